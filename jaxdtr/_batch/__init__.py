@@ -1,0 +1,1 @@
+"""Replicates in chunks over threads, devices or executors, with progress and checkpoints."""

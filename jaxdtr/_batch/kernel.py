@@ -1,0 +1,89 @@
+"""Compiled functions that take and return NumPy arrays, in float64 whatever the user's settings."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, Literal
+
+import jax
+
+Tuning = Literal["start_soon", "run_fast", "many_threads"]
+
+# Hints for XLA's CPU backend. None changes a result beyond rounding, and a release of JAX that
+# does not know one runs without it.
+_CPU_OPTIONS: dict[Tuning, dict[str, Any]] = {
+    # One small fit runs for milliseconds, so compiling is nearly all of its cost.
+    "start_soon": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    "run_fast": {},
+    # Every core already has a chunk, so splitting operations between cores only adds waiting.
+    "many_threads": {
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    },
+}
+_unknown_options: set[str] = set()
+_lock = threading.Lock()
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """The settings that jaxdtr computes under. They hold for this thread only."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.threefry_partitionable(True),
+        jax.debug_nans(False),
+    ):
+        yield
+
+
+def call(
+    function: Callable[..., Any],
+    static: tuple[Any, ...],
+    *arrays: Any,
+    tuning: Tuning = "start_soon",
+    device: Any = None,
+) -> Any:
+    """Run ``function(*static, *arrays)``, compiling once for each `static` and set of shapes."""
+    on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
+    wanted = _CPU_OPTIONS[tuning] if on_cpu else {}
+    while True:
+        options = tuple(item for item in wanted.items() if item[0] not in _unknown_options)
+        with _lock:
+            compiled = _jit(function, len(static), options)
+        try:
+            with float64():
+                return jax.device_get(compiled(*static, *arrays))
+        except jax.errors.JaxRuntimeError as error:
+            refused = {name for name, _ in options if name in str(error)}
+            if not refused:
+                raise
+            _unknown_options.update(refused)
+
+
+@cache
+def _jit(function: Callable[..., Any], static: int, options: tuple[Any, ...]) -> Any:
+    return jax.jit(function, static_argnums=range(static), compiler_options=dict(options))
+
+
+class Resident:
+    """Arrays that are prepared once in each process, and copied once to each device."""
+
+    def __init__(self, arrays: Any, prepare: Callable[[Any], Any] | None = None) -> None:
+        self._arrays, self._prepare = arrays, prepare
+        self._copies: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def on(self, device: Any) -> Any:
+        with self._lock, float64():
+            if device not in self._copies:
+                arrays = self._prepare(self._arrays) if self._prepare else self._arrays
+                self._copies[device] = jax.device_put(arrays, device)
+            return self._copies[device]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Resident, (self._arrays, self._prepare)

@@ -1,0 +1,120 @@
+"""Running jobs chunk by chunk and gathering their results."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxdtr._batch import devices
+from jaxdtr._batch.checkpoint import Arrays, Checkpoint, Identity
+from jaxdtr._batch.devices import Cost
+from jaxdtr._batch.executors import Chunk, Task, backend
+from jaxdtr._files import PathLike
+from jaxdtr._memory import require_memory
+from jaxdtr._options import whole_number
+
+_COPIES_OF_RESULTS = 4  # as arrays, as a frame, and while summarising
+
+
+@dataclass(frozen=True)
+class Job:
+    """`count` items. ``task(arguments(items), device)`` returns arrays with a row for each.
+
+    An item's result may depend on its number alone, so that chunks can run anywhere, in any order.
+    """
+
+    name: str
+    count: int
+    task: Task
+    arguments: Callable[[np.ndarray], Any]
+    cost: Cost
+    result_bytes: int
+
+
+@dataclass(frozen=True)
+class Execution:
+    """The user's choices of where and how to run."""
+
+    executor: Any = None
+    checkpoint: PathLike | None = None
+    chunk_size: int | None = None
+    progress: bool | None = None
+
+
+def run(
+    jobs: Sequence[Job],
+    execution: Execution,
+    label: str,
+    identity: Callable[[], Identity] | None = None,
+) -> list[Arrays]:
+    """The results of each job. Only a run with an `identity` is checkpointed."""
+    total = sum(job.count for job in jobs)
+    slots = devices.slots(max(job.cost for job in jobs))
+    check_memory(total, max(job.result_bytes for job in jobs), max(job.cost for job in jobs))
+    if execution.chunk_size is not None:
+        whole_number("chunk_size", execution.chunk_size, least=1)
+    send = backend(execution.executor, slots)
+    gathered = [_Gathered(job) for job in jobs]
+    store = None
+    if execution.checkpoint is not None and identity is not None:
+        store = Checkpoint(execution.checkpoint, identity())
+        for results in gathered:
+            for start, arrays in store.chunks(results.job.name):
+                results.add(start, arrays)
+
+    def chunks() -> Iterator[Chunk]:
+        for results in gathered:
+            size = devices.chunk_size(slots[0], results.job.cost)
+            if execution.chunk_size is not None:
+                size = min(execution.chunk_size, results.job.count)
+            yield from results.missing_chunks(size)
+
+    done = sum(int(results.have.sum()) for results in gathered)
+    with _bar(label, total, done, execution.progress) as bar, closing(send(chunks())) as finished:  # type: ignore[type-var]
+        for (results, start, stop), padded in finished:
+            arrays = {name: values[: stop - start] for name, values in padded.items()}
+            if store is not None:
+                store.save(results.job.name, start, stop, arrays)
+            results.add(start, arrays)
+            bar.update(stop - start)
+    return [results.arrays for results in gathered]
+
+
+def check_memory(count: int, result_bytes: int, cost: Cost) -> None:
+    needed = _COPIES_OF_RESULTS * count * result_bytes + cost.memory
+    require_memory(needed, f"{count:,} replicates", "Ask for fewer.")
+
+
+class _Gathered:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.arrays: Arrays = {}
+        self.have = np.zeros(job.count, bool)
+
+    def add(self, start: int, arrays: Arrays) -> None:
+        for name, values in arrays.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.empty((self.job.count, *values.shape[1:]), values.dtype)
+            # A checkpoint may hold more than is now asked for.
+            span = slice(start, start + len(values))
+            self.arrays[name][span] = values[: len(self.have[span])]
+            self.have[span] = True
+
+    def missing_chunks(self, size: int) -> Iterator[Chunk]:
+        edges = np.flatnonzero(np.diff(~self.have, prepend=False, append=False))
+        for first, end in edges.reshape(-1, 2).tolist():
+            for start in range(first, end, size):
+                stop = min(start + size, end)
+                # A short chunk repeats its last item, to keep the compiled shape.
+                items = np.minimum(np.arange(start, start + size), stop - 1)
+                yield (self, start, stop), self.job.task, self.job.arguments(items)
+
+
+def _bar(label: str, total: int, done: int, progress: bool | None) -> tqdm:
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(desc=label, total=total, initial=done, unit="", disable=not progress)

@@ -1,0 +1,1 @@
+"""Files, frames and formulas to checked arrays."""

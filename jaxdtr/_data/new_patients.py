@@ -1,0 +1,37 @@
+"""Reading new patients' columns as a fitted plan read the study's."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxdtr._data import values
+from jaxdtr._data.plan import Plan
+from jaxdtr._data.table import Table
+
+
+def read_columns(plan: Plan, table: Table, required: Iterable[str]) -> dict[str, np.ndarray]:
+    """Code the `required` columns, and whichever columns are there to say who was eligible."""
+    wanted = dict.fromkeys(required)
+    columns: dict[str, np.ndarray] = {}
+    conditions = [s.eligible for s in plan.stages if s.eligible and s.treatment in wanted]
+    for condition in conditions:
+        if all(name in table for name in condition.columns):
+            wanted |= dict.fromkeys(condition.columns)
+    for name in wanted:
+        if not plan.codings[name].is_treatment:
+            columns[name] = values.encode(table[name], plan.codings[name])
+    for index, stage in enumerate(plan.stages):
+        if stage.treatment in wanted:
+            columns[stage.treatment] = _read_treatment(plan, index, table, columns)
+    return columns
+
+
+def _read_treatment(plan: Plan, index: int, table: Table, columns: dict[str, Any]) -> np.ndarray:
+    stage = plan.stages[index]
+    treated = np.ones(len(table.frame), bool)
+    if stage.eligible and all(name in columns for name in stage.eligible.columns):
+        treated = plan.eligible(index, columns, np) != 0
+    arms = np.full(len(treated), float(len(plan.arms(index))))
+    arms[treated] = values.encode(table[stage.treatment][treated], plan.codings[stage.treatment])
+    return arms

@@ -1,0 +1,248 @@
+"""From the user's table to a study's complete rows, its plan and its columns as floats."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._data import values
+from jaxdtr._data.expression import Expression
+from jaxdtr._data.formula import Formula, Terms, learn_terms
+from jaxdtr._data.plan import Plan, StagePlan, eligibility
+from jaxdtr._data.rank import check_finite, independent_columns
+from jaxdtr._data.stage import Stage
+from jaxdtr._data.table import Table
+from jaxdtr._data.values import Coding
+from jaxdtr._errors import InputError
+
+# Shares of rows without a later treatment at which dropping them is warned of, and refused.
+_SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns that an analysis needs. A row needs only one of `outcomes`."""
+
+    stages: tuple[Stage, ...]
+    outcomes: tuple[str, ...]
+    formulas: Mapping[str, str] = field(default_factory=dict)
+    numbers: tuple[str, ...] = ()
+    cluster: str | None = None
+    positive: Any = None
+    drop_missing: bool = True
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`columns` feed formulas; `measures` are outcomes and other numbers, by the names requested."""
+
+    plan: Plan
+    terms: dict[str, Terms]
+    columns: dict[str, np.ndarray]
+    measures: dict[str, np.ndarray]
+    clusters: np.ndarray | None
+    index: pd.Index
+    kept: np.ndarray
+    missing: dict[str, int]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _ParsedStage:
+    treatment: str
+    treated: Any
+    treatment_free: Formula
+    blip: Formula
+    eligible: Expression | None
+    ineligible: Formula | None
+
+    @property
+    def expressions(self) -> list[Expression]:
+        formulas = [self.treatment_free, self.blip, *([self.ineligible] if self.ineligible else [])]
+        expressions = [expression for formula in formulas for expression in formula.expressions]
+        return [*expressions, *([self.eligible] if self.eligible else [])]
+
+
+def read_sample(data: Any, request: Request) -> Sample:
+    """Check, code and complete the data. Rows are dropped alike at every stage."""
+    table = Table(data)
+    if table.frame.empty:
+        raise InputError("The data have no rows.")
+    reader = _Reader(table, request)
+    missing = reader.missing()
+    dropped = np.logical_or.reduce([np.zeros(len(table.frame), bool), *missing.values()])
+    counts = {name: int(rows.sum()) for name, rows in missing.items()}
+    warnings = list(_check_later_treatments(reader))
+    if dropped.any():
+        by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+        summary = f"{dropped.sum():,} of {len(dropped):,} rows have missing values ({by_column})"
+        if dropped.all() or not request.drop_missing:
+            raise InputError(f"{summary}. Fill them in, or leave those columns or rows out.")
+        warnings.append(f"{summary}, and were dropped at every stage.")
+        # Read again, so that no level or arm is learnt from a dropped row.
+        reader = _Reader(Table(table.frame[~dropped]), request)
+    plan, terms = reader.learn()
+    columns, measures, index = reader.columns, reader.measures, reader.table.frame.index
+    return Sample(
+        plan, terms, columns, measures, reader.clusters, index, ~dropped, counts, tuple(warnings)
+    )
+
+
+class _Reader:
+    def __init__(self, table: Table, request: Request) -> None:
+        self.table, self.request = table, request
+        self.outcomes = [table.name(name) for name in request.outcomes]
+        self.treatments = [table.name(stage.treatment) for stage in request.stages]
+        self.stages = [self._parse(stage) for stage in request.stages]
+        self.formulas = {k: Formula.parse(text, table.name) for k, text in request.formulas.items()}
+        self._check_roles()
+        self.everyone = np.ones(len(table.frame), bool)
+        self.codings: dict[str, Coding] = {}
+        self.columns: dict[str, np.ndarray] = {}
+        self._read_covariates()
+        self.eligible = [self._read_treatment(stage) for stage in self.stages]
+        self.measures = {n: values.binary(table[n], request.positive) for n in request.outcomes}
+        self.measures |= {name: values.numbers(table[name]) for name in request.numbers}
+        self.clusters = None if request.cluster is None else values.groups(table[request.cluster])
+
+    def _parse(self, stage: Stage) -> _ParsedStage:
+        name, eligible = self.table.name, stage.eligible
+        if eligible is not None and eligible in self.table:
+            eligible = f"`{eligible}`"
+        return _ParsedStage(
+            name(stage.treatment),
+            stage.treated,
+            Formula.parse(stage.treatment_free, name),
+            Formula.parse(stage.blip, name),
+            None if eligible is None else Expression.parse(eligible, name),
+            None if stage.ineligible is None else Formula.parse(stage.ineligible, name),
+        )
+
+    def _check_roles(self) -> None:
+        roles = [*self.outcomes, *self.treatments]
+        if twice := [name for name in roles if roles.count(name) > 1]:
+            raise InputError(
+                f"Column {twice[0]!r} is given twice among the treatments, surrogate and outcome. "
+                "Each needs a column of its own."
+            )
+        for index, stage in enumerate(self.stages):
+            where = f"Stage {index + 1}"
+            self._refuse(where, stage.expressions, self.outcomes, "an outcome")
+            self._refuse(where, stage.expressions, [stage.treatment], "its own treatment")
+            later = self.treatments[index + 1 :]
+            self._refuse(where, stage.expressions, later, "a later stage's treatment")
+            if not stage.blip.terms:
+                raise InputError(f"{where} has an empty blip. Use '1' for no tailoring.")
+        for name, formula in self.formulas.items():
+            self._refuse(f"The formula for {name}", formula.expressions, self.outcomes, "an outcome")
+
+    @staticmethod
+    def _refuse(where: str, expressions: list[Expression], names: Sequence[str], role: str) -> None:
+        for name in names:
+            if any(name in expression.columns for expression in expressions):
+                raise InputError(
+                    f"{where} uses {name!r}, which is {role}. A formula may use only what is known "
+                    "before the decision; the blip is multiplied by the treatment for you."
+                )
+
+    def _read_covariates(self) -> None:
+        parts = [*self.stages, *self.formulas.values()]
+        expressions = [expression for part in parts for expression in part.expressions]
+        categories = {e.columns[0] for e in expressions if e.is_declared_category and e.is_column}
+        flags = {s.eligible.columns[0] for s in self.stages if s.eligible and s.eligible.is_column}
+        for name in dict.fromkeys(name for e in expressions for name in e.columns):
+            if name in self.treatments:
+                continue
+            series = self.table[name]
+            if name in flags:
+                self.codings[name] = Coding(is_flag=True)
+            else:
+                self.codings[name] = values.covariate_coding(series, name in categories)
+            self.columns[name] = values.encode(series, self.codings[name])
+
+    def _read_treatment(self, stage: _ParsedStage) -> np.ndarray:
+        """Code one treatment from its eligible rows, and return who those are."""
+        eligible = eligibility(stage.eligible, self.columns, self.codings, np) * self.everyone
+        if eligible.ndim > 1 or not np.isin(eligible[~np.isnan(eligible)], (0, 1)).all():
+            raise InputError(f"eligible= for {stage.treatment!r} must be true or false in each row.")
+        series = self.table[stage.treatment][eligible == 1]
+        coding = self.codings[stage.treatment] = values.treatment_coding(series, stage.treated)
+        arms = np.where(eligible == 0, len(coding.levels or ()), np.nan)
+        arms[eligible == 1] = values.encode(series, coding)
+        self.columns[stage.treatment] = arms
+        return eligible
+
+    def _needs(self) -> Iterator[tuple[str, np.ndarray]]:
+        for stage, eligible in zip(self.stages, self.eligible, strict=True):
+            for name in stage.eligible.columns if stage.eligible else ():
+                yield name, np.isnan(eligible)
+            for name in (stage.treatment, *stage.treatment_free.columns, *stage.blip.columns):
+                yield name, eligible == 1
+            for name in stage.ineligible.columns if stage.ineligible else ():
+                yield name, eligible == 0
+        for formula in self.formulas.values():
+            yield from ((name, self.everyone) for name in formula.columns)
+
+    def missing(self) -> dict[str, np.ndarray]:
+        """For each column, the rows that need it and lack it."""
+        absent: dict[str, np.ndarray] = {}
+        for name, rows in self._needs():
+            absent[name] = absent.get(name, False) | (rows & np.isnan(self.columns[name]))
+        for stage, eligible in zip(self.stages, self.eligible, strict=True):
+            absent[stage.treatment] |= np.isnan(eligible) & ~np.any(list(absent.values()), axis=0)
+        request = self.request
+        unrecorded = [np.isnan(self.measures[name]) for name in request.outcomes]
+        absent[request.outcomes[0]] = np.logical_and.reduce(unrecorded)
+        for name in request.numbers:
+            absent[name] = absent.get(name, False) | np.isnan(self.measures[name])
+        if request.cluster is not None and self.clusters is not None:
+            absent[request.cluster] = absent.get(request.cluster, False) | np.isnan(self.clusters)
+        return {name: rows for name, rows in absent.items() if rows.any()}
+
+    def _terms(self, formula: Formula, rows: np.ndarray) -> Terms:
+        terms = learn_terms(formula, self.columns, self.codings, rows)
+        matrix = terms.matrix(self.columns, self.codings, rows, np)
+        check_finite(matrix, terms.names, self.table.frame.index)
+        return terms
+
+    def learn(self) -> tuple[Plan, dict[str, Terms]]:
+        plan = Plan(self.codings, ())
+        for stage, eligible in zip(self.stages, self.eligible, strict=True):
+            free, blip = (self._terms(f, eligible == 1) for f in (stage.treatment_free, stage.blip))
+            learnt = StagePlan(stage.treatment, free, blip, stage.eligible)
+            if (others := eligible == 0).any():
+                learnt = self._model_ineligible(plan, learnt, stage.ineligible, others)
+            plan = Plan(self.codings, (*plan.stages, learnt))
+        return plan, {k: self._terms(formula, self.everyone) for k, formula in self.formulas.items()}
+
+    def _model_ineligible(
+        self, plan: Plan, stage: StagePlan, formula: Formula | None, rows: np.ndarray
+    ) -> StagePlan:
+        if formula is not None or not plan.stages:
+            return replace(stage, ineligible=self._terms(formula or Formula("1", ((),)), rows))
+        # Some inherited terms may be constant among the ineligible. They are no part of any rule.
+        previous = plan.matrices(len(plan.stages) - 1, self.columns, rows, np).design(np)
+        return replace(stage, inherited=tuple(independent_columns(previous, 1.0 * rows)))
+
+
+def _check_later_treatments(reader: _Reader) -> Iterator[str]:
+    for earlier, stage in zip(reader.stages, reader.stages[1:], strict=False):
+        reached = ~np.isnan(reader.columns[earlier.treatment])
+        absent = int((reached & np.isnan(reader.columns[stage.treatment])).sum())
+        if absent < _SUSPICIOUS_SHARE * reached.sum():
+            continue
+        remedy = (
+            "If those patients did not face this decision, say who did with Stage(eligible=...) "
+            "or --eligible."
+            if stage.eligible is None
+            else "Check that eligible= is false, not blank, for those who did not face it."
+        )
+        message = (
+            f"Treatment {stage.treatment!r} is missing in {absent:,} of {reached.sum():,} rows, "
+            f"and dropping them can bias the earlier stages. {remedy}"
+        )
+        if absent >= _REFUSED_SHARE * reached.sum():
+            raise InputError(f"{message} To drop them all the same, remove them from the data.")
+        yield message

@@ -1,0 +1,76 @@
+"""Finding columns in the user's table, which is never changed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxdtr._data.limits import MOST_ROWS
+from jaxdtr._errors import InputError
+from jaxdtr._options import listing, suggestion
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        frame = pd.DataFrame({series.name: _from_polars(series) for series in data.lazy().collect()})
+    elif isinstance(data, Mapping):
+        try:
+            frame = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"The data must be columns of equal length: {error}.") from error
+    else:
+        raise InputError(
+            f"The data must be a pandas or Polars DataFrame, not {type(data).__name__}. "
+            "Read a file with jaxdtr.read_table."
+        )
+    if len(frame) > MOST_ROWS:
+        raise InputError(f"The data have {len(frame):,} rows; the limit is {MOST_ROWS:,}.")
+    return frame
+
+
+def _from_polars(series: Any) -> Any:
+    if type(series.dtype).__name__ == "Enum":
+        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+    return series.to_numpy()
+
+
+def plain(text: Any) -> str:
+    """Text without the differences that people do not mean: letter case and stray spaces."""
+    return " ".join(str(text).split()).casefold()
+
+
+class Table:
+    """A frame whose columns are found whatever their case and spacing."""
+
+    def __init__(self, data: Any) -> None:
+        self.frame = as_frame(data)
+        self._headers = [str(header) for header in self.frame.columns]
+        self._plain = [plain(header) for header in self._headers]
+        self._names: dict[int, str] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return plain(name) in self._plain
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self.frame.iloc[:, self._position(name)].rename(name)
+
+    def name(self, name: str) -> str:
+        """One name for a column, however it is spelt: the first spelling asked for."""
+        return self._names.setdefault(self._position(name), name)
+
+    def _position(self, name: str) -> int:
+        if not isinstance(name, str):
+            raise InputError(f"A column is given by its name, not by {type(name).__name__}.")
+        found = [k for k, header in enumerate(self._headers) if header == name]
+        found = found or [k for k, header in enumerate(self._plain) if header == plain(name)]
+        if not found:
+            hint = suggestion(name, self._headers) or f" The columns: {listing(self._headers, 20)}."
+            raise InputError(f"The data have no column {name!r}.{hint}")
+        if len(found) > 1:
+            places = " and ".join(str(k + 1) for k in found)
+            raise InputError(
+                f"The header {name!r} is duplicated, in columns {places}. Rename all but one."
+            )
+        return found[0]

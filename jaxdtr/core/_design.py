@@ -1,0 +1,80 @@
+"""Design matrices in standardised coordinates, and the products that solvers need of them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdtr.core._linalg import Factor, factorise
+
+_MOST_PAIR_VALUES = 4_000_000
+_MOST_FUSED_COLUMNS = 12
+_SINGULAR_PIVOT = 1e-9  # relative to the total weight, which is every pivot of the full sample
+
+
+class Design(NamedTuple):
+    """Columns that are orthonormal in the full sample, so that no solver meets the user's units.
+
+    `columns` is (p, n). `to_original` turns their coefficients into those of the user's columns.
+    For many fits to one study, `rows` is the transpose and `pairs` the product of every two columns.
+    """
+
+    columns: Array
+    to_original: Array
+    rows: Array | None = None
+    pairs: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return self.columns.shape[0]
+
+    def predict(self, coefficients: Array) -> Array:
+        if self.pairs is None:
+            return coefficients @ self.columns
+        return combine(coefficients, self.columns)
+
+    def project(self, values: Array) -> Array:
+        """``X' values``."""
+        return self.columns @ values if self.rows is None else values @ self.rows
+
+    def gram(self, weights: Array) -> Array:
+        """``X' diag(weights) X``."""
+        if self.pairs is None:
+            return (self.columns * weights[None, :]) @ self.columns.T
+        rows, columns = np.triu_indices(self.width)
+        place = np.empty((self.width, self.width), int)
+        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+        return (weights @ self.pairs)[place]
+
+    def for_many_fits(self) -> "Design":
+        """Store the column pairs, where they fit: a batch's Gram matrices are then one product."""
+        first, second = np.triu_indices(self.width)
+        if len(first) * self.columns.shape[1] > _MOST_PAIR_VALUES:
+            return self
+        rows = self.columns.T.copy()
+        return self._replace(rows=rows, pairs=rows[:, first] * rows[:, second])
+
+
+def combine(coefficients: Array, columns: Array) -> Array:
+    """``coefficients @ columns``; a CPU does a few columns twice as fast in one fused loop."""
+    if len(columns) > _MOST_FUSED_COLUMNS:
+        return coefficients @ columns
+    terms = [coefficients[k] * columns[k] for k in range(len(columns))]
+    return sum(terms[1:], terms[0])
+
+
+def is_singular(gram: Factor, weights: Array) -> Array:
+    """Whether the weights leave a standardised design without full rank."""
+    return ~(gram.unmodified > _SINGULAR_PIVOT * weights.sum()).all()
+
+
+def standardise(matrix: Array, weights: Array) -> Design:
+    """Orthonormalise an (n, p) matrix on the device. The result is NaN if it lacks full rank."""
+    share = weights / weights.sum()
+    gram = (matrix * share[:, None]).T @ matrix
+    norms = jnp.sqrt(jnp.diagonal(gram))
+    factor = factorise(gram / jnp.outer(norms, norms))
+    pivots = jnp.where(factor.unmodified > 1e-12, factor.pivots, jnp.nan)
+    transform = factor.transform / jnp.outer(jnp.sqrt(pivots), norms)
+    return Design(transform @ matrix.T, transform.T)

@@ -1,0 +1,123 @@
+"""The likelihood, written once. Every estimator and every derivative comes from it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdtr._errors import InputError
+from jaxdtr.core._rates import constrain_rates
+
+
+def patient_log_likelihood(
+    logit: ArrayLike,
+    gamma10: ArrayLike,
+    gamma01: ArrayLike,
+    surrogate: ArrayLike,
+    outcome: ArrayLike,
+) -> Array:
+    """One patient's log-likelihood.
+
+    It is ``log sum_y P(surrogate | Y = y) P(Y = y)``, over the values of ``y`` that `outcome`
+    allows: one in the validation sample, both outside it.
+
+    Parameters
+    ----------
+    logit : scalar
+        The log odds that the true outcome is 1.
+    gamma10, gamma01 : scalar, or one value for each reading
+        ``P(Y* = 1 | Y = 0)`` and ``P(Y* = 0 | Y = 1)``. Either may be 0.
+    surrogate : scalar, or a vector of readings that are independent given the truth
+        0, 1, or NaN where not recorded.
+    outcome : scalar
+        0, 1, or NaN outside the validation sample.
+
+    Returns
+    -------
+    Array
+        A scalar, accurate for any finite `logit`. Use ``jax.vmap`` for many patients.
+    """
+    if jnp.ndim(logit) or jnp.ndim(outcome):
+        raise InputError("This is one patient's likelihood: use jax.vmap or log_likelihood.")
+    if_zero = _chance_of_record(0, gamma10, surrogate, outcome)
+    if_one = _chance_of_record(1, gamma01, surrogate, outcome)
+    return _log_mixture(jnp.asarray(logit * 1.0), if_zero, if_one)
+
+
+def _chance_of_record(
+    truth: int, error_rate: ArrayLike, surrogate: ArrayLike, outcome: ArrayLike
+) -> Array:
+    """``P(readings | Y = truth)``, or 0 if the recorded outcome rules that truth out."""
+    possible = jnp.where(outcome == 1 - truth, 0.0, 1.0)
+    wrong = jnp.where(surrogate == 1 - truth, possible, 0.0)
+    right = jnp.where(surrogate == truth, possible, 0.0)
+    # The rate if wrong, 1 - rate if right, 1 if missing; linear in the rate, for a cheap derivative.
+    chance = (possible - wrong) + (wrong - right) * error_rate
+    return math.prod(list(chance[1:]), start=chance[0]) if chance.ndim else chance
+
+
+def _log_mixture(logit: Array, if_zero: Array, if_one: Array) -> Array:
+    """``log(if_zero (1 - p) + if_one p)``, with no logarithm of a weight that may be 0."""
+    # Past the limit the function is flat or linear to rounding, and within it the odds can be
+    # raised to the powers that second derivatives need.
+    limit = math.log(jnp.finfo(logit.dtype).max) / 5
+    bounded = jnp.where(logit > limit, limit, jnp.where(logit < -limit, -limit, logit))
+    odds = jnp.exp(bounded)
+    excess = logit - bounded
+    tail = jnp.where(
+        logit > 0, jnp.where(if_one == 0, -excess, 0.0), jnp.where(if_zero == 0, excess, 0.0)
+    )
+    return jnp.log(if_zero + if_one * odds) - jnp.log(1 + odds) + tail
+
+
+def log_likelihood(
+    parameters: ArrayLike,
+    design: ArrayLike,
+    surrogate: ArrayLike,
+    outcome: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    gamma10: ArrayLike | None = None,
+    gamma01: ArrayLike | None = None,
+) -> Array:
+    """The log-likelihood of a study, validation and main samples together.
+
+    Parameters
+    ----------
+    parameters : (p + r,) array
+        The coefficients of `design`, then one unconstrained value for each rate that is not
+        fixed, gamma10's first. `constrain_rates` turns those into rates.
+    design : (n, p) array
+        The last stage's treatment-free columns and its blip columns times the treatment.
+    surrogate : (n,) or (n, readings) array
+        0, 1, or NaN where not recorded.
+    outcome : (n,) array
+        0, 1, or NaN outside the validation sample.
+    weights : (n,) array, optional
+        A weight for each patient, such as the counts of a bootstrap replicate.
+    gamma10, gamma01 : scalar, optional
+        Hold a rate fixed at this value, which may be 0.
+
+    Returns
+    -------
+    Array
+        A scalar, in the precision of the arguments.
+
+    Examples
+    --------
+    >>> import jax, jax.numpy as jnp
+    >>> design, y_star, y = jnp.ones((2, 1)), jnp.array([1.0, 0.0]), jnp.array([1.0, jnp.nan])
+    >>> jax.hessian(log_likelihood)(jnp.array([0.0, 0.3, 0.3]), design, y_star, y).shape
+    (3, 3)
+    """
+    parameters, design = jnp.asarray(parameters), jnp.asarray(design)
+    width = design.shape[1]
+    rates = constrain_rates(parameters[width:], gamma10=gamma10, gamma01=gamma01)
+    each = jax.vmap(patient_log_likelihood, (0, None, None, 0, 0))(
+        design @ parameters[:width], *rates, surrogate, outcome
+    )
+    if weights is None:
+        return each.sum()
+    return jnp.where(weights == 0, 0.0, each) @ jnp.asarray(weights, each.dtype)

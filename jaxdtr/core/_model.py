@@ -1,0 +1,99 @@
+"""What is fitted: a `Model`, which is compiled in, and a `Study`, whose arrays are not."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdtr.core._design import Design
+from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
+
+LINEAR = "linear"
+
+
+@dataclass(frozen=True)
+class Model:
+    """The last stage's model and the rule for going backwards.
+
+    ``function(parameters, patient)`` is one patient's log-likelihood or estimating function.
+    `names` has the predictors: `LINEAR`, then the estimator's own, then the estimated rates.
+    """
+
+    function: Callable[[dict[str, Array], dict[str, Array]], Any]
+    is_likelihood: bool
+    names: tuple[str, ...]
+    pairs: tuple[RatePair, ...]
+    probability: Callable[[Array], Array]
+    fractional: bool = False
+    model_based: bool = False
+    solver: Any = "newton"
+
+    def rates_named(self, *kinds: RateKind) -> list[str]:
+        return [name for pair in self.pairs for name in pair.named(*kinds)]
+
+    def natural(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """What `function` is given: the predictors, with rates in place of their parameters."""
+        hidden = self.rates_named("constant", "regression")
+        natural = {name: values[name] for name in self.names if name not in hidden}
+        by_pair = [pair.rates(values) for pair in self.pairs]
+        for name, rates in zip(RATE_NAMES, zip(*by_pair, strict=True), strict=False):
+            natural[name] = rates[0] if len(rates) == 1 else jnp.stack(rates)
+        return natural
+
+
+class StageData(NamedTuple):
+    """One stage. The design's last columns are each contrast times the tailoring columns.
+
+    `tailoring` is (terms, n) in the user's units; `contrasts` is (arms - 1, n), for the arm given.
+    """
+
+    design: Design
+    tailoring: Array
+    contrasts: Array
+
+
+class Prior(NamedTuple):
+    """A normal prior's precision for the coefficients, and Beta priors as (pairs, 2, 2) counts."""
+
+    precision: Array
+    counts: Array
+
+
+class Study(NamedTuple):
+    """A study's arrays, padded with rows of count 0.
+
+    A patient's weight is ``counts * weights``: a bootstrap replicate changes only the counts.
+    `units` is the number of patients, or of clusters, that a replicate draws from.
+    `external` is (pairs, truth, reading) counts from another study. `direction` is -1 where an
+    outcome of 1 is bad. `starts` has a row of starting parameters for each attempt.
+    """
+
+    stages: tuple[StageData, ...]
+    extra_designs: tuple[Design | None, ...]
+    patients: dict[str, Array]
+    known: dict[str, Array]
+    known_by_patient: dict[str, Array]
+    counts: Array
+    weights: Array
+    clusters: Array | None
+    units: Array
+    external: Array | None
+    prior: Prior | None
+    direction: Array
+    starts: Array
+
+    @property
+    def designs(self) -> tuple[Design | None, ...]:
+        """The design of each of the model's predictors."""
+        return (self.stages[-1].design, *self.extra_designs)
+
+    @property
+    def total_weights(self) -> Array:
+        return self.counts * self.weights
+
+    def for_many_fits(self) -> "Study":
+        stages = tuple(stage._replace(design=stage.design.for_many_fits()) for stage in self.stages)
+        extra = tuple(None if d is None else d.for_many_fits() for d in self.extra_designs)
+        return self._replace(stages=stages, extra_designs=extra)

@@ -1,0 +1,61 @@
+"""Many fits of one study at once, each with its own resample, known rates and start."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array, lax
+
+from jaxdtr.core._estimate import Anchor, Estimate, estimate
+from jaxdtr.core._model import Model, Study
+from jaxdtr.core._refit import Refit, refit
+from jaxdtr.core._resample import replicate_key, resample
+
+
+class Lane(NamedTuple):
+    """One fit of a batch. With no `replicate`, the study is fitted as it stands.
+
+    `size` is the number of units drawn. `outer` names the replicate to draw them from.
+    """
+
+    known: dict[str, Any]
+    seed: Any = None
+    replicate: Any = None
+    size: Any = None
+    outer: Any = None
+    anchor: Anchor | None = None
+
+
+def lane_study(study: Study, lane: Lane) -> Study:
+    study = study._replace(known=lane.known)
+    if lane.replicate is None:
+        return study
+    if lane.outer is None:
+        return resample(study, replicate_key(lane.seed, lane.replicate), lane.size)
+    outer = replicate_key(lane.seed, lane.outer)
+    inner = jax.random.fold_in(jax.random.fold_in(outer, 0), lane.replicate)
+    return resample(study, inner, lane.size, outer)
+
+
+def lane_counts(study: Study, lane: Lane) -> Array:
+    return lane_study(study, lane).counts
+
+
+def estimate_each(model: Model, block: int, study: Study, lanes: Lane) -> Estimate:
+    return in_blocks(lambda lane: estimate(model, lane_study(study, lane)), lanes, block)
+
+
+def refit_each(model: Model, block: int, study: Study, lanes: Lane) -> Refit:
+    return in_blocks(lambda lane: refit(model, lane_study(study, lane), lane.anchor), lanes, block)
+
+
+def in_blocks(function: Callable[[Any], Any], lanes: Any, block: int) -> Any:
+    """Map over the first axis, vectorising `block` lanes at a time; `block` must divide it.
+
+    A vectorised loop runs until its slowest lane ends, and a CPU wants a block to fit its cache.
+    """
+    if block == 1:
+        return lax.map(function, lanes)
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, block, *leaf.shape[1:]), lanes)
+    results = lax.map(jax.vmap(function), blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)

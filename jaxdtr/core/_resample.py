@@ -1,0 +1,47 @@
+"""Bootstrap replicates as vectors of counts."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdtr.core._model import Study
+
+
+def replicate_key(seed: Array | int, index: Array | int) -> Array:
+    """The key of one replicate. Philox is twice as fast as JAX's default on a CPU."""
+    return jax.random.fold_in(jax.random.key(seed, impl="philox4x32"), index)
+
+
+def resample(study: Study, key: Array, size: Array, outer_key: Array | None = None) -> Study:
+    """Draw `size` patients or clusters with replacement, and redraw any external table.
+
+    With `outer_key`, draw from the full-size resample of that key: a double bootstrap. The result
+    depends on the keys and the number of units, and not on the padding.
+    """
+    rows = len(study.counts)
+    drawn = _draw(key, rows, study.units)
+    if outer_key is not None:
+        drawn = _draw(outer_key, rows, study.units)[drawn]
+        study = _redraw_external(study, outer_key, 1.0)
+    taken = jnp.where(jnp.arange(rows) < size, 1.0, 0.0)
+    counts = jnp.zeros(rows).at[drawn].add(taken, mode="promise_in_bounds")
+    if study.clusters is not None:
+        counts = counts[study.clusters] * study.counts
+    return _redraw_external(study, key, size / study.units)._replace(counts=counts)
+
+
+def _draw(key: Array, rows: int, units: Array) -> Array:
+    # One 32-bit word a draw, where randint takes two. No unit's chance is off by over 2**-32.
+    words = jax.random.bits(key, (rows,), jnp.uint32).astype(jnp.uint64)
+    return ((words * units.astype(jnp.uint64)) >> 32).astype(jnp.int32)
+
+
+def _redraw_external(study: Study, key: Array, share: Array | float) -> Study:
+    """Each row of the table is binomial given its total, which the other study's design fixed."""
+    if study.external is None:
+        return study
+    totals = study.external.sum(axis=-1)
+    sizes = jnp.ceil(share * totals)
+    chance = study.external[..., 1] / jnp.maximum(totals, 1)
+    ones = jax.random.binomial(jax.random.fold_in(key, 1), sizes, chance)
+    return study._replace(external=jnp.stack([sizes - ones, ones], axis=-1))

@@ -1,0 +1,90 @@
+"""One sandwich over the estimating equations of every stage."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdtr.core._newton import Solution
+from jaxdtr.core._objective import Objective
+from jaxdtr.core._recursion import Regression, fitted_mean, pseudo_outcome
+
+
+def last_stage_bread(objective: Objective, solution: Solution) -> Array:
+    """The inverse of minus the Jacobian of the last stage's equations."""
+    if objective.model.is_likelihood:
+        return solution.inverse_hessian
+    _, information = objective.score_and_information(solution.parameters)
+    return solution.inverse_hessian @ information.T / objective.study.total_weights.sum()
+
+
+def stacked_covariance(
+    objective: Objective, solution: Solution, earlier: list[Regression]
+) -> Array:
+    """The covariance of the standardised parameters, the first stage's first.
+
+    If model-based, the last stage's block is the inverse information, and earlier stages add
+    their own sandwich to what they inherit from it.
+    """
+    width = objective.study.stages[-1].design.width
+    coefficients = [*(fit.coefficients for fit in earlier), solution.parameters[:width]]
+    last_bread = last_stage_bread(objective, solution)
+    bread = _bread(objective, coefficients, earlier, last_bread)
+    scores = _earlier_scores(objective, coefficients)
+    size = len(last_bread)
+    from_last = bread[:, -size:]
+    if objective.model.model_based:
+        # from_last is (how each stage moves with the last) @ last_bread.
+        _, information = objective.score_and_information(solution.parameters)
+        covariance = from_last @ information @ from_last.T
+        if not scores:
+            return covariance
+        return covariance + bread[:, :-size] @ _meat(objective, scores) @ bread[:, :-size].T
+    scores.append(objective.equations.patient_scores(solution.parameters))
+    covariance = bread @ _meat(objective, scores) @ bread.T
+    outside = objective.outside_meat(solution.parameters)
+    return covariance + from_last @ outside @ from_last.T if jnp.ndim(outside) else covariance
+
+
+def _earlier_scores(objective: Objective, coefficients: list[Array]) -> list[Array]:
+    model, study, scores = objective.model, objective.study, []
+    for index, stage in enumerate(study.stages[:-1]):
+        target = pseudo_outcome(model, study, index + 1, coefficients[index + 1])
+        residual = target - fitted_mean(model, stage.design, coefficients[index])
+        scores.append(stage.design.columns * residual[None, :])
+    return scores
+
+
+def _meat(objective: Objective, scores: list[Array]) -> Array:
+    """Weights are sampling weights, so they enter squared; counts are copies, so they do not."""
+    study = objective.study
+    stacked = jnp.concatenate(scores) * (jnp.sqrt(study.counts) * study.weights)[None, :]
+    if study.clusters is not None:
+        stacked = jax.ops.segment_sum(stacked.T, study.clusters, len(study.clusters)).T
+    return stacked @ stacked.T
+
+
+def _bread(
+    objective: Objective, coefficients: list[Array], earlier: list[Regression], last: Array
+) -> Array:
+    """Invert the stack's Jacobian by back-substitution: each stage depends only on the next."""
+    edges = np.cumsum([0, *(len(fit.coefficients) for fit in earlier), len(last)])
+    identity = np.eye(edges[-1])
+    rows = [last @ identity[edges[-2] :]]
+    for index in reversed(range(len(earlier))):
+        later = coefficients[index + 1]
+        inherited = _dependence(objective, index, later) @ rows[0][: len(later)]
+        own = identity[edges[index] : edges[index + 1]]
+        rows.insert(0, earlier[index].inverse_information @ (own + inherited))
+    return jnp.concatenate(rows)
+
+
+def _dependence(objective: Objective, index: int, later: Array) -> Array:
+    """The derivative of a stage's normal equations by the next stage's coefficients."""
+    model, study = objective.model, objective.study
+
+    def moments(coefficients: Array) -> Array:
+        target = pseudo_outcome(model, study, index + 1, coefficients)
+        return study.stages[index].design.columns @ (study.total_weights * target)
+
+    return jax.jacfwd(moments)(later)
