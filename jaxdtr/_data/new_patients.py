@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._data import values
-from jaxdtr._data.plan import Plan
+from jaxdtr._data.plan import Plan, missing_by_column
 from jaxdtr._data.table import Table
+from jaxdtr._errors import warn
 
 
 def read_columns(plan: Plan, table: Table, required: Iterable[str]) -> dict[str, np.ndarray]:
@@ -35,3 +36,15 @@ def _read_treatment(plan: Plan, index: int, table: Table, columns: dict[str, Any
     arms = np.full(len(treated), float(len(plan.arms(index))))
     arms[treated] = values.encode(table[stage.treatment][treated], plan.codings[stage.treatment])
     return arms
+
+
+def complete_rows(
+    needs: Iterable[tuple[str, np.ndarray]], columns: dict[str, np.ndarray], size: int, what: str
+) -> np.ndarray:
+    """The rows that have every value they need. The others are counted in a warning."""
+    absent = missing_by_column(needs, columns, np)
+    incomplete = np.logical_or.reduce([np.zeros(size, bool), *absent.values()])
+    if incomplete.any():
+        counts = ", ".join(f"{name}: {rows.sum():,}" for name, rows in absent.items() if rows.any())
+        warn(f"{incomplete.sum():,} of {size:,} rows get no {what}, for missing values ({counts}).")
+    return ~incomplete

@@ -3,7 +3,7 @@
 A plan holds no patient's data. It works on NumPy or, in a simulation, on ``jax.numpy`` (`xp`).
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,6 +50,26 @@ def eligibility(
     return xp.asarray(1.0) if condition is None else condition.evaluate(columns, codings, {}, xp)
 
 
+def stage_needs(stage: Any, eligible: Any, rows: Any, xp: Any) -> Iterator[tuple[str, Any]]:
+    """Each column that a parsed or learnt stage names, with those of `rows` that need it."""
+    for name in stage.eligible.columns if stage.eligible else ():
+        yield name, rows & xp.isnan(eligible)
+    for name in (stage.treatment, *stage.treatment_free.columns, *stage.blip.columns):
+        yield name, rows & (eligible == 1)
+    for name in stage.ineligible.columns if stage.ineligible else ():
+        yield name, rows & (eligible == 0)
+
+
+def missing_by_column(
+    needs: Iterable[tuple[str, Any]], columns: Columns, xp: Any
+) -> dict[str, Any]:
+    """For each column, the rows that need it and lack it."""
+    absent: dict[str, Any] = {}
+    for name, rows in needs:
+        absent[name] = absent.get(name, False) | (rows & xp.isnan(columns[name]))
+    return absent
+
+
 @dataclass(frozen=True)
 class Plan:
     codings: dict[str, Coding]
@@ -87,14 +107,13 @@ class Plan:
     def needs(self, index: int, columns: Columns, rows: Any, xp: Any) -> Iterator[tuple[str, Any]]:
         """Each column that a stage's design uses, with those of `rows` that need it."""
         stage, eligible = self.stages[index], self.eligible(index, columns, xp)
-        for name in stage.eligible.columns if stage.eligible else ():
-            yield name, rows & xp.isnan(eligible)
-        for name in (stage.treatment, *stage.treatment_free.columns, *stage.blip.columns):
-            yield name, rows & (eligible == 1)
-        for name in stage.ineligible.columns if stage.ineligible else ():
-            yield name, rows & (eligible == 0)
+        yield from stage_needs(stage, eligible, rows, xp)
         if stage.inherited:
             yield from self.needs(index - 1, columns, rows & (eligible == 0), xp)
+
+    def columns_used(self, index: int) -> list[str]:
+        no_rows = dict.fromkeys(self.codings, np.zeros(0))
+        return [name for name, _ in self.needs(index, no_rows, np.zeros(0, bool), np)]
 
     def matrices(self, index: int, columns: Columns, rows: Any, xp: Any) -> StageMatrices:
         """A stage's matrices; zero outside `rows`."""

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdtr._data import values
 from jaxdtr._data.expression import Expression
 from jaxdtr._data.formula import Formula, Terms, learn_terms
-from jaxdtr._data.plan import Plan, StagePlan, eligibility
+from jaxdtr._data.plan import Plan, StagePlan, eligibility, missing_by_column, stage_needs
 from jaxdtr._data.rank import check_finite, independent_columns
 from jaxdtr._data.stage import Stage
 from jaxdtr._data.table import Table
@@ -136,7 +136,9 @@ class _Reader:
             if not stage.blip.terms:
                 raise InputError(f"{where} has an empty blip. Use '1' for no tailoring.")
         for name, formula in self.formulas.items():
-            self._refuse(f"The formula for {name}", formula.expressions, self.outcomes, "an outcome")
+            self._refuse(
+                f"The formula for {name}", formula.expressions, self.outcomes, "an outcome"
+            )
 
     @staticmethod
     def _refuse(where: str, expressions: list[Expression], names: Sequence[str], role: str) -> None:
@@ -166,7 +168,9 @@ class _Reader:
         """Code one treatment from its eligible rows, and return who those are."""
         eligible = eligibility(stage.eligible, self.columns, self.codings, np) * self.everyone
         if eligible.ndim > 1 or not np.isin(eligible[~np.isnan(eligible)], (0, 1)).all():
-            raise InputError(f"eligible= for {stage.treatment!r} must be true or false in each row.")
+            raise InputError(
+                f"eligible= for {stage.treatment!r} must be true or false in each row."
+            )
         series = self.table[stage.treatment][eligible == 1]
         coding = self.codings[stage.treatment] = values.treatment_coding(series, stage.treated)
         arms = np.where(eligible == 0, len(coding.levels or ()), np.nan)
@@ -176,20 +180,13 @@ class _Reader:
 
     def _needs(self) -> Iterator[tuple[str, np.ndarray]]:
         for stage, eligible in zip(self.stages, self.eligible, strict=True):
-            for name in stage.eligible.columns if stage.eligible else ():
-                yield name, np.isnan(eligible)
-            for name in (stage.treatment, *stage.treatment_free.columns, *stage.blip.columns):
-                yield name, eligible == 1
-            for name in stage.ineligible.columns if stage.ineligible else ():
-                yield name, eligible == 0
+            yield from stage_needs(stage, eligible, self.everyone, np)
         for formula in self.formulas.values():
             yield from ((name, self.everyone) for name in formula.columns)
 
     def missing(self) -> dict[str, np.ndarray]:
         """For each column, the rows that need it and lack it."""
-        absent: dict[str, np.ndarray] = {}
-        for name, rows in self._needs():
-            absent[name] = absent.get(name, False) | (rows & np.isnan(self.columns[name]))
+        absent = missing_by_column(self._needs(), self.columns, np)
         for stage, eligible in zip(self.stages, self.eligible, strict=True):
             absent[stage.treatment] |= np.isnan(eligible) & ~np.any(list(absent.values()), axis=0)
         request = self.request
@@ -215,7 +212,9 @@ class _Reader:
             if (others := eligible == 0).any():
                 learnt = self._model_ineligible(plan, learnt, stage.ineligible, others)
             plan = Plan(self.codings, (*plan.stages, learnt))
-        return plan, {k: self._terms(formula, self.everyone) for k, formula in self.formulas.items()}
+        return plan, {
+            k: self._terms(formula, self.everyone) for k, formula in self.formulas.items()
+        }
 
     def _model_ineligible(
         self, plan: Plan, stage: StagePlan, formula: Formula | None, rows: np.ndarray

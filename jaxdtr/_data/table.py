@@ -14,7 +14,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data
     elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
-        frame = pd.DataFrame({series.name: _from_polars(series) for series in data.lazy().collect()})
+        frame = pd.DataFrame(
+            {series.name: _from_polars(series) for series in data.lazy().collect()}
+        )
     elif isinstance(data, Mapping):
         try:
             frame = pd.DataFrame(data)

@@ -34,8 +34,11 @@ def apply_transform(
     sizes = [options[size] for size in ("df", "degree") if size in options]
     if not all(isinstance(size, int) and 0 < size <= MOST_BASIS_COLUMNS for size in sizes):
         raise InputError(f"In {text}, df and degree must be from 1 to {MOST_BASIS_COLUMNS}.")
-    if not np.isfinite(values).all():  # One such value would spoil what is learnt for every row.
-        return np.where(np.isfinite(values), 0.0, np.nan)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"Cannot compute {text}: its argument is not finite in "
+            f"{(~np.isfinite(values)).sum():,} row(s). Look for a logarithm of 0 or a division by 0."
+        )
     working = _from_json(state)
     try:
         result = function(values, **options, **fixed, _state=working)

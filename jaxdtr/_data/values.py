@@ -119,10 +119,17 @@ def numbers(series: pd.Series) -> np.ndarray:
     else:
         values = Values(series)
         if words := values.words():
-            raise InputError(
-                f"Column {series.name!r} should hold numbers, but has {values.where(words[0])}. "
+            remedy = (
                 f"Correct it; or if it means missing, {DECLARE_MISSING}; or if the column is a "
                 f"category, write C({series.name})."
+            )
+            if _DRESSED_NUMBER.fullmatch(values.labels[words[0]]):
+                remedy = (
+                    "Remove units and symbols. For a comma, say which mark is the decimal one with "
+                    "read_table(decimal=...) or --decimal."
+                )
+            raise InputError(
+                f"Column {series.name!r} should hold numbers, but has {values.where(words[0])}. {remedy}"
             )
         result = values.spread(values.keys)
     if np.isinf(result).any():

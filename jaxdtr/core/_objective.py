@@ -1,7 +1,6 @@
 """The last stage's objective: the patients, any external validation, and any prior."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -16,12 +15,16 @@ from jaxdtr.core._model import Model, Study
 _CELL_TRUTH, _CELL_READING = np.array([0.0, 0, 1, 1]), np.array([0.0, 1, 0, 1])
 
 
+def patient_parameters(model: Model, study: Study, parameters: Array) -> dict[str, Array]:
+    return Objective(model, study).natural(parameters)
+
+
 @dataclass(frozen=True)
 class Objective:
     model: Model
     study: Study
 
-    @cached_property
+    @property
     def equations(self) -> Equations:
         study = self.study
         rows = (study.patients, study.known_by_patient)

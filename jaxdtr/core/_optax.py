@@ -11,7 +11,9 @@ _MAX_ITERATIONS = 5000
 _SMALL_GRADIENT = 1e-7
 
 
-def descend(optimiser: Any, function: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+def descend(
+    optimiser: Any, function: Callable[[Array], Array], start: Array
+) -> tuple[Array, Array]:
     """Run the optimiser on a per-patient mean loss; return its last point and the iterations."""
     import optax  # Half a second that a Newton fit should not pay.
 

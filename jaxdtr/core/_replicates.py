@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr.core._estimate import Anchor, Estimate, estimate
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._refit import Refit, refit
 from jaxdtr.core._resample import replicate_key, resample
+from jaxdtr.core._screen import screened
+from jaxdtr.core._status import Status
 
 
 class Lane(NamedTuple):
@@ -43,6 +46,11 @@ def lane_counts(study: Study, lane: Lane) -> Array:
 
 def estimate_each(model: Model, block: int, study: Study, lanes: Lane) -> Estimate:
     return in_blocks(lambda lane: estimate(model, lane_study(study, lane)), lanes, block)
+
+
+def screen_each(model: Model, study: Study, lanes: Lane) -> Array:
+    sound = jnp.int32(Status.CONVERGED)
+    return lax.map(lambda lane: screened(model, lane_study(study, lane), sound), lanes)
 
 
 def refit_each(model: Model, block: int, study: Study, lanes: Lane) -> Refit:

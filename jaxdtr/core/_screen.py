@@ -6,6 +6,9 @@ Written with operators alone, so that they run on NumPy arrays and inside compil
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._rates import RatePair
 from jaxdtr.core._status import Status
@@ -29,6 +32,13 @@ def screen(model: Model, study: Study) -> Iterator[Finding]:
     for index, reading in enumerate(readings):
         pair = model.pairs[index if len(model.pairs) > 1 else 0]
         yield from _screen_reading(study, pair, index, reading)
+
+
+def screened(model: Model, study: Study, status: Array) -> Array:
+    """The first finding that holds, or else `status`."""
+    for finding in reversed(list(screen(model, study))):
+        status = jnp.where(finding.holds, int(finding.status), status)
+    return status
 
 
 def _screen_reading(study: Study, pair: RatePair, index: int, reading: Any) -> Iterator[Finding]:

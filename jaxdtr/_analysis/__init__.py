@@ -1,0 +1,1 @@
+"""Fits, bootstraps, sensitivity analyses, values, and their result objects."""

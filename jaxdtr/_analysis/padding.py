@@ -1,0 +1,56 @@
+"""Padding a study with rows of count 0, so that similar sizes share one compilation."""
+
+import math
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdtr.core._design import Design
+from jaxdtr.core._model import Study
+
+_SMALL = 100_000
+_sizes: dict[bool, list[int]] = {True: [], False: []}
+_lock = threading.Lock()
+
+
+def padded_size(rows: int, tight: bool) -> int:
+    """A size already compiled for, if one is near; else one with room to grow.
+
+    Fixed steps would recompile whenever n crossed a step. Spare rows cost a small single fit
+    nothing, but cost a batch its share of the time, so there the fit is `tight`.
+    """
+    tight = tight or rows > _SMALL
+    room, most = (1.02, 1.15) if tight else (1.2, 2.0)
+    with _lock:
+        for size in _sizes[tight]:
+            if rows <= size <= most * rows + 64:
+                return size
+        _sizes[tight].append(16 * math.ceil(room * rows / 16))
+        return _sizes[tight][-1]
+
+
+def pad_columns(arrays: Any, size: int) -> Any:
+    """Add zeros along the last axis of each array, and of each design's columns."""
+
+    def pad(leaf: Any) -> Any:
+        if isinstance(leaf, Design):
+            return leaf._replace(columns=pad(leaf.columns))
+        padded = np.zeros((*leaf.shape[:-1], size), leaf.dtype)
+        padded[..., : leaf.shape[-1]] = leaf
+        return padded
+
+    return jax.tree.map(pad, arrays, is_leaf=lambda node: isinstance(node, Design))
+
+
+def pad_study(study: Study, tight: bool = False) -> Study:
+    rows = len(study.counts)
+    size = padded_size(rows, tight)
+    with_zeros = ("stages", "extra_designs", "counts", "weights", "clusters")
+    source = np.minimum(np.arange(size), rows - 1)
+    return study._replace(
+        **{name: pad_columns(getattr(study, name), size) for name in with_zeros},
+        patients={name: values[source] for name, values in study.patients.items()},
+        known_by_patient={name: values[source] for name, values in study.known_by_patient.items()},
+    )

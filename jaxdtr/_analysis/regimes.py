@@ -1,0 +1,100 @@
+"""The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._analysis.decisions import best_arms
+from jaxdtr._analysis.diagnosis import status_names
+from jaxdtr._analysis.fitted import Fitted, attempt
+from jaxdtr._analysis.problem import Problem
+from jaxdtr._analysis.regime import Regime
+from jaxdtr._data import values
+from jaxdtr._errors import FitError, InputError
+from jaxdtr.core import Status
+
+Arms = list[np.ndarray]  # For each stage, each complete row's position among the arms.
+
+
+def estimated_arms(problem: Problem, reported: np.ndarray) -> Arms:
+    return [
+        best_arms(
+            problem.tailoring(j),
+            reported[problem.layout.where(j + 1, "blip")],
+            problem.settings.direction,
+        )
+        for j in range(len(problem.study.stages))
+    ]
+
+
+def cross_fitted_arms(fitted: Fitted, folds: int, seed: int) -> Arms:
+    """Each patient's arms under the regime estimated without their fold."""
+    problem, study = fitted.problem, fitted.problem.study
+    arms = estimated_arms(problem, fitted.values)
+    fold = np.random.default_rng(seed).permutation(int(study.units)) % folds
+    fold = fold if study.clusters is None else fold[study.clusters]
+    for held_out in (fold == k for k in range(folds if folds > 1 else 0)):
+        result, _ = attempt(problem.settings.model, study._replace(counts=1.0 * ~held_out))
+        if result.status != Status.CONVERGED:
+            cause = str(status_names(np.asarray(result.status)))
+            raise FitError(
+                f"A cross-fitting fold could not be fitted ({cause}). Use more folds or "
+                "penalty=True; or folds=1, which is optimistic.",
+                cause,
+            )
+        for stage, own in zip(
+            arms, estimated_arms(problem, np.asarray(result.reported)), strict=True
+        ):
+            stage[held_out] = own[held_out]
+    return arms
+
+
+def per_stage(regime: Any, stages: int) -> list[Any]:
+    """One entry for each stage: None for the estimated rule, an arm, or a function."""
+    if isinstance(regime, Regime):
+        return [lambda rows, j=j: regime.recommend(rows, j + 1)["treatment"] for j in range(stages)]
+    entries = list(regime) if isinstance(regime, list | tuple) else [regime] * stages
+    if len(entries) != stages:
+        raise InputError(f"A regime needs one entry for each of the {stages} stage(s).")
+    return entries
+
+
+def regime_arms(problem: Problem, regime: Any, estimated: Arms) -> Arms:
+    plan, chosen = problem.sample.plan, []
+    for index, entry in enumerate(per_stage(regime, len(plan.stages))):
+        arms, treated = np.array(estimated[index]), problem.treated(index)
+        if callable(entry):
+            arms[treated] = _apply_rule(problem, index, entry)
+        elif entry is not None:
+            arms[:] = values.position_in(plan.arms(index), entry, f"The arm for stage {index + 1}")
+        chosen.append(arms)
+    return chosen
+
+
+def _apply_rule(problem: Problem, index: int, rule: Any) -> np.ndarray:
+    plan, patients = problem.sample.plan, problem.patients[problem.treated(index)]
+    labels, name = rule(patients.copy()), plan.stages[index].treatment
+    reordered = isinstance(labels, pd.Series) and not labels.index.equals(patients.index)
+    if np.shape(labels) != (len(patients),) or reordered:
+        raise InputError(f"The rule for {name!r} must return one arm for each row, in order.")
+    series = pd.Series(np.asarray(labels), patients.index, name=f"the rule for {name}")
+    arms = values.encode(series, plan.codings[name])
+    if np.isnan(arms).any():
+        raise InputError(f"The rule for {name!r} gave no arm for {np.isnan(arms).sum():,} row(s).")
+    return arms
+
+
+def given_arms(problem: Problem, index: int) -> np.ndarray:
+    return problem.sample.columns[problem.sample.plan.stages[index].treatment]
+
+
+def followed(fitted: Fitted, regime: Any) -> pd.DataFrame:
+    problem = fitted.problem
+    chosen = regime_arms(problem, regime, estimated_arms(problem, fitted.values))
+    table = pd.DataFrame(index=problem.sample.index)
+    for index, arms in enumerate(chosen):
+        agrees = pd.array(arms == given_arms(problem, index), dtype="boolean")
+        agrees[~problem.treated(index)] = pd.NA
+        table[f"stage{index + 1}"] = agrees
+    return table.assign(all_stages=table.fillna(True).all(axis=1).astype(bool))[problem.used]

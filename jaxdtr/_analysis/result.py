@@ -1,0 +1,269 @@
+"""The result of `fit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdtr._analysis import diagnostics, notes, profile, regimes, report, summary
+from jaxdtr._analysis.bootstrap import Bootstrap, run_bootstrap
+from jaxdtr._analysis.contents import Contents
+from jaxdtr._analysis.fitted import Fitted
+from jaxdtr._analysis.regime import Regime
+from jaxdtr._analysis.value import value_table
+from jaxdtr._batch.runner import Execution
+from jaxdtr._display import plots
+from jaxdtr._display.document import Caution, Document, Picture, Section
+from jaxdtr._errors import InputError
+from jaxdtr._files import PathLike, write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Regime):
+    """A fitted regime with its study, as `fit` returns it. Print it for a summary.
+
+    Attributes
+    ----------
+    converged : bool
+        Always true, since a fit that fails raises `FitError` and returns no numbers.
+    dropped : Series
+        For each column, the rows dropped for lacking it. A row may count under several.
+    notes : list of str
+        What the summary remarks on or warns of, such as a rate on the boundary.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        problem = fitted.problem
+        contents = Contents(
+            plan=problem.sample.plan,
+            layout=problem.layout,
+            values=fitted.values,
+            covariance=fitted.covariance,
+            settings=problem.settings.describe(),
+            n_obs=int(problem.used.sum()),
+            loglik=fitted.log_likelihood,
+            is_logistic=problem.settings.method.probability is jax.nn.sigmoid,
+        )
+        super().__init__(contents)
+        self._fitted, self._cautions = fitted, list(notes.cautions(fitted))
+        self.converged = True
+        self.dropped = pd.Series(problem.sample.missing, dtype=int, name="missing")
+        self.notes = [*self._cautions, *notes.remarks(fitted)]
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """The misclassification rates: estimate, std_error, conf_low and conf_high (95%).
+
+        Limits are Wald's on the logit scale, or the profile likelihood's for a rate within a
+        standard error of 0. A rate that differs between patients is given as their mean.
+        """
+        if self._rates is None:
+            self._rates = profile.rates_with_intervals(self._fitted, 0.95)
+        return self._rates.copy()
+
+    def predict(
+        self, data: Any = None, stage: int | None = None, *, treatment: Any = None
+    ) -> pd.Series:
+        """As `Regime.predict`; `data` defaults to the patients of the fit."""
+        problem = self._fitted.problem
+        patients = problem.patients[problem.used] if data is None else data
+        return super().predict(patients, stage, treatment=treatment)
+
+    def bootstrap(
+        self,
+        replicates: int = 2000,
+        *,
+        seed: int = 0,
+        m: int | str | None = None,
+        alpha: float | str | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Resample patients, or clusters, from the whole study and refit every stage.
+
+        Parameters
+        ----------
+        replicates : int, default 2000
+        seed : int, default 0
+            Replicate i depends only on the seed and i.
+        m : int or "adaptive", optional
+            Draw fewer than all n. ``"adaptive"`` draws ``n ** ((1 + alpha (1 - p)) / (1 + alpha))``,
+            where p is the largest later-stage share in `nonregularity`.
+        alpha : float or "auto", optional
+            For ``m="adaptive"``: 0.1 by default, or chosen by a double bootstrap.
+        executor : Dask Client or concurrent.futures.Executor, optional
+            Where to run. The default is every core or device of this machine.
+        checkpoint : str or path, optional
+            A folder for finished chunks. The same call resumes from it, or extends it.
+        chunk_size : int, optional
+            Replicates in one call to a device. The default suits the device.
+        progress : bool, optional
+            Show a progress bar. The default is to show one in a terminal or notebook.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        execution = Execution(executor, checkpoint, chunk_size, progress)
+        return run_bootstrap(self._fitted, replicates, seed, m, alpha, execution)
+
+    def profile(
+        self, parameters: Sequence[str] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Profile-likelihood intervals, which are valid at a rate of 0.
+
+        Parameters
+        ----------
+        parameters : list of str, optional
+            Labels as in `covariance`, of last-stage parameters or rates. The default is the last
+            blip and the estimated rates.
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            Indexed by label: stage, component, term, estimate, conf_low, conf_high. A limit that
+            the likelihood never reaches is infinite.
+        """
+        return profile.profile_table(self._fitted, parameters, level)
+
+    def value(
+        self,
+        regime: Any = None,
+        *,
+        estimator: str | None = None,
+        propensity: Any = None,
+        folds: int = 5,
+        bootstrap: int = 0,
+        seed: int = 0,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The probability that the true outcome is 1 if everyone follows a regime.
+
+        Parameters
+        ----------
+        regime : optional
+            The estimated regime by default. Otherwise a list with an entry for each stage: an
+            arm, a function from the patients' DataFrame to their arms, or None for the estimated
+            rule. Or another `Regime`. A dict of named regimes adds their differences.
+        estimator : {"doubly_robust", "ipw", "plug_in"}, optional
+            The default is all three.
+        propensity : optional
+            For all stages, or a list by stage: a formula, the known chance of the +1 arm (a
+            number, or a value for each row), or a dict of each arm's chance. The default is a
+            logistic model on the stage's own terms.
+        folds : int, default 5
+            The weighted estimators judge each patient by the rule estimated without their fold,
+            against optimism. 1 turns that off.
+        bootstrap : int, default 0
+            Replicates for percentile intervals, in place of the sandwich. The rules are held
+            fixed and every model is refitted.
+        seed : int, default 0
+            For the folds and the bootstrap.
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            regime, estimator, estimate, std_error, conf_low, conf_high, p_value (of differences),
+            followed (how many patients did) and effective_n (their number after weighting).
+        """
+        return value_table(
+            self._fitted, regime, estimator, propensity, folds, bootstrap, seed, level
+        )
+
+    def followed(self, regime: Any = None) -> pd.DataFrame:
+        """Who got what a regime gives, at each stage (NA if ineligible) and at all_stages.
+
+        `regime` is one regime as in `value`; the default is the estimated one.
+        """
+        return regimes.followed(self._fitted, regime)
+
+    def test_tailoring(self) -> pd.DataFrame:
+        """Joint Wald tests at each stage, of no treatment effect and of no tailoring."""
+        return diagnostics.tailoring_tests(self._fitted)
+
+    def test_constant_rates(self, formula: str | None = None) -> pd.Series:
+        """Test constant rates against rates that depend on covariates.
+
+        Parameters
+        ----------
+        formula : str, optional
+            What each estimated rate might depend on. The default is the fit's own rate formulas.
+
+        Returns
+        -------
+        Series
+            test, statistic, df, p_value. The test is the likelihood ratio; with weights, clusters
+            or a penalty, where that does not hold, it is Wald's.
+        """
+        return diagnostics.constant_rates_test(self._fitted, formula)
+
+    def patient_rates(self) -> pd.DataFrame:
+        """Each patient's misclassification rates."""
+        return diagnostics.patient_rates(self._fitted)
+
+    def calibration(self, groups: int = 10) -> pd.DataFrame:
+        """The surrogate's observed mean against the one the fit implies, in groups of patients."""
+        return diagnostics.calibration(self._fitted, groups)
+
+    def residuals(self, stage: int = 1) -> pd.DataFrame:
+        """An earlier stage's pseudo_outcome, fitted value and residual for each patient."""
+        return diagnostics.residuals(self._fitted, self._stage_index(stage))
+
+    def nonregularity(self) -> pd.Series:
+        """For each stage, the share of patients whose blip is not clearly away from 0 (p > 0.001)."""
+        return diagnostics.nonregularity(self._fitted)
+
+    def plot(self, others: Mapping[str, Regime | Bootstrap] | None = None) -> "Figure":
+        """A forest plot of the blips, beside those of other named fits or bootstraps."""
+        results = {self._contents.settings["method"]: self, **(others or {})}
+        return plots.forest(
+            {name: summary.blips_only(each.tidy()) for name, each in results.items()}
+        )
+
+    def plot_diagnostics(self) -> "Figure":
+        """Calibration, and each earlier stage's residuals against its fitted values."""
+        return report.diagnostic_plot(self._fitted, on_screen=True)
+
+    def report(self, path: PathLike, *, bootstrap: Bootstrap | None = None) -> None:
+        """Write one self-contained HTML page, with this fit's `bootstrap` if given."""
+        document = self._document()
+        sections = [*document.sections, report.comparison_section(self._fitted)]
+        if bootstrap is not None:
+            if not isinstance(bootstrap, Bootstrap) or bootstrap._fitted is not self._fitted:
+                raise InputError("bootstrap must be the result of this fit's bootstrap().")
+            items = [item for section in bootstrap._document().sections for item in section.items]
+            picture = Picture(bootstrap._plot(on_screen=False), "Bootstrap distributions")
+            sections.append(
+                Section(
+                    f"Bootstrap, with 95% {bootstrap._interval(None)} intervals", [*items, picture]
+                )
+            )
+        sections += [
+            report.diagnostics_section(self._fitted),
+            Section("All coefficients", [self.tidy()]),
+            report.record_section(self._fitted, None if bootstrap is None else bootstrap.seed),
+        ]
+        write_atomically(path, Document(document.title, sections).page())
+
+    def _own_link(self, linear: np.ndarray) -> np.ndarray:
+        return diagnostics.apply_link(self._fitted.problem, linear)
+
+    def _document(self) -> Document:
+        fitted, problem = self._fitted, self._fitted.problem
+        shown = [note for note in self.notes if "dropped at every stage" not in note]
+        remarks = [Caution(note) if note in self._cautions else note for note in shown]
+        sections = [
+            summary.patients_section(fitted),
+            summary.rates_section(problem, self.rates, self.extra_parameters),
+            *summary.stage_sections(self.tidy(), self.rules(), problem.sample.plan, fitted),
+            Section("Notes", [*remarks, *summary.nonregular_remark(fitted)]),
+        ]
+        return Document(summary.title(problem), sections)

@@ -1,0 +1,187 @@
+"""The options of a fit, checked, and what they ask of the data and of the core."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from jaxdtr._analysis import estimator as estimators
+from jaxdtr._analysis.estimator import Estimator, own_parameters
+from jaxdtr._analysis.penalty import Penalty
+from jaxdtr._analysis.rates import Known, Rates, for_readings, pairs_of
+from jaxdtr._data.sample import Request
+from jaxdtr._data.stage import Stage, as_stages
+from jaxdtr._data.values import label_of
+from jaxdtr._errors import InputError
+from jaxdtr._options import one_of, suggestion
+from jaxdtr.core._model import LINEAR, Model
+from jaxdtr.core._rates import RatePair
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit`. `make_settings` puts them in this form."""
+
+    stages: tuple[Stage, ...]
+    surrogate: tuple[str, ...]
+    outcome: str | None
+    method: Estimator
+    rates: tuple[Rates, ...]
+    weights: str | None = None
+    cluster: str | None = None
+    penalty: Penalty | None = None
+    pseudo_outcome: str = "logit"
+    good_outcome: int = 1
+    positive: Any = None
+    covariance: str = "sandwich"
+    solver: Any = "newton"
+    missing: str = "drop"
+
+    @property
+    def pairs(self) -> tuple[RatePair, ...]:
+        return pairs_of(self.rates, self.surrogate)
+
+    @property
+    def rates_by_name(self) -> dict[str, Any]:
+        """What the user gave for each rate."""
+        names = [name for pair in self.pairs for name in pair.names]
+        given = [rate for rates in self.rates for rate in (rates.gamma10, rates.gamma01)]
+        return dict(zip(names, given, strict=True))
+
+    @property
+    def known_columns(self) -> dict[str, str]:
+        return {k: rate.column for k, rate in self.rates_by_name.items() if isinstance(rate, Known)}
+
+    @property
+    def direction(self) -> float:
+        return 1.0 if self.good_outcome else -1.0
+
+    @property
+    def model(self) -> Model:
+        method, pairs = self.method, self.pairs
+        estimated = [name for pair in pairs for name in pair.named("constant", "regression")]
+        return Model(
+            function=method.log_likelihood or method.estimating_function,  # type: ignore[arg-type]
+            is_likelihood=method.log_likelihood is not None,
+            names=(LINEAR, *method.parameters, *estimated),
+            pairs=pairs,
+            probability=method.probability,
+            fractional=self.pseudo_outcome == "probability",
+            model_based=self.covariance == "model",
+            solver=self.solver,
+        )
+
+    @property
+    def request(self) -> Request:
+        formulas = {k: p.formula for k, p in own_parameters(self.method).items() if p.formula}
+        formulas |= {k: rate for k, rate in self.rates_by_name.items() if isinstance(rate, str)}
+        weights = [] if self.weights is None else [self.weights]
+        return Request(
+            stages=self.stages,
+            outcomes=(*self.surrogate, *([] if self.outcome is None else [self.outcome])),
+            formulas=formulas,
+            numbers=(*weights, *self.known_columns.values(), *self.method.columns),
+            cluster=self.cluster,
+            positive=self.positive,
+            drop_missing=self.missing == "drop",
+        )
+
+    def changed(self, **changes: Any) -> "Settings":
+        options = {field.name: getattr(self, field.name) for field in fields(self)}
+        options["rates"] = list(self.rates) if len(self.rates) > 1 else next(iter(self.rates), None)
+        return make_settings(**options | changes)
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as JSON values, for a saved regime or a checkpoint."""
+        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        return plain | {
+            "stages": [asdict(s) | {"treated": label_of(s.treated)} for s in self.stages],
+            "surrogate": list(self.surrogate),
+            "method": self.method.name,
+            "rates": [_describe_rates(rates) for rates in self.rates],
+            "penalty": self.penalty and asdict(self.penalty),
+            "positive": label_of(self.positive),
+            "solver": self.solver if isinstance(self.solver, str) else "optax",
+        }
+
+
+def _describe_rates(rates: Rates) -> dict[str, Any]:
+    return asdict(rates) | {"external": None if rates.external is None else rates.external.tolist()}
+
+
+def make_settings(
+    stages: Any,
+    surrogate: Any = None,
+    outcome: str | None = None,
+    method: Any = "mle",
+    rates: Any = None,
+    penalty: Any = None,
+    covariance: str | None = None,
+    **others: Any,
+) -> Settings:
+    known = [field.name for field in fields(Settings)]
+    for name in others:
+        if name not in known:
+            raise InputError(f"There is no option {name!r}.{suggestion(name, known)}")
+    readings = tuple(surrogate) if isinstance(surrogate, list | tuple) else (surrogate,)
+    readings = () if surrogate is None else readings
+    estimator = _estimator(method, readings, outcome)
+    if rates is not None and not readings:
+        raise InputError("rates= describes a surrogate's errors, but no surrogate= is given.")
+    penalty = Penalty() if penalty is True else None if penalty is False else penalty
+    if not isinstance(penalty, Penalty | None):
+        raise InputError(f"penalty must be True or a jaxdtr.Penalty, not {penalty!r}.")
+    independent = others.get("weights") is None and others.get("cluster") is None
+    can_use_model = independent and estimator.log_likelihood is not None
+    if covariance is None:
+        # Under separation the residuals vanish, and a sandwich would be far too small.
+        covariance = "model" if penalty and can_use_model else "sandwich"
+    if covariance == "model" and not can_use_model:
+        raise InputError("covariance='model' needs a likelihood, and no weights or clusters.")
+    settings = Settings(
+        stages=as_stages(stages),
+        surrogate=readings,
+        outcome=outcome,
+        method=estimator,
+        rates=for_readings(rates, readings) if estimator.rates else (),
+        penalty=penalty,
+        covariance=covariance,
+        **others,
+    )
+    _check(settings)
+    return settings
+
+
+def _estimator(method: Any, readings: tuple[str, ...], outcome: str | None) -> Estimator:
+    if not readings and outcome is None:
+        raise InputError("Name the outcome's column: surrogate=, outcome=, or both.")
+    if not isinstance(method, Estimator):
+        method = estimators.BUILT_IN[one_of("method", method, estimators.BUILT_IN)]
+        if not readings and method is not estimators.NAIVE:
+            method = estimators.ORDINARY
+    if not readings and (method.rates or "surrogate" in method.requires):
+        raise InputError(f"The {method.name} method needs surrogate=.")
+    if outcome is None and "outcome" in method.requires:
+        raise InputError(f"The {method.name} method needs the true outcome: give outcome=.")
+    return method
+
+
+def _check(settings: Settings) -> None:
+    one_of("pseudo_outcome", settings.pseudo_outcome, ("logit", "probability"))
+    one_of("good_outcome", settings.good_outcome, (1, 0))
+    one_of("covariance", settings.covariance, ("sandwich", "model"))
+    one_of("missing", settings.missing, ("drop", "raise"))
+    for name in ("outcome", "weights", "cluster"):
+        if not isinstance(getattr(settings, name), str | None):
+            raise InputError(f"{name} must be the name of a column.")
+    if not (hasattr(settings.solver, "init") and hasattr(settings.solver, "update")):
+        one_of("solver, if not an optax optimiser,", settings.solver, ("newton", "lbfgs"))
+    model = settings.model
+    if not model.is_likelihood and model.rates_named("constant", "regression"):
+        raise InputError(
+            "An estimating function can be given fixed or known rates only. To estimate a rate, "
+            "make it one of the Estimator's own parameters, with a residual of its own."
+        )
+    for pair in settings.pairs if settings.penalty else ():
+        for name, kind in zip(("gamma10", "gamma01"), pair.kinds, strict=True):
+            usable = kind == "constant" and not pair.named("regression", "per_patient")
+            if getattr(settings.penalty, name) is not None and not usable:
+                raise InputError(f"A Beta prior on {name} needs it estimated, and constant rates.")

@@ -1,0 +1,110 @@
+"""The core's batched fits as jobs for the batch layer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdtr._analysis.padding import pad_study
+from jaxdtr._analysis.problem import Problem
+from jaxdtr._batch.checkpoint import Arrays
+from jaxdtr._batch.devices import Cost, block_size
+from jaxdtr._batch.kernel import Resident, call
+from jaxdtr._batch.runner import Job
+from jaxdtr.core import Status
+from jaxdtr.core._estimate import Anchor
+from jaxdtr.core._model import Model, Study
+from jaxdtr.core._replicates import Lane, estimate_each, refit_each
+
+
+def refit_cost(rows: int, parameters: int) -> Cost:
+    """About twenty arrays of a value a row are alive, or a weighted copy of a wide design."""
+    arrays = 20 if rows * parameters**2 < 8e6 else 20 + parameters
+    return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20))
+
+
+def estimate_cost(rows: int, parameters: int) -> Cost:
+    return Cost(8 * (rows * (20 + 4 * parameters) + 8 * parameters**2), 2.0)
+
+
+class Batch:
+    """A task that runs ``kernel(model, block, shared, lanes)``, and retries with L-BFGS."""
+
+    def __init__(
+        self, kernel: Callable[..., Any], model: Model, shared: Resident, cost: Cost
+    ) -> None:
+        self.kernel, self.model, self.shared, self.cost = kernel, model, shared, cost
+
+    def __call__(self, lanes: Any, device: Any) -> Arrays:
+        count = len(jax.tree.leaves(lanes)[0])
+        block = min(block_size(device, self.cost), count)
+        results = self._run(self.model, block, lanes, np.arange(count), device)
+        if self.model.solver == "newton":
+            stalled = np.flatnonzero(results["status"] == Status.NOT_CONVERGED)
+            for lane in stalled:
+                retry = self._run(replace(self.model, solver="lbfgs"), 1, lanes, lane[None], device)
+                if retry["status"][0] == Status.CONVERGED:
+                    for name, values in retry.items():
+                        results[name][lane] = values[0]
+        return results
+
+    def static(self, model: Model, block: int, device: Any) -> tuple[Any, ...]:
+        return model, block
+
+    def arrays(self, output: Any) -> Arrays:
+        """The kernel's output as flat arrays."""
+        fields = output._asdict()
+        anchor = fields.pop("anchor")._asdict() if "anchor" in fields else {}
+        return fields | anchor
+
+    def _run(self, model: Model, block: int, lanes: Any, items: np.ndarray, device: Any) -> Arrays:
+        padded = np.pad(items, (0, -len(items) % block), mode="edge")
+        chosen = jax.tree.map(lambda leaf: leaf[padded], lanes)
+        static, shared = self.static(model, block, device), self.shared.on(device)
+        output = call(self.kernel, static, shared, chosen, tuning="many_threads", device=device)
+        return {
+            name: np.array(values[: len(items)]) for name, values in self.arrays(output).items()
+        }
+
+
+def _for_refits(study: Study) -> Study:
+    return pad_study(study, tight=True).for_many_fits()
+
+
+def refit_job(problem: Problem, name: str, count: int, lanes: Callable[[np.ndarray], Lane]) -> Job:
+    """Estimates alone, each from its lane's anchor."""
+    cost = refit_cost(len(problem.study.counts), problem.study.starts.shape[1])
+    task = Batch(refit_each, problem.settings.model, Resident(problem.study, _for_refits), cost)
+    return Job(name, count, task, lanes, cost, 8 * (len(problem.layout) + 6))
+
+
+def estimate_job(problem: Problem, count: int, lanes: Callable[[np.ndarray], Lane]) -> Job:
+    """Whole fits from the usual starting values, with covariances."""
+    size = len(problem.layout)
+    cost = estimate_cost(len(problem.study.counts), size)
+    task = Batch(estimate_each, problem.settings.model, Resident(problem.study, _for_refits), cost)
+    return Job("fits", count, task, lanes, cost, 8 * 2 * size * (size + 2))
+
+
+def repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
+def replicate_lanes(
+    study: Study, seed: int, replicates: np.ndarray, anchor: Anchor | None, size: int | None = None
+) -> Lane:
+    same = Lane(study.known, np.int64(seed), None, np.int32(size or study.units), None, anchor)
+    return repeated(same, len(replicates))._replace(replicate=replicates.astype(np.uint32))
+
+
+def anchors_of(results: Arrays, items: np.ndarray) -> Anchor:
+    return Anchor(results["parameters"][items], results["inverse_hessian"][items])  # type: ignore[arg-type]
+
+
+def converged_values(results: Arrays) -> np.ndarray:
+    """The reported values, NaN where the fit failed."""
+    reported = results["reported"]
+    reported[results["status"] != Status.CONVERGED] = np.nan
+    return reported
