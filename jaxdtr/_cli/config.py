@@ -1,0 +1,62 @@
+"""A TOML file as a command's options. Its keys are the flags' names."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from jaxdtr._errors import InputError
+from jaxdtr._options import suggestion
+
+
+def with_config(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with the file's value for each that the command line left out."""
+    context, options = click.get_current_context(), dict(options)
+    given = {
+        name
+        for name in options
+        if context.get_parameter_source(name) == ParameterSource.COMMANDLINE
+    }
+    if options.get("data") and options["data"].suffix.lower() == ".toml":
+        options["config"], options["data"] = options["data"], None
+        given.discard("data")
+    if not (path := options["config"]):
+        return options
+    parameters = {str(p.name): p for p in context.command.params if p.name != "config"}
+    for key, value in _read(path).items():
+        name = key.replace("-", "_")
+        if name not in parameters:
+            raise InputError(
+                f"{path}: {context.info_name} has no option {key!r}.{suggestion(key, parameters)}"
+            )
+        if name not in given:
+            options[name] = _convert(context, parameters[name], value, path)
+    return options
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from error
+
+
+def _convert(context: click.Context, parameter: click.Parameter, value: Any, path: Path) -> Any:
+    def one(item: Any) -> Any:
+        if parameter.name == "stage" and isinstance(item, dict):
+            return item
+        if isinstance(item, dict) or (isinstance(item, list) and parameter.type.name != "numbers"):
+            raise InputError(f"{path}: {parameter.name} takes a single value, not {item!r}.")
+        # As text, a value meets the checks of the command line: 2.5 is no whole number.
+        converted = parameter.type.convert(
+            item if isinstance(item, list) else str(item), parameter, context
+        )
+        return path.parent / converted.expanduser() if isinstance(converted, Path) else converted
+
+    if parameter.multiple:
+        return tuple(map(one, value if isinstance(value, list) else [value]))
+    return one(value)

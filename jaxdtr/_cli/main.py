@@ -1,0 +1,39 @@
+"""The entry point: the commands, and how errors and warnings reach the user."""
+
+import warnings
+from typing import Any
+
+import click
+
+import jaxdtr
+from jaxdtr._cli.demo import demo
+from jaxdtr._cli.fit import fit
+from jaxdtr._cli.recommend import recommend
+from jaxdtr._cli.reproduce import reproduce
+from jaxdtr._cli.sensitivity import sensitivity
+from jaxdtr._cli.simulate import simulate
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", jaxdtr.AnalysisWarning)
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except jaxdtr.Error as error:
+                raise click.ClickException(str(error)) from error
+
+
+@click.group(
+    cls=_Commands,
+    commands=[demo, fit, sensitivity, simulate, recommend, reproduce],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(jaxdtr.__version__, prog_name="jaxdtr")
+def main() -> None:
+    """Find the best sequence of treatments when the binary outcome is recorded with error."""

@@ -1,0 +1,151 @@
+"""Flags that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+Decorator = Callable[[Any], Any]
+
+
+class Numbers(click.ParamType):
+    """Numbers separated by commas."""
+
+    name = "numbers"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[float]:
+        parts = value if isinstance(value, list) else str(value).split(",")
+        try:
+            return [float(part) for part in parts]
+        except (TypeError, ValueError):
+            self.fail(f"{value!r} is not a list of numbers, such as 0.05,0.1.", param, ctx)
+
+
+def flatten(lists: tuple[list[float], ...]) -> list[float]:
+    return [number for numbers in lists for number in numbers]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+config = click.option("--config", type=FILE, help="A TOML file of options. Flags override it.")
+study = together(
+    click.argument("data", type=FILE, required=False),
+    config,
+    click.option(
+        "--stage",
+        multiple=True,
+        metavar='"A: TERMS | BLIP"',
+        help="A decision: its treatment, treatment-free terms and tailoring terms. Repeat in order.",
+    ),
+    click.option(
+        "--surrogate",
+        multiple=True,
+        metavar="COLUMN",
+        help="The error-prone outcome. Repeat for several readings.",
+    ),
+    click.option(
+        "--outcome", metavar="COLUMN", help="The true outcome, blank where not validated."
+    ),
+    click.option(
+        "--eligible",
+        multiple=True,
+        metavar='"A: CONDITION"',
+        help="Who faced the decision on treatment A.",
+    ),
+    click.option("--treated", multiple=True, metavar='"A: ARM"', help="The arm of A to code +1."),
+    click.option("--positive", metavar="VALUE", help="The outcome value that means 1, if not 0/1."),
+    click.option(
+        "--good-outcome", type=click.IntRange(0, 1), default=1, help="0 if an outcome of 1 is bad."
+    ),
+    click.option("--weights", metavar="COLUMN", help="Sampling or dropout weights."),
+    click.option("--cluster", metavar="COLUMN", help="Groups to treat as the independent units."),
+    click.option(
+        "--penalty", is_flag=True, help="A weak prior, for finite estimates under separation."
+    ),
+    click.option(
+        "--pseudo-outcome",
+        type=click.Choice(["logit", "probability"]),
+        default="logit",
+        help="The scale on which earlier stages are fitted.",
+    ),
+    click.option(
+        "--missing",
+        type=click.Choice(["drop", "raise"]),
+        default="drop",
+        help="What to do with incomplete rows.",
+    ),
+)
+reading = together(
+    click.option(
+        "--missing-value",
+        multiple=True,
+        metavar="VALUE",
+        help="A further value that means missing, such as -99.",
+    ),
+    click.option("--sheet", metavar="NAME", help="The workbook's sheet."),
+    click.option(
+        "--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names."
+    ),
+    click.option("--encoding", metavar="NAME", help="The text encoding, if not detected."),
+    click.option("--delimiter", metavar="CHARACTER", help="The separator, if not detected."),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if not detected."
+    ),
+)
+level = click.option(
+    "--level", type=float, default=0.95, show_default=True, help="The confidence level."
+)
+bootstrap = click.option(
+    "--bootstrap",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="N",
+    help="Replicates, for percentile intervals.",
+)
+running = together(
+    click.option(
+        "--seed",
+        type=click.IntRange(min=0),
+        default=0,
+        metavar="N",
+        show_default=True,
+        help="The random seed.",
+    ),
+    click.option(
+        "--checkpoint",
+        type=click.Path(file_okay=False, path_type=Path),
+        help="A folder of finished chunks, from which the same command resumes.",
+    ),
+    click.option(
+        "--progress/--no-progress", default=None, help="The default is a bar in a terminal."
+    ),
+)
+writing = together(
+    click.option(
+        "--format",
+        type=click.Choice(["text", "csv", "json"]),
+        help="The default is text, or what --output ends in.",
+    ),
+    click.option("--output", "-o", type=FILE, help="Write here, and not to standard output."),
+)
+
+
+def table(*choices: str) -> Decorator:
+    return click.option(
+        "--table",
+        type=click.Choice(choices),
+        help=f"Print one table. For CSV and JSON the default is {choices[0]}.",
+    )
+
+
+def pick(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: options[name] for name in names}

@@ -1,0 +1,44 @@
+"""jaxdtr recommend."""
+
+from typing import Any
+
+import click
+
+import jaxdtr as dtr
+from jaxdtr._cli import options as flags
+from jaxdtr._cli import study
+from jaxdtr._cli.output import check_targets, emit
+
+
+@click.command()
+@click.argument("regime", type=flags.FILE)
+@click.argument("data", type=flags.FILE)
+@click.option(
+    "--stage",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="The decision, from 1. Needed if there are several.",
+)
+@click.option("--id", "identifier", metavar="COLUMN", help="A column to copy into the result.")
+@flags.level
+@flags.reading
+@flags.writing
+def recommend(**options: Any) -> None:
+    """Apply a regime from 'jaxdtr fit --save' to new patients.
+
+    Each result has the number of its row in the data file.
+
+    \b
+    Example:
+      jaxdtr recommend regime.json patients.csv --stage 1 --id patient
+    """
+    from jaxdtr._data.table import Table
+
+    check_targets([options["output"]], [options["regime"], options["data"]])
+    regime, patients = dtr.load(options["regime"]), study.read(options["data"], options)
+    table = regime.recommend(patients, options["stage"], level=options["level"])
+    table["treatment"] = table["treatment"].convert_dtypes(convert_string=False)
+    if name := options["identifier"]:
+        identifiers = Table(patients)[name].convert_dtypes(convert_string=False)
+        table.insert(0, f"{name}_id" if name in [*table, "row"] else name, identifiers)
+    emit(table.rename_axis("row").reset_index(), None, options)

@@ -1,0 +1,60 @@
+"""jaxdtr sensitivity."""
+
+from typing import Any
+
+import click
+
+import jaxdtr as dtr
+from jaxdtr._cli import options as flags
+from jaxdtr._cli import study
+from jaxdtr._cli.config import with_config
+from jaxdtr._cli.output import check_targets, emit
+
+
+@click.command()
+@flags.study
+@click.option(
+    "--gamma10",
+    type=flags.Numbers(),
+    multiple=True,
+    help="Values of P(surrogate 1 | truly 0), such as 0,0.05,0.1. The default is 0.",
+)
+@click.option(
+    "--gamma01",
+    type=flags.Numbers(),
+    multiple=True,
+    help="Values of P(surrogate 0 | truly 1), likewise.",
+)
+@flags.level
+@flags.bootstrap
+@flags.running
+@flags.reading
+@flags.table("coefficients", "changes", "tipping-points", "status")
+@flags.writing
+def sensitivity(**given: Any) -> None:
+    """Fit the regime over a grid of assumed misclassification rates.
+
+    \b
+    Example:
+      jaxdtr sensitivity trial.csv --stage "a: x + z | x" --surrogate y_star \\
+          --gamma10 0,0.05,0.1 --gamma01 0,0.1
+    """
+    options = with_config(given)
+    check_targets([options["output"]], [options["data"], options["config"]])
+    if not options["gamma10"] and not options["gamma01"]:
+        raise click.UsageError("Give the rates to try, as in --gamma10 0,0.05,0.1.")
+    grid: dict[str, Any] = {
+        name: flags.flatten(options[name]) or [0.0] for name in ("gamma10", "gamma01")
+    }
+    how = flags.pick(options, "bootstrap", "seed", "checkpoint", "progress")
+    result = dtr.sensitivity(**study.arguments(options), **grid, **how)
+    match options["table"]:
+        case "changes":
+            table = result.changes()
+        case "tipping-points":
+            table = result.tipping_points(options["level"])
+        case "status":
+            table = result.status
+        case _:
+            table = result.tidy(options["level"])
+    emit(table, result if options["table"] is None and options["level"] == 0.95 else None, options)

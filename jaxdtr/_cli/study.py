@@ -1,0 +1,95 @@
+"""A command's options as the arguments of the library."""
+
+import re
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxdtr._cli.options import pick
+from jaxdtr._data.stage import Stage
+from jaxdtr._errors import InputError
+from jaxdtr._options import suggestion
+
+_STAGE_FORM = '"treatment: treatment-free terms | blip terms", such as "a1: x1 + z1 | z1"'
+
+
+def read(path: Path, options: dict[str, Any]) -> Any:
+    from jaxdtr._data.files import read_numbered
+
+    how = pick(options, "sheet", "header_row", "encoding", "delimiter", "decimal")
+    return read_numbered(path, **how, missing_values=options["missing_value"])
+
+
+def arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """What `fit` and `sensitivity` have in common."""
+    if options["data"] is None:
+        raise click.UsageError("Give a data file, or a TOML file that names one.")
+    if not options["stage"]:
+        raise click.UsageError(f"Give at least one --stage, as {_STAGE_FORM}.")
+    if not options["surrogate"] and not options["outcome"]:
+        raise click.UsageError("Name the outcome's column with --surrogate, --outcome or both.")
+    stages = [_stage(given) for given in options["stage"]]
+    for name in ("eligible", "treated"):
+        for text in options[name]:
+            index, value = _for_stage(name, text, stages)
+            stages[index] = replace(stages[index], **{name: value})
+    names = (
+        "outcome",
+        "positive",
+        "good_outcome",
+        "weights",
+        "cluster",
+        "penalty",
+        "pseudo_outcome",
+        "missing",
+    )
+    return pick(options, *names) | {
+        "data": read(options["data"], options),
+        "stages": stages,
+        "surrogate": list(options["surrogate"]) or None,
+    }
+
+
+def _split_treatment(text: str) -> tuple[str, str] | None:
+    match = re.fullmatch(r"\s*(?:`([^`]+)`|([^:]*[^:\s]))\s*:(.*)", text, re.DOTALL)
+    return (match[1] or match[2], match[3].strip()) if match else None
+
+
+def _stage(given: str | dict[str, Any]) -> Stage:
+    if isinstance(given, dict):
+        known, table = (
+            [f.name for f in fields(Stage)],
+            {k.replace("-", "_"): v for k, v in given.items()},
+        )
+        for key in table.keys() - set(known):
+            raise InputError(f"A [[stage]] has no key {key!r}.{suggestion(key, known)}")
+        if "treatment" not in table:
+            raise InputError("Each [[stage]] needs a treatment.")
+        return Stage(**table)
+    treatment, formulas = _split_treatment(given) or ("", "")
+    # A bar inside brackets is an "or", and one inside backticks is part of a name.
+    outline = re.sub(r"`[^`]*`", lambda match: "_" * len(match[0]), formulas)
+    bars = [
+        k
+        for k, c in enumerate(outline)
+        if c == "|" and outline.count("(", 0, k) == outline.count(")", 0, k)
+    ]
+    if not treatment or len(bars) != 1:
+        raise click.UsageError(
+            f"Write --stage as {_STAGE_FORM}, with '| 1' for no tailoring; not {given!r}."
+        )
+    return Stage(
+        treatment, formulas[: bars[0]].strip() or "1", formulas[bars[0] + 1 :].strip() or "1"
+    )
+
+
+def _for_stage(flag: str, text: str, stages: list[Stage]) -> tuple[int, Any]:
+    treatments = [stage.treatment.casefold() for stage in stages]
+    treatment, value = _split_treatment(text) or ("", "")
+    if treatment.casefold() not in treatments:
+        raise click.UsageError(
+            f'Start --{flag} with a stage\'s treatment, as in "{stages[-1].treatment}: {text}".'
+        )
+    return treatments.index(treatment.casefold()), value

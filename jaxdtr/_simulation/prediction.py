@@ -1,0 +1,134 @@
+"""How each replicate's regime does on a fresh test sample."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdtr._analysis.decisions import arm_effects, best_arms
+from jaxdtr._batch.checkpoint import Arrays
+from jaxdtr._batch.devices import Cost, block_size
+from jaxdtr._batch.kernel import Resident, call
+from jaxdtr._batch.runner import Job
+from jaxdtr._errors import InputError
+from jaxdtr._simulation.cell import Cell, Template
+from jaxdtr._simulation.kernel import coded_columns
+from jaxdtr._simulation.scenario import PROBABILITY, accepts_forced, draw, numeric_parameters
+from jaxdtr.core._replicates import in_blocks
+from jaxdtr.core._resample import replicate_key
+
+_TEST_STREAM = 2**31 + 1
+
+
+class _TestSample(NamedTuple):
+    """The same patients, whatever they are given."""
+
+    template: Template
+    key: jax.Array
+    parameters: Any
+
+    def draw(self, forced: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        return draw(self.template.generate, self.template.n, self.key, self.parameters, forced)
+
+    def matrices(self, drawn: dict[str, jax.Array], index: int) -> Any:
+        plan, everyone = self.template.plan, jnp.ones(self.template.n, bool)
+        return plan.matrices(index, coded_columns(plan, drawn), everyone, jnp)
+
+    def advice(self, drawn: dict[str, jax.Array], index: int, values: jax.Array) -> jax.Array:
+        blip = values[self.template.layout.where(index + 1, "blip")]
+        best = best_arms(
+            self.matrices(drawn, index).tailoring, blip, self.template.settings.direction, jnp
+        )
+        return jnp.asarray(self.template.plan.arms(index), float)[best]
+
+    def follow(self, values: jax.Array, first: int) -> dict[str, jax.Array]:
+        """The patients when the regime decides from stage `first` on."""
+        forced: dict[str, jax.Array] = {}
+        for index, stage in list(enumerate(self.template.plan.stages))[first:]:
+            forced[stage.treatment] = self.advice(self.draw(forced), index, values)
+        return self.draw(forced)
+
+
+def _accuracy(test: _TestSample, values: jax.Array, truth: jax.Array) -> dict[str, jax.Array]:
+    natural, found, everywhere = test.draw({}), {}, True
+    for index in range(len(test.template.plan.stages)):
+        eligible = test.matrices(natural, index).contrasts.any(axis=1)
+        agrees = test.advice(natural, index, values) == test.advice(natural, index, truth)
+        found[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
+        everywhere &= agrees | ~eligible
+    return found | {"accuracy_joint": (1.0 * everywhere).mean()}
+
+
+def _classification(test: _TestSample, values: jax.Array, truth: jax.Array) -> dict[str, jax.Array]:
+    template, last = test.template, len(test.template.plan.stages) - 1
+    matrices, sign = test.matrices(test.draw({}), last), template.settings.direction
+    effects = arm_effects(matrices.tailoring, values[template.layout.where(last + 1, "blip")], jnp)
+    free = matrices.treatment_free @ values[template.layout.where(last + 1, "treatment_free")]
+    predicted = (
+        template.settings.method.probability(free + sign * (sign * effects).max(axis=1)) > 0.5
+    )
+    targets = {"outcome_": test.follow(values, last)[template.hidden_outcome] == 1}
+    if PROBABILITY in (best := test.follow(truth, last)):
+        targets[""] = best[PROBABILITY] > 0.5
+    found = {}
+    for prefix, actual in targets.items():
+        found[f"{prefix}error_rate"] = (1.0 * (predicted != actual)).mean()
+        found[f"{prefix}sensitivity"] = (predicted & actual).sum() / actual.sum()
+        found[f"{prefix}specificity"] = (~predicted & ~actual).sum() / (~actual).sum()
+    return found
+
+
+def _value(test: _TestSample, values: jax.Array) -> jax.Array:
+    followed = test.follow(values, 0)
+    return followed.get(PROBABILITY, followed[test.template.hidden_outcome]).mean()
+
+
+def predict_each(template: Template, block: int, shared: Any, lanes: Any) -> dict[str, jax.Array]:
+    parameters, seed, truth = shared
+
+    def one(lane: Any) -> dict[str, jax.Array]:
+        replicate, values = lane
+        test = _TestSample(
+            template, jax.random.fold_in(replicate_key(seed, replicate), _TEST_STREAM), parameters
+        )
+        value = _value(test, values)
+        regret = template.settings.direction * (_value(test, truth) - value)
+        scores = _accuracy(test, values, truth) | _classification(test, values, truth)
+        return scores | {"value": value, "regret": regret}
+
+    return in_blocks(one, lanes, block)
+
+
+def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int) -> Job:
+    if not accepts_forced(cell.scenario.generate):
+        raise InputError(
+            "To score a regime, the scenario's function needs a fourth argument, forced, and to "
+            "use it for each treatment: a = forced.get('a', drawn)."
+        )
+    old = cell.template
+    # Methods with one plan and link share a compilation, whatever their sample size.
+    key = (
+        old.generate,
+        test_size,
+        old.plan_key,
+        old.settings.method.probability,
+        old.settings.direction,
+    )
+    template, stages = replace(old, key=key, n=test_size), old.layout.where()
+    truth = np.zeros(len(stages))
+    truth[cell.blips] = cell.truth
+    shared = Resident((numeric_parameters(cell.scenario), np.int64(seed), truth))
+    cost = Cost(8 * test_size * 6 * len(stages))
+
+    def task(lanes: Any, device: Any) -> Arrays:
+        static = template, block_size(device, cost)
+        return call(
+            predict_each, static, shared.on(device), lanes, tuning="many_threads", device=device
+        )
+
+    def lanes(items: np.ndarray) -> Any:
+        return items.astype(np.uint32), np.nan_to_num(estimates[items][:, stages])
+
+    return Job("prediction", len(estimates), task, lanes, cost, 8 * 16)
