@@ -14,6 +14,7 @@ from jaxdtr._data.stage import Stage
 from jaxdtr._errors import InputError
 from jaxdtr._options import is_number
 from jaxdtr._simulation.scenario import Scenario, Truth
+from jaxdtr.core._linalg import computed_once
 
 __all__ = ["one_stage", "smoking_trial", "two_stage"]
 
@@ -168,10 +169,9 @@ def _dot(coefficients: jax.Array, *terms: Any) -> Any:
 def _noise(key: jax.Array, n: int, normals: int, uniforms: int) -> tuple[jax.Array, jax.Array]:
     """Single precision is ample for noise, and three times as fast to draw."""
     first, second = jax.random.split(key)
-    return (
-        jax.random.normal(first, (normals, n), jnp.float32).astype(float),
-        jax.random.uniform(second, (uniforms, n), jnp.float32).astype(float),
-    )
+    normal = jax.random.normal(first, (normals, n), jnp.float32)
+    uniform = jax.random.uniform(second, (uniforms, n), jnp.float32)
+    return computed_once((normal.astype(float), uniform.astype(float)))
 
 
 def _sign(uniform: jax.Array, chance: Any) -> jax.Array:

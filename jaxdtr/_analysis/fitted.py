@@ -10,10 +10,11 @@ from jaxdtr._analysis.padding import pad_study
 from jaxdtr._analysis.problem import Problem
 from jaxdtr._batch.kernel import Tuning, call
 from jaxdtr.core import Status
-from jaxdtr.core._estimate import Anchor, Estimate, belongs_to, estimate
-from jaxdtr.core._model import Model, Study
+from jaxdtr.core._estimate import Estimate, estimate
+from jaxdtr.core._model import Model, Study, belongs_to
 from jaxdtr.core._newton import FLAT_VARIANCE
 from jaxdtr.core._objective import patient_parameters
+from jaxdtr.core._shortcut import Anchor
 
 # A solver leaves a rate on the boundary at rounding error, far below this.
 ZERO_RATE = 1e-7

@@ -27,7 +27,8 @@ def padded_size(rows: int, tight: bool) -> int:
         for size in _sizes[tight]:
             if rows <= size <= most * rows + 64:
                 return size
-        _sizes[tight].append(16 * math.ceil(room * rows / 16))
+        # An odd multiple of 8 keeps a matrix's rows out of each other's cache sets.
+        _sizes[tight].append(8 * (math.ceil(room * rows / 8) | 1))
         return _sizes[tight][-1]
 
 

@@ -14,9 +14,9 @@ from jaxdtr._batch.devices import Cost, block_size
 from jaxdtr._batch.kernel import Resident, call
 from jaxdtr._batch.runner import Job
 from jaxdtr.core import Status
-from jaxdtr.core._estimate import Anchor
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._replicates import Lane, estimate_each, refit_each
+from jaxdtr.core._shortcut import Anchor
 
 
 def refit_cost(rows: int, parameters: int) -> Cost:
@@ -99,7 +99,7 @@ def replicate_lanes(
     return repeated(same, len(replicates))._replace(replicate=replicates.astype(np.uint32))
 
 
-def anchors_of(results: Arrays, items: np.ndarray) -> Anchor:
+def anchors_of(results: Arrays, items: np.ndarray | int) -> Anchor:
     return Anchor(results["parameters"][items], results["inverse_hessian"][items])  # type: ignore[arg-type]
 
 

@@ -8,7 +8,7 @@ import jax
 from jaxdtr._memory import machine_memory
 
 _CPU_CACHE = 3_000_000
-_CPU_WORK_PER_CHUNK = 80_000_000  # bytes touched: some tens of milliseconds
+_CPU_WORK_PER_CHUNK = 200_000_000  # bytes touched: some tens of milliseconds
 _ASSUMED_DEVICE_MEMORY = 8 * 2**30
 
 
@@ -43,7 +43,7 @@ def chunk_size(device: Any, cost: Cost) -> int:
     block = block_size(device, cost)
     if device.platform != "cpu":
         return block
-    return max(block, _power_of_two(_CPU_WORK_PER_CHUNK / (cost.memory * cost.passes), most=256))
+    return max(block, _power_of_two(_CPU_WORK_PER_CHUNK / (cost.memory * cost.passes), most=512))
 
 
 def _power_of_two(limit: float, most: int) -> int:

@@ -17,8 +17,9 @@ _CPU_OPTIONS: dict[Tuning, dict[str, Any]] = {
     "start_soon": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     "run_fast": {},
     # Every core already has a chunk, so splitting operations between cores only adds waiting.
+    # The barriers are those of core's computed_once, which the CPU backend would discard.
     "many_threads": {
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_experimental_ynn_fusion_type": "",

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -67,11 +68,14 @@ def run(
                 results.add(start, arrays)
 
     def chunks() -> Iterator[Chunk]:
+        queues = []
         for results in gathered:
             size = devices.chunk_size(slots[0], results.job.cost)
             if execution.chunk_size is not None:
                 size = min(execution.chunk_size, results.job.count)
-            yield from results.missing_chunks(size)
+            queues.append(results.missing_chunks(size))
+        # Each job's first chunk goes first, so that different kernels compile side by side.
+        return chain(*(islice(queue, 1) for queue in queues), *queues)
 
     done = sum(int(results.have.sum()) for results in gathered)
     with _bar(label, total, done, execution.progress) as bar, closing(send(chunks())) as finished:  # type: ignore[type-var]

@@ -35,7 +35,12 @@ class StageMatrices(NamedTuple):
 
     def design(self, xp: Any) -> Any:
         blips = [self.tailoring * contrast[:, None] for contrast in self.contrasts.T]
-        return xp.concatenate([self.treatment_free, *blips], axis=1)
+        return _beside([self.treatment_free, *blips], xp)
+
+
+def _beside(matrices: list[Any], xp: Any) -> Any:
+    """Join matrices so that each column is contiguous, which is how every consumer reads them."""
+    return xp.concatenate([matrix.T for matrix in matrices]).T
 
 
 def contrast_table(arms: int) -> np.ndarray:
@@ -128,7 +133,7 @@ class Plan:
         arm = xp.where(treated, columns[stage.treatment], -1.0)
         contrasts = [1.0 * (arm == k) - 1.0 * (arm == 0) for k in range(1, len(self.arms(index)))]
         return StageMatrices(
-            xp.concatenate(free, axis=1) if len(free) > 1 else free[0],
+            _beside(free, xp) if len(free) > 1 else free[0],
             stage.blip.matrix(columns, self.codings, treated, xp),
             xp.stack(contrasts).T,
         )

@@ -30,7 +30,7 @@ from jaxdtr.core._design import Design
 
 _PILOT_ROWS = 2000
 _TRUTH_ROWS = 1_000_000
-_LAST_REPLICATE = 2**32 - 1  # Never one of a study's own.
+PILOT_REPLICATE = 2**32 - 1  # Never one of a study's own.
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,12 @@ class Template:
     @property
     def plan_key(self) -> str:
         return json.dumps(plan_to_json(self.plan))
+
+    @property
+    def last_stage_size(self) -> int:
+        extras = [self.terms.get(name) for name in self.settings.model.names[1:]]
+        widths = [1 if terms is None else len(terms.names) for terms in extras]
+        return len(self.layout.where(len(self.plan.stages))) + sum(widths)
 
     @cached_property
     def layout(self) -> Layout:
@@ -106,7 +112,7 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
 def make_cells(scenarios: list[Scenario], methods: dict[str, dict[str, Any]] | None) -> list[Cell]:
     cells = []
     for number, scenario in enumerate(scenarios):
-        pilot = draw_frame(scenario, max(scenario.n, _PILOT_ROWS), 0, _LAST_REPLICATE, blind=True)
+        pilot = draw_frame(scenario, max(scenario.n, _PILOT_ROWS), 0, PILOT_REPLICATE, blind=True)
         truths: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
         for label, options in (methods or _default_methods(scenario, pilot)).items():
             template, probe = _template(scenario, settings_for(scenario, options, pilot), pilot)
@@ -189,7 +195,7 @@ def _truth(
         covariance=None,
     )
     large = solve(
-        prepare(draw_frame(scenario, _TRUTH_ROWS, 0, _LAST_REPLICATE, blind=False), exact)
+        prepare(draw_frame(scenario, _TRUTH_ROWS, 0, PILOT_REPLICATE, blind=False), exact)
     )
     positions = large.problem.layout.where(component="blip")
     return large.values[positions], standard_errors(large.covariance)[positions]

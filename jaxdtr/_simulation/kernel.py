@@ -11,17 +11,19 @@ import numpy as np
 from jaxdtr._analysis.fitted import snap_rates
 from jaxdtr._analysis.intervals import from_draws
 from jaxdtr._analysis.study import Constants, Records, build_study, constants_of
-from jaxdtr._analysis.tasks import Batch, estimate_cost, refit_cost
+from jaxdtr._analysis.tasks import Batch, anchors_of, estimate_cost, refit_cost, repeated
 from jaxdtr._batch.checkpoint import Arrays
 from jaxdtr._batch.devices import Cost, block_size
 from jaxdtr._batch.kernel import Resident
 from jaxdtr._batch.runner import Job
 from jaxdtr._data.plan import Plan, missing_by_column
-from jaxdtr._simulation.cell import Cell, Template
+from jaxdtr._simulation.cell import PILOT_REPLICATE, Cell, Template
 from jaxdtr._simulation.scenario import EXTERNAL, draw, hide_outcome, numeric_parameters
 from jaxdtr.core import Status
 from jaxdtr.core._design import standardise
-from jaxdtr.core._estimate import Anchor, estimate
+from jaxdtr.core._estimate import estimate
+from jaxdtr.core._shortcut import Anchor
+from jaxdtr.core._linalg import computed_once
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._refit import refit
 from jaxdtr.core._replicates import in_blocks
@@ -29,6 +31,8 @@ from jaxdtr.core._resample import replicate_key, resample
 from jaxdtr.core._screen import screened
 
 _BOOTSTRAP_STREAM = 2**31
+_MOST_INNER = 16
+_WELL_DETERMINED = 0.1  # a variance, in standardised units
 
 
 class Numbers(NamedTuple):
@@ -69,7 +73,7 @@ def _study(template: Template, numbers: Numbers, key: jax.Array) -> tuple[Study,
     seen = hide_outcome(
         draw(template.generate, template.n, key, numbers.parameters), template.hidden_outcome, jnp
     )
-    constants, records = numbers.constants, _records(template, seen)
+    constants, records = numbers.constants, computed_once(_records(template, computed_once(seen)))
     if EXTERNAL in seen and constants.external is not None:
         constants = constants._replace(external=seen[EXTERNAL][None])
     study = build_study(
@@ -81,7 +85,7 @@ def _study(template: Template, numbers: Numbers, key: jax.Array) -> tuple[Study,
         lambda matrix, weights, *_: standardise(matrix, weights),
         jnp,
     )
-    return study, (~records.complete).sum()
+    return computed_once(study), (~records.complete).sum()
 
 
 def simulate_each(
@@ -91,12 +95,13 @@ def simulate_each(
     resamples: int,
     inner_block: int,
     numbers: Numbers,
-    replicates: jax.Array,
+    lanes: tuple[jax.Array, Anchor | None],
 ) -> dict[str, jax.Array]:
-    def one(replicate: jax.Array) -> dict[str, jax.Array]:
+    def one(lane: tuple[jax.Array, Anchor | None]) -> dict[str, jax.Array]:
+        replicate, hint = lane
         key = replicate_key(numbers.seed, replicate)
         study, dropped = _study(template, numbers, key)
-        fit = estimate(model, study)
+        fit = estimate(model, study, hint)
         designs = [d for d in (*(s.design for s in study.stages), *study.extra_designs) if d]
         collinear = reduce(or_, [jnp.isnan(design.to_original).any() for design in designs])
         status = jnp.where(collinear, int(Status.COLLINEAR), screened(model, study, fit.status))
@@ -111,9 +116,9 @@ def simulate_each(
             # After a failed fit, a NaN start makes every resample stop at once.
             anchor = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.anchor)
             result["draws"] = _bootstrap(model, study, anchor, key, resamples, inner_block)
-        return result
+        return result | fit.anchor._asdict()
 
-    return in_blocks(one, replicates, block)
+    return in_blocks(one, lanes, block)
 
 
 def _bootstrap(
@@ -139,12 +144,33 @@ class _Replicates(Batch):
             estimate_cost(cell.scenario.n, size),
         )
         if resamples:
-            cost = Cost(cost.memory + resamples * self.inner_cost.memory, 0.25)
+            memory = cost.memory + _MOST_INNER * self.inner_cost.memory
+            cost = Cost(memory, resamples / _MOST_INNER / 4)
+        self.hint: Anchor | None = None
         numbers = Numbers(numeric_parameters(cell.scenario), constants_of(settings), np.int64(seed))
         super().__init__(simulate_each, settings.model, Resident(numbers), cost)
 
+    def __call__(self, replicates: np.ndarray, device: Any) -> Arrays:
+        hint = None if self.resamples else self._hint(len(replicates), device)
+        results = super().__call__((replicates, repeated(hint, len(replicates))), device)
+        return {name: values for name, values in results.items() if name not in Anchor._fields}
+
+    def _hint(self, count: int, device: Any) -> Anchor:
+        """A pilot replicate's solution, from which the others start; NaN means no hint.
+
+        A small or weak study can have several peaks. It gets none, and starts as `fit` would.
+        """
+        if self.hint is None:
+            size = self.template.last_stage_size
+            blank = Anchor(np.full(size, np.nan), np.full((size, size), np.nan))  # type: ignore[arg-type]
+            lanes = np.full(count, PILOT_REPLICATE, np.uint32), repeated(blank, count)
+            pilot = super().__call__(lanes, device)
+            sound = pilot["status"][0] == 0 and pilot["inverse_hessian"][0].max() < _WELL_DETERMINED
+            self.hint = anchors_of(pilot, 0) if sound else blank
+        return self.hint
+
     def static(self, model: Model, block: int, device: Any) -> tuple[Any, ...]:
-        inner_block = min(block_size(device, self.inner_cost), self.resamples)
+        inner_block = min(block_size(device, self.inner_cost), self.resamples, _MOST_INNER)
         return model, block, self.template, self.resamples, inner_block
 
     def arrays(self, output: Any) -> Arrays:

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxdtr.core._linalg import Factor, factorise
+from jaxdtr.core._linalg import Factor, computed_once, factorise, only_if
 
 _MOST_PAIR_VALUES = 4_000_000
 _MOST_FUSED_COLUMNS = 12
+_ROWS_PER_COLUMN = 16
 _SINGULAR_PIVOT = 1e-9  # relative to the total weight, which is every pivot of the full sample
 
 
@@ -42,10 +43,7 @@ class Design(NamedTuple):
         """``X' diag(weights) X``."""
         if self.pairs is None:
             return (self.columns * weights[None, :]) @ self.columns.T
-        rows, columns = np.triu_indices(self.width)
-        place = np.empty((self.width, self.width), int)
-        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-        return (weights @ self.pairs)[place]
+        return _symmetric(weights @ self.pairs, self.width)
 
     def for_many_fits(self) -> "Design":
         """Store the column pairs, where they fit: a batch's Gram matrices are then one product."""
@@ -54,6 +52,31 @@ class Design(NamedTuple):
             return self
         rows = self.columns.T.copy()
         return self._replace(rows=rows, pairs=rows[:, first] * rows[:, second])
+
+
+class ThinDesign(Design):
+    """A few columns that are one replicate's own, as in a simulation."""
+
+    def gram(self, weights: Array) -> Array:
+        if self.pairs is not None:
+            return super().gram(weights)
+        # One pass with a sum for each pair is three times as fast as so thin a matrix product.
+        first, second = np.triu_indices(self.width)
+        weights, rows = computed_once(weights), list(self.columns)
+        products = [rows[j] * weights * rows[k] for j, k in zip(first, second, strict=True)]
+        sums = lax.reduce(products, [0.0] * len(products), _add_each, (0,))
+        return _symmetric(jnp.stack(sums), self.width)
+
+
+def _add_each(left: list[Array], right: list[Array]) -> list[Array]:
+    return [a + b for a, b in zip(left, right, strict=True)]
+
+
+def _symmetric(upper_triangle: Array, width: int) -> Array:
+    first, second = np.triu_indices(width)
+    place = np.empty((width, width), int)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return upper_triangle[place]
 
 
 def combine(coefficients: Array, columns: Array) -> Array:
@@ -69,12 +92,26 @@ def is_singular(gram: Factor, weights: Array) -> Array:
     return ~(gram.unmodified > _SINGULAR_PIVOT * weights.sum()).all()
 
 
+def lacks_rank(design: Design, weights: Array) -> Array:
+    """Whether the weights leave the columns collinear. The first rows usually show they do not."""
+
+    def test(part: Design, part_weights: Array) -> Array:
+        return is_singular(factorise(part.gram(part_weights)), part_weights)
+
+    if design.pairs is None:
+        return test(design, weights)
+    few = _ROWS_PER_COLUMN * design.width
+    head = design._replace(pairs=design.pairs[:few])
+    return only_if(test(head, weights[:few]), lambda every: test(design, every), weights)
+
+
 def standardise(matrix: Array, weights: Array) -> Design:
     """Orthonormalise an (n, p) matrix on the device. The result is NaN if it lacks full rank."""
-    share = weights / weights.sum()
-    gram = (matrix * share[:, None]).T @ matrix
+    columns = computed_once(matrix.T)
+    kind = ThinDesign if len(columns) <= _MOST_FUSED_COLUMNS else Design
+    gram = kind(columns, columns).gram(weights) / weights.sum()
     norms = jnp.sqrt(jnp.diagonal(gram))
     factor = factorise(gram / jnp.outer(norms, norms))
     pivots = jnp.where(factor.unmodified > 1e-12, factor.pivots, jnp.nan)
     transform = factor.transform / jnp.outer(jnp.sqrt(pivots), norms)
-    return Design(transform @ matrix.T, transform.T)
+    return kind(computed_once(transform @ columns), transform.T)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdtr.core._design import Design
+from jaxdtr.core._linalg import computed_once
 
 Predictors = tuple[Array, ...]
 Designs = Sequence[Design | None]
@@ -65,10 +66,11 @@ class Equations:
         parts = zip(self.designs, pull_back(self.weights)[0], strict=True)
         return jnp.concatenate([g[None] if d is None else d.project(g) for d, g in parts])
 
-    def patient_scores(self, parameters: Array) -> Array:
-        """Unweighted scores, (parameters, patients)."""
-        parts = zip(self.designs, self._each(self._residuals, parameters), strict=True)
-        return jnp.concatenate([r[None] if d is None else d.columns * r[None] for d, r in parts])
+    def patient_scores(self, parameters: Array) -> list[Array]:
+        """Unweighted scores: a (parameters, patients) block for each predictor."""
+        residuals = computed_once(self._each(self._residuals, parameters))
+        parts = zip(self.designs, residuals, strict=True)
+        return [r[None] if d is None else d.columns * r[None] for d, r in parts]
 
     def score_and_jacobian(self, parameters: Array) -> tuple[Array, Array]:
         residuals, slopes = self._each(self._residuals_and_slopes, parameters)

@@ -4,30 +4,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._design import is_singular
 from jaxdtr.core._equations import split, widths
-from jaxdtr.core._linalg import choose, factorise
-from jaxdtr.core._model import Model, Study
+from jaxdtr.core._linalg import choose
+from jaxdtr.core._model import Model, Study, belongs_to
 from jaxdtr.core._newton import FLAT_VARIANCE, Solution, minimise
 from jaxdtr.core._objective import Objective
 from jaxdtr.core._optax import descend
 from jaxdtr.core._recursion import Regression, earlier_stages
 from jaxdtr.core._sandwich import stacked_covariance
+from jaxdtr.core._shortcut import Anchor, has_shortcut, saturated, shortcut
 from jaxdtr.core._status import Status
 
-# A fitted probability this near 0 or 1 no longer pulls on the coefficients.
-SATURATED = 1e-5
 _LEAST_SLACK = 1e-3
-
-
-class Anchor(NamedTuple):
-    """The last stage's standardised solution, from which neighbouring problems start."""
-
-    parameters: Array
-    inverse_hessian: Array
 
 
 class Estimate(NamedTuple):
@@ -42,8 +32,14 @@ class Estimate(NamedTuple):
     optima: Array
 
 
-def estimate(model: Model, study: Study) -> Estimate:
-    """Fit a study with every safeguard, from the study's own starting values."""
+def estimate(model: Model, study: Study, hint: Anchor | None = None) -> Estimate:
+    """Fit a study with every safeguard, from the study's own starting values.
+
+    A `hint` from a like study saves time: if the shortcut arrives, Newton has only to confirm it.
+    """
+    if hint is not None and has_shortcut(model) and len(study.starts) == 1:
+        quick = shortcut(Objective(model, study), hint)
+        study = study._replace(starts=jnp.where(quick.certain, quick.parameters, study.starts))
     objective = Objective(model, study)
     solution, optima = _best_of_starts(objective)
     earlier = earlier_stages(model, study, solution.parameters[: study.stages[-1].design.width])
@@ -105,20 +101,6 @@ def report(objective: Objective, stacked: Array) -> Array:
     return jnp.concatenate([*parts, *(rate[None] for rate in rates)])
 
 
-def saturated(objective: Objective, parameters: Array) -> Array:
-    """Whether any patient's fitted probability is all but 0 or 1."""
-    design = objective.study.stages[-1].design
-    linear = design.predict(parameters[: design.width])
-    furthest = jnp.max(jnp.where(objective.study.total_weights > 0, jnp.abs(linear), 0.0))
-    ends = objective.model.probability(furthest * np.array([-1.0, 1.0]))
-    return ~(ends * (1 - ends) > SATURATED).all()
-
-
-def belongs_to(model: Model, study: Study, names: list[str]) -> np.ndarray:
-    """Which of the last stage's parameters belong to these predictors."""
-    return np.repeat([name in names for name in model.names], widths(study.designs))
-
-
 def diagnose(
     objective: Objective, solution: Solution, earlier: list[Regression], extreme: Array
 ) -> Array:
@@ -138,9 +120,3 @@ def diagnose(
     for fit in earlier:
         status = choose(status == 0, fit.status, status)
     return status
-
-
-def lacks_rank(study: Study) -> Array:
-    """Whether the weights leave the last stage's columns collinear."""
-    weights = study.total_weights
-    return is_singular(factorise(study.stages[-1].design.gram(weights)), weights)

@@ -52,10 +52,19 @@ def factorise(matrix: Array) -> Factor:
     return Factor(table[:, size:], pivots, jnp.diagonal(table[:, :size]))
 
 
-def only_if(condition: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-    """Unlike a batched ``cond``, this skips `compute` when no lane needs it."""
-    carry = lax.while_loop(lambda c: c[0], lambda c: (~c[0], compute()), (condition, otherwise))
-    return carry[1]
+def computed_once(arrays: Any) -> Any:
+    """Store these arrays. XLA would otherwise recompute them in each consumer's fused loop."""
+    return lax.optimization_barrier(arrays)
+
+
+def only_if(condition: Array, test: Callable[[Array], Array], values: Array) -> Array:
+    """``condition & test(values)``. Unlike a batched ``cond``, it is free if no lane needs it."""
+
+    def once(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # The values change, or XLA would hoist the test out of the loop.
+        return ~carry[0], test(carry[2]), -carry[2]
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, condition, values))[1]
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdtr.core._design import Design
+from jaxdtr.core._equations import widths
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
 
 LINEAR = "linear"
@@ -97,3 +99,8 @@ class Study(NamedTuple):
         stages = tuple(stage._replace(design=stage.design.for_many_fits()) for stage in self.stages)
         extra = tuple(None if d is None else d.for_many_fits() for d in self.extra_designs)
         return self._replace(stages=stages, extra_designs=extra)
+
+
+def belongs_to(model: Model, study: Study, names: list[str]) -> np.ndarray:
+    """Which of the last stage's parameters belong to these predictors."""
+    return np.repeat([name in names for name in model.names], widths(study.designs))

@@ -5,25 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._estimate import (
-    Anchor,
-    belongs_to,
-    diagnose,
-    lacks_rank,
-    report,
-    saturated,
-    solve,
-)
+from jaxdtr.core._estimate import diagnose, report, solve
+from jaxdtr.core._design import lacks_rank
 from jaxdtr.core._linalg import only_if
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._newton import Solution, minimise
 from jaxdtr.core._objective import Objective
-from jaxdtr.core._quasi_newton import bfgs
 from jaxdtr.core._recursion import earlier_stages
+from jaxdtr.core._shortcut import Anchor, has_shortcut, saturated, shortcut
 from jaxdtr.core._status import Status
-
-_NEAR_BOUNDARY = 1e-3  # the square root of a rate's odds
-_FAR_FROM_BOUNDARY = 10.0
 
 
 class Refit(NamedTuple):
@@ -35,7 +25,7 @@ class Refit(NamedTuple):
 def refit(model: Model, study: Study, anchor: Anchor) -> Refit:
     """Estimates without errors, to the tolerance and with the diagnoses of a full fit."""
     objective = Objective(model, study)
-    collinear = lacks_rank(study)
+    collinear = lacks_rank(study.stages[-1].design, study.total_weights)
     if model.solver != "newton":
         solution = solve(objective, anchor.parameters)
         extreme = saturated(objective, solution.parameters)
@@ -49,26 +39,13 @@ def refit(model: Model, study: Study, anchor: Anchor) -> Refit:
 
 
 def _from_anchor(objective: Objective, anchor: Anchor, hopeless: Array) -> tuple[Solution, Array]:
-    """Try quasi-Newton steps, and give Newton whatever they cannot vouch for.
-
-    They see no curvature, so they cannot tell an optimum from a plateau or a saddle. Plateaus
-    need a saturated probability and saddles a rate of 0; Newton checks both. Models with other
-    parameters have no such guarantee, and go straight to Newton.
-    """
-    model, start = objective.model, anchor.parameters
-    roots = model.rates_named("constant")
-    if not model.is_likelihood or len(model.names) > 1 + len(roots):
-        solution = minimise(objective.derivatives, start, hopeless)
+    """Try the shortcut, and give Newton whatever it cannot vouch for."""
+    if not has_shortcut(objective.model):
+        solution = minimise(objective.derivatives, anchor.parameters, hopeless)
         return solution, saturated(objective, solution.parameters)
-
-    def gradient(parameters: Array) -> Array:
-        return -objective.score(parameters)
-
-    point, stationary, count = bfgs(gradient, start, gradient(start), anchor.inverse_hessian)
-    size = jnp.where(belongs_to(model, objective.study, roots), jnp.abs(point), 1.0)
-    interior = ((size > _NEAR_BOUNDARY) & (size < _FAR_FROM_BOUNDARY)).all()
-    near = stationary & ~saturated(objective, point)
-    solved = (near & interior) | hopeless
-    solution = minimise(objective.derivatives, jnp.where(near, point, start), solved)
-    solution = solution._replace(iterations=count + solution.iterations)
-    return solution, only_if(~solved, lambda: saturated(objective, solution.parameters), ~near)
+    quick = shortcut(objective, anchor)
+    solved = quick.certain | hopeless
+    start = jnp.where(quick.stationary, quick.parameters, anchor.parameters)
+    solution = minimise(objective.derivatives, start, solved)
+    extreme = only_if(~solved, lambda at: saturated(objective, at), solution.parameters)
+    return solution._replace(iterations=quick.iterations + solution.iterations), extreme

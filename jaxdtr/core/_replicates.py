@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdtr.core._estimate import Anchor, Estimate, estimate
+from jaxdtr.core._estimate import Estimate, estimate
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._refit import Refit, refit
 from jaxdtr.core._resample import replicate_key, resample
 from jaxdtr.core._screen import screened
+from jaxdtr.core._shortcut import Anchor
 from jaxdtr.core._status import Status
 
 

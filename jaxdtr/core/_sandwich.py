@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxdtr.core._linalg import computed_once
 from jaxdtr.core._newton import Solution
 from jaxdtr.core._objective import Objective
 from jaxdtr.core._recursion import Regression, fitted_mean, pseudo_outcome
+
+_FEW_PARAMETERS = 24
 
 
 def last_stage_bread(objective: Objective, solution: Solution) -> Array:
@@ -40,7 +43,7 @@ def stacked_covariance(
         if not scores:
             return covariance
         return covariance + bread[:, :-size] @ _meat(objective, scores) @ bread[:, :-size].T
-    scores.append(objective.equations.patient_scores(solution.parameters))
+    scores += objective.equations.patient_scores(solution.parameters)
     covariance = bread @ _meat(objective, scores) @ bread.T
     outside = objective.outside_meat(solution.parameters)
     return covariance + from_last @ outside @ from_last.T if jnp.ndim(outside) else covariance
@@ -51,17 +54,21 @@ def _earlier_scores(objective: Objective, coefficients: list[Array]) -> list[Arr
     for index, stage in enumerate(study.stages[:-1]):
         target = pseudo_outcome(model, study, index + 1, coefficients[index + 1])
         residual = target - fitted_mean(model, stage.design, coefficients[index])
-        scores.append(stage.design.columns * residual[None, :])
+        scores.append(stage.design.columns * computed_once(residual)[None, :])
     return scores
 
 
 def _meat(objective: Objective, scores: list[Array]) -> Array:
     """Weights are sampling weights, so they enter squared; counts are copies, so they do not."""
     study = objective.study
-    stacked = jnp.concatenate(scores) * (jnp.sqrt(study.counts) * study.weights)[None, :]
+    scale = computed_once(jnp.sqrt(study.counts) * study.weights)
+    stacked = jnp.concatenate(computed_once([rows * scale[None, :] for rows in scores]))
     if study.clusters is not None:
         stacked = jax.ops.segment_sum(stacked.T, study.clusters, len(study.clusters)).T
-    return stacked @ stacked.T
+    if len(stacked) > _FEW_PARAMETERS:
+        return stacked @ stacked.T
+    # A CPU runs matrix-vector products in line, and hands a matrix product to a pool of threads.
+    return lax.map(lambda row: stacked @ row, stacked)
 
 
 def _bread(

@@ -1,0 +1,140 @@
+"""The measurements. `run.py` starts each in a process of its own, which prints one JSON line."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _best_of(repeats: int, work: Callable[[], Any]) -> dict[str, float]:
+    """The quickest of several runs, with the cores that it kept busy."""
+    runs = []
+    for _ in range(repeats):
+        wall, cpu = time.perf_counter(), time.process_time()
+        work()
+        seconds = time.perf_counter() - wall
+        runs.append({"seconds": seconds, "cores": (time.process_time() - cpu) / seconds})
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def write_study(path: str) -> dict[str, Any]:
+    """The data set that all contenders fit, with the counts of jaxdtr's first replicate."""
+    import contenders
+    import jax
+
+    import jaxdtr as dtr
+
+    errors = {
+        "validation_ratio": contenders.RATIO,
+        "gamma10": contenders.RATE,
+        "gamma01": contenders.RATE,
+    }
+    data = dtr.scenarios.two_stage(contenders.N, **errors).sample(0)
+    data["count"] = contenders.jaxdtr_fit(data).bootstrap(1).counts(0)
+    data.to_csv(path, index=False)
+    return {
+        "devices": [device.device_kind for device in jax.local_devices()],
+        "jax": jax.__version__,
+    }
+
+
+def contender(name: str, path: str, count: int) -> dict[str, Any]:
+    import contenders
+
+    table = np.genfromtxt(path, delimiter=",", names=True)
+    start = time.perf_counter()
+    entrant = getattr(contenders, name)(
+        {column: table[column].copy() for column in table.dtype.names}
+    )
+    answer = entrant.answer().tolist()
+    cold = time.perf_counter() - start
+    return {"answer": answer, "cold": cold} | _best_of(3, lambda: entrant.run(count))
+
+
+def r_contender(name: str, path: str, count: int) -> dict[str, Any]:
+    script = __file__.replace("workloads.py", "baseline.R")
+    printed = subprocess.check_output(["Rscript", script, path, name, str(count)], text=True)
+    cold, seconds, cpu, *answer = map(float, printed.split())
+    return {
+        "answer": answer,
+        "cold": cold,
+        "seconds": seconds,
+        "cores": cpu / seconds,
+        "peak": _peak(resource.RUSAGE_CHILDREN),
+    }
+
+
+def bootstrap(rows: int, replicates: int) -> dict[str, Any]:
+    import contenders
+
+    import jaxdtr as dtr
+
+    fit = contenders.jaxdtr_fit(dtr.scenarios.two_stage(rows, gamma10=0.2, gamma01=0.2).sample(0))
+    results = fit.bootstrap(1).draws.shape[1] * 8 * replicates
+    return {"results": results} | _best_of(2, lambda: fit.bootstrap(replicates, progress=False))
+
+
+def wide(rows: int, columns: int, replicates: int) -> dict[str, Any]:
+    """A two-stage fit whose last design has this many columns, and its bootstrap."""
+    import jaxdtr as dtr
+
+    rng = np.random.default_rng(0)
+    data = {f"x{k}": rng.normal(size=rows) for k in range(columns - 4)}
+    names = list(data)
+    data |= {name: rng.choice([-1, 1], rows) for name in ("a1", "a2")}
+    y = rng.logistic(size=rows) < data["x0"] + (0.3 + 0.5 * data["x1"]) * data["a2"]
+    data |= {
+        "y_star": y ^ (rng.random(rows) < 0.1),
+        "y": np.where(rng.random(rows) < 0.3, y, np.nan),
+    }
+    stages = [
+        dtr.Stage("a1", " + ".join(names[: columns // 2]), "x0"),
+        dtr.Stage("a2", " + ".join([*names, "a1"]), "x1"),
+    ]
+    start = time.perf_counter()
+    boot = dtr.fit(data, stages, surrogate="y_star", outcome="y").bootstrap(
+        replicates, progress=False
+    )
+    return {"seconds": time.perf_counter() - start, "failed": int(boot.failures.sum())}
+
+
+def scipy_paper(sample: int) -> dict[str, Any]:
+    """Tables 1 and 2 by the SciPy loop, extrapolated from `sample` refits of each of 42 cells."""
+    import baselines
+
+    rng, seconds = np.random.default_rng(0), 0.0
+    methods = [
+        ("validation", 0.0),
+        *((m, rate) for m in ("naive", "mle") for rate in (0.1, 0.2, 0.3)),
+    ]
+    for stages, n in ((1, 500), (1, 2000), (2, 2000)):
+        for ratio, (method, rate) in (
+            (ratio, method) for ratio in (0.3, 0.5) for method in methods
+        ):
+            columns = baselines.draw(stages, rng, n, ratio, rate)
+            rows = round(ratio * n) if method == "validation" else n
+            columns = {name: values[:rows] for name, values in columns.items()}
+            data, start = baselines.arrays(columns), time.perf_counter()
+            for _ in range(sample):
+                weights = baselines.resample(rng, n)[:rows]
+                if method == "mle":
+                    last = baselines.fit_bfgs(data, weights)
+                else:
+                    last = baselines.fit_logistic(data.design, columns["y_star"], weights)
+                baselines.both_stages(data, weights, last)
+            seconds += (time.perf_counter() - start) / sample * 500 * 201
+    return {"seconds": seconds}
+
+
+def _peak(who: int) -> int:
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+if __name__ == "__main__":
+    measured = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    print(json.dumps({"peak": _peak(resource.RUSAGE_SELF)} | measured))

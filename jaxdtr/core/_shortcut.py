@@ -1,0 +1,57 @@
+"""The quick way to a solution that lies near a known one, and when it can be trusted.
+
+Quasi-Newton steps see no curvature, so they cannot tell an optimum from a plateau or a saddle.
+Here a plateau needs a saturated probability, and a saddle a rate of 0; both are looked for.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdtr.core._model import Model, belongs_to
+from jaxdtr.core._objective import Objective
+from jaxdtr.core._quasi_newton import bfgs
+
+# A fitted probability this near 0 or 1 no longer pulls on the coefficients.
+_SATURATED = 1e-5
+_INTERIOR = (1e-3, 10.0)  # the square root of a rate's odds
+
+
+class Anchor(NamedTuple):
+    """The last stage's standardised solution, from which neighbouring problems start."""
+
+    parameters: Array
+    inverse_hessian: Array
+
+
+class Shortcut(NamedTuple):
+    parameters: Array
+    stationary: Array
+    certain: Array
+    iterations: Array
+
+
+def has_shortcut(model: Model) -> bool:
+    """Any parameter but coefficients and constant rates could have plateaus of its own."""
+    return model.is_likelihood and len(model.names) == 1 + len(model.rates_named("constant"))
+
+
+def shortcut(objective: Objective, anchor: Anchor) -> Shortcut:
+    model = objective.model
+    point, arrived, count = bfgs(lambda at: -objective.score(at), *anchor)
+    is_root = belongs_to(model, objective.study, model.rates_named("constant"))
+    size = jnp.where(is_root, jnp.abs(point), 1.0)
+    interior = ((size > _INTERIOR[0]) & (size < _INTERIOR[1])).all()
+    stationary = arrived & ~saturated(objective, point)
+    return Shortcut(point, stationary, stationary & interior, count)
+
+
+def saturated(objective: Objective, parameters: Array) -> Array:
+    """Whether any patient's fitted probability is all but 0 or 1."""
+    design = objective.study.stages[-1].design
+    linear = design.predict(parameters[: design.width])
+    furthest = jnp.max(jnp.where(objective.study.total_weights > 0, jnp.abs(linear), 0.0))
+    ends = objective.model.probability(furthest * np.array([-1.0, 1.0]))
+    return ~(ends * (1 - ends) > _SATURATED).all()
