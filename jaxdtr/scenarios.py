@@ -15,6 +15,7 @@ from jaxdtr._errors import InputError
 from jaxdtr._options import is_number
 from jaxdtr._simulation.scenario import Scenario, Truth
 from jaxdtr.core._linalg import computed_once
+from jaxdtr.core._resample import random_words
 
 __all__ = ["one_stage", "smoking_trial", "two_stage"]
 
@@ -167,11 +168,11 @@ def _dot(coefficients: jax.Array, *terms: Any) -> Any:
 
 
 def _noise(key: jax.Array, n: int, normals: int, uniforms: int) -> tuple[jax.Array, jax.Array]:
-    """Single precision is ample for noise, and three times as fast to draw."""
-    first, second = jax.random.split(key)
-    normal = jax.random.normal(first, (normals, n), jnp.float32)
-    uniform = jax.random.uniform(second, (uniforms, n), jnp.float32)
-    return computed_once((normal.astype(float), uniform.astype(float)))
+    """Single precision is ample for noise, and several times as fast to draw."""
+    words = random_words(key, (normals + uniforms) * n).reshape(-1, n)
+    uniform = ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
+    normal = 2**0.5 * jax.lax.erf_inv(2 * uniform[:normals] - 1)
+    return computed_once((normal.astype(float), uniform[normals:].astype(float)))
 
 
 def _sign(uniform: jax.Array, chance: Any) -> jax.Array:

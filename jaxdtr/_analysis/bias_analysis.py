@@ -123,14 +123,14 @@ def bias_analysis(
     central = _central_fit(problem, beliefs)
 
     def lanes(items: np.ndarray) -> Lane:
-        resamples = replicate_lanes(problem.study, seed, items, central.anchor)
+        resamples = replicate_lanes(seed, items, problem.study.units)
         return resamples._replace(known=rate_lanes(rates[items]).known)
 
     def identity() -> Identity:
         settings = {"analysis": "bias analysis", "seed": seed, "distributions": repr(beliefs)}
         return Identity(settings | problem.fingerprint(), central.reported.tolist())
 
-    job = refit_job(problem, "replicates", count, lanes)
+    job = refit_job(problem, "replicates", count, lanes, central.anchor)
     check_memory(count, job.result_bytes, job.cost)
     rates = _rates_at(beliefs, np.random.default_rng(seed).random((count, 2)))
     (results,) = run(

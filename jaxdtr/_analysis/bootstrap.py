@@ -94,7 +94,7 @@ class Bootstrap(Printable):
         """How many times each patient appears in one replicate, to refit or inspect it alone."""
         problem = self._fitted.problem
         number = np.array([whole_number("replicate", replicate, most=len(self.draws) - 1)])
-        lanes = replicate_lanes(problem.study, self.seed, number, None, self.m)
+        lanes = replicate_lanes(self.seed, number, self.m)
         lane = jax.tree.map(lambda leaf: leaf[0], lanes)
         counts = call(lane_counts, (), pad_study(problem.study), lane)[: len(problem.sample.index)]
         return pd.Series(counts.astype(int), problem.sample.index, name="count")
@@ -175,7 +175,8 @@ def run_bootstrap(
         problem,
         "replicates",
         count,
-        lambda items: replicate_lanes(problem.study, seed, items, fitted.anchor, size),
+        lambda items: replicate_lanes(seed, items, size),
+        fitted.anchor,
     )
     (results,) = run([job], execution, "Bootstrap", identity)
     bootstrap = Bootstrap(fitted, results, seed, size, chosen)

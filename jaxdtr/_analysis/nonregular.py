@@ -1,8 +1,12 @@
 """The adaptive m-out-of-n bootstrap of Chakraborty, Laber and Zhao: how many units to draw."""
 
+from functools import partial
+
 import numpy as np
+import pandas as pd
 
 from jaxdtr._analysis.decisions import half_difference, leading_pair
+from jaxdtr._analysis.diagnosis import status_names, warn_of_failures
 from jaxdtr._analysis.fitted import Fitted
 from jaxdtr._analysis.intervals import critical_value, from_draws
 from jaxdtr._analysis.problem import Problem
@@ -15,7 +19,7 @@ from jaxdtr._analysis.tasks import (
 )
 from jaxdtr._batch.checkpoint import Arrays, Identity
 from jaxdtr._batch.runner import Execution, run
-from jaxdtr._errors import warn
+from jaxdtr._errors import FitError, warn
 from jaxdtr.core._replicates import Lane
 
 PRETEST_LEVEL = 0.999
@@ -56,64 +60,51 @@ def choose_alpha(fitted: Fitted, seed: int, execution: Execution, identity: Iden
 
     The coverage of every earlier-stage blip must reach 95%, less one Monte Carlo error.
     """
-    problem = fitted.problem
+    problem, units = fitted.problem, int(fitted.problem.study.units)
     last = len(problem.study.stages)
     blips = [k for k in problem.layout.where(component="blip") if problem.layout[k].stage < last]
     if not blips:
         return _ALPHAS[0]
-
-    def outer_lanes(items: np.ndarray) -> Lane:
-        return replicate_lanes(problem.study, seed, _FIRST_OUTER + items, None)
-
-    (outer,) = run([estimate_job(problem, _OUTER, outer_lanes)], execution, "Outer resamples")
-    sound = np.flatnonzero(outer["status"] == 0)
-    if len(sound) < _OUTER:
-        warn(f"{_OUTER - len(sound)} of {_OUTER} outer resamples failed while choosing alpha.")
+    outer = _outer_fits(problem, seed, execution)
     shares = np.array(
-        [later_share(problem, outer["reported"][b], outer["covariance"][b]) for b in sound]
-    )
-    for alpha in _ALPHAS if len(sound) else ():
-        sizes = resample_size(int(problem.study.units), shares, alpha)
-        job = refit_job(
-            problem,
-            f"alpha{alpha}",
-            len(sound) * _INNER,
-            _Inner(problem, seed, outer, sound, sizes),
-        )
-        (inner,) = run([job], execution, f"alpha = {alpha}", lambda: identity)
-        draws = converged_values(inner)[:, blips].reshape(len(sound), _INNER, -1)
-        limits = [
-            from_draws(outer["reported"][b, blips], d, _TARGET, "basic")
-            for b, d in zip(sound, draws, strict=True)
+        [
+            later_share(problem, *fit)
+            for fit in zip(outer["reported"], outer["covariance"], strict=True)
         ]
-        truth = fitted.values[blips]
-        coverage = np.mean(
-            [(c["conf_low"] <= truth) & (truth <= c["conf_high"]) for c in limits], axis=0
-        )
-        if coverage.min() >= _TARGET - np.sqrt(_TARGET * (1 - _TARGET) / len(sound)):
+    )
+    for alpha in _ALPHAS:
+        lanes = partial(_inner_lanes, seed, outer, resample_size(units, shares, alpha))
+        job = refit_job(problem, f"alpha{alpha}", len(shares) * _INNER, lanes)
+        (inner,) = run([job], execution, f"alpha = {alpha}", lambda: identity)
+        warn_of_failures(pd.Series(status_names(inner["status"])), "inner resamples")
+        draws = converged_values(inner)[:, blips].reshape(len(shares), _INNER, -1)
+        coverage = _coverage(fitted.values[blips], outer["reported"][:, blips], draws)
+        if coverage.min() >= _TARGET - np.sqrt(_TARGET * (1 - _TARGET) / len(shares)):
             return alpha
     warn("No alpha up to 1 reached 95% coverage in the double bootstrap; alpha = 1 is used.")
     return _ALPHAS[-1]
 
 
-class _Inner:
-    """The lanes of the inner resamples, each starting from its outer resample's fit."""
+def _outer_fits(problem: Problem, seed: int, execution: Execution) -> Arrays:
+    """Those that converged, with their replicate numbers."""
+    numbers = _FIRST_OUTER + np.arange(_OUTER, dtype=np.uint32)
+    job = estimate_job(
+        problem, _OUTER, lambda items: replicate_lanes(seed, numbers[items], problem.study.units)
+    )
+    (fits,) = run([job], execution, "Outer resamples")
+    sound = fits["status"] == 0
+    if not sound.any():
+        raise FitError("Every resample failed, so alpha cannot be chosen.", "not_converged")
+    warn_of_failures(pd.Series(status_names(fits["status"])), "outer resamples")
+    return {name: values[sound] for name, values in (fits | {"number": numbers}).items()}
 
-    def __init__(
-        self, problem: Problem, seed: int, outer: Arrays, sound: np.ndarray, sizes: np.ndarray
-    ) -> None:
-        self.study, self.seed, self.outer, self.sound, self.sizes = (
-            problem.study,
-            seed,
-            outer,
-            sound,
-            sizes,
-        )
 
-    def __call__(self, items: np.ndarray) -> Lane:
-        which, replicates = np.divmod(items, _INNER)
-        return replicate_lanes(self.study, self.seed, replicates, None)._replace(
-            size=self.sizes[which],
-            outer=(_FIRST_OUTER + self.sound[which]).astype(np.uint32),
-            anchor=anchors_of(self.outer, self.sound[which]),
-        )
+def _inner_lanes(seed: int, outer: Arrays, sizes: np.ndarray, items: np.ndarray) -> Lane:
+    which, replicates = np.divmod(items, _INNER)
+    lanes = replicate_lanes(seed, replicates, sizes[which])
+    return lanes._replace(outer=outer["number"][which], anchor=anchors_of(outer, which))
+
+
+def _coverage(truth: np.ndarray, estimates: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    limits = [from_draws(*pair, _TARGET, "basic") for pair in zip(estimates, draws, strict=True)]
+    return np.mean([(c["conf_low"] <= truth) & (truth <= c["conf_high"]) for c in limits], axis=0)

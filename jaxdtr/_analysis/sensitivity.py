@@ -207,7 +207,7 @@ def _bootstrap(
     def lanes(items: np.ndarray) -> Lane:
         # The grid runs fastest, so that more replicates extend a checkpoint.
         replicates, points = items // len(sound), sound[items % len(sound)]
-        resamples = replicate_lanes(problem.study, seed, replicates, None)
+        resamples = replicate_lanes(seed, replicates, problem.study.units)
         return resamples._replace(
             known=rate_lanes(grid[points]).known, anchor=anchors_of(fits, points)
         )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxdtr._analysis.estimator import own_parameters
 from jaxdtr._analysis.penalty import precision, prior_counts
 from jaxdtr._analysis.settings import Settings
-from jaxdtr._data.formula import Terms
+from jaxdtr._data.formula import Terms, fill_inactive
 from jaxdtr._data.plan import Plan
 from jaxdtr._options import is_number
 from jaxdtr.core._design import Design
@@ -115,10 +115,6 @@ def build_study(
         matrix = terms[name].matrix(records.columns, plan.codings, used, xp)
         return standardise(matrix, weights, terms[name].names, f"The formula for {name}")
 
-    def harmless(values: Any) -> Any:
-        """A left-out row copies a used one, since a weight of 0 would not cancel a NaN."""
-        return xp.where(used.reshape(-1, *[1] * (values.ndim - 1)), values, values[xp.argmax(used)])
-
     model = settings.model
     stages = tuple(stage(index) for index in range(len(plan.stages)))
     extras = tuple(extra(name) for name in model.names[1:])
@@ -128,12 +124,16 @@ def build_study(
         for design in (stages[-1].design, *extras)
     ]
     starts = [xp.outer(constants.starts[:, k], mean) for k, mean in enumerate(means)]
-    by_patient = {k: harmless(records.measures[c]) for k, c in settings.known_columns.items()}
+    by_patient = {
+        k: fill_inactive(records.measures[c], used, xp) for k, c in settings.known_columns.items()
+    }
     clusters = records.clusters
     return Study(
         stages=stages,
         extra_designs=extras,
-        patients={k: harmless(v) for k, v in patient_values(settings, records, xp).items()},
+        patients={
+            k: fill_inactive(v, used, xp) for k, v in patient_values(settings, records, xp).items()
+        },
         known=constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()},
         known_by_patient=by_patient,
         counts=xp.ones(len(weights)),

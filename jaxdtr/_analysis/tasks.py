@@ -69,14 +69,26 @@ class Batch:
         }
 
 
-def _for_refits(study: Study) -> Study:
+def _for_many_fits(study: Study) -> Study:
     return pad_study(study, tight=True).for_many_fits()
 
 
-def refit_job(problem: Problem, name: str, count: int, lanes: Callable[[np.ndarray], Lane]) -> Job:
-    """Estimates alone, each from its lane's anchor."""
+def _for_refits(shared: tuple[Study, Anchor | None]) -> tuple[Study, Anchor | None]:
+    return _for_many_fits(shared[0]), shared[1]
+
+
+def refit_job(
+    problem: Problem,
+    name: str,
+    count: int,
+    lanes: Callable[[np.ndarray], Lane],
+    anchor: Anchor | None = None,
+) -> Job:
+    """Estimates alone, from this anchor or from each lane's own."""
     cost = refit_cost(len(problem.study.counts), problem.study.starts.shape[1])
-    task = Batch(refit_each, problem.settings.model, Resident(problem.study, _for_refits), cost)
+    task = Batch(
+        refit_each, problem.settings.model, Resident((problem.study, anchor), _for_refits), cost
+    )
     return Job(name, count, task, lanes, cost, 8 * (len(problem.layout) + 6))
 
 
@@ -84,7 +96,9 @@ def estimate_job(problem: Problem, count: int, lanes: Callable[[np.ndarray], Lan
     """Whole fits from the usual starting values, with covariances."""
     size = len(problem.layout)
     cost = estimate_cost(len(problem.study.counts), size)
-    task = Batch(estimate_each, problem.settings.model, Resident(problem.study, _for_refits), cost)
+    task = Batch(
+        estimate_each, problem.settings.model, Resident(problem.study, _for_many_fits), cost
+    )
     return Job("fits", count, task, lanes, cost, 8 * 2 * size * (size + 2))
 
 
@@ -92,11 +106,10 @@ def repeated(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
 
 
-def replicate_lanes(
-    study: Study, seed: int, replicates: np.ndarray, anchor: Anchor | None, size: int | None = None
-) -> Lane:
-    same = Lane(study.known, np.int64(seed), None, np.int32(size or study.units), None, anchor)
-    return repeated(same, len(replicates))._replace(replicate=replicates.astype(np.uint32))
+def replicate_lanes(seed: int, replicates: np.ndarray, size: Any) -> Lane:
+    """Resamples of `size` units."""
+    sizes = np.broadcast_to(size, replicates.shape).astype(np.int32)
+    return Lane(None, np.full(len(replicates), seed, np.int64), replicates.astype(np.uint32), sizes)
 
 
 def anchors_of(results: Arrays, items: np.ndarray | int) -> Anchor:

@@ -181,7 +181,7 @@ def _bootstrap(
     task = Batch(values_each, problem.settings.model, Resident((study, regimes)), cost)
     size = 8 * len(ESTIMATORS) * len(regimes.chosen[0]) + 64
     job = Job(
-        "values", count, task, lambda items: replicate_lanes(study, seed, items, None), cost, size
+        "values", count, task, lambda items: replicate_lanes(seed, items, study.units), cost, size
     )
     (results,) = run([job], Execution(), "Bootstrap")
     nobody = np.isnan(results["reported"]).any(axis=(1, 2)) & (results["status"] == 0)

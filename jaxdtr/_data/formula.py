@@ -110,8 +110,7 @@ class Terms:
         """
         if xp is np and not active.any():
             return np.zeros((len(active), len(self.names)))
-        stand_in = xp.argmax(active)
-        safe = {n: xp.where(active, columns[n], columns[n][stand_in]) for n in self.columns}
+        safe = {name: fill_inactive(columns[name], active, xp) for name in self.columns}
         with np.errstate(all="ignore"):
             parts = [_components(factor, safe, codings, xp) for factor in self.factors]
             built = [
@@ -119,6 +118,12 @@ class Terms:
                 for pairs in self.products
             ]
         return xp.stack(built).T if built else xp.zeros((len(active), 0))
+
+
+def fill_inactive(values: Any, active: Any, xp: Any) -> Any:
+    """Copy an active row over the others, since multiplying by 0 would not cancel a NaN."""
+    stand_in = xp.max(xp.where(active, xp.arange(len(active)), 0))
+    return xp.where(active.reshape(-1, *[1] * (values.ndim - 1)), values, values[stand_in])
 
 
 def _components(factor: Factor, columns: Columns, codings: Any, xp: Any) -> list[Any]:
@@ -147,7 +152,8 @@ def learn_terms(
                 f"The formula {formula.text!r} has more than {MOST_COLUMNS:,} columns, the limit. "
                 "Look for a category with many levels, such as an ID, or an interaction of two."
             )
-        for pairs in product(*choices):
+        for backwards in product(*choices[::-1]):  # The first factor varies fastest, as in R.
+            pairs = backwards[::-1]
             parts = [
                 expressions[f].name + labels[f][k].replace("[", "[T." if reduced else "[", 1)
                 for (f, k), (_, reduced) in zip(pairs, term, strict=True)

@@ -22,13 +22,13 @@ from jaxdtr._simulation.scenario import EXTERNAL, draw, hide_outcome, numeric_pa
 from jaxdtr.core import Status
 from jaxdtr.core._design import standardise
 from jaxdtr.core._estimate import estimate
-from jaxdtr.core._shortcut import Anchor
 from jaxdtr.core._linalg import computed_once
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._refit import refit
 from jaxdtr.core._replicates import in_blocks
 from jaxdtr.core._resample import replicate_key, resample
 from jaxdtr.core._screen import screened
+from jaxdtr.core._shortcut import Anchor
 
 _BOOTSTRAP_STREAM = 2**31
 _MOST_INNER = 16
@@ -127,7 +127,12 @@ def _bootstrap(
     shared, stream = study.for_many_fits(), jax.random.fold_in(key, _BOOTSTRAP_STREAM)
 
     def one(index: jax.Array) -> jax.Array:
-        fit = refit(model, resample(shared, jax.random.fold_in(stream, index), study.units), anchor)
+        fit = refit(
+            model,
+            resample(shared, jax.random.fold_in(stream, index), study.units),
+            anchor,
+            only_weights_vary=True,
+        )
         return jnp.where(fit.status == 0, fit.reported, jnp.nan)
 
     return in_blocks(one, jnp.arange(count + -count % block), block)[:count]

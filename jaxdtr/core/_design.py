@@ -18,12 +18,11 @@ class Design(NamedTuple):
     """Columns that are orthonormal in the full sample, so that no solver meets the user's units.
 
     `columns` is (p, n). `to_original` turns their coefficients into those of the user's columns.
-    For many fits to one study, `rows` is the transpose and `pairs` the product of every two columns.
+    For many fits to one study, `pairs` holds the product of every two columns.
     """
 
     columns: Array
     to_original: Array
-    rows: Array | None = None
     pairs: Array | None = None
 
     @property
@@ -37,7 +36,11 @@ class Design(NamedTuple):
 
     def project(self, values: Array) -> Array:
         """``X' values``."""
-        return self.columns @ values if self.rows is None else values @ self.rows
+        if self.pairs is None:
+            return self.columns @ values
+        if self.width > _MOST_FUSED_COLUMNS:
+            return values @ self.columns.T
+        return jnp.stack([values @ column for column in self.columns])
 
     def gram(self, weights: Array) -> Array:
         """``X' diag(weights) X``."""
@@ -50,8 +53,7 @@ class Design(NamedTuple):
         first, second = np.triu_indices(self.width)
         if len(first) * self.columns.shape[1] > _MOST_PAIR_VALUES:
             return self
-        rows = self.columns.T.copy()
-        return self._replace(rows=rows, pairs=rows[:, first] * rows[:, second])
+        return self._replace(pairs=(self.columns[first] * self.columns[second]).T.copy())
 
 
 class ThinDesign(Design):
@@ -114,4 +116,7 @@ def standardise(matrix: Array, weights: Array) -> Design:
     factor = factorise(gram / jnp.outer(norms, norms))
     pivots = jnp.where(factor.unmodified > 1e-12, factor.pivots, jnp.nan)
     transform = factor.transform / jnp.outer(jnp.sqrt(pivots), norms)
-    return kind(computed_once(transform @ columns), transform.T)
+    if kind is Design:
+        return Design(transform @ columns, transform.T)
+    mixed = [combine(transform[k, : k + 1], columns[: k + 1]) for k in range(len(columns))]
+    return ThinDesign(jnp.stack(computed_once(mixed)), transform.T)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxdtr.core._equations import Equations, Predictors, over_patients, predictors, split
 from jaxdtr.core._likelihood import patient_log_likelihood
+from jaxdtr.core._linalg import computed_once
 from jaxdtr.core._model import Model, Study
 
 _CELL_TRUTH, _CELL_READING = np.array([0.0, 0, 1, 1]), np.array([0.0, 1, 0, 1])
@@ -40,7 +41,14 @@ class Objective:
         return score @ score / (2 * self.study.total_weights.sum())
 
     def score(self, parameters: Array) -> Array:
-        score = self.equations.score(parameters)
+        return self._with_outside(self.equations.score(parameters), parameters)
+
+    def score_by_patients(self, parameters: Array) -> Array:
+        """The same, with the weights entering last."""
+        scores = computed_once(jnp.concatenate(self.equations.patient_scores(parameters)).T)
+        return self._with_outside(self.study.total_weights @ scores, parameters)
+
+    def _with_outside(self, score: Array, parameters: Array) -> Array:
         return score + jax.grad(self.outside)(parameters) if self._has_outside else score
 
     def score_and_information(self, parameters: Array) -> tuple[Array, Array]:

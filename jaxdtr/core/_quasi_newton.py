@@ -20,7 +20,7 @@ class _State(NamedTuple):
 
 
 def bfgs(
-    gradient: Callable[[Array], Array], start: Array, inverse_hessian: Array
+    gradient: Callable[[Array], Array], start: Array, first_gradient: Array, inverse_hessian: Array
 ) -> tuple[Array, Array, Array]:
     """Full BFGS steps from a neighbour's exact inverse Hessian, with no line search.
 
@@ -40,7 +40,6 @@ def bfgs(
         inverse = _update(state.inverse_hessian, state.step, slope - state.gradient)
         return _State(point, slope, inverse, -_times(inverse, slope), state.iterations + 1)
 
-    first_gradient = gradient(start)
     first_step = -_times(inverse_hessian, first_gradient)
     first = _State(start, first_gradient, inverse_hessian, first_step, jnp.int32(0))
     last = lax.while_loop(unfinished, iterate, first)

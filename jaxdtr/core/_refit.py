@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._estimate import diagnose, report, solve
 from jaxdtr.core._design import lacks_rank
+from jaxdtr.core._estimate import diagnose, report, solve
 from jaxdtr.core._linalg import only_if
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._newton import Solution, minimise
@@ -22,7 +22,7 @@ class Refit(NamedTuple):
     iterations: Array
 
 
-def refit(model: Model, study: Study, anchor: Anchor) -> Refit:
+def refit(model: Model, study: Study, anchor: Anchor, only_weights_vary: bool) -> Refit:
     """Estimates without errors, to the tolerance and with the diagnoses of a full fit."""
     objective = Objective(model, study)
     collinear = lacks_rank(study.stages[-1].design, study.total_weights)
@@ -30,7 +30,7 @@ def refit(model: Model, study: Study, anchor: Anchor) -> Refit:
         solution = solve(objective, anchor.parameters)
         extreme = saturated(objective, solution.parameters)
     else:
-        solution, extreme = _from_anchor(objective, anchor, collinear)
+        solution, extreme = _from_anchor(objective, anchor, collinear, only_weights_vary)
     earlier = earlier_stages(model, study, solution.parameters[: study.stages[-1].design.width])
     stacked = jnp.concatenate([*(fit.coefficients for fit in earlier), solution.parameters])
     status = diagnose(objective, solution, earlier, extreme)
@@ -38,12 +38,14 @@ def refit(model: Model, study: Study, anchor: Anchor) -> Refit:
     return Refit(report(objective, stacked), status, solution.iterations)
 
 
-def _from_anchor(objective: Objective, anchor: Anchor, hopeless: Array) -> tuple[Solution, Array]:
+def _from_anchor(
+    objective: Objective, anchor: Anchor, hopeless: Array, only_weights_vary: bool
+) -> tuple[Solution, Array]:
     """Try the shortcut, and give Newton whatever it cannot vouch for."""
     if not has_shortcut(objective.model):
         solution = minimise(objective.derivatives, anchor.parameters, hopeless)
         return solution, saturated(objective, solution.parameters)
-    quick = shortcut(objective, anchor)
+    quick = shortcut(objective, anchor, only_weights_vary)
     solved = quick.certain | hopeless
     start = jnp.where(quick.stationary, quick.parameters, anchor.parameters)
     solution = minimise(objective.derivatives, start, solved)

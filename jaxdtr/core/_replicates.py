@@ -22,16 +22,17 @@ class Lane(NamedTuple):
     `size` is the number of units drawn. `outer` names the replicate to draw them from.
     """
 
-    known: dict[str, Any]
+    known: dict[str, Any] | None = None
     seed: Any = None
     replicate: Any = None
     size: Any = None
     outer: Any = None
-    anchor: Anchor | None = None
+    anchor: Any = None
 
 
 def lane_study(study: Study, lane: Lane) -> Study:
-    study = study._replace(known=lane.known)
+    if lane.known is not None:
+        study = study._replace(known=lane.known)
     if lane.replicate is None:
         return study
     if lane.outer is None:
@@ -54,8 +55,15 @@ def screen_each(model: Model, study: Study, lanes: Lane) -> Array:
     return lax.map(lambda lane: screened(model, lane_study(study, lane), sound), lanes)
 
 
-def refit_each(model: Model, block: int, study: Study, lanes: Lane) -> Refit:
-    return in_blocks(lambda lane: refit(model, lane_study(study, lane), lane.anchor), lanes, block)
+def refit_each(model: Model, block: int, shared: tuple[Study, Anchor | None], lanes: Lane) -> Refit:
+    """Each lane starts from its own anchor, or from the shared one."""
+    study, anchor = shared
+    only_weights_vary = lanes.anchor is None and lanes.known is None
+
+    def one(lane: Lane) -> Refit:
+        return refit(model, lane_study(study, lane), lane.anchor or anchor, only_weights_vary)
+
+    return in_blocks(one, lanes, block)
 
 
 def in_blocks(function: Callable[[Any], Any], lanes: Any, block: int) -> Any:

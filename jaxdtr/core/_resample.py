@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxdtr.core._linalg import computed_once
 from jaxdtr.core._model import Study
 
 
@@ -30,9 +31,15 @@ def resample(study: Study, key: Array, size: Array, outer_key: Array | None = No
     return _redraw_external(study, key, size / study.units)._replace(counts=counts)
 
 
+def random_words(key: Array, count: int) -> Array:
+    """32-bit words, two from each turn of the generator. Word i does not depend on `count`."""
+    pairs = jax.random.bits(key, (-(-count // 2),), jnp.uint64)
+    return lax.bitcast_convert_type(computed_once(pairs), jnp.uint32).ravel()[:count]
+
+
 def _draw(key: Array, rows: int, units: Array) -> Array:
-    # One 32-bit word a draw, where randint takes two. No unit's chance is off by over 2**-32.
-    words = jax.random.bits(key, (rows,), jnp.uint32).astype(jnp.uint64)
+    # One word a draw, where randint takes two. No unit's chance is off by more than 2**-32.
+    words = random_words(key, rows).astype(jnp.uint64)
     return ((words * units.astype(jnp.uint64)) >> 32).astype(jnp.int32)
 
 

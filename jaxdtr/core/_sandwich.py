@@ -68,7 +68,7 @@ def _meat(objective: Objective, scores: list[Array]) -> Array:
     if len(stacked) > _FEW_PARAMETERS:
         return stacked @ stacked.T
     # A CPU runs matrix-vector products in line, and hands a matrix product to a pool of threads.
-    return lax.map(lambda row: stacked @ row, stacked)
+    return lax.map(lambda k: stacked @ stacked[k], jnp.arange(len(stacked)))
 
 
 def _bread(
@@ -90,8 +90,5 @@ def _dependence(objective: Objective, index: int, later: Array) -> Array:
     """The derivative of a stage's normal equations by the next stage's coefficients."""
     model, study = objective.model, objective.study
 
-    def moments(coefficients: Array) -> Array:
-        target = pseudo_outcome(model, study, index + 1, coefficients)
-        return study.stages[index].design.columns @ (study.total_weights * target)
-
-    return jax.jacfwd(moments)(later)
+    _, pull_back = jax.vjp(lambda at: pseudo_outcome(model, study, index + 1, at), later)
+    return jax.vmap(pull_back)(study.stages[index].design.columns * study.total_weights[None, :])[0]

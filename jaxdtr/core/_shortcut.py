@@ -38,9 +38,13 @@ def has_shortcut(model: Model) -> bool:
     return model.is_likelihood and len(model.names) == 1 + len(model.rates_named("constant"))
 
 
-def shortcut(objective: Objective, anchor: Anchor) -> Shortcut:
-    model = objective.model
-    point, arrived, count = bfgs(lambda at: -objective.score(at), *anchor)
+def shortcut(objective: Objective, anchor: Anchor, only_weights_vary: bool = False) -> Shortcut:
+    """If `only_weights_vary` across a batch, its first scores are computed once for all."""
+    model, start = objective.model, anchor.parameters
+    first = objective.score_by_patients(start) if only_weights_vary else objective.score(start)
+    point, arrived, count = bfgs(
+        lambda at: -objective.score(at), start, -first, anchor.inverse_hessian
+    )
     is_root = belongs_to(model, objective.study, model.rates_named("constant"))
     size = jnp.where(is_root, jnp.abs(point), 1.0)
     interior = ((size > _INTERIOR[0]) & (size < _INTERIOR[1])).all()

@@ -1,0 +1,156 @@
+"""Bias and coverage at full size, as the tables of docs/accuracy.md.
+
+Usage: python bench/accuracy.py [SECTION ...]
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import designs
+import numpy as np
+import pandas as pd
+
+import jaxdtr as dtr
+
+REPLICATES, RESAMPLES = 1000, 200
+Row = dict[str, Any]
+
+
+def _span(shares: pd.Series) -> str:
+    return "" if shares.isna().all() else f"{100 * shares.min():.1f} to {100 * shares.max():.1f}"
+
+
+def _worst(name: str, scenario: dtr.Scenario, method: Any, resamples: int) -> Row:
+    summary = dtr.simulate(
+        scenario, REPLICATES, methods={name: method}, bootstrap=resamples
+    ).summary()
+    worst = summary.loc[summary["bias"].abs().idxmax()]
+    return {
+        "Design": name,
+        "Largest bias (MC error)": f"{worst['bias']:.3f} ({worst['bias_mcse']:.3f})",
+        "Its SE": f"{worst['empirical_se']:.3f}",
+        "Sandwich coverage, %": _span(summary["coverage"]),
+        "Bootstrap coverage, %": _span(summary["bootstrap_coverage"]),
+        "Failed fits": worst["failed"],
+        "Failed resamples": worst["bootstrap_failed"] if resamples else "",
+    }
+
+
+def error_models() -> Iterator[Row]:
+    models = designs.ERROR_MODELS
+    for name, scenario in models.items():
+        yield _worst(name, scenario, "mle", RESAMPLES)
+    yield _worst(
+        "*wrong: constant rates, where they vary*",
+        models["rates depend on covariates"],
+        {"rates": None},
+        0,
+    )
+    yield _worst(
+        "*wrong: validation rows alone, validated by report*",
+        models["validated by report"],
+        "validation",
+        0,
+    )
+
+
+def trials() -> Iterator[Row]:
+    for name, scenario in designs.TRIALS.items():
+        yield _worst(name, scenario, "mle", RESAMPLES)
+    yield _worst(
+        "*wrong: clusters ignored*", designs.TRIALS["100 clusters of 20"], {"cluster": None}, 0
+    )
+
+
+def small_trial() -> Iterator[Row]:
+    methods = {"naive": "naive", "mle": "mle", "penalised": {"penalty": True}}
+    for row in (
+        dtr.simulate(dtr.scenarios.smoking_trial(), REPLICATES, methods=methods)
+        .summary()
+        .itertuples()
+    ):
+        yield {
+            "Method": row.method,
+            "Term": row.term,
+            "Bias (MC error)": f"{row.bias:.3f} ({row.bias_mcse:.3f})",
+            "RMSE": f"{row.rmse:.2f}",
+            "Coverage, %": f"{100 * row.coverage:.1f}",
+            "Mean width": f"{row.width:.2f}",
+            "Failed fits": row.failed,
+        }
+
+
+def _covers(table: pd.DataFrame) -> pd.Series:
+    return (table["conf_low"] <= table["truth"]) & (table["truth"] <= table["conf_high"])
+
+
+def profiles() -> Iterator[Row]:
+    scenario = dtr.scenarios.one_stage(500, gamma10=0.1, gamma01=0.0)
+    tables = [
+        dtr.fit(scenario.sample(0, k), scenario.stages, surrogate="y_star", outcome="y")
+        .profile()
+        .assign(truth=[0.5, -0.5, 0.1, 0.0])
+        for k in range(REPLICATES)
+    ]
+    for (term, truth), table in pd.concat(tables).groupby(["term", "truth"], sort=False):
+        yield {
+            "Parameter": term,
+            "Truth": truth,
+            "Coverage, %": f"{100 * _covers(table).mean():.1f}",
+        }
+
+
+def nonregular() -> Iterator[Row]:
+    for psi in ((0, 0, 0), (0.5, 0, 0.5), (0.25, 0.5, 0.5)):
+        scenario, tables, shares = dtr.scenarios.two_stage(psi=psi), [], []
+        truth = scenario.truth(scenario.parameters)
+        for k in range(REPLICATES):
+            fit = dtr.fit(scenario.sample(0, k), scenario.stages, surrogate="y_star", outcome="y")
+            shares.append(fit.nonregularity()[2])
+            results = {
+                "sandwich": fit,
+                "percentile": fit.bootstrap(500, seed=k),
+                "m-out-of-n": fit.bootstrap(500, seed=k, m="adaptive"),
+            }
+            tables += [result.tidy().assign(interval=name) for name, result in results.items()]
+        first = pd.concat(tables).query("stage == 1 and component == 'blip'")
+        first["truth"] = [truth[1, term] for term in first["term"]]
+        for interval, rows in first.groupby("interval", sort=False):
+            row = {
+                "Stage-2 blip": str(psi),
+                "Share near 0": f"{np.mean(shares):.2f}",
+                "Interval": interval,
+            }
+            for term, own in rows.groupby("term"):
+                row[f"{term}: coverage, %"] = f"{100 * _covers(own).mean():.1f}"
+                row[f"{term}: width"] = f"{(own['conf_high'] - own['conf_low']).mean():.3f}"
+            yield row
+
+
+def values() -> Iterator[Row]:
+    table = pd.concat([designs.value_errors(k) for k in range(REPLICATES)])
+    for (regime, estimator), rows in table.groupby(["regime", "estimator"], sort=False):
+        error = rows["estimate"] - rows["truth"]
+        yield {
+            "Regime": regime,
+            "Estimator": estimator,
+            "Bias (MC error)": f"{error.mean():.4f} ({error.sem():.4f})",
+            "SD of error": f"{error.std():.4f}",
+            "Mean SE": f"{rows['std_error'].mean():.4f}",
+            "Coverage, %": f"{100 * _covers(rows).mean():.1f}",
+        }
+
+
+SECTIONS = {
+    f.__name__: f for f in (error_models, trials, small_trial, profiles, nonregular, values)
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dtr.AnalysisWarning)  # The tables count the failures.
+    for section in sys.argv[1:] or SECTIONS:
+        print(f"\n{section}\n")
+        for number, cells in enumerate(SECTIONS[section]()):
+            for line in ([] if number else [cells, ["---"] * len(cells)]) + [cells.values()]:
+                print("| " + " | ".join(map(str, line)) + " |", flush=True)

@@ -1,0 +1,62 @@
+import contextlib
+from pathlib import Path
+
+import jax
+import matplotlib
+import pandas as pd
+import pytest
+from helpers import SCENARIO, fit
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def study():
+    return SCENARIO.sample(1)
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    return fit(SCENARIO.sample(1))
+
+
+@pytest.fixture
+def shared():
+    def read(name):
+        path = Path(__file__).parents[2] / "shared" / "data" / name
+        if not path.exists():
+            pytest.skip(f"the reference data {name} are not beside this checkout")
+        return pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that collects one entry for each XLA compilation."""
+
+    @contextlib.contextmanager
+    def count():
+        seen = []
+
+        def listen(event, *_, **details):
+            if event.endswith("backend_compile_duration"):
+                seen.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return count

@@ -1,0 +1,76 @@
+import subprocess
+import sys
+
+import numpy as np
+from scipy import optimize, stats
+
+import jaxdtr as dtr
+
+SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.2)
+STAGES = SCENARIO.stages
+QUIET = "ignore::jaxdtr.AnalysisWarning"
+
+
+def fit(data, stages=STAGES, **options):
+    return dtr.fit(data, stages, **{"surrogate": "y_star", "outcome": "y"} | options)
+
+
+def blips(result, column="estimate"):
+    return result.tidy().query("component == 'blip'")[column].to_numpy()
+
+
+def estimates(result, column="estimate"):
+    return result.tidy()[column].to_numpy()
+
+
+def close(actual, expected, tolerance=1e-6):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
+
+
+def same_fit(first, second, tolerance=1e-6):
+    for column in ("estimate", "std_error"):
+        close(estimates(first, column), estimates(second, column), tolerance)
+
+
+def columns_of(frame):
+    return {name: frame[name].to_numpy(float) for name in frame}
+
+
+def maximum(log_likelihood, start, bounds=None):
+    """An optimum found without derivatives from jaxdtr, or any others."""
+    options = {"ftol": 1e-15, "gtol": 1e-8, "maxfun": 100_000}
+    found = optimize.minimize(
+        lambda x: -log_likelihood(x),
+        start,
+        method="L-BFGS-B",
+        jac="3-point",
+        bounds=bounds,
+        options=options,
+    )
+    return found.x, -found.fun
+
+
+def coverage_is_nominal(coverage, replicates):
+    """Within the binomial's central 99.99% about 0.95."""
+    low, high = stats.binom.interval(0.9999, replicates, 0.95)
+    hits = np.round(np.asarray(coverage) * replicates)
+    assert ((low <= hits) & (hits <= high)).all(), coverage
+
+
+def unbiased_with_coverage(summary):
+    """Maximum likelihood has a bias of order 1/n: allow a tenth of a standard error for it."""
+    limit = 3.5 * summary["bias_mcse"] + 0.1 * summary["empirical_se"]
+    assert (summary["bias"].abs() < limit).all(), summary[["term", "bias", "bias_mcse"]]
+    assert (summary["failed"] == 0).all()
+    coverage_is_nominal(summary["coverage"], summary["replicates"].iloc[0])
+
+
+def python(code, *arguments, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        **options,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
