@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._data.values import MISSING_TEXT, key_of, label_of
+from jaxdtr._data.values import MISSING_TEXT, NUMBER, key_of, label_of
 from jaxdtr._errors import InputError
 
 _SIGN, _EXPONENT = "[-+\N{MINUS SIGN}]?", r"(?:[eE][-+]?\d+)?"
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _OTHER = {".": ",", ",": "."}
-_EITHER = re.compile(rf"^{_SIGN}[1-9]\d{{0,2}}([.,])\d{{3}}$", re.MULTILINE)  # such as 1,234
+_EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}([.,])\d{{3}}")  # such as 1,234
+_PADDED = re.compile(r"0\d+")  # such as the ID 007, which must stay as it is written
+_SHAPE = str.maketrans("23456789", "11111111")
+_EXACT = 2**53  # Floats hold every whole number below this.
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:
@@ -24,14 +27,18 @@ def _number_pattern(mark: str) -> re.Pattern[str]:
 _NUMBER = {mark: _number_pattern(mark) for mark in _OTHER}
 
 
-def _evident_marks(cells: list[str]) -> set[str]:
+def _shapes(column: pd.Series) -> set[str]:
+    """The column's texts with 1 for every digit but 0. A million numbers have few shapes."""
+    if column.dtype.kind != "O":
+        return set()
+    joined = "\0".join([cell for cell in column.tolist() if isinstance(cell, str)])
+    return {shape.strip() for shape in set(joined.translate(_SHAPE).split("\0"))}
+
+
+def _evident_marks(shapes: set[str]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
-    found = set()
-    for mark, other in _OTHER.items():
-        marked = (cell for cell in cells if "." in cell or "," in cell)
-        if any(_NUMBER[mark].fullmatch(c) and not _NUMBER[other].fullmatch(c) for c in marked):
-            found.add(mark)
-    return found
+    fits = {mark: set(filter(number.fullmatch, shapes)) for mark, number in _NUMBER.items()}
+    return {mark for mark, other in _OTHER.items() if fits[mark] - fits[other]}
 
 
 def typed(
@@ -39,74 +46,94 @@ def typed(
 ) -> pd.DataFrame:
     """A column becomes numeric only if every value is a number, so that none is lost."""
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
-    texts = [[c.strip() for c in column.tolist() if isinstance(c, str)] for column in columns]
-    evident = [set() if decimal else _evident_marks(cells) for cells in texts]
-    in_file, absent = set().union(*evident), {key_of(value) for value in missing}
+    shapes = [_shapes(column) for column in columns]
+    in_file = set().union(*map(_evident_marks, shapes))
+    absent = {key_of(value) for value in missing}
     converted = []
-    for column, cells, own in zip(columns, texts, evident, strict=True):
-        mark = decimal or _choose_mark(column, cells, own, in_file, delimiter)
-        converted.append(_convert(column, mark, absent))
+    for column, own in zip(columns, shapes, strict=True):
+        mark = decimal or _choose_mark(column, own, in_file, delimiter)
+        converted.append(_convert(column, own, mark, absent))
     result = pd.DataFrame(dict(enumerate(converted)), index=frame.index)
     return result.set_axis([" ".join(str(name).split()) for name in frame.columns], axis=1)
 
 
 def _choose_mark(
-    column: pd.Series, cells: list[str], own: set[str], in_file: set[str], delimiter: str | None
+    column: pd.Series, shapes: set[str], in_file: set[str], delimiter: str | None
 ) -> str | None:
     """None leaves commas alone, to be reported if the column is used."""
-    if own == {","} and (delimiter == ";" or in_file == own):
-        return ","
-    if own:
-        return "." if own == {"."} else None
-    if len(in_file) == 1:
-        return next(iter(in_file))
-    unclear = _EITHER.search("\n".join(cells))
-    if unclear and delimiter == ";" and unclear[1] == ".":
-        raise InputError(
-            f"In column {column.name!r}, {unclear[0]} could have a decimal point or a thousands "
-            "separator. Name the decimal mark with decimal= or --decimal: '.' or ','."
-        )
-    return "," if delimiter == ";" else None if unclear and unclear[1] == "," else "."
+    own, usual = _evident_marks(shapes), "," if delimiter == ";" else "."
+    unclear = {found[1] for found in map(_EITHER.fullmatch, shapes) if found}
+    evident = own or in_file
+    if len(own) == 2 or (own == {","} and usual == "." and in_file != own):
+        return None
+    mark = next(iter(evident)) if len(evident) == 1 else usual
+    # A wrong guess is out by a thousand, so the cells and the delimiter must both point to it.
+    if _OTHER[mark] not in unclear or evident == {usual} or own == {"."}:
+        return mark
+    if _OTHER[mark] == ",":
+        return None
+    example = next(cell for cell in map(str, column) if _EITHER.fullmatch(cell.strip()))
+    raise InputError(
+        f"In column {column.name!r}, {example.strip()} could have a decimal point or a thousands "
+        "separator. Name the decimal mark with decimal= or --decimal: '.' or ','."
+    )
 
 
-def _convert(column: pd.Series, mark: str | None, absent: set[Any]) -> Any:
-    if column.dtype.kind in "mM":
+def _convert(column: pd.Series, shapes: set[str], mark: str | None, absent: set[Any]) -> Any:
+    if column.dtype.kind in "mMc":
         return column
-    numbers = _plain_numbers(column) if mark == "." or column.dtype.kind in "fiu" else None
+    if isinstance(column.dtype, pd.CategoricalDtype):  # Its order decides the reference level.
+        gone = [level for level in column.cat.categories if key_of(level) in absent | {None}]
+        return column.cat.remove_categories(gone)
+    numbers = _plain_numbers(column, shapes, mark)
     if numbers is None:
-        codes, distinct = pd.factorize(column.astype(object))
-        labels = [label_of(_standard(value, mark)) for value in distinct]
-        labels = [None if key_of(label) in absent else label for label in labels]
+        try:
+            codes, distinct = pd.factorize(column.astype(object))
+        except TypeError:  # Parquet's lists and records, refused only if they are used.
+            return column
+        labels = [_label(value, mark, absent) for value in distinct]
         values = np.array([*labels, None], object)[codes]
-        if any(isinstance(label, str) or abs(label or 0) > 2**53 for label in labels):
+        if any(isinstance(label, str) or abs(label or 0) >= _EXACT for label in labels):
             return pd.Series(values, column.index, dtype=object)
         numbers = values.astype(float)
-    numbers = np.where(
-        np.isin(numbers, [k for k in absent if isinstance(k, float)]), np.nan, numbers
-    )
-    return (
-        numbers.astype(np.int64)
-        if np.isfinite(numbers).all() and not (numbers % 1).any()
-        else numbers
-    )
+    declared = [key for key in absent if isinstance(key, float)]
+    numbers = np.where(np.isin(numbers, declared), np.nan, numbers)
+    is_whole = np.isfinite(numbers).all() and not (numbers % 1).any()
+    return numbers.astype(np.int64) if is_whole else numbers
 
 
-def _plain_numbers(column: pd.Series) -> np.ndarray | None:
-    """The quick way, for a column with nothing unusual in it."""
+def _plain_numbers(column: pd.Series, shapes: set[str], mark: str | None) -> np.ndarray | None:
+    """The quick way, for a column of nothing but numbers and missing values."""
+    filled = {shape for shape in shapes if shape.casefold() not in MISSING_TEXT}
+    is_plain = all(NUMBER.fullmatch(shape.replace(mark or ".", ".")) for shape in filled)
+    if not is_plain or any(_PADDED.fullmatch(s) or (mark == "," and "." in s) for s in filled):
+        return None
     try:
-        if column.dtype.kind not in "fiu":
-            if "_" in "".join(map(str, column.tolist())):  # Python reads 1_2 as 12.
-                return None
-            column = column.mask(column.isin(MISSING_TEXT | {"NA"}))
-        numbers = column.to_numpy(float, na_value=np.nan)
+        if column.dtype.kind == "O":
+            numbers = np.array([_float(cell) for cell in column.tolist()], float)
+        else:
+            numbers = column.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
         return None
-    return None if (np.abs(numbers) > 2**53).any() else numbers
+    return None if (np.abs(numbers) >= _EXACT).any() else numbers
 
 
-def _standard(value: Any, mark: str | None) -> Any:
+def _float(cell: Any) -> float:
+    if not isinstance(cell, str):
+        return np.nan if cell is None else float(cell)
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:  # The shapes showed that it is a spelling of missing.
+        return np.nan
+
+
+def _label(value: Any, mark: str | None, absent: set[Any]) -> Any:
     if isinstance(value, bytes):
         value = value.decode("cp1252", "replace")
-    if mark is None or not isinstance(value, str) or not _NUMBER[mark].fullmatch(value.strip()):
-        return value
-    return re.sub(f"[{_OTHER[mark]}{_SPACERS}]", "", value).replace(",", ".")
+    if isinstance(value, str):
+        value = value.strip()
+        if _PADDED.fullmatch(value) and key_of(value) not in absent:
+            return value
+        if mark and _NUMBER[mark].fullmatch(value):
+            value = re.sub(f"[{_OTHER[mark]}{_SPACERS}]", "", value).replace(",", ".")
+    return None if absent and key_of(value) in absent else label_of(value)

@@ -5,7 +5,9 @@ import csv
 import io
 import re
 from collections import Counter
+from contextlib import suppress
 from itertools import islice
+from typing import Any
 
 from jaxdtr._data.limits import MOST_ROWS
 from jaxdtr._errors import InputError
@@ -19,38 +21,64 @@ _MARKS = (
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _ROWS_SNIFFED = 200
 
-Rows = dict[int, list[str]]  # by line number, from 1
+_NUL_PADDING = re.compile(r'(?<!\0)\0++(?=[\t;,|"\r\n])')  # left by fixed-width exports
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+# Western text has an accent here and there; other scripts fill whole words.
+_ANOTHER_SCRIPT = re.compile("[\udc80-\udcff]{3}|[\udc81\udc8d\udc8f\udc90\udc9d]")
+_NOT_TEXT = (
+    "The file is not text in a known encoding. Name one with encoding= or --encoding, or give "
+    "the file the ending of its format, such as .xlsx."
+)
+
+Rows = dict[int, tuple[str, ...]]  # by line number, from 1
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
-    candidates = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
-    if not candidates and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        candidates = [
-            "utf-16-be" if raw[:2000:2].count(0) > raw[1:2000:2].count(0) else "utf-16-le"
-        ]
-    for name in [encoding] if encoding else candidates or ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(name).replace("\ufeff", "").rstrip("\x1a\0")
-        except UnicodeError:
-            continue
-        except LookupError as error:
-            raise InputError(f"There is no encoding {name!r}. Try 'utf-8' or 'cp1252'.") from error
-        if "\0" not in text:
-            return text
-    raise InputError(
-        "The file is not text in a known encoding. Name one with encoding= or --encoding, or give "
-        "the file the ending of its format, such as .xlsx."
+    name = encoding or _wide_encoding(raw[:2000])
+    try:
+        text = raw.decode(name) if name else raw.decode("utf-8", "surrogateescape")
+    except UnicodeError as error:
+        raise InputError(
+            f"The file is not {name} text. Name its encoding with encoding= or --encoding."
+        ) from error
+    except LookupError as error:
+        raise InputError(f"There is no encoding {name!r}. Try 'utf-8' or 'cp1252'.") from error
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text and "\0" in (text := _NUL_PADDING.sub("", text)):
+        raise InputError(_NOT_TEXT)
+    return text if text.isascii() else _with_windows_letters(text)
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for mark, name in _MARKS:
+        if start.startswith(mark):
+            return name
+    if start.count(0) > len(start) / 4:
+        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    return None
+
+
+def _with_windows_letters(text: str) -> str:
+    """Bytes that are not UTF-8 are Windows-1252. A file edited on two systems has both."""
+    if foreign := _ANOTHER_SCRIPT.search(text):
+        line = len(text[: foreign.end()].splitlines())
+        raise InputError(
+            f"Line {line} is not UTF-8, and does not look like Windows-1252. Name the encoding "
+            "with encoding= or --encoding, such as cp1252, cp1251, gbk, shift_jis or mac_roman."
+        )
+    return _NOT_UTF8.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252"), text)
+
+
+def _reader(text: str, delimiter: str, strict: bool, escape: str | None = None) -> Any:
+    lines = io.StringIO(text, newline="")
+    source = (line.strip() for line in lines) if delimiter == " " else lines
+    return csv.reader(
+        source, delimiter=delimiter, skipinitialspace=True, strict=strict, escapechar=escape
     )
 
 
-def _reader(text: str, delimiter: str, strict: bool) -> "csv._reader":
-    lines = io.StringIO(text, newline="")
-    source = (line.strip() for line in lines) if delimiter == " " else lines
-    return csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
 def _sniff(text: str) -> str:
-    """The delimiter that most often gives rows one length. A comma comes late: it may be decimal."""
+    """The delimiter that best gives rows one length. A comma comes late: it may be decimal."""
 
     def consistency(delimiter: str) -> float:
         try:
@@ -76,13 +104,23 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     if text.count("\n") > MOST_ROWS + _ROWS_SNIFFED:
         raise InputError(f"The file has more than {MOST_ROWS:,} rows, the limit.")
     # Spaces after a closing quote are harmless, but an unclosed quote would swallow rows.
-    text = re.sub(f'" +(?={re.escape(delimiter)}|\r|\n|$)', '"', text) if delimiter != " " else text
-    reader, rows, line = _reader(text, delimiter, True), {}, 1
+    if delimiter != " ":
+        text = re.sub(f'" +(?={re.escape(delimiter)}|\r|\n|$)', '"', text)
+    # R's write.table escapes quotes with a backslash. One that only ends a cell is a folder's.
+    if '\\"' in text and (delimiter == " " or re.search(r'\\"[^\t;,|\r\n]', text)):
+        with suppress(InputError):
+            return _rows(text, delimiter, "\\"), delimiter
+    return _rows(text, delimiter, None), delimiter
+
+
+def _rows(text: str, delimiter: str, escape: str | None) -> Rows:
+    reader, rows, line = _reader(text, delimiter, True, escape), {}, 1
     try:
         for row in reader:
-            rows[line], line = row, reader.line_num + 1
+            # Tuples, because the garbage collector would go over a million lists again and again.
+            rows[line], line = tuple(row), reader.line_num + 1
     except csv.Error as error:
         raise InputError(
             f"Line {line} cannot be read ({error}). Check its quotation marks."
         ) from error
-    return rows, delimiter
+    return rows

@@ -1,13 +1,17 @@
 """Finding columns in the user's table, which is never changed."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxdtr._data.limits import MOST_ROWS
 from jaxdtr._errors import InputError
 from jaxdtr._options import listing, suggestion
+
+_ROWS_SEARCHED = 50
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -39,8 +43,8 @@ def _from_polars(series: Any) -> Any:
 
 
 def plain(text: Any) -> str:
-    """Text without the differences that people do not mean: letter case and stray spaces."""
-    return " ".join(str(text).split()).casefold()
+    """Text without the differences that people do not mean: case, spaces and Unicode forms."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).split()).casefold()
 
 
 class Table:
@@ -68,11 +72,23 @@ class Table:
         found = [k for k, header in enumerate(self._headers) if header == name]
         found = found or [k for k, header in enumerate(self._plain) if header == plain(name)]
         if not found:
-            hint = suggestion(name, self._headers) or f" The columns: {listing(self._headers, 20)}."
-            raise InputError(f"The data have no column {name!r}.{hint}")
+            raise InputError(f"The data have no column {name!r}.{self._hint(name)}")
         if len(found) > 1:
             places = " and ".join(str(k + 1) for k in found)
             raise InputError(
                 f"The header {name!r} is duplicated, in columns {places}. Rename all but one."
             )
         return found[0]
+
+    def _hint(self, name: str) -> str:
+        """The name may be in a cell: of a header taken for data, or a level left unquoted."""
+        cells = self.frame.head(_ROWS_SEARCHED).to_numpy(object)
+        found = [at for at, cell in np.ndenumerate(cells) if plain(cell) == plain(name)]
+        if [row for row, _ in found] == [0]:
+            return (
+                f" That name is in row {self.frame.index[0]}. If the header is there, give its row "
+                "in the file with read_table(header_row=...) or --header-row."
+            )
+        if found:
+            return f" It is a value of {self._headers[found[0][1]]!r}; a value needs quotes."
+        return suggestion(name, self._headers) or f" The columns: {listing(self._headers, 20)}."

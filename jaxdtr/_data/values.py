@@ -2,9 +2,10 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ _TRUTH = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 _INITIALS = {"y": 1.0, "t": 1.0, "n": 0.0, "f": 0.0}
 _DRESSED_NUMBER = re.compile(r"[-+(]?[$€£]? ?[-+]?\d[\d.,' ]*[%$€£)]?")
 _MISSING_CODES = {-999.0, -99.0, -9.0, 9.0, 99.0, 999.0}
+_BINARY_CODINGS = ({0.0, 1.0}, {-1.0, 1.0}, {1.0, 2.0})
 _MOST_NUMBERS_AS_LABELS = 10
+_MOST_DIGITS = 300  # Past this, a whole number does not fit in a float.
 _NAME_POSITIVE = "Say which value means 1 (yes) with positive= or --positive, or recode it as 0/1."
 
 Key = float | str
@@ -46,14 +49,16 @@ def label_of(value: Any) -> Any:
     """A value as it should be shown: a bool, a number, trimmed text, or None if missing."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    if isinstance(value, Integral):  # Long identifiers would be rounded as floats.
+        return int(value)
     if not isinstance(value, Real | Decimal):
-        text = " ".join(str(value).split())
+        text = " ".join(unicodedata.normalize("NFC", str(value)).split())
         if value is None or text.casefold() in MISSING_TEXT:
             return None
         if not NUMBER.fullmatch(text.replace("\N{MINUS SIGN}", "-")):
             return text
         value = text.replace("\N{MINUS SIGN}", "-")
-        if value.isdigit():
+        if value.isdigit() and len(value) <= _MOST_DIGITS:
             return int(value)
     number = float(value)
     return None if math.isnan(number) else int(number) if number.is_integer() else number
@@ -93,7 +98,7 @@ class Values:
     def where(self, position: int) -> str:
         rows = np.flatnonzero(self._codes == position)
         more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
-        return f"{self.labels[position]!r} in row {self._index[rows[0]]}{more}"
+        return f"{self.labels[position]!r} in row {self._index[int(rows[0])]}{more}"
 
     def levels(self) -> tuple[Any, ...]:
         """The distinct labels in order, each in its commonest spelling."""
@@ -129,11 +134,12 @@ def numbers(series: pd.Series) -> np.ndarray:
                     "read_table(decimal=...) or --decimal."
                 )
             raise InputError(
-                f"Column {series.name!r} should hold numbers, but has {values.where(words[0])}. {remedy}"
+                f"Column {series.name!r} should hold numbers, but has {values.where(words[0])}. "
+                + remedy
             )
         result = values.spread(values.keys)
     if np.isinf(result).any():
-        row = series.index[np.argmax(np.isinf(result))]
+        row = series.index[int(np.argmax(np.isinf(result)))]
         raise InputError(f"Column {series.name!r} is infinite in row {row}. Correct or blank it.")
     return result
 
@@ -156,6 +162,22 @@ def covariate_coding(series: pd.Series, is_category: bool) -> Coding:
     levels = values.levels()
     check_level_count(str(series.name), len(levels), len(series))
     return Coding(levels)
+
+
+def refuse_missing_code(series: pd.Series) -> None:
+    """In a covariate that is otherwise binary, a 9 or a -99 is no measurement.
+
+    Give only the rows that use it: such a code for the ineligible does no harm.
+    """
+    if series.nunique() > _MOST_NUMBERS_AS_LABELS:
+        return
+    values = Values(series)
+    codes = [k for k, key in enumerate(values.keys) if key in _MISSING_CODES]
+    if codes and set(values.keys) - _MISSING_CODES - {None} in _BINARY_CODINGS:
+        raise InputError(
+            f"Column {values.name!r} is binary but for {values.where(codes[0])}. If that means "
+            f"missing, {DECLARE_MISSING}; or if it is a level, write C({values.name})."
+        )
 
 
 def check_level_count(name: str, levels: int, rows: int) -> None:
