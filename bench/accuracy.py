@@ -130,7 +130,12 @@ def nonregular() -> Iterator[Row]:
 
 
 def values() -> Iterator[Row]:
-    table = pd.concat([designs.value_errors(k) for k in range(REPLICATES)])
+    usual, null = (
+        pd.concat([designs.value_errors(k, effect) for k in range(REPLICATES)]) for effect in (1, 0)
+    )
+    table = pd.concat(
+        [usual, null.query("regime == 'estimated'").assign(regime="estimated, no effects")]
+    )
     for (regime, estimator), rows in table.groupby(["regime", "estimator"], sort=False):
         error = rows["estimate"] - rows["truth"]
         yield {

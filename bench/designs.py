@@ -205,26 +205,32 @@ TRIALS = {
 VALUE = dtr.scenarios.two_stage(gamma10=0.15, gamma01=0.1, zeta=(0.0, 0.5))
 
 
-def true_value(first: Callable[[int], int], second: Callable[[int, int], int]) -> float:
-    """The exact value in `VALUE` of the rules ``first(z1)`` and ``second(z2, a1)``."""
+def true_value(
+    first: Callable[[int], int], second: Callable[[int, int], int], effect: float = 1
+) -> float:
+    """The exact value in `VALUE`, its effects scaled, of ``first(z1)``, ``second(z2, a1)``."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     covariates, total = -0.5 + np.sqrt(3.25) * nodes, 0.0  # x1 + x2
     for z1, z2 in product((-1, 1), repeat=2):
         a1 = first(z1)
-        logit = covariates - 0.5 * a1 + (0.25 + 0.5 * z2 + 0.5 * a1) * second(z2, a1)
+        logit = covariates + effect * ((0.25 + 0.5 * z2 + 0.5 * a1) * second(z2, a1) - 0.5 * a1)
         total += expit(z2 * 0.1 * (z1 + a1)) / 2 * np.average(expit(logit), weights=weights)
     return total
 
 
-def value_errors(replicate: int) -> Any:
+def value_errors(replicate: int, effect: float = 1) -> Any:
     """One data set's value table, with the truth of each row."""
-    fit = dtr.fit(VALUE.sample(0, replicate), VALUE.stages, surrogate="y_star", outcome="y")
+    scaled = {
+        "psi": [effect * np.array([0.25, 0.5, 0.5])],
+        "beta": [(0, 1, 0, -0.5 * effect, 0, 1)],
+    }
+    data = VALUE.grid(**scaled)[0].sample(0, replicate)
+    fit = dtr.fit(data, VALUE.stages, surrogate="y_star", outcome="y")
     psi = fit.tidy().query("component == 'blip'")["estimate"].to_numpy()
+    rules = lambda z1: np.sign(psi[:2] @ [1, z1]), lambda z2, a1: np.sign(psi[2:] @ [1, z2, a1])
     truth = {
-        "estimated": true_value(
-            lambda z1: np.sign(psi[:2] @ [1, z1]), lambda z2, a1: np.sign(psi[2:] @ [1, z2, a1])
-        ),
-        "always 1": true_value(lambda _: 1, lambda *_: 1),
+        "estimated": true_value(*rules, effect),
+        "always 1": true_value(lambda _: 1, lambda *_: 1, effect),
     }
     truth["estimated - always 1"] = truth["estimated"] - truth["always 1"]
     table = fit.value({"estimated": None, "always 1": [1, 1]})

@@ -144,9 +144,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         study = str(Path(folder) / "study.csv")
         machine = measure("write_study", study)
-        print(
-            f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {machine['jax']} on {', '.join(machine['devices'])}\n"
-        )
+        software = f"Python {platform.python_version()}, JAX {machine['jax']}"
+        print(f"{os.cpu_count()} {platform.machine()} cores, {software} on {machine['devices']}\n")
         row("Job", "Program", "Warm, a second", "jaxdtr's lead", "Cold, s", "Cores", "Peak MB")
         row("---", "---", *["---:"] * 5)
         bootstrap, _, simulation = (compare(job, study) for job in JOBS)

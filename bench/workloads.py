@@ -38,7 +38,7 @@ def write_study(path: str) -> dict[str, Any]:
     data["count"] = contenders.jaxdtr_fit(data).bootstrap(1).counts(0)
     data.to_csv(path, index=False)
     return {
-        "devices": [device.device_kind for device in jax.local_devices()],
+        "devices": ", ".join(device.device_kind for device in jax.local_devices()),
         "jax": jax.__version__,
     }
 

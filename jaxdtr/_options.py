@@ -14,7 +14,7 @@ def is_number(value: Any) -> bool:
 
 def suggestion(word: Any, known: Collection[Any]) -> str:
     by_lower = {str(name).lower(): name for name in known}
-    close = get_close_matches(str(word).lower(), by_lower, n=1, cutoff=0.5)
+    close = get_close_matches(str(word).lower(), by_lower, n=1, cutoff=0.65)
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 

@@ -1,4 +1,5 @@
 import contextlib
+import os
 from pathlib import Path
 
 import jax
@@ -7,6 +8,8 @@ import pandas as pd
 import pytest
 from helpers import SCENARIO, fit
 from hypothesis import HealthCheck, settings
+
+from jaxdtr._batch import kernel
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -18,6 +21,31 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilations(tmp_path_factory):
+    """One run's workers, child processes and notebooks compile each kernel once between them."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    chosen = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.2,
+    }
+    for name, value in chosen.items():
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """Small batches of many models spend their time compiling. Other tests run the tuned code."""
+    for tuning in ("many_threads", "many_studies"):
+        monkeypatch.setitem(
+            kernel._CPU_OPTIONS,
+            tuning,
+            kernel._CPU_OPTIONS[tuning] | kernel._CPU_OPTIONS["start_soon"],
+        )
 
 
 @pytest.fixture

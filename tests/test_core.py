@@ -53,7 +53,7 @@ def test_derivatives_match_finite_differences(arrays, fixed):
         gradient(point), approx_fprime(point, lambda at: float(function(at)), centered=True), 1e-5
     )
     close(
-        jax.hessian(function)(point),
+        jax.jit(jax.hessian(function))(point),
         approx_fprime(point, lambda at: np.array(gradient(at)), centered=True),
         1e-5,
     )
@@ -110,10 +110,13 @@ def test_weights_under_vmap_are_repeated_rows(arrays):
 def test_precision_is_the_callers(arrays):
     single = [np.float32(a) for a in (np.full(11, 0.3), *arrays)]
     with jax.enable_x64(False):
-        hessian = jax.hessian(core.log_likelihood)(*single)
+        hessian = jax.jit(jax.hessian(core.log_likelihood))(*single)
     assert hessian.dtype == np.float32
     np.testing.assert_allclose(
-        hessian, jax.hessian(core.log_likelihood)(np.full(11, 0.3), *arrays), rtol=1e-3, atol=1e-2
+        hessian,
+        jax.jit(jax.hessian(core.log_likelihood))(np.full(11, 0.3), *arrays),
+        rtol=1e-3,
+        atol=1e-2,
     )
 
 
@@ -149,10 +152,14 @@ def test_newton_on_the_likelihood_agrees_with_scipy(arrays, study):
     close(core.constrain_rates(solution.parameters[9:]), baselines.rates(expected))
 
 
+@jax.jit
+def inverse(matrix):
+    return factorise(matrix).inverse()
+
+
 @given(st.integers(0, 10_000))
 def test_factorisation_inverts_definite_matrices_and_mends_others(seed):
     root = np.random.default_rng(seed).normal(size=(6, 9))
-    inverse = jax.jit(lambda matrix: factorise(matrix).inverse())
     close(np.array(inverse(root @ root.T)) @ (root @ root.T), np.eye(6), 1e-9)
     assert np.linalg.eigvalsh(inverse(root[:, :6] + root[:, :6].T)).min() > 0
 

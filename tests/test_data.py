@@ -95,6 +95,7 @@ def test_an_outcome_coded_one_and_two_needs_positive(study, fitted):
         ("a2", 9, "'a2' has the values.*9 in row 17"),
         ("a2", "refused", "'refused' in row 17"),
         ("x1", "refused", "'x1' should hold numbers, but has 'refused' in row 17"),
+        ("z1", -99, "-99 in row 17"),
         ("x1", "no", "'no' in row 17"),
         ("z1", "?", r"'\?' in row 17"),
         ("x2", "1,5", "decimal"),
@@ -131,3 +132,8 @@ def test_too_many_design_columns_are_refused(study):
 @given(st.lists(st.floats(allow_infinity=False), min_size=1))
 def test_numbers_written_as_text_are_read_back_exactly(numbers):
     np.testing.assert_array_equal(values.numbers(pd.Series([f" {x!r}" for x in numbers])), numbers)
+
+
+def test_swapped_outcomes_are_warned_of(study):
+    with pytest.warns(dtr.AnalysisWarning, match="swapped"):
+        fit(study, surrogate="y", outcome="y_star")

@@ -47,7 +47,8 @@ import json
 from jaxdtr._batch.kernel import Resident
 used, real = set(), Resident.on
 Resident.on = lambda self, device: used.add(device.id) or real(self, device)
-print(json.dumps([fit.bootstrap(400, seed=3, chunk_size=16).draws.to_numpy().tolist(), sorted(used)]))
+draws = fit.bootstrap(400, seed=3, chunk_size=16).draws
+print(json.dumps([draws.to_numpy().tolist(), sorted(used)]))
 """
     draws, used = json.loads(python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}))
     assert used == list(range(3))
@@ -67,6 +68,7 @@ def test_chunks_follow_the_device_and_its_memory():
     assert devices.block_size(Gpu(2**30), devices.Cost(2**40)) == 1
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
     modules, real = {}, kernel._jit
 
@@ -105,6 +107,7 @@ def test_no_deadlock_in_large_batches(parameters):
     stress.stress(parameters, (3, 200), repeats=2)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_thread_pool_runs_all_three_analyses(study, fitted, expected):
     grid = {"surrogate": "y_star", "gamma10": [0, 0.1], "bootstrap": 30}
     with futures.ThreadPoolExecutor(2) as pool:
@@ -173,7 +176,11 @@ def test_a_checkpoint_resumes_extends_and_shrinks(fitted, expected, tmp_path, co
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_an_interrupted_run_resumes(fitted, expected, tmp_path, computed, how):
-    code = f"import signal; signal.signal(2, signal.default_int_handler){SCRIPT}fit.bootstrap(10**6, seed=3, checkpoint=sys.argv[1])"
+    code = f"""{SCRIPT}
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+fit.bootstrap(10**6, seed=3, checkpoint=sys.argv[1])
+"""
     with subprocess.Popen(
         [sys.executable, "-c", code, tmp_path], stderr=subprocess.DEVNULL
     ) as process:
@@ -215,6 +222,7 @@ def test_another_runs_checkpoint_is_refused_with_the_reason(study, fitted, tmp_p
         fitted.bootstrap(10, checkpoint=tmp_path)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_simulation_checkpoint(tmp_path, computed):
     def run(scenario, count, **options):
         return dtr.simulate(scenario, count, methods=["naive"], **options).tidy()
@@ -237,6 +245,7 @@ def test_a_simulation_checkpoint(tmp_path, computed):
         )
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_version_1_checkpoint_still_resumes(tmp_path, computed):
     for path in (Path(__file__).parent / "stored" / "checkpoint-v1").iterdir():
         (tmp_path / path.name).write_bytes(path.read_bytes())

@@ -63,7 +63,8 @@ class Bootstrap(Printable):
         status = {
             "status": status_names(results["status"]),
             "converged": results["status"] == 0,
-            "at_boundary": (rates == 0).any(axis=1),
+            "at_boundary": ((rates == 0).any(axis=1) | results["ran_off"])
+            & (results["status"] == 0),
             "iterations": results["iterations"],
         }
         self.status = pd.DataFrame(status, rows)

@@ -45,7 +45,7 @@ class Contents:
 
 def _nullable(numbers: Any) -> Any:
     """JSON has no NaN."""
-    return np.where(np.isfinite(numbers), numbers, None).tolist()  # type: ignore[call-overload]
+    return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
 
 
 def _checksum(body: Any) -> str:
@@ -83,7 +83,7 @@ def read(path: PathLike) -> tuple[Contents, pd.DataFrame]:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{damaged}: it is not valid JSON. Save it again.") from error
+        raise InputError(f"{damaged}: it is not valid JSON.") from error
     header = document if isinstance(document, dict) else {}
     if header.get("format") != FORMAT or not isinstance(header.get("version"), int):
         raise InputError(f"{damaged}. Make one with fit.save or --save.")

@@ -45,11 +45,16 @@ def raise_if_screened(problem: Problem) -> None:
 def _explain_finding(problem: Problem, finding: Finding) -> str:
     column, figures = problem.settings.surrogate[finding.reading], finding.figures
     if finding.status == Status.RATES_SUM_TO_ONE:
-        return "The known gamma10 and gamma01 sum to 1 or more for some patients. Check them."
+        return "The known gamma10 and gamma01 sum to 1 or more, for some or all patients."
     if finding.status == Status.WORSE_THAN_CHANCE:
         return (
             f"The surrogate {column!r} is worse than chance in the validation sample. It is "
-            f"probably coded backwards: 1 must mean the same in it and in {problem.settings.outcome!r}."
+            "probably coded backwards: 1 must mean the same in it and in the true outcome."
+        )
+    if finding.status == Status.RATE_CONTRADICTED and "name" not in figures:
+        return (
+            f"Rates fixed at 0 allow no disagreement, but the readings of {figures['errors']:,} "
+            "patient(s) disagree. Leave a rate out so that it is estimated."
         )
     if finding.status == Status.RATE_CONTRADICTED:
         kind = "positive" if figures["wrong"] else "negative"
@@ -74,8 +79,8 @@ def _explain(problem: Problem, estimate: Estimate, status: Status) -> str:
     if status == Status.SEPARATION:
         return (
             "Separation: some patients' outcomes are predicted perfectly, so the estimates run to "
-            f"infinity{_culprits(problem, estimate)}. Drop or merge terms, lower any fixed rate, or "
-            "use penalty=True (--penalty), which gives finite estimates."
+            f"infinity{_culprits(problem, estimate)}. Drop or merge terms and rare levels, lower "
+            "any fixed rate, or use penalty=True (--penalty), which gives finite estimates."
         )
     if status == Status.NOT_IDENTIFIED:
         return (

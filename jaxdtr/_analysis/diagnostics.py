@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc, expit
 
 from jaxdtr._analysis.decisions import arm_effects
+from jaxdtr._analysis.estimator import NAIVE
 from jaxdtr._analysis.fitted import Fitted, solve
 from jaxdtr._analysis.intervals import critical_value
 from jaxdtr._analysis.nonregular import nonregular_shares
@@ -106,7 +107,12 @@ def calibration(fitted: Fitted, groups: int) -> pd.DataFrame:
     if settings.pairs:
         gamma10, gamma01 = (fitted.by_patient[name].reshape(len(chance), -1) for name in RATE_NAMES)
         chance = np.broadcast_to(gamma10 + (1 - gamma10 - gamma01) * chance, observed.shape)
-    elif "outcome" in settings.method.requires or not names:
+    elif settings.method is not NAIVE:
+        if np.isnan(problem.truth).any():
+            raise InputError(
+                f"The {settings.method.name} method has no rates, so it implies no probability "
+                "for the surrogate. Calibration needs rates=True, or every true outcome."
+            )
         names, observed = [str(settings.outcome)], problem.truth[:, None]
     tables = []
     for name, implied, seen in zip(names, chance.T, observed.T, strict=False):

@@ -9,6 +9,7 @@ from jaxdtr._analysis.estimator import NAIVE, VALIDATION
 from jaxdtr._analysis.fitted import Fitted
 from jaxdtr._analysis.problem import Problem
 
+_MANY_BLANK = 0.25
 _FEW_CLUSTERS = 30
 _WEAK_RATE_ERROR = 0.15
 _WEAK_RATE_ERROR_FROM_SURROGATE = 0.05
@@ -40,6 +41,7 @@ def cautions(fitted: Fitted) -> Iterator[str]:
     """Reasons for care, each of which is also raised as a warning."""
     problem = fitted.problem
     yield from design_cautions(problem)
+    yield from _validation_cautions(problem)
     yield from _weak_rates(fitted)
     width = problem.study.stages[-1].design.width
     variance = np.linalg.eigvalsh(fitted.estimate.anchor.inverse_hessian[:width, :width])[-1]
@@ -57,8 +59,17 @@ def cautions(fitted: Fitted) -> Iterator[str]:
 
 def design_cautions(problem: Problem) -> Iterator[str]:
     yield from problem.sample.warnings
-    if problem.sample.clusters is not None and problem.study.units < _FEW_CLUSTERS:
-        yield f"With only {problem.study.units} clusters, standard errors tend to be too small."
+    settings, measures = problem.settings, problem.sample.measures
+    if len(settings.surrogate) == 1 and settings.outcome is not None:
+        blank = [
+            np.isnan(measures[name]).mean() for name in (*settings.surrogate, settings.outcome)
+        ]
+        if blank[0] > _MANY_BLANK and not blank[1]:
+            yield "The true outcome is complete and the surrogate is not. Are they swapped?"
+    if problem.sample.clusters is not None:
+        count = len(np.unique(problem.sample.clusters[problem.used]))
+        if count < _FEW_CLUSTERS:
+            yield f"With only {count} clusters, standard errors tend to be too small."
 
 
 def _weak_rates(fitted: Fitted) -> Iterator[str]:
@@ -74,8 +85,23 @@ def _weak_rates(fitted: Fitted) -> Iterator[str]:
             f"{' and '.join(problem.layout.labels(np.array(weak)))}: weakly identified by these "
             "data. See fit.profile(), and prefer more validation data or jaxdtr.sensitivity."
         )
-    if np.nanmax(optima) - np.nanmin(optima) > 1e-4:
-        yield "The rates are weakly identified: the starts reached different peaks. The best is shown."
+    if (np.abs(optima - fitted.estimate.loss) > 1e-4).any():
+        best = "a finite one" if (optima < fitted.estimate.loss - 1e-4).any() else "the highest"
+        yield f"The rates are weakly identified: the likelihood has several peaks. This is {best}."
+
+
+def _validation_cautions(problem: Problem) -> Iterator[str]:
+    settings, truth = problem.settings, problem.truth[problem.used]
+    if len(settings.surrogate) != 1 or not settings.pairs or np.isnan(truth).all():
+        return
+    reading = problem.readings[problem.used, 0]
+    table = np.array([[((truth == y) & (reading == s)).sum() for s in (0, 1)] for y in (0, 1)])
+    if table[0, 0] * table[1, 1] < table[0, 1] * table[1, 0]:
+        yield "In the few validated rows the surrogate does worse than chance. Check its coding."
+    for y, name in enumerate(settings.pairs[0].names):
+        estimated = name in settings.model.names and settings.rates[0].external is None
+        if estimated and not table[y].any():
+            yield f"No validated patient has a true outcome of {y}, so {name} is weakly identified."
 
 
 def _selection(problem: Problem) -> str | None:

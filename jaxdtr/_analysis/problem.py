@@ -42,7 +42,7 @@ class Problem:
 
     @property
     def used(self) -> np.ndarray:
-        return self.weights > 0
+        return np.asarray(self.weights > 0)
 
     @property
     def patients(self) -> pd.DataFrame:
@@ -62,7 +62,7 @@ class Problem:
 
     def treated(self, index: int) -> np.ndarray:
         """Who is used, and eligible at this stage."""
-        return np.asarray(self.study.stages[index].contrasts).any(axis=0)
+        return np.asarray(np.any(self.study.stages[index].contrasts, axis=0))
 
     def fingerprint(self) -> dict[str, Any]:
         sample = self.sample
@@ -135,9 +135,11 @@ def _check_rates_are_identified(settings: Settings, patients: Any, used: np.ndar
     compared = (read.sum(axis=1) > 1) | ~np.isnan(patients["outcome"][used])
     for k, (pair, rates) in enumerate(zip(settings.pairs, settings.rates, strict=True)):
         has_reading = read[:, k] if len(settings.pairs) > 1 else read.any(axis=1)
-        estimated = pair.named("constant", "regression")
-        informed = (has_reading & compared).any() or rates.external is not None
-        if estimated and not informed and not rates.from_surrogate:
+        in_table = np.zeros(2) if rates.external is None else rates.external.sum(axis=1)
+        estimated = [
+            n for n in pair.named("constant", "regression") if not in_table[pair.names.index(n)]
+        ]
+        if estimated and not (has_reading & compared).any() and not rates.from_surrogate:
             raise FitError(
                 f"No row has both the surrogate and the true outcome, so {' and '.join(estimated)} "
                 "cannot be estimated. The choices:\n"
@@ -146,7 +148,8 @@ def _check_rates_are_identified(settings: Settings, patients: Any, used: np.ndar
                 "  - a range of rates: jaxdtr.sensitivity (jaxdtr sensitivity)\n"
                 "  - another study's validation table: rates=Rates(external=...) (--external)\n"
                 '  - repeated readings: surrogate=["first", "second", "third"]\n'
-                "  - the logistic shape alone, which is fragile: rates=Rates(from_surrogate=True)\n"
+                "  - the logistic shape alone, which is fragile: rates=Rates(from_surrogate=True)"
+                " (--from-surrogate)\n"
                 '  - no correction: method="naive" (--method naive)',
                 "not_identified",
             )

@@ -73,7 +73,7 @@ def profile_limits(fitted: Fitted, position: int, level: float) -> tuple[float, 
         return found
 
     def limit(side: int) -> float:
-        cutoff = float(np.nanmin(fitted.estimate.optima)) + critical_value(level) ** 2 / 2
+        cutoff = fitted.estimate.loss + _design_effect(fitted) * critical_value(level) ** 2 / 2
         inside = estimate
         for doubling in range(_MOST_DOUBLINGS):
             outside = estimate + side * scale * 2**doubling
@@ -98,6 +98,21 @@ def profile_limits(fitted: Fitted, position: int, level: float) -> tuple[float, 
     return guarded(-1), guarded(1)
 
 
+def _design_effect(fitted: Fitted) -> float:
+    """How far weights and clusters inflate the variances, on average over the last stage.
+
+    It scales the cutoff for a rate near 0, which has no other interval (Rao and Scott's device).
+    """
+    problem = fitted.problem
+    if not (problem.settings.weights or problem.settings.cluster):
+        return 1.0
+    design, last = problem.study.stages[-1].design, problem.layout.where(len(problem.study.stages))
+    to_standard = np.linalg.inv(design.to_original)
+    sandwich = to_standard @ fitted.covariance[np.ix_(last, last)] @ to_standard.T
+    model_based = fitted.estimate.anchor.inverse_hessian[: design.width, : design.width]
+    return max(1.0, np.trace(np.linalg.solve(model_based, sandwich)) / design.width)
+
+
 def rates_with_intervals(fitted: Fitted, level: float) -> pd.DataFrame:
     layout = fitted.problem.layout
     columns = wald(fitted.values, standard_errors(fitted.covariance), level)
@@ -105,7 +120,7 @@ def rates_with_intervals(fitted: Fitted, level: float) -> pd.DataFrame:
         assumed = 0.0 if fitted.problem.settings.method is NAIVE else np.nan
         return pd.DataFrame(assumed, ["gamma10", "gamma01"], list(columns)[:4])
     for k in np.intersect1d(layout.rates, layout.estimated):
-        rate, error = fitted.values[k], columns["std_error"][k]
+        rate, error = float(fitted.values[k]), float(columns["std_error"][k])
         if rate > _NEAR_ZERO * error:
             limits = wald_for_rate(rate, error, level)
         else:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxdtr._analysis.problem import Problem, standardise
 from jaxdtr._analysis.regimes import given_arms
@@ -36,7 +37,7 @@ def _design(problem: Problem, index: int, formula: str | None) -> Design:
         stages[index] = replace(stages[index], treatment_free=formula, blip="1")
         request = replace(problem.settings.request, stages=tuple(stages), drop_missing=False)
         sample = read_sample(problem.patients, request)
-    stage, weights = sample.plan.stages[index], problem.study.weights * treated
+    stage, weights = sample.plan.stages[index], problem.weights * treated
     parts = (stage.treatment_free, stage.blip)
     matrix = np.hstack([t.matrix(sample.columns, sample.plan.codings, treated, np) for t in parts])
     names = [name for terms in parts for name in terms.names]
@@ -55,6 +56,8 @@ def _known(problem: Problem, index: int, entry: Any) -> np.ndarray:
     for arm, chance in entry.items():
         if not is_number(chance) and np.shape(chance) != problem.sample.kept.shape:
             raise InputError(f"{where} must be a number, or have a value for each row of the data.")
+        if isinstance(chance, pd.Series) and not chance.index.equals(problem.frame.index):
+            raise InputError(f"{where} must have the index of the data, in the same order.")
         row = chance if is_number(chance) else np.asarray(chance, float)[problem.sample.kept]
         chances[position_in(arms, arm, f"An arm in propensity for stage {index + 1}")] = row
     checked = chances[:, treated]

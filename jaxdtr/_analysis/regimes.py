@@ -1,6 +1,6 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,26 +28,34 @@ def estimated_arms(problem: Problem, reported: np.ndarray) -> Arms:
     ]
 
 
-def cross_fitted_arms(fitted: Fitted, folds: int, seed: int) -> Arms:
-    """Each patient's arms under the regime estimated without their fold."""
-    problem, study = fitted.problem, fitted.problem.study
-    arms = estimated_arms(problem, fitted.values)
+class Fold(NamedTuple):
+    """Who is held out, and everyone's arms under the regime estimated without them."""
+
+    held_out: np.ndarray
+    arms: Arms
+
+
+def cross_fit(fitted: Fitted, folds: int, seed: int) -> list[Fold]:
+    problem, study, results = fitted.problem, fitted.problem.study, []
     fold = np.random.default_rng(seed).permutation(int(study.units)) % folds
     fold = fold if study.clusters is None else fold[study.clusters]
-    for held_out in (fold == k for k in range(folds if folds > 1 else 0)):
+    for held_out in (fold == k for k in range(folds)):
         result, _ = attempt(problem.settings.model, study._replace(counts=1.0 * ~held_out))
         if result.status != Status.CONVERGED:
             cause = str(status_names(np.asarray(result.status)))
-            raise FitError(
-                f"A cross-fitting fold could not be fitted ({cause}). Use more folds or "
-                "penalty=True; or folds=1, which is optimistic.",
-                cause,
-            )
-        for stage, own in zip(
-            arms, estimated_arms(problem, np.asarray(result.reported)), strict=True
-        ):
-            stage[held_out] = own[held_out]
-    return arms
+            remedy = "Remove or merge any term that only a few patients have"
+            if cause != "collinear" and not problem.settings.penalty:
+                remedy = "Use more folds or penalty=True"
+            message = f"A cross-fitting fold could not be fitted ({cause}). {remedy}"
+            raise FitError(f"{message}; or use folds=1, which is optimistic.", cause)
+        results.append(Fold(held_out, estimated_arms(problem, np.asarray(result.reported))))
+    return results
+
+
+def held_out_arms(folds: list[Fold]) -> Arms:
+    """Each patient's arms under the regime estimated without their own fold."""
+    masks = [fold.held_out for fold in folds]
+    return [np.select(masks, stage) for stage in zip(*(fold.arms for fold in folds), strict=True)]
 
 
 def per_stage(regime: Any, stages: int) -> list[Any]:

@@ -18,7 +18,7 @@ from jaxdtr._analysis.regimes import estimated_arms
 from jaxdtr._analysis.summary import blips_only
 from jaxdtr._display import plots
 from jaxdtr._display.document import Caution, Picture, Section
-from jaxdtr._errors import Error
+from jaxdtr._errors import Error, InputError
 
 
 def naive_fit(problem: Problem) -> Fitted:
@@ -85,9 +85,12 @@ def diagnostics_section(fitted: Fitted) -> Section:
         "If the model fits, the calibration points lie near the diagonal, and any residuals show "
         "no trend."
     )
-    picture = Picture(diagnostic_plot(fitted, on_screen=False), "Calibration and residuals")
-    tests = diagnostics.tailoring_tests(fitted)
-    return Section("Diagnostics", ["Joint Wald tests of each blip.", tests, reading, picture])
+    items: list[Any] = ["Joint Wald tests of each blip.", diagnostics.tailoring_tests(fitted)]
+    try:
+        figure = diagnostic_plot(fitted, on_screen=False)
+    except InputError as error:
+        return Section("Diagnostics", [*items, str(error)])
+    return Section("Diagnostics", [*items, reading, Picture(figure, "Calibration and residuals")])
 
 
 def record_section(fitted: Fitted, seed: int | None) -> Section:

@@ -93,7 +93,7 @@ class Fit(Regime):
         seed : int, default 0
             Replicate i depends only on the seed and i.
         m : int or "adaptive", optional
-            Draw fewer than all n. ``"adaptive"`` draws ``n ** ((1 + alpha (1 - p)) / (1 + alpha))``,
+            Draw fewer than n. ``"adaptive"`` draws ``n ** ((1 + alpha (1 - p)) / (1 + alpha))``,
             where p is the largest later-stage share in `nonregularity`.
         alpha : float or "auto", optional
             For ``m="adaptive"``: 0.1 by default, or chosen by a double bootstrap.
@@ -159,8 +159,8 @@ class Fit(Regime):
             number, or a value for each row), or a dict of each arm's chance. The default is a
             logistic model on the stage's own terms.
         folds : int, default 5
-            The weighted estimators judge each patient by the rule estimated without their fold,
-            against optimism. 1 turns that off.
+            The estimated rule is judged by patients who had no part in estimating it, against
+            optimism. 1 turns that off.
         bootstrap : int, default 0
             Replicates for percentile intervals, in place of the sandwich. The rules are held
             fixed and every model is refitted.
@@ -218,7 +218,7 @@ class Fit(Regime):
         return diagnostics.residuals(self._fitted, self._stage_index(stage))
 
     def nonregularity(self) -> pd.Series:
-        """For each stage, the share of patients whose blip is not clearly away from 0 (p > 0.001)."""
+        """By stage, the share of patients whose blip is not clearly away from 0 (p > 0.001)."""
         return diagnostics.nonregularity(self._fitted)
 
     def plot(self, others: Mapping[str, Regime | Bootstrap] | None = None) -> "Figure":

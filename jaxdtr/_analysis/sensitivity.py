@@ -1,6 +1,7 @@
 """Sensitivity analysis over a grid of known rates."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._analysis.diagnosis import describe_failures, status_names, warn_of_failures
+from jaxdtr._analysis.distributions import Distribution
+from jaxdtr._analysis.fitted import solve
 from jaxdtr._analysis.intervals import Columns, coefficient_table, from_draws, standard_errors, wald
 from jaxdtr._analysis.known_rates import fit_at, problem_with_known_rates, rate_lanes
 from jaxdtr._analysis.problem import Problem
@@ -21,7 +24,7 @@ from jaxdtr._batch.runner import Execution, run
 from jaxdtr._data.stage import Stage
 from jaxdtr._display import plots
 from jaxdtr._display.document import Caution, Document, Printable, Section
-from jaxdtr._errors import InputError
+from jaxdtr._errors import FitError, InputError
 from jaxdtr._files import PathLike
 from jaxdtr._options import is_number, listing, whole_number
 from jaxdtr.core._replicates import Lane
@@ -73,7 +76,7 @@ class Sensitivity(Printable):
         return pd.concat(tables, ignore_index=True)
 
     def changes(self) -> pd.DataFrame:
-        """At each point and stage, the share of patients advised otherwise than by the naive rule."""
+        """By point and stage, the share of patients advised otherwise than by the naive rule."""
         problem, rows = self._problem, []
         naive = estimated_arms(problem, naive_fit(problem).values)
         for rates, values in zip(self._grid, self._fits["reported"], strict=True):
@@ -129,11 +132,15 @@ class Sensitivity(Printable):
         if failures := describe_failures(self.status["status"], "grid points"):
             items += [Caution(failures), self.status[self.status["status"] != "converged"]]
         tipping = self.tipping_points()
+        try:
+            changes: Any = self.changes().dropna()
+        except FitError as error:
+            changes = Caution(f"The naive analysis failed: {error}")
         sections = [
             Section(
                 f"Blips, with 95% {'percentile' if self._draws else 'sandwich'} intervals", items
             ),
-            Section("Recommendations that differ from the naive rule", [self.changes().dropna()]),
+            Section("Recommendations that differ from the naive rule", [changes]),
             Section("Tipping points", [tipping if len(tipping) else "None within the grid."]),
         ]
         title = f"Sensitivity to misclassification, {self._problem.used.sum():,} patients"
@@ -182,18 +189,29 @@ def sensitivity(
     problem = problem_with_known_rates(data, stages, surrogate, options)
     execution = Execution(executor, checkpoint, chunk_size, progress)
     fits = fit_at(problem, grid, execution)
-    warn_of_failures(pd.Series(status_names(fits["status"])), "grid points", "See .status.")
+    if fits["status"].all():
+        _explain_failure(problem, grid[0])
+    warn_of_failures(pd.Series(status_names(fits["status"])), "grid points")
     draws = _bootstrap(problem, grid, fits, count, seed, execution) if count else {}
     return Sensitivity(problem, grid, fits, draws)
+
+
+def _explain_failure(problem: Problem, rates: np.ndarray) -> None:
+    """With no point to show, the reason for the first is more use than a table of NaN."""
+    known = dict(zip(("gamma10", "gamma01"), rates, strict=True))
+    try:
+        solve(replace(problem, study=problem.study._replace(known=known)))
+    except FitError as error:
+        where = f"No grid point can be fitted. At gamma10 = {rates[0]:g}, gamma01 = {rates[1]:g}"
+        raise FitError(f"{where}: {error}", error.diagnosis) from error
 
 
 def _rate_values(name: str, given: Any) -> list[float]:
     rates = [given] if np.ndim(given) == 0 else list(given)
     if not rates or not all(is_number(rate) and 0 <= rate <= 1 for rate in rates):
-        raise InputError(
-            f"{name} must be proportions between 0 and 1, not {given!r}. For a distribution of "
-            "rates, use jaxdtr.bias_analysis."
-        )
+        drawn = isinstance(given, Distribution)
+        hint = " For a distribution of rates, use jaxdtr.bias_analysis." if drawn else ""
+        raise InputError(f"{name} must be proportions between 0 and 1, not {given!r}.{hint}")
     return sorted({float(rate) for rate in rates})
 
 
@@ -218,8 +236,6 @@ def _bootstrap(
 
     job = refit_job(problem, "replicates", count * len(sound), lanes)
     (results,) = run([job], execution, "Bootstrap", identity)
-    warn_of_failures(
-        pd.Series(status_names(results["status"])), "bootstrap replicates", "See .status."
-    )
+    warn_of_failures(pd.Series(status_names(results["status"])), "bootstrap replicates")
     draws = converged_values(results).reshape(count, len(sound), -1)
     return {int(point): draws[:, k] for k, point in enumerate(sound)}

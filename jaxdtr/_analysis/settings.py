@@ -65,6 +65,7 @@ class Settings:
             pairs=pairs,
             probability=method.probability,
             fractional=self.pseudo_outcome == "probability",
+            every_start=any(rates.from_surrogate for rates in self.rates),
             model_based=self.covariance == "model",
             solver=self.solver,
         )

@@ -1,4 +1,4 @@
-"""A sample's columns as the core's `Study`, on the host for a fit or on the device in a simulation."""
+"""A sample's columns as the core's `Study`: on the host, or on the device in a simulation."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from jaxdtr.core._design import Design
 from jaxdtr.core._model import LINEAR, Prior, StageData, Study
 
 # Square roots of the odds of (gamma10, gamma01). The first is rates near 0.1; the rest are tried
-# only when the rates come from the surrogate alone, where the likelihood can have several peaks.
+# where the data say little about the rates, and the likelihood can have several peaks.
 _RATE_STARTS = ((0.35, 0.35), (0.1, 0.1), (0.1, 0.7), (0.7, 0.1), (0.9, 0.9))
 
 Standardiser = Callable[[Any, Any, Sequence[str], str], Design]
@@ -59,7 +59,7 @@ def constants_of(settings: Settings) -> Constants:
 def _starting_values(settings: Settings) -> np.ndarray:
     """A row for each attempt, with a value for each predictor."""
     own = [settings.method.start, *(p.start for p in own_parameters(settings.method).values())]
-    several = any(rates.from_surrogate for rates in settings.rates)
+    several = settings.model.rates_named("constant", "regression")
     rows = []
     for roots in _RATE_STARTS if several else _RATE_STARTS[:1]:
         rates = [

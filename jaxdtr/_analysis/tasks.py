@@ -11,7 +11,7 @@ from jaxdtr._analysis.padding import pad_study
 from jaxdtr._analysis.problem import Problem
 from jaxdtr._batch.checkpoint import Arrays
 from jaxdtr._batch.devices import Cost, block_size
-from jaxdtr._batch.kernel import Resident, call
+from jaxdtr._batch.kernel import Resident, Tuning, call
 from jaxdtr._batch.runner import Job
 from jaxdtr.core import Status
 from jaxdtr.core._model import Model, Study
@@ -32,6 +32,8 @@ def estimate_cost(rows: int, parameters: int) -> Cost:
 class Batch:
     """A task that runs ``kernel(model, block, shared, lanes)``, and retries with L-BFGS."""
 
+    tuning: Tuning = "many_threads"
+
     def __init__(
         self, kernel: Callable[..., Any], model: Model, shared: Resident, cost: Cost
     ) -> None:
@@ -43,8 +45,10 @@ class Batch:
         results = self._run(self.model, block, lanes, np.arange(count), device)
         if self.model.solver == "newton":
             stalled = np.flatnonzero(results["status"] == Status.NOT_CONVERGED)
-            for lane in stalled:
-                retry = self._run(replace(self.model, solver="lbfgs"), 1, lanes, lane[None], device)
+            for lane in stalled.tolist():
+                retry = self._run(
+                    replace(self.model, solver="lbfgs"), 1, lanes, np.array([lane]), device
+                )
                 if retry["status"][0] == Status.CONVERGED:
                     for name, values in retry.items():
                         results[name][lane] = values[0]
@@ -63,7 +67,7 @@ class Batch:
         padded = np.pad(items, (0, -len(items) % block), mode="edge")
         chosen = jax.tree.map(lambda leaf: leaf[padded], lanes)
         static, shared = self.static(model, block, device), self.shared.on(device)
-        output = call(self.kernel, static, shared, chosen, tuning="many_threads", device=device)
+        output = call(self.kernel, static, shared, chosen, tuning=self.tuning, device=device)
         return {
             name: np.array(values[: len(items)]) for name, values in self.arrays(output).items()
         }
@@ -113,7 +117,7 @@ def replicate_lanes(seed: int, replicates: np.ndarray, size: Any) -> Lane:
 
 
 def anchors_of(results: Arrays, items: np.ndarray | int) -> Anchor:
-    return Anchor(results["parameters"][items], results["inverse_hessian"][items])  # type: ignore[arg-type]
+    return Anchor(results["parameters"][items], results["inverse_hessian"][items])
 
 
 def converged_values(results: Arrays) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The rates at which a blip changes sign or significance."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ def _neighbours(grid: np.ndarray) -> Iterator[tuple[str, int, int]]:
     points = np.arange(len(grid)).reshape(len(np.unique(grid[:, 0])), -1)
     for along, lines in zip(RATE_NAMES, (points.T, points), strict=True):
         for line in lines:
-            yield from ((along, a, b) for a, b in zip(line, line[1:], strict=False))
+            yield from ((along, a, b) for a, b in pairwise(line))
 
 
 def _refine(

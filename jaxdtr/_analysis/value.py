@@ -1,6 +1,7 @@
 """The value of regimes, and the differences between them."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
@@ -8,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._analysis.diagnosis import status_names, warn_of_failures
+from jaxdtr._analysis.estimator import NAIVE
 from jaxdtr._analysis.fitted import Fitted, tuning_for
-from jaxdtr._analysis.intervals import from_draws, standard_errors, wald
+from jaxdtr._analysis.intervals import Columns, from_draws, standard_errors, wald
 from jaxdtr._analysis.padding import pad_columns, pad_study
 from jaxdtr._analysis.problem import Problem
 from jaxdtr._analysis.propensity import propensities
 from jaxdtr._analysis.regimes import (
     Arms,
-    cross_fitted_arms,
+    Fold,
+    cross_fit,
     estimated_arms,
     given_arms,
+    held_out_arms,
     per_stage,
     regime_arms,
 )
@@ -28,7 +32,14 @@ from jaxdtr._errors import FitError, InputError, warn
 from jaxdtr._options import one_of, whole_number
 from jaxdtr.core import Status
 from jaxdtr.core._model import Study
-from jaxdtr.core._value import ESTIMATORS, Regimes, Values, values_each, values_with_covariance
+from jaxdtr.core._value import (
+    ESTIMATORS,
+    Regimes,
+    Values,
+    regime_values,
+    values_each,
+    values_with_covariance,
+)
 
 _LEAST_PROPENSITY = 0.01
 _LEAST_EFFECTIVE_SIZE = 30
@@ -48,40 +59,90 @@ def value_table(
     wanted = ESTIMATORS if estimator is None else [one_of("estimator", estimator, ESTIMATORS)]
     whole_number("folds", folds, least=1, most=int(problem.study.units))
     whole_number("bootstrap", bootstrap)
-    named = _named(regime)
+    named, seed = _named(regime), whole_number("seed", seed)
     in_sample = estimated_arms(problem, fitted.values)
     entries = [entry for each in named.values() for entry in per_stage(each, len(in_sample))]
-    held_out = in_sample
-    if any(entry is None for entry in entries):
-        held_out = cross_fitted_arms(fitted, folds, whole_number("seed", seed))
-    # The plug-in estimator reads the fitted model, so it is given that model's own rule.
-    arms = [
-        regime_arms(problem, each, rule)
-        for each in named.values()
-        for rule in (held_out, in_sample)
-    ]
+    is_learnt = any(entry is None for entry in entries)
+    splits = cross_fit(fitted, folds, seed) if is_learnt and folds > 1 else []
     study = pad_study(problem.study)
-    regimes = _regimes(fitted, arms, propensity, len(study.counts), wanted)
-    model = problem.settings.model
-    values, covariance = call(
-        values_with_covariance, (model,), study, regimes, tuning=tuning_for(study)
-    )
-    weights = values.weights[::2, : len(problem.weights)] * problem.weights
-    _check(values, dict(zip(named, weights, strict=True)), wanted)
+    evaluate = _Evaluator(fitted, named, study, _regimes(fitted, propensity, study, wanted))
+    regimes = evaluate.choosing(held_out_arms(splits) if splits else in_sample, in_sample)
+    values, covariance = evaluate.run(values_with_covariance, regimes)
+    estimates = _reported(values)
+    weights = np.asarray(values.weights)[::2, : len(problem.weights)] * problem.weights
+    _check_overlap(values, dict(zip(named, weights, strict=True)), wanted)
     table, contrasts = _rows(list(named), wanted, weights)
-    estimate = _combine(contrasts, values.reported.ravel())
+    estimate = _combine(contrasts, estimates.ravel())
+    optimism = np.zeros(len(table))
+    if splits and "plug_in" in wanted:
+        honest = _combine(contrasts, evaluate.out_of_fold(splits).ravel())
+        optimism = np.where(table["estimator"] == "plug_in", estimate - honest, 0.0)
     if bootstrap:
-        draws = _bootstrap(problem, study, regimes, bootstrap, seed)
-        columns = from_draws(estimate, _combine(contrasts, draws), level)
+        draws = _combine(contrasts, _bootstrap(problem, study, regimes, bootstrap, seed))
+        columns = from_draws(estimate - optimism, draws - optimism, level)
     else:
-        columns = wald(
-            estimate, standard_errors(contrasts @ np.nan_to_num(covariance) @ contrasts.T), level
-        )
+        errors = standard_errors(contrasts @ np.nan_to_num(covariance) @ contrasts.T)
+        columns = wald(estimate - optimism, errors, level)
+    return _with_columns(table, columns)
+
+
+def _with_columns(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     is_value = table["followed"].notna().to_numpy()
     for limit in ("conf_low", "conf_high"):
         columns[limit] = np.clip(columns[limit], np.where(is_value, 0, -1), 1)
     columns["p_value"] = np.where(is_value, np.nan, columns["p_value"])
     return table.assign(**columns)[["regime", "estimator", *columns, "followed", "effective_n"]]
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    """Each regime is evaluated twice: for the weighted estimators, and for the plug-in one."""
+
+    fitted: Fitted
+    named: dict[str, Any]
+    study: Study
+    base: Regimes
+
+    def choosing(self, weighted: Arms, plug_in: Arms) -> Regimes:
+        """The regimes, where the estimated rule gives these arms."""
+        problem, rules = self.fitted.problem, (weighted, plug_in)
+        arms = [regime_arms(problem, each, rule) for each in self.named.values() for rule in rules]
+        chosen = tuple(
+            np.stack([_indicators(problem, index, codes) for codes in stage])
+            for index, stage in enumerate(zip(*arms, strict=True))
+        )
+        return self.base._replace(chosen=pad_columns(chosen, len(self.study.counts)))
+
+    def run(self, kernel: Any, regimes: Regimes, rows: np.ndarray | None = None) -> Any:
+        study, model = self.study, self.fitted.problem.settings.model
+        if rows is not None:
+            study = study._replace(counts=pad_columns(1.0 * rows, len(study.counts)))
+        return call(kernel, (model,), study, regimes, tuning=tuning_for(study))
+
+    def out_of_fold(self, folds: list[Fold]) -> np.ndarray:
+        """Each fold's rule as the held-out patients alone would value it, on average.
+
+        They are too few to fit the model to. But to first order, the value from everyone is the
+        weighted mean of the values from them and from the rest, which gives theirs.
+        """
+        values = []
+        for fold in folds:
+            regimes = self.choosing(fold.arms, fold.arms)
+            everyone, rest = (
+                _reported(self.run(regime_values, regimes, rows)) for rows in (None, ~fold.held_out)
+            )
+            values.append(len(folds) * everyone - (len(folds) - 1) * rest)
+        return np.mean(values, axis=0)
+
+
+def _reported(values: Values) -> np.ndarray:
+    if values.status != Status.CONVERGED:
+        raise FitError(
+            "A model behind the value could not be fitted. Usually some patients could get only "
+            "one arm (no overlap): give known propensities or a simpler formula for them.",
+            str(status_names(np.asarray(values.status))),
+        )
+    return np.asarray(values.reported)
 
 
 def _combine(contrasts: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -97,28 +158,29 @@ def _named(regime: Any) -> dict[str, Any]:
     return {"estimated" if regime is None else "given": regime}
 
 
-def _regimes(fitted: Fitted, arms: list[Arms], propensity: Any, size: int, wanted: Any) -> Regimes:
+def _indicators(problem: Problem, index: int, codes: np.ndarray) -> np.ndarray:
+    options = np.arange(len(problem.sample.plan.arms(index)))[:, None]
+    return 1.0 * ((codes == options) & problem.treated(index))
+
+
+def _regimes(fitted: Fitted, propensity: Any, study: Study, wanted: Any) -> Regimes:
+    """All but what the regimes choose."""
     problem = fitted.problem
-
-    def indicators(index: int, codes: np.ndarray) -> np.ndarray:
-        options = np.arange(len(problem.sample.plan.arms(index)))[:, None]
-        return 1.0 * ((codes == options) & problem.treated(index))
-
     stages = range(len(problem.study.stages))
     if list(wanted) == ["plug_in"]:
         sources: Any = tuple(np.ones(len(problem.weights)) for _ in stages)
         recorded = np.zeros(len(problem.weights))
     else:
         sources, recorded = propensities(problem, propensity), _recorded_outcome(problem)
-    given = tuple(indicators(j, given_arms(problem, j)) for j in stages)
-    chosen = tuple(np.stack([indicators(j, each[j]) for each in arms]) for j in stages)
-    return Regimes(*pad_columns((given, chosen, sources, recorded), size), fitted.anchor.parameters)  # type: ignore[call-arg]
+    given = tuple(_indicators(problem, j, given_arms(problem, j)) for j in stages)
+    given, sources, recorded = pad_columns((given, sources, recorded), len(study.counts))
+    return Regimes(given, (), sources, recorded, fitted.anchor.parameters)
 
 
 def _recorded_outcome(problem: Problem) -> np.ndarray:
     """The outcome where it is to be taken as it stands; NaN where it is to be corrected."""
     settings, truth = problem.settings, problem.truth
-    if "surrogate" in settings.method.requires and not settings.pairs:
+    if settings.method is NAIVE:
         return problem.readings[:, 0]
     if not np.isnan(truth).any():
         return truth
@@ -135,13 +197,7 @@ def _effective_size(weights: np.ndarray) -> float:
     return weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
 
 
-def _check(values: Values, weights: dict[str, np.ndarray], wanted: Any) -> None:
-    if values.status != Status.CONVERGED:
-        raise FitError(
-            "A model behind the value could not be fitted. Usually some patients could get only "
-            "one arm (no overlap): give known propensities or a simpler propensity formula.",
-            str(status_names(np.asarray(values.status))),
-        )
+def _check_overlap(values: Values, weights: dict[str, np.ndarray], wanted: Any) -> None:
     if list(wanted) == ["plug_in"]:
         return
     for name, each in weights.items():

@@ -16,13 +16,15 @@ def rule_in_words(plan: Plan, index: int, blip: np.ndarray, direction: float) ->
         rule = f"give {give[best_arms(np.ones((1, 1)), blip, direction)[0]]} to everyone"
     elif len(arms) == 2:
         test = f"{_linear(blip, names)} {'>' if direction > 0 else '<'} 0"
-        rule = f"give {give[1]} if {test}{_threshold(plan, index, direction * blip)}; otherwise {give[0]}"
+        threshold = _threshold(plan, index, direction * blip)
+        rule = f"give {give[1]} if {test}{threshold}; otherwise {give[0]}"
     else:
         by_arm = arm_effects(np.eye(len(names)), blip).T
         scores = "; ".join(
             f"{a}: {_linear(row, names)}" for a, row in zip(arms, by_arm, strict=True)
         )
-        rule = f"give the {stage.treatment} with the {'largest' if direction > 0 else 'smallest'} score ({scores})"
+        best = "largest" if direction > 0 else "smallest"
+        rule = f"give the {stage.treatment} with the {best} score ({scores})"
     who = f"Where {stage.eligible.name}, " if stage.eligible else ""
     sentence = f"{who}{rule}."
     return " ".join([sentence[0].upper() + sentence[1:], *_glossary(plan, index)])

@@ -1,7 +1,7 @@
 """A folder of finished chunks, from which a run resumes.
 
 Format 1: ``manifest.json`` says what the run is, and ``<job>.<start>-<stop>.npz`` holds the
-arrays of items ``start`` to ``stop - 1``. Nothing is pickled; the zip format's checksums show damage.
+arrays of items ``start`` to ``stop - 1``. Nothing is pickled, and zip checksums show damage.
 """
 
 import hashlib

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import jax
 
-Tuning = Literal["start_soon", "run_fast", "many_threads"]
+Tuning = Literal["start_soon", "run_fast", "many_threads", "many_studies"]
 
 # Hints for XLA's CPU backend. None changes a result beyond rounding, and a release of JAX that
 # does not know one runs without it.
@@ -25,6 +25,9 @@ _CPU_OPTIONS: dict[Tuning, dict[str, Any]] = {
         "xla_cpu_experimental_ynn_fusion_type": "",
     },
 }
+# A kernel that also builds each study is large. The older code generator compiles it a third
+# sooner, and it runs no slower.
+_CPU_OPTIONS["many_studies"] = _CPU_OPTIONS["many_threads"] | {"xla_cpu_use_fusion_emitters": False}
 _unknown_options: set[str] = set()
 _lock = threading.Lock()
 

@@ -19,9 +19,10 @@ def with_config(options: dict[str, Any]) -> dict[str, Any]:
         for name in options
         if context.get_parameter_source(name) == ParameterSource.COMMANDLINE
     }
-    if options.get("data") and options["data"].suffix.lower() == ".toml":
-        options["config"], options["data"] = options["data"], None
-        given.discard("data")
+    for argument in {"data", "scenario"} & given:  # The file may stand in the argument's place.
+        if str(options[argument]).lower().endswith(".toml"):
+            options["config"], options[argument] = Path(options[argument]), None
+            given.discard(argument)
     if not (path := options["config"]):
         return options
     parameters = {str(p.name): p for p in context.command.params if p.name != "config"}
@@ -37,12 +38,15 @@ def with_config(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    from jaxdtr._data.delimited import decode
+
     try:
-        return tomllib.loads(path.read_text("utf-8-sig"))
+        return tomllib.loads(decode(path.read_bytes(), None))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except ValueError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from error
+        hint = "Text needs quotes; a path with backslashes needs single ones."
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from error
 
 
 def _convert(context: click.Context, parameter: click.Parameter, value: Any, path: Path) -> Any:

@@ -17,7 +17,7 @@ def _nhefs() -> None:
     from jaxdtr._analysis.report import side_by_side
     from jaxdtr._analysis.summary import blips_only
     from jaxdtr._display.document import Document, Section
-    from jaxdtr._simulation.paper import NHEFS_STAGE
+    from jaxdtr._paper.tables import NHEFS_STAGE
 
     everyone = dtr.datasets.nhefs()
     data, gamma10, replicates = everyone.dropna(), 0.075, 2000
@@ -44,7 +44,7 @@ def _nhefs() -> None:
     )
     sections = [
         Section(
-            f"Blips, with 95% intervals from {replicates:,} bootstrap replicates each ({failed} failed)",
+            f"Blips, with 95% intervals from {replicates:,} bootstrap replicates ({failed} failed)",
             [table.drop(columns="stage")],
         ),
         Section(
@@ -73,7 +73,7 @@ def _simulated() -> None:
     )
     rates = fits["corrected"].rates.rename_axis("rate").reset_index()
     rates.insert(1, "truth", [scenario.parameters[name] for name in rates["rate"]])
-    introduction = "2,000 patients and two decisions. A fifth of the outcomes are misreported, and 30% are verified."
+    introduction = "2,000 patients, two decisions; 20% of outcomes misreported, and 30% verified."
     rules = [f"Stage {number}: {rule}" for number, rule in enumerate(fits["corrected"].rules(), 1)]
     sections = [
         Section("", [introduction]),

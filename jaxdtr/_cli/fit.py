@@ -65,7 +65,10 @@ def fit(**given: Any) -> None:
     if not options["bootstrap"] and (options["adaptive"] or options["checkpoint"]):
         raise click.UsageError("--adaptive and --checkpoint need --bootstrap N.")
     arguments = study.arguments(options) | flags.pick(options, "method", "covariance")
-    result = dtr.fit(**arguments, rates=_rates(options))
+    rates = _rates(options)
+    if rates is not None and options["method"] != "mle":
+        raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
+    result = dtr.fit(**arguments, rates=rates)
     boot = None
     if options["bootstrap"]:
         how = flags.pick(options, "seed", "checkpoint", "progress")
@@ -103,6 +106,8 @@ def _rates(options: dict[str, Any]) -> "dtr.Rates | None":
                 raise click.UsageError(f"Give --{name} or --known-{name}, not both.")
             given[name] = dtr.Known(column)
     if counts := options["external"]:
+        if len(counts) != 4:
+            raise click.UsageError("--external takes four counts: TN,FP,FN,TP.")
         given["external"] = [counts[:2], counts[2:]]
     given |= {"shared": False} if options["separate_rates"] else {}
     given |= {"from_surrogate": True} if options["from_surrogate"] else {}

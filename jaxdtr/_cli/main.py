@@ -27,6 +27,11 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except jaxdtr.Error as error:
                 raise click.ClickException(str(error)) from error
+            except click.UsageError as error:
+                if "extra argument" not in error.message:
+                    raise
+                hint = "Put quotation marks around a value that has spaces."
+                raise click.UsageError(f"{error.message}. {hint}", error.ctx) from error
 
 
 @click.group(

@@ -44,7 +44,7 @@ study = together(
         "--stage",
         multiple=True,
         metavar='"A: TERMS | BLIP"',
-        help="A decision: its treatment, treatment-free terms and tailoring terms. Repeat in order.",
+        help="A decision's treatment, treatment-free and tailoring terms. Repeat in order.",
     ),
     click.option(
         "--surrogate",
@@ -89,7 +89,7 @@ reading = together(
         "--missing-value",
         multiple=True,
         metavar="VALUE",
-        help="A further value that means missing, such as -99.",
+        help="A further value that means missing, such as -99. Repeat for several.",
     ),
     click.option("--sheet", metavar="NAME", help="The workbook's sheet."),
     click.option(

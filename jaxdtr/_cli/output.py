@@ -11,11 +11,15 @@ import click
 from jaxdtr._errors import InputError
 from jaxdtr._files import write_atomically
 
+_NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".pdf", ".docx", ".parquet", ".dta", ".sav")
+
 
 def check_targets(targets: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse, before any work is done, to write over an input or where nothing can be written."""
     taken = {path: "an input" for path in inputs if path}
     for target in filter(None, targets):
+        if target.suffix.lower() in _NOT_WRITTEN:
+            raise InputError(f"jaxdtr writes text, CSV, JSON and HTML, not {target.suffix} files.")
         for other, role in taken.items():
             both_exist = target.exists() and other.exists()
             if target.resolve() == other.resolve() or (

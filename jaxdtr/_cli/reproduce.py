@@ -29,7 +29,7 @@ def reproduce(**options: Any) -> None:
 
     The full run has 500 replicates with 200 bootstrap samples each, and takes some minutes.
     """
-    from jaxdtr._simulation import paper
+    from jaxdtr._paper import tables as paper
 
     check_targets([options["output"]], [])
     counts = (
@@ -48,7 +48,7 @@ def reproduce(**options: Any) -> None:
 
 def describe(figures: Any, replicates: int, resamples: int) -> str:
     from jaxdtr._display.document import Document, Section
-    from jaxdtr._simulation.paper import agreement
+    from jaxdtr._paper.tables import agreement
 
     coverage = (
         f"percentile intervals from {resamples} resamples" if resamples else "sandwich intervals"

@@ -8,12 +8,13 @@ import jaxdtr as dtr
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import with_config
 from jaxdtr._cli.output import check_targets, emit
+from jaxdtr._options import one_of
+
+_DESIGNS = ("one-stage", "two-stage", "smoking-trial")
 
 
 @click.command()
-@click.argument(
-    "scenario", type=click.Choice(["one-stage", "two-stage", "smoking-trial"]), default="two-stage"
-)
+@click.argument("scenario", required=False)
 @flags.config
 @click.option("--n", type=flags.Numbers(), multiple=True, help="Sample sizes, such as 500,2000.")
 @click.option("--validation-ratio", type=flags.Numbers(), multiple=True, help="Shares validated.")
@@ -43,6 +44,8 @@ from jaxdtr._cli.output import check_targets, emit
 def simulate(**given: Any) -> None:
     """Run a simulation study on a built-in design, at every combination of the values given.
 
+    SCENARIO is one-stage, two-stage (the default) or smoking-trial, or a TOML file of options.
+
     \b
     Example:
       jaxdtr simulate two-stage --n 500,2000 --gamma10 0.2 --replicates 1000
@@ -65,7 +68,14 @@ def simulate(**given: Any) -> None:
 
 
 def _scenarios(options: dict[str, Any]) -> list["dtr.Scenario"]:
-    design = getattr(dtr.scenarios, options["scenario"].replace("-", "_"))
+    chosen = (options["scenario"] or "two-stage").replace("_", "-")
+    design = getattr(dtr.scenarios, one_of("The scenario", chosen, _DESIGNS).replace("-", "_"))
+    if (
+        chosen != "smoking-trial"
+        and 0 in flags.flatten(options["validation_ratio"])
+        and set(options["method"]) != {"naive"}
+    ):
+        raise click.UsageError("With --validation-ratio 0, only --method naive can be fitted.")
     cells: list[dict[str, Any]] = [
         {name: options[name] for name in ("psi", "beta") if options[name]}
     ]

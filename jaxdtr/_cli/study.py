@@ -18,6 +18,9 @@ _STAGE_FORM = '"treatment: treatment-free terms | blip terms", such as "a1: x1 +
 def read(path: Path, options: dict[str, Any]) -> Any:
     from jaxdtr._data.files import read_numbered
 
+    for value in options["missing_value"]:
+        if re.fullmatch(r"-?[\d.]+(, ?-?[\d.]+)+", value):
+            raise click.UsageError(f"Repeat --missing-value for each value in {value}.")
     how = pick(options, "sheet", "header_row", "encoding", "delimiter", "decimal")
     return read_numbered(path, **how, missing_values=options["missing_value"])
 
@@ -30,6 +33,8 @@ def arguments(options: dict[str, Any]) -> dict[str, Any]:
         raise click.UsageError(f"Give at least one --stage, as {_STAGE_FORM}.")
     if not options["surrogate"] and not options["outcome"]:
         raise click.UsageError("Name the outcome's column with --surrogate, --outcome or both.")
+    if options["bootstrap"] == 1:
+        raise click.UsageError("--bootstrap is the number of replicates. Try 2000.")
     stages = [_stage(given) for given in options["stage"]]
     for name in ("eligible", "treated"):
         for text in options[name]:
@@ -63,8 +68,9 @@ def _stage(given: str | dict[str, Any]) -> Stage:
             [f.name for f in fields(Stage)],
             {k.replace("-", "_"): v for k, v in given.items()},
         )
+        move = " The other options go above the first [[stage]]."
         for key in table.keys() - set(known):
-            raise InputError(f"A [[stage]] has no key {key!r}.{suggestion(key, known)}")
+            raise InputError(f"A [[stage]] has no key {key!r}.{suggestion(key, known) or move}")
         if "treatment" not in table:
             raise InputError("Each [[stage]] needs a treatment.")
         return Stage(**table)

@@ -19,6 +19,7 @@ from jaxdtr._options import suggestion
 
 ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "minimum", "maximum")
 FUNCTIONS = (*ELEMENTWISE, "I", "C", *TRANSFORMS)
+NOT_ELIGIBLE = "(not eligible)"  # a further level of a treatment with three or more arms
 
 _KEYWORD = r"(?:and|or|not|in|if|else|for|is|True|False)(?![\w.])"
 _TOKEN = re.compile(
@@ -178,7 +179,7 @@ def _levels(node: ast.expr, codings: Mapping[str, Coding]) -> tuple[Any, ...] | 
     coding = codings[node.id] if isinstance(node, ast.Name) else Coding()
     if coding.levels is None or not coding.is_treatment:
         return coding.levels
-    return None if len(coding.levels) == 2 else (*coding.levels, "(not eligible)")
+    return None if len(coding.levels) == 2 else (*coding.levels, NOT_ELIGIBLE)
 
 
 def _literal(node: ast.expr) -> Any:

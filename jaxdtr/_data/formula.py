@@ -68,8 +68,10 @@ def _check_operators(text: str, code: str) -> None:
         outline = inner
     if re.search(r"\w\s*\([^()]*\(", outline):  # A call that holds plain brackets.
         return _check_operators(text, re.sub(r"(\w\s*\([^()]*)\([^()]*\)", r"\1 1", outline))
-    if re.search(r"[~|]|(?<!\d)\.", outline):
-        raise InputError(f"Write the formula {text!r} as a sum of terms, with no '~', '|' or '.'.")
+    if re.search(r"[~|,]|(?<!\d)\.", outline):
+        raise InputError(
+            f"Write the formula {text!r} as terms joined by '+', with no ~ | , or dot."
+        )
     if re.search(r"[<>=]|\w\s*\*\*|\b(and|or|not)\b", outline):
         raise InputError(
             f"In the formula {text!r}, put a power or a comparison inside I(): I(x**2), I(x > 0)."

@@ -35,7 +35,8 @@ def _triangle(matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
     triangle = np.zeros((width, width))
     for start in range(0, len(matrix), _ROWS_AT_ONCE):
         part, part_share = matrix[start : start + _ROWS_AT_ONCE], share[start:][:_ROWS_AT_ONCE]
-        triangle = np.linalg.qr(np.vstack([triangle, part * np.sqrt(part_share)[:, None]]), "r")
+        stacked = np.vstack([triangle, part * np.sqrt(part_share)[:, None]])
+        triangle = np.asarray(np.linalg.qr(stacked, "r"))
         variance += part_share @ (part - mean) ** 2
     return triangle, np.maximum(1e-11 * np.linalg.norm(triangle, axis=0), 5e-7 * np.sqrt(variance))
 
@@ -78,7 +79,7 @@ def _collinear_message(triangle: np.ndarray, column: int, names: Sequence[str], 
         return f"{where} is collinear: {names[column]!r} is 0 in every row used. Remove it."
     before = triangle[:column, :column] / norms[:column]
     shares = np.linalg.solve(before, triangle[:column, column] / norms[column])
-    partners = [names[k] for k in np.flatnonzero(np.abs(shares) > 1e-6)]
+    partners = [name for name, share in zip(names, shares, strict=False) if abs(share) > 1e-6]
     return (
         f"{where} has collinear columns: in the rows used, {names[column]!r} is a combination of "
         f"{listing(partners)}. Remove one of them."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._data import values
-from jaxdtr._data.expression import Expression
+from jaxdtr._data.expression import NOT_ELIGIBLE, Expression
 from jaxdtr._data.formula import Formula, Terms, learn_terms
 from jaxdtr._data.plan import Plan, StagePlan, eligibility, missing_by_column, stage_needs
 from jaxdtr._data.rank import check_finite, independent_columns
@@ -36,7 +36,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Sample:
-    """`columns` feed formulas; `measures` are outcomes and other numbers, by the names requested."""
+    """`columns` feed formulas; `measures` are the outcomes and other requested numbers."""
 
     plan: Plan
     terms: dict[str, Terms]
@@ -75,6 +75,7 @@ def read_sample(data: Any, request: Request) -> Sample:
     dropped = np.logical_or.reduce([np.zeros(len(table.frame), bool), *missing.values()])
     counts = {name: int(rows.sum()) for name, rows in missing.items()}
     warnings = list(_check_later_treatments(reader))
+    _check_ineligible_stay(reader, missing)
     if dropped.any():
         by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
         summary = f"{dropped.sum():,} of {len(dropped):,} rows have missing values ({by_column})"
@@ -103,6 +104,7 @@ class _Reader:
         self.columns: dict[str, np.ndarray] = {}
         self._read_covariates()
         self.eligible = [self._read_treatment(stage) for stage in self.stages]
+        self._check_values()
         self.measures = {n: values.binary(table[n], request.positive) for n in request.outcomes}
         self.measures |= {name: values.numbers(table[name]) for name in request.numbers}
         self.clusters = None if request.cluster is None else values.groups(table[request.cluster])
@@ -150,9 +152,10 @@ class _Reader:
                 )
 
     def _read_covariates(self) -> None:
-        parts = [*self.stages, *self.formulas.values()]
+        parts: list[_ParsedStage | Formula] = [*self.stages, *self.formulas.values()]
         expressions = [expression for part in parts for expression in part.expressions]
         categories = {e.columns[0] for e in expressions if e.is_declared_category and e.is_column}
+        self.categories = categories
         flags = {s.eligible.columns[0] for s in self.stages if s.eligible and s.eligible.is_column}
         for name in dict.fromkeys(name for e in expressions for name in e.columns):
             if name in self.treatments:
@@ -171,12 +174,23 @@ class _Reader:
             raise InputError(
                 f"eligible= for {stage.treatment!r} must be true or false in each row."
             )
+        if not (eligible == 1).any():
+            raise InputError(f"Nobody is eligible for {stage.treatment!r}. Check the condition.")
         series = self.table[stage.treatment][eligible == 1]
         coding = self.codings[stage.treatment] = values.treatment_coding(series, stage.treated)
         arms = np.where(eligible == 0, len(coding.levels or ()), np.nan)
         arms[eligible == 1] = values.encode(series, coding)
         self.columns[stage.treatment] = arms
         return eligible
+
+    def _check_values(self) -> None:
+        for name, rows in self._needs():
+            if name not in self.categories and self.codings[name] == Coding():
+                values.refuse_missing_code(self.table[name][rows])
+        positive, outcomes = self.request.positive, self.request.outcomes
+        recorded = (key for name in outcomes for key in values.Values(self.table[name]).keys)
+        if positive is not None and values.key_of(positive) not in recorded:
+            raise InputError(f"positive={positive!r} is not a value of {' or '.join(outcomes)}.")
 
     def _needs(self) -> Iterator[tuple[str, np.ndarray]]:
         for stage, eligible in zip(self.stages, self.eligible, strict=True):
@@ -202,7 +216,19 @@ class _Reader:
         terms = learn_terms(formula, self.columns, self.codings, rows)
         matrix = terms.matrix(self.columns, self.codings, rows, np)
         check_finite(matrix, terms.names, self.table.frame.index)
-        return terms
+        # The level for the ineligible is ours, so its redundant columns are ours to remove.
+        order = sorted(range(len(terms.names)), key=lambda k: NOT_ELIGIBLE in terms.names[k])
+        if not order or NOT_ELIGIBLE not in terms.names[order[-1]]:
+            return terms
+        independent = {order[k] for k in independent_columns(matrix[:, order], 1.0 * rows)}
+        kept = [
+            k for k, name in enumerate(terms.names) if k in independent or NOT_ELIGIBLE not in name
+        ]
+        products, names = (
+            tuple(terms.products[k] for k in kept),
+            tuple(terms.names[k] for k in kept),
+        )
+        return replace(terms, products=products, names=names)
 
     def learn(self) -> tuple[Plan, dict[str, Terms]]:
         plan = Plan(self.codings, ())
@@ -245,3 +271,16 @@ def _check_later_treatments(reader: _Reader) -> Iterator[str]:
         if absent >= _REFUSED_SHARE * reached.sum():
             raise InputError(f"{message} To drop them all the same, remove them from the data.")
         yield message
+
+
+def _check_ineligible_stay(reader: _Reader, missing: dict[str, np.ndarray]) -> None:
+    """A column that exists only for the eligible must not cost the analysis all the others."""
+    for stage, eligible in zip(reader.stages, reader.eligible, strict=True):
+        for name, rows in missing.items() if (eligible == 0).any() else ():
+            if rows[eligible == 0].mean() > 0.5 + rows[eligible == 1].mean():
+                raise InputError(
+                    f"Column {name!r} is missing for most patients who were not eligible for "
+                    f"{stage.treatment!r}, but the analysis needs it for them, and dropping them "
+                    "would bias the earlier stages. If it exists only for the eligible, fill it "
+                    "with 0 for the others, and add who was eligible to the same formula."
+                )

@@ -37,7 +37,7 @@ def apply_transform(
     if not np.isfinite(values).all():
         raise InputError(
             f"Cannot compute {text}: its argument is not finite in "
-            f"{(~np.isfinite(values)).sum():,} row(s). Look for a logarithm of 0 or a division by 0."
+            f"{(~np.isfinite(values)).sum():,} row(s). Look for log(0) or a division by 0."
         )
     working = _from_json(state)
     try:

@@ -1,1 +1,1 @@
-"""Tables, text and figures to text, HTML and plots. It is handed frames, and knows no statistics."""
+"""Text, HTML and plots. This layer is handed frames, and knows no statistics."""

@@ -1,1 +1,1 @@
-"""Simulation studies: scenarios, their kernels, performance measures and the paper's tables."""
+"""Simulation studies: scenarios, their kernels, and performance measures."""

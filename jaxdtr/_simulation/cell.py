@@ -104,8 +104,10 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
     merged = {**roles, **scenario.options, **options}
     if EXTERNAL in frame.attrs and merged["surrogate"] is not None:
         rates = merged.get("rates") or Rates()
-        if isinstance(rates, Rates) and None in (rates.gamma10, rates.gamma01):
-            merged["rates"] = replace(rates, external=frame.attrs[EXTERNAL])  # type: ignore[call-arg]
+        if not isinstance(rates, Rates):
+            raise InputError("A scenario's external table needs one Rates, shared by all readings.")
+        if None in (rates.gamma10, rates.gamma01):
+            merged["rates"] = replace(rates, external=frame.attrs[EXTERNAL])
     return make_settings(**merged)
 
 
@@ -185,14 +187,12 @@ def _truth(
         if absent := [key for key in keys if key not in stated]:
             raise InputError(f"The scenario's truth lacks the blip term(s) {listing(absent)}.")
         return np.array([stated[key] for key in keys], float), np.zeros(len(keys))
-    exact = settings.changed(
-        surrogate=None,
+    exact = make_settings(
+        settings.stages,
         outcome=scenario.outcome,
-        method="mle",
-        rates=None,
-        penalty=None,
-        solver="newton",
-        covariance=None,
+        pseudo_outcome=settings.pseudo_outcome,
+        good_outcome=settings.good_outcome,
+        **{name: scenario.options.get(name) for name in ("weights", "cluster")},
     )
     large = solve(
         prepare(draw_frame(scenario, _TRUTH_ROWS, 0, PILOT_REPLICATE, blind=False), exact)

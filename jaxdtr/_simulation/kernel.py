@@ -151,6 +151,7 @@ class _Replicates(Batch):
         if resamples:
             memory = cost.memory + _MOST_INNER * self.inner_cost.memory
             cost = Cost(memory, resamples / _MOST_INNER / 4)
+        self.tuning = "many_threads" if resamples else "many_studies"
         self.hint: Anchor | None = None
         numbers = Numbers(numeric_parameters(cell.scenario), constants_of(settings), np.int64(seed))
         super().__init__(simulate_each, settings.model, Resident(numbers), cost)

@@ -1,6 +1,6 @@
 """Performance measures and their Monte Carlo standard errors.
 
-The formulas are those of Morris, White and Crowther (2019), which R's rsimsum uses.
+The formulas are those of R's rsimsum; the RMSE's error follows from the MSE's by the delta method.
 """
 
 import numpy as np

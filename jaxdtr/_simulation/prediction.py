@@ -58,7 +58,7 @@ def _accuracy(test: _TestSample, values: jax.Array, truth: jax.Array) -> dict[st
         agrees = test.advice(natural, index, values) == test.advice(natural, index, truth)
         found[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
         everywhere &= agrees | ~eligible
-    return found | {"accuracy_joint": (1.0 * everywhere).mean()}
+    return found | {"accuracy_joint": jnp.mean(1.0 * everywhere)}
 
 
 def _classification(test: _TestSample, values: jax.Array, truth: jax.Array) -> dict[str, jax.Array]:
@@ -125,7 +125,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
     def task(lanes: Any, device: Any) -> Arrays:
         static = template, block_size(device, cost)
         return call(
-            predict_each, static, shared.on(device), lanes, tuning="many_threads", device=device
+            predict_each, static, shared.on(device), lanes, tuning="many_studies", device=device
         )
 
     def lanes(items: np.ndarray) -> Any:

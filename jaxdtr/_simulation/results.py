@@ -106,7 +106,7 @@ class Simulation(Printable):
             - ``accuracy_stage1``, ..., ``accuracy_joint``: agreement with the true rule.
             - ``error_rate``, ``sensitivity``, ``specificity``: whether the outcome is likelier
               than not under the best last treatment, by the fit and by the true model.
-            - The same with the prefix ``outcome_``: against outcomes drawn under the estimated rule.
+            - The same with the prefix ``outcome_``: against outcomes drawn under that rule.
             - ``value``: the true chance of the outcome under the estimated regime.
             - ``regret``: how far that falls short of the true blips' regime.
         """

@@ -44,7 +44,8 @@ class Scenario:
         Passed to `generate`. Scenarios that differ only in these share one compilation.
     truth : mapping or callable, optional
         The true blips by ``(stage, term)``, or a function from `parameters` to them. The default
-        is Q-learning on the true outcomes of a million simulated patients.
+        is Q-learning on the true outcomes of a million simulated patients, with any weights
+        in `options`.
     surrogate, outcome : default "y_star" and "y"
         As in `fit`.
     options : mapping, optional

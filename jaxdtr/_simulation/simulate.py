@@ -57,7 +57,7 @@ def simulate(
     -------
     Simulation
     """
-    scenarios = list(scenario) if isinstance(scenario, list | tuple) else [scenario]
+    scenarios: list[Any] = list(scenario) if isinstance(scenario, list | tuple) else [scenario]
     if not scenarios or not all(isinstance(each, Scenario) for each in scenarios):
         raise InputError("scenario must be a jaxdtr.Scenario or a list of them.")
     count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
@@ -86,7 +86,7 @@ def _identity(settings: dict[str, Any], cells: list[Cell]) -> Identity:
 
 def _warn(results: list[Arrays], resamples: int) -> None:
     status = np.concatenate([arrays["status"] for arrays in results])
-    warn_of_failures(pd.Series(status_names(status)), "fits", "See .failures().")
+    warn_of_failures(pd.Series(status_names(status)), "fits")
     if dropped := sum(arrays["dropped"].sum() for arrays in results):
         warn(f"Fits dropped {dropped / len(status):,.1f} rows on average, for missing values.")
     if resamples:

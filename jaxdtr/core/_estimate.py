@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdtr.core._equations import split, widths
 from jaxdtr.core._linalg import choose
-from jaxdtr.core._model import Model, Study, belongs_to
-from jaxdtr.core._newton import FLAT_VARIANCE, Solution, minimise
+from jaxdtr.core._model import Model, Study
+from jaxdtr.core._newton import Solution
 from jaxdtr.core._objective import Objective
-from jaxdtr.core._optax import descend
 from jaxdtr.core._recursion import Regression, earlier_stages
 from jaxdtr.core._sandwich import stacked_covariance
+from jaxdtr.core._search import is_flat, search
 from jaxdtr.core._shortcut import Anchor, has_shortcut, saturated, shortcut
 from jaxdtr.core._status import Status
 
@@ -27,6 +27,7 @@ class Estimate(NamedTuple):
     covariance: Array
     status: Array
     iterations: Array
+    loss: Array
     log_likelihood: Array
     anchor: Anchor
     optima: Array
@@ -37,11 +38,11 @@ def estimate(model: Model, study: Study, hint: Anchor | None = None) -> Estimate
 
     A `hint` from a like study saves time: if the shortcut arrives, Newton has only to confirm it.
     """
-    if hint is not None and has_shortcut(model) and len(study.starts) == 1:
-        quick = shortcut(Objective(model, study), hint)
-        study = study._replace(starts=jnp.where(quick.certain, quick.parameters, study.starts))
-    objective = Objective(model, study)
-    solution, optima = _best_of_starts(objective)
+    objective, first = Objective(model, study), study.starts[0]
+    if hint is not None and has_shortcut(model):
+        quick = shortcut(objective, hint)
+        first = jnp.where(quick.certain, quick.parameters, first)
+    solution, optima = search(objective, first)
     earlier = earlier_stages(model, study, solution.parameters[: study.stages[-1].design.width])
     stacked = jnp.concatenate([*(fit.coefficients for fit in earlier), solution.parameters])
     jacobian = jax.jacfwd(lambda point: report(objective, point))(stacked)
@@ -51,36 +52,11 @@ def estimate(model: Model, study: Study, hint: Anchor | None = None) -> Estimate
         jacobian @ covariance @ jacobian.T,
         diagnose(objective, solution, earlier, saturated(objective, solution.parameters)),
         solution.iterations,
+        solution.value,
         -solution.value - objective.log_prior(solution.parameters),
         Anchor(solution.parameters, solution.inverse_hessian),
         optima,
     )
-
-
-def solve(objective: Objective, start: Array) -> Solution:
-    """Run the model's solver. An optax optimiser must come within a standard error.
-
-    Exact Newton steps then finish, so that every solver meets one tolerance and one diagnosis.
-    """
-    if objective.model.solver == "newton":
-        return minimise(objective.derivatives, start)
-    total = objective.study.total_weights.sum()
-    point, count = descend(objective.model.solver, lambda at: objective.loss(at) / total, start)
-    solution = minimise(objective.derivatives, point)
-    arrived = ~(objective.loss(point) - solution.value > 0.5)
-    status = jnp.where(arrived, solution.status, int(Status.NOT_CONVERGED))
-    return solution._replace(iterations=count + solution.iterations, status=status)
-
-
-def _best_of_starts(objective: Objective) -> tuple[Solution, Array]:
-    starts = objective.study.starts
-    if len(starts) == 1:
-        solution = solve(objective, starts[0])
-        return solution, solution.value[None]
-    solutions = lax.map(lambda start: solve(objective, start), starts)
-    best = jnp.argmin(solutions.value + jnp.where(solutions.status == 0, 0.0, 1e-6))
-    optima = jnp.where(solutions.status == 0, solutions.value, jnp.nan)
-    return jax.tree.map(lambda leaf: leaf[best], solutions), optima
 
 
 def report(objective: Objective, stacked: Array) -> Array:
@@ -105,13 +81,9 @@ def diagnose(
     objective: Objective, solution: Solution, earlier: list[Regression], extreme: Array
 ) -> Array:
     """Name what is wrong, if anything; the most specific cause wins."""
-    model, study = objective.model, objective.study
-    # A rate formula's coefficients run off where a group has no errors. That is a rate of 0,
-    # and leaves every other estimate sound.
-    may_run_off = belongs_to(model, study, model.rates_named("regression"))
-    variances = jnp.where(may_run_off, 0.0, jnp.diagonal(solution.inverse_hessian))
+    model = objective.model
     cause = jnp.where(extreme, int(Status.SEPARATION), int(Status.NOT_IDENTIFIED))
-    status = jnp.where(variances.max() > FLAT_VARIANCE, cause, solution.status)
+    status = jnp.where(is_flat(objective, solution), cause, solution.status)
     rates = objective.mean_rates(solution.parameters)
     for pair, gamma10, gamma01 in zip(model.pairs, rates[::2], rates[1::2], strict=True):
         if pair.named("constant", "regression"):

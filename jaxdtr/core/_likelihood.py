@@ -53,7 +53,7 @@ def _chance_of_record(
     possible = jnp.where(outcome == 1 - truth, 0.0, 1.0)
     wrong = jnp.where(surrogate == 1 - truth, possible, 0.0)
     right = jnp.where(surrogate == truth, possible, 0.0)
-    # The rate if wrong, 1 - rate if right, 1 if missing; linear in the rate, for a cheap derivative.
+    # The rate if wrong, 1 - rate if right, 1 if missing: linear, for a cheap derivative.
     chance = (possible - wrong) + (wrong - right) * error_rate
     return math.prod(list(chance[1:]), start=chance[0]) if chance.ndim else chance
 

@@ -29,6 +29,7 @@ class Model:
     pairs: tuple[RatePair, ...]
     probability: Callable[[Array], Array]
     fractional: bool = False
+    every_start: bool = False
     model_based: bool = False
     solver: Any = "newton"
 
@@ -69,7 +70,7 @@ class Study(NamedTuple):
     A patient's weight is ``counts * weights``: a bootstrap replicate changes only the counts.
     `units` is the number of patients, or of clusters, that a replicate draws from.
     `external` is (pairs, truth, reading) counts from another study. `direction` is -1 where an
-    outcome of 1 is bad. `starts` has a row of starting parameters for each attempt.
+    outcome of 1 is bad. `starts` has the usual starting parameters, then others to try.
     """
 
     stages: tuple[StageData, ...]

@@ -101,7 +101,7 @@ def minimise(derivatives: Derivatives, start: Array, solved: Array | bool = Fals
         state.value,
         state.inverse_hessian,
         count,
-        jnp.where(state.converged, int(Status.CONVERGED), failure),
+        jnp.where(state.converged, int(Status.CONVERGED), failure).astype(jnp.int32),
     )
 
 

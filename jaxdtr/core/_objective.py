@@ -34,11 +34,18 @@ class Objective:
         )
 
     def loss(self, parameters: Array) -> Array:
-        """What the solvers minimise. For estimating equations, their sum of squares."""
+        """What the solvers minimise. For estimating equations, a sum of squares."""
         if self.model.is_likelihood:
             return -self.equations.total(parameters) - self.outside(parameters)
         score = self.score(parameters)
-        return score @ score / (2 * self.study.total_weights.sum())
+        return score @ (self.equation_weights * score) / 2
+
+    @property
+    def equation_weights(self) -> Array:
+        """One over each equation's variance at the start, so that its scale does not matter."""
+        scores = jnp.concatenate(self.equations.patient_scores(self.study.starts[0]))
+        variances = scores**2 @ self.study.total_weights
+        return 1 / jnp.where(variances > 0, variances, self.study.total_weights.sum())
 
     def score(self, parameters: Array) -> Array:
         return self._with_outside(self.equations.score(parameters), parameters)
@@ -63,9 +70,9 @@ class Objective:
         score, information = self.score_and_information(parameters)
         if self.model.is_likelihood:
             return self.loss(parameters), -score, information
-        total = self.study.total_weights.sum()
-        scaled = information.T / total
-        return score @ score / (2 * total), -scaled @ score, scaled @ information
+        weights = self.equation_weights
+        scaled = information.T * weights[None, :]
+        return score @ (weights * score) / 2, -scaled @ score, scaled @ information
 
     def outside(self, parameters: Array) -> Array | float:
         """The log-likelihood of the external table plus the log prior."""
@@ -82,13 +89,13 @@ class Objective:
 
     def outside_meat(self, parameters: Array) -> Array | float:
         """The variance of the score of `outside`, counting a prior as the data it stands for."""
-        study, meat = self.study, 0.0
+        study = self.study
+        meat: Any = 0.0 if study.prior is None else study.prior.precision
         tables = [] if study.external is None else [study.external]
-        if study.prior is not None:
-            meat, tables = study.prior.precision, [*tables, study.prior.counts]  # type: ignore[assignment]
+        tables += [] if study.prior is None else [study.prior.counts]
         for table in tables:
             scores = jax.jacfwd(self._table_cells)(parameters, table)
-            meat = meat + scores.T @ (scores * table.reshape(-1, 1))  # type: ignore[assignment]
+            meat = meat + scores.T @ (scores * table.reshape(-1, 1))
         return meat
 
     def natural(self, parameters: Array) -> dict[str, Array]:

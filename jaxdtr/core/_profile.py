@@ -10,12 +10,12 @@ from jaxdtr.core._estimate import report
 from jaxdtr.core._model import Model, Study
 from jaxdtr.core._newton import minimise
 from jaxdtr.core._objective import Objective
+from jaxdtr.core._search import is_flat
 
 
 class ProfilePoint(NamedTuple):
     quantity: Array
     loss: Array
-    parameters: Array
     status: Array
 
 
@@ -43,4 +43,6 @@ def profile_point(
 
     solution = minimise(derivatives, start)
     point = solution.parameters
-    return ProfilePoint(quantity(point), objective.loss(point), point, solution.status)
+    # Coefficients that run off to infinity have reached the profile's value all the same.
+    status = jnp.where(is_flat(objective, solution), 0, solution.status)
+    return ProfilePoint(quantity(point), objective.loss(point), status)

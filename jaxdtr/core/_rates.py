@@ -56,7 +56,7 @@ def _share_out(kinds: Any, values: list[Array]) -> tuple[Array, Array]:
     The order keeps a constant rate constant when the other differs between patients.
     """
     rates = list(values)
-    room = 1 - sum(rates[k] for k in (0, 1) if kinds[k] in ("fixed", "per_patient"))
+    room: Any = 1 - sum(rates[k] for k in (0, 1) if kinds[k] in ("fixed", "per_patient"))
     for kind, to_odds in (("constant", _square), ("regression", _exponential)):
         odds = {k: to_odds(values[k]) for k in (0, 1) if kinds[k] == kind}
         if odds:

@@ -6,48 +6,52 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdtr.core._design import lacks_rank
-from jaxdtr.core._estimate import diagnose, report, solve
+from jaxdtr.core._estimate import diagnose, report
 from jaxdtr.core._linalg import only_if
 from jaxdtr.core._model import Model, Study
-from jaxdtr.core._newton import Solution, minimise
+from jaxdtr.core._newton import FLAT_VARIANCE, Solution
 from jaxdtr.core._objective import Objective
 from jaxdtr.core._recursion import earlier_stages
+from jaxdtr.core._search import is_weak, search
 from jaxdtr.core._shortcut import Anchor, has_shortcut, saturated, shortcut
 from jaxdtr.core._status import Status
 
 
 class Refit(NamedTuple):
+    """In a fit that converged, `ran_off` means that a rate formula gives some group a rate of 0."""
+
     reported: Array
     status: Array
     iterations: Array
+    ran_off: Array
 
 
 def refit(model: Model, study: Study, anchor: Anchor, only_weights_vary: bool) -> Refit:
     """Estimates without errors, to the tolerance and with the diagnoses of a full fit."""
     objective = Objective(model, study)
     collinear = lacks_rank(study.stages[-1].design, study.total_weights)
-    if model.solver != "newton":
-        solution = solve(objective, anchor.parameters)
-        extreme = saturated(objective, solution.parameters)
-    else:
-        solution, extreme = _from_anchor(objective, anchor, collinear, only_weights_vary)
+    solution, extreme = _from_anchor(objective, anchor, collinear, only_weights_vary)
     earlier = earlier_stages(model, study, solution.parameters[: study.stages[-1].design.width])
     stacked = jnp.concatenate([*(fit.coefficients for fit in earlier), solution.parameters])
     status = diagnose(objective, solution, earlier, extreme)
     status = jnp.where(collinear, int(Status.COLLINEAR), status)
-    return Refit(report(objective, stacked), status, solution.iterations)
+    ran_off = jnp.diagonal(solution.inverse_hessian).max() > FLAT_VARIANCE
+    return Refit(report(objective, stacked), status, solution.iterations, ran_off)
 
 
 def _from_anchor(
     objective: Objective, anchor: Anchor, hopeless: Array, only_weights_vary: bool
 ) -> tuple[Solution, Array]:
-    """Try the shortcut, and give Newton whatever it cannot vouch for."""
-    if not has_shortcut(objective.model):
-        solution = minimise(objective.derivatives, anchor.parameters, hopeless)
-        return solution, saturated(objective, solution.parameters)
-    quick = shortcut(objective, anchor, only_weights_vary)
-    solved = quick.certain | hopeless
-    start = jnp.where(quick.stationary, quick.parameters, anchor.parameters)
-    solution = minimise(objective.derivatives, start, solved)
+    """Try the shortcut, and give the solver whatever it cannot vouch for.
+
+    A weak study's replicates may lie on other peaks, so they start afresh, as a full fit would.
+    """
+    weak, fresh = is_weak(objective, anchor.inverse_hessian), objective.study.starts[0]
+    start, solved, count = anchor.parameters, hopeless, jnp.int32(0)
+    if has_shortcut(objective.model):
+        quick = shortcut(objective, anchor, only_weights_vary)
+        start = jnp.where(quick.stationary, quick.parameters, start)
+        solved, count = (quick.certain & ~weak) | hopeless, quick.iterations
+    solution = search(objective, jnp.where(weak, fresh, start), solved).best
     extreme = only_if(~solved, lambda at: saturated(objective, at), solution.parameters)
-    return solution._replace(iterations=quick.iterations + solution.iterations), extreme
+    return solution._replace(iterations=count + solution.iterations), extreme

@@ -12,7 +12,6 @@ from jaxdtr.core._model import Model, Study
 from jaxdtr.core._refit import Refit, refit
 from jaxdtr.core._resample import replicate_key, resample
 from jaxdtr.core._screen import screened
-from jaxdtr.core._shortcut import Anchor
 from jaxdtr.core._status import Status
 
 
@@ -55,7 +54,7 @@ def screen_each(model: Model, study: Study, lanes: Lane) -> Array:
     return lax.map(lambda lane: screened(model, lane_study(study, lane), sound), lanes)
 
 
-def refit_each(model: Model, block: int, shared: tuple[Study, Anchor | None], lanes: Lane) -> Refit:
+def refit_each(model: Model, block: int, shared: tuple[Study, Any], lanes: Lane) -> Refit:
     """Each lane starts from its own anchor, or from the shared one."""
     study, anchor = shared
     only_weights_vary = lanes.anchor is None and lanes.known is None

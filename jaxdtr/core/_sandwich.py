@@ -18,7 +18,7 @@ def last_stage_bread(objective: Objective, solution: Solution) -> Array:
     if objective.model.is_likelihood:
         return solution.inverse_hessian
     _, information = objective.score_and_information(solution.parameters)
-    return solution.inverse_hessian @ information.T / objective.study.total_weights.sum()
+    return solution.inverse_hessian @ (information.T * objective.equation_weights[None, :])
 
 
 def stacked_covariance(

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdtr.core._model import Model, Study
-from jaxdtr.core._rates import RatePair
 from jaxdtr.core._status import Status
 
 
@@ -29,9 +28,17 @@ def screen(model: Model, study: Study) -> Iterator[Finding]:
         return
     surrogate = study.patients["surrogate"]
     readings = [surrogate] if surrogate.ndim == 1 else list(surrogate.T)
+    pairs = [index if len(model.pairs) > 1 else 0 for index in range(len(readings))]
     for index, reading in enumerate(readings):
-        pair = model.pairs[index if len(model.pairs) > 1 else 0]
-        yield from _screen_reading(study, pair, index, reading)
+        yield from _screen_reading(model, study, pairs[index], index, reading)
+    # A reading that never errs in one direction rules a truth out, and two can rule out both.
+    known = study.known | study.known_by_patient
+    ruled_out: list[Any] = [False, False]
+    for pair, reading in zip(pairs, readings, strict=True):
+        for truth, name in enumerate(model.pairs[pair].names):
+            ruled_out[truth] |= (known.get(name, 1) == 0) & (reading == 1 - truth)
+    errors = ((study.total_weights > 0) & ruled_out[0] & ruled_out[1]).sum()
+    yield Finding(Status.RATE_CONTRADICTED, errors > 0, 0, {"errors": errors})
 
 
 def screened(model: Model, study: Study, status: Array) -> Array:
@@ -41,7 +48,10 @@ def screened(model: Model, study: Study, status: Array) -> Array:
     return status
 
 
-def _screen_reading(study: Study, pair: RatePair, index: int, reading: Any) -> Iterator[Finding]:
+def _screen_reading(
+    model: Model, study: Study, pair_index: int, index: int, reading: Any
+) -> Iterator[Finding]:
+    pair = model.pairs[pair_index]
     weights, truth = study.total_weights, study.patients["outcome"]
     known = study.known | study.known_by_patient
     gamma10, gamma01 = (known.get(name) for name in pair.names)
@@ -50,11 +60,15 @@ def _screen_reading(study: Study, pair: RatePair, index: int, reading: Any) -> I
         yield Finding(Status.RATES_SUM_TO_ONE, too_large, index, {})
 
     def count(true: int, read: int) -> Any:
-        return (weights * ((truth == true) & (reading == read))).sum()
+        own = (weights * ((truth == true) & (reading == read))).sum()
+        return own if study.external is None else own + study.external[pair_index, true, read]
 
-    # The odds ratio, unlike the two error rates, survives verifying patients by their reading.
-    backwards = count(0, 0) * count(1, 1) < count(0, 1) * count(1, 0)
-    yield Finding(Status.WORSE_THAN_CHANCE, backwards, index, {})
+    # Association, unlike the two error rates, survives verifying patients by their reading. A
+    # handful of rows can look backwards by chance, so this is Pearson's test, one-sided at 5%.
+    (a, b), (c, d) = ((count(true, 0), count(true, 1)) for true in (0, 1))
+    margins = (a + b) * (c + d) * (a + c) * (b + d)
+    clear = (a + b + c + d) * (a * d - b * c) ** 2 > 1.645**2 * margins
+    yield Finding(Status.WORSE_THAN_CHANCE, (a * d < b * c) & clear, index, {})
     for name, rate, wrong in zip(pair.names, (gamma10, gamma01), (1, 0), strict=True):
         if rate is None:
             continue

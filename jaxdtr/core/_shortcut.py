@@ -35,7 +35,8 @@ class Shortcut(NamedTuple):
 
 def has_shortcut(model: Model) -> bool:
     """Any parameter but coefficients and constant rates could have plateaus of its own."""
-    return model.is_likelihood and len(model.names) == 1 + len(model.rates_named("constant"))
+    usual = len(model.names) == 1 + len(model.rates_named("constant"))
+    return usual and model.is_likelihood and model.solver == "newton" and not model.every_start
 
 
 def shortcut(objective: Objective, anchor: Anchor, only_weights_vary: bool = False) -> Shortcut:

@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from jaxdtr.core._design import Design
 from jaxdtr.core._equations import Equations, Predictors, over_patients, predictors
-from jaxdtr.core._estimate import diagnose, solve
+from jaxdtr.core._estimate import diagnose
 from jaxdtr.core._model import Model, StageData, Study
 from jaxdtr.core._objective import Objective
 from jaxdtr.core._recursion import arm_blips, fractional_equations, maximise, treatment_free
 from jaxdtr.core._replicates import Lane, in_blocks, lane_study
 from jaxdtr.core._sandwich import last_stage_bread
+from jaxdtr.core._search import solve
 from jaxdtr.core._shortcut import saturated
 
 ESTIMATORS = ("doubly_robust", "ipw", "plug_in")

@@ -130,7 +130,7 @@ def _nhefs(size: Size) -> pd.DataFrame:
 
 def _simulated_trial(size: Size) -> pd.DataFrame:
     methods = {"naive": "naive", "mle": "mle", "penalised": {"penalty": True}}
-    options = size.options("trial") | {"bootstrap": 0}
+    options: dict[str, Any] = size.options("trial") | {"bootstrap": 0}
     summary = simulate(
         scenarios.smoking_trial(), size.replicates, methods=methods, **options
     ).summary()

@@ -1,0 +1,87 @@
+"""The examples in the README, the docs, the docstrings and the notebooks all run."""
+
+import doctest
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import nbformat
+import pytest
+from click.testing import CliRunner
+from helpers import QUIET
+from nbclient import NotebookClient
+
+import jaxdtr as dtr
+from jaxdtr._cli.main import main
+
+pytestmark = [pytest.mark.usefixtures("unoptimised"), pytest.mark.filterwarnings(QUIET)]
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block after this comment needs something that a test does not have, such as a cluster.
+BLOCK = re.compile(r"(<!-- not run[^>]*-->\n)?```(python|sh|toml)\n(.*?)```", re.DOTALL)
+UNOPTIMISED = """
+from jaxdtr._batch.kernel import _CPU_OPTIONS as options
+for tuning in ("many_threads", "many_studies"):
+    options[tuning] |= options["start_soon"]
+"""
+
+
+def examples(page):
+    return [(kind, code) for skip, kind, code in BLOCK.findall(page.read_text("utf-8")) if not skip]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for kind, code in examples(page):
+        if kind == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif kind == "toml":
+            Path("analysis.toml").write_text(code)
+        for line in code.replace("\\\n", " ").splitlines() if kind == "sh" else ():
+            result = CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False)
+            assert result.exit_code == 0, result.output
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#\s]+)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE
+            )
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_is_documented_and_its_examples_hold():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    public = {name: getattr(dtr, name) for name in dtr.__all__}
+    for module in (dtr.core, dtr.scenarios, dtr.datasets):
+        public |= {name: getattr(module, name) for name in module.__all__}
+    for result in (dtr.Fit, dtr.Bootstrap, dtr.Sensitivity, dtr.BiasAnalysis, dtr.Simulation):
+        public |= {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
+    runner = doctest.DocTestRunner()
+    for name, thing in public.items():
+        assert re.search(rf"`{name}[`(]", page), name
+        runner.run(doctest.DocTestParser().get_doctest(thing.__doc__, {name: thing}, name, None, 0))
+    assert (runner.failures, runner.tries > 10) == (0, True)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_at_a_small_size(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, 4)
+
+    def pictures():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    stored = pictures()
+    (size,) = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
+    size.source = f"replicates = 20{UNOPTIMISED}"
+    NotebookClient(notebook, timeout=250).execute()
+    assert pictures() == stored
