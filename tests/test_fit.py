@@ -284,3 +284,13 @@ def test_other_data_and_a_slightly_different_n_compile_nothing(compilations):
 def test_bad_options(study, options, message):
     with pytest.raises(dtr.InputError, match=message):
         fit(study, **options)
+
+
+def test_the_summary_says_where_a_rule_on_one_measurement_turns():
+    scenario = dtr.scenarios.one_stage()
+    result = fit(scenario.sample(), scenario.stages)
+    intercept, slope = blips(result)
+    assert f"The rule turns at x = {-intercept / slope:.4g}." in str(result)
+    assert result.rules() == [
+        f"Give a = 1 if {intercept:.3g} - {-slope:.3g} * x > 0; otherwise a = -1."
+    ]

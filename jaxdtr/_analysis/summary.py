@@ -10,6 +10,7 @@ from jaxdtr._analysis.decisions import best_arms
 from jaxdtr._analysis.fitted import Fitted
 from jaxdtr._analysis.nonregular import later_share
 from jaxdtr._analysis.problem import Problem
+from jaxdtr._analysis.words import cut_off
 from jaxdtr._data.plan import Plan
 from jaxdtr._display.document import Section
 
@@ -118,19 +119,20 @@ def stage_sections(
     blips, sections = blips_only(tidy), []
     for index, stage in enumerate(plan.stages):
         arms = plan.arms(index)
-        coding = (
-            f"+1 is {arms[1]}, -1 is {arms[0]}"
-            if len(arms) == 2
-            else "each arm against the mean of all"
-        )
         table = (
             blips[blips["stage"] == index + 1]
             .drop(columns="stage")
             .rename(columns={"term": "blip term"})
         )
         items = [table, f"Rule: {rules[index]}", *(_uptake(fitted, index) if fitted else ())]
-        sections.append(Section(f"Stage {index + 1}: {stage.treatment} ({coding})", items))
+        sections.append(Section(f"Stage {index + 1}: {stage.treatment} ({_coding(arms)})", items))
     return sections
+
+
+def _coding(arms: tuple[Any, ...]) -> str:
+    if len(arms) > 2:
+        return "each arm against the mean of all"
+    return "coded -1 and +1" if arms == (-1, 1) else f"+1 is {arms[1]}, -1 is {arms[0]}"
 
 
 def _uptake(fitted: Fitted, index: int) -> Iterator[str]:
@@ -138,9 +140,11 @@ def _uptake(fitted: Fitted, index: int) -> Iterator[str]:
     treated, arms = problem.treated(index), problem.sample.plan.arms(index)
     blip = fitted.values[problem.layout.where(index + 1, "blip")]
     best = best_arms(problem.tailoring(index)[treated], blip, problem.settings.direction)
-    shares = ", ".join(f"{arm} for {np.mean(best == k):.0%}" for k, arm in enumerate(arms))
+    shares = ", ".join(f"{np.mean(best == k):.0%} get {arm}" for k, arm in enumerate(arms))
     eligible = " eligible" if problem.sample.plan.stages[index].eligible else ""
-    yield f"Of the {treated.sum():,}{eligible} patients here, it recommends {shares}."
+    if turn := cut_off(problem.sample.plan, index, blip, problem.tailoring(index)[treated]):
+        yield turn
+    yield f"Under it, of the {treated.sum():,}{eligible} patients here, {shares}."
 
 
 def nonregular_remark(fitted: Fitted) -> Iterator[str]:

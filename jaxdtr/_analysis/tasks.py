@@ -22,11 +22,11 @@ from jaxdtr.core._shortcut import Anchor
 def refit_cost(rows: int, parameters: int) -> Cost:
     """About twenty arrays of a value a row are alive, or a weighted copy of a wide design."""
     arrays = 20 if rows * parameters**2 < 8e6 else 20 + parameters
-    return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20))
+    return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20), least_block=8)
 
 
 def estimate_cost(rows: int, parameters: int) -> Cost:
-    return Cost(8 * (rows * (20 + 4 * parameters) + 8 * parameters**2), 2.0)
+    return Cost(8 * (rows * (20 + 6 * parameters) + 8 * parameters**2), 2.0)
 
 
 class Batch:

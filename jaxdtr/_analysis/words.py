@@ -16,8 +16,7 @@ def rule_in_words(plan: Plan, index: int, blip: np.ndarray, direction: float) ->
         rule = f"give {give[best_arms(np.ones((1, 1)), blip, direction)[0]]} to everyone"
     elif len(arms) == 2:
         test = f"{_linear(blip, names)} {'>' if direction > 0 else '<'} 0"
-        threshold = _threshold(plan, index, direction * blip)
-        rule = f"give {give[1]} if {test}{threshold}; otherwise {give[0]}"
+        rule = f"give {give[1]} if {test}; otherwise {give[0]}"
     else:
         by_arm = arm_effects(np.eye(len(names)), blip).T
         scores = "; ".join(
@@ -44,12 +43,15 @@ def _digits(coefficients: np.ndarray) -> int:
     return 3 + int(np.log10(max(1.0, np.abs(coefficients).max())))
 
 
-def _threshold(plan: Plan, index: int, blip: np.ndarray) -> str:
-    terms = plan.stages[index].blip
-    if len(blip) != 2 or terms.names[0] != "Intercept" or not blip[1] or terms.factors[0].values:
-        return ""
-    cut = f"{-blip[0] / blip[1]:.{_digits(blip) + 2}g}"
-    return f", that is, if {terms.names[1]} {'>' if blip[1] > 0 else '<'} {cut}"
+def cut_off(plan: Plan, index: int, blip: np.ndarray, tailoring: np.ndarray) -> str | None:
+    """Where the rule turns, if it rests on one measurement and turns within its range."""
+    names = plan.stages[index].blip.names
+    if len(blip) != 2 or len(names) != 2 or names[0] != "Intercept" or not blip[1]:
+        return None
+    seen, cut = np.unique(tailoring[:, 1]), -blip[0] / blip[1]
+    if len(seen) < 3 or not seen[0] < cut < seen[-1]:
+        return None
+    return f"The rule turns at {names[1]} = {cut:.{_digits(blip) + 1}g}."
 
 
 def _glossary(plan: Plan, index: int) -> list[str]:

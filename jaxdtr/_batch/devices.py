@@ -8,15 +8,20 @@ import jax
 from jaxdtr._memory import machine_memory
 
 _CPU_CACHE = 3_000_000
+_CPU_BLOCK_MEMORY = 300_000_000
 _CPU_WORK_PER_CHUNK = 200_000_000  # bytes touched: some tens of milliseconds
 _ASSUMED_DEVICE_MEMORY = 8 * 2**30
 
 
 class Cost(NamedTuple):
-    """The bytes that one replicate works in, and how many times it passes over them."""
+    """The bytes that one replicate works in, and how many times it passes over them.
+
+    Replicates that read the same data gain from a `least_block` even when it outgrows the cache.
+    """
 
     memory: float
     passes: float = 1.0
+    least_block: int = 1
 
 
 def slots(cost: Cost) -> list[Any]:
@@ -33,7 +38,8 @@ def slots(cost: Cost) -> list[Any]:
 def block_size(device: Any, cost: Cost) -> int:
     """Replicates in one ``vmap``: what fits a CPU's cache, or a quarter of an accelerator."""
     if device.platform == "cpu":
-        return _power_of_two(_CPU_CACHE / cost.memory, most=16)
+        least = _power_of_two(_CPU_BLOCK_MEMORY / cost.memory, most=cost.least_block)
+        return max(least, _power_of_two(_CPU_CACHE / cost.memory, most=16))
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
     return _power_of_two(memory / 4 / cost.memory, most=4096)
 

@@ -40,6 +40,7 @@ class Design(NamedTuple):
             return self.columns @ values
         if self.width > _MOST_FUSED_COLUMNS:
             return values @ self.columns.T
+        values = computed_once(values)
         return jnp.stack([values @ column for column in self.columns])
 
     def gram(self, weights: Array) -> Array:
@@ -116,7 +117,4 @@ def standardise(matrix: Array, weights: Array) -> Design:
     factor = factorise(gram / jnp.outer(norms, norms))
     pivots = jnp.where(factor.unmodified > 1e-12, factor.pivots, jnp.nan)
     transform = factor.transform / jnp.outer(jnp.sqrt(pivots), norms)
-    if kind is Design:
-        return Design(transform @ columns, transform.T)
-    mixed = [combine(transform[k, : k + 1], columns[: k + 1]) for k in range(len(columns))]
-    return ThinDesign(jnp.stack(computed_once(mixed)), transform.T)
+    return kind(computed_once(transform @ columns), transform.T)

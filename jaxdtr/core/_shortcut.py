@@ -40,9 +40,10 @@ def has_shortcut(model: Model) -> bool:
 
 
 def shortcut(objective: Objective, anchor: Anchor, only_weights_vary: bool = False) -> Shortcut:
-    """If `only_weights_vary` across a batch, its first scores are computed once for all."""
+    """If `only_weights_vary` across a batch, its first scores are computed once, if they fit."""
     model, start = objective.model, anchor.parameters
-    first = objective.score_by_patients(start) if only_weights_vary else objective.score(start)
+    share = only_weights_vary and objective.study.stages[-1].design.pairs is not None
+    first = objective.score_by_patients(start) if share else objective.score(start)
     point, arrived, count = bfgs(
         lambda at: -objective.score(at), start, -first, anchor.inverse_hessian
     )
