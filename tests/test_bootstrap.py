@@ -44,7 +44,7 @@ def test_a_replicate_depends_only_on_the_seed_and_its_number(fitted, boot):
 
 def test_intervals(fitted, boot):
     draws, estimate = boot.draws.iloc[:, :14], estimates(fitted)
-    low, high = draws.quantile([0.05, 0.95]).to_numpy()
+    low, high = stats.mstats.mquantiles(draws, [0.05, 0.95], alphap=0, betap=0, axis=0).data
     margin = stats.norm.ppf(0.95) * draws.std().to_numpy()
     expected = {
         "percentile": (low, high),
@@ -118,7 +118,11 @@ def test_the_adaptive_m_out_of_n_bootstrap():
     assert boot.counts(3).sum() == boot.m
     np.testing.assert_allclose(blips(boot, "std_error"), blips(result, "std_error"), rtol=0.2)
     first = boot.draws["stage1.blip.Intercept"]
-    close(blips(boot, "conf_low")[0], 2 * blips(result)[0] - first.quantile(0.975), 1e-12)
+    close(
+        blips(boot, "conf_low")[0],
+        2 * blips(result)[0] - np.quantile(first, 0.975, method="weibull"),
+        1e-12,
+    )
     widths = [blips(each, "conf_high") - blips(each, "conf_low") for each in (boot, result)]
     np.testing.assert_allclose(widths[0][2:], widths[1][2:], rtol=0.2)
 

@@ -142,3 +142,15 @@ def test_model_based_errors_are_the_inverse_information(study, fitted):
     result = fit(study, STAGES, covariance="model")
     close(result.covariance.iloc[5:, 5:], np.linalg.inv(information))
     np.testing.assert_allclose(blips(result, "std_error"), blips(fitted, "std_error"), rtol=0.1)
+
+
+def test_a_long_study_summed_in_slabs_agrees_with_numpy():
+    study = dtr.scenarios.two_stage(9001).sample()
+    result, data, ones = fit(study), baselines.arrays(columns_of(study)), np.ones(9001)
+    parameters = baselines.fit_bfgs(data, ones)
+    coefficients = baselines.both_stages(data, ones, parameters)
+    close(estimates(result), coefficients)
+    close(
+        np.sqrt(np.diag(result.covariance)),
+        baselines.sandwich_errors(data, parameters, coefficients),
+    )

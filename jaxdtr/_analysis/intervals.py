@@ -53,7 +53,8 @@ def from_draws(
         return columns
     if interval == "basic":
         draws = 2 * estimate - draws
-    low, high = np.quantile(draws, [tail, 1 - tail], axis=0)
+    # The (B + 1) p-th draw, as in R's boot. NumPy's default would cover 94% with 200 draws.
+    low, high = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
     beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
     p_value = np.minimum(1, 2 * (beyond + 1) / (len(draws) + 1))
     return columns | {"conf_low": low, "conf_high": high, "p_value": p_value}

@@ -22,7 +22,7 @@ from jaxdtr._memory import require_memory
 from jaxdtr.core._design import Design
 from jaxdtr.core._model import Study
 
-_COPIES_OF_DESIGN = 7
+_COPIES_OF_DESIGN = 6
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ Tuning = Literal["start_soon", "run_fast", "many_threads", "many_studies"]
 _CPU_OPTIONS: dict[Tuning, dict[str, Any]] = {
     # One small fit runs for milliseconds, so compiling is nearly all of its cost.
     "start_soon": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    "run_fast": {},
+    "run_fast": {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
     # Every core already has a chunk, so splitting operations between cores only adds waiting.
     # The barriers are those of core's computed_once, which the CPU backend would discard.
     "many_threads": {

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._data import values
+from jaxdtr._data.dropping import check_ineligible_stay, check_later_treatments
 from jaxdtr._data.expression import NOT_ELIGIBLE, Expression
 from jaxdtr._data.formula import Formula, Terms, learn_terms
 from jaxdtr._data.plan import Plan, StagePlan, eligibility, missing_by_column, stage_needs
@@ -16,9 +17,6 @@ from jaxdtr._data.stage import Stage
 from jaxdtr._data.table import Table
 from jaxdtr._data.values import Coding
 from jaxdtr._errors import InputError
-
-# Shares of rows without a later treatment at which dropping them is warned of, and refused.
-_SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
 
 
 @dataclass(frozen=True)
@@ -74,8 +72,8 @@ def read_sample(data: Any, request: Request) -> Sample:
     missing = reader.missing()
     dropped = np.logical_or.reduce([np.zeros(len(table.frame), bool), *missing.values()])
     counts = {name: int(rows.sum()) for name, rows in missing.items()}
-    warnings = list(_check_later_treatments(reader))
-    _check_ineligible_stay(reader, missing)
+    warnings = list(check_later_treatments(reader.stages, reader.columns))
+    check_ineligible_stay(dict(zip(reader.treatments, reader.eligible, strict=True)), missing)
     if dropped.any():
         by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
         summary = f"{dropped.sum():,} of {len(dropped):,} rows have missing values ({by_column})"
@@ -250,37 +248,3 @@ class _Reader:
         # Some inherited terms may be constant among the ineligible. They are no part of any rule.
         previous = plan.matrices(len(plan.stages) - 1, self.columns, rows, np).design(np)
         return replace(stage, inherited=tuple(independent_columns(previous, 1.0 * rows)))
-
-
-def _check_later_treatments(reader: _Reader) -> Iterator[str]:
-    for earlier, stage in zip(reader.stages, reader.stages[1:], strict=False):
-        reached = ~np.isnan(reader.columns[earlier.treatment])
-        absent = int((reached & np.isnan(reader.columns[stage.treatment])).sum())
-        if absent < _SUSPICIOUS_SHARE * reached.sum():
-            continue
-        remedy = (
-            "If those patients did not face this decision, say who did with Stage(eligible=...) "
-            "or --eligible."
-            if stage.eligible is None
-            else "Check that eligible= is false, not blank, for those who did not face it."
-        )
-        message = (
-            f"Treatment {stage.treatment!r} is missing in {absent:,} of {reached.sum():,} rows, "
-            f"and dropping them can bias the earlier stages. {remedy}"
-        )
-        if absent >= _REFUSED_SHARE * reached.sum():
-            raise InputError(f"{message} To drop them all the same, remove them from the data.")
-        yield message
-
-
-def _check_ineligible_stay(reader: _Reader, missing: dict[str, np.ndarray]) -> None:
-    """A column that exists only for the eligible must not cost the analysis all the others."""
-    for stage, eligible in zip(reader.stages, reader.eligible, strict=True):
-        for name, rows in missing.items() if (eligible == 0).any() else ():
-            if rows[eligible == 0].mean() > 0.5 + rows[eligible == 1].mean():
-                raise InputError(
-                    f"Column {name!r} is missing for most patients who were not eligible for "
-                    f"{stage.treatment!r}, but the analysis needs it for them, and dropping them "
-                    "would bias the earlier stages. If it exists only for the eligible, fill it "
-                    "with 0 for the others, and add who was eligible to the same formula."
-                )

@@ -5,20 +5,19 @@ result to the coefficients. That is far cheaper than differentiating by each coe
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdtr.core._design import Design
 from jaxdtr.core._linalg import computed_once
 
 Predictors = tuple[Array, ...]
 Designs = Sequence[Design | None]
-_SLAB = 2000
 
 
 def widths(designs: Designs) -> list[int]:
@@ -59,30 +58,6 @@ class Equations:
         return self._each(self.function, parameters) @ self.weights
 
     def score(self, parameters: Array) -> Array:
-        """A long study is taken in slabs of rows, so that the work on each stays in the cache."""
-        rows = len(self.weights)
-        if rows <= 2 * _SLAB:
-            return self._score(parameters)
-
-        size = -(-rows // round(rows / _SLAB))
-
-        def add_slab(total: Array, start: Array) -> tuple[Array, None]:
-            return total + self._slab(start, size)._score(parameters), None
-
-        return lax.scan(add_slab, jnp.zeros_like(parameters), np.arange(0, rows, size))[0]
-
-    def _slab(self, start: Array, size: int) -> "Equations":
-        # The last slab is moved back to fit, and its overlap is given no weight.
-        first = jnp.minimum(start, len(self.weights) - size)
-
-        def cut(values: Array, axis: int = 0) -> Array:
-            return computed_once(lax.dynamic_slice_in_dim(values, first, size, axis))
-
-        weights = jnp.where(first + jnp.arange(size) >= start, cut(self.weights), 0.0)
-        designs = [d and d._replace(columns=cut(d.columns, 1)) for d in self.designs]
-        return replace(self, designs=designs, rows=jax.tree.map(cut, self.rows), weights=weights)
-
-    def _score(self, parameters: Array) -> Array:
         if not self.is_likelihood:
             return self._sum(self._each(self.function, parameters))
         # Reverse mode sums over patients before it passes through the map of a constant rate.

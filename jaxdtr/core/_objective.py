@@ -1,5 +1,6 @@
 """The last stage's objective: the patients, any external validation, and any prior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxdtr.core._equations import Equations, Predictors, over_patients, predict
 from jaxdtr.core._likelihood import patient_log_likelihood
 from jaxdtr.core._linalg import computed_once
 from jaxdtr.core._model import Model, Study
+from jaxdtr.core._slabs import sum_over_slabs
 
 _CELL_TRUTH, _CELL_READING = np.array([0.0, 0, 1, 1]), np.array([0.0, 1, 0, 1])
 
@@ -33,6 +35,10 @@ class Objective:
             self._patient, study.designs, rows, study.total_weights, self.model.is_likelihood
         )
 
+    def summed(self, function: Callable[["Objective"], Any]) -> Any:
+        """``function(self)``, for a function that adds up over patients."""
+        return sum_over_slabs(lambda slab: function(Objective(self.model, slab)), self.study)
+
     def loss(self, parameters: Array) -> Array:
         """What the solvers minimise. For estimating equations, a sum of squares."""
         if self.model.is_likelihood:
@@ -48,7 +54,9 @@ class Objective:
         return 1 / jnp.where(variances > 0, variances, self.study.total_weights.sum())
 
     def score(self, parameters: Array) -> Array:
-        return self._with_outside(self.equations.score(parameters), parameters)
+        return self._with_outside(
+            self.summed(lambda part: part.equations.score(parameters)), parameters
+        )
 
     def score_by_patients(self, parameters: Array) -> Array:
         """The same, with the weights entering last."""
@@ -59,7 +67,7 @@ class Objective:
         return score + jax.grad(self.outside)(parameters) if self._has_outside else score
 
     def score_and_information(self, parameters: Array) -> tuple[Array, Array]:
-        score, jacobian = self.equations.score_and_jacobian(parameters)
+        score, jacobian = self.summed(lambda part: part.equations.score_and_jacobian(parameters))
         if self._has_outside:
             score += jax.grad(self.outside)(parameters)
             jacobian += jax.hessian(self.outside)(parameters)

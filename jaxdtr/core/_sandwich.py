@@ -1,5 +1,8 @@
 """One sandwich over the estimating equations of every stage."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,17 +36,22 @@ def stacked_covariance(
     coefficients = [*(fit.coefficients for fit in earlier), solution.parameters[:width]]
     last_bread = last_stage_bread(objective, solution)
     bread = _bread(objective, coefficients, earlier, last_bread)
-    scores = _earlier_scores(objective, coefficients)
     size = len(last_bread)
     from_last = bread[:, -size:]
     if objective.model.model_based:
         # from_last is (how each stage moves with the last) @ last_bread.
         _, information = objective.score_and_information(solution.parameters)
         covariance = from_last @ information @ from_last.T
-        if not scores:
+        if not earlier:
             return covariance
-        return covariance + bread[:, :-size] @ _meat(objective, scores) @ bread[:, :-size].T
-    scores += objective.equations.patient_scores(solution.parameters)
+        meat = _meat(objective, lambda part: _earlier_scores(part, coefficients))
+        return covariance + bread[:, :-size] @ meat @ bread[:, :-size].T
+
+    def scores(part: Objective) -> list[Array]:
+        return _earlier_scores(part, coefficients) + part.equations.patient_scores(
+            solution.parameters
+        )
+
     covariance = bread @ _meat(objective, scores) @ bread.T
     outside = objective.outside_meat(solution.parameters)
     return covariance + from_last @ outside @ from_last.T if jnp.ndim(outside) else covariance
@@ -58,7 +66,13 @@ def _earlier_scores(objective: Objective, coefficients: list[Array]) -> list[Arr
     return scores
 
 
-def _meat(objective: Objective, scores: list[Array]) -> Array:
+def _meat(objective: Objective, scores: Callable[[Objective], list[Array]]) -> Array:
+    if objective.study.clusters is not None:  # A cluster may span slabs.
+        return _outer_products(objective, scores(objective))
+    return objective.summed(lambda part: _outer_products(part, scores(part)))
+
+
+def _outer_products(objective: Objective, scores: list[Array]) -> Array:
     """Weights are sampling weights, so they enter squared; counts are copies, so they do not."""
     study = objective.study
     scale = computed_once(jnp.sqrt(study.counts) * study.weights)
@@ -80,13 +94,13 @@ def _bread(
     rows = [last @ identity[edges[-2] :]]
     for index in reversed(range(len(earlier))):
         later = coefficients[index + 1]
-        inherited = _dependence(objective, index, later) @ rows[0][: len(later)]
+        inherited = objective.summed(partial(_dependence, index, later)) @ rows[0][: len(later)]
         own = identity[edges[index] : edges[index + 1]]
         rows.insert(0, earlier[index].inverse_information @ (own + inherited))
     return jnp.concatenate(rows)
 
 
-def _dependence(objective: Objective, index: int, later: Array) -> Array:
+def _dependence(index: int, later: Array, objective: Objective) -> Array:
     """The derivative of a stage's normal equations by the next stage's coefficients."""
     model, study = objective.model, objective.study
 
