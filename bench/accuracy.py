@@ -41,7 +41,8 @@ def _worst(name: str, scenario: dtr.Scenario, method: Any, resamples: int) -> Ro
 def error_models() -> Iterator[Row]:
     models = designs.ERROR_MODELS
     for name, scenario in models.items():
-        yield _worst(name, scenario, "mle", RESAMPLES)
+        # Five starts for each resample of 20,000 would take hours.
+        yield _worst(name, scenario, "mle", 0 if "alone" in name else RESAMPLES)
     yield _worst(
         "*wrong: constant rates, where they vary*",
         models["rates depend on covariates"],

@@ -1,6 +1,6 @@
 """Measure jaxdtr against its speed and memory targets, in one run. It uses a GPU if JAX has one.
 
-Usage: python bench/run.py [--quick]
+Usage: python bench/run.py [--quick] [--paper FILE]
 """
 
 import argparse
@@ -131,8 +131,11 @@ def scaling() -> Iterator[Target]:
         )
 
 
-def paper() -> Iterator[Target]:
-    loop, ours = measure("scipy_paper", 50)["seconds"], process_seconds("-m", "jaxdtr", "reproduce")
+def paper(output: str) -> Iterator[Target]:
+    loop, ours = (
+        measure("scipy_paper", 50)["seconds"],
+        process_seconds("-m", "jaxdtr", "reproduce", "--output", output),
+    )
     shown = f"{loop / ours:.1f} ({ours:,.0f} s, {loop:,.0f} s)"
     yield "`jaxdtr reproduce`, over the SciPy loop", "at least 40", shown, loop / ours >= 40
 
@@ -140,7 +143,8 @@ def paper() -> Iterator[Target]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="skip the large studies and the paper")
-    quick = parser.parse_args().quick
+    parser.add_argument("--paper", metavar="FILE", help="keep the output of jaxdtr reproduce")
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         study = str(Path(folder) / "study.csv")
         machine = measure("write_study", study)
@@ -158,7 +162,11 @@ def main() -> None:
                 simulation >= 15,
             ),
             *start_up(study),
-            *([] if quick else [*scaling(), *paper()]),
+            *(
+                []
+                if arguments.quick
+                else [*scaling(), *paper(arguments.paper or f"{folder}/paper")]
+            ),
         ]
     print()
     row("Measure", "Target", "Measured", "Met")

@@ -12,8 +12,8 @@ from jaxdtr._batch.kernel import Tuning, call
 from jaxdtr.core import Status
 from jaxdtr.core._estimate import Estimate, estimate
 from jaxdtr.core._model import Model, Study, belongs_to
-from jaxdtr.core._newton import FLAT_VARIANCE
 from jaxdtr.core._objective import patient_parameters
+from jaxdtr.core._search import ran_off
 from jaxdtr.core._shortcut import Anchor
 
 # A solver leaves a rate on the boundary at rounding error, far below this.
@@ -65,10 +65,8 @@ class Fitted:
     def run_off(self) -> list[str]:
         """The rate formulas whose coefficients are infinite, as some group's rate is 0."""
         model, study = self.problem.settings.model, self.problem.study
-        flat = np.diagonal(self.estimate.anchor.inverse_hessian) > FLAT_VARIANCE
-        return [
-            n for n in model.rates_named("regression") if flat[belongs_to(model, study, [n])].any()
-        ]
+        lost = ran_off(model, study, self.estimate.anchor.inverse_hessian)
+        return [name for name in model.names if lost[belongs_to(model, study, [name])].any()]
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -79,12 +77,9 @@ class Fitted:
         covariance[blank, :] = covariance[:, blank] = np.nan
         return covariance
 
-    @cached_property
+    @property
     def anchor(self) -> Anchor:
-        """Where neighbouring fits start. From infinity, a coefficient could never come back."""
-        study, anchor = self.problem.study, self.estimate.anchor
-        restart = belongs_to(self.problem.settings.model, study, self.run_off)
-        return anchor._replace(parameters=np.where(restart, study.starts[0], anchor.parameters))  # type: ignore[arg-type]
+        return self.estimate.anchor
 
     @property
     def log_likelihood(self) -> float:

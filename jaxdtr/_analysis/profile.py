@@ -20,6 +20,7 @@ from jaxdtr._errors import InputError, warn
 from jaxdtr._options import listing, suggestion
 from jaxdtr.core import Status
 from jaxdtr.core._profile import ProfilePoint, profile_point
+from jaxdtr.core._search import ran_off
 
 _STIFFNESS = 100.0  # relative to the likelihood's own curvature
 _MOST_DOUBLINGS = 10
@@ -63,7 +64,8 @@ def profile_limits(fitted: Fitted, position: int, level: float) -> tuple[float, 
     is_rate, study = position in problem.layout.rates, pad_study(problem.study)
     scale = np.nan_to_num(standard_errors(fitted.covariance)[position], nan=0.0)
     scale = float(np.clip(scale, 0.005, 0.1) if is_rate else scale or 1.0)
-    start = fitted.anchor.parameters
+    lost = ran_off(problem.settings.model, study, fitted.anchor.inverse_hessian)
+    start = np.where(lost, study.starts[0], fitted.anchor.parameters)
 
     def point(target: float) -> ProfilePoint:
         arrays = study, start, position, np.float64(target), np.float64(_STIFFNESS / scale**2)

@@ -20,6 +20,12 @@ from jaxdtr._display import plots
 from jaxdtr._display.document import Caution, Picture, Section
 from jaxdtr._errors import Error, InputError
 
+_ABOUT_BLIPS = (
+    "Blips, with 95% intervals. A blip is the part of the log odds that the treatment changes: "
+    "with two arms, half the log odds ratio of the +1 arm against the other. A naive analysis "
+    "takes the recorded outcome as true."
+)
+
 
 def naive_fit(problem: Problem) -> Fitted:
     """The same patients and formulas, with the error ignored."""
@@ -59,9 +65,7 @@ def comparison_section(fitted: Fitted) -> Section:
             items.extend(_changes(fitted, naive))
     picture = Picture(plots.forest(blips, on_screen=False), "Blips with their 95% intervals")
     heading = f"Naive beside {label}" if len(blips) > 1 else "Blips"
-    return Section(
-        heading, ["Blip estimates with 95% intervals.", side_by_side(blips), *items, picture]
-    )
+    return Section(heading, [_ABOUT_BLIPS, side_by_side(blips), *items, picture])
 
 
 def _changes(fitted: Fitted, naive: Fitted) -> Iterator[str]:

@@ -23,8 +23,9 @@ _STYLE = """
 .jaxdtr img { max-width: 100%; }
 """
 _PAGE_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 54em; margin: 2em auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 58em; margin: 2em auto;
   padding: 0 1em; overflow-wrap: anywhere; }
+table { font-size: .93em; }
 h1 { font-size: 1.5em; line-height: 1.25; }
 h2 { font-size: 1.15em; margin: 1.7em 0 .4em; border-bottom: 1px solid #ddd; }
 p { margin: .4em 0; }

@@ -28,11 +28,11 @@ from jaxdtr.core._refit import refit
 from jaxdtr.core._replicates import in_blocks
 from jaxdtr.core._resample import replicate_key, resample
 from jaxdtr.core._screen import screened
+from jaxdtr.core._search import WEAK_VARIANCE
 from jaxdtr.core._shortcut import Anchor
 
 _BOOTSTRAP_STREAM = 2**31
 _MOST_INNER = 16
-_WELL_DETERMINED = 0.1  # a variance, in standardised units
 
 
 class Numbers(NamedTuple):
@@ -171,7 +171,9 @@ class _Replicates(Batch):
             blank = Anchor(np.full(size, np.nan), np.full((size, size), np.nan))  # type: ignore[arg-type]
             lanes = np.full(count, PILOT_REPLICATE, np.uint32), repeated(blank, count)
             pilot = super().__call__(lanes, device)
-            sound = pilot["status"][0] == 0 and pilot["inverse_hessian"][0].max() < _WELL_DETERMINED
+            sound = (
+                pilot["status"][0] == 0 and pilot["inverse_hessian"][0].max() < WEAK_VARIANCE / 2
+            )
             self.hint = anchors_of(pilot, 0) if sound else blank
         return self.hint
 

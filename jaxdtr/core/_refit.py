@@ -9,10 +9,10 @@ from jaxdtr.core._design import lacks_rank
 from jaxdtr.core._estimate import diagnose, report
 from jaxdtr.core._linalg import only_if
 from jaxdtr.core._model import Model, Study
-from jaxdtr.core._newton import FLAT_VARIANCE, Solution
+from jaxdtr.core._newton import Solution
 from jaxdtr.core._objective import Objective
 from jaxdtr.core._recursion import earlier_stages
-from jaxdtr.core._search import is_weak, search
+from jaxdtr.core._search import is_weak, ran_off, search
 from jaxdtr.core._shortcut import Anchor, has_shortcut, saturated, shortcut
 from jaxdtr.core._status import Status
 
@@ -35,8 +35,8 @@ def refit(model: Model, study: Study, anchor: Anchor, only_weights_vary: bool) -
     stacked = jnp.concatenate([*(fit.coefficients for fit in earlier), solution.parameters])
     status = diagnose(objective, solution, earlier, extreme)
     status = jnp.where(collinear, int(Status.COLLINEAR), status)
-    ran_off = jnp.diagonal(solution.inverse_hessian).max() > FLAT_VARIANCE
-    return Refit(report(objective, stacked), status, solution.iterations, ran_off)
+    at_infinity = jnp.any(ran_off(model, study, solution.inverse_hessian))
+    return Refit(report(objective, stacked), status, solution.iterations, at_infinity)
 
 
 def _from_anchor(
@@ -47,7 +47,9 @@ def _from_anchor(
     A weak study's replicates may lie on other peaks, so they start afresh, as a full fit would.
     """
     weak, fresh = is_weak(objective, anchor.inverse_hessian), objective.study.starts[0]
-    start, solved, count = anchor.parameters, hopeless, jnp.int32(0)
+    # From infinity, a coefficient could never come back.
+    lost = ran_off(objective.model, objective.study, anchor.inverse_hessian)
+    start, solved, count = jnp.where(lost, fresh, anchor.parameters), hopeless, jnp.int32(0)
     if has_shortcut(objective.model):
         quick = shortcut(objective, anchor, only_weights_vary)
         start = jnp.where(quick.stationary, quick.parameters, start)

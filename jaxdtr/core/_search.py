@@ -1,12 +1,12 @@
 """Solving the last stage, from further starts where one may not find the highest peak."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr.core._linalg import choose
-from jaxdtr.core._model import belongs_to
+from jaxdtr.core._model import Model, Study, belongs_to
 from jaxdtr.core._newton import FLAT_VARIANCE, Solution, minimise
 from jaxdtr.core._objective import Objective
 from jaxdtr.core._optax import descend
@@ -39,19 +39,30 @@ def solve(objective: Objective, start: Array, solved: Array | bool = False) -> S
     return solution._replace(iterations=count + solution.iterations, status=status)
 
 
+def ran_off(model: Model, study: Study, inverse_hessian: Any) -> Any:
+    """The parameters of each rate formula that has run to infinity. It works on NumPy arrays too.
+
+    That happens where a group has no errors. It is a rate of 0, and leaves the rest sound.
+    """
+    flat, mask = inverse_hessian.diagonal() > FLAT_VARIANCE, belongs_to(model, study, [])
+    for name in model.rates_named("regression"):
+        own = belongs_to(model, study, [name])
+        mask = mask | (flat[own].any() & own)
+    return mask
+
+
 def is_weak(objective: Objective, inverse_hessian: Array) -> Array:
     """Whether a solution calls for the study's other starts, if it has any."""
     if len(objective.study.starts) == 1:
         return jnp.asarray(False)
-    return (jnp.diagonal(inverse_hessian).max() > WEAK_VARIANCE) | objective.model.every_start
+    settled = ran_off(objective.model, objective.study, inverse_hessian)
+    variances = jnp.where(settled, 0.0, jnp.diagonal(inverse_hessian))
+    return (variances.max() > WEAK_VARIANCE) | objective.model.every_start
 
 
 def is_flat(objective: Objective, solution: Solution) -> Array:
-    # A rate formula's coefficients run off where a group has no errors. That is a rate of 0,
-    # and leaves every other estimate sound.
-    model = objective.model
-    may_run_off = belongs_to(model, objective.study, model.rates_named("regression"))
-    return jnp.where(may_run_off, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
+    settled = ran_off(objective.model, objective.study, solution.inverse_hessian)
+    return jnp.where(settled, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
 
 
 def search(objective: Objective, first: Array, solved: Array | bool = False) -> Search:
