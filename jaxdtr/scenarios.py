@@ -168,7 +168,7 @@ def _dot(coefficients: jax.Array, *terms: Any) -> Any:
 
 
 def _noise(key: jax.Array, n: int, normals: int, uniforms: int) -> tuple[jax.Array, jax.Array]:
-    """Single precision is ample for noise, and several times as fast to draw."""
+    """Single precision is ample for noise, and faster to draw."""
     words = random_words(key, (normals + uniforms) * n).reshape(-1, n)
     uniform = ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
     normal = 2**0.5 * jax.lax.erf_inv(2 * uniform[:normals] - 1)

@@ -36,7 +36,7 @@ def tuning_for(study: Study) -> Tuning:
 
 def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
     """A fit, failed or not, and whether it fell back on L-BFGS."""
-    padded = pad_study(study)
+    padded = pad_study(study, model=model)
     result = call(estimate, (model,), padded, tuning=tuning_for(study))
     if result.status == Status.NOT_CONVERGED and model.solver == "newton":
         second = call(estimate, (replace(model, solver="lbfgs"),), padded, tuning=tuning_for(study))

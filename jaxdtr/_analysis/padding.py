@@ -2,21 +2,22 @@
 
 import math
 import threading
+from collections import defaultdict
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdtr.core._design import Design
-from jaxdtr.core._model import Study
+from jaxdtr.core._model import Model, Study
 
 _SMALL = 100_000
-_sizes: dict[bool, list[int]] = {True: [], False: []}
+_sizes: defaultdict[Any, list[int]] = defaultdict(list)
 _lock = threading.Lock()
 
 
-def padded_size(rows: int, tight: bool) -> int:
-    """A size already compiled for, if one is near; else one with room to grow.
+def padded_size(rows: int, tight: bool, kind: Any) -> int:
+    """A size already compiled for this `kind` of study, if one is near; else one with room to grow.
 
     Fixed steps would recompile whenever n crossed a step. Spare rows cost a small single fit
     nothing, but cost a batch its share of the time, so there the fit is `tight`.
@@ -24,12 +25,12 @@ def padded_size(rows: int, tight: bool) -> int:
     tight = tight or rows > _SMALL
     room, most = (1.02, 1.15) if tight else (1.2, 2.0)
     with _lock:
-        for size in _sizes[tight]:
+        for size in _sizes[tight, kind]:
             if rows <= size <= most * rows + 64:
                 return size
         # An odd multiple of 8 keeps a matrix's rows out of each other's cache sets.
-        _sizes[tight].append(8 * (math.ceil(room * rows / 8) | 1))
-        return _sizes[tight][-1]
+        _sizes[tight, kind].append(8 * (math.ceil(room * rows / 8) | 1))
+        return _sizes[tight, kind][-1]
 
 
 def pad_columns(arrays: Any, size: int) -> Any:
@@ -45,9 +46,9 @@ def pad_columns(arrays: Any, size: int) -> Any:
     return jax.tree.map(pad, arrays, is_leaf=lambda node: isinstance(node, Design))
 
 
-def pad_study(study: Study, tight: bool = False) -> Study:
+def pad_study(study: Study, tight: bool = False, model: Model | None = None) -> Study:
     rows = len(study.counts)
-    size = padded_size(rows, tight)
+    size = padded_size(rows, tight, (model, study.starts.shape))
     with_zeros = ("stages", "extra_designs", "counts", "weights", "clusters")
     source = np.minimum(np.arange(size), rows - 1)
     return study._replace(

@@ -9,8 +9,8 @@ from jaxdtr.core._model import Study
 
 
 def replicate_key(seed: Array | int, index: Array | int) -> Array:
-    """The key of one replicate. Philox is twice as fast as JAX's default on a CPU."""
-    return jax.random.fold_in(jax.random.key(seed, impl="philox4x32"), index)
+    """The key of one replicate. Threefry's stream, unlike Philox's, is stable between releases."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
 
 
 def resample(study: Study, key: Array, size: Array, outer_key: Array | None = None) -> Study:
