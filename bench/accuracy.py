@@ -15,6 +15,7 @@ import pandas as pd
 import jaxdtr as dtr
 
 REPLICATES, RESAMPLES = 1000, 200
+FEWER = 500  # where each data set is bootstrapped, or fitted outside simulate
 Row = dict[str, Any]
 
 
@@ -23,18 +24,21 @@ def _span(shares: pd.Series) -> str:
 
 
 def _worst(name: str, scenario: dtr.Scenario, method: Any, resamples: int) -> Row:
-    summary = dtr.simulate(
-        scenario, REPLICATES, methods={name: method}, bootstrap=resamples
-    ).summary()
+    summary = dtr.simulate(scenario, REPLICATES, methods={name: method}).summary()
+    nested = summary
+    if resamples:
+        nested = dtr.simulate(
+            scenario, FEWER, methods={name: method}, bootstrap=resamples
+        ).summary()
     worst = summary.loc[summary["bias"].abs().idxmax()]
     return {
         "Design": name,
         "Largest bias (MC error)": f"{worst['bias']:.3f} ({worst['bias_mcse']:.3f})",
         "Its SE": f"{worst['empirical_se']:.3f}",
         "Sandwich coverage, %": _span(summary["coverage"]),
-        "Bootstrap coverage, %": _span(summary["bootstrap_coverage"]),
+        "Bootstrap coverage, %": _span(nested["bootstrap_coverage"]),
         "Failed fits": worst["failed"],
-        "Failed resamples": worst["bootstrap_failed"] if resamples else "",
+        "Failed resamples": nested["bootstrap_failed"][0] if resamples else "",
     }
 
 
@@ -50,8 +54,8 @@ def error_models() -> Iterator[Row]:
         0,
     )
     yield _worst(
-        "*wrong: validation rows alone, validated by report*",
-        models["validated by report"],
+        "*wrong: validation rows alone, by report and arm*",
+        models["validated by report and arm"],
         "validation",
         0,
     )
@@ -93,7 +97,7 @@ def profiles() -> Iterator[Row]:
         dtr.fit(scenario.sample(0, k), scenario.stages, surrogate="y_star", outcome="y")
         .profile()
         .assign(truth=[0.5, -0.5, 0.1, 0.0])
-        for k in range(REPLICATES)
+        for k in range(FEWER)
     ]
     for (term, truth), table in pd.concat(tables).groupby(["term", "truth"], sort=False):
         yield {
@@ -107,7 +111,7 @@ def nonregular() -> Iterator[Row]:
     for psi in ((0, 0, 0), (0.5, 0, 0.5), (0.25, 0.5, 0.5)):
         scenario, tables, shares = dtr.scenarios.two_stage(psi=psi), [], []
         truth = scenario.truth(scenario.parameters)
-        for k in range(REPLICATES):
+        for k in range(FEWER):
             fit = dtr.fit(scenario.sample(0, k), scenario.stages, surrogate="y_star", outcome="y")
             shares.append(fit.nonregularity()[2])
             results = {
@@ -132,7 +136,7 @@ def nonregular() -> Iterator[Row]:
 
 def values() -> Iterator[Row]:
     usual, null = (
-        pd.concat([designs.value_errors(k, effect) for k in range(REPLICATES)]) for effect in (1, 0)
+        pd.concat([designs.value_errors(k, effect) for k in range(FEWER)]) for effect in (1, 0)
     )
     table = pd.concat(
         [usual, null.query("regime == 'estimated'").assign(regime="estimated, no effects")]

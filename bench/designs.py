@@ -69,6 +69,11 @@ def _verified_by_report(keys: jax.Array, c: Columns) -> Columns:
     return {"validated": jax.random.bernoulli(keys[0], jnp.where(c["y_star"], 0.7, 0.1))}
 
 
+def _verified_by_report_and_arm(keys: jax.Array, c: Columns) -> Columns:
+    chance = jnp.where(c["y_star"], jnp.where(c["a2"] == 1, 0.9, 0.3), 0.2)
+    return {"validated": jax.random.bernoulli(keys[0], chance)}
+
+
 def _sampled_by_report(keys: jax.Array, c: Columns) -> Columns:
     chance = jnp.where(c["y_star"], 1.0, 0.5)
     return {"w": jax.random.bernoulli(keys[0], chance) / chance}
@@ -89,6 +94,7 @@ ERROR_MODELS = {
         _unvalidated, n=20_000, options={"rates": dtr.Rates(from_surrogate=True)}
     ),
     "validated by report": _variant(_verified_by_report),
+    "validated by report and arm": _variant(_verified_by_report_and_arm),
     "no false negatives": dtr.scenarios.two_stage(gamma10=0.15, gamma01=0.0),
 }
 
