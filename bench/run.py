@@ -117,7 +117,8 @@ def scaling() -> Iterator[Target]:
     for what, larger in (("rows", long), ("replicates", many)):
         ratio = larger["seconds"] / base["seconds"]
         yield f"Time for ten times the {what}", "at most 12", f"{ratio:.1f}", ratio <= 12
-    growth, results = ((many[key] - base[key]) / 1e6 for key in ("peak", "results"))
+    memory = measure("memory_growth", 10_000, 100_000)
+    growth, results = memory["growth"] / 1e6, memory["results"] / 1e6
     shown = f"{growth:.0f} MB, for {results:.0f} MB more draws"
     yield "Memory for ten times the replicates", "only results grow", shown, growth <= 4 * results
     for rows, columns in ((1_000_000, 30), (5000, 200)):

@@ -69,14 +69,27 @@ def r_contender(name: str, path: str, count: int) -> dict[str, Any]:
     }
 
 
-def bootstrap(rows: int, replicates: int) -> dict[str, Any]:
+def _two_stage_fit(rows: int) -> Any:
     import contenders
 
     import jaxdtr as dtr
 
-    fit = contenders.jaxdtr_fit(dtr.scenarios.two_stage(rows, gamma10=0.2, gamma01=0.2).sample(0))
-    results = fit.bootstrap(1).draws.shape[1] * 8 * replicates
-    return {"results": results} | _best_of(2, lambda: fit.bootstrap(replicates, progress=False))
+    return contenders.jaxdtr_fit(dtr.scenarios.two_stage(rows, gamma10=0.2, gamma01=0.2).sample(0))
+
+
+def bootstrap(rows: int, replicates: int) -> dict[str, Any]:
+    fit = _two_stage_fit(rows)
+    fit.bootstrap(1)
+    return _best_of(2, lambda: fit.bootstrap(replicates, progress=False))
+
+
+def memory_growth(few: int, many: int) -> dict[str, Any]:
+    """In one process: between two, the compiler's own peak varies by more than the draws weigh."""
+    fit = _two_stage_fit(2000)
+    columns = fit.bootstrap(few, progress=False).draws.shape[1]
+    before = _peak(resource.RUSAGE_SELF)
+    fit.bootstrap(many, progress=False)
+    return {"growth": _peak(resource.RUSAGE_SELF) - before, "results": 8 * columns * (many - few)}
 
 
 def wide(rows: int, columns: int, replicates: int) -> dict[str, Any]:

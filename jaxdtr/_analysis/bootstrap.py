@@ -57,7 +57,7 @@ class Bootstrap(Printable):
         self._values = snap_rates(converged_values(results), layout.rates)
         rows = pd.RangeIndex(len(self._values), name="replicate")
         self.draws = pd.DataFrame(
-            self._values[:, layout.estimated], rows, layout.labels(layout.estimated)
+            self._values[:, layout.estimated], rows, layout.labels(layout.estimated), copy=False
         )
         rates = self._values[:, np.intersect1d(layout.rates, layout.estimated)]
         status = {

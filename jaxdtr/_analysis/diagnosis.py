@@ -11,7 +11,7 @@ from jaxdtr.core._estimate import Estimate
 from jaxdtr.core._newton import FLAT_VARIANCE
 from jaxdtr.core._screen import Finding, screen
 
-_NAMES = np.array([status.name.lower() for status in Status])
+_NAMES = np.array([status.name.lower() for status in Status], object)
 
 
 def status_names(codes: np.ndarray) -> np.ndarray:

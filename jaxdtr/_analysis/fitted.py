@@ -22,10 +22,10 @@ _MUCH_WORK = 2e8  # rows times parameters squared, past which optimised code rep
 
 
 def snap_rates(reported: np.ndarray, problem_rates: np.ndarray) -> np.ndarray:
-    """Report a rate on the boundary as exactly 0."""
-    snapped, rates = np.array(reported), reported[..., problem_rates]
-    snapped[..., problem_rates] = np.where(rates < ZERO_RATE, 0.0, rates)
-    return snapped
+    """Set each rate on the boundary to exactly 0, in place."""
+    rates = reported[..., problem_rates]
+    reported[..., problem_rates] = np.where(rates < ZERO_RATE, 0.0, rates)
+    return reported
 
 
 def tuning_for(study: Study) -> Tuning:
@@ -53,7 +53,7 @@ class Fitted:
 
     @cached_property
     def values(self) -> np.ndarray:
-        return snap_rates(np.asarray(self.estimate.reported), self.problem.layout.rates)
+        return snap_rates(np.array(self.estimate.reported), self.problem.layout.rates)
 
     @cached_property
     def at_boundary(self) -> list[int]:

@@ -73,17 +73,24 @@ def value_table(
     _check_overlap(values, dict(zip(named, weights, strict=True)), wanted)
     table, contrasts = _rows(list(named), wanted, weights)
     estimate = _combine(contrasts, estimates.ravel())
-    optimism = np.zeros(len(table))
-    if splits and "plug_in" in wanted:
-        honest = _combine(contrasts, evaluate.out_of_fold(splits).ravel())
-        optimism = np.where(table["estimator"] == "plug_in", estimate - honest, 0.0)
-    if bootstrap:
-        draws = _combine(contrasts, _bootstrap(problem, study, regimes, bootstrap, seed))
-        columns = from_draws(estimate - optimism, draws - optimism, level)
-    else:
-        errors = standard_errors(contrasts @ np.nan_to_num(covariance) @ contrasts.T)
-        columns = wald(estimate - optimism, errors, level)
-    return _with_columns(table, columns)
+    optimism, doubt = np.zeros(len(table)), np.zeros(len(table))
+    if splits:
+        honest, instability = evaluate.out_of_fold(splits, in_sample)
+        is_plug_in = table["estimator"] == "plug_in"
+        optimism = np.where(is_plug_in, estimate - _combine(contrasts, honest), 0.0)
+        doubt = _variances(contrasts, instability)
+    variances = _variances(contrasts, covariance)
+    if not bootstrap:
+        return _with_columns(table, wald(estimate - optimism, np.sqrt(variances + doubt), level))
+    draws = _combine(contrasts, _bootstrap(problem, study, regimes, bootstrap, seed))
+    spread = (draws - estimate) * np.sqrt(1 + doubt / np.maximum(variances, 1e-300))
+    return _with_columns(
+        table, from_draws(estimate - optimism, estimate - optimism + spread, level)
+    )
+
+
+def _variances(contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    return standard_errors(contrasts @ np.nan_to_num(covariance) @ contrasts.T) ** 2
 
 
 def _with_columns(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
@@ -119,20 +126,26 @@ class _Evaluator:
             study = study._replace(counts=pad_columns(1.0 * rows, len(study.counts)))
         return call(kernel, (model,), study, regimes, tuning=tuning_for(study))
 
-    def out_of_fold(self, folds: list[Fold]) -> np.ndarray:
-        """Each fold's rule as the held-out patients alone would value it, on average.
+    def out_of_fold(self, folds: list[Fold], full: Arms) -> tuple[np.ndarray, np.ndarray]:
+        """Each fold's rule as the held-out patients alone would value it, and its instability.
 
         They are too few to fit the model to. But to first order, the value from everyone is the
         weighted mean of the values from them and from the rest, which gives theirs.
+
+        Folds share the data that their rules came from, so an unstable rule adds variance. It is
+        allowed for by the covariance of a fold's rule's value minus the full rule's.
         """
-        values = []
+        values, covariances = [], []
+        swap = np.kron(
+            np.eye(len(self.named)), np.kron([[1, -1], [-1, 1]], np.eye(len(ESTIMATORS)))
+        )
         for fold in folds:
-            regimes = self.choosing(fold.arms, fold.arms)
-            everyone, rest = (
-                _reported(self.run(regime_values, regimes, rows)) for rows in (None, ~fold.held_out)
-            )
-            values.append(len(folds) * everyone - (len(folds) - 1) * rest)
-        return np.mean(values, axis=0)
+            regimes = self.choosing(full, fold.arms)
+            everyone, covariance = self.run(values_with_covariance, regimes)
+            rest = self.run(regime_values, regimes, ~fold.held_out)
+            values.append(len(folds) * _reported(everyone) - (len(folds) - 1) * _reported(rest))
+            covariances.append(swap @ np.nan_to_num(covariance) @ swap.T)
+        return np.mean(values, axis=0).ravel(), np.mean(covariances, axis=0)
 
 
 def _reported(values: Values) -> np.ndarray:

@@ -182,7 +182,7 @@ class _Replicates(Batch):
         return model, block, self.template, self.resamples, inner_block
 
     def arrays(self, output: Any) -> Arrays:
-        output["reported"] = snap_rates(output["reported"], self.template.layout.rates)
+        output["reported"] = snap_rates(np.array(output["reported"]), self.template.layout.rates)
         if (draws := output.pop("draws", None)) is not None:
             intervals = [
                 from_draws(*pair, self.level)
