@@ -109,6 +109,7 @@ def test_more_replicates_or_other_data_compile_nothing(boot, compilations):
     assert seen == []
 
 
+@pytest.mark.filterwarnings(QUIET)  # So small a resample may be separated.
 def test_the_adaptive_m_out_of_n_bootstrap():
     result = fit(dtr.scenarios.two_stage(psi=(0.5, 0, 0.5)).sample())
     share = result.nonregularity()[2]
@@ -117,7 +118,7 @@ def test_the_adaptive_m_out_of_n_bootstrap():
     assert boot.m == np.ceil(2000 ** ((1 + 0.3 * (1 - share)) / 1.3))
     assert boot.counts(3).sum() == boot.m
     np.testing.assert_allclose(blips(boot, "std_error"), blips(result, "std_error"), rtol=0.2)
-    first = boot.draws["stage1.blip.Intercept"]
+    first = boot.draws["stage1.blip.Intercept"].dropna()
     close(
         blips(boot, "conf_low")[0],
         2 * blips(result)[0] - np.quantile(first, 0.975, method="weibull"),

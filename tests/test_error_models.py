@@ -235,13 +235,20 @@ def test_bad_rates(arguments):
 def test_a_weak_study_gets_its_highest_peak_in_the_fit_and_the_bootstrap(replicate):
     scenario = dtr.scenarios.one_stage(168, validation_ratio=0.15, gamma10=0.2, gamma01=0.2)
     data = scenario.sample(1, replicate)
-    result, arrays = fit(data, scenario.stages), baselines.arrays(columns_of(data))
+    arrays = baselines.arrays(columns_of(data))
     starts = [[0] * 5 + [first, second] for first in (-4, -1) for second in (-4, -1)]
     bounds = [(-8, 8)] * 5 + [(-25, 3)] * 2
     peaks = [
         maximum(lambda x: -baselines.loss_and_gradient(x, arrays, np.ones(168))[0], s, bounds)
         for s in starts
     ]
+    try:
+        result = fit(data, scenario.stages)
+    except dtr.FitError as error:
+        result = error.diagnosis
+    if result == "separation":  # Then SciPy's best must run to its bounds too.
+        assert np.abs(max(peaks, key=lambda peak: peak[1])[0][:5]).max() == 8
+        return
     assert result.loglik > max(best for point, best in peaks if np.abs(point[:5]).max() < 8) - 1e-5
     assert np.isfinite(result.rates[["conf_low", "conf_high"]]).all(axis=None)
     boot = result.bootstrap(12)

@@ -17,6 +17,9 @@ from jaxdtr.core._shortcut import Anchor, has_shortcut, saturated, shortcut
 from jaxdtr.core._status import Status
 
 
+_WEAKER = 1.5  # A replicate's variances can well exceed its study's by this factor.
+
+
 class Refit(NamedTuple):
     """In a fit that converged, `ran_off` means that a rate formula gives some group a rate of 0."""
 
@@ -46,7 +49,8 @@ def _from_anchor(
 
     A weak study's replicates may lie on other peaks, so they start afresh, as a full fit would.
     """
-    weak, fresh = is_weak(objective, anchor.inverse_hessian), objective.study.starts[0]
+    weak = is_weak(objective, _WEAKER * anchor.inverse_hessian)
+    fresh = objective.study.starts[0]
     # From infinity, a coefficient could never come back.
     lost = ran_off(objective.model, objective.study, anchor.inverse_hessian)
     start, solved, count = jnp.where(lost, fresh, anchor.parameters), hopeless, jnp.int32(0)
