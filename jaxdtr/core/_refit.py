@@ -16,7 +16,6 @@ from jaxdtr.core._search import is_weak, ran_off, search
 from jaxdtr.core._shortcut import Anchor, has_shortcut, saturated, shortcut
 from jaxdtr.core._status import Status
 
-
 _WEAKER = 1.5  # A replicate's variances can well exceed its study's by this factor.
 
 
