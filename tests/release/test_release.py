@@ -1,0 +1,43 @@
+"""A program written against 1.0.0 still runs, and gives the numbers that it gave."""
+
+import json
+from pathlib import Path
+
+import pytest
+import released
+
+PINNED = json.loads((Path(__file__).parents[1] / "stored" / "release-1.0.0.json").read_text())
+
+
+def test_every_name_and_argument_is_still_there():
+    now = released.surface()
+    assert set(PINNED["surface"]) <= set(now)
+    for name, before in PINNED["surface"].items():
+        if before is None:
+            continue
+        positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[name][: len(positional)] == positional, name
+        assert [p for p in before if p not in now[name]] == [], name
+        added = [p for p in now[name] if p not in before and not p[1].startswith("VAR")]
+        assert [p for p in added if p[2] == "required"] == [], name
+
+
+def test_every_flag_is_still_there():
+    now = released.flags()
+    for name, before in PINNED["flags"].items():
+        for part in ("spellings", "choices"):
+            assert set(before[part]) <= set(now[name][part]), name
+        assert now[name]["multiple"] or not before["multiple"], name
+        assert now[name]["default"] == before["default"], name
+
+
+def test_status_codes_keep_their_numbers():
+    codes = {status.name: status.value for status in released.dtr.core.Status}
+    assert PINNED["status"].items() <= codes.items()
+
+
+@pytest.mark.parametrize("name", PINNED["numbers"])
+def test_numbers(name):
+    now = released.flattened(released.ANALYSES[name]())
+    for path, before in PINNED["numbers"][name].items():
+        assert now[path] == pytest.approx(before, rel=1e-6, abs=1e-6), path
