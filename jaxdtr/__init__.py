@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from jaxdtr._analysis.regime import Regime, load
     from jaxdtr._analysis.result import Fit
     from jaxdtr._analysis.sensitivity import Sensitivity, sensitivity
-    from jaxdtr._data.files import read_table
     from jaxdtr._data.stage import Stage
+    from jaxdtr._readers import read_table
     from jaxdtr._simulation.results import Simulation
     from jaxdtr._simulation.scenario import Scenario
     from jaxdtr._simulation.simulate import simulate
@@ -72,7 +72,7 @@ _HOMES = {
     "_analysis.regime": ("Regime", "load"),
     "_analysis.result": ("Fit",),
     "_analysis.sensitivity": ("Sensitivity", "sensitivity"),
-    "_data.files": ("read_table",),
+    "_readers": ("read_table",),
     "_data.stage": ("Stage",),
     "_simulation.results": ("Simulation",),
     "_simulation.scenario": ("Scenario",),

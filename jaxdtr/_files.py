@@ -1,7 +1,9 @@
 """Writing files so that a reader sees the old contents or the new, never a part."""
 
 import os
+import shutil
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 from jaxdtr._errors import InputError
@@ -16,10 +18,22 @@ def write_atomically(path: PathLike, contents: str | bytes) -> None:
     try:
         if target.exists() and not target.is_file():
             raise InputError(f"Cannot write {path}: it is not an ordinary file. Give a file name.")
+        partial.touch(0o600 if target.exists() else 0o666)
         partial.write_bytes(data)
+        if target.exists():
+            _copy_permissions(target, partial)
         os.replace(partial, target)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
     finally:
         if os.path.lexists(partial):
             partial.unlink()
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """The owner and group too, as far as this user may give them."""
+    status = old.stat()
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(OSError, AttributeError):  # Windows has no chown.
+            os.chown(new, owner, group)
+    shutil.copymode(old, new)

@@ -2,9 +2,12 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, stats
 
 import jaxdtr as dtr
+from jaxdtr._data.coded import Request
+from jaxdtr._data.sample import read_sample
 
 SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.2)
 STAGES = SCENARIO.stages
@@ -13,6 +16,37 @@ QUIET = "ignore::jaxdtr.AnalysisWarning"
 
 def fit(data, stages=STAGES, **options):
     return dtr.fit(data, stages, **{"surrogate": "y_star", "outcome": "y"} | options)
+
+
+def coin_trial(n=2000, seed=1, **columns):
+    """Two 0/1 treatments and an outcome, with further columns drawn from the values given."""
+    rng = np.random.default_rng(seed)
+    choices = {"a1": [0, 1], "a2": [0, 1], "y_star": [0, 1]} | columns
+    drawn = {name: pd.Series(v).iloc[rng.integers(len(v), size=n)] for name, v in choices.items()}
+    return pd.DataFrame({name: column.array for name, column in drawn.items()})
+
+
+def sample_of(data, *stages, **request):
+    """The data as read for a fit, which compiles nothing."""
+    return read_sample(data, Request(stages, ("y_star",), **request))
+
+
+def design(data, formula, earlier=(), **request):
+    """The columns that a treatment-free formula gives at a2's stage."""
+    sample = sample_of(data, *earlier, dtr.Stage("a2", formula), **request)
+    terms, rows = sample.plan.stages[-1].treatment_free, np.ones(len(sample.index), bool)
+    matrix = terms.matrix(sample.columns, sample.plan.codings, rows, np)
+    return pd.DataFrame(matrix, sample.index, terms.names)
+
+
+def selected(data, condition, **first):
+    """Who meets a condition of eligibility at the second stage."""
+    sample = sample_of(data, dtr.Stage("a1", **first), dtr.Stage("a2", eligible=condition))
+    return pd.Series(sample.plan.eligible(1, sample.columns, np) == 1, sample.index)
+
+
+def plain_fit(data, stages, **options):
+    return dtr.fit(data, stages, **{"outcome": "y_star"} | options)
 
 
 def blips(result, column="estimate"):

@@ -79,7 +79,7 @@ def test_the_version_1_file_still_opens():
     [
         (lambda text: text[:500], "not valid JSON"),
         (lambda text: "[1, 2]", "not a regime"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer jaxdtr"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "newer jaxdtr"),
         (
             lambda text: text.replace('"estimate": 0.', '"estimate": 1.', 1),
             "changed since it was saved",
@@ -144,3 +144,22 @@ def test_the_report_is_whole_and_keeps_text_as_text(study, tmp_path):
         dtr.__version__,
     ):
         assert part in page
+
+
+def test_a_version_1_regime_that_misread_its_conditions_advises_as_it_did(tmp_path):
+    cases, path = pd.read_csv(STORED / "regime-v1-misread-cases.csv"), tmp_path / "again.json"
+    for source in (STORED / "regime-v1-misread.json", path):
+        with pytest.warns(dtr.AnalysisWarning, match="1.0.0, which misread") as caught:
+            regime = dtr.load(source)
+        assert len(caught) == 2
+        np.testing.assert_allclose(regime.recommend(cases, 2)["blip"], cases["blip"], atol=1e-12)
+        close(regime.predict(cases), cases["probability"], 1e-12)
+        regime.save(path)
+
+
+def test_an_overwritten_file_keeps_its_permissions(fitted, tmp_path):
+    for mode in (0o600, 0o664):
+        (path := tmp_path / "r.json").write_text("old")
+        path.chmod(mode)
+        fitted.save(path)
+        assert (path.stat().st_mode & 0o777, dtr.load(path).n_obs) == (mode, 2000)

@@ -12,10 +12,15 @@ from jaxdtr._analysis.diagnosis import (
     status_names,
     warn_of_failures,
 )
-from jaxdtr._analysis.distributions import Distribution, quantiles
+from jaxdtr._analysis.distributions import Distribution, complement, quantiles
 from jaxdtr._analysis.fitted import attempt
 from jaxdtr._analysis.intervals import coefficient_table, from_draws
-from jaxdtr._analysis.known_rates import problem_with_known_rates, rate_lanes, screen_rates
+from jaxdtr._analysis.known_rates import (
+    problem_with_known_rates,
+    rate_lanes,
+    rates_or_accuracies,
+    screen_rates,
+)
 from jaxdtr._analysis.layout import Layout
 from jaxdtr._analysis.problem import Problem
 from jaxdtr._analysis.summary import blips_only
@@ -84,6 +89,8 @@ def bias_analysis(
     surrogate: str | Sequence[str],
     gamma10: Distribution | float = 0.0,
     gamma01: Distribution | float = 0.0,
+    specificity: Distribution | float | None = None,
+    sensitivity: Distribution | float | None = None,
     replicates: int = 2000,
     seed: int = 0,
     executor: Any = None,
@@ -102,6 +109,8 @@ def bias_analysis(
         As in `fit`.
     gamma10, gamma01 : Beta, Uniform, Triangular or float, default 0
         What is believed about each rate. They are drawn independently.
+    specificity, sensitivity : Beta, Uniform, Triangular or float, optional
+        In their place: beliefs about ``1 - gamma10`` and ``1 - gamma01``.
     replicates : int, default 2000
     seed, executor, checkpoint, chunk_size, progress
         As in `Fit.bootstrap`.
@@ -114,12 +123,10 @@ def bias_analysis(
         Draws that the data cannot support are counted and left out, which truncates the
         distributions.
     """
-    beliefs = (gamma10, gamma01)
-    for name, belief in zip(RATE_NAMES, beliefs, strict=True):
-        if not isinstance(belief, Distribution) and not (is_number(belief) and 0 <= belief < 1):
-            raise InputError(f"{name} must be a rate, or a jaxdtr.Beta, Uniform or Triangular.")
+    given = rates_or_accuracies(gamma10, gamma01, specificity, sensitivity)
+    beliefs = tuple(_belief(*pair) for pair in given.items())
     count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
-    problem = problem_with_known_rates(data, stages, surrogate, options)
+    problem = problem_with_known_rates(data, stages, surrogate, options, "replicates")
     central = _central_fit(problem, beliefs)
 
     def lanes(items: np.ndarray) -> Lane:
@@ -143,11 +150,20 @@ def bias_analysis(
     return analysis
 
 
-def _rates_at(beliefs: tuple[Any, Any], chances: np.ndarray) -> np.ndarray:
+def _belief(name: str, given: Any) -> Distribution | float:
+    """About an error rate, from one about that rate or about the accuracy."""
+    if isinstance(given, Distribution) or is_number(given):
+        belief = given if name in RATE_NAMES else complement(given)
+        if isinstance(belief, Distribution) or 0 <= belief < 1:
+            return belief
+    raise InputError(f"{name} must be a rate, or a jaxdtr.Beta, Uniform or Triangular.")
+
+
+def _rates_at(beliefs: tuple[Any, ...], chances: np.ndarray) -> np.ndarray:
     return np.column_stack([quantiles(b, c) for b, c in zip(beliefs, chances.T, strict=True)])
 
 
-def _central_fit(problem: Problem, beliefs: tuple[Any, Any]) -> Estimate:
+def _central_fit(problem: Problem, beliefs: tuple[Any, ...]) -> Estimate:
     """The fit that replicates start from: at the median rates, or lower ones if that fails."""
     for rates in _rates_at(beliefs, np.repeat([[0.5], [0.25], [0.05]], 2, axis=1)):
         known = dict(zip(RATE_NAMES, rates, strict=True))

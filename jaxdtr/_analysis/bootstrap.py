@@ -98,7 +98,7 @@ class Bootstrap(Printable):
         lanes = replicate_lanes(self.seed, number, self.m)
         lane = jax.tree.map(lambda leaf: leaf[0], lanes)
         counts = call(lane_counts, (), pad_study(problem.study), lane)[: len(problem.sample.index)]
-        return pd.Series(counts.astype(int), problem.sample.index, name="count")
+        return pd.Series(counts.astype(int), problem.names, name="count")
 
     def plot(self) -> "Figure":
         """A histogram of each blip's replicates, with its estimate and interval."""

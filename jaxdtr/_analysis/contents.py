@@ -17,7 +17,7 @@ from jaxdtr._errors import Error, InputError
 from jaxdtr._files import PathLike, write_atomically
 
 FORMAT = "jaxdtr regime"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)

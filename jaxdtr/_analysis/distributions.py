@@ -1,6 +1,7 @@
 """Distributions for a misclassification rate."""
 
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,15 @@ def _check_range(distribution: Uniform | Triangular) -> None:
     points = [0, *astuple(distribution), 1]
     if not all(map(is_number, points)) or points != sorted(points) or not points[1] < points[-2]:
         raise InputError(f"{distribution} needs increasing values between 0 and 1.")
+
+
+def complement(belief: Distribution | float) -> Any:
+    """The same belief about 1 minus the quantity."""
+    if isinstance(belief, Beta):
+        return Beta(belief.b, belief.a)
+    if isinstance(belief, Uniform | Triangular):
+        return type(belief)(*(round(1 - point, 15) for point in reversed(astuple(belief))))
+    return round(1 - belief, 15)
 
 
 def quantiles(distribution: Distribution | float, chances: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The main entry point."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from jaxdtr._analysis.estimator import Estimator
@@ -12,8 +12,10 @@ from jaxdtr._analysis.result import Fit
 from jaxdtr._analysis.settings import make_settings
 from jaxdtr._data.stage import Stage
 from jaxdtr._errors import warn
+from jaxdtr._options import names_wrong_keywords
 
 
+@names_wrong_keywords
 def fit(
     data: Any,
     stages: Sequence[Stage] | Stage,
@@ -31,13 +33,15 @@ def fit(
     covariance: str | None = None,
     solver: Any = "newton",
     missing: str = "drop",
+    missing_values: Collection[Any] | Mapping[str, Any] = (),
+    patient: str | None = None,
 ) -> Fit:
     """Estimate a dynamic treatment regime by Q-learning, correcting for outcome misclassification.
 
     Parameters
     ----------
-    data : pandas or Polars DataFrame
-        A row for each patient. It is never changed.
+    data : pandas or Polars DataFrame, or path
+        A row for each patient. It is never changed. A file is read by `read_table`.
     stages : list of Stage
         The decisions, first to last.
     surrogate : str or list of str, optional
@@ -64,6 +68,7 @@ def fit(
         The value that the regime should make likely.
     positive : optional
         The value that means 1, for outcomes coded otherwise than 0/1, yes/no or true/false.
+        In a labelled column, its code or its label.
     covariance : {"sandwich", "model"}, optional
         The stacked sandwich by default. ``"model"`` takes the inverse information for the last
         stage, and is the default under a penalty.
@@ -71,6 +76,11 @@ def fit(
         Newton falls back on L-BFGS. Every solver is held to the same tolerance.
     missing : {"drop", "raise"}, default "drop"
         What to do about rows that lack a value they need.
+    missing_values : list or dict, optional
+        Values that mean missing: in any column, as ``[-99]``, or by column, as ``{"y": [9]}``.
+        They hold for new patients too.
+    patient : str, optional
+        A column of IDs. A repeated ID is refused, and results by patient carry the ID.
 
     Returns
     -------
@@ -106,6 +116,8 @@ def fit(
         covariance=covariance,
         solver=solver,
         missing=missing,
+        missing_values=missing_values,
+        patient=patient,
     )
     result = Fit(solve(prepare(data, settings)))
     for caution in result._cautions:

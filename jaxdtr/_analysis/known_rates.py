@@ -1,5 +1,6 @@
 """Fitting one study at many known rates."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -7,20 +8,39 @@ import numpy as np
 from jaxdtr._analysis.notes import design_cautions
 from jaxdtr._analysis.problem import Problem, prepare
 from jaxdtr._analysis.rates import Rates
-from jaxdtr._analysis.settings import make_settings
+from jaxdtr._analysis.settings import Settings, make_settings
 from jaxdtr._analysis.tasks import converged_values, estimate_job
 from jaxdtr._batch.checkpoint import Arrays
 from jaxdtr._batch.kernel import call
 from jaxdtr._batch.runner import Execution, run
 from jaxdtr._errors import InputError, warn
+from jaxdtr._options import is_number, no_such_option
+from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._replicates import Lane, screen_each
+
+_ACCURACIES = ("specificity", "sensitivity")
+
+
+def rates_or_accuracies(*given: Any) -> dict[str, Any]:
+    """From gamma10, gamma01, specificity and sensitivity, the one of each pair that was given."""
+    chosen: dict[str, Any] = {}
+    for name, rate, other, accuracy in zip(RATE_NAMES, given, _ACCURACIES, given[2:], strict=False):
+        if accuracy is not None and not (is_number(rate) and rate == 0):
+            raise InputError(f"Give {name} or {other}, not both.")
+        chosen |= {name: rate} if accuracy is None else {other: accuracy}
+    return chosen
 
 
 def problem_with_known_rates(
-    data: Any, stages: Any, surrogate: Any, options: dict[str, Any]
+    data: Any, stages: Any, surrogate: Any, options: dict[str, Any], count: str
 ) -> Problem:
+    """`count` is the caller's own option for how many replicates to run."""
     if "rates" in options:
         raise InputError("Give the rates here as gamma10= and gamma01=, not as rates=.")
+    own = [*RATE_NAMES, *_ACCURACIES, count, "seed", "executor", "checkpoint", "chunk_size"]
+    known = [*own, "progress", *(each.name for each in fields(Settings) if each.name != "rates")]
+    for name in options.keys() - set(known):
+        raise no_such_option(name, known)
     settings = make_settings(stages, surrogate, rates=Rates(0, 0), **options)
     if not settings.method.rates:
         raise InputError(f"The {settings.method.name} method has no rates to vary.")

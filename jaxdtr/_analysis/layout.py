@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdtr._data.formula import Terms
 from jaxdtr._data.plan import Plan
+from jaxdtr._formulas import Terms
 from jaxdtr.core._model import Model
 
 

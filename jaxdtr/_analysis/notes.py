@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from jaxdtr._analysis.estimator import NAIVE, VALIDATION
 from jaxdtr._analysis.fitted import Fitted
-from jaxdtr._analysis.problem import Problem
+from jaxdtr._analysis.problem import Problem, describe_constant_outcome
 
 _MANY_BLANK = 0.25
 _FEW_CLUSTERS = 30
@@ -20,6 +20,7 @@ _SELECTION_LEVEL = 1e-3
 def remarks(fitted: Fitted) -> Iterator[str]:
     """Facts that are no cause for alarm."""
     settings = fitted.problem.settings
+    yield from fitted.problem.sample.remarks
     for position in fitted.at_boundary:
         yield (
             f"{fitted.problem.layout[position].term} is estimated at 0, on the boundary. It has no "
@@ -66,6 +67,8 @@ def design_cautions(problem: Problem) -> Iterator[str]:
         ]
         if blank[0] > _MANY_BLANK and not blank[1]:
             yield "The true outcome is complete and the surrogate is not. Are they swapped?"
+    if message := describe_constant_outcome(settings, problem.sample):
+        yield f"{message} Only the penalty keeps the estimates finite."
     if problem.sample.clusters is not None:
         count = len(np.unique(problem.sample.clusters[problem.used]))
         if count < _FEW_CLUSTERS:
@@ -119,6 +122,7 @@ def _selection(problem: Problem) -> str | None:
         ("the surrogate", reading[:, None]),
         ("covariates or treatment", design),
     ):
+        columns = np.nan_to_num(columns)  # A level with no weight has no column.
         columns = columns - columns.mean(axis=0)
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
         coefficients, _, rank, _ = np.linalg.lstsq(columns, centred, rcond=1e-10)

@@ -13,12 +13,14 @@ from jaxdtr._analysis.rates import attach_arrays
 from jaxdtr._analysis.settings import Settings
 from jaxdtr._analysis.study import Records, build_study, constants_of, patient_values, row_weights
 from jaxdtr._analysis.trial_run import check_estimator
+from jaxdtr._analysis.validation_table import by_labels
 from jaxdtr._batch.checkpoint import digest
+from jaxdtr._columns import Table, blank
 from jaxdtr._data.rank import orthonormaliser
 from jaxdtr._data.sample import Sample, read_sample
-from jaxdtr._data.table import as_frame
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._memory import require_memory
+from jaxdtr._readers import frame_of
 from jaxdtr.core._design import Design
 from jaxdtr.core._model import Study
 
@@ -47,6 +49,19 @@ class Problem:
     @property
     def patients(self) -> pd.DataFrame:
         return self.frame[self.sample.kept]
+
+    @property
+    def names(self) -> pd.Index:
+        """What each complete row is called: its ID, or else its label in the data."""
+        if self.settings.patient is None:
+            return self.sample.index
+        return pd.Index(Table(self.patients)[self.settings.patient])
+
+    def with_ids(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of the rows used, with their IDs as its first column."""
+        if self.settings.patient is not None:
+            table.insert(0, self.settings.patient, self.names[self.used], allow_duplicates=True)
+        return table
 
     @property
     def readings(self) -> np.ndarray:
@@ -78,8 +93,10 @@ def records_of(sample: Sample) -> Records:
 
 def prepare(data: Any, settings: Settings) -> Problem:
     # From pandas 3, a shallow copy is safe from later edits to the original.
-    frame = as_frame(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
-    settings = replace(settings, rates=attach_arrays(frame, settings.rates))
+    frame = frame_of(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    settings.missing_values.check_columns(Table(frame))
+    frame = blank(frame, settings.missing_values, spare=settings.patient)
+    settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
     sample = read_sample(frame, settings.request)
     check_sample(settings, sample)
     layout = layout_of(settings.model, sample.plan, sample.terms)
@@ -90,6 +107,19 @@ def prepare(data: Any, settings: Settings) -> Problem:
     study = build_study(settings, sample.plan, sample.terms, records, constants, standardise, np)
     check_estimator(settings, study)
     return Problem(frame, settings, sample, study, layout)
+
+
+def read_external(settings: Settings, frame: pd.DataFrame) -> Settings:
+    """Put each labelled external table in order."""
+    table, rates = Table(frame), list(settings.rates)
+    for k, each in enumerate(rates):
+        if isinstance(each.external, pd.DataFrame):
+            truth = None if settings.outcome is None else table[settings.outcome]
+            counts = by_labels(
+                each.external, truth, table[settings.surrogate[k]], settings.positive
+            )
+            rates[k] = replace(each, external=counts)
+    return replace(settings, rates=tuple(rates))
 
 
 def standardise(
@@ -118,9 +148,25 @@ def check_sample(settings: Settings, sample: Sample) -> None:
                     "and one arm alone says nothing of its effect.",
                     "one_arm",
                 )
+    if not settings.penalty and (message := describe_constant_outcome(settings, sample)):
+        raise FitError(f"{message} Check its coding, and that of missing values.", "separation")
     if sample.clusters is not None and len(np.unique(sample.clusters[used])) < 2:
         raise InputError(f"Column {settings.cluster!r} has one cluster; errors need many.")
     _check_rates_are_identified(settings, patient_values(settings, records_of(sample), np), used)
+
+
+def describe_constant_outcome(settings: Settings, sample: Sample) -> str | None:
+    """The outcomes that the method reads may all be 0, or all be 1."""
+    roles = {"surrogate": settings.surrogate, "outcome": [settings.outcome]}
+    names = [name for role in settings.method.requires or roles for name in roles[role] if name]
+    used = row_weights(settings, records_of(sample), np) > 0
+    seen = np.concatenate([sample.measures[name][used] for name in names])
+    if len(values := np.unique(seen[~np.isnan(seen)])) != 1:
+        return None
+    return (
+        f"The outcome has {'only' if values[0] else 'no'} events: {' and '.join(map(repr, names))} "
+        f"is {values[0]:g} wherever it is recorded, so there is nothing to compare."
+    )
 
 
 def _check_range(sample: Sample, column: str, above: float, rule: str) -> None:

@@ -1,26 +1,26 @@
 """The user's description of the misclassification."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxdtr._analysis.validation_table import checked_table
 from jaxdtr._errors import FitError, InputError
-from jaxdtr._options import is_number
+from jaxdtr._options import is_number, names_wrong_keywords
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
-
-_CELLS = ("true_negative", "false_positive", "false_negative", "true_positive")
 
 
 @dataclass(frozen=True)
 class Known:
-    """A rate that is known for each patient, and held in this column."""
+    """A rate or a chance that is known for each patient, and held in this column."""
 
     column: str
 
 
+@names_wrong_keywords
 @dataclass(frozen=True, eq=False)
 class Rates:
     """How the surrogate errs. A rate that is left out is estimated, as one constant.
@@ -35,8 +35,9 @@ class Rates:
         The same as ``1 - gamma10`` and ``1 - gamma01``.
     external : 2 x 2 counts, optional
         Another study's validation table, which enters the likelihood. Rows are the true outcome
-        0 and 1, columns the surrogate 0 and 1, as ``pandas.crosstab(y, y_star)`` gives. Or a dict
-        of ``true_negative``, ``false_positive``, ``false_negative`` and ``true_positive``.
+        0 and 1, columns the surrogate 0 and 1, as ``pandas.crosstab(y, y_star)`` gives. A
+        DataFrame is read by its labels, as the study's own outcomes are. Or a dict of
+        ``true_negative``, ``false_positive``, ``false_negative`` and ``true_positive``.
     shared : bool, default True
         Whether repeated readings share their rates. For full control, pass `fit` a list with one
         `Rates` for each reading.
@@ -76,7 +77,7 @@ class Rates:
                 "rates_sum_to_one",
             )
         if self.external is not None:
-            object.__setattr__(self, "external", _external_table(self.external))
+            object.__setattr__(self, "external", checked_table(self.external))
             if "constant" not in kinds(self) or {"regression", "per_patient"} & set(kinds(self)):
                 raise InputError(
                     "An external table informs constant, estimated rates. Leave a rate out so "
@@ -102,29 +103,6 @@ def _checked(name: str, rate: Any) -> Any:
     if not is_number(rate) or not 0 <= rate < 1:
         raise InputError(f"{name} must be a proportion, at least 0 and below 1, not {rate!r}.")
     return float(rate)
-
-
-def _external_table(given: Any) -> np.ndarray:
-    if isinstance(given, Mapping) and set(given) == set(_CELLS):
-        given = [[given[cell] for cell in _CELLS[:2]], [given[cell] for cell in _CELLS[2:]]]
-    if isinstance(given, pd.DataFrame) and {*given.index, *given.columns} == {0, 1}:
-        given = given.sort_index().sort_index(axis=1)
-    try:
-        table = np.array(given, float)
-    except (TypeError, ValueError):
-        table = np.zeros(0)
-    if table.shape != (2, 2) or not ((table >= 0) & (table % 1 == 0)).all() or not table.any():
-        raise InputError(
-            "external must be whole counts: [[true_negative, false_positive], [false_negative, "
-            "true_positive]], or a dict with those four keys."
-        )
-    if table[0, 0] * table[1, 1] < table[0, 1] * table[1, 0]:
-        raise FitError(
-            "In the external table the surrogate is worse than chance. Its rows should be the "
-            "true outcome 0 then 1, and its columns the surrogate 0 then 1.",
-            "worse_than_chance",
-        )
-    return table
 
 
 def kinds(rates: Rates) -> tuple[RateKind, RateKind]:

@@ -13,14 +13,14 @@ from jaxdtr._analysis.decisions import arm_effects, half_difference, leading_pai
 from jaxdtr._analysis.intervals import Columns, coefficient_table, standard_errors, wald
 from jaxdtr._analysis.summary import stage_sections
 from jaxdtr._analysis.words import rule_in_words
+from jaxdtr._columns import MissingValues, Table, blank
 from jaxdtr._data.new_patients import complete_rows, read_columns
 from jaxdtr._data.rank import check_finite
-from jaxdtr._data.table import Table
-from jaxdtr._data.values import position_in
 from jaxdtr._display.document import Document, Printable
-from jaxdtr._errors import InputError
+from jaxdtr._errors import InputError, warn
 from jaxdtr._files import PathLike
 from jaxdtr._options import whole_number
+from jaxdtr._readers import frame_of
 
 
 class Regime(Printable):
@@ -98,7 +98,7 @@ class Regime(Printable):
 
         Parameters
         ----------
-        data : DataFrame
+        data : DataFrame or path
             Needs only the stage's tailoring variables. If it also has the columns of
             ``eligible=``, the ineligible get no recommendation.
         stage : int, optional
@@ -111,9 +111,10 @@ class Regime(Printable):
         DataFrame
             With the index of `data`: treatment, in the user's own labels, and the blip with its
             conf_low and conf_high. With three or more arms the blip compares the treatment with
-            the added column runner_up. Rows with a missing value are NaN, with a warning.
+            the added column runner_up. Rows with a missing value are NaN, with a warning. If the
+            fit had ``patient=`` and `data` has that column, it comes first.
         """
-        contents, table = self._contents, Table(data)
+        contents, table = self._contents, self._table(data)
         index, plan = self._stage_index(stage), contents.plan
         terms, condition, arms = (
             plan.stages[index].blip,
@@ -127,7 +128,7 @@ class Regime(Printable):
             plan.eligible(index, columns, np) if knows_who else 1
         )
         needs = [
-            *((n, eligible == 1) for n in terms.columns),
+            *((n, eligible == 1) for n in terms.required),
             *((n, np.isnan(eligible)) for n in flags),
         ]
         rows = complete_rows(needs, columns, len(eligible), "recommendation") & (eligible == 1)
@@ -141,14 +142,17 @@ class Regime(Printable):
         result = {"treatment": labels[pair[0]], "blip": effect["estimate"]}
         result |= {name: effect[name] for name in ("conf_low", "conf_high")}
         result |= {"runner_up": labels[pair[1]]} if len(arms) > 2 else {}
-        return pd.DataFrame(result).where(pd.Series(rows), axis=0).set_axis(table.frame.index)
+        advice = pd.DataFrame(result).where(pd.Series(rows), axis=0).set_axis(table.frame.index)
+        if (patient := contents.settings.get("patient")) and patient in table:
+            advice.insert(0, patient, table[patient].array, allow_duplicates=True)
+        return advice
 
     def predict(self, data: Any, stage: int | None = None, *, treatment: Any = None) -> pd.Series:
         """The probability that the true outcome is 1.
 
         Parameters
         ----------
-        data : DataFrame
+        data : DataFrame or path
             With the columns of that stage's formulas.
         stage : int, optional
             The default is the last. At an earlier stage, the later treatments are the best ones.
@@ -161,8 +165,11 @@ class Regime(Printable):
         Series
             With the index of `data`. Rows with a missing value are NaN, with a warning.
         """
-        contents, table = self._contents, Table(data)
-        index, plan = self._stage_index(stage or len(contents.plan.stages)), contents.plan
+        contents, table = self._contents, self._table(data)
+        index, plan = (
+            self._stage_index(len(contents.plan.stages) if stage is None else stage),
+            contents.plan,
+        )
         name, arms, size = plan.stages[index].treatment, plan.arms(index), len(table.frame)
         wanted = [c for c in plan.columns_used(index) if c != name or treatment is None]
         columns = {name: np.zeros(size)} | read_columns(plan, table, wanted)
@@ -176,7 +183,7 @@ class Regime(Printable):
         elif treatment is None:
             chosen = np.minimum(np.nan_to_num(columns[name]).astype(int), len(arms) - 1)
         else:
-            chosen = np.full(size, position_in(arms, treatment, "treatment"))
+            chosen = np.full(size, plan.arm(index, treatment, "treatment"))
         free = contents.values[contents.layout.where(index + 1, "treatment_free")]
         linear = matrices.treatment_free @ free + effects[np.arange(size), chosen]
         probability = np.where(rows, self._probability(linear, index), np.nan)
@@ -185,6 +192,11 @@ class Regime(Printable):
     def save(self, path: PathLike) -> None:
         """Write the regime as versioned JSON, for `load`. It holds no patient's row."""
         storage.write(path, self._contents, self.rates)
+
+    def _table(self, data: Any) -> Table:
+        settings = self._contents.settings
+        missing = MissingValues.parse(settings.get("missing_values"))
+        return Table(blank(frame_of(data), missing, spare=settings.get("patient")))
 
     def _wald(self, level: float) -> Columns:
         return wald(self._contents.values, standard_errors(self._contents.covariance), level)
@@ -232,4 +244,12 @@ def load(path: PathLike) -> Regime:
     InputError
         If the file is damaged, or from a newer jaxdtr.
     """
-    return Regime(*storage.read(path))
+    contents, rates = storage.read(path)
+    for expression in contents.plan.expressions:
+        if expression.was_misread(contents.plan.codings):
+            warn(
+                f"This regime is from jaxdtr 1.0.0, which misread {expression.name}: it applied "
+                "& | ~ before comparisons, and took a treatment as -1/+1 beside other columns. It "
+                "still advises as it did. Fit it again to get what you meant."
+            )
+    return Regime(contents, rates)

@@ -10,7 +10,7 @@ from jaxdtr._analysis.diagnosis import status_names
 from jaxdtr._analysis.fitted import Fitted, attempt
 from jaxdtr._analysis.problem import Problem
 from jaxdtr._analysis.regime import Regime
-from jaxdtr._data import values
+from jaxdtr._columns import Table, encode
 from jaxdtr._errors import FitError, InputError
 from jaxdtr.core import Status
 
@@ -75,22 +75,42 @@ def regime_arms(problem: Problem, regime: Any, estimated: Arms) -> Arms:
         if callable(entry):
             arms[treated] = _apply_rule(problem, index, entry)
         elif entry is not None:
-            arms[:] = values.position_in(plan.arms(index), entry, f"The arm for stage {index + 1}")
+            arms[:] = plan.arm(index, entry, f"The arm for stage {index + 1}")
         chosen.append(arms)
     return chosen
 
 
 def _apply_rule(problem: Problem, index: int, rule: Any) -> np.ndarray:
     plan, patients = problem.sample.plan, problem.patients[problem.treated(index)]
-    labels, name = rule(patients.copy()), plan.stages[index].treatment
+    labels, name = _advice(problem, index, rule, patients), plan.stages[index].treatment
     reordered = isinstance(labels, pd.Series) and not labels.index.equals(patients.index)
     if np.shape(labels) != (len(patients),) or reordered:
         raise InputError(f"The rule for {name!r} must return one arm for each row, in order.")
     series = pd.Series(np.asarray(labels), patients.index, name=f"the rule for {name}")
-    arms = values.encode(series, plan.codings[name])
+    arms = encode(series, plan.codings[name])
     if np.isnan(arms).any():
         raise InputError(f"The rule for {name!r} gave no arm for {np.isnan(arms).sum():,} row(s).")
     return arms
+
+
+def _advice(problem: Problem, index: int, rule: Any, patients: pd.DataFrame) -> Any:
+    """Call a rule on what is known before its decision."""
+    settings, table = problem.settings, Table(patients)
+    later = [stage.treatment for stage in settings.stages[index:]]
+    hidden = {table.position(name) for name in (*later, *settings.request.outcomes)}
+    try:
+        return rule(
+            patients.iloc[:, [k for k in range(patients.shape[1]) if k not in hidden]].copy()
+        )
+    except (KeyError, AttributeError, NameError, InputError) as error:
+        for name in (table.headers[k] for k in sorted(hidden)):
+            if repr(name) in str(error):
+                raise InputError(
+                    f"The rule for {later[0]!r} reads {name!r}, which is not known before that "
+                    "decision. A rule may use earlier treatments and covariates, but not its own "
+                    "treatment, a later one or an outcome."
+                ) from error
+        raise
 
 
 def given_arms(problem: Problem, index: int) -> np.ndarray:

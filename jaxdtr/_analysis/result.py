@@ -18,6 +18,7 @@ from jaxdtr._display import plots
 from jaxdtr._display.document import Caution, Document, Picture, Section
 from jaxdtr._errors import InputError
 from jaxdtr._files import PathLike, write_atomically
+from jaxdtr._options import names_wrong_keywords
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,11 +69,14 @@ class Fit(Regime):
     def predict(
         self, data: Any = None, stage: int | None = None, *, treatment: Any = None
     ) -> pd.Series:
-        """As `Regime.predict`; `data` defaults to the patients of the fit."""
+        """As `Regime.predict`; `data` defaults to the fit's patients, by ID if it has one."""
         problem = self._fitted.problem
-        patients = problem.patients[problem.used] if data is None else data
-        return super().predict(patients, stage, treatment=treatment)
+        if data is not None:
+            return super().predict(data, stage, treatment=treatment)
+        predicted = super().predict(problem.patients[problem.used], stage, treatment=treatment)
+        return predicted.set_axis(problem.names[problem.used])
 
+    @names_wrong_keywords
     def bootstrap(
         self,
         replicates: int = 2000,
@@ -133,6 +137,7 @@ class Fit(Regime):
         """
         return profile.profile_table(self._fitted, parameters, level)
 
+    @names_wrong_keywords
     def value(
         self,
         regime: Any = None,
@@ -151,13 +156,14 @@ class Fit(Regime):
         regime : optional
             The estimated regime by default. Otherwise a list with an entry for each stage: an
             arm, a function from the patients' DataFrame to their arms, or None for the estimated
-            rule. Or another `Regime`. A dict of named regimes adds their differences.
+            rule. Or another `Regime`. A dict of named regimes adds their differences. A function
+            is not shown the outcomes, its own treatment or later ones.
         estimator : {"doubly_robust", "ipw", "plug_in"}, optional
             The default is all three.
         propensity : optional
             For all stages, or a list by stage: a formula, the known chance of the +1 arm (a
-            number, or a value for each row), or a dict of each arm's chance. The default is a
-            logistic model on the stage's own terms.
+            number, a value for each row, or ``Known("column")``), or a dict of each arm's chance.
+            The default is a logistic model on the stage's own terms.
         folds : int, default 5
             The estimated rule is judged by patients who had no part in estimating it, against
             optimism. 1 turns that off.
@@ -183,7 +189,7 @@ class Fit(Regime):
 
         `regime` is one regime as in `value`; the default is the estimated one.
         """
-        return regimes.followed(self._fitted, regime)
+        return self._fitted.problem.with_ids(regimes.followed(self._fitted, regime))
 
     def test_tailoring(self) -> pd.DataFrame:
         """Joint Wald tests at each stage, of no treatment effect and of no tailoring."""
@@ -207,7 +213,7 @@ class Fit(Regime):
 
     def patient_rates(self) -> pd.DataFrame:
         """Each patient's misclassification rates."""
-        return diagnostics.patient_rates(self._fitted)
+        return self._fitted.problem.with_ids(diagnostics.patient_rates(self._fitted))
 
     def calibration(self, groups: int = 10) -> pd.DataFrame:
         """The surrogate's observed mean against the one the fit implies, in groups of patients."""
@@ -215,7 +221,8 @@ class Fit(Regime):
 
     def residuals(self, stage: int = 1) -> pd.DataFrame:
         """An earlier stage's pseudo_outcome, fitted value and residual for each patient."""
-        return diagnostics.residuals(self._fitted, self._stage_index(stage))
+        table = diagnostics.residuals(self._fitted, self._stage_index(stage))
+        return self._fitted.problem.with_ids(table)
 
     def nonregularity(self) -> pd.Series:
         """By stage, the share of patients whose blip is not clearly away from 0 (p > 0.001)."""

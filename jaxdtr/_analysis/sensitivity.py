@@ -9,10 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._analysis.diagnosis import describe_failures, status_names, warn_of_failures
-from jaxdtr._analysis.distributions import Distribution
+from jaxdtr._analysis.distributions import Distribution, complement
 from jaxdtr._analysis.fitted import solve
 from jaxdtr._analysis.intervals import Columns, coefficient_table, from_draws, standard_errors, wald
-from jaxdtr._analysis.known_rates import fit_at, problem_with_known_rates, rate_lanes
+from jaxdtr._analysis.known_rates import (
+    fit_at,
+    problem_with_known_rates,
+    rate_lanes,
+    rates_or_accuracies,
+)
 from jaxdtr._analysis.problem import Problem
 from jaxdtr._analysis.regimes import estimated_arms
 from jaxdtr._analysis.report import naive_fit
@@ -27,6 +32,7 @@ from jaxdtr._display.document import Caution, Document, Printable, Section
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._files import PathLike
 from jaxdtr._options import is_number, listing, whole_number
+from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._replicates import Lane
 
 if TYPE_CHECKING:
@@ -111,8 +117,9 @@ class Sensitivity(Printable):
 
     def plot_contour(self, term: str = "Intercept", stage: int | None = None) -> "Figure":
         """One blip term over both rates; the default stage is the last."""
-        blips = blips_only(self.tidy())
-        blips = blips[blips["stage"] == (stage or blips["stage"].max())]
+        blips, last = blips_only(self.tidy()), len(self._problem.study.stages)
+        stage = last if stage is None else whole_number("stage", stage, least=1, most=last)
+        blips = blips[blips["stage"] == stage]
         if term not in set(blips["term"]):
             raise InputError(f"That stage's blip terms are {listing(blips['term'].unique())}.")
         if min(blips["gamma10"].nunique(), blips["gamma01"].nunique()) < 2:
@@ -154,6 +161,8 @@ def sensitivity(
     surrogate: str | Sequence[str],
     gamma10: Sequence[float] | float = 0.0,
     gamma01: Sequence[float] | float = 0.0,
+    specificity: Sequence[float] | float | None = None,
+    sensitivity: Sequence[float] | float | None = None,
     bootstrap: int = 0,
     seed: int = 0,
     executor: Any = None,
@@ -170,6 +179,8 @@ def sensitivity(
         As in `fit`.
     gamma10, gamma01 : float or sequence of float, default 0
         The grid is every pair of them.
+    specificity, sensitivity : float or sequence of float, optional
+        In their place: ``1 - gamma10`` and ``1 - gamma01``. Results show the error rates.
     bootstrap : int, default 0
         Replicates at each point, for percentile intervals. All points share the same resamples.
     seed, executor, checkpoint, chunk_size, progress
@@ -182,11 +193,10 @@ def sensitivity(
     Sensitivity
         A point that the data cannot support is marked and warned of, and stops no other.
     """
-    grid = np.array(
-        list(product(_rate_values("gamma10", gamma10), _rate_values("gamma01", gamma01)))
-    )
+    given = rates_or_accuracies(gamma10, gamma01, specificity, sensitivity)
+    grid = np.array(list(product(*(_rate_values(*pair) for pair in given.items()))))
     count, seed = whole_number("bootstrap", bootstrap), whole_number("seed", seed)
-    problem = problem_with_known_rates(data, stages, surrogate, options)
+    problem = problem_with_known_rates(data, stages, surrogate, options, "bootstrap")
     execution = Execution(executor, checkpoint, chunk_size, progress)
     fits = fit_at(problem, grid, execution)
     if fits["status"].all():
@@ -212,7 +222,7 @@ def _rate_values(name: str, given: Any) -> list[float]:
         drawn = isinstance(given, Distribution)
         hint = " For a distribution of rates, use jaxdtr.bias_analysis." if drawn else ""
         raise InputError(f"{name} must be proportions between 0 and 1, not {given!r}.{hint}")
-    return sorted({float(rate) for rate in rates})
+    return sorted({float(rate if name in RATE_NAMES else complement(rate)) for rate in rates})
 
 
 def _bootstrap(

@@ -1,17 +1,19 @@
 """The options of a fit, checked, and what they ask of the data and of the core."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
+
+import numpy as np
 
 from jaxdtr._analysis import estimator as estimators
 from jaxdtr._analysis.estimator import Estimator, own_parameters
 from jaxdtr._analysis.penalty import Penalty
 from jaxdtr._analysis.rates import Known, Rates, for_readings, pairs_of
-from jaxdtr._data.sample import Request
+from jaxdtr._columns import MissingValues, label_of
+from jaxdtr._data.coded import Request
 from jaxdtr._data.stage import Stage, as_stages
-from jaxdtr._data.values import label_of
 from jaxdtr._errors import InputError
-from jaxdtr._options import one_of, suggestion
+from jaxdtr._options import no_such_option, one_of
 from jaxdtr.core._model import LINEAR, Model
 from jaxdtr.core._rates import RatePair
 
@@ -34,6 +36,8 @@ class Settings:
     covariance: str = "sandwich"
     solver: Any = "newton"
     missing: str = "drop"
+    missing_values: MissingValues = field(default_factory=MissingValues)
+    patient: str | None = None
 
     @property
     def pairs(self) -> tuple[RatePair, ...]:
@@ -80,19 +84,21 @@ class Settings:
             outcomes=(*self.surrogate, *([] if self.outcome is None else [self.outcome])),
             formulas=formulas,
             numbers=(*weights, *self.known_columns.values(), *self.method.columns),
+            weights=self.weights,
             cluster=self.cluster,
+            patient=self.patient,
             positive=self.positive,
             drop_missing=self.missing == "drop",
         )
 
     def changed(self, **changes: Any) -> "Settings":
-        options = {field.name: getattr(self, field.name) for field in fields(self)}
+        options = {each.name: getattr(self, each.name) for each in fields(self)}
         options["rates"] = list(self.rates) if len(self.rates) > 1 else next(iter(self.rates), None)
         return make_settings(**options | changes)
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON values, for a saved regime or a checkpoint."""
-        plain = {field.name: getattr(self, field.name) for field in fields(self)}
+        plain = {each.name: getattr(self, each.name) for each in fields(self)}
         return plain | {
             "stages": [asdict(s) | {"treated": label_of(s.treated)} for s in self.stages],
             "surrogate": list(self.surrogate),
@@ -100,12 +106,15 @@ class Settings:
             "rates": [_describe_rates(rates) for rates in self.rates],
             "penalty": self.penalty and asdict(self.penalty),
             "positive": label_of(self.positive),
+            "missing_values": self.missing_values.described(),
             "solver": self.solver if isinstance(self.solver, str) else "optax",
         }
 
 
 def _describe_rates(rates: Rates) -> dict[str, Any]:
-    return asdict(rates) | {"external": None if rates.external is None else rates.external.tolist()}
+    return asdict(rates) | {
+        "external": None if rates.external is None else np.asarray(rates.external).tolist()
+    }
 
 
 def make_settings(
@@ -116,12 +125,13 @@ def make_settings(
     rates: Any = None,
     penalty: Any = None,
     covariance: str | None = None,
+    missing_values: Any = (),
     **others: Any,
 ) -> Settings:
-    known = [field.name for field in fields(Settings)]
+    known = [each.name for each in fields(Settings)]
     for name in others:
         if name not in known:
-            raise InputError(f"There is no option {name!r}.{suggestion(name, known)}")
+            raise no_such_option(name, known)
     readings = tuple(surrogate) if isinstance(surrogate, list | tuple) else (surrogate,)
     readings = () if surrogate is None else readings
     estimator = _estimator(method, readings, outcome)
@@ -145,6 +155,7 @@ def make_settings(
         rates=for_readings(rates, readings) if estimator.rates else (),
         penalty=penalty,
         covariance=covariance,
+        missing_values=MissingValues.parse(missing_values),
         **others,
     )
     _check(settings)
@@ -170,7 +181,7 @@ def _check(settings: Settings) -> None:
     one_of("good_outcome", settings.good_outcome, (1, 0))
     one_of("covariance", settings.covariance, ("sandwich", "model"))
     one_of("missing", settings.missing, ("drop", "raise"))
-    for name in ("outcome", "weights", "cluster"):
+    for name in ("outcome", "weights", "cluster", "patient"):
         if not isinstance(getattr(settings, name), str | None):
             raise InputError(f"{name} must be the name of a column.")
     if not (hasattr(settings.solver, "init") and hasattr(settings.solver, "update")):

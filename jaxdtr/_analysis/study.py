@@ -8,8 +8,8 @@ import numpy as np
 from jaxdtr._analysis.estimator import own_parameters
 from jaxdtr._analysis.penalty import precision, prior_counts
 from jaxdtr._analysis.settings import Settings
-from jaxdtr._data.formula import Terms, fill_inactive
 from jaxdtr._data.plan import Plan
+from jaxdtr._formulas import Terms, fill_inactive
 from jaxdtr._options import is_number
 from jaxdtr.core._design import Design
 from jaxdtr.core._model import LINEAR, Prior, StageData, Study

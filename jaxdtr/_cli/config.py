@@ -38,7 +38,7 @@ def with_config(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    from jaxdtr._data.delimited import decode
+    from jaxdtr._readers import decode
 
     try:
         return tomllib.loads(decode(path.read_bytes(), None))
@@ -61,6 +61,9 @@ def _convert(context: click.Context, parameter: click.Parameter, value: Any, pat
         )
         return path.parent / converted.expanduser() if isinstance(converted, Path) else converted
 
+    if parameter.name == "missing_value" and isinstance(value, dict):  # {y = [9], age = -99}
+        listed = {name: v if isinstance(v, list) else [v] for name, v in value.items()}
+        value = [f"`{name}`: {each}" for name, values in listed.items() for each in values]
     if parameter.multiple:
         return tuple(map(one, value if isinstance(value, list) else [value]))
     return one(value)

@@ -1,5 +1,7 @@
 """The entry point: the commands, and how errors and warnings reach the user."""
 
+import io
+import sys
 import warnings
 from typing import Any
 
@@ -18,8 +20,18 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
+def _survive_any_text() -> None:
+    """A pipe gets UTF-8, as a file does. Windows would give it a code page of few letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
+
+
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        _survive_any_text()
         with warnings.catch_warnings():
             warnings.simplefilter("always", jaxdtr.AnalysisWarning)
             warnings.showwarning = _show_warning

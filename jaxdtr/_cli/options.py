@@ -66,6 +66,7 @@ study = together(
     click.option(
         "--good-outcome", type=click.IntRange(0, 1), default=1, help="0 if an outcome of 1 is bad."
     ),
+    click.option("--patient", metavar="COLUMN", help="The ID. A repeated patient is refused."),
     click.option("--weights", metavar="COLUMN", help="Sampling or dropout weights."),
     click.option("--cluster", metavar="COLUMN", help="Groups to treat as the independent units."),
     click.option(
@@ -88,10 +89,16 @@ reading = together(
     click.option(
         "--missing-value",
         multiple=True,
-        metavar="VALUE",
-        help="A further value that means missing, such as -99. Repeat for several.",
+        metavar='"[COLUMN:] VALUE"',
+        help='A further value that means missing: -99 anywhere, or "y: 9". Repeat for several.',
     ),
-    click.option("--sheet", metavar="NAME", help="The workbook's sheet."),
+    click.option(
+        "--category",
+        multiple=True,
+        metavar="COLUMN",
+        help='A column in which each spelling is a level, "NA" too. Repeat for several.',
+    ),
+    click.option("--sheet", metavar="NAME", help="The sheet, or the data set of a SAS or R file."),
     click.option(
         "--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names."
     ),

@@ -32,13 +32,13 @@ def recommend(**options: Any) -> None:
     Example:
       jaxdtr recommend regime.json patients.csv --stage 1 --id patient
     """
-    from jaxdtr._data.table import Table
+    from jaxdtr._columns import Table
 
     check_targets([options["output"]], [options["regime"], options["data"]])
-    regime, patients = dtr.load(options["regime"]), study.read(options["data"], options)
+    regime, (patients, _) = dtr.load(options["regime"]), study.read(options["data"], options)
     table = regime.recommend(patients, options["stage"], level=options["level"])
     table["treatment"] = table["treatment"].convert_dtypes(convert_string=False)
-    if name := options["identifier"]:
+    if (name := options["identifier"]) and name != regime.settings.get("patient"):
         identifiers = Table(patients)[name].convert_dtypes(convert_string=False)
         table.insert(0, f"{name}_id" if name in [*table, "row"] else name, identifiers)
     emit(table.rename_axis("row").reset_index(), None, options)

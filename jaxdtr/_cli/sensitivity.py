@@ -25,6 +25,8 @@ from jaxdtr._cli.output import check_targets, emit
     multiple=True,
     help="Values of P(surrogate 0 | truly 1), likewise.",
 )
+@click.option("--specificity", type=flags.Numbers(), multiple=True, help="Or of 1 - gamma10.")
+@click.option("--sensitivity", type=flags.Numbers(), multiple=True, help="Or of 1 - gamma01.")
 @flags.level
 @flags.bootstrap
 @flags.running
@@ -41,11 +43,10 @@ def sensitivity(**given: Any) -> None:
     """
     options = with_config(given)
     check_targets([options["output"]], [options["data"], options["config"]])
-    if not options["gamma10"] and not options["gamma01"]:
+    names = ("gamma10", "gamma01", "specificity", "sensitivity")
+    grid: dict[str, Any] = {name: flags.flatten(options[name]) for name in names if options[name]}
+    if not grid:
         raise click.UsageError("Give the rates to try, as in --gamma10 0,0.05,0.1.")
-    grid: dict[str, Any] = {
-        name: flags.flatten(options[name]) or [0.0] for name in ("gamma10", "gamma01")
-    }
     how = flags.pick(options, "bootstrap", "seed", "checkpoint", "progress")
     result = dtr.sensitivity(**study.arguments(options), **grid, **how)
     match options["table"]:

@@ -15,14 +15,25 @@ from jaxdtr._options import suggestion
 _STAGE_FORM = '"treatment: treatment-free terms | blip terms", such as "a1: x1 + z1 | z1"'
 
 
-def read(path: Path, options: dict[str, Any]) -> Any:
-    from jaxdtr._data.files import read_numbered
+def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
+    """The table, and the missing values that a regime should remember for new patients."""
+    from jaxdtr._columns import MissingValues, Table, blank
+    from jaxdtr._readers import read_numbered
 
-    for value in options["missing_value"]:
-        if re.fullmatch(r"-?[\d.]+(, ?-?[\d.]+)+", value):
+    given = options["missing_value"]
+    for value in given:
+        if re.fullmatch(r"(.*:\s*)?-?[\d.]+(, ?-?[\d.]+)+", value):
             raise click.UsageError(f"Repeat --missing-value for each value in {value}.")
     how = pick(options, "sheet", "header_row", "encoding", "delimiter", "decimal")
-    return read_numbered(path, **how, missing_values=options["missing_value"])
+    frame = read_numbered(path, **how, missing_values=given, categories=options["category"])
+    by_column: dict[str, list[str]] = {}
+    for name, value in filter(None, map(_split_name, given)):
+        # Text such as "note: lost" is a value, unless it starts with a column or ends in a code.
+        if name in Table(frame) or re.fullmatch(r"\D.*: *-?[\d.]+", f"{name}:{value}"):
+            by_column.setdefault(name, []).append(value)
+    missing = MissingValues.parse(by_column)
+    missing.check_columns(Table(frame))
+    return blank(frame, missing), by_column or given
 
 
 def arguments(options: dict[str, Any]) -> dict[str, Any]:
@@ -49,15 +60,18 @@ def arguments(options: dict[str, Any]) -> dict[str, Any]:
         "penalty",
         "pseudo_outcome",
         "missing",
+        "patient",
     )
+    data, missing_values = read(options["data"], options)
     return pick(options, *names) | {
-        "data": read(options["data"], options),
+        "data": data,
+        "missing_values": missing_values,
         "stages": stages,
         "surrogate": list(options["surrogate"]) or None,
     }
 
 
-def _split_treatment(text: str) -> tuple[str, str] | None:
+def _split_name(text: str) -> tuple[str, str] | None:
     match = re.fullmatch(r"\s*(?:`([^`]+)`|([^:]*[^:\s]))\s*:(.*)", text, re.DOTALL)
     return (match[1] or match[2], match[3].strip()) if match else None
 
@@ -74,7 +88,7 @@ def _stage(given: str | dict[str, Any]) -> Stage:
         if "treatment" not in table:
             raise InputError("Each [[stage]] needs a treatment.")
         return Stage(**table)
-    treatment, formulas = _split_treatment(given) or ("", "")
+    treatment, formulas = _split_name(given) or ("", "")
     # A bar inside brackets is an "or", and one inside backticks is part of a name.
     outline = re.sub(r"`[^`]*`", lambda match: "_" * len(match[0]), formulas)
     bars = [
@@ -93,7 +107,7 @@ def _stage(given: str | dict[str, Any]) -> Stage:
 
 def _for_stage(flag: str, text: str, stages: list[Stage]) -> tuple[int, Any]:
     treatments = [stage.treatment.casefold() for stage in stages]
-    treatment, value = _split_treatment(text) or ("", "")
+    treatment, value = _split_name(text) or ("", "")
     if treatment.casefold() not in treatments:
         raise click.UsageError(
             f'Start --{flag} with a stage\'s treatment, as in "{stages[-1].treatment}: {text}".'

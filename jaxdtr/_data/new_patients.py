@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdtr._data import values
+from jaxdtr._columns import Table, encode
 from jaxdtr._data.plan import Plan, missing_by_column
-from jaxdtr._data.table import Table
 from jaxdtr._errors import warn
 
 
@@ -21,7 +20,7 @@ def read_columns(plan: Plan, table: Table, required: Iterable[str]) -> dict[str,
             wanted |= dict.fromkeys(condition.columns)
     for name in wanted:
         if not plan.codings[name].is_treatment:
-            columns[name] = values.encode(table[name], plan.codings[name])
+            columns[name] = encode(table[name], plan.codings[name])
     for index, stage in enumerate(plan.stages):
         if stage.treatment in wanted:
             columns[stage.treatment] = _read_treatment(plan, index, table, columns)
@@ -34,7 +33,7 @@ def _read_treatment(plan: Plan, index: int, table: Table, columns: dict[str, Any
     if stage.eligible and all(name in columns for name in stage.eligible.columns):
         treated = plan.eligible(index, columns, np) != 0
     arms = np.full(len(treated), float(len(plan.arms(index))))
-    arms[treated] = values.encode(table[stage.treatment][treated], plan.codings[stage.treatment])
+    arms[treated] = encode(table[stage.treatment][treated], plan.codings[stage.treatment])
     return arms
 
 

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdtr._data.expression import Expression
-from jaxdtr._data.formula import Columns, Terms
-from jaxdtr._data.values import Coding
+from jaxdtr._columns import Coding
+from jaxdtr._formulas import Columns, Expression, Terms
 
 
 @dataclass(frozen=True)
@@ -52,16 +51,16 @@ def eligibility(
     condition: Expression | None, columns: Columns, codings: Mapping[str, Coding], xp: Any
 ) -> Any:
     """1, 0, or NaN where unknown; a scalar 1 if the stage has no condition."""
-    return xp.asarray(1.0) if condition is None else condition.evaluate(columns, codings, {}, xp)
+    return xp.asarray(1.0) if condition is None else condition.holds(columns, codings, xp)
 
 
 def stage_needs(stage: Any, eligible: Any, rows: Any, xp: Any) -> Iterator[tuple[str, Any]]:
     """Each column that a parsed or learnt stage names, with those of `rows` that need it."""
     for name in stage.eligible.columns if stage.eligible else ():
         yield name, rows & xp.isnan(eligible)
-    for name in (stage.treatment, *stage.treatment_free.columns, *stage.blip.columns):
+    for name in (stage.treatment, *stage.treatment_free.required, *stage.blip.required):
         yield name, rows & (eligible == 1)
-    for name in stage.ineligible.columns if stage.ineligible else ():
+    for name in stage.ineligible.required if stage.ineligible else ():
         yield name, rows & (eligible == 0)
 
 
@@ -79,6 +78,16 @@ def missing_by_column(
 class Plan:
     codings: dict[str, Coding]
     stages: tuple[StagePlan, ...]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        parts = [t for s in self.stages for t in (s.treatment_free, s.blip, s.ineligible) if t]
+        conditions = [stage.eligible for stage in self.stages if stage.eligible]
+        return [*(factor.expression for terms in parts for factor in terms.factors), *conditions]
+
+    def arm(self, index: int, label: Any, what: str) -> int:
+        """The position of the arm that a user names."""
+        return self.codings[self.stages[index].treatment].position(label, what)
 
     def arms(self, index: int) -> tuple[Any, ...]:
         return self.codings[self.stages[index].treatment].levels or ()
@@ -117,8 +126,10 @@ class Plan:
             yield from self.needs(index - 1, columns, rows & (eligible == 0), xp)
 
     def columns_used(self, index: int) -> list[str]:
-        no_rows = dict.fromkeys(self.codings, np.zeros(0))
-        return [name for name, _ in self.needs(index, no_rows, np.zeros(0, bool), np)]
+        stage = self.stages[index]
+        parts = (stage.eligible, stage.treatment_free, stage.blip, stage.ineligible)
+        own = [stage.treatment, *(name for part in parts if part for name in part.columns)]
+        return [*own, *(self.columns_used(index - 1) if stage.inherited else ())]
 
     def matrices(self, index: int, columns: Columns, rows: Any, xp: Any) -> StageMatrices:
         """A stage's matrices; zero outside `rows`."""

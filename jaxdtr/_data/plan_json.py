@@ -1,19 +1,16 @@
 """A plan as JSON values. This is part of the saved-regime format: keep old keys readable."""
 
+from dataclasses import asdict
 from typing import Any
 
-from jaxdtr._data.expression import Expression
-from jaxdtr._data.formula import Factor, Terms
+from jaxdtr._columns import Coding
 from jaxdtr._data.plan import Plan, StagePlan
-from jaxdtr._data.values import Coding
+from jaxdtr._formulas import Expression, Factor, Terms
 
 
 def plan_to_json(plan: Plan) -> dict[str, Any]:
     return {
-        "codings": {
-            name: {"levels": c.levels, "is_treatment": c.is_treatment, "is_flag": c.is_flag}
-            for name, c in plan.codings.items()
-        },
+        "codings": {name: asdict(coding) for name, coding in plan.codings.items()},
         "stages": [
             {
                 "treatment": stage.treatment,
@@ -25,6 +22,7 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
             }
             for stage in plan.stages
         ],
+        "is_legacy": any(expression.is_legacy for expression in plan.expressions),
     }
 
 
@@ -42,17 +40,31 @@ def terms_to_json(terms: Terms) -> dict[str, Any]:
 
 
 def plan_from_json(stored: dict[str, Any]) -> Plan:
+    is_legacy = stored.get("is_legacy", True)  # Format 1 has no such key.
+
+    def expression(source: str) -> Expression:
+        return Expression.parse(source, is_legacy=is_legacy)
+
+    def terms(given: dict[str, Any]) -> Terms:
+        factors = [
+            Factor(expression(f["expression"]), f["state"], _frozen(f["values"]))
+            for f in given["factors"]
+        ]
+        products, names = _frozen(given["products"]), _frozen(given["names"])
+        return Terms(given["formula"], tuple(factors), products, names)
+
+    read_by_words: dict[str, Any] = {"is_binary": True}  # as format 1 did in any numeric column
     codings = {
-        name: Coding(c["levels"] and tuple(c["levels"]), c["is_treatment"], c["is_flag"])
-        for name, c in stored["codings"].items()
+        name: Coding(**read_by_words | {key: _frozen(v) for key, v in coding.items()})
+        for name, coding in stored["codings"].items()
     }
     stages = [
         StagePlan(
             stage["treatment"],
-            _terms_from_json(stage["treatment_free"]),
-            _terms_from_json(stage["blip"]),
-            stage["eligible"] and Expression.parse(stage["eligible"]),
-            stage["ineligible"] and _terms_from_json(stage["ineligible"]),
+            terms(stage["treatment_free"]),
+            terms(stage["blip"]),
+            stage["eligible"] and expression(stage["eligible"]),
+            stage["ineligible"] and terms(stage["ineligible"]),
             tuple(stage["inherited"]),
         )
         for stage in stored["stages"]
@@ -60,10 +72,5 @@ def plan_from_json(stored: dict[str, Any]) -> Plan:
     return Plan(codings, tuple(stages))
 
 
-def _terms_from_json(stored: dict[str, Any]) -> Terms:
-    factors = [
-        Factor(Expression.parse(f["expression"]), f["state"], f["values"] and tuple(f["values"]))
-        for f in stored["factors"]
-    ]
-    products = [tuple((factor, part) for factor, part in pairs) for pairs in stored["products"]]
-    return Terms(stored["formula"], tuple(factors), tuple(products), tuple(stored["names"]))
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

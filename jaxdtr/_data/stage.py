@@ -4,8 +4,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from jaxdtr._errors import InputError
+from jaxdtr._options import names_wrong_keywords
 
 
+@names_wrong_keywords
 @dataclass(frozen=True)
 class Stage:
     """One treatment decision and its working model.
@@ -20,7 +22,8 @@ class Stage:
     blip : str, default "1"
         The tailoring terms, which are multiplied by the treatment.
     treated : optional
-        The arm coded +1. The default is the larger or later value.
+        The arm coded +1, by its label or its code. The default is the last: by number or code, by
+        an ordered category's order, or else by the alphabet.
     eligible : str, optional
         A yes/no column, or a condition such as ``"response == 0"``, for who faced this decision.
         The others stay in the analysis; their treatment and this stage's covariates may be missing.

@@ -13,17 +13,17 @@ from jaxdtr._analysis.estimator import Estimator
 from jaxdtr._analysis.fitted import solve
 from jaxdtr._analysis.intervals import standard_errors
 from jaxdtr._analysis.layout import Layout, layout_of
-from jaxdtr._analysis.problem import check_sample, prepare, records_of
+from jaxdtr._analysis.problem import check_sample, prepare, read_external, records_of
 from jaxdtr._analysis.rates import Rates
 from jaxdtr._analysis.settings import Settings, make_settings
 from jaxdtr._analysis.study import build_study, constants_of
 from jaxdtr._analysis.trial_run import check_estimator
-from jaxdtr._data.formula import Terms
 from jaxdtr._data.plan import Plan
 from jaxdtr._data.plan_json import plan_to_json, terms_to_json
 from jaxdtr._data.sample import read_sample
 from jaxdtr._data.stage import Stage
 from jaxdtr._errors import InputError
+from jaxdtr._formulas import Terms
 from jaxdtr._options import listing
 from jaxdtr._simulation.scenario import EXTERNAL, Scenario, draw_frame
 from jaxdtr.core._design import Design
@@ -108,7 +108,7 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
             raise InputError("A scenario's external table needs one Rates, shared by all readings.")
         if None in (rates.gamma10, rates.gamma01):
             merged["rates"] = replace(rates, external=frame.attrs[EXTERNAL])
-    return make_settings(**merged)
+    return read_external(make_settings(**merged), frame)
 
 
 def make_cells(scenarios: list[Scenario], methods: dict[str, dict[str, Any]] | None) -> list[Cell]:
@@ -135,6 +135,8 @@ def _default_methods(scenario: Scenario, pilot: pd.DataFrame) -> dict[str, dict[
 def _template(
     scenario: Scenario, settings: Settings, pilot: pd.DataFrame
 ) -> tuple[Template, list[float]]:
+    if settings.missing_values or settings.patient:
+        raise InputError("In a simulation, mark what is missing with NaN, and give no patient=.")
     if settings.positive is not None or any(np.ndim(r) for r in settings.rates_by_name.values()):
         raise InputError(
             "In a simulation, code outcomes as 0/1 and give per-patient rates as Known."

@@ -57,7 +57,7 @@ def _records(template: Template, seen: dict[str, jax.Array]) -> Records:
     needs = [
         need for j in range(len(plan.stages)) for need in plan.needs(j, columns, everyone, jnp)
     ]
-    needs += [(name, everyone) for terms in template.terms.values() for name in terms.columns]
+    needs += [(name, everyone) for terms in template.terms.values() for name in terms.required]
     absent = [
         *missing_by_column(needs, columns, jnp).values(),
         *(jnp.isnan(seen[name]) for name in request.numbers),

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._batch.kernel import call
-from jaxdtr._data.limits import MOST_ROWS
 from jaxdtr._data.stage import Stage, as_stages
 from jaxdtr._errors import InputError
+from jaxdtr._limits import MOST_ROWS
 from jaxdtr._options import suggestion, whole_number
 from jaxdtr.core._resample import replicate_key
 

@@ -12,13 +12,14 @@ from jaxdtr._batch.checkpoint import Arrays, Identity
 from jaxdtr._batch.runner import Execution, run
 from jaxdtr._errors import InputError, warn
 from jaxdtr._files import PathLike
-from jaxdtr._options import confidence_level, whole_number
+from jaxdtr._options import confidence_level, names_wrong_keywords, whole_number
 from jaxdtr._simulation.cell import Cell, make_cells, named_methods
 from jaxdtr._simulation.kernel import simulation_job
 from jaxdtr._simulation.results import Simulation
 from jaxdtr._simulation.scenario import Scenario, numeric_parameters
 
 
+@names_wrong_keywords
 def simulate(
     scenario: Scenario | Sequence[Scenario],
     replicates: int = 500,

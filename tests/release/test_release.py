@@ -40,4 +40,5 @@ def test_status_codes_keep_their_numbers():
 def test_numbers(name):
     now = released.flattened(released.ANALYSES[name]())
     for path, before in PINNED["numbers"][name].items():
-        assert now[path] == pytest.approx(before, rel=1e-6, abs=1e-6), path
+        near = [pytest.approx(v, rel=1e-6, abs=1e-6) if isinstance(v, float) else v for v in before]
+        assert now[path] == near, path

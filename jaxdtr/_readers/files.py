@@ -6,23 +6,24 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxdtr._data import cells, delimited, grid
-from jaxdtr._data.table import as_frame, plain
-from jaxdtr._data.values import key_of
+from jaxdtr._columns import VALUE_LABELS, MissingValues, Table, as_frame, label_of
 from jaxdtr._errors import Error, InputError, import_extra, warn
 from jaxdtr._files import PathLike
 from jaxdtr._memory import require_memory
-from jaxdtr._options import listing, one_of, whole_number
+from jaxdtr._options import listing, names_wrong_keywords, one_of, whole_number
+from jaxdtr._readers import cells, delimited, grid, packages
+from jaxdtr._readers.packages import Coded
+from jaxdtr._readers.value_labels import with_labels
 
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_UNREAD = (".zip", ".rds", ".rda", ".rdata", ".json", ".feather", ".numbers")
+_UNREAD = (".zip", ".json", ".feather", ".numbers")
 _BYTES_PER_CHARACTER = 15  # as Python strings
 
 
+@names_wrong_keywords
 def read_table(
     path: PathLike,
     *,
@@ -31,9 +32,10 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    missing_values: Collection[Any] = (),
+    missing_values: Collection[Any] | Mapping[str, Any] = (),
+    categories: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read a table as people save it: CSV or TSV, Excel, Stata, SAS, SPSS or Parquet.
+    """Read a table as people save it: CSV or TSV, Excel, Stata, SAS, SPSS, R or Parquet.
 
     Titles above the header, totals and notes below the table, empty rows and stray spaces are
     passed over. Blanks, ``NA`` and ``.`` are missing. Each option is detected if left out, and is
@@ -42,11 +44,10 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        Its ending gives the format. Excel, SPSS and Parquet need the extra of that name, and
-        SAS transport files the SPSS one.
+        Its ending gives the format. Excel, R and Parquet need the extra of that name.
     sheet : str or int, optional
         A workbook's sheet, by name or by number from 1. The default is the first visible one with
-        data.
+        data. Likewise a data set of a SAS transport file, or a data frame of an R workspace.
     header_row : int, optional
         The row of column names, from 1.
     encoding : str, optional
@@ -54,17 +55,27 @@ def read_table(
     delimiter : str, optional
         One character, or ``"tab"``.
     decimal : {".", ","}, optional
-    missing_values : list, optional
-        Further values that mean missing, in any column, such as ``[-99, "unknown"]``.
+    missing_values : list or dict, optional
+        Further values that mean missing: in any column, as ``[-99, "unknown"]``, or by column, as
+        ``{"y": [9]}``. A labelled value may be given by its code or its label.
+    categories : list of str, optional
+        Columns to read as categories in which each spelling is a level: "AA" and "Aa", "1.1" and
+        "1.10", and "NA".
 
     Returns
     -------
     DataFrame
-        A column is numeric only if all its values are. Stata's and SPSS's value labels replace
-        their codes, as a category in the codes' order. Zero-padded IDs such as 007 stay text.
+        A column is numeric only if all its values are. A column with value labels is a category
+        of them in the codes' order, and answers to its codes too; one with labels on only a few
+        values stays numeric. Zero-padded IDs such as 007 stay text.
     """
-    frame = read_numbered(path, sheet, header_row, encoding, delimiter, decimal, missing_values)
-    return frame.reset_index(drop=True)
+    how = (sheet, header_row, encoding, delimiter, decimal, missing_values, categories)
+    return read_numbered(path, *how).reset_index(drop=True)
+
+
+def frame_of(data: Any) -> pd.DataFrame:
+    """The user's data, given as a frame or as the path of a file."""
+    return read_table(data) if isinstance(data, str | os.PathLike) else as_frame(data)
 
 
 def read_numbered(
@@ -74,7 +85,8 @@ def read_numbered(
     encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
-    missing_values: Collection[Any],
+    missing_values: Any,
+    categories: Collection[str],
 ) -> pd.DataFrame:
     """The table, indexed by the row numbers that the user sees in the file."""
     if not isinstance(path, str | os.PathLike):
@@ -82,8 +94,8 @@ def read_numbered(
     one_of("decimal", decimal, (None, ".", ","))
     if header_row is not None:
         whole_number("header_row", header_row, 1)
-    if isinstance(missing_values, str) or not isinstance(missing_values, Collection):
-        missing_values = [missing_values]
+    missing = MissingValues.parse(missing_values)
+    labels: Mapping[str, Any] = {}
     file = Path(path).expanduser()
     if file.suffix.lower() in _UNREAD:
         raise InputError(f"Cannot read {path}: save the table itself as CSV, Excel or Parquet.")
@@ -92,8 +104,9 @@ def read_numbered(
             signature = opened.read(4)
             if signature in _SPREADSHEET_SIGNATURES:
                 frame = grid.to_frame(_sheet_rows(file, sheet), header_row)
-            elif (typed := _read_typed(file, encoding, missing_values)) is not None:
-                frame = as_frame(typed).set_axis(range(1, len(typed) + 1))
+            elif (coded := _read_coded(file, encoding, sheet)) is not None:
+                frame = as_frame(coded.frame).set_axis(range(1, len(coded.frame) + 1))
+                labels = coded.labels
             else:
                 rows, delimiter = delimited.split(
                     _text(file, signature + opened.read(), encoding), delimiter
@@ -106,7 +119,20 @@ def read_numbered(
     except Exception as error:  # Each format's reader has its own kinds of error.
         reason = getattr(error, "strerror", None) or f"it is damaged or of another format ({error})"
         raise InputError(f"Cannot read {path}: {reason}.") from error
-    frame = cells.typed(frame, decimal, delimiter, missing_values)
+    table = Table(frame)
+    missing.check_columns(table)
+    declared = map(table.position, [categories] if isinstance(categories, str) else categories)
+    for name, own in labels.items():
+        frame[name] = with_labels(frame[name], own, missing.of(name))
+    kept = frame.attrs.get(VALUE_LABELS, {}) | {
+        name: {
+            label_of(code): str(label) for code, label in own.items() if label_of(code) is not None
+        }
+        for name, own in labels.items()
+        if frame[name].dtype != "category"
+    }
+    frame = cells.typed(frame, decimal, delimiter, missing, set(declared))
+    frame.attrs = {VALUE_LABELS: kept} if kept else {}
     if twice := set(frame.columns[frame.columns.duplicated()]):
         warn(f"{path} has duplicate headers: {listing(sorted(twice))}. To use one, rename it.")
     return frame
@@ -120,63 +146,24 @@ def _text(file: Path, raw: bytes, encoding: str | None) -> str:
     return delimited.decode(raw, encoding)
 
 
-def _read_typed(file: Path, encoding: str | None, missing: Collection[Any]) -> pd.DataFrame | None:
+def _read_coded(file: Path, encoding: str | None, sheet: str | int | None) -> Coded | None:
     """Formats that carry their own header and types."""
     match file.suffix.lower():
         case ".dta":
-            return _labelled(*_read_stata(file), missing)
+            return packages.read_stata(file)
         case ".sas7bdat":
-            return pd.read_sas(file, encoding=encoding or "infer")
+            return packages.read_sas(file, encoding)
         case ".xpt":
-            return _read_transport(file, encoding)
+            return packages.read_transport(file, encoding, sheet)
         case ".sav" | ".zsav":
-            reader = import_extra("pyreadstat", "spss", "Reading SPSS files")
-            frame, about = reader.read_sav(file, encoding=encoding)
-            return _labelled(frame, about.variable_value_labels, missing)
+            return packages.read_spss(file, encoding)
+        case ".rds" | ".rda" | ".rdata":
+            return packages.read_r(file, encoding, sheet)
         case ".parquet" | ".pq":
             import_extra("pyarrow", "parquet", "Reading Parquet files")
             frame = pd.read_parquet(file)
-            return frame.reset_index(drop=not any(frame.index.names))
+            return Coded(frame.reset_index(drop=not any(frame.index.names)), {})
     return None
-
-
-def _read_stata(file: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The codes and each column's labels. pandas's own labelling fails on a repeated label."""
-    reader: Any  # The stubs of pandas lack its read method.
-    with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
-        names = getattr(reader, "_lbllist", frame.columns)  # Nothing public names a column's set.
-    return frame, {column: sets.get(name) for column, name in zip(frame, names, strict=True)}
-
-
-def _read_transport(file: Path, encoding: str | None) -> pd.DataFrame:
-    """Not with pandas, which can lose the last rows and reads zero as 5.4e-79."""
-    reader = import_extra("pyreadstat", "spss", "Reading SAS transport files")
-    try:
-        return reader.read_xport(file, encoding=encoding)[0]
-    except UnicodeError:  # The format does not record its encoding.
-        return reader.read_xport(file, encoding="cp1252")[0]
-
-
-def _labelled(
-    frame: pd.DataFrame, labels: Mapping[str, Any], missing: Collection[Any]
-) -> pd.DataFrame:
-    absent = {key_of(value) for value in missing}
-    for name in frame:
-        if names := labels.get(str(name)):
-            gone = [code for code in names if {key_of(code), key_of(names[code])} & absent]
-            frame[name] = _with_labels(frame[name].mask(frame[name].isin(gone)), names)
-    return frame
-
-
-def _with_labels(column: pd.Series, names: Mapping[Any, str]) -> pd.Series:
-    codes = sorted(column.dropna().unique())
-    shown = {code: names.get(code, code) for code in codes}
-    if all(code in names for code in codes):
-        return column.map(shown).astype(pd.CategoricalDtype(list(dict.fromkeys(shown.values()))))
-    # A scale labelled at both ends is a number. A lone label, as 99 "refused", must be reported.
-    is_scale = column.dtype.kind in "iuf" and set(np.diff(codes)) == {1}
-    return column if is_scale and {codes[0], codes[-1]} <= set(names) else column.map(shown)
 
 
 def _sheet_rows(file: Path, sheet: str | int | None) -> grid.Rows:
@@ -187,18 +174,11 @@ def _sheet_rows(file: Path, sheet: str | int | None) -> grid.Rows:
     if sheet is None:
         visible = calamine.SheetVisibleEnum.Visible
         shown = [about.name for about in workbook.sheets_metadata if about.visible == visible]
-        filled = [name for name in shown if workbook.get_sheet_by_name(name).height > 1] or names[
-            :1
-        ]
-        sheet = filled[0]
+        filled = [name for name in shown if workbook.get_sheet_by_name(name).height > 1]
+        sheet = (filled or names)[0]
         if len(filled) > 1:
             warn(
                 f"Reading the first of the sheets {listing(filled)}. Choose with sheet= or --sheet."
             )
-    choices = {str(k): name for k, name in enumerate(names, 1)} | {
-        plain(name): name for name in names
-    }
-    if plain(sheet) not in choices:
-        raise InputError(f"It has no sheet {sheet!r}, only {listing(names)}.")
-    rows = workbook.get_sheet_by_name(choices[plain(sheet)]).to_python(skip_empty_area=False)
-    return dict(enumerate(rows, 1))
+    chosen = workbook.get_sheet_by_name(packages.choose(names, sheet, "sheet"))
+    return dict(enumerate(chosen.to_python(skip_empty_area=False), 1))

@@ -9,8 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdtr._data.table import plain
-from jaxdtr._data.values import MISSING_TEXT
+from jaxdtr._columns import MISSING_TEXT, plain
 from jaxdtr._errors import InputError, warn
 
 _ROWS_SEARCHED = 100

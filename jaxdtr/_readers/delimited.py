@@ -9,8 +9,8 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from jaxdtr._data.limits import MOST_ROWS
 from jaxdtr._errors import InputError
+from jaxdtr._limits import MOST_ROWS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

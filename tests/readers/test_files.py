@@ -9,13 +9,16 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
+import rdata
 from helpers import fit, same_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
+from jaxdtr import _columns as values
 from jaxdtr import _memory
-from jaxdtr._data import delimited, table, values
+from jaxdtr._columns import table
+from jaxdtr._readers import delimited
 
 CLEAN = """age,cost,site,seen,y
 53.5,1262.5,Zürich,yes,1
@@ -226,8 +229,11 @@ def test_one_level_however_it_is_typed():
         ("a.csv", bytes(range(256)), "not text"),
         ("a.xls", "<html><table>", "web page"),
         ("a.xlsx", b"PK\x03\x04 cut short", "damaged"),
-        ("a.rds", "anything", "save the table itself as CSV"),
-        *[(f"a.{end}", CLEAN, "damaged") for end in ("dta", "sav", "xpt", "sas7bdat", "parquet")],
+        ("a.json", "anything", "save the table itself as CSV"),
+        *[
+            (f"a.{end}", CLEAN, "damaged")
+            for end in ("dta", "sav", "xpt", "sas7bdat", "parquet", "rds")
+        ],
     ],
 )
 def test_a_file_that_cannot_be_read(name, content, message):
@@ -273,6 +279,9 @@ WRITERS = {
     "a.xpt": lambda frame, name: pyreadstat.write_xport(frame, name, file_format_version=5),
     "a8.xpt": pyreadstat.write_xport,
     "a.parquet": pd.DataFrame.to_parquet,
+    "a.rds": lambda frame, name: rdata.write_rds(
+        name, frame.astype({"site": object, "seen": object})
+    ),
     "a.xlsx": lambda frame, name: frame.to_excel(name, index=False),
 }
 
@@ -318,7 +327,7 @@ def test_missing_values_that_the_file_declares():
 
 
 def test_parquet_keeps_its_categories_and_index_and_may_hold_lists():
-    dose = pd.Categorical(["high", "low"], ["low", "high"])
+    dose = pd.Categorical(["high", "low"], ["low", "high"], ordered=True)
     columns = {"id": [7, 8], "dose": dose, "visits": [[1, 2], []]}
     pd.DataFrame(columns).set_index("id").to_parquet("a.parquet")
     frame = dtr.read_table("a.parquet")
@@ -330,8 +339,7 @@ def test_parquet_keeps_its_categories_and_index_and_may_hold_lists():
     ("name", "module", "extra"),
     [
         ("a.xlsx", "python_calamine", "excel"),
-        ("a.sav", "pyreadstat", "spss"),
-        ("a.xpt", "pyreadstat", "spss"),
+        ("a.rds", "rdata", "r"),
         ("a.parquet", "pyarrow", "parquet"),
     ],
 )

@@ -1,86 +1,25 @@
-"""Formulas to matrices.
+"""A formula fitted to data, and its matrices.
 
-formulaic parses the terms and decides which categories lose their reference level. It never sees
-the data, so it cannot drop a row, evaluate a factor or recode an unseen level.
+formulaic decides which categories lose their reference level. It never sees the data, so it
+cannot drop a row, evaluate a factor or recode an unseen level.
 """
 
 import math
-import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
 
-from jaxdtr._data.expression import Expression, Placeholders
-from jaxdtr._data.limits import MOST_COLUMNS
-from jaxdtr._data.values import Coding, check_level_count, label_of, position_in
+from jaxdtr._columns import Coding, check_level_count, label_of, position_in
 from jaxdtr._errors import FitError, InputError
-
-Columns = Mapping[str, Any]
-_MOST_CROSSED = 10  # factors in one product, which has 2**10 terms
-
-
-@dataclass(frozen=True)
-class Formula:
-    """A parsed formula: each term is a product of expressions, and the intercept is empty."""
-
-    text: str
-    terms: tuple[tuple[Expression, ...], ...]
-
-    @classmethod
-    def parse(cls, text: str, resolve: Callable[[str], str]) -> "Formula":
-        names = Placeholders(resolve)
-        code = names.hide(text) or "1"
-        _check_operators(text, code)
-        try:
-            parsed = formulaic.Formula(code)
-        except (FormulaicError, SyntaxError, RecursionError) as error:
-            reason = names.show(str(error).splitlines()[0])
-            raise InputError(f"Cannot read the formula {text!r}: {reason}") from error
-        terms = [
-            tuple(Expression.parse(names.show(f.expr, "`")) for f in term.factors if f.expr != "1")
-            for term in parsed
-        ]
-        formula = cls(text, tuple(terms))
-        for expression in formula.expressions:
-            if not expression.columns:
-                raise InputError(f"In the formula {text!r}, {expression.name} uses no column.")
-        return formula
-
-    @property
-    def expressions(self) -> list[Expression]:
-        return list(dict.fromkeys(expression for term in self.terms for expression in term))
-
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for e in self.expressions for name in e.columns))
-
-
-def _check_operators(text: str, code: str) -> None:
-    """Refuse what a formula would read quite differently from how it looks."""
-    outline = re.sub(r""""[^"]*"|'[^']*'""", "", code)
-    while (inner := re.sub(r"\w+\s*\([^()]*\)|\{[^{}]*\}", "f", outline)) != outline:
-        outline = inner
-    if re.search(r"\w\s*\([^()]*\(", outline):  # A call that holds plain brackets.
-        return _check_operators(text, re.sub(r"(\w\s*\([^()]*)\([^()]*\)", r"\1 1", outline))
-    if re.search(r"[~|,]|(?<!\d)\.", outline):
-        raise InputError(
-            f"Write the formula {text!r} as terms joined by '+', with no ~ | , or dot."
-        )
-    if re.search(r"[<>=]|\w\s*\*\*|\b(and|or|not)\b", outline):
-        raise InputError(
-            f"In the formula {text!r}, put a power or a comparison inside I(): I(x**2), I(x > 0)."
-        )
-    powers = [int(power) for power in re.findall(r"\*\*\s*(\d{1,9})", outline)]
-    crossed = max(part.count("*") for part in re.sub(r"\([^()]*\)", "", outline).split("+"))
-    expanded = max(2, outline.count("+") + 1) ** min(math.prod(powers), 64)
-    if crossed > _MOST_CROSSED or expanded > 100 * MOST_COLUMNS:
-        raise InputError(f"The formula {text!r} expands to too many terms. List those you need.")
+from jaxdtr._formulas.expression import Expression
+from jaxdtr._formulas.formula import Formula
+from jaxdtr._formulas.interpreter import Columns
+from jaxdtr._limits import MOST_COLUMNS
 
 
 @dataclass(frozen=True)
@@ -104,6 +43,15 @@ class Terms:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for f in self.factors for name in f.expression.columns))
+
+    @property
+    def required(self) -> list[str]:
+        return list(dict.fromkeys(name for f in self.factors for name in f.expression.required))
+
+    def without(self, positions: Collection[int]) -> "Terms":
+        kept = [k for k in range(len(self.names)) if k not in positions]
+        products, names = (tuple(each[k] for k in kept) for each in (self.products, self.names))
+        return replace(self, products=products, names=names)  # type: ignore[arg-type]
 
     def matrix(self, columns: Columns, codings: Mapping[str, Coding], active: Any, xp: Any) -> Any:
         """The design, with zeros in rows that are not `active`, which may hold anything.
@@ -137,12 +85,18 @@ def _components(factor: Factor, columns: Columns, codings: Any, xp: Any) -> list
 
 
 def learn_terms(
-    formula: Formula, columns: Columns, codings: Mapping[str, Coding], active: np.ndarray
+    formula: Formula,
+    columns: Columns,
+    codings: Mapping[str, Coding],
+    active: np.ndarray,
+    weighted: np.ndarray,
 ) -> Terms:
-    """Learn transforms and levels from the active rows, which must be complete."""
+    """Learn from the active rows, which must be complete. A level needs a `weighted` row."""
     subset = {name: columns[name][active] for name in formula.columns}
     expressions = formula.expressions
-    learnt = [_learn_factor(expression, subset, codings) for expression in expressions]
+    learnt = [
+        _learn_factor(expression, subset, codings, weighted[active]) for expression in expressions
+    ]
     factors, labels = [factor for factor, _ in learnt], [label for _, label in learnt]
     terms = [[expressions.index(expression) for expression in term] for term in formula.terms]
     products: list[tuple[tuple[int, int], ...]] = []
@@ -166,7 +120,7 @@ def learn_terms(
 
 
 def _learn_factor(
-    expression: Expression, columns: Columns, codings: Any
+    expression: Expression, columns: Columns, codings: Any, weighted: np.ndarray
 ) -> tuple[Factor, list[str]]:
     state: dict[str, Any] = {}
     with np.errstate(all="ignore"):
@@ -177,12 +131,15 @@ def _learn_factor(
         return Factor(expression, state, None), suffixes
     values = np.unique(result[np.isfinite(result)]).tolist()
     check_level_count(expression.name, len(values), len(result))
-    labels = [label_of(value) if levels is None else levels[int(value)] for value in values]
     if len(values) < 2:
         message = f"The category {expression.name} has only one level in the rows used. Remove it."
         raise FitError(message, "collinear")
+    values = np.unique(result[np.isfinite(result) & weighted]).tolist()
+    labels = [label_of(value) if levels is None else levels[int(value)] for value in values]
     if expression.reference is not None:
-        first = position_in(labels, expression.reference, f"The reference of {expression.name}")
+        codes = codings[expression.columns[0]].labels if expression.is_column else ()
+        what = f"The reference of {expression.name}"
+        first = position_in(labels, expression.reference, what, codes)
         values.insert(0, values.pop(first))
         labels.insert(0, labels.pop(first))
     return Factor(expression, state, tuple(values)), [f"[{label}]" for label in labels]

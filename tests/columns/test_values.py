@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._data import values
+from jaxdtr import _columns as values
 
 
 def test_incomplete_rows_are_dropped_at_every_stage_and_counted(study):
@@ -137,3 +137,13 @@ def test_numbers_written_as_text_are_read_back_exactly(numbers):
 def test_swapped_outcomes_are_warned_of(study):
     with pytest.warns(dtr.AnalysisWarning, match="swapped"):
         fit(study, surrogate="y", outcome="y_star")
+
+
+@given(
+    st.lists(st.floats(-(2.0**40), 2.0**40, width=32).filter(lambda x: abs(x) > 1e-9), min_size=1)
+)
+def test_a_float32_is_the_shortest_decimal_that_gives_it(numbers):
+    single = pd.Series(numbers, dtype="float32")
+    expected = [float(str(number)) for number in single.to_numpy()]
+    np.testing.assert_allclose(values.numbers(single), expected, rtol=2e-8)
+    np.testing.assert_array_equal(values.numbers(single).astype("float32"), single)

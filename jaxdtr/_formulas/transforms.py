@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import basis_spline, center, natural_cubic_spline, poly, scale
 
-from jaxdtr._data.limits import MOST_BASIS_COLUMNS
 from jaxdtr._errors import InputError
+from jaxdtr._limits import MOST_BASIS_COLUMNS
 
 # Each with the options it takes, in positional order, and those that are always set.
 TRANSFORMS: dict[str, tuple[Any, tuple[str, ...], dict[str, Any]]] = {

@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._data.values import MISSING_TEXT, NUMBER, key_of, label_of
+from jaxdtr._columns import (
+    MISSING_TEXT,
+    NUMBER,
+    MissingValues,
+    Values,
+    as_floats,
+    blank_column,
+    key_of,
+    label_of,
+    plain,
+    spelling,
+)
 from jaxdtr._errors import InputError
 
 _SIGN, _EXPONENT = "[-+\N{MINUS SIGN}]?", r"(?:[eE][-+]?\d+)?"
@@ -15,6 +26,7 @@ _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATI
 _OTHER = {".": ",", ",": "."}
 _EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}([.,])\d{{3}}")  # such as 1,234
 _PADDED = re.compile(r"0\d+")  # such as the ID 007, which must stay as it is written
+_DOTTED = re.compile(r"\d+\.[1-9]\d*")  # such as the site 1.10
 _SHAPE = str.maketrans("23456789", "11111111")
 _EXACT = 2**53  # Floats hold every whole number below this.
 
@@ -42,19 +54,49 @@ def _evident_marks(shapes: set[str]) -> set[str]:
 
 
 def typed(
-    frame: pd.DataFrame, decimal: str | None, delimiter: str | None, missing: Collection[Any]
+    frame: pd.DataFrame,
+    decimal: str | None,
+    delimiter: str | None,
+    missing: MissingValues,
+    categories: Collection[int],
 ) -> pd.DataFrame:
-    """A column becomes numeric only if every value is a number, so that none is lost."""
+    """A column becomes numeric only if every value is a number, so that none is lost.
+
+    The columns at the positions `categories` keep their cells as written.
+    """
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     shapes = [_shapes(column) for column in columns]
     in_file = set().union(*map(_evident_marks, shapes))
-    absent = {key_of(value) for value in missing}
     converted = []
-    for column, own in zip(columns, shapes, strict=True):
-        mark = decimal or _choose_mark(column, own, in_file, delimiter)
-        converted.append(_convert(column, own, mark, absent))
+    for position, (column, own) in enumerate(zip(columns, shapes, strict=True)):
+        declared = missing.of(column.name)
+        if position in categories or isinstance(column.dtype, pd.CategoricalDtype):
+            converted.append(blank_column(_as_category(column), declared))
+        elif _are_dotted_names(column, own):
+            converted.append(blank_column(_as_category(column), ["NA", *declared]).astype(object))
+        else:
+            mark = decimal or _choose_mark(column, own, in_file, delimiter)
+            converted.append(_convert(column, own, mark, {key_of(value) for value in declared}))
     result = pd.DataFrame(dict(enumerate(converted)), index=frame.index)
     return result.set_axis([" ".join(str(name).split()) for name in frame.columns], axis=1)
+
+
+def _as_category(column: pd.Series) -> pd.Series:
+    """Every spelling of missing but NA is taken out."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        cells = [spelling(c) if isinstance(c, str) else label_of(c) for c in column.tolist()]
+        column = pd.Series(cells, column.index, object, column.name).astype("category")
+    gone = [c for c in column.cat.categories if key_of(c) is None and plain(c) != "na"]
+    return column.cat.remove_categories(gone) if gone else column
+
+
+def _are_dotted_names(column: pd.Series, shapes: set[str]) -> bool:
+    """Whether rows are named 1.1 and others 1.10, where a measurement would have one of them."""
+    filled = {shape for shape in shapes if shape.casefold() not in MISSING_TEXT}
+    if not (all(map(_DOTTED.fullmatch, filled)) and any(s.endswith("0") for s in filled)):
+        return False
+    values = Values(column)
+    return bool(values.twins) and values.counts[values.twins].min() > 1
 
 
 def _choose_mark(
@@ -82,9 +124,6 @@ def _choose_mark(
 def _convert(column: pd.Series, shapes: set[str], mark: str | None, absent: set[Any]) -> Any:
     if column.dtype.kind in "mMc":
         return column
-    if isinstance(column.dtype, pd.CategoricalDtype):  # Its order decides the reference level.
-        gone = [level for level in column.cat.categories if key_of(level) in absent | {None}]
-        return column.cat.remove_categories(gone)
     numbers = _plain_numbers(column, shapes, mark)
     if numbers is None:
         try:
@@ -112,7 +151,7 @@ def _plain_numbers(column: pd.Series, shapes: set[str], mark: str | None) -> np.
         if column.dtype.kind == "O":
             numbers = np.array([_float(cell) for cell in column.tolist()], float)
         else:
-            numbers = column.to_numpy(float, na_value=np.nan)
+            numbers = as_floats(column)
     except (TypeError, ValueError):
         return None
     return None if (np.abs(numbers) >= _EXACT).any() else numbers

@@ -1,17 +1,27 @@
 """Finding columns in the user's table, which is never changed."""
 
-import unicodedata
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._data.limits import MOST_ROWS
+from jaxdtr._columns.labels import plain
+from jaxdtr._columns.values import VALUE_LABELS
 from jaxdtr._errors import InputError
+from jaxdtr._limits import MOST_ROWS
 from jaxdtr._options import listing, suggestion
 
 _ROWS_SEARCHED = 50
+# Another language's habits, which look like the name of a column.
+_HABITS = {
+    r"(^| )(AND|OR|NOT|IN)( |$)": "Write and, or, not and in with small letters.",
+    r"(?i) (eq|ne|gt|ge|lt|le) ": "Compare with == != < <= > or >=.",
+    r"^(NA|NaN|NULL|None)$": "Test for a missing value with is.na(column).",
+    r"^i\.": "Write a category as C(column).",
+    r"^c\.": "A number needs no prefix.",
+}
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -28,8 +38,8 @@ def as_frame(data: Any) -> pd.DataFrame:
             raise InputError(f"The data must be columns of equal length: {error}.") from error
     else:
         raise InputError(
-            f"The data must be a pandas or Polars DataFrame, not {type(data).__name__}. "
-            "Read a file with jaxdtr.read_table."
+            "The data must be a pandas or Polars DataFrame, or the path of a file, not "
+            f"{type(data).__name__}."
         )
     if len(frame) > MOST_ROWS:
         raise InputError(f"The data have {len(frame):,} rows; the limit is {MOST_ROWS:,}.")
@@ -38,13 +48,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def _from_polars(series: Any) -> Any:
     if type(series.dtype).__name__ == "Enum":
-        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+        return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
     return series.to_numpy()
-
-
-def plain(text: Any) -> str:
-    """Text without the differences that people do not mean: case, spaces and Unicode forms."""
-    return " ".join(unicodedata.normalize("NFKC", str(text)).split()).casefold()
 
 
 class Table:
@@ -52,24 +57,32 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self.frame = as_frame(data)
-        self._headers = [str(header) for header in self.frame.columns]
-        self._plain = [plain(header) for header in self._headers]
+        self.headers = [str(header) for header in self.frame.columns]
+        self._plain = [plain(header) for header in self.headers]
         self._names: dict[int, str] = {}
 
     def __contains__(self, name: str) -> bool:
         return plain(name) in self._plain
 
     def __getitem__(self, name: str) -> pd.Series:
-        return self.frame.iloc[:, self._position(name)].rename(name)
+        return self.at(self.position(name), name)
+
+    def at(self, position: int, name: str | None = None) -> pd.Series:
+        """A column under this name, with its value labels."""
+        name = self.headers[position] if name is None else name
+        series = self.frame.iloc[:, position].rename(name)
+        labels = self.frame.attrs.get(VALUE_LABELS, {}).get(self.headers[position])
+        series.attrs = {VALUE_LABELS: {name: labels}} if labels else {}
+        return series
 
     def name(self, name: str) -> str:
         """One name for a column, however it is spelt: the first spelling asked for."""
-        return self._names.setdefault(self._position(name), name)
+        return self._names.setdefault(self.position(name), name)
 
-    def _position(self, name: str) -> int:
+    def position(self, name: str) -> int:
         if not isinstance(name, str):
             raise InputError(f"A column is given by its name, not by {type(name).__name__}.")
-        found = [k for k, header in enumerate(self._headers) if header == name]
+        found = [k for k, header in enumerate(self.headers) if header == name]
         found = found or [k for k, header in enumerate(self._plain) if header == plain(name)]
         if not found:
             raise InputError(f"The data have no column {name!r}.{self._hint(name)}")
@@ -82,6 +95,9 @@ class Table:
 
     def _hint(self, name: str) -> str:
         """The name may be in a cell: of a header taken for data, or a level left unquoted."""
+        for pattern, advice in _HABITS.items():
+            if re.search(pattern, name):
+                return f" {advice}"
         cells = self.frame.head(_ROWS_SEARCHED).to_numpy(object)
         found = [at for at, cell in np.ndenumerate(cells) if plain(cell) == plain(name)]
         if [row for row, _ in found] == [0]:
@@ -90,5 +106,5 @@ class Table:
                 "in the file with read_table(header_row=...) or --header-row."
             )
         if found:
-            return f" It is a value of {self._headers[found[0][1]]!r}; a value needs quotes."
-        return suggestion(name, self._headers) or f" The columns: {listing(self._headers, 20)}."
+            return f" It is a value of {self.headers[found[0][1]]!r}; a value needs quotes."
+        return suggestion(name, self.headers) or f" The columns: {listing(self.headers, 20)}."

@@ -4,13 +4,12 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUIET, STAGES, blips, close, estimates, fit, same_fit
+from helpers import QUIET, STAGES, close, design, estimates, fit, same_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._data.formula import Formula
-from jaxdtr._data.sample import Request, read_sample
+from jaxdtr._formulas import Formula
 
 
 @pytest.fixture
@@ -19,14 +18,6 @@ def data(study):
         site=np.resize(["north", "south", "west"], 2000),
         age=50 + 8 * study["x1"],
         k=study.index % 4,
-    )
-
-
-def design(data, formula):
-    sample = read_sample(data, Request((dtr.Stage("a2", formula),), ("y_star",)))
-    terms = sample.plan.stages[0].treatment_free
-    return pd.DataFrame(
-        terms.matrix(sample.columns, sample.plan.codings, sample.kept, np), columns=terms.names
     )
 
 
@@ -138,10 +129,10 @@ def test_no_factor_reaches_eval(data, monkeypatch):
     assert evaluated == []
 
 
-@given(st.text("xz12 +-*:/()`'\",.^=<I[]{}", max_size=12))
+@given(st.text("xz12 +-*:/()`'\",.^=<I[]{}&|!~%c", max_size=12))
 def test_any_text_parses_or_gets_our_error(text):
     try:
-        assert isinstance(Formula.parse(text, str).columns, list)
+        assert isinstance(Formula.parse(text).columns, list)
     except dtr.InputError as error:
         assert str(error)  # noqa: PT017
 
@@ -192,14 +183,3 @@ def test_the_log_of_zero_is_an_error(data):
 def test_text_of_any_dtype_is_a_category(data, dtype):
     stage = dtr.Stage("a2", "site")
     close(estimates(fit(data.astype({"site": dtype}), stage)), estimates(fit(data, stage)), 1e-12)
-
-
-def test_comparing_an_earlier_treatment_with_its_arm(study):
-    data = study.assign(a1=(study["a1"] + 1) // 2)
-
-    def result(term):
-        return fit(data, [STAGES[0], dtr.Stage("a2", "x1", term)])
-
-    close(blips(result("I(a1 == '0')")), blips(result("I(a1 == -1)")), 1e-12)
-    with pytest.raises(dtr.InputError, match="Quote the arm"):
-        result("I(a1 == 0)")

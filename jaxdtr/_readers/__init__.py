@@ -1,0 +1,6 @@
+"""A file to a table."""
+
+from jaxdtr._readers.delimited import decode
+from jaxdtr._readers.files import frame_of, read_numbered, read_table
+
+__all__ = ["decode", "frame_of", "read_numbered", "read_table"]
