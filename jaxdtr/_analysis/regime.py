@@ -13,7 +13,7 @@ from jaxdtr._analysis.decisions import arm_effects, half_difference, leading_pai
 from jaxdtr._analysis.intervals import Columns, coefficient_table, standard_errors, wald
 from jaxdtr._analysis.summary import stage_sections
 from jaxdtr._analysis.words import rule_in_words
-from jaxdtr._columns import MissingValues, Table, blank
+from jaxdtr._columns import MissingValues, Table, blank, label_of
 from jaxdtr._data.new_patients import complete_rows, read_columns
 from jaxdtr._data.rank import check_finite
 from jaxdtr._display.document import Document, Printable
@@ -193,10 +193,23 @@ class Regime(Printable):
         """Write the regime as versioned JSON, for `load`. It holds no patient's row."""
         storage.write(path, self._contents, self.rates)
 
+    @property
+    def _exact_categories(self) -> list[str]:
+        """The columns with a level, such as "NA" or "1.10", that plain reading would lose."""
+        return [
+            name
+            for name, coding in self._contents.plan.codings.items()
+            if any(
+                isinstance(level, str) and label_of(level) != level for level in coding.levels or ()
+            )
+        ]
+
     def _table(self, data: Any) -> Table:
         settings = self._contents.settings
         missing = MissingValues.parse(settings.get("missing_values"))
-        return Table(blank(frame_of(data), missing, spare=settings.get("patient")))
+        return Table(
+            blank(frame_of(data, self._exact_categories), missing, spare=settings.get("patient"))
+        )
 
     def _wald(self, level: float) -> Columns:
         return wald(self._contents.values, standard_errors(self._contents.covariance), level)

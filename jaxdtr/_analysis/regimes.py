@@ -1,5 +1,7 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from jaxdtr._analysis.diagnosis import status_names
 from jaxdtr._analysis.fitted import Fitted, attempt
 from jaxdtr._analysis.problem import Problem
 from jaxdtr._analysis.regime import Regime
-from jaxdtr._columns import Table, encode
+from jaxdtr._columns import Table, Values, encode
 from jaxdtr._errors import FitError, InputError
 from jaxdtr.core import Status
 
@@ -99,8 +101,8 @@ def _advice(problem: Problem, index: int, rule: Any, patients: pd.DataFrame) -> 
     later = [stage.treatment for stage in settings.stages[index:]]
     hidden = {table.position(name) for name in (*later, *settings.request.outcomes)}
     try:
-        return rule(
-            patients.iloc[:, [k for k in range(patients.shape[1]) if k not in hidden]].copy()
+        return _by_labels_or_codes(
+            rule, patients.iloc[:, [k for k in range(patients.shape[1]) if k not in hidden]].copy()
         )
     except (KeyError, AttributeError, NameError, InputError) as error:
         for name in (table.headers[k] for k in sorted(hidden)):
@@ -111,6 +113,38 @@ def _advice(problem: Problem, index: int, rule: Any, patients: pd.DataFrame) -> 
                     "treatment, a later one or an outcome."
                 ) from error
         raise
+
+
+def _by_labels_or_codes(rule: Any, patients: pd.DataFrame) -> Any:
+    """To pandas a labelled column is its labels, and ``== 1`` is never true of it.
+
+    A rule that fails on the labels, or answers the same when they are hidden, is given the codes.
+    """
+    table = Table(patients)
+    columns = {k: table.at(k) for k in range(patients.shape[1])}
+    labelled = {
+        k: s for k, s in columns.items() if s.dtype == "category" and Values(s).value_labels
+    }
+
+    def answer(change: Callable[[pd.Series], Any]) -> Any:
+        changed = patients.copy()
+        for position, series in labelled.items():
+            changed.isetitem(position, change(series))
+        return rule(changed)
+
+    def codes(series: pd.Series) -> pd.Series:
+        return series.astype(object).map(lambda cell: getattr(cell, "codes", [cell])[0])
+
+    try:
+        found = rule(patients.copy())
+    except TypeError:
+        return answer(codes) if labelled else rule(patients)
+    with suppress(Exception):  # Whatever the rule cannot do without its labels, it used them.
+        if labelled and np.array_equal(
+            found, answer(lambda s: s.cat.rename_categories("{}?".format))
+        ):
+            return answer(codes)
+    return found
 
 
 def given_arms(problem: Problem, index: int) -> np.ndarray:

@@ -9,11 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._columns import Coding, Values, outcomes, plain
-from jaxdtr._errors import FitError, InputError
+from jaxdtr._errors import FitError, InputError, warn
 from jaxdtr._options import listing
 
 _CELLS = ("true_negative", "false_positive", "false_negative", "true_positive")
-_SIDES = (r"\b(neg|negative|absent|no)\b|(\D0|-)$", r"\b(pos|positive|present|yes)\b|(\D1|\+)$")
+_SIDES = (
+    r"\b(neg|negative|absent|no|not)\b|^non|(\D0|-)$",
+    r"\b(pos|positive|present|yes)\b|(\D1|\+)$",
+)
+_TRUTH_WORDS = r"\b(true|truth|gold|verified|disease|reference)\b"
+_READING_WORDS = r"\b(surrogate|test|reading|report(ed)?|observed)\b"
 
 
 def checked_table(given: Any) -> np.ndarray | pd.DataFrame:
@@ -48,12 +53,19 @@ def by_labels(
     table: pd.DataFrame, truth: pd.Series | None, reading: pd.Series, positive: Any
 ) -> np.ndarray:
     """The counts in order, with labels read as the study's own columns are."""
-    is_turned = plain(table.index.name) == plain(reading.name) != plain(table.columns.name)
-    if is_turned or (truth is not None and plain(table.columns.name) == plain(truth.name)):
+    if _names_truth(table.columns, truth, reading) > _names_truth(table.index, truth, reading):
         table = table.T
     own = [reading] if truth is None else [truth, reading]
     rows, columns = _order(table.index, own, positive), _order(table.columns, own[::-1], positive)
     return np.asarray(checked_table(table.to_numpy(float)[np.ix_(rows, columns)]))
+
+
+def _names_truth(axis: pd.Index, truth: pd.Series | None, reading: pd.Series) -> int:
+    """Positive if a side of the table says that it is the truth, and negative if the reading."""
+    roles = {plain(reading.name): -1} | ({} if truth is None else {plain(truth.name): 1})
+    text = plain(" ".join(map(str, [axis.name, *axis]))).replace("_", " ")
+    by_words = bool(re.search(_TRUTH_WORDS, text)) - bool(re.search(_READING_WORDS, text))
+    return roles.get(plain(axis.name), by_words)
 
 
 def _order(axis: pd.Index, study: list[pd.Series], positive: Any) -> list[int]:
@@ -63,10 +75,12 @@ def _order(axis: pd.Index, study: list[pd.Series], positive: Any) -> list[int]:
     for meanings in _meanings(axis, study, positive):
         if sorted(meanings) == [0, 1]:
             return [meanings.index(0), meanings.index(1)]
-    raise InputError(
-        f"The external table has the labels {listing(axis.tolist())}, and nothing says which means "
-        "1. Label it as the study's outcomes are, or with 0 and 1."
-    )
+    unclear = f"Of the external table's {listing(axis.tolist())}, nothing says which means 1."
+    remedy = "Label it as the study's outcomes are, or with 0 and 1."
+    if axis.is_monotonic_increasing:  # as a crosstab sorts them, so their order tells nothing
+        raise InputError(f"{unclear} {remedy}")
+    warn(f"{unclear} {axis[1]!r} is taken to, being second. {remedy}")
+    return [0, 1]
 
 
 def _meanings(axis: pd.Index, study: list[pd.Series], positive: Any) -> Iterator[list[Any]]:
@@ -79,7 +93,6 @@ def _meanings(axis: pd.Index, study: list[pd.Series], positive: Any) -> Iterator
         if labels is not None:
             with suppress(InputError):
                 yield outcomes(columns | {"table": pd.Series(labels)}, positive)["table"].tolist()
-    yield [
-        next((k for k, side in enumerate(_SIDES) if re.search(side, plain(label))), -1)
-        for label in axis
-    ]
+    is_zero, is_one = ([bool(re.search(side, plain(label))) for label in axis] for side in _SIDES)
+    yield [int(not zero) for zero in is_zero]
+    yield [int(one) for one in is_one]

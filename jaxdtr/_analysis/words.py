@@ -57,7 +57,8 @@ def cut_off(plan: Plan, index: int, blip: np.ndarray, tailoring: np.ndarray) -> 
 def _glossary(plan: Plan, index: int) -> list[str]:
     """What a reader needs to apply the rule by hand."""
     terms, notes = plan.stages[index].blip, []
-    for name in terms.columns:
+    as_numbers = (f.expression for f in terms.factors if not f.expression.is_logical)
+    for name in dict.fromkeys(name for each in as_numbers for name in each.columns):
         coding = plan.codings[name]
         if (
             coding.is_treatment

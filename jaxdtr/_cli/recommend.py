@@ -36,6 +36,10 @@ def recommend(**options: Any) -> None:
 
     check_targets([options["output"]], [options["regime"], options["data"]])
     regime, (patients, _) = dtr.load(options["regime"]), study.read(options["data"], options)
+    if exact := [name for name in regime._exact_categories if name in Table(patients)]:
+        patients, _ = study.read(
+            options["data"], options | {"category": [*options["category"], *exact]}
+        )
     table = regime.recommend(patients, options["stage"], level=options["level"])
     table["treatment"] = table["treatment"].convert_dtypes(convert_string=False)
     if (name := options["identifier"]) and name != regime.settings.get("patient"):

@@ -15,7 +15,7 @@ from jaxdtr._columns.labels import (
     spelling,
     truth_of,
 )
-from jaxdtr._columns.missing import MissingValues, blank, blank_column, is_declared
+from jaxdtr._columns.missing import MissingValues, blank, blank_column, is_declared, without_levels
 from jaxdtr._columns.numbers import as_floats, numbers
 from jaxdtr._columns.table import Table, as_frame
 from jaxdtr._columns.values import VALUE_LABELS, Values, check_level_count
@@ -51,4 +51,5 @@ __all__ = [
     "spelling",
     "treatment_coding",
     "truth_of",
+    "without_levels",
 ]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _DATE = re.compile(
 )
 # What codebooks use for "no answer": 9, 98, 777, -99, 999.9 and their kin.
 _SENTINEL = re.compile(r"-?(9+[6-9]|7{2,}|8{2,}|9+(\.9+)?)|-[178]")
+_MOST_CODES = 6  # at each end of a column's values
 _LEAST_GAP = 0.5  # from a code to the other values, as a share of their range
 _GAP_OVER_STEP = 3.0  # and as a multiple of the widest gap among them
 _LONE_GAP = 2.0  # for a code that is in one row only
@@ -103,25 +105,30 @@ def doubts(series: pd.Series, coding: Coding) -> Iterator[str]:
 def _sentinels(column: np.ndarray) -> Iterator[tuple[float, int, tuple[float, float]]]:
     """Each code for missing that lies apart from the rest, its count, and the rest's range."""
     distinct, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    size = len(distinct)
+    ends = {*range(min(_MOST_CODES, size)), *range(max(size - _MOST_CODES, 0), size)}
+    codes = [k for k in sorted(ends) if _SENTINEL.fullmatch(f"{distinct[k]:.15g}")]
 
-    def codes_at(end: np.ndarray) -> int:
-        is_code = [bool(_SENTINEL.fullmatch(f"{value:.15g}")) for value in end[:4]]
-        return [*is_code, False].index(False)
+    def found_in(outside: range, rest: np.ndarray) -> list[int]:
+        if not (inside := [k for k in codes if k in outside]):
+            return []
+        spread, nearest = rest[-1] - rest[0], distinct[outside][-1 if outside[0] == 0 else 0]
+        gap = max(rest[0] - nearest, nearest - rest[-1])
+        is_far = gap > _LEAST_GAP * spread and gap > _GAP_OVER_STEP * np.diff(rest).max()
+        is_impossible = nearest < 0 <= rest[0] and len(rest) > 4 * _FEW
+        return [
+            k
+            for k in inside
+            if (counts[k] > 1 and (is_far or (is_impossible and distinct[k] < -1)))
+            or (abs(distinct[k]) > 90 and gap > _LONE_GAP * spread and len(rest) > 2 * len(outside))
+        ]
 
-    # Of a run such as 7, 8, 9, 99, only those beyond the widest gap are in question.
-    steps = np.diff(distinct)
-    below, above = (
-        int(np.argmax(gaps[:run])) + 1 if 0 < run < len(distinct) else 0
-        for run, gaps in ((codes_at(distinct), steps), (codes_at(distinct[::-1]), steps[::-1]))
-    )
-    rest = distinct[below : len(distinct) - above]
-    if len(rest) < 2:
-        return
-    spread, step = rest[-1] - rest[0], np.diff(rest).max()
-    for k in (*range(below), *range(len(distinct) - above, len(distinct))):
-        gap = max(rest[0] - distinct[k], distinct[k] - rest[-1])
-        is_far = gap > _GAP_OVER_STEP * step and gap > _LEAST_GAP * spread
-        is_impossible = distinct[k] < -1 and rest[0] >= 0 and len(rest) > _FEW
-        is_glaring = abs(distinct[k]) > 90 and gap > _LONE_GAP * spread
-        if is_glaring or (counts[k] > 1 and (is_far or is_impossible)):
-            yield float(distinct[k]), int(counts[k]), (rest[0], rest[-1])
+    # Codes come in families, such as -99 and -66, so several values at each end are tried.
+    for below, above in sorted(product(range(_MOST_CODES + 1), repeat=2), key=sum, reverse=True):
+        rest = distinct[below : max(size - above, 0)]
+        sides = [side for side in (range(below), range(size - above, size)) if side]
+        is_minority = bool(sides) and len(rest) >= max(2, below + above)
+        if is_minority and all(found := [found_in(side, rest) for side in sides]):
+            for k in (k for side in found for k in side):
+                yield float(distinct[k]), int(counts[k]), (rest[0], rest[-1])
+            return

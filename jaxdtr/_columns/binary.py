@@ -40,7 +40,7 @@ def binary(
     coding = _coding(values)
     levels, codes = coding.levels or (), coding.numbers() or []
     has_gap = bool(MISSING_CODES & {*codes, *map(key_of, levels)})
-    is_answered = not (coding.labels and any(map(means_missing, levels)))
+    is_answered = set(codes) == {0, 1} or not (coding.labels and any(map(means_missing, levels)))
     wanted = next((found for found in map(coding.find, positive) if found is not None), None)
     truths = coding.truths() if levels else []
     if wanted is not None and len(levels) <= 2:
@@ -48,6 +48,7 @@ def binary(
             truths = [float(k == wanted) for k in range(len(levels))]
     elif truths is None and positive and len(levels) == 1:
         truths = [0.0]
+    is_answered |= wanted is not None and means_missing(levels[wanted])
     if truths is None or not is_answered:
         raise InputError(_explain(values, coding, has_gap or not is_answered, positive, remedy))
     by_key = dict(zip(map(key_of, levels), truths, strict=True))

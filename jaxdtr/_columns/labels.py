@@ -16,9 +16,12 @@ _TRUTH = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 _INITIALS = {"y": 1.0, "t": 1.0, "n": 0.0, "f": 0.0}
 _MOST_DIGITS = 300  # Past this, a whole number does not fit in a float.
 _NO_ANSWER = re.compile(
-    r"\b(refus(ed|al)|missing|unknown|(don.?t|do not|doesn.?t) know|dk|no answer"
-    r"|not (known|applicable|answered|asked|ascertained|available|done|recorded|reported|stated)"
-    r"|declined to|prefers? not to|inapplicable|lost to follow.?up)\b|^(n/?a|declined|skipped)$"
+    r"(refused|refusal|declined|prefers? not|(would )?rather not)( to)?( answer| say| respond)?"
+    r"|(system |data )?missing( data| value)?|unknown|undetermined|unsure|not sure"
+    r"|(i )?(don.?t|do not|doesn.?t|does not) (know|remember|apply)|dk|na|nap|niu|inapplicable"
+    r"|no (answer|response|data)|(\w+ )?skip(ped)?|lost to follow.?up|not in universe"
+    r"|not (known|applicable|answered|asked|ascertained|available|collected|done|recorded"
+    r"|reported|stated|tested)"
 )
 
 Key = float | str
@@ -93,4 +96,5 @@ def truth_of(values: Any) -> list[float] | None:
 
 def means_missing(label: Any) -> bool:
     """Whether a value label says that there is no answer, as "Refused" does."""
-    return bool(_NO_ANSWER.search(plain(label)))
+    parts = re.split(r"[/,;()]| or ", plain(label).replace("n/a", "na"))
+    return any(_NO_ANSWER.fullmatch(part.strip(" .-")) for part in parts)

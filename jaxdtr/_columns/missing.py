@@ -94,5 +94,11 @@ def blank_column(series: pd.Series, declared: Collection[Any]) -> pd.Series:
         gone = values.spread(hit) == 1
         if values.has_category_type:
             levels = [cell for cell, is_hit in zip(values.cells, hit, strict=True) if is_hit]
-            return series.cat.remove_categories(levels) if levels else series
+            return without_levels(series, levels)
     return series.mask(gone) if gone.any() else series
+
+
+def without_levels(series: pd.Series, gone: Collection[Any]) -> pd.Series:
+    """Pandas's own remove_categories would sort those that are left."""
+    levels = series.cat.categories
+    return series.cat.set_categories(levels[~levels.isin(list(gone))]) if len(gone) else series

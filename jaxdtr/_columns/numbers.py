@@ -17,7 +17,7 @@ _LARGEST_EXACT_POWER = 22  # of ten, in float64
 def as_floats(series: pd.Series) -> np.ndarray:
     """In float64. A float32 is the decimal that it stands for: 5.7, and not 5.6999998."""
     widened = series.to_numpy(float, na_value=np.nan)
-    if series.dtype.kind != "f" or series.dtype.itemsize != 4:  # type: ignore[union-attr]
+    if "float32" not in str(series.dtype).lower() and str(series.dtype) != "float[pyarrow]":
         return widened
     result = widened.copy()
     left = np.flatnonzero(np.isfinite(widened) & (widened != 0))

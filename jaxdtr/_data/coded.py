@@ -119,7 +119,7 @@ class CodedTable:
 
     def _read_covariates(self) -> None:
         parts: list[ParsedStage | Formula] = [*self.stages, *self.formulas.values()]
-        expressions = [expression for part in parts for expression in part.expressions]
+        expressions = self.expressions = [each for part in parts for each in part.expressions]
         self.categories = {name for e in expressions for name in e.categories}
         valued = {name for e in expressions for name in e.valued}
         flags = {s.eligible.columns[0] for s in self.stages if s.eligible and s.eligible.is_column}

@@ -13,9 +13,9 @@ _SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
 
 
 def check_later_treatments(
-    stages: Sequence[Any], columns: Mapping[str, np.ndarray]
+    stages: Sequence[Any], columns: Mapping[str, np.ndarray], eligible: Sequence[np.ndarray]
 ) -> Iterator[str]:
-    for earlier, stage in pairwise(stages):
+    for (earlier, stage), faced in zip(pairwise(stages), eligible[1:], strict=True):
         reached = ~np.isnan(columns[earlier.treatment])
         absent = int((reached & np.isnan(columns[stage.treatment])).sum())
         if absent < _SUSPICIOUS_SHARE * reached.sum():
@@ -26,8 +26,11 @@ def check_later_treatments(
             if stage.eligible is None
             else "Check that eligible= is false, not blank, for those who did not face it."
         )
+        what = f"Treatment {stage.treatment!r}"
+        if 2 * (reached & np.isnan(faced)).sum() > absent:
+            what = f"The condition {stage.eligible.name}"
         message = (
-            f"Treatment {stage.treatment!r} is missing in {absent:,} of {reached.sum():,} rows, "
+            f"{what} is missing in {absent:,} of {reached.sum():,} rows, "
             f"and dropping them can bias the earlier stages. {remedy}"
         )
         if absent >= _REFUSED_SHARE * reached.sum():

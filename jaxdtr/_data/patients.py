@@ -9,9 +9,11 @@ import pandas as pd
 from jaxdtr._columns import Table, groups, label_of, plain
 from jaxdtr._errors import InputError
 
-_ID_NAME = re.compile(
-    r"(record|patient|pat|pt|p|subject|subj|usubj|participant|person)?id|patient|subject|participant|seqn"
+_PATIENT = re.compile(
+    r"(patient|pat|pt|subject|subj|usubj|participant|person)(id|no|num|number)?|pid|mrn|seqn"
 )
+_RECORD = re.compile(r"(record|study)?id")  # which may also number the rows, or name a study
+_MOST_VISITS = 30  # on average
 _FEWEST_IDS = 10  # A column with fewer values names something else, whatever it is called.
 _REMEDY = "jaxdtr needs a row for each patient, with a column for each stage's treatment"
 
@@ -26,19 +28,29 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
         if repeats := _repeats(table[patient], codes):
             raise InputError(f"{repeats}, but {_REMEDY}.")
         return
-    found = {}
+    found, is_cleared = [], False
     for position, header in enumerate(table.headers):
-        if _ID_NAME.fullmatch(re.sub(r"[\W_]", "", plain(header))):
-            try:
-                codes = groups(table.at(position))
-            except InputError:  # Lists, in a column that the analysis does not use.
-                continue
-            if len(np.unique(codes)) >= min(_FEWEST_IDS, len(codes) / 4):
-                found[plain(header)] = _repeats(table.at(position), codes)
-    # A site's own numbers repeat between sites, which is no matter if another ID does not.
-    if found and all(found.values()) and plain(cluster) not in found:
+        name = re.sub(r"[\W_]", "", plain(header))
+        if not (_PATIENT.fullmatch(name) or _RECORD.fullmatch(name)):
+            continue
+        try:
+            codes = groups(table.at(position))
+        except InputError:  # Lists, in a column that the analysis does not use.
+            continue
+        fewest = (
+            len(codes) / _MOST_VISITS if name == "studyid" else min(_FEWEST_IDS, len(codes) / 4)
+        )
+        if cluster is not None:  # A site may number its own patients from 1.
+            codes = codes * len(codes) + np.nan_to_num(groups(table[cluster]))
+        repeats = _repeats(table.at(position), codes)
+        is_cleared |= plain(header) == plain(cluster) or bool(
+            not repeats and _PATIENT.fullmatch(name)
+        )
+        if repeats and table.at(position).nunique() >= fewest:
+            found.append(repeats)
+    if found and not is_cleared:
         yield (
-            f"{next(iter(found.values()))}. If these are visits, errors will be too small: "
+            f"{found[0]}. If these are visits, errors will be too small: "
             f"{_REMEDY}. If they are groups of patients, name the column as the cluster."
         )
 

@@ -3,9 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
-import pandas as pd
-
 from jaxdtr._columns import Values, doubts, key_of, plain, truth_of
 from jaxdtr._data.coded import CodedTable
 from jaxdtr._options import listing
@@ -15,6 +12,28 @@ def cautions_on_columns(coded: CodedTable) -> Iterator[str]:
     for name, rows in coded.rows_using().items():
         if name not in coded.categories or coded.codings[name].levels is not None:
             yield from doubts(coded.table[name][rows], coded.codings[name])
+    for pair in (pair for expression in coded.expressions for pair in expression.equated):
+        yield from _unlike_codings(coded, *sorted(pair, key=lambda n: n not in coded.treatments))
+    for name in coded.request.outcomes if coded.request.positive is None else ():
+        if truth_of([label := _label_of_one(coded, name)]) == [0.0]:
+            yield (
+                f"In {name!r}, {label!r} has the code 1, and so counts as the event. If it should "
+                "not, give positive=0."
+            )
+
+
+def _unlike_codings(coded: CodedTable, name: str, other: str) -> Iterator[str]:
+    """Each has a value that the other lacks, as 0/1 beside -1/+1."""
+    coding = coded.codings[name]
+    if not coding.is_treatment:
+        return
+    theirs = coded.codings[other].levels or Values(coded.table[other]).levels()
+    found = [coding.find(level) for level in theirs]
+    if None in found and 0 < len(set(found) - {None}) < len(coding.levels or ()):
+        yield (
+            f"{name!r} ({coding.shown()}) is compared with {other!r} ({listing(theirs)}) by their "
+            "labels, and some never match. If they mean the same arms, code them alike."
+        )
 
 
 def remarks_on_columns(coded: CodedTable) -> Iterator[str]:
@@ -23,6 +42,10 @@ def remarks_on_columns(coded: CodedTable) -> Iterator[str]:
     for name, rows in coded.rows_using().items():
         series, levels = coded.table[name], coded.codings[name].levels
         if levels is None:
+            if (labels := coded.codings[name].labels) and not coded.codings[name].is_flag:
+                pairs = listing([f"{code} = {label}" for code, label in labels])
+                role = "a category" if name in coded.categories else "a number"
+                yield f"Column {name!r} is labelled in part ({pairs}), and is used as {role}."
             continue
         values = Values(series[rows], name in coded.categories)
         yield from _spellings(values)
@@ -33,7 +56,8 @@ def remarks_on_columns(coded: CodedTable) -> Iterator[str]:
     if request.cluster is not None and coded.table[request.cluster].dtype.kind == "O":
         yield from _spellings(Values(coded.table[request.cluster]))
     for name in request.outcomes:
-        yield from _which_is_one(coded.table[name], coded.measures[name] == 1)
+        if (label := _label_of_one(coded, name)) and truth_of([label]) is None:
+            yield f"In {name!r}, {label!r} counts as 1."
 
 
 def _spellings(values: Values) -> Iterator[str]:
@@ -61,9 +85,8 @@ def _order(values: Values) -> Iterator[str]:
         )
 
 
-def _which_is_one(series: pd.Series, is_one: np.ndarray) -> Iterator[str]:
-    """A label of an outcome may be any words, even "No" on the code 1."""
-    if series.dtype == "category" and Values(series).value_labels and is_one.any():
-        label = str(series[is_one].iloc[0])
-        if truth_of([label]) != [1.0]:
-            yield f"In {series.name!r}, {label!r} counts as 1."
+def _label_of_one(coded: CodedTable, name: str) -> str | None:
+    """An outcome's value labels may be any words, even "No" on the code 1."""
+    series, is_one = coded.table[name], coded.measures[name] == 1
+    is_labelled = series.dtype == "category" and Values(series).value_labels
+    return str(series[is_one].iloc[0]) if is_labelled and is_one.any() else None

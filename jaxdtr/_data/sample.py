@@ -41,7 +41,7 @@ def read_sample(frame: pd.DataFrame, request: Request) -> Sample:
     missing = coded.missing()
     dropped = np.logical_or.reduce([np.zeros(len(frame), bool), *missing.values()])
     counts = {name: int(rows.sum()) for name, rows in missing.items()}
-    warnings += check_later_treatments(coded.stages, coded.columns)
+    warnings += check_later_treatments(coded.stages, coded.columns, coded.eligible)
     check_ineligible_stay(dict(zip(coded.treatments, coded.eligible, strict=True)), missing)
     if dropped.any():
         by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())

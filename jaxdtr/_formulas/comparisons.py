@@ -20,16 +20,19 @@ def with_constant(name: str, coding: Coding, test: Test, value: Any) -> list[boo
     is_number = not isinstance(value, str)
     if test in (operator.eq, operator.ne):
         found, truths = coding.find(value), coding.truths()
-        if isinstance(value, bool) and truths:
+        is_truth = found is None and value in (0, 1) and not coding.labels
+        if truths and (isinstance(value, bool) or is_truth):
             found = truths.index(value) if value in truths else None
-        if found is None and is_pair and is_number and value in _CODES and not coding.labels:
+        if found is None and is_pair and is_number and value in _CODES:
             return [test(code, value) for code in _CODES]
+        if key_of(value) is None and found is None:
+            raise InputError(f"Test whether {name!r} is missing with is.na({name}).")
         if found is None and not _is_declared(coding, value):
             coding.position(value, f"The value compared with {name!r}")
         return [test(k, found) for k in range(size + 1)]
     ranks = _ranks(coding, value)
     answers = [test(rank, ranks[1]) for rank in ranks[0]] if ranks else []
-    if is_pair and is_number and len(set(answers)) < 2 and -1 <= value <= 1 and not coding.labels:
+    if is_pair and is_number and len(set(answers)) < 2 and -1 <= value <= 1:
         return [test(code, value) for code in _CODES]  # as in a1 > 0, for the +1 arm
     if not ranks:
         raise InputError(
@@ -47,7 +50,9 @@ def _is_declared(coding: Coding, value: Any) -> bool:
 def _ranks(coding: Coding, value: Any) -> tuple[list[float], float] | None:
     """Where each level, and the value, stand in the column's own order."""
     order = Coding(coding.order or (), labels=coding.labels)
-    if (place := order.find(value)) is not None:
+    if (isinstance(value, str) or not coding.numbers()) and (
+        place := order.find(value)
+    ) is not None:
         return [float(order.position(level, "A level")) for level in coding.levels or ()], place
     numbers, found = coding.numbers(), coding.find(value) if isinstance(value, str) else None
     threshold = numbers[found] if numbers and found is not None else key_of(value)

@@ -9,7 +9,7 @@ from typing import Any
 from jaxdtr._columns import Coding, Table
 from jaxdtr._errors import InputError
 from jaxdtr._formulas import syntax
-from jaxdtr._formulas.interpreter import Columns, Interpreter, is_call, levels_of, literal
+from jaxdtr._formulas.interpreter import Columns, Interpreter, is_call, levels_of, literal, names_in
 from jaxdtr._formulas.spelling import asking_for_backticks, respell
 
 
@@ -44,7 +44,7 @@ class Expression:
 
     @cached_property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(node.id for node in _names(self.tree)))
+        return list(dict.fromkeys(node.id for node in names_in(self.tree)))
 
     @cached_property
     def required(self) -> list[str]:
@@ -55,7 +55,7 @@ class Expression:
     @cached_property
     def valued(self) -> list[str]:
         """The columns whose values matter, and not only whether they have one."""
-        return [node.id for node in _names(self.tree) if node not in self._tested]
+        return [node.id for node in names_in(self.tree) if node not in self._tested]
 
     @cached_property
     def _tested(self) -> list[ast.Name]:
@@ -67,6 +67,17 @@ class Expression:
         """The columns that ``C()`` declares to be categories."""
         arguments = [n.args[0] for n in ast.walk(self.tree) if is_call(n, "C") and n.args]
         return [node.id for node in arguments if isinstance(node, ast.Name)]
+
+    @property
+    def equated(self) -> list[tuple[str, str]]:
+        """The pairs of columns that it tests for equality."""
+        tests = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare)]
+        pairs = [
+            (n.left, n.comparators[0]) for n in tests if isinstance(n.ops[0], ast.Eq | ast.NotEq)
+        ]
+        return [
+            (a.id, b.id) for a, b in pairs if isinstance(a, ast.Name) and isinstance(b, ast.Name)
+        ]
 
     @property
     def is_column(self) -> bool:
@@ -106,8 +117,9 @@ class Expression:
         compared = [[n.left, *n.comparators] for n in nodes if isinstance(n, ast.Compare)]
         is_tight = any(side in logic for sides in compared for side in sides)
         mixed: list[ast.AST] = [
-            side for sides in compared if all(map(_names, sides)) for side in sides
+            side for sides in compared if all(map(names_in, sides)) for side in sides
         ]
+        mixed += [n for sides in compared for s in sides if names_in(s)[1:] for n in names_in(s)]
         mixed += [child for node in logic for child in ast.iter_child_nodes(node)]
         is_coded = any(isinstance(n, ast.Name) and codings[n.id].is_treatment for n in mixed)
         return is_coded or (is_tight and Expression(self.source).name != self.name)
@@ -126,9 +138,3 @@ class Expression:
         """As a condition: 1, 0, or NaN where unknown."""
         interpreter = Interpreter(columns, codings, {}, xp, self.is_legacy)
         return (interpreter.truth if self.is_column else interpreter.number)(self.subject)
-
-
-def _names(tree: ast.expr) -> list[ast.Name]:
-    nodes = list(ast.walk(tree))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    return [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]

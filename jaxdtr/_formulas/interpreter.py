@@ -43,6 +43,12 @@ def is_call(node: ast.AST, function: str) -> TypeGuard[ast.Call]:
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
 
 
+def names_in(tree: ast.expr) -> list[ast.Name]:
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    return [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
+
+
 def literal(node: ast.expr) -> Any:
     try:
         return ast.literal_eval(node)
@@ -77,6 +83,7 @@ class Interpreter:
     state: dict[str, Any]
     xp: Any
     is_legacy: bool
+    arms_by_label: bool = False  # in arithmetic too, and not as -1 and +1
 
     def number(self, node: ast.expr) -> Any:
         match node:
@@ -115,6 +122,8 @@ class Interpreter:
 
     def _column(self, name: str) -> Any:
         coding, values = self.codings[name], self.columns[name]
+        if self.arms_by_label and coding.is_treatment and coding.numbers():
+            return self._as_numbers(name)
         if levels_of(coding) is None:
             return self.xp.where(values == 2, 0.0, 2 * values - 1) if coding.levels else values
         if not (coding.labels and coding.numbers()):
@@ -146,6 +155,12 @@ class Interpreter:
     def _logic(self, is_and: bool, nodes: list[ast.expr]) -> Any:
         """One false part settles ``and``, and one true part ``or``, even if another is missing."""
         xp, deciding = self.xp, 0.0 if is_and else 1.0
+        for node in filter(_is_constant, nodes if not self.is_legacy else ()):
+            if not isinstance(literal(node), bool):
+                raise InputError(
+                    f"{ast.unparse(node)} alone is no condition. Repeat the comparison, or list "
+                    "the values, as in x %in% c(1, 2)."
+                )
         parts = [self._test(operator.ne, self.truth(node), 0.0) for node in nodes]
         settled = reduce(operator.or_, [part == deciding for part in parts])
         return xp.where(settled, deciding, 0 * sum(parts) + 1 - deciding)
@@ -164,7 +179,7 @@ class Interpreter:
         if isinstance(left, ast.Name) and _is_constant(right):
             return self._compare_with_constant(left, test, literal(right))
         if not (name := self._labelled(left)):
-            return self._test(test, self._flat(left), self._flat(right))
+            return self._test(test, self._compared(left), self._compared(right))
         unequal = float(test is operator.ne)  # The ineligible have no arm, which equals nothing.
         if other := self._labelled(right):
             pairs = comparisons.between(
@@ -173,10 +188,15 @@ class Interpreter:
             return self._by_level(
                 name, np.pad(1.0 * np.array(pairs), (0, 1), constant_values=unequal), other
             )
-        answer = self._test(test, self._as_numbers(name), self._flat(right))
+        answer = self._test(test, self._as_numbers(name), self._compared(right))
         return self.xp.where(
             self.columns[name] == len(self.codings[name].levels or ()), unequal, answer
         )
+
+    def _compared(self, side: ast.expr) -> Any:
+        """In ``a1 + b == 0`` the treatment is combined with a column, and is its labels."""
+        is_combined = len({node.id for node in names_in(side)}) > 1 and not self.is_legacy
+        return (replace(self, arms_by_label=True) if is_combined else self)._flat(side)
 
     def _compare_with_constant(self, column: ast.Name, test: Test, value: Any) -> Any:
         name, coding = column.id, self.codings[column.id]

@@ -77,7 +77,7 @@ def asking_for_backticks(text: str, table: Table | None) -> Iterator[None]:
     """Name a header that was written bare: if it also reads as arithmetic, or if reading fails."""
     bare = _bare_headers(text, table) if table is not None and isinstance(text, str) else []
     for header in bare:
-        if re.search(r"[-+/^]", header) and not re.search(r"""[()'"]""", header):
+        if re.search(r"[-+/]", header) and not re.search(r"""[()'"]""", header):
             raise InputError(
                 f"In {text!r}, {header} could be a column or arithmetic. For the column, put it "
                 f"in backticks: `{header}`. For arithmetic, space it differently."

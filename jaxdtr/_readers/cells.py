@@ -18,6 +18,7 @@ from jaxdtr._columns import (
     label_of,
     plain,
     spelling,
+    without_levels,
 )
 from jaxdtr._errors import InputError
 
@@ -87,7 +88,7 @@ def _as_category(column: pd.Series) -> pd.Series:
         cells = [spelling(c) if isinstance(c, str) else label_of(c) for c in column.tolist()]
         column = pd.Series(cells, column.index, object, column.name).astype("category")
     gone = [c for c in column.cat.categories if key_of(c) is None and plain(c) != "na"]
-    return column.cat.remove_categories(gone) if gone else column
+    return without_levels(column, gone)
 
 
 def _are_dotted_names(column: pd.Series, shapes: set[str]) -> bool:

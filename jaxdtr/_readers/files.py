@@ -73,9 +73,13 @@ def read_table(
     return read_numbered(path, *how).reset_index(drop=True)
 
 
-def frame_of(data: Any) -> pd.DataFrame:
-    """The user's data, given as a frame or as the path of a file."""
-    return read_table(data) if isinstance(data, str | os.PathLike) else as_frame(data)
+def frame_of(data: Any, categories: Collection[str] = ()) -> pd.DataFrame:
+    """The user's data: a frame, or a file in which any of these columns are categories."""
+    if not isinstance(data, str | os.PathLike):
+        return as_frame(data)
+    table = Table(read_table(data))
+    present = [name for name in categories if name in table]
+    return read_table(data, categories=present) if present else table.frame
 
 
 def read_numbered(

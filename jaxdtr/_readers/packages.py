@@ -94,7 +94,7 @@ def read_r(file: Path, encoding: str | None, name: str | int | None) -> Coded:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It warns of each class that it leaves as it is.
         parsed = rdata.parser.parse_file(file)
-        is_single = file.suffix.lower() == ".rds"
+        is_single = parsed.object.tag is None
         objects = {file.stem: parsed.object} if is_single else _tagged(parsed.object)
         frames = {key: each for key, each in objects.items() if _is_data_frame(each)}
         chosen = rdata.parser.RData(
@@ -134,7 +134,8 @@ def _r_column(vector: Any) -> pd.Series:
 def _r_frame(columns: Any, attributes: Any) -> Coded:
     series = {str(name): _r_column(vector) for name, vector in columns.items()}
     labels = {name: each.attrs.pop("labels") for name, each in series.items() if each.attrs}
-    return Coded(pd.DataFrame(series), labels)
+    # rdata keeps one of the columns that share a name. Repeated, it is refused if it is used.
+    return Coded(pd.DataFrame(series)[[str(name) for name in attributes["names"]]], labels)
 
 
 def _r_factor(codes: Any, attributes: Any) -> pd.Series:
@@ -153,16 +154,23 @@ def _r_labelled(codes: Any, attributes: Any) -> pd.Series:
     if "na_range" in attributes:
         gone |= column.between(*attributes["na_range"])
     column = column.mask(gone)
-    if labels is not None and len(labels):
+    if hasattr(labels, "coords"):  # rdata loses the names of labels on text, so those stay codes.
         names = next(iter(labels.coords.values())).values
         column.attrs = {"labels": dict(zip(labels.values.tolist(), names, strict=True))}
     return column
+
+
+def _r_long_integers(doubles: Any, _: Any) -> pd.Series:
+    """bit64 keeps them in the bits of doubles, with the least of them for NA."""
+    whole = pd.Series(np.asarray(doubles, float).view(np.int64), dtype="Int64")
+    return whole.mask(whole == np.iinfo(np.int64).min)
 
 
 _R_CLASSES = {
     "data.frame": _r_frame,
     "factor": _r_factor,
     "haven_labelled": _r_labelled,
+    "integer64": _r_long_integers,
     "Date": lambda days, _: pd.to_datetime(_r_column(days), unit="D"),
     "POSIXct": lambda seconds, _: pd.to_datetime(_r_column(seconds), unit="s"),
 }

@@ -12,7 +12,7 @@ Labels = Mapping[Any, str]
 
 
 def with_labels(column: pd.Series, labels: Labels, missing: Collection[Any]) -> pd.Series:
-    """A category of labels in the codes' order, or numbers if the labels only annotate them.
+    """A category of labels, ordered by their codes, or numbers if the labels only annotate them.
 
     Among numbers, a label that means missing stands in for its code, to be reported if it is used.
     """
@@ -39,10 +39,10 @@ def with_labels(column: pd.Series, labels: Labels, missing: Collection[Any]) -> 
         for level in distinct
     ]
     places = column.map({cell: distinct.index(level) for cell, level in levels.items()})
-    return as_category(places.fillna(-1).to_numpy(int), categories).set_axis(column.index)
+    return as_category(places.fillna(-1).to_numpy(int), categories, True).set_axis(column.index)
 
 
-def as_category(places: np.ndarray, levels: list[Any], ordered: bool = False) -> pd.Series:
+def as_category(places: np.ndarray, levels: list[Any], ordered: bool) -> pd.Series:
     """An index of objects keeps each `Label` what it is."""
     return pd.Series(pd.Categorical.from_codes(places, pd.Index(levels, dtype=object), ordered))
 

@@ -42,6 +42,7 @@ def arms(data, **options):
         ("educ * 2 > cigs", "educ * 2 > cigs"),
         ("cigs == 'None'", "cigs == 0"),
         ("a1 == 0", "a1 == 0"),
+        ("a1 == -1", "a1 == 0"),
         ("a1 == 'Drug' & resp == 2", "a1 == 1 and resp == 2"),
     ],
 )
@@ -65,7 +66,10 @@ def test_a_code_that_is_ambiguous_is_refused(labelled):
             selected(data, condition)
 
 
-@pytest.mark.parametrize("labels", [{0: "Never smoked"}, {7: "7 or more"}, {0: "none", 7: "most"}])
+@pytest.mark.parametrize(
+    "labels",
+    [{0: "Never smoked"}, {7: "7 or more"}, {0: "No missing teeth"}, {0: "none", 7: "most"}],
+)
 def test_a_few_labels_leave_a_number_a_number(labelled, labels):
     assert design(labelled(cigs=labels), "cigs").equals(design(CODES, "cigs"))
 
@@ -102,9 +106,11 @@ def test_labelled_outcomes_fit_by_their_codes(labelled):
     for positive in (None, 1, "Quit", "says quit"):
         same_fit(run(labelled(**words), positive=positive), run(CODES), 1e-12)
     same_fit(run(labelled(**words), positive="Smoker"), run(CODES, positive=0), 1e-12)
-    backwards = run(labelled(y={0: "Yes", 1: "No"}))
-    same_fit(backwards, run(CODES), 1e-12)
-    assert "In 'y', 'No' counts as 1." in backwards.notes
+    lost = run(labelled(y={0: "Retained", 1: "Lost to follow-up"}))
+    same_fit(lost, run(CODES), 1e-12)
+    assert lost.notes == ["In 'y', 'Lost to follow-up' counts as 1."]
+    with pytest.warns(dtr.AnalysisWarning, match="'No' has the code 1"):
+        same_fit(run(labelled(y={0: "Yes", 1: "No"})), lost, 1e-12)
     shifted = CODES.assign(y=CODES["y"] + 1, y_star=CODES["y_star"] + 1)
     yes_no = dict.fromkeys(["y", "y_star"], {1: "No", 2: "Yes"})  # noqa: RUF024
     for positive, same in ((None, 1), (2, 1), (1, 0), ("yes", 1)):
@@ -175,7 +181,8 @@ def test_a_level_named_na_can_be_kept(tmp_path):
     ):
         result = plain_fit(each, dtr.Stage("a2", "region"))
         assert (result.n_obs, result.tidy()["term"][2]) == (2000, "region[T.NA]")
-        assert result.predict(data).equals(result.predict())
+        for new in (data, tmp_path / "a.csv"):
+            assert result.predict(new).equals(result.predict())
     assert dtr.read_table(tmp_path / "a.csv")["region"].isna().equals(data["region"] == "NA")
 
 
@@ -194,6 +201,8 @@ COUNTS = pd.DataFrame([[80, 20], [2, 98]])
         (WORDS, "abstinent", COUNTS.rename(index=WORDS, columns=WORDS).sort_index()),
         ({1: 0, 0: 1}, 0, COUNTS.set_axis([1, 0]).set_axis([1, 0], axis=1).sort_index()),
         ({1: 1, 0: 0}, None, COUNTS.set_axis(["no", "yes"]).set_axis(["N", "Y"], axis=1)[::-1]),
+        ({1: 1, 0: 0}, None, COUNTS.rename_axis("truth").rename_axis(columns="test").T),
+        ({1: 1, 0: 0}, None, COUNTS.set_axis(["Non-smoker", "Smoker"])[::-1]),
         ({1: 1, 0: 0}, None, COUNTS.rename_axis("y").rename_axis(columns="y_star").T),
         (
             {1: 1, 0: 0},
@@ -228,3 +237,21 @@ def test_float32_compares_as_its_decimals(tmp_path):
         assert design(each, "hba1c + I(hba1c >= 5.7)").equals(
             design(data, "hba1c + I(hba1c >= 5.7)")
         )
+
+
+def test_the_order_of_the_codes_survives_missing_values_and_parquet(labelled, tmp_path):
+    coded = CODES.assign(a2=CODES["a2"].mask(CODES.index < 9, 9))
+    labelled(coded, a2={0: "Placebo", 1: "Drug", 9: "Unknown"}).to_parquet(tmp_path / "a.parquet")
+    with pytest.warns(dtr.AnalysisWarning, match="a2: 9"):
+        result = plain_fit(
+            tmp_path / "a.parquet", dtr.Stage("a2"), missing_values={"a2": "unknown"}
+        )
+    same_fit(result, plain_fit(CODES[9:], dtr.Stage("a2")), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "rule", [lambda p: p.educ == 4, lambda p: p.educ > 3, lambda p: p.educ == "degree"]
+)
+def test_a_rule_may_use_codes_or_labels(labelled, rule):
+    found = plain_fit(labelled(educ=EDUCATION), dtr.Stage("a2")).followed([rule])["all_stages"]
+    assert found.equals(CODES["a2"] == (CODES["educ"] == 4))

@@ -219,3 +219,15 @@ def test_piped_output_survives_a_windows_code_page(tmp_path):
         capture_output=True,
     )
     assert "age[T.\N{GREATER-THAN OR EQUAL TO}65]" in done.stdout.decode(), done.stderr
+
+
+@pytest.mark.parametrize("codes", [[-99, -66], [-99, -2], [999, 555, -99], range(995, 1000)])
+def test_a_family_of_codes_hides_none(codes):
+    data = coin_trial(x=[*range(40, 90), *codes])
+    assert f"is {max(codes, key=abs)} in" in " ".join(warnings_on(data, "x"))
+
+
+def test_a_row_number_does_not_excuse_repeated_patients_and_a_site_does():
+    data = coin_trial().assign(id=range(2000), patient_no=np.arange(2000) % 100)
+    assert "'patient_no' repeats" in warnings_on(data)[0]
+    assert warnings_on(data.assign(site=np.arange(2000) // 100), cluster="site") == ()

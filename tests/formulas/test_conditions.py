@@ -60,6 +60,8 @@ FIRST = [dtr.Stage("a1")]
         ("a1 == -1", "a1 == 0"),
         ("a1 != male", "a1 != male"),
         ("male < a1", "male < a1"),
+        ("a1 + male == 0", "a1 + male == 0"),
+        ("flag == 1", "flag == 'Y'"),
         ("a1 and male", "a1 == 1 and male == 1"),
         ("!a1 | male", "a1 == 0 or male == 1"),
     ],
@@ -159,6 +161,8 @@ def test_a_mismatch_with_a_preference_fits_as_the_precomputed_column():
         ("dose (mg) > 3", r"backticks: `dose \(mg\)`"),
         ("resp == 1 AND male == 1", "small letters"),
         ("lab == NA", r"is\.na"),
+        ("age == 40 | 41", "%in%"),
+        ("site != ''", r"is\.na"),
         ("lab != .", r"is\.na"),
         ("site >= 'south'", "ordered category"),
         ("not site", "not yes and no"),
@@ -221,3 +225,9 @@ def test_a_level_or_an_arm_with_no_weight_vanishes(level):
         result = plain_fit(data, stage, weights="w")
         same_fit(result, plain_fit(data[data["w"] > 0], stage), 1e-9)
         assert f"{level!r}, which is left out" in result.notes[0]
+
+
+def test_a_treatment_beside_another_coding_is_warned_of():
+    stages = [*FIRST, dtr.Stage("a2", "I(a1 == wanted)")]
+    assert "some never match" in sample_of(coin_trial(wanted=[-1, 1]), *stages).warnings[0]
+    assert sample_of(coin_trial(wanted=[0, 1, 2]), *stages).warnings == ()

@@ -60,6 +60,7 @@ def test_what_r_saves(name, sheet):
         "site": ["Zürich", None, None, "Bern"],
         "arm": ["drug", "placebo", None, "drug"],
         "grade": ["low", "high", "mid", None],
+        "sex": ["M", "F", "F", "M"],
         "resp": ["No", "Yes", None, "Yes"],
         "quit": ["Smoker", "Quit", None, "Quit"],
     }
@@ -78,7 +79,7 @@ def test_a_workspace_asks_which_data_frame(tmp_path):
 
 LABELS = {
     "y": [{0: "Smoker", 1: "Quit"}, {0: "No", 1: "Yes"}, {1: "Quit"}],
-    "y_star": [{0: "Says smoking", 1: "Says quit"}, {0: "Yes", 1: "No"}],
+    "y_star": [{0: "Says smoking", 1: "Says quit"}, {0: "Worse", 1: "Better"}],
     "a1": [{0: "Placebo", 1: "Drug"}, {0: "Placebo"}],
     "a2": [{1: "Stay", 2: "Augment"}, {2: "Augment"}],
     "resp": [{1: "No", 2: "Yes"}, {1: "Yes", 2: "No"}],

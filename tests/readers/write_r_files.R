@@ -3,6 +3,7 @@ library(haven)
 d <- data.frame(age = c(53.5, NA, 61, 47), visits = c(1L, NA, 3L, 4L), seen = c(TRUE, NA, FALSE, TRUE), site = c("Zürich", NA, "NA", "Bern"),
  arm = factor(c("drug", "placebo", NA, "drug"), c("placebo", "drug")), grade = factor(c("low", "high", "mid", NA), c("low", "mid", "high"), ordered = TRUE),
  day = as.Date(c("2020-01-02", NA, "2020-03-04", "2021-01-01")), at = as.POSIXct("2020-01-02 10:00", tz = "UTC")+0:3)
+d$sex <- labelled(c("M", "F", "F", "M"), c(Male = "M", Female = "F"))
 d$resp <- labelled(c(1, 2, NA, 2), c(No = 1, Yes = 2))
 d$quit <- labelled_spss(c(0, 1, 9, 1), c(Smoker = 0, Quit = 1, Refused = 9), na_values = 9)
 saveRDS(d, "trial.rds")
