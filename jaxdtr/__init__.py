@@ -10,21 +10,29 @@ from jaxdtr._errors import AnalysisWarning, Error, FitError, InputError
 
 if TYPE_CHECKING:
     from jaxdtr import core, datasets, scenarios
-    from jaxdtr._analysis.bias_analysis import BiasAnalysis, bias_analysis
-    from jaxdtr._analysis.bootstrap import Bootstrap
-    from jaxdtr._analysis.distributions import Beta, Triangular, Uniform
-    from jaxdtr._analysis.estimator import Estimator, Parameter
-    from jaxdtr._analysis.fit import fit
-    from jaxdtr._analysis.penalty import Penalty
-    from jaxdtr._analysis.rates import Known, Rates
-    from jaxdtr._analysis.regime import Regime, load
-    from jaxdtr._analysis.result import Fit
-    from jaxdtr._analysis.sensitivity import Sensitivity, sensitivity
-    from jaxdtr._data.stage import Stage
     from jaxdtr._readers import read_table
-    from jaxdtr._simulation.results import Simulation
-    from jaxdtr._simulation.scenario import Scenario
-    from jaxdtr._simulation.simulate import simulate
+    from jaxdtr._regime import Regime, load
+    from jaxdtr._results import (
+        BiasAnalysis,
+        Bootstrap,
+        Fit,
+        Sensitivity,
+        bias_analysis,
+        fit,
+        sensitivity,
+    )
+    from jaxdtr._simulation import Scenario, Simulation, simulate
+    from jaxdtr._specification import (
+        Beta,
+        Estimator,
+        Known,
+        Parameter,
+        Penalty,
+        Rates,
+        Stage,
+        Triangular,
+        Uniform,
+    )
 
 __version__ = "1.0.0"
 
@@ -62,21 +70,17 @@ __all__ = [
 
 _SUBMODULES = ("core", "datasets", "scenarios")
 _HOMES = {
-    "_analysis.bias_analysis": ("BiasAnalysis", "bias_analysis"),
-    "_analysis.bootstrap": ("Bootstrap",),
-    "_analysis.distributions": ("Beta", "Triangular", "Uniform"),
-    "_analysis.estimator": ("Estimator", "Parameter"),
-    "_analysis.fit": ("fit",),
-    "_analysis.penalty": ("Penalty",),
-    "_analysis.rates": ("Known", "Rates"),
-    "_analysis.regime": ("Regime", "load"),
-    "_analysis.result": ("Fit",),
-    "_analysis.sensitivity": ("Sensitivity", "sensitivity"),
     "_readers": ("read_table",),
-    "_data.stage": ("Stage",),
-    "_simulation.results": ("Simulation",),
-    "_simulation.scenario": ("Scenario",),
-    "_simulation.simulate": ("simulate",),
+    "_specification": (
+        *("Beta", "Estimator", "Known", "Parameter", "Penalty", "Rates", "Stage"),
+        *("Triangular", "Uniform"),
+    ),
+    "_regime": ("Regime", "load"),
+    "_results": (
+        *("BiasAnalysis", "Bootstrap", "Fit", "Sensitivity"),
+        *("bias_analysis", "fit", "sensitivity"),
+    ),
+    "_simulation": ("Scenario", "Simulation", "simulate"),
 }
 
 

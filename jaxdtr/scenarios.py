@@ -9,13 +9,11 @@ import numpy as np
 from jax.nn import sigmoid
 from scipy.special import expit
 
-from jaxdtr._analysis.rates import Rates
-from jaxdtr._data.stage import Stage
 from jaxdtr._errors import InputError
 from jaxdtr._options import is_number
-from jaxdtr._simulation.scenario import Scenario, Truth
-from jaxdtr.core._linalg import computed_once
-from jaxdtr.core._resample import random_words
+from jaxdtr._simulation import Scenario, Truth
+from jaxdtr._specification import Rates, Stage
+from jaxdtr.core._engine import computed_once, random_words
 
 __all__ = ["one_stage", "smoking_trial", "two_stage"]
 

@@ -6,8 +6,8 @@ import pandas as pd
 from scipy import optimize, stats
 
 import jaxdtr as dtr
-from jaxdtr._data.coded import Request
 from jaxdtr._data.sample import read_sample
+from jaxdtr._specification.settings import make_settings
 
 SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.2)
 STAGES = SCENARIO.stages
@@ -26,23 +26,28 @@ def coin_trial(n=2000, seed=1, **columns):
     return pd.DataFrame({name: column.array for name, column in drawn.items()})
 
 
-def sample_of(data, *stages, **request):
-    """The data as read for a fit, which compiles nothing."""
-    return read_sample(data, Request(stages, ("y_star",), **request))
+def read(data, *stages, **options):
+    """The recipe, sample and intake of a fit, which compiles nothing."""
+    return read_sample(data, make_settings(stages, outcome="y_star", **options))
 
 
-def design(data, formula, earlier=(), **request):
+def cautions_of(data, *stages, **options):
+    return read(data, *stages, **options)[2].cautions
+
+
+def design(data, formula, earlier=()):
     """The columns that a treatment-free formula gives at a2's stage."""
-    sample = sample_of(data, *earlier, dtr.Stage("a2", formula), **request)
-    terms, rows = sample.plan.stages[-1].treatment_free, np.ones(len(sample.index), bool)
-    matrix = terms.matrix(sample.columns, sample.plan.codings, rows, np)
-    return pd.DataFrame(matrix, sample.index, terms.names)
+    recipe, sample, intake = read(data, *earlier, dtr.Stage("a2", formula))
+    terms = recipe.stages[-1].treatment_free
+    matrix = terms.matrix(sample.columns, recipe.codings, sample.complete, np)
+    return pd.DataFrame(matrix, data.index[intake.kept], terms.names)
 
 
 def selected(data, condition, **first):
     """Who meets a condition of eligibility at the second stage."""
-    sample = sample_of(data, dtr.Stage("a1", **first), dtr.Stage("a2", eligible=condition))
-    return pd.Series(sample.plan.eligible(1, sample.columns, np) == 1, sample.index)
+    stages = dtr.Stage("a1", **first), dtr.Stage("a2", eligible=condition)
+    recipe, sample, intake = read(data, *stages)
+    return pd.Series(recipe.eligible(1, sample.columns, np) == 1, data.index[intake.kept])
 
 
 def plain_fit(data, stages, **options):

@@ -1,1 +1,22 @@
 """Replicates in chunks over threads, devices or executors, with progress and checkpoints."""
+
+from jaxdtr._batch.checkpoint import Arrays, Identity, digest
+from jaxdtr._batch.devices import Cost, bundle_size
+from jaxdtr._batch.kernel import Resident, Tuning, call, float64
+from jaxdtr._batch.runner import Execution, Job, check_memory, run
+
+__all__ = [
+    "Arrays",
+    "Cost",
+    "Execution",
+    "Identity",
+    "Job",
+    "Resident",
+    "Tuning",
+    "bundle_size",
+    "call",
+    "check_memory",
+    "digest",
+    "float64",
+    "run",
+]

@@ -14,10 +14,10 @@ def demo() -> None:
 
 
 def _nhefs() -> None:
-    from jaxdtr._analysis.report import side_by_side
-    from jaxdtr._analysis.summary import blips_only
-    from jaxdtr._display.document import Document, Section
-    from jaxdtr._paper.tables import NHEFS_STAGE
+    from jaxdtr._display import Document, Section
+    from jaxdtr._fitting import blips_only
+    from jaxdtr._paper import NHEFS_STAGE
+    from jaxdtr._results import side_by_side
 
     everyone = dtr.datasets.nhefs()
     data, gamma10, replicates = everyone.dropna(), 0.075, 2000
@@ -56,9 +56,9 @@ def _nhefs() -> None:
 
 
 def _simulated() -> None:
-    from jaxdtr._analysis.report import side_by_side
-    from jaxdtr._analysis.summary import blips_only
-    from jaxdtr._display.document import Document, Section
+    from jaxdtr._display import Document, Section
+    from jaxdtr._fitting import blips_only
+    from jaxdtr._results import side_by_side
 
     scenario = dtr.scenarios.two_stage(2000, validation_ratio=0.3, gamma10=0.2, gamma01=0.2)
     data = scenario.sample(seed=1)

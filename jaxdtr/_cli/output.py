@@ -54,7 +54,7 @@ def _as_json(table: Any) -> str:
 
 def emit(table: Any, text: Any, options: dict[str, Any]) -> None:
     """Print or write `table`; as text, `text` stands in for it if given."""
-    from jaxdtr._display.document import table_text
+    from jaxdtr._display import table_text
 
     target = options["output"]
     by_ending = {".csv": "csv", ".json": "json"}.get(target.suffix.lower()) if target else None

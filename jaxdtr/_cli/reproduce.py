@@ -47,8 +47,8 @@ def reproduce(**options: Any) -> None:
 
 
 def describe(figures: Any, replicates: int, resamples: int) -> str:
-    from jaxdtr._display.document import Document, Section
-    from jaxdtr._paper.tables import agreement
+    from jaxdtr._display import Document, Section
+    from jaxdtr._paper import agreement
 
     coverage = (
         f"percentile intervals from {resamples} resamples" if resamples else "sandwich intervals"

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
+import jaxdtr as dtr
 from jaxdtr._cli.options import pick
-from jaxdtr._data.stage import Stage
 from jaxdtr._errors import InputError
 from jaxdtr._options import suggestion
 
@@ -76,10 +76,10 @@ def _split_name(text: str) -> tuple[str, str] | None:
     return (match[1] or match[2], match[3].strip()) if match else None
 
 
-def _stage(given: str | dict[str, Any]) -> Stage:
+def _stage(given: str | dict[str, Any]) -> "dtr.Stage":
     if isinstance(given, dict):
         known, table = (
-            [f.name for f in fields(Stage)],
+            [f.name for f in fields(dtr.Stage)],
             {k.replace("-", "_"): v for k, v in given.items()},
         )
         move = " The other options go above the first [[stage]]."
@@ -87,7 +87,7 @@ def _stage(given: str | dict[str, Any]) -> Stage:
             raise InputError(f"A [[stage]] has no key {key!r}.{suggestion(key, known) or move}")
         if "treatment" not in table:
             raise InputError("Each [[stage]] needs a treatment.")
-        return Stage(**table)
+        return dtr.Stage(**table)
     treatment, formulas = _split_name(given) or ("", "")
     # A bar inside brackets is an "or", and one inside backticks is part of a name.
     outline = re.sub(r"`[^`]*`", lambda match: "_" * len(match[0]), formulas)
@@ -100,12 +100,12 @@ def _stage(given: str | dict[str, Any]) -> Stage:
         raise click.UsageError(
             f"Write --stage as {_STAGE_FORM}, with '| 1' for no tailoring; not {given!r}."
         )
-    return Stage(
+    return dtr.Stage(
         treatment, formulas[: bars[0]].strip() or "1", formulas[bars[0] + 1 :].strip() or "1"
     )
 
 
-def _for_stage(flag: str, text: str, stages: list[Stage]) -> tuple[int, Any]:
+def _for_stage(flag: str, text: str, stages: list["dtr.Stage"]) -> tuple[int, Any]:
     treatments = [stage.treatment.casefold() for stage in stages]
     treatment, value = _split_name(text) or ("", "")
     if treatment.casefold() not in treatments:

@@ -1,7 +1,6 @@
 """The one set of rules for what a column's values mean, whether from a file or a frame."""
 
 from jaxdtr._columns.accidents import doubts, refuse_missing_code
-from jaxdtr._columns.binary import binary, outcomes
 from jaxdtr._columns.coding import Coding, position_in
 from jaxdtr._columns.encoding import covariate_coding, encode, groups, treatment_coding
 from jaxdtr._columns.labels import (
@@ -16,9 +15,10 @@ from jaxdtr._columns.labels import (
     truth_of,
 )
 from jaxdtr._columns.missing import MissingValues, blank, blank_column, is_declared, without_levels
-from jaxdtr._columns.numbers import as_floats, numbers
+from jaxdtr._columns.numeric import as_floats, numbers
 from jaxdtr._columns.table import Table, as_frame
 from jaxdtr._columns.values import VALUE_LABELS, Values, check_level_count
+from jaxdtr._columns.zero_one import outcomes
 
 __all__ = [
     "MISSING_TEXT",
@@ -31,7 +31,6 @@ __all__ = [
     "Values",
     "as_floats",
     "as_frame",
-    "binary",
     "blank",
     "blank_column",
     "check_level_count",

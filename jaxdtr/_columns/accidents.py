@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxdtr._columns.coding import Coding
 from jaxdtr._columns.labels import means_missing, plain, spelling
-from jaxdtr._columns.numbers import numbers
+from jaxdtr._columns.numeric import numbers
 from jaxdtr._columns.values import MISSING_CODES, Values, declare_missing
 from jaxdtr._errors import InputError
 from jaxdtr._options import listing

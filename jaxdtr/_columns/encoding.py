@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._columns.accidents import refuse_dates, refuse_stray_arm
-from jaxdtr._columns.binary import binary
 from jaxdtr._columns.coding import Coding
 from jaxdtr._columns.labels import truth_of
-from jaxdtr._columns.numbers import DRESSED_NUMBER, numbers
+from jaxdtr._columns.numeric import DRESSED_NUMBER, numbers
 from jaxdtr._columns.values import Values, check_level_count, labels_of
+from jaxdtr._columns.zero_one import binary
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._limits import MOST_ARMS
 from jaxdtr._options import listing

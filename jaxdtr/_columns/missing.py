@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._columns.labels import Label, is_numeral, key_of, label_of, plain, spelling
-from jaxdtr._columns.numbers import as_floats
+from jaxdtr._columns.numeric import as_floats
 from jaxdtr._columns.table import Table
 from jaxdtr._columns.values import Values, labels_of
 from jaxdtr._errors import InputError

@@ -7,15 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._columns.labels import (
-    Label,
-    ValueLabels,
-    is_numeral,
-    key_of,
-    label_of,
-    plain,
-    spelling,
-)
+from jaxdtr._columns.labels import Label, ValueLabels, is_numeral, key_of, label_of, plain, spelling
 from jaxdtr._errors import InputError
 from jaxdtr._limits import MOST_LEVELS
 

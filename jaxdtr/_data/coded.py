@@ -1,7 +1,7 @@
 """The columns that an analysis names, checked and coded as floats."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,25 +18,10 @@ from jaxdtr._columns import (
     refuse_missing_code,
     treatment_coding,
 )
-from jaxdtr._data.plan import eligibility, missing_by_column, stage_needs
-from jaxdtr._data.stage import Stage
+from jaxdtr._data.recipe import eligibility, missing_by_column, stage_needs
 from jaxdtr._errors import InputError
 from jaxdtr._formulas import Expression, Formula
-
-
-@dataclass(frozen=True)
-class Request:
-    """The columns that an analysis needs. A row needs only one of `outcomes`."""
-
-    stages: tuple[Stage, ...]
-    outcomes: tuple[str, ...]
-    formulas: Mapping[str, str] = field(default_factory=dict)
-    numbers: tuple[str, ...] = ()
-    weights: str | None = None
-    cluster: str | None = None
-    patient: str | None = None
-    positive: Any = None
-    drop_missing: bool = True
+from jaxdtr._specification import Settings, Stage
 
 
 @dataclass(frozen=True)
@@ -58,19 +43,19 @@ class ParsedStage:
 class CodedTable:
     """`columns` feed formulas; `measures` are the outcomes and other requested numbers."""
 
-    def __init__(self, table: Table, request: Request) -> None:
-        self.table, self.request = table, request
-        self.outcomes = [table.name(name) for name in request.outcomes]
-        self.treatments = [table.name(stage.treatment) for stage in request.stages]
-        self.stages = [self._parse(stage) for stage in request.stages]
-        self.formulas = {k: Formula.parse(text, table) for k, text in request.formulas.items()}
+    def __init__(self, table: Table, settings: Settings) -> None:
+        self.table, self.settings = table, settings
+        self.outcomes = [table.name(name) for name in settings.outcomes]
+        self.treatments = [table.name(stage.treatment) for stage in settings.stages]
+        self.stages = [self._parse(stage) for stage in settings.stages]
+        self.formulas = {k: Formula.parse(text, table) for k, text in settings.formulas.items()}
         self._check_roles()
         self.everyone = np.ones(len(table.frame), bool)
-        self.measures = outcomes({n: table[n] for n in request.outcomes}, request.positive)
-        self.measures |= {name: numbers(table[name]) for name in request.numbers}
+        self.measures = outcomes({n: table[n] for n in settings.outcomes}, settings.positive)
+        self.measures |= {name: numbers(table[name]) for name in settings.numbers}
         self.weighted = self.everyone
-        if request.weights is not None and (self.measures[request.weights] != 0).any():
-            self.weighted = self.measures[request.weights] != 0
+        if settings.weights is not None and (self.measures[settings.weights] != 0).any():
+            self.weighted = self.measures[settings.weights] != 0
         self.codings: dict[str, Coding] = {}
         self.columns: dict[str, np.ndarray] = {}
         self._read_covariates()
@@ -78,7 +63,7 @@ class CodedTable:
         for name, rows in self.rows_using().items():
             if name not in self.categories and self.codings[name].is_number:
                 refuse_missing_code(table[name][rows])
-        self.clusters = None if request.cluster is None else groups(table[request.cluster])
+        self.clusters = None if settings.cluster is None else groups(table[settings.cluster])
 
     def _parse(self, stage: Stage) -> ParsedStage:
         table, eligible = self.table, stage.eligible
@@ -176,13 +161,13 @@ class CodedTable:
         absent = missing_by_column(self._needs(), self.columns, np)
         for stage, eligible in zip(self.stages, self.eligible, strict=True):
             absent[stage.treatment] |= np.isnan(eligible) & ~np.any(list(absent.values()), axis=0)
-        request = self.request
-        unrecorded = [np.isnan(self.measures[name]) for name in request.outcomes]
-        absent[request.outcomes[0]] = np.logical_and.reduce(unrecorded)
-        for name in request.numbers:
+        settings = self.settings
+        unrecorded = [np.isnan(self.measures[name]) for name in settings.outcomes]
+        absent[settings.outcomes[0]] = np.logical_and.reduce(unrecorded)
+        for name in settings.numbers:
             absent[name] = absent.get(name, False) | np.isnan(self.measures[name])
-        if request.cluster is not None and self.clusters is not None:
-            absent[request.cluster] = absent.get(request.cluster, False) | np.isnan(self.clusters)
+        if settings.cluster is not None and self.clusters is not None:
+            absent[settings.cluster] = absent.get(settings.cluster, False) | np.isnan(self.clusters)
         return {name: rows for name, rows in absent.items() if rows.any()}
 
 

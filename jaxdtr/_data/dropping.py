@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
+from jaxdtr._data.coded import ParsedStage
 from jaxdtr._errors import InputError
 
 # Shares of rows without a later treatment at which dropping them is warned of, and refused.
@@ -13,7 +13,7 @@ _SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
 
 
 def check_later_treatments(
-    stages: Sequence[Any], columns: Mapping[str, np.ndarray], eligible: Sequence[np.ndarray]
+    stages: Sequence[ParsedStage], columns: Mapping[str, np.ndarray], eligible: Sequence[np.ndarray]
 ) -> Iterator[str]:
     for (earlier, stage), faced in zip(pairwise(stages), eligible[1:], strict=True):
         reached = ~np.isnan(columns[earlier.treatment])
@@ -27,7 +27,7 @@ def check_later_treatments(
             else "Check that eligible= is false, not blank, for those who did not face it."
         )
         what = f"Treatment {stage.treatment!r}"
-        if 2 * (reached & np.isnan(faced)).sum() > absent:
+        if stage.eligible and 2 * (reached & np.isnan(faced)).sum() > absent:
             what = f"The condition {stage.eligible.name}"
         message = (
             f"{what} is missing in {absent:,} of {reached.sum():,} rows, "

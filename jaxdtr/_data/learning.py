@@ -1,4 +1,4 @@
-"""Learning a plan from coded columns: each formula's terms, less those that no patient informs."""
+"""Learning a recipe: each formula's terms, less those that no patient informs."""
 
 from dataclasses import replace
 from itertools import product
@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxdtr._columns import Values, label_of
 from jaxdtr._data.coded import CodedTable
-from jaxdtr._data.plan import Plan, StagePlan
 from jaxdtr._data.rank import check_finite, independent_columns
+from jaxdtr._data.recipe import Recipe, StageRecipe
 from jaxdtr._formulas import NOT_ELIGIBLE, Factor, Formula, Terms, learn_terms
 from jaxdtr._options import listing
 
@@ -21,24 +21,25 @@ class Learner:
         self.remarks: list[str] = []
         self.cautions: list[str] = []
 
-    def learn(self) -> tuple[Plan, dict[str, Terms]]:
-        coded, plan = self._coded, Plan(self._codings, ())
+    def learn(self) -> Recipe:
+        coded, recipe = self._coded, Recipe(self._codings, ())
         for stage, eligible in zip(coded.stages, coded.eligible, strict=True):
             free, blip = (self._terms(f, eligible == 1) for f in (stage.treatment_free, stage.blip))
-            learnt = StagePlan(stage.treatment, free, blip, stage.eligible)
-            if ((others := eligible == 0) & coded.weighted).any():
-                learnt = self._model_ineligible(plan, learnt, stage.ineligible, others)
-            plan = Plan(self._codings, (*plan.stages, learnt))
-        return plan, {k: self._terms(f, coded.everyone) for k, f in coded.formulas.items()}
+            learnt = StageRecipe(stage.treatment, free, blip, stage.eligible)
+            if ((ineligible := eligible == 0) & coded.weighted).any():
+                learnt = self._model_ineligible(recipe, learnt, stage.ineligible, ineligible)
+            recipe = Recipe(self._codings, (*recipe.stages, learnt))
+        others = {name: self._terms(f, coded.everyone) for name, f in coded.formulas.items()}
+        return replace(recipe, others=others)
 
     def _model_ineligible(
-        self, plan: Plan, stage: StagePlan, formula: Formula | None, rows: np.ndarray
-    ) -> StagePlan:
-        if formula is not None or not plan.stages:
+        self, recipe: Recipe, stage: StageRecipe, formula: Formula | None, rows: np.ndarray
+    ) -> StageRecipe:
+        if formula is not None or not recipe.stages:
             return replace(stage, ineligible=self._terms(formula or Formula("1", ((),)), rows))
         # Some inherited terms may be constant among the ineligible. They are no part of any rule.
         rows = rows & self._coded.weighted
-        previous = plan.matrices(len(plan.stages) - 1, self._columns, rows, np).design(np)
+        previous = recipe.matrices(len(recipe.stages) - 1, self._columns, rows, np).design(np)
         return replace(stage, inherited=tuple(independent_columns(previous, 1.0 * rows)))
 
     def _terms(self, formula: Formula, rows: np.ndarray) -> Terms:

@@ -14,7 +14,7 @@ def cautions_on_columns(coded: CodedTable) -> Iterator[str]:
             yield from doubts(coded.table[name][rows], coded.codings[name])
     for pair in (pair for expression in coded.expressions for pair in expression.equated):
         yield from _unlike_codings(coded, *sorted(pair, key=lambda n: n not in coded.treatments))
-    for name in coded.request.outcomes if coded.request.positive is None else ():
+    for name in coded.settings.outcomes if coded.settings.positive is None else ():
         if truth_of([label := _label_of_one(coded, name)]) == [0.0]:
             yield (
                 f"In {name!r}, {label!r} has the code 1, and so counts as the event. If it should "
@@ -37,7 +37,7 @@ def _unlike_codings(coded: CodedTable, name: str, other: str) -> Iterator[str]:
 
 
 def remarks_on_columns(coded: CodedTable) -> Iterator[str]:
-    request = coded.request
+    settings = coded.settings
     arranged = {stage.treatment for stage in coded.stages if stage.treated is not None}
     for name, rows in coded.rows_using().items():
         series, levels = coded.table[name], coded.codings[name].levels
@@ -53,9 +53,9 @@ def remarks_on_columns(coded: CodedTable) -> Iterator[str]:
             yield from _order(values)
         if name in coded.treatments and (gone := set(values.levels()) - set(levels)):
             yield f"Treatment {name!r} has no weight on {listing(gone)}, which is left out."
-    if request.cluster is not None and coded.table[request.cluster].dtype.kind == "O":
-        yield from _spellings(Values(coded.table[request.cluster]))
-    for name in request.outcomes:
+    if settings.cluster is not None and coded.table[settings.cluster].dtype.kind == "O":
+        yield from _spellings(Values(coded.table[settings.cluster]))
+    for name in settings.outcomes:
         if (label := _label_of_one(coded, name)) and truth_of([label]) is None:
             yield f"In {name!r}, {label!r} counts as 1."
 

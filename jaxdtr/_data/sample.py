@@ -1,43 +1,50 @@
-"""From the user's table to a study's complete rows, its plan and its columns as floats."""
+"""From the user's table to a study's complete rows, its recipe and its columns as floats."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdtr._arrays import AnyArray
 from jaxdtr._columns import Table
-from jaxdtr._data.coded import CodedTable, Request
+from jaxdtr._data.coded import CodedTable
 from jaxdtr._data.dropping import check_ineligible_stay, check_later_treatments
 from jaxdtr._data.learning import Learner
 from jaxdtr._data.patients import check_patients
-from jaxdtr._data.plan import Plan
+from jaxdtr._data.recipe import Recipe
 from jaxdtr._data.remarks import cautions_on_columns, remarks_on_columns
 from jaxdtr._errors import FitError, InputError
-from jaxdtr._formulas import Terms
+from jaxdtr._formulas import Columns
+from jaxdtr._specification import Settings
 
 
-@dataclass(frozen=True)
-class Sample:
-    """`columns` feed formulas; `measures` are the outcomes and other requested numbers."""
+class Sample(NamedTuple):
+    """A study's coded columns, on the host or, in a simulation, on the device.
 
-    plan: Plan
-    terms: dict[str, Terms]
-    columns: dict[str, np.ndarray]
-    measures: dict[str, np.ndarray]
-    clusters: np.ndarray | None
-    index: pd.Index
+    `columns` feed formulas; `measures` are the outcomes and other numbers used as they stand.
+    """
+
+    columns: Columns
+    measures: Columns
+    clusters: AnyArray | None
+    complete: AnyArray
+
+
+class Intake(NamedTuple):
+    """Which of the user's rows are in the sample, what the others lack, and what to tell them."""
+
     kept: np.ndarray
     missing: dict[str, int]
-    warnings: tuple[str, ...]
+    cautions: tuple[str, ...]
     remarks: tuple[str, ...]
 
 
-def read_sample(frame: pd.DataFrame, request: Request) -> Sample:
+def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[Recipe, Sample, Intake]:
     """Check, code and complete the data. Rows are dropped alike at every stage."""
     if frame.empty:
         raise InputError("The data have no rows.")
-    warnings = list(check_patients(Table(frame), request.patient, request.cluster))
-    coded = CodedTable(Table(frame), request)
+    warnings = list(check_patients(Table(frame), settings.patient, settings.cluster))
+    coded = CodedTable(Table(frame), settings)
     missing = coded.missing()
     dropped = np.logical_or.reduce([np.zeros(len(frame), bool), *missing.values()])
     counts = {name: int(rows.sum()) for name, rows in missing.items()}
@@ -46,25 +53,17 @@ def read_sample(frame: pd.DataFrame, request: Request) -> Sample:
     if dropped.any():
         by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
         summary = f"{dropped.sum():,} of {len(dropped):,} rows have missing values ({by_column})"
-        if dropped.all() or not request.drop_missing:
+        if dropped.all() or settings.missing == "raise":
             raise InputError(f"{summary}. Fill them in, or leave those columns or rows out.")
         warnings.append(f"{summary}, and were dropped at every stage.")
         # Read again, so that no level or arm is learnt from a dropped row.
-        coded = CodedTable(Table(frame[~dropped]), request)
+        coded = CodedTable(Table(frame[~dropped]), settings)
     learner, remarks = Learner(coded), list(remarks_on_columns(coded))
     try:
-        plan, terms = learner.learn()
+        recipe = learner.learn()
     except FitError as error:  # Merged spellings may be why a category has one level.
         raise FitError(" ".join([str(error), *remarks]), error.diagnosis) from error
-    return Sample(
-        plan,
-        terms,
-        coded.columns,
-        coded.measures,
-        coded.clusters,
-        coded.table.frame.index,
-        ~dropped,
-        counts,
-        tuple(dict.fromkeys([*warnings, *cautions_on_columns(coded), *learner.cautions])),
-        tuple(dict.fromkeys([*remarks, *learner.remarks])),
-    )
+    cautions = [*warnings, *cautions_on_columns(coded), *learner.cautions]
+    notes = (tuple(dict.fromkeys(each)) for each in (cautions, [*remarks, *learner.remarks]))
+    sample = Sample(coded.columns, coded.measures, coded.clusters, coded.everyone)
+    return recipe, sample, Intake(~dropped, counts, *notes)

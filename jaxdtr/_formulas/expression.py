@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from jaxdtr._arrays import AnyArray, ArrayModule
 from jaxdtr._columns import Coding, Table
 from jaxdtr._errors import InputError
 from jaxdtr._formulas import syntax
@@ -128,13 +129,15 @@ class Expression:
         """The labels that the values index, if this is a categorical column."""
         return levels_of(codings[self.subject.id]) if isinstance(self.subject, ast.Name) else None
 
-    def evaluate(self, columns: Columns, codings: Mapping[str, Coding], state: Any, xp: Any) -> Any:
+    def evaluate(
+        self, columns: Columns, codings: Mapping[str, Coding], state: Any, xp: ArrayModule
+    ) -> AnyArray:
         """A float for each row, or a matrix. A transform learns into `state` on its first use."""
         if self.levels(codings) is not None:
             return columns[self.columns[0]]
         return Interpreter(columns, codings, state, xp, self.is_legacy).number(self.subject)
 
-    def holds(self, columns: Columns, codings: Mapping[str, Coding], xp: Any) -> Any:
+    def holds(self, columns: Columns, codings: Mapping[str, Coding], xp: ArrayModule) -> AnyArray:
         """As a condition: 1, 0, or NaN where unknown."""
         interpreter = Interpreter(columns, codings, {}, xp, self.is_legacy)
         return (interpreter.truth if self.is_column else interpreter.number)(self.subject)

@@ -9,6 +9,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from jaxdtr._arrays import AnyArray, ArrayModule
 from jaxdtr._columns import Coding, key_of, truth_of
 from jaxdtr._errors import InputError
 from jaxdtr._formulas import comparisons
@@ -16,7 +17,7 @@ from jaxdtr._formulas.comparisons import Test
 from jaxdtr._formulas.spelling import ELEMENTWISE
 from jaxdtr._formulas.transforms import TRANSFORMS, apply_transform
 
-Columns = Mapping[str, Any]
+Columns = Mapping[str, AnyArray]
 NOT_ELIGIBLE = "(not eligible)"  # a further level of a treatment with three or more arms
 
 _ARITHMETIC: dict[type, Any] = {
@@ -81,11 +82,11 @@ class Interpreter:
     columns: Columns
     codings: Mapping[str, Coding]
     state: dict[str, Any]
-    xp: Any
+    xp: ArrayModule
     is_legacy: bool
     arms_by_label: bool = False  # in arithmetic too, and not as -1 and +1
 
-    def number(self, node: ast.expr) -> Any:
+    def number(self, node: ast.expr) -> AnyArray:
         match node:
             case ast.Name(id=name):
                 return self._column(name)
@@ -108,19 +109,19 @@ class Interpreter:
                 return self._call(function, node)
         raise InputError(f"{ast.unparse(node)} cannot be used as a number in a formula.")
 
-    def truth(self, node: ast.expr) -> Any:
+    def truth(self, node: ast.expr) -> AnyArray:
         """A value that is 0 where false. A yes/no category or treatment goes by its labels."""
         if name := self._labelled(_bare(node)):
             return self._by_level(name, [*comparisons.as_truths(name, self.codings[name]), 0.0])
         return self._flat(node)
 
-    def _flat(self, node: ast.expr) -> Any:
+    def _flat(self, node: ast.expr) -> AnyArray:
         value = self.number(node)
         if value.ndim > 1:
             raise InputError(f"{ast.unparse(node)} has several columns; use it as a term alone.")
         return value
 
-    def _column(self, name: str) -> Any:
+    def _column(self, name: str) -> AnyArray:
         coding, values = self.codings[name], self.columns[name]
         if self.arms_by_label and coding.is_treatment and coding.numbers():
             return self._as_numbers(name)
@@ -140,19 +141,19 @@ class Interpreter:
         is_coded = self.is_legacy and levels_of(coding) is None and not beside_text
         return None if is_coded else node.id
 
-    def _by_level(self, name: str, table: Any, *others: str) -> Any:
+    def _by_level(self, name: str, table: Any, *others: str) -> AnyArray:
         """Look each row up, in a table that has a last entry for a treatment's ineligible."""
         codes = [self.columns[each] for each in (name, *others)]
         places = tuple(self.xp.nan_to_num(each).astype(int) for each in codes)
         return self.xp.asarray(np.array(table, float))[places] + 0 * sum(codes)
 
-    def _as_numbers(self, name: str) -> Any:
+    def _as_numbers(self, name: str) -> AnyArray:
         return self._by_level(name, [*comparisons.as_numbers(name, self.codings[name]), 0.0])
 
-    def _test(self, test: Test, left: Any, right: Any) -> Any:
+    def _test(self, test: Test, left: AnyArray, right: AnyArray | float) -> AnyArray:
         return self.xp.where(self.xp.isnan(left + right), self.xp.nan, 1.0 * test(left, right))
 
-    def _logic(self, is_and: bool, nodes: list[ast.expr]) -> Any:
+    def _logic(self, is_and: bool, nodes: list[ast.expr]) -> AnyArray:
         """One false part settles ``and``, and one true part ``or``, even if another is missing."""
         xp, deciding = self.xp, 0.0 if is_and else 1.0
         for node in filter(_is_constant, nodes if not self.is_legacy else ()):
@@ -165,7 +166,7 @@ class Interpreter:
         settled = reduce(operator.or_, [part == deciding for part in parts])
         return xp.where(settled, deciding, 0 * sum(parts) + 1 - deciding)
 
-    def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
+    def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> AnyArray:
         left, right = _bare(left), _bare(right)
         if isinstance(op, ast.In | ast.NotIn):
             values = [right] if _is_constant(right) else getattr(right, "elts", [])
@@ -193,12 +194,12 @@ class Interpreter:
             self.columns[name] == len(self.codings[name].levels or ()), unequal, answer
         )
 
-    def _compared(self, side: ast.expr) -> Any:
+    def _compared(self, side: ast.expr) -> AnyArray:
         """In ``a1 + b == 0`` the treatment is combined with a column, and is its labels."""
         is_combined = len({node.id for node in names_in(side)}) > 1 and not self.is_legacy
         return (replace(self, arms_by_label=True) if is_combined else self)._flat(side)
 
-    def _compare_with_constant(self, column: ast.Name, test: Test, value: Any) -> Any:
+    def _compare_with_constant(self, column: ast.Name, test: Test, value: Any) -> AnyArray:
         name, coding = column.id, self.codings[column.id]
         if self._labelled(column, isinstance(value, str)):
             if value == NOT_ELIGIBLE:
@@ -216,14 +217,14 @@ class Interpreter:
             value = key_of(meanings[0])
         return self._test(test, self._column(name), self.number(ast.Constant(value)))
 
-    def _is_missing(self, node: ast.expr) -> Any:
+    def _is_missing(self, node: ast.expr) -> AnyArray:
         if not isinstance(node, ast.Name):
             return self.xp.isnan(self._flat(node))
         values, coding = self.columns[node.id], self.codings[node.id]
         no_arm = len(coding.levels or ()) if coding.is_treatment else np.nan
         return self.xp.isnan(values) | (values == no_arm)
 
-    def _call(self, function: str, node: ast.Call) -> Any:
+    def _call(self, function: str, node: ast.Call) -> AnyArray:
         text = ast.unparse(node)
         if function in TRANSFORMS and node.args:
             settings = [literal(argument) for argument in node.args[1:]]

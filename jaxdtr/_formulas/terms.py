@@ -14,6 +14,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 
+from jaxdtr._arrays import AnyArray, ArrayModule
 from jaxdtr._columns import Coding, check_level_count, label_of, position_in
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._formulas.expression import Expression
@@ -53,7 +54,9 @@ class Terms:
         products, names = (tuple(each[k] for k in kept) for each in (self.products, self.names))
         return replace(self, products=products, names=names)  # type: ignore[arg-type]
 
-    def matrix(self, columns: Columns, codings: Mapping[str, Coding], active: Any, xp: Any) -> Any:
+    def matrix(
+        self, columns: Columns, codings: Mapping[str, Coding], active: AnyArray, xp: ArrayModule
+    ) -> AnyArray:
         """The design, with zeros in rows that are not `active`, which may hold anything.
 
         A category's unseen value gives NaN, never the reference level.
@@ -70,13 +73,15 @@ class Terms:
         return xp.stack(built).T if built else xp.zeros((len(active), 0))
 
 
-def fill_inactive(values: Any, active: Any, xp: Any) -> Any:
+def fill_inactive(values: AnyArray, active: AnyArray, xp: ArrayModule) -> AnyArray:
     """Copy an active row over the others, since multiplying by 0 would not cancel a NaN."""
     stand_in = xp.max(xp.where(active, xp.arange(len(active)), 0))
     return xp.where(active.reshape(-1, *[1] * (values.ndim - 1)), values, values[stand_in])
 
 
-def _components(factor: Factor, columns: Columns, codings: Any, xp: Any) -> list[Any]:
+def _components(
+    factor: Factor, columns: Columns, codings: Mapping[str, Coding], xp: ArrayModule
+) -> list[AnyArray]:
     result = factor.expression.evaluate(columns, codings, factor.state, xp)
     if factor.values is None:
         return [result] if result.ndim == 1 else list(result.T)
@@ -120,7 +125,7 @@ def learn_terms(
 
 
 def _learn_factor(
-    expression: Expression, columns: Columns, codings: Any, weighted: np.ndarray
+    expression: Expression, columns: Columns, codings: Mapping[str, Coding], weighted: np.ndarray
 ) -> tuple[Factor, list[str]]:
     state: dict[str, Any] = {}
     with np.errstate(all="ignore"):

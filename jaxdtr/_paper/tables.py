@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr import datasets, scenarios
-from jaxdtr._analysis.sensitivity import sensitivity
-from jaxdtr._analysis.summary import blips_only
-from jaxdtr._data.stage import Stage
-from jaxdtr._simulation.scenario import Scenario
-from jaxdtr._simulation.simulate import simulate
+from jaxdtr._fitting import blips_only
+from jaxdtr._results import sensitivity
+from jaxdtr._simulation import Scenario, simulate
+from jaxdtr._specification import Stage
 
 NHEFS_STAGE = Stage(
     "exercises",

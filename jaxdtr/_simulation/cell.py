@@ -1,4 +1,4 @@
-"""One method in one scenario: its settings, its plan from a pilot sample, and its truth."""
+"""One method in one scenario: its settings, its recipe from a pilot sample, and its truth."""
 
 import json
 from collections.abc import Mapping
@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._analysis.estimator import Estimator
-from jaxdtr._analysis.fitted import solve
-from jaxdtr._analysis.intervals import standard_errors
-from jaxdtr._analysis.layout import Layout, layout_of
-from jaxdtr._analysis.problem import check_sample, prepare, read_external, records_of
-from jaxdtr._analysis.rates import Rates
-from jaxdtr._analysis.settings import Settings, make_settings
-from jaxdtr._analysis.study import build_study, constants_of
-from jaxdtr._analysis.trial_run import check_estimator
-from jaxdtr._data.plan import Plan
-from jaxdtr._data.plan_json import plan_to_json, terms_to_json
-from jaxdtr._data.sample import read_sample
-from jaxdtr._data.stage import Stage
+from jaxdtr._data import Recipe, read_sample, recipe_to_json, terms_to_json
 from jaxdtr._errors import InputError
-from jaxdtr._formulas import Terms
+from jaxdtr._fitting import (
+    Layout,
+    build_study,
+    check_estimator,
+    check_sample,
+    constants_of,
+    layout_of,
+    prepare,
+    solve,
+    standard_errors,
+)
 from jaxdtr._options import listing
+from jaxdtr._pickling import PicklesFunctions
 from jaxdtr._simulation.scenario import EXTERNAL, Scenario, draw_frame
-from jaxdtr.core._design import Design
+from jaxdtr._specification import Estimator, Rates, Settings, Stage, make_settings, read_external
+from jaxdtr.core._engine import Design
 
 _PILOT_ROWS = 2000
 _TRUTH_ROWS = 1_000_000
@@ -34,34 +34,33 @@ PILOT_REPLICATE = 2**32 - 1  # Never one of a study's own.
 
 
 @dataclass(frozen=True)
-class Template:
+class Template(PicklesFunctions):
     """What is compiled in. Templates with one `key` differ only in numbers passed at run time."""
 
     key: Any
     generate: Any = field(compare=False)
     n: int = field(compare=False)
     settings: Settings = field(compare=False)
-    plan: Plan = field(compare=False)
-    terms: dict[str, Terms] = field(compare=False)
+    recipe: Recipe = field(compare=False)
     hidden_outcome: str = field(compare=False)
 
     @property
-    def plan_key(self) -> str:
-        return json.dumps(plan_to_json(self.plan))
+    def recipe_key(self) -> str:
+        return json.dumps(recipe_to_json(self.recipe))
 
     @property
     def last_stage_size(self) -> int:
-        extras = [self.terms.get(name) for name in self.settings.model.names[1:]]
+        extras = [self.recipe.others.get(name) for name in self.settings.model.names[1:]]
         widths = [1 if terms is None else len(terms.names) for terms in extras]
-        return len(self.layout.where(len(self.plan.stages))) + sum(widths)
+        return len(self.layout.where(len(self.recipe.stages))) + sum(widths)
 
     @cached_property
     def layout(self) -> Layout:
-        return layout_of(self.settings.model, self.plan, self.terms)
+        return layout_of(self.settings.model, self.recipe)
 
 
 @dataclass(frozen=True)
-class Cell:
+class Cell(PicklesFunctions):
     """`truth` and `truth_error` have a value for each blip term."""
 
     number: int
@@ -141,33 +140,30 @@ def _template(
         raise InputError(
             "In a simulation, code outcomes as 0/1 and give per-patient rates as Known."
         )
-    sample = read_sample(pilot, settings.request)
-    check_sample(settings, sample)
-    plan, request = sample.plan, settings.request
-    for name in (*sample.columns, *sample.measures, *filter(None, [request.cluster])):
+    recipe, sample, intake = read_sample(pilot, settings)
+    check_sample(settings, recipe, sample, pilot.index[intake.kept])
+    for name in (*sample.columns, *sample.measures, *filter(None, [settings.cluster])):
         if name not in pilot:
             raise InputError(f"In a simulation, spell the column {name!r} as the scenario does.")
-    parts = [t for s in plan.stages for t in (s.treatment_free, s.blip, s.ineligible) if t]
-    for factor in (f for terms in (*parts, *sample.terms.values()) for f in terms.factors):
+    parts = [t for s in recipe.stages for t in (s.treatment_free, s.blip, s.ineligible) if t]
+    for factor in (f for terms in (*parts, *recipe.others.values()) for f in terms.factors):
         if factor.state:
             raise InputError(
                 f"{factor.expression.name} learns from each data set, so its coefficient has no "
                 "fixed truth. Compute the column in the scenario's function instead."
             )
     constants = constants_of(settings)
-    study = build_study(settings, plan, sample.terms, records_of(sample), constants, _unscaled, np)
+    study = build_study(settings, recipe, sample, constants, _unscaled, np)
     probe = [*pilot.mean(), *pilot.std(), *check_estimator(settings, study)]
     described = settings.describe() | {"rates": None, "penalty": settings.penalty is not None}
     structure = [
         described,
-        plan_to_json(plan),
-        {k: terms_to_json(t) for k, t in sample.terms.items()},
+        recipe_to_json(recipe),
+        {k: terms_to_json(t) for k, t in recipe.others.items()},
     ]
-    columns = (request.numbers, settings.method.requires, scenario.outcome)
+    columns = (settings.numbers, settings.method.requires, scenario.outcome)
     key = (scenario.generate, scenario.n, settings.model, columns, json.dumps(structure))
-    return Template(
-        key, scenario.generate, scenario.n, settings, plan, sample.terms, scenario.outcome
-    ), probe
+    return Template(key, scenario.generate, scenario.n, settings, recipe, scenario.outcome), probe
 
 
 def _unscaled(matrix: Any, *_: Any) -> Design:
@@ -199,5 +195,5 @@ def _truth(
     large = solve(
         prepare(draw_frame(scenario, _TRUTH_ROWS, 0, PILOT_REPLICATE, blind=False), exact)
     )
-    positions = large.problem.layout.where(component="blip")
+    positions = large.analysis.layout.where(component="blip")
     return large.values[positions], standard_errors(large.covariance)[positions]

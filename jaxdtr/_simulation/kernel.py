@@ -8,28 +8,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdtr._analysis.fitted import snap_rates
-from jaxdtr._analysis.intervals import from_draws
-from jaxdtr._analysis.study import Constants, Records, build_study, constants_of
-from jaxdtr._analysis.tasks import Batch, anchors_of, estimate_cost, refit_cost, repeated
-from jaxdtr._batch.checkpoint import Arrays
-from jaxdtr._batch.devices import Cost, block_size
-from jaxdtr._batch.kernel import Resident
-from jaxdtr._batch.runner import Job
-from jaxdtr._data.plan import Plan, missing_by_column
+from jaxdtr._arrays import AnyArray
+from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size
+from jaxdtr._data import Recipe, Sample, missing_by_column
+from jaxdtr._fitting import (
+    Batch,
+    Constants,
+    anchors_of,
+    build_study,
+    constants_of,
+    estimate_cost,
+    from_draws,
+    refit_cost,
+    repeated,
+    snap_rates,
+)
+from jaxdtr._formulas import Columns
 from jaxdtr._simulation.cell import PILOT_REPLICATE, Cell, Template
 from jaxdtr._simulation.scenario import EXTERNAL, draw, hide_outcome, numeric_parameters
 from jaxdtr.core import Status
-from jaxdtr.core._design import standardise
-from jaxdtr.core._estimate import estimate
-from jaxdtr.core._linalg import computed_once
-from jaxdtr.core._model import Model, Study
-from jaxdtr.core._refit import refit
-from jaxdtr.core._replicates import in_blocks
-from jaxdtr.core._resample import replicate_key, resample
-from jaxdtr.core._screen import screened
-from jaxdtr.core._search import WEAK_VARIANCE
-from jaxdtr.core._shortcut import Anchor
+from jaxdtr.core._engine import (
+    WEAK_VARIANCE,
+    Anchor,
+    Model,
+    Study,
+    computed_once,
+    estimate,
+    in_bundles,
+    refit,
+    replicate_key,
+    resample,
+    screened,
+    standardise,
+)
 
 _BOOTSTRAP_STREAM = 2**31
 _MOST_INNER = 16
@@ -41,59 +52,58 @@ class Numbers(NamedTuple):
     seed: Any
 
 
-def coded_columns(plan: Plan, drawn: dict[str, jax.Array]) -> dict[str, jax.Array]:
+def coded_columns(recipe: Recipe, drawn: Columns) -> dict[str, AnyArray]:
     """The device's counterpart of reading a frame: arms become positions."""
-    columns = {}
-    for name, coding in plan.codings.items():
+    columns: dict[str, Any] = {}
+    for name, coding in recipe.codings.items():
         matches = [drawn[name] == level for level in coding.levels or ()]
         codes = [float(k) for k in range(len(matches))]
         columns[name] = jnp.select(matches, codes, jnp.nan) if matches else drawn[name]
-    return plan.mark_ineligible(columns, jnp)
+    return recipe.mark_ineligible(columns, jnp)
 
 
-def _records(template: Template, seen: dict[str, jax.Array]) -> Records:
-    plan, request = template.plan, template.settings.request
-    columns, everyone = coded_columns(plan, seen), jnp.ones(template.n, bool)
+def _sample(template: Template, seen: Columns) -> Sample:
+    recipe, settings = template.recipe, template.settings
+    columns, everyone = coded_columns(recipe, seen), np.ones(template.n, bool)
     needs = [
-        need for j in range(len(plan.stages)) for need in plan.needs(j, columns, everyone, jnp)
+        need for j in range(len(recipe.stages)) for need in recipe.needs(j, columns, everyone, jnp)
     ]
-    needs += [(name, everyone) for terms in template.terms.values() for name in terms.required]
-    absent = [
+    needs += [(name, everyone) for terms in recipe.others.values() for name in terms.required]
+    absent: list[Any] = [
         *missing_by_column(needs, columns, jnp).values(),
-        *(jnp.isnan(seen[name]) for name in request.numbers),
-        ~reduce(or_, [~jnp.isnan(seen[name]) for name in request.outcomes]),
+        *(jnp.isnan(seen[name]) for name in settings.numbers),
+        ~reduce(or_, [~jnp.isnan(seen[name]) for name in settings.outcomes]),
     ]
-    clusters = None
-    if request.cluster is not None:
-        clusters = jnp.unique(seen[request.cluster], return_inverse=True, size=template.n)[1]
-    return Records(columns, seen, clusters, ~reduce(or_, absent))
+    clusters: Any = None
+    if settings.cluster is not None:
+        clusters = jnp.unique(seen[settings.cluster], return_inverse=True, size=template.n)[1]
+    return Sample(columns, seen, clusters, ~reduce(or_, absent))
 
 
 def _study(template: Template, numbers: Numbers, key: jax.Array) -> tuple[Study, jax.Array]:
     seen = hide_outcome(
         draw(template.generate, template.n, key, numbers.parameters), template.hidden_outcome, jnp
     )
-    constants, records = numbers.constants, computed_once(_records(template, computed_once(seen)))
+    constants, sample = numbers.constants, computed_once(_sample(template, computed_once(seen)))
     if EXTERNAL in seen and constants.external is not None:
         constants = constants._replace(external=seen[EXTERNAL][None])
     study = build_study(
         template.settings,
-        template.plan,
-        template.terms,
-        records,
+        template.recipe,
+        sample,
         constants,
         lambda matrix, weights, *_: standardise(matrix, weights),
         jnp,
     )
-    return computed_once(study), (~records.complete).sum()
+    return computed_once(study), (~sample.complete).sum()
 
 
 def simulate_each(
     model: Model,
-    block: int,
+    bundle: int,
     template: Template,
     resamples: int,
-    inner_block: int,
+    inner_bundle: int,
     numbers: Numbers,
     lanes: tuple[jax.Array, Anchor | None],
 ) -> dict[str, jax.Array]:
@@ -115,14 +125,14 @@ def simulate_each(
         if resamples:
             # After a failed fit, a NaN start makes every resample stop at once.
             anchor = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.anchor)
-            result["draws"] = _bootstrap(model, study, anchor, key, resamples, inner_block)
+            result["draws"] = _bootstrap(model, study, anchor, key, resamples, inner_bundle)
         return result | fit.anchor._asdict()
 
-    return in_blocks(one, lanes, block)
+    return in_bundles(one, lanes, bundle)
 
 
 def _bootstrap(
-    model: Model, study: Study, anchor: Anchor, key: jax.Array, count: int, block: int
+    model: Model, study: Study, anchor: Anchor, key: jax.Array, count: int, bundle: int
 ) -> jax.Array:
     shared, stream = study.for_many_fits(), jax.random.fold_in(key, _BOOTSTRAP_STREAM)
 
@@ -135,7 +145,7 @@ def _bootstrap(
         )
         return jnp.where(fit.status == 0, fit.reported, jnp.nan)
 
-    return in_blocks(one, jnp.arange(count + -count % block), block)[:count]
+    return in_bundles(one, jnp.arange(count + -count % bundle), bundle)[:count]
 
 
 class _Replicates(Batch):
@@ -177,9 +187,9 @@ class _Replicates(Batch):
             self.hint = anchors_of(pilot, 0) if sound else blank
         return self.hint
 
-    def static(self, model: Model, block: int, device: Any) -> tuple[Any, ...]:
-        inner_block = min(block_size(device, self.inner_cost), self.resamples, _MOST_INNER)
-        return model, block, self.template, self.resamples, inner_block
+    def static(self, model: Model, bundle: int, device: Any) -> tuple[Any, ...]:
+        inner_bundle = min(bundle_size(device, self.inner_cost), self.resamples, _MOST_INNER)
+        return model, bundle, self.template, self.resamples, inner_bundle
 
     def arrays(self, output: Any) -> Arrays:
         output["reported"] = snap_rates(np.array(output["reported"]), self.template.layout.rates)

@@ -1,23 +1,20 @@
 """How each replicate's regime does on a fresh test sample."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdtr._analysis.decisions import arm_effects, best_arms
-from jaxdtr._batch.checkpoint import Arrays
-from jaxdtr._batch.devices import Cost, block_size
-from jaxdtr._batch.kernel import Resident, call
-from jaxdtr._batch.runner import Job
+from jaxdtr._arrays import AnyArray
+from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size, call
 from jaxdtr._errors import InputError
+from jaxdtr._regime import arm_effects, best_arms
 from jaxdtr._simulation.cell import Cell, Template
 from jaxdtr._simulation.kernel import coded_columns
 from jaxdtr._simulation.scenario import PROBABILITY, accepts_forced, draw, numeric_parameters
-from jaxdtr.core._replicates import in_blocks
-from jaxdtr.core._resample import replicate_key
+from jaxdtr.core._engine import in_bundles, replicate_key
 
 _TEST_STREAM = 2**31 + 1
 
@@ -29,31 +26,31 @@ class _TestSample(NamedTuple):
     key: jax.Array
     parameters: Any
 
-    def draw(self, forced: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    def draw(self, forced: dict[str, AnyArray]) -> dict[str, AnyArray]:
         return draw(self.template.generate, self.template.n, self.key, self.parameters, forced)
 
-    def matrices(self, drawn: dict[str, jax.Array], index: int) -> Any:
-        plan, everyone = self.template.plan, jnp.ones(self.template.n, bool)
-        return plan.matrices(index, coded_columns(plan, drawn), everyone, jnp)
+    def matrices(self, drawn: dict[str, AnyArray], index: int) -> Any:
+        recipe, everyone = self.template.recipe, np.ones(self.template.n, bool)
+        return recipe.matrices(index, coded_columns(recipe, drawn), everyone, jnp)
 
-    def advice(self, drawn: dict[str, jax.Array], index: int, values: jax.Array) -> jax.Array:
+    def advice(self, drawn: dict[str, AnyArray], index: int, values: AnyArray) -> AnyArray:
         blip = values[self.template.layout.where(index + 1, "blip")]
         best = best_arms(
             self.matrices(drawn, index).tailoring, blip, self.template.settings.direction, jnp
         )
-        return jnp.asarray(self.template.plan.arms(index), float)[best]
+        return cast(AnyArray, jnp.asarray(self.template.recipe.arms(index), float)[best])
 
-    def follow(self, values: jax.Array, first: int) -> dict[str, jax.Array]:
+    def follow(self, values: AnyArray, first: int) -> dict[str, AnyArray]:
         """The patients when the regime decides from stage `first` on."""
-        forced: dict[str, jax.Array] = {}
-        for index, stage in list(enumerate(self.template.plan.stages))[first:]:
+        forced: dict[str, AnyArray] = {}
+        for index, stage in list(enumerate(self.template.recipe.stages))[first:]:
             forced[stage.treatment] = self.advice(self.draw(forced), index, values)
         return self.draw(forced)
 
 
-def _accuracy(test: _TestSample, values: jax.Array, truth: jax.Array) -> dict[str, jax.Array]:
+def _accuracy(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, Any]:
     natural, found, everywhere = test.draw({}), {}, True
-    for index in range(len(test.template.plan.stages)):
+    for index in range(len(test.template.recipe.stages)):
         eligible = test.matrices(natural, index).contrasts.any(axis=1)
         agrees = test.advice(natural, index, values) == test.advice(natural, index, truth)
         found[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
@@ -61,8 +58,8 @@ def _accuracy(test: _TestSample, values: jax.Array, truth: jax.Array) -> dict[st
     return found | {"accuracy_joint": jnp.mean(1.0 * everywhere)}
 
 
-def _classification(test: _TestSample, values: jax.Array, truth: jax.Array) -> dict[str, jax.Array]:
-    template, last = test.template, len(test.template.plan.stages) - 1
+def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, AnyArray]:
+    template, last = test.template, len(test.template.recipe.stages) - 1
     matrices, sign = test.matrices(test.draw({}), last), template.settings.direction
     effects = arm_effects(matrices.tailoring, values[template.layout.where(last + 1, "blip")], jnp)
     free = matrices.treatment_free @ values[template.layout.where(last + 1, "treatment_free")]
@@ -80,15 +77,15 @@ def _classification(test: _TestSample, values: jax.Array, truth: jax.Array) -> d
     return found
 
 
-def _value(test: _TestSample, values: jax.Array) -> jax.Array:
+def _value(test: _TestSample, values: AnyArray) -> AnyArray:
     followed = test.follow(values, 0)
     return followed.get(PROBABILITY, followed[test.template.hidden_outcome]).mean()
 
 
-def predict_each(template: Template, block: int, shared: Any, lanes: Any) -> dict[str, jax.Array]:
+def predict_each(template: Template, bundle: int, shared: Any, lanes: Any) -> dict[str, AnyArray]:
     parameters, seed, truth = shared
 
-    def one(lane: Any) -> dict[str, jax.Array]:
+    def one(lane: Any) -> dict[str, AnyArray]:
         replicate, values = lane
         test = _TestSample(
             template, jax.random.fold_in(replicate_key(seed, replicate), _TEST_STREAM), parameters
@@ -98,7 +95,7 @@ def predict_each(template: Template, block: int, shared: Any, lanes: Any) -> dic
         scores = _accuracy(test, values, truth) | _classification(test, values, truth)
         return scores | {"value": value, "regret": regret}
 
-    return in_blocks(one, lanes, block)
+    return in_bundles(one, lanes, bundle)
 
 
 def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int) -> Job:
@@ -108,11 +105,11 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
             "use it for each treatment: a = forced.get('a', drawn)."
         )
     old = cell.template
-    # Methods with one plan and link share a compilation, whatever their sample size.
+    # Methods with one recipe and link share a compilation, whatever their sample size.
     key = (
         old.generate,
         test_size,
-        old.plan_key,
+        old.recipe_key,
         old.settings.method.probability,
         old.settings.direction,
     )
@@ -123,7 +120,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
     cost = Cost(8 * test_size * 6 * len(stages))
 
     def task(lanes: Any, device: Any) -> Arrays:
-        static = template, block_size(device, cost)
+        static = template, bundle_size(device, cost)
         return call(
             predict_each, static, shared.on(device), lanes, tuning="many_studies", device=device
         )

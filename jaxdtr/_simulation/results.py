@@ -6,17 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._analysis.diagnosis import status_names
-from jaxdtr._analysis.fitted import solve
-from jaxdtr._analysis.intervals import wald
-from jaxdtr._analysis.problem import prepare
-from jaxdtr._analysis.result import Fit
-from jaxdtr._analysis.tasks import converged_values
-from jaxdtr._batch.checkpoint import Arrays
-from jaxdtr._batch.runner import Execution, run
-from jaxdtr._display import plots
-from jaxdtr._display.document import Document, Printable, Section
+from jaxdtr._batch import Arrays, Execution, run
+from jaxdtr._display import Document, Printable, Section, plots
+from jaxdtr._fitting import converged_values, prepare, solve, status_names, wald
 from jaxdtr._options import one_of, whole_number
+from jaxdtr._results import Fit
 from jaxdtr._simulation import performance
 from jaxdtr._simulation.cell import Cell, settings_for
 from jaxdtr._simulation.prediction import prediction_job

@@ -12,19 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch.kernel import call
-from jaxdtr._data.stage import Stage, as_stages
+from jaxdtr._arrays import ArrayModule
+from jaxdtr._batch import call
 from jaxdtr._errors import InputError
 from jaxdtr._limits import MOST_ROWS
 from jaxdtr._options import suggestion, whole_number
-from jaxdtr.core._resample import replicate_key
+from jaxdtr._pickling import PicklesFunctions
+from jaxdtr._specification import Stage, as_stages
+from jaxdtr.core._engine import replicate_key
 
 Truth = Mapping[tuple[int, str], float]
 VALIDATED, PROBABILITY, EXTERNAL = "validated", "probability", "external"
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class Scenario(PicklesFunctions):
     """A data-generating function in JAX, with the stages to fit to its data.
 
     Parameters
@@ -123,7 +125,7 @@ def accepts_forced(generate: Callable[..., Any]) -> bool:
 
 def draw(
     generate: Callable[..., Any], n: int, key: jax.Array, parameters: Any, forced: Any = None
-) -> dict[str, jax.Array]:
+) -> dict[str, Any]:
     """The generator's columns, as floats."""
     extra = [dict(forced or {})] if accepts_forced(generate) else []
     columns = generate(key, n, parameters, *extra)
@@ -137,7 +139,7 @@ def draw(
     return {name: jnp.asarray(values, float) for name, values in columns.items()}
 
 
-def hide_outcome(columns: dict[str, Any], outcome: str, xp: Any) -> dict[str, Any]:
+def hide_outcome(columns: dict[str, Any], outcome: str, xp: ArrayModule) -> dict[str, Any]:
     """The columns as the analyst sees them."""
     seen = {
         name: values for name, values in columns.items() if name not in (VALIDATED, PROBABILITY)

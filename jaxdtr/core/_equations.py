@@ -1,123 +1,141 @@
-"""Derivatives of a sum over patients whose terms depend on a few linear predictors.
+"""The estimating equations of one fitted model."""
 
-Autodiff works on one patient's predictors, a handful of scalars, and matrix products carry the
-result to the coefficients. That is far cheaper than differentiating by each coefficient.
-"""
-
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from jaxdtr.core._design import Design
-from jaxdtr.core._linalg import computed_once
-
-Predictors = tuple[Array, ...]
-Designs = Sequence[Design | None]
-
-
-def widths(designs: Designs) -> list[int]:
-    return [1 if design is None else design.width for design in designs]
-
-
-def split(designs: Designs, parameters: Array) -> list[Array]:
-    return jnp.split(parameters, np.cumsum(widths(designs))[:-1])
+from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
+from jaxdtr.core._solvers import Solution, factorise
+from jaxdtr.core._status import Status
+from jaxdtr.core._tuning import (
+    Design,
+    PatientSum,
+    Predictors,
+    computed_once,
+    is_singular,
+    sum_over_slabs,
+    widths,
+)
 
 
-def predictors(designs: Designs, parameters: Array) -> Predictors:
-    """A value for each patient from each design; a scalar where the design is None."""
-    blocks = zip(designs, split(designs, parameters), strict=True)
-    return tuple(block[0] if design is None else design.predict(block) for design, block in blocks)
+class Outside(Protocol):
+    """Evidence that is no sum over the study's patients: an external table, or a prior."""
 
+    def total(self, parameters: Parameters) -> Scalar:
+        """Its log-likelihood."""
 
-def over_patients(function: Callable[..., Any], designs: Designs) -> Callable[..., Any]:
-    """Map ``function(predictors, row)`` over patients."""
-    return jax.vmap(function, (tuple(None if design is None else 0 for design in designs), 0))
+    def meat(self, parameters: Parameters) -> Matrix:
+        """The variance of its score."""
 
 
 @dataclass(frozen=True)
 class Equations:
-    """The weighted estimating equations of one regression.
+    """A sum over patients, and any evidence from outside.
 
-    ``function(predictors, row)`` is a log-likelihood or, if `is_likelihood` is false, a tuple
-    with one residual for each predictor.
+    Where the sum is no likelihood, `start` is the point at which its equations are scaled.
     """
 
-    function: Callable[[Predictors, Any], Any]
-    designs: Designs
-    rows: Any
-    weights: Array
-    is_likelihood: bool = True
+    patients: PatientSum
+    outside: Outside | None = None
+    start: Parameters | None = None
 
-    def total(self, parameters: Array) -> Array:
-        """The log-likelihood."""
-        return self._each(self.function, parameters) @ self.weights
+    @property
+    def size(self) -> int:
+        return sum(widths(self.patients.designs))
 
-    def score(self, parameters: Array) -> Array:
-        if not self.is_likelihood:
-            return self._sum(self._each(self.function, parameters))
-        # Reverse mode sums over patients before it passes through the map of a constant rate.
-        each = over_patients(self.function, self.designs)
-        _, pull_back = jax.vjp(lambda at: each(at, self.rows), predictors(self.designs, parameters))
-        parts = zip(self.designs, pull_back(self.weights)[0], strict=True)
-        return jnp.concatenate([g[None] if d is None else d.project(g) for d, g in parts])
+    @property
+    def weights(self) -> PerPatient:
+        return self.patients.weights
 
-    def patient_scores(self, parameters: Array) -> list[Array]:
-        """Unweighted scores: a (parameters, patients) block for each predictor."""
-        residuals = computed_once(self._each(self._residuals, parameters))
-        parts = zip(self.designs, residuals, strict=True)
-        return [r[None] if d is None else d.columns * r[None] for d, r in parts]
+    def patient_scores(self, parameters: Parameters) -> list[Stacked]:
+        return self.patients.patient_scores(parameters)
 
-    def score_and_jacobian(self, parameters: Array) -> tuple[Array, Array]:
-        residuals, slopes = self._each(self._residuals_and_slopes, parameters)
-        order = range(len(self.designs))
-        blocks: dict[tuple[int, int], Array] = {}
-        for column in order:
-            for row in order:
-                if self.is_likelihood and row < column:
-                    blocks[row, column] = blocks[column, row].T
-                else:
-                    blocks[row, column] = self._block(row, column, slopes[column][row])
-        return self._sum(residuals), jnp.block([[blocks[r, c] for c in order] for r in order])
+    def score(self, parameters: Parameters) -> Parameters:
+        total = sum_over_slabs(lambda part: part.score(parameters), self.patients)
+        return total + self.outside_score(parameters) if self.outside else total
 
-    def _each(self, function: Callable[..., Any], parameters: Array) -> Any:
-        at = predictors(self.designs, parameters)
-        return over_patients(function, self.designs)(at, self.rows)
+    def outside_score(self, parameters: Parameters) -> Parameters:
+        return jax.grad(self.outside.total)(parameters) if self.outside else 0 * parameters
 
-    def _residuals(self, at: Predictors, row: Any) -> Predictors:
-        return (jax.grad(self.function) if self.is_likelihood else self.function)(at, row)
+    def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
+        score, jacobian = sum_over_slabs(
+            lambda part: part.score_and_jacobian(parameters), self.patients
+        )
+        if self.outside:
+            score += self.outside_score(parameters)
+            jacobian += jax.hessian(self.outside.total)(parameters)
+        return score, -jacobian
 
-    def _residuals_and_slopes(self, at: Predictors, row: Any) -> tuple[Predictors, list[Any]]:
-        residuals = jax.jit(self._residuals)  # Traced once for all the directions.
+    def loss(self, parameters: Parameters) -> Scalar:
+        """What the solvers minimise: minus the log-likelihood, or else a sum of squares."""
+        if not self.patients.is_likelihood:
+            score = self.score(parameters)
+            return score @ (self._scales * score) / 2
+        return -self.patients.total(parameters) - (
+            self.outside.total(parameters) if self.outside else 0
+        )
 
-        def along(k: int) -> tuple[Predictors, Predictors]:
-            def moved(value: Array) -> Predictors:
-                return residuals((*at[:k], value, *at[k + 1 :]), row)
+    def derivatives(self, parameters: Parameters) -> tuple[Scalar, Parameters, Matrix]:
+        """The loss with its gradient and Hessian; Gauss-Newton's for a sum of squares."""
+        score, information = self.score_and_information(parameters)
+        if self.patients.is_likelihood:
+            return self.loss(parameters), -score, information
+        scales = self._scales
+        scaled = information.T * scales[None, :]
+        return score @ (scales * score) / 2, -scaled @ score, scaled @ information
 
-            return jax.jvp(moved, (at[k],), (jnp.ones_like(at[k]),))
+    def bread(self, solution: Solution) -> Matrix:
+        """The inverse of minus the equations' Jacobian."""
+        if self.patients.is_likelihood:
+            return solution.inverse_hessian
+        _, information = self.score_and_information(solution.parameters)
+        return solution.inverse_hessian @ (information.T * self._scales[None, :])
 
-        results = [along(k) for k in range(len(at))]
-        return results[0][0], [slopes for _, slopes in results]
+    @property
+    def _scales(self) -> Parameters:
+        """One over each equation's variance at the start, so that its units do not matter."""
+        start = jnp.zeros(self.size) if self.start is None else self.start
+        variances = jnp.concatenate(self.patient_scores(start)) ** 2 @ self.weights
+        return 1 / jnp.where(variances > 0, variances, self.weights.sum())
 
-    def _sum(self, residuals: Predictors) -> Array:
-        parts = zip(self.designs, residuals, strict=True)
-        return jnp.concatenate([self._project(design, residual) for design, residual in parts])
 
-    def _project(self, design: Design | None, values: Array) -> Array:
-        if design is None:
-            return (values @ self.weights)[None]
-        return design.project(values * self.weights)
+@dataclass(frozen=True)
+class LinearEquations:
+    """Least squares: ``sum(weights * x * (target - x' coefficients)) = 0``."""
 
-    def _block(self, row: int, column: int, slope: Array) -> Array:
-        left, right = self.designs[row], self.designs[column]
-        if right is None:
-            return self._project(left, slope)[:, None]
-        if left is None:
-            return self._project(right, slope)[None, :]
-        if row == column:
-            return left.gram(slope * self.weights)
-        return (left.columns * (slope * self.weights)[None, :]) @ right.columns.T
+    design: Design
+    target: PerPatient
+    weights: PerPatient
+    outside: None = None
+
+    def patient_scores(self, parameters: Parameters) -> list[Stacked]:
+        return [self.design.columns * computed_once(self._residuals(parameters))[None, :]]
+
+    def score(self, parameters: Parameters) -> Parameters:
+        return self.design.project(self.weights * self._residuals(parameters))
+
+    def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
+        return self.score(parameters), self.design.gram(self.weights)
+
+    def bread(self, solution: Solution) -> Matrix:
+        return solution.inverse_hessian
+
+    def solve(self) -> Solution:
+        gram = factorise(self.design.gram(self.weights))
+        status = jnp.where(is_singular(gram, self.weights), int(Status.COLLINEAR), 0)
+        coefficients = gram.solve(self.design.project(self.weights * self.target))
+        return Solution(coefficients, jnp.zeros(()), gram.inverse(), jnp.int32(0), status)
+
+    def _residuals(self, parameters: Parameters) -> PerPatient:
+        return self.target - self.design.predict(parameters)
+
+
+def logistic_equations(design: Design, target: PerPatient, weights: PerPatient) -> Equations:
+    """``sum(weights * x * (target - expit(x' coefficients))) = 0``, for any real target."""
+
+    def quasi_likelihood(at: Predictors, fraction: Scalar) -> Scalar:
+        return fraction * at[0] - jax.nn.softplus(at[0])
+
+    return Equations(PatientSum(quasi_likelihood, (design,), target, weights))

@@ -121,3 +121,16 @@ def log_likelihood(
     if weights is None:
         return each.sum()
     return jnp.where(weights == 0, 0.0, each) @ jnp.asarray(weights, each.dtype)
+
+
+def corrected(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
+    """The likelihood, in the form that a `Model` takes."""
+    rates = parameters["gamma10"], parameters["gamma01"]
+    return patient_log_likelihood(
+        parameters["linear"], *rates, patient["surrogate"], patient["outcome"]
+    )
+
+
+def logistic(logit: Array) -> Array:
+    """JAX's own cannot be pickled."""
+    return jax.nn.sigmoid(logit)

@@ -5,11 +5,13 @@ are the *square* of its parameter, so a rate of 0 is an ordinary stationary poin
 method reaches in a few steps and can leave again. On a log scale it would lie at infinity.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,6 +20,9 @@ from jaxdtr._errors import InputError
 RateKind = Literal["fixed", "per_patient", "constant", "regression"]
 RATE_NAMES = ("gamma10", "gamma01")
 _LARGEST_LOG_ODDS = 30.0
+# Square roots of the odds of (gamma10, gamma01). The first is rates near 0.1; the rest are tried
+# where the data say little about the rates, and the likelihood can have several peaks.
+_STARTS = ((0.35, 0.35), (0.1, 0.1), (0.1, 0.7), (0.7, 0.1), (0.9, 0.9))
 
 
 def constrain_rates(
@@ -50,7 +55,7 @@ def constrain_rates(
     return _share_out(kinds, values)
 
 
-def _share_out(kinds: Any, values: list[Array]) -> tuple[Array, Array]:
+def _share_out(kinds: Sequence[RateKind], values: list[Array]) -> tuple[Array, Array]:
     """Fixed rates take their share of 1 first, then constant ones, then those that vary.
 
     The order keeps a constant rate constant when the other differs between patients.
@@ -97,3 +102,17 @@ class RatePair:
     def named(self, *kinds: RateKind) -> list[str]:
         """The names of those of the two rates that are of one of these kinds."""
         return [name for name, kind in zip(self.names, self.kinds, strict=True) if kind in kinds]
+
+
+def rate_starts(pairs: Sequence[RatePair]) -> np.ndarray:
+    """A row for each attempt, with a starting value for each estimated rate."""
+    rows = [
+        [
+            root if kind == "constant" else 2 * math.log(root)
+            for pair in pairs
+            for root, kind in zip(roots, pair.kinds, strict=True)
+            if kind in ("constant", "regression")
+        ]
+        for roots in _STARTS
+    ]
+    return np.array(rows if rows[0] else rows[:1], float)

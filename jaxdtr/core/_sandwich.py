@@ -1,108 +1,101 @@
-"""One sandwich over the estimating equations of every stage."""
+"""One sandwich over the equations of every block, by implicit differentiation.
 
-from collections.abc import Callable
+`covariance_by_counts` is the definition: a patient's influence on any quantity is its derivative
+by that patient's count. `covariance_by_blocks` gives the same for functions of the parameters
+alone. It never holds an influence for every patient, and so is faster and needs less memory.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdtr.core._linalg import computed_once
-from jaxdtr.core._newton import Solution
-from jaxdtr.core._objective import Objective
-from jaxdtr.core._recursion import Regression, fitted_mean, pseudo_outcome
-
-_FEW_PARAMETERS = 24
+from jaxdtr.core._arrays import Matrix, PerPatient, Stacked
+from jaxdtr.core._blocks import Block, Solutions, Solved, parameters_of
+from jaxdtr.core._study import Study
+from jaxdtr.core._tuning import computed_once, own_products, sum_over_slabs
 
 
-def last_stage_bread(objective: Objective, solution: Solution) -> Array:
-    """The inverse of minus the Jacobian of the last stage's equations."""
-    if objective.model.is_likelihood:
-        return solution.inverse_hessian
-    _, information = objective.score_and_information(solution.parameters)
-    return solution.inverse_hessian @ (information.T * objective.equation_weights[None, :])
+def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> Matrix:
+    """For a vector that uses its blocks' solutions through `as_functions_of`."""
+
+    def recounted(counts: PerPatient, external: Array | None) -> Array:
+        return quantities(study._replace(counts=counts, external=external))
+
+    influence, by_cell = jax.jacrev(recounted, (0, 1))(study.counts, study.external)
+    covariance = _outer_products(influence * jnp.sqrt(study.counts)[None, :], study.clusters)
+    if study.external is None:
+        return covariance
+    by_cell = (by_cell * jnp.sqrt(study.external)[None]).reshape(len(covariance), -1)
+    return covariance + by_cell @ by_cell.T
 
 
-def stacked_covariance(
-    objective: Objective, solution: Solution, earlier: list[Regression]
-) -> Array:
-    """The covariance of the standardised parameters, the first stage's first.
+def covariance_by_blocks(
+    quantities: Callable[[Solved], Array],
+    blocks: Sequence[Block],
+    study: Study,
+    solutions: Solutions,
+    trusted: str | None = None,
+) -> Matrix:
+    """The `trusted` block's model is taken as true: its information is its score's variance."""
+    solved = parameters_of(solutions)
+    edges = np.cumsum([0, *(len(solved[block.name]) for block in blocks)]).tolist()
+    places = {block.name: slice(*edges[k : k + 2]) for k, block in enumerate(blocks)}
+    moves = _moves(blocks, study, solutions, places)
+    slopes = jax.jacfwd(quantities)(solved)
+    bread = jnp.hstack([slopes[name] for name in places]) @ jnp.vstack(
+        [moves[name] for name in places]
+    )
+    meat = _meat(blocks, study, solved)
+    for block in blocks:
+        equations, at, own = block.equations(study, solved), solved[block.name], places[block.name]
+        if block.name == trusted:
+            information = equations.score_and_information(at)[1]
+            meat = meat.at[own].set(0).at[:, own].set(0).at[own, own].set(information)
+        elif equations.outside:
+            meat = meat.at[own, own].add(equations.outside.meat(at))
+    return bread @ meat @ bread.T
 
-    If model-based, the last stage's block is the inverse information, and earlier stages add
-    their own sandwich to what they inherit from it.
-    """
-    width = objective.study.stages[-1].design.width
-    coefficients = [*(fit.coefficients for fit in earlier), solution.parameters[:width]]
-    last_bread = last_stage_bread(objective, solution)
-    bread = _bread(objective, coefficients, earlier, last_bread)
-    size = len(last_bread)
-    from_last = bread[:, -size:]
-    if objective.model.model_based:
-        # from_last is (how each stage moves with the last) @ last_bread.
-        _, information = objective.score_and_information(solution.parameters)
-        covariance = from_last @ information @ from_last.T
-        if not earlier:
-            return covariance
-        meat = _meat(objective, lambda part: _earlier_scores(part, coefficients))
-        return covariance + bread[:, :-size] @ meat @ bread[:, :-size].T
 
-    def scores(part: Objective) -> list[Array]:
-        return _earlier_scores(part, coefficients) + part.equations.patient_scores(
-            solution.parameters
+def _moves(
+    blocks: Sequence[Block], study: Study, solutions: Solutions, places: dict[str, slice]
+) -> dict[str, Matrix]:
+    """The derivative of each solution by a shift in each of the stack's equations."""
+    solved, moves = parameters_of(solutions), dict[str, Matrix]()
+    for block in blocks:
+        own, bread = places[block.name], block.equations(study, solved).bread(solutions[block.name])
+        moves[block.name] = jnp.pad(
+            bread, ((0, 0), (own.start, places[blocks[-1].name].stop - own.stop))
         )
-
-    covariance = bread @ _meat(objective, scores) @ bread.T
-    outside = objective.outside_meat(solution.parameters)
-    return covariance + from_last @ outside @ from_last.T if jnp.ndim(outside) else covariance
-
-
-def _earlier_scores(objective: Objective, coefficients: list[Array]) -> list[Array]:
-    model, study, scores = objective.model, objective.study, []
-    for index, stage in enumerate(study.stages[:-1]):
-        target = pseudo_outcome(model, study, index + 1, coefficients[index + 1])
-        residual = target - fitted_mean(model, stage.design, coefficients[index])
-        scores.append(stage.design.columns * computed_once(residual)[None, :])
-    return scores
+        if block.needs:
+            slopes = sum_over_slabs(partial(_dependence, block, solved), study)
+            moves[block.name] += bread @ sum(slope @ moves[name] for name, slope in slopes.items())
+    return moves
 
 
-def _meat(objective: Objective, scores: Callable[[Objective], list[Array]]) -> Array:
-    if objective.study.clusters is not None:  # A cluster may span slabs.
-        return _outer_products(objective, scores(objective))
-    return objective.summed(lambda part: _outer_products(part, scores(part)))
+def _dependence(block: Block, solved: Solved, study: Study) -> dict[str, Matrix]:
+    """The derivative of a block's equations by each solution that it needs."""
+    needed = {name: solved[name] for name in block.needs}
+    return jax.jacrev(lambda at: block.equations(study, at).score(solved[block.name]))(needed)
 
 
-def _outer_products(objective: Objective, scores: list[Array]) -> Array:
-    """Weights are sampling weights, so they enter squared; counts are copies, so they do not."""
-    study = objective.study
-    scale = computed_once(jnp.sqrt(study.counts) * study.weights)
-    stacked = jnp.concatenate(computed_once([rows * scale[None, :] for rows in scores]))
-    if study.clusters is not None:
-        stacked = jax.ops.segment_sum(stacked.T, study.clusters, len(study.clusters)).T
-    if len(stacked) > _FEW_PARAMETERS:
-        return stacked @ stacked.T
-    # A CPU runs matrix-vector products in line, and hands a matrix product to a pool of threads.
-    return lax.map(lambda k: stacked @ stacked[k], jnp.arange(len(stacked)))
+def _meat(blocks: Sequence[Block], study: Study, solved: Solved) -> Matrix:
+    def of(part: Study) -> Matrix:
+        scores = []
+        for block in blocks:
+            equations = block.equations(part, solved)
+            # Weights are sampling weights, and enter squared. Counts are copies, and do not.
+            scale = computed_once(equations.weights / jnp.sqrt(jnp.maximum(part.counts, 1)))
+            scores += [own * scale[None, :] for own in equations.patient_scores(solved[block.name])]
+        return _outer_products(jnp.concatenate(computed_once(scores)), part.clusters)
+
+    return sum_over_slabs(of, study) if study.clusters is None else of(study)  # They span slabs.
 
 
-def _bread(
-    objective: Objective, coefficients: list[Array], earlier: list[Regression], last: Array
-) -> Array:
-    """Invert the stack's Jacobian by back-substitution: each stage depends only on the next."""
-    edges = np.cumsum([0, *(len(fit.coefficients) for fit in earlier), len(last)])
-    identity = np.eye(edges[-1])
-    rows = [last @ identity[edges[-2] :]]
-    for index in reversed(range(len(earlier))):
-        later = coefficients[index + 1]
-        inherited = objective.summed(partial(_dependence, index, later)) @ rows[0][: len(later)]
-        own = identity[edges[index] : edges[index + 1]]
-        rows.insert(0, earlier[index].inverse_information @ (own + inherited))
-    return jnp.concatenate(rows)
-
-
-def _dependence(index: int, later: Array, objective: Objective) -> Array:
-    """The derivative of a stage's normal equations by the next stage's coefficients."""
-    model, study = objective.model, objective.study
-
-    _, pull_back = jax.vjp(lambda at: pseudo_outcome(model, study, index + 1, at), later)
-    return jax.vmap(pull_back)(study.stages[index].design.columns * study.total_weights[None, :])[0]
+def _outer_products(scores: Stacked, clusters: PerPatient | None) -> Matrix:
+    if clusters is not None:
+        scores = jax.ops.segment_sum(scores.T, clusters, len(clusters)).T
+    return own_products(scores)

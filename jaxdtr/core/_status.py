@@ -16,3 +16,4 @@ class Status(IntEnum):
     RATE_TOO_HIGH = 7
     RATE_CONTRADICTED = 8
     RATES_SUM_TO_ONE = 9
+    BAD_INPUT = 10

@@ -5,7 +5,17 @@ import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
-from helpers import blips, close, coin_trial, design, plain_fit, same_fit, sample_of, selected
+from helpers import (
+    blips,
+    cautions_of,
+    close,
+    coin_trial,
+    design,
+    plain_fit,
+    read,
+    same_fit,
+    selected,
+)
 
 import jaxdtr as dtr
 
@@ -16,16 +26,16 @@ EDUCATION = {1: "primary", 2: "secondary", 3: "college", 4: "degree"}
 
 @pytest.fixture(params=["dta", "sav"])
 def labelled(request, tmp_path):
-    def read(data=CODES, missing_values=(), **labels):
+    def write_and_read(data=CODES, missing_values=(), **labels):
         path = tmp_path / f"data.{request.param}"
         getattr(pyreadstat, f"write_{request.param}")(data, path, variable_value_labels=labels)
         return dtr.read_table(path, missing_values=missing_values)
 
-    return read
+    return write_and_read
 
 
 def arms(data, **options):
-    return sample_of(data, dtr.Stage("a2", **options)).plan.arms(0)
+    return read(data, dtr.Stage("a2", **options))[0].arms(0)
 
 
 @pytest.mark.parametrize(
@@ -166,10 +176,10 @@ def test_dotted_sites_stay_apart(tmp_path):
     data = coin_trial(site=[f"1.{k}" for k in range(1, 13)])
     data.to_csv(tmp_path / "a.csv", index=False)
     for each in (data, dtr.read_table(tmp_path / "a.csv")):
-        assert len(set(sample_of(each, dtr.Stage("a2"), cluster="site").clusters)) == 12
+        assert len(set(read(each, dtr.Stage("a2"), cluster="site")[1].clusters)) == 12
         assert design(each, "C(site)").shape[1] == 12
         assert selected(each, "C(site) == '1.10'").equals(data["site"] == "1.10")
-        assert "1.1 and 1.10 are one value" in sample_of(each, dtr.Stage("a2", "site")).warnings[0]
+        assert "1.1 and 1.10 are one value" in cautions_of(each, dtr.Stage("a2", "site"))[0]
 
 
 def test_a_level_named_na_can_be_kept(tmp_path):

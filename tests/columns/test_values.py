@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr import _columns as values
+from jaxdtr._columns.numeric import numbers
 
 
 def test_incomplete_rows_are_dropped_at_every_stage_and_counted(study):
@@ -130,8 +130,8 @@ def test_too_many_design_columns_are_refused(study):
 
 
 @given(st.lists(st.floats(allow_infinity=False), min_size=1))
-def test_numbers_written_as_text_are_read_back_exactly(numbers):
-    np.testing.assert_array_equal(values.numbers(pd.Series([f" {x!r}" for x in numbers])), numbers)
+def test_numbers_written_as_text_are_read_back_exactly(given):
+    np.testing.assert_array_equal(numbers(pd.Series([f" {x!r}" for x in given])), given)
 
 
 def test_swapped_outcomes_are_warned_of(study):
@@ -142,8 +142,8 @@ def test_swapped_outcomes_are_warned_of(study):
 @given(
     st.lists(st.floats(-(2.0**40), 2.0**40, width=32).filter(lambda x: abs(x) > 1e-9), min_size=1)
 )
-def test_a_float32_is_the_shortest_decimal_that_gives_it(numbers):
-    single = pd.Series(numbers, dtype="float32")
+def test_a_float32_is_the_shortest_decimal_that_gives_it(given):
+    single = pd.Series(given, dtype="float32")
     expected = [float(str(number)) for number in single.to_numpy()]
-    np.testing.assert_allclose(values.numbers(single), expected, rtol=2e-8)
-    np.testing.assert_array_equal(values.numbers(single).astype("float32"), single)
+    np.testing.assert_allclose(numbers(single), expected, rtol=2e-8)
+    np.testing.assert_array_equal(numbers(single).astype("float32"), single)

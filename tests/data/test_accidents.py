@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from helpers import STAGES, close, coin_trial, fit, plain_fit, same_fit, sample_of
+from helpers import STAGES, cautions_of, close, coin_trial, fit, plain_fit, same_fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -19,7 +19,7 @@ ONE = dtr.Stage("a2")
 
 
 def warnings_on(data, formula="1", **request):
-    return sample_of(data, dtr.Stage("a2", formula), **request).warnings
+    return cautions_of(data, dtr.Stage("a2", formula), **request)
 
 
 def test_missing_values_by_column_leave_other_columns_alone(study, fitted, tmp_path):

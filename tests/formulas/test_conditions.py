@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, coin_trial, design, plain_fit, same_fit, sample_of, selected
+from helpers import cautions_of, close, coin_trial, design, plain_fit, same_fit, selected
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._formulas import Expression
+from jaxdtr._formulas.expression import Expression
 
 GRADES = pd.Categorical(["low", "mid", "top"], ["low", "mid", "high", "top"], ordered=True)
 DATA = coin_trial(
@@ -200,7 +200,7 @@ def test_a_header_that_is_also_arithmetic_asks_for_backticks(name):
 )
 def test_a_slope_forced_to_zero_is_warned_of(formula, is_forced):
     data = DATA.assign(lab2=DATA["lab"].fillna(0), answer=np.where(DATA["seen"], "Yes", "No"))
-    warnings = sample_of(data, dtr.Stage("a2", formula)).warnings
+    warnings = cautions_of(data, dtr.Stage("a2", formula))
     assert ["forces the slope to 0" in text for text in warnings] == [True] * is_forced
 
 
@@ -229,5 +229,5 @@ def test_a_level_or_an_arm_with_no_weight_vanishes(level):
 
 def test_a_treatment_beside_another_coding_is_warned_of():
     stages = [*FIRST, dtr.Stage("a2", "I(a1 == wanted)")]
-    assert "some never match" in sample_of(coin_trial(wanted=[-1, 1]), *stages).warnings[0]
-    assert sample_of(coin_trial(wanted=[0, 1, 2]), *stages).warnings == ()
+    assert "some never match" in cautions_of(coin_trial(wanted=[-1, 1]), *stages)[0]
+    assert cautions_of(coin_trial(wanted=[0, 1, 2]), *stages) == ()

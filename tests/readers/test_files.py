@@ -15,9 +15,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr import _columns as values
 from jaxdtr import _memory
 from jaxdtr._columns import table
+from jaxdtr._columns.accidents import refuse_missing_code
+from jaxdtr._columns.encoding import covariate_coding, encode, groups, treatment_coding
+from jaxdtr._columns.numeric import numbers
+from jaxdtr._columns.values import Values
+from jaxdtr._columns.zero_one import binary
 from jaxdtr._readers import delimited
 
 CLEAN = """age,cost,site,seen,y
@@ -136,7 +140,7 @@ def test_a_table_of_words_keeps_its_first_row_as_the_header():
 def test_what_r_writes(text):
     frame = read(text)
     assert contents(frame[["x", "g"]]) == {"x": [1.5, None, 1e5], "g": ["a b", '5" tall', None]}
-    np.testing.assert_array_equal(values.binary(frame["y"]), [1, 0, np.nan])
+    np.testing.assert_array_equal(binary(frame["y"]), [1, 0, np.nan])
 
 
 def test_a_backslash_that_ends_a_cell_escapes_nothing():
@@ -146,8 +150,8 @@ def test_a_backslash_that_ends_a_cell_escapes_nothing():
 def test_identifiers_are_kept_as_written():
     frame = read("short,long\n007,12345678901234567890\n012,12345678901234567891\n")
     assert frame["short"].tolist() == ["007", "012"]
-    assert values.numbers(frame["short"]).tolist() == [7, 12]
-    assert values.groups(frame["long"]).tolist() == [0, 1]
+    assert numbers(frame["short"]).tolist() == [7, 12]
+    assert groups(frame["long"]).tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(
@@ -182,7 +186,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, op
 def test_a_doubtful_column_is_reported_when_it_is_used(content, message):
     def use(frame):
         column = table.Table(frame)["x"]
-        values.encode(column, values.covariate_coding(column, is_category=False))
+        encode(column, covariate_coding(column, is_category=False))
 
     with pytest.raises(dtr.InputError, match=message):
         use(read(content))
@@ -191,18 +195,18 @@ def test_a_doubtful_column_is_reported_when_it_is_used(content, message):
 def test_outcome_codes_and_the_options_that_settle_them():
     text = "two,nine\n1,0\n2,1\n1,9\n2,-99\n"
     with pytest.raises(dtr.InputError, match=r"coded 1, 2.*--positive"):
-        values.binary(read(text)["two"])
+        binary(read(text)["two"])
     with pytest.raises(dtr.InputError, match=r"9 in row 2.*--missing-value"):
-        values.binary(read(text)["nine"])
+        binary(read(text)["nine"])
     assert contents(read(text, missing_values=[9, "-99"]))["nine"] == [0, 1, None, None]
     assert contents(read("x\n1\nLost\n2\n", missing_values="lost")) == {"x": [1, None, 2]}
 
 
 def test_a_missing_code_in_a_binary_covariate():
     frame = read("smokes,visits\n0,0\n1,1\n-99,9\n1,2\n")
-    values.refuse_missing_code(frame["visits"])
+    refuse_missing_code(frame["visits"])
     with pytest.raises(dtr.InputError, match=r"binary but for -99 in row 2.*--missing-value"):
-        values.refuse_missing_code(frame["smokes"])
+        refuse_missing_code(frame["smokes"])
 
 
 def test_duplicate_headers():
@@ -216,7 +220,7 @@ def test_duplicate_headers():
 def test_one_level_however_it_is_typed():
     wide = "".join(chr(ord(letter) + 0xFEE0) for letter in "Bern")
     spellings = ["Bern", "Bern", wide, "Genève", "Genève", "GENE\N{COMBINING GRAVE ACCENT}VE"]
-    assert values.Values(pd.Series(spellings)).levels() == ("Bern", "Genève")
+    assert Values(pd.Series(spellings)).levels() == ("Bern", "Genève")
 
 
 @pytest.mark.parametrize(
@@ -311,7 +315,7 @@ def test_value_labels(name):
             "pain": [1, 2, 3, 2],
             "g": ["a", "other", "other", "a"],
         }
-        assert values.treatment_coding(frame["arm"], None).levels == ("placebo", "drug")
+        assert treatment_coding(frame["arm"], None).levels == ("placebo", "drug")
 
 
 def test_missing_values_that_the_file_declares():
@@ -332,7 +336,7 @@ def test_parquet_keeps_its_categories_and_index_and_may_hold_lists():
     pd.DataFrame(columns).set_index("id").to_parquet("a.parquet")
     frame = dtr.read_table("a.parquet")
     assert frame["id"].tolist() == [7, 8]
-    assert values.covariate_coding(frame["dose"], is_category=False).levels == ("low", "high")
+    assert covariate_coding(frame["dose"], is_category=False).levels == ("low", "high")
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr import _columns
+from jaxdtr._columns.encoding import covariate_coding, treatment_coding
+from jaxdtr._columns.numeric import numbers
 
 HERE = Path(__file__).parent
 SAS = HERE.parents[2] / "shared" / "data" / "sas"
@@ -64,9 +65,9 @@ def test_what_r_saves(name, sheet):
         "resp": ["No", "Yes", None, "Yes"],
         "quit": ["Smoker", "Quit", None, "Quit"],
     }
-    assert _columns.treatment_coding(frame["arm"], None).levels == ("placebo", "drug")
-    assert _columns.covariate_coding(frame["grade"], False).order == ("low", "mid", "high")
-    np.testing.assert_array_equal(_columns.numbers(frame["resp"]), [1, 2, np.nan, 2])
+    assert treatment_coding(frame["arm"], None).levels == ("placebo", "drug")
+    assert covariate_coding(frame["grade"], False).order == ("low", "mid", "high")
+    np.testing.assert_array_equal(numbers(frame["resp"]), [1, 2, np.nan, 2])
 
 
 def test_a_workspace_asks_which_data_frame(tmp_path):

@@ -1,1 +1,0 @@
-"""Fits, bootstraps, sensitivity analyses, values, and their result objects."""

@@ -1,0 +1,80 @@
+"""Fitting one study at many known rates."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from jaxdtr._batch import Arrays, Execution, call, run
+from jaxdtr._errors import InputError, warn
+from jaxdtr._fitting.analysis import Analysis, design_cautions, prepare
+from jaxdtr._fitting.jobs import converged_values, estimate_job
+from jaxdtr._fitting.solving import attempt
+from jaxdtr._options import is_number, no_such_option
+from jaxdtr._specification import Rates, Settings, make_settings
+from jaxdtr.core._engine import RATE_NAMES, Estimate, Lane, screen_each
+
+_ACCURACIES = ("specificity", "sensitivity")
+
+
+def rates_or_accuracies(*given: Any) -> dict[str, Any]:
+    """From gamma10, gamma01, specificity and sensitivity, the one of each pair that was given."""
+    chosen: dict[str, Any] = {}
+    for name, rate, other, accuracy in zip(RATE_NAMES, given, _ACCURACIES, given[2:], strict=False):
+        if accuracy is not None and not (is_number(rate) and rate == 0):
+            raise InputError(f"Give {name} or {other}, not both.")
+        chosen |= {name: rate} if accuracy is None else {other: accuracy}
+    return chosen
+
+
+def with_known_rates(
+    data: Any, stages: Any, surrogate: Any, options: dict[str, Any], count: str
+) -> Analysis:
+    """`count` is the caller's own option for how many replicates to run."""
+    if "rates" in options:
+        raise InputError("Give the rates here as gamma10= and gamma01=, not as rates=.")
+    own = [*RATE_NAMES, *_ACCURACIES, count, "seed", "executor", "checkpoint", "chunk_size"]
+    known = [*own, "progress", *(each.name for each in fields(Settings) if each.name != "rates")]
+    for name in options.keys() - set(known):
+        raise no_such_option(name, known)
+    settings = make_settings(stages, surrogate, rates=Rates(0, 0), **options)
+    if not settings.method.rates:
+        raise InputError(f"The {settings.method.name} method has no rates to vary.")
+    analysis = prepare(data, settings)
+    for caution in design_cautions(analysis):
+        warn(caution)
+    return analysis
+
+
+def rate_lanes(rates: np.ndarray) -> Lane:
+    return Lane({"gamma10": rates[:, 0], "gamma01": rates[:, 1]})
+
+
+def screen_rates(analysis: Analysis, rates: np.ndarray) -> np.ndarray:
+    """For each (gamma10, gamma01), the status code of what the data say against it, or 0."""
+    outcomes = analysis.study._replace(stages=(), extra_designs=())
+    return call(
+        screen_each, (analysis.settings.model,), outcomes, rate_lanes(rates), tuning="run_fast"
+    )
+
+
+def fit_at(analysis: Analysis, rates: np.ndarray, execution: Execution) -> Arrays:
+    """Whole fits, NaN where they fail."""
+    job = estimate_job(analysis, len(rates), lambda items: rate_lanes(rates[items]))
+    (fits,) = run([job], execution, "Grid")
+    screened = screen_rates(analysis, rates)
+    fits["status"] = np.where(screened == 0, fits["status"], screened)
+    fits["covariance"][fits["status"] != 0] = np.nan
+    return fits | {"reported": converged_values(fits)}
+
+
+def at_rates(analysis: Analysis, rates: np.ndarray) -> Analysis:
+    """The same analysis with another (gamma10, gamma01)."""
+    known = dict(zip(RATE_NAMES, rates, strict=True))
+    return replace(analysis, study=analysis.study._replace(known=known))
+
+
+def attempt_at(analysis: Analysis, rates: np.ndarray) -> Estimate:
+    """One fit, failed or not, whose status has what the data say against the rates."""
+    estimate, _ = attempt(analysis.settings.model, at_rates(analysis, rates).study)
+    return estimate._replace(status=screen_rates(analysis, rates[None])[0] or estimate.status)

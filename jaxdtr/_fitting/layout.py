@@ -1,0 +1,69 @@
+"""What each entry of the core's reported vector is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdtr._data import Recipe
+from jaxdtr.core._engine import Model
+
+
+class Entry(NamedTuple):
+    """`stage` is 0 outside the stages, where `component` is a parameter's name or ``"rate"``."""
+
+    stage: int
+    component: str
+    term: str
+    is_fixed: bool = False
+
+    @property
+    def label(self) -> str:
+        if self.stage:
+            return f"stage{self.stage}.{self.component}.{self.term}"
+        if self.component == "rate":
+            return self.term
+        return f"{self.component}.{self.term}" if self.term else self.component
+
+
+class Layout(tuple[Entry, ...]):
+    __slots__ = ()
+
+    def where(self, stage: int | None = None, component: str | None = None) -> np.ndarray:
+        """The positions that match. With no `stage`, those of every stage's coefficients."""
+        matches = [
+            (entry.stage > 0 if stage is None else entry.stage == stage)
+            and component in (None, entry.component)
+            for entry in self
+        ]
+        return np.flatnonzero(matches)
+
+    @property
+    def rates(self) -> np.ndarray:
+        return self.where(0, "rate")
+
+    @property
+    def extras(self) -> np.ndarray:
+        return np.setdiff1d(self.where(0), self.rates)
+
+    @property
+    def estimated(self) -> np.ndarray:
+        return np.flatnonzero([not entry.is_fixed for entry in self])
+
+    def labels(self, positions: np.ndarray) -> list[str]:
+        return [self[k].label for k in positions]
+
+
+def layout_of(model: Model, recipe: Recipe) -> Layout:
+    terms = recipe.others
+    entries: list[Entry] = []
+    for index in range(len(recipe.stages)):
+        for component, names in zip(
+            ("treatment_free", "blip"), recipe.term_names(index), strict=True
+        ):
+            entries += [Entry(index + 1, component, name) for name in names]
+    for name in model.names[1:]:
+        if name not in model.rates_named("constant"):
+            entries += [Entry(0, name, t) for t in (terms[name].names if name in terms else [""])]
+    fixed = model.rates_named("fixed", "per_patient")
+    entries += [Entry(0, "rate", name, name in fixed) for p in model.pairs for name in p.names]
+    return Layout(entries)

@@ -1,0 +1,138 @@
+"""A sample's columns as the core's `Study`: on the host, or on the device in a simulation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdtr._arrays import AnyArray, ArrayModule
+from jaxdtr._data import Recipe, Sample
+from jaxdtr._formulas import fill_inactive
+from jaxdtr._options import is_number
+from jaxdtr._specification import Settings, own_parameters, precision, prior_counts
+from jaxdtr.core._engine import LINEAR, Design, Prior, StageData, Study, rate_starts
+
+Standardiser = Callable[[AnyArray, AnyArray, Sequence[str], str], Design]
+
+
+class Constants(NamedTuple):
+    """The numbers in the settings. They are passed to compiled code, not built into it."""
+
+    known: dict[str, Any]
+    external: AnyArray | None
+    prior_scale: np.float64 | None
+    prior_counts: AnyArray | None
+    direction: np.float64
+    starts: np.ndarray
+
+
+def constants_of(settings: Settings) -> Constants:
+    tables = [np.zeros((2, 2)) if r.external is None else r.external for r in settings.rates]
+    penalty, pairs = settings.penalty, len(settings.rates)
+    return Constants(
+        known={
+            k: np.float64(rate) for k, rate in settings.rates_by_name.items() if is_number(rate)
+        },
+        external=np.array(tables) if np.any(tables) else None,
+        prior_scale=np.float64(penalty.scale) if penalty else None,
+        prior_counts=np.tile(prior_counts(penalty), (pairs, 1, 1)) if penalty else None,
+        direction=np.float64(settings.direction),
+        starts=_starting_values(settings),
+    )
+
+
+def _starting_values(settings: Settings) -> np.ndarray:
+    """A row for each attempt, with a value for each predictor."""
+    own = [settings.method.start, *(p.start for p in own_parameters(settings.method).values())]
+    rates = rate_starts(settings.pairs)
+    return np.hstack([np.tile(np.array(own, float), (len(rates), 1)), rates])
+
+
+def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[str, AnyArray]:
+    """What an estimator's function is given about each patient."""
+    blank = xp.full(len(sample.complete), xp.nan)
+    readings = [sample.measures[name] for name in settings.surrogate] or [blank]
+    return {
+        "surrogate": readings[0] if len(readings) == 1 else xp.stack(readings, axis=1),
+        "outcome": blank if settings.outcome is None else sample.measures[settings.outcome],
+    } | {name: sample.measures[name] for name in settings.method.columns}
+
+
+def row_weights(settings: Settings, sample: Sample, xp: ArrayModule) -> Any:
+    """The user's weights, and 0 for a row that the estimator leaves out."""
+    patients, used = patient_values(settings, sample, xp), sample.complete
+    for name in settings.method.requires:
+        used = used & ~xp.isnan(patients[name].reshape(len(used), -1)[:, 0])
+    return xp.where(used, sample.measures[settings.weights] if settings.weights else 1.0, 0.0)
+
+
+def build_study(
+    settings: Settings,
+    recipe: Recipe,
+    sample: Sample,
+    constants: Constants,
+    standardise: Standardiser,
+    xp: ArrayModule,
+) -> Study:
+    terms, weights = recipe.others, row_weights(settings, sample, xp)
+    used = weights > 0
+    weights = weights * used.sum() / weights.sum()  # A mean of 1 keeps tolerances in scale.
+
+    def stage(index: int) -> StageData:
+        matrices = recipe.matrices(index, sample.columns, used, xp)
+        names = recipe.design_names(index)
+        design = standardise(matrices.design(xp), weights, names, f"Stage {index + 1}")
+        return StageData(design, xp.transpose(matrices.tailoring), xp.transpose(matrices.contrasts))
+
+    def extra(name: str) -> Design | None:
+        if name not in terms:
+            return None
+        matrix = terms[name].matrix(sample.columns, recipe.codings, used, xp)
+        return standardise(matrix, weights, terms[name].names, f"The formula for {name}")
+
+    model = settings.model
+    stages = tuple(stage(index) for index in range(len(recipe.stages)))
+    extras = tuple(extra(name) for name in model.names[1:])
+    # In orthonormal columns, the coefficients of a constant are the columns' means.
+    means = [
+        xp.ones(1) if design is None else design.columns @ weights / weights.sum()
+        for design in (stages[-1].design, *extras)
+    ]
+    starts = [xp.outer(constants.starts[:, k], mean) for k, mean in enumerate(means)]
+    by_patient: dict[str, Any] = {
+        k: fill_inactive(sample.measures[c], used, xp) for k, c in settings.known_columns.items()
+    }
+    clusters = sample.clusters
+    return Study(
+        stages=stages,
+        extra_designs=extras,
+        patients={
+            k: xp.asarray(fill_inactive(v, used, xp))
+            for k, v in patient_values(settings, sample, xp).items()
+        },
+        known=constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()},
+        known_by_patient=by_patient,
+        counts=xp.ones(len(weights)),
+        weights=weights,
+        clusters=None if clusters is None else xp.asarray(clusters, xp.int32),
+        units=xp.asarray(len(weights) if clusters is None else clusters.max() + 1).astype(xp.int32),
+        external=None if constants.external is None else xp.asarray(constants.external),
+        prior=None if settings.penalty is None else _prior(settings, constants, means, xp),
+        direction=xp.asarray(constants.direction),
+        starts=xp.concatenate(starts, axis=1),
+    )
+
+
+def _prior(settings: Settings, constants: Constants, means: list[Any], xp: ArrayModule) -> Prior:
+    model = settings.model
+    penalised = [LINEAR, *model.rates_named("regression")]
+    rows = [
+        [
+            precision(constants.prior_scale, mean, xp)
+            if name == other and name in penalised
+            else xp.zeros((len(mean), len(other_mean)))
+            for other, other_mean in zip(model.names, means, strict=True)
+        ]
+        for name, mean in zip(model.names, means, strict=True)
+    ]
+    return Prior(xp.block(rows), xp.asarray(constants.prior_counts))

@@ -1,0 +1,159 @@
+"""The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._columns import Table, Values, encode
+from jaxdtr._errors import FitError, InputError
+from jaxdtr._fitting import Analysis, SolvedAnalysis, attempt, status_names
+from jaxdtr._regime import Regime, best_arms
+from jaxdtr.core import Status
+
+Arms = list[np.ndarray]  # For each stage, each complete row's position among the arms.
+
+
+def estimated_arms(analysis: Analysis, reported: np.ndarray) -> Arms:
+    return [
+        best_arms(
+            analysis.tailoring(j),
+            reported[analysis.layout.where(j + 1, "blip")],
+            analysis.settings.direction,
+        )
+        for j in range(len(analysis.study.stages))
+    ]
+
+
+class Fold(NamedTuple):
+    """Who is held out, and everyone's arms under the regime estimated without them."""
+
+    held_out: np.ndarray
+    arms: Arms
+
+
+def cross_fit(solved: SolvedAnalysis, folds: int, seed: int) -> list[Fold]:
+    analysis, study, results = solved.analysis, solved.analysis.study, []
+    fold = np.random.default_rng(seed).permutation(int(study.units)) % folds
+    fold = fold if study.clusters is None else fold[study.clusters]
+    for held_out in (fold == k for k in range(folds)):
+        result, _ = attempt(analysis.settings.model, study._replace(counts=1.0 * ~held_out))
+        if result.status != Status.CONVERGED:
+            cause = str(status_names(np.asarray(result.status)))
+            remedy = "Remove or merge any term that only a few patients have"
+            if cause != "collinear" and not analysis.settings.penalty:
+                remedy = "Use more folds or penalty=True"
+            message = f"A cross-fitting fold could not be fitted ({cause}). {remedy}"
+            raise FitError(f"{message}; or use folds=1, which is optimistic.", cause)
+        results.append(Fold(held_out, estimated_arms(analysis, np.asarray(result.reported))))
+    return results
+
+
+def held_out_arms(folds: list[Fold]) -> Arms:
+    """Each patient's arms under the regime estimated without their own fold."""
+    masks = [fold.held_out for fold in folds]
+    return [np.select(masks, stage) for stage in zip(*(fold.arms for fold in folds), strict=True)]
+
+
+def per_stage(regime: Any, stages: int) -> list[Any]:
+    """One entry for each stage: None for the estimated rule, an arm, or a function."""
+    if isinstance(regime, Regime):
+        return [lambda rows, j=j: regime.recommend(rows, j + 1)["treatment"] for j in range(stages)]
+    entries = list(regime) if isinstance(regime, list | tuple) else [regime] * stages
+    if len(entries) != stages:
+        raise InputError(f"A regime needs one entry for each of the {stages} stage(s).")
+    return entries
+
+
+def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
+    recipe, chosen = analysis.recipe, []
+    for index, entry in enumerate(per_stage(regime, len(recipe.stages))):
+        arms, treated = np.array(estimated[index]), analysis.treated(index)
+        if callable(entry):
+            arms[treated] = _apply_rule(analysis, index, entry)
+        elif entry is not None:
+            arms[:] = recipe.arm(index, entry, f"The arm for stage {index + 1}")
+        chosen.append(arms)
+    return chosen
+
+
+def _apply_rule(analysis: Analysis, index: int, rule: Any) -> np.ndarray:
+    recipe, patients = analysis.recipe, analysis.patients[analysis.treated(index)]
+    labels, name = _advice(analysis, index, rule, patients), recipe.stages[index].treatment
+    reordered = isinstance(labels, pd.Series) and not labels.index.equals(patients.index)
+    if np.shape(labels) != (len(patients),) or reordered:
+        raise InputError(f"The rule for {name!r} must return one arm for each row, in order.")
+    series = pd.Series(np.asarray(labels), patients.index, name=f"the rule for {name}")
+    arms = encode(series, recipe.codings[name])
+    if np.isnan(arms).any():
+        raise InputError(f"The rule for {name!r} gave no arm for {np.isnan(arms).sum():,} row(s).")
+    return arms
+
+
+def _advice(analysis: Analysis, index: int, rule: Any, patients: pd.DataFrame) -> Any:
+    """Call a rule on what is known before its decision."""
+    settings, table = analysis.settings, Table(patients)
+    later = [stage.treatment for stage in settings.stages[index:]]
+    hidden = {table.position(name) for name in (*later, *settings.outcomes)}
+    try:
+        return _by_labels_or_codes(
+            rule, patients.iloc[:, [k for k in range(patients.shape[1]) if k not in hidden]].copy()
+        )
+    except (KeyError, AttributeError, NameError, InputError) as error:
+        for name in (table.headers[k] for k in sorted(hidden)):
+            if repr(name) in str(error):
+                raise InputError(
+                    f"The rule for {later[0]!r} reads {name!r}, which is not known before that "
+                    "decision. A rule may use earlier treatments and covariates, but not its own "
+                    "treatment, a later one or an outcome."
+                ) from error
+        raise
+
+
+def _by_labels_or_codes(rule: Any, patients: pd.DataFrame) -> Any:
+    """To pandas a labelled column is its labels, and ``== 1`` is never true of it.
+
+    A rule that fails on the labels, or answers the same when they are hidden, is given the codes.
+    """
+    table = Table(patients)
+    columns = {k: table.at(k) for k in range(patients.shape[1])}
+    labelled = {
+        k: s for k, s in columns.items() if s.dtype == "category" and Values(s).value_labels
+    }
+
+    def answer(change: Callable[[pd.Series], Any]) -> Any:
+        changed = patients.copy()
+        for position, series in labelled.items():
+            changed.isetitem(position, change(series))
+        return rule(changed)
+
+    def codes(series: pd.Series) -> pd.Series:
+        return series.astype(object).map(lambda cell: getattr(cell, "codes", [cell])[0])
+
+    try:
+        found = rule(patients.copy())
+    except TypeError:
+        return answer(codes) if labelled else rule(patients)
+    with suppress(Exception):  # Whatever the rule cannot do without its labels, it used them.
+        if labelled and np.array_equal(
+            found, answer(lambda s: s.cat.rename_categories("{}?".format))
+        ):
+            return answer(codes)
+    return found
+
+
+def given_arms(analysis: Analysis, index: int) -> np.ndarray:
+    return analysis.sample.columns[analysis.recipe.stages[index].treatment]
+
+
+def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
+    analysis = solved.analysis
+    chosen = regime_arms(analysis, regime, estimated_arms(analysis, solved.values))
+    table = pd.DataFrame(index=analysis.index)
+    for index, arms in enumerate(chosen):
+        agrees = pd.array(arms == given_arms(analysis, index), dtype="boolean")
+        agrees[~analysis.treated(index)] = pd.NA
+        table[f"stage{index + 1}"] = agrees
+    return table.assign(all_stages=table.fillna(True).all(axis=1).astype(bool))[analysis.used]

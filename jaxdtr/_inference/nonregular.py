@@ -1,0 +1,115 @@
+"""The adaptive m-out-of-n bootstrap of Chakraborty, Laber and Zhao: how many units to draw."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._batch import Arrays, Execution, Identity, run
+from jaxdtr._errors import FitError, warn
+from jaxdtr._fitting import (
+    Analysis,
+    SolvedAnalysis,
+    anchors_of,
+    converged_values,
+    critical_value,
+    estimate_job,
+    from_draws,
+    refit_job,
+    replicate_lanes,
+    status_names,
+    warn_of_failures,
+)
+from jaxdtr._regime import half_difference, leading_pair
+from jaxdtr.core._engine import Lane
+
+PRETEST_LEVEL = 0.999
+_ALPHAS = (0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)
+_OUTER, _INNER = 200, 200
+_FIRST_OUTER = 2**31  # Beyond any replicate of the bootstrap itself, so the two share no draws.
+_TARGET = 0.95
+
+
+def nonregular_shares(
+    analysis: Analysis, values: np.ndarray, covariance: np.ndarray
+) -> list[float]:
+    """For each stage, the share of patients whose two best arms cannot be told apart."""
+    shares = []
+    for index in range(len(analysis.study.stages)):
+        positions, tailoring = analysis.layout.where(index + 1, "blip"), analysis.tailoring(index)
+        blip = values[positions]
+        pair = leading_pair(tailoring, blip, analysis.settings.direction)
+        gap, error = half_difference(
+            tailoring, blip, covariance[np.ix_(positions, positions)], pair
+        )
+        unclear = analysis.treated(index) & (np.abs(gap) <= critical_value(PRETEST_LEVEL) * error)
+        shares.append(float(np.average(unclear, weights=analysis.weights)))
+    return shares
+
+
+def later_share(analysis: Analysis, values: np.ndarray, covariance: np.ndarray) -> float:
+    """The largest share among the stages that feed an earlier one."""
+    return max(nonregular_shares(analysis, values, covariance)[1:], default=0.0)
+
+
+def resample_size(units: int, share: float | np.ndarray, alpha: float) -> np.ndarray:
+    return np.minimum(units, np.ceil(units ** ((1 + alpha * (1 - share)) / (1 + alpha)))).astype(
+        np.int32
+    )
+
+
+def choose_alpha(
+    solved: SolvedAnalysis, seed: int, execution: Execution, identity: Identity
+) -> float:
+    """The least alpha whose intervals cover the estimates in a double bootstrap.
+
+    The coverage of every earlier-stage blip must reach 95%, less one Monte Carlo error.
+    """
+    analysis, units = solved.analysis, int(solved.analysis.study.units)
+    last = len(analysis.study.stages)
+    blips = [k for k in analysis.layout.where(component="blip") if analysis.layout[k].stage < last]
+    if not blips:
+        return _ALPHAS[0]
+    outer = _outer_fits(analysis, seed, execution)
+    shares = np.array(
+        [
+            later_share(analysis, *fit)
+            for fit in zip(outer["reported"], outer["covariance"], strict=True)
+        ]
+    )
+    for alpha in _ALPHAS:
+        lanes = partial(_inner_lanes, seed, outer, resample_size(units, shares, alpha))
+        job = refit_job(analysis, f"alpha{alpha}", len(shares) * _INNER, lanes)
+        (inner,) = run([job], execution, f"alpha = {alpha}", lambda: identity)
+        warn_of_failures(pd.Series(status_names(inner["status"])), "inner resamples")
+        draws = converged_values(inner)[:, blips].reshape(len(shares), _INNER, -1)
+        coverage = _coverage(solved.values[blips], outer["reported"][:, blips], draws)
+        if coverage.min() >= _TARGET - np.sqrt(_TARGET * (1 - _TARGET) / len(shares)):
+            return alpha
+    warn("No alpha up to 1 reached 95% coverage in the double bootstrap; alpha = 1 is used.")
+    return _ALPHAS[-1]
+
+
+def _outer_fits(analysis: Analysis, seed: int, execution: Execution) -> Arrays:
+    """Those that converged, with their replicate numbers."""
+    numbers = _FIRST_OUTER + np.arange(_OUTER, dtype=np.uint32)
+    job = estimate_job(
+        analysis, _OUTER, lambda items: replicate_lanes(seed, numbers[items], analysis.study.units)
+    )
+    (fits,) = run([job], execution, "Outer resamples")
+    sound = fits["status"] == 0
+    if not sound.any():
+        raise FitError("Every resample failed, so alpha cannot be chosen.", "not_converged")
+    warn_of_failures(pd.Series(status_names(fits["status"])), "outer resamples")
+    return {name: values[sound] for name, values in (fits | {"number": numbers}).items()}
+
+
+def _inner_lanes(seed: int, outer: Arrays, sizes: np.ndarray, items: np.ndarray) -> Lane:
+    which, replicates = np.divmod(items, _INNER)
+    lanes = replicate_lanes(seed, replicates, sizes[which])
+    return lanes._replace(outer=outer["number"][which], anchor=anchors_of(outer, which))
+
+
+def _coverage(truth: np.ndarray, estimates: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    limits = [from_draws(*pair, _TARGET, "basic") for pair in zip(estimates, draws, strict=True)]
+    return np.mean([(c["conf_low"] <= truth) & (truth <= c["conf_high"]) for c in limits], axis=0)

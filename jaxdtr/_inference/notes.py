@@ -1,0 +1,111 @@
+"""What a reader of a converged fit should know about it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxdtr._fitting import Analysis, SolvedAnalysis, design_cautions
+from jaxdtr._specification import NAIVE, VALIDATION
+
+_WEAK_RATE_ERROR = 0.15
+_WEAK_RATE_ERROR_FROM_SURROGATE = 0.05
+_WEAK_LOGIT_VARIANCE = 4.0
+_SELECTION_LEVEL = 1e-3
+
+
+def remarks(solved: SolvedAnalysis) -> Iterator[str]:
+    """Facts that are no cause for alarm."""
+    settings = solved.analysis.settings
+    yield from solved.analysis.intake.remarks
+    for position in solved.at_boundary:
+        yield (
+            f"{solved.analysis.layout[position].term} is estimated at 0, on the boundary. It has "
+            "no standard error, its upper limit is from the profile likelihood, and the other "
+            "standard errors hold it at 0."
+        )
+    for name in solved.run_off:
+        yield (
+            f"{name} is estimated at 0, on the boundary, for some patients. Its formula's "
+            "coefficients are infinite and have no standard errors; the other estimates are sound."
+        )
+    if solved.used_fallback:
+        yield "Newton's method did not converge, and L-BFGS did."
+    if settings.method is NAIVE and len(settings.surrogate) > 1:
+        yield f"The naive method uses only the first reading, {settings.surrogate[0]!r}."
+
+
+def cautions(solved: SolvedAnalysis) -> Iterator[str]:
+    """Reasons for care, each of which is also raised as a warning."""
+    analysis = solved.analysis
+    yield from design_cautions(analysis)
+    yield from _validation_cautions(analysis)
+    yield from _weak_rates(solved)
+    width = analysis.study.stages[-1].design.width
+    variance = np.linalg.eigvalsh(solved.estimate.anchor.inverse_hessian[:width, :width])[-1]
+    if analysis.settings.model.is_likelihood and variance > _WEAK_LOGIT_VARIANCE:
+        yield (
+            "The fit is close to separation, or weakly identified, so Wald intervals are "
+            "unreliable. Use fit.profile() for intervals, or penalty=True."
+        )
+    if analysis.settings.method is VALIDATION and (cause := _selection(analysis)):
+        yield (
+            f"Who was validated depends on {cause}, so the validation-only estimator can be "
+            "biased. The mle is not."
+        )
+
+
+def _weak_rates(solved: SolvedAnalysis) -> Iterator[str]:
+    analysis, optima = solved.analysis, np.asarray(solved.estimate.optima)
+    alone = any(rates.from_surrogate for rates in analysis.settings.rates)
+    errors = np.sqrt(np.abs(np.diagonal(solved.covariance)))
+    limit = _WEAK_RATE_ERROR_FROM_SURROGATE if alone else _WEAK_RATE_ERROR
+    weak = [
+        k for k in analysis.layout.rates if errors[k] > limit or (alone and k in solved.at_boundary)
+    ]
+    if weak:
+        yield (
+            f"{' and '.join(analysis.layout.labels(np.array(weak)))}: weakly identified by these "
+            "data. See fit.profile(), and prefer more validation data or jaxdtr.sensitivity."
+        )
+    if (np.abs(optima - solved.estimate.loss) > 1e-4).any():
+        best = "a finite one" if (optima < solved.estimate.loss - 1e-4).any() else "the highest"
+        yield f"The rates are weakly identified: the likelihood has several peaks. This is {best}."
+
+
+def _validation_cautions(analysis: Analysis) -> Iterator[str]:
+    settings, truth = analysis.settings, analysis.truth[analysis.used]
+    if len(settings.surrogate) != 1 or not settings.pairs or np.isnan(truth).all():
+        return
+    table = analysis.validation_counts(0, analysis.used)
+    if table[0, 0] * table[1, 1] < table[0, 1] * table[1, 0]:
+        yield "In the few validated rows the surrogate does worse than chance. Check its coding."
+    for y, name in enumerate(settings.pairs[0].names):
+        estimated = name in settings.model.names and settings.rates[0].external is None
+        if estimated and not table[y].any():
+            yield f"No validated patient has a true outcome of {y}, so {name} is weakly identified."
+
+
+def _selection(analysis: Analysis) -> str | None:
+    """Score tests of whether the validation sample is a simple random one."""
+    sample, validated = analysis.sample, 1.0 * analysis.used
+    if validated.all() or not analysis.settings.surrogate:
+        return None
+    reading = np.nan_to_num(sample.measures[analysis.settings.surrogate[0]], nan=0.5)
+    everyone = np.ones(len(validated), bool)
+    design = analysis.recipe.matrices(
+        len(analysis.recipe.stages) - 1, sample.columns, everyone, np
+    ).design(np)
+    centred = validated - validated.mean()
+    for cause, columns in (
+        ("the surrogate", reading[:, None]),
+        ("covariates or treatment", design),
+    ):
+        columns = np.nan_to_num(columns)  # A level with no weight has no column.
+        columns = columns - columns.mean(axis=0)
+        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        coefficients, _, rank, _ = np.linalg.lstsq(columns, centred, rcond=1e-10)
+        statistic = len(centred) * (columns @ coefficients) @ centred / (centred @ centred)
+        if rank and chdtrc(rank, statistic) < _SELECTION_LEVEL:
+            return cause
+    return None

@@ -1,0 +1,136 @@
+"""Profile-likelihood intervals, and the table of rates that falls back on them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._batch import call
+from jaxdtr._errors import InputError, warn
+from jaxdtr._fitting import (
+    ZERO_RATE,
+    SolvedAnalysis,
+    critical_value,
+    pad_study,
+    rate_table,
+    standard_errors,
+    tuning_for,
+    wald,
+    wald_for_rate,
+)
+from jaxdtr._options import listing, suggestion
+from jaxdtr._specification import NAIVE
+from jaxdtr.core import Status
+from jaxdtr.core._engine import ProfilePoint, profile_point, ran_off
+
+_STIFFNESS = 100.0  # relative to the likelihood's own curvature
+_MOST_DOUBLINGS = 10
+# Nearer 0 than this many standard errors, a rate's likelihood is far from normal on any scale.
+_NEAR_ZERO = 1.0
+
+
+class _NoProfileError(Exception):
+    pass
+
+
+def profile_table(
+    solved: SolvedAnalysis, labels: Sequence[str] | str | None, level: float
+) -> pd.DataFrame:
+    settings, layout = solved.analysis.settings, solved.analysis.layout
+    if not settings.model.is_likelihood or settings.weights or settings.cluster:
+        raise InputError(
+            "Profile intervals need a likelihood, with no weights or clusters. Use the bootstrap."
+        )
+    last = len(settings.stages)
+    allowed = {layout[k].label: k for k in layout.estimated if layout[k].stage in (0, last)}
+    if labels is None:
+        labels = [name for name, k in allowed.items() if layout[k].component in ("blip", "rate")]
+    labels = [labels] if isinstance(labels, str) else labels
+    for label in labels:
+        if label not in allowed:
+            hint = suggestion(label, allowed) or f" Choose from {listing(allowed)}."
+            raise InputError(f"{label!r} is not a last-stage parameter or estimated rate.{hint}")
+    rows = [
+        (*layout[k][:3], solved.values[k], *profile_limits(solved, k, level))
+        for k in map(allowed.__getitem__, labels)
+    ]
+    columns = ["stage", "component", "term", "estimate", "conf_low", "conf_high"]
+    table = pd.DataFrame(rows, index=list(labels), columns=columns)
+    return table.assign(stage=last)
+
+
+def profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple[float, float]:
+    """Infinite where the likelihood never falls far enough; NaN, with a warning, on failure."""
+    from scipy.optimize import brentq  # Slow to import, and rarely needed.
+
+    analysis, estimate = solved.analysis, solved.values[position]
+    is_rate, study = position in analysis.layout.rates, pad_study(analysis.study)
+    scale = np.nan_to_num(standard_errors(solved.covariance)[position], nan=0.0)
+    scale = float(np.clip(scale, 0.005, 0.1) if is_rate else scale or 1.0)
+    lost = ran_off(analysis.settings.model, study, solved.estimate.anchor.inverse_hessian)
+    start = np.where(lost, study.starts[0], solved.estimate.anchor.parameters)
+
+    def point(target: float) -> ProfilePoint:
+        arrays = study, start, position, np.float64(target), np.float64(_STIFFNESS / scale**2)
+        found = call(profile_point, (analysis.settings.model,), *arrays, tuning=tuning_for(study))
+        if found.status != Status.CONVERGED:
+            raise _NoProfileError
+        return found
+
+    def limit(side: int) -> float:
+        cutoff = solved.estimate.loss + _design_effect(solved) * critical_value(level) ** 2 / 2
+        inside = estimate
+        for doubling in range(_MOST_DOUBLINGS):
+            outside = estimate + side * scale * 2**doubling
+            reached = point(outside)
+            if reached.loss > cutoff:
+                root = brentq(lambda t: point(t).loss - cutoff, inside, outside, xtol=1e-7 * scale)
+                return float(point(root).quantity)
+            if is_rate and not ZERO_RATE < reached.quantity < 0.99:
+                break
+            inside = outside
+        return max(side, 0) if is_rate else side * np.inf
+
+    def guarded(side: int) -> float:
+        try:
+            return limit(side)
+        except _NoProfileError:
+            label = analysis.layout[position].label
+            warn(f"The profile of {label} did not converge; a limit is NaN.")
+            return np.nan
+
+    return guarded(-1), guarded(1)
+
+
+def _design_effect(solved: SolvedAnalysis) -> float:
+    """How far weights and clusters inflate the variances, on average over the last stage.
+
+    It scales the cutoff for a rate near 0, which has no other interval (Rao and Scott's device).
+    """
+    analysis = solved.analysis
+    if not (analysis.settings.weights or analysis.settings.cluster):
+        return 1.0
+    design, last = (
+        analysis.study.stages[-1].design,
+        analysis.layout.where(len(analysis.study.stages)),
+    )
+    to_standard = np.linalg.inv(design.to_original)
+    sandwich = to_standard @ solved.covariance[np.ix_(last, last)] @ to_standard.T
+    model_based = solved.estimate.anchor.inverse_hessian[: design.width, : design.width]
+    return max(1.0, np.trace(np.linalg.solve(model_based, sandwich)) / design.width)
+
+
+def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
+    layout = solved.analysis.layout
+    columns = wald(solved.values, standard_errors(solved.covariance), level)
+    if not len(layout.rates):  # The naive method takes them to be 0; the others have no view.
+        assumed = 0.0 if solved.analysis.settings.method is NAIVE else np.nan
+        return pd.DataFrame(assumed, ["gamma10", "gamma01"], list(columns)[:4])
+    for k in np.intersect1d(layout.rates, layout.estimated):
+        rate, error = float(solved.values[k]), float(columns["std_error"][k])
+        if rate > _NEAR_ZERO * error:
+            limits = wald_for_rate(rate, error, level)
+        else:
+            limits = profile_limits(solved, k, level)
+        columns["conf_low"][k], columns["conf_high"][k] = limits
+    return rate_table(layout, columns)

@@ -1,0 +1,65 @@
+"""The rates at which a blip changes sign or significance."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._fitting import Analysis, TidyColumns, attempt_at, standard_errors, wald
+from jaxdtr.core._engine import RATE_NAMES
+
+# For each quantity that can cross 0: what it means to go above 0, and to go below.
+_CROSSINGS = {
+    "estimate": ("becomes positive", "becomes negative"),
+    "conf_low": ("gains significance", "loses significance"),
+    "conf_high": ("loses significance", "gains significance"),
+}
+
+
+def tipping_points(
+    analysis: Analysis,
+    grid: np.ndarray,
+    columns: list[TidyColumns],
+    level: float,
+    bootstrapped: bool,
+) -> pd.DataFrame:
+    rows = []
+    for k in analysis.layout.where(component="blip"):
+        for along, first, second in _neighbours(grid):
+            for name, meanings in _CROSSINGS.items():
+                before, after = columns[first][name][k], columns[second][name][k]
+                if np.isnan(before + after) or (before > 0) == (after > 0):
+                    continue
+                share = before / (before - after)
+                if name == "estimate" or not bootstrapped:
+                    share = _refine(analysis, grid[[first, second]], name, k, level, share)
+                rates = grid[first] + share * (grid[second] - grid[first])
+                entry = analysis.layout[k]
+                rows.append((entry.stage, entry.term, meanings[int(before > 0)], along, *rates))
+    table = pd.DataFrame(rows, columns=["stage", "term", "change", "along", *RATE_NAMES])
+    return table
+
+
+def _neighbours(grid: np.ndarray) -> Iterator[tuple[str, int, int]]:
+    points = np.arange(len(grid)).reshape(len(np.unique(grid[:, 0])), -1)
+    for along, lines in zip(RATE_NAMES, (points.T, points), strict=True):
+        for line in lines:
+            yield from ((along, a, b) for a, b in pairwise(line))
+
+
+def _refine(
+    analysis: Analysis, ends: np.ndarray, name: str, position: int, level: float, fallback: float
+) -> float:
+    """How far from one end to the other the quantity is 0; `fallback` if a fit on the way fails."""
+    from scipy.optimize import brentq  # Slow to import, and rarely needed.
+
+    def quantity(share: float) -> float:
+        fit = attempt_at(analysis, ends[0] + share * (ends[1] - ends[0]))
+        columns = wald(np.asarray(fit.reported), standard_errors(np.asarray(fit.covariance)), level)
+        return np.nan if fit.status else columns[name][position]
+
+    try:
+        return brentq(quantity, 0, 1, xtol=1e-6)
+    except ValueError:
+        return fallback

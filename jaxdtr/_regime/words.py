@@ -1,0 +1,76 @@
+"""Each stage's rule in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxdtr._data import Recipe
+from jaxdtr._regime.decisions import arm_effects, best_arms
+
+
+def rule_in_words(recipe: Recipe, index: int, blip: np.ndarray, direction: float) -> str:
+    stage, arms = recipe.stages[index], recipe.arms(index)
+    names = stage.blip.names
+    give = [f"{stage.treatment} = {arm}" for arm in arms]
+    if names == ("Intercept",):
+        rule = f"give {give[best_arms(np.ones((1, 1)), blip, direction)[0]]} to everyone"
+    elif len(arms) == 2:
+        test = f"{_linear(blip, names)} {'>' if direction > 0 else '<'} 0"
+        rule = f"give {give[1]} if {test}; otherwise {give[0]}"
+    else:
+        by_arm = arm_effects(np.eye(len(names)), blip).T
+        scores = "; ".join(
+            f"{a}: {_linear(row, names)}" for a, row in zip(arms, by_arm, strict=True)
+        )
+        best = "largest" if direction > 0 else "smallest"
+        rule = f"give the {stage.treatment} with the {best} score ({scores})"
+    who = f"Where {stage.eligible.name}, " if stage.eligible else ""
+    sentence = f"{who}{rule}."
+    return " ".join([sentence[0].upper() + sentence[1:], *_glossary(recipe, index)])
+
+
+def _linear(coefficients: np.ndarray, names: Sequence[str]) -> str:
+    text = ""
+    for coefficient, name in zip(coefficients, names, strict=True):
+        sign = (" - " if text else "-") if coefficient < 0 else (" + " if text else "")
+        text += f"{sign}{abs(coefficient):.{_digits(coefficients)}g}"
+        text += "" if name == "Intercept" else f" * {name}"
+    return text
+
+
+def _digits(coefficients: np.ndarray) -> int:
+    """A large intercept cancels against a term such as a calendar year, and needs more digits."""
+    return 3 + int(np.log10(max(1.0, np.abs(coefficients).max())))
+
+
+def cut_off(recipe: Recipe, index: int, blip: np.ndarray, tailoring: np.ndarray) -> str | None:
+    """Where the rule turns, if it rests on one measurement and turns within its range."""
+    names = recipe.stages[index].blip.names
+    if len(blip) != 2 or len(names) != 2 or names[0] != "Intercept" or not blip[1]:
+        return None
+    seen, cut = np.unique(tailoring[:, 1]), -blip[0] / blip[1]
+    if len(seen) < 3 or not seen[0] < cut < seen[-1]:
+        return None
+    return f"The rule turns at {names[1]} = {cut:.{_digits(blip) + 1}g}."
+
+
+def _glossary(recipe: Recipe, index: int) -> list[str]:
+    """What a reader needs to apply the rule by hand."""
+    terms, notes = recipe.stages[index].blip, []
+    as_numbers = (f.expression for f in terms.factors if not f.expression.is_logical)
+    for name in dict.fromkeys(name for each in as_numbers for name in each.columns):
+        coding = recipe.codings[name]
+        if (
+            coding.is_treatment
+            and coding.levels
+            and len(coding.levels) == 2
+            and coding.levels != (-1, 1)
+        ):
+            notes.append(f"Here {name} is +1 for {coding.levels[1]} and -1 for {coding.levels[0]}.")
+    for factor in terms.factors:
+        for call, state in factor.state.items():
+            if call.startswith(("scale(", "center(")):
+                centre, scale = state["center"] or 0, state["scale"]
+                division = f" and divides by {scale:.5g}" if scale else ""
+                notes.append(f"{call} subtracts {centre:.5g}{division}.")
+    return notes

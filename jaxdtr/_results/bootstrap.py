@@ -1,0 +1,175 @@
+"""The bootstrap of a fit."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdtr._batch import Arrays, Execution, Identity, call, run
+from jaxdtr._display import Document, Section
+from jaxdtr._errors import InputError
+from jaxdtr._fitting import (
+    SolvedAnalysis,
+    TidyColumns,
+    blips_only,
+    coefficient_table,
+    converged_values,
+    from_draws,
+    pad_study,
+    rate_table,
+    refit_job,
+    replicate_lanes,
+    snap_rates,
+    status_names,
+    warn_of_failures,
+)
+from jaxdtr._inference import choose_alpha, later_share, resample_size
+from jaxdtr._options import is_number, whole_number
+from jaxdtr._results.replicates import Replicates
+from jaxdtr.core._engine import lane_counts
+
+
+class Bootstrap(Replicates):
+    """The replicates of ``fit.bootstrap``.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        A row for each replicate, NaN if it failed, and a column for each parameter.
+    status : DataFrame
+        A row for each replicate: status (``"converged"`` or the cause of failure), converged,
+        at_boundary (a rate is 0, which is no failure) and iterations.
+    failures : Series
+        The number of failed replicates, by cause.
+    seed, m : int
+        The seed, and the number of patients or clusters in each resample.
+    alpha : float or None
+        The tuning constant of the adaptive m-out-of-n bootstrap, if that was used.
+    """
+
+    def __init__(
+        self, solved: SolvedAnalysis, results: Arrays, seed: int, m: int, alpha: float | None
+    ) -> None:
+        self._layout = layout = solved.analysis.layout
+        self._solved, self.seed, self.m, self.alpha = solved, seed, m, alpha
+        self._values = snap_rates(converged_values(results), layout.rates)
+        rows = pd.RangeIndex(len(self._values), name="replicate")
+        self.draws = pd.DataFrame(
+            self._values[:, layout.estimated], rows, layout.labels(layout.estimated), copy=False
+        )
+        rates = self._values[:, np.intersect1d(layout.rates, layout.estimated)]
+        status = {
+            "status": status_names(results["status"]),
+            "converged": results["status"] == 0,
+            "at_boundary": ((rates == 0).any(axis=1) | results["ran_off"])
+            & (results["status"] == 0),
+            "iterations": results["iterations"],
+        }
+        self.status = pd.DataFrame(status, rows)
+
+    def tidy(self, level: float = 0.95, *, interval: str | None = None) -> pd.DataFrame:
+        """The columns of ``fit.tidy()``, with bootstrap errors, intervals and p-values.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        interval : {"percentile", "basic", "normal"}, optional
+            The default is percentile; after an m-out-of-n bootstrap, basic, as its authors use.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return coefficient_table(self._layout, self._columns(level, interval))
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """The misclassification rates, with bootstrap errors and 95% percentile intervals."""
+        return rate_table(self._layout, self._columns(0.95, "percentile"))
+
+    def counts(self, replicate: int) -> pd.Series:
+        """How many times each patient appears in one replicate, to refit or inspect it alone."""
+        analysis = self._solved.analysis
+        number = np.array([whole_number("replicate", replicate, most=len(self.draws) - 1)])
+        lanes = replicate_lanes(self.seed, number, self.m)
+        lane = jax.tree.map(lambda leaf: leaf[0], lanes)
+        counts = call(lane_counts, (), pad_study(analysis.study), lane)[: len(analysis.index)]
+        return pd.Series(counts.astype(int), analysis.names, name="count")
+
+    def _interval(self, interval: str | None) -> str:
+        full_size = self.alpha is None and self.m == self._solved.analysis.study.units
+        return interval or ("percentile" if full_size else "basic")
+
+    def _columns(self, level: float, interval: str | None) -> TidyColumns:
+        analysis, estimate, interval = (
+            self._solved.analysis,
+            self._solved.values,
+            self._interval(interval),
+        )
+        if self.m == analysis.study.units:
+            return from_draws(estimate, self._values, level, interval)
+        # Resamples of m vary more than the study of n does. Earlier stages keep that wider spread
+        # in their intervals, which is the method's protection; the last stage is regular.
+        shrunk = estimate + (self._values - estimate) * np.sqrt(self.m / int(analysis.study.units))
+        earlier = np.array(
+            [0 < entry.stage < len(analysis.study.stages) for entry in analysis.layout]
+        )
+        columns = from_draws(estimate, np.where(earlier, self._values, shrunk), level, interval)
+        return columns | {"std_error": from_draws(estimate, shrunk, level)["std_error"]}
+
+    def _document(self) -> Document:
+        units = "clusters" if self._solved.analysis.settings.cluster else "patients"
+        alpha = "" if self.alpha is None else f" (m-out-of-n, alpha = {self.alpha:g})"
+        items: list[Any] = [
+            f"{len(self.draws):,} replicates of {self.m:,} {units}{alpha}, seed {self.seed}.",
+            self._failure_note(),
+        ]
+        if reached := int(self.status["at_boundary"].sum()):
+            items.append(f"{reached:,} replicates have a rate of 0, on the boundary.")
+        heading = f"Blips, with 95% {self._interval(None)} intervals"
+        return Document(
+            "Bootstrap", [Section("", items), Section(heading, [blips_only(self.tidy())])]
+        )
+
+
+def run_bootstrap(
+    solved: SolvedAnalysis, replicates: int, seed: int, m: Any, alpha: Any, execution: Execution
+) -> Bootstrap:
+    analysis, seed = solved.analysis, whole_number("seed", seed)
+    count, units = whole_number("replicates", replicates, least=1), int(analysis.study.units)
+
+    def identity() -> Identity:
+        run_settings = {"analysis": "bootstrap", "seed": seed, "m": m, "alpha": alpha}
+        return Identity(
+            run_settings | analysis.fingerprint(), solved.values[analysis.layout.where()].tolist()
+        )
+
+    chosen = None
+    if m == "adaptive":
+        if alpha not in (None, "auto") and not (is_number(alpha) and 0 < alpha < np.inf):
+            raise InputError(f"alpha must be a positive number or 'auto', not {alpha!r}.")
+        chosen = (
+            choose_alpha(solved, seed, execution, identity()) if alpha == "auto" else alpha or 0.1
+        )
+        size = int(
+            resample_size(units, later_share(analysis, solved.values, solved.covariance), chosen)
+        )
+    elif alpha is not None:
+        raise InputError("alpha tunes the adaptive bootstrap: pass m='adaptive' with it.")
+    else:
+        m = None if m is None else whole_number("m, if not 'adaptive',", m, least=2, most=units)
+        size = m or units
+    job = refit_job(
+        analysis,
+        "replicates",
+        count,
+        lambda items: replicate_lanes(seed, items, size),
+        solved.estimate.anchor,
+    )
+    (results,) = run([job], execution, "Bootstrap", identity)
+    bootstrap = Bootstrap(solved, results, seed, size, chosen)
+    advice = "Intervals can be too narrow when many fail; penalty=True prevents separation."
+    warn_of_failures(bootstrap.status["status"], "bootstrap replicates", advice)
+    return bootstrap

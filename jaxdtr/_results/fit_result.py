@@ -1,0 +1,299 @@
+"""The result of `fit`."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._batch import Execution
+from jaxdtr._display import Caution, Document, Picture, Section, plots
+from jaxdtr._errors import InputError
+from jaxdtr._files import PathLike, write_atomically
+from jaxdtr._fitting import SolvedAnalysis, blips_only
+from jaxdtr._inference import (
+    apply_link,
+    calibration,
+    cautions,
+    constant_rates_test,
+    followed,
+    nonregularity,
+    patient_rates,
+    profile_table,
+    rates_with_intervals,
+    remarks,
+    residuals,
+    tailoring_tests,
+    value_table,
+)
+from jaxdtr._options import names_wrong_keywords
+from jaxdtr._regime import Regime, RegimeState, stage_sections
+from jaxdtr._results.bootstrap import Bootstrap, run_bootstrap
+from jaxdtr._results.report import (
+    comparison_section,
+    diagnostic_plot,
+    diagnostics_section,
+    record_section,
+)
+from jaxdtr._results.summary import (
+    nonregular_remark,
+    patients_section,
+    rates_section,
+    title,
+    uptake,
+)
+from jaxdtr.core._engine import logistic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Regime):
+    """A fitted regime with its study, as `fit` returns it. Print it for a summary.
+
+    Attributes
+    ----------
+    converged : bool
+        Always true, since a fit that fails raises `FitError` and returns no numbers.
+    dropped : Series
+        For each column, the rows dropped for lacking it. A row may count under several.
+    notes : list of str
+        What the summary remarks on or warns of, such as a rate on the boundary.
+    """
+
+    def __init__(self, solved: SolvedAnalysis) -> None:
+        analysis = solved.analysis
+        state = RegimeState(
+            recipe=analysis.recipe,
+            layout=analysis.layout,
+            values=solved.values,
+            covariance=solved.covariance,
+            settings=analysis.settings.describe(),
+            n_obs=int(analysis.used.sum()),
+            loglik=solved.log_likelihood,
+            is_logistic=analysis.settings.method.probability is logistic,
+        )
+        super().__init__(state)
+        self._solved, self._cautions = solved, list(cautions(solved))
+        self.converged = True
+        self.dropped = pd.Series(analysis.intake.missing, dtype=int, name="missing")
+        self.notes = [*self._cautions, *remarks(solved)]
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """The misclassification rates: estimate, std_error, conf_low and conf_high (95%).
+
+        Limits are Wald's on the logit scale, or the profile likelihood's for a rate within a
+        standard error of 0. A rate that differs between patients is given as their mean.
+        """
+        if self._rates is None:
+            self._rates = rates_with_intervals(self._solved, 0.95)
+        return self._rates.copy()
+
+    def predict(
+        self, data: Any = None, stage: int | None = None, *, treatment: Any = None
+    ) -> pd.Series:
+        """As `Regime.predict`; `data` defaults to the fit's patients, by ID if it has one."""
+        analysis = self._solved.analysis
+        if data is not None:
+            return super().predict(data, stage, treatment=treatment)
+        predicted = super().predict(analysis.patients[analysis.used], stage, treatment=treatment)
+        return predicted.set_axis(analysis.names[analysis.used])
+
+    @names_wrong_keywords
+    def bootstrap(
+        self,
+        replicates: int = 2000,
+        *,
+        seed: int = 0,
+        m: int | str | None = None,
+        alpha: float | str | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Resample patients, or clusters, from the whole study and refit every stage.
+
+        Parameters
+        ----------
+        replicates : int, default 2000
+        seed : int, default 0
+            Replicate i depends only on the seed and i.
+        m : int or "adaptive", optional
+            Draw fewer than n. ``"adaptive"`` draws ``n ** ((1 + alpha (1 - p)) / (1 + alpha))``,
+            where p is the largest later-stage share in `nonregularity`.
+        alpha : float or "auto", optional
+            For ``m="adaptive"``: 0.1 by default, or chosen by a double bootstrap.
+        executor : Dask Client or concurrent.futures.Executor, optional
+            Where to run. The default is every core or device of this machine.
+        checkpoint : str or path, optional
+            A folder for finished chunks. The same call resumes from it, or extends it.
+        chunk_size : int, optional
+            Replicates in one call to a device. The default suits the device.
+        progress : bool, optional
+            Show a progress bar. The default is to show one in a terminal or notebook.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        execution = Execution(executor, checkpoint, chunk_size, progress)
+        return run_bootstrap(self._solved, replicates, seed, m, alpha, execution)
+
+    def profile(
+        self, parameters: Sequence[str] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Profile-likelihood intervals, which are valid at a rate of 0.
+
+        Parameters
+        ----------
+        parameters : list of str, optional
+            Labels as in `covariance`, of last-stage parameters or rates. The default is the last
+            blip and the estimated rates.
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            Indexed by label: stage, component, term, estimate, conf_low, conf_high. A limit that
+            the likelihood never reaches is infinite.
+        """
+        return profile_table(self._solved, parameters, level)
+
+    @names_wrong_keywords
+    def value(
+        self,
+        regime: Any = None,
+        *,
+        estimator: str | None = None,
+        propensity: Any = None,
+        folds: int = 5,
+        bootstrap: int = 0,
+        seed: int = 0,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The probability that the true outcome is 1 if everyone follows a regime.
+
+        Parameters
+        ----------
+        regime : optional
+            The estimated regime by default. Otherwise a list with an entry for each stage: an
+            arm, a function from the patients' DataFrame to their arms, or None for the estimated
+            rule. Or another `Regime`. A dict of named regimes adds their differences. A function
+            is not shown the outcomes, its own treatment or later ones.
+        estimator : {"doubly_robust", "ipw", "plug_in"}, optional
+            The default is all three.
+        propensity : optional
+            For all stages, or a list by stage: a formula, the known chance of the +1 arm (a
+            number, a value for each row, or ``Known("column")``), or a dict of each arm's chance.
+            The default is a logistic model on the stage's own terms.
+        folds : int, default 5
+            The estimated rule is judged by patients who had no part in estimating it, against
+            optimism. 1 turns that off.
+        bootstrap : int, default 0
+            Replicates for percentile intervals, in place of the sandwich. The rules are held
+            fixed and every model is refitted.
+        seed : int, default 0
+            For the folds and the bootstrap.
+        level : float, default 0.95
+
+        Returns
+        -------
+        DataFrame
+            regime, estimator, estimate, std_error, conf_low, conf_high, p_value (of differences),
+            followed (how many patients did) and effective_n (their number after weighting).
+        """
+        return value_table(
+            self._solved, regime, estimator, propensity, folds, bootstrap, seed, level
+        )
+
+    def followed(self, regime: Any = None) -> pd.DataFrame:
+        """Who got what a regime gives, at each stage (NA if ineligible) and at all_stages.
+
+        `regime` is one regime as in `value`; the default is the estimated one.
+        """
+        return self._solved.analysis.with_ids(followed(self._solved, regime))
+
+    def test_tailoring(self) -> pd.DataFrame:
+        """Joint Wald tests at each stage, of no treatment effect and of no tailoring."""
+        return tailoring_tests(self._solved)
+
+    def test_constant_rates(self, formula: str | None = None) -> pd.Series:
+        """Test constant rates against rates that depend on covariates.
+
+        Parameters
+        ----------
+        formula : str, optional
+            What each estimated rate might depend on. The default is the fit's own rate formulas.
+
+        Returns
+        -------
+        Series
+            test, statistic, df, p_value. The test is the likelihood ratio; with weights, clusters
+            or a penalty, where that does not hold, it is Wald's.
+        """
+        return constant_rates_test(self._solved, formula)
+
+    def patient_rates(self) -> pd.DataFrame:
+        """Each patient's misclassification rates."""
+        return self._solved.analysis.with_ids(patient_rates(self._solved))
+
+    def calibration(self, groups: int = 10) -> pd.DataFrame:
+        """The surrogate's observed mean against the one the fit implies, in groups of patients."""
+        return calibration(self._solved, groups)
+
+    def residuals(self, stage: int = 1) -> pd.DataFrame:
+        """An earlier stage's pseudo_outcome, fitted value and residual for each patient."""
+        table = residuals(self._solved, self._stage_index(stage))
+        return self._solved.analysis.with_ids(table)
+
+    def nonregularity(self) -> pd.Series:
+        """By stage, the share of patients whose blip is not clearly away from 0 (p > 0.001)."""
+        return nonregularity(self._solved)
+
+    def plot(self, others: Mapping[str, Regime | Bootstrap] | None = None) -> "Figure":
+        """A forest plot of the blips, beside those of other named fits or bootstraps."""
+        results = {self._state.settings["method"]: self, **(others or {})}
+        return plots.forest({name: blips_only(each.tidy()) for name, each in results.items()})
+
+    def plot_diagnostics(self) -> "Figure":
+        """Calibration, and each earlier stage's residuals against its fitted values."""
+        return diagnostic_plot(self._solved, on_screen=True)
+
+    def report(self, path: PathLike, *, bootstrap: Bootstrap | None = None) -> None:
+        """Write one self-contained HTML page, with this fit's `bootstrap` if given."""
+        document = self._document()
+        sections = [*document.sections, comparison_section(self._solved)]
+        if bootstrap is not None:
+            if not isinstance(bootstrap, Bootstrap) or bootstrap._solved is not self._solved:
+                raise InputError("bootstrap must be the result of this fit's bootstrap().")
+            items = [item for section in bootstrap._document().sections for item in section.items]
+            picture = Picture(bootstrap._plot(on_screen=False), "Bootstrap distributions")
+            sections.append(
+                Section(
+                    f"Bootstrap, with 95% {bootstrap._interval(None)} intervals", [*items, picture]
+                )
+            )
+        sections += [
+            diagnostics_section(self._solved),
+            Section("All coefficients", [self.tidy()]),
+            record_section(self._solved, None if bootstrap is None else bootstrap.seed),
+        ]
+        write_atomically(path, Document(document.title, sections).page())
+
+    def _own_link(self, linear: np.ndarray) -> np.ndarray:
+        return apply_link(self._solved.analysis, linear)
+
+    def _document(self) -> Document:
+        solved, analysis = self._solved, self._solved.analysis
+        shown = [note for note in self.notes if "dropped at every stage" not in note]
+        noted = [Caution(note) if note in self._cautions else note for note in shown]
+        sections = [
+            patients_section(solved),
+            rates_section(analysis, self.rates, self.extra_parameters),
+            *stage_sections(self.tidy(), self.rules(), analysis.recipe, partial(uptake, solved)),
+            Section("Notes", [*noted, *nonregular_remark(solved)]),
+        ]
+        return Document(title(analysis), sections)

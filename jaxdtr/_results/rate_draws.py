@@ -1,0 +1,157 @@
+"""Probabilistic bias analysis: uncertain rates and sampling error together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._batch import Arrays, Execution, Identity, check_memory, run
+from jaxdtr._display import Document, Section
+from jaxdtr._errors import FitError, InputError
+from jaxdtr._files import PathLike
+from jaxdtr._fitting import (
+    Analysis,
+    Layout,
+    attempt_at,
+    blips_only,
+    coefficient_table,
+    converged_values,
+    from_draws,
+    rate_lanes,
+    rates_or_accuracies,
+    refit_job,
+    replicate_lanes,
+    screen_rates,
+    status_names,
+    warn_of_failures,
+    with_known_rates,
+)
+from jaxdtr._options import is_number, whole_number
+from jaxdtr._results.replicates import Replicates
+from jaxdtr._specification import Distribution, Stage, complement, quantiles
+from jaxdtr.core._engine import RATE_NAMES, Estimate, Lane
+
+
+class BiasAnalysis(Replicates):
+    """The replicates of `bias_analysis`.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        A row for each replicate, NaN if it failed, and a column for each parameter.
+    status : DataFrame
+        A row for each replicate: the gamma10 and gamma01 drawn, and the status.
+    failures : Series
+        The number of failed replicates, by cause.
+    """
+
+    def __init__(self, layout: Layout, rates: np.ndarray, results: Arrays) -> None:
+        self._layout, self._values = layout, converged_values(results)
+        rows = pd.RangeIndex(len(rates), name="replicate")
+        self.draws = pd.DataFrame(self._values, rows, [entry.label for entry in layout])
+        self.status = pd.DataFrame(rates, rows, list(RATE_NAMES))
+        self.status["status"] = status_names(results["status"])
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The columns of ``fit.tidy()``: the replicates' median, spread and percentile interval."""
+        median = self.draws.median().to_numpy()
+        return coefficient_table(self._layout, from_draws(median, self._values, level))
+
+    def _document(self) -> Document:
+        items = [
+            f"{len(self.draws):,} replicates, each with its own rates and resample.",
+            self._failure_note(),
+        ]
+        blips = Section("Blips: medians, with 95% intervals", [blips_only(self.tidy())])
+        return Document("Probabilistic bias analysis", [Section("", items), blips])
+
+
+def bias_analysis(
+    data: Any,
+    stages: Sequence[Stage] | Stage,
+    *,
+    surrogate: str | Sequence[str],
+    gamma10: Distribution | float = 0.0,
+    gamma01: Distribution | float = 0.0,
+    specificity: Distribution | float | None = None,
+    sensitivity: Distribution | float | None = None,
+    replicates: int = 2000,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> BiasAnalysis:
+    """Draw the rates from distributions, resample the patients, and refit, many times.
+
+    The intervals carry both the uncertainty about the rates and the sampling error.
+
+    Parameters
+    ----------
+    data, stages, surrogate
+        As in `fit`.
+    gamma10, gamma01 : Beta, Uniform, Triangular or float, default 0
+        What is believed about each rate. They are drawn independently.
+    specificity, sensitivity : Beta, Uniform, Triangular or float, optional
+        In their place: beliefs about ``1 - gamma10`` and ``1 - gamma01``.
+    replicates : int, default 2000
+    seed, executor, checkpoint, chunk_size, progress
+        As in `Fit.bootstrap`.
+    **options
+        Other options of `fit`.
+
+    Returns
+    -------
+    BiasAnalysis
+        Draws that the data cannot support are counted and left out, which truncates the
+        distributions.
+    """
+    given = rates_or_accuracies(gamma10, gamma01, specificity, sensitivity)
+    beliefs = tuple(_belief(*pair) for pair in given.items())
+    count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
+    analysis = with_known_rates(data, stages, surrogate, options, "replicates")
+    central = _central_fit(analysis, beliefs)
+
+    def lanes(items: np.ndarray) -> Lane:
+        resamples = replicate_lanes(seed, items, analysis.study.units)
+        return resamples._replace(known=rate_lanes(rates[items]).known)
+
+    def identity() -> Identity:
+        settings = {"analysis": "bias analysis", "seed": seed, "distributions": repr(beliefs)}
+        return Identity(settings | analysis.fingerprint(), central.reported.tolist())
+
+    job = refit_job(analysis, "replicates", count, lanes, central.anchor)
+    check_memory(count, job.result_bytes, job.cost)
+    rates = _rates_at(beliefs, np.random.default_rng(seed).random((count, 2)))
+    (results,) = run(
+        [job], Execution(executor, checkpoint, chunk_size, progress), "Bias analysis", identity
+    )
+    screened = screen_rates(analysis, rates)
+    results["status"] = np.where(screened == 0, results["status"], screened)
+    result = BiasAnalysis(analysis.layout, rates, results)
+    warn_of_failures(result.status["status"], "replicates", "This truncates the distributions.")
+    return result
+
+
+def _belief(name: str, given: Any) -> Distribution | float:
+    """About an error rate, from one about that rate or about the accuracy."""
+    if isinstance(given, Distribution) or is_number(given):
+        belief = given if name in RATE_NAMES else complement(given)
+        if isinstance(belief, Distribution) or 0 <= belief < 1:
+            return belief
+    raise InputError(f"{name} must be a rate, or a jaxdtr.Beta, Uniform or Triangular.")
+
+
+def _rates_at(beliefs: tuple[Any, ...], chances: np.ndarray) -> np.ndarray:
+    return np.column_stack([quantiles(b, c) for b, c in zip(beliefs, chances.T, strict=True)])
+
+
+def _central_fit(analysis: Analysis, beliefs: tuple[Any, ...]) -> Estimate:
+    """The fit that replicates start from: at the median rates, or lower ones if that fails."""
+    for rates in _rates_at(beliefs, np.repeat([[0.5], [0.25], [0.05]], 2, axis=1)):
+        if (fit := attempt_at(analysis, rates)).status == 0:
+            return fit
+    cause = str(status_names(np.asarray(fit.status)))
+    raise FitError(f"The data support almost none of these rates ({cause}). Lower them.", cause)

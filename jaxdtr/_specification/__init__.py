@@ -1,0 +1,50 @@
+"""What the user describes: stages, rates, a penalty, an estimator, and the options of a fit."""
+
+from jaxdtr._specification.distributions import (
+    Beta,
+    Distribution,
+    Triangular,
+    Uniform,
+    complement,
+    quantiles,
+)
+from jaxdtr._specification.estimator import (
+    BUILT_IN,
+    NAIVE,
+    ORDINARY,
+    VALIDATION,
+    Estimator,
+    Parameter,
+    own_parameters,
+)
+from jaxdtr._specification.penalty import Penalty, precision, prior_counts
+from jaxdtr._specification.rates import Known, Rates, attach_arrays
+from jaxdtr._specification.settings import Settings, make_settings, read_external
+from jaxdtr._specification.stage import Stage, as_stages
+
+__all__ = [
+    "BUILT_IN",
+    "NAIVE",
+    "ORDINARY",
+    "VALIDATION",
+    "Beta",
+    "Distribution",
+    "Estimator",
+    "Known",
+    "Parameter",
+    "Penalty",
+    "Rates",
+    "Settings",
+    "Stage",
+    "Triangular",
+    "Uniform",
+    "as_stages",
+    "attach_arrays",
+    "complement",
+    "make_settings",
+    "own_parameters",
+    "precision",
+    "prior_counts",
+    "quantiles",
+    "read_external",
+]

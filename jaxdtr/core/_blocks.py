@@ -1,0 +1,73 @@
+"""An estimator is a few blocks of estimating equations, solved in order.
+
+A block says only what its equations are, given the solutions before it. Its standard errors, its
+bootstrap and its derivatives all follow from that.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import jax.numpy as jnp
+
+from jaxdtr.core._arrays import Parameters, StatusCode
+from jaxdtr.core._equations import Equations, LinearEquations
+from jaxdtr.core._solvers import FLAT_VARIANCE, Solution, differentiable, minimise
+from jaxdtr.core._status import Status
+from jaxdtr.core._study import Study
+
+Solved = dict[str, Parameters]  # by the name of each block
+Solutions = dict[str, Solution]
+AnyEquations = Equations | LinearEquations
+
+
+@dataclass(frozen=True)
+class Block:
+    """``build(study, solved)`` gives its equations, and sees only the solutions that it `needs`."""
+
+    name: str
+    build: Callable[[Study, Solved], AnyEquations]
+    needs: tuple[str, ...] = ()
+
+    def equations(self, study: Study, solved: Solved) -> AnyEquations:
+        return self.build(study, {name: solved[name] for name in self.needs})
+
+
+Solver = Callable[[str, AnyEquations], Solution]  # given a block's name and its equations
+
+
+def solve_concave(_: str, equations: AnyEquations) -> Solution:
+    """For equations with one root at most. They are flat only if collinear or separated."""
+    if isinstance(equations, LinearEquations):
+        return equations.solve()
+    solution = minimise(equations.derivatives, jnp.zeros(equations.size))
+    is_flat = jnp.diagonal(solution.inverse_hessian).max() > FLAT_VARIANCE
+    return solution._replace(status=jnp.where(is_flat, int(Status.NOT_IDENTIFIED), solution.status))
+
+
+def solve_blocks(blocks: Sequence[Block], study: Study, solver: Solver) -> Solutions:
+    """No derivative passes through a solver; `as_functions_of` supplies them."""
+    solutions: Solutions = {}
+    for block in blocks:
+        solutions[block.name] = solver(block.name, block.equations(study, parameters_of(solutions)))
+    return solutions
+
+
+def as_functions_of(study: Study, blocks: Sequence[Block], solutions: Solutions) -> Solved:
+    """The solutions, now differentiable by any of the study's arrays through their equations."""
+    solved: Solved = {}
+    for block in blocks:
+        equations, solution = block.equations(study, solved), solutions[block.name]
+        bread = equations.bread(solution)
+        solved[block.name] = differentiable(equations.score, solution.parameters, bread)
+    return solved
+
+
+def parameters_of(solutions: Solutions) -> Solved:
+    return {name: solution.parameters for name, solution in solutions.items()}
+
+
+def first_failure(solutions: Solutions) -> StatusCode:
+    """What went wrong first, since later blocks fail in its wake."""
+    first, *later = (solution.status for solution in solutions.values())
+    return reduce(lambda status, then: jnp.where(status == 0, then, status), later, first)

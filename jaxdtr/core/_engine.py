@@ -1,0 +1,74 @@
+"""What the rest of jaxdtr uses of the core, beyond its public names."""
+
+from jaxdtr.core._estimators.chances import Chance
+from jaxdtr.core._estimators.value import ESTIMATORS, Valuation
+from jaxdtr.core._fits.careful import Estimate, estimate
+from jaxdtr.core._fits.profile import ProfilePoint, profile_point
+from jaxdtr.core._fits.quick import refit
+from jaxdtr.core._fits.replicates import Lane, estimate_each, lane_counts, refit_each, screen_each
+from jaxdtr.core._fits.resampling import random_words, replicate_key, resample
+from jaxdtr.core._fits.search import WEAK_VARIANCE, ran_off
+from jaxdtr.core._fits.shortcut import Anchor
+from jaxdtr.core._fits.values import (
+    Regimes,
+    RegimeValues,
+    regime_values,
+    values_each,
+    values_with_covariance,
+)
+from jaxdtr.core._likelihood import corrected, logistic
+from jaxdtr.core._outcome import patient_parameters
+from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair, rate_starts
+from jaxdtr.core._screen import Finding, screen, screened
+from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
+from jaxdtr.core._study import LINEAR, Model, Prior, StageData, Study, belongs_to
+from jaxdtr.core._tuning.control import computed_once, in_bundles
+from jaxdtr.core._tuning.design import Design, standardise
+
+__all__ = [
+    "ESTIMATORS",
+    "FLAT_VARIANCE",
+    "LINEAR",
+    "RATE_NAMES",
+    "WEAK_VARIANCE",
+    "Anchor",
+    "Chance",
+    "Design",
+    "Estimate",
+    "Finding",
+    "Lane",
+    "Model",
+    "Prior",
+    "ProfilePoint",
+    "RateKind",
+    "RatePair",
+    "RegimeValues",
+    "Regimes",
+    "StageData",
+    "Study",
+    "Valuation",
+    "belongs_to",
+    "computed_once",
+    "corrected",
+    "estimate",
+    "estimate_each",
+    "in_bundles",
+    "lane_counts",
+    "logistic",
+    "patient_parameters",
+    "profile_point",
+    "ran_off",
+    "random_words",
+    "rate_starts",
+    "refit",
+    "refit_each",
+    "regime_values",
+    "replicate_key",
+    "resample",
+    "screen",
+    "screen_each",
+    "screened",
+    "standardise",
+    "values_each",
+    "values_with_covariance",
+]

@@ -1,0 +1,91 @@
+"""A whole fit, with every safeguard and the sandwich."""
+
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdtr.core._arrays import Matrix, Scalar, StatusCode
+from jaxdtr.core._blocks import (
+    AnyEquations,
+    Block,
+    Solutions,
+    as_functions_of,
+    first_failure,
+    parameters_of,
+    solve_blocks,
+    solve_concave,
+)
+from jaxdtr.core._equations import Equations
+from jaxdtr.core._estimators import blocks_of, report
+from jaxdtr.core._fits.search import Objective, diagnosed, search
+from jaxdtr.core._fits.shortcut import Anchor, has_shortcut, shortcut
+from jaxdtr.core._outcome import OUTCOME, OutcomeModel, TablesAndPrior
+from jaxdtr.core._sandwich import covariance_by_blocks
+from jaxdtr.core._solvers import Solution, factorise
+from jaxdtr.core._study import Model, Study
+
+
+class Estimate(NamedTuple):
+    """A fit. `reported` is laid out by `report`; `optima` has the loss from each start."""
+
+    reported: Array
+    covariance: Matrix
+    status: StatusCode
+    iterations: Array
+    loss: Scalar
+    log_likelihood: Scalar
+    anchor: Anchor
+    optima: Array
+
+
+def estimate(
+    model: Model, study: Study, hint: Anchor | None = None, is_differentiable: bool = False
+) -> Estimate:
+    """Fit a study from its own starting values.
+
+    A `hint` from a like study saves time: if the shortcut arrives, Newton has only to confirm it.
+    Derivatives by the study's arrays cost time to trace, so they are there only if asked for.
+    """
+    blocks, optima = blocks_of(model, study), []
+    still = lax.stop_gradient(study) if is_differentiable else study
+
+    def solver(name: str, equations: AnyEquations) -> Solution:
+        if name != OUTCOME:
+            return solve_concave(name, equations)
+        objective, first = Objective(model, still, cast(Equations, equations)), still.starts[0]
+        if hint is not None and has_shortcut(model):
+            quick = shortcut(objective, hint)
+            first = jnp.where(quick.certain, quick.parameters, first)
+        found = search(objective, first)
+        optima.append(found.optima)
+        return diagnosed(objective, found.best)
+
+    solutions = solve_blocks(blocks, still, solver)
+    if is_differentiable:
+        solutions = _with_derivatives(blocks, study, solutions)
+    reported, outcome = partial(report, model, study), solutions[OUTCOME]
+    trusted = OUTCOME if model.model_based else None
+    return Estimate(
+        reported(parameters_of(solutions)),
+        covariance_by_blocks(reported, blocks, study, solutions, trusted),
+        first_failure(solutions),
+        outcome.iterations,
+        outcome.value,
+        -outcome.value - TablesAndPrior(OutcomeModel(model, study)).log_prior(outcome.parameters),
+        Anchor(outcome.parameters, outcome.inverse_hessian),
+        optima[0],
+    )
+
+
+def _with_derivatives(blocks: list[Block], study: Study, solutions: Solutions) -> Solutions:
+    """The curvature moves too, so that the covariance has derivatives of its own."""
+    solved, moving = as_functions_of(study, blocks, solutions), {}
+    for block in blocks:
+        at = solved[block.name]
+        _, information = block.equations(study, solved).score_and_information(at)
+        moving[block.name] = solutions[block.name]._replace(
+            parameters=at, inverse_hessian=factorise(information).inverse()
+        )
+    return moving

@@ -1,0 +1,191 @@
+"""The whole fit as a public function of plain arrays."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxdtr._errors import InputError
+from jaxdtr.core._arrays import Flag, Matrix, PerPatient, Scalar, Stacked
+from jaxdtr.core._fits.careful import estimate
+from jaxdtr.core._likelihood import corrected, logistic
+from jaxdtr.core._rates import RATE_NAMES, RatePair, rate_starts
+from jaxdtr.core._screen import screened
+from jaxdtr.core._status import Status
+from jaxdtr.core._study import LINEAR, Model, StageData, Study
+from jaxdtr.core._tuning import Design
+
+_ROUNDING = 5e4  # times the machine's epsilon: a column this near to the others is one of them
+
+
+class QLearning(NamedTuple):
+    """The result of `q_learning`. Every number is NaN unless the status is ``CONVERGED``.
+
+    Attributes
+    ----------
+    blips, treatment_free : tuple of Array
+        Each stage's coefficients, the first stage's first.
+    rates : Array
+        ``(gamma10, gamma01)``.
+    covariance : Array
+        The stacked sandwich. In order: the first stage's treatment-free and blip coefficients,
+        those of each later stage, and the two rates. A fixed rate has a variance of 0.
+    status : Array
+        A `Status` code.
+    """
+
+    blips: tuple[Array, ...]
+    treatment_free: tuple[Array, ...]
+    rates: Array
+    covariance: Array
+    status: Array
+
+
+def q_learning(
+    stages: Sequence[tuple[ArrayLike, ArrayLike, ArrayLike]],
+    surrogate: ArrayLike,
+    outcome: ArrayLike,
+    weights: ArrayLike | None = None,
+    gamma10: ArrayLike | None = None,
+    gamma01: ArrayLike | None = None,
+) -> QLearning:
+    """Corrected Q-learning on arrays, by the code behind `jaxdtr.fit`.
+
+    It works under ``jit`` and ``vmap``, and has exact derivatives by the weights, the fixed rates
+    and the covariates. Columns may be in any units. Nothing is raised for a failed fit: read the
+    status.
+
+    Parameters
+    ----------
+    stages : sequence of (treatment_free, blip, treatment)
+        For each stage, first to last: an (n, p) and an (n, q) matrix, with any intercepts, and
+        the (n,) treatment as -1 and +1.
+    surrogate : (n,) or (n, readings) array
+        0, 1, or NaN where not recorded.
+    outcome : (n,) array
+        0, 1, or NaN outside the validation sample.
+    weights : (n,) array, optional
+        Sampling weights, or the counts of a bootstrap replicate.
+    gamma10, gamma01 : scalar, optional
+        Hold a rate fixed at this value, which may be 0. The default is to estimate it.
+
+    Returns
+    -------
+    QLearning
+
+    Examples
+    --------
+    >>> import jax, numpy as np, jaxdtr as dtr
+    >>> data = {k: v.to_numpy() for k, v in dtr.scenarios.one_stage().sample().items()}
+    >>> terms = np.column_stack([np.ones(2000), data["x"]])
+    >>> with jax.enable_x64():
+    ...     result = dtr.core.q_learning([(terms, terms, data["a"])], data["y_star"], data["y"])
+    >>> int(result.status), result.blips[0].shape, result.covariance.shape
+    (0, (2,), (6, 6))
+    """
+    surrogate, outcome = jnp.asarray(surrogate, float), jnp.asarray(outcome, float)
+    arrays = tuple(tuple(jnp.asarray(part, float) for part in stage) for stage in stages)
+    weights = jnp.ones(outcome.shape) if weights is None else jnp.asarray(weights, float)
+    given = zip(RATE_NAMES, (gamma10, gamma01), strict=True)
+    known = {name: jnp.asarray(rate, float) for name, rate in given if rate is not None}
+    _check_shapes(arrays, surrogate, outcome, weights, known)
+    return _q_learning(arrays, {"surrogate": surrogate, "outcome": outcome}, weights, known)
+
+
+def _check_shapes(
+    stages: Any, surrogate: Array, outcome: Array, weights: Array, known: dict[str, Scalar]
+) -> None:
+    if not stages or any([part.ndim for part in stage] != [2, 2, 1] for stage in stages):
+        raise InputError("Each stage must be (treatment-free matrix, blip matrix, treatment).")
+    every = [surrogate, outcome, weights, *(part for stage in stages for part in stage)]
+    is_flat = outcome.ndim == weights.ndim == 1 and surrogate.ndim in (1, 2)
+    if not is_flat or len({len(array) for array in every}) > 1:
+        raise InputError(
+            "Every array must have a row for each patient. For many studies, use vmap."
+        )
+    if any(rate.ndim for rate in known.values()):
+        raise InputError("A fixed rate must be one number. For many rates, use vmap.")
+
+
+@jax.jit
+def _q_learning(
+    stages: Any, patients: dict[str, Array], weights: PerPatient, known: dict[str, Scalar]
+) -> QLearning:
+    kinds: Any = tuple("fixed" if name in known else "constant" for name in RATE_NAMES)
+    pair = RatePair(RATE_NAMES, kinds)
+    model = Model(corrected, True, (LINEAR, *pair.named("constant")), (pair,), logistic)
+    study = _study(model, stages, patients, weights, known)
+    fit = estimate(model, study, is_differentiable=True)
+    status = screened(model, study, fit.status)
+    is_collinear = jnp.stack([jnp.isnan(s.design.to_original).any() for s in study.stages]).any()
+    status = jnp.where(is_collinear, int(Status.COLLINEAR), status)
+    status = jnp.where(_is_valid(stages, patients, weights, known), status, int(Status.BAD_INPUT))
+    blank = jnp.where(status == 0, 1.0, jnp.nan)  # A factor, so that derivatives are NaN as well.
+    sizes = [matrix.shape[1] for stage in stages for matrix in stage[:2]]
+    *parts, rates = jnp.split(blank * fit.reported, np.cumsum(sizes))
+    return QLearning(tuple(parts[1::2]), tuple(parts[::2]), rates, blank * fit.covariance, status)
+
+
+def _is_valid(
+    stages: Any, patients: dict[str, Array], weights: PerPatient, known: dict[str, Scalar]
+) -> Flag:
+    checks = [
+        jnp.isfinite(weights) & (weights >= 0),
+        *((y == 0) | (y == 1) | jnp.isnan(y) for y in patients.values()),
+        *((rate >= 0) & (rate < 1) for rate in known.values()),
+        *(jnp.isfinite(matrix) for stage in stages for matrix in stage[:2]),
+        *(jnp.abs(treatment) == 1 for *_, treatment in stages),
+    ]
+    return jnp.stack([check.all() for check in checks]).all()
+
+
+def _study(
+    model: Model, stages: Any, patients: dict[str, Array], weights: PerPatient, known: Any
+) -> Study:
+    weights = weights * lax.stop_gradient((weights > 0).sum() / weights.sum())
+
+    def stage(free: Array, tailoring: Array, treatment: PerPatient) -> StageData:
+        columns = jnp.concatenate([free.T, tailoring.T * treatment[None, :]])
+        # The estimates do not depend on the choice of basis, so neither do their derivatives.
+        transform = _orthonormaliser(*lax.stop_gradient((columns, weights / weights.sum())))
+        return StageData(Design(transform @ columns, transform.T), tailoring.T, treatment[None])
+
+    standardised = tuple(stage(*each) for each in stages)
+    roots = rate_starts(model.pairs)
+    return Study(
+        stages=standardised,
+        extra_designs=(None,) * roots.shape[1],
+        patients=patients,
+        known=known,
+        known_by_patient={},
+        counts=jnp.ones_like(weights),
+        weights=weights,
+        clusters=None,
+        units=jnp.int32(len(weights)),
+        external=None,
+        prior=None,
+        direction=jnp.ones(()),
+        starts=jnp.pad(jnp.asarray(roots), ((0, 0), (standardised[-1].design.width, 0))),
+    )
+
+
+def _orthonormaliser(columns: Stacked, share: PerPatient) -> Matrix:
+    """Gram and Schmidt, twice over, which even a calendar year survives. NaN if collinear."""
+    least = min(_ROUNDING * float(jnp.finfo(columns.dtype).eps), 1e-5)
+
+    def add(k: Array, done: tuple[Stacked, Matrix]) -> tuple[Stacked, Matrix]:
+        basis, transform = done
+        column, row = columns[k], jnp.eye(len(columns))[k]
+        for _ in range(2):
+            overlap = basis @ (share * column)
+            column, row = column - overlap @ basis, row - overlap @ transform
+        norm, before = jnp.sqrt(share @ column**2), jnp.sqrt(share @ columns[k] ** 2)
+        norm = jnp.where(norm > least * before, norm, jnp.nan)
+        return basis.at[k].set(column / norm), transform.at[k].set(row / norm)
+
+    empty = jnp.zeros_like(columns), jnp.zeros((len(columns), len(columns)))
+    return lax.fori_loop(0, len(columns), add, empty)[1]

@@ -1,0 +1,66 @@
+"""Many fits of one study at once, each with its own resample, known rates and start."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdtr.core._fits.careful import Estimate, estimate
+from jaxdtr.core._fits.quick import Refit, refit
+from jaxdtr.core._fits.resampling import replicate_key, resample
+from jaxdtr.core._fits.shortcut import Anchor
+from jaxdtr.core._screen import screened
+from jaxdtr.core._status import Status
+from jaxdtr.core._study import Model, Study
+from jaxdtr.core._tuning import in_bundles
+
+
+class Lane(NamedTuple):
+    """One fit of a batch. With no `replicate`, the study is fitted as it stands.
+
+    `size` is the number of units drawn. `outer` names the replicate to draw them from.
+    """
+
+    known: dict[str, Any] | None = None
+    seed: Any = None
+    replicate: Any = None
+    size: Any = None
+    outer: Any = None
+    anchor: Anchor | None = None
+
+
+def lane_study(study: Study, lane: Lane) -> Study:
+    if lane.known is not None:
+        study = study._replace(known=lane.known)
+    if lane.replicate is None:
+        return study
+    if lane.outer is None:
+        return resample(study, replicate_key(lane.seed, lane.replicate), lane.size)
+    outer = replicate_key(lane.seed, lane.outer)
+    inner = jax.random.fold_in(jax.random.fold_in(outer, 0), lane.replicate)
+    return resample(study, inner, lane.size, outer)
+
+
+def lane_counts(study: Study, lane: Lane) -> Array:
+    return lane_study(study, lane).counts
+
+
+def estimate_each(model: Model, bundle: int, study: Study, lanes: Lane) -> Estimate:
+    return in_bundles(lambda lane: estimate(model, lane_study(study, lane)), lanes, bundle)
+
+
+def screen_each(model: Model, study: Study, lanes: Lane) -> Array:
+    sound = jnp.int32(Status.CONVERGED)
+    return lax.map(lambda lane: screened(model, lane_study(study, lane), sound), lanes)
+
+
+def refit_each(model: Model, bundle: int, shared: tuple[Study, Any], lanes: Lane) -> Refit:
+    """Each lane starts from its own anchor, or from the shared one."""
+    study, anchor = shared
+    only_weights_vary = lanes.anchor is None and lanes.known is None
+
+    def one(lane: Lane) -> Refit:
+        return refit(model, lane_study(study, lane), lane.anchor or anchor, only_weights_vary)
+
+    return in_bundles(one, lanes, bundle)

@@ -1,0 +1,54 @@
+"""Bootstrap replicates as vectors of counts."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdtr.core._study import Study
+from jaxdtr.core._tuning import computed_once
+
+
+def replicate_key(seed: Array | int, index: Array | int) -> Array:
+    """The key of one replicate. Threefry's stream, unlike Philox's, is stable between releases."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+
+
+def resample(study: Study, key: Array, size: Array, outer_key: Array | None = None) -> Study:
+    """Draw `size` patients or clusters with replacement, and redraw any external table.
+
+    With `outer_key`, draw from the full-size resample of that key: a double bootstrap. The result
+    depends on the keys and the number of units, and not on the padding.
+    """
+    rows = len(study.counts)
+    drawn = _draw(key, rows, study.units)
+    if outer_key is not None:
+        drawn = _draw(outer_key, rows, study.units)[drawn]
+        study = _redraw_external(study, outer_key, 1.0)
+    taken = jnp.where(jnp.arange(rows) < size, 1.0, 0.0)
+    counts = jnp.zeros(rows).at[drawn].add(taken, mode="promise_in_bounds")
+    if study.clusters is not None:
+        counts = counts[study.clusters] * study.counts
+    return _redraw_external(study, key, size / study.units)._replace(counts=counts)
+
+
+def random_words(key: Array, count: int) -> Array:
+    """32-bit words, two from each turn of the generator. Word i does not depend on `count`."""
+    pairs = jax.random.bits(key, (-(-count // 2),), jnp.uint64)
+    return lax.bitcast_convert_type(computed_once(pairs), jnp.uint32).ravel()[:count]
+
+
+def _draw(key: Array, rows: int, units: Array) -> Array:
+    # One word a draw, where randint takes two. No unit's chance is off by more than 2**-32.
+    words = random_words(key, rows).astype(jnp.uint64)
+    return ((words * units.astype(jnp.uint64)) >> 32).astype(jnp.int32)
+
+
+def _redraw_external(study: Study, key: Array, share: Array | float) -> Study:
+    """Each row of the table is binomial given its total, which the other study's design fixed."""
+    if study.external is None:
+        return study
+    totals = study.external.sum(axis=-1)
+    sizes = jnp.ceil(share * totals)
+    chance = study.external[..., 1] / jnp.maximum(totals, 1)
+    ones = jax.random.binomial(jax.random.fold_in(key, 1), sizes, chance)
+    return study._replace(external=jnp.stack([sizes - ones, ones], axis=-1))

@@ -1,0 +1,127 @@
+"""Solving the outcome's block, from further starts if need be, and judging the solution."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdtr.core._arrays import Flag, Matrix
+from jaxdtr.core._equations import Equations
+from jaxdtr.core._outcome import OutcomeModel
+from jaxdtr.core._solvers import FLAT_VARIANCE, Solution, choose, descend, minimise
+from jaxdtr.core._status import Status
+from jaxdtr.core._study import Model, Study, belongs_to
+
+# Other peaks appear when the data say little: in standardised units, a variance above this.
+WEAK_VARIANCE = 0.15
+_SAME_PEAK = 1e-6
+_LEAST_SLACK = 1e-3
+# A fitted probability this near 0 or 1 no longer pulls on the coefficients.
+_SATURATED = 1e-5
+
+
+class Objective(NamedTuple):
+    """The outcome's block, which alone can have several peaks, plateaus and boundaries."""
+
+    model: Model
+    study: Study
+    equations: Equations
+
+
+class Search(NamedTuple):
+    """The best solution, and the loss reached from each start; NaN if it was not tried."""
+
+    best: Solution
+    optima: Array
+
+
+def climb(objective: Objective, start: Array, solved: Array | bool = False) -> Solution:
+    """Run the model's solver. An optax optimiser must come within a standard error.
+
+    Exact Newton steps then finish, so that every solver meets one tolerance and one diagnosis.
+    """
+    if objective.model.solver == "newton":
+        return minimise(objective.equations.derivatives, start, solved)
+    total = objective.equations.weights.sum()
+    point, count = descend(
+        objective.model.solver, lambda at: objective.equations.loss(at) / total, start
+    )
+    solution = minimise(objective.equations.derivatives, point)
+    arrived = ~(objective.equations.loss(point) - solution.value > 0.5)
+    status = jnp.where(arrived, solution.status, int(Status.NOT_CONVERGED))
+    return solution._replace(iterations=count + solution.iterations, status=status)
+
+
+def ran_off(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
+    """The parameters of each rate formula that has run to infinity. It works on NumPy arrays too.
+
+    That happens where a group has no errors. It is a rate of 0, and leaves the rest sound.
+    """
+    flat, mask = inverse_hessian.diagonal() > FLAT_VARIANCE, belongs_to(model, study, [])
+    for name in model.rates_named("regression"):
+        own = belongs_to(model, study, [name])
+        mask = mask | (flat[own].any() & own)
+    return mask
+
+
+def is_weak(objective: Objective, inverse_hessian: Array) -> Array:
+    """Whether a solution calls for the study's other starts, if it has any."""
+    if len(objective.study.starts) == 1:
+        return jnp.asarray(False)
+    settled = ran_off(objective.model, objective.study, inverse_hessian)
+    variances = jnp.where(settled, 0.0, jnp.diagonal(inverse_hessian))
+    return (variances.max() > WEAK_VARIANCE) | objective.model.every_start
+
+
+def is_flat(objective: Objective, solution: Solution) -> Array:
+    settled = ran_off(objective.model, objective.study, solution.inverse_hessian)
+    return jnp.where(settled, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
+
+
+def search(objective: Objective, first: Array, solved: Array | bool = False) -> Search:
+    """Solve from `first`, unless it is `solved`, and then if need be from the other starts."""
+    starts = objective.study.starts
+    if len(starts) == 1:
+        solution = climb(objective, first, solved)
+        return Search(solution, solution.value[None])
+
+    def sound(solution: Solution) -> Array:
+        return (solution.status == 0) & ~is_flat(objective, solution)
+
+    def attempt(carry: tuple[Array, Array, Search]) -> tuple[Array, Array, Search]:
+        k, more, (best, optima) = carry
+        found = climb(objective, jnp.where(k == 0, first, starts[k]))
+        margin = jnp.where(sound(best), -_SAME_PEAK, _SAME_PEAK)
+        better = (k == 0) | (sound(found) & (found.value < best.value + margin))
+        more = jnp.where(k == 0, is_weak(objective, found.inverse_hessian), more)
+        optima = optima.at[k].set(jnp.where(found.status == 0, found.value, jnp.nan))
+        return k + 1, more & (k + 1 < len(starts)), Search(choose(better, found, best), optima)
+
+    zero, size = jnp.int32(0), len(first)
+    nothing = Solution(first, jnp.zeros(()), jnp.zeros((size, size)), zero, zero)
+    carry = zero, ~jnp.asarray(solved), Search(nothing, jnp.full(len(starts), jnp.nan))
+    return lax.while_loop(lambda carry: carry[1], attempt, carry)[2]
+
+
+def saturated(objective: Objective, parameters: Array) -> Array:
+    """Whether any patient's fitted probability is all but 0 or 1."""
+    design = objective.study.stages[-1].design
+    linear = design.predict(parameters[: design.width])
+    furthest = jnp.max(jnp.where(objective.equations.weights > 0, jnp.abs(linear), 0.0))
+    ends = objective.model.probability(furthest * np.array([-1.0, 1.0]))
+    return ~(ends * (1 - ends) > _SATURATED).all()
+
+
+def diagnosed(objective: Objective, solution: Solution, extreme: Flag | None = None) -> Solution:
+    """With a status that names what is wrong, if anything; the most specific cause wins."""
+    model, study, _ = objective
+    extreme = saturated(objective, solution.parameters) if extreme is None else extreme
+    cause = jnp.where(extreme, int(Status.SEPARATION), int(Status.NOT_IDENTIFIED))
+    status = jnp.where(is_flat(objective, solution), cause, solution.status)
+    rates = OutcomeModel(model, study).mean_rates(solution.parameters)
+    for pair, gamma10, gamma01 in zip(model.pairs, rates[::2], rates[1::2], strict=True):
+        if pair.named("constant", "regression"):
+            useless = gamma10 + gamma01 > 1 - _LEAST_SLACK
+            status = jnp.where(useless, int(Status.WORSE_THAN_CHANCE), status)
+    return solution._replace(status=status)

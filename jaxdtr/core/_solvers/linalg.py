@@ -1,0 +1,56 @@
+"""Small symmetric systems in plain JAX.
+
+Batched LAPACK calls can deadlock on a CPU, and Cholesky of an indefinite matrix is silently NaN.
+This elimination has neither fault, and lowers for any device.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SMALLEST_PIVOT = 1e-13  # relative to the largest diagonal entry
+
+
+class Factor(NamedTuple):
+    """``transform @ matrix @ transform.T == diag(pivots)`` for a positive definite matrix.
+
+    Otherwise it holds for the matrix plus a non-negative diagonal, and `unmodified` has the
+    pivots as they were met.
+    """
+
+    transform: Array
+    pivots: Array
+    unmodified: Array
+
+    def inverse(self) -> Array:
+        return self.transform.T @ (self.transform / self.pivots[:, None])
+
+    def solve(self, vector: Array) -> Array:
+        return (self.transform @ vector / self.pivots) @ self.transform
+
+
+def factorise(matrix: Array) -> Factor:
+    """Gaussian elimination with the pivot modification of Gill and Murray."""
+    size = len(matrix)
+    scale = jnp.max(jnp.abs(matrix)) + jnp.finfo(matrix.dtype).tiny ** 0.5
+    position = jnp.arange(size)
+
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, pivots = state
+        row = lax.dynamic_index_in_dim(table, k, keepdims=False)
+        below = jnp.where(position > k, row[:size], 0.0)
+        met = jnp.abs(lax.dynamic_index_in_dim(row, k, keepdims=False))
+        floor = jnp.maximum(below * below / scale, _SMALLEST_PIVOT * scale)
+        pivot = jnp.max(jnp.maximum(floor, met))
+        return table - jnp.outer(below / pivot, row), jnp.where(position == k, pivot, pivots)
+
+    start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    table, pivots = lax.fori_loop(0, size, eliminate, (start, jnp.zeros_like(matrix[0])))
+    return Factor(table[:, size:], pivots, jnp.diagonal(table[:, :size]))
+
+
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """``where`` over two pytrees of the same shape."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

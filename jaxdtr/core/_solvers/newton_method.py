@@ -1,0 +1,153 @@
+"""A safeguarded Newton solver that runs under ``vmap``."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdtr.core._arrays import Matrix, Parameters, Scalar
+from jaxdtr.core._solvers.implicit import differentiable, held_still, with_derivative_of
+from jaxdtr.core._solvers.linalg import choose, factorise
+from jaxdtr.core._status import Status
+
+Derivatives = Callable[[Parameters], tuple[Scalar, Parameters, Matrix]]
+
+# Every solver stops on the same test. For a likelihood, g' H^-1 g is the squared distance to the
+# optimum in standard errors, so it depends on neither units nor sample size.
+TOLERANCE = 1e-12
+# A variance above this, in standardised units, means that the data say nothing in that direction.
+FLAT_VARIANCE = 1e3
+_MAX_ITERATIONS = 200
+_SUFFICIENT_DECREASE = 1e-4
+_LONGEST_STEP = 2.0
+_SADDLE_STEP = 0.1
+
+
+class Solution(NamedTuple):
+    """Where a solver stopped.
+
+    Attributes
+    ----------
+    parameters, value : Array
+        The last point and the function there.
+    inverse_hessian : Array
+        Made positive definite where the Hessian was not.
+    iterations : Array
+        Evaluations of the derivatives, rejected steps included.
+    status : Array
+        A `Status` code: ``CONVERGED``, ``NOT_CONVERGED`` or ``NOT_FINITE``.
+    """
+
+    parameters: Array
+    value: Array
+    inverse_hessian: Array
+    iterations: Array
+    status: Array
+
+
+class _State(NamedTuple):
+    parameters: Array
+    value: Array
+    inverse_hessian: Array
+    step: Array
+    slope: Array
+    converged: Array
+
+
+def newton(function: Callable[[Array], Array], start: Array) -> Solution:
+    """Minimise a smooth function by Newton's method on autodiff derivatives.
+
+    Steps are bounded and shortened until they lower the function. An indefinite Hessian is
+    modified, and a saddle is left along its downward curve. Nothing is raised: read the status.
+    The solution is differentiable, in both modes, by whatever `function` closes over.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a vector and returns a scalar, such as a negative log-likelihood.
+    start : Array
+        The first point. The bound on steps suits parameters of order 1.
+
+    Returns
+    -------
+    Solution
+        ``CONVERGED`` means no slope and no downward curve. A function that flattens out towards
+        infinity also ends so, with a huge `inverse_hessian`.
+    """
+    return jax.jit(partial(_newton, function))(lax.stop_gradient(jnp.asarray(start)))
+
+
+def _newton(function: Callable[[Parameters], Scalar], start: Parameters) -> Solution:
+    still = held_still(function, start)
+
+    def derivatives(point: Parameters) -> tuple[Scalar, Parameters, Matrix]:
+        return *jax.value_and_grad(still)(point), jax.hessian(still)(point)
+
+    found = minimise(derivatives, start)
+    point = differentiable(
+        lambda at: -jax.grad(function)(at), found.parameters, found.inverse_hessian
+    )
+    # Where it has not converged the theorem does not hold, and a derivative is NaN.
+    point = with_derivative_of(found.parameters, point * jnp.where(found.status == 0, 1.0, jnp.nan))
+    return found._replace(
+        parameters=point,
+        value=with_derivative_of(found.value, function(point)),
+        inverse_hessian=with_derivative_of(
+            found.inverse_hessian, factorise(jax.hessian(function)(point)).inverse()
+        ),
+    )
+
+
+def minimise(derivatives: Derivatives, start: Array, solved: Array | bool = False) -> Solution:
+    """Newton's method. A start that is already `solved` is returned without any evaluation."""
+    zero = jnp.zeros((), start.dtype)
+    no_inverse = jnp.zeros((len(start), len(start)), start.dtype)
+    first = _State(start, zero + jnp.inf, no_inverse, start * 0, zero, jnp.asarray(solved))
+
+    def unfinished(carry: tuple[_State, Array]) -> Array:
+        state, count = carry
+        started = (count == 0) | (state.value < jnp.inf)
+        return ~state.converged & started & (count < _MAX_ITERATIONS)
+
+    def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        return _try_step(derivatives, carry[0]), carry[1] + 1
+
+    state, count = lax.while_loop(unfinished, iterate, (first, jnp.int32(0)))
+    failure = jnp.where(state.value < jnp.inf, int(Status.NOT_CONVERGED), int(Status.NOT_FINITE))
+    return Solution(
+        state.parameters + jnp.where(state.converged, state.step, 0.0),
+        state.value,
+        state.inverse_hessian,
+        count,
+        jnp.where(state.converged, int(Status.CONVERGED), failure).astype(jnp.int32),
+    )
+
+
+def _try_step(derivatives: Derivatives, state: _State) -> _State:
+    """Backtracking shares the main loop, so a lane that backtracks holds up no other."""
+    trial = state.parameters + state.step
+    moved = _state_at(trial, *derivatives(trial))
+    rounding = float(jnp.finfo(trial.dtype).eps) ** 0.7 * (1 + jnp.abs(moved.value))
+    lower = moved.value <= state.value + _SUFFICIENT_DECREASE * state.slope + rounding
+    shorter = state._replace(step=state.step / 3, slope=state.slope / 3)
+    return choose(lower & jnp.isfinite(moved.value + moved.slope), moved, shorter)
+
+
+def _state_at(point: Array, value: Array, gradient: Array, hessian: Array) -> _State:
+    factor = factorise(hessian)
+    slopes = factor.transform @ gradient
+    lengths = slopes / factor.pivots
+    # At a saddle, such as a rate of 0 that should not be, the gradient alone would never move.
+    downward = factor.unmodified < -1 / FLAT_VARIANCE
+    stuck = downward & (jnp.abs(lengths) < _SADDLE_STEP)
+    lengths = jnp.where(stuck, jnp.where(slopes < 0, -_SADDLE_STEP, _SADDLE_STEP), lengths)
+    step = -lengths @ factor.transform
+    decrement = slopes @ lengths
+    longest = _LONGEST_STEP + jnp.sqrt(point @ point) / 2
+    shrink = jnp.minimum(1.0, longest / jnp.sqrt(step @ step))
+    tolerance = max(TOLERANCE, 100 * float(jnp.finfo(point.dtype).eps))
+    converged = (decrement < tolerance) & ~downward.any()
+    return _State(point, value, factor.inverse(), shrink * step, -shrink * decrement, converged)

@@ -1,0 +1,34 @@
+"""Ways to compute the same numbers sooner, mostly on a CPU."""
+
+from jaxdtr.core._tuning.control import computed_once, in_bundles, only_if
+from jaxdtr.core._tuning.design import Design, combine, is_singular, lacks_rank, own_products
+from jaxdtr.core._tuning.patient_sums import (
+    Designs,
+    PatientSum,
+    Predictors,
+    over_patients,
+    predictors,
+    split,
+    widths,
+)
+from jaxdtr.core._tuning.slabs import RowMap, sum_over_slabs
+
+__all__ = [
+    "Design",
+    "Designs",
+    "PatientSum",
+    "Predictors",
+    "RowMap",
+    "combine",
+    "computed_once",
+    "in_bundles",
+    "is_singular",
+    "lacks_rank",
+    "only_if",
+    "over_patients",
+    "own_products",
+    "predictors",
+    "split",
+    "sum_over_slabs",
+    "widths",
+]

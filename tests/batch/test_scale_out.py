@@ -1,0 +1,276 @@
+"""Devices, executors and checkpoints."""
+
+import json
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent import futures
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import stress
+from distributed import Client, LocalCluster
+from helpers import SCENARIO, STAGES, close, fit, python
+
+import jaxdtr as dtr
+from jaxdtr._batch import devices, kernel, runner
+
+SCRIPT = """
+import sys, jaxdtr as dtr
+scenario = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.2)
+fit = dtr.fit(scenario.sample(1), scenario.stages, surrogate="y_star", outcome="y")
+"""
+
+
+@pytest.fixture(scope="module")
+def expected(fitted):
+    return fitted.bootstrap(6000, seed=3).draws.to_numpy()
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The spans of items that were computed, and not read from a checkpoint."""
+    spans, real = [], runner.Checkpoint.save
+    monkeypatch.setattr(runner.Checkpoint, "save", lambda *a: spans.append(a[2:4]) or real(*a))
+    return spans
+
+
+@pytest.mark.slow
+def test_several_cpu_devices(expected):
+    code = f"""{SCRIPT}
+import json
+from jaxdtr._batch.kernel import Resident
+used, real = set(), Resident.on
+Resident.on = lambda self, device: used.add(device.id) or real(self, device)
+draws = fit.bootstrap(400, seed=3, chunk_size=16).draws
+print(json.dumps([draws.to_numpy().tolist(), sorted(used)]))
+"""
+    draws, used = json.loads(python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}))
+    assert used == list(range(3))
+    close(draws, expected[:400], 1e-9)
+
+
+def test_chunks_follow_the_device_and_its_memory():
+    class Gpu:
+        platform = "gpu"
+
+        def __init__(self, memory):
+            self.memory_stats = lambda: {"bytes_limit": memory}
+
+    cost = devices.Cost(2**20)
+    assert [devices.bundle_size(Gpu(gigabytes * 2**30), cost) for gigabytes in (1, 8)] == [
+        256,
+        2048,
+    ]
+    assert devices.bundle_size(jax.devices("cpu")[0], cost) == 2
+    assert devices.bundle_size(Gpu(2**30), devices.Cost(2**40)) == 1
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
+    modules, real = {}, kernel._jit
+
+    def exporting(function, static, options):
+        def run(*arguments):
+            if function.__name__ not in modules:
+                plain = jax.jit(
+                    lambda *arrays: jax.tree.leaves(
+                        function(*arguments[:static], *jax.tree.unflatten(tree, arrays))
+                    )
+                )
+                leaves, tree = jax.tree.flatten(arguments[static:])
+                modules[function.__name__] = jax.export.export(plain, platforms=["cuda"])(
+                    *leaves
+                ).mlir_module()
+            return real(function, static, options)(*arguments)
+
+        return run
+
+    monkeypatch.setattr(kernel, "_jit", exporting)
+    fit(study).bootstrap(1)
+    dtr.simulate(dtr.scenarios.one_stage(), 1, methods=["mle"], bootstrap=8)
+    assert {"estimate", "refit_each", "simulate_each"} <= set(modules)
+    for text in modules.values():
+        assert "stablehlo.dot_general" in text or "stablehlo.multiply" in text
+        assert "custom_call" not in text  # The form of a host callback, and of a LAPACK call.
+
+
+def test_an_unknown_compiler_option_is_dropped(monkeypatch):
+    monkeypatch.setitem(kernel._CPU_OPTIONS, "run_fast", {"xla_cpu_from_another_release": True})
+    assert kernel.call(lambda x: 2 * x, (), np.float64(4), tuning="run_fast") == 8
+
+
+@pytest.mark.parametrize(
+    "parameters", [5, *(pytest.param(k, marks=pytest.mark.slow) for k in (22, 70))]
+)
+def test_no_deadlock_in_large_batches(parameters):
+    stress.stress(parameters, (3, 200), repeats=2)
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_thread_pool_runs_all_three_analyses(study, fitted, expected):
+    grid = {"surrogate": "y_star", "gamma10": [0, 0.1], "bootstrap": 30}
+    with futures.ThreadPoolExecutor(2) as pool:
+        close(fitted.bootstrap(600, seed=3, executor=pool).draws, expected[:600], 1e-9)
+        assert (
+            dtr.sensitivity(study, STAGES, executor=pool, **grid)
+            .tidy()
+            .equals(dtr.sensitivity(study, STAGES, **grid).tidy())
+        )
+        there, here = (
+            dtr.simulate(SCENARIO, 70, methods=["naive"], executor=e) for e in (pool, None)
+        )
+        assert there.tidy().equals(here.tidy())
+
+
+def test_a_process_pool_gets_the_data_once_a_worker(fitted, expected):
+    class Counting(futures.ProcessPoolExecutor):
+        with_data = 0
+
+        def submit(self, function, token, data, argument):
+            self.with_data += data is not None
+            return super().submit(function, token, data, argument)
+
+    with Counting(2, multiprocessing.get_context("spawn")) as pool:
+        close(fitted.bootstrap(6000, seed=3, executor=pool).draws, expected, 1e-9)
+    # Of twelve chunks. A pool cannot choose the worker, so one may be sent the data again.
+    assert 1 <= pool.with_data <= 4
+
+
+def test_a_forking_pool_is_not_used(fitted, expected):
+    pool = futures.ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+    with pool, pytest.warns(dtr.AnalysisWarning, match="forks"):
+        close(fitted.bootstrap(50, seed=3, executor=pool).draws, expected[:50], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_survives_a_killed_worker(fitted, expected, tmp_path, monkeypatch):
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**settings, local_directory=tmp_path) as cluster, Client(cluster) as client:
+        victims, real = list(client.run(os.getpid).values())[:1], runner._Gathered.add
+
+        def add_and_kill(*arguments):
+            while victims:
+                os.kill(victims.pop(), signal.SIGKILL)
+            real(*arguments)
+
+        monkeypatch.setattr(runner._Gathered, "add", add_and_kill)
+        close(fitted.bootstrap(6000, seed=3, executor=client, chunk_size=64).draws, expected, 1e-9)
+        assert not victims
+        there, here = (
+            dtr.simulate(SCENARIO, 20, methods=["naive"], executor=e) for e in (client, None)
+        )
+        close(there.summary()["bias"], here.summary()["bias"], 1e-9)
+
+
+def test_a_checkpoint_resumes_extends_and_shrinks(fitted, expected, tmp_path, computed):
+    for count, spans in ((600, [(0, 512), (512, 600)]), (600, []), (700, [(600, 700)]), (100, [])):
+        computed.clear()
+        close(fitted.bootstrap(count, seed=3, checkpoint=tmp_path).draws, expected[:count], 1e-9)
+        assert sorted(computed) == spans
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_an_interrupted_run_resumes(fitted, expected, tmp_path, computed, how):
+    code = f"""{SCRIPT}
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+fit.bootstrap(10**6, seed=3, checkpoint=sys.argv[1])
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", code, tmp_path], stderr=subprocess.DEVNULL
+    ) as process:
+        while process.poll() is None and not (tmp_path / "replicates.0-512.npz").exists():
+            time.sleep(0.005)
+        process.send_signal(how)
+    assert process.returncode != 0
+    close(fitted.bootstrap(6000, seed=3, checkpoint=tmp_path).draws, expected, 1e-9)
+    assert (0, 512) not in computed
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda raw: raw[:100], lambda raw: raw[:9000] + b"????????" + raw[9008:], lambda raw: b""],
+)
+def test_a_damaged_chunk_is_recomputed(fitted, expected, tmp_path, computed, damage):
+    fitted.bootstrap(600, seed=3, checkpoint=tmp_path)
+    chunk = tmp_path / "replicates.0-512.npz"
+    chunk.write_bytes(damage(chunk.read_bytes()))
+    computed.clear()
+    with pytest.warns(dtr.AnalysisWarning, match="1 damaged"):
+        close(fitted.bootstrap(600, seed=3, checkpoint=tmp_path).draws, expected[:600], 1e-9)
+    assert computed == [(0, 512)]
+
+
+def test_another_runs_checkpoint_is_refused_with_the_reason(study, fitted, tmp_path):
+    fitted.bootstrap(10, checkpoint=tmp_path)
+    study.loc[0, "x1"] += 1e-9
+    for other, seed, reason in (
+        (fitted, 1, "seed was 0 and is now 1"),
+        (fit(study), 0, "the data differ"),
+        (fit(study, method="naive"), 0, "method was 'mle'"),
+    ):
+        with pytest.raises(dtr.InputError, match=reason):
+            other.bootstrap(10, seed=seed, checkpoint=tmp_path)
+    manifest = tmp_path / "manifest.json"
+    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
+    with pytest.raises(dtr.InputError, match="newer jaxdtr"):
+        fitted.bootstrap(10, checkpoint=tmp_path)
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_a_simulation_checkpoint(tmp_path, computed):
+    def run(scenario, count, **options):
+        return dtr.simulate(scenario, count, methods=["naive"], **options).tidy()
+
+    run(SCENARIO, 20, checkpoint=tmp_path)
+    assert run(SCENARIO, 30, checkpoint=tmp_path).equals(run(SCENARIO, 30))
+    assert computed == [(0, 20), (20, 30)]
+    with pytest.raises(dtr.InputError, match="gamma10 .* was 0.2 and is now 0.1"):
+        run(SCENARIO.grid(gamma10=[0.1]), 20, checkpoint=tmp_path)
+
+    def edited(key, n, parameters):
+        columns = SCENARIO.generate(key, n, parameters, {})
+        return columns | {"x2": 2 * columns["x2"]}
+
+    with pytest.raises(dtr.InputError, match="now gives other numbers"):
+        run(
+            dtr.Scenario(edited, STAGES, parameters=SCENARIO.parameters, truth=SCENARIO.truth),
+            20,
+            checkpoint=tmp_path,
+        )
+
+
+@pytest.mark.usefixtures("unoptimised")
+def test_the_version_1_checkpoint_still_resumes(tmp_path, computed):
+    for path in (Path(__file__).parents[1] / "stored" / "checkpoint-v1").iterdir():
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    result = dtr.fit(
+        dtr.datasets.nhefs(),
+        dtr.Stage("exercises", "age"),
+        surrogate="qsmk",
+        rates=dtr.Rates(0.05, 0),
+    )
+    close(result.bootstrap(12, checkpoint=tmp_path).draws, result.bootstrap(12).draws, 1e-8)
+    assert computed == [(8, 12)]
+
+
+def test_fits_from_several_threads(study, fitted):
+    results = []
+    threads = [threading.Thread(target=lambda: results.append(fit(study).loglik)) for _ in range(3)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    close(results, [fitted.loglik] * 3, 1e-9)

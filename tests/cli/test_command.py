@@ -1,0 +1,202 @@
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from helpers import QUIET, STAGES, close, fit, python
+
+import jaxdtr as dtr
+from jaxdtr._cli.main import main
+from jaxdtr._cli.reproduce import describe
+from jaxdtr._paper import tables as paper
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+MODEL = '--stage "a1: x1 + z1 | z1" --stage "a2: x1 + z1*a1 + x2 | z2 + a1" --surrogate y_star'
+FIT = f"fit trial.csv {MODEL} --outcome y"
+
+
+@pytest.fixture(autouse=True)
+def folder(study, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study.to_csv("trial.csv", index=False)
+
+
+def run(command, code=0):
+    result = CliRunner().invoke(main, command, catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def table(command):
+    return pd.read_csv(
+        io.StringIO(run(f"{command} --format csv").stdout), float_precision="round_trip"
+    )
+
+
+def test_help_imports_nothing_heavy():
+    code = """
+import sys
+from jaxdtr._cli.main import main
+for command in [[], *([name] for name in main.commands)]:
+    main([*command, "--help"], standalone_mode=False)
+assert not {"jax", "pandas", "numpy"} & set(sys.modules)
+"""
+    assert python(code).count("Usage:") == 7
+
+
+def test_fit_in_three_formats_at_full_precision(fitted):
+    assert run(FIT).stdout == f"{fitted}\n"
+    pd.testing.assert_frame_equal(table(FIT), fitted.tidy(), check_exact=True)
+    assert json.loads(run(f"{FIT} --format json").stdout) == fitted.tidy().to_dict("records")
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--method naive", {"method": "naive"}),
+        ("--specificity 0.8 --gamma01 x1", {"rates": dtr.Rates(0.2, "x1")}),
+        ("--external 80,20,15,85", {"rates": dtr.Rates(external=[[80, 20], [15, 85]])}),
+        (
+            "--penalty --good-outcome 0 --pseudo-outcome probability",
+            {"penalty": True, "good_outcome": 0, "pseudo_outcome": "probability"},
+        ),
+    ],
+)
+def test_flags_reach_the_fit(study, flags, options):
+    pd.testing.assert_frame_equal(table(f"{FIT} {flags}"), fit(study, **options).tidy())
+
+
+def test_a_toml_file_with_paths_beside_it_and_flags_over_it(study):
+    Path("plan").mkdir()
+    Path("plan/analysis.toml").write_text("""
+data = "../trial.csv"
+surrogate = "y_star"
+outcome = "y"
+gamma01 = 0.2
+bootstrap = 30
+seed = 5
+save = "regime.json"
+[[stage]]
+treatment = "a1"
+treated = -1
+[[stage]]
+treatment = "a2"
+blip = "x2"
+eligible = "z2 == 1"
+""")
+    stages = [dtr.Stage("a1", treated=-1), dtr.Stage("a2", blip="x2", eligible="z2 == 1")]
+    expected = fit(study, stages, rates=dtr.Rates(gamma01=0.2))
+    pd.testing.assert_frame_equal(
+        table("fit plan/analysis.toml --seed 6"), expected.bootstrap(30, seed=6).tidy()
+    )
+    assert dtr.load("plan/regime.json").rules() == expected.rules()
+    flags = '--stage "a1: 1 | 1" --stage "a2: 1 | x2" --treated "a1: -1" --eligible "a2: z2 == 1"'
+    pd.testing.assert_frame_equal(
+        table(f"fit trial.csv {flags} --surrogate y_star --outcome y --gamma01 0.2"),
+        expected.tidy(),
+    )
+
+
+def test_warnings_and_progress_stay_off_standard_output(study):
+    study.assign(x1=study["x1"].mask(study.index < 3)).to_csv("trial.csv", index=False)
+    result = run(f"{FIT} --bootstrap 20 --progress --format json")
+    assert len(json.loads(result.stdout)) == 14
+    assert "Warning: 3 of 2,000 rows" in result.stderr
+    assert "20/20" in result.stderr
+
+
+def test_save_report_and_recommend(study, fitted):
+    assert run(f"{FIT} --save regime.json --report report.html -o out.csv").stdout == ""
+    assert "Naive beside corrected" in Path("report.html").read_text("utf-8")
+    close(pd.read_csv("out.csv")["estimate"], fitted.tidy()["estimate"], 1e-14)
+    Path("new.csv").write_text("Name;Z2;A1\n=1+1;1;1\n\nAnn;-1;-1\n")
+    advice = table("recommend regime.json new.csv --stage 2 --id name")
+    assert advice[["row", "name", "treatment"]].to_numpy().tolist() == [
+        [2, "'=1+1", 1],
+        [4, "Ann", -1],
+    ]
+
+
+def test_sensitivity_and_simulate(study):
+    expected = dtr.sensitivity(study, STAGES, surrogate="y_star", gamma10=[0, 0.1, 0.2])
+    pd.testing.assert_frame_equal(
+        table(f"sensitivity trial.csv {MODEL} --gamma10 0,0.1 --gamma10 0.2"), expected.tidy()
+    )
+    grid = dtr.scenarios.one_stage(500).grid(gamma10=[0.1, 0.3])
+    summary = table("simulate one-stage --n 500 --gamma10 0.1,0.3 --method naive --replicates 20")
+    close(summary["bias"], dtr.simulate(grid, 20, methods=["naive"]).summary()["bias"], 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("command", "code", "message"),
+    [
+        (f"fit absent.csv {MODEL}", 1, "Cannot read absent.csv"),
+        (f"fit trial.csv {MODEL}", 1, "--gamma10"),
+        (f"{FIT} --weights wieght", 1, "no column 'wieght'"),
+        (f"{FIT} --gamma10 0,1", 2, "one proportion"),
+        (f"{FIT} --report ./trial.csv", 1, "an input"),
+        (f"{FIT} --save link.csv", 1, "an input"),
+        (f"{FIT} --save a.json -o a.json", 1, "another output"),
+        (f"{FIT} -o nowhere/a.csv", 1, "does not exist"),
+        ('fit trial.csv --stage "a1 ~ x1" --outcome y', 2, "Write --stage as"),
+        (f"{FIT} -o out.xlsx", 1, "not .xlsx files"),
+        (f"{FIT} --positive maybe", 1, "not a value of y_star or y"),
+        (f"{FIT} --missing-value 9,-99", 2, "Repeat --missing-value"),
+        (f"{FIT} --method naive --gamma10 0.1", 2, "uses no rates"),
+        (f"{FIT} --eligible 'a2: x1 > 99'", 1, "Nobody is eligible"),
+        (f"sensitivity trial.csv {MODEL} --outcome y --gamma10 0.1", 1, "gamma01 is fixed at 0"),
+        ("simulate typo.toml", 1, "no option 'surogate'"),
+        ("fit typo.toml", 1, "Did you mean 'surrogate'"),
+        ("recommend trial.csv trial.csv", 1, "not a regime"),
+        ("simulate --gamma10 2", 1, "between 0 and 1"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_no_traceback(command, code, message):
+    Path("typo.toml").write_text("surogate = 'y'")
+    Path("link.csv").symlink_to("trial.csv")
+    before = Path("trial.csv").read_bytes()
+    result = run(command, code)
+    assert (message in result.stderr, result.stdout) == (True, "")
+    assert Path("trial.csv").read_bytes() == before
+
+
+def test_a_stray_word_is_reported_with_its_row_in_the_file(study):
+    study.assign(x2=study["x2"].astype(object).mask(study.index == 8, "lost")).to_csv(
+        "trial.csv", index=False
+    )
+    assert "'lost' in row 10" in run(FIT, 1).stderr
+
+
+@pytest.mark.slow
+def test_the_demo():
+    result = run("demo")
+    for part in (
+        "1,521 smokers",
+        "-0.151 (",
+        "-0.200 (",
+        "Corrected: Give exercises = 1 if",
+        "-0.3688",
+    ):
+        assert part in result.stdout
+    assert "2000/2000" in result.stderr
+
+
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.slow
+def test_every_printed_figure_gets_one_of_ours():
+    figures = paper.reproduce(paper.Size(replicates=40, resamples=0))
+    assert figures.groupby("table")["printed"].count().to_dict() == {
+        "1": 224,
+        "2": 280,
+        "3": 108,
+        "4A": 30,
+        "4B simulated": 0,
+    }
+    assert np.isfinite(figures[["ours", "mcse"]]).all(axis=None)
+    biases = figures.query("measure == 'bias'").dropna(subset="printed")
+    assert ((biases["ours"] - biases["printed"]).abs() < 4.5 * biases["mcse"]).all()
+    assert "SIMULATED" in describe(figures, 40, 0)
