@@ -19,7 +19,7 @@ BASE = dtr.scenarios.two_stage(gamma10=0.15, gamma01=0.1)
 Columns = dict[str, Any]
 
 
-def _reading(key: jax.Array, y: jax.Array, gamma10: Any, gamma01: Any) -> jax.Array:
+def reading(key: jax.Array, y: jax.Array, gamma10: Any, gamma01: Any) -> jax.Array:
     return jax.random.uniform(key, y.shape) < jnp.where(y, 1 - gamma01, gamma10)
 
 
@@ -37,7 +37,7 @@ def _variant(change: Callable[[jax.Array, Columns], Columns], **fields: Any) -> 
 def _varying(keys: jax.Array, c: Columns) -> Columns:
     odds = jnp.exp(-2 + 0.6 * c["x1"]), jnp.exp(-2 - 0.5 * c["a2"])
     gamma10, gamma01 = (each / (1 + sum(odds)) for each in odds)
-    return {"y_star": _reading(keys[0], c["y"], gamma10, gamma01), "g10": gamma10, "g01": gamma01}
+    return {"y_star": reading(keys[0], c["y"], gamma10, gamma01), "g10": gamma10, "g01": gamma01}
 
 
 def _unvalidated(_: jax.Array, c: Columns) -> Columns:
@@ -46,14 +46,14 @@ def _unvalidated(_: jax.Array, c: Columns) -> Columns:
 
 def _external(keys: jax.Array, c: Columns) -> Columns:
     truth = jnp.arange(600) % 2 == 1
-    read = _reading(keys[0], truth, 0.15, 0.1)
+    read = reading(keys[0], truth, 0.15, 0.1)
     table = [[((truth == y) & (read == s)).sum() for s in (False, True)] for y in (False, True)]
     return _unvalidated(keys, c) | {"external": jnp.array(table)}
 
 
 def _three_readings(keys: jax.Array, c: Columns, rates: Any) -> Columns:
     recorded = jax.random.uniform(keys[3], (3, len(c["y"]))) < np.array([[1], [0.8], [0.7]])
-    readings = [_reading(keys[k], c["y"], *rates[k]) for k in range(3)]
+    readings = [reading(keys[k], c["y"], *rates[k]) for k in range(3)]
     return {f"s{k + 1}": jnp.where(recorded[k], readings[k], jnp.nan) for k in range(3)}
 
 
@@ -99,26 +99,26 @@ ERROR_MODELS = {
 }
 
 
-def _signs(key: jax.Array, count: int, n: int) -> jax.Array:
+def signs(key: jax.Array, count: int, n: int) -> jax.Array:
     return jax.random.rademacher(key, (count, n), float)
 
 
-def _outcomes(key: jax.Array, logit: jax.Array, noise: jax.Array | None = None) -> Columns:
+def outcomes(key: jax.Array, logit: jax.Array, noise: jax.Array | None = None) -> Columns:
     first, second = jax.random.split(key)
     y = (jax.random.uniform(first, logit.shape) if noise is None else noise) < jax.nn.sigmoid(logit)
     validated = jnp.arange(len(y)) % 10 < 3
-    return {"y": y, "y_star": _reading(second, y, 0.15, 0.1), "validated": validated}
+    return {"y": y, "y_star": reading(second, y, 0.15, 0.1), "validated": validated}
 
 
 def _responders(key: jax.Array, n: int, _: Any) -> Columns:
     keys = jax.random.split(key, 4)
-    x, (a1, z, a2) = jax.random.normal(keys[0], (n,)), _signs(keys[1], 3, n)
+    x, (a1, z, a2) = jax.random.normal(keys[0], (n,)), signs(keys[1], 3, n)
     responded = jax.random.bernoulli(keys[2], jax.nn.sigmoid(0.5 * a1 - 0.3))
     logit = 0.5 * x + jnp.where(
         responded, 0.6 + (0.2 - 0.3 * x) * a1, -0.5 + 0.3 * a1 + (0.2 + 0.7 * z) * a2
     )
     later = {"z": jnp.where(responded, jnp.nan, z), "a2": jnp.where(responded, jnp.nan, a2)}
-    return {"x": x, "a1": a1, "responded": responded} | later | _outcomes(keys[3], logit)
+    return {"x": x, "a1": a1, "responded": responded} | later | outcomes(keys[3], logit)
 
 
 def _responders_truth() -> dict[tuple[int, str], float]:
@@ -137,29 +137,29 @@ _ARM_EFFECTS = np.array(
 
 def _three_arms(key: jax.Array, n: int, _: Any) -> Columns:
     keys = jax.random.split(key, 4)
-    x, z = jax.random.normal(keys[0], (n,)), _signs(keys[1], 1, n)[0]
+    x, z = jax.random.normal(keys[0], (n,)), signs(keys[1], 1, n)[0]
     a1, a2 = jax.random.randint(keys[2], (2, n), 0, 3)
     first, second = jnp.asarray(_ARM_EFFECTS[0])[a1].T, jnp.asarray(_ARM_EFFECTS[1])[a2].T
     logit = 0.4 * x + first[0] + first[1] * x + second[0] + second[1] * z
-    return {"x": x, "z": z, "a1": a1, "a2": a2} | _outcomes(keys[3], logit)
+    return {"x": x, "z": z, "a1": a1, "a2": a2} | outcomes(keys[3], logit)
 
 
 def _three_stages(key: jax.Array, n: int, _: Any) -> Columns:
     """Best play adds 0.4 to the second stage's main blip, and then 0.5 to the first's."""
     keys = jax.random.split(key, 3)
-    x, (a1, a2, a3) = jax.random.normal(keys[0], (n,)), _signs(keys[1], 3, n)
+    x, (a1, a2, a3) = jax.random.normal(keys[0], (n,)), signs(keys[1], 3, n)
     logit = 0.3 * x + (-0.2 - 0.4 * x) * a1 + (0.1 + 0.9 * a1) * a2 + (0.4 + 0.8 * a2) * a3
-    return {"x": x, "a1": a1, "a2": a2, "a3": a3} | _outcomes(keys[2], logit)
+    return {"x": x, "a1": a1, "a2": a2, "a3": a3} | outcomes(keys[2], logit)
 
 
 def _clusters(key: jax.Array, n: int, _: Any) -> Columns:
     """Sites of 20 share a first treatment. A copula correlates outcomes and keeps their margins."""
     keys, site = jax.random.split(key, 4), jnp.arange(n) // 20
     x, shared, own = jax.random.normal(keys[0], (3, n))
-    a1, z, a2 = _signs(keys[1], 3, n)
+    a1, z, a2 = signs(keys[1], 3, n)
     noise = jax.scipy.stats.norm.cdf(0.6 * shared[site] + 0.8 * own)
     logit = 0.5 * x + (0.3 - 0.4 * x) * a1[site] + (0.2 + 0.7 * z) * a2
-    return {"site": site, "x": x, "z": z, "a1": a1[site], "a2": a2} | _outcomes(
+    return {"site": site, "x": x, "z": z, "a1": a1[site], "a2": a2} | outcomes(
         keys[2], logit, noise
     )
 
@@ -167,7 +167,7 @@ def _clusters(key: jax.Array, n: int, _: Any) -> Columns:
 TRIALS = {
     "responders not randomised again": dtr.Scenario(
         _responders,
-        [dtr.Stage("a1", "x", "x"), dtr.Stage("a2", "x + a1", "z", eligible="responded == 0")],
+        [dtr.Stage("a1", "x", "x"), dtr.Stage("a2", "x * a1", "z", eligible="responded == 0")],
         truth=_responders_truth(),
     ),
     "three arms at both stages": dtr.Scenario(

@@ -13,16 +13,18 @@ import numpy as np
 import jaxdtr as dtr
 from jaxdtr._batch.kernel import float64
 from jaxdtr.core._blocks import as_functions_of, solve_blocks, solve_concave
-from jaxdtr.core._estimators.backwards import blocks_of, report
+from jaxdtr.core._estimators.backwards import blocks_of, reported_vector
 from jaxdtr.core._sandwich import covariance_by_blocks, covariance_by_counts
 from jaxdtr.core._solvers.newton_method import minimise
 
 
 def solutions_of(model: Any, study: Any, start: Any) -> Any:
-    def solver(name: str, equations: Any) -> Any:
-        is_outcome = name == "outcome"
+    def solver(block: Any, equations: Any) -> Any:
+        is_outcome = block.name == "outcome"
         return (
-            minimise(equations.derivatives, start) if is_outcome else solve_concave(name, equations)
+            minimise(equations.derivatives, start)
+            if is_outcome
+            else solve_concave(block, equations)
         )
 
     return solve_blocks(blocks_of(model, study), study, solver)
@@ -31,13 +33,13 @@ def solutions_of(model: Any, study: Any, start: Any) -> Any:
 def by_counts(model: Any, study: Any, solutions: Any) -> Any:
     blocks = blocks_of(model, study)
     return covariance_by_counts(
-        lambda s: report(model, s, as_functions_of(s, blocks, solutions)), study
+        lambda s: reported_vector(model, s, as_functions_of(s, blocks, solutions)), study
     )
 
 
 def by_blocks(model: Any, study: Any, solutions: Any) -> Any:
     return covariance_by_blocks(
-        partial(report, model, study), blocks_of(model, study), study, solutions
+        partial(reported_vector, model, study), blocks_of(model, study), study, solutions
     )
 
 

@@ -16,7 +16,7 @@ TIMEOUT = 300
 def stress(parameters: int, chunk_sizes: tuple[int, ...], repeats: int) -> None:
     """Bootstrap a two-stage fit with this many last-stage parameters; all runs must agree."""
     rng, rows = np.random.default_rng(parameters), 300 + 15 * parameters
-    data = {f"x{k}": rng.normal(size=rows) for k in range(parameters - 4)}
+    data = {f"x{k}": rng.normal(size=rows) for k in range(max(1, parameters - 5))}
     terms = " + ".join(data)
     data |= {name: rng.choice([-1, 1], rows) for name in ("a1", "a2")}
     y = rng.logistic(size=rows) < data["x0"] + 0.3 * data["a2"]
@@ -25,7 +25,10 @@ def stress(parameters: int, chunk_sizes: tuple[int, ...], repeats: int) -> None:
         "y": np.where(rng.random(rows) < 0.6, y, np.nan),
     }
     fit = dtr.fit(
-        data, [dtr.Stage("a1", terms), dtr.Stage("a2", terms)], surrogate="y_star", outcome="y"
+        data,
+        [dtr.Stage("a1", terms), dtr.Stage("a2", f"{terms} + a1")],
+        surrogate="y_star",
+        outcome="y",
     )
     first = None
     for size in chunk_sizes * repeats:

@@ -10,7 +10,7 @@ from jaxdtr._errors import AnalysisWarning, Error, FitError, InputError
 
 if TYPE_CHECKING:
     from jaxdtr import core, datasets, scenarios
-    from jaxdtr._readers import read_table
+    from jaxdtr._readers import read_table, widen
     from jaxdtr._regime import Regime, load
     from jaxdtr._results import (
         BiasAnalysis,
@@ -66,11 +66,12 @@ __all__ = [
     "scenarios",
     "sensitivity",
     "simulate",
+    "widen",
 ]
 
 _SUBMODULES = ("core", "datasets", "scenarios")
 _HOMES = {
-    "_readers": ("read_table",),
+    "_readers": ("read_table", "widen"),
     "_specification": (
         *("Beta", "Estimator", "Known", "Parameter", "Penalty", "Rates", "Stage"),
         *("Triangular", "Uniform"),

@@ -20,7 +20,16 @@ _RATES = (
     "shared",
     "from_surrogate",
 )
-_STAGE = ("treatment", "treatment_free", "blip", "treated", "eligible", "ineligible")
+_STAGE = (
+    "treatment",
+    "treatment_free",
+    "blip",
+    "treated",
+    "eligible",
+    "ineligible",
+    "options",
+    "settled",
+)
 _HOMES = {_RATES: "rates=Rates({}=...)", _STAGE: "stages=[Stage(..., {}=...)]"}
 _READING = ("sheet", "header_row", "encoding", "delimiter", "decimal", "categories")
 # What R, pandas and scikit-learn call our options.

@@ -39,15 +39,15 @@ def design(data, formula, earlier=()):
     """The columns that a treatment-free formula gives at a2's stage."""
     recipe, sample, intake = read(data, *earlier, dtr.Stage("a2", formula))
     terms = recipe.stages[-1].treatment_free
-    matrix = terms.matrix(sample.columns, recipe.codings, sample.complete, np)
+    matrix = terms.matrix(sample.columns, recipe.codings, sample.attendance[-1].known, np)
     return pd.DataFrame(matrix, data.index[intake.kept], terms.names)
 
 
 def selected(data, condition, **first):
     """Who meets a condition of eligibility at the second stage."""
     stages = dtr.Stage("a1", **first), dtr.Stage("a2", eligible=condition)
-    recipe, sample, intake = read(data, *stages)
-    return pd.Series(recipe.eligible(1, sample.columns, np) == 1, data.index[intake.kept])
+    _, sample, intake = read(data, *stages)
+    return pd.Series(sample.attendance[1].standing.eligible, data.index[intake.kept])
 
 
 def plain_fit(data, stages, **options):

@@ -113,7 +113,7 @@ def test_uncorrected_fits_agree_with_statsmodels(study, options, column):
     data = baselines.arrays(columns_of(rows))
     last = sm.Logit(rows[column].to_numpy(), data.design).fit(disp=0, cov_type="HC0")
     first = sm.OLS(baselines.pseudo_outcome(data, last.params), data.first).fit()
-    result = fit(study, **options)
+    result = fit(study, missing="drop", **options)
     assert result.n_obs == len(rows)
     close(estimates(result), [*first.params, *last.params])
     close(estimates(result, "std_error")[5:], last.bse)

@@ -1,14 +1,15 @@
 """A folder of finished chunks, from which a run resumes.
 
-Format 1: ``manifest.json`` says what the run is, and ``<job>.<start>-<stop>.npz`` holds the
-arrays of items ``start`` to ``stop - 1``. Nothing is pickled, and zip checksums show damage.
+``manifest.json`` says what the run is, and ``<job>.<start>-<stop>.npz`` holds the arrays of items
+``start`` to ``stop - 1``. Nothing is pickled, and zip checksums show damage. Format 2 adds each
+chunk's own version, since a folder of format 1 may be extended.
 """
 
 import hashlib
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from jaxdtr._errors import InputError, warn
 from jaxdtr._files import PathLike, write_atomically
 
 FORMAT = "jaxdtr checkpoint"
-VERSION = 1
+VERSION = 2
 Arrays = dict[str, np.ndarray]
 
 
@@ -78,16 +79,22 @@ class Checkpoint:
 
     def save(self, job: str, start: int, stop: int, arrays: Arrays) -> None:
         name, buffer = f"{job}.{start}-{stop}.npz", io.BytesIO()
-        np.savez(buffer, _source=np.array([self._run, name]), **arrays)  # type: ignore[arg-type]
+        np.savez(buffer, _source=np.array([self._run, name]), _version=VERSION, **arrays)  # type: ignore[arg-type]
         write_atomically(self._folder / name, buffer.getvalue())
 
-    def chunks(self, job: str) -> Iterator[tuple[int, Arrays]]:
-        """The start and arrays of each sound chunk. Damaged ones are removed, with a warning."""
+    def chunks(
+        self, job: str, is_still_right: Callable[[Arrays], bool]
+    ) -> Iterator[tuple[int, Arrays]]:
+        """The start and arrays of each sound chunk. Damaged ones are removed, with a warning.
+
+        A chunk of an older format is passed over unless it `is_still_right`.
+        """
         damaged = []
         for path in sorted(self._folder.glob(f"{job}.*.npz")):
             if span := re.fullmatch(r".*\.(\d+)-(\d+)\.npz", path.name):
                 if (arrays := self._read(path)) is not None:
-                    yield int(span[1]), arrays
+                    if arrays.pop("_version", 1) == VERSION or is_still_right(arrays):
+                        yield int(span[1]), arrays
                 else:
                     damaged.append(path.name)
                     path.unlink(missing_ok=True)
@@ -111,8 +118,8 @@ def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
         "the data differ"
         if name == "data"
         else f"{name} was {before.get(name)!r} and is now {now.get(name)!r}"
-        for name in before
-        if before.get(name) != now.get(name)
+        for name in before | now
+        if before.get(name) != now.get(name) and (name in before or now[name])
     ]
     old, new = np.array(stored["probe"], float), np.array(wanted["probe"], float)
     same = old.shape == new.shape and np.allclose(old, new, rtol=1e-6, atol=1e-6, equal_nan=True)

@@ -34,6 +34,7 @@ class Job:
     arguments: Callable[[np.ndarray], Any]
     cost: Cost
     result_bytes: int
+    is_still_right: Callable[[Arrays], bool] = bool  # of a chunk in an older checkpoint
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def run(
     if execution.checkpoint is not None and identity is not None:
         store = Checkpoint(execution.checkpoint, identity())
         for results in gathered:
-            for start, arrays in store.chunks(results.job.name):
+            for start, arrays in store.chunks(results.job.name, results.job.is_still_right):
                 results.add(start, arrays)
 
     def chunks() -> Iterator[Chunk]:

@@ -15,9 +15,9 @@ def demo() -> None:
 
 def _nhefs() -> None:
     from jaxdtr._display import Document, Section
-    from jaxdtr._fitting import blips_only
     from jaxdtr._paper import NHEFS_STAGE
     from jaxdtr._results import side_by_side
+    from jaxdtr._tidy import blips_only
 
     everyone = dtr.datasets.nhefs()
     data, gamma10, replicates = everyone.dropna(), 0.075, 2000
@@ -57,8 +57,8 @@ def _nhefs() -> None:
 
 def _simulated() -> None:
     from jaxdtr._display import Document, Section
-    from jaxdtr._fitting import blips_only
     from jaxdtr._results import side_by_side
+    from jaxdtr._tidy import blips_only
 
     scenario = dtr.scenarios.two_stage(2000, validation_ratio=0.3, gamma10=0.2, gamma01=0.2)
     data = scenario.sample(seed=1)

@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 import jaxdtr as dtr
+from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
-from jaxdtr._cli import study
 from jaxdtr._cli.config import with_config
 from jaxdtr._cli.output import check_targets, emit
 
@@ -64,11 +64,11 @@ def fit(**given: Any) -> None:
     check_targets(targets, [options["data"], options["config"]])
     if not options["bootstrap"] and (options["adaptive"] or options["checkpoint"]):
         raise click.UsageError("--adaptive and --checkpoint need --bootstrap N.")
-    arguments = study.arguments(options) | flags.pick(options, "method", "covariance")
+    chosen = arguments.of_analysis(options) | flags.pick(options, "method", "covariance")
     rates = _rates(options)
     if rates is not None and options["method"] != "mle":
         raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
-    result = dtr.fit(**arguments, rates=rates)
+    result = dtr.fit(**chosen, rates=rates)
     boot = None
     if options["bootstrap"]:
         how = flags.pick(options, "seed", "checkpoint", "progress")

@@ -61,6 +61,18 @@ study = together(
         metavar='"A: CONDITION"',
         help="Who faced the decision on treatment A.",
     ),
+    click.option(
+        "--options",
+        multiple=True,
+        metavar='"A: CONDITION -> ARM, ARM"',
+        help="The arms of A for one group of patients. Repeat for each group.",
+    ),
+    click.option(
+        "--settled",
+        multiple=True,
+        metavar='"A: CONDITION -> 0|1"',
+        help="An outcome that is certain before the decision on A, as after death.",
+    ),
     click.option("--treated", multiple=True, metavar='"A: ARM"', help="The arm of A to code +1."),
     click.option("--positive", metavar="VALUE", help="The outcome value that means 1, if not 0/1."),
     click.option(
@@ -75,15 +87,21 @@ study = together(
     click.option(
         "--pseudo-outcome",
         type=click.Choice(["logit", "probability"]),
-        default="logit",
-        help="The scale on which earlier stages are fitted.",
+        help="The scale of earlier stages. The default is logit, or probability with --settled.",
     ),
     click.option(
         "--missing",
-        type=click.Choice(["drop", "raise"]),
-        default="drop",
-        help="What to do with incomplete rows.",
+        type=click.Choice(["by_stage", "drop", "raise"]),
+        default="by_stage",
+        help="Use incomplete rows where possible, drop them, or refuse them.",
     ),
+    click.option(
+        "--dropout",
+        multiple=True,
+        metavar='"A: TERMS"',
+        help="Weigh by the chance of staying through A's stage. Other stages take their own terms.",
+    ),
+    click.option("--visit", metavar="COLUMN", help="With --patient: widen a row-per-visit file."),
 )
 reading = together(
     click.option(
@@ -116,7 +134,7 @@ bootstrap = click.option(
     type=click.IntRange(min=0),
     default=0,
     metavar="N",
-    help="Replicates, for percentile intervals.",
+    help="Replicates, for bootstrap intervals.",
 )
 running = together(
     click.option(

@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 import jaxdtr as dtr
+from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
-from jaxdtr._cli import study
 from jaxdtr._cli.output import check_targets, emit
 
 
@@ -35,9 +35,9 @@ def recommend(**options: Any) -> None:
     from jaxdtr._columns import Table
 
     check_targets([options["output"]], [options["regime"], options["data"]])
-    regime, (patients, _) = dtr.load(options["regime"]), study.read(options["data"], options)
+    regime, (patients, _) = dtr.load(options["regime"]), arguments.read(options["data"], options)
     if exact := [name for name in regime._exact_categories if name in Table(patients)]:
-        patients, _ = study.read(
+        patients, _ = arguments.read(
             options["data"], options | {"category": [*options["category"], *exact]}
         )
     table = regime.recommend(patients, options["stage"], level=options["level"])

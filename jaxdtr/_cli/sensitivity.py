@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 import jaxdtr as dtr
+from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
-from jaxdtr._cli import study
 from jaxdtr._cli.config import with_config
 from jaxdtr._cli.output import check_targets, emit
 
@@ -48,7 +48,7 @@ def sensitivity(**given: Any) -> None:
     if not grid:
         raise click.UsageError("Give the rates to try, as in --gamma10 0,0.05,0.1.")
     how = flags.pick(options, "bootstrap", "seed", "checkpoint", "progress")
-    result = dtr.sensitivity(**study.arguments(options), **grid, **how)
+    result = dtr.sensitivity(**arguments.of_analysis(options), **grid, **how)
     match options["table"]:
         case "changes":
             table = result.changes()

@@ -18,9 +18,12 @@ from jaxdtr._columns import (
     refuse_missing_code,
     treatment_coding,
 )
-from jaxdtr._data.recipe import eligibility, missing_by_column, stage_needs
+from jaxdtr._data.attendance import attend, needs_of
+from jaxdtr._data.options import check_arms_given
 from jaxdtr._errors import InputError
 from jaxdtr._formulas import Expression, Formula
+from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._recipes import Standing, check_groups, history_needs, standing_at
 from jaxdtr._specification import Settings, Stage
 
 
@@ -32,12 +35,22 @@ class ParsedStage:
     blip: Formula
     eligible: Expression | None
     ineligible: Formula | None
+    offered: tuple[tuple[Expression, Sequence[Any]], ...]
+    settled: tuple[tuple[Expression, float], ...]
+
+    @property
+    def options(self) -> tuple[tuple[Expression | None, int], ...]:
+        return tuple((condition, len(arms)) for condition, arms in self.offered) or ((None, 2),)
+
+    @property
+    def conditions(self) -> list[Expression]:
+        given = [self.eligible, *(condition for condition, _ in (*self.offered, *self.settled))]
+        return [condition for condition in given if condition]
 
     @property
     def expressions(self) -> list[Expression]:
         formulas = [self.treatment_free, self.blip, *([self.ineligible] if self.ineligible else [])]
-        expressions = [expression for formula in formulas for expression in formula.expressions]
-        return [*expressions, *([self.eligible] if self.eligible else [])]
+        return [*(each for formula in formulas for each in formula.expressions), *self.conditions]
 
 
 class CodedTable:
@@ -48,34 +61,45 @@ class CodedTable:
         self.outcomes = [table.name(name) for name in settings.outcomes]
         self.treatments = [table.name(stage.treatment) for stage in settings.stages]
         self.stages = [self._parse(stage) for stage in settings.stages]
-        self.formulas = {k: Formula.parse(text, table) for k, text in settings.formulas.items()}
+        self.formulas = {
+            k: Formula.parse(text, table)
+            for k, text in (settings.formulas | settings.chance_formulas).items()
+            if text is not None
+        }
         self._check_roles()
         self.everyone = np.ones(len(table.frame), bool)
         self.measures = outcomes({n: table[n] for n in settings.outcomes}, settings.positive)
-        self.measures |= {name: numbers(table[name]) for name in settings.numbers}
+        self.measures |= {
+            name: numbers(table[name]) for name in (*settings.numbers, *settings.chance_columns)
+        }
         self.weighted = self.everyone
         if settings.weights is not None and (self.measures[settings.weights] != 0).any():
             self.weighted = self.measures[settings.weights] != 0
         self.codings: dict[str, Coding] = {}
         self.columns: dict[str, np.ndarray] = {}
         self._read_covariates()
-        self.eligible = [self._read_treatment(stage) for stage in self.stages]
+        self.standings = [self._read_treatment(index) for index in range(len(self.stages))]
+        self.clusters = None if settings.cluster is None else groups(table[settings.cluster])
+        self._attend()
         for name, rows in self.rows_using().items():
             if name not in self.categories and self.codings[name].is_number:
                 refuse_missing_code(table[name][rows])
-        self.clusters = None if settings.cluster is None else groups(table[settings.cluster])
 
     def _parse(self, stage: Stage) -> ParsedStage:
-        table, eligible = self.table, stage.eligible
-        if eligible is not None and eligible in table:
-            eligible = f"`{eligible}`"
+        table = self.table
+
+        def condition(text: str) -> Expression:
+            return Expression.parse(f"`{text}`" if text in table else text, table)
+
         return ParsedStage(
             table.name(stage.treatment),
             stage.treated,
             Formula.parse(stage.treatment_free, table),
             Formula.parse(stage.blip, table),
-            None if eligible is None else Expression.parse(eligible, table),
+            None if stage.eligible is None else condition(stage.eligible),
             None if stage.ineligible is None else Formula.parse(stage.ineligible, table),
+            tuple((condition(text), arms) for text, arms in (stage.options or {}).items()),
+            tuple((condition(text), float(y)) for text, y in (stage.settled or {}).items()),
         )
 
     def _check_roles(self) -> None:
@@ -97,6 +121,10 @@ class CodedTable:
             _refuse(where, stage.expressions, [stage.treatment], "its own treatment")
             later = self.treatments[index + 1 :]
             _refuse(where, stage.expressions, later, "a later stage's treatment")
+            for name, first in ((propensity_name(index), index), (staying_name(index), index + 1)):
+                if formula := self.formulas.get(name):
+                    future = self.treatments[first:]
+                    _refuse(f"The formula for {name}", formula.expressions, future, "not yet given")
             if not stage.blip.terms:
                 raise InputError(f"{where} has an empty blip. Use '1' for no tailoring.")
         for name, formula in self.formulas.items():
@@ -107,7 +135,7 @@ class CodedTable:
         expressions = self.expressions = [each for part in parts for each in part.expressions]
         self.categories = {name for e in expressions for name in e.categories}
         valued = {name for e in expressions for name in e.valued}
-        flags = {s.eligible.columns[0] for s in self.stages if s.eligible and s.eligible.is_column}
+        flags = {c.columns[0] for s in self.stages for c in s.conditions if c.is_column}
         for name in dict.fromkeys(name for e in expressions for name in e.columns):
             if name in self.treatments:
                 continue
@@ -120,55 +148,92 @@ class CodedTable:
                 coding = Coding(is_presence=True)
             self.codings[name], self.columns[name] = coding, encode(series, coding)
 
-    def _read_treatment(self, stage: ParsedStage) -> np.ndarray:
-        """Code one treatment from its eligible rows, and return who those are."""
+    def _read_treatment(self, index: int) -> Standing:
+        """Code one treatment from its eligible rows, and return where each patient stands."""
+        stage, labels = self.stages[index], self.table.frame.index
         name = stage.treatment
-        eligible = eligibility(stage.eligible, self.columns, self.codings, np) * self.everyone
-        if eligible.ndim > 1 or not np.isin(eligible[~np.isnan(eligible)], (0, 1)).all():
-            raise InputError(f"eligible= for {name!r} must be true or false in each row.")
-        if not (eligible == 1).any():
+        for condition in stage.conditions:
+            truth = condition.holds(self.columns, self.codings, np) * self.everyone
+            if truth.ndim > 1 or not np.isin(truth[~np.isnan(truth)], (0, 1)).all():
+                raise InputError(
+                    f"For {name!r}, {condition.name} must be true or false in each row."
+                )
+        standing = standing_at(self.stages, index, self.columns, self.codings, self.everyone, np)
+        if not (eligible := standing.eligible).any():
             raise InputError(f"Nobody is eligible for {name!r}. Check the condition.")
-        series = self.table[name][eligible == 1]
+        check_groups(stage, standing, labels)
+        self._check_settled(stage, standing)
+        series = self.table[name][eligible]
         every_arm = treatment_coding(series, stage.treated)
         coding = self.codings[name] = every_arm
         if len(every_arm.levels or ()) > 2 and not self.weighted.all():
-            weighted = series[self.weighted[eligible == 1]]
+            weighted = series[self.weighted[eligible]]
             coding = self.codings[name] = treatment_coding(weighted, stage.treated)
         # An arm that has no weight counts for nothing, so any code will do for it.
         places = [*(coding.find(arm) or 0 for arm in every_arm.levels or ()), np.nan]
-        arms = np.where(eligible == 0, len(coding.levels or ()), np.nan)
-        given = np.nan_to_num(encode(series, every_arm), nan=-1).astype(int)
-        arms[eligible == 1] = np.array(places)[given]
+        has_none = standing.ineligible | (standing.settled >= 0)
+        arms = np.where(has_none, len(coding.levels or ()), np.nan)
+        arms[eligible] = np.array(places)[
+            np.nan_to_num(encode(series, every_arm), nan=-1).astype(int)
+        ]
+        check_arms_given(stage, coding, standing, np.where(self.weighted, arms, np.nan), labels)
         self.columns[name] = arms
-        return eligible
+        return standing
 
-    def _needs(self) -> Iterator[tuple[str, np.ndarray]]:
-        for stage, eligible in zip(self.stages, self.eligible, strict=True):
-            yield from stage_needs(stage, eligible, self.everyone, np)
-        for formula in self.formulas.values():
-            yield from ((name, self.everyone) for name in formula.required)
+    def _check_settled(self, stage: ParsedStage, standing: Standing) -> None:
+        outcome, labels = self.settings.outcome, self.table.frame.index
+        for condition, value in stage.settled:
+            meets = condition.holds(self.columns, self.codings, np) == 1
+            rivals = {"another condition": standing.settled == 1 - value}
+            if outcome is not None:
+                rivals[f"column {outcome!r}"] = self.measures[outcome] == 1 - value
+            for rival, rows in rivals.items():
+                if (clash := meets & rows).any():
+                    raise InputError(
+                        f"In row {labels[int(np.argmax(clash))]}, {condition.name} settles the "
+                        f"outcome at {value:g}, but {rival} has it as {1 - value:g} "
+                        f"({clash.sum():,} such row(s)). Correct the data or settled=."
+                    )
+
+    def _attend(self) -> None:
+        """A level that only dropouts have has no coefficient, so for them it is as if missing."""
+        clusters = {} if self.clusters is None else {str(self.settings.cluster): self.clusters}
+        while True:
+            values = clusters | self.columns | self.measures
+            needs = needs_of(self.settings, self.formulas)
+            self.attendance, absent = attend(
+                self.stages, self.standings, needs, values, self.settings, np
+            )
+            self.missing = {name: rows for name, rows in absent.items() if rows.any()}
+            if not (unseen := next(self._unseen_levels(), None)):
+                return
+            self.columns[unseen[0]] = np.where(unseen[1], np.nan, self.columns[unseen[0]])
+
+    def _unseen_levels(self) -> Iterator[tuple[str, np.ndarray]]:
+        for stage, present in zip(self.stages, self.attendance, strict=True):
+            rows = present.known & present.standing.eligible & self.weighted
+            for each in (*stage.treatment_free.expressions, *stage.blip.expressions):
+                name = each.columns[0]
+                is_category = each.levels(self.codings) is not None or each.is_declared_category
+                if is_category and each.is_column and (rows & present.fitted).any():
+                    seen = np.unique(self.columns[name][rows & present.fitted])
+                    if (
+                        lost := rows
+                        & ~np.isin(self.columns[name], seen)
+                        & ~np.isnan(self.columns[name])
+                    ).any():
+                        yield name, lost
 
     def rows_using(self) -> dict[str, np.ndarray]:
         """For each column, the rows in which its value matters."""
-        conditions = [stage.eligible for stage in self.stages if stage.eligible]
+        conditions = [condition for stage in self.stages for condition in stage.conditions]
         using = {name: self.everyone for condition in conditions for name in condition.columns}
-        for name, rows in self._needs():
-            using[name] = using.get(name, False) | rows
-        return using
-
-    def missing(self) -> dict[str, np.ndarray]:
-        """For each column, the rows that need it and lack it."""
-        absent = missing_by_column(self._needs(), self.columns, np)
-        for stage, eligible in zip(self.stages, self.eligible, strict=True):
-            absent[stage.treatment] |= np.isnan(eligible) & ~np.any(list(absent.values()), axis=0)
-        settings = self.settings
-        unrecorded = [np.isnan(self.measures[name]) for name in settings.outcomes]
-        absent[settings.outcomes[0]] = np.logical_and.reduce(unrecorded)
-        for name in settings.numbers:
-            absent[name] = absent.get(name, False) | np.isnan(self.measures[name])
-        if settings.cluster is not None and self.clusters is not None:
-            absent[settings.cluster] = absent.get(settings.cluster, False) | np.isnan(self.clusters)
-        return {name: rows for name, rows in absent.items() if rows.any()}
+        for index, (stage, standing) in enumerate(zip(self.stages, self.standings, strict=True)):
+            needs = history_needs(self.stages, self.standings, index, self.everyone)
+            for name, rows in (*needs, (stage.treatment, standing.eligible)):
+                using[name] = using.get(name, False) | rows
+        others = {name for formula in self.formulas.values() for name in formula.required}
+        return dict.fromkeys(sorted(others), self.everyone) | using
 
 
 def _refuse(where: str, expressions: list[Expression], names: Sequence[str], role: str) -> None:

@@ -1,34 +1,40 @@
 """Patterns of missing values for which dropping the rows would bias the earlier stages."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 
-from jaxdtr._data.coded import ParsedStage
+from jaxdtr._data.coded import CodedTable
 from jaxdtr._errors import InputError
+from jaxdtr._options import listing
 
 # Shares of rows without a later treatment at which dropping them is warned of, and refused.
 _SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
 
 
-def check_later_treatments(
-    stages: Sequence[ParsedStage], columns: Mapping[str, np.ndarray], eligible: Sequence[np.ndarray]
-) -> Iterator[str]:
-    for (earlier, stage), faced in zip(pairwise(stages), eligible[1:], strict=True):
-        reached = ~np.isnan(columns[earlier.treatment])
-        absent = int((reached & np.isnan(columns[stage.treatment])).sum())
-        if absent < _SUSPICIOUS_SHARE * reached.sum():
+def check_later_treatments(coded: CodedTable) -> Iterator[str]:
+    """A patient who has an outcome but no treatment did not drop out, and was likely ineligible."""
+    settings = coded.settings
+    recorded = np.any([~np.isnan(coded.measures[name]) for name in settings.outcomes], axis=0)
+    for (earlier, stage), standing in zip(pairwise(coded.stages), coded.standings[1:], strict=True):
+        reached = ~np.isnan(coded.columns[earlier.treatment])
+        lacking = reached & np.isnan(coded.columns[stage.treatment])
+        lacking &= recorded | (settings.missing != "by_stage")
+        if (absent := int(lacking.sum())) < _SUSPICIOUS_SHARE * reached.sum():
             continue
         remedy = (
             "If those patients did not face this decision, say who did with Stage(eligible=...) "
-            "or --eligible."
+            "or --eligible; if they died or were cured, use settled=."
             if stage.eligible is None
             else "Check that eligible= is false, not blank, for those who did not face it."
         )
+        if settings.missing != "by_stage" and not recorded[lacking].all():
+            remedy += " If they dropped out, leave missing= at its default."
         what = f"Treatment {stage.treatment!r}"
-        if stage.eligible and 2 * (reached & np.isnan(faced)).sum() > absent:
-            what = f"The condition {stage.eligible.name}"
+        if 2 * (lacking & ~standing.eligible).sum() > absent:
+            conditions = listing([condition.name for condition in stage.conditions])
+            what = f"Whether {stage.treatment!r} was faced ({conditions})"
         message = (
             f"{what} is missing in {absent:,} of {reached.sum():,} rows, "
             f"and dropping them can bias the earlier stages. {remedy}"
@@ -38,16 +44,19 @@ def check_later_treatments(
         yield message
 
 
-def check_ineligible_stay(
-    eligibility: Mapping[str, np.ndarray], missing: Mapping[str, np.ndarray]
-) -> None:
+def check_ineligible_stay(coded: CodedTable) -> None:
     """A column that exists only for the eligible must not cost the analysis all the others."""
-    for treatment, eligible in eligibility.items():
-        for name, rows in missing.items() if (eligible == 0).any() else ():
-            if rows[eligible == 0].mean() > 0.5 + rows[eligible == 1].mean():
+    for treatment, standing in zip(coded.treatments, coded.standings, strict=True):
+        for name, rows in coded.missing.items() if standing.ineligible.any() else ():
+            if rows[standing.ineligible].mean() > 0.5 + rows[standing.eligible].mean():
+                remedy = (
+                    "If their outcome is certain, as after death or cure, say so with settled=."
+                    if name in coded.settings.outcomes
+                    else "If it exists only for the eligible, fill it with 0 for the others, and "
+                    "add who was eligible to the same formula."
+                )
                 raise InputError(
                     f"Column {name!r} is missing for most patients who were not eligible for "
                     f"{treatment!r}, but the analysis needs it for them, and dropping them "
-                    "would bias the earlier stages. If it exists only for the eligible, fill it "
-                    "with 0 for the others, and add who was eligible to the same formula."
+                    f"would bias the earlier stages. {remedy}"
                 )

@@ -1,142 +1,120 @@
-"""Learning a recipe: each formula's terms, less those that no patient informs."""
+"""Learning a recipe from coded columns."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from typing import cast
 
 import numpy as np
 
-from jaxdtr._columns import Values, label_of
-from jaxdtr._data.coded import CodedTable
-from jaxdtr._data.rank import check_finite, independent_columns
-from jaxdtr._data.recipe import Recipe, StageRecipe
-from jaxdtr._formulas import NOT_ELIGIBLE, Factor, Formula, Terms, learn_terms
+from jaxdtr._data.attendance import Attendance
+from jaxdtr._data.chance_designs import chance_designs
+from jaxdtr._data.coded import ParsedStage
+from jaxdtr._data.informed_terms import TermLearner
+from jaxdtr._data.options import arms_of_groups, redundant_columns
+from jaxdtr._errors import FitError, InputError
+from jaxdtr._formulas import Expression, Formula, Terms
+from jaxdtr._names import propensity_name, staying_name
 from jaxdtr._options import listing
+from jaxdtr._recipes import Group, Recipe, StageRecipe, choosing, independent_columns
 
 
-class Learner:
-    """It gathers `remarks` and `cautions` on the formulas as it goes."""
-
-    def __init__(self, coded: CodedTable) -> None:
-        self._coded, self._columns, self._codings = coded, coded.columns, coded.codings
-        self.remarks: list[str] = []
-        self.cautions: list[str] = []
-
+class Learner(TermLearner):
     def learn(self) -> Recipe:
         coded, recipe = self._coded, Recipe(self._codings, ())
-        for stage, eligible in zip(coded.stages, coded.eligible, strict=True):
-            free, blip = (self._terms(f, eligible == 1) for f in (stage.treatment_free, stage.blip))
-            learnt = StageRecipe(stage.treatment, free, blip, stage.eligible)
-            if ((ineligible := eligible == 0) & coded.weighted).any():
-                learnt = self._model_ineligible(recipe, learnt, stage.ineligible, ineligible)
-            recipe = Recipe(self._codings, (*recipe.stages, learnt))
-        others = {name: self._terms(f, coded.everyone) for name, f in coded.formulas.items()}
-        return replace(recipe, others=others)
-
-    def _model_ineligible(
-        self, recipe: Recipe, stage: StageRecipe, formula: Formula | None, rows: np.ndarray
-    ) -> StageRecipe:
-        if formula is not None or not recipe.stages:
-            return replace(stage, ineligible=self._terms(formula or Formula("1", ((),)), rows))
-        # Some inherited terms may be constant among the ineligible. They are no part of any rule.
-        rows = rows & self._coded.weighted
-        previous = recipe.matrices(len(recipe.stages) - 1, self._columns, rows, np).design(np)
-        return replace(stage, inherited=tuple(independent_columns(previous, 1.0 * rows)))
-
-    def _terms(self, formula: Formula, rows: np.ndarray) -> Terms:
-        weighted, index = rows & self._coded.weighted, self._coded.table.frame.index
-        terms = learn_terms(formula, self._columns, self._codings, rows, weighted)
-        subset = {name: self._columns[name][weighted] for name in terms.columns}
-        with np.errstate(all="ignore"):
-            values = [
-                f.expression.evaluate(subset, self._codings, f.state, np) for f in terms.factors
-            ]
-        for factor, each in zip(terms.factors, values, strict=True):
-            parts = each.reshape(len(each), -1)
-            check_finite(parts, [factor.expression.name] * parts.shape[1], index[weighted])
-            self._note_unweighted_levels(factor, rows)
-        terms = self._without_empty_cells(terms, values, weighted)
-        self._check_yes_no_slopes(terms, weighted)
-        return terms
-
-    def _note_unweighted_levels(self, factor: Factor, rows: np.ndarray) -> None:
-        if factor.values is None or self._coded.weighted[rows].all():
-            return
-        subset = {name: self._columns[name][rows] for name in factor.expression.columns}
-        seen = factor.expression.evaluate(subset, self._codings, factor.state, np)
-        if gone := [self._label(factor, value) for value in np.setdiff1d(seen, factor.values)]:
-            self.remarks.append(
-                f"{factor.expression.name} has no weight at {listing(gone)}, which is left out."
+        for stage, present in zip(coded.stages, coded.attendance, strict=True):
+            recipe = Recipe(self._codings, (*recipe.stages, self._stage(recipe, stage, present)))
+        recipe = replace(recipe, others=dict(self._others()))
+        kept = {
+            name: tuple(self._independent(matrix, rows) for matrix, rows in designs)
+            for name, designs in chance_designs(
+                recipe, coded.settings, self._columns, coded.attendance, np
             )
+        }
+        return replace(recipe, kept=kept)
 
-    def _label(self, factor: Factor, value: float) -> object:
-        expression = factor.expression
-        if levels := expression.levels(self._codings):
-            return levels[int(value)]
-        arms = self._codings[expression.columns[0]].levels if expression.is_column else None
-        return arms[int(value > 0)] if arms else label_of(value)
+    def _independent(self, matrix: np.ndarray, rows: np.ndarray) -> tuple[int, ...]:
+        rows = rows & self._coded.weighted
+        return tuple(independent_columns(np.where(rows[:, None], matrix, 0), 1.0 * rows))
 
-    def _without_empty_cells(
-        self, terms: Terms, values: list[np.ndarray], rows: np.ndarray
-    ) -> Terms:
-        """As R's glm does. Columns that are collinear for any other reason stay, to be refused."""
-        factors_of = [tuple(factor for factor, _ in pairs) for pairs in terms.products]
-        cells = {each: self._empty_cell(terms, values, each) for each in set(factors_of)}
-        # The level for the ineligible is ours, so its redundant columns go first, and unremarked.
-        doubt = [
-            2 if NOT_ELIGIBLE in name else int(bool(cells[each]))
-            for name, each in zip(terms.names, factors_of, strict=True)
-        ]
-        if not any(doubt):
-            return terms
-        order = sorted(range(len(doubt)), key=doubt.__getitem__)
-        matrix = terms.matrix(self._columns, self._codings, rows, np)
-        independent = {order[k] for k in independent_columns(matrix[:, order], 1.0 * rows)}
-        gone = [k for k in order if doubt[k] and k not in independent]
-        for each, cell in cells.items():
-            if names := [terms.names[k] for k in gone if factors_of[k] == each and doubt[k] == 1]:
-                self.remarks.append(
-                    f"No patient has {cell}, so {listing(names)} is left out of {terms.text!r}. "
-                    "What is predicted for such a patient rests on the other terms."
+    def _stage(self, recipe: Recipe, stage: ParsedStage, present: Attendance) -> StageRecipe:
+        standing, fitted = present.standing, present.fitted & self._coded.weighted
+        if not (fitted & standing.eligible).any():
+            raise InputError(f"No patient who faced {stage.treatment!r} has what that stage needs.")
+        free = self.terms(stage.treatment_free, present.known & standing.eligible, fitted)
+        blip = self.terms(stage.blip, present.known & choosing(stage, standing), fitted)
+        arms = arms_of_groups(stage, self._codings[stage.treatment])
+        every_term = tuple(range(len(blip.names)))
+        groups = tuple(
+            Group(c, own, every_term) for (c, _), own in zip(stage.options, arms, strict=True)
+        )
+        learnt = StageRecipe(
+            stage.treatment, free, blip, groups, stage.eligible, settled=stage.settled
+        )
+        if learnt.has_options:
+            learnt = self._within_groups(learnt, [fitted & rows for rows in standing.groups])
+        others = present.known & standing.ineligible
+        if not (others & self._coded.weighted).any():
+            return learnt
+        if not (others & fitted).any():
+            raise InputError(
+                f"No patient who was not eligible for {stage.treatment!r} has an outcome or a "
+                "later record. If theirs is certain, as after death or cure, say so with settled=."
+            )
+        if stage.ineligible or not recipe.stages:
+            formula = stage.ineligible or Formula("1", ((),))
+            return replace(learnt, ineligible=self.terms(formula, others, fitted))
+        # Some inherited terms may be constant among the ineligible. They are no part of any rule.
+        previous = recipe.matrices(len(recipe.stages) - 1, self._columns, others & fitted, np)
+        return replace(learnt, inherited=self._independent(previous.design(np), others & fitted))
+
+    def _within_groups(self, stage: StageRecipe, members: list[np.ndarray]) -> StageRecipe:
+        """Leave out the terms that the groups make redundant."""
+        for group, rows in zip(stage.groups, members, strict=True):
+            if not rows.any():
+                raise InputError(
+                    f"In options= for {stage.treatment!r}, no patient in the fit meets "
+                    f"{cast(Expression, group.condition).name}. Correct it, or leave it out."
                 )
-        return terms.without(gone)
 
-    def _empty_cell(self, terms: Terms, values: list[np.ndarray], factors: tuple[int, ...]) -> str:
-        """A combination that no row has, of an interaction's categories and two-valued factors."""
-        levels = {k: np.unique(values[k]) for k in factors if values[k].ndim == 1 and factors[1:]}
-        levels = {k: v for k, v in levels.items() if terms.factors[k].values or len(v) == 2}
-        if len(levels) < 2:
-            return ""
-        seen = set(zip(*(values[k].tolist() for k in levels), strict=True))
-        cell = next((cell for cell in product(*levels.values()) if cell not in seen), ())
-        return " and ".join(
-            f"{terms.factors[k].expression.name} = {self._label(terms.factors[k], value)}"
-            for k, value in zip(levels, cell, strict=False)
+        def left_out(terms: Terms, beside: np.ndarray, rows: np.ndarray, where: str) -> list[int]:
+            gone = redundant_columns(
+                terms.matrix(self._columns, self._codings, rows, np), beside, rows
+            )
+            if names := [terms.names[k] for k in gone if terms.names[k] != "Intercept"]:
+                self.remarks.append(
+                    f"Given the groups of {stage.treatment!r}, {listing(names)} adds nothing to "
+                    f"{where}, and is left out."
+                )
+            return gone
+
+        intercepts, groups = 1.0 * np.transpose(members), list(stage.groups)
+        gone = left_out(stage.treatment_free, intercepts, intercepts.any(axis=1), "treatment_free")
+        for k, group in stage.choices:
+            where = f"the blip where {cast(Expression, group.condition).name}"
+            lost = left_out(stage.blip, intercepts[:, :0], members[k], where)
+            if len(lost) == len(group.terms):
+                raise FitError(f"For {stage.treatment!r}, {where} has no term left.", "collinear")
+            groups[k] = replace(group, terms=tuple(t for t in group.terms if t not in lost))
+        return replace(
+            stage, treatment_free=stage.treatment_free.without(gone), groups=tuple(groups)
         )
 
-    def _check_yes_no_slopes(self, terms: Terms, rows: np.ndarray) -> None:
-        """R gives ``s:z`` a slope for each answer. Here s is 0 or 1, so "no" gets none."""
-        present = {frozenset(pairs) for pairs in terms.products}
-        for pairs, name in zip(terms.products, terms.names, strict=True):
-            for pair in pairs if pairs[1:] else ():
-                rest, factor = tuple(p for p in pairs if p != pair), terms.factors[pair[0]]
-                if frozenset(rest) in present or not self._is_yes_no(factor):
-                    continue
-                wider = replace(terms, products=(*terms.products, rest))
-                matrix = wider.matrix(self._columns, self._codings, rows, np)
-                if len(terms.products) in independent_columns(matrix, 1.0 * rows):
-                    yes_no = factor.expression.name
-                    self.cautions.append(
-                        f"In {terms.text!r}, {yes_no} is 1 or 0, so {name} forces the slope to 0 "
-                        f"where {yes_no} is false; R would fit one there too. For both slopes "
-                        f"write C({yes_no}), or for one alone put the product inside I()."
-                    )
-
-    def _is_yes_no(self, factor: Factor) -> bool:
-        """Whether it is a logical or a factor to R, and a number here."""
-        expression = factor.expression
-        if factor.values is not None or not expression.is_column:
-            return factor.values is None and expression.is_logical
-        coding, series = self._codings[expression.columns[0]], self._coded.table[expression.name]
-        if not (coding.is_binary or coding.is_flag) or series.dtype.kind in "iuf":
-            return False
-        return any(isinstance(label, str | bool) for label in Values(series).labels)
+    def _others(self) -> Iterator[tuple[str, Terms]]:
+        coded, last = self._coded, self._coded.attendance[-1]
+        for name in coded.settings.formulas:
+            yield name, self.terms(coded.formulas[name], last.fitted, last.fitted)
+        for index, (stage, present) in enumerate(zip(coded.stages, coded.attendance, strict=True)):
+            deciding = present.decided & choosing(stage, present.standing)
+            for name, rows in (
+                (propensity_name(index), deciding),
+                (staying_name(index), present.followed),
+            ):
+                if formula := coded.formulas.get(name):
+                    yield name, self.plain_terms(formula, rows, rows)
+                    if gaps := [
+                        c for c in formula.required if np.isnan(self._columns[c][rows]).any()
+                    ]:
+                        self.remarks.append(
+                            f"In the dropout formula {formula.text!r}, {listing(gaps)} counts as 0 "
+                            "for the ineligible who lack it."
+                        )

@@ -7,14 +7,16 @@ import pandas as pd
 
 from jaxdtr._arrays import AnyArray
 from jaxdtr._columns import Table
+from jaxdtr._data.attendance import Attendance
 from jaxdtr._data.coded import CodedTable
 from jaxdtr._data.dropping import check_ineligible_stay, check_later_treatments
 from jaxdtr._data.learning import Learner
+from jaxdtr._data.options import unoffered_arms
 from jaxdtr._data.patients import check_patients
-from jaxdtr._data.recipe import Recipe
 from jaxdtr._data.remarks import cautions_on_columns, remarks_on_columns
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._formulas import Columns
+from jaxdtr._recipes import Recipe
 from jaxdtr._specification import Settings
 
 
@@ -27,43 +29,69 @@ class Sample(NamedTuple):
     columns: Columns
     measures: Columns
     clusters: AnyArray | None
-    complete: AnyArray
+    attendance: tuple[Attendance, ...]
 
 
 class Intake(NamedTuple):
-    """Which of the user's rows are in the sample, what the others lack, and what to tell them."""
+    """Which of the user's rows are in the sample, what any lack, and what to tell the user."""
 
     kept: np.ndarray
+    incomplete: int
     missing: dict[str, int]
     cautions: tuple[str, ...]
     remarks: tuple[str, ...]
 
 
 def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[Recipe, Sample, Intake]:
-    """Check, code and complete the data. Rows are dropped alike at every stage."""
+    """Check and code the data, and keep the rows that some part of the analysis can use."""
     if frame.empty:
         raise InputError("The data have no rows.")
-    warnings = list(check_patients(Table(frame), settings.patient, settings.cluster))
+    cautions = list(check_patients(Table(frame), settings.patient, settings.cluster))
     coded = CodedTable(Table(frame), settings)
-    missing = coded.missing()
-    dropped = np.logical_or.reduce([np.zeros(len(frame), bool), *missing.values()])
-    counts = {name: int(rows.sum()) for name, rows in missing.items()}
-    warnings += check_later_treatments(coded.stages, coded.columns, coded.eligible)
-    check_ineligible_stay(dict(zip(coded.treatments, coded.eligible, strict=True)), missing)
-    if dropped.any():
-        by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
-        summary = f"{dropped.sum():,} of {len(dropped):,} rows have missing values ({by_column})"
-        if dropped.all() or settings.missing == "raise":
-            raise InputError(f"{summary}. Fill them in, or leave those columns or rows out.")
-        warnings.append(f"{summary}, and were dropped at every stage.")
-        # Read again, so that no level or arm is learnt from a dropped row.
-        coded = CodedTable(Table(frame[~dropped]), settings)
+    cautions += check_later_treatments(coded)
+    check_ineligible_stay(coded)
+    counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}
+    incomplete = int(np.any([~coded.everyone, *coded.missing.values()], axis=0).sum())
+    kept = _usable(coded)
+    if incomplete:
+        cautions.append(_describe_missing(coded, incomplete, counts))
+    if not kept.all():  # Read again, so that no level or arm is learnt from a dropped row.
+        coded = CodedTable(Table(frame[kept]), settings)
     learner, remarks = Learner(coded), list(remarks_on_columns(coded))
     try:
         recipe = learner.learn()
     except FitError as error:  # Merged spellings may be why a category has one level.
         raise FitError(" ".join([str(error), *remarks]), error.diagnosis) from error
-    cautions = [*warnings, *cautions_on_columns(coded), *learner.cautions]
+    decided = [present.decided & present.standing.eligible for present in coded.attendance]
+    cautions += [
+        *cautions_on_columns(coded),
+        *learner.cautions,
+        *unoffered_arms(recipe, coded.columns, decided),
+    ]
     notes = (tuple(dict.fromkeys(each)) for each in (cautions, [*remarks, *learner.remarks]))
-    sample = Sample(coded.columns, coded.measures, coded.clusters, coded.everyone)
-    return recipe, sample, Intake(~dropped, counts, *notes)
+    sample = Sample(coded.columns, coded.measures, coded.clusters, coded.attendance)
+    return recipe, sample, Intake(kept, incomplete, counts, *notes)
+
+
+def _usable(coded: CodedTable) -> np.ndarray:
+    settings, stages = coded.settings, coded.attendance
+    rows = [present.fitted for present in stages]
+    if settings.dropout or settings.is_for_value:
+        rows.append(stages[0].followed)
+    if settings.is_for_value:
+        lacking = [v for k, v in coded.missing.items() if k in (settings.weights, settings.cluster)]
+        rows.append(stages[0].is_settled & ~np.any([~coded.everyone, *lacking], axis=0))
+    return np.any(rows, axis=0)
+
+
+def _describe_missing(coded: CodedTable, incomplete: int, counts: dict[str, int]) -> str:
+    by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+    summary = f"{incomplete:,} of {len(coded.everyone):,} rows have missing values ({by_column})"
+    fitted = [present.fitted for present in coded.attendance]
+    if not fitted[-1].any() or coded.settings.missing == "raise":
+        raise InputError(f"{summary}. Fill them in, or leave those columns or rows out.")
+    is_incomplete = np.any(list(coded.missing.values()), axis=0)
+    if not (np.any(fitted, axis=0) & is_incomplete).any():
+        return f"{summary}, and were dropped at every stage."
+    sizes = ", ".join(f"stage {k}: {rows.sum():,}" for k, rows in enumerate(fitted, 1))
+    return f"{summary}. Each stage uses those who have what it needs ({sizes})."

@@ -1,28 +1,29 @@
 """A user's data and settings, checked and ready to be solved."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import digest
+from jaxdtr._batch import call, digest
 from jaxdtr._columns import Table, blank
-from jaxdtr._data import Intake, Recipe, Sample, orthonormaliser, read_sample
-from jaxdtr._fitting.checks import check_sample, describe_constant_outcome
+from jaxdtr._data import Intake, Sample, read_sample
+from jaxdtr._errors import FitError, InputError
+from jaxdtr._fitting.checks import check_sample
 from jaxdtr._fitting.dry_run import check_estimator
-from jaxdtr._fitting.layout import Layout, layout_of
-from jaxdtr._fitting.study import build_study, constants_of, row_weights
+from jaxdtr._fitting.padding import pad_study, tuning_for
+from jaxdtr._fitting.study import build_study, constants_of, is_uniform, row_weights, stage_rows
 from jaxdtr._memory import require_memory
 from jaxdtr._readers import frame_of
-from jaxdtr._specification import Settings, attach_arrays, read_external
-from jaxdtr.core._engine import Design, Study
+from jaxdtr._recipes import ArmTable, Recipe, StageMatrices, choosing, orthonormaliser
+from jaxdtr._specification import Settings, attach_arrays, attach_propensities, read_external
+from jaxdtr._tidy import Layout, layout_of
+from jaxdtr.core._engine import ClusterCorrection, Design, Study, cluster_correction
 
 _COPIES_OF_DESIGN = 6
-_MANY_BLANK = 0.25
-_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,18 @@ class Analysis:
         """The user's weights, 0 where the estimator leaves a row out."""
         return row_weights(self.settings, self.sample, np)
 
-    @property
+    def rows(self, index: int) -> np.ndarray:
+        """Who is in a stage's equations."""
+        return stage_rows(self.settings, self.sample, index, np)
+
+    @cached_property
     def used(self) -> np.ndarray:
-        return np.asarray(self.weights > 0)
+        """Who is in the last stage's."""
+        return self.rows(-1)
+
+    @property
+    def cluster_count(self) -> int:
+        return len(np.unique(cast(np.ndarray, self.sample.clusters)[self.used]))
 
     @property
     def patients(self) -> pd.DataFrame:
@@ -61,11 +71,12 @@ class Analysis:
             return self.index
         return pd.Index(Table(self.patients)[self.settings.patient])
 
-    def with_ids(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table of the rows used, with their IDs as its first column."""
+    def by_patient(self, table: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+        """These rows of a table of the sample, under the data's index and with any IDs."""
+        table = table.set_axis(self.index)
         if self.settings.patient is not None:
-            table.insert(0, self.settings.patient, self.names[self.used], allow_duplicates=True)
-        return table
+            table.insert(0, self.settings.patient, self.names, allow_duplicates=True)
+        return table[rows]
 
     @property
     def readings(self) -> np.ndarray:
@@ -76,12 +87,32 @@ class Analysis:
     def truth(self) -> np.ndarray:
         return np.asarray(self.study.patients["outcome"])
 
-    def tailoring(self, index: int) -> np.ndarray:
-        return np.asarray(self.study.stages[index].tailoring).T
+    def known(self, index: int) -> np.ndarray:
+        """Who has a stage's history, and counts."""
+        return self.sample.attendance[index].known & (self.weights > 0)
 
     def treated(self, index: int) -> np.ndarray:
-        """Who is used, and eligible at this stage."""
-        return np.asarray(np.any(self.study.stages[index].contrasts, axis=0))
+        """Those of them who had a choice of arms."""
+        standing = self.sample.attendance[index].standing
+        return self.known(index) & choosing(self.recipe.stages[index], standing)
+
+    def matrices(self, index: int) -> StageMatrices:
+        return self.recipe.matrices(index, self.sample.columns, self.known(index), np)
+
+    def arm_table(self, index: int) -> ArmTable:
+        return self.recipe.arm_table(index, self.sample.columns, self.known(index), np)
+
+    @cached_property
+    def cluster_correction(self) -> ClusterCorrection:
+        """With no clusters, none."""
+        if self.study.clusters is None:
+            return ClusterCorrection(*np.outer([1, np.inf], np.ones(len(self.layout))))
+        return call(
+            cluster_correction,
+            (self.settings.model,),
+            pad_study(self.study),
+            tuning=tuning_for(self.study),
+        )
 
     def validation_counts(self, reading: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The (truth, reading) table of those who have both."""
@@ -92,7 +123,7 @@ class Analysis:
         sample = self.sample
         clusters = [] if sample.clusters is None else [sample.clusters]
         data = digest([*sample.columns.values(), *sample.measures.values(), *clusters])
-        return self.settings.describe() | {"data": data}
+        return self.settings.identity(is_uniform(self.settings, sample)) | {"data": data}
 
 
 def prepare(data: Any, settings: Settings) -> Analysis:
@@ -101,12 +132,18 @@ def prepare(data: Any, settings: Settings) -> Analysis:
     settings.missing_values.check_columns(Table(frame))
     frame = blank(frame, settings.missing_values, spare=settings.patient)
     settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
+    settings = replace(settings, propensity=attach_propensities(frame, settings.propensity))
     recipe, sample, intake = read_sample(frame, settings)
     check_sample(settings, recipe, sample, frame.index[intake.kept])
     layout, rows = layout_of(settings.model, recipe), int(intake.kept.sum())
     work = f"A fit of {rows:,} rows with {len(layout):,} parameters"
     require_memory(8 * _COPIES_OF_DESIGN * rows * len(layout), work, "Use fewer terms or rows.")
-    study = build_study(settings, recipe, sample, constants_of(settings), standardised_on_host, np)
+    constants, uniform = constants_of(settings), is_uniform(settings, sample)
+    try:
+        study = build_study(settings, recipe, sample, constants, standardised_on_host, np, uniform)
+    except FitError as error:  # An arm that some could not have had makes a blip collinear.
+        advice = [caution for caution in intake.cautions if "options=" in caution]
+        raise FitError(" ".join([str(error), *advice]), error.diagnosis) from error
     check_estimator(settings, study)
     return Analysis(frame, settings, recipe, sample, intake, study, layout)
 
@@ -114,22 +151,11 @@ def prepare(data: Any, settings: Settings) -> Analysis:
 def standardised_on_host(
     matrix: np.ndarray, weights: np.ndarray, names: Sequence[str], where: str
 ) -> Design:
+    if not np.isfinite(matrix.sum(axis=0)).all():
+        term = names[int(np.argmin(np.isfinite(matrix.sum(axis=0))))]
+        raise InputError(
+            f"In {where}, {term} cannot be computed for some patients who dropped out, since no "
+            'one who stayed has their level. Merge that level, or use missing="drop".'
+        )
     transform = orthonormaliser(matrix, weights, names, where)
     return Design(transform.T @ matrix.T, transform)  # type: ignore[arg-type]
-
-
-def design_cautions(analysis: Analysis) -> Iterator[str]:
-    yield from analysis.intake.cautions
-    settings, measures = analysis.settings, analysis.sample.measures
-    if len(settings.surrogate) == 1 and settings.outcome is not None:
-        blank = [
-            np.isnan(measures[name]).mean() for name in (*settings.surrogate, settings.outcome)
-        ]
-        if blank[0] > _MANY_BLANK and not blank[1]:
-            yield "The true outcome is complete and the surrogate is not. Are they swapped?"
-    if message := describe_constant_outcome(settings, analysis.sample):
-        yield f"{message} Only the penalty keeps the estimates finite."
-    if analysis.sample.clusters is not None:
-        count = len(np.unique(analysis.sample.clusters[analysis.used]))
-        if count < _FEW_CLUSTERS:
-            yield f"With only {count} clusters, standard errors tend to be too small."

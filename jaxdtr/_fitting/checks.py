@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from jaxdtr._data import Recipe, Sample
+from jaxdtr._data import Sample
 from jaxdtr._errors import FitError, InputError
-from jaxdtr._fitting.study import patient_values, row_weights
+from jaxdtr._fitting.study import patient_values, stage_rows
 from jaxdtr._formulas import Columns
+from jaxdtr._recipes import Recipe
 from jaxdtr._specification import Settings
 
 
@@ -15,18 +16,20 @@ def check_sample(settings: Settings, recipe: Recipe, sample: Sample, index: pd.I
         _check_range(sample, index, settings.weights, np.inf, "Weights cannot be negative")
     for column in settings.known_columns.values():
         _check_range(sample, index, column, 1, "A rate must be at least 0 and below 1")
-    used = row_weights(settings, sample, np) > 0
+    used = stage_rows(settings, sample, -1, np)
     if not used.any():
         needs = " and ".join(
             ["a positive weight", *(f"a recorded {name}" for name in settings.method.requires)]
         )
         raise InputError(f"No row has {needs}, which the {settings.method.name} method needs.")
-    for number, stage in enumerate(recipe.stages):
-        for code, arm in enumerate(recipe.arms(number)):
-            if not (sample.columns[stage.treatment][used] == code).any():
+    for number, (stage, present) in enumerate(zip(recipe.stages, sample.attendance, strict=True)):
+        given, rows = sample.columns[stage.treatment], stage_rows(settings, sample, number, np)
+        for group, members in zip(stage.groups, present.standing.groups, strict=True):
+            where = f"where {group.condition.name}" if group.condition else "in the rows used"
+            for arm in (arm for arm in group.arms if not (given[rows & members] == arm).any()):
                 raise FitError(
-                    f"Treatment {stage.treatment!r} has no patient on {arm!r} in the rows used, "
-                    "and one arm alone says nothing of its effect.",
+                    f"Treatment {stage.treatment!r} has no patient on {recipe.arms(number)[arm]!r} "
+                    f"{where}, and one arm alone says nothing of its effect.",
                     "one_arm",
                 )
     if not settings.penalty and (message := describe_constant_outcome(settings, sample)):
@@ -40,7 +43,7 @@ def describe_constant_outcome(settings: Settings, sample: Sample) -> str | None:
     """The outcomes that the method reads may all be 0, or all be 1."""
     roles = {"surrogate": settings.surrogate, "outcome": [settings.outcome]}
     names = [name for role in settings.method.requires or roles for name in roles[role] if name]
-    used = row_weights(settings, sample, np) > 0
+    used = stage_rows(settings, sample, -1, np)
     seen = np.concatenate([sample.measures[name][used] for name in names])
     if len(values := np.unique(seen[~np.isnan(seen)])) != 1:
         return None

@@ -5,10 +5,16 @@ import pandas as pd
 
 from jaxdtr._errors import FitError, warn
 from jaxdtr._fitting.analysis import Analysis
+from jaxdtr._fitting.cautions import describe_settled
 from jaxdtr._options import listing
 from jaxdtr.core import Status
 from jaxdtr.core._engine import FLAT_VARIANCE, Estimate, Finding, screen
 
+_SETTLED = (
+    "If they died or were cured, so that their outcome is certain, say so with Stage(settled=...). "
+    "Otherwise give them fewer terms with ineligible=, or use pseudo_outcome='probability' with "
+    "penalty=True."
+)
 _NAMES = np.array([status.name.lower() for status in Status], object)
 
 
@@ -74,11 +80,20 @@ def raise_if_failed(analysis: Analysis, estimate: Estimate) -> None:
 
 
 def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
+    is_flat = status in (Status.SEPARATION, Status.NOT_IDENTIFIED)
+    if is_flat and "'ineligible: " in _culprits(analysis, estimate):
+        cause = describe_settled(analysis, fewest=1)
+        return f"Separation: the estimates for the ineligible run to infinity. {cause or _SETTLED}"
     if status == Status.SEPARATION:
         return (
             "Separation: some patients' outcomes are predicted perfectly, so the estimates run to "
             f"infinity{_culprits(analysis, estimate)}. Drop or merge terms and rare levels, lower "
             "any fixed rate, or use penalty=True (--penalty), which gives finite estimates."
+        )
+    if status == Status.NOT_IDENTIFIED and estimate.anchor.inverse_hessian.max() < FLAT_VARIANCE:
+        return (
+            "An earlier stage, or a model of a chance, has no finite solution: in some group of "
+            "patients every outcome is the same, or all got one arm. Use fewer terms there."
         )
     if status == Status.NOT_IDENTIFIED:
         return (

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxdtr._batch import Arrays, Execution, call, run
 from jaxdtr._errors import InputError, warn
-from jaxdtr._fitting.analysis import Analysis, design_cautions, prepare
+from jaxdtr._fitting.analysis import Analysis, prepare
+from jaxdtr._fitting.cautions import design_cautions
 from jaxdtr._fitting.jobs import converged_values, estimate_job
 from jaxdtr._fitting.solving import attempt
 from jaxdtr._options import is_number, no_such_option
-from jaxdtr._specification import Rates, Settings, make_settings
+from jaxdtr._specification import INTERNAL, Rates, Settings, make_settings
 from jaxdtr.core._engine import RATE_NAMES, Estimate, Lane, screen_each
 
 _ACCURACIES = ("specificity", "sensitivity")
@@ -34,7 +35,11 @@ def with_known_rates(
     if "rates" in options:
         raise InputError("Give the rates here as gamma10= and gamma01=, not as rates=.")
     own = [*RATE_NAMES, *_ACCURACIES, count, "seed", "executor", "checkpoint", "chunk_size"]
-    known = [*own, "progress", *(each.name for each in fields(Settings) if each.name != "rates")]
+    known = [
+        *own,
+        "progress",
+        *(each.name for each in fields(Settings) if each.name not in ("rates", *INTERNAL)),
+    ]
     for name in options.keys() - set(known):
         raise no_such_option(name, known)
     settings = make_settings(stages, surrogate, rates=Rates(0, 0), **options)
@@ -52,7 +57,7 @@ def rate_lanes(rates: np.ndarray) -> Lane:
 
 def screen_rates(analysis: Analysis, rates: np.ndarray) -> np.ndarray:
     """For each (gamma10, gamma01), the status code of what the data say against it, or 0."""
-    outcomes = analysis.study._replace(stages=(), extra_designs=())
+    outcomes = analysis.study._replace(extra_designs=(), chances={})
     return call(
         screen_each, (analysis.settings.model,), outcomes, rate_lanes(rates), tuning="run_fast"
     )
@@ -64,6 +69,8 @@ def fit_at(analysis: Analysis, rates: np.ndarray, execution: Execution) -> Array
     (fits,) = run([job], execution, "Grid")
     screened = screen_rates(analysis, rates)
     fits["status"] = np.where(screened == 0, fits["status"], screened)
+    scale = np.sqrt(analysis.cluster_correction.inflation)
+    fits["covariance"] *= np.outer(scale, scale)
     fits["covariance"][fits["status"] != 0] = np.nan
     return fits | {"reported": converged_values(fits)}
 

@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdtr._batch import Tuning
 from jaxdtr.core._engine import Design, Model, Study
 
+_MUCH_WORK = 2e8  # rows times parameters squared, past which optimised code repays its compilation
 _SMALL = 100_000
 _sizes: defaultdict[Any, list[int]] = defaultdict(list)
 _lock = threading.Lock()
@@ -51,3 +53,9 @@ def pad_study(study: Study, tight: bool = False, model: Model | None = None) -> 
     source = np.minimum(np.arange(size), rows - 1)
     padded = study.map_rows(lambda values, axis: np.take(values, source, axis))  # type: ignore[arg-type, return-value]
     return padded._replace(counts=pad_columns(study.counts, size))
+
+
+def tuning_for(study: Study) -> Tuning:
+    return (
+        "run_fast" if len(study.counts) * study.starts.shape[1] ** 2 > _MUCH_WORK else "start_soon"
+    )

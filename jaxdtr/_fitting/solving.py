@@ -5,24 +5,29 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxdtr._batch import Tuning, call
+from jaxdtr._batch import call
 from jaxdtr._fitting.analysis import Analysis
 from jaxdtr._fitting.failures import raise_if_failed, raise_if_screened
-from jaxdtr._fitting.padding import pad_study
+from jaxdtr._fitting.padding import pad_study, tuning_for
+from jaxdtr._tidy import TidyColumns, critical_value, standard_errors, wald
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
+    Anchor,
     Estimate,
     Model,
     Study,
+    at_upper_limits,
     belongs_to,
     estimate,
-    patient_parameters,
+    natural_parameters,
     ran_off,
+    weights_by_stage,
 )
 
 # A solver leaves a rate on the boundary at rounding error, far below this.
 ZERO_RATE = 1e-7
-_MUCH_WORK = 2e8  # rows times parameters squared, past which optimised code repays its compilation
+LIKELIHOOD_DROP = 1.9207  # half of chi-squared's 95% point
+_NEGLIGIBLE_RATE = 0.01
 
 
 def snap_rates(reported: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -32,10 +37,21 @@ def snap_rates(reported: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return reported
 
 
-def tuning_for(study: Study) -> Tuning:
-    return (
-        "run_fast" if len(study.counts) * study.starts.shape[1] ** 2 > _MUCH_WORK else "start_soon"
-    )
+def is_in_doubt(constant: np.ndarray, anchor: Anchor) -> np.ndarray:
+    """Whether a rate is 0 on so little evidence that it matters. `anchor` may hold many fits.
+
+    `constant` marks the parameters that are constant rates.
+    """
+    variances = np.diagonal(anchor.inverse_hessian, axis1=-2, axis2=-1)
+    # The loss rises by the rate's odds over twice this variance, or faster.
+    could_be_large = 2 * LIKELIHOOD_DROP * variances > _NEGLIGIBLE_RATE
+    return (constant & (np.square(anchor.parameters) < ZERO_RATE) & could_be_large).any(axis=-1)
+
+
+def doubt_from(shifts: np.ndarray) -> np.ndarray:
+    """A covariance whose 95% intervals reach as far as each row of shifts does."""
+    scaled = np.nan_to_num(shifts) / critical_value(0.95)
+    return np.swapaxes(scaled, -1, -2) @ scaled
 
 
 def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
@@ -73,13 +89,56 @@ class SolvedAnalysis:
         return [name for name in model.names if lost[belongs_to(model, study, [name])].any()]
 
     @cached_property
-    def covariance(self) -> np.ndarray:
-        """NaN for a parameter on the boundary, which has no standard error."""
+    def upper_limits(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The fits with each constant rate at its upper limit, if one at 0 may well be larger."""
+        analysis, anchor = self.analysis, self.estimate.anchor
+        model = analysis.settings.model
+        if not is_in_doubt(
+            belongs_to(model, analysis.study, model.rates_named("constant")), anchor
+        ):
+            return None
+        arrays = pad_study(analysis.study), anchor, np.float64(LIKELIHOOD_DROP)
+        return call(at_upper_limits, (model,), *arrays, tuning=tuning_for(analysis.study))
+
+    @cached_property
+    def plain_covariance(self) -> np.ndarray:
+        """The sandwich, with NaN for a parameter on the boundary, which has no standard error."""
         layout, raw = self.analysis.layout, np.asarray(self.estimate.covariance)
         covariance = (raw + raw.T) / 2
         blank = [*self.at_boundary, *(k for name in self.run_off for k in layout.where(0, name))]
         covariance[blank, :] = covariance[:, blank] = np.nan
         return covariance
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """With the allowances for few clusters, and for a rate that only seems to be 0."""
+        scale = np.sqrt(self.analysis.cluster_correction.inflation)
+        covariance = self.plain_covariance * np.outer(scale, scale)
+        if self.upper_limits is None:
+            return covariance
+        return covariance + doubt_from(self.upper_limits[1] - self.values)
+
+    @property
+    def freedom(self) -> np.ndarray:
+        return np.asarray(self.analysis.cluster_correction.freedom)
+
+    def wald(self, level: float) -> TidyColumns:
+        return wald(self.values, standard_errors(self.covariance), level, self.freedom)
+
+    def blip(self, index: int) -> np.ndarray:
+        return self.values[self.analysis.layout.where(index + 1, "blip")]
+
+    def blip_covariance(self, index: int) -> np.ndarray:
+        positions = self.analysis.layout.where(index + 1, "blip")
+        return self.covariance[np.ix_(positions, positions)]
+
+    @cached_property
+    def stage_weights(self) -> np.ndarray:
+        """(stages, rows), with the weights for dropout in them."""
+        model, study = self.analysis.settings.model, self.analysis.study
+        if not model.weighs_dropout:
+            return np.array([study.weights_at(index) for index in range(len(study.stages))])
+        return call(weights_by_stage, (model,), pad_study(study))[:, : len(study.counts)]
 
     @property
     def log_likelihood(self) -> float:
@@ -89,11 +148,11 @@ class SolvedAnalysis:
         return float(self.estimate.log_likelihood * analysis.weights[analysis.used].mean())
 
     @cached_property
-    def by_patient(self) -> dict[str, np.ndarray]:
+    def patient_parameters(self) -> dict[str, np.ndarray]:
         """Each complete row's linear predictor, rates and other parameters."""
         study, parameters = self.analysis.study, self.estimate.anchor.parameters
         padded = call(
-            patient_parameters, (self.analysis.settings.model,), pad_study(study), parameters
+            natural_parameters, (self.analysis.settings.model,), pad_study(study), parameters
         )
         return {name: values[: len(study.counts)] for name, values in padded.items()}
 

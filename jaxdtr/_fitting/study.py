@@ -1,18 +1,19 @@
 """A sample's columns as the core's `Study`: on the host, or on the device in a simulation."""
 
-from collections.abc import Callable, Sequence
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdtr._arrays import AnyArray, ArrayModule
-from jaxdtr._data import Recipe, Sample
+from jaxdtr._data import Sample
+from jaxdtr._fitting.chances import Standardiser, chances_of
 from jaxdtr._formulas import fill_inactive
 from jaxdtr._options import is_number
+from jaxdtr._recipes import Recipe
 from jaxdtr._specification import Settings, own_parameters, precision, prior_counts
-from jaxdtr.core._engine import LINEAR, Design, Prior, StageData, Study, rate_starts
-
-Standardiser = Callable[[AnyArray, AnyArray, Sequence[str], str], Design]
+from jaxdtr.core._engine import LINEAR, Blip, Design, Prior, StageData, Study, rate_starts
 
 
 class Constants(NamedTuple):
@@ -50,7 +51,7 @@ def _starting_values(settings: Settings) -> np.ndarray:
 
 def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[str, AnyArray]:
     """What an estimator's function is given about each patient."""
-    blank = xp.full(len(sample.complete), xp.nan)
+    blank = xp.full(len(sample.attendance[0].known), xp.nan)
     readings = [sample.measures[name] for name in settings.surrogate] or [blank]
     return {
         "surrogate": readings[0] if len(readings) == 1 else xp.stack(readings, axis=1),
@@ -58,12 +59,35 @@ def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[
     } | {name: sample.measures[name] for name in settings.method.columns}
 
 
-def row_weights(settings: Settings, sample: Sample, xp: ArrayModule) -> Any:
-    """The user's weights, and 0 for a row that the estimator leaves out."""
-    patients, used = patient_values(settings, sample, xp), sample.complete
-    for name in settings.method.requires:
-        used = used & ~xp.isnan(patients[name].reshape(len(used), -1)[:, 0])
-    return xp.where(used, sample.measures[settings.weights] if settings.weights else 1.0, 0.0)
+def row_weights(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
+    """The user's weights, and 0 for a row that the estimator leaves out of every stage."""
+    weights = xp.ones(len(sample.attendance[0].known))
+    if settings.weights:
+        weights = xp.nan_to_num(sample.measures[settings.weights])
+    if settings.is_validation_only or settings.missing != "by_stage":
+        return weights * (
+            _has_what_it_requires(settings, sample, xp) | sample.attendance[-1].is_settled
+        )
+    return weights
+
+
+def stage_rows(settings: Settings, sample: Sample, index: int, xp: ArrayModule) -> AnyArray:
+    """Who is in a stage's equations."""
+    rows = sample.attendance[index].fitted & (row_weights(settings, sample, xp) > 0)
+    is_last = index in (-1, len(settings.stages) - 1)
+    return rows & _has_what_it_requires(settings, sample, xp) if is_last else rows
+
+
+def _has_what_it_requires(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
+    patients, everyone = patient_values(settings, sample, xp), sample.attendance[0].known | True
+    firsts = [patients[name].reshape(len(everyone), -1)[:, 0] for name in settings.method.requires]
+    return reduce(operator.and_, [~xp.isnan(values) for values in firsts], everyone)
+
+
+def is_uniform(settings: Settings, sample: Sample) -> bool:
+    """Whether every stage has the same patients, so that one vector of weights serves all."""
+    rows = [stage_rows(settings, sample, j, np) for j in range(len(settings.stages))]
+    return all(np.array_equal(own, row_weights(settings, sample, np) > 0) for own in rows)
 
 
 def build_study(
@@ -73,29 +97,44 @@ def build_study(
     constants: Constants,
     standardise: Standardiser,
     xp: ArrayModule,
+    uniform: bool,
 ) -> Study:
+    """If `uniform`, a row that any stage cannot use is left out of all."""
+    rows = [stage_rows(settings, sample, j, xp) for j in range(len(recipe.stages))]
     terms, weights = recipe.others, row_weights(settings, sample, xp)
-    used = weights > 0
-    weights = weights * used.sum() / weights.sum()  # A mean of 1 keeps tolerances in scale.
+    if uniform:
+        rows = [reduce(operator.and_, rows)] * len(rows)
+        weights = weights * rows[0]
+    used = rows[-1]
+    weights = (
+        weights * used.sum() / (weights * used).sum()
+    )  # A mean of 1 keeps tolerances in scale.
+    last = weights if uniform else weights * used
 
     def stage(index: int) -> StageData:
-        matrices = recipe.matrices(index, sample.columns, used, xp)
-        names = recipe.design_names(index)
-        design = standardise(matrices.design(xp), weights, names, f"Stage {index + 1}")
-        return StageData(design, xp.transpose(matrices.tailoring), xp.transpose(matrices.contrasts))
+        present, names = sample.attendance[index], recipe.design_names(index)
+        matrices = recipe.matrices(index, sample.columns, present.known & (weights > 0), xp)
+        own = weights if uniform else weights * rows[index]
+        may_be_settled = any(stage.settled for stage in recipe.stages[: index + 1])
+        return StageData(
+            standardise(matrices.design(xp), own, names, f"Stage {index + 1}"),
+            tuple(Blip(*map(xp.transpose, pair)) for pair in matrices.blips),
+            None if uniform else xp.asarray(rows[index], float),
+            xp.asarray(present.standing.settled) if may_be_settled else None,
+        )
 
     def extra(name: str) -> Design | None:
         if name not in terms:
             return None
         matrix = terms[name].matrix(sample.columns, recipe.codings, used, xp)
-        return standardise(matrix, weights, terms[name].names, f"The formula for {name}")
+        return standardise(matrix, last, terms[name].names, f"The formula for {name}")
 
     model = settings.model
     stages = tuple(stage(index) for index in range(len(recipe.stages)))
     extras = tuple(extra(name) for name in model.names[1:])
     # In orthonormal columns, the coefficients of a constant are the columns' means.
     means = [
-        xp.ones(1) if design is None else design.columns @ weights / weights.sum()
+        xp.ones(1) if design is None else design.columns @ last / last.sum()
         for design in (stages[-1].design, *extras)
     ]
     starts = [xp.outer(constants.starts[:, k], mean) for k, mean in enumerate(means)]
@@ -120,6 +159,7 @@ def build_study(
         prior=None if settings.penalty is None else _prior(settings, constants, means, xp),
         direction=xp.asarray(constants.direction),
         starts=xp.concatenate(starts, axis=1),
+        chances=chances_of(settings, recipe, sample, weights, standardise, xp),
     )
 
 
@@ -135,4 +175,4 @@ def _prior(settings: Settings, constants: Constants, means: list[Any], xp: Array
         ]
         for name, mean in zip(model.names, means, strict=True)
     ]
-    return Prior(xp.block(rows), xp.asarray(constants.prior_counts))
+    return Prior(xp.block(rows), xp.asarray(constants.prior_counts), xp.zeros(sum(map(len, means))))

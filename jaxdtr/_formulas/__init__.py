@@ -3,7 +3,7 @@
 from jaxdtr._formulas.expression import Expression
 from jaxdtr._formulas.formula import Formula
 from jaxdtr._formulas.interpreter import NOT_ELIGIBLE, Columns
-from jaxdtr._formulas.terms import Factor, Terms, fill_inactive, learn_terms
+from jaxdtr._formulas.terms import Factor, Terms, fill_inactive, learn_terms, recorded
 
 __all__ = [
     "NOT_ELIGIBLE",
@@ -14,4 +14,5 @@ __all__ = [
     "Terms",
     "fill_inactive",
     "learn_terms",
+    "recorded",
 ]

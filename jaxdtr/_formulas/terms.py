@@ -5,8 +5,10 @@ cannot drop a row, evaluate a factor or recode an unseen level.
 """
 
 import math
+import operator
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -55,22 +57,40 @@ class Terms:
         return replace(self, products=products, names=names)  # type: ignore[arg-type]
 
     def matrix(
-        self, columns: Columns, codings: Mapping[str, Coding], active: AnyArray, xp: ArrayModule
+        self,
+        columns: Columns,
+        codings: Mapping[str, Coding],
+        active: AnyArray,
+        xp: ArrayModule,
+        gaps: bool = False,
     ) -> AnyArray:
         """The design, with zeros in rows that are not `active`, which may hold anything.
 
-        A category's unseen value gives NaN, never the reference level.
+        A category's unseen value gives NaN, never the reference level. With `gaps`, a factor is 0
+        where its columns are missing.
         """
         if xp is np and not active.any():
             return np.zeros((len(active), len(self.names)))
-        safe = {name: fill_inactive(columns[name], active, xp) for name in self.columns}
+
+        def components(factor: Factor) -> list[AnyArray]:
+            rows = recorded(factor.expression, columns, active, xp) if gaps else active
+            safe = {n: fill_inactive(columns[n], rows, xp) for n in factor.expression.columns}
+            return [
+                part * rows if gaps else part for part in _components(factor, safe, codings, xp)
+            ]
+
         with np.errstate(all="ignore"):
-            parts = [_components(factor, safe, codings, xp) for factor in self.factors]
+            parts = [components(factor) for factor in self.factors]
             built = [
                 math.prod((parts[factor][k] for factor, k in pairs), start=1.0 * active)
                 for pairs in self.products
             ]
         return xp.stack(built).T if built else xp.zeros((len(active), 0))
+
+
+def recorded(expression: Expression, columns: Columns, rows: AnyArray, xp: ArrayModule) -> AnyArray:
+    """Those of the rows that have what the expression requires."""
+    return reduce(operator.and_, [~xp.isnan(columns[name]) for name in expression.required], rows)
 
 
 def fill_inactive(values: AnyArray, active: AnyArray, xp: ArrayModule) -> AnyArray:
@@ -96,12 +116,12 @@ def learn_terms(
     active: np.ndarray,
     weighted: np.ndarray,
 ) -> Terms:
-    """Learn from the active rows, which must be complete. A level needs a `weighted` row."""
-    subset = {name: columns[name][active] for name in formula.columns}
-    expressions = formula.expressions
-    learnt = [
-        _learn_factor(expression, subset, codings, weighted[active]) for expression in expressions
-    ]
+    """Learn from the active rows that have a factor's columns. A level needs a `weighted` row."""
+    expressions, learnt = formula.expressions, []
+    for expression in expressions:
+        rows = recorded(expression, columns, active, np)
+        subset = {name: columns[name][rows] for name in expression.columns}
+        learnt.append(_learn_factor(expression, subset, codings, weighted[rows]))
     factors, labels = [factor for factor, _ in learnt], [label for _, label in learnt]
     terms = [[expressions.index(expression) for expression in term] for term in formula.terms]
     products: list[tuple[tuple[int, int], ...]] = []

@@ -2,7 +2,6 @@
 
 from jaxdtr._inference.assignments import estimated_arms, followed
 from jaxdtr._inference.model_checks import (
-    apply_link,
     calibration,
     constant_rates_test,
     nonregularity,
@@ -13,6 +12,7 @@ from jaxdtr._inference.model_checks import (
 from jaxdtr._inference.nonregular import choose_alpha, later_share, resample_size
 from jaxdtr._inference.notes import cautions, remarks
 from jaxdtr._inference.profile import profile_table, rates_with_intervals
+from jaxdtr._inference.scales import apply_link, probability_models, scale_cautions
 from jaxdtr._inference.tipping import tipping_points
 from jaxdtr._inference.value import value_table
 
@@ -27,11 +27,13 @@ __all__ = [
     "later_share",
     "nonregularity",
     "patient_rates",
+    "probability_models",
     "profile_table",
     "rates_with_intervals",
     "remarks",
     "resample_size",
     "residuals",
+    "scale_cautions",
     "tailoring_tests",
     "tipping_points",
     "value_table",

@@ -10,18 +10,16 @@ import pandas as pd
 from jaxdtr._columns import Table, Values, encode
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._fitting import Analysis, SolvedAnalysis, attempt, status_names
-from jaxdtr._regime import Regime, best_arms
+from jaxdtr._regime import Regime
 from jaxdtr.core import Status
 
-Arms = list[np.ndarray]  # For each stage, each complete row's position among the arms.
+Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
 
 
 def estimated_arms(analysis: Analysis, reported: np.ndarray) -> Arms:
     return [
-        best_arms(
-            analysis.tailoring(j),
-            reported[analysis.layout.where(j + 1, "blip")],
-            analysis.settings.direction,
+        analysis.arm_table(j).best(
+            reported[analysis.layout.where(j + 1, "blip")], analysis.settings.direction
         )
         for j in range(len(analysis.study.stages))
     ]
@@ -58,7 +56,7 @@ def held_out_arms(folds: list[Fold]) -> Arms:
 
 
 def per_stage(regime: Any, stages: int) -> list[Any]:
-    """One entry for each stage: None for the estimated rule, an arm, or a function."""
+    """One entry for each stage: None for the estimated rule, arms, or a function."""
     if isinstance(regime, Regime):
         return [lambda rows, j=j: regime.recommend(rows, j + 1)["treatment"] for j in range(stages)]
     entries = list(regime) if isinstance(regime, list | tuple) else [regime] * stages
@@ -68,14 +66,27 @@ def per_stage(regime: Any, stages: int) -> list[Any]:
 
 
 def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
-    recipe, chosen = analysis.recipe, []
+    """Only a patient who has left the regime already may be given another arm than it names."""
+    recipe, chosen, is_following = analysis.recipe, [], analysis.weights > 0
     for index, entry in enumerate(per_stage(regime, len(recipe.stages))):
         arms, treated = np.array(estimated[index]), analysis.treated(index)
+        available, everyone = analysis.arm_table(index).available, np.arange(len(arms))
         if callable(entry):
             arms[treated] = _apply_rule(analysis, index, entry)
         elif entry is not None:
-            arms[:] = recipe.arm(index, entry, f"The arm for stage {index + 1}")
-        chosen.append(arms)
+            listed = list(entry) if isinstance(entry, list | tuple) else [entry]
+            wanted = [recipe.arm(index, arm, f"The arm for stage {index + 1}") for arm in listed]
+            arms[treated] = np.array(wanted)[available[:, wanted].argmax(axis=1)][treated]
+        barred = treated & ~available[everyone, arms]
+        if (barred & is_following).any():
+            row = int(np.argmax(barred & is_following))
+            raise InputError(
+                f"At stage {index + 1} the regime gives {recipe.arms(index)[arms[row]]!r} to row "
+                f"{analysis.index[row]}, who could not have it. For that stage, give a function, "
+                "or a list of arms of which each patient gets the first available."
+            )
+        chosen.append(np.where(barred, available.argmax(axis=1), arms))
+        is_following = is_following & ~(treated & (arms != given_arms(analysis, index)))
     return chosen
 
 
@@ -151,9 +162,11 @@ def given_arms(analysis: Analysis, index: int) -> np.ndarray:
 def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
     analysis = solved.analysis
     chosen = regime_arms(analysis, regime, estimated_arms(analysis, solved.values))
-    table = pd.DataFrame(index=analysis.index)
+    table = pd.DataFrame()
     for index, arms in enumerate(chosen):
-        agrees = pd.array(arms == given_arms(analysis, index), dtype="boolean")
-        agrees[~analysis.treated(index)] = pd.NA
+        given = given_arms(analysis, index)
+        agrees = pd.array(arms == given, dtype="boolean")
+        agrees[~analysis.treated(index) | np.isnan(given)] = pd.NA
         table[f"stage{index + 1}"] = agrees
-    return table.assign(all_stages=table.fillna(True).all(axis=1).astype(bool))[analysis.used]
+    table["all_stages"] = table.fillna(True).all(axis=1).astype(bool)
+    return analysis.by_patient(table, analysis.weights > 0)

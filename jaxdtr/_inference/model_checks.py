@@ -1,18 +1,20 @@
 """Tests and tables that check a fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, expit
+from scipy.special import chdtrc, expit, fdtrc
 
-from jaxdtr._batch import float64
+from jaxdtr._columns import Table
 from jaxdtr._errors import InputError, warn
-from jaxdtr._fitting import Analysis, SolvedAnalysis, critical_value, prepare, solve
+from jaxdtr._fitting import Analysis, SolvedAnalysis, prepare, solve
 from jaxdtr._inference.nonregular import nonregular_shares
+from jaxdtr._inference.scales import apply_link, pseudo_outcome
 from jaxdtr._options import whole_number
-from jaxdtr._regime import arm_effects
 from jaxdtr._specification import NAIVE, Rates
+from jaxdtr._tidy import critical_value
 from jaxdtr.core._engine import RATE_NAMES
 
 
@@ -24,20 +26,31 @@ def _joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     errors = np.sqrt(np.diagonal(solved.covariance)[positions])
     correlation = solved.covariance[np.ix_(positions, positions)] / np.outer(errors, errors)
     ratios = solved.values[positions] / errors
-    if not np.isfinite(correlation).all() or np.linalg.matrix_rank(correlation) < len(ratios):
-        warn("A joint test is NaN, as its estimates have a singular covariance.")
-        return _chi_squared(np.nan, len(positions))
-    return _chi_squared(float(ratios @ np.linalg.solve(correlation, ratios)), len(positions))
+    count, freedom = len(positions), solved.freedom[positions].min()
+    statistic = np.nan
+    if (
+        freedom > count - 1
+        and np.isfinite(correlation).all()
+        and np.linalg.matrix_rank(correlation) == count
+    ):
+        statistic = float(ratios @ np.linalg.solve(correlation, ratios))
+    else:
+        warn("A joint test is NaN: its estimates have a singular covariance, or too few clusters.")
+    if np.isinf(freedom):
+        return _chi_squared(statistic, count)
+    left = freedom - count + 1  # Hotelling's T squared
+    f = statistic * left / (freedom * count)
+    return {"statistic": f, "df": count, "df_denominator": left, "p_value": fdtrc(count, left, f)}
 
 
 def tailoring_tests(solved: SolvedAnalysis) -> pd.DataFrame:
     layout, rows = solved.analysis.layout, []
-    for number, stage in enumerate(solved.analysis.recipe.stages, 1):
+    for number in range(1, len(solved.analysis.recipe.stages) + 1):
         blip = layout.where(number, "blip")
         rows.append(
             {"stage": number, "hypothesis": "no treatment effect"} | _joint_wald(solved, blip)
         )
-        is_main = np.resize([name == "Intercept" for name in stage.blip.names], len(blip))
+        is_main = np.array(solved.analysis.recipe.blip_terms(number - 1)) == "Intercept"
         if is_main.any() and not is_main.all():
             rows.append(
                 {"stage": number, "hypothesis": "no tailoring"}
@@ -65,9 +78,14 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
     slopes = [k for name in names for k in layout.where(0, name) if layout[k].term != "Intercept"]
     if any(layout[layout.where(0, name)[0]].term != "Intercept" for name in names):
         raise InputError("To test constant rates, each rate's formula needs its intercept.")
-    if settings.weights or settings.cluster or settings.penalty:
+    if settings.is_weighted or settings.penalty:
         return pd.Series({"test": "wald"} | _joint_wald(varying, slopes))
-    constant = _with_estimated_rates(varying.analysis, varying.analysis.patients, None)
+    # The same patients at the last stage: those who lack a rate's covariate lose their outcome.
+    frame, table = varying.analysis.patients.copy(), Table(varying.analysis.patients)
+    is_left_out = ~varying.analysis.used & ~varying.analysis.sample.attendance[-1].is_settled
+    for position in map(table.position, settings.outcomes if is_left_out.any() else ()):
+        frame.isetitem(position, table.at(position).mask(is_left_out))
+    constant = _with_estimated_rates(varying.analysis, frame, None)
     statistic = max(0.0, 2 * (varying.log_likelihood - constant.log_likelihood))
     return pd.Series({"test": "likelihood_ratio"} | _chi_squared(statistic, len(slopes)))
 
@@ -83,34 +101,33 @@ def _with_estimated_rates(
     rates = [changed(each) for each in analysis.settings.rates]
     if not rates:
         raise InputError(f"The {analysis.settings.method.name} method has no rates to test.")
-    return solve(prepare(frame, analysis.settings.changed(rates=rates if rates[1:] else rates[0])))
-
-
-def apply_link(analysis: Analysis, linear: np.ndarray) -> np.ndarray:
-    with float64():
-        return np.asarray(analysis.settings.method.probability(linear))  # type: ignore[arg-type]
+    return solve(prepare(frame, replace(analysis.settings, rates=tuple(rates))))
 
 
 def patient_rates(solved: SolvedAnalysis) -> pd.DataFrame:
     analysis = solved.analysis
     if not analysis.settings.pairs:
         raise InputError(f"The {analysis.settings.method.name} method has no rates.")
-    rates = np.stack([solved.by_patient[name] for name in RATE_NAMES], axis=-1)
+    rates = np.stack([solved.patient_parameters[name] for name in RATE_NAMES], axis=-1)
     names = analysis.layout.labels(analysis.layout.rates)
-    return pd.DataFrame(rates.reshape(len(rates), -1), analysis.index, names)[analysis.used]
+    return analysis.by_patient(
+        pd.DataFrame(rates.reshape(len(rates), -1), columns=names), analysis.used
+    )
 
 
 def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     """Each reading against its implied probability; the true outcome if the fit used no reading."""
     analysis, settings = solved.analysis, solved.analysis.settings
     whole_number("groups", groups, least=1)
-    chance = apply_link(analysis, solved.by_patient["linear"])[:, None]
+    chance = apply_link(analysis, solved.patient_parameters["linear"])[:, None]
     names, observed = list(settings.surrogate), analysis.readings
     if settings.pairs:
-        gamma10, gamma01 = (solved.by_patient[name].reshape(len(chance), -1) for name in RATE_NAMES)
+        gamma10, gamma01 = (
+            solved.patient_parameters[name].reshape(len(chance), -1) for name in RATE_NAMES
+        )
         chance = np.broadcast_to(gamma10 + (1 - gamma10 - gamma01) * chance, observed.shape)
     elif settings.method is not NAIVE:
-        if np.isnan(analysis.truth).any():
+        if np.isnan(analysis.truth[analysis.used]).any():
             raise InputError(
                 f"The {settings.method.name} method has no rates, so it implies no probability "
                 "for the surrogate. Calibration needs rates=True, or every true outcome."
@@ -119,7 +136,7 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     tables = []
     for name, implied, seen in zip(names, chance.T, observed.T, strict=False):
         rows = analysis.used & ~np.isnan(seen)
-        table = _grouped(implied[rows], seen[rows], analysis.weights[rows], groups)
+        table = _grouped(implied[rows], seen[rows], solved.stage_weights[-1][rows], groups)
         tables.append(table.assign(column=name)[["column", *table.columns]])
     return pd.concat(tables, ignore_index=True)
 
@@ -152,19 +169,13 @@ def residuals(solved: SolvedAnalysis, index: int) -> pd.DataFrame:
     analysis, last = solved.analysis, len(solved.analysis.study.stages) - 1
     if index == last:
         raise InputError("The last stage has no pseudo-outcome. Check it with calibration().")
-    sample, layout, sign = analysis.sample, analysis.layout, analysis.settings.direction
-    here, later = (
-        analysis.recipe.matrices(j, sample.columns, analysis.used, np) for j in (index, index + 1)
-    )
-    effects = arm_effects(later.tailoring, solved.values[layout.where(index + 2, "blip")])
-    free = later.treatment_free @ solved.values[layout.where(index + 2, "treatment_free")]
-    target = free + sign * (sign * effects).max(axis=1)
-    prediction = here.design(np) @ solved.values[layout.where(index + 1)]
-    if analysis.settings.pseudo_outcome == "probability":
-        target = apply_link(analysis, target) if index + 1 == last else expit(target)
-        prediction = expit(prediction)
+    is_probability = analysis.settings.pseudo_outcome == "probability"
+    own, later = (solved.values[analysis.layout.where(j + 1)] for j in (index, index + 1))
+    target = pseudo_outcome(solved, index + 1, later, is_probability)
+    prediction = analysis.matrices(index).design(np) @ own
+    prediction = expit(prediction) if is_probability else prediction
     columns = {"pseudo_outcome": target, "fitted": prediction, "residual": target - prediction}
-    return pd.DataFrame(columns, analysis.index)[analysis.used]
+    return analysis.by_patient(pd.DataFrame(columns), analysis.rows(index))
 
 
 def nonregularity(solved: SolvedAnalysis) -> pd.Series:

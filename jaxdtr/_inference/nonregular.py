@@ -1,9 +1,11 @@
-"""The adaptive m-out-of-n bootstrap of Chakraborty, Laber and Zhao: how many units to draw."""
+"""Later blips near 0: the bias they cause, and Chakraborty, Laber and Zhao's m-out-of-n rule."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from jaxdtr._batch import Arrays, Execution, Identity, run
 from jaxdtr._errors import FitError, warn
@@ -12,15 +14,14 @@ from jaxdtr._fitting import (
     SolvedAnalysis,
     anchors_of,
     converged_values,
-    critical_value,
     estimate_job,
-    from_draws,
     refit_job,
     replicate_lanes,
     status_names,
     warn_of_failures,
 )
-from jaxdtr._regime import half_difference, leading_pair
+from jaxdtr._inference.scales import pseudo_outcome
+from jaxdtr._tidy import critical_value, from_draws, standard_errors
 from jaxdtr.core._engine import Lane
 
 PRETEST_LEVEL = 0.999
@@ -28,6 +29,8 @@ _ALPHAS = (0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)
 _OUTER, _INNER = 200, 200
 _FIRST_OUTER = 2**31  # Beyond any replicate of the bootstrap itself, so the two share no draws.
 _TARGET = 0.95
+_HARMFUL_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
+_NOISE_DRAWS = 32
 
 
 def nonregular_shares(
@@ -36,11 +39,10 @@ def nonregular_shares(
     """For each stage, the share of patients whose two best arms cannot be told apart."""
     shares = []
     for index in range(len(analysis.study.stages)):
-        positions, tailoring = analysis.layout.where(index + 1, "blip"), analysis.tailoring(index)
-        blip = values[positions]
-        pair = leading_pair(tailoring, blip, analysis.settings.direction)
-        gap, error = half_difference(
-            tailoring, blip, covariance[np.ix_(positions, positions)], pair
+        positions, offer = analysis.layout.where(index + 1, "blip"), analysis.arm_table(index)
+        blip, own = values[positions], covariance[np.ix_(positions, positions)]
+        gap, error = offer.half_difference(
+            blip, own, offer.leading_pair(blip, analysis.settings.direction)
         )
         unclear = analysis.treated(index) & (np.abs(gap) <= critical_value(PRETEST_LEVEL) * error)
         shares.append(float(np.average(unclear, weights=analysis.weights)))
@@ -50,6 +52,52 @@ def nonregular_shares(
 def later_share(analysis: Analysis, values: np.ndarray, covariance: np.ndarray) -> float:
     """The largest share among the stages that feed an earlier one."""
     return max(nonregular_shares(analysis, values, covariance)[1:], default=0.0)
+
+
+def kink_cautions(solved: SolvedAnalysis) -> Iterator[str]:
+    """The best of several noisy blips is too good, more so under some first arms than others."""
+    analysis, errors = solved.analysis, standard_errors(solved.covariance)
+    for index in range(len(analysis.recipe.stages) - 1):
+        positions, design = analysis.layout.where(index + 1), analysis.study.stages[index].design
+        excess, weights = _excess_of_best(solved, index + 1), solved.stage_weights[index]
+        columns, slope = np.asarray(design.columns), np.ones(len(weights))
+        if analysis.settings.pseudo_outcome == "probability":
+            own, later = (solved.values[analysis.layout.where(j + 1)] for j in (index, index + 1))
+            means = (
+                expit(analysis.matrices(index).design(np) @ own),
+                pseudo_outcome(solved, index + 1, later, True),
+            )
+            slope, excess = means[0] * (1 - means[0]), excess * means[1] * (1 - means[1])
+        fitted = np.linalg.lstsq(
+            (columns * weights * slope) @ columns.T, columns @ (weights * excess)
+        )[0]
+        ratios = np.abs(design.to_original @ fitted) / errors[positions]
+        if (worst := np.nanmax(ratios[-len(solved.blip(index)) :])) > _HARMFUL_BIAS:
+            yield (
+                f"Stage {index + 2}'s blips are near 0, and taking the best of them may bias stage "
+                f"{index + 1}'s by {worst:.1f} standard errors, so its sandwich intervals can "
+                "miss. The bootstrap's default intervals allow for that."
+            )
+
+
+def _excess_of_best(solved: SolvedAnalysis, index: int) -> np.ndarray:
+    """The mean best effect under the estimates' noise, less the best, taking unclear blips as 0."""
+    analysis, sign = solved.analysis, solved.analysis.settings.direction
+    treated, blip, covariance = (
+        analysis.treated(index),
+        solved.blip(index),
+        solved.blip_covariance(index),
+    )
+    offer = analysis.arm_table(index).of(treated)
+    gap, error = offer.half_difference(blip, covariance, offer.leading_pair(blip, sign))
+    unclear = np.abs(gap) < critical_value(0.95) * error
+    offer, excess = offer.of(unclear), np.zeros(len(treated))
+    noise = np.random.default_rng(0).multivariate_normal(
+        0 * blip, covariance, _NOISE_DRAWS, method="eigh"
+    )
+    gains = [offer.scores(side * draw, sign).max(axis=1) for draw in noise for side in (1, -1)]
+    excess[np.flatnonzero(treated)[unclear]] = sign * np.mean(gains, axis=0)
+    return excess
 
 
 def resample_size(units: int, share: float | np.ndarray, alpha: float) -> np.ndarray:

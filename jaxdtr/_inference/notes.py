@@ -1,16 +1,20 @@
 """What a reader of a converged fit should know about it."""
 
 from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import chdtrc
 
 from jaxdtr._fitting import Analysis, SolvedAnalysis, design_cautions
+from jaxdtr._inference.nonregular import kink_cautions
 from jaxdtr._specification import NAIVE, VALIDATION
 
 _WEAK_RATE_ERROR = 0.15
 _WEAK_RATE_ERROR_FROM_SURROGATE = 0.05
 _WEAK_LOGIT_VARIANCE = 4.0
+_LARGE_RATE = 0.03
+_LARGE_WEIGHT = 100.0
 _SELECTION_LEVEL = 1e-3
 
 
@@ -18,16 +22,23 @@ def remarks(solved: SolvedAnalysis) -> Iterator[str]:
     """Facts that are no cause for alarm."""
     settings = solved.analysis.settings
     yield from solved.analysis.intake.remarks
+    treatment = "hold it at 0" if solved.upper_limits is None else "allow for that"
     for position in solved.at_boundary:
         yield (
             f"{solved.analysis.layout[position].term} is estimated at 0, on the boundary. It has "
             "no standard error, its upper limit is from the profile likelihood, and the other "
-            "standard errors hold it at 0."
+            f"standard errors {treatment}."
         )
     for name in solved.run_off:
         yield (
             f"{name} is estimated at 0, on the boundary, for some patients. Its formula's "
             "coefficients are infinite and have no standard errors; the other estimates are sound."
+        )
+    if settings.cluster:
+        least = solved.freedom[solved.analysis.layout.where(component="blip")].min()
+        yield (
+            f"Errors are corrected for the {solved.analysis.cluster_count:,} clusters, and "
+            f"intervals use t; the blips have {least:.1f} degrees of freedom or more."
         )
     if solved.used_fallback:
         yield "Newton's method did not converge, and L-BFGS did."
@@ -41,6 +52,9 @@ def cautions(solved: SolvedAnalysis) -> Iterator[str]:
     yield from design_cautions(analysis)
     yield from _validation_cautions(analysis)
     yield from _weak_rates(solved)
+    yield from _rates_that_seem_zero(solved)
+    yield from _scarce_stayers(solved)
+    yield from kink_cautions(solved)
     width = analysis.study.stages[-1].design.width
     variance = np.linalg.eigvalsh(solved.estimate.anchor.inverse_hessian[:width, :width])[-1]
     if analysis.settings.model.is_likelihood and variance > _WEAK_LOGIT_VARIANCE:
@@ -73,6 +87,27 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[str]:
         yield f"The rates are weakly identified: the likelihood has several peaks. This is {best}."
 
 
+def _rates_that_seem_zero(solved: SolvedAnalysis) -> Iterator[str]:
+    for position in solved.at_boundary if solved.upper_limits is not None else ():
+        if (limit := cast(Any, solved.upper_limits)[1][:, position].max()) > _LARGE_RATE:
+            yield (
+                f"{solved.analysis.layout[position].term} is estimated at 0, but from so few "
+                f"patients that it could be as high as {limit:.2f}. The intervals are widened for "
+                "that; verifying more outcomes would narrow them."
+            )
+
+
+def _scarce_stayers(solved: SolvedAnalysis) -> Iterator[str]:
+    if solved.analysis.settings.dropout:
+        used = solved.analysis.used
+        inverse = solved.stage_weights[-1][used] / np.asarray(solved.analysis.study.weights)[used]
+        if inverse.max() > _LARGE_WEIGHT:
+            yield (
+                f"One patient who stayed stands for {inverse.max():.0f}, so the weights for "
+                "dropout may be unstable. Try simpler formulas in dropout=."
+            )
+
+
 def _validation_cautions(analysis: Analysis) -> Iterator[str]:
     settings, truth = analysis.settings, analysis.truth[analysis.used]
     if len(settings.surrogate) != 1 or not settings.pairs or np.isnan(truth).all():
@@ -88,14 +123,13 @@ def _validation_cautions(analysis: Analysis) -> Iterator[str]:
 
 def _selection(analysis: Analysis) -> str | None:
     """Score tests of whether the validation sample is a simple random one."""
-    sample, validated = analysis.sample, 1.0 * analysis.used
+    sample, last = analysis.sample, len(analysis.recipe.stages) - 1
+    rows = sample.attendance[last].fitted
+    validated = 1.0 * analysis.used[rows]
     if validated.all() or not analysis.settings.surrogate:
         return None
-    reading = np.nan_to_num(sample.measures[analysis.settings.surrogate[0]], nan=0.5)
-    everyone = np.ones(len(validated), bool)
-    design = analysis.recipe.matrices(
-        len(analysis.recipe.stages) - 1, sample.columns, everyone, np
-    ).design(np)
+    reading = np.nan_to_num(sample.measures[analysis.settings.surrogate[0]][rows], nan=0.5)
+    design = analysis.recipe.matrices(last, sample.columns, rows, np).design(np)[rows]
     centred = validated - validated.mean()
     for cause, columns in (
         ("the surrogate", reading[:, None]),

@@ -1,30 +1,22 @@
 """Profile-likelihood intervals, and the table of rates that falls back on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxdtr._batch import call
 from jaxdtr._errors import InputError, warn
-from jaxdtr._fitting import (
-    ZERO_RATE,
-    SolvedAnalysis,
-    critical_value,
-    pad_study,
-    rate_table,
-    standard_errors,
-    tuning_for,
-    wald,
-    wald_for_rate,
-)
+from jaxdtr._fitting import ZERO_RATE, SolvedAnalysis, pad_study, tuning_for
 from jaxdtr._options import listing, suggestion
 from jaxdtr._specification import NAIVE
+from jaxdtr._tidy import critical_value, rate_table, standard_errors, wald_for_rate
 from jaxdtr.core import Status
 from jaxdtr.core._engine import ProfilePoint, profile_point, ran_off
 
 _STIFFNESS = 100.0  # relative to the likelihood's own curvature
 _MOST_DOUBLINGS = 10
+_FAR_BEYOND = 10.0  # of log-likelihood past the cutoff, from which a profile does not come back
 # Nearer 0 than this many standard errors, a rate's likelihood is far from normal on any scale.
 _NEAR_ZERO = 1.0
 
@@ -37,9 +29,10 @@ def profile_table(
     solved: SolvedAnalysis, labels: Sequence[str] | str | None, level: float
 ) -> pd.DataFrame:
     settings, layout = solved.analysis.settings, solved.analysis.layout
-    if not settings.model.is_likelihood or settings.weights or settings.cluster:
+    if not settings.model.is_likelihood or settings.is_weighted:
         raise InputError(
-            "Profile intervals need a likelihood, with no weights or clusters. Use the bootstrap."
+            "Profile intervals need a likelihood, with no weights, clusters or dropout=. "
+            "Use the bootstrap."
         )
     last = len(settings.stages)
     allowed = {layout[k].label: k for k in layout.estimated if layout[k].stage in (0, last)}
@@ -64,32 +57,52 @@ def profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple
     from scipy.optimize import brentq  # Slow to import, and rarely needed.
 
     analysis, estimate = solved.analysis, solved.values[position]
-    is_rate, study = position in analysis.layout.rates, pad_study(analysis.study)
+    is_rate = position in analysis.layout.rates
+    study = pad_study(analysis.study._replace(weights=solved.stage_weights[-1]))
     scale = np.nan_to_num(standard_errors(solved.covariance)[position], nan=0.0)
     scale = float(np.clip(scale, 0.005, 0.1) if is_rate else scale or 1.0)
     lost = ran_off(analysis.settings.model, study, solved.estimate.anchor.inverse_hessian)
     start = np.where(lost, study.starts[0], solved.estimate.anchor.parameters)
 
-    def point(target: float) -> ProfilePoint:
-        arrays = study, start, position, np.float64(target), np.float64(_STIFFNESS / scale**2)
-        found = call(profile_point, (analysis.settings.model,), *arrays, tuning=tuning_for(study))
-        if found.status != Status.CONVERGED:
+    cutoff = solved.estimate.loss + _design_effect(solved) * critical_value(level) ** 2 / 2
+
+    def point(target: float, *starts: np.ndarray) -> ProfilePoint:
+        """The best from the estimate and from these other starts."""
+        model, spring = analysis.settings.model, np.array([target, _STIFFNESS / scale**2])
+        found = [
+            call(profile_point, (model,), study, each, position, *spring, tuning=tuning_for(study))
+            for each in (start, *starts)
+        ]
+        if not (sound := [each for each in found if each.status == Status.CONVERGED]):
             raise _NoProfileError
-        return found
+        return min(sound, key=lambda each: float(each.loss))
+
+    def ladder(side: int) -> Iterator[tuple[float, ProfilePoint]]:
+        """Ever further out. With errors to blame, a profile can pass the cutoff and fall back."""
+        last, has_passed = start, False
+        for doubling in range(_MOST_DOUBLINGS):
+            target = estimate + side * scale * 2**doubling
+            try:
+                reached = point(target, 2 * last - start)
+            except _NoProfileError:
+                if has_passed:
+                    return
+                raise
+            yield target, reached
+            is_at_edge = is_rate and not ZERO_RATE < reached.quantity < 0.99
+            if is_at_edge or reached.loss > cutoff + _FAR_BEYOND * (not is_rate):
+                return
+            last, has_passed = np.asarray(reached.parameters), bool(reached.loss > cutoff)
 
     def limit(side: int) -> float:
-        cutoff = solved.estimate.loss + _design_effect(solved) * critical_value(level) ** 2 / 2
-        inside = estimate
-        for doubling in range(_MOST_DOUBLINGS):
-            outside = estimate + side * scale * 2**doubling
-            reached = point(outside)
-            if reached.loss > cutoff:
-                root = brentq(lambda t: point(t).loss - cutoff, inside, outside, xtol=1e-7 * scale)
-                return float(point(root).quantity)
-            if is_rate and not ZERO_RATE < reached.quantity < 0.99:
-                break
-            inside = outside
-        return max(side, 0) if is_rate else side * np.inf
+        rungs = list(ladder(side))
+        last = max((k for k, (_, p) in enumerate(rungs) if p.loss <= cutoff), default=-1)
+        if last == len(rungs) - 1:
+            return max(side, 0) if is_rate else side * np.inf
+        inside, outside = rungs[last][0] if last >= 0 else estimate, rungs[last + 1][0]
+        near = [np.asarray(p.parameters) for _, p in rungs[max(last, 0) : last + 2]]
+        root = brentq(lambda t: point(t, *near).loss - cutoff, inside, outside, xtol=1e-7 * scale)
+        return float(point(root, *near).quantity)
 
     def guarded(side: int) -> float:
         try:
@@ -108,7 +121,7 @@ def _design_effect(solved: SolvedAnalysis) -> float:
     It scales the cutoff for a rate near 0, which has no other interval (Rao and Scott's device).
     """
     analysis = solved.analysis
-    if not (analysis.settings.weights or analysis.settings.cluster):
+    if not analysis.settings.is_weighted:
         return 1.0
     design, last = (
         analysis.study.stages[-1].design,
@@ -122,14 +135,14 @@ def _design_effect(solved: SolvedAnalysis) -> float:
 
 def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
     layout = solved.analysis.layout
-    columns = wald(solved.values, standard_errors(solved.covariance), level)
+    columns = solved.wald(level)
     if not len(layout.rates):  # The naive method takes them to be 0; the others have no view.
         assumed = 0.0 if solved.analysis.settings.method is NAIVE else np.nan
         return pd.DataFrame(assumed, ["gamma10", "gamma01"], list(columns)[:4])
     for k in np.intersect1d(layout.rates, layout.estimated):
         rate, error = float(solved.values[k]), float(columns["std_error"][k])
         if rate > _NEAR_ZERO * error:
-            limits = wald_for_rate(rate, error, level)
+            limits = wald_for_rate(rate, error, level, solved.freedom[k])
         else:
             limits = profile_limits(solved, k, level)
         columns["conf_low"][k], columns["conf_high"][k] = limits

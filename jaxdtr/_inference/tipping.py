@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from jaxdtr._fitting import Analysis, TidyColumns, attempt_at, standard_errors, wald
+from jaxdtr._fitting import Analysis, attempt_at
+from jaxdtr._tidy import TidyColumns, standard_errors, wald
 from jaxdtr.core._engine import RATE_NAMES
 
 # For each quantity that can cross 0: what it means to go above 0, and to go below.
@@ -56,7 +57,9 @@ def _refine(
 
     def quantity(share: float) -> float:
         fit = attempt_at(analysis, ends[0] + share * (ends[1] - ends[0]))
-        columns = wald(np.asarray(fit.reported), standard_errors(np.asarray(fit.covariance)), level)
+        inflation, freedom = analysis.cluster_correction
+        errors = standard_errors(np.asarray(fit.covariance)) * np.sqrt(inflation)
+        columns = wald(np.asarray(fit.reported), errors, level, np.asarray(freedom))
         return np.nan if fit.status else columns[name][position]
 
     try:

@@ -1,10 +1,12 @@
 """The value of regimes, and the differences between them."""
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,17 +16,17 @@ from jaxdtr._fitting import (
     Analysis,
     Batch,
     SolvedAnalysis,
-    TidyColumns,
+    check_known_propensities,
     converged_values,
+    doubt_from,
     estimate_cost,
-    from_draws,
     pad_columns,
     pad_study,
+    prepare,
     replicate_lanes,
-    standard_errors,
+    solve,
     status_names,
     tuning_for,
-    wald,
     warn_of_failures,
 )
 from jaxdtr._inference.assignments import (
@@ -37,18 +39,20 @@ from jaxdtr._inference.assignments import (
     per_stage,
     regime_arms,
 )
-from jaxdtr._inference.propensity import propensities
-from jaxdtr._options import one_of, whole_number
-from jaxdtr._specification import NAIVE
+from jaxdtr._options import listing, one_of, whole_number
+from jaxdtr._recipes import contrasts_of
+from jaxdtr._specification import NAIVE, by_stage
+from jaxdtr._tidy import TidyColumns, standard_errors, usual_intervals, variance_ratio, wald
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
     ESTIMATORS,
-    Chance,
-    Regimes,
+    Choice,
     RegimeValues,
     Study,
     Valuation,
+    ValueTask,
     regime_values,
+    values_at,
     values_each,
     values_with_covariance,
 )
@@ -67,38 +71,84 @@ def value_table(
     seed: int,
     level: float,
 ) -> pd.DataFrame:
-    analysis = solved.analysis
     wanted = ESTIMATORS if estimator is None else [one_of("estimator", estimator, ESTIMATORS)]
-    whole_number("folds", folds, least=1, most=int(analysis.study.units))
     whole_number("bootstrap", bootstrap)
     named, seed = _named(regime), whole_number("seed", seed)
+    solved, study = _with_everyone(solved, None if list(wanted) == ["plug_in"] else [propensity])
+    analysis = solved.analysis
+    whole_number("folds", folds, least=1, most=int(analysis.study.units))
     in_sample = estimated_arms(analysis, solved.values)
     entries = [entry for each in named.values() for entry in per_stage(each, len(in_sample))]
     is_learnt = any(entry is None for entry in entries)
     splits = cross_fit(solved, folds, seed) if is_learnt and folds > 1 else []
-    study = pad_study(analysis.study)
-    evaluate = _Evaluator(solved, named, study, _regimes(solved, propensity, study, wanted))
-    regimes = evaluate.choosing(held_out_arms(splits) if splits else in_sample, in_sample)
-    values, covariance = evaluate.run(values_with_covariance, regimes)
-    estimates = _reported(values)
+    evaluate = _Evaluator(solved, named, study, _task(solved, study, wanted))
+    task = evaluate.choosing(held_out_arms(splits) if splits else in_sample, in_sample)
+    values, covariance = evaluate.run(values_with_covariance, task)
+    estimates = _reported(values).ravel()
     weights = np.asarray(values.weights)[::2, : len(analysis.weights)] * analysis.weights
     _check_overlap(values, dict(zip(named, weights, strict=True)), wanted)
     table, contrasts = _rows(list(named), wanted, weights)
-    estimate = _combine(contrasts, estimates.ravel())
-    optimism, doubt = np.zeros(len(table)), np.zeros(len(table))
+    centres, doubt = estimates, evaluate.doubt_of_rates(task, estimates)
     if splits:
         honest, instability = evaluate.out_of_fold(splits, in_sample)
-        is_plug_in = table["estimator"] == "plug_in"
-        optimism = np.where(is_plug_in, estimate - _combine(contrasts, honest), 0.0)
-        doubt = _variances(contrasts, instability)
-    variances = _variances(contrasts, covariance)
-    if not bootstrap:
-        return _with_columns(table, wald(estimate - optimism, np.sqrt(variances + doubt), level))
-    draws = _combine(contrasts, _bootstrap(analysis, study, regimes, bootstrap, seed))
-    spread = (draws - estimate) * np.sqrt(1 + doubt / np.maximum(variances, 1e-300))
-    return _with_columns(
-        table, from_draws(estimate - optimism, estimate - optimism + spread, level)
+        is_plug_in = np.resize([name == "plug_in" for name in ESTIMATORS], len(estimates))
+        centres, doubt = np.where(is_plug_in, honest, estimates), doubt + instability
+    estimate = _combine(contrasts, _within_range(centres, contrasts))
+    blips = analysis.layout.where(component="blip")
+    inflation, freedom = (
+        np.max(analysis.cluster_correction.inflation[blips]),
+        solved.freedom[blips].min(),
     )
+    plain = _variances(contrasts, covariance)
+    variances = inflation * plain + _variances(contrasts, doubt)
+    if not bootstrap:
+        return _with_columns(table, wald(estimate, np.sqrt(variances), level, freedom))
+    draws = _combine(contrasts, _bootstrap(analysis, study, task, bootstrap, seed) - estimates)
+    spread = variance_ratio(variances, plain)
+    return _with_columns(
+        table, usual_intervals(estimate, estimate + draws, level, np.array(False), spread, freedom)
+    )
+
+
+def _with_everyone(
+    solved: SolvedAnalysis, propensity: list[Any] | None
+) -> tuple[SolvedAnalysis, Study]:
+    """The same fit with all who entered the study, and that study with the chances it needs."""
+    before, settings = solved.analysis, solved.analysis.settings
+    entries = by_stage("propensity", propensity[0], len(settings.stages)) if propensity else ()
+    analysis = prepare(before.frame, replace(settings, propensity=entries, is_for_value=True))
+    for index in range(len(settings.stages)):
+        if lost := before.rows(index).sum() - analysis.rows(index).sum():
+            lacking = listing(analysis.intake.missing.keys() - before.intake.missing.keys())
+            raise InputError(
+                f"The propensity needs {lacking or 'columns'}, which {lost:,} fitted row(s) lack."
+            )
+    for caution in check_known_propensities(analysis.recipe, analysis.study):
+        warn(caution)
+    # Without dropout=, a chance of staying is fitted only for the value, and only where some left.
+    chances = {
+        name: parts
+        for name, parts in analysis.study.chances.items()
+        if not name.startswith("staying")
+        or settings.dropout
+        or (propensity and parts[0].observed[0].any())
+    }
+    own = {name: chances[name] for name in before.study.chances}
+    bare = replace(analysis, study=analysis.study._replace(chances=own))
+    is_same = np.array_equal(analysis.intake.kept, before.intake.kept)
+    solved = replace(solved, analysis=bare) if is_same else solve(bare)
+    return solved, pad_study(analysis.study._replace(chances=chances))
+
+
+def _within_range(values: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    """The corrected outcome is not bounded, so its mean can leave the range of a probability."""
+    shown = values[contrasts.any(axis=0)]
+    if (outside := shown[(shown < 0) | (shown > 1)]).size:
+        warn(
+            f"A weighted estimate of a value is {outside[0]:.3f}, and is shown at the nearer of 0 "
+            "and 1. There are too few events for the correction."
+        )
+    return np.clip(values, 0, 1)
 
 
 def _variances(contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -107,8 +157,10 @@ def _variances(contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def _with_columns(table: pd.DataFrame, columns: TidyColumns) -> pd.DataFrame:
     is_value = table["followed"].notna().to_numpy()
-    for limit in ("conf_low", "conf_high"):
-        columns[limit] = np.clip(columns[limit], np.where(is_value, 0, -1), 1)
+    columns["conf_low"] = np.clip(
+        columns["conf_low"], np.where(is_value, 0, -1), columns["estimate"]
+    )
+    columns["conf_high"] = np.clip(columns["conf_high"], columns["estimate"], 1)
     columns["p_value"] = np.where(is_value, np.nan, columns["p_value"])
     return table.assign(**columns)[["regime", "estimator", *columns, "followed", "effective_n"]]
 
@@ -120,23 +172,27 @@ class _Evaluator:
     solved: SolvedAnalysis
     named: dict[str, Any]
     study: Study
-    base: Regimes
+    base: ValueTask
 
-    def choosing(self, weighted: Arms, plug_in: Arms) -> Regimes:
+    def choosing(self, weighted: Arms, plug_in: Arms) -> ValueTask:
         """The regimes, where the estimated rule gives these arms."""
         analysis, rules = self.solved.analysis, (weighted, plug_in)
         arms = [regime_arms(analysis, each, rule) for each in self.named.values() for rule in rules]
-        chosen = tuple(
-            np.stack([_indicators(analysis, index, codes) for codes in stage])
-            for index, stage in enumerate(zip(*arms, strict=True))
-        )
+        each = [tuple(_choice(analysis, *pair) for pair in enumerate(codes)) for codes in arms]
+        chosen = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
         return self.base._replace(chosen=pad_columns(chosen, len(self.study.counts)))
 
-    def run(self, kernel: Any, regimes: Regimes, rows: np.ndarray | None = None) -> Any:
+    def run(self, kernel: Any, regimes: ValueTask, rows: np.ndarray | None = None) -> Any:
         study, model = self.study, self.solved.analysis.settings.model
         if rows is not None:
             study = study._replace(counts=pad_columns(1.0 * rows, len(study.counts)))
         return call(kernel, (model,), study, regimes, tuning=tuning_for(study))
+
+    def doubt_of_rates(self, task: ValueTask, estimates: np.ndarray) -> np.ndarray:
+        """The covariance that comes of a rate that only seems to be 0."""
+        points = () if self.solved.upper_limits is None else self.solved.upper_limits[0]
+        moved = [_reported(self.run(values_at, task._replace(start=at))).ravel() for at in points]
+        return doubt_from(np.reshape(moved, (-1, len(estimates))) - estimates)
 
     def out_of_fold(self, folds: list[Fold], full: Arms) -> tuple[np.ndarray, np.ndarray]:
         """Each fold's rule as the held-out patients alone would value it, and its instability.
@@ -183,26 +239,26 @@ def _named(regime: Any) -> dict[str, Any]:
     return {"estimated" if regime is None else "given": regime}
 
 
-def _indicators(analysis: Analysis, index: int, codes: np.ndarray) -> np.ndarray:
-    options = np.arange(len(analysis.recipe.arms(index)))[:, None]
-    return 1.0 * ((codes == options) & analysis.treated(index))
+def _choice(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
+    stage, treated = analysis.recipe.stages[index], analysis.treated(index)
+    members = analysis.sample.attendance[index].standing.groups
+    contrasts = [
+        contrasts_of(group, arms, treated & members[k], np).T for k, group in stage.choices
+    ]
+    agrees: Any = 1.0 * (~treated | (arms == given_arms(analysis, index)))
+    return Choice(tuple(contrasts), agrees)  # type: ignore[arg-type]
 
 
-def _regimes(solved: SolvedAnalysis, propensity: Any, study: Study, wanted: Any) -> Regimes:
+def _task(solved: SolvedAnalysis, study: Study, wanted: Any) -> ValueTask:
     """All but what the regimes choose."""
-    analysis = solved.analysis
-    stages = range(len(analysis.study.stages))
-    if list(wanted) == ["plug_in"]:
-        sources: Any = tuple(
-            np.ones((len(analysis.recipe.arms(j)), len(analysis.weights))) for j in stages
-        )
-        recorded = np.zeros(len(analysis.weights))
-    else:
-        sources, recorded = propensities(analysis, propensity), _recorded_outcome(analysis)
-    given = tuple(_indicators(analysis, j, given_arms(analysis, j)) for j in stages)
-    given, sources, recorded = pad_columns((given, sources, recorded), len(study.counts))
-    valuation = Valuation(tuple(map(Chance, given, sources)), recorded)
-    return Regimes(valuation, (), solved.estimate.anchor.parameters)
+    analysis, stages = solved.analysis, solved.analysis.sample.attendance
+    is_plug_in = list(wanted) == ["plug_in"]
+    recorded = np.zeros(len(analysis.weights)) if is_plug_in else _recorded_outcome(analysis)
+    followed = tuple(1.0 * present.followed for present in stages)
+    arrays = pad_columns(
+        (followed[0] + stages[0].is_settled, followed, recorded), len(study.counts)
+    )
+    return ValueTask(Valuation(*arrays), (), solved.estimate.anchor.parameters)
 
 
 def _recorded_outcome(analysis: Analysis) -> np.ndarray:
@@ -210,7 +266,7 @@ def _recorded_outcome(analysis: Analysis) -> np.ndarray:
     settings, truth = analysis.settings, analysis.truth
     if settings.method is NAIVE:
         return analysis.readings[:, 0]
-    if not np.isnan(truth).any():
+    if not np.isnan(truth[analysis.used]).any():
         return truth
     if not settings.pairs:
         raise InputError(
@@ -233,11 +289,14 @@ def _check_overlap(values: RegimeValues, weights: dict[str, np.ndarray], wanted:
             raise InputError(f"No patient followed the regime {name!r}. Use estimator='plug_in'.")
         if (size := _effective_size(each)) < _LEAST_EFFECTIVE_SIZE:
             warn(f"Poor overlap: those who followed {name!r} count as only {size:.0f} patients.")
-    for stage in np.flatnonzero(values.least_propensity < _LEAST_PROPENSITY):
-        warn(
-            f"Poor overlap at stage {stage + 1}: some patient's chance of an arm is "
-            f"{values.least_propensity[stage]:.2g}, so weighted estimates may be unstable."
-        )
+    for name, least in values.least_chance.items():
+        kind, stage = re.split(r"(?=\d)", name, maxsplit=1)
+        if least < _LEAST_PROPENSITY:
+            what = "an arm" if kind == "propensity" else "staying"
+            warn(
+                f"Poor overlap at stage {stage}: some patient's chance of {what} is {least:.2g}, "
+                "so weighted estimates may be unstable."
+            )
 
 
 def _rows(names: list[str], wanted: Any, weights: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
@@ -259,11 +318,11 @@ def _rows(names: list[str], wanted: Any, weights: np.ndarray) -> tuple[pd.DataFr
 
 
 def _bootstrap(
-    analysis: Analysis, study: Study, regimes: Regimes, count: int, seed: int
+    analysis: Analysis, study: Study, regimes: ValueTask, count: int, seed: int
 ) -> np.ndarray:
-    cost = estimate_cost(len(study.counts), len(analysis.layout) * len(regimes.chosen[0]))
+    cost = estimate_cost(len(study.counts), len(analysis.layout) * len(regimes.chosen[0].agrees))
     task = Batch(values_each, analysis.settings.model, Resident((study, regimes)), cost)
-    size = 8 * len(ESTIMATORS) * len(regimes.chosen[0]) + 64
+    size = 8 * len(ESTIMATORS) * len(regimes.chosen[0].agrees) + 64
     job = Job(
         "values", count, task, lambda items: replicate_lanes(seed, items, study.units), cost, size
     )

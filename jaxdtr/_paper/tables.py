@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr import datasets, scenarios
-from jaxdtr._fitting import blips_only
 from jaxdtr._results import sensitivity
 from jaxdtr._simulation import Scenario, simulate
 from jaxdtr._specification import Stage
+from jaxdtr._tidy import blips_only
 
 NHEFS_STAGE = Stage(
     "exercises",
@@ -71,6 +71,7 @@ def _studies(design: Any, sizes: tuple[int, ...], size: Size) -> list[Any]:
             cells,
             size.replicates,
             methods=methods,
+            interval="percentile",  # as in the paper
             **size.options(f"{design.__name__}-{methods[-1]}"),
         )
         for cells, methods in parts
@@ -117,7 +118,7 @@ def _nhefs(size: Size) -> pd.DataFrame:
         gamma10=list(printed["gamma10"]),
         **size.options("nhefs"),
     )
-    ours = blips_only(result.tidy()).merge(result.status)
+    ours = blips_only(result.tidy(interval="percentile")).merge(result.status)
     ours = ours.assign(failed=ours.get("failed_replicates", 0))
     ours = ours.melt(
         ["gamma10", "stage", "term", "failed"], ["estimate", "std_error"], "measure", "ours"

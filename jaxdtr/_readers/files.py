@@ -14,7 +14,7 @@ from jaxdtr._files import PathLike
 from jaxdtr._memory import require_memory
 from jaxdtr._options import listing, names_wrong_keywords, one_of, whole_number
 from jaxdtr._readers import cells, delimited, grid, packages
-from jaxdtr._readers.packages import Coded
+from jaxdtr._readers.packages import FileTable
 from jaxdtr._readers.value_labels import with_labels
 
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -150,7 +150,7 @@ def _text(file: Path, raw: bytes, encoding: str | None) -> str:
     return delimited.decode(raw, encoding)
 
 
-def _read_coded(file: Path, encoding: str | None, sheet: str | int | None) -> Coded | None:
+def _read_coded(file: Path, encoding: str | None, sheet: str | int | None) -> FileTable | None:
     """Formats that carry their own header and types."""
     match file.suffix.lower():
         case ".dta":
@@ -166,7 +166,7 @@ def _read_coded(file: Path, encoding: str | None, sheet: str | int | None) -> Co
         case ".parquet" | ".pq":
             import_extra("pyarrow", "parquet", "Reading Parquet files")
             frame = pd.read_parquet(file)
-            return Coded(frame.reset_index(drop=not any(frame.index.names)), {})
+            return FileTable(frame.reset_index(drop=not any(frame.index.names)), {})
     return None
 
 

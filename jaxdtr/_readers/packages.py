@@ -19,7 +19,7 @@ _RECORD = 80  # bytes, in a SAS transport file
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER  |MEMBV8  )HEADER RECORD!{7}")
 
 
-class Coded(NamedTuple):
+class FileTable(NamedTuple):
     """A table of codes, and the value labels of each column that has any."""
 
     frame: pd.DataFrame
@@ -39,41 +39,41 @@ def choose(names: Collection[str], wanted: str | int | None, kind: str) -> str:
     return choices[plain(wanted)]
 
 
-def read_stata(file: Path) -> Coded:
+def read_stata(file: Path) -> FileTable:
     """The codes and each column's labels. pandas's own labelling fails on a repeated label."""
     reader: Any  # The stubs of pandas lack its read method.
     with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
         names = getattr(reader, "_lbllist", frame.columns)  # Nothing public names a column's set.
-    return Coded(
+    return FileTable(
         frame, {c: sets[name] for c, name in zip(frame, names, strict=True) if name in sets}
     )
 
 
-def read_spss(file: Path, encoding: str | None) -> Coded:
+def read_spss(file: Path, encoding: str | None) -> FileTable:
     import pyreadstat
 
     frame, about = pyreadstat.read_sav(file, encoding=encoding)
-    return Coded(frame, about.variable_value_labels)
+    return FileTable(frame, about.variable_value_labels)
 
 
-def read_sas(file: Path, encoding: str | None) -> Coded:
+def read_sas(file: Path, encoding: str | None) -> FileTable:
     """Not with pandas, which brings deleted rows back."""
     import pyreadstat
 
-    return Coded(pyreadstat.read_sas7bdat(file, encoding=encoding)[0], {})
+    return FileTable(pyreadstat.read_sas7bdat(file, encoding=encoding)[0], {})
 
 
-def read_transport(file: Path, encoding: str | None, member: str | int | None) -> Coded:
+def read_transport(file: Path, encoding: str | None, member: str | int | None) -> FileTable:
     """Not with pandas, which can lose the last rows and reads zero as 5.4e-79."""
     import pyreadstat
 
     members = _members(file.read_bytes())
     alone = members[choose(members, member, "data set")]
     try:
-        return Coded(pyreadstat.read_xport(io.BytesIO(alone), encoding=encoding)[0], {})
+        return FileTable(pyreadstat.read_xport(io.BytesIO(alone), encoding=encoding)[0], {})
     except UnicodeError:  # The format does not record its encoding.
-        return Coded(pyreadstat.read_xport(io.BytesIO(alone), encoding="cp1252")[0], {})
+        return FileTable(pyreadstat.read_xport(io.BytesIO(alone), encoding="cp1252")[0], {})
 
 
 def _members(raw: bytes) -> dict[str, bytes]:
@@ -88,7 +88,7 @@ def _members(raw: bytes) -> dict[str, bytes]:
     return members
 
 
-def read_r(file: Path, encoding: str | None, name: str | int | None) -> Coded:
+def read_r(file: Path, encoding: str | None, name: str | int | None) -> FileTable:
     """Only the chosen data frame is converted: a workspace also holds models and functions."""
     rdata = import_extra("rdata", "r", "Reading R's files")
     with warnings.catch_warnings():
@@ -131,11 +131,11 @@ def _r_column(vector: Any) -> pd.Series:
     return pd.Series([[cell] for cell in vector])  # refused only if it is used
 
 
-def _r_frame(columns: Any, attributes: Any) -> Coded:
+def _r_frame(columns: Any, attributes: Any) -> FileTable:
     series = {str(name): _r_column(vector) for name, vector in columns.items()}
     labels = {name: each.attrs.pop("labels") for name, each in series.items() if each.attrs}
     # rdata keeps one of the columns that share a name. Repeated, it is refused if it is used.
-    return Coded(pd.DataFrame(series)[[str(name) for name in attributes["names"]]], labels)
+    return FileTable(pd.DataFrame(series)[[str(name) for name in attributes["names"]]], labels)
 
 
 def _r_factor(codes: Any, attributes: Any) -> pd.Series:

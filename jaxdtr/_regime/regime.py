@@ -8,18 +8,17 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxdtr._columns import MissingValues, Table, blank, label_of
-from jaxdtr._data import check_finite, complete_rows, read_columns
 from jaxdtr._display import Document, Printable
 from jaxdtr._errors import InputError, warn
 from jaxdtr._files import PathLike
-from jaxdtr._fitting import TidyColumns, coefficient_table, standard_errors, wald
 from jaxdtr._options import whole_number
 from jaxdtr._readers import frame_of
+from jaxdtr._recipes import ArmTable, NewPatients, check_finite, choosing, history_needs
 from jaxdtr._regime import storage
-from jaxdtr._regime.decisions import arm_effects, half_difference, leading_pair
 from jaxdtr._regime.sections import stage_sections
 from jaxdtr._regime.state import RegimeState
 from jaxdtr._regime.words import rule_in_words
+from jaxdtr._tidy import TidyColumns, coefficient_table, standard_errors, wald
 
 
 class Regime(Printable):
@@ -28,7 +27,7 @@ class Regime(Printable):
     Attributes
     ----------
     n_obs : int
-        The number of patients used.
+        The number of patients in the last stage's fit.
     loglik : float
         The maximised log-likelihood, without any penalty. NaN for an estimating function.
     """
@@ -98,8 +97,8 @@ class Regime(Printable):
         Parameters
         ----------
         data : DataFrame or path
-            Needs only the stage's tailoring variables. If it also has the columns of
-            ``eligible=``, the ineligible get no recommendation.
+            Needs only the stage's tailoring variables, and the columns of any ``options=``. If it
+            has those of ``eligible=`` or ``settled=``, such patients get no recommendation.
         stage : int, optional
             From 1. It may be left out when there is only one.
         level : float, default 0.95
@@ -109,39 +108,35 @@ class Regime(Printable):
         -------
         DataFrame
             With the index of `data`: treatment, in the user's own labels, and the blip with its
-            conf_low and conf_high. With three or more arms the blip compares the treatment with
+            conf_low and conf_high. With more arms, or options, the blip compares the treatment with
             the added column runner_up. Rows with a missing value are NaN, with a warning. If the
             fit had ``patient=`` and `data` has that column, it comes first.
         """
-        state, table = self._state, self._table(data)
-        index, recipe = self._stage_index(stage), state.recipe
-        terms, condition, arms = (
-            recipe.stages[index].blip,
-            recipe.stages[index].eligible,
-            recipe.arms(index),
-        )
-        knows_who = condition is not None and all(name in table for name in condition.columns)
-        flags = condition.columns if condition and knows_who else []
-        columns = read_columns(recipe, table, [*terms.columns, *flags])
-        eligible = np.ones(len(table.frame)) * (
-            recipe.eligible(index, columns, np) if knows_who else 1
-        )
-        needs = [
-            *((n, eligible == 1) for n in terms.required),
-            *((n, np.isnan(eligible)) for n in flags),
-        ]
-        rows = complete_rows(needs, columns, len(eligible), "recommendation") & (eligible == 1)
-        tailoring = terms.matrix(columns, recipe.codings, rows, np)
-        check_finite(tailoring, terms.names, table.frame.index)
+        state, table, index = self._state, self._table(data), self._stage_index(stage)
+        recipe, own, arms = state.recipe, state.recipe.stages[index], state.recipe.arms(index)
+        grouping = [name for g in own.groups if g.condition for name in g.condition.columns]
+        new = NewPatients(recipe, index, table, [*own.blip.columns, *grouping])
+        standing = new.standings[index]
+        has_choice = choosing(own, standing)
+        needs = [*((name, has_choice) for name in own.blip.required), *standing.unknown]
+        rows = new.complete(needs, "recommendation") & standing.eligible
+        offer = recipe.arm_table(index, new.columns, rows, np)
+        names = [own.blip.names[k] for _, group in own.choices for k in group.terms]
+        check_finite(offer.tailoring, names, table.frame.index)
         blip, covariance = state.blip(index)
-        pair = leading_pair(tailoring, blip, state.direction)
-        compared = pair if len(arms) > 2 else np.outer([1, 0], np.ones(len(rows), int))
-        effect = wald(*half_difference(tailoring, blip, covariance, compared), level)
+        pair, is_pair = (
+            offer.leading_pair(blip, state.direction),
+            len(arms) == 2 and not own.has_options,
+        )
+        compared = np.outer([1, 0], np.ones(len(rows), int)) if is_pair else pair
+        freedom = state.freedom[state.layout.where(index + 1, "blip")].min()
+        effect = wald(*offer.half_difference(blip, covariance, compared), level, freedom)
         labels = pd.Series(arms).to_numpy()
-        result = {"treatment": labels[pair[0]], "blip": effect["estimate"]}
-        result |= {name: effect[name] for name in ("conf_low", "conf_high")}
-        result |= {"runner_up": labels[pair[1]]} if len(arms) > 2 else {}
-        advice = pd.DataFrame(result).where(pd.Series(rows), axis=0).set_axis(table.frame.index)
+        result = {"blip": effect["estimate"]} | {k: effect[k] for k in ("conf_low", "conf_high")}
+        result |= {} if is_pair else {"runner_up": labels[pair[1]]}
+        advice = pd.DataFrame(result).where(pd.Series(rows & has_choice), axis=0)
+        advice.insert(0, "treatment", pd.Series(labels[pair[0]]).where(rows))
+        advice = advice.set_axis(table.frame.index)
         if (patient := state.settings.get("patient")) and patient in table:
             advice.insert(0, patient, table[patient].array, allow_duplicates=True)
         return advice
@@ -154,7 +149,7 @@ class Regime(Printable):
         data : DataFrame or path
             With the columns of that stage's formulas.
         stage : int, optional
-            The default is the last. At an earlier stage, the later treatments are the best ones.
+            The default is the last. At an earlier stage, the later treatments are those advised.
         treatment : optional
             An arm to give everyone at this stage, or ``"recommended"``. The default is the
             treatment in `data`.
@@ -164,29 +159,29 @@ class Regime(Printable):
         Series
             With the index of `data`. Rows with a missing value are NaN, with a warning.
         """
-        state, table = self._state, self._table(data)
-        index, recipe = (
-            self._stage_index(len(state.recipe.stages) if stage is None else stage),
-            state.recipe,
-        )
-        name, arms, size = recipe.stages[index].treatment, recipe.arms(index), len(table.frame)
+        table, recipe = self._table(data), self._state.recipe
+        index = self._stage_index(len(recipe.stages) if stage is None else stage)
+        own, name = recipe.stages[index], recipe.stages[index].treatment
+        # Who is settled may be left out, but not who is eligible, as their model differs.
+        optional = {column for condition, _ in own.settled for column in condition.columns}
         wanted = [c for c in recipe.columns_used(index) if c != name or treatment is None]
-        columns = {name: np.zeros(size)} | read_columns(recipe, table, wanted)
-        needs = recipe.needs(index, columns, np.ones(size, bool), np)
-        rows = complete_rows(needs, columns, size, "prediction")
+        new = NewPatients(
+            recipe, index, table, [c for c in wanted if c not in optional or c in table]
+        )
+        standing, columns = new.standings[index], {name: np.nan * new.everyone} | new.columns
+        needs = [*history_needs(recipe.stages, new.standings, index, new.everyone)]
+        rows = new.complete(
+            [*needs, *([(name, standing.eligible)] * (treatment is None))], "prediction"
+        )
         matrices = recipe.matrices(index, columns, rows, np)
+        offer = recipe.arm_table(index, columns, rows, np)
         check_finite(matrices.design(np), recipe.design_names(index), table.frame.index)
-        effects = arm_effects(matrices.tailoring, state.blip(index)[0])
-        if treatment == "recommended":
-            chosen = np.argmax(state.direction * effects, axis=1)
-        elif treatment is None:
-            chosen = np.minimum(np.nan_to_num(columns[name]).astype(int), len(arms) - 1)
-        else:
-            chosen = np.full(size, recipe.arm(index, treatment, "treatment"))
-        free = state.values[state.layout.where(index + 1, "treatment_free")]
-        linear = matrices.treatment_free @ free + effects[np.arange(size), chosen]
-        probability = np.where(rows, self._probability(linear, index), np.nan)
-        return pd.Series(probability, table.frame.index, name="probability")
+        chosen = self._chosen(index, offer, columns[name], treatment, table.frame.index)
+        coefficients, free = self._probability_model(index), matrices.treatment_free
+        effects = offer.effects(coefficients[free.shape[1] :])[np.arange(len(rows)), chosen]
+        chance = self._probability(free @ coefficients[: free.shape[1]] + effects, index)
+        chance = np.where(standing.settled >= 0, standing.settled, np.where(rows, chance, np.nan))
+        return pd.Series(chance, table.frame.index, name="probability")
 
     def save(self, path: PathLike) -> None:
         """Write the regime as versioned JSON, for `load`. It holds no patient's row."""
@@ -211,7 +206,9 @@ class Regime(Printable):
         )
 
     def _wald(self, level: float) -> TidyColumns:
-        return wald(self._state.values, standard_errors(self._state.covariance), level)
+        return wald(
+            self._state.values, standard_errors(self._state.covariance), level, self._state.freedom
+        )
 
     def _stage_index(self, stage: int | None) -> int:
         count = len(self._state.recipe.stages)
@@ -219,11 +216,44 @@ class Regime(Printable):
             raise InputError(f"This regime has {count} stages. Say which with stage= (--stage).")
         return whole_number("stage", 1 if stage is None else stage, least=1, most=count) - 1
 
+    def _chosen(
+        self, index: int, offer: ArmTable, given: np.ndarray, treatment: Any, labels: pd.Index
+    ) -> np.ndarray:
+        """Each patient's arm for a prediction, which must be one that they could have."""
+        state, arms = self._state, self._state.recipe.arms(index)
+        if treatment == "recommended":
+            return offer.best(state.blip(index)[0], state.direction)
+        if treatment is not None:
+            given = np.full(len(given), state.recipe.arm(index, treatment, "treatment"))
+        chosen = np.minimum(np.nan_to_num(given).astype(int), len(arms) - 1)
+        barred = offer.available.any(axis=1) & ~offer.available[np.arange(len(chosen)), chosen]
+        if barred.any():
+            row = int(np.argmax(barred))
+            raise InputError(
+                f"{arms[chosen[row]]!r} is not among the options of row {labels[row]} "
+                f"({barred.sum():,} such row(s)). Predict for those who could have it."
+            )
+        return chosen
+
+    def _probability_model(self, index: int) -> np.ndarray:
+        state = self._state
+        own = state.values[state.layout.where(index + 1)]
+        if index == len(state.recipe.stages) - 1 or state.settings["pseudo_outcome"] != "logit":
+            return own
+        if state.probability_models:
+            return state.probability_models[index]
+        warn(
+            "This regime is from jaxdtr 1.0.0, so at an earlier stage it gives the expit of a mean "
+            "logit, which is not the probability. Fit it again for that."
+        )
+        return own
+
     def _probability(self, linear: np.ndarray, index: int) -> np.ndarray:
         state = self._state
-        is_last = index == len(state.recipe.stages) - 1
-        fractional = state.settings["pseudo_outcome"] == "probability" and not is_last
-        return expit(linear) if state.is_logistic or fractional else self._own_link(linear)
+        is_own = index == len(state.recipe.stages) - 1 or not (
+            state.probability_models or state.settings["pseudo_outcome"] != "logit"
+        )
+        return self._own_link(linear) if is_own and not state.is_logistic else expit(linear)
 
     def _own_link(self, linear: np.ndarray) -> np.ndarray:
         raise InputError(

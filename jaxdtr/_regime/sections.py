@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdtr._data import Recipe
 from jaxdtr._display import Section
-from jaxdtr._fitting import blips_only
+from jaxdtr._recipes import Recipe
+from jaxdtr._tidy import blips_only
 
 
 def stage_sections(
@@ -25,11 +25,17 @@ def stage_sections(
             .rename(columns={"term": "blip term"})
         )
         items = [table, f"Rule: {rules[index]}", *details(index)]
-        sections.append(Section(f"Stage {index + 1}: {stage.treatment} ({_coding(arms)})", items))
+        sections.append(
+            Section(
+                f"Stage {index + 1}: {stage.treatment} ({_coding(arms, stage.has_options)})", items
+            )
+        )
     return sections
 
 
-def _coding(arms: tuple[Any, ...]) -> str:
+def _coding(arms: tuple[Any, ...], has_options: bool) -> str:
+    if has_options:
+        return "each arm against the mean of its group's"
     if len(arms) > 2:
         return "each arm against the mean of all"
     return "coded -1 and +1" if arms == (-1, 1) else f"+1 is {arms[1]}, -1 is {arms[0]}"

@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxdtr._data import Recipe
-from jaxdtr._fitting import Layout
+from jaxdtr._recipes import Recipe
+from jaxdtr._tidy import Layout
 
 
 @dataclass(frozen=True)
 class RegimeState:
-    """No patient's row is in here. `is_logistic` is false for an estimator with its own link."""
+    """No patient's row is in here. `is_logistic` is false for an estimator with its own link.
+
+    `freedom` has each estimate's degrees of freedom. `probability_models` has coefficients for the
+    chance of the outcome at each earlier stage; format 1 did not keep them.
+    """
 
     recipe: Recipe
     layout: Layout
@@ -21,6 +25,8 @@ class RegimeState:
     n_obs: int
     loglik: float
     is_logistic: bool
+    freedom: np.ndarray
+    probability_models: tuple[np.ndarray, ...] | None
 
     @property
     def direction(self) -> float:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 import jaxdtr
-from jaxdtr._data import recipe_from_json, recipe_to_json
 from jaxdtr._errors import Error, InputError
 from jaxdtr._files import PathLike, write_atomically
-from jaxdtr._fitting import Entry, Layout
+from jaxdtr._recipes import recipe_from_json, recipe_to_json
 from jaxdtr._regime.state import RegimeState
+from jaxdtr._tidy import Entry, Layout
 
 FORMAT = "jaxdtr regime"
 VERSION = 2
@@ -40,6 +40,9 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
             for entry, value in zip(state.layout, state.values.tolist(), strict=True)
         ],
         "covariance": _nullable(state.covariance),
+        "freedom": _nullable(state.freedom),
+        "probability_models": state.probability_models
+        and [m.tolist() for m in state.probability_models],
         "rates": {"names": list(rates.index)} | {name: _nullable(rates[name]) for name in rates},
         "plan": recipe_to_json(state.recipe),
     }
@@ -79,6 +82,7 @@ def read(path: PathLike) -> tuple[RegimeState, pd.DataFrame]:
 
 def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
     parameters, rates = body["parameters"], dict(body["rates"])
+    models = body.get("probability_models")
     state = RegimeState(
         recipe=recipe_from_json(body["plan"]),
         layout=Layout(Entry(*(row[name] for name in Entry._fields)) for row in parameters),
@@ -88,6 +92,10 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
         n_obs=int(body["n_obs"]),
         loglik=float(np.array(body["loglik"], float)),
         is_logistic=bool(body["is_logistic"]),
+        freedom=np.array(
+            [f or np.inf for f in body.get("freedom", [None] * len(parameters))], float
+        ),
+        probability_models=models and tuple(np.array(model, float) for model in models),
     )
     for index in range(len(state.recipe.stages)):
         terms = [state.layout[k].term for k in state.layout.where(index + 1)]

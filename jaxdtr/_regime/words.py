@@ -4,29 +4,40 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdtr._data import Recipe
-from jaxdtr._regime.decisions import arm_effects, best_arms
+from jaxdtr._recipes import Group, Recipe
 
 
 def rule_in_words(recipe: Recipe, index: int, blip: np.ndarray, direction: float) -> str:
-    stage, arms = recipe.stages[index], recipe.arms(index)
-    names = stage.blip.names
+    stage, by_arm, sentences = recipe.stages[index], recipe.mixing(index) @ blip, []
+    for group in stage.groups:
+        width = len(group.terms) * (len(group.arms) > 1)
+        own, by_arm = by_arm[list(group.arms), :width], by_arm[:, width:]
+        conditions = [
+            condition.name for condition in (stage.eligible, group.condition) if condition
+        ]
+        if len(conditions) > 1:
+            conditions = [f"({c})" if " or " in c or "|" in c else c for c in conditions]
+        who = f"where {' and '.join(conditions)}, " if conditions else ""
+        sentence = f"{who}{_rule(recipe, index, group, own, direction)}."
+        sentences.append(sentence[0].upper() + sentence[1:])
+    return " ".join([*sentences, *_glossary(recipe, index)])
+
+
+def _rule(recipe: Recipe, index: int, group: Group, by_arm: np.ndarray, direction: float) -> str:
+    """`by_arm` has a row of coefficients for each of the group's arms."""
+    stage, arms = recipe.stages[index], [recipe.arms(index)[arm] for arm in group.arms]
+    names = [stage.blip.names[k] for k in group.terms]
     give = [f"{stage.treatment} = {arm}" for arm in arms]
-    if names == ("Intercept",):
-        rule = f"give {give[best_arms(np.ones((1, 1)), blip, direction)[0]]} to everyone"
-    elif len(arms) == 2:
-        test = f"{_linear(blip, names)} {'>' if direction > 0 else '<'} 0"
-        rule = f"give {give[1]} if {test}; otherwise {give[0]}"
-    else:
-        by_arm = arm_effects(np.eye(len(names)), blip).T
-        scores = "; ".join(
-            f"{a}: {_linear(row, names)}" for a, row in zip(arms, by_arm, strict=True)
-        )
-        best = "largest" if direction > 0 else "smallest"
-        rule = f"give the {stage.treatment} with the {best} score ({scores})"
-    who = f"Where {stage.eligible.name}, " if stage.eligible else ""
-    sentence = f"{who}{rule}."
-    return " ".join([sentence[0].upper() + sentence[1:], *_glossary(recipe, index)])
+    if len(arms) == 1:
+        return f"{give[0]} is the only option"
+    if names == ["Intercept"]:
+        return f"give {give[np.argmax(direction * by_arm[:, 0])]} to everyone"
+    if len(arms) == 2:
+        test = f"{_linear(by_arm[1], names)} {'>' if direction > 0 else '<'} 0"
+        return f"give {give[1]} if {test}; otherwise {give[0]}"
+    scores = "; ".join(f"{a}: {_linear(row, names)}" for a, row in zip(arms, by_arm, strict=True))
+    best = "largest" if direction > 0 else "smallest"
+    return f"give the {stage.treatment} with the {best} score ({scores})"
 
 
 def _linear(coefficients: np.ndarray, names: Sequence[str]) -> str:
@@ -46,7 +57,13 @@ def _digits(coefficients: np.ndarray) -> int:
 def cut_off(recipe: Recipe, index: int, blip: np.ndarray, tailoring: np.ndarray) -> str | None:
     """Where the rule turns, if it rests on one measurement and turns within its range."""
     names = recipe.stages[index].blip.names
-    if len(blip) != 2 or len(names) != 2 or names[0] != "Intercept" or not blip[1]:
+    if (
+        tailoring.shape[1] != 2
+        or len(blip) != 2
+        or len(names) != 2
+        or names[0] != "Intercept"
+        or not blip[1]
+    ):
         return None
     seen, cut = np.unique(tailoring[:, 1]), -blip[0] / blip[1]
     if len(seen) < 3 or not seen[0] < cut < seen[-1]:

@@ -22,14 +22,15 @@ def fit(
     weights: str | None = None,
     cluster: str | None = None,
     penalty: Penalty | bool | None = None,
-    pseudo_outcome: str = "logit",
+    pseudo_outcome: str | None = None,
     good_outcome: int = 1,
     positive: Any = None,
     covariance: str | None = None,
     solver: Any = "newton",
-    missing: str = "drop",
+    missing: str = "by_stage",
     missing_values: Collection[Any] | Mapping[str, Any] = (),
     patient: str | None = None,
+    dropout: Sequence[str | None] | str | bool | None = None,
 ) -> Fit:
     """Estimate a dynamic treatment regime by Q-learning, correcting for outcome misclassification.
 
@@ -56,9 +57,10 @@ def fit(
         A column of groups, which the sandwich and the bootstrap take as the independent units.
     penalty : bool or Penalty, optional
         A weakly informative prior, which keeps estimates finite under separation.
-    pseudo_outcome : {"logit", "probability"}, default "logit"
+    pseudo_outcome : {"logit", "probability"}, optional
         Earlier stages regress the best attainable logit by least squares, or the best attainable
-        probability by a fractional logistic model.
+        probability by a fractional logistic model. The default is the logit, unless a stage has
+        ``settled=``.
     good_outcome : {1, 0}, default 1
         The value that the regime should make likely.
     positive : optional
@@ -69,13 +71,18 @@ def fit(
         stage, and is the default under a penalty.
     solver : {"newton", "lbfgs"} or optax optimiser, default "newton"
         Newton falls back on L-BFGS. Every solver is held to the same tolerance.
-    missing : {"drop", "raise"}, default "drop"
-        What to do about rows that lack a value they need.
+    missing : {"by_stage", "drop", "raise"}, default "by_stage"
+        Each stage uses every patient who has what it needs; or a row that lacks anything is
+        dropped from all stages; or it is refused.
     missing_values : list or dict, optional
         Values that mean missing: in any column, as ``[-99]``, or by column, as ``{"y": [9]}``.
         They hold for new patients too.
     patient : str, optional
         A column of IDs. A repeated ID is refused, and results by patient carry the ID.
+    dropout : list of str, optional
+        For each stage, a formula for the chance of staying through it, such as
+        ``["a1", "a1 + x2"]``. Those who stayed are weighted by its inverse, and errors allow for
+        its estimation. ``True``, or None for one stage, takes the stage's own terms.
 
     Returns
     -------
@@ -113,6 +120,7 @@ def fit(
         missing=missing,
         missing_values=missing_values,
         patient=patient,
+        dropout=dropout,
     )
     result = Fit(solve(prepare(data, settings)))
     for caution in result._cautions:

@@ -11,13 +11,8 @@ from jaxdtr._display import Document, Section
 from jaxdtr._errors import InputError
 from jaxdtr._fitting import (
     SolvedAnalysis,
-    TidyColumns,
-    blips_only,
-    coefficient_table,
     converged_values,
-    from_draws,
     pad_study,
-    rate_table,
     refit_job,
     replicate_lanes,
     snap_rates,
@@ -26,7 +21,16 @@ from jaxdtr._fitting import (
 )
 from jaxdtr._inference import choose_alpha, later_share, resample_size
 from jaxdtr._options import is_number, whole_number
-from jaxdtr._results.replicates import Replicates
+from jaxdtr._results.replicates import Replicates, usual_name
+from jaxdtr._tidy import (
+    TidyColumns,
+    blips_only,
+    coefficient_table,
+    from_draws,
+    rate_table,
+    usual_intervals,
+    variance_ratio,
+)
 from jaxdtr.core._engine import lane_counts
 
 
@@ -76,7 +80,9 @@ class Bootstrap(Replicates):
         level : float, default 0.95
             The confidence level.
         interval : {"percentile", "basic", "normal"}, optional
-            The default is percentile; after an m-out-of-n bootstrap, basic, as its authors use.
+            One given by name is the textbook interval. The default is percentile for the last
+            stage and basic for earlier ones, or for all after an m-out-of-n bootstrap, and is
+            widened as the sandwich's is for few clusters or a rate that only seems to be 0.
 
         Returns
         -------
@@ -87,7 +93,9 @@ class Bootstrap(Replicates):
     @property
     def rates(self) -> pd.DataFrame:
         """The misclassification rates, with bootstrap errors and 95% percentile intervals."""
-        return rate_table(self._layout, self._columns(0.95, "percentile"))
+        return rate_table(
+            self._layout, self._columns(0.95, None if self._is_full_size else "percentile")
+        )
 
     def counts(self, replicate: int) -> pd.Series:
         """How many times each patient appears in one replicate, to refit or inspect it alone."""
@@ -98,26 +106,37 @@ class Bootstrap(Replicates):
         counts = call(lane_counts, (), pad_study(analysis.study), lane)[: len(analysis.index)]
         return pd.Series(counts.astype(int), analysis.names, name="count")
 
-    def _interval(self, interval: str | None) -> str:
-        full_size = self.alpha is None and self.m == self._solved.analysis.study.units
-        return interval or ("percentile" if full_size else "basic")
+    @property
+    def _is_full_size(self) -> bool:
+        return self.alpha is None and self.m == self._solved.analysis.study.units
+
+    @property
+    def _usual_name(self) -> str:
+        return usual_name(self._layout) if self._is_full_size else "basic"
 
     def _columns(self, level: float, interval: str | None) -> TidyColumns:
-        analysis, estimate, interval = (
-            self._solved.analysis,
-            self._solved.values,
-            self._interval(interval),
+        solved, earlier, units = (
+            self._solved,
+            self._layout.is_earlier,
+            int(self._solved.analysis.study.units),
         )
-        if self.m == analysis.study.units:
-            return from_draws(estimate, self._values, level, interval)
+        estimate = solved.values
         # Resamples of m vary more than the study of n does. Earlier stages keep that wider spread
         # in their intervals, which is the method's protection; the last stage is regular.
-        shrunk = estimate + (self._values - estimate) * np.sqrt(self.m / int(analysis.study.units))
-        earlier = np.array(
-            [0 < entry.stage < len(analysis.study.stages) for entry in analysis.layout]
-        )
-        columns = from_draws(estimate, np.where(earlier, self._values, shrunk), level, interval)
-        return columns | {"std_error": from_draws(estimate, shrunk, level)["std_error"]}
+        shrunk = estimate + (self._values - estimate) * np.sqrt(self.m / units)
+
+        def of(draws: np.ndarray) -> TidyColumns:
+            if interval is not None:
+                return from_draws(estimate, draws, level, interval)
+            inflation = variance_ratio(
+                *map(np.diagonal, (solved.covariance, solved.plain_covariance))
+            )
+            is_basic = earlier | (not self._is_full_size)
+            return usual_intervals(estimate, draws, level, is_basic, inflation, solved.freedom)
+
+        if self.m == units:
+            return of(self._values)
+        return of(np.where(earlier, self._values, shrunk)) | {"std_error": of(shrunk)["std_error"]}
 
     def _document(self) -> Document:
         units = "clusters" if self._solved.analysis.settings.cluster else "patients"
@@ -128,7 +147,7 @@ class Bootstrap(Replicates):
         ]
         if reached := int(self.status["at_boundary"].sum()):
             items.append(f"{reached:,} replicates have a rate of 0, on the boundary.")
-        heading = f"Blips, with 95% {self._interval(None)} intervals"
+        heading = f"Blips, with 95% {self._usual_name} intervals"
         return Document(
             "Bootstrap", [Section("", items), Section(heading, [blips_only(self.tidy())])]
         )

@@ -11,7 +11,7 @@ from jaxdtr._batch import Execution
 from jaxdtr._display import Caution, Document, Picture, Section, plots
 from jaxdtr._errors import InputError
 from jaxdtr._files import PathLike, write_atomically
-from jaxdtr._fitting import SolvedAnalysis, blips_only
+from jaxdtr._fitting import SolvedAnalysis
 from jaxdtr._inference import (
     apply_link,
     calibration,
@@ -20,10 +20,12 @@ from jaxdtr._inference import (
     followed,
     nonregularity,
     patient_rates,
+    probability_models,
     profile_table,
     rates_with_intervals,
     remarks,
     residuals,
+    scale_cautions,
     tailoring_tests,
     value_table,
 )
@@ -43,6 +45,7 @@ from jaxdtr._results.summary import (
     title,
     uptake,
 )
+from jaxdtr._tidy import blips_only
 from jaxdtr.core._engine import logistic
 
 if TYPE_CHECKING:
@@ -57,7 +60,8 @@ class Fit(Regime):
     converged : bool
         Always true, since a fit that fails raises `FitError` and returns no numbers.
     dropped : Series
-        For each column, the rows dropped for lacking it. A row may count under several.
+        For each column, the rows left out of some stage for lacking it. A row may count
+        under several.
     notes : list of str
         What the summary remarks on or warns of, such as a rate on the boundary.
     """
@@ -73,9 +77,11 @@ class Fit(Regime):
             n_obs=int(analysis.used.sum()),
             loglik=solved.log_likelihood,
             is_logistic=analysis.settings.method.probability is logistic,
+            freedom=solved.freedom,
+            probability_models=(models := probability_models(solved)),
         )
         super().__init__(state)
-        self._solved, self._cautions = solved, list(cautions(solved))
+        self._solved, self._cautions = solved, [*cautions(solved), *scale_cautions(solved, models)]
         self.converged = True
         self.dropped = pd.Series(analysis.intake.missing, dtype=int, name="missing")
         self.notes = [*self._cautions, *remarks(solved)]
@@ -94,12 +100,13 @@ class Fit(Regime):
     def predict(
         self, data: Any = None, stage: int | None = None, *, treatment: Any = None
     ) -> pd.Series:
-        """As `Regime.predict`; `data` defaults to the fit's patients, by ID if it has one."""
+        """As `Regime.predict`; `data` defaults to that stage's patients, by any ID."""
         analysis = self._solved.analysis
         if data is not None:
             return super().predict(data, stage, treatment=treatment)
-        predicted = super().predict(analysis.patients[analysis.used], stage, treatment=treatment)
-        return predicted.set_axis(analysis.names[analysis.used])
+        rows = analysis.used if stage is None else analysis.rows(self._stage_index(stage))
+        predicted = super().predict(analysis.patients[rows], stage, treatment=treatment)
+        return predicted.set_axis(analysis.names[rows])
 
     @names_wrong_keywords
     def bootstrap(
@@ -180,8 +187,9 @@ class Fit(Regime):
         ----------
         regime : optional
             The estimated regime by default. Otherwise a list with an entry for each stage: an
-            arm, a function from the patients' DataFrame to their arms, or None for the estimated
-            rule. Or another `Regime`. A dict of named regimes adds their differences. A function
+            arm, a list of arms of which each patient gets the first available, a function from
+            the patients' DataFrame to their arms, or None for the estimated rule.
+            Or another `Regime`. A dict of named regimes adds their differences. A function
             is not shown the outcomes, its own treatment or later ones.
         estimator : {"doubly_robust", "ipw", "plug_in"}, optional
             The default is all three.
@@ -214,7 +222,7 @@ class Fit(Regime):
 
         `regime` is one regime as in `value`; the default is the estimated one.
         """
-        return self._solved.analysis.with_ids(followed(self._solved, regime))
+        return followed(self._solved, regime)
 
     def test_tailoring(self) -> pd.DataFrame:
         """Joint Wald tests at each stage, of no treatment effect and of no tailoring."""
@@ -238,7 +246,7 @@ class Fit(Regime):
 
     def patient_rates(self) -> pd.DataFrame:
         """Each patient's misclassification rates."""
-        return self._solved.analysis.with_ids(patient_rates(self._solved))
+        return patient_rates(self._solved)
 
     def calibration(self, groups: int = 10) -> pd.DataFrame:
         """The surrogate's observed mean against the one the fit implies, in groups of patients."""
@@ -246,8 +254,7 @@ class Fit(Regime):
 
     def residuals(self, stage: int = 1) -> pd.DataFrame:
         """An earlier stage's pseudo_outcome, fitted value and residual for each patient."""
-        table = residuals(self._solved, self._stage_index(stage))
-        return self._solved.analysis.with_ids(table)
+        return residuals(self._solved, self._stage_index(stage))
 
     def nonregularity(self) -> pd.Series:
         """By stage, the share of patients whose blip is not clearly away from 0 (p > 0.001)."""
@@ -272,9 +279,7 @@ class Fit(Regime):
             items = [item for section in bootstrap._document().sections for item in section.items]
             picture = Picture(bootstrap._plot(on_screen=False), "Bootstrap distributions")
             sections.append(
-                Section(
-                    f"Bootstrap, with 95% {bootstrap._interval(None)} intervals", [*items, picture]
-                )
+                Section(f"Bootstrap, with 95% {bootstrap._usual_name} intervals", [*items, picture])
             )
         sections += [
             diagnostics_section(self._solved),
@@ -288,7 +293,7 @@ class Fit(Regime):
 
     def _document(self) -> Document:
         solved, analysis = self._solved, self._solved.analysis
-        shown = [note for note in self.notes if "dropped at every stage" not in note]
+        shown = [note for note in self.notes if "rows have missing values" not in note]
         noted = [Caution(note) if note in self._cautions else note for note in shown]
         sections = [
             patients_section(solved),

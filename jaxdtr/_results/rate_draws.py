@@ -12,12 +12,8 @@ from jaxdtr._errors import FitError, InputError
 from jaxdtr._files import PathLike
 from jaxdtr._fitting import (
     Analysis,
-    Layout,
     attempt_at,
-    blips_only,
-    coefficient_table,
     converged_values,
-    from_draws,
     rate_lanes,
     rates_or_accuracies,
     refit_job,
@@ -30,6 +26,7 @@ from jaxdtr._fitting import (
 from jaxdtr._options import is_number, whole_number
 from jaxdtr._results.replicates import Replicates
 from jaxdtr._specification import Distribution, Stage, complement, quantiles
+from jaxdtr._tidy import blips_only, coefficient_table, usual_intervals
 from jaxdtr.core._engine import RATE_NAMES, Estimate, Lane
 
 
@@ -46,7 +43,8 @@ class BiasAnalysis(Replicates):
         The number of failed replicates, by cause.
     """
 
-    def __init__(self, layout: Layout, rates: np.ndarray, results: Arrays) -> None:
+    def __init__(self, analysis: Analysis, rates: np.ndarray, results: Arrays) -> None:
+        layout, self._correction = analysis.layout, analysis.cluster_correction
         self._layout, self._values = layout, converged_values(results)
         rows = pd.RangeIndex(len(rates), name="replicate")
         self.draws = pd.DataFrame(self._values, rows, [entry.label for entry in layout])
@@ -56,7 +54,9 @@ class BiasAnalysis(Replicates):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The columns of ``fit.tidy()``: the replicates' median, spread and percentile interval."""
         median = self.draws.median().to_numpy()
-        return coefficient_table(self._layout, from_draws(median, self._values, level))
+        inflation, freedom = map(np.asarray, self._correction)
+        columns = usual_intervals(median, self._values, level, np.array(False), inflation, freedom)
+        return coefficient_table(self._layout, columns)
 
     def _document(self) -> Document:
         items = [
@@ -130,7 +130,7 @@ def bias_analysis(
     )
     screened = screen_rates(analysis, rates)
     results["status"] = np.where(screened == 0, results["status"], screened)
-    result = BiasAnalysis(analysis.layout, rates, results)
+    result = BiasAnalysis(analysis, rates, results)
     warn_of_failures(result.status["status"], "replicates", "This truncates the distributions.")
     return result
 

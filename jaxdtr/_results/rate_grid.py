@@ -13,30 +13,34 @@ from jaxdtr._errors import FitError, InputError
 from jaxdtr._files import PathLike
 from jaxdtr._fitting import (
     Analysis,
-    TidyColumns,
     anchors_of,
     at_rates,
-    blips_only,
-    coefficient_table,
     converged_values,
     describe_failures,
     fit_at,
-    from_draws,
     rate_lanes,
     rates_or_accuracies,
     refit_job,
     replicate_lanes,
     solve,
-    standard_errors,
     status_names,
-    wald,
     warn_of_failures,
     with_known_rates,
 )
 from jaxdtr._inference import estimated_arms, tipping_points
 from jaxdtr._options import is_number, listing, whole_number
+from jaxdtr._results.replicates import usual_name
 from jaxdtr._results.report import naive_fit
 from jaxdtr._specification import Distribution, Stage, complement
+from jaxdtr._tidy import (
+    TidyColumns,
+    blips_only,
+    coefficient_table,
+    from_draws,
+    standard_errors,
+    usual_intervals,
+    wald,
+)
 from jaxdtr.core._engine import RATE_NAMES, Lane
 
 if TYPE_CHECKING:
@@ -63,14 +67,14 @@ class Sensitivity(Printable):
             failed = {point: np.isnan(values[:, 0]).sum() for point, values in draws.items()}
             self.status["failed_replicates"] = pd.Series(failed, dtype="Int64")
 
-    def tidy(self, level: float = 0.95, *, interval: str = "percentile") -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, interval: str | None = None) -> pd.DataFrame:
         """The columns of ``fit.tidy()`` at each grid point, with gamma10, gamma01 and status.
 
         Parameters
         ----------
         level : float, default 0.95
-        interval : {"percentile", "basic", "normal"}, default "percentile"
-            Used if there was a bootstrap. Without one, intervals are from the sandwich.
+        interval : {"percentile", "basic", "normal"}, optional
+            As in `Bootstrap.tidy`. Without a bootstrap, intervals are from the sandwich.
 
         Returns
         -------
@@ -112,7 +116,7 @@ class Sensitivity(Printable):
             (the rate that is rising), gamma10, gamma01. Each is found by refitting, except that
             a bootstrap interval's crossing is interpolated.
         """
-        columns = [self._columns(point, level, "percentile") for point in range(len(self._grid))]
+        columns = [self._columns(point, level, None) for point in range(len(self._grid))]
         return tipping_points(self._analysis, self._grid, columns, level, bool(self._draws))
 
     def plot(self) -> "Figure":
@@ -130,11 +134,15 @@ class Sensitivity(Printable):
             raise InputError("A contour needs at least two values of each rate. Use plot().")
         return plots.sensitivity_contour(blips[blips["term"] == term])
 
-    def _columns(self, point: int, level: float, interval: str) -> TidyColumns:
+    def _columns(self, point: int, level: float, interval: str | None) -> TidyColumns:
         values = self._fits["reported"][point]
-        if point in self._draws:
+        inflation, freedom = map(np.asarray, self._analysis.cluster_correction)
+        if point not in self._draws:
+            return wald(values, standard_errors(self._fits["covariance"][point]), level, freedom)
+        if interval is not None:
             return from_draws(values, self._draws[point], level, interval)
-        return wald(values, standard_errors(self._fits["covariance"][point]), level)
+        is_earlier = self._analysis.layout.is_earlier
+        return usual_intervals(values, self._draws[point], level, is_earlier, inflation, freedom)
 
     def _document(self) -> Document:
         blips = blips_only(self.tidy()).sort_values("stage", kind="stable")
@@ -147,10 +155,9 @@ class Sensitivity(Printable):
             changes: Any = self.changes().dropna()
         except FitError as error:
             changes = Caution(f"The naive analysis failed: {error}")
+        kind = usual_name(self._analysis.layout) if self._draws else "sandwich"
         sections = [
-            Section(
-                f"Blips, with 95% {'percentile' if self._draws else 'sandwich'} intervals", items
-            ),
+            Section(f"Blips, with 95% {kind} intervals", items),
             Section("Recommendations that differ from the naive rule", [changes]),
             Section("Tipping points", [tipping if len(tipping) else "None within the grid."]),
         ]
@@ -186,7 +193,7 @@ def sensitivity(
     specificity, sensitivity : float or sequence of float, optional
         In their place: ``1 - gamma10`` and ``1 - gamma01``. Results show the error rates.
     bootstrap : int, default 0
-        Replicates at each point, for percentile intervals. All points share the same resamples.
+        Replicates at each point, for bootstrap intervals. All points share the same resamples.
     seed, executor, checkpoint, chunk_size, progress
         As in `Fit.bootstrap`.
     **options

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._display import Caution, Printable, plots
-from jaxdtr._fitting import Layout, blips_only, describe_failures, failure_counts
+from jaxdtr._fitting import describe_failures, failure_counts
+from jaxdtr._tidy import Layout, blips_only
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,3 +41,7 @@ class Replicates(Printable):
     def _failure_note(self) -> Caution | str:
         failures = describe_failures(self.status["status"], "replicates")
         return Caution(failures) if failures else "No replicate failed."
+
+
+def usual_name(layout: Layout) -> str:
+    return "percentile (earlier stages: basic)" if layout.is_earlier.any() else "percentile"

@@ -11,18 +11,10 @@ import pandas as pd
 import jaxdtr
 from jaxdtr._display import Caution, Picture, Section, plots
 from jaxdtr._errors import Error, InputError
-from jaxdtr._fitting import (
-    Analysis,
-    SolvedAnalysis,
-    blips_only,
-    coefficient_table,
-    prepare,
-    solve,
-    standard_errors,
-    wald,
-)
+from jaxdtr._fitting import Analysis, SolvedAnalysis, prepare, solve
 from jaxdtr._inference import calibration, estimated_arms, residuals, tailoring_tests
 from jaxdtr._specification import NAIVE
+from jaxdtr._tidy import blips_only, coefficient_table
 
 _ABOUT_BLIPS = (
     "Blips, with 95% intervals. A blip is the part of the log odds that the treatment changes: "
@@ -37,7 +29,7 @@ def naive_fit(analysis: Analysis) -> SolvedAnalysis:
 
 
 def _blips(solved: SolvedAnalysis) -> pd.DataFrame:
-    columns = wald(solved.values, standard_errors(solved.covariance), 0.95)
+    columns = solved.wald(0.95)
     return blips_only(coefficient_table(solved.analysis.layout, columns))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdtr._display import Section
 from jaxdtr._fitting import Analysis, SolvedAnalysis
 from jaxdtr._inference import later_share
-from jaxdtr._regime import best_arms, cut_off
+from jaxdtr._regime import cut_off
 
 _TITLES = {
     "mle": "Q-learning corrected for outcome misclassification (maximum likelihood)",
@@ -34,9 +34,29 @@ def patients_section(solved: SolvedAnalysis) -> Section:
     return Section("Patients", [*_who(solved.analysis), _how(solved)])
 
 
-def _who(analysis: Analysis) -> Iterator[str]:
+def flow_table(analysis: Analysis) -> pd.DataFrame:
+    """Who is in each stage's fit, and why the others are not."""
+    everyone, rows = len(analysis.intake.kept), []
+    for index, present in enumerate(analysis.sample.attendance):
+        used, settled = analysis.rows(index), present.is_settled
+        rows.append(
+            {
+                "stage": index + 1,
+                "used": used.sum(),
+                "of whom ineligible": (used & present.standing.ineligible).sum(),
+                "settled": settled.sum(),
+                "left out": everyone - used.sum() - settled.sum(),
+            }
+        )
+    table = pd.DataFrame(rows)
+    return table.loc[:, table.any()]
+
+
+def _who(analysis: Analysis) -> Iterator[Any]:
     settings, intake, used = analysis.settings, analysis.intake, analysis.used
-    line = f"{used.sum():,} of {len(intake.kept):,} used"
+    flow = flow_table(analysis)
+    differs = flow["used"].nunique() > 1
+    line = f"{used.sum():,} of {len(intake.kept):,} used" + " at the last stage" * differs
     if settings.surrogate and settings.outcome and "outcome" not in settings.method.requires:
         line += f"; {(used & ~np.isnan(analysis.truth)).sum():,} have the true outcome"
     yield line + (
@@ -44,11 +64,14 @@ def _who(analysis: Analysis) -> Iterator[str]:
     )
     if intake.missing:
         counts = ", ".join(f"{name}: {count:,}" for name, count in intake.missing.items())
-        yield f"{(~intake.kept).sum():,} dropped for missing values ({counts})."
-    if not used.all():
+        fate = "dropped" if intake.incomplete == (~intake.kept).sum() else "left out of some stage"
+        yield f"{intake.incomplete:,} {fate} for missing values ({counts})."
+    if (passed_over := analysis.sample.attendance[-1].fitted & ~used).any():
         reasons = [f"no {'true ' * (name == 'outcome')}{name}" for name in settings.method.requires]
         reasons += ["a weight of 0"] if settings.weights else []
-        yield f"{(~used).sum():,} left out by this method, having {' or '.join(reasons)}."
+        yield f"{passed_over.sum():,} left out by this method, having {' or '.join(reasons)}."
+    if differs or "of whom ineligible" in flow:
+        yield flow
     roles = [f"Surrogate: {', '.join(settings.surrogate)}."] if settings.surrogate else []
     roles += [f"True outcome: {settings.outcome}."] if settings.outcome else []
     roles += [f"{settings.positive!r} counts as 1."] if settings.positive is not None else []
@@ -65,6 +88,8 @@ def _how(solved: SolvedAnalysis) -> str:
     )
     if settings.weights:
         parts.append(f"sampling weights {settings.weights}")
+    if settings.dropout:
+        parts.append("weighted for dropout")
     if settings.penalty:
         parts.append(f"penalised, with prior scale {settings.penalty.scale:g}")
     if settings.pseudo_outcome == "probability":
@@ -76,7 +101,9 @@ def validation_tables(analysis: Analysis) -> list[pd.DataFrame]:
     """The counts behind the rates: the study's own for each reading, then any external ones."""
     settings, tables = analysis.settings, []
     for reading, name in enumerate(settings.surrogate if settings.outcome else ()):
-        if (counts := analysis.validation_counts(reading)).any():
+        if (
+            counts := analysis.validation_counts(reading, analysis.sample.attendance[-1].fitted)
+        ).any():
             tables.append(_two_by_two(counts, "validation sample", str(settings.outcome), name))
     for rates, name in zip(settings.rates, settings.surrogate, strict=False):
         if rates.external is not None:
@@ -106,11 +133,11 @@ def rates_section(analysis: Analysis, rates: pd.DataFrame, extras: pd.DataFrame)
 def uptake(solved: SolvedAnalysis, index: int) -> Iterator[str]:
     analysis = solved.analysis
     treated, arms = analysis.treated(index), analysis.recipe.arms(index)
-    blip = solved.values[analysis.layout.where(index + 1, "blip")]
-    best = best_arms(analysis.tailoring(index)[treated], blip, analysis.settings.direction)
+    offer, blip = analysis.arm_table(index).of(treated), solved.blip(index)
+    best = offer.best(blip, analysis.settings.direction)
     shares = ", ".join(f"{np.mean(best == k):.0%} get {arm}" for k, arm in enumerate(arms))
     eligible = " eligible" if analysis.recipe.stages[index].eligible else ""
-    if turn := cut_off(analysis.recipe, index, blip, analysis.tailoring(index)[treated]):
+    if turn := cut_off(analysis.recipe, index, blip, offer.tailoring):
         yield turn
     yield f"Under it, of the {treated.sum():,}{eligible} patients here, {shares}."
 
@@ -119,6 +146,6 @@ def nonregular_remark(solved: SolvedAnalysis) -> Iterator[str]:
     if share := later_share(solved.analysis, solved.values, solved.covariance):
         yield (
             f"For {share:.0%} of patients a later blip is not clearly away from 0. Where that "
-            "share is large, earlier stages' intervals can miss their level; "
-            "bootstrap(m='adaptive') allows for it."
+            "share is large, earlier stages' sandwich intervals can miss their level; the "
+            "bootstrap allows for it."
         )

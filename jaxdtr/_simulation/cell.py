@@ -9,26 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._data import Recipe, read_sample, recipe_to_json, terms_to_json
-from jaxdtr._errors import InputError
+from jaxdtr._data import read_sample
+from jaxdtr._errors import InputError, warn
 from jaxdtr._fitting import (
-    Layout,
     build_study,
     check_estimator,
     check_sample,
     constants_of,
-    layout_of,
+    is_uniform,
     prepare,
     solve,
-    standard_errors,
 )
 from jaxdtr._options import listing
 from jaxdtr._pickling import PicklesFunctions
+from jaxdtr._recipes import Recipe, recipe_to_json, terms_to_json
 from jaxdtr._simulation.scenario import EXTERNAL, Scenario, draw_frame
 from jaxdtr._specification import Estimator, Rates, Settings, Stage, make_settings, read_external
-from jaxdtr.core._engine import Design
+from jaxdtr._tidy import Layout, layout_of, standard_errors
+from jaxdtr.core._engine import Design, belongs_to
 
-_PILOT_ROWS = 2000
+PILOT_ROWS = 2000
 _TRUTH_ROWS = 1_000_000
 PILOT_REPLICATE = 2**32 - 1  # Never one of a study's own.
 
@@ -43,16 +43,12 @@ class Template(PicklesFunctions):
     settings: Settings = field(compare=False)
     recipe: Recipe = field(compare=False)
     hidden_outcome: str = field(compare=False)
+    is_uniform: bool = field(compare=False)
+    constant_rates: np.ndarray = field(compare=False)  # which of the outcome's parameters are
 
     @property
     def recipe_key(self) -> str:
         return json.dumps(recipe_to_json(self.recipe))
-
-    @property
-    def last_stage_size(self) -> int:
-        extras = [self.recipe.others.get(name) for name in self.settings.model.names[1:]]
-        widths = [1 if terms is None else len(terms.names) for terms in extras]
-        return len(self.layout.where(len(self.recipe.stages))) + sum(widths)
 
     @cached_property
     def layout(self) -> Layout:
@@ -113,7 +109,7 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
 def make_cells(scenarios: list[Scenario], methods: dict[str, dict[str, Any]] | None) -> list[Cell]:
     cells = []
     for number, scenario in enumerate(scenarios):
-        pilot = draw_frame(scenario, max(scenario.n, _PILOT_ROWS), 0, PILOT_REPLICATE, blind=True)
+        pilot = draw_frame(scenario, max(scenario.n, PILOT_ROWS), 0, PILOT_REPLICATE, blind=True)
         truths: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
         for label, options in (methods or _default_methods(scenario, pilot)).items():
             template, probe = _template(scenario, settings_for(scenario, options, pilot), pilot)
@@ -152,18 +148,28 @@ def _template(
                 f"{factor.expression.name} learns from each data set, so its coefficient has no "
                 "fixed truth. Compute the column in the scenario's function instead."
             )
+    for caution in (each for each in intake.cautions if "options=" in each):
+        warn(caution)
     constants = constants_of(settings)
-    study = build_study(settings, recipe, sample, constants, _unscaled, np)
+    uniform = is_uniform(settings, sample) and not (
+        intake.incomplete and settings.missing == "by_stage"
+    )
+    study = build_study(settings, recipe, sample, constants, _unscaled, np, uniform)
+    constant = belongs_to(settings.model, study, settings.model.rates_named("constant"))
     probe = [*pilot.mean(), *pilot.std(), *check_estimator(settings, study)]
     described = settings.describe() | {"rates": None, "penalty": settings.penalty is not None}
     structure = [
         described,
+        uniform,
+        recipe.kept,
         recipe_to_json(recipe),
         {k: terms_to_json(t) for k, t in recipe.others.items()},
     ]
     columns = (settings.numbers, settings.method.requires, scenario.outcome)
     key = (scenario.generate, scenario.n, settings.model, columns, json.dumps(structure))
-    return Template(key, scenario.generate, scenario.n, settings, recipe, scenario.outcome), probe
+    return Template(
+        key, scenario.generate, scenario.n, settings, recipe, scenario.outcome, uniform, constant
+    ), probe
 
 
 def _unscaled(matrix: Any, *_: Any) -> Design:
@@ -190,7 +196,7 @@ def _truth(
         outcome=scenario.outcome,
         pseudo_outcome=settings.pseudo_outcome,
         good_outcome=settings.good_outcome,
-        **{name: scenario.options.get(name) for name in ("weights", "cluster")},
+        **{name: scenario.options.get(name) for name in ("weights", "cluster", "dropout")},
     )
     large = solve(
         prepare(draw_frame(scenario, _TRUTH_ROWS, 0, PILOT_REPLICATE, blind=False), exact)

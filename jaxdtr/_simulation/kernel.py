@@ -1,7 +1,7 @@
 """One replicate on the device: draw a data set, fit it, and bootstrap the fit."""
 
 from functools import reduce
-from operator import or_
+from operator import and_, or_
 from typing import Any, NamedTuple
 
 import jax
@@ -9,29 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdtr._arrays import AnyArray
-from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size
-from jaxdtr._data import Recipe, Sample, missing_by_column
-from jaxdtr._fitting import (
-    Batch,
-    Constants,
-    anchors_of,
-    build_study,
-    constants_of,
-    estimate_cost,
-    from_draws,
-    refit_cost,
-    repeated,
-    snap_rates,
-)
+from jaxdtr._data import Sample, attend, needs_of
+from jaxdtr._fitting import LIKELIHOOD_DROP, Constants, build_study
 from jaxdtr._formulas import Columns
-from jaxdtr._simulation.cell import PILOT_REPLICATE, Cell, Template
-from jaxdtr._simulation.scenario import EXTERNAL, draw, hide_outcome, numeric_parameters
+from jaxdtr._recipes import Recipe
+from jaxdtr._simulation.cell import Template
+from jaxdtr._simulation.scenario import EXTERNAL, draw, hide_outcome
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
-    WEAK_VARIANCE,
     Anchor,
     Model,
     Study,
+    at_upper_limits,
+    cluster_correction,
     computed_once,
     estimate,
     in_bundles,
@@ -43,10 +33,9 @@ from jaxdtr.core._engine import (
 )
 
 _BOOTSTRAP_STREAM = 2**31
-_MOST_INNER = 16
 
 
-class Numbers(NamedTuple):
+class RunTime(NamedTuple):
     parameters: dict[str, Any]
     constants: Constants
     seed: Any
@@ -59,32 +48,28 @@ def coded_columns(recipe: Recipe, drawn: Columns) -> dict[str, AnyArray]:
         matches = [drawn[name] == level for level in coding.levels or ()]
         codes = [float(k) for k in range(len(matches))]
         columns[name] = jnp.select(matches, codes, jnp.nan) if matches else drawn[name]
-    return recipe.mark_ineligible(columns, jnp)
+    everyone = np.ones(len(next(iter(columns.values()))), bool)
+    return recipe.mark_undecided(columns, everyone, jnp)
 
 
 def _sample(template: Template, seen: Columns) -> Sample:
     recipe, settings = template.recipe, template.settings
     columns, everyone = coded_columns(recipe, seen), np.ones(template.n, bool)
-    needs = [
-        need for j in range(len(recipe.stages)) for need in recipe.needs(j, columns, everyone, jnp)
-    ]
-    needs += [(name, everyone) for terms in recipe.others.values() for name in terms.required]
-    absent: list[Any] = [
-        *missing_by_column(needs, columns, jnp).values(),
-        *(jnp.isnan(seen[name]) for name in settings.numbers),
-        ~reduce(or_, [~jnp.isnan(seen[name]) for name in settings.outcomes]),
-    ]
+    standings = [recipe.standing(j, columns, everyone, jnp) for j in range(len(recipe.stages))]
+    needs, values = needs_of(settings, recipe.others), {**seen, **columns}
+    attendance, _ = attend(recipe.stages, standings, needs, values, settings, jnp)
     clusters: Any = None
     if settings.cluster is not None:
         clusters = jnp.unique(seen[settings.cluster], return_inverse=True, size=template.n)[1]
-    return Sample(columns, seen, clusters, ~reduce(or_, absent))
+    return Sample(columns, seen, clusters, attendance)
 
 
-def _study(template: Template, numbers: Numbers, key: jax.Array) -> tuple[Study, jax.Array]:
+def _study(template: Template, numbers: RunTime, key: jax.Array) -> tuple[Study, jax.Array]:
     seen = hide_outcome(
         draw(template.generate, template.n, key, numbers.parameters), template.hidden_outcome, jnp
     )
-    constants, sample = numbers.constants, computed_once(_sample(template, computed_once(seen)))
+    constants, sample = numbers.constants, _sample(template, computed_once(seen))
+    sample = sample._replace(columns=computed_once(sample.columns))
     if EXTERNAL in seen and constants.external is not None:
         constants = constants._replace(external=seen[EXTERNAL][None])
     study = build_study(
@@ -94,8 +79,10 @@ def _study(template: Template, numbers: Numbers, key: jax.Array) -> tuple[Study,
         constants,
         lambda matrix, weights, *_: standardise(matrix, weights),
         jnp,
+        template.is_uniform,
     )
-    return computed_once(study), (~sample.complete).sum()
+    is_whole = reduce(and_, [present.fitted | present.is_settled for present in sample.attendance])
+    return computed_once(study), (~is_whole).sum()
 
 
 def simulate_each(
@@ -104,7 +91,7 @@ def simulate_each(
     template: Template,
     resamples: int,
     inner_bundle: int,
-    numbers: Numbers,
+    numbers: RunTime,
     lanes: tuple[jax.Array, Anchor | None],
 ) -> dict[str, jax.Array]:
     def one(lane: tuple[jax.Array, Anchor | None]) -> dict[str, jax.Array]:
@@ -122,11 +109,27 @@ def simulate_each(
             "status": status,
             "dropped": dropped,
         }
+        if study.clusters is not None:
+            result |= cluster_correction(model, study)._asdict()
         if resamples:
             # After a failed fit, a NaN start makes every resample stop at once.
             anchor = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.anchor)
             result["draws"] = _bootstrap(model, study, anchor, key, resamples, inner_bundle)
         return result | fit.anchor._asdict()
+
+    return in_bundles(one, lanes, bundle)
+
+
+def limits_each(
+    model: Model, bundle: int, template: Template, numbers: RunTime, lanes: tuple[jax.Array, Anchor]
+) -> dict[str, jax.Array]:
+    """For the few replicates with a rate that only seems to be 0."""
+
+    def one(lane: tuple[jax.Array, Anchor]) -> dict[str, jax.Array]:
+        study, _ = _study(template, numbers, replicate_key(numbers.seed, lane[0]))
+        return {
+            "at_limits": at_upper_limits(model, study, lane[1], jnp.asarray(LIKELIHOOD_DROP))[1]
+        }
 
     return in_bundles(one, lanes, bundle)
 
@@ -146,67 +149,3 @@ def _bootstrap(
         return jnp.where(fit.status == 0, fit.reported, jnp.nan)
 
     return in_bundles(one, jnp.arange(count + -count % bundle), bundle)[:count]
-
-
-class _Replicates(Batch):
-    """Reduces each nested bootstrap to its interval where it ran, so that memory stays bounded."""
-
-    def __init__(self, cell: Cell, seed: int, resamples: int, level: float) -> None:
-        self.template, self.resamples, self.level = cell.template, resamples, level
-        settings, size = cell.template.settings, len(cell.template.layout)
-        self.inner_cost, cost = (
-            refit_cost(cell.scenario.n, size),
-            estimate_cost(cell.scenario.n, size),
-        )
-        if resamples:
-            memory = cost.memory + _MOST_INNER * self.inner_cost.memory
-            cost = Cost(memory, resamples / _MOST_INNER / 4)
-        self.tuning = "many_threads" if resamples else "many_studies"
-        self.hint: Anchor | None = None
-        numbers = Numbers(numeric_parameters(cell.scenario), constants_of(settings), np.int64(seed))
-        super().__init__(simulate_each, settings.model, Resident(numbers), cost)
-
-    def __call__(self, replicates: np.ndarray, device: Any) -> Arrays:
-        hint = None if self.resamples else self._hint(len(replicates), device)
-        results = super().__call__((replicates, repeated(hint, len(replicates))), device)
-        return {name: values for name, values in results.items() if name not in Anchor._fields}
-
-    def _hint(self, count: int, device: Any) -> Anchor:
-        """A pilot replicate's solution, from which the others start; NaN means no hint.
-
-        A small or weak study can have several peaks. It gets none, and starts as `fit` would.
-        """
-        if self.hint is None:
-            size = self.template.last_stage_size
-            blank = Anchor(np.full(size, np.nan), np.full((size, size), np.nan))  # type: ignore[arg-type]
-            lanes = np.full(count, PILOT_REPLICATE, np.uint32), repeated(blank, count)
-            pilot = super().__call__(lanes, device)
-            sound = (
-                pilot["status"][0] == 0 and pilot["inverse_hessian"][0].max() < WEAK_VARIANCE / 2
-            )
-            self.hint = anchors_of(pilot, 0) if sound else blank
-        return self.hint
-
-    def static(self, model: Model, bundle: int, device: Any) -> tuple[Any, ...]:
-        inner_bundle = min(bundle_size(device, self.inner_cost), self.resamples, _MOST_INNER)
-        return model, bundle, self.template, self.resamples, inner_bundle
-
-    def arrays(self, output: Any) -> Arrays:
-        output["reported"] = snap_rates(np.array(output["reported"]), self.template.layout.rates)
-        if (draws := output.pop("draws", None)) is not None:
-            intervals = [
-                from_draws(*pair, self.level)
-                for pair in zip(output["reported"], draws, strict=True)
-            ]
-            for name in ("std_error", "conf_low", "conf_high"):
-                output[f"bootstrap_{name}"] = np.array([columns[name] for columns in intervals])
-            output["bootstrap_failed"] = np.isnan(draws[..., 0]).sum(axis=1)
-        return output
-
-
-def simulation_job(
-    cell: Cell, name: str, count: int, seed: int, resamples: int, level: float
-) -> Job:
-    task = _Replicates(cell, seed, resamples, level)
-    result_bytes = 8 * 20 * len(cell.template.layout)  # The tidy frame has about 20 columns.
-    return Job(name, count, task, lambda items: items.astype(np.uint32), task.cost, result_bytes)

@@ -1,5 +1,6 @@
 """How each replicate's regime does on a fresh test sample."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
@@ -9,11 +10,21 @@ import numpy as np
 
 from jaxdtr._arrays import AnyArray
 from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size, call
+from jaxdtr._data import read_sample
 from jaxdtr._errors import InputError
-from jaxdtr._regime import arm_effects, best_arms
-from jaxdtr._simulation.cell import Cell, Template
+from jaxdtr._options import listing
+from jaxdtr._recipes import Recipe
+from jaxdtr._simulation.cell import PILOT_REPLICATE, PILOT_ROWS, Cell, Template
 from jaxdtr._simulation.kernel import coded_columns
-from jaxdtr._simulation.scenario import PROBABILITY, accepts_forced, draw, numeric_parameters
+from jaxdtr._simulation.scenario import (
+    PROBABILITY,
+    Scenario,
+    accepts_forced,
+    draw,
+    draw_frame,
+    numeric_parameters,
+)
+from jaxdtr._specification import Settings, make_settings
 from jaxdtr.core._engine import in_bundles, replicate_key
 
 _TEST_STREAM = 2**31 + 1
@@ -29,15 +40,17 @@ class _TestSample(NamedTuple):
     def draw(self, forced: dict[str, AnyArray]) -> dict[str, AnyArray]:
         return draw(self.template.generate, self.template.n, self.key, self.parameters, forced)
 
-    def matrices(self, drawn: dict[str, AnyArray], index: int) -> Any:
+    def of_stage(self, method: Callable[..., Any], drawn: dict[str, AnyArray], index: int) -> Any:
+        """What one of a recipe's methods gives for these patients."""
         recipe, everyone = self.template.recipe, np.ones(self.template.n, bool)
-        return recipe.matrices(index, coded_columns(recipe, drawn), everyone, jnp)
+        return method(recipe, index, coded_columns(recipe, drawn), everyone, jnp)
 
     def advice(self, drawn: dict[str, AnyArray], index: int, values: AnyArray) -> AnyArray:
-        blip = values[self.template.layout.where(index + 1, "blip")]
-        best = best_arms(
-            self.matrices(drawn, index).tailoring, blip, self.template.settings.direction, jnp
+        blip, offer = (
+            values[self.template.layout.where(index + 1, "blip")],
+            self.of_stage(Recipe.arm_table, drawn, index),
         )
+        best = offer.best(blip, self.template.settings.direction, jnp)
         return cast(AnyArray, jnp.asarray(self.template.recipe.arms(index), float)[best])
 
     def follow(self, values: AnyArray, first: int) -> dict[str, AnyArray]:
@@ -51,7 +64,7 @@ class _TestSample(NamedTuple):
 def _accuracy(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, Any]:
     natural, found, everywhere = test.draw({}), {}, True
     for index in range(len(test.template.recipe.stages)):
-        eligible = test.matrices(natural, index).contrasts.any(axis=1)
+        eligible = test.of_stage(Recipe.standing, natural, index).eligible
         agrees = test.advice(natural, index, values) == test.advice(natural, index, truth)
         found[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
         everywhere &= agrees | ~eligible
@@ -60,15 +73,20 @@ def _accuracy(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str,
 
 def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, AnyArray]:
     template, last = test.template, len(test.template.recipe.stages) - 1
-    matrices, sign = test.matrices(test.draw({}), last), template.settings.direction
-    effects = arm_effects(matrices.tailoring, values[template.layout.where(last + 1, "blip")], jnp)
-    free = matrices.treatment_free @ values[template.layout.where(last + 1, "treatment_free")]
-    predicted = (
-        template.settings.method.probability(free + sign * (sign * effects).max(axis=1)) > 0.5
+    natural, sign = test.draw({}), template.settings.direction
+    matrices, offer, standing = (
+        test.of_stage(f, natural, last)
+        for f in (Recipe.matrices, Recipe.arm_table, Recipe.standing)
     )
+    best = offer.scores(values[template.layout.where(last + 1, "blip")], sign, jnp).max(axis=1)
+    free = matrices.treatment_free @ values[template.layout.where(last + 1, "treatment_free")]
+    chance = template.settings.method.probability(
+        free + sign * jnp.where(standing.eligible, best, 0)
+    )
+    predicted = jnp.where(standing.settled >= 0, standing.settled, chance) > 0.5
     targets = {"outcome_": test.follow(values, last)[template.hidden_outcome] == 1}
-    if PROBABILITY in (best := test.follow(truth, last)):
-        targets[""] = best[PROBABILITY] > 0.5
+    if PROBABILITY in (ideal := test.follow(truth, last)):
+        targets[""] = ideal[PROBABILITY] > 0.5
     found = {}
     for prefix, actual in targets.items():
         found[f"{prefix}error_rate"] = (1.0 * (predicted != actual)).mean()
@@ -98,12 +116,23 @@ def predict_each(template: Template, bundle: int, shared: Any, lanes: Any) -> di
     return in_bundles(one, lanes, bundle)
 
 
+def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
+    patients = draw_frame(scenario, max(scenario.n, PILOT_ROWS), 0, PILOT_REPLICATE, blind=False)
+    *_, intake = read_sample(patients, make_settings(settings.stages, outcome=scenario.outcome))
+    if intake.missing:
+        raise InputError(
+            f"The scenario's patients lack {listing(intake.missing)}, so how a regime serves them "
+            "is unknown. To score regimes, simulate the design without its dropout."
+        )
+
+
 def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int) -> Job:
     if not accepts_forced(cell.scenario.generate):
         raise InputError(
             "To score a regime, the scenario's function needs a fourth argument, forced, and to "
             "use it for each treatment: a = forced.get('a', drawn)."
         )
+    _check_everyone_is_followed(cell.scenario, cell.template.settings)
     old = cell.template
     # Methods with one recipe and link share a compilation, whatever their sample size.
     key = (

@@ -8,12 +8,13 @@ import pandas as pd
 
 from jaxdtr._batch import Arrays, Execution, run
 from jaxdtr._display import Document, Printable, Section, plots
-from jaxdtr._fitting import converged_values, prepare, solve, status_names, wald
+from jaxdtr._fitting import converged_values, prepare, solve, status_names
 from jaxdtr._options import one_of, whole_number
 from jaxdtr._results import Fit
 from jaxdtr._simulation import performance
 from jaxdtr._simulation.cell import Cell, settings_for
 from jaxdtr._simulation.prediction import prediction_job
+from jaxdtr._tidy import wald
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -185,7 +186,10 @@ class Simulation(Printable):
         truth[cell.blips] = cell.truth
         failed = (arrays["status"] != 0)[:, None]
         columns = wald(
-            arrays["reported"], np.where(failed, np.nan, arrays["std_error"]), self._level
+            arrays["reported"],
+            np.where(failed, np.nan, arrays["std_error"]),
+            self._level,
+            arrays.get("freedom", np.inf),
         )
         for name in ("conf_low", "conf_high", "p_value"):
             columns[name][:, layout.rates] = np.nan

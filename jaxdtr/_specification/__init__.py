@@ -1,5 +1,6 @@
 """What the user describes: stages, rates, a penalty, an estimator, and the options of a fit."""
 
+from jaxdtr._specification.chances import attach_propensities, by_stage
 from jaxdtr._specification.distributions import (
     Beta,
     Distribution,
@@ -19,11 +20,12 @@ from jaxdtr._specification.estimator import (
 )
 from jaxdtr._specification.penalty import Penalty, precision, prior_counts
 from jaxdtr._specification.rates import Known, Rates, attach_arrays
-from jaxdtr._specification.settings import Settings, make_settings, read_external
+from jaxdtr._specification.settings import INTERNAL, Settings, make_settings, read_external
 from jaxdtr._specification.stage import Stage, as_stages
 
 __all__ = [
     "BUILT_IN",
+    "INTERNAL",
     "NAIVE",
     "ORDINARY",
     "VALIDATION",
@@ -40,6 +42,8 @@ __all__ = [
     "Uniform",
     "as_stages",
     "attach_arrays",
+    "attach_propensities",
+    "by_stage",
     "complement",
     "make_settings",
     "own_parameters",

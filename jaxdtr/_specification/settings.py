@@ -1,5 +1,6 @@
 """The options of a fit, checked, and what they ask of the data and of the core."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
@@ -8,14 +9,18 @@ import pandas as pd
 
 from jaxdtr._columns import MissingValues, Table, label_of
 from jaxdtr._errors import InputError
+from jaxdtr._names import propensity_name, staying_name
 from jaxdtr._options import no_such_option, one_of
 from jaxdtr._pickling import PicklesFunctions
+from jaxdtr._specification.chances import describe_chance, dropout_formulas
 from jaxdtr._specification.estimator import BUILT_IN, NAIVE, ORDINARY, Estimator, own_parameters
 from jaxdtr._specification.penalty import Penalty
 from jaxdtr._specification.rates import Known, Rates, for_readings, pairs_of
-from jaxdtr._specification.stage import Stage, as_stages
+from jaxdtr._specification.stage import Stage, as_stages, describe_stage
 from jaxdtr._specification.validation_table import by_labels
 from jaxdtr.core._engine import LINEAR, Model, RatePair
+
+INTERNAL = ("is_for_value", "propensity")  # the settings that are no option of `fit`
 
 
 @dataclass(frozen=True)
@@ -35,9 +40,12 @@ class Settings(PicklesFunctions):
     positive: Any = None
     covariance: str = "sandwich"
     solver: Any = "newton"
-    missing: str = "drop"
+    missing: str = "by_stage"
     missing_values: MissingValues = field(default_factory=MissingValues)
     patient: str | None = None
+    dropout: tuple[str | None, ...] = ()
+    propensity: tuple[Any, ...] = ()
+    is_for_value: bool = False  # Everyone who entered is kept, with their chances of staying.
 
     @property
     def pairs(self) -> tuple[RatePair, ...]:
@@ -71,6 +79,7 @@ class Settings(PicklesFunctions):
             fractional=self.pseudo_outcome == "probability",
             every_start=any(rates.from_surrogate for rates in self.rates),
             model_based=self.covariance == "model",
+            weighs_dropout=bool(self.dropout),
             solver=self.solver,
         )
 
@@ -91,16 +100,52 @@ class Settings(PicklesFunctions):
         own = {k: p.formula for k, p in own_parameters(self.method).items() if p.formula}
         return own | {k: rate for k, rate in self.rates_by_name.items() if isinstance(rate, str)}
 
+    @property
+    def chance_formulas(self) -> dict[str, str | None]:
+        """Those of the chances to be fitted, by name. None stands for the stage's own terms."""
+        staying = self.dropout or (None,) * (len(self.stages) * self.is_for_value)
+        fitted = [
+            (j, entry) for j, entry in enumerate(self.propensity) if isinstance(entry, str | None)
+        ]
+        return {staying_name(j): entry for j, entry in enumerate(staying)} | {
+            propensity_name(j): entry for j, entry in fitted
+        }
+
+    @property
+    def chance_columns(self) -> list[str]:
+        """The columns that hold known chances."""
+        by_arm = [e.values() if isinstance(e, Mapping) else [e] for e in self.propensity]
+        return [chance.column for each in by_arm for chance in each if isinstance(chance, Known)]
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the sum that is maximised is no true likelihood."""
+        return bool(self.weights or self.cluster or self.dropout)
+
+    @property
+    def is_validation_only(self) -> bool:
+        """Whether every stage is to use the validated rows alone."""
+        return bool(self.surrogate) and "outcome" in self.method.requires
+
     def changed(self, **changes: Any) -> "Settings":
         options = {each.name: getattr(self, each.name) for each in fields(self)}
+        del options["is_for_value"], options["propensity"]
         options["rates"] = list(self.rates) if len(self.rates) > 1 else next(iter(self.rates), None)
         return make_settings(**options | changes)
+
+    def identity(self, is_uniform: bool) -> dict[str, Any]:
+        """For a checkpoint. Where every stage has the same rows, by_stage is the older drop."""
+        is_drop = is_uniform and self.missing == "by_stage"
+        return self.describe() | ({"missing": "drop"} if is_drop else {})
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON values, for a saved regime or a checkpoint."""
         plain = {each.name: getattr(self, each.name) for each in fields(self)}
+        del plain["is_for_value"]
         return plain | {
-            "stages": [asdict(s) | {"treated": label_of(s.treated)} for s in self.stages],
+            "dropout": list(self.dropout),
+            "propensity": [describe_chance(entry) for entry in self.propensity],
+            "stages": [describe_stage(stage) for stage in self.stages],
             "surrogate": list(self.surrogate),
             "method": self.method.name,
             "rates": [_describe_rates(rates) for rates in self.rates],
@@ -126,9 +171,11 @@ def make_settings(
     penalty: Any = None,
     covariance: str | None = None,
     missing_values: Any = (),
+    pseudo_outcome: str | None = None,
+    dropout: Any = None,
     **others: Any,
 ) -> Settings:
-    known = [each.name for each in fields(Settings)]
+    known = [each.name for each in fields(Settings) if each.name not in INTERNAL]
     for name in others:
         if name not in known:
             raise no_such_option(name, known)
@@ -140,15 +187,23 @@ def make_settings(
     penalty = Penalty() if penalty is True else None if penalty is False else penalty
     if not isinstance(penalty, Penalty | None):
         raise InputError(f"penalty must be True or a jaxdtr.Penalty, not {penalty!r}.")
-    independent = others.get("weights") is None and others.get("cluster") is None
+    stages = as_stages(stages)
+    dropout = dropout_formulas(dropout, len(stages))
+    independent = others.get("weights") is None and others.get("cluster") is None and not dropout
+    if pseudo_outcome is None:
+        pseudo_outcome = "probability" if any(stage.settled for stage in stages) else "logit"
     can_use_model = independent and estimator.log_likelihood is not None
     if covariance is None:
         # Under separation the residuals vanish, and a sandwich would be far too small.
         covariance = "model" if penalty and can_use_model else "sandwich"
     if covariance == "model" and not can_use_model:
-        raise InputError("covariance='model' needs a likelihood, and no weights or clusters.")
+        raise InputError(
+            "covariance='model' needs a likelihood, and no weights, clusters or dropout."
+        )
     settings = Settings(
-        stages=as_stages(stages),
+        stages=stages,
+        pseudo_outcome=pseudo_outcome,
+        dropout=dropout,
         surrogate=readings,
         outcome=outcome,
         method=estimator,
@@ -180,7 +235,17 @@ def _check(settings: Settings) -> None:
     one_of("pseudo_outcome", settings.pseudo_outcome, ("logit", "probability"))
     one_of("good_outcome", settings.good_outcome, (1, 0))
     one_of("covariance", settings.covariance, ("sandwich", "model"))
-    one_of("missing", settings.missing, ("drop", "raise"))
+    one_of("missing", settings.missing, ("by_stage", "drop", "raise"))
+    if settings.pseudo_outcome == "logit" and any(stage.settled for stage in settings.stages[1:]):
+        raise InputError(
+            "A settled outcome is certain, so its logit is infinite. Leave pseudo_outcome out, "
+            "and the probability scale is used."
+        )
+    if settings.dropout and (settings.missing != "by_stage" or settings.is_validation_only):
+        raise InputError(
+            "dropout= weighs those who stayed at each stage, so it needs missing='by_stage', and "
+            "a method that uses the patients who were not validated."
+        )
     for name in ("outcome", "weights", "cluster", "patient"):
         if not isinstance(getattr(settings, name), str | None):
             raise InputError(f"{name} must be the name of a column.")

@@ -1,8 +1,12 @@
 """The user's description of one decision."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
+from jaxdtr._columns import label_of, spelling
 from jaxdtr._errors import InputError
 from jaxdtr._options import names_wrong_keywords
 
@@ -30,6 +34,13 @@ class Stage:
     ineligible : str, optional
         The terms that predict the outcome of those others. The default is the previous stage's
         terms, treatment and blip included.
+    options : dict, optional
+        Where the arms on offer depend on the history: from each condition to its list of arms, as
+        ``{"a1 == 'A'": ["B", "A+B"], "a1 == 'B'": ["A", "A+B"]}``. Every eligible patient must
+        meet exactly one. Each group has its own intercept and blip, and its first arm is -1.
+    settled : dict, optional
+        From a condition to the true outcome that it makes certain before this decision, as
+        ``{"died": 0, "cured": 1}``. Those patients need nothing from this stage on.
 
     Examples
     --------
@@ -43,6 +54,8 @@ class Stage:
     treated: Any = None
     eligible: str | None = None
     ineligible: str | None = None
+    options: Mapping[str, Sequence[Any]] | None = field(default=None, hash=False)
+    settled: Mapping[str, int] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         for name in ("treatment", "treatment_free", "blip", "eligible", "ineligible"):
@@ -51,6 +64,40 @@ class Stage:
                 raise InputError(f"A Stage's {name} must be text, not {value!r}.")
         if self.ineligible is not None and self.eligible is None:
             raise InputError(f"The stage of {self.treatment!r} has ineligible= but no eligible=.")
+        if self.options is not None:
+            object.__setattr__(self, "options", _checked_options(self.options))
+        if self.settled is not None:
+            object.__setattr__(self, "settled", _checked_settled(self.settled))
+
+
+def _is_by_condition(given: Any) -> bool:
+    return isinstance(given, Mapping) and bool(given) and all(isinstance(k, str) for k in given)
+
+
+def _checked_options(given: Any) -> dict[str, list[Any]]:
+    if not _is_by_condition(given):
+        raise InputError("""options must be a dict such as {"a1 == 'A'": ["B", "A+B"], ...}.""")
+    listed = {
+        k: list(v) if isinstance(v, list | tuple | np.ndarray) else [v] for k, v in given.items()
+    }
+    if not all(listed.values()) or max(map(len, listed.values())) < 2:
+        raise InputError("In options, each group needs a list of arms, and one needs two or more.")
+    return listed
+
+
+def _checked_settled(given: Any) -> dict[str, int]:
+    if not _is_by_condition(given) or not all(value in (0, 1) for value in given.values()):
+        raise InputError('settled must be a dict of outcomes, 0 or 1, such as {"died": 0}.')
+    return {condition: int(value) for condition, value in given.items()}
+
+
+def describe_stage(stage: Stage) -> dict[str, Any]:
+    """As JSON values. What is not used is left out, so that older checkpoints still match."""
+    described = asdict(stage) | {"treated": label_of(stage.treated)}
+    described["options"] = stage.options and {
+        k: list(map(spelling, v)) for k, v in stage.options.items()
+    }
+    return {k: v for k, v in described.items() if v or k not in ("options", "settled")}
 
 
 def as_stages(stages: Any) -> tuple[Stage, ...]:

@@ -16,31 +16,38 @@ from jaxdtr.core._solvers import FLAT_VARIANCE, Solution, differentiable, minimi
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Study
 
-Solved = dict[str, Parameters]  # by the name of each block
+Roots = dict[str, Parameters]  # by the name of each block
 Solutions = dict[str, Solution]
 AnyEquations = Equations | LinearEquations
 
 
 @dataclass(frozen=True)
 class Block:
-    """``build(study, solved)`` gives its equations, and sees only the solutions that it `needs`."""
+    """``build(study, roots)`` gives its equations, and sees only the solutions that it `needs`.
+
+    It must treat each patient alone, with no sum over them: a long study reaches it in slabs.
+    If it `may_run_off`, infinite coefficients are a chance of 0 or 1 for some, and no failure.
+    """
 
     name: str
-    build: Callable[[Study, Solved], AnyEquations]
+    build: Callable[[Study, Roots], AnyEquations]
     needs: tuple[str, ...] = ()
+    may_run_off: bool = False
 
-    def equations(self, study: Study, solved: Solved) -> AnyEquations:
-        return self.build(study, {name: solved[name] for name in self.needs})
-
-
-Solver = Callable[[str, AnyEquations], Solution]  # given a block's name and its equations
+    def equations(self, study: Study, roots: Roots) -> AnyEquations:
+        return self.build(study, {name: roots[name] for name in self.needs})
 
 
-def solve_concave(_: str, equations: AnyEquations) -> Solution:
+Solver = Callable[[Block, AnyEquations], Solution]
+
+
+def solve_concave(block: Block, equations: AnyEquations) -> Solution:
     """For equations with one root at most. They are flat only if collinear or separated."""
     if isinstance(equations, LinearEquations):
         return equations.solve()
     solution = minimise(equations.derivatives, jnp.zeros(equations.size))
+    if block.may_run_off:
+        return solution
     is_flat = jnp.diagonal(solution.inverse_hessian).max() > FLAT_VARIANCE
     return solution._replace(status=jnp.where(is_flat, int(Status.NOT_IDENTIFIED), solution.status))
 
@@ -49,21 +56,21 @@ def solve_blocks(blocks: Sequence[Block], study: Study, solver: Solver) -> Solut
     """No derivative passes through a solver; `as_functions_of` supplies them."""
     solutions: Solutions = {}
     for block in blocks:
-        solutions[block.name] = solver(block.name, block.equations(study, parameters_of(solutions)))
+        solutions[block.name] = solver(block, block.equations(study, parameters_of(solutions)))
     return solutions
 
 
-def as_functions_of(study: Study, blocks: Sequence[Block], solutions: Solutions) -> Solved:
+def as_functions_of(study: Study, blocks: Sequence[Block], solutions: Solutions) -> Roots:
     """The solutions, now differentiable by any of the study's arrays through their equations."""
-    solved: Solved = {}
+    roots: Roots = {}
     for block in blocks:
-        equations, solution = block.equations(study, solved), solutions[block.name]
+        equations, solution = block.equations(study, roots), solutions[block.name]
         bread = equations.bread(solution)
-        solved[block.name] = differentiable(equations.score, solution.parameters, bread)
-    return solved
+        roots[block.name] = differentiable(equations.score, solution.parameters, bread)
+    return roots
 
 
-def parameters_of(solutions: Solutions) -> Solved:
+def parameters_of(solutions: Solutions) -> Roots:
     return {name: solution.parameters for name, solution in solutions.items()}
 
 

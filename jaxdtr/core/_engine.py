@@ -1,7 +1,7 @@
 """What the rest of jaxdtr uses of the core, beyond its public names."""
 
-from jaxdtr.core._estimators.chances import Chance
-from jaxdtr.core._estimators.value import ESTIMATORS, Valuation
+from jaxdtr.core._estimators.backwards import weights_by_stage
+from jaxdtr.core._estimators.value import ESTIMATORS, Choice, Valuation
 from jaxdtr.core._fits.careful import Estimate, estimate
 from jaxdtr.core._fits.profile import ProfilePoint, profile_point
 from jaxdtr.core._fits.quick import refit
@@ -9,19 +9,21 @@ from jaxdtr.core._fits.replicates import Lane, estimate_each, lane_counts, refit
 from jaxdtr.core._fits.resampling import random_words, replicate_key, resample
 from jaxdtr.core._fits.search import WEAK_VARIANCE, ran_off
 from jaxdtr.core._fits.shortcut import Anchor
+from jaxdtr.core._fits.small_samples import ClusterCorrection, at_upper_limits, cluster_correction
 from jaxdtr.core._fits.values import (
-    Regimes,
     RegimeValues,
+    ValueTask,
     regime_values,
+    values_at,
     values_each,
     values_with_covariance,
 )
 from jaxdtr.core._likelihood import corrected, logistic
-from jaxdtr.core._outcome import patient_parameters
+from jaxdtr.core._outcome import natural_parameters
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair, rate_starts
 from jaxdtr.core._screen import Finding, screen, screened
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
-from jaxdtr.core._study import LINEAR, Model, Prior, StageData, Study, belongs_to
+from jaxdtr.core._study import LINEAR, Blip, Chance, Model, Prior, StageData, Study, belongs_to
 from jaxdtr.core._tuning.control import computed_once, in_bundles
 from jaxdtr.core._tuning.design import Design, standardise
 
@@ -32,7 +34,10 @@ __all__ = [
     "RATE_NAMES",
     "WEAK_VARIANCE",
     "Anchor",
+    "Blip",
     "Chance",
+    "Choice",
+    "ClusterCorrection",
     "Design",
     "Estimate",
     "Finding",
@@ -43,11 +48,13 @@ __all__ = [
     "RateKind",
     "RatePair",
     "RegimeValues",
-    "Regimes",
     "StageData",
     "Study",
     "Valuation",
+    "ValueTask",
+    "at_upper_limits",
     "belongs_to",
+    "cluster_correction",
     "computed_once",
     "corrected",
     "estimate",
@@ -55,7 +62,7 @@ __all__ = [
     "in_bundles",
     "lane_counts",
     "logistic",
-    "patient_parameters",
+    "natural_parameters",
     "profile_point",
     "ran_off",
     "random_words",
@@ -69,6 +76,8 @@ __all__ = [
     "screen_each",
     "screened",
     "standardise",
+    "values_at",
     "values_each",
     "values_with_covariance",
+    "weights_by_stage",
 ]

@@ -52,8 +52,11 @@ class Equations:
     def patient_scores(self, parameters: Parameters) -> list[Stacked]:
         return self.patients.patient_scores(parameters)
 
+    def patients_score(self, parameters: Parameters) -> Parameters:
+        return sum_over_slabs(lambda part: part.score(parameters), self.patients)
+
     def score(self, parameters: Parameters) -> Parameters:
-        total = sum_over_slabs(lambda part: part.score(parameters), self.patients)
+        total = self.patients_score(parameters)
         return total + self.outside_score(parameters) if self.outside else total
 
     def outside_score(self, parameters: Parameters) -> Parameters:
@@ -115,6 +118,8 @@ class LinearEquations:
 
     def score(self, parameters: Parameters) -> Parameters:
         return self.design.project(self.weights * self._residuals(parameters))
+
+    patients_score = score
 
     def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
         return self.score(parameters), self.design.gram(self.weights)

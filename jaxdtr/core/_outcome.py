@@ -20,7 +20,7 @@ OUTCOME = "outcome"  # the name of its block
 _CELL_TRUTH, _CELL_READING = np.array([0.0, 0, 1, 1]), np.array([0.0, 1, 0, 1])
 
 
-def patient_parameters(model: Model, study: Study, parameters: Parameters) -> dict[str, Array]:
+def natural_parameters(model: Model, study: Study, parameters: Parameters) -> dict[str, Array]:
     return OutcomeModel(model, study).natural(parameters)
 
 
@@ -53,7 +53,7 @@ class OutcomeModel:
         if not self.model.rates_named("regression", "per_patient"):
             values = self.constants(parameters)
             return [rate for pair in self.model.pairs for rate in pair.rates(values)]
-        weights, natural = self.study.total_weights, self.natural(parameters)
+        weights, natural = self.study.weights_at(-1), self.natural(parameters)
         means = [weights @ natural[name] / weights.sum() for name in RATE_NAMES]
         return list(jnp.stack(means, axis=-1).ravel())
 
@@ -82,7 +82,7 @@ class TablesAndPrior:
     def log_prior(self, parameters: Parameters) -> Scalar:
         if (prior := self.outcome.study.prior) is None:
             return jnp.zeros(())
-        normal = -parameters @ prior.precision @ parameters / 2
+        normal = parameters @ (prior.pull - prior.precision @ parameters / 2)
         return normal + self._cells(parameters, prior.counts) @ prior.counts.ravel()
 
     def meat(self, parameters: Parameters) -> Matrix:

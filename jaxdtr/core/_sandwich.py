@@ -14,44 +14,50 @@ import numpy as np
 from jax import Array
 
 from jaxdtr.core._arrays import Matrix, PerPatient, Stacked
-from jaxdtr.core._blocks import Block, Solutions, Solved, parameters_of
-from jaxdtr.core._study import Study
+from jaxdtr.core._blocks import Block, Roots, Solutions, parameters_of
+from jaxdtr.core._study import Prior, Study
 from jaxdtr.core._tuning import computed_once, own_products, sum_over_slabs
 
 
 def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> Matrix:
     """For a vector that uses its blocks' solutions through `as_functions_of`."""
 
-    def recounted(counts: PerPatient, external: Array | None) -> Array:
-        return quantities(study._replace(counts=counts, external=external))
+    def recounted(counts: PerPatient, external: Array | None, prior: Prior | None) -> Array:
+        return quantities(study._replace(counts=counts, external=external, prior=prior))
 
-    influence, by_cell = jax.jacrev(recounted, (0, 1))(study.counts, study.external)
+    influence, by_cell, by_prior = jax.jacrev(recounted, (0, 1, 2))(
+        study.counts, study.external, study.prior
+    )
     covariance = _outer_products(influence * jnp.sqrt(study.counts)[None, :], study.clusters)
-    if study.external is None:
-        return covariance
-    by_cell = (by_cell * jnp.sqrt(study.external)[None]).reshape(len(covariance), -1)
-    return covariance + by_cell @ by_cell.T
+    tables = [] if study.external is None else [(by_cell, study.external)]
+    if study.prior is not None:  # It counts as the data that it stands for.
+        covariance += by_prior.pull @ study.prior.precision @ by_prior.pull.T
+        tables.append((by_prior.counts, study.prior.counts))
+    for slopes, counts in tables:
+        scaled = (slopes * jnp.sqrt(counts)[None]).reshape(len(covariance), -1)
+        covariance += scaled @ scaled.T
+    return covariance
 
 
 def covariance_by_blocks(
-    quantities: Callable[[Solved], Array],
+    quantities: Callable[[Roots], Array],
     blocks: Sequence[Block],
     study: Study,
     solutions: Solutions,
     trusted: str | None = None,
 ) -> Matrix:
     """The `trusted` block's model is taken as true: its information is its score's variance."""
-    solved = parameters_of(solutions)
-    edges = np.cumsum([0, *(len(solved[block.name]) for block in blocks)]).tolist()
+    roots = parameters_of(solutions)
+    edges = np.cumsum([0, *(len(roots[block.name]) for block in blocks)]).tolist()
     places = {block.name: slice(*edges[k : k + 2]) for k, block in enumerate(blocks)}
     moves = _moves(blocks, study, solutions, places)
-    slopes = jax.jacfwd(quantities)(solved)
+    slopes = jax.jacfwd(quantities)(roots)
     bread = jnp.hstack([slopes[name] for name in places]) @ jnp.vstack(
         [moves[name] for name in places]
     )
-    meat = _meat(blocks, study, solved)
+    meat = _meat(blocks, study, roots)
     for block in blocks:
-        equations, at, own = block.equations(study, solved), solved[block.name], places[block.name]
+        equations, at, own = block.equations(study, roots), roots[block.name], places[block.name]
         if block.name == trusted:
             information = equations.score_and_information(at)[1]
             meat = meat.at[own].set(0).at[:, own].set(0).at[own, own].set(information)
@@ -64,32 +70,34 @@ def _moves(
     blocks: Sequence[Block], study: Study, solutions: Solutions, places: dict[str, slice]
 ) -> dict[str, Matrix]:
     """The derivative of each solution by a shift in each of the stack's equations."""
-    solved, moves = parameters_of(solutions), dict[str, Matrix]()
+    roots, moves = parameters_of(solutions), dict[str, Matrix]()
     for block in blocks:
-        own, bread = places[block.name], block.equations(study, solved).bread(solutions[block.name])
+        own, bread = places[block.name], block.equations(study, roots).bread(solutions[block.name])
         moves[block.name] = jnp.pad(
             bread, ((0, 0), (own.start, places[blocks[-1].name].stop - own.stop))
         )
         if block.needs:
-            slopes = sum_over_slabs(partial(_dependence, block, solved), study)
+            slopes = sum_over_slabs(partial(_dependence, block, roots), study)
             moves[block.name] += bread @ sum(slope @ moves[name] for name, slope in slopes.items())
     return moves
 
 
-def _dependence(block: Block, solved: Solved, study: Study) -> dict[str, Matrix]:
+def _dependence(block: Block, roots: Roots, study: Study) -> dict[str, Matrix]:
     """The derivative of a block's equations by each solution that it needs."""
-    needed = {name: solved[name] for name in block.needs}
-    return jax.jacrev(lambda at: block.equations(study, at).score(solved[block.name]))(needed)
+    needed = {name: roots[name] for name in block.needs}
+    return jax.jacrev(lambda at: block.equations(study, at).patients_score(roots[block.name]))(
+        needed
+    )
 
 
-def _meat(blocks: Sequence[Block], study: Study, solved: Solved) -> Matrix:
+def _meat(blocks: Sequence[Block], study: Study, roots: Roots) -> Matrix:
     def of(part: Study) -> Matrix:
         scores = []
         for block in blocks:
-            equations = block.equations(part, solved)
+            equations = block.equations(part, roots)
             # Weights are sampling weights, and enter squared. Counts are copies, and do not.
             scale = computed_once(equations.weights / jnp.sqrt(jnp.maximum(part.counts, 1)))
-            scores += [own * scale[None, :] for own in equations.patient_scores(solved[block.name])]
+            scores += [own * scale[None, :] for own in equations.patient_scores(roots[block.name])]
         return _outer_products(jnp.concatenate(computed_once(scores)), part.clusters)
 
     return sum_over_slabs(of, study) if study.clusters is None else of(study)  # They span slabs.

@@ -37,7 +37,7 @@ def screen(model: Model, study: Study) -> Iterator[Finding]:
     for pair, reading in zip(pairs, readings, strict=True):
         for truth, name in enumerate(model.pairs[pair].names):
             ruled_out[truth] |= (known.get(name, 1) == 0) & (reading == 1 - truth)
-    errors = ((study.total_weights > 0) & ruled_out[0] & ruled_out[1]).sum()
+    errors = ((study.weights_at(-1) > 0) & ruled_out[0] & ruled_out[1]).sum()
     yield Finding(Status.RATE_CONTRADICTED, errors > 0, 0, {"errors": errors})
 
 
@@ -52,7 +52,7 @@ def _screen_reading(
     model: Model, study: Study, pair_index: int, index: int, reading: Any
 ) -> Iterator[Finding]:
     pair = model.pairs[pair_index]
-    weights, truth = study.total_weights, study.patients["outcome"]
+    weights, truth = study.weights_at(-1), study.patients["outcome"]
     known = study.known | study.known_by_patient
     gamma10, gamma01 = (known.get(name) for name in pair.names)
     if gamma10 is not None and gamma01 is not None:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._arrays import Matrix, PerPatient, Scalar, Stacked
+from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
-from jaxdtr.core._tuning import Design, RowMap, widths
+from jaxdtr.core._tuning import Design, RowMap, map_columns, widths
 
 LINEAR = "linear"
 
@@ -32,6 +32,7 @@ class Model:
     fractional: bool = False
     every_start: bool = False
     model_based: bool = False
+    weighs_dropout: bool = False
     solver: Any = "newton"
 
     def rates_named(self, *kinds: RateKind) -> list[str]:
@@ -47,26 +48,48 @@ class Model:
         return natural
 
 
-class StageData(NamedTuple):
-    """One stage. The design's last columns are each contrast times the tailoring columns.
+class Blip(NamedTuple):
+    """One group's blip, 0 outside the group. Without options, all the eligible are one group.
 
     `tailoring` is (terms, n) in the user's units; `contrasts` is (arms - 1, n), for the arm given.
     """
 
-    design: Design
     tailoring: Stacked
     contrasts: Stacked
 
-    def map_rows(self, change: RowMap) -> "StageData":
-        blip = (change(part, -1) for part in (self.tailoring, self.contrasts))
-        return StageData(self.design.map_rows(change), *blip)
+
+class StageData(NamedTuple):
+    """One stage. The design's last columns are each group's contrasts times its tailoring columns.
+
+    `fitted` is 1 for those in this stage's equations, and None if that is everyone. `settled` is
+    the outcome of those for whom it is certain by this stage, and NaN for the others.
+    """
+
+    design: Design
+    blips: tuple[Blip, ...]
+    fitted: PerPatient | None = None
+    settled: PerPatient | None = None
+
+
+class Chance(NamedTuple):
+    """`observed` has an indicator for each alternative, all 0 for patients who faced none.
+
+    `source` is the design of a multinomial logit, or the known chance of each alternative.
+    """
+
+    observed: Stacked
+    source: Design | Stacked
 
 
 class Prior(NamedTuple):
-    """A normal prior's precision for the coefficients, and Beta priors as (pairs, 2, 2) counts."""
+    """A normal prior's precision for the coefficients, and Beta priors as (pairs, 2, 2) counts.
+
+    `pull` is a slope of 0 added to the log prior, so that a sandwich can differentiate by it.
+    """
 
     precision: Matrix
     counts: Array
+    pull: Parameters
 
 
 class Study(NamedTuple):
@@ -76,11 +99,12 @@ class Study(NamedTuple):
     `units` is the number of patients, or of clusters, that a replicate draws from.
     `external` is (pairs, truth, reading) counts from another study. `direction` is -1 where an
     outcome of 1 is bad. `starts` has the usual starting parameters, then others to try.
+    `chances` are by name, with a part for each group where the arms differ between groups.
     """
 
     stages: tuple[StageData, ...]
     extra_designs: tuple[Design | None, ...]
-    patients: dict[str, Array]
+    patients: dict[str, Array]  # with patients along the first axis
     known: dict[str, Scalar]
     known_by_patient: dict[str, PerPatient]
     counts: PerPatient
@@ -91,6 +115,7 @@ class Study(NamedTuple):
     prior: Prior | None
     direction: Scalar
     starts: Array
+    chances: dict[str, tuple[Chance, ...]]
 
     @property
     def designs(self) -> tuple[Design | None, ...]:
@@ -101,13 +126,18 @@ class Study(NamedTuple):
     def total_weights(self) -> PerPatient:
         return self.counts * self.weights
 
+    def weights_at(self, index: int) -> PerPatient:
+        """In one stage's equations, before any allowance for dropout."""
+        fitted = self.stages[index].fitted
+        return self.total_weights if fitted is None else self.total_weights * fitted
+
     def map_rows(self, change: RowMap) -> "Study":
         """The one place that knows which arrays have a row for each patient."""
-        plain = ("patients", "known_by_patient", "counts", "weights", "clusters")
+        first = ("patients", "known_by_patient", "counts", "weights", "clusters")
+        last = ("stages", "extra_designs", "chances")
         return self._replace(
-            stages=tuple(stage.map_rows(change) for stage in self.stages),
-            extra_designs=tuple(d and d.map_rows(change) for d in self.extra_designs),
-            **{name: jax.tree.map(lambda a: change(a, 0), getattr(self, name)) for name in plain},
+            **{name: jax.tree.map(lambda a: change(a, 0), getattr(self, name)) for name in first},
+            **{name: map_columns(change, getattr(self, name)) for name in last},
         )
 
     def among(self, patients: PerPatient) -> "Study":

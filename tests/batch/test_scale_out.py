@@ -224,7 +224,7 @@ def test_another_runs_checkpoint_is_refused_with_the_reason(study, fitted, tmp_p
         with pytest.raises(dtr.InputError, match=reason):
             other.bootstrap(10, seed=seed, checkpoint=tmp_path)
     manifest = tmp_path / "manifest.json"
-    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
+    manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 3'))
     with pytest.raises(dtr.InputError, match="newer jaxdtr"):
         fitted.bootstrap(10, checkpoint=tmp_path)
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import real_trials
 from click.testing import CliRunner
 from helpers import QUIET, STAGES, close, fit, python
 
@@ -85,16 +86,17 @@ treatment = "a1"
 treated = -1
 [[stage]]
 treatment = "a2"
+treatment_free = "a1"
 blip = "x2"
 eligible = "z2 == 1"
 """)
-    stages = [dtr.Stage("a1", treated=-1), dtr.Stage("a2", blip="x2", eligible="z2 == 1")]
+    stages = [dtr.Stage("a1", treated=-1), dtr.Stage("a2", "a1", "x2", eligible="z2 == 1")]
     expected = fit(study, stages, rates=dtr.Rates(gamma01=0.2))
     pd.testing.assert_frame_equal(
         table("fit plan/analysis.toml --seed 6"), expected.bootstrap(30, seed=6).tidy()
     )
     assert dtr.load("plan/regime.json").rules() == expected.rules()
-    flags = '--stage "a1: 1 | 1" --stage "a2: 1 | x2" --treated "a1: -1" --eligible "a2: z2 == 1"'
+    flags = '--stage "a1: 1 | 1" --stage "a2: a1 | x2" --treated "a1: -1" --eligible "a2: z2 == 1"'
     pd.testing.assert_frame_equal(
         table(f"fit trial.csv {flags} --surrogate y_star --outcome y --gamma01 0.2"),
         expected.tidy(),
@@ -200,3 +202,25 @@ def test_every_printed_figure_gets_one_of_ours():
     biases = figures.query("measure == 'bias'").dropna(subset="printed")
     assert ((biases["ours"] - biases["printed"]).abs() < 4.5 * biases["mcse"]).all()
     assert "SIMULATED" in describe(figures, 40, 0)
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_options_settled_outcomes_dropout_and_visits():
+    data = real_trials.OWN_OPTIONS.sample(0).rename(columns={"a1": "a_1", "a2": "a_2"})
+    data["died"] = 1 * (data.index % 10 == 0)
+    data.loc[(data["died"] == 1) | (data.index % 7 == 0), ["y", "y_star"]] = np.nan
+    visits = pd.wide_to_long(data.assign(id=data.index), "a", "id", "visit", sep="_")
+    visits.to_csv("visits.csv")
+    flags = (
+        '--stage "a_1: x | 1" --stage "a_2: x + a_1 | z" --options "a_2: responded -> 0, 1" '
+        '--options "a_2: not responded -> 2, 3, 4" --settled "a_2: died -> 0" '
+        '--dropout "a_1: 1" --dropout "a_2: x" --patient id --visit visit'
+    )
+    options = {"responded": [0, 1], "not responded": [2, 3, 4]}
+    second = dtr.Stage("a_2", "x + a_1", "z", options=options, settled={"died": 0})
+    expected = fit(data, [dtr.Stage("a_1", "x"), second], dropout=["1", "x"])
+    found = table(f"fit visits.csv {flags} --surrogate y_star --outcome y --save r.json")
+    pd.testing.assert_frame_equal(found, expected.tidy())
+    data.to_csv("new.csv", index=False)
+    advice = table("recommend r.json new.csv --stage 2")["treatment"]
+    assert list(advice.fillna(-1)) == list(expected.recommend(data, 2)["treatment"].fillna(-1))

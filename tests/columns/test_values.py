@@ -12,12 +12,12 @@ import jaxdtr as dtr
 from jaxdtr._columns.numeric import numbers
 
 
-def test_incomplete_rows_are_dropped_at_every_stage_and_counted(study):
+def test_incomplete_rows_can_be_dropped_at_every_stage_and_are_counted(study):
     study.loc[:9, "x2"] = np.nan
     study["z1"] = study["z1"].mask(study.index.isin(range(8, 13)))
     study["y_star"] = study["y_star"].mask(study.index >= 1997)
     with pytest.warns(dtr.AnalysisWarning, match="16 of 2,000 rows") as caught:
-        result = fit(study)
+        result = fit(study, missing="drop")
     assert caught[0].filename.endswith("helpers.py")
     assert result.dropped.to_dict() == {"z1": 5, "x2": 10, "y_star": 3}
     assert "16 dropped for missing values (z1: 5, x2: 10, y_star: 3)" in str(result)
@@ -30,7 +30,7 @@ def test_a_true_outcome_without_a_surrogate_is_used(study):
     study["y_star"] = study["y_star"].mask(study.index < 100)
     assert fit(study).n_obs == 2000
     assert np.abs(blips(fit(study)) - blips(fit(study.iloc[100:]))).max() > 1e-3
-    naive = fit(study, method="naive")
+    naive = fit(study, method="naive", missing="drop")
     same_fit(naive, fit(study.iloc[100:], method="naive"))
     assert "100 left out by this method, having no surrogate" in str(naive)
 

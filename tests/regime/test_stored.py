@@ -18,7 +18,10 @@ STORED = Path(__file__).parents[1] / "stored"
 STAGES = [
     dtr.Stage("a1", "bs(x1, df=4) + site", "scale(x1) + C(z1) + site", treated="control"),
     dtr.Stage(
-        "a2", "poly(x2, 2) + a1", "cr(x2, df=3) + a1 + I(site == 'north')", eligible="non responder"
+        "a2",
+        "poly(x2, 2) + a1 * (x1 + z1 + site)",
+        "cr(x2, df=3) + a1 + I(site == 'north')",
+        eligible="non responder",
     ),
 ]
 
@@ -122,7 +125,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(study, tmp_path):
     data = study.assign(a1=study["a1"].map({-1: "<script>x</script>", 1: "a & b"})).rename(
         columns={"z1": name}
     )
-    stages = [dtr.Stage("a1", "x1", f"`{name}`"), dtr.Stage("a2", "x1 + a1 + x2", "z2")]
+    stages = [dtr.Stage("a1", "x1", f"`{name}`"), dtr.Stage("a2", f"x1 + a1 * `{name}` + x2", "z2")]
     result = fit(data, stages)
     result.report(tmp_path / "r.html", bootstrap=result.bootstrap(50, seed=17))
     page = (tmp_path / "r.html").read_text("utf-8")

@@ -8,6 +8,14 @@ import released
 
 PINNED = json.loads((Path(__file__).parents[1] / "stored" / "release-1.0.0.json").read_text())
 
+# Defaults that gave wrong results, or that now depend on the design. See docs/upgrading.md.
+CORRECTED_DEFAULTS = {
+    ("fit", "missing"): "'by_stage'",
+    ("fit", "pseudo_outcome"): "None",
+    ("Sensitivity.tidy", "interval"): "None",
+}
+CORRECTED_FLAGS = {"missing": "by_stage", "pseudo_outcome": None}
+
 
 def test_every_name_and_argument_is_still_there():
     now = released.surface()
@@ -15,6 +23,7 @@ def test_every_name_and_argument_is_still_there():
     for name, before in PINNED["surface"].items():
         if before is None:
             continue
+        before = [[*p[:2], CORRECTED_DEFAULTS.get((name, p[0]), p[2])] for p in before]
         positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
         assert [p for p in before if p not in now[name]] == [], name
@@ -28,7 +37,7 @@ def test_every_flag_is_still_there():
         for part in ("spellings", "choices"):
             assert set(before[part]) <= set(now[name][part]), name
         assert now[name]["multiple"] or not before["multiple"], name
-        assert now[name]["default"] == before["default"], name
+        assert now[name]["default"] == CORRECTED_FLAGS.get(name.split()[1], before["default"]), name
 
 
 def test_status_codes_keep_their_numbers():

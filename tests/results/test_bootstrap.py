@@ -53,7 +53,8 @@ def test_intervals(fitted, boot):
     }
     for interval, limits in expected.items():
         close(boot.tidy(0.9, interval=interval)[["conf_low", "conf_high"]].T, limits, 1e-12)
-    assert boot.tidy().equals(boot.tidy(interval="percentile"))
+    usual = np.hstack([np.array(expected["basic"])[:, :5], np.array([low, high])[:, 5:]])
+    close(boot.tidy(0.9)[["conf_low", "conf_high"]].T, usual, 1e-12)
     assert list(boot.tidy()) == list(fitted.tidy())
     np.testing.assert_allclose(
         estimates(boot, "std_error"), estimates(fitted, "std_error"), rtol=0.12

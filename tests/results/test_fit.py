@@ -3,6 +3,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from helpers import (
     QUIET,
     SCENARIO,
@@ -92,7 +93,8 @@ def test_predicted_probabilities(study, fitted):
         expit(baselines.pseudo_outcome(data, last)),
     )
     close(fitted.predict(study, treatment=-1), fitted.predict(study.assign(a2=-1)))
-    close(fitted.predict(study, stage=1), expit(data.first @ estimates(fitted)[:5]))
+    best = expit(baselines.pseudo_outcome(data, last))
+    close(fitted.predict(study, stage=1), sm.GLM(best, data.first, sm.families.Binomial()).fit().mu)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +121,7 @@ def test_treated_flips_signs_and_keeps_the_rule(study, fitted):
 def test_units_do_not_change_the_rule(units):
     study, stages = (
         SCENARIO.sample(1),
-        [dtr.Stage("a1", "x1 + I(x1**2)", "x1"), dtr.Stage("a2", "x1 * a1 + x2", "x2 + a1")],
+        [dtr.Stage("a1", "x1 + I(x1**2)", "x1"), dtr.Stage("a2", "x1 * a1 + x2", "x2 + z2 + a1")],
     )
     scaled = study.assign(**{x: units[0] + units[1] * study[x] for x in ("x1", "x2")})
     standard, result = fit(study, stages), fit(scaled, stages)
@@ -278,7 +280,7 @@ def test_other_data_and_a_slightly_different_n_compile_nothing(compilations):
         ({"weights": np.ones(3)}, "name of a column"),
         ({"weights": "x1"}, "cannot be negative"),
         ({"solver": "bfgs"}, "lbfgs"),
-        ({"covariance": "model", "cluster": "z1"}, "no weights or clusters"),
+        ({"covariance": "model", "cluster": "z1"}, "no weights, clusters or dropout"),
     ],
 )
 def test_bad_options(study, options, message):

@@ -103,7 +103,7 @@ def test_bias_analysis_carries_both_kinds_of_uncertainty(study):
     fixed = dtr.bias_analysis(
         study, STAGES, surrogate="y_star", replicates=1000, seed=2, gamma10=0.15, gamma01=0.08
     )
-    close(blips(fixed, "conf_low"), blips(known, "conf_low"))
+    close(estimates(fixed, "conf_low"), known.tidy(interval="percentile")["conf_low"])
     assert len(result.plot().axes) == 5
 
 

@@ -128,8 +128,9 @@ def test_a_model_that_is_not_identified_says_so(replicate):
 
 def test_rates_from_the_surrogate_alone_warn_when_weak():
     scenario = dtr.scenarios.one_stage(1500)
-    with pytest.warns(dtr.AnalysisWarning, match="weakly identified"):
+    with pytest.warns(dtr.AnalysisWarning) as caught:
         fit(scenario.sample(0), scenario.stages, outcome=None, rates=dtr.Rates(from_surrogate=True))
+    assert "weakly identified" in str(caught[0].message)
 
 
 def test_validation_by_report_biases_the_validation_estimator():

@@ -63,12 +63,12 @@ def test_the_bootstrap_refits_each_resample_and_agrees_with_the_sandwich(name):
 def test_the_ineligible_have_a_model_of_their_own():
     data = RESPONDERS.sample(0)
     responded = data["responded"] == 1
-    again = smf.logit("y_star ~ x + a1 + a2 + a2:z", data[~responded]).fit(disp=0).params
+    again = smf.logit("y_star ~ x * a1 + a2 + a2:z", data[~responded]).fit(disp=0).params
     others = smf.logit("y_star ~ x * a1", data[responded]).fit(disp=0)
     best = (
         again["Intercept"]
         + again["x"] * data["x"]
-        + again["a1"] * data["a1"]
+        + (again["a1"] + again["x:a1"] * data["x"]) * data["a1"]
         + (again["a2"] + again["a2:z"] * data["z"]).abs()
     )
     first = (
@@ -78,7 +78,7 @@ def test_the_ineligible_have_a_model_of_their_own():
     )
     result = fit(data, RESPONDERS.stages, method="naive")
     assert result.n_obs == 2000
-    close(estimates(result), [*first, *again[:3], *others.params, *again[3:]])
+    close(estimates(result), [*first, *again[:4], *others.params, *again[4:]])
     assert list(result.recommend(data, 2)["treatment"].isna()) == list(responded)
     close(result.predict()[responded], others.predict())
 
@@ -92,7 +92,7 @@ def test_what_is_recorded_for_the_ineligible_is_ignored():
     )
     stages = [
         RESPONDERS.stages[0],
-        dtr.Stage("a2", "x + a1", "z", eligible="again", ineligible="x * a1"),
+        dtr.Stage("a2", "x * a1", "z", eligible="again", ineligible="x * a1"),
     ]
     same_fit(fit(filled, stages), fit(data, RESPONDERS.stages))
 
@@ -153,7 +153,9 @@ def test_integer_weights_give_the_estimates_of_repeated_rows(study):
         fit(data, weights="w"),
         fit(data.loc[data.index.repeat(data["w"])], cluster="patient"),
     )
-    same_fit(weighted, repeated)  # Sampling weights have the errors of copies clustered by patient.
+    close(estimates(weighted), estimates(repeated))
+    # Sampling weights have the errors of copies clustered by patient, before any correction.
+    close(repeated._solved.plain_covariance, weighted.covariance, 1e-9)
     close(weighted.loglik, repeated.loglik)
     same_fit(fit(data.assign(w=1e6 * data["w"]), weights="w"), weighted)
 
@@ -164,7 +166,8 @@ def test_clustered_errors_agree_with_statsmodels(study):
     expected = sm.Logit(study["y_star"], baselines.arrays(columns_of(study)).design).fit(
         disp=0, cov_type="cluster", cov_kwds=options
     )
-    close(estimates(fit(data, method="naive", cluster="site"), "std_error")[5:], expected.bse)
+    uncorrected = fit(data, method="naive", cluster="site")._solved.plain_covariance
+    close(uncorrected[5:, 5:], expected.cov_params(), 1e-9)
     with pytest.warns(dtr.AnalysisWarning, match="only 2 clusters"):
         fit(data, cluster="z1")
 
@@ -237,9 +240,9 @@ def test_a_later_stage_can_use_a_three_arm_treatment_that_some_never_had():
     data["dose"] = data["x"] * data["again"]
     stages = [
         dtr.Stage("a1"),
-        dtr.Stage("a2", eligible="again"),
-        dtr.Stage("a3", "again + dose * a2"),
+        dtr.Stage("a2", "a1", eligible="again"),
+        dtr.Stage("a3", "a1 + again + dose * a2"),
     ]
     arms = data.assign(one=data["again"] * (data["a2"] == 1), two=data["again"] * (data["a2"] == 2))
-    expected = smf.logit("y_star ~ again + dose * (one + two) + a3", arms).fit(disp=0)
+    expected = smf.logit("y_star ~ C(a1) + again + dose * (one + two) + a3", arms).fit(disp=0)
     close(fit(data, stages, method="naive").loglik, expected.llf)

@@ -1,7 +1,7 @@
 """Each estimator, as a few blocks of estimating equations."""
 
-from jaxdtr.core._estimators.backwards import blocks_of, report
-from jaxdtr.core._estimators.chances import Chance
+from jaxdtr.core._estimators.backwards import blocks_of, reported_vector
+from jaxdtr.core._estimators.chances import chance_of_each, part_name
 from jaxdtr.core._estimators.stages import stage_name
 from jaxdtr.core._estimators.value import (
     Choices,
@@ -12,13 +12,14 @@ from jaxdtr.core._estimators.value import (
 )
 
 __all__ = [
-    "Chance",
     "Choices",
     "Valuation",
     "blocks_of",
+    "chance_of_each",
     "inverse_chances",
+    "part_name",
     "regime_value",
-    "report",
+    "reported_vector",
     "stage_name",
     "value_blocks",
 ]

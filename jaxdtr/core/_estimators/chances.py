@@ -1,55 +1,65 @@
-"""The chance of what happened to each patient, such as the arm given: known, or fitted."""
+"""Models of the chance of what happened to each patient, such as the arm given."""
 
-from collections.abc import Callable
-from typing import NamedTuple, cast
+from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
-from jaxdtr.core._blocks import Block
+from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._study import Study
+from jaxdtr.core._study import Chance, Study
 from jaxdtr.core._tuning import Design, Designs, PatientSum, Predictors, over_patients, predictors
 
+_LEAST = 1e-30  # A patient whom a replicate leaves out may have no chance at all under its fit.
 
-class Chance(NamedTuple):
-    """`observed` has an indicator for each alternative, all 0 for patients who faced none.
 
-    `source` is the design of a multinomial logit, or the known chance of each alternative.
+def chance_blocks(study: Study, name: str) -> list[Block]:
+    """A multinomial logit for each part of that chance which is not known.
+
+    Some patients may stay for certain, so coefficients of staying are allowed to be infinite.
     """
+    return [
+        Block(
+            part_name(name, k),
+            partial(_equations, name, k),
+            may_run_off=len(c.observed) == 2 and not name.startswith("propensity"),
+        )
+        for k, c in enumerate(study.chances.get(name, ()))
+        if isinstance(c.source, Design)
+    ]
 
-    observed: Stacked
-    source: Design | Stacked
 
-    def blocks(self, name: str, find: Callable[[Study], "Chance"]) -> list[Block]:
-        """Its block, if it is fitted. `find` gets it from a study, or from part of one."""
-        if not isinstance(self.source, Design):
-            return []
-        return [Block(name, lambda study, _: find(study)._equations(study.total_weights))]
+def part_name(name: str, part: int) -> str:
+    return f"{name}.{part}" if part else name
 
-    def of_each(self, coefficients: Parameters | None) -> Stacked:
-        if coefficients is None:
-            return cast(Stacked, self.source)
-        at = predictors(self._designs, coefficients)
-        return jnp.exp(over_patients(_log_chances, self._designs)(at, None)).T
 
-    def of_observed(self, coefficients: Parameters | None) -> PerPatient:
-        """1 for those who faced no alternatives."""
-        chance = (self.of_each(coefficients) * self.observed).sum(axis=0)
-        return jnp.where(self.observed.any(axis=0), chance, 1.0)
+def chance_of_each(chance: Chance, coefficients: Parameters | None) -> Stacked:
+    if coefficients is None:
+        return cast(Stacked, chance.source)
+    at = predictors(_designs(chance), coefficients)
+    return jnp.exp(over_patients(_log_chances, _designs(chance))(at, None)).T
 
-    @property
-    def _designs(self) -> Designs:
-        return (cast(Design, self.source),) * (len(self.observed) - 1)
 
-    def _equations(self, weights: PerPatient) -> Equations:
-        def log_likelihood(at: Predictors, observed: Array) -> Scalar:
-            return _log_chances(at) @ observed
+def chance_observed(chance: Chance, coefficients: Parameters | None) -> PerPatient:
+    """1 for those who faced no alternatives."""
+    found = (chance_of_each(chance, coefficients) * chance.observed).sum(axis=0)
+    return jnp.where(chance.observed.any(axis=0), jnp.maximum(found, _LEAST), 1.0)
 
-        weights = weights * self.observed.any(axis=0)
-        return Equations(PatientSum(log_likelihood, self._designs, self.observed.T, weights))
+
+def _designs(chance: Chance) -> Designs:
+    return (cast(Design, chance.source),) * (len(chance.observed) - 1)
+
+
+def _equations(name: str, part: int, study: Study, _: Roots) -> Equations:
+    def log_likelihood(at: Predictors, observed: Array) -> Scalar:
+        return _log_chances(at) @ observed
+
+    chance = study.chances[name][part]
+    weights = study.total_weights * chance.observed.any(axis=0)
+    return Equations(PatientSum(log_likelihood, _designs(chance), chance.observed.T, weights))
 
 
 def _log_chances(logits: Predictors, _: None = None) -> Array:

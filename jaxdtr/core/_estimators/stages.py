@@ -1,11 +1,16 @@
-"""What one stage's coefficients say about each patient."""
+"""What one stage's coefficients say about each patient, and how much each patient counts there."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdtr.core._arrays import Parameters, PerPatient, Scalar
-from jaxdtr.core._study import StageData
+from jaxdtr._names import staying_name
+from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
+from jaxdtr.core._blocks import Roots
+from jaxdtr.core._estimators.chances import chance_observed
+from jaxdtr.core._study import Model, StageData, Study
 from jaxdtr.core._tuning import combine
 
 
@@ -14,20 +19,59 @@ def stage_name(index: int) -> str:
     return f"stage{index + 1}"
 
 
-def arm_blips(stage: StageData, coefficients: Parameters) -> list[PerPatient]:
-    """Each arm's linear predictor minus the mean over arms; the reference arm comes first."""
-    contrasts, terms = len(stage.contrasts), len(stage.tailoring)
-    original = stage.design.to_original[-contrasts * terms :] @ coefficients
-    blips = [combine(row, stage.tailoring) for row in original.reshape(contrasts, terms)]
-    return [-sum(blips[1:], blips[0]), *blips]
+def blip_parts(stage: StageData, coefficients: Parameters) -> list[list[PerPatient]]:
+    """For each group and each of its arms but the first: the linear predictor minus their mean."""
+    sizes = [len(blip.contrasts) * len(blip.tailoring) for blip in stage.blips]
+    original = stage.design.to_original[-sum(sizes) :] @ coefficients
+    return [
+        [combine(row, blip.tailoring) for row in own.reshape(len(blip.contrasts), -1)]
+        for blip, own in zip(stage.blips, jnp.split(original, np.cumsum(sizes)[:-1]), strict=True)
+    ]
+
+
+def blip_under(
+    stage: StageData, coefficients: Parameters, contrasts: Sequence[Stacked]
+) -> PerPatient:
+    """The blip of the arms that have these contrasts, one set for each group."""
+    pairs = zip(blip_parts(stage, coefficients), contrasts, strict=True)
+    return reduce(jnp.add, [b * c for own, codes in pairs for b, c in zip(own, codes, strict=True)])
+
+
+def given_blip(stage: StageData, coefficients: Parameters) -> PerPatient:
+    return blip_under(stage, coefficients, [blip.contrasts for blip in stage.blips])
 
 
 def treatment_free(stage: StageData, coefficients: Parameters) -> PerPatient:
-    blips = arm_blips(stage, coefficients)[1:]
-    given = sum(blip * contrast for blip, contrast in zip(blips, stage.contrasts, strict=True))
-    return stage.design.predict(coefficients) - given
+    return stage.design.predict(coefficients) - given_blip(stage, coefficients)
 
 
 def best_blip(stage: StageData, coefficients: Parameters, direction: Scalar) -> PerPatient:
-    signed = [direction * blip for blip in arm_blips(stage, coefficients)]
-    return direction * reduce(jnp.maximum, signed)
+    """Over the patient's own arms. A group's blips are 0 outside it, so the groups' bests add."""
+    bests = [
+        reduce(jnp.maximum, [direction * blip for blip in (-reduce(jnp.add, own), *own)])
+        for own in blip_parts(stage, coefficients)
+    ]
+    return direction * reduce(jnp.add, bests)
+
+
+def or_settled(stage: StageData, chance: PerPatient) -> PerPatient:
+    """A chance of the outcome, which is 0 or 1 for those whose outcome is settled."""
+    return chance if stage.settled is None else jnp.where(stage.settled >= 0, stage.settled, chance)
+
+
+def staying_names(model: Model, index: int) -> tuple[str, ...]:
+    """The blocks that a stage's weights need."""
+    return tuple(map(staying_name, range(index + 1))) if model.weighs_dropout else ()
+
+
+def inverse_staying(study: Study, roots: Roots, index: int) -> PerPatient:
+    """One over the chance of staying through a stage: 0 for those who left; 1 if not at risk."""
+    (chance,) = study.chances[staying_name(index)]
+    return (1 - chance.observed[0]) / chance_observed(chance, roots[staying_name(index)])
+
+
+def stage_weights(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
+    weights = study.weights_at(index)
+    for earlier in range(len(staying_names(model, index))):
+        weights = weights * inverse_staying(study, roots, earlier)
+    return weights

@@ -18,7 +18,7 @@ from jaxdtr.core._blocks import (
     solve_concave,
 )
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._estimators import blocks_of, report
+from jaxdtr.core._estimators import blocks_of, reported_vector
 from jaxdtr.core._fits.search import Objective, diagnosed, search
 from jaxdtr.core._fits.shortcut import Anchor, has_shortcut, shortcut
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel, TablesAndPrior
@@ -28,7 +28,7 @@ from jaxdtr.core._study import Model, Study
 
 
 class Estimate(NamedTuple):
-    """A fit. `reported` is laid out by `report`; `optima` has the loss from each start."""
+    """A fit. `reported` is laid out by `reported_vector`; `optima` has the loss from each start."""
 
     reported: Array
     covariance: Matrix
@@ -51,9 +51,9 @@ def estimate(
     blocks, optima = blocks_of(model, study), []
     still = lax.stop_gradient(study) if is_differentiable else study
 
-    def solver(name: str, equations: AnyEquations) -> Solution:
-        if name != OUTCOME:
-            return solve_concave(name, equations)
+    def solver(block: Block, equations: AnyEquations) -> Solution:
+        if block.name != OUTCOME:
+            return solve_concave(block, equations)
         objective, first = Objective(model, still, cast(Equations, equations)), still.starts[0]
         if hint is not None and has_shortcut(model):
             quick = shortcut(objective, hint)
@@ -65,7 +65,7 @@ def estimate(
     solutions = solve_blocks(blocks, still, solver)
     if is_differentiable:
         solutions = _with_derivatives(blocks, study, solutions)
-    reported, outcome = partial(report, model, study), solutions[OUTCOME]
+    reported, outcome = partial(reported_vector, model, study), solutions[OUTCOME]
     trusted = OUTCOME if model.model_based else None
     return Estimate(
         reported(parameters_of(solutions)),
@@ -80,11 +80,11 @@ def estimate(
 
 
 def _with_derivatives(blocks: list[Block], study: Study, solutions: Solutions) -> Solutions:
-    """The curvature moves too, so that the covariance has derivatives of its own."""
-    solved, moving = as_functions_of(study, blocks, solutions), {}
+    """The curvature moves too, so that the covariance has derivatives. It must be symmetric."""
+    roots, moving = as_functions_of(study, blocks, solutions), {}
     for block in blocks:
-        at = solved[block.name]
-        _, information = block.equations(study, solved).score_and_information(at)
+        at = roots[block.name]
+        _, information = block.equations(study, roots).score_and_information(at)
         moving[block.name] = solutions[block.name]._replace(
             parameters=at, inverse_hessian=factorise(information).inverse()
         )

@@ -1,6 +1,7 @@
 """The whole fit as a public function of plain arrays."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxdtr.core._likelihood import corrected, logistic
 from jaxdtr.core._rates import RATE_NAMES, RatePair, rate_starts
 from jaxdtr.core._screen import screened
 from jaxdtr.core._status import Status
-from jaxdtr.core._study import LINEAR, Model, StageData, Study
+from jaxdtr.core._study import LINEAR, Blip, Model, StageData, Study
 from jaxdtr.core._tuning import Design
 
 _ROUNDING = 5e4  # times the machine's epsilon: a column this near to the others is one of them
@@ -33,7 +34,8 @@ class QLearning(NamedTuple):
         ``(gamma10, gamma01)``.
     covariance : Array
         The stacked sandwich. In order: the first stage's treatment-free and blip coefficients,
-        those of each later stage, and the two rates. A fixed rate has a variance of 0.
+        those of each later stage, and the two rates. A fixed rate has a variance of 0, and one
+        estimated at 0 has NaN.
     status : Array
         A `Status` code.
     """
@@ -69,7 +71,8 @@ def q_learning(
     outcome : (n,) array
         0, 1, or NaN outside the validation sample.
     weights : (n,) array, optional
-        Sampling weights, or the counts of a bootstrap replicate.
+        The counts of a bootstrap replicate give its estimates. The covariance always takes them
+        as sampling weights. A row of weight 0 may have missing covariates, to serve as padding.
     gamma10, gamma01 : scalar, optional
         Hold a rate fixed at this value, which may be 0. The default is to estimate it.
 
@@ -87,13 +90,18 @@ def q_learning(
     >>> int(result.status), result.blips[0].shape, result.covariance.shape
     (0, (2,), (6, 6))
     """
-    surrogate, outcome = jnp.asarray(surrogate, float), jnp.asarray(outcome, float)
-    arrays = tuple(tuple(jnp.asarray(part, float) for part in stage) for stage in stages)
+    surrogate, outcome = _floats(surrogate), _floats(outcome)
+    arrays = tuple(tuple(_floats(part) for part in stage) for stage in stages)
     weights = jnp.ones(outcome.shape) if weights is None else jnp.asarray(weights, float)
     given = zip(RATE_NAMES, (gamma10, gamma01), strict=True)
     known = {name: jnp.asarray(rate, float) for name, rate in given if rate is not None}
     _check_shapes(arrays, surrogate, outcome, weights, known)
     return _q_learning(arrays, {"surrogate": surrogate, "outcome": outcome}, weights, known)
+
+
+def _floats(given: ArrayLike) -> Array:
+    is_masked = isinstance(given, np.ma.MaskedArray)
+    return jnp.asarray(np.ma.filled(given * 1.0, np.nan) if is_masked else given, float)
 
 
 def _check_shapes(
@@ -118,6 +126,7 @@ def _q_learning(
     kinds: Any = tuple("fixed" if name in known else "constant" for name in RATE_NAMES)
     pair = RatePair(RATE_NAMES, kinds)
     model = Model(corrected, True, (LINEAR, *pair.named("constant")), (pair,), logistic)
+    stages, patients = _without_idle_rows(stages, patients, weights == 0, known)
     study = _study(model, stages, patients, weights, known)
     fit = estimate(model, study, is_differentiable=True)
     status = screened(model, study, fit.status)
@@ -125,16 +134,34 @@ def _q_learning(
     status = jnp.where(is_collinear, int(Status.COLLINEAR), status)
     status = jnp.where(_is_valid(stages, patients, weights, known), status, int(Status.BAD_INPUT))
     blank = jnp.where(status == 0, 1.0, jnp.nan)  # A factor, so that derivatives are NaN as well.
+    is_zero = jnp.stack([name not in known for name in RATE_NAMES]) & (fit.reported[-2:] < 1e-7)
+    has_none = jnp.pad(is_zero, (len(fit.reported) - 2, 0))
+    covariance = jnp.where(has_none[:, None] | has_none[None, :], jnp.nan, fit.covariance)
     sizes = [matrix.shape[1] for stage in stages for matrix in stage[:2]]
     *parts, rates = jnp.split(blank * fit.reported, np.cumsum(sizes))
-    return QLearning(tuple(parts[1::2]), tuple(parts[::2]), rates, blank * fit.covariance, status)
+    return QLearning(tuple(parts[1::2]), tuple(parts[::2]), rates, blank * covariance, status)
+
+
+def _without_idle_rows(
+    stages: Any, patients: dict[str, Array], is_idle: PerPatient, known: dict[str, Scalar]
+) -> tuple[Any, dict[str, Array]]:
+    """Replace whatever in a row of weight 0 would give a NaN, which no weight could cancel."""
+
+    def where_idle(values: Array, is_harmful: Array, stand_in: float) -> Array:
+        return jnp.where(
+            is_idle.reshape(-1, *[1] * (values.ndim - 1)) & is_harmful, stand_in, values
+        )
+
+    stages = jax.tree.map(lambda values: where_idle(values, jnp.isnan(values), 1.0), stages)
+    never_errs = reduce(jnp.logical_or, [rate == 0 for rate in known.values()], jnp.asarray(False))
+    return stages, patients | {"surrogate": where_idle(patients["surrogate"], never_errs, jnp.nan)}
 
 
 def _is_valid(
     stages: Any, patients: dict[str, Array], weights: PerPatient, known: dict[str, Scalar]
 ) -> Flag:
     checks = [
-        jnp.isfinite(weights) & (weights >= 0),
+        jnp.isfinite(weights) & (weights >= 0) & (weights.sum() > 0),
         *((y == 0) | (y == 1) | jnp.isnan(y) for y in patients.values()),
         *((rate >= 0) & (rate < 1) for rate in known.values()),
         *(jnp.isfinite(matrix) for stage in stages for matrix in stage[:2]),
@@ -152,7 +179,9 @@ def _study(
         columns = jnp.concatenate([free.T, tailoring.T * treatment[None, :]])
         # The estimates do not depend on the choice of basis, so neither do their derivatives.
         transform = _orthonormaliser(*lax.stop_gradient((columns, weights / weights.sum())))
-        return StageData(Design(transform @ columns, transform.T), tailoring.T, treatment[None])
+        return StageData(
+            Design(transform @ columns, transform.T), (Blip(tailoring.T, treatment[None]),)
+        )
 
     standardised = tuple(stage(*each) for each in stages)
     roots = rate_starts(model.pairs)
@@ -169,6 +198,7 @@ def _study(
         external=None,
         prior=None,
         direction=jnp.ones(()),
+        chances={},
         starts=jnp.pad(jnp.asarray(roots), ((0, 0), (standardised[-1].design.width, 0))),
     )
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._estimators import report, stage_name
+from jaxdtr.core._estimators import reported_vector, stage_name
 from jaxdtr.core._fits.search import Objective, is_flat
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel
 from jaxdtr.core._solvers import minimise
@@ -17,6 +17,7 @@ class ProfilePoint(NamedTuple):
     quantity: Array
     loss: Array
     status: Array
+    parameters: Array
 
 
 def profile_point(
@@ -27,11 +28,11 @@ def profile_point(
     Wherever the spring leaves the quantity, the other parameters are the best for that value, so
     the point is exactly on the profile. No reparameterisation is needed, and a rate may be 0.
     """
-    equations = OutcomeModel(model, study).equations(study.total_weights)
+    equations = OutcomeModel(model, study).equations(study.weights_at(-1))
     earlier = {stage_name(j): jnp.zeros(s.design.width) for j, s in enumerate(study.stages[:-1])}
 
     def quantity(parameters: Array) -> Array:
-        return report(model, study, earlier | {OUTCOME: parameters})[position]
+        return reported_vector(model, study, earlier | {OUTCOME: parameters})[position]
 
     def spring(parameters: Array) -> Array:
         return stiffness * (quantity(parameters) - target) ** 2 / 2
@@ -45,4 +46,4 @@ def profile_point(
     point = solution.parameters
     # Coefficients that run off to infinity have reached the profile's value all the same.
     status = jnp.where(is_flat(Objective(model, study, equations), solution), 0, solution.status)
-    return ProfilePoint(quantity(point), equations.loss(point), status)
+    return ProfilePoint(quantity(point), equations.loss(point), status, point)

@@ -8,13 +8,14 @@ from jax import Array
 from jaxdtr.core._arrays import Flag, StatusCode
 from jaxdtr.core._blocks import (
     AnyEquations,
+    Block,
     first_failure,
     parameters_of,
     solve_blocks,
     solve_concave,
 )
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._estimators import blocks_of, report
+from jaxdtr.core._estimators import blocks_of, reported_vector
 from jaxdtr.core._fits.search import Objective, diagnosed, is_weak, ran_off, saturated, search
 from jaxdtr.core._fits.shortcut import Anchor, has_shortcut, shortcut
 from jaxdtr.core._outcome import OUTCOME
@@ -38,16 +39,16 @@ class Refit(NamedTuple):
 def refit(model: Model, study: Study, anchor: Anchor, only_weights_vary: bool) -> Refit:
     """Estimates without errors, to the tolerance and with the diagnoses of a full fit."""
 
-    def solver(name: str, equations: AnyEquations) -> Solution:
-        if name != OUTCOME:
-            return solve_concave(name, equations)
+    def solver(block: Block, equations: AnyEquations) -> Solution:
+        if block.name != OUTCOME:
+            return solve_concave(block, equations)
         objective = Objective(model, study, cast(Equations, equations))
         return _from_anchor(objective, anchor, only_weights_vary)
 
     solutions = solve_blocks(blocks_of(model, study), study, solver)
     outcome = solutions[OUTCOME]
     return Refit(
-        report(model, study, parameters_of(solutions)),
+        reported_vector(model, study, parameters_of(solutions)),
         first_failure(solutions),
         outcome.iterations,
         jnp.any(ran_off(model, study, outcome.inverse_hessian)),
@@ -64,13 +65,13 @@ def _from_anchor(objective: Objective, anchor: Anchor, only_weights_vary: bool) 
     weak, fresh = is_weak(objective, _WEAKER * anchor.inverse_hessian), study.starts[0]
     # From infinity, a coefficient could never come back.
     lost = ran_off(model, study, anchor.inverse_hessian)
-    start, solved, count = jnp.where(lost, fresh, anchor.parameters), collinear, jnp.int32(0)
+    start, is_done, count = jnp.where(lost, fresh, anchor.parameters), collinear, jnp.int32(0)
     if has_shortcut(model):
         quick = shortcut(objective, anchor, only_weights_vary)
         start = jnp.where(quick.stationary, quick.parameters, start)
-        solved, count = (quick.certain & ~weak) | collinear, quick.iterations
-    solution = search(objective, jnp.where(weak, fresh, start), solved).best
-    extreme = only_if(~solved, lambda at: saturated(objective, at), solution.parameters)
+        is_done, count = (quick.certain & ~weak) | collinear, quick.iterations
+    solution = search(objective, jnp.where(weak, fresh, start), is_done).best
+    extreme = only_if(~is_done, lambda at: saturated(objective, at), solution.parameters)
     status = jnp.where(
         collinear, int(Status.COLLINEAR), diagnosed(objective, solution, extreme).status
     )

@@ -36,13 +36,13 @@ class Search(NamedTuple):
     optima: Array
 
 
-def climb(objective: Objective, start: Array, solved: Array | bool = False) -> Solution:
+def climb(objective: Objective, start: Array, is_done: Array | bool = False) -> Solution:
     """Run the model's solver. An optax optimiser must come within a standard error.
 
     Exact Newton steps then finish, so that every solver meets one tolerance and one diagnosis.
     """
     if objective.model.solver == "newton":
-        return minimise(objective.equations.derivatives, start, solved)
+        return minimise(objective.equations.derivatives, start, is_done)
     total = objective.equations.weights.sum()
     point, count = descend(
         objective.model.solver, lambda at: objective.equations.loss(at) / total, start
@@ -79,11 +79,11 @@ def is_flat(objective: Objective, solution: Solution) -> Array:
     return jnp.where(settled, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
 
 
-def search(objective: Objective, first: Array, solved: Array | bool = False) -> Search:
-    """Solve from `first`, unless it is `solved`, and then if need be from the other starts."""
+def search(objective: Objective, first: Array, is_done: Array | bool = False) -> Search:
+    """Solve from `first`, unless it is `is_done`, and then if need be from the other starts."""
     starts = objective.study.starts
     if len(starts) == 1:
-        solution = climb(objective, first, solved)
+        solution = climb(objective, first, is_done)
         return Search(solution, solution.value[None])
 
     def sound(solution: Solution) -> Array:
@@ -100,7 +100,7 @@ def search(objective: Objective, first: Array, solved: Array | bool = False) -> 
 
     zero, size = jnp.int32(0), len(first)
     nothing = Solution(first, jnp.zeros(()), jnp.zeros((size, size)), zero, zero)
-    carry = zero, ~jnp.asarray(solved), Search(nothing, jnp.full(len(starts), jnp.nan))
+    carry = zero, ~jnp.asarray(is_done), Search(nothing, jnp.full(len(starts), jnp.nan))
     return lax.while_loop(lambda carry: carry[1], attempt, carry)[2]
 
 

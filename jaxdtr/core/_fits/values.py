@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked, StatusCode
+from jaxdtr.core._arrays import Matrix, Parameters, Scalar, Stacked, StatusCode
 from jaxdtr.core._blocks import (
     AnyEquations,
+    Block,
+    Roots,
     Solutions,
     as_functions_of,
     first_failure,
@@ -19,10 +21,11 @@ from jaxdtr.core._blocks import (
 )
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators import (
-    Chance,
     Choices,
     Valuation,
+    chance_of_each,
     inverse_chances,
+    part_name,
     regime_value,
     value_blocks,
 )
@@ -30,12 +33,12 @@ from jaxdtr.core._fits.replicates import Lane, lane_study
 from jaxdtr.core._fits.search import Objective, climb, diagnosed
 from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._sandwich import covariance_by_counts
-from jaxdtr.core._solvers import Solution
+from jaxdtr.core._solvers import Solution, minimise
 from jaxdtr.core._study import Model, Study
 from jaxdtr.core._tuning import in_bundles
 
 
-class Regimes(NamedTuple):
+class ValueTask(NamedTuple):
     """`chosen` has a leading axis for the regimes. `start` is the fit's solution."""
 
     valuation: Valuation
@@ -44,70 +47,82 @@ class Regimes(NamedTuple):
 
 
 class RegimeValues(NamedTuple):
-    """`reported` is (regimes, estimators); `weights` are each regime's inverse probabilities."""
+    """`reported` is (regimes, estimators); `weights` are each regime's inverse probabilities.
+
+    `least_chance` has, by name, the least chance that anyone had of an arm, or of staying.
+    """
 
     reported: Array
     status: StatusCode
     weights: Stacked
-    least_propensity: Array
+    least_chance: dict[str, Scalar]
 
 
-def regime_values(model: Model, study: Study, regimes: Regimes) -> RegimeValues:
-    return _solve(model, study, regimes)[0]
+def regime_values(model: Model, study: Study, task: ValueTask) -> RegimeValues:
+    return _solve(model, study, task)[0]
+
+
+def values_at(model: Model, study: Study, task: ValueTask) -> RegimeValues:
+    """With the outcome's parameters held at `start`."""
+    return _solve(model, study, task, is_held=True)[0]
 
 
 def values_with_covariance(
-    model: Model, study: Study, regimes: Regimes
+    model: Model, study: Study, task: ValueTask
 ) -> tuple[RegimeValues, Matrix]:
-    values, solutions = _solve(model, study, regimes)
+    values, solutions = _solve(model, study, task)
 
     def one(moved: Study, chosen: Choices, own: Solutions) -> Array:
-        solved = as_functions_of(moved, value_blocks(model, regimes.valuation, chosen), own)
-        return regime_value(model, moved, regimes.valuation, chosen, solved)
+        roots = as_functions_of(moved, value_blocks(model, study, chosen), own)
+        return regime_value(model, moved, task.valuation, chosen, roots)
 
     def every(moved: Study) -> Array:
-        return jax.vmap(partial(one, moved))(regimes.chosen, solutions).ravel()
+        return jax.vmap(partial(one, moved))(task.chosen, solutions).ravel()
 
     return values, covariance_by_counts(every, study)
 
 
 def values_each(
-    model: Model, bundle: int, shared: tuple[Study, Regimes], lanes: Lane
+    model: Model, bundle: int, shared: tuple[Study, ValueTask], lanes: Lane
 ) -> RegimeValues:
     def one(lane: Lane) -> RegimeValues:
         values = regime_values(model, lane_study(shared[0], lane), shared[1])
-        return values._replace(weights=jnp.zeros(0))
+        return values._replace(weights=jnp.zeros(0), least_chance=jnp.zeros(0))  # type: ignore[arg-type]
 
     return in_bundles(one, lanes, bundle)
 
 
-def _solve(model: Model, study: Study, regimes: Regimes) -> tuple[RegimeValues, Solutions]:
-    valuation = regimes.valuation
+def _solve(
+    model: Model, study: Study, task: ValueTask, is_held: bool = False
+) -> tuple[RegimeValues, Solutions]:
+    valuation = task.valuation
 
-    def solver(name: str, equations: AnyEquations) -> Solution:
-        if name != OUTCOME:
-            return solve_concave(name, equations)
+    def solver(block: Block, equations: AnyEquations) -> Solution:
+        if block.name != OUTCOME:
+            return solve_concave(block, equations)
+        if is_held:
+            return minimise(cast(Equations, equations).derivatives, task.start, is_done=True)
         objective = Objective(model, study, cast(Equations, equations))
-        return diagnosed(objective, climb(objective, regimes.start))
+        return diagnosed(objective, climb(objective, task.start))
 
     def one(chosen: Choices) -> tuple[RegimeValues, Solutions]:
-        solutions = solve_blocks(value_blocks(model, valuation, chosen), study, solver)
-        solved = parameters_of(solutions)
-        least = [
-            _least_chance(propensity, solved.get(f"propensity{index}"), study.total_weights)
-            for index, propensity in enumerate(valuation.propensities)
-        ]
-        value = regime_value(model, study, valuation, chosen, solved)
-        weights = inverse_chances(valuation, chosen, solved)[-1]
-        return RegimeValues(value, first_failure(solutions), weights, jnp.stack(least)), solutions
+        solutions = solve_blocks(value_blocks(model, study, chosen), study, solver)
+        roots = parameters_of(solutions)
+        least = {name: _least_chance(study, roots, name) for name in study.chances}
+        value = regime_value(model, study, valuation, chosen, roots)
+        weights = inverse_chances(study, valuation, chosen, roots)[-1]
+        return RegimeValues(value, first_failure(solutions), weights, least), solutions
 
-    values, solutions = jax.vmap(one)(regimes.chosen)
-    least = values.least_propensity[0]
-    return values._replace(status=values.status.max(), least_propensity=least), solutions
+    values, solutions = jax.vmap(one)(task.chosen)
+    least = {name: each[0] for name, each in values.least_chance.items()}
+    return values._replace(status=values.status.max(), least_chance=least), solutions
 
 
-def _least_chance(
-    propensity: Chance, coefficients: Parameters | None, weights: PerPatient
-) -> Scalar:
-    counted = propensity.observed.any(axis=0) & (weights > 0)
-    return jnp.where(counted, propensity.of_each(coefficients).min(axis=0), 1.0).min()
+def _least_chance(study: Study, roots: Roots, name: str) -> Scalar:
+    least = []
+    for part, chance in enumerate(study.chances[name]):
+        each = chance_of_each(chance, roots.get(part_name(name, part)))
+        counted = chance.observed.any(axis=0) & (study.total_weights > 0)
+        wanted = each.min(axis=0) if name.startswith("propensity") else each[-1]
+        least.append(jnp.where(counted, wanted, 1.0).min())
+    return jnp.stack(least).min()

@@ -13,7 +13,7 @@ from jax import Array, lax
 _SMALLEST_PIVOT = 1e-13  # relative to the largest diagonal entry
 
 
-class Factor(NamedTuple):
+class Elimination(NamedTuple):
     """``transform @ matrix @ transform.T == diag(pivots)`` for a positive definite matrix.
 
     Otherwise it holds for the matrix plus a non-negative diagonal, and `unmodified` has the
@@ -31,7 +31,7 @@ class Factor(NamedTuple):
         return (self.transform @ vector / self.pivots) @ self.transform
 
 
-def factorise(matrix: Array) -> Factor:
+def factorise(matrix: Array) -> Elimination:
     """Gaussian elimination with the pivot modification of Gill and Murray."""
     size = len(matrix)
     scale = jnp.max(jnp.abs(matrix)) + jnp.finfo(matrix.dtype).tiny ** 0.5
@@ -48,7 +48,7 @@ def factorise(matrix: Array) -> Factor:
 
     start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     table, pivots = lax.fori_loop(0, size, eliminate, (start, jnp.zeros_like(matrix[0])))
-    return Factor(table[:, size:], pivots, jnp.diagonal(table[:, :size]))
+    return Elimination(table[:, size:], pivots, jnp.diagonal(table[:, :size]))
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:

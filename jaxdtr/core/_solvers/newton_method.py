@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdtr._errors import InputError
 from jaxdtr.core._arrays import Matrix, Parameters, Scalar
 from jaxdtr.core._solvers.implicit import differentiable, held_still, with_derivative_of
 from jaxdtr.core._solvers.linalg import choose, factorise
@@ -67,7 +68,8 @@ def newton(function: Callable[[Array], Array], start: Array) -> Solution:
     Parameters
     ----------
     function : callable
-        Takes a vector and returns a scalar, such as a negative log-likelihood.
+        Takes a vector and returns a scalar, on the scale of a negative log-likelihood: a change
+        of 1e-12 counts as none, and a curvature within 0.001 of 0 as flat.
     start : Array
         The first point. The bound on steps suits parameters of order 1.
 
@@ -77,7 +79,9 @@ def newton(function: Callable[[Array], Array], start: Array) -> Solution:
         ``CONVERGED`` means no slope and no downward curve. A function that flattens out towards
         infinity also ends so, with a huge `inverse_hessian`.
     """
-    return jax.jit(partial(_newton, function))(lax.stop_gradient(jnp.asarray(start)))
+    if jnp.ndim(start := jnp.asarray(start) * 1.0) != 1:
+        raise InputError("start must be a vector.")
+    return jax.jit(partial(_newton, function))(lax.stop_gradient(start))
 
 
 def _newton(function: Callable[[Parameters], Scalar], start: Parameters) -> Solution:
@@ -87,25 +91,36 @@ def _newton(function: Callable[[Parameters], Scalar], start: Parameters) -> Solu
         return *jax.value_and_grad(still)(point), jax.hessian(still)(point)
 
     found = minimise(derivatives, start)
-    point = differentiable(
-        lambda at: -jax.grad(function)(at), found.parameters, found.inverse_hessian
-    )
+    bread = _exact_inverse(jax.hessian(still)(found.parameters))
+    point = differentiable(lambda at: -jax.grad(function)(at), found.parameters, bread)
     # Where it has not converged the theorem does not hold, and a derivative is NaN.
     point = with_derivative_of(found.parameters, point * jnp.where(found.status == 0, 1.0, jnp.nan))
     return found._replace(
         parameters=point,
         value=with_derivative_of(found.value, function(point)),
         inverse_hessian=with_derivative_of(
-            found.inverse_hessian, factorise(jax.hessian(function)(point)).inverse()
+            found.inverse_hessian, _exact_inverse(jax.hessian(function)(point))
         ),
     )
 
 
-def minimise(derivatives: Derivatives, start: Array, solved: Array | bool = False) -> Solution:
-    """Newton's method. A start that is already `solved` is returned without any evaluation."""
+def _exact_inverse(hessian: Matrix) -> Matrix:
+    """Whatever the parameters' scales; NaN unless it is positive definite."""
+    roots = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+    scales = jnp.outer(roots, roots)
+    factor = factorise(hessian / scales)
+    return (
+        factor.inverse()
+        / scales
+        * jnp.where((factor.pivots <= factor.unmodified * 1.001).all(), 1.0, jnp.nan)
+    )
+
+
+def minimise(derivatives: Derivatives, start: Array, is_done: Array | bool = False) -> Solution:
+    """Newton's method. A start that is already `is_done` is returned without any evaluation."""
     zero = jnp.zeros((), start.dtype)
     no_inverse = jnp.zeros((len(start), len(start)), start.dtype)
-    first = _State(start, zero + jnp.inf, no_inverse, start * 0, zero, jnp.asarray(solved))
+    first = _State(start, zero + jnp.inf, no_inverse, start * 0, zero, jnp.asarray(is_done))
 
     def unfinished(carry: tuple[_State, Array]) -> Array:
         state, count = carry

@@ -1,7 +1,14 @@
-"""Ways to compute the same numbers sooner, mostly on a CPU."""
+"""Designs and sums over patients, in the forms that a CPU computes soonest."""
 
 from jaxdtr.core._tuning.control import computed_once, in_bundles, only_if
-from jaxdtr.core._tuning.design import Design, combine, is_singular, lacks_rank, own_products
+from jaxdtr.core._tuning.design import (
+    Design,
+    combine,
+    is_singular,
+    lacks_rank,
+    map_columns,
+    own_products,
+)
 from jaxdtr.core._tuning.patient_sums import (
     Designs,
     PatientSum,
@@ -24,6 +31,7 @@ __all__ = [
     "in_bundles",
     "is_singular",
     "lacks_rank",
+    "map_columns",
     "only_if",
     "over_patients",
     "own_products",

@@ -1,13 +1,14 @@
 """Design matrices in standardised coordinates, and the products that solvers need of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdtr.core._arrays import Flag, Matrix, Parameters, PerPatient, Stacked
-from jaxdtr.core._solvers import Factor, factorise
+from jaxdtr.core._solvers import Elimination, factorise
 from jaxdtr.core._tuning.control import computed_once, only_if
 from jaxdtr.core._tuning.slabs import RowMap
 
@@ -97,7 +98,7 @@ def combine(coefficients: Array, columns: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def is_singular(gram: Factor, weights: PerPatient) -> Flag:
+def is_singular(gram: Elimination, weights: PerPatient) -> Flag:
     """Whether the weights leave a standardised design without full rank."""
     return ~(gram.unmodified > _SINGULAR_PIVOT * weights.sum()).all()
 
@@ -133,3 +134,12 @@ def own_products(rows: Stacked) -> Matrix:
         return rows @ rows.T
     # A CPU runs matrix-vector products in line, and hands a matrix product to a pool of threads.
     return lax.map(lambda k: rows @ rows[k], jnp.arange(len(rows)))
+
+
+def map_columns(change: RowMap, tree: Any) -> Any:
+    """Change every design in a tree, and every array with patients along its last axis."""
+    return jax.tree.map(
+        lambda leaf: leaf.map_rows(change) if isinstance(leaf, Design) else change(leaf, -1),
+        tree,
+        is_leaf=lambda node: isinstance(node, Design),
+    )

@@ -36,7 +36,7 @@ def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
     return blank(frame, missing), by_column or given
 
 
-def arguments(options: dict[str, Any]) -> dict[str, Any]:
+def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
     """What `fit` and `sensitivity` have in common."""
     if options["data"] is None:
         raise click.UsageError("Give a data file, or a TOML file that names one.")
@@ -51,6 +51,13 @@ def arguments(options: dict[str, Any]) -> dict[str, Any]:
         for text in options[name]:
             index, value = _for_stage(name, text, stages)
             stages[index] = replace(stages[index], **{name: value})
+    for name in ("options", "settled"):
+        for text in options[name]:
+            index, value = _for_stage(name, text, stages)
+            stages[index] = replace(
+                stages[index], **{name: _with_entry(name, stages[index], value)}
+            )
+    formulas = dict(_for_stage("dropout", text, stages) for text in options["dropout"])
     names = (
         "outcome",
         "positive",
@@ -63,12 +70,27 @@ def arguments(options: dict[str, Any]) -> dict[str, Any]:
         "patient",
     )
     data, missing_values = read(options["data"], options)
+    if options["visit"]:
+        if not options["patient"]:
+            raise click.UsageError("--visit needs --patient, to say whose visit each row is.")
+        data = dtr.widen(data, options["patient"], options["visit"])
+        missing_values = () if isinstance(missing_values, dict) else missing_values
     return pick(options, *names) | {
+        "dropout": [formulas.get(index) for index in range(len(stages))] if formulas else None,
         "data": data,
         "missing_values": missing_values,
         "stages": stages,
         "surrogate": list(options["surrogate"]) or None,
     }
+
+
+def _with_entry(flag: str, stage: "dtr.Stage", text: str) -> Any:
+    condition, arrow, given = (part.strip() for part in text.rpartition("->"))
+    if not arrow or (flag == "settled" and given not in ("0", "1")):
+        example = "died -> 0" if flag == "settled" else "a1 == 'A' -> B, A+B"
+        raise click.UsageError(f'Write --{flag} as in "{stage.treatment}: {example}".')
+    entry = int(given) if flag == "settled" else [arm.strip(" '\"") for arm in given.split(",")]
+    return {**(getattr(stage, flag) or {}), condition: entry}
 
 
 def _split_name(text: str) -> tuple[str, str] | None:

@@ -4,22 +4,37 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
-from jaxdtr._fitting.layout import Layout
 from jaxdtr._options import confidence_level, one_of
+from jaxdtr._tidy.layout import Layout
 
 TidyColumns = dict[str, np.ndarray]
+Freedom = np.ndarray | float  # the degrees of freedom of a t; infinite for the normal
+INTERVALS = ("percentile", "basic", "normal")
 
 
 def critical_value(level: float) -> float:
     return float(ndtri((1 + confidence_level(level)) / 2))
 
 
-def wald(estimate: np.ndarray, std_error: np.ndarray, level: float) -> TidyColumns:
-    margin = critical_value(level) * std_error
+def t_value(level: float, freedom: Freedom) -> np.ndarray:
+    is_finite = np.isfinite(freedom)
+    t = stdtrit(np.where(is_finite, freedom, 1), (1 + confidence_level(level)) / 2)
+    return np.where(is_finite, t, critical_value(level))
+
+
+def _two_sided(ratio: np.ndarray, freedom: Freedom) -> np.ndarray:
+    is_finite, below = np.isfinite(freedom), -np.abs(ratio)
+    return 2 * np.where(is_finite, stdtr(np.where(is_finite, freedom, 1), below), ndtr(below))
+
+
+def wald(
+    estimate: np.ndarray, std_error: np.ndarray, level: float, freedom: Freedom = np.inf
+) -> TidyColumns:
+    margin = t_value(level, freedom) * std_error
     with np.errstate(divide="ignore", invalid="ignore"):
-        p_value = 2 * ndtr(-np.abs(estimate / std_error))
+        p_value = _two_sided(estimate / std_error, freedom)
     return {
         "estimate": estimate,
         "std_error": std_error,
@@ -33,9 +48,11 @@ def standard_errors(covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
 
 
-def wald_for_rate(rate: float, std_error: float, level: float) -> tuple[float, float]:
+def wald_for_rate(
+    rate: float, std_error: float, level: float, freedom: float
+) -> tuple[float, float]:
     """On the logit scale, so that the limits stay inside (0, 1)."""
-    margin = critical_value(level) * std_error / (rate * (1 - rate))
+    margin = t_value(level, freedom) * std_error / (rate * (1 - rate))
     return expit(logit(rate) - margin), expit(logit(rate) + margin)
 
 
@@ -43,7 +60,7 @@ def from_draws(
     estimate: np.ndarray, draws: np.ndarray, level: float, interval: str = "percentile"
 ) -> TidyColumns:
     """`draws` has a row for each replicate, NaN if it failed. P-values invert the interval."""
-    one_of("interval", interval, ("percentile", "basic", "normal"))
+    one_of("interval", interval, INTERVALS)
     tail = (1 - confidence_level(level)) / 2
     draws = draws[np.isfinite(draws).all(axis=1)]
     if len(draws) < 2:
@@ -58,6 +75,36 @@ def from_draws(
     beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
     p_value = np.minimum(1, 2 * (beyond + 1) / (len(draws) + 1))
     return columns | {"conf_low": low, "conf_high": high, "p_value": p_value}
+
+
+def usual_intervals(
+    estimate: np.ndarray,
+    draws: np.ndarray,
+    level: float,
+    is_earlier: np.ndarray,
+    inflation: np.ndarray,
+    freedom: Freedom,
+) -> TidyColumns:
+    """A bootstrap's default: percentile intervals, but basic ones for the earlier stages.
+
+    A maximum over noisy blips biases those, and the percentile interval would double the bias.
+    The draws are spread by the sandwich's small-sample `inflation`, and as far as its t reaches.
+    """
+    deviations = (draws - estimate) * np.where(is_earlier, -1, 1) * np.sqrt(inflation)
+    columns = from_draws(estimate, estimate + deviations, level)
+    reach = t_value(level, freedom) / critical_value(level)
+    limits = {k: estimate + (columns[k] - estimate) * reach for k in ("conf_low", "conf_high")}
+    p_value = _two_sided(ndtri(columns["p_value"] / 2), freedom)
+    return (
+        columns | limits | {"p_value": np.where(np.isfinite(freedom), p_value, columns["p_value"])}
+    )
+
+
+def variance_ratio(variances: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    """1 where a number is fixed, or has no standard error."""
+    return np.divide(
+        variances, plain, out=np.ones_like(variances), where=(plain > 0) & (variances > 0)
+    )
 
 
 def coefficient_table(layout: Layout, columns: TidyColumns, positions: Any = None) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdtr._data import Recipe
+from jaxdtr._recipes import Recipe
 from jaxdtr.core._engine import Model
 
 
@@ -48,6 +48,12 @@ class Layout(tuple[Entry, ...]):
     @property
     def estimated(self) -> np.ndarray:
         return np.flatnonzero([not entry.is_fixed for entry in self])
+
+    @property
+    def is_earlier(self) -> np.ndarray:
+        """Whether each entry belongs to a stage before the last."""
+        stages = np.array([entry.stage for entry in self])
+        return (stages > 0) & (stages < stages.max())
 
     def labels(self, positions: np.ndarray) -> list[str]:
         return [self[k].label for k in positions]

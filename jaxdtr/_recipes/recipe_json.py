@@ -4,8 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from jaxdtr._columns import Coding
-from jaxdtr._data.recipe import Recipe, StageRecipe
 from jaxdtr._formulas import Expression, Factor, Terms
+from jaxdtr._recipes.recipe import Group, Recipe, StageRecipe
 
 
 def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
@@ -19,6 +19,15 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
                 "eligible": stage.eligible and stage.eligible.source,
                 "ineligible": stage.ineligible and terms_to_json(stage.ineligible),
                 "inherited": stage.inherited,
+                "groups": [
+                    {
+                        "condition": g.condition and g.condition.source,
+                        "arms": g.arms,
+                        "terms": g.terms,
+                    }
+                    for g in stage.groups
+                ],
+                "settled": [(condition.source, value) for condition, value in stage.settled],
             }
             for stage in recipe.stages
         ],
@@ -58,14 +67,27 @@ def recipe_from_json(stored: dict[str, Any]) -> Recipe:
         name: Coding(**read_by_words | {key: _frozen(v) for key, v in coding.items()})
         for name, coding in stored["codings"].items()
     }
+
+    def groups(stage: dict[str, Any]) -> tuple[Group, ...]:
+        arms, width = len(codings[stage["treatment"]].levels or ()), len(stage["blip"]["names"])
+        everyone = {"condition": None, "arms": range(arms), "terms": range(width)}
+        return tuple(
+            Group(
+                g["condition"] and expression(g["condition"]), tuple(g["arms"]), tuple(g["terms"])
+            )
+            for g in stage.get("groups", [everyone])
+        )
+
     stages = [
         StageRecipe(
             stage["treatment"],
             terms(stage["treatment_free"]),
             terms(stage["blip"]),
+            groups(stage),
             stage["eligible"] and expression(stage["eligible"]),
             stage["ineligible"] and terms(stage["ineligible"]),
             tuple(stage["inherited"]),
+            tuple((expression(source), value) for source, value in stage.get("settled", ())),
         )
         for stage in stored["stages"]
     ]

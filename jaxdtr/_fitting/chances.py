@@ -1,0 +1,130 @@
+"""A study's chances, of each arm and of staying, as the core takes them: known, or to fit."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdtr._arrays import AnyArray, ArrayModule
+from jaxdtr._data import Sample, chance_designs
+from jaxdtr._errors import InputError
+from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._recipes import Recipe
+from jaxdtr._specification import Known, Settings
+from jaxdtr.core._engine import Chance, Design, Study
+
+_CONTRADICTION = 3.9  # standard errors, which chance alone passes once in 10,000 times
+Standardiser = Callable[[AnyArray, AnyArray, Sequence[str], str], Design]
+
+
+def chances_of(
+    settings: Settings,
+    recipe: Recipe,
+    sample: Sample,
+    weights: AnyArray,
+    standardise: Standardiser,
+    xp: ArrayModule,
+) -> dict[str, tuple[Chance, ...]]:
+    """By name; a propensity has a `Chance` for each group with a choice."""
+    sources: dict[str, list[Any]] = {}  # designs, or known chances
+    for name, designs in chance_designs(recipe, settings, sample.columns, sample.attendance, xp):
+        sources[name] = [
+            standardise(
+                _columns(matrix, kept, rows & (weights > 0), xp),
+                weights * rows,
+                list(map(str, kept)),
+                f"The model of {name}",
+            )
+            for (matrix, rows), kept in zip(designs, recipe.kept[name], strict=True)
+        ]
+    chances: dict[str, tuple[Chance, ...]] = {}
+    for index, (stage, present) in enumerate(zip(recipe.stages, sample.attendance, strict=True)):
+        if (name := staying_name(index)) in sources:
+            fates = [present.followed & ~present.stayed, present.stayed]
+            chances[name] = (Chance(xp.stack(fates) * 1.0 * (weights > 0), sources[name][0]),)
+        if settings.propensity:
+            name, given = propensity_name(index), sample.columns[stage.treatment]
+            members = [
+                present.decided & present.standing.groups[k] & (weights > 0)
+                for k, _ in stage.choices
+            ]
+            observed = [
+                xp.stack([1.0 * (rows & (given == arm)) for arm in group.arms])
+                for rows, (_, group) in zip(members, stage.choices, strict=True)
+            ]
+            known = (
+                None if name in sources else _known(settings, recipe, sample, index, members, xp)
+            )
+            chances[name] = tuple(map(Chance, observed, known or sources[name]))
+    return chances
+
+
+def _columns(matrix: AnyArray, kept: tuple[int, ...], rows: AnyArray, xp: ArrayModule) -> AnyArray:
+    return xp.where(rows[:, None], matrix[:, np.array(kept)], 0.0)
+
+
+def _known(
+    settings: Settings,
+    recipe: Recipe,
+    sample: Sample,
+    index: int,
+    members: list[AnyArray],
+    xp: ArrayModule,
+) -> list[Any]:
+    """For each group, the stated chance of each of its arms; an even share outside the group."""
+    entry, where = settings.propensity[index], f"The propensity of stage {index + 1}"
+
+    def by_row(chance: Any) -> Any:
+        return sample.measures[chance.column] if isinstance(chance, Known) else chance
+
+    tables = []
+    for rows, (_, group) in zip(members, recipe.stages[index].choices, strict=True):
+        if isinstance(entry, Mapping):
+            what = f"An arm in propensity for stage {index + 1}"
+            stated = {recipe.arm(index, arm, what): by_row(p) for arm, p in entry.items()}
+        elif len(group.arms) == 2:
+            stated = dict(zip(group.arms, (1 - by_row(entry), by_row(entry)), strict=True))
+        else:
+            raise InputError(f"{where} must be a formula, or a dict with a chance for each arm.")
+        even = 1 / len(group.arms)
+        tables.append(xp.stack([xp.where(rows, stated.get(arm, 0.0), even) for arm in group.arms]))
+    return tables
+
+
+def check_known_propensities(recipe: Recipe, study: Study) -> Iterator[str]:
+    """Refuse what are no chances, and caution where the shares that were observed belie them."""
+    for index, stage in enumerate(recipe.stages):
+        pairs = zip(study.chances.get(propensity_name(index), ()), stage.choices, strict=False)
+        for chance, (_, group) in pairs:
+            if isinstance(chance.source, Design):
+                continue
+            stated, where = np.asarray(chance.source), f"The propensity of stage {index + 1}"
+            if not ((stated > 0).all() and np.allclose(stated.sum(axis=0), 1, atol=0.011)):
+                raise InputError(
+                    f"{where} must be above 0 for every arm, and sum to 1 over the arms."
+                )
+            arms = [recipe.arms(index)[arm] for arm in group.arms]
+            for k in reversed(range(len(arms))):
+                if belied := contradiction(study, chance, k):
+                    yield (
+                        f"{where} gives {belied[0]} a chance of {belied[1]:.2f} of {arms[k]!r}, "
+                        f"but {belied[2]:.0%} of them got it. A single chance is that of "
+                        f"{arms[-1]!r}; to be plain, give a dict with a chance for each arm."
+                    )
+                    break
+
+
+def contradiction(
+    study: Study, chance: Chance, alternative: int
+) -> tuple[str, float, float] | None:
+    """Who belies a stated chance, with it and their share: all, or its upper or lower part."""
+    faced, got = np.any(chance.observed, axis=0), np.asarray(chance.observed[alternative])
+    stated, weights = np.asarray(chance.source)[alternative], np.asarray(study.weights)
+    units = np.arange(len(got)) if study.clusters is None else np.asarray(study.clusters)
+    high = stated > stated[faced].mean() + 1e-9
+    for rows in (faced, faced & high, faced & ~high):
+        scores = np.bincount(units, weights * rows * (got - stated))
+        if abs(scores.sum()) > _CONTRADICTION * np.linalg.norm(scores):
+            who = "patients" if rows.sum() == faced.sum() else f"{rows.sum():,} patients"
+            return who, *(float(np.average(v, weights=weights * rows)) for v in (stated, got))  # type: ignore[return-value]
+    return None

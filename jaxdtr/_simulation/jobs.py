@@ -1,0 +1,137 @@
+"""A cell's replicates as a job: calling the kernel, and turning its output into intervals."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size, call
+from jaxdtr._fitting import (
+    Batch,
+    anchors_of,
+    constants_of,
+    doubt_from,
+    estimate_cost,
+    is_in_doubt,
+    refit_cost,
+    repeated,
+    snap_rates,
+)
+from jaxdtr._simulation.cell import PILOT_REPLICATE, Cell
+from jaxdtr._simulation.kernel import RunTime, limits_each, simulate_each
+from jaxdtr._simulation.scenario import numeric_parameters
+from jaxdtr._tidy import from_draws, usual_intervals, variance_ratio
+from jaxdtr.core._engine import WEAK_VARIANCE, Anchor, Model
+
+_MOST_INNER = 16
+
+
+class Intervals(NamedTuple):
+    """How many `resamples` of each data set, and which interval; None for the default."""
+
+    level: float
+    resamples: int
+    kind: str | None
+
+
+class _Replicates(Batch):
+    """Reduces each nested bootstrap to its interval where it ran, so that memory stays bounded."""
+
+    def __init__(self, cell: Cell, seed: int, intervals: Intervals) -> None:
+        self.template, self.intervals = cell.template, intervals
+        self.resamples = resamples = intervals.resamples
+        settings, size = cell.template.settings, len(cell.template.layout)
+        self.inner_cost, cost = (
+            refit_cost(cell.scenario.n, size),
+            estimate_cost(cell.scenario.n, size),
+        )
+        if resamples:
+            memory = cost.memory + _MOST_INNER * self.inner_cost.memory
+            cost = Cost(memory, resamples / _MOST_INNER / 4)
+        self.tuning = "many_threads" if resamples else "many_studies"
+        self.hint: Anchor | None = None
+        numbers = RunTime(numeric_parameters(cell.scenario), constants_of(settings), np.int64(seed))
+        super().__init__(simulate_each, settings.model, Resident(numbers), cost)
+
+    def __call__(self, replicates: np.ndarray, device: Any) -> Arrays:
+        hint = None if self.resamples else self._hint(len(replicates), device)
+        results = super().__call__((replicates, repeated(hint, len(replicates))), device)
+        plain = results["std_error"] ** 2
+        variances = plain * results.pop("inflation", 1.0) + self._doubt(replicates, results, device)
+        results["std_error"] = np.sqrt(variances)
+        if self.resamples:
+            results |= self._nested(results, variance_ratio(variances, plain))
+        return {k: values for k, values in results.items() if k not in (*Anchor._fields, "draws")}
+
+    def _doubt(self, replicates: np.ndarray, results: Arrays, device: Any) -> np.ndarray:
+        anchors, doubt = anchors_of(results, np.arange(len(replicates))), 0 * results["std_error"]
+        is_doubtful = is_in_doubt(self.template.constant_rates, anchors) & (results["status"] == 0)
+        for lane in np.flatnonzero(is_doubtful)[:, None]:
+            arrays = self.shared.on(device), (replicates[lane], anchors_of(results, lane))
+            found = call(
+                limits_each,
+                (self.model, 1, self.template),
+                *arrays,
+                tuning="many_studies",
+                device=device,
+            )
+            doubt[lane] = np.diagonal(doubt_from(found["at_limits"][0] - results["reported"][lane]))
+        return np.nan_to_num(doubt)
+
+    def _nested(self, results: Arrays, inflation: np.ndarray) -> Arrays:
+        (level, _, kind), is_earlier = self.intervals, self.template.layout.is_earlier
+        freedom = results.get("freedom", np.full(len(inflation), np.inf))
+        found = [
+            from_draws(estimate, draws, level, kind)
+            if kind
+            else usual_intervals(estimate, draws, level, is_earlier, *widening)
+            for estimate, draws, *widening in zip(
+                results["reported"], results["draws"], inflation, freedom, strict=True
+            )
+        ]
+        names = ("std_error", "conf_low", "conf_high")
+        limits = {f"bootstrap_{name}": np.array([each[name] for each in found]) for name in names}
+        return limits | {"bootstrap_failed": np.isnan(results["draws"][..., 0]).sum(axis=1)}
+
+    def _hint(self, count: int, device: Any) -> Anchor:
+        """A pilot replicate's solution, from which the others start; NaN means no hint.
+
+        A small or weak study can have several peaks. It gets none, and starts as `fit` would.
+        """
+        if self.hint is None:
+            size = len(self.template.constant_rates)
+            blank = Anchor(np.full(size, np.nan), np.full((size, size), np.nan))  # type: ignore[arg-type]
+            lanes = np.full(count, PILOT_REPLICATE, np.uint32), repeated(blank, count)
+            pilot = super().__call__(lanes, device)
+            sound = (
+                pilot["status"][0] == 0 and pilot["inverse_hessian"][0].max() < WEAK_VARIANCE / 2
+            )
+            self.hint = anchors_of(pilot, 0) if sound else blank
+        return self.hint
+
+    def static(self, model: Model, bundle: int, device: Any) -> tuple[Any, ...]:
+        inner_bundle = min(bundle_size(device, self.inner_cost), self.resamples, _MOST_INNER)
+        return model, bundle, self.template, self.resamples, inner_bundle
+
+    def arrays(self, output: Any) -> Arrays:
+        output["reported"] = snap_rates(np.array(output["reported"]), self.template.layout.rates)
+        return output
+
+
+def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Intervals) -> Job:
+    task, layout = _Replicates(cell, seed, intervals), cell.template.layout
+
+    def is_still_right(chunk: Arrays) -> bool:
+        """Format 1 made no allowance for clusters, or for a rate estimated at 0."""
+        rates = chunk["reported"][:, np.intersect1d(layout.rates, layout.estimated)]
+        return not cell.template.settings.cluster and not (rates == 0).any()
+
+    result_bytes = 8 * 20 * len(layout)  # The tidy frame has about 20 columns.
+    return Job(
+        name,
+        count,
+        task,
+        lambda items: items.astype(np.uint32),
+        task.cost,
+        result_bytes,
+        is_still_right,
+    )

@@ -1,0 +1,73 @@
+"""From a row for each visit to a row for each patient."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import fit, same_fit
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxdtr as dtr
+
+REDCAP = """\
+record_id,redcap_event_name,redcap_repeat_instrument,redcap_repeat_instance,age,arm,score,pill
+1,baseline_arm_1,,,50,A,3,
+1,week_12_arm_1,,,,B,4,
+1,week_12_arm_1,meds,1,,,,x
+1,week_12_arm_1,meds,2,,,,y
+2,baseline_arm_2,,,61,B,5,
+"""
+
+
+@given(st.randoms(use_true_random=False))
+def test_widening_undoes_pandas_reshaping_in_any_row_order(random):
+    rng = np.random.default_rng(random.randrange(1000))
+    wide = pd.DataFrame(rng.normal(size=(6, 4)), columns=["age", "x_1", "x_2", "x_10"])
+    wide = wide.mask((rng.random((6, 4)) < 0.3) & (wide.index > 0)[:, None]).assign(id=range(6))
+    long = pd.wide_to_long(wide, "x", "id", "week", sep="_").reset_index()
+    found = dtr.widen(long.sample(frac=1, random_state=rng), patient="id", visit="week")
+    pd.testing.assert_frame_equal(
+        found.set_index("id").sort_index(), wide.set_index("id"), check_index_type=False
+    )
+
+
+def test_a_redcap_export(tmp_path):
+    (tmp_path / "export.csv").write_text(REDCAP)
+    wide = dtr.widen(tmp_path / "export.csv", "record_id", "redcap_event_name")
+    assert wide.astype(object).where(wide.notna(), None).to_dict("list") == {
+        "record_id": [1, 2],
+        "age": [50, 61],
+        "arm_baseline": ["A", "B"],
+        "arm_week_12": ["B", None],
+        "score_baseline": [3, 5],
+        "score_week_12": [4, None],
+        "pill_week_12_1": ["x", None],
+        "pill_week_12_2": ["y", None],
+        "redcap_arm": [1, 2],
+    }
+
+
+def test_a_widened_trial_gives_the_same_fit(study, fitted):
+    first = study[["x1", "z1", "a1"]].set_axis(["x", "z", "a"], axis=1)
+    second = study[["x2", "z2", "a2", "y", "y_star"]].rename(columns=lambda c: c.rstrip("2"))
+    visits = pd.concat({1: first, 2: second}, names=["visit", "id"]).reset_index()
+    stages = [
+        dtr.Stage("a_1", "x_1 + z_1", "z_1"),
+        dtr.Stage("a_2", "x_1 + z_1*a_1 + x_2", "z_2 + a_1"),
+    ]
+    same_fit(fit(dtr.widen(visits, "id", "visit"), stages, patient="id"), fitted)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"week": [1, 1, 1]}, "Patient 7 has two values of 'x' at the visit '1'"),
+        ({"week": [1, None, 1]}, "'week' is missing in row 1"),
+        ({"id": [7, 7, None]}, "'id' is missing in row 2"),
+        ({"x_1": [0, 0, 0]}, "two columns named 'x_1'"),
+        ({"week": pd.date_range("2020", periods=3)}, "Number the visits"),
+    ],
+)
+def test_what_cannot_be_widened(change, message):
+    with pytest.raises(dtr.InputError, match=message):
+        dtr.widen({"id": [7, 7, 8], "week": [1, 2, 1], "x": [3, 4, 5]} | change, "id", "week")
