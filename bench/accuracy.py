@@ -6,11 +6,14 @@ Usage: python bench/accuracy.py [SECTION ...]
 import sys
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import designs
 import numpy as np
 import pandas as pd
+import real_trials
 
 import jaxdtr as dtr
 
@@ -23,12 +26,14 @@ def _span(shares: pd.Series) -> str:
     return "" if shares.isna().all() else f"{100 * shares.min():.1f} to {100 * shares.max():.1f}"
 
 
-def _worst(name: str, scenario: dtr.Scenario, method: Any, resamples: int) -> Row:
+def _worst(
+    name: str, scenario: dtr.Scenario, method: Any, resamples: int, interval: Any = None
+) -> Row:
     summary = dtr.simulate(scenario, REPLICATES, methods={name: method}).summary()
     nested = summary
     if resamples:
         nested = dtr.simulate(
-            scenario, FEWER, methods={name: method}, bootstrap=resamples
+            scenario, FEWER, methods={name: method}, bootstrap=resamples, interval=interval
         ).summary()
     worst = summary.loc[summary["bias"].abs().idxmax()]
     return {
@@ -67,6 +72,64 @@ def trials() -> Iterator[Row]:
     yield _worst(
         "*wrong: clusters ignored*", designs.TRIALS["100 clusters of 20"], {"cluster": None}, 0
     )
+
+
+def real_designs() -> Iterator[Row]:
+    for name, scenario in real_trials.LARGE.items():
+        yield _worst(name, scenario, "mle", RESAMPLES)
+    for name, scenario, options in (
+        ("by history, complete cases", real_trials.DROPOUT_BY_HISTORY, {"missing": "drop"}),
+        ("by the outcome, no weights", real_trials.DROPOUT_BY_OUTCOME, {"dropout": None}),
+    ):
+        yield _worst(f"*wrong: dropout {name}*", scenario, options, 0)
+
+
+def awkward() -> Iterator[Row]:
+    yield _worst("no effects, n = 600", real_trials.NO_EFFECTS, "mle", RESAMPLES)
+    yield _worst("*the same, percentile*", real_trials.NO_EFFECTS, "mle", RESAMPLES, "percentile")
+    for scenario in real_trials.FEW_SITES.grid(sites=[8, 12, 20]):
+        yield _worst(
+            f"{scenario.parameters['sites']} clusters, n = 480", scenario, "mle", RESAMPLES
+        )
+    for name, method in (("", "mle"), (", penalised", {"penalty": True})):
+        yield _worst(f"40 of 300 validated{name}", real_trials.FEW_VERIFIED, method, RESAMPLES)
+
+
+def _fits(scenario: dtr.Scenario, count: int, **options: Any) -> Iterator[dtr.Fit]:
+    roles = {"surrogate": "y_star", "outcome": "y", **scenario.options, **options}
+    for k in range(count):
+        with suppress(dtr.FitError):
+            yield dtr.fit(scenario.sample(0, k), scenario.stages, **roles)
+
+
+def joint_tests() -> Iterator[Row]:
+    for scenario in real_trials.FEW_SITES.grid(sites=[8, 12, 20]):
+        tests = pd.concat([fit.test_tailoring() for fit in _fits(scenario, REPLICATES)])
+        sizes = (tests["p_value"] < 0.05).groupby(tests["hypothesis"]).mean()
+        yield {"Clusters": scenario.parameters["sites"]} | {
+            f"Rejects {name}, %": f"{100 * size:.1f}" for name, size in sizes.items()
+        }
+
+
+def fixed_values() -> Iterator[Row]:
+    few, rare = real_trials.FEW_VERIFIED.grid(intercept=[-1.3, -2.2])
+    best = real_trials.best_with_deaths(1)
+    losing = replace(designs.VALUE, generate=real_trials.DROPOUT_BY_HISTORY.generate)
+    for name, scenario, regime, chance, truth in (
+        ("switch or augment", real_trials.SWITCH_OR_AUGMENT, [1, 2], 0.5, 0.565),
+        ("deaths and cures", real_trials.DEATHS_AND_CURES, [1, real_trials.by_z], 0.5, best),
+        ("dropout by history", losing, [1, 1], ["x1", "x2"], designs.ALWAYS_1),
+        ("40 of 300 validated", few, [1], 0.5, real_trials.value_of_treating(-1.3)),
+        ("the same, rarer outcome", rare, [1], 0.5, real_trials.value_of_treating(-2.2)),
+    ):
+        table = pd.concat([fit.value(regime, propensity=chance) for fit in _fits(scenario, FEWER)])
+        table["truth"] = truth
+        covered = _covers(table).groupby(table["estimator"]).mean()
+        yield (
+            {"Design": name}
+            | {f"{estimator}, %": f"{100 * share:.1f}" for estimator, share in covered.items()}
+            | {"Failed fits": FEWER - len(table) // len(covered)}
+        )
 
 
 def small_trial() -> Iterator[Row]:
@@ -116,7 +179,7 @@ def nonregular() -> Iterator[Row]:
             shares.append(fit.nonregularity()[2])
             results = {
                 "sandwich": fit,
-                "percentile": fit.bootstrap(500, seed=k),
+                "bootstrap": fit.bootstrap(500, seed=k),
                 "m-out-of-n": fit.bootstrap(500, seed=k, m="adaptive"),
             }
             tables += [result.tidy().assign(interval=name) for name, result in results.items()]
@@ -154,7 +217,19 @@ def values() -> Iterator[Row]:
 
 
 SECTIONS = {
-    f.__name__: f for f in (error_models, trials, small_trial, profiles, nonregular, values)
+    f.__name__: f
+    for f in (
+        error_models,
+        trials,
+        real_designs,
+        awkward,
+        joint_tests,
+        small_trial,
+        profiles,
+        nonregular,
+        values,
+        fixed_values,
+    )
 }
 
 if __name__ == "__main__":

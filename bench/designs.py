@@ -224,6 +224,9 @@ def true_value(
     return total
 
 
+ALWAYS_1 = true_value(lambda _: 1, lambda *_: 1)
+
+
 def value_errors(replicate: int, effect: float = 1) -> Any:
     """One data set's value table, with the truth of each row."""
     scaled = {

@@ -66,6 +66,11 @@ def _deaths_and_cures(key: jax.Array, n: int, _: Any, forced: Any) -> Columns:
     )
 
 
+def by_z(patients: Any) -> Any:
+    """The best second arm in `DEATHS_AND_CURES`."""
+    return patients["z"]
+
+
 def best_with_deaths(a1: int) -> float:
     """The chance of success after this first arm, under the best second one."""
     return 0.1 + (0.7 - 0.1 * a1) * expit(0.7 * a1 + np.array([0.9, 0.5])).mean()

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
 from jaxdtr._columns import Coding
 from jaxdtr._errors import InputError
@@ -64,10 +65,8 @@ def unoffered_arms(recipe: Recipe, columns: Columns, rows: Sequence[np.ndarray])
             edges = [np.arange(len(each) + 2) for each in (firsts, arms)]
             first, second = pairs[:, ~np.isnan(pairs).any(axis=0)]
             counts = np.histogram2d(first, second, edges)[0][:, :-1]
-            # The chance of an empty cell, if the later arm were drawn without regard to the first.
-            others = np.maximum(counts.sum() - counts.sum(axis=1, keepdims=True), 1)
-            chance = (1 - counts.sum(axis=0) / others).clip(0) ** counts.sum(axis=1, keepdims=True)
-            if not (never := np.argwhere((counts == 0) & (chance < _CLEARLY))).size:
+            never = np.argwhere((counts == 0) & (_chance_of_empty_cells(counts) < _CLEARLY))
+            if not never.size:
                 continue
             name = before if before.isidentifier() else f"`{before}`"
             conditions = [*(f"{name} == {arm!r}" for arm in firsts), f"is.na({name})"]
@@ -82,3 +81,11 @@ def unoffered_arms(recipe: Recipe, columns: Columns, rows: Sequence[np.ndarray])
                 f"earlier stages are biased: give this stage options={options!r}."
             )
             break
+
+
+def _chance_of_empty_cells(counts: np.ndarray) -> np.ndarray:
+    """Hypergeometric: were the later arms dealt out without regard to the first."""
+    total, firsts, seconds = counts.sum(), counts.sum(axis=1, keepdims=True), counts.sum(axis=0)
+    others = np.maximum(total - firsts - seconds, 0)
+    above = gammaln(total - firsts + 1) + gammaln(total - seconds + 1)
+    return np.exp(above - gammaln(total + 1) - gammaln(others + 1))

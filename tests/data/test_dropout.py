@@ -118,7 +118,7 @@ def test_the_value_allows_for_dropout():
     second = first | (leaves[1] < expit(-1 + data["x2"] + 0.5 * data["a1"]))
     data.loc[first, ["x2", "z2", "a2"]] = np.nan
     data.loc[second, ["y", "y_star"]] = np.nan
-    truth = designs.true_value(lambda _: 1, lambda *_: 1)
+    truth = designs.ALWAYS_1
     for options in ({}, {"dropout": ["x1", "x2 + a1"]}):
         value = fit(data, **options).value([1, 1])
         assert (abs(value["estimate"] - truth) < 3.5 * value["std_error"]).all()

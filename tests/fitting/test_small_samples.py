@@ -67,12 +67,14 @@ def test_a_rate_of_0_from_few_patients_widens_the_intervals():
     data = FEW.sample(0, 3)
     with pytest.warns(dtr.AnalysisWarning, match="gamma01 is estimated at 0, but") as caught:
         result = fit(data, FEW.stages)
-    limit = result.rates["conf_high"]["gamma01"]
+    # It holds the rate's odds, and so reaches the likelihood's contour just short of the limit.
+    limit = result._solved.upper_limits[1][:, -1].max()
+    close(limit, result.rates["conf_high"]["gamma01"], 0.005)
     assert f"as high as {limit:.2f}" in str(caught[0].message)
     at_zero, at_limit = (fit(data, FEW.stages, rates=dtr.Rates(gamma01=g)) for g in (0, limit))
     close(estimates(result), estimates(at_zero), 1e-5)
     shift = (estimates(at_limit) - estimates(at_zero)) / stats.norm.ppf(0.975)
-    close(estimates(result, "std_error"), np.hypot(estimates(at_zero, "std_error"), shift), 2e-3)
+    close(estimates(result, "std_error"), np.hypot(estimates(at_zero, "std_error"), shift), 5e-3)
     ours, known = (each.value([1], propensity=0.5) for each in (result, at_zero))
     assert (ours["std_error"] > 1.1 * known["std_error"]).all()
 
