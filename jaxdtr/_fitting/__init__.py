@@ -39,6 +39,7 @@ from jaxdtr._fitting.solving import (
     attempt,
     doubt_from,
     is_in_doubt,
+    rate_parameters,
     snap_rates,
     solve,
 )
@@ -74,6 +75,7 @@ __all__ = [
     "pad_study",
     "prepare",
     "rate_lanes",
+    "rate_parameters",
     "rates_or_accuracies",
     "refit_cost",
     "refit_job",

@@ -12,10 +12,12 @@ from jaxdtr._fitting.padding import pad_study, tuning_for
 from jaxdtr._tidy import TidyColumns, critical_value, standard_errors, wald
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
+    FLAT_VARIANCE,
     Anchor,
     Estimate,
     Model,
     Study,
+    UpperLimits,
     at_upper_limits,
     belongs_to,
     estimate,
@@ -37,15 +39,21 @@ def snap_rates(reported: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return reported
 
 
-def is_in_doubt(constant: np.ndarray, anchor: Anchor) -> np.ndarray:
-    """Whether a rate is 0 on so little evidence that it matters. `anchor` may hold many fits.
+def rate_parameters(model: Model, study: Study) -> np.ndarray:
+    """Two rows, which mark the outcome's parameters of constant rates and of rate formulas."""
+    kinds = model.rates_named("constant"), model.rates_named("regression")
+    return np.array([belongs_to(model, study, names) for names in kinds])
 
-    `constant` marks the parameters that are constant rates.
-    """
-    variances = np.diagonal(anchor.inverse_hessian, axis1=-2, axis2=-1)
-    # The loss rises by the rate's odds over twice this variance, or faster.
+
+def is_in_doubt(kinds: np.ndarray, anchor: Anchor) -> np.ndarray:
+    """Whether a rate is 0 on so little evidence that it may matter. `anchor` may hold many fits."""
+    (constant, formula), variances = kinds, np.diagonal(anchor.inverse_hessian, axis1=-2, axis2=-1)
+    # The loss rises by a constant rate's odds over twice this variance, or faster.
     could_be_large = 2 * LIKELIHOOD_DROP * variances > _NEGLIGIBLE_RATE
-    return (constant & (np.square(anchor.parameters) < ZERO_RATE) & could_be_large).any(axis=-1)
+    is_zero = np.square(anchor.parameters) < ZERO_RATE
+    return (constant & is_zero & could_be_large | formula & (variances > FLAT_VARIANCE)).any(
+        axis=-1
+    )
 
 
 def doubt_from(shifts: np.ndarray) -> np.ndarray:
@@ -89,13 +97,11 @@ class SolvedAnalysis:
         return [name for name in model.names if lost[belongs_to(model, study, [name])].any()]
 
     @cached_property
-    def upper_limits(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The fits with each constant rate at its upper limit, if one at 0 may well be larger."""
+    def upper_limits(self) -> UpperLimits | None:
+        """The fits with each estimated rate at its upper limit, if one at 0 may well be larger."""
         analysis, anchor = self.analysis, self.estimate.anchor
         model = analysis.settings.model
-        if not is_in_doubt(
-            belongs_to(model, analysis.study, model.rates_named("constant")), anchor
-        ):
+        if not is_in_doubt(rate_parameters(model, analysis.study), anchor):
             return None
         arrays = pad_study(analysis.study), anchor, np.float64(LIKELIHOOD_DROP)
         return call(at_upper_limits, (model,), *arrays, tuning=tuning_for(analysis.study))
@@ -116,7 +122,7 @@ class SolvedAnalysis:
         covariance = self.plain_covariance * np.outer(scale, scale)
         if self.upper_limits is None:
             return covariance
-        return covariance + doubt_from(self.upper_limits[1] - self.values)
+        return covariance + doubt_from(np.asarray(self.upper_limits.reported) - self.values)
 
     @property
     def freedom(self) -> np.ndarray:

@@ -1,7 +1,6 @@
 """What a reader of a converged fit should know about it."""
 
 from collections.abc import Iterator
-from typing import Any, cast
 
 import numpy as np
 from scipy.special import chdtrc
@@ -32,7 +31,7 @@ def remarks(solved: SolvedAnalysis) -> Iterator[str]:
     for name in solved.run_off:
         yield (
             f"{name} is estimated at 0, on the boundary, for some patients. Its formula's "
-            "coefficients are infinite and have no standard errors; the other estimates are sound."
+            "coefficients are infinite and have no standard errors; the others allow for that."
         )
     if settings.cluster:
         least = solved.freedom[solved.analysis.layout.where(component="blip")].min()
@@ -88,12 +87,14 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[str]:
 
 
 def _rates_that_seem_zero(solved: SolvedAnalysis) -> Iterator[str]:
-    for position in solved.at_boundary if solved.upper_limits is not None else ():
-        if (limit := cast(Any, solved.upper_limits)[1][:, position].max()) > _LARGE_RATE:
+    names = solved.analysis.settings.model.rates_named("constant", "regression")
+    limits = () if solved.upper_limits is None else solved.upper_limits.rate
+    for name, limit in zip(names, limits, strict=False):
+        if limit > _LARGE_RATE:
             yield (
-                f"{solved.analysis.layout[position].term} is estimated at 0, but from so few "
-                f"patients that it could be as high as {limit:.2f}. The intervals are widened for "
-                "that; verifying more outcomes would narrow them."
+                f"{name} is estimated at 0{' for some' * (name in solved.run_off)}, but from so "
+                f"few patients that it could be as high as {limit:.2f}. The intervals are widened "
+                "for that; verifying more outcomes would narrow them."
             )
 
 

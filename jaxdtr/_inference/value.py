@@ -190,7 +190,7 @@ class _Evaluator:
 
     def doubt_of_rates(self, task: ValueTask, estimates: np.ndarray) -> np.ndarray:
         """The covariance that comes of a rate that only seems to be 0."""
-        points = () if self.solved.upper_limits is None else self.solved.upper_limits[0]
+        points = () if self.solved.upper_limits is None else self.solved.upper_limits.parameters
         moved = [_reported(self.run(values_at, task._replace(start=at))).ravel() for at in points]
         return doubt_from(np.reshape(moved, (-1, len(estimates))) - estimates)
 

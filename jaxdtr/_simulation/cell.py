@@ -18,6 +18,7 @@ from jaxdtr._fitting import (
     constants_of,
     is_uniform,
     prepare,
+    rate_parameters,
     solve,
 )
 from jaxdtr._options import listing
@@ -26,7 +27,7 @@ from jaxdtr._recipes import Recipe, recipe_to_json, terms_to_json
 from jaxdtr._simulation.scenario import EXTERNAL, Scenario, draw_frame
 from jaxdtr._specification import Estimator, Rates, Settings, Stage, make_settings, read_external
 from jaxdtr._tidy import Layout, layout_of, standard_errors
-from jaxdtr.core._engine import Design, belongs_to
+from jaxdtr.core._engine import Design
 
 PILOT_ROWS = 2000
 _TRUTH_ROWS = 1_000_000
@@ -44,7 +45,7 @@ class Template(PicklesFunctions):
     recipe: Recipe = field(compare=False)
     hidden_outcome: str = field(compare=False)
     is_uniform: bool = field(compare=False)
-    constant_rates: np.ndarray = field(compare=False)  # which of the outcome's parameters are
+    rate_parameters: np.ndarray = field(compare=False)
 
     @property
     def recipe_key(self) -> str:
@@ -155,7 +156,7 @@ def _template(
         intake.incomplete and settings.missing == "by_stage"
     )
     study = build_study(settings, recipe, sample, constants, _unscaled, np, uniform)
-    constant = belongs_to(settings.model, study, settings.model.rates_named("constant"))
+    rates = rate_parameters(settings.model, study)
     probe = [*pilot.mean(), *pilot.std(), *check_estimator(settings, study)]
     described = settings.describe() | {"rates": None, "penalty": settings.penalty is not None}
     structure = [
@@ -168,7 +169,7 @@ def _template(
     columns = (settings.numbers, settings.method.requires, scenario.outcome)
     key = (scenario.generate, scenario.n, settings.model, columns, json.dumps(structure))
     return Template(
-        key, scenario.generate, scenario.n, settings, recipe, scenario.outcome, uniform, constant
+        key, scenario.generate, scenario.n, settings, recipe, scenario.outcome, uniform, rates
     ), probe
 
 

@@ -20,7 +20,7 @@ from jaxdtr._simulation.cell import PILOT_REPLICATE, Cell
 from jaxdtr._simulation.kernel import RunTime, limits_each, simulate_each
 from jaxdtr._simulation.scenario import numeric_parameters
 from jaxdtr._tidy import from_draws, usual_intervals, variance_ratio
-from jaxdtr.core._engine import WEAK_VARIANCE, Anchor, Model
+from jaxdtr.core._engine import FLAT_VARIANCE, WEAK_VARIANCE, Anchor, Model
 
 _MOST_INNER = 16
 
@@ -64,7 +64,7 @@ class _Replicates(Batch):
 
     def _doubt(self, replicates: np.ndarray, results: Arrays, device: Any) -> np.ndarray:
         anchors, doubt = anchors_of(results, np.arange(len(replicates))), 0 * results["std_error"]
-        is_doubtful = is_in_doubt(self.template.constant_rates, anchors) & (results["status"] == 0)
+        is_doubtful = is_in_doubt(self.template.rate_parameters, anchors) & (results["status"] == 0)
         for lane in np.flatnonzero(is_doubtful)[:, None]:
             arrays = self.shared.on(device), (replicates[lane], anchors_of(results, lane))
             found = call(
@@ -98,7 +98,7 @@ class _Replicates(Batch):
         A small or weak study can have several peaks. It gets none, and starts as `fit` would.
         """
         if self.hint is None:
-            size = len(self.template.constant_rates)
+            size = self.template.rate_parameters.shape[1]
             blank = Anchor(np.full(size, np.nan), np.full((size, size), np.nan))  # type: ignore[arg-type]
             lanes = np.full(count, PILOT_REPLICATE, np.uint32), repeated(blank, count)
             pilot = super().__call__(lanes, device)
@@ -123,7 +123,9 @@ def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Inte
     def is_still_right(chunk: Arrays) -> bool:
         """Format 1 made no allowance for clusters, or for a rate estimated at 0."""
         rates = chunk["reported"][:, np.intersect1d(layout.rates, layout.estimated)]
-        return not cell.template.settings.cluster and not (rates == 0).any()
+        extras = np.nan_to_num(chunk["std_error"][:, layout.extras])
+        is_zero = (rates == 0).any() or (extras**2 > FLAT_VARIANCE).any()
+        return not cell.template.settings.cluster and not is_zero
 
     result_bytes = 8 * 20 * len(layout)  # The tidy frame has about 20 columns.
     return Job(

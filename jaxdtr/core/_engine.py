@@ -9,7 +9,12 @@ from jaxdtr.core._fits.replicates import Lane, estimate_each, lane_counts, refit
 from jaxdtr.core._fits.resampling import random_words, replicate_key, resample
 from jaxdtr.core._fits.search import WEAK_VARIANCE, ran_off
 from jaxdtr.core._fits.shortcut import Anchor
-from jaxdtr.core._fits.small_samples import ClusterCorrection, at_upper_limits, cluster_correction
+from jaxdtr.core._fits.small_samples import (
+    ClusterCorrection,
+    UpperLimits,
+    at_upper_limits,
+    cluster_correction,
+)
 from jaxdtr.core._fits.values import (
     RegimeValues,
     ValueTask,
@@ -50,6 +55,7 @@ __all__ = [
     "RegimeValues",
     "StageData",
     "Study",
+    "UpperLimits",
     "Valuation",
     "ValueTask",
     "at_upper_limits",

@@ -67,16 +67,34 @@ def test_a_rate_of_0_from_few_patients_widens_the_intervals():
     data = FEW.sample(0, 3)
     with pytest.warns(dtr.AnalysisWarning, match="gamma01 is estimated at 0, but") as caught:
         result = fit(data, FEW.stages)
-    # It holds the rate's odds, and so reaches the likelihood's contour just short of the limit.
-    limit = result._solved.upper_limits[1][:, -1].max()
-    close(limit, result.rates["conf_high"]["gamma01"], 0.005)
+    limit = result.rates["conf_high"]["gamma01"]
     assert f"as high as {limit:.2f}" in str(caught[0].message)
     at_zero, at_limit = (fit(data, FEW.stages, rates=dtr.Rates(gamma01=g)) for g in (0, limit))
     close(estimates(result), estimates(at_zero), 1e-5)
     shift = (estimates(at_limit) - estimates(at_zero)) / stats.norm.ppf(0.975)
-    close(estimates(result, "std_error"), np.hypot(estimates(at_zero, "std_error"), shift), 5e-3)
+    close(estimates(result, "std_error"), np.hypot(estimates(at_zero, "std_error"), shift), 2e-3)
     ours, known = (each.value([1], propensity=0.5) for each in (result, at_zero))
     assert (ours["std_error"] > 1.1 * known["std_error"]).all()
+
+
+def test_so_does_a_rate_formula_that_reaches_0_for_one_group():
+    data, rates = FEW.sample(0, 3), dtr.Rates(gamma01="a")
+    data.loc[data.query("y == 1 and a == 1").index[:2], "y_star"] = 0
+    with pytest.warns(dtr.AnalysisWarning, match="gamma01 is estimated at 0 for some"):
+        result = fit(data, FEW.stages, rates=rates)
+    limits, plain = result._solved.upper_limits, np.diagonal(result._solved.plain_covariance)
+    x, a, y, y_star = data[["x", "a", "y", "y_star"]].to_numpy().T
+
+    def log_likelihood(t):
+        p = expit(t[0] + t[1] * x + a * (t[2] + t[3] * x))
+        gamma01 = np.where(a == 1, t[5], limits.rate[1])
+        if_1 = p * (y != 0) * np.where(y_star, 1 - gamma01, gamma01)
+        return np.log(if_1 + (1 - p) * (y != 1) * np.where(y_star, t[4], 1 - t[4])).sum()
+
+    found, best = maximum(log_likelihood, [0] * 4 + [0.1] * 2, [(-9, 9)] * 4 + [(1e-6, 0.6)] * 2)
+    close(2 * (result.loglik - best), stats.chi2.ppf(0.95, 1), 0.02)
+    shift = (found[:4] - estimates(result)) / stats.norm.ppf(0.975)
+    close(estimates(result, "std_error"), np.sqrt(plain[:4] + shift**2), 2e-3)
 
 
 def test_a_rate_of_0_from_many_patients_draws_no_warning():

@@ -1,5 +1,6 @@
 """What the sandwich misses in a small sample: few clusters, and a rate that only seems to be 0."""
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
@@ -12,13 +13,14 @@ from jaxdtr.core._blocks import AnyEquations, Block, parameters_of, solve_blocks
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators import blocks_of, reported_vector
 from jaxdtr.core._fits.shortcut import Anchor
-from jaxdtr.core._outcome import OUTCOME
+from jaxdtr.core._outcome import OUTCOME, OutcomeModel
+from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._solvers import Solution, minimise
 from jaxdtr.core._study import Model, Study, belongs_to
 from jaxdtr.core._tuning import Design
 
-_SEARCHES = 6
-_AT_ZERO = 1e-7  # the odds of a rate
+_TRIES = 5
+_AT_ZERO = 1e-7
 
 
 class ClusterCorrection(NamedTuple):
@@ -68,57 +70,69 @@ def _corrections(design: Design, weights: PerPatient, clusters: PerPatient) -> t
     return lax.map(one, design.to_original)
 
 
-def at_upper_limits(
-    model: Model, study: Study, anchor: Anchor, drop: Scalar
-) -> tuple[Array, Array]:
-    """For each constant rate at 0, the fit with that rate held where the likelihood has fallen.
+class UpperLimits(NamedTuple):
+    """A row for each estimated rate: the fit with it raised, and its mean where it had been 0.
 
-    Returns the outcome's parameters and the reported vector, with a row for each constant rate.
-    The row of a rate that is not 0 is the fit itself.
+    The row of a rate that is 0 for nobody is the fit itself, and its `rate` is 0.
     """
-    blocks = blocks_of(model, study)
 
-    def one(position: Array) -> tuple[Parameters, Array]:
+    parameters: Array
+    reported: Array
+    rate: Array
+
+
+def at_upper_limits(model: Model, study: Study, anchor: Anchor, drop: Scalar) -> UpperLimits:
+    """Raise each rate for those whose rate is 0, until the log-likelihood has fallen by `drop`."""
+    blocks, estimated = blocks_of(model, study), model.rates_named("constant", "regression")
+    names = [name for pair in model.pairs for name in pair.names]
+
+    def one(which: tuple[Array, Array]) -> UpperLimits:
+        def rates(parameters: Parameters) -> PerPatient:
+            natural = OutcomeModel(model, study).natural(parameters)
+            by_pair = jnp.stack([natural[name] for name in RATE_NAMES], axis=-1)
+            return by_pair.reshape(len(study.counts), -1)[:, which[0]]
+
+        at_zero = study.weights_at(-1) * (rates(anchor.parameters) < _AT_ZERO)
+        shares = at_zero / jnp.maximum(at_zero.sum(), 1e-300)
+        start = jnp.where(which[1] & at_zero.any(), study.starts[0], anchor.parameters)
+
         def solver(block: Block, equations: AnyEquations) -> Solution:
             if block.name != OUTCOME:
                 return solve_concave(block, equations)
-            return _held_at_limit(cast(Equations, equations), anchor, position, drop)
+            own = cast(Equations, equations)
+            least = own.loss(anchor.parameters)
+            return _pushed(own, lambda at: shares @ jnp.log(rates(at) + 1e-300), start, least, drop)
 
         roots = parameters_of(solve_blocks(blocks, study, solver))
-        return roots[OUTCOME], reported_vector(model, study, roots)
+        reported = reported_vector(model, study, roots)
+        return UpperLimits(roots[OUTCOME], reported, shares @ rates(roots[OUTCOME]))
 
-    return lax.map(one, np.flatnonzero(belongs_to(model, study, model.rates_named("constant"))))
+    masks = np.array([belongs_to(model, study, [name]) for name in estimated])
+    return lax.map(one, (np.array([names.index(name) for name in estimated]), masks))
 
 
-def _held_at_limit(equations: Equations, anchor: Anchor, position: Array, drop: Scalar) -> Solution:
-    """The parameter is the root of the rate's odds, in which the loss is linear to quadratic."""
-    is_held, least = (
-        jnp.arange(len(anchor.parameters)) == position,
-        equations.loss(anchor.parameters),
-    )
-    is_zero = anchor.parameters[position] ** 2 < _AT_ZERO
+def _pushed(
+    equations: Equations,
+    log_rate: Callable[[Parameters], Scalar],
+    start: Parameters,
+    least: Scalar,
+    drop: Scalar,
+) -> Solution:
+    """A push on the log of a rate costs likelihood in near proportion, so a few tries find it."""
 
-    def derivatives(point: Parameters) -> tuple[Scalar, Parameters, Matrix]:
-        value, gradient, hessian = equations.derivatives(point)
-        crossed = is_held[:, None] | is_held[None, :]
-        return (
-            value,
-            jnp.where(is_held, 0.0, gradient),
-            jnp.where(crossed, jnp.diag(1.0 * is_held), hessian),
-        )
+    def closer(_: int, state: tuple[Scalar, Solution]) -> tuple[Scalar, Solution]:
+        push, before = state
 
-    def closer(_: int, state: tuple[Array, Scalar, Solution]) -> tuple[Array, Scalar, Solution]:
-        """The secant method, on the logarithms of the odds and of the rise in the loss."""
-        before, log_odds = state[:2]
-        root = jnp.where(is_zero, jnp.exp(log_odds / 2), anchor.parameters[position])
-        found = minimise(derivatives, jnp.where(is_held, root, anchor.parameters))
-        now = jnp.array([log_odds, jnp.log(jnp.maximum(found.value - least, 1e-2) / drop)])
-        power = jnp.clip(
-            jnp.nan_to_num((now[1] - before[1]) / (now[0] - before[0]), nan=1.5), 0.5, 2
-        )
-        return now, jnp.minimum(log_odds - now[1] / power, 0.0), found
+        def derivatives(at: Parameters) -> tuple[Scalar, Parameters, Matrix]:
+            loss, gradient, hessian = equations.derivatives(at)
+            gain, slope = jax.value_and_grad(log_rate)(at)
+            curve = jax.hessian(log_rate)(at)
+            return loss - push * gain, gradient - push * slope, hessian - push * curve
 
-    first = jnp.log(jnp.clip(2 * drop * anchor.inverse_hessian[position, position], 1e-4, 0.1))
+        found = minimise(derivatives, before.parameters)
+        rise = jnp.maximum(equations.loss(found.parameters) - least, drop / 4)
+        return push * drop / rise, found
+
     zero = jnp.int32(0)
-    nothing = Solution(anchor.parameters, least, anchor.inverse_hessian, zero, zero)
-    return lax.fori_loop(0, _SEARCHES, closer, (jnp.full(2, jnp.nan), first, nothing))[2]
+    first = Solution(start, least, jnp.eye(len(start)), zero, zero)
+    return lax.fori_loop(0, _TRIES, closer, (drop, first))[1]
