@@ -115,12 +115,14 @@ def fixed_values() -> Iterator[Row]:
     few, rare = real_trials.FEW_VERIFIED.grid(intercept=[-1.3, -2.2])
     best = real_trials.best_with_deaths(1)
     losing = replace(designs.VALUE, generate=real_trials.DROPOUT_BY_HISTORY.generate)
+    weighted = replace(losing, options={"dropout": ["x1 + a1", "x2 * a1"]})
     for name, scenario, regime, chance, truth in (
         ("switch or augment", real_trials.SWITCH_OR_AUGMENT, [1, 2], 0.5, 0.565),
         ("deaths and cures", real_trials.DEATHS_AND_CURES, [1, real_trials.by_z], 0.5, best),
         ("dropout by history", losing, [1, 1], ["x1", "x2"], designs.ALWAYS_1),
+        ("the same, with the right dropout=", weighted, [1, 1], ["x1", "x2"], designs.ALWAYS_1),
         ("40 of 300 validated", few, [1], 0.5, real_trials.value_of_treating(-1.3)),
-        ("the same, rarer outcome", rare, [1], 0.5, real_trials.value_of_treating(-2.2)),
+        ("the same, with a rarer outcome", rare, [1], 0.5, real_trials.value_of_treating(-2.2)),
     ):
         table = pd.concat([fit.value(regime, propensity=chance) for fit in _fits(scenario, FEWER)])
         table["truth"] = truth

@@ -1,6 +1,7 @@
 """A command's options as the arguments of the library."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -57,7 +58,6 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
             stages[index] = replace(
                 stages[index], **{name: _with_entry(name, stages[index], value)}
             )
-    formulas = dict(_for_stage("dropout", text, stages) for text in options["dropout"])
     names = (
         "outcome",
         "positive",
@@ -76,12 +76,22 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
         data = dtr.widen(data, options["patient"], options["visit"])
         missing_values = () if isinstance(missing_values, dict) else missing_values
     return pick(options, *names) | {
-        "dropout": [formulas.get(index) for index in range(len(stages))] if formulas else None,
+        "dropout": _by_stage("dropout", options["dropout"], stages),
         "data": data,
         "missing_values": missing_values,
         "stages": stages,
         "surrogate": list(options["surrogate"]) or None,
     }
+
+
+def _by_stage(flag: str, texts: Sequence[str], stages: list["dtr.Stage"]) -> list[Any] | None:
+    """Each text names its stage's treatment, or else there is one for each stage in order."""
+    treatments = [stage.treatment.casefold() for stage in stages]
+    are_named = [(_split_name(text) or ("",))[0].casefold() in treatments for text in texts]
+    if len(texts) == len(stages) and not all(are_named):
+        return list(texts)
+    given = dict(_for_stage(flag, text, stages) for text in texts)
+    return [given.get(index) for index in range(len(stages))] if given else None
 
 
 def _with_entry(flag: str, stage: "dtr.Stage", text: str) -> Any:

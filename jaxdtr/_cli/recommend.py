@@ -20,6 +20,9 @@ from jaxdtr._cli.output import check_targets, emit
     help="The decision, from 1. Needed if there are several.",
 )
 @click.option("--id", "identifier", metavar="COLUMN", help="A column to copy into the result.")
+@click.option(
+    "--visit", metavar="COLUMN", help="Widen a row-per-visit file, by the fit's --patient or --id."
+)
 @flags.level
 @flags.reading
 @flags.writing
@@ -33,6 +36,7 @@ def recommend(**options: Any) -> None:
       jaxdtr recommend regime.json patients.csv --stage 1 --id patient
     """
     from jaxdtr._columns import Table
+    from jaxdtr._readers import spread_visits
 
     check_targets([options["output"]], [options["regime"], options["data"]])
     regime, (patients, _) = dtr.load(options["regime"]), arguments.read(options["data"], options)
@@ -40,9 +44,13 @@ def recommend(**options: Any) -> None:
         patients, _ = arguments.read(
             options["data"], options | {"category": [*options["category"], *exact]}
         )
+    if options["visit"]:
+        if not (who := regime.settings.get("patient") or options["identifier"]):
+            raise click.UsageError("--visit needs --id, to say whose visit each row is.")
+        patients = spread_visits(Table(patients), who, options["visit"], both=True)
     table = regime.recommend(patients, options["stage"], level=options["level"])
     table["treatment"] = table["treatment"].convert_dtypes(convert_string=False)
     if (name := options["identifier"]) and name != regime.settings.get("patient"):
         identifiers = Table(patients)[name].convert_dtypes(convert_string=False)
         table.insert(0, f"{name}_id" if name in [*table, "row"] else name, identifiers)
-    emit(table.rename_axis("row").reset_index(), None, options)
+    emit(table.rename_axis("row").reset_index(drop=bool(options["visit"])), None, options)

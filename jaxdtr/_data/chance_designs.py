@@ -7,7 +7,7 @@ from jaxdtr._arrays import AnyArray, ArrayModule
 from jaxdtr._data.attendance import Attendance
 from jaxdtr._formulas import Columns
 from jaxdtr._names import propensity_name, staying_name
-from jaxdtr._recipes import Recipe, choosing
+from jaxdtr._recipes import Recipe, StageText, choosing
 from jaxdtr._specification import Settings
 
 
@@ -16,6 +16,28 @@ class ChanceDesign(NamedTuple):
 
     matrix: AnyArray
     rows: AnyArray
+
+
+def has_two_hurdles(stages: Sequence[StageText], settings: Settings, index: int) -> bool:
+    """Whether staying is modelled apart for those who go on to face the next decision.
+
+    The settled and the ineligible need no further record, so they cannot be lost as the others can.
+    """
+    if index == len(stages) - 1:
+        return False
+    has_own_terms = settings.chance_formulas.get(staying_name(index), "") is None
+    return bool(stages[index + 1].settled or (stages[index + 1].eligible and has_own_terms))
+
+
+def hurdles(
+    recipe: Recipe, settings: Settings, attendance: Sequence[Attendance], index: int
+) -> list[tuple[AnyArray, AnyArray]]:
+    """The steps of staying through a stage: who was at risk at each, and who passed it."""
+    present = attendance[index]
+    if not has_two_hurdles(recipe.stages, settings, index):
+        return [(present.followed, present.stayed)]
+    facing = present.followed & attendance[index + 1].standing.eligible
+    return [(present.followed, present.stayed | facing), (facing, present.stayed & facing)]
 
 
 def chance_designs(
@@ -34,7 +56,13 @@ def chance_designs(
                 )
             else:
                 matrix = recipe.matrices(index, columns, present.followed, xp).design(xp)
-            yield name, [ChanceDesign(matrix, present.followed)]
+            yield (
+                name,
+                [
+                    ChanceDesign(matrix, rows)
+                    for rows, _ in hurdles(recipe, settings, attendance, index)
+                ],
+            )
         if (name := propensity_name(index)) in settings.chance_formulas:
             rows = present.decided & choosing(stage, present.standing)
             own = (

@@ -23,6 +23,7 @@ from jaxdtr._data.options import check_arms_given
 from jaxdtr._errors import InputError
 from jaxdtr._formulas import Expression, Formula
 from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._options import listing
 from jaxdtr._recipes import Standing, check_groups, history_needs, standing_at
 from jaxdtr._specification import Settings, Stage
 
@@ -160,7 +161,9 @@ class CodedTable:
                 )
         standing = standing_at(self.stages, index, self.columns, self.codings, self.everyone, np)
         if not (eligible := standing.eligible).any():
-            raise InputError(f"Nobody is eligible for {name!r}. Check the condition.")
+            blank = listing({column: 0 for column, rows in standing.unknown if rows.any()})
+            hint = f" A blank in {blank} means unknown: fill in 0 for no." if blank else ""
+            raise InputError(f"Nobody is eligible for {name!r}. Check the condition.{hint}")
         check_groups(stage, standing, labels)
         self._check_settled(stage, standing)
         series = self.table[name][eligible]
@@ -182,6 +185,8 @@ class CodedTable:
 
     def _check_settled(self, stage: ParsedStage, standing: Standing) -> None:
         outcome, labels = self.settings.outcome, self.table.frame.index
+        positive = self.settings.positive
+        recoded = "" if positive is None else f" In both, 1 stands for positive={positive!r}."
         for condition, value in stage.settled:
             meets = condition.holds(self.columns, self.codings, np) == 1
             rivals = {"another condition": standing.settled == 1 - value}
@@ -192,7 +197,7 @@ class CodedTable:
                     raise InputError(
                         f"In row {labels[int(np.argmax(clash))]}, {condition.name} settles the "
                         f"outcome at {value:g}, but {rival} has it as {1 - value:g} "
-                        f"({clash.sum():,} such row(s)). Correct the data or settled=."
+                        f"({clash.sum():,} such row(s)). Correct the data or settled=.{recoded}"
                     )
 
     def _attend(self) -> None:

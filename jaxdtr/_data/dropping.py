@@ -5,8 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxdtr._data.chance_designs import has_two_hurdles
 from jaxdtr._data.coded import CodedTable
 from jaxdtr._errors import InputError
+from jaxdtr._names import staying_name
 from jaxdtr._options import listing
 
 # Shares of rows without a later treatment at which dropping them is warned of, and refused.
@@ -60,3 +62,29 @@ def check_ineligible_stay(coded: CodedTable) -> None:
                     f"{treatment!r}, but the analysis needs it for them, and dropping them "
                     f"would bias the earlier stages. {remedy}"
                 )
+
+
+def lopsided_losses(coded: CodedTable) -> Iterator[str]:
+    """If only those who face a decision can be lost, the others count for too much before it."""
+    settings = coded.settings
+    for index, (before, after) in enumerate(pairwise(coded.attendance)):
+        stage, facing = coded.stages[index + 1], after.standing.eligible
+        spared = before.fitted & (after.is_settled | after.standing.ineligible)
+        if not spared.any() or settings.is_validation_only:
+            continue
+        others = ~before.is_settled & (after.is_settled | after.standing.ineligible)
+        lost = [1 - before.fitted[rows].mean() for rows in (facing, others)]
+        deciding = [c for condition in stage.conditions for c in condition.columns]
+        formula = coded.formulas.get(staying_name(index))
+        is_weighted = has_two_hurdles(coded.stages, settings, index) or (
+            formula and set(deciding) & set(formula.columns)
+        )
+        if lost[0] - lost[1] > _SUSPICIOUS_SHARE and not (settings.dropout and is_weighted):
+            remedy = (
+                f"Add {listing(deciding)} to its dropout formula" if formula else "Use dropout=True"
+            )
+            yield (
+                f"Stage {index + 1} loses {lost[0]:.0%} of those who go on to face "
+                f"{stage.treatment!r}, but {lost[1]:.0%} of those who are settled or ineligible, "
+                f"which biases its blip. {remedy}."
+            )

@@ -56,31 +56,48 @@ def redundant_columns(matrix: np.ndarray, beside: np.ndarray, rows: np.ndarray) 
 
 
 def unoffered_arms(recipe: Recipe, columns: Columns, rows: Sequence[np.ndarray]) -> Iterator[str]:
-    """A caution for each stage where some arm clearly never follows some earlier arm."""
+    """A caution for each stage where some arm clearly never follows an earlier arm, or a status."""
     for index, stage in enumerate(recipe.stages):
-        for earlier in range(0 if stage.has_options else index):
-            before, arms = recipe.stages[earlier].treatment, recipe.arms(index)
-            firsts = recipe.arms(earlier)
-            pairs = np.array([columns[name][rows[index]] for name in (before, stage.treatment)])
-            edges = [np.arange(len(each) + 2) for each in (firsts, arms)]
-            first, second = pairs[:, ~np.isnan(pairs).any(axis=0)]
-            counts = np.histogram2d(first, second, edges)[0][:, :-1]
+        given, arms = columns[stage.treatment], recipe.arms(index)
+        for groups in () if stage.has_options else _groupings(recipe, index, columns, rows[index]):
+            counts = np.array(
+                [
+                    np.bincount(given[own].astype(int), minlength=len(arms))
+                    for own in groups.values()
+                ]
+            )
             never = np.argwhere((counts == 0) & (_chance_of_empty_cells(counts) < _CLEARLY))
             if not never.size:
                 continue
-            name = before if before.isidentifier() else f"`{before}`"
-            conditions = [*(f"{name} == {arm!r}" for arm in firsts), f"is.na({name})"]
             options = {
                 condition: [arm for arm, count in zip(arms, row, strict=True) if count]
-                for condition, row in zip(conditions, counts, strict=True)
+                for condition, row in zip(groups, counts, strict=True)
                 if row.any()
             }
             yield (
-                f"No patient with {conditions[never[0][0]]} got {stage.treatment} = "
+                f"No patient with {list(groups)[never[0][0]]} got {stage.treatment} = "
                 f"{arms[never[0][1]]!r}. If they could not, the rule advises an impossible arm and "
                 f"earlier stages are biased: give this stage options={options!r}."
             )
             break
+
+
+def _groupings(
+    recipe: Recipe, index: int, columns: Columns, rows: np.ndarray
+) -> Iterator[dict[str, np.ndarray]]:
+    """These rows by each earlier treatment, and by each two-valued column in the stage's terms."""
+    stage, earlier = recipe.stages[index], [stage.treatment for stage in recipe.stages[:index]]
+    for column in dict.fromkeys([*earlier, *stage.treatment_free.columns, *stage.blip.columns]):
+        coding, values = recipe.codings[column], columns[column]
+        name = column if column.isidentifier() else f"`{column}`"
+        if coding.is_treatment or len(coding.levels or ()) == 2:
+            groups = {f"{name} == {v!r}": values == k for k, v in enumerate(coding.levels or ())}
+        elif coding.is_binary or coding.is_flag:
+            groups = {name: values == 1, f"not {name}": values == 0}
+        else:
+            continue
+        groups[f"is.na({name})"] = ~np.any(list(groups.values()), axis=0)
+        yield {condition: own & rows for condition, own in groups.items()}
 
 
 def _chance_of_empty_cells(counts: np.ndarray) -> np.ndarray:

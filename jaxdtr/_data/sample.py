@@ -9,7 +9,7 @@ from jaxdtr._arrays import AnyArray
 from jaxdtr._columns import Table
 from jaxdtr._data.attendance import Attendance
 from jaxdtr._data.coded import CodedTable
-from jaxdtr._data.dropping import check_ineligible_stay, check_later_treatments
+from jaxdtr._data.dropping import check_ineligible_stay, check_later_treatments, lopsided_losses
 from jaxdtr._data.learning import Learner
 from jaxdtr._data.options import unoffered_arms
 from jaxdtr._data.patients import check_patients
@@ -50,6 +50,7 @@ def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[Recipe, Sample
     coded = CodedTable(Table(frame), settings)
     cautions += check_later_treatments(coded)
     check_ineligible_stay(coded)
+    cautions += lopsided_losses(coded)
     counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}
     incomplete = int(np.any([~coded.everyone, *coded.missing.values()], axis=0).sum())
     kept = _usable(coded)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._arrays import AnyArray, ArrayModule
-from jaxdtr._data import Sample, chance_designs
+from jaxdtr._data import Sample, chance_designs, hurdles
 from jaxdtr._errors import InputError
 from jaxdtr._names import propensity_name, staying_name
 from jaxdtr._recipes import Recipe
@@ -40,8 +40,13 @@ def chances_of(
     chances: dict[str, tuple[Chance, ...]] = {}
     for index, (stage, present) in enumerate(zip(recipe.stages, sample.attendance, strict=True)):
         if (name := staying_name(index)) in sources:
-            fates = [present.followed & ~present.stayed, present.stayed]
-            chances[name] = (Chance(xp.stack(fates) * 1.0 * (weights > 0), sources[name][0]),)
+            steps = zip(
+                hurdles(recipe, settings, sample.attendance, index), sources[name], strict=True
+            )
+            chances[name] = tuple(
+                _passing(rows & (weights > 0), passed, design, xp)
+                for (rows, passed), design in steps
+            )
         if settings.propensity:
             name, given = propensity_name(index), sample.columns[stage.treatment]
             members = [
@@ -57,6 +62,15 @@ def chances_of(
             )
             chances[name] = tuple(map(Chance, observed, known or sources[name]))
     return chances
+
+
+def _passing(rows: AnyArray, passed: AnyArray, design: Any, xp: ArrayModule) -> Chance:
+    """Where everyone is seen to pass, there is nothing to fit."""
+    observed = 1.0 * xp.stack([rows & ~passed, rows & passed])
+    is_certain = xp is np and not observed[0].any()
+    return Chance(
+        observed, xp.stack([0 * observed[0], 1 + 0 * observed[0]]) if is_certain else design
+    )
 
 
 def _columns(matrix: AnyArray, kept: tuple[int, ...], rows: AnyArray, xp: ArrayModule) -> AnyArray:
@@ -101,7 +115,7 @@ def check_known_propensities(recipe: Recipe, study: Study) -> Iterator[str]:
             stated, where = np.asarray(chance.source), f"The propensity of stage {index + 1}"
             if not ((stated > 0).all() and np.allclose(stated.sum(axis=0), 1, atol=0.011)):
                 raise InputError(
-                    f"{where} must be above 0 for every arm, and sum to 1 over the arms."
+                    f"{where} must be above 0 for every arm, and sum to 1 over each patient's arms."
                 )
             arms = [recipe.arms(index)[arm] for arm in group.arms]
             for k in reversed(range(len(arms))):

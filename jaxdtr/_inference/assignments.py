@@ -169,4 +169,8 @@ def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
         agrees[~analysis.treated(index) | np.isnan(given)] = pd.NA
         table[f"stage{index + 1}"] = agrees
     table["all_stages"] = table.fillna(True).all(axis=1).astype(bool)
+    stages = analysis.sample.attendance
+    is_lost = np.any([~(each.decided | each.is_settled) for each in stages], axis=0)
+    if (is_unknown := is_lost & table["all_stages"]).any():
+        table["all_stages"] = table["all_stages"].astype("boolean").mask(is_unknown)
     return analysis.by_patient(table, analysis.weights > 0)

@@ -131,7 +131,7 @@ def _with_everyone(
         for name, parts in analysis.study.chances.items()
         if not name.startswith("staying")
         or settings.dropout
-        or (propensity and parts[0].observed[0].any())
+        or (propensity and any(part.observed[0].any() for part in parts))
     }
     own = {name: chances[name] for name in before.study.chances}
     bare = replace(analysis, study=analysis.study._replace(chances=own))

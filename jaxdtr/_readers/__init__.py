@@ -2,6 +2,6 @@
 
 from jaxdtr._readers.delimited import decode
 from jaxdtr._readers.files import frame_of, read_numbered, read_table
-from jaxdtr._readers.visits import widen
+from jaxdtr._readers.visits import spread_visits, widen
 
-__all__ = ["decode", "frame_of", "read_numbered", "read_table", "widen"]
+__all__ = ["decode", "frame_of", "read_numbered", "read_table", "spread_visits", "widen"]

@@ -23,8 +23,8 @@ def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
     """Turn a table with a row for each visit into one with a row for each patient.
 
     A column ``x`` becomes ``x_1``, ``x_2`` and so on, after the values of `visit`. One that never
-    varies within a patient, blanks aside, keeps its name. A visit at which nobody has ``x`` gives
-    no column.
+    varies within a patient, blanks aside, keeps its name, unless each patient has it once and at
+    differing later visits. A visit at which nobody has ``x`` gives no column.
 
     In a REDCap export, the event ``week_12_arm_1`` gives ``x_week_12``, a repeated instrument adds
     its instance number, and several arms add the column ``redcap_arm``.
@@ -51,14 +51,20 @@ def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
     >>> widen(visits, patient="id", visit="week").columns.tolist()
     ['id', 'age', 'x_1', 'x_2']
     """
-    table = Table(frame_of(visits))
+    return spread_visits(Table(frame_of(visits)), patient, visit)
+
+
+def spread_visits(table: Table, patient: str, visit: str, both: bool = False) -> pd.DataFrame:
+    """With `both`, what never varies is given by visit too, as new patients may have had one."""
+    if table.frame.empty:
+        raise InputError("The data have no rows.")
     who, suffixes = _patients(table, patient), _suffixes(table, visit)
     passed_over = {table.position(n) for n in (visit, *_BOOKKEEPING) if n in table}
     columns, labels = [], {}
     for position, header in enumerate(table.headers):
         if position in passed_over:
             continue
-        for name, column in _spread(table.at(position), who, suffixes, table[patient]):
+        for name, column in _spread(table.at(position), who, suffixes, table[patient], both):
             columns.append(column.rename(name))
             if own := table.frame.attrs.get(VALUE_LABELS, {}).get(header):
                 labels[name] = own
@@ -75,9 +81,10 @@ def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
 
 
 def _patients(table: Table, patient: str) -> np.ndarray:
-    who = groups(table[patient])
-    _refuse_blanks(table, patient, np.isnan(who))
-    return who.astype(int)
+    ids = table[patient]
+    _refuse_blanks(table, patient, np.isnan(groups(ids)))
+    # As they are spelt, for "01" and "1" may be two patients.
+    return pd.factorize(ids.map(lambda cell: cell.strip() if isinstance(cell, str) else cell))[0]
 
 
 def _refuse_blanks(table: Table, name: str, blanks: np.ndarray) -> None:
@@ -103,7 +110,7 @@ def _suffixes(table: Table, visit: str) -> pd.Categorical:
 
 
 def _spread(
-    column: pd.Series, who: np.ndarray, suffixes: pd.Categorical, ids: pd.Series
+    column: pd.Series, who: np.ndarray, suffixes: pd.Categorical, ids: pd.Series, both: bool
 ) -> Iterator[tuple[str, pd.Series]]:
     try:
         codes = groups(column)
@@ -111,9 +118,10 @@ def _spread(
         raise InputError(f"{error} Leave it out before widening.") from error
     recorded = ~np.isnan(codes)
     cells = pd.DataFrame({"who": who, "visit": suffixes.codes, "value": codes})[recorded]
-    if not cells.drop_duplicates(["who", "value"]).duplicated("who").any():
+    if _is_constant(cells, pd.Series(suffixes.codes).groupby(who).min()):
         yield str(column.name), _first(column, who, recorded)
-        return
+        if not both:
+            return
     if (clash := cells.drop_duplicates().duplicated(["who", "visit"])).any():
         row = int(clash.idxmax())
         raise InputError(
@@ -123,6 +131,15 @@ def _spread(
     for code in np.unique(cells["visit"]):
         name = f"{column.name}_{suffixes.categories[code]}"
         yield name, _first(column, who, recorded & (suffixes.codes == code))
+
+
+def _is_constant(cells: pd.DataFrame, first_visits: pd.Series) -> bool:
+    """One value a patient, unless it is a measurement that each happened to have at one visit."""
+    if cells.drop_duplicates(["who", "value"]).duplicated("who").any():
+        return False
+    is_repeated = cells.drop_duplicates(["who", "visit"]).duplicated("who").any()
+    is_at_entry = (cells["visit"].to_numpy() == first_visits[cells["who"]].to_numpy()).all()
+    return bool(is_repeated or is_at_entry or cells["visit"].nunique() == 1)
 
 
 def _first(column: pd.Series, who: np.ndarray, rows: np.ndarray) -> pd.Series:

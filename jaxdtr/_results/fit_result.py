@@ -220,7 +220,8 @@ class Fit(Regime):
     def followed(self, regime: Any = None) -> pd.DataFrame:
         """Who got what a regime gives, at each stage (NA if ineligible) and at all_stages.
 
-        `regime` is one regime as in `value`; the default is the estimated one.
+        `regime` is one regime as in `value`; the default is the estimated one. For a patient who
+        was lost while still following it, all_stages is NA.
         """
         return followed(self._solved, regime)
 

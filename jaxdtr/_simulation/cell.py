@@ -125,6 +125,7 @@ def _default_methods(scenario: Scenario, pilot: pd.DataFrame) -> dict[str, dict[
     if scenario.surrogate is None:
         return {"ordinary": {}}
     validated = scenario.outcome in pilot and pilot[scenario.outcome].notna().any()
+    validated &= not (scenario.options.get("dropout") or any(s.settled for s in scenario.stages))
     return named_methods(["mle", "naive", "validation"] if validated else ["mle", "naive"])
 
 

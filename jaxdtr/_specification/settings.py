@@ -241,6 +241,11 @@ def _check(settings: Settings) -> None:
             "A settled outcome is certain, so its logit is infinite. Leave pseudo_outcome out, "
             "and the probability scale is used."
         )
+    if settings.is_validation_only and any(stage.settled for stage in settings.stages[1:]):
+        raise InputError(
+            f"The {settings.method.name} method keeps only the validated, but every settled "
+            "outcome is known, so those patients would count for too much. Use another method."
+        )
     if settings.dropout and (settings.missing != "by_stage" or settings.is_validation_only):
         raise InputError(
             "dropout= weighs those who stayed at each stage, so it needs missing='by_stage', and "

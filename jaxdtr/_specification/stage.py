@@ -40,7 +40,8 @@ class Stage:
         meet exactly one. Each group has its own intercept and blip, and its first arm is -1.
     settled : dict, optional
         From a condition to the true outcome that it makes certain before this decision, as
-        ``{"died": 0, "cured": 1}``. Those patients need nothing from this stage on.
+        ``{"died": 0, "cured": 1}``. Those patients need nothing from this stage on. With
+        ``positive=``, 1 stands for that value.
 
     Examples
     --------

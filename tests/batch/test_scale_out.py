@@ -253,8 +253,9 @@ def test_a_simulation_checkpoint(tmp_path, computed):
 
 
 @pytest.mark.usefixtures("unoptimised")
-def test_the_version_1_checkpoint_still_resumes(tmp_path, computed):
-    for path in (Path(__file__).parents[1] / "stored" / "checkpoint-v1").iterdir():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_still_resumes(tmp_path, computed, version):
+    for path in (Path(__file__).parents[1] / "stored" / f"checkpoint-v{version}").iterdir():
         (tmp_path / path.name).write_bytes(path.read_bytes())
     result = dtr.fit(
         dtr.datasets.nhefs(),

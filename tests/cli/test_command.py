@@ -221,6 +221,5 @@ def test_options_settled_outcomes_dropout_and_visits():
     expected = fit(data, [dtr.Stage("a_1", "x"), second], dropout=["1", "x"])
     found = table(f"fit visits.csv {flags} --surrogate y_star --outcome y --save r.json")
     pd.testing.assert_frame_equal(found, expected.tidy())
-    data.to_csv("new.csv", index=False)
-    advice = table("recommend r.json new.csv --stage 2")["treatment"]
+    advice = table("recommend r.json visits.csv --stage 2 --visit visit")["treatment"]
     assert list(advice.fillna(-1)) == list(expected.recommend(data, 2)["treatment"].fillna(-1))

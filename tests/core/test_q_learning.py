@@ -62,6 +62,7 @@ def test_under_jit_and_vmap_over_weights_and_data_sets():
     close(results, [flat(q_learning(*s, w)) for s, w in zip(samples, weights, strict=True)], 1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_agree_with_finite_differences():
     along = np.random.default_rng(1).normal(size=(2, 600))
 
@@ -91,6 +92,24 @@ def test_a_failure_is_a_status_and_never_a_number():
         q_learning(stages, surrogate[1:], outcome)
 
 
+def test_masked_outcomes_and_rows_of_padding():
+    stages, surrogate, outcome = arrays()
+    masked = np.ma.array(np.nan_to_num(outcome).astype(int), mask=np.isnan(outcome))
+    close(flat(q_learning(stages, surrogate, masked)), flat(q_learning(*arrays())), 1e-12)
+    is_real = np.arange(600) < 500
+    padded = q_learning(*arrays(x2=np.where(is_real, DATA["x2"], np.nan)), 1.0 * is_real)
+    close(flat(padded), flat(q_learning(*arrays(), 1.0 * is_real)), 1e-8)
+
+
+def test_newton_has_exact_derivatives_on_unlike_scales():
+    def solution(a):
+        return dtr.core.newton(
+            lambda x: (jnp.array([1e12, 1e-2]) * (x - a) ** 2).sum(), [0, 0]
+        ).parameters
+
+    close(jax.jacfwd(solution)(0.5), [1, 1], 1e-9)
+
+
 def test_in_single_precision():
     expected = flat(q_learning(*arrays()))
     with jax.enable_x64(False):
@@ -115,7 +134,7 @@ def test_newton_is_differentiable_in_both_modes_and_twice():
 @pytest.mark.parametrize(
     "options",
     [
-        {"weights": "w", "cluster": "site"},
+        {"weights": "w", "cluster": "site", "penalty": True},
         {"pseudo_outcome": "probability", "rates": dtr.Rates(external=[[85, 15], [15, 85]])},
     ],
 )

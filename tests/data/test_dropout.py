@@ -106,6 +106,32 @@ def test_the_sandwich_holds_the_estimation_of_the_weights(lost):
     close(result._solved.plain_covariance, np.transpose(slopes) @ slopes, 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("hides_deaths", [False, True])
+def test_the_dead_do_not_count_for_more_because_survivors_left(hides_deaths):
+    scenario = replace(real_trials.DEATHS_AND_CURES, n=60_000)
+    data = scenario.sample(0)
+    left = np.random.default_rng(0).random(len(data)) < 0.35
+    left &= hides_deaths | (data["died"] + data["cured"] == 0)
+    data.loc[left, ["z", "a2", "y", "y_star", *["died", "cured"] * hides_deaths]] = np.nan
+    weighted = fit(data, scenario.stages, dropout=["a1", "1"])
+    results = [weighted]
+    if hides_deaths:
+        results.append(fit(data, scenario.stages))
+    else:
+        with pytest.warns(dtr.AnalysisWarning, match="Stage 1 loses 3.%.*Use dropout=True"):
+            plain = fit(data, scenario.stages)
+        assert len(plain.residuals(1)) == (~left).sum()
+        unknown = weighted.followed([1, None])["all_stages"].isna()
+        assert list(unknown) == list(left & (data["a1"] == 1))
+    for result in results:
+        error = blips(result)[0] - scenario.truth[1, "Intercept"]
+        assert abs(error) < 3.5 * blips(result, "std_error")[0]
+        value = result.value([1, real_trials.by_z], propensity=0.5)
+        error = value["estimate"] - real_trials.best_with_deaths(1)
+        assert (abs(error) < 3.5 * value["std_error"]).all()
+
+
 def test_weights_change_nothing_where_nobody_left(study, fitted):
     same_fit(fit(study, dropout=True), fitted)
 

@@ -47,6 +47,12 @@ def test_a_redcap_export(tmp_path):
     }
 
 
+def test_a_check_made_once_stays_with_its_visit():
+    visits = {"id": ["01", "01", "1", "1"], "week": [12, 24] * 2, "check": [1, None, None, 0]}
+    wide = dtr.widen(visits, "id", "week").fillna(-1).to_dict("list")
+    assert wide == {"id": ["01", "1"], "check_12": [1, -1], "check_24": [-1, 0]}
+
+
 def test_a_widened_trial_gives_the_same_fit(study, fitted):
     first = study[["x1", "z1", "a1"]].set_axis(["x", "z", "a"], axis=1)
     second = study[["x2", "z2", "a2", "y", "y_star"]].rename(columns=lambda c: c.rstrip("2"))
@@ -64,6 +70,7 @@ def test_a_widened_trial_gives_the_same_fit(study, fitted):
         ({"week": [1, 1, 1]}, "Patient 7 has two values of 'x' at the visit '1'"),
         ({"week": [1, None, 1]}, "'week' is missing in row 1"),
         ({"id": [7, 7, None]}, "'id' is missing in row 2"),
+        ({"id": [], "week": [], "x": []}, "no rows"),
         ({"x_1": [0, 0, 0]}, "two columns named 'x_1'"),
         ({"week": pd.date_range("2020", periods=3)}, "Number the visits"),
     ],

@@ -77,6 +77,21 @@ def test_the_version_1_file_still_opens():
     assert "Stage 2: a2" in str(regime)
 
 
+def test_the_version_2_file_still_opens():
+    regime, cases = dtr.load(STORED / "regime-v2.json"), pd.read_csv(STORED / "regime-v2-cases.csv")
+    for stage in (1, 2, 3):
+        advice = regime.recommend(cases, stage)
+        assert list(advice["treatment"].fillna("")) == list(cases[f"treatment{stage}"].fillna(""))
+        np.testing.assert_allclose(advice["conf_low"], cases[f"conf_low{stage}"], atol=1e-12)
+        close(regime.predict(cases, stage), cases[f"probability{stage}"], 1e-12)
+
+
+def test_an_earlier_prediction_of_version_1_is_the_old_number_with_a_warning():
+    regime, cases = dtr.load(STORED / "regime-v1.json"), pd.read_csv(STORED / "regime-v1-cases.csv")
+    with pytest.warns(dtr.AnalysisWarning, match="expit of a mean logit"):
+        assert regime.predict(cases, 1).between(0, 1).all()
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

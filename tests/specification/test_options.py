@@ -124,6 +124,12 @@ def test_an_arm_that_never_follows_another_draws_the_options_to_paste(smart):
     assert cautions_of(smart.head(20), *stages) == ()  # So few could miss an arm by chance.
 
 
+def test_so_does_an_arm_that_responders_never_get():
+    data, second = OWN.sample(0), dtr.Stage("a2", "a1 + responded")
+    (caution,) = cautions_of(data, OWN.stages[0], second)
+    assert f"options={OWN.stages[1].options}" in caution
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -173,6 +179,10 @@ def test_settled_outcomes_that_cannot_be():
         fit(data.assign(cured=data["cured"] | data["died"]), DEATHS.stages)
     with pytest.raises(dtr.InputError, match="logit is infinite"):
         fit(data, DEATHS.stages, pseudo_outcome="logit")
+    with pytest.raises(dtr.InputError, match="would count for too much"):
+        fit(data, DEATHS.stages, method="validation")
+    with pytest.raises(dtr.InputError, match="A blank in 'died' means unknown"):
+        fit(data.assign(died=data["died"].replace(0, np.nan)), DEATHS.stages)
 
 
 def test_deaths_taken_for_ineligibility_are_named_with_the_remedy():

@@ -15,12 +15,12 @@ from jaxdtr.core._blocks import (
     solve_concave,
 )
 from jaxdtr.core._equations import Equations, LinearEquations, logistic_equations
-from jaxdtr.core._estimators.chances import chance_blocks
 from jaxdtr.core._estimators.stages import (
     best_blip,
     or_settled,
     stage_name,
     stage_weights,
+    staying_blocks,
     staying_names,
     treatment_free,
 )
@@ -32,10 +32,10 @@ from jaxdtr.core._tuning import split
 
 def blocks_of(model: Model, study: Study) -> list[Block]:
     stages = len(study.stages)
-    blocks = [b for name in staying_names(model, stages - 1) for b in chance_blocks(study, name)]
+    blocks = staying_blocks(model, study, stages - 1)
     blocks.append(outcome_block(model, study))
     for index in reversed(range(stages - 1)):
-        needs = (blocks[-1].name, *staying_names(model, index))
+        needs = (blocks[-1].name, *staying_names(model, study, index))
         blocks.append(Block(stage_name(index), partial(_earlier_stage, model, index), needs))
     return blocks
 
@@ -46,12 +46,12 @@ def outcome_block(model: Model, study: Study) -> Block:
     def build(part: Study, roots: Roots) -> Equations:
         return OutcomeModel(model, part).equations(stage_weights(model, part, roots, last))
 
-    return Block(OUTCOME, build, staying_names(model, last))
+    return Block(OUTCOME, build, staying_names(model, study, last))
 
 
 def weights_by_stage(model: Model, study: Study) -> Stacked:
     """Each stage's weights, with those for dropout in them."""
-    blocks = [block for block in blocks_of(model, study) if block.name in study.chances]
+    blocks = staying_blocks(model, study, len(study.stages) - 1)
     roots = parameters_of(solve_blocks(blocks, study, solve_concave))
     return jnp.stack([stage_weights(model, study, roots, j) for j in range(len(study.stages))])
 

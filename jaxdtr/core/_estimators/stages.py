@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdtr._names import staying_name
 from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
-from jaxdtr.core._blocks import Roots
-from jaxdtr.core._estimators.chances import chance_observed
+from jaxdtr.core._blocks import Block, Roots
+from jaxdtr.core._estimators.chances import chance_blocks, chance_observed, part_name
 from jaxdtr.core._study import Model, StageData, Study
 from jaxdtr.core._tuning import combine
 
@@ -59,19 +59,27 @@ def or_settled(stage: StageData, chance: PerPatient) -> PerPatient:
     return chance if stage.settled is None else jnp.where(stage.settled >= 0, stage.settled, chance)
 
 
-def staying_names(model: Model, index: int) -> tuple[str, ...]:
-    """The blocks that a stage's weights need."""
-    return tuple(map(staying_name, range(index + 1))) if model.weighs_dropout else ()
+def staying_blocks(model: Model, study: Study, index: int) -> list[Block]:
+    """Those that a stage's weights need."""
+    stages = range(index + 1) if model.weighs_dropout else ()
+    return [block for j in stages for block in chance_blocks(study, staying_name(j))]
 
 
-def inverse_staying(study: Study, roots: Roots, index: int) -> PerPatient:
-    """One over the chance of staying through a stage: 0 for those who left; 1 if not at risk."""
-    (chance,) = study.chances[staying_name(index)]
-    return (1 - chance.observed[0]) / chance_observed(chance, roots[staying_name(index)])
+def staying_names(model: Model, study: Study, index: int) -> tuple[str, ...]:
+    return tuple(block.name for block in staying_blocks(model, study, index))
+
+
+def inverse_chance(study: Study, roots: Roots, name: str) -> PerPatient:
+    """One over the chance of passing all its parts: 0 for those who failed, 1 if not at risk."""
+    parts = [
+        (1 - chance.observed[0]) / chance_observed(chance, roots.get(part_name(name, k)))
+        for k, chance in enumerate(study.chances[name])
+    ]
+    return reduce(jnp.multiply, parts)
 
 
 def stage_weights(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
     weights = study.weights_at(index)
-    for earlier in range(len(staying_names(model, index))):
-        weights = weights * inverse_staying(study, roots, earlier)
+    for earlier in range(index + 1) if model.weighs_dropout else ():
+        weights = weights * inverse_chance(study, roots, staying_name(earlier))
     return weights

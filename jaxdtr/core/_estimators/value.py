@@ -14,7 +14,7 @@ from jaxdtr.core._estimators.backwards import outcome_block, stage_coefficients
 from jaxdtr.core._estimators.chances import chance_blocks, chance_observed, part_name
 from jaxdtr.core._estimators.stages import (
     blip_under,
-    inverse_staying,
+    inverse_chance,
     or_settled,
     stage_name,
     stage_weights,
@@ -59,7 +59,7 @@ def value_blocks(model: Model, study: Study, chosen: Choices) -> list[Block]:
     blocks = [block for name in study.chances for block in chance_blocks(study, name)]
     blocks.append(outcome_block(model, study))
     for index in reversed(range(len(chosen) - 1)):
-        needs = (blocks[-1].name, *staying_names(model, index))
+        needs = (blocks[-1].name, *staying_names(model, study, index))
         blocks.append(
             Block(stage_name(index), partial(_earlier_stage, model, chosen, index), needs)
         )
@@ -96,7 +96,7 @@ def inverse_chances(
         for part, chance in enumerate(study.chances.get(name, ())):
             inverse = inverse / chance_observed(chance, roots.get(part_name(name, part)))
         if staying_name(index) in study.chances:
-            inverse = inverse * inverse_staying(study, roots, index)
+            inverse = inverse * inverse_chance(study, roots, staying_name(index))
         through.append(inverse)
     return through
 
