@@ -27,3 +27,12 @@ def require_memory(needed: float, work: str, remedy: str) -> None:
             f"{work} would need about {needed / 1e9:,.1f} GB of memory, and this machine has "
             f"{limit / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def is_short_of_mappings() -> bool:
+    """Linux limits a process's memory mappings, and each compiled program takes hundreds."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > limit / 2
+    except (OSError, ValueError):
+        return False

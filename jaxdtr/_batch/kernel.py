@@ -1,12 +1,16 @@
 """Compiled functions that take and return NumPy arrays, in float64 whatever the user's settings."""
 
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import partial
 from typing import Any, Literal
 
 import jax
+import numpy as np
+
+from jaxdtr._memory import is_short_of_mappings
 
 Tuning = Literal["start_soon", "run_fast", "many_threads", "many_studies"]
 
@@ -29,6 +33,7 @@ _CPU_OPTIONS: dict[Tuning, dict[str, Any]] = {
 # sooner, and it runs no slower.
 _CPU_OPTIONS["many_studies"] = _CPU_OPTIONS["many_threads"] | {"xla_cpu_use_fusion_emitters": False}
 _unknown_options: set[str] = set()
+_programs: dict[Any, Any] = {}  # the one last used is last
 _lock = threading.Lock()
 
 
@@ -58,10 +63,10 @@ def call(
     while True:
         options = tuple(item for item in wanted.items() if item[0] not in _unknown_options)
         with _lock:
-            compiled = _jit(function, len(static), options)
+            compiled = _program(function, static, arrays, options)
         try:
             with float64():
-                return jax.device_get(compiled(*static, *arrays))
+                return jax.device_get(compiled(*arrays))
         except jax.errors.JaxRuntimeError as error:
             refused = {name for name, _ in options if name in str(error)}
             if not refused:
@@ -69,9 +74,20 @@ def call(
             _unknown_options.update(refused)
 
 
-@cache
-def _jit(function: Callable[..., Any], static: int, options: tuple[Any, ...]) -> Any:
-    return jax.jit(function, static_argnums=range(static), compiler_options=dict(options))
+def _program(
+    function: Callable[..., Any], static: tuple[Any, ...], arrays: Any, options: tuple[Any, ...]
+) -> Any:
+    """Each is compiled apart from the others, so that the least used can be let go."""
+    leaves, structure = jax.tree.flatten(arrays)
+    key = function, static, options, structure, tuple(np.shape(leaf) for leaf in leaves)
+    if (program := _programs.pop(key, None)) is None:
+        if is_short_of_mappings():
+            for stale in list(_programs)[: len(_programs) // 2]:
+                del _programs[stale]
+            gc.collect()
+        program = jax.jit(partial(function, *static), compiler_options=dict(options))
+    _programs[key] = program
+    return program
 
 
 class Resident:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 from concurrent import futures
 from pathlib import Path
 
@@ -74,25 +75,21 @@ def test_chunks_follow_the_device_and_its_memory():
 
 @pytest.mark.usefixtures("unoptimised")
 def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
-    modules, real = {}, kernel._jit
+    modules, real = {}, kernel._program
 
-    def exporting(function, static, options):
-        def run(*arguments):
-            if function.__name__ not in modules:
-                plain = jax.jit(
-                    lambda *arrays: jax.tree.leaves(
-                        function(*arguments[:static], *jax.tree.unflatten(tree, arrays))
-                    )
-                )
-                leaves, tree = jax.tree.flatten(arguments[static:])
-                modules[function.__name__] = jax.export.export(plain, platforms=["cuda"])(
-                    *leaves
-                ).mlir_module()
-            return real(function, static, options)(*arguments)
+    def exporting(function, static, arrays, options):
+        leaves, tree = jax.tree.flatten(arrays)
 
-        return run
+        def plain(*flat):
+            return jax.tree.leaves(function(*static, *jax.tree.unflatten(tree, flat)))
 
-    monkeypatch.setattr(kernel, "_jit", exporting)
+        if function.__name__ not in modules:
+            with kernel.float64():
+                exported = jax.export.export(jax.jit(plain), platforms=["cuda"])(*leaves)
+            modules[function.__name__] = exported.mlir_module()
+        return real(function, static, arrays, options)
+
+    monkeypatch.setattr(kernel, "_program", exporting)
     fit(study).bootstrap(1)
     dtr.simulate(dtr.scenarios.one_stage(), 1, methods=["mle"], bootstrap=8)
     assert {"estimate", "refit_each", "simulate_each"} <= set(modules)
@@ -275,3 +272,19 @@ def test_fits_from_several_threads(study, fitted):
     for thread in threads:
         thread.join()
     close(results, [fitted.loglik] * 3, 1e-9)
+
+
+def test_old_programs_are_let_go_before_the_process_runs_out_of_mappings(monkeypatch, compilations):
+    def times(factor, values):
+        return factor * values
+
+    monkeypatch.setattr(kernel, "_programs", {})
+    for factor in (1, 2, 3, 4, 1):
+        kernel.call(times, (factor,), np.ones(2))
+    monkeypatch.setattr(kernel, "is_short_of_mappings", lambda: True)
+    oldest = weakref.ref(next(iter(kernel._programs.values())))
+    kernel.call(times, (5,), np.ones(2))
+    assert ([key[1] for key in kernel._programs], oldest()) == ([(4,), (1,), (5,)], None)
+    with compilations() as seen:
+        close(kernel.call(times, (4,), np.ones(2)), [4, 4])
+    assert seen == []
