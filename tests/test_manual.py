@@ -31,7 +31,12 @@ def examples(page):
     return [(kind, code) for skip, kind, code in BLOCK.findall(page.read_text("utf-8")) if not skip]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def at_its_pace(page):
+    is_long = page.stem in ("trials", "extending", "choosing", "simulation", "value", "speed")
+    return pytest.param(page, marks=[pytest.mark.slow] * is_long, id=page.name)
+
+
+@pytest.mark.parametrize("page", [at_its_pace(page) for page in PAGES if examples(page)])
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

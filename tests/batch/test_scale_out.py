@@ -74,6 +74,7 @@ def test_chunks_follow_the_device_and_its_memory():
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.slow
 def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
     modules, real = {}, kernel._program
 
@@ -103,14 +104,14 @@ def test_an_unknown_compiler_option_is_dropped(monkeypatch):
     assert kernel.call(lambda x: 2 * x, (), np.float64(4), tuning="run_fast") == 8
 
 
-@pytest.mark.parametrize(
-    "parameters", [5, *(pytest.param(k, marks=pytest.mark.slow) for k in (22, 70))]
-)
+@pytest.mark.parametrize("parameters", [5, 22, 70])
+@pytest.mark.slow
 def test_no_deadlock_in_large_batches(parameters):
     stress.stress(parameters, (3, 200), repeats=2)
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.slow
 def test_a_thread_pool_runs_all_three_analyses(study, fitted, expected):
     grid = {"surrogate": "y_star", "gamma10": [0, 0.1], "bootstrap": 30}
     with futures.ThreadPoolExecutor(2) as pool:
@@ -126,6 +127,7 @@ def test_a_thread_pool_runs_all_three_analyses(study, fitted, expected):
         assert there.tidy().equals(here.tidy())
 
 
+@pytest.mark.slow
 def test_a_process_pool_gets_the_data_once_a_worker(fitted, expected):
     class Counting(futures.ProcessPoolExecutor):
         with_data = 0

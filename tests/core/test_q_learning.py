@@ -138,6 +138,7 @@ def test_newton_is_differentiable_in_both_modes_and_twice():
         {"pseudo_outcome": "probability", "rates": dtr.Rates(external=[[85, 15], [15, 85]])},
     ],
 )
+@pytest.mark.slow
 def test_the_two_forms_of_the_sandwich_agree(options):
     solved = fit(DATA.assign(w=WEIGHTS, site=DATA.index % 60), STAGES, **options)._solved
     analysis, start = solved.analysis, solved.estimate.anchor.parameters

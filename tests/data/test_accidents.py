@@ -172,6 +172,7 @@ def test_stage_zero_is_refused(fitted):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.slow
 def test_sensitivity_and_specificity_stand_for_the_rates(study):
     def run(analysis, **rates):
         return analysis(study, STAGES, surrogate="y_star", **rates)

@@ -135,6 +135,7 @@ def test_a_failed_write_leaves_the_old_file(fitted, tmp_path, monkeypatch):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("r.json", "old")]
 
 
+@pytest.mark.slow
 def test_the_report_is_whole_and_keeps_text_as_text(study, tmp_path):
     name = r"<b>$\oops$"
     data = study.assign(a1=study["a1"].map({-1: "<script>x</script>", 1: "a & b"})).rename(

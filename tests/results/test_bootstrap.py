@@ -83,6 +83,7 @@ def test_replicates_reach_and_leave_the_boundary(starts_at_zero):
 
 
 @pytest.mark.filterwarnings(QUIET)
+@pytest.mark.slow
 def test_failed_replicates_are_counted_by_the_cause_a_careful_fit_gives(study):
     rare = [study.query(f"y == {y} and y_star == {y}").index[-1] for y in (0, 1)]
     data, stage = study.assign(rare=study.index.isin(rare)), dtr.Stage("a2", "x1 + rare")

@@ -153,6 +153,7 @@ def test_the_nested_bootstrap_covers():
 
 @pytest.mark.filterwarnings(QUIET)
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.slow
 def test_failures_are_counted_by_the_cause_that_fit_gives():
     with pytest.warns(dtr.AnalysisWarning, match="of 40 fits failed"):
         study = dtr.simulate(dtr.scenarios.smoking_trial(80), 40, methods=["mle"])
@@ -171,6 +172,7 @@ def test_failures_are_counted_by_the_cause_that_fit_gives():
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.slow
 def test_prediction_measures_against_exact_values():
     study = dtr.simulate(replace(designs.VALUE, n=300), 1, methods=["naive"])
     found = study.prediction(400_000).set_index("measure")["estimate"]
@@ -212,6 +214,7 @@ def own(key, n, parameters):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.slow
 def test_a_users_scenario_gets_its_truth_from_a_large_sample():
     scenario = dtr.Scenario(
         own, [dtr.Stage("a", "x", "x")], n=500, parameters={"effect": 0.7}, surrogate=None

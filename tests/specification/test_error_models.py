@@ -52,6 +52,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(name):
     assert boot.draws[~boot.status["at_boundary"]].abs().max(axis=None) < 10
 
 
+@pytest.mark.slow
 def test_each_model_reduces_to_the_basic_one(study, fitted):
     data = study.assign(one=1.0, rate=0.2, blank=np.nan)
     same_fit(fit(data, rates=dtr.Rates("0 + one", "0 + one")), fitted)
@@ -236,6 +237,7 @@ def test_bad_rates(arguments):
 
 @pytest.mark.filterwarnings(QUIET)
 @pytest.mark.parametrize("replicate", range(0, 60, 6))
+@pytest.mark.slow
 def test_a_weak_study_gets_its_highest_peak_in_the_fit_and_the_bootstrap(replicate):
     scenario = dtr.scenarios.one_stage(168, validation_ratio=0.15, gamma10=0.2, gamma01=0.2)
     data = scenario.sample(1, replicate)

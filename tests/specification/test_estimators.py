@@ -93,6 +93,7 @@ def test_own_parameters_with_formulas(study):
 
 
 @pytest.mark.parametrize("estimator", [PROBIT, MOMENTS], ids=["likelihood", "equations"])
+@pytest.mark.slow
 def test_the_bootstrap_needs_no_derivative(estimator):
     data = dtr.scenarios.two_stage().sample()
     boot = fit(data, method=estimator).bootstrap(8)

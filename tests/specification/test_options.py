@@ -51,6 +51,7 @@ def test_the_bootstrap_refits_each_resample_and_agrees_with_the_sandwich(name):
     close(boot.draws.iloc[5, :-2], estimates(again))
 
 
+@pytest.mark.slow
 def test_switch_or_augment_is_the_fit_with_the_arms_recoded(smart):
     result = fit(smart, SWITCH)
     recoded = smart.assign(augment=(smart["a2"] == "A+B").where(smart["a2"].notna()))
