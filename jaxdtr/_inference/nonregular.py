@@ -92,9 +92,10 @@ def _excess_of_best(solved: SolvedAnalysis, index: int) -> np.ndarray:
     gap, error = offer.half_difference(blip, covariance, offer.leading_pair(blip, sign))
     unclear = np.abs(gap) < critical_value(0.95) * error
     offer, excess = offer.of(unclear), np.zeros(len(treated))
-    noise = np.random.default_rng(0).multivariate_normal(
-        0 * blip, covariance, _NOISE_DRAWS, method="eigh"
-    )
+    scale = np.maximum(standard_errors(covariance), 1e-150)  # so that units do not matter
+    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+    noise = np.random.default_rng(0).normal(size=(_NOISE_DRAWS, len(blip)))
+    noise = (noise * np.sqrt(variances.clip(0))) @ axes.T * scale
     gains = [offer.scores(side * draw, sign).max(axis=1) for draw in noise for side in (1, -1)]
     excess[np.flatnonzero(treated)[unclear]] = sign * np.mean(gains, axis=0)
     return excess

@@ -117,6 +117,7 @@ def test_treated_flips_signs_and_keeps_the_rule(study, fitted):
         )
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @given(st.sampled_from([(52_000, 31_000), (480, 120), (2015, 3), (1.7e9, 3e7), (0, 1e-8)]))
 def test_units_do_not_change_the_rule(units):
     study, stages = (
