@@ -1,6 +1,7 @@
 """The figures. matplotlib is imported when the first is drawn."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +47,10 @@ def _literal(text: Any) -> str:
 
 def _label(stage: int, term: str) -> str:
     return _literal(f"stage {stage}: {term}")
+
+
+def _panel_title(stage: int, term: str) -> str:
+    return _literal(textwrap.fill(f"stage {stage}: {term}", 34))
 
 
 def _style(k: int) -> dict[str, Any]:
@@ -95,7 +100,7 @@ def distributions(blips: pd.DataFrame, draws: np.ndarray, on_screen: bool) -> "F
         axes.axvline(row["estimate"], color="black", label="estimate")
         for limit, label in (("conf_low", "95% interval"), ("conf_high", None)):
             axes.axvline(row[limit], color="black", linestyle="--", linewidth=1, label=label)
-        axes.set_title(_label(row["stage"], row["term"]), fontsize=10)
+        axes.set_title(_panel_title(row["stage"], row["term"]), fontsize=10)
     panels[0].set_ylabel("replicates")
     _legend(figure, panels[0])
     return figure
@@ -145,7 +150,7 @@ def sensitivity_curves(blips: pd.DataFrame) -> "Figure":
             axes.plot(unsupported, 0 * unsupported, "kx", label="not supported")
         axes.axhline(0, **_GUIDE)
         axes.set_xlabel(along)
-        axes.set_title(_label(stage, term), fontsize=10)
+        axes.set_title(_panel_title(stage, term), fontsize=10)
     panels[0].set_ylabel("blip, with 95% interval")
     _legend(figure, panels[0])
     return figure
