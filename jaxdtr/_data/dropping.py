@@ -69,10 +69,10 @@ def lopsided_losses(coded: CodedTable) -> Iterator[str]:
     settings = coded.settings
     for index, (before, after) in enumerate(pairwise(coded.attendance)):
         stage, facing = coded.stages[index + 1], after.standing.eligible
-        spared = before.fitted & (after.is_settled | after.standing.ineligible)
-        if not spared.any() or settings.is_validation_only:
+        spared = after.is_settled | after.standing.ineligible
+        if not (before.fitted & spared).any() or settings.is_validation_only:
             continue
-        others = ~before.is_settled & (after.is_settled | after.standing.ineligible)
+        others = ~before.is_settled & spared
         lost = [1 - before.fitted[rows].mean() for rows in (facing, others)]
         deciding = [c for condition in stage.conditions for c in condition.columns]
         formula = coded.formulas.get(staying_name(index))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, compress
 from typing import cast
 
 import numpy as np
@@ -46,17 +46,13 @@ def _uncarried_blips(analysis: Analysis) -> Iterator[str]:
         first, second = (recipe.matrices(j, columns, rows, np) for j in (earlier, later))
         blips = first.design(np)[:, first.treatment_free.shape[1] :]
         standing, stage = analysis.sample.attendance[later].standing, recipe.stages[later]
-        for part, formula in (
-            (standing.eligible, "treatment_free"),
-            (standing.ineligible, "ineligible"),
-        ):
+        parts = {"treatment_free": standing.eligible}
+        if stage.ineligible:  # Without it, they inherit the previous stage's design.
+            parts["ineligible"] = standing.ineligible
+        for formula, part in parts.items():
             lost = _unexplained(blips[rows & part], second.treatment_free[rows & part])
-            terms = [
-                term
-                for term, is_lost in zip(_products(recipe, earlier), lost, strict=True)
-                if is_lost
-            ]
-            if terms and (formula != "ineligible" or stage.ineligible):
+            if lost.any():
+                terms = compress(_products(recipe, earlier), lost)
                 yield (
                     f"Stage {later + 1}'s {formula} cannot carry stage {earlier + 1}'s blip: "
                     "whatever part of that effect its own terms do not explain is forced to 0, "
@@ -65,14 +61,12 @@ def _uncarried_blips(analysis: Analysis) -> Iterator[str]:
 
 
 def _unexplained(columns: np.ndarray, design: np.ndarray) -> np.ndarray:
-    if not len(columns):
+    if len(columns) < columns.shape[1]:
         return np.zeros(columns.shape[1], bool)
     scaled = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     left = columns - scaled @ np.linalg.lstsq(scaled, columns, rcond=1e-12)[0]
     # Beside the earlier columns, so that a tailoring variable's mean does not hide its part.
     own = np.linalg.qr(left, "r"), np.linalg.qr(columns, "r")
-    if len(columns) < columns.shape[1]:
-        return np.zeros(columns.shape[1], bool)
     missed, whole = (np.diagonal(triangle) ** 2 for triangle in own)
     return (missed > _UNCARRIED * whole) & (whole > 1e-18 * (columns**2).sum(axis=0))
 
