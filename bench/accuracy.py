@@ -14,6 +14,7 @@ import designs
 import numpy as np
 import pandas as pd
 import real_trials
+import robustness
 
 import jaxdtr as dtr
 
@@ -231,6 +232,7 @@ SECTIONS = {
         nonregular,
         values,
         fixed_values,
+        *robustness.SECTIONS,
     )
 }
 

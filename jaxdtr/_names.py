@@ -1,5 +1,7 @@
 """The names by which the settings, the data and the core all know a model of a chance."""
 
+VALIDATION_NAME = "validation"
+
 
 def propensity_name(index: int) -> str:
     return f"propensity{index + 1}"

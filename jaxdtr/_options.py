@@ -39,6 +39,7 @@ _USUAL_NAMES = {
         "blip": ("blip_mod", "mocont", "tailoring"),
         "treatment_free": ("tf_mod", "momain", "covariates"),
         "treatment": ("txname", "treat_mod"),
+        "propensity": ("mopropen", "g_models", "pscore"),
         "eligible": ("subset", "fset"),
         "outcome": ("y", "response", "truth"),
         "surrogate": ("y_star",),
@@ -89,6 +90,13 @@ def whole_number(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -
     if int(value) > most:
         raise InputError(f"{name} must be at most {most:,}, not {int(value):,}.")
     return int(value)
+
+
+def refuse_quoted_number(name: str, given: Any) -> None:
+    """For an option that takes a number or a formula, of which "1" is one."""
+    text = given.strip() if isinstance(given, str) else ""
+    if text != "1" and text.replace(".", "", 1).isdigit():
+        raise InputError(f"{name}={given!r} is text, so it would be a formula. Drop the quotes.")
 
 
 def confidence_level(level: Any) -> float:

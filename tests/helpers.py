@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import jaxdtr as dtr
 from jaxdtr._data.sample import read_sample
-from jaxdtr._specification.settings import make_settings
+from jaxdtr._specification import make_settings
 
 SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.2)
 STAGES = SCENARIO.stages
@@ -113,3 +113,14 @@ def python(code, *arguments, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def stacked(equations, start, groups=None):
+    """The root and sandwich errors of a row of equations for each patient, by finite differences."""
+    root = optimize.root(lambda at: equations(at).sum(axis=0), start, tol=1e-13).x
+    steps = 1e-5 * np.eye(len(root))
+    jacobian = np.array([(equations(root + h) - equations(root - h)).sum(axis=0) for h in steps])
+    scores = pd.DataFrame(equations(root))
+    scores = scores if groups is None else scores.groupby(np.asarray(groups)).sum()
+    influence = np.linalg.solve(jacobian.T / 2e-5, scores.to_numpy().T)
+    return root, np.linalg.norm(influence, axis=1)

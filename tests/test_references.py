@@ -49,14 +49,51 @@ def test_two_stage(shared, options, expected, errors, loglik):
         ({"surrogate": "local", "rates": dtr.Rates(76 / 3569, 129 / 459)}, 0.595127, -1281.415340),
     ],
 )
-def test_wilms_tumour(shared, options, blip, loglik):
-    result = dtr.fit(shared("nwtco.csv"), dtr.Stage("late", "age_months"), **options)
+def test_wilms_tumour(options, blip, loglik):
+    result = dtr.fit(dtr.datasets.nwtco(), dtr.Stage("late", "age_months"), **options)
     close([*blips(result), result.loglik], [blip, loglik], 1e-5)
 
 
-def test_wilms_tumour_with_rates_by_stage(shared):
+@pytest.mark.parametrize(
+    ("chance", "expected"), [(668 / 4028, [0.274976, 0.101621]), (None, [0.280943, 0.100482])]
+)
+def test_wilms_tumour_by_design(chance, expected):
+    options = {"surrogate": "local", "outcome": "central", "validation_chance": chance}
+    stage = dtr.Stage("late", "age_months")
+    result = dtr.fit(dtr.datasets.nwtco(), stage, method="design_based", **options)
+    close([*blips(result), *blips(result, "std_error")], expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "expected", "errors"),
+    [
+        (  # The blips are also those of R's DTRreg 2.4, halved for its 0/1 coding.
+            {"surrogate": None, "outcome": "y_star"},
+            [0.016747, 0.016582, 0.055133, 0.064829, 0.073251],
+            [0.022156, 0.012392, 0.014015, 0.013757, 0.013988],
+        ),
+        (
+            {"validation_chance": 0.3},
+            [0.028132, 0.027855, 0.092616, 0.108903, 0.123052],
+            [0.037300, 0.020886, 0.024145, 0.023585, 0.024059],
+        ),
+        (
+            {"validation_chance": 0.3, "method": "design_based"},
+            [-0.021851, 0.021745, 0.023333, 0.091075, 0.105609],
+            [0.031442, 0.017404, 0.019792, 0.018683, 0.019655],
+        ),
+    ],
+)
+def test_g_estimation(shared, options, expected, errors):
+    data = shared("two_stage.csv")
+    result = fit(data, learning="g_estimation", propensity=["x1", "x2"], **options)
+    close(blips(result), expected, 1e-5)
+    close(blips(result, "std_error"), errors, 1e-5)
+
+
+def test_wilms_tumour_with_rates_by_stage():
     options = {"surrogate": "local", "outcome": "central", "rates": dtr.Rates("late", "late")}
-    data = shared("nwtco.csv")
+    data = dtr.datasets.nwtco()
     result = dtr.fit(data, dtr.Stage("late", "age_months"), **options)
     late, age, local, central = (
         data[c].to_numpy() for c in ("late", "age_months", "local", "central")

@@ -68,6 +68,7 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
         "pseudo_outcome",
         "missing",
         "patient",
+        "learning",
     )
     data, missing_values = read(options["data"], options)
     if options["visit"]:
@@ -77,6 +78,7 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
         missing_values = () if isinstance(missing_values, dict) else missing_values
     return pick(options, *names) | {
         "dropout": _by_stage("dropout", options["dropout"], stages),
+        "propensity": _propensity(options, stages),
         "data": data,
         "missing_values": missing_values,
         "stages": stages,
@@ -84,12 +86,47 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _by_stage(flag: str, texts: Sequence[str], stages: list["dtr.Stage"]) -> list[Any] | None:
+def _propensity(options: dict[str, Any], stages: list["dtr.Stage"]) -> list[Any] | None:
+    texts, columns = (
+        _by_stage(name.replace("_", "-"), options[name], stages, may_serve_all=True)
+        or [None] * len(stages)
+        for name in ("propensity", "known_propensity")
+    )
+    if any(text and column for text, column in zip(texts, columns, strict=True)):
+        raise click.UsageError("Give a stage --propensity or --known-propensity, not both.")
+    entries = [
+        dtr.Known(column) if column else text and _chances_or_formula(text)
+        for text, column in zip(texts, columns, strict=True)
+    ]
+    return entries if any(texts) or any(columns) else None
+
+
+def _chances_or_formula(text: str) -> Any:
+    if "->" not in text:
+        return chance_or_formula(text)
+    pairs = [part.rpartition("->") for part in text.split(",")]
+    by_arm = {arm.strip(" '\""): chance_or_formula(chance) for arm, _, chance in pairs}
+    if "" in by_arm or any(isinstance(chance, str) for chance in by_arm.values()):
+        raise click.UsageError('Write --propensity as in "A: low -> 0.25, high -> 0.75".')
+    return by_arm
+
+
+def chance_or_formula(text: str) -> float | str:
+    """A decimal or a fraction is a chance. A bare 1 is the formula of a constant."""
+    found = re.fullmatch(r"\s*(\d*\.\d+|\d+)\s*(?:/\s*([1-9]\d*))?\s*", text)
+    return float(found[1]) / int(found[2] or 1) if found and text.strip() != "1" else text
+
+
+def _by_stage(
+    flag: str, texts: Sequence[str], stages: list["dtr.Stage"], may_serve_all: bool = False
+) -> list[Any] | None:
     """Each text names its stage's treatment, or else there is one for each stage in order."""
     treatments = [stage.treatment.casefold() for stage in stages]
     are_named = [(_split_name(text) or ("",))[0].casefold() in treatments for text in texts]
     if len(texts) == len(stages) and not all(are_named):
         return list(texts)
+    if may_serve_all and len(texts) == 1 and ":" not in texts[0]:
+        return list(texts) * len(stages)
     given = dict(_for_stage(flag, text, stages) for text in texts)
     return [given.get(index) for index in range(len(stages))] if given else None
 

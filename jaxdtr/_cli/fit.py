@@ -15,11 +15,17 @@ from jaxdtr._cli.output import check_targets, emit
 @flags.study
 @click.option(
     "--method",
-    type=click.Choice(["mle", "naive", "validation"]),
+    type=click.Choice(["mle", "design_based", "naive", "validation"]),
     default="mle",
     show_default=True,
-    help="Corrected, uncorrected, or the validation rows alone.",
+    help="Corrected by an error model, or with none; uncorrected; or the validation rows alone.",
 )
+@click.option(
+    "--validation-chance",
+    metavar="CHANCE|FORMULA",
+    help="The chance of being validated: known, or what it depends on. Fitted if left out.",
+)
+@click.option("--known-validation-chance", metavar="COLUMN", help="Each patient's known chance.")
 @click.option(
     "--gamma10",
     metavar="RATE|FORMULA",
@@ -66,16 +72,18 @@ def fit(**given: Any) -> None:
         raise click.UsageError("--adaptive and --checkpoint need --bootstrap N.")
     chosen = arguments.of_analysis(options) | flags.pick(options, "method", "covariance")
     rates = _rates(options)
-    if rates is not None and options["method"] != "mle":
+    if rates is not None and options["method"] in ("naive", "validation"):
         raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
-    result = dtr.fit(**chosen, rates=rates)
+    is_for_value = options["table"] == "value" and options["learning"] == "q_learning"
+    propensity = chosen.pop("propensity") if is_for_value else None
+    result = dtr.fit(**chosen, rates=rates, validation_chance=_validation_chance(options))
     boot = None
     if options["bootstrap"]:
         how = flags.pick(options, "seed", "checkpoint", "progress")
         boot = result.bootstrap(
             options["bootstrap"], m="adaptive" if options["adaptive"] else None, **how
         )
-    table = _table(result, boot, options)
+    table = _table(result, boot, propensity, options)
     if options["report"]:
         result.report(options["report"], bootstrap=boot)
     if options["save"]:
@@ -114,6 +122,13 @@ def _rates(options: dict[str, Any]) -> "dtr.Rates | None":
     return dtr.Rates(**given) if given else None
 
 
+def _validation_chance(options: dict[str, Any]) -> Any:
+    text, column = options["validation_chance"], options["known_validation_chance"]
+    if text and column:
+        raise click.UsageError("Give --validation-chance or --known-validation-chance, not both.")
+    return dtr.Known(column) if column else text and arguments.chance_or_formula(text)
+
+
 def _number_or_formula(name: str, text: str) -> float | str:
     try:
         return float(text)
@@ -126,7 +141,9 @@ def _number_or_formula(name: str, text: str) -> float | str:
         return text
 
 
-def _table(result: "dtr.Fit", boot: "dtr.Bootstrap | None", options: dict[str, Any]) -> Any:
+def _table(
+    result: "dtr.Fit", boot: "dtr.Bootstrap | None", propensity: Any, options: dict[str, Any]
+) -> Any:
     source = result if boot is None else boot
     match options["table"]:
         case "rates":
@@ -136,5 +153,7 @@ def _table(result: "dtr.Fit", boot: "dtr.Bootstrap | None", options: dict[str, A
         case "tests":
             return result.test_tailoring()
         case "value":
-            return result.value(**flags.pick(options, "bootstrap", "seed", "level"))
+            return result.value(
+                propensity=propensity, **flags.pick(options, "bootstrap", "seed", "level")
+            )
     return source.tidy(options["level"])

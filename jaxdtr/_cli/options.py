@@ -101,6 +101,25 @@ study = together(
         metavar='"A: TERMS"',
         help="Weigh by the chance of staying through A's stage. Other stages take their own terms.",
     ),
+    click.option(
+        "--learning",
+        type=click.Choice(["q_learning", "g_estimation"]),
+        default="q_learning",
+        help="G-estimation gives doubly robust blips on the risk-difference scale.",
+    ),
+    click.option(
+        "--propensity",
+        multiple=True,
+        metavar='"A: TERMS|CHANCE"',
+        help="For G-estimation and the value: a formula, the known chance of the +1 arm, or each "
+        'arm\'s, as in "A: low -> 0.25, high -> 0.75". Other stages take their own terms.',
+    ),
+    click.option(
+        "--known-propensity",
+        multiple=True,
+        metavar='"A: COLUMN"',
+        help="Each patient's known chance of the +1 arm.",
+    ),
     click.option("--visit", metavar="COLUMN", help="With --patient: widen a row-per-visit file."),
 )
 reading = together(

@@ -11,6 +11,7 @@ from jaxdtr._cli.output import check_targets, emit
 from jaxdtr._options import one_of
 
 _DESIGNS = ("one-stage", "two-stage", "smoking-trial")
+_VARIANTS = {"penalised": {"penalty": True}, "g_estimation": {"learning": "g_estimation"}}
 
 
 @click.command()
@@ -24,7 +25,7 @@ _DESIGNS = ("one-stage", "two-stage", "smoking-trial")
 @click.option("--beta", type=flags.Numbers(), help="The true treatment-free coefficients.")
 @click.option(
     "--method",
-    type=click.Choice(["mle", "naive", "validation", "penalised"]),
+    type=click.Choice(["mle", "naive", "validation", "design_based", *_VARIANTS]),
     multiple=True,
     help="Repeat for several. The default is the first three.",
 )
@@ -52,7 +53,7 @@ def simulate(**given: Any) -> None:
     """
     options = with_config(given)
     check_targets([options["output"]], [options["config"]])
-    methods = {m: {"penalty": True} if m == "penalised" else m for m in options["method"]}
+    methods = {m: _VARIANTS.get(m, m) for m in options["method"]}
     how = flags.pick(options, "replicates", "bootstrap", "seed", "level", "checkpoint", "progress")
     result = dtr.simulate(_scenarios(options), methods=methods or None, **how)
     match options["table"]:

@@ -1,13 +1,13 @@
 """Who has what each stage needs, and so who is in each stage's fit."""
 
 import operator
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 from jaxdtr._arrays import AnyArray, ArrayModule
 from jaxdtr._formulas import Columns, Formula, Terms
-from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._recipes import Need, StageText, Standing, history_needs, missing_by_column
 from jaxdtr._specification import Settings
 
@@ -90,14 +90,19 @@ def _has_outcome(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArr
     return reduce(operator.or_, [~xp.isnan(values[name]) for name in settings.outcomes])
 
 
-def needs_of(settings: Settings, formulas: Mapping[str, Formula | Terms]) -> Needs:
+def needs_of(
+    settings: Settings, formulas: Mapping[str, Formula | Terms], readings: Collection[str]
+) -> Needs:
+    """`readings` are the surrogate's columns, as formulas spell them."""
+
     def required(names: Iterable[str]) -> list[str]:
         return [column for name in names if name in formulas for column in formulas[name].required]
 
     stages = range(len(settings.stages))
     own = [name for name in settings.numbers if name != settings.weights]
+    validating = [name for name in required([VALIDATION_NAME]) if name not in readings]
     return Needs(
-        [*own, *required(settings.formulas)],
+        [*own, *required(settings.formulas), *validating],
         [required([propensity_name(j)]) for j in stages],
         [required([staying_name(j)]) for j in stages],
     )

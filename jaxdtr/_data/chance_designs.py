@@ -1,12 +1,14 @@
-"""The designs of the models of a chance: of each arm, and of staying in the study."""
+"""The designs of the models of a chance: of each arm, of staying, and of being validated."""
 
+import operator
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from jaxdtr._arrays import AnyArray, ArrayModule
 from jaxdtr._data.attendance import Attendance
 from jaxdtr._formulas import Columns
-from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._recipes import Recipe, StageText, choosing
 from jaxdtr._specification import Settings
 
@@ -40,10 +42,27 @@ def hurdles(
     return [(present.followed, present.stayed | facing), (facing, present.stayed & facing)]
 
 
+def open_to_validation(
+    settings: Settings, measures: Columns, last: Attendance, xp: ArrayModule
+) -> AnyArray:
+    """Those whose outcome is known only if they were chosen: they have a reading that can err."""
+    is_read = reduce(operator.or_, [~xp.isnan(measures[name]) for name in settings.surrogate])
+    can_err = [measures[name] != value for name, value in settings.sure_readings]
+    return reduce(operator.and_, can_err, last.fitted & is_read)
+
+
+def reading_columns(settings: Settings, measures: Columns, xp: ArrayModule) -> AnyArray:
+    """Each reading, 0 where it is missing; and if there are several, which are missing."""
+    readings = [measures[name] for name in settings.surrogate]
+    gaps = [1.0 * xp.isnan(reading) for reading in readings if len(readings) > 1]
+    return xp.stack([*map(xp.nan_to_num, readings), *gaps]).T
+
+
 def chance_designs(
     recipe: Recipe,
     settings: Settings,
     columns: Columns,
+    measures: Columns,
     attendance: Sequence[Attendance],
     xp: ArrayModule,
 ) -> Iterator[tuple[str, list[ChanceDesign]]]:
@@ -75,3 +94,12 @@ def chance_designs(
                 parts.insert(0, 1.0 * rows[:, None])
             matrix, groups = xp.concatenate(parts, axis=1), present.standing.groups
             yield name, [ChanceDesign(matrix, rows & groups[k]) for k, _ in stage.choices]
+    if VALIDATION_NAME in settings.chance_formulas:
+        rows = open_to_validation(settings, measures, attendance[-1], xp)
+        if terms := recipe.others.get(VALIDATION_NAME):
+            matrix = terms.matrix(columns, recipe.codings, rows, xp, gaps=True)
+        else:
+            design = recipe.matrices(len(attendance) - 1, columns, rows, xp).design(xp)
+            parts = [1.0 * rows[:, None], reading_columns(settings, measures, xp), design]
+            matrix = xp.concatenate(parts, axis=1)
+        yield VALIDATION_NAME, [ChanceDesign(matrix, rows)]

@@ -22,7 +22,7 @@ from jaxdtr._data.attendance import attend, needs_of
 from jaxdtr._data.options import check_arms_given
 from jaxdtr._errors import InputError
 from jaxdtr._formulas import Expression, Formula
-from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._options import listing
 from jaxdtr._recipes import Standing, check_groups, history_needs, standing_at
 from jaxdtr._specification import Settings, Stage
@@ -129,7 +129,9 @@ class CodedTable:
             if not stage.blip.terms:
                 raise InputError(f"{where} has an empty blip. Use '1' for no tailoring.")
         for name, formula in self.formulas.items():
-            _refuse(f"The formula for {name}", formula.expressions, self.outcomes, "an outcome")
+            # Patients may be chosen for validation by their readings, though not by the truth.
+            barred = self.outcomes[-1:] if name == VALIDATION_NAME else self.outcomes
+            _refuse(f"The formula for {name}", formula.expressions, barred, "an outcome")
 
     def _read_covariates(self) -> None:
         parts: list[ParsedStage | Formula] = [*self.stages, *self.formulas.values()]
@@ -205,7 +207,7 @@ class CodedTable:
         clusters = {} if self.clusters is None else {str(self.settings.cluster): self.clusters}
         while True:
             values = clusters | self.columns | self.measures
-            needs = needs_of(self.settings, self.formulas)
+            needs = needs_of(self.settings, self.formulas, self.outcomes)
             self.attendance, absent = attend(
                 self.stages, self.standings, needs, values, self.settings, np
             )

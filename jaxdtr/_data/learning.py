@@ -7,13 +7,13 @@ from typing import cast
 import numpy as np
 
 from jaxdtr._data.attendance import Attendance
-from jaxdtr._data.chance_designs import chance_designs
+from jaxdtr._data.chance_designs import chance_designs, open_to_validation
 from jaxdtr._data.coded import ParsedStage
 from jaxdtr._data.informed_terms import TermLearner
 from jaxdtr._data.options import arms_of_groups, redundant_columns
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._formulas import Expression, Formula, Terms
-from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._options import listing
 from jaxdtr._recipes import Group, Recipe, StageRecipe, choosing, independent_columns
 
@@ -27,7 +27,7 @@ class Learner(TermLearner):
         kept = {
             name: tuple(self._independent(matrix, rows) for matrix, rows in designs)
             for name, designs in chance_designs(
-                recipe, coded.settings, self._columns, coded.attendance, np
+                recipe, coded.settings, self._columns, coded.measures, coded.attendance, np
             )
         }
         return replace(recipe, kept=kept)
@@ -52,6 +52,8 @@ class Learner(TermLearner):
         )
         if learnt.has_options:
             learnt = self._within_groups(learnt, [fitted & rows for rows in standing.groups])
+        if self._coded.settings.is_g_estimation:
+            learnt = self._with_tailoring_terms(recipe, learnt, fitted & standing.eligible)
         others = present.known & standing.ineligible
         if not (others & self._coded.weighted).any():
             return learnt
@@ -66,6 +68,15 @@ class Learner(TermLearner):
         # Some inherited terms may be constant among the ineligible. They are no part of any rule.
         previous = recipe.matrices(len(recipe.stages) - 1, self._columns, others & fitted, np)
         return replace(learnt, inherited=self._independent(previous.design(np), others & fitted))
+
+    def _with_tailoring_terms(
+        self, recipe: Recipe, stage: StageRecipe, rows: np.ndarray
+    ) -> StageRecipe:
+        """Without each among its treatment-free terms, G-estimation depends on the arms' coding."""
+        so_far = replace(recipe, stages=(*recipe.stages, stage))
+        free, blips = so_far.matrices(len(recipe.stages), self._columns, rows, np)
+        kept = self._independent(np.hstack([free, *(terms for terms, _ in blips)]), rows)
+        return replace(stage, added=tuple(k - free.shape[1] for k in kept if k >= free.shape[1]))
 
     def _within_groups(self, stage: StageRecipe, members: list[np.ndarray]) -> StageRecipe:
         """Leave out the terms that the groups make redundant."""
@@ -103,6 +114,15 @@ class Learner(TermLearner):
         coded, last = self._coded, self._coded.attendance[-1]
         for name in coded.settings.formulas:
             yield name, self.terms(coded.formulas[name], last.fitted, last.fitted)
+        if coded.settings.models_validation:
+            rows = open_to_validation(coded.settings, coded.measures, last, np)
+            if not (rows & coded.weighted).any():
+                raise InputError(
+                    "No patient has a reading that could be wrong, so there is no chance of "
+                    "validation to allow for. Use method='mle' with no validation_chance."
+                )
+            if formula := coded.formulas.get(VALIDATION_NAME):
+                yield VALIDATION_NAME, self.plain_terms(formula, rows, rows)
         for index, (stage, present) in enumerate(zip(coded.stages, coded.attendance, strict=True)):
             deciding = present.decided & choosing(stage, present.standing)
             for name, rows in (

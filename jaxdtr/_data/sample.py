@@ -1,5 +1,6 @@
 """From the user's table to a study's complete rows, its recipe and its columns as floats."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,18 @@ def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[Recipe, Sample
     notes = (tuple(dict.fromkeys(each)) for each in (cautions, [*remarks, *learner.remarks]))
     sample = Sample(coded.columns, coded.measures, coded.clusters, coded.attendance)
     return recipe, sample, Intake(kept, incomplete, counts, *notes)
+
+
+def without_idle_models(settings: Settings, sample: Sample) -> Settings:
+    """G-estimation allows for dropout and for a validation sample unasked; there may be neither."""
+    if not settings.is_g_estimation:
+        return settings
+    if not any((present.followed & ~present.stayed).any() for present in sample.attendance):
+        settings = replace(settings, dropout=())
+    if settings.models_validation and not settings.model.design_based:
+        is_any = not np.isnan(sample.measures[settings.outcomes[-1]]).all()
+        settings = replace(settings, models_validation=is_any)
+    return settings
 
 
 def _usable(coded: CodedTable) -> np.ndarray:

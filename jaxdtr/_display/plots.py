@@ -53,6 +53,14 @@ def _panel_title(stage: int, term: str) -> str:
     return _literal(textwrap.fill(f"stage {stage}: {term}", 34))
 
 
+def _is_risk(table: pd.DataFrame) -> bool:
+    return "scale" in table and (table["scale"] == "risk_difference").all()
+
+
+def _blip_label(*tables: pd.DataFrame) -> str:
+    return "blip coefficient" + " (risk-difference scale)" * all(map(_is_risk, tables))
+
+
 def _style(k: int) -> dict[str, Any]:
     return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
 
@@ -77,8 +85,10 @@ def _legend(figure: "Figure", axes: Any, title: str | None = None) -> None:
 
 def forest(blips: Mapping[str, pd.DataFrame], on_screen: bool = True) -> "Figure":
     names = {"estimate": "centre", "conf_low": "low", "conf_high": "high"}
+    is_mixed = len(set(map(_is_risk, blips.values()))) > 1
+    scales = {True: " (risk difference)", False: " (log odds)"}
     series = {
-        name: table.rename(columns=names).assign(
+        f"{name}{scales[_is_risk(table)] * is_mixed}": table.rename(columns=names).assign(
             row=list(map(_label, table["stage"], table["term"]))
         )
         for name, table in blips.items()
@@ -88,7 +98,7 @@ def forest(blips: Mapping[str, pd.DataFrame], on_screen: bool = True) -> "Figure
     axes = _plain(figure.add_subplot())
     _intervals(axes, rows, series)
     axes.axvline(0, **_GUIDE)
-    axes.set_xlabel("blip coefficient, with 95% interval")
+    axes.set_xlabel(f"{_blip_label(*blips.values())}, with 95% interval")
     _legend(figure, axes)
     return figure
 
@@ -102,6 +112,7 @@ def distributions(blips: pd.DataFrame, draws: np.ndarray, on_screen: bool) -> "F
             axes.axvline(row[limit], color="black", linestyle="--", linewidth=1, label=label)
         axes.set_title(_panel_title(row["stage"], row["term"]), fontsize=10)
     panels[0].set_ylabel("replicates")
+    figure.supxlabel(_blip_label(blips), fontsize=10)
     _legend(figure, panels[0])
     return figure
 
@@ -151,7 +162,7 @@ def sensitivity_curves(blips: pd.DataFrame) -> "Figure":
         axes.axhline(0, **_GUIDE)
         axes.set_xlabel(along)
         axes.set_title(_panel_title(stage, term), fontsize=10)
-    panels[0].set_ylabel("blip, with 95% interval")
+    figure.supylabel(f"{_blip_label(blips)},\nwith 95% interval", fontsize=10, ma="center")
     _legend(figure, panels[0])
     return figure
 
@@ -164,7 +175,7 @@ def sensitivity_contour(blip: pd.DataFrame) -> "Figure":
         index="gamma01", columns="gamma10", values=["estimate", "margin"]
     )
     x, y = wide["estimate"].columns, wide.index
-    figure.colorbar(axes.contourf(x, y, wide["estimate"], 12), label="blip coefficient")
+    figure.colorbar(axes.contourf(x, y, wide["estimate"], 12), label=_blip_label(blip))
     for name, style, label in (
         ("estimate", "-", "sign changes"),
         ("margin", "--", "significance changes"),

@@ -44,6 +44,7 @@ from jaxdtr._fitting.solving import (
     solve,
 )
 from jaxdtr._fitting.study import Constants, build_study, constants_of, is_uniform
+from jaxdtr._fitting.validation import Validation
 
 __all__ = [
     "LIKELIHOOD_DROP",
@@ -52,6 +53,7 @@ __all__ = [
     "Batch",
     "Constants",
     "SolvedAnalysis",
+    "Validation",
     "anchors_of",
     "at_rates",
     "attempt",

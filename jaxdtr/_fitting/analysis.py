@@ -10,16 +10,23 @@ import pandas as pd
 
 from jaxdtr._batch import call, digest
 from jaxdtr._columns import Table, blank
-from jaxdtr._data import Intake, Sample, read_sample
+from jaxdtr._data import Intake, Sample, read_sample, without_idle_models
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._fitting.checks import check_sample
 from jaxdtr._fitting.dry_run import check_estimator
 from jaxdtr._fitting.padding import pad_study, tuning_for
 from jaxdtr._fitting.study import build_study, constants_of, is_uniform, row_weights, stage_rows
+from jaxdtr._fitting.validation import Validation
 from jaxdtr._memory import require_memory
 from jaxdtr._readers import frame_of
 from jaxdtr._recipes import ArmTable, Recipe, StageMatrices, choosing, orthonormaliser
-from jaxdtr._specification import Settings, attach_arrays, attach_propensities, read_external
+from jaxdtr._specification import (
+    Settings,
+    attach_arrays,
+    attach_propensities,
+    attach_validation_chance,
+    read_external,
+)
 from jaxdtr._tidy import Layout, layout_of
 from jaxdtr.core._engine import ClusterCorrection, Design, Study, cluster_correction
 
@@ -114,6 +121,10 @@ class Analysis:
             tuning=tuning_for(self.study),
         )
 
+    @cached_property
+    def validation(self) -> Validation:
+        return Validation(self.settings, self.recipe, self.sample, self.study)
+
     def validation_counts(self, reading: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The (truth, reading) table of those who have both."""
         truth, read = (self.sample.measures[self.settings.outcomes[k]][rows] for k in (-1, reading))
@@ -132,8 +143,13 @@ def prepare(data: Any, settings: Settings) -> Analysis:
     settings.missing_values.check_columns(Table(frame))
     frame = blank(frame, settings.missing_values, spare=settings.patient)
     settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
-    settings = replace(settings, propensity=attach_propensities(frame, settings.propensity))
+    settings = replace(
+        settings,
+        propensity=attach_propensities(frame, settings.propensity),
+        validation_chance=attach_validation_chance(frame, settings.validation_chance),
+    )
     recipe, sample, intake = read_sample(frame, settings)
+    settings = without_idle_models(settings, sample)
     check_sample(settings, recipe, sample, frame.index[intake.kept])
     layout, rows = layout_of(settings.model, recipe), int(intake.kept.sum())
     work = f"A fit of {rows:,} rows with {len(layout):,} parameters"
@@ -145,7 +161,10 @@ def prepare(data: Any, settings: Settings) -> Analysis:
         advice = [caution for caution in intake.cautions if "options=" in caution]
         raise FitError(" ".join([str(error), *advice]), error.diagnosis) from error
     check_estimator(settings, study)
-    return Analysis(frame, settings, recipe, sample, intake, study, layout)
+    analysis = Analysis(frame, settings, recipe, sample, intake, study, layout)
+    if settings.models_validation:
+        analysis.validation.check()
+    return analysis
 
 
 def standardised_on_host(

@@ -32,6 +32,10 @@ def design_cautions(analysis: Analysis) -> Iterator[str]:
     if settings.cluster and analysis.cluster_count < _FEWEST_CLUSTERS:
         yield f"With only {analysis.cluster_count} clusters, even corrected errors are rough."
     yield from check_known_propensities(analysis.recipe, analysis.study)
+    if settings.models_validation and not analysis.validation.obstacle:
+        yield from analysis.validation.cautions()
+    if settings.is_g_estimation:  # It passes outcomes back, not fits, and has no logit.
+        return
     yield from _uncarried_blips(analysis)
     if message := describe_settled(analysis, _CLEARLY_SETTLED):
         yield message

@@ -1,14 +1,15 @@
-"""A study's chances, of each arm and of staying, as the core takes them: known, or to fit."""
+"""A study's chances, as the core takes them: known, or to fit."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxdtr._arrays import AnyArray, ArrayModule
-from jaxdtr._data import Sample, chance_designs, hurdles
+from jaxdtr._data import Sample, chance_designs, hurdles, open_to_validation
 from jaxdtr._errors import InputError
-from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._recipes import Recipe
 from jaxdtr._specification import Known, Settings
 from jaxdtr.core._engine import Chance, Design, Study
@@ -27,7 +28,8 @@ def chances_of(
 ) -> dict[str, tuple[Chance, ...]]:
     """By name; a propensity has a `Chance` for each group with a choice."""
     sources: dict[str, list[Any]] = {}  # designs, or known chances
-    for name, designs in chance_designs(recipe, settings, sample.columns, sample.attendance, xp):
+    arrays = sample.columns, sample.measures, sample.attendance
+    for name, designs in chance_designs(recipe, settings, *arrays, xp):
         sources[name] = [
             standardise(
                 _columns(matrix, kept, rows & (weights > 0), xp),
@@ -61,7 +63,26 @@ def chances_of(
                 None if name in sources else _known(settings, recipe, sample, index, members, xp)
             )
             chances[name] = tuple(map(Chance, observed, known or sources[name]))
+    if settings.models_validation:
+        (design,) = sources.get(VALIDATION_NAME, [None])
+        chances[VALIDATION_NAME] = (_validation(settings, sample, weights, design, xp),)
     return chances
+
+
+def _validation(
+    settings: Settings, sample: Sample, weights: AnyArray, design: Design | None, xp: ArrayModule
+) -> Chance:
+    rows = open_to_validation(settings, sample.measures, sample.attendance[-1], xp) & (weights > 0)
+    is_validated = ~xp.isnan(sample.measures[settings.outcomes[-1]])
+    if design is not None:
+        return _passing(rows, is_validated, design, xp)
+    stated = xp.where(rows, _by_row(sample, settings.validation_chance), 1.0)
+    observed = 1.0 * xp.stack([rows & ~is_validated, rows & is_validated])
+    return Chance(observed, xp.stack([1 - stated, stated]))
+
+
+def _by_row(sample: Sample, chance: Any) -> Any:
+    return sample.measures[chance.column] if isinstance(chance, Known) else chance
 
 
 def _passing(rows: AnyArray, passed: AnyArray, design: Any, xp: ArrayModule) -> Chance:
@@ -87,11 +108,7 @@ def _known(
 ) -> list[Any]:
     """For each group, the stated chance of each of its arms; an even share outside the group."""
     entry, where = settings.propensity[index], f"The propensity of stage {index + 1}"
-
-    def by_row(chance: Any) -> Any:
-        return sample.measures[chance.column] if isinstance(chance, Known) else chance
-
-    tables = []
+    by_row, tables = partial(_by_row, sample), []
     for rows, (_, group) in zip(members, recipe.stages[index].choices, strict=True):
         if isinstance(entry, Mapping):
             what = f"An arm in propensity for stage {index + 1}"
@@ -119,7 +136,8 @@ def check_known_propensities(recipe: Recipe, study: Study) -> Iterator[str]:
                 )
             arms = [recipe.arms(index)[arm] for arm in group.arms]
             for k in reversed(range(len(arms))):
-                if belied := contradiction(study, chance, k):
+                got, faced = np.asarray(chance.observed[k]), np.any(chance.observed, axis=0)
+                if belied := contradiction(study, got, stated[k], {"": faced}):
                     yield (
                         f"{where} gives {belied[0]} a chance of {belied[1]:.2f} of {arms[k]!r}, "
                         f"but {belied[2]:.0%} of them got it. A single chance is that of "
@@ -129,16 +147,19 @@ def check_known_propensities(recipe: Recipe, study: Study) -> Iterator[str]:
 
 
 def contradiction(
-    study: Study, chance: Chance, alternative: int
+    study: Study, got: np.ndarray, stated: np.ndarray, groups: Mapping[str, np.ndarray]
 ) -> tuple[str, float, float] | None:
-    """Who belies a stated chance, with it and their share: all, or its upper or lower part."""
-    faced, got = np.any(chance.observed, axis=0), np.asarray(chance.observed[alternative])
-    stated, weights = np.asarray(chance.source)[alternative], np.asarray(study.weights)
+    """Who belies a stated chance, with it and their share: a group, or its upper or lower part."""
+    weights = np.asarray(study.weights)
     units = np.arange(len(got)) if study.clusters is None else np.asarray(study.clusters)
-    high = stated > stated[faced].mean() + 1e-9
-    for rows in (faced, faced & high, faced & ~high):
-        scores = np.bincount(units, weights * rows * (got - stated))
-        if abs(scores.sum()) > _CONTRADICTION * np.linalg.norm(scores):
-            who = "patients" if rows.sum() == faced.sum() else f"{rows.sum():,} patients"
-            return who, *(float(np.average(v, weights=weights * rows)) for v in (stated, got))  # type: ignore[return-value]
+    for who, group in groups.items():
+        high = stated > stated[group].mean() + 1e-9
+        for rows in (group, group & high, group & ~high):
+            scores = np.bincount(units, weights * rows * (got - stated))
+            # In a small group with no events, the scores' own spread would be far too small.
+            binomial = np.sqrt((weights * rows) ** 2 @ (stated * (1 - stated)))
+            if abs(scores.sum()) > _CONTRADICTION * max(np.linalg.norm(scores), binomial, 1e-3):
+                count = "" if rows.sum() == group.sum() else f"{rows.sum():,} "
+                said, seen = (float(np.average(v, weights=weights * rows)) for v in (stated, got))
+                return f"{count}patients{who}", said, seen
     return None

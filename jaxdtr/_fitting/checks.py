@@ -37,6 +37,12 @@ def check_sample(settings: Settings, recipe: Recipe, sample: Sample, index: pd.I
     if sample.clusters is not None and len(np.unique(sample.clusters[used])) < 2:
         raise InputError(f"Column {settings.cluster!r} has one cluster; errors need many.")
     _check_rates_are_identified(settings, patient_values(settings, sample, np), used)
+    vary = settings.model.rates_named("regression", "per_patient")
+    if settings.model.weighs_validated and vary and not settings.models_validation:
+        raise InputError(
+            "Without a validation sample, rates that differ between patients are estimated through "
+            "a model of the outcome, and G-estimation has none. Use constant or known rates."
+        )
 
 
 def describe_constant_outcome(settings: Settings, sample: Sample) -> str | None:

@@ -80,7 +80,23 @@ def raise_if_failed(analysis: Analysis, estimate: Estimate) -> None:
 
 
 def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
+    model = analysis.settings.model
+    if status == Status.COLLINEAR and model.g_estimation:
+        return (
+            "G-estimation has no solution: for some blip term, the propensity says that every "
+            "patient could have had only one arm (no overlap). Give known propensities, or use "
+            "fewer terms in propensity= or in the blip."
+        )
     is_flat = status in (Status.SEPARATION, Status.NOT_IDENTIFIED)
+    is_sound = estimate.anchor.inverse_hessian.max() < FLAT_VARIANCE
+    if status == Status.SEPARATION and model.design_based and is_sound:
+        return (
+            "Separation: the design-based equations have no finite solution, because in some group "
+            "of patients the corrected share of outcomes is not between 0 and 1. Use fewer terms, "
+            "validate more outcomes, or use penalty=True (--penalty)."
+        )
+    if status == Status.SEPARATION and model.g_estimation and not model.design_based:
+        return "The corrected share of outcomes is not between 0 and 1. Check the rates."
     if is_flat and "'ineligible: " in _culprits(analysis, estimate):
         cause = describe_settled(analysis, fewest=1)
         return f"Separation: the estimates for the ineligible run to infinity. {cause or _SETTLED}"
@@ -90,7 +106,7 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
             f"infinity{_culprits(analysis, estimate)}. Drop or merge terms and rare levels, lower "
             "any fixed rate, or use penalty=True (--penalty), which gives finite estimates."
         )
-    if status == Status.NOT_IDENTIFIED and estimate.anchor.inverse_hessian.max() < FLAT_VARIANCE:
+    if status == Status.NOT_IDENTIFIED and is_sound:
         return (
             "An earlier stage, or a model of a chance, has no finite solution: in some group of "
             "patients every outcome is the same, or all got one arm. Use fewer terms there."
@@ -119,12 +135,14 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
 
 def _culprits(analysis: Analysis, estimate: Estimate) -> str:
     """The terms that move along the direction in which the likelihood is flat."""
+    model, design = analysis.settings.model, analysis.study.outcome_design
+    if model.g_estimation and not model.design_based:  # Its outcome model has no terms.
+        return ""
     inverse = np.nan_to_num(estimate.anchor.inverse_hessian)
-    design = analysis.study.stages[-1].design
     variances, directions = np.linalg.eigh(inverse[: design.width, : design.width])
     flat = np.asarray(design.to_original) @ directions[:, variances > FLAT_VARIANCE]
     size = np.linalg.norm(np.linalg.inv(design.to_original), axis=0)
     moves = np.linalg.norm(flat, axis=1) * size
-    names = analysis.recipe.design_names(len(analysis.study.stages) - 1)
+    names = analysis.recipe.without_added().design_names(len(analysis.study.stages) - 1)
     involved = [names[k] for k in np.argsort(-moves) if moves[k] > 0.05 * moves.max()]
     return f" (the terms involved: {listing(involved)})" if involved else ""

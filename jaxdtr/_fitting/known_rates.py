@@ -42,6 +42,11 @@ def with_known_rates(
     ]
     for name in options.keys() - set(known):
         raise no_such_option(name, known)
+    if options.get("method") == "design_based" or options.get("validation_chance") is not None:
+        raise InputError(
+            "The design-based method and validation_chance assume no rates, so there are none to "
+            "vary. Use jaxdtr.fit."
+        )
     settings = make_settings(stages, surrogate, rates=Rates(0, 0), **options)
     if not settings.method.rates:
         raise InputError(f"The {settings.method.name} method has no rates to vary.")
@@ -57,7 +62,7 @@ def rate_lanes(rates: np.ndarray) -> Lane:
 
 def screen_rates(analysis: Analysis, rates: np.ndarray) -> np.ndarray:
     """For each (gamma10, gamma01), the status code of what the data say against it, or 0."""
-    outcomes = analysis.study._replace(extra_designs=(), chances={})
+    outcomes = analysis.study._replace(extra_designs=(), chances={}, own_design=None)
     return call(
         screen_each, (analysis.settings.model,), outcomes, rate_lanes(rates), tuning="run_fast"
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,10 +21,10 @@ from jaxdtr.core._engine import (
     UpperLimits,
     at_upper_limits,
     belongs_to,
+    contributions,
     estimate,
     natural_parameters,
     ran_off,
-    weights_by_stage,
 )
 
 # A solver leaves a rate on the boundary at rounding error, far below this.
@@ -40,9 +41,12 @@ def snap_rates(reported: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def rate_parameters(model: Model, study: Study) -> np.ndarray:
-    """Two rows, which mark the outcome's parameters of constant rates and of rate formulas."""
+    """Two rows, which mark the outcome's parameters of constant rates and of rate formulas.
+
+    A design-based fit does not rest on its rates, so none of them is marked.
+    """
     kinds = model.rates_named("constant"), model.rates_named("regression")
-    return np.array([belongs_to(model, study, names) for names in kinds])
+    return np.array([belongs_to(model, study, names) for names in kinds]) & (not model.design_based)
 
 
 def is_in_doubt(kinds: np.ndarray, anchor: Anchor) -> np.ndarray:
@@ -144,7 +148,20 @@ class SolvedAnalysis:
         model, study = self.analysis.settings.model, self.analysis.study
         if not model.weighs_dropout:
             return np.array([study.weights_at(index) for index in range(len(study.stages))])
-        return call(weights_by_stage, (model,), pad_study(study))[:, : len(study.counts)]
+        return self.contributions.stage_weights
+
+    @property
+    def outcome_weights(self) -> np.ndarray:
+        if self.analysis.settings.model.weighs_validated:
+            return self.contributions.outcome_weights
+        return self.stage_weights[-1]
+
+    @cached_property
+    def contributions(self) -> Any:
+        """As the core's `Contributions`, on the host."""
+        study, parameters = self.analysis.study, self.estimate.anchor.parameters
+        padded = call(contributions, (self.analysis.settings.model,), pad_study(study), parameters)
+        return padded._make(values[..., : len(study.counts)] for values in padded)
 
     @property
     def log_likelihood(self) -> float:

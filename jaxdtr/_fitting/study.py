@@ -10,10 +10,20 @@ from jaxdtr._arrays import AnyArray, ArrayModule
 from jaxdtr._data import Sample
 from jaxdtr._fitting.chances import Standardiser, chances_of
 from jaxdtr._formulas import fill_inactive
+from jaxdtr._names import VALIDATION_NAME
 from jaxdtr._options import is_number
 from jaxdtr._recipes import Recipe
 from jaxdtr._specification import Settings, own_parameters, precision, prior_counts
-from jaxdtr.core._engine import LINEAR, Blip, Design, Prior, StageData, Study, rate_starts
+from jaxdtr.core._engine import (
+    LINEAR,
+    VALIDATED_SHARE,
+    Blip,
+    Design,
+    Prior,
+    StageData,
+    Study,
+    rate_starts,
+)
 
 
 class Constants(NamedTuple):
@@ -129,19 +139,36 @@ def build_study(
         matrix = terms[name].matrix(sample.columns, recipe.codings, used, xp)
         return standardise(matrix, last, terms[name].names, f"The formula for {name}")
 
+    def own_design() -> Design | None:
+        """Under G-estimation the outcome model is a mean, or a working one as the user wrote it."""
+        if not model.g_estimation or (model.design_based and not recipe.stages[-1].added):
+            return None
+        if not model.design_based:
+            return Design(xp.ones((1, len(used))), xp.ones((1, 1)))
+        written, index = recipe.without_added(), len(recipe.stages) - 1
+        matrix = written.matrices(index, sample.columns, used, xp).design(xp)
+        return standardise(matrix, last, written.design_names(index), "The working model")
+
     model = settings.model
-    stages = tuple(stage(index) for index in range(len(recipe.stages)))
+    stages, own = tuple(stage(index) for index in range(len(recipe.stages))), own_design()
     extras = tuple(extra(name) for name in model.names[1:])
     # In orthonormal columns, the coefficients of a constant are the columns' means.
     means = [
         xp.ones(1) if design is None else design.columns @ last / last.sum()
-        for design in (stages[-1].design, *extras)
+        for design in (own or stages[-1].design, *extras)
     ]
     starts = [xp.outer(constants.starts[:, k], mean) for k, mean in enumerate(means)]
     by_patient: dict[str, Any] = {
         k: fill_inactive(sample.measures[c], used, xp) for k, c in settings.known_columns.items()
     }
-    clusters = sample.clusters
+    clusters, chances = (
+        sample.clusters,
+        chances_of(settings, recipe, sample, weights, standardise, xp),
+    )
+    known = constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()}
+    if model.weighs_validated and settings.models_validation:
+        counts = chances[VALIDATION_NAME][0].observed @ weights
+        known[VALIDATED_SHARE] = counts[1] / counts.sum()
     return Study(
         stages=stages,
         extra_designs=extras,
@@ -149,7 +176,7 @@ def build_study(
             k: xp.asarray(fill_inactive(v, used, xp))
             for k, v in patient_values(settings, sample, xp).items()
         },
-        known=constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()},
+        known=known,
         known_by_patient=by_patient,
         counts=xp.ones(len(weights)),
         weights=weights,
@@ -159,7 +186,8 @@ def build_study(
         prior=None if settings.penalty is None else _prior(settings, constants, means, xp),
         direction=xp.asarray(constants.direction),
         starts=xp.concatenate(starts, axis=1),
-        chances=chances_of(settings, recipe, sample, weights, standardise, xp),
+        chances=chances,
+        own_design=own,
     )
 
 

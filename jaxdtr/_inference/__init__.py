@@ -1,9 +1,9 @@
 """Questions asked of a solved analysis."""
 
 from jaxdtr._inference.assignments import estimated_arms, followed
+from jaxdtr._inference.constant_rates import RatesCheck, check_rates, constant_rates_test
 from jaxdtr._inference.model_checks import (
     calibration,
-    constant_rates_test,
     nonregularity,
     patient_rates,
     residuals,
@@ -17,9 +17,11 @@ from jaxdtr._inference.tipping import tipping_points
 from jaxdtr._inference.value import value_table
 
 __all__ = [
+    "RatesCheck",
     "apply_link",
     "calibration",
     "cautions",
+    "check_rates",
     "choose_alpha",
     "constant_rates_test",
     "estimated_arms",

@@ -1,28 +1,26 @@
 """Tests and tables that check a fit."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit, fdtrc
 
-from jaxdtr._columns import Table
 from jaxdtr._errors import InputError, warn
-from jaxdtr._fitting import Analysis, SolvedAnalysis, prepare, solve
+from jaxdtr._fitting import Analysis, SolvedAnalysis
 from jaxdtr._inference.nonregular import nonregular_shares
 from jaxdtr._inference.scales import apply_link, pseudo_outcome
 from jaxdtr._options import whole_number
-from jaxdtr._specification import NAIVE, Rates
-from jaxdtr._tidy import critical_value
+from jaxdtr._specification import NAIVE
+from jaxdtr._tidy import critical_value, wald
 from jaxdtr.core._engine import RATE_NAMES
 
 
-def _chi_squared(statistic: float, df: int) -> dict[str, Any]:
+def chi_squared(statistic: float, df: int) -> dict[str, Any]:
     return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}
 
 
-def _joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
+def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     errors = np.sqrt(np.diagonal(solved.covariance)[positions])
     correlation = solved.covariance[np.ix_(positions, positions)] / np.outer(errors, errors)
     ratios = solved.values[positions] / errors
@@ -37,7 +35,7 @@ def _joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     else:
         warn("A joint test is NaN: its estimates have a singular covariance, or too few clusters.")
     if np.isinf(freedom):
-        return _chi_squared(statistic, count)
+        return chi_squared(statistic, count)
     left = freedom - count + 1  # Hotelling's T squared
     f = statistic * left / (freedom * count)
     return {"statistic": f, "df": count, "df_denominator": left, "p_value": fdtrc(count, left, f)}
@@ -48,60 +46,14 @@ def tailoring_tests(solved: SolvedAnalysis) -> pd.DataFrame:
     for number in range(1, len(solved.analysis.recipe.stages) + 1):
         blip = layout.where(number, "blip")
         rows.append(
-            {"stage": number, "hypothesis": "no treatment effect"} | _joint_wald(solved, blip)
+            {"stage": number, "hypothesis": "no treatment effect"} | joint_wald(solved, blip)
         )
         is_main = np.array(solved.analysis.recipe.blip_terms(number - 1)) == "Intercept"
         if is_main.any() and not is_main.all():
             rows.append(
-                {"stage": number, "hypothesis": "no tailoring"}
-                | _joint_wald(solved, blip[~is_main])
+                {"stage": number, "hypothesis": "no tailoring"} | joint_wald(solved, blip[~is_main])
             )
     return pd.DataFrame(rows)
-
-
-def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Series:
-    settings = solved.analysis.settings
-    varying = solved
-    if formula is not None:
-        varying = _with_estimated_rates(solved.analysis, solved.analysis.frame, formula)
-        for message in set(varying.analysis.intake.cautions) - set(solved.analysis.intake.cautions):
-            warn(message)
-    names, layout = (
-        varying.analysis.settings.model.rates_named("regression"),
-        varying.analysis.layout,
-    )
-    if not names:
-        raise InputError(
-            "Say what the estimated rates might depend on, as in test_constant_rates('age + a1'), "
-            "or fit with Rates(gamma10='...') first."
-        )
-    slopes = [k for name in names for k in layout.where(0, name) if layout[k].term != "Intercept"]
-    if any(layout[layout.where(0, name)[0]].term != "Intercept" for name in names):
-        raise InputError("To test constant rates, each rate's formula needs its intercept.")
-    if settings.is_weighted or settings.penalty:
-        return pd.Series({"test": "wald"} | _joint_wald(varying, slopes))
-    # The same patients at the last stage: those who lack a rate's covariate lose their outcome.
-    frame, table = varying.analysis.patients.copy(), Table(varying.analysis.patients)
-    is_left_out = ~varying.analysis.used & ~varying.analysis.sample.attendance[-1].is_settled
-    for position in map(table.position, settings.outcomes if is_left_out.any() else ()):
-        frame.isetitem(position, table.at(position).mask(is_left_out))
-    constant = _with_estimated_rates(varying.analysis, frame, None)
-    statistic = max(0.0, 2 * (varying.log_likelihood - constant.log_likelihood))
-    return pd.Series({"test": "likelihood_ratio"} | _chi_squared(statistic, len(slopes)))
-
-
-def _with_estimated_rates(
-    analysis: Analysis, frame: pd.DataFrame, formula: str | None
-) -> SolvedAnalysis:
-    def changed(rates: Rates) -> Rates:
-        given = [getattr(rates, name) for name in RATE_NAMES]
-        new = [formula if isinstance(rate, str | None) else rate for rate in given]
-        return Rates(*new, external=rates.external, from_surrogate=rates.from_surrogate)
-
-    rates = [changed(each) for each in analysis.settings.rates]
-    if not rates:
-        raise InputError(f"The {analysis.settings.method.name} method has no rates to test.")
-    return solve(prepare(frame, replace(analysis.settings, rates=tuple(rates))))
 
 
 def patient_rates(solved: SolvedAnalysis) -> pd.DataFrame:
@@ -119,6 +71,9 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     """Each reading against its implied probability; the true outcome if the fit used no reading."""
     analysis, settings = solved.analysis, solved.analysis.settings
     whole_number("groups", groups, least=1)
+    _refuse_g_estimation(analysis)
+    if settings.model.design_based:
+        return _calibration_by_design(solved, groups)
     chance = apply_link(analysis, solved.patient_parameters["linear"])[:, None]
     names, observed = list(settings.surrogate), analysis.readings
     if settings.pairs:
@@ -141,11 +96,41 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
+def _refuse_g_estimation(analysis: Analysis) -> None:
+    if analysis.settings.is_g_estimation:
+        raise InputError(
+            "G-estimation models only the blips. Its treatment-free part need not be right, so it "
+            "has no calibration or residuals to check."
+        )
+
+
+def _calibration_by_design(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
+    """The true outcome's design-based mean in each group. It can leave the range 0 to 1."""
+    analysis, last = solved.analysis, len(solved.analysis.recipe.stages) - 1
+    linear = analysis.matrices(last).design(np) @ solved.values[analysis.layout.where(last + 1)]
+    implied, seen, weights = (
+        each[analysis.used]
+        for each in (expit(linear), solved.contributions.stand_in, solved.stage_weights[-1])
+    )
+    table, group = _grouped(implied, 0 * seen, weights, groups), _quantile_groups(implied, groups)
+    total = np.bincount(group, weights)
+    mean = np.bincount(group, weights * seen) / total
+    error = np.sqrt(np.bincount(group, (weights * (seen - mean[group])) ** 2)) / total
+    limits = wald(mean, error, 0.95)
+    table = table.assign(observed=mean, conf_low=limits["conf_low"], conf_high=limits["conf_high"])
+    return table.assign(column=analysis.settings.outcome)[["column", *table.columns]]
+
+
+def _quantile_groups(values: np.ndarray, groups: int) -> np.ndarray:
+    rounded = values.round(12)
+    edges = np.quantile(rounded, np.linspace(0, 1, groups + 1)[1:-1]) if len(values) else []
+    return np.unique(np.searchsorted(edges, rounded), return_inverse=True)[1]
+
+
 def _grouped(
     implied: np.ndarray, seen: np.ndarray, weights: np.ndarray, groups: int
 ) -> pd.DataFrame:
-    edges = np.quantile(implied.round(12), np.linspace(0, 1, groups + 1)[1:-1]) if len(seen) else []
-    group = np.unique(np.searchsorted(edges, implied.round(12)), return_inverse=True)[1]
+    group = _quantile_groups(implied, groups)
     total = np.bincount(group, weights)
     share, size = (
         np.bincount(group, weights * seen) / total,
@@ -167,6 +152,7 @@ def _grouped(
 
 def residuals(solved: SolvedAnalysis, index: int) -> pd.DataFrame:
     analysis, last = solved.analysis, len(solved.analysis.study.stages) - 1
+    _refuse_g_estimation(analysis)
     if index == last:
         raise InputError("The last stage has no pseudo-outcome. Check it with calibration().")
     is_probability = analysis.settings.pseudo_outcome == "probability"

@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from jaxdtr._fitting import Analysis, SolvedAnalysis, design_cautions
 from jaxdtr._inference.nonregular import kink_cautions
+from jaxdtr._options import listing
 from jaxdtr._specification import NAIVE, VALIDATION
 
 _WEAK_RATE_ERROR = 0.15
@@ -21,6 +22,8 @@ def remarks(solved: SolvedAnalysis) -> Iterator[str]:
     """Facts that are no cause for alarm."""
     settings = solved.analysis.settings
     yield from solved.analysis.intake.remarks
+    if settings.is_g_estimation:
+        yield from _g_remarks(solved.analysis)
     treatment = "hold it at 0" if solved.upper_limits is None else "allow for that"
     for position in solved.at_boundary:
         yield (
@@ -45,18 +48,41 @@ def remarks(solved: SolvedAnalysis) -> Iterator[str]:
         yield f"The naive method uses only the first reading, {settings.surrogate[0]!r}."
 
 
+def _g_remarks(analysis: Analysis) -> Iterator[str]:
+    settings, recipe = analysis.settings, analysis.recipe
+    for index, stage in enumerate(recipe.stages):
+        if stage.added:
+            yield (
+                f"At stage {index + 1}, {listing(recipe.added_names(index))} is added to the "
+                "treatment-free terms, so that the blip does not depend on how the arms are coded."
+            )
+    is_rescaled = (
+        settings.stand_in == "corrected"
+        and len(settings.surrogate) == 1
+        and not settings.model.rates_named("regression", "per_patient")
+        and not analysis.sample.attendance[-1].is_settled.any()
+        and not np.isnan(analysis.readings[analysis.used]).any()
+    )
+    if is_rescaled:
+        yield (
+            "With constant rates, these blips are the naive ones divided by 1 - gamma10 - gamma01, "
+            "so the rule is the naive rule. The correction changes only the size of the effects."
+        )
+
+
 def cautions(solved: SolvedAnalysis) -> Iterator[str]:
     """Reasons for care, each of which is also raised as a warning."""
     analysis = solved.analysis
     yield from design_cautions(analysis)
     yield from _validation_cautions(analysis)
-    yield from _weak_rates(solved)
+    if not analysis.settings.model.design_based:
+        yield from _weak_rates(solved)
     yield from _rates_that_seem_zero(solved)
     yield from _scarce_stayers(solved)
     yield from kink_cautions(solved)
-    width = analysis.study.stages[-1].design.width
+    width, model = analysis.study.outcome_design.width, analysis.settings.model
     variance = np.linalg.eigvalsh(solved.estimate.anchor.inverse_hessian[:width, :width])[-1]
-    if analysis.settings.model.is_likelihood and variance > _WEAK_LOGIT_VARIANCE:
+    if model.is_likelihood and not model.is_auxiliary and variance > _WEAK_LOGIT_VARIANCE:
         yield (
             "The fit is close to separation, or weakly identified, so Wald intervals are "
             "unreliable. Use fit.profile() for intervals, or penalty=True."

@@ -1,6 +1,7 @@
 """Profile-likelihood intervals, and the table of rates that falls back on them."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,11 @@ def profile_table(
     solved: SolvedAnalysis, labels: Sequence[str] | str | None, level: float
 ) -> pd.DataFrame:
     settings, layout = solved.analysis.settings, solved.analysis.layout
+    if settings.model.is_auxiliary:
+        raise InputError(
+            "The design-based method and G-estimation maximise no likelihood, so there is none to "
+            "profile. Use the bootstrap."
+        )
     if not settings.model.is_likelihood or settings.is_weighted:
         raise InputError(
             "Profile intervals need a likelihood, with no weights, clusters or dropout=. "
@@ -58,7 +64,7 @@ def profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple
 
     analysis, estimate = solved.analysis, solved.values[position]
     is_rate = position in analysis.layout.rates
-    study = pad_study(analysis.study._replace(weights=solved.stage_weights[-1]))
+    study = pad_study(analysis.study._replace(weights=cast(Any, solved.outcome_weights)))
     scale = np.nan_to_num(standard_errors(solved.covariance)[position], nan=0.0)
     scale = float(np.clip(scale, 0.005, 0.1) if is_rate else scale or 1.0)
     lost = ran_off(analysis.settings.model, study, solved.estimate.anchor.inverse_hessian)
@@ -121,6 +127,9 @@ def _design_effect(solved: SolvedAnalysis) -> float:
     It scales the cutoff for a rate near 0, which has no other interval (Rao and Scott's device).
     """
     analysis = solved.analysis
+    if analysis.settings.model.is_auxiliary:  # Its last stage's errors say nothing of the rates'.
+        weights = solved.outcome_weights
+        return max(1.0, weights @ weights / weights.sum())
     if not analysis.settings.is_weighted:
         return 1.0
     design, last = (

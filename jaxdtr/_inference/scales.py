@@ -9,11 +9,11 @@ from scipy.special import expit
 from jaxdtr._batch import float64
 from jaxdtr._errors import FitError
 from jaxdtr._fitting import Analysis, SolvedAnalysis, solve
+from jaxdtr._regression import information, logistic_regression
 from jaxdtr.core._engine import logistic
 
 _WORTH_CHECKING, _CLEAR = 1.0, 2.5  # standard errors
 _MANY = 0.05  # of a stage's patients
-_MOST_STEPS = 50
 
 
 def pseudo_outcome(
@@ -54,22 +54,11 @@ def probability_models(solved: SolvedAnalysis) -> tuple[np.ndarray, ...]:
     for index in reversed(range(stages - 1 if analysis.settings.pseudo_outcome == "logit" else 0)):
         target = pseudo_outcome(solved, index + 1, models[index + 1], True)
         design = analysis.study.stages[index].design
-        fitted = _fractional(np.asarray(design.columns), target, solved.stage_weights[index])
+        fitted = logistic_regression(
+            np.asarray(design.columns), target, solved.stage_weights[index]
+        )
         models[index] = np.asarray(design.to_original) @ fitted
     return tuple(models[:-1])
-
-
-def _fractional(columns: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Newton's method from 0, on the host: it takes less time than compiling would."""
-    coefficients, target = np.zeros(len(columns)), np.where(weights > 0, target, 0)
-    for _ in range(_MOST_STEPS):
-        mean = expit(coefficients @ columns)
-        score = columns @ (weights * (target - mean))
-        step = np.linalg.lstsq((columns * (weights * mean * (1 - mean))) @ columns.T, score)[0]
-        coefficients += step
-        if score @ step < 1e-16 * weights.sum():
-            break
-    return coefficients
 
 
 def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iterator[str]:
@@ -104,8 +93,8 @@ def _binomial_covariance(solved: SolvedAnalysis, index: int, model: np.ndarray) 
     design, width = solved.analysis.study.stages[index].design, len(solved.blip(index))
     columns, to_original = np.asarray(design.columns), np.asarray(design.to_original)
     mean = expit(np.linalg.solve(to_original, model) @ columns)
-    information = (columns * (solved.stage_weights[index] * mean * (1 - mean))) @ columns.T
-    return to_original[-width:] @ np.linalg.pinv(information) @ to_original[-width:].T
+    inverse = np.linalg.pinv(information(columns, mean, solved.stage_weights[index]))
+    return to_original[-width:] @ inverse @ to_original[-width:].T
 
 
 def _share_overruled(

@@ -1,8 +1,7 @@
 """The value of regimes, and the differences between them."""
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
@@ -16,15 +15,11 @@ from jaxdtr._fitting import (
     Analysis,
     Batch,
     SolvedAnalysis,
-    check_known_propensities,
     converged_values,
     doubt_from,
     estimate_cost,
     pad_columns,
-    pad_study,
-    prepare,
     replicate_lanes,
-    solve,
     status_names,
     tuning_for,
     warn_of_failures,
@@ -39,16 +34,15 @@ from jaxdtr._inference.assignments import (
     per_stage,
     regime_arms,
 )
-from jaxdtr._options import listing, one_of, whole_number
+from jaxdtr._inference.value_study import ValueStudy, value_study
+from jaxdtr._options import one_of, whole_number
 from jaxdtr._recipes import contrasts_of
-from jaxdtr._specification import NAIVE, by_stage
 from jaxdtr._tidy import TidyColumns, standard_errors, usual_intervals, variance_ratio, wald
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
     ESTIMATORS,
     Choice,
     RegimeValues,
-    Study,
     Valuation,
     ValueTask,
     regime_values,
@@ -74,20 +68,21 @@ def value_table(
     wanted = ESTIMATORS if estimator is None else [one_of("estimator", estimator, ESTIMATORS)]
     whole_number("bootstrap", bootstrap)
     named, seed = _named(regime), whole_number("seed", seed)
-    solved, study = _with_everyone(solved, None if list(wanted) == ["plug_in"] else [propensity])
-    analysis = solved.analysis
+    basis = value_study(solved, propensity, is_weighted=list(wanted) != ["plug_in"])
+    solved, analysis = basis.rules, basis.rules.analysis
     whole_number("folds", folds, least=1, most=int(analysis.study.units))
     in_sample = estimated_arms(analysis, solved.values)
     entries = [entry for each in named.values() for entry in per_stage(each, len(in_sample))]
     is_learnt = any(entry is None for entry in entries)
     splits = cross_fit(solved, folds, seed) if is_learnt and folds > 1 else []
-    evaluate = _Evaluator(solved, named, study, _task(solved, study, wanted))
+    evaluate = _Evaluator(basis, named, _task(basis))
     task = evaluate.choosing(held_out_arms(splits) if splits else in_sample, in_sample)
     values, covariance = evaluate.run(values_with_covariance, task)
     estimates = _reported(values).ravel()
     weights = np.asarray(values.weights)[::2, : len(analysis.weights)] * analysis.weights
     _check_overlap(values, dict(zip(named, weights, strict=True)), wanted)
     table, contrasts = _rows(list(named), wanted, weights)
+    table["rests_on"] = table["estimator"].map(basis.rests_on)
     centres, doubt = estimates, evaluate.doubt_of_rates(task, estimates)
     if splits:
         honest, instability = evaluate.out_of_fold(splits, in_sample)
@@ -103,41 +98,11 @@ def value_table(
     variances = inflation * plain + _variances(contrasts, doubt)
     if not bootstrap:
         return _with_columns(table, wald(estimate, np.sqrt(variances), level, freedom))
-    draws = _combine(contrasts, _bootstrap(analysis, study, task, bootstrap, seed) - estimates)
+    draws = _combine(contrasts, _bootstrap(basis, task, bootstrap, seed) - estimates)
     spread = variance_ratio(variances, plain)
     return _with_columns(
         table, usual_intervals(estimate, estimate + draws, level, np.array(False), spread, freedom)
     )
-
-
-def _with_everyone(
-    solved: SolvedAnalysis, propensity: list[Any] | None
-) -> tuple[SolvedAnalysis, Study]:
-    """The same fit with all who entered the study, and that study with the chances it needs."""
-    before, settings = solved.analysis, solved.analysis.settings
-    entries = by_stage("propensity", propensity[0], len(settings.stages)) if propensity else ()
-    analysis = prepare(before.frame, replace(settings, propensity=entries, is_for_value=True))
-    for index in range(len(settings.stages)):
-        if lost := before.rows(index).sum() - analysis.rows(index).sum():
-            lacking = listing(analysis.intake.missing.keys() - before.intake.missing.keys())
-            raise InputError(
-                f"The propensity needs {lacking or 'columns'}, which {lost:,} fitted row(s) lack."
-            )
-    for caution in check_known_propensities(analysis.recipe, analysis.study):
-        warn(caution)
-    # Without dropout=, a chance of staying is fitted only for the value, and only where some left.
-    chances = {
-        name: parts
-        for name, parts in analysis.study.chances.items()
-        if not name.startswith("staying")
-        or settings.dropout
-        or (propensity and any(part.observed[0].any() for part in parts))
-    }
-    own = {name: chances[name] for name in before.study.chances}
-    bare = replace(analysis, study=analysis.study._replace(chances=own))
-    is_same = np.array_equal(analysis.intake.kept, before.intake.kept)
-    solved = replace(solved, analysis=bare) if is_same else solve(bare)
-    return solved, pad_study(analysis.study._replace(chances=chances))
 
 
 def _within_range(values: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
@@ -162,35 +127,35 @@ def _with_columns(table: pd.DataFrame, columns: TidyColumns) -> pd.DataFrame:
     )
     columns["conf_high"] = np.clip(columns["conf_high"], columns["estimate"], 1)
     columns["p_value"] = np.where(is_value, np.nan, columns["p_value"])
-    return table.assign(**columns)[["regime", "estimator", *columns, "followed", "effective_n"]]
+    return table.assign(**columns)[["regime", "estimator", *columns, *table.columns[2:]]]
 
 
 @dataclass(frozen=True)
 class _Evaluator:
     """Each regime is evaluated twice: for the weighted estimators, and for the plug-in one."""
 
-    solved: SolvedAnalysis
+    basis: ValueStudy
     named: dict[str, Any]
-    study: Study
     base: ValueTask
 
     def choosing(self, weighted: Arms, plug_in: Arms) -> ValueTask:
         """The regimes, where the estimated rule gives these arms."""
-        analysis, rules = self.solved.analysis, (weighted, plug_in)
+        analysis, rules = self.basis.rules.analysis, (weighted, plug_in)
         arms = [regime_arms(analysis, each, rule) for each in self.named.values() for rule in rules]
         each = [tuple(_choice(analysis, *pair) for pair in enumerate(codes)) for codes in arms]
         chosen = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-        return self.base._replace(chosen=pad_columns(chosen, len(self.study.counts)))
+        return self.base._replace(chosen=pad_columns(chosen, len(self.basis.study.counts)))
 
     def run(self, kernel: Any, regimes: ValueTask, rows: np.ndarray | None = None) -> Any:
-        study, model = self.study, self.solved.analysis.settings.model
+        study, model = self.basis.study, self.basis.model
         if rows is not None:
             study = study._replace(counts=pad_columns(1.0 * rows, len(study.counts)))
         return call(kernel, (model,), study, regimes, tuning=tuning_for(study))
 
     def doubt_of_rates(self, task: ValueTask, estimates: np.ndarray) -> np.ndarray:
         """The covariance that comes of a rate that only seems to be 0."""
-        points = () if self.solved.upper_limits is None else self.solved.upper_limits.parameters
+        limits = self.basis.outcomes.upper_limits
+        points = () if limits is None else limits.parameters
         moved = [_reported(self.run(values_at, task._replace(start=at))).ravel() for at in points]
         return doubt_from(np.reshape(moved, (-1, len(estimates))) - estimates)
 
@@ -249,32 +214,12 @@ def _choice(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
     return Choice(tuple(contrasts), agrees)  # type: ignore[arg-type]
 
 
-def _task(solved: SolvedAnalysis, study: Study, wanted: Any) -> ValueTask:
+def _task(basis: ValueStudy) -> ValueTask:
     """All but what the regimes choose."""
-    analysis, stages = solved.analysis, solved.analysis.sample.attendance
-    is_plug_in = list(wanted) == ["plug_in"]
-    recorded = np.zeros(len(analysis.weights)) if is_plug_in else _recorded_outcome(analysis)
+    stages = basis.outcomes.analysis.sample.attendance
     followed = tuple(1.0 * present.followed for present in stages)
-    arrays = pad_columns(
-        (followed[0] + stages[0].is_settled, followed, recorded), len(study.counts)
-    )
-    return ValueTask(Valuation(*arrays), (), solved.estimate.anchor.parameters)
-
-
-def _recorded_outcome(analysis: Analysis) -> np.ndarray:
-    """The outcome where it is to be taken as it stands; NaN where it is to be corrected."""
-    settings, truth = analysis.settings, analysis.truth
-    if settings.method is NAIVE:
-        return analysis.readings[:, 0]
-    if not np.isnan(truth[analysis.used]).any():
-        return truth
-    if not settings.pairs:
-        raise InputError(
-            f"The {settings.method.name} method has no rates to correct the surrogate with. "
-            "Use estimator='plug_in'."
-        )
-    # Mixing in the validated outcomes would be biased if the surrogate decided who was validated.
-    return np.where(np.isnan(analysis.readings).all(axis=1), truth, np.nan)
+    arrays = pad_columns((followed[0] + stages[0].is_settled, followed), len(basis.study.counts))
+    return ValueTask(Valuation(*arrays), (), basis.outcomes.estimate.anchor.parameters)
 
 
 def _effective_size(weights: np.ndarray) -> float:
@@ -289,13 +234,12 @@ def _check_overlap(values: RegimeValues, weights: dict[str, np.ndarray], wanted:
             raise InputError(f"No patient followed the regime {name!r}. Use estimator='plug_in'.")
         if (size := _effective_size(each)) < _LEAST_EFFECTIVE_SIZE:
             warn(f"Poor overlap: those who followed {name!r} count as only {size:.0f} patients.")
-    for name, least in values.least_chance.items():
-        kind, stage = re.split(r"(?=\d)", name, maxsplit=1)
+    for (index, kind), least in np.ndenumerate(values.least_chance):
         if least < _LEAST_PROPENSITY:
-            what = "an arm" if kind == "propensity" else "staying"
             warn(
-                f"Poor overlap at stage {stage}: some patient's chance of {what} is {least:.2g}, "
-                "so weighted estimates may be unstable."
+                f"Poor overlap at stage {index + 1}: some patient's chance of "
+                f"{('an arm', 'staying')[kind]} is {least:.2g}, so weighted estimates may be "
+                "unstable."
             )
 
 
@@ -317,11 +261,10 @@ def _rows(names: list[str], wanted: Any, weights: np.ndarray) -> tuple[pd.DataFr
     return table.astype({"followed": "Int64"}), np.array(contrasts)
 
 
-def _bootstrap(
-    analysis: Analysis, study: Study, regimes: ValueTask, count: int, seed: int
-) -> np.ndarray:
+def _bootstrap(basis: ValueStudy, regimes: ValueTask, count: int, seed: int) -> np.ndarray:
+    analysis, study = basis.outcomes.analysis, basis.study
     cost = estimate_cost(len(study.counts), len(analysis.layout) * len(regimes.chosen[0].agrees))
-    task = Batch(values_each, analysis.settings.model, Resident((study, regimes)), cost)
+    task = Batch(values_each, basis.model, Resident((study, regimes)), cost)
     size = 8 * len(ESTIMATORS) * len(regimes.chosen[0].agrees) + 64
     job = Job(
         "values", count, task, lambda items: replicate_lanes(seed, items, study.units), cost, size

@@ -4,7 +4,7 @@ A recipe holds no patient's data. It works on NumPy or, in a simulation, on ``ja
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,10 @@ class Group:
 
 @dataclass(frozen=True)
 class StageRecipe:
-    """`inherited` lists the previous stage's columns that model the ineligible by default."""
+    """`inherited` lists the previous stage's columns that model the ineligible by default.
+
+    `added` lists the groups' tailoring columns that G-estimation adds to the treatment-free ones.
+    """
 
     treatment: str
     treatment_free: Terms
@@ -41,6 +44,7 @@ class StageRecipe:
     ineligible: Terms | None = None
     inherited: tuple[int, ...] = ()
     settled: tuple[tuple[Expression, float], ...] = ()
+    added: tuple[int, ...] = ()
 
     @property
     def options(self) -> tuple[tuple[Expression | None, int], ...]:
@@ -70,6 +74,10 @@ class StageMatrices(NamedTuple):
     def design(self, xp: ArrayModule) -> AnyArray:
         products = [terms * code[:, None] for terms, codes in self.blips for code in codes.T]
         return _beside([self.treatment_free, *products], xp)
+
+
+def _within(group: Group) -> str:
+    return f"[{group.condition.name}] " if group.condition else ""
 
 
 def _beside(matrices: list[AnyArray], xp: ArrayModule) -> AnyArray:
@@ -121,9 +129,15 @@ class Recipe:
             previous = self.design_names(index - 1)
             others = [previous[k] for k in stage.inherited]
         intercepts = [f"[{g.condition.name}] Intercept" for g in stage.groups if g.condition]
-        free = [*intercepts, *stage.treatment_free.names, *(f"ineligible: {n}" for n in others)]
+        free = [*intercepts, *stage.treatment_free.names, *self.added_names(index)]
+        free += [f"ineligible: {name}" for name in others]
         blips = self._blip_columns(index)
         return free, [f"{who}{'' if arm is None else f'{arm}: '}{term}" for who, arm, term in blips]
+
+    def added_names(self, index: int) -> list[str]:
+        stage = self.stages[index]
+        tailoring = [_within(g) + stage.blip.names[k] for _, g in stage.choices for k in g.terms]
+        return [tailoring[k] for k in stage.added]
 
     def design_names(self, index: int) -> list[str]:
         """Every column of a stage, with the blip's written as products with the treatment."""
@@ -142,7 +156,7 @@ class Recipe:
         is_plain = len(arms) == 2 and not stage.has_options
         return [
             (
-                f"[{g.condition.name}] " if g.condition else "",
+                _within(g),
                 None if is_plain else arms[arm],
                 stage.blip.names[k],
             )
@@ -150,6 +164,10 @@ class Recipe:
             for arm in g.arms[1:]
             for k in g.terms
         ]
+
+    def without_added(self) -> "Recipe":
+        """With the last stage's treatment-free terms as the user wrote them."""
+        return replace(self, stages=(*self.stages[:-1], replace(self.stages[-1], added=())))
 
     def blip_terms(self, index: int) -> list[str]:
         """The tailoring term of each blip column."""
@@ -170,6 +188,9 @@ class Recipe:
         free = [stage.treatment_free.matrix(columns, self.codings, rows & standing.eligible, xp)]
         if stage.has_options:
             free.insert(0, xp.stack([1.0 * (rows & group) for group in standing.groups]).T)
+        tailoring = self._tailoring(index, columns, standing, rows, xp)
+        if stage.added:
+            free.append(_beside(tailoring, xp)[:, np.array(stage.added)])
         others = rows & standing.ineligible
         if stage.ineligible:
             free.append(stage.ineligible.matrix(columns, self.codings, others, xp))
@@ -180,7 +201,6 @@ class Recipe:
             contrasts_of(group, columns[stage.treatment], rows & standing.groups[k], xp)
             for k, group in stage.choices
         ]
-        tailoring = self._tailoring(index, columns, standing, rows, xp)
         return StageMatrices(_beside(free, xp), tuple(zip(tailoring, contrasts, strict=True)))
 
     def _tailoring(

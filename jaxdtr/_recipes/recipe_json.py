@@ -19,6 +19,7 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
                 "eligible": stage.eligible and stage.eligible.source,
                 "ineligible": stage.ineligible and terms_to_json(stage.ineligible),
                 "inherited": stage.inherited,
+                "added": stage.added,
                 "groups": [
                     {
                         "condition": g.condition and g.condition.source,
@@ -88,6 +89,7 @@ def recipe_from_json(stored: dict[str, Any]) -> Recipe:
             stage["ineligible"] and terms(stage["ineligible"]),
             tuple(stage["inherited"]),
             tuple((expression(source), value) for source, value in stage.get("settled", ())),
+            tuple(stage.get("added", ())),
         )
         for stage in stored["stages"]
     ]

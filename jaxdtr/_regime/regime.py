@@ -18,7 +18,7 @@ from jaxdtr._regime import storage
 from jaxdtr._regime.sections import stage_sections
 from jaxdtr._regime.state import RegimeState
 from jaxdtr._regime.words import rule_in_words
-from jaxdtr._tidy import TidyColumns, coefficient_table, standard_errors, wald
+from jaxdtr._tidy import TidyColumns, coefficient_table, standard_errors, wald, with_scale
 
 
 class Regime(Printable):
@@ -29,7 +29,8 @@ class Regime(Printable):
     n_obs : int
         The number of patients in the last stage's fit.
     loglik : float
-        The maximised log-likelihood, without any penalty. NaN for an estimating function.
+        The maximised log-likelihood, without any penalty. NaN for an estimating function, the
+        design-based method and G-estimation.
     """
 
     def __init__(self, state: RegimeState, rates: pd.DataFrame | None = None) -> None:
@@ -77,15 +78,17 @@ class Regime(Printable):
         DataFrame
             stage, component (``"treatment_free"`` or ``"blip"``), term, estimate, std_error,
             conf_low, conf_high, p_value. A blip is half the log odds ratio of the +1 arm against
-            the -1 arm; with more arms, that arm's logit minus the mean over arms.
+            the -1 arm; with more arms, that arm's logit minus the mean over arms. After
+            G-estimation, risks take the place of logits, and the added column scale says so.
         """
         return coefficient_table(self._state.layout, self._wald(level))
 
     def rules(self) -> list[str]:
         """Each stage's rule in words."""
         state = self._state
+        scale = f" Effects are {state.layout.on_scale}." * state.layout.is_risk_difference
         return [
-            rule_in_words(state.recipe, index, state.blip(index)[0], state.direction)
+            rule_in_words(state.recipe, index, state.blip(index)[0], state.direction) + scale
             for index in range(len(state.recipe.stages))
         ]
 
@@ -110,7 +113,8 @@ class Regime(Printable):
             With the index of `data`: treatment, in the user's own labels, and the blip with its
             conf_low and conf_high. With more arms, or options, the blip compares the treatment with
             the added column runner_up. Rows with a missing value are NaN, with a warning. If the
-            fit had ``patient=`` and `data` has that column, it comes first.
+            fit had ``patient=`` and `data` has that column, it comes first. After G-estimation,
+            the column scale says that the blip is half a risk difference.
         """
         state, table, index = self._state, self._table(data), self._stage_index(stage)
         recipe, own, arms = state.recipe, state.recipe.stages[index], state.recipe.arms(index)
@@ -136,7 +140,7 @@ class Regime(Printable):
         result |= {} if is_pair else {"runner_up": labels[pair[1]]}
         advice = pd.DataFrame(result).where(pd.Series(rows & has_choice), axis=0)
         advice.insert(0, "treatment", pd.Series(labels[pair[0]]).where(rows))
-        advice = advice.set_axis(table.frame.index)
+        advice = with_scale(advice.set_axis(table.frame.index), state.layout)
         if (patient := state.settings.get("patient")) and patient in table:
             advice.insert(0, patient, table[patient].array, allow_duplicates=True)
         return advice
@@ -159,6 +163,11 @@ class Regime(Printable):
         Series
             With the index of `data`. Rows with a missing value are NaN, with a warning.
         """
+        if self._state.layout.is_risk_difference:
+            raise InputError(
+                "G-estimation gives differences in risk, and no usable risk. Use recommend for "
+                "each patient's blip, value for a regime's risk, or Q-learning for predictions."
+            )
         table, recipe = self._table(data), self._state.recipe
         index = self._stage_index(len(recipe.stages) if stage is None else stage)
         own, name = recipe.stages[index], recipe.stages[index].treatment
@@ -262,10 +271,11 @@ class Regime(Printable):
         )
 
     def _document(self) -> Document:
-        title = f"Regime from the {self._state.settings['method']} method, {self.n_obs:,} patients"
-        return Document(
-            title, stage_sections(self.tidy(), self.rules(), self._state.recipe, lambda _: ())
-        )
+        state = self._state
+        source = f"the {state.settings['method']} method"
+        source += " with G-estimation" * state.layout.is_risk_difference
+        sections = stage_sections(self.tidy(), self.rules(), state, lambda _: ())
+        return Document(f"Regime from {source}, {self.n_obs:,} patients", sections)
 
 
 def load(path: PathLike) -> Regime:

@@ -6,17 +6,17 @@ from typing import Any
 import pandas as pd
 
 from jaxdtr._display import Section
-from jaxdtr._recipes import Recipe
-from jaxdtr._tidy import blips_only
+from jaxdtr._regime.state import RegimeState
+from jaxdtr._tidy import blips_to_show
 
 
 def stage_sections(
     tidy: pd.DataFrame,
     rules: Sequence[str],
-    recipe: Recipe,
+    state: RegimeState,
     details: Callable[[int], Iterable[str]],
 ) -> list[Section]:
-    blips, sections = blips_only(tidy), []
+    blips, recipe, sections = blips_to_show(tidy), state.recipe, []
     for index, stage in enumerate(recipe.stages):
         arms = recipe.arms(index)
         table = (
@@ -25,11 +25,8 @@ def stage_sections(
             .rename(columns={"term": "blip term"})
         )
         items = [table, f"Rule: {rules[index]}", *details(index)]
-        sections.append(
-            Section(
-                f"Stage {index + 1}: {stage.treatment} ({_coding(arms, stage.has_options)})", items
-            )
-        )
+        heading = f"Stage {index + 1}: {stage.treatment} ({_coding(arms, stage.has_options)})"
+        sections.append(Section(f"{heading}, {state.layout.on_scale}", items))
     return sections
 
 

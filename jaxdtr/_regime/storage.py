@@ -83,9 +83,12 @@ def read(path: PathLike) -> tuple[RegimeState, pd.DataFrame]:
 def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
     parameters, rates = body["parameters"], dict(body["rates"])
     models = body.get("probability_models")
+    older = {"scale": "logit" if body["is_logistic"] else "link"}
     state = RegimeState(
         recipe=recipe_from_json(body["plan"]),
-        layout=Layout(Entry(*(row[name] for name in Entry._fields)) for row in parameters),
+        layout=Layout(
+            Entry(*((older | row)[name] for name in Entry._fields)) for row in parameters
+        ),
         values=np.array([row["estimate"] for row in parameters], float),
         covariance=np.array(body["covariance"], float).reshape(len(parameters), len(parameters)),
         settings=dict(body["settings"]),

@@ -31,8 +31,11 @@ def fit(
     missing_values: Collection[Any] | Mapping[str, Any] = (),
     patient: str | None = None,
     dropout: Sequence[str | None] | str | bool | None = None,
+    validation_chance: Any = None,
+    learning: str = "q_learning",
+    propensity: Any = None,
 ) -> Fit:
-    """Estimate a dynamic treatment regime by Q-learning, correcting for outcome misclassification.
+    """Estimate a dynamic treatment regime, correcting for outcome misclassification.
 
     Parameters
     ----------
@@ -45,11 +48,12 @@ def fit(
         With none, this is ordinary Q-learning on `outcome`.
     outcome : str, optional
         The true binary outcome, missing outside the validation sample.
-    method : {"mle", "naive", "validation"} or Estimator, default "mle"
-        Corrected; the surrogate taken as true; the validation rows alone; or your own.
+    method : {"mle", "design_based", "naive", "validation"} or Estimator, default "mle"
+        Corrected by a model of the errors; corrected by the validation sample, whatever the errors
+        depend on; the surrogate taken as true; the validation rows alone; or your own.
     rates : Rates, or a list with one for each reading, optional
-        The error model. The default estimates two constant rates. A method that has no rates
-        ignores it.
+        The error model. The default estimates two constant rates. For the design-based method it
+        is a working model, which decides only the precision. A method that has no rates ignores it.
     weights : str, optional
         A column of sampling or dropout weights. Errors treat them as known, and only their
         relative sizes matter.
@@ -83,6 +87,18 @@ def fit(
         For each stage, a formula for the chance of staying through it, such as
         ``["a1", "a1 + x2"]``. Those who stayed are weighted by its inverse, and errors allow for
         its estimation. ``True``, or None for one stage, takes the stage's own terms.
+        G-estimation does that by default if anyone left; ``False`` stops it.
+    validation_chance : float, Known, array or str, optional
+        Each patient's chance of having the true outcome recorded: known, or a formula, which may
+        use the surrogate. The default is a logistic model on the surrogate and the last stage's
+        terms. The design-based method, G-estimation's rates and `Fit.value` rest on it.
+    learning : {"q_learning", "g_estimation"}, default "q_learning"
+        Q-learning gives blips on the logit scale, and needs each stage's whole model to be right.
+        G-estimation gives them on the risk-difference scale, and they are right if either the
+        propensity or the treatment-free model is.
+    propensity : optional
+        For G-estimation, as in `Fit.value`: a formula, or the known chance, for all stages or in a
+        list by stage. The default is a logistic model on the stage's own terms.
 
     Returns
     -------
@@ -121,8 +137,11 @@ def fit(
         missing_values=missing_values,
         patient=patient,
         dropout=dropout,
+        validation_chance=validation_chance,
+        learning=learning,
+        propensity=propensity,
     )
     result = Fit(solve(prepare(data, settings)))
-    for caution in result._cautions:
+    for caution in result._warnings:
         warn(caution)
     return result

@@ -24,7 +24,7 @@ from jaxdtr._options import is_number, whole_number
 from jaxdtr._results.replicates import Replicates, usual_name
 from jaxdtr._tidy import (
     TidyColumns,
-    blips_only,
+    blips_to_show,
     coefficient_table,
     from_draws,
     rate_table,
@@ -147,9 +147,9 @@ class Bootstrap(Replicates):
         ]
         if reached := int(self.status["at_boundary"].sum()):
             items.append(f"{reached:,} replicates have a rate of 0, on the boundary.")
-        heading = f"Blips, with 95% {self._usual_name} intervals"
+        heading = f"Blips {self._layout.on_scale}, with 95% {self._usual_name} intervals"
         return Document(
-            "Bootstrap", [Section("", items), Section(heading, [blips_only(self.tidy())])]
+            "Bootstrap", [Section("", items), Section(heading, [blips_to_show(self.tidy())])]
         )
 
 
@@ -189,6 +189,7 @@ def run_bootstrap(
     )
     (results,) = run([job], execution, "Bootstrap", identity)
     bootstrap = Bootstrap(solved, results, seed, size, chosen)
-    advice = "Intervals can be too narrow when many fail; penalty=True prevents separation."
+    remedy = "" if analysis.settings.is_g_estimation else "; penalty=True prevents separation"
+    advice = f"Intervals can be too narrow when many fail{remedy}."
     warn_of_failures(bootstrap.status["status"], "bootstrap replicates", advice)
     return bootstrap

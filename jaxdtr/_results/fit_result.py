@@ -16,6 +16,7 @@ from jaxdtr._inference import (
     apply_link,
     calibration,
     cautions,
+    check_rates,
     constant_rates_test,
     followed,
     nonregularity,
@@ -39,6 +40,7 @@ from jaxdtr._results.report import (
     record_section,
 )
 from jaxdtr._results.summary import (
+    method_label,
     nonregular_remark,
     patients_section,
     rates_section,
@@ -75,13 +77,18 @@ class Fit(Regime):
             covariance=solved.covariance,
             settings=analysis.settings.describe(),
             n_obs=int(analysis.used.sum()),
-            loglik=solved.log_likelihood,
+            loglik=np.nan if analysis.settings.model.is_auxiliary else solved.log_likelihood,
             is_logistic=analysis.settings.method.probability is logistic,
             freedom=solved.freedom,
             probability_models=(models := probability_models(solved)),
         )
         super().__init__(state)
-        self._solved, self._cautions = solved, [*cautions(solved), *scale_cautions(solved, models)]
+        self._solved, self._rates_check = solved, check_rates(solved)
+        self._warnings = [*cautions(solved), *scale_cautions(solved, models)]
+        self._cautions = list(self._warnings)
+        if (check := self._rates_check) and not analysis.settings.model.design_based:
+            self._cautions += check.cautions()
+            self._warnings += check.cautions() if check.is_strong else ()
         self.converged = True
         self.dropped = pd.Series(analysis.intake.missing, dtype=int, name="missing")
         self.notes = [*self._cautions, *remarks(solved)]
@@ -196,7 +203,7 @@ class Fit(Regime):
         propensity : optional
             For all stages, or a list by stage: a formula, the known chance of the +1 arm (a
             number, a value for each row, or ``Known("column")``), or a dict of each arm's chance.
-            The default is a logistic model on the stage's own terms.
+            The default is that of G-estimation, or else a logistic model on the stage's own terms.
         folds : int, default 5
             The estimated rule is judged by patients who had no part in estimating it, against
             optimism. 1 turns that off.
@@ -211,7 +218,8 @@ class Fit(Regime):
         -------
         DataFrame
             regime, estimator, estimate, std_error, conf_low, conf_high, p_value (of differences),
-            followed (how many patients did) and effective_n (their number after weighting).
+            followed (how many patients did), effective_n (their number after weighting) and
+            rests_on (what must be right for the estimate to be).
         """
         return value_table(
             self._solved, regime, estimator, propensity, folds, bootstrap, seed, level
@@ -235,13 +243,15 @@ class Fit(Regime):
         Parameters
         ----------
         formula : str, optional
-            What each estimated rate might depend on. The default is the fit's own rate formulas.
+            What each estimated rate might depend on. The default is the fit's own rate formulas
+            or, if it has none, the treatments and tailoring terms, as in its summary.
 
         Returns
         -------
         Series
             test, statistic, df, p_value. The test is the likelihood ratio; with weights, clusters
-            or a penalty, where that does not hold, it is Wald's.
+            or a penalty, where that does not hold, it is Wald's, or the score test if a rate is 0.
+            The summary's test, and that of a design-based fit or G-estimation, is the score test.
         """
         return constant_rates_test(self._solved, formula)
 
@@ -263,7 +273,7 @@ class Fit(Regime):
 
     def plot(self, others: Mapping[str, Regime | Bootstrap] | None = None) -> "Figure":
         """A forest plot of the blips, beside those of other named fits or bootstraps."""
-        results = {self._state.settings["method"]: self, **(others or {})}
+        results = {method_label(self._solved.analysis): self, **(others or {})}
         return plots.forest({name: blips_only(each.tidy()) for name, each in results.items()})
 
     def plot_diagnostics(self) -> "Figure":
@@ -278,13 +288,15 @@ class Fit(Regime):
             if not isinstance(bootstrap, Bootstrap) or bootstrap._solved is not self._solved:
                 raise InputError("bootstrap must be the result of this fit's bootstrap().")
             items = [item for section in bootstrap._document().sections for item in section.items]
+            heading = f"Bootstrap, {self._state.layout.on_scale}, with 95% {bootstrap._usual_name}"
             picture = Picture(bootstrap._plot(on_screen=False), "Bootstrap distributions")
-            sections.append(
-                Section(f"Bootstrap, with 95% {bootstrap._usual_name} intervals", [*items, picture])
-            )
+            sections.append(Section(f"{heading} intervals", [*items, picture]))
         sections += [
             diagnostics_section(self._solved),
-            Section("All coefficients", [self.tidy()]),
+            Section(
+                f"All coefficients, {self._state.layout.on_scale}",
+                [self.tidy().drop(columns="scale", errors="ignore")],
+            ),
             record_section(self._solved, None if bootstrap is None else bootstrap.seed),
         ]
         write_atomically(path, Document(document.title, sections).page())
@@ -298,8 +310,8 @@ class Fit(Regime):
         noted = [Caution(note) if note in self._cautions else note for note in shown]
         sections = [
             patients_section(solved),
-            rates_section(analysis, self.rates, self.extra_parameters),
-            *stage_sections(self.tidy(), self.rules(), analysis.recipe, partial(uptake, solved)),
+            rates_section(analysis, self.rates, self.extra_parameters, self._rates_check),
+            *stage_sections(self.tidy(), self.rules(), self._state, partial(uptake, solved)),
             Section("Notes", [*noted, *nonregular_remark(solved)]),
         ]
         return Document(title(analysis), sections)

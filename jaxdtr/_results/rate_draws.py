@@ -26,7 +26,7 @@ from jaxdtr._fitting import (
 from jaxdtr._options import is_number, whole_number
 from jaxdtr._results.replicates import Replicates
 from jaxdtr._specification import Distribution, Stage, complement, quantiles
-from jaxdtr._tidy import blips_only, coefficient_table, usual_intervals
+from jaxdtr._tidy import blips_to_show, coefficient_table, usual_intervals
 from jaxdtr.core._engine import RATE_NAMES, Estimate, Lane
 
 
@@ -63,7 +63,10 @@ class BiasAnalysis(Replicates):
             f"{len(self.draws):,} replicates, each with its own rates and resample.",
             self._failure_note(),
         ]
-        blips = Section("Blips: medians, with 95% intervals", [blips_only(self.tidy())])
+        blips = Section(
+            f"Blips {self._layout.on_scale}: medians, with 95% intervals",
+            [blips_to_show(self.tidy())],
+        )
         return Document("Probabilistic bias analysis", [Section("", items), blips])
 
 

@@ -35,6 +35,7 @@ from jaxdtr._specification import Distribution, Stage, complement
 from jaxdtr._tidy import (
     TidyColumns,
     blips_only,
+    blips_to_show,
     coefficient_table,
     from_draws,
     standard_errors,
@@ -145,7 +146,7 @@ class Sensitivity(Printable):
         return usual_intervals(values, self._draws[point], level, is_earlier, inflation, freedom)
 
     def _document(self) -> Document:
-        blips = blips_only(self.tidy()).sort_values("stage", kind="stable")
+        blips = blips_to_show(self.tidy()).sort_values("stage", kind="stable")
         blips = pd.concat([rows for _, rows in blips.groupby(["stage", "term"], sort=False)])
         items: list[Any] = [blips.drop(columns="status").dropna(subset="estimate")]
         if failures := describe_failures(self.status["status"], "grid points"):
@@ -157,7 +158,7 @@ class Sensitivity(Printable):
             changes = Caution(f"The naive analysis failed: {error}")
         kind = usual_name(self._analysis.layout) if self._draws else "sandwich"
         sections = [
-            Section(f"Blips, with 95% {kind} intervals", items),
+            Section(f"Blips {self._analysis.layout.on_scale}, with 95% {kind} intervals", items),
             Section("Recommendations that differ from the naive rule", [changes]),
             Section("Tipping points", [tipping if len(tipping) else "None within the grid."]),
         ]

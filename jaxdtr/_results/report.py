@@ -13,19 +13,27 @@ from jaxdtr._display import Caution, Picture, Section, plots
 from jaxdtr._errors import Error, InputError
 from jaxdtr._fitting import Analysis, SolvedAnalysis, prepare, solve
 from jaxdtr._inference import calibration, estimated_arms, residuals, tailoring_tests
-from jaxdtr._specification import NAIVE
+from jaxdtr._specification import NAIVE, make_settings
 from jaxdtr._tidy import blips_only, coefficient_table
 
+_UNCORRECTED: dict[str, Any] = {"method": NAIVE, "rates": None, "validation_chance": None}
 _ABOUT_BLIPS = (
-    "Blips, with 95% intervals. A blip is the part of the log odds that the treatment changes: "
-    "with two arms, half the log odds ratio of the +1 arm against the other. A naive analysis "
-    "takes the recorded outcome as true."
+    "Blips, with 95% intervals. A blip is the part of the {} that the treatment changes: with two "
+    "arms, half the {} of the +1 arm against the other. A naive analysis takes the recorded "
+    "outcome as true."
 )
 
 
 def naive_fit(analysis: Analysis) -> SolvedAnalysis:
     """The same patients and formulas, with the error ignored."""
-    return solve(prepare(analysis.patients, analysis.settings.changed(method=NAIVE, rates=None)))
+    options = analysis.settings.as_arguments() | _UNCORRECTED
+    options |= {"penalty": None} if analysis.settings.is_g_estimation else {}
+    return solve(
+        prepare(
+            analysis.patients,
+            make_settings(**options),
+        )
+    )
 
 
 def _blips(solved: SolvedAnalysis) -> pd.DataFrame:
@@ -49,7 +57,9 @@ def side_by_side(blips: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 def comparison_section(solved: SolvedAnalysis) -> Section:
     analysis, name = solved.analysis, solved.analysis.settings.method.name
-    label = "corrected" if name == "mle" else name
+    label = {"mle": "corrected", "design_based": "design-based"}.get(name, name)
+    is_risk = analysis.layout.is_risk_difference
+    words = ("risk", "risk difference") if is_risk else ("log odds", "log odds ratio")
     blips, items = {label: _blips(solved)}, list[Any]()
     if analysis.settings.surrogate and analysis.settings.method is not NAIVE:
         try:
@@ -61,7 +71,7 @@ def comparison_section(solved: SolvedAnalysis) -> Section:
             items.extend(_changes(solved, naive))
     picture = Picture(plots.forest(blips, on_screen=False), "Blips with their 95% intervals")
     heading = f"Naive beside {label}" if len(blips) > 1 else "Blips"
-    return Section(heading, [_ABOUT_BLIPS, side_by_side(blips), *items, picture])
+    return Section(heading, [_ABOUT_BLIPS.format(*words), side_by_side(blips), *items, picture])
 
 
 def _changes(solved: SolvedAnalysis, naive: SolvedAnalysis) -> Iterator[str]:

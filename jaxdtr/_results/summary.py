@@ -8,14 +8,16 @@ import pandas as pd
 
 from jaxdtr._display import Section
 from jaxdtr._fitting import Analysis, SolvedAnalysis
-from jaxdtr._inference import later_share
+from jaxdtr._inference import RatesCheck, later_share
+from jaxdtr._options import is_number
 from jaxdtr._regime import cut_off
 
 _TITLES = {
-    "mle": "Q-learning corrected for outcome misclassification (maximum likelihood)",
-    "naive": "Naive Q-learning (the surrogate taken as true)",
-    "validation": "Q-learning on the validation sample alone",
-    "ordinary": "Q-learning",
+    "mle": "{} corrected for outcome misclassification (maximum likelihood)",
+    "design_based": "{} corrected for outcome misclassification (design-based)",
+    "naive": "Naive {} (the surrogate taken as true)",
+    "validation": "{} on the validation sample alone",
+    "ordinary": "{}",
 }
 _RATE_KINDS = {
     "fixed": "fixed",
@@ -26,12 +28,20 @@ _RATE_KINDS = {
 
 
 def title(analysis: Analysis) -> str:
-    name = analysis.settings.method.name
-    return _TITLES.get(name, f"Q-learning by the {name} estimator")
+    name, is_g_estimation = analysis.settings.method.name, analysis.settings.is_g_estimation
+    if name not in _TITLES:
+        return f"Q-learning by the {name} estimator"
+    if is_g_estimation:
+        return _TITLES[name].format("G-estimation").replace("maximum likelihood", "by the rates")
+    return _TITLES[name].format("Q-learning")
+
+
+def method_label(analysis: Analysis) -> str:
+    return analysis.settings.method.name + ", G-estimation" * analysis.settings.is_g_estimation
 
 
 def patients_section(solved: SolvedAnalysis) -> Section:
-    return Section("Patients", [*_who(solved.analysis), _how(solved)])
+    return Section("Patients", [*_who(solved.analysis), *_chances(solved.analysis), _how(solved)])
 
 
 def flow_table(analysis: Analysis) -> pd.DataFrame:
@@ -78,10 +88,26 @@ def _who(analysis: Analysis) -> Iterator[Any]:
     yield " ".join([*roles, f"An outcome of {settings.good_outcome} is good."])
 
 
+def _chances(analysis: Analysis) -> Iterator[str]:
+    settings = analysis.settings
+    if settings.models_validation:
+        usual = "the surrogate and the last stage's terms"
+        yield f"Chance of validation: {_chance_in_words(settings.validation_chance, usual)}."
+    for stage, entry in zip(settings.stages, settings.propensity, strict=False):
+        yield f"Propensity of {stage.treatment}: {_chance_in_words(entry, 'its own terms')}."
+
+
+def _chance_in_words(entry: Any, usual: str) -> str:
+    if isinstance(entry, str | None):
+        return f"fitted on {entry or usual}"
+    return f"known to be {entry:.3g}" if is_number(entry) else "known"
+
+
 def _how(solved: SolvedAnalysis) -> str:
     settings = solved.analysis.settings
-    parts = [f"Converged in {solved.estimate.iterations} iterations"]
-    if settings.model.is_likelihood:
+    is_auxiliary = settings.model.is_auxiliary
+    parts = ["Solved" if is_auxiliary else f"Converged in {solved.estimate.iterations} iterations"]
+    if settings.model.is_likelihood and not is_auxiliary:
         parts.append(f"log-likelihood {solved.log_likelihood:.3f}")
     parts.append(
         {"sandwich": "stacked sandwich errors", "model": "model-based errors"}[settings.covariance]
@@ -117,7 +143,9 @@ def _two_by_two(counts: Any, source: str, truth: str, reading: str) -> pd.DataFr
     return table
 
 
-def rates_section(analysis: Analysis, rates: pd.DataFrame, extras: pd.DataFrame) -> Section:
+def rates_section(
+    analysis: Analysis, rates: pd.DataFrame, extras: pd.DataFrame, check: RatesCheck | None
+) -> Section:
     items: list[Any] = list(validation_tables(analysis))
     if analysis.settings.pairs:
         kinds = [_RATE_KINDS[kind] for pair in analysis.settings.pairs for kind in pair.kinds]
@@ -127,6 +155,12 @@ def rates_section(analysis: Analysis, rates: pd.DataFrame, extras: pd.DataFrame)
             table.dropna(axis=1, how="all"),
             "gamma10 = P(surrogate 1 | truly 0); gamma01 = P(surrogate 0 | truly 1).",
         ]
+    if analysis.settings.model.design_based:
+        items.append(
+            "These rates are a working model: the blips do not depend on their being right."
+        )
+    if check:
+        items.append(check.sentence())
     return Section("Misclassification", [*items, extras] if len(extras) else items)
 
 

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._data import read_sample
+from jaxdtr._data import read_sample, without_idle_models
 from jaxdtr._errors import InputError, warn
 from jaxdtr._fitting import (
+    Validation,
     build_study,
     check_estimator,
+    check_known_propensities,
     check_sample,
     constants_of,
     is_uniform,
@@ -98,6 +100,12 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
         "outcome": scenario.outcome,
     }
     merged = {**roles, **scenario.options, **options}
+    # What a scenario says of its chances is for those of the methods that use them.
+    if "propensity" not in options and merged.get("learning", "q_learning") == "q_learning":
+        merged.pop("propensity", None)
+    is_uncorrected = merged.get("method") in ("naive", "validation") or not merged["surrogate"]
+    if "validation_chance" not in options and is_uncorrected:
+        merged.pop("validation_chance", None)
     if EXTERNAL in frame.attrs and merged["surrogate"] is not None:
         rates = merged.get("rates") or Rates()
         if not isinstance(rates, Rates):
@@ -134,11 +142,13 @@ def _template(
 ) -> tuple[Template, list[float]]:
     if settings.missing_values or settings.patient:
         raise InputError("In a simulation, mark what is missing with NaN, and give no patient=.")
-    if settings.positive is not None or any(np.ndim(r) for r in settings.rates_by_name.values()):
+    given = [*settings.rates_by_name.values(), *settings.propensity, settings.validation_chance]
+    if settings.positive is not None or any(np.ndim(each) for each in given):
         raise InputError(
-            "In a simulation, code outcomes as 0/1 and give per-patient rates as Known."
+            "In a simulation, code outcomes as 0/1 and give per-patient rates and chances as Known."
         )
     recipe, sample, intake = read_sample(pilot, settings)
+    settings = without_idle_models(settings, sample)
     check_sample(settings, recipe, sample, pilot.index[intake.kept])
     for name in (*sample.columns, *sample.measures, *filter(None, [settings.cluster])):
         if name not in pilot:
@@ -157,12 +167,17 @@ def _template(
         intake.incomplete and settings.missing == "by_stage"
     )
     study = build_study(settings, recipe, sample, constants, _unscaled, np, uniform)
+    if settings.models_validation:
+        Validation(settings, recipe, sample, study).check()
+    for caution in check_known_propensities(recipe, study):
+        warn(caution)
     rates = rate_parameters(settings.model, study)
     probe = [*pilot.mean(), *pilot.std(), *check_estimator(settings, study)]
     described = settings.describe() | {"rates": None, "penalty": settings.penalty is not None}
     structure = [
         described,
         uniform,
+        settings.models_validation and settings.sure_readings,
         recipe.kept,
         recipe_to_json(recipe),
         {k: terms_to_json(t) for k, t in recipe.others.items()},
@@ -180,7 +195,10 @@ def _unscaled(matrix: Any, *_: Any) -> Design:
 
 def _target(settings: Settings) -> tuple[tuple[Stage, ...], str, int]:
     """The settings that decide what the true blips are."""
-    return settings.stages, settings.pseudo_outcome, settings.good_outcome
+    stages = settings.stages
+    if settings.is_g_estimation:
+        stages = tuple(replace(stage, treatment_free="1", ineligible=None) for stage in stages)
+    return stages, settings.pseudo_outcome, settings.good_outcome
 
 
 def _truth(
@@ -193,15 +211,26 @@ def _truth(
         if absent := [key for key in keys if key not in stated]:
             raise InputError(f"The scenario's truth lacks the blip term(s) {listing(absent)}.")
         return np.array([stated[key] for key in keys], float), np.zeros(len(keys))
-    exact = make_settings(
-        settings.stages,
-        outcome=scenario.outcome,
-        pseudo_outcome=settings.pseudo_outcome,
-        good_outcome=settings.good_outcome,
-        **{name: scenario.options.get(name) for name in ("weights", "cluster", "dropout")},
-    )
+    exact = _with_true_outcomes(scenario, settings)
     large = solve(
         prepare(draw_frame(scenario, _TRUTH_ROWS, 0, PILOT_REPLICATE, blind=False), exact)
     )
     positions = large.analysis.layout.where(component="blip")
     return large.values[positions], standard_errors(large.covariance)[positions]
+
+
+def _with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
+    """G-estimation takes the scenario's own working models, so that a wrong one shows as bias."""
+    options: dict[str, Any] = {
+        k: scenario.options.get(k) for k in ("weights", "cluster", "dropout")
+    }
+    options |= {"outcome": scenario.outcome, "good_outcome": settings.good_outcome}
+    if not settings.is_g_estimation:
+        return make_settings(settings.stages, pseudo_outcome=settings.pseudo_outcome, **options)
+    is_own = _target(replace(settings, stages=tuple(scenario.stages))) == _target(settings)
+    return make_settings(
+        scenario.stages if is_own else settings.stages,
+        learning=settings.learning,
+        propensity=scenario.options.get("propensity") if is_own else list(settings.propensity),
+        **options,
+    )

@@ -56,7 +56,7 @@ def _sample(template: Template, seen: Columns) -> Sample:
     recipe, settings = template.recipe, template.settings
     columns, everyone = coded_columns(recipe, seen), np.ones(template.n, bool)
     standings = [recipe.standing(j, columns, everyone, jnp) for j in range(len(recipe.stages))]
-    needs, values = needs_of(settings, recipe.others), {**seen, **columns}
+    needs, values = needs_of(settings, recipe.others, settings.surrogate), {**seen, **columns}
     attendance, _ = attend(recipe.stages, standings, needs, values, settings, jnp)
     clusters: Any = None
     if settings.cluster is not None:

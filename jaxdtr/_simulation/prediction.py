@@ -110,7 +110,9 @@ def predict_each(template: Template, bundle: int, shared: Any, lanes: Any) -> di
         )
         value = _value(test, values)
         regret = template.settings.direction * (_value(test, truth) - value)
-        scores = _accuracy(test, values, truth) | _classification(test, values, truth)
+        scores = _accuracy(test, values, truth)
+        if not template.settings.is_g_estimation:  # It predicts no one's outcome.
+            scores |= _classification(test, values, truth)
         return scores | {"value": value, "regret": regret}
 
     return in_bundles(one, lanes, bundle)
@@ -141,6 +143,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
         old.recipe_key,
         old.settings.method.probability,
         old.settings.direction,
+        old.settings.learning,
     )
     template, stages = replace(old, key=key, n=test_size), old.layout.where()
     truth = np.zeros(len(stages))

@@ -26,7 +26,8 @@ class Simulation(Printable):
     """The replicates of `simulate`.
 
     For a grid, every table starts with the scenario's number, its n and its scalar parameters,
-    and any other parameter that varies.
+    and any other parameter that varies. If any method is G-estimation, the column scale follows
+    the method's name.
     """
 
     def __init__(self, cells: list[Cell], results: list[Arrays], seed: int, level: float) -> None:
@@ -102,6 +103,7 @@ class Simulation(Printable):
             - ``error_rate``, ``sensitivity``, ``specificity``: whether the outcome is likelier
               than not under the best last treatment, by the fit and by the true model.
             - The same with the prefix ``outcome_``: against outcomes drawn under that rule.
+              G-estimation has neither set, as it predicts no outcomes.
             - ``value``: the true chance of the outcome under the estimated regime.
             - ``regret``: how far that falls short of the true blips' regime.
         """
@@ -167,6 +169,7 @@ class Simulation(Printable):
             k for k in table if table[k].dtype.kind in "fiub" or table[k].nunique(dropna=False) > 1
         ]
         taken = {"method", "stage", "term", "truth", "bias", "power", "width", "status", "count"}
+        taken |= {"scale"} if self._names_scales else set()
         return table[shown if len(table) > 1 else []].rename(columns={k: f"{k}_" for k in taken})
 
     @property
@@ -178,7 +181,12 @@ class Simulation(Printable):
         return varying if distinct or len(table) == 1 else ["scenario"]
 
     def _labels(self, cell: Cell) -> dict[str, Any]:
-        return {k: v[cell.number] for k, v in self._scenarios.items()} | {"method": cell.method}
+        labels = {k: v[cell.number] for k, v in self._scenarios.items()} | {"method": cell.method}
+        return labels | ({"scale": cell.template.layout[0].scale} if self._names_scales else {})
+
+    @cached_property
+    def _names_scales(self) -> bool:
+        return any(cell.template.layout.is_risk_difference for cell in self._cells)
 
     def _replicates(self, cell: Cell, arrays: Arrays, positions: np.ndarray) -> pd.DataFrame:
         layout, count = cell.template.layout, len(arrays["status"])
@@ -214,6 +222,7 @@ class Simulation(Printable):
         columns = [
             *self._varying,
             "method",
+            *["scale"] * self._names_scales,
             "stage",
             "term",
             *measures,

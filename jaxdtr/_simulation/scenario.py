@@ -47,7 +47,8 @@ class Scenario(PicklesFunctions):
     truth : mapping or callable, optional
         The true blips by ``(stage, term)``, or a function from `parameters` to them. The default
         is Q-learning on the true outcomes of a million simulated patients, with any weights
-        in `options`.
+        in `options`. For methods that use G-estimation it is that, with these `stages` and any
+        ``propensity`` in `options`; a stated truth is theirs if `options` has their ``learning``.
     surrogate, outcome : default "y_star" and "y"
         As in `fit`.
     options : mapping, optional

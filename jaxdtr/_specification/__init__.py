@@ -1,6 +1,12 @@
 """What the user describes: stages, rates, a penalty, an estimator, and the options of a fit."""
 
-from jaxdtr._specification.chances import attach_propensities, by_stage
+from jaxdtr._specification.arguments import make_settings
+from jaxdtr._specification.chances import (
+    attach_propensities,
+    attach_validation_chance,
+    by_stage,
+    propensities,
+)
 from jaxdtr._specification.distributions import (
     Beta,
     Distribution,
@@ -20,7 +26,7 @@ from jaxdtr._specification.estimator import (
 )
 from jaxdtr._specification.penalty import Penalty, precision, prior_counts
 from jaxdtr._specification.rates import Known, Rates, attach_arrays
-from jaxdtr._specification.settings import INTERNAL, Settings, make_settings, read_external
+from jaxdtr._specification.settings import INTERNAL, Settings, read_external
 from jaxdtr._specification.stage import Stage, as_stages
 
 __all__ = [
@@ -43,12 +49,14 @@ __all__ = [
     "as_stages",
     "attach_arrays",
     "attach_propensities",
+    "attach_validation_chance",
     "by_stage",
     "complement",
     "make_settings",
     "own_parameters",
     "precision",
     "prior_counts",
+    "propensities",
     "quantiles",
     "read_external",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._errors import InputError
-from jaxdtr._options import is_number
+from jaxdtr._options import is_number, refuse_quoted_number
 from jaxdtr._specification.rates import Known
 
 
@@ -27,6 +27,21 @@ def dropout_formulas(given: Any, stages: int) -> tuple[str | None, ...]:
     entries = by_stage("dropout", None if given is True else given, stages)
     if not all(isinstance(entry, str | None) for entry in entries):
         raise InputError("dropout must be True, or a formula for staying through each stage.")
+    return entries
+
+
+def checked_validation_chance(given: Any) -> Any:
+    if is_number(given) and not 0 < given <= 1:
+        raise InputError(f"validation_chance must be above 0 and at most 1, not {given!r}.")
+    refuse_quoted_number("validation_chance", given)
+    return given
+
+
+def propensities(given: Any, stages: int) -> tuple[Any, ...]:
+    """None stands for a stage's own terms."""
+    entries = by_stage("propensity", given, stages)
+    for entry in entries:
+        refuse_quoted_number("propensity", entry)
     return entries
 
 
@@ -50,6 +65,12 @@ def attach_propensities(frame: pd.DataFrame, entries: tuple[Any, ...]) -> tuple[
         return entry if isinstance(entry, str | None) else as_known(frame, column, entry, what)
 
     return tuple(attached(number, entry) for number, entry in enumerate(entries, 1))
+
+
+def attach_validation_chance(frame: pd.DataFrame, given: Any) -> Any:
+    if isinstance(given, str | None):
+        return given
+    return as_known(frame, "known validation chance", given, "validation_chance, if no formula,")
 
 
 def describe_chance(entry: Any) -> Any:

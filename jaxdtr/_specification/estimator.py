@@ -128,7 +128,8 @@ def _truth_alone(parameters: dict[str, jax.Array], patient: dict[str, jax.Array]
 
 
 MLE = Estimator("mle", corrected, rates=True)
+DESIGN_BASED = Estimator("design_based", corrected, rates=True)  # The likelihood only augments.
 NAIVE = Estimator("naive", _surrogate_as_truth, requires=["surrogate"])
 VALIDATION = Estimator("validation", _truth_alone, requires=["outcome"])
 ORDINARY = Estimator("ordinary", _truth_alone, requires=["outcome"])
-BUILT_IN = {estimator.name: estimator for estimator in (MLE, NAIVE, VALIDATION)}
+BUILT_IN = {estimator.name: estimator for estimator in (MLE, DESIGN_BASED, NAIVE, VALIDATION)}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._errors import FitError, InputError
-from jaxdtr._options import is_number, names_wrong_keywords
+from jaxdtr._options import is_number, names_wrong_keywords, refuse_quoted_number
 from jaxdtr._specification.validation_table import checked_table
 from jaxdtr.core._engine import RATE_NAMES, RateKind, RatePair
 
@@ -95,8 +95,7 @@ def _complement(name: str, value: Any) -> Any:
 
 def _checked(name: str, rate: Any) -> Any:
     if isinstance(rate, str):
-        if rate.strip() != "1" and rate.strip().replace(".", "", 1).isdigit():
-            raise InputError(f"{name}={rate!r} is text, so it would be a formula. Drop the quotes.")
+        refuse_quoted_number(name, rate)
         return None if rate.strip() == "1" else rate
     if rate is None or isinstance(rate, Known) or np.ndim(rate) == 1:
         return rate

@@ -4,6 +4,7 @@ from jaxdtr._tidy.intervals import (
     INTERVALS,
     TidyColumns,
     blips_only,
+    blips_to_show,
     coefficient_table,
     critical_value,
     from_draws,
@@ -13,6 +14,7 @@ from jaxdtr._tidy.intervals import (
     variance_ratio,
     wald,
     wald_for_rate,
+    with_scale,
 )
 from jaxdtr._tidy.layout import Entry, Layout, layout_of
 
@@ -22,6 +24,7 @@ __all__ = [
     "Layout",
     "TidyColumns",
     "blips_only",
+    "blips_to_show",
     "coefficient_table",
     "critical_value",
     "from_draws",
@@ -32,4 +35,5 @@ __all__ = [
     "variance_ratio",
     "wald",
     "wald_for_rate",
+    "with_scale",
 ]

@@ -111,13 +111,24 @@ def coefficient_table(layout: Layout, columns: TidyColumns, positions: Any = Non
     """The stages' rows of columns that cover the whole layout."""
     positions = layout.where() if positions is None else positions
     names = pd.DataFrame([layout[k][:3] for k in positions], columns=["stage", "component", "term"])
-    return names.assign(**{name: values[positions] for name, values in columns.items()})
+    table = names.assign(**{name: values[positions] for name, values in columns.items()})
+    return with_scale(table, layout) if names["stage"].any() else table
+
+
+def with_scale(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    """Q-learning's tables keep the columns that programs already expect of them."""
+    return table.assign(scale="risk_difference") if layout.is_risk_difference else table
 
 
 def rate_table(layout: Layout, columns: TidyColumns) -> pd.DataFrame:
     kept = {name: values[layout.rates] for name, values in columns.items() if name != "p_value"}
     table = pd.DataFrame(kept, index=layout.labels(layout.rates))
     return table.clip(0, 1)
+
+
+def blips_to_show(tidy: pd.DataFrame) -> pd.DataFrame:
+    """For under a heading that names the scale."""
+    return blips_only(tidy).drop(columns="scale", errors="ignore")
 
 
 def blips_only(tidy: pd.DataFrame) -> pd.DataFrame:

@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdtr._recipes import Recipe
-from jaxdtr.core._engine import Model
+from jaxdtr.core._engine import Model, logistic
+
+_SCALE_NAMES = {
+    "logit": "log-odds",
+    "risk_difference": "risk-difference",
+    "link": "estimator's own",
+}
 
 
 class Entry(NamedTuple):
@@ -15,6 +21,7 @@ class Entry(NamedTuple):
     component: str
     term: str
     is_fixed: bool = False
+    scale: str = "logit"  # of a stage's coefficient; or "risk_difference", or an estimator's "link"
 
     @property
     def label(self) -> str:
@@ -36,6 +43,15 @@ class Layout(tuple[Entry, ...]):
             for entry in self
         ]
         return np.flatnonzero(matches)
+
+    @property
+    def is_risk_difference(self) -> bool:
+        return self[0].scale == "risk_difference"
+
+    @property
+    def on_scale(self) -> str:
+        """For a heading."""
+        return f"on the {_SCALE_NAMES[self[0].scale]} scale"
 
     @property
     def rates(self) -> np.ndarray:
@@ -60,13 +76,14 @@ class Layout(tuple[Entry, ...]):
 
 
 def layout_of(model: Model, recipe: Recipe) -> Layout:
-    terms = recipe.others
+    terms, scale = recipe.others, "logit" if model.probability is logistic else "link"
+    scale = "risk_difference" if model.g_estimation else scale
     entries: list[Entry] = []
     for index in range(len(recipe.stages)):
         for component, names in zip(
             ("treatment_free", "blip"), recipe.term_names(index), strict=True
         ):
-            entries += [Entry(index + 1, component, name) for name in names]
+            entries += [Entry(index + 1, component, name, scale=scale) for name in names]
     for name in model.names[1:]:
         if name not in model.rates_named("constant"):
             entries += [Entry(0, name, t) for t in (terms[name].names if name in terms else [""])]

@@ -26,13 +26,13 @@ class Block:
     """``build(study, roots)`` gives its equations, and sees only the solutions that it `needs`.
 
     It must treat each patient alone, with no sum over them: a long study reaches it in slabs.
-    If it `may_run_off`, infinite coefficients are a chance of 0 or 1 for some, and no failure.
+    `if_infinite` is its status when coefficients run off; None if that is only a chance of 0 or 1.
     """
 
     name: str
     build: Callable[[Study, Roots], AnyEquations]
     needs: tuple[str, ...] = ()
-    may_run_off: bool = False
+    if_infinite: Status | None = Status.NOT_IDENTIFIED
 
     def equations(self, study: Study, roots: Roots) -> AnyEquations:
         return self.build(study, {name: roots[name] for name in self.needs})
@@ -46,10 +46,10 @@ def solve_concave(block: Block, equations: AnyEquations) -> Solution:
     if isinstance(equations, LinearEquations):
         return equations.solve()
     solution = minimise(equations.derivatives, jnp.zeros(equations.size))
-    if block.may_run_off:
+    if block.if_infinite is None:
         return solution
     is_flat = jnp.diagonal(solution.inverse_hessian).max() > FLAT_VARIANCE
-    return solution._replace(status=jnp.where(is_flat, int(Status.NOT_IDENTIFIED), solution.status))
+    return solution._replace(status=jnp.where(is_flat, int(block.if_infinite), solution.status))
 
 
 def solve_blocks(blocks: Sequence[Block], study: Study, solver: Solver) -> Solutions:

@@ -1,6 +1,6 @@
 """What the rest of jaxdtr uses of the core, beyond its public names."""
 
-from jaxdtr.core._estimators.backwards import weights_by_stage
+from jaxdtr.core._estimators.backwards import contributions
 from jaxdtr.core._estimators.value import ESTIMATORS, Choice, Valuation
 from jaxdtr.core._fits.careful import Estimate, estimate
 from jaxdtr.core._fits.profile import ProfilePoint, profile_point
@@ -28,7 +28,18 @@ from jaxdtr.core._outcome import natural_parameters
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair, rate_starts
 from jaxdtr.core._screen import Finding, screen, screened
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
-from jaxdtr.core._study import LINEAR, Blip, Chance, Model, Prior, StageData, Study, belongs_to
+from jaxdtr.core._study import (
+    LINEAR,
+    VALIDATED_SHARE,
+    Blip,
+    Chance,
+    Model,
+    Prior,
+    StageData,
+    StandIn,
+    Study,
+    belongs_to,
+)
 from jaxdtr.core._tuning.control import computed_once, in_bundles
 from jaxdtr.core._tuning.design import Design, standardise
 
@@ -37,6 +48,7 @@ __all__ = [
     "FLAT_VARIANCE",
     "LINEAR",
     "RATE_NAMES",
+    "VALIDATED_SHARE",
     "WEAK_VARIANCE",
     "Anchor",
     "Blip",
@@ -54,6 +66,7 @@ __all__ = [
     "RatePair",
     "RegimeValues",
     "StageData",
+    "StandIn",
     "Study",
     "UpperLimits",
     "Valuation",
@@ -62,6 +75,7 @@ __all__ = [
     "belongs_to",
     "cluster_correction",
     "computed_once",
+    "contributions",
     "corrected",
     "estimate",
     "estimate_each",
@@ -85,5 +99,4 @@ __all__ = [
     "values_at",
     "values_each",
     "values_with_covariance",
-    "weights_by_stage",
 ]

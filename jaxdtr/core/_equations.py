@@ -19,6 +19,8 @@ from jaxdtr.core._tuning import (
     widths,
 )
 
+_LEAST_SQUARE = 1e-12
+
 
 class Outside(Protocol):
     """Evidence that is no sum over the study's patients: an external table, or a prior."""
@@ -128,6 +130,7 @@ class LinearEquations:
         return solution.inverse_hessian
 
     def solve(self) -> Solution:
+        """Its `inverse_hessian` is the bread."""
         gram = factorise(self.design.gram(self.weights))
         status = jnp.where(is_singular(gram, self.weights), int(Status.COLLINEAR), 0)
         coefficients = gram.solve(self.design.project(self.weights * self.target))
@@ -137,10 +140,53 @@ class LinearEquations:
         return self.target - self.design.predict(parameters)
 
 
-def logistic_equations(design: Design, target: PerPatient, weights: PerPatient) -> Equations:
+@dataclass(frozen=True, kw_only=True)
+class InstrumentedEquations(LinearEquations):
+    """``sum(weights * (x - loadings @ offsets) * (target - x' coefficients)) = 0``.
+
+    `offsets` has a row for each of the few columns that are centred; `loadings` standardises them.
+    """
+
+    offsets: Stacked
+    loadings: Matrix
+
+    def patient_scores(self, parameters: Parameters) -> list[Stacked]:
+        instruments = self.design.columns - self.loadings @ self.offsets
+        return [instruments * computed_once(self._residuals(parameters))[None, :]]
+
+    def score(self, parameters: Parameters) -> Parameters:
+        return self._project(self.weights * self._residuals(parameters))
+
+    patients_score = score
+
+    def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
+        return self.score(parameters), self._information()
+
+    def solve(self) -> Solution:
+        """By the normal equations, as the system is not symmetric but is near the identity."""
+        total = self.weights.sum()
+        information = self._information() / total
+        square = factorise(information.T @ information)
+        status = jnp.where((square.unmodified > _LEAST_SQUARE).all(), 0, int(Status.COLLINEAR))
+        bread = square.inverse() @ information.T / total
+        first = bread @ self._project(self.weights * self.target)
+        refined = first + bread @ self.score(first)  # Squaring doubled the digits lost.
+        return Solution(refined, jnp.zeros(()), bread, jnp.int32(0), status)
+
+    def _project(self, values: PerPatient) -> Parameters:
+        return self.design.project(values) - self.loadings @ (self.offsets @ values)
+
+    def _information(self) -> Matrix:
+        crossed = (self.offsets * self.weights[None, :]) @ self.design.columns.T
+        return self.design.gram(self.weights) - self.loadings @ crossed
+
+
+def logistic_equations(
+    design: Design, target: PerPatient, weights: PerPatient, outside: Outside | None = None
+) -> Equations:
     """``sum(weights * x * (target - expit(x' coefficients))) = 0``, for any real target."""
 
     def quasi_likelihood(at: Predictors, fraction: Scalar) -> Scalar:
         return fraction * at[0] - jax.nn.softplus(at[0])
 
-    return Equations(PatientSum(quasi_likelihood, (design,), target, weights))
+    return Equations(PatientSum(quasi_likelihood, (design,), target, weights), outside)

@@ -131,6 +131,12 @@ def corrected(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
     )
 
 
+def chance_given_readings(logit: Array, gamma10: Array, gamma01: Array, surrogate: Array) -> Array:
+    """``P(Y = 1 | readings)``. An unverified patient's score is this less the chance before."""
+    score = jax.grad(patient_log_likelihood)(logit, gamma10, gamma01, surrogate, jnp.nan)
+    return logistic(logit) + score
+
+
 def logistic(logit: Array) -> Array:
     """JAX's own cannot be pickled."""
     return jax.nn.sigmoid(logit)

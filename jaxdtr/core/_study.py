@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,10 @@ from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
 from jaxdtr.core._tuning import Design, RowMap, map_columns, widths
 
 LINEAR = "linear"
+VALIDATED_SHARE = "share validated"  # among a study's known numbers
+# What stands for a patient's outcome where a number with its mean is needed: a column as it was
+# recorded, the readings corrected by the rates, or a prediction augmented by the validated.
+StandIn = Literal["outcome", "surrogate", "corrected", "augmented"]
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Model:
 
     ``function(parameters, patient)`` is one patient's log-likelihood or estimating function.
     `names` has the predictors: `LINEAR`, then the estimator's own, then the estimated rates.
+    If `design_based` or under `g_estimation`, the last stage is fitted afresh to the `stand_in`.
     """
 
     function: Callable[[dict[str, Array], dict[str, Array]], Any]
@@ -34,6 +39,20 @@ class Model:
     model_based: bool = False
     weighs_dropout: bool = False
     solver: Any = "newton"
+    stand_in: StandIn = "outcome"
+    design_based: bool = False
+    g_estimation: bool = False
+
+    @property
+    def is_auxiliary(self) -> bool:
+        """Whether `function` only serves to make the stand-in, and gives no stage's estimates."""
+        return self.design_based or self.g_estimation
+
+    @property
+    def weighs_validated(self) -> bool:
+        """Whether the rates are to come from the validated alone, with no model of the outcome."""
+        is_estimated = bool(self.rates_named("constant", "regression"))
+        return self.g_estimation and not self.design_based and is_estimated
 
     def rates_named(self, *kinds: RateKind) -> list[str]:
         return [name for pair in self.pairs for name in pair.named(*kinds)]
@@ -100,6 +119,7 @@ class Study(NamedTuple):
     `external` is (pairs, truth, reading) counts from another study. `direction` is -1 where an
     outcome of 1 is bad. `starts` has the usual starting parameters, then others to try.
     `chances` are by name, with a part for each group where the arms differ between groups.
+    `own_design` is that of the outcome model's logit, where it is not the last stage's.
     """
 
     stages: tuple[StageData, ...]
@@ -116,11 +136,16 @@ class Study(NamedTuple):
     direction: Scalar
     starts: Array
     chances: dict[str, tuple[Chance, ...]]
+    own_design: Design | None = None
+
+    @property
+    def outcome_design(self) -> Design:
+        return self.stages[-1].design if self.own_design is None else self.own_design
 
     @property
     def designs(self) -> tuple[Design | None, ...]:
         """The design of each of the model's predictors."""
-        return (self.stages[-1].design, *self.extra_designs)
+        return (self.outcome_design, *self.extra_designs)
 
     @property
     def total_weights(self) -> PerPatient:
@@ -134,7 +159,7 @@ class Study(NamedTuple):
     def map_rows(self, change: RowMap) -> "Study":
         """The one place that knows which arrays have a row for each patient."""
         first = ("patients", "known_by_patient", "counts", "weights", "clusters")
-        last = ("stages", "extra_designs", "chances")
+        last = ("stages", "extra_designs", "chances", "own_design")
         return self._replace(
             **{name: jax.tree.map(lambda a: change(a, 0), getattr(self, name)) for name in first},
             **{name: map_columns(change, getattr(self, name)) for name in last},
@@ -145,8 +170,8 @@ class Study(NamedTuple):
 
     def for_many_fits(self) -> "Study":
         stages = tuple(stage._replace(design=stage.design.for_many_fits()) for stage in self.stages)
-        extra = tuple(None if d is None else d.for_many_fits() for d in self.extra_designs)
-        return self._replace(stages=stages, extra_designs=extra)
+        own, *extra = (d and d.for_many_fits() for d in (self.own_design, *self.extra_designs))
+        return self._replace(stages=stages, extra_designs=tuple(extra), own_design=own)
 
 
 def belongs_to(model: Model, study: Study, names: list[str]) -> np.ndarray:

@@ -2,6 +2,7 @@ import designs
 import numpy as np
 import pandas as pd
 import pytest
+import wrong_models
 from helpers import QUIET, close, coverage_is_nominal, fit
 from scipy.special import expit
 
@@ -41,6 +42,54 @@ def test_one_stage_by_hand_with_known_rates_and_propensity(data):
     close(table["estimate"], [(model + weight * (corrected - model)).mean(), ipw, model.mean()])
     close(table["std_error"]["ipw"], np.linalg.norm(weight * (corrected - ipw)) / weight.sum())
     assert (table["followed"] == (weight > 0).sum()).all()
+
+
+def test_one_stage_by_hand_with_the_design_based_outcome():
+    data = wrong_models.UNBLINDED.sample(1)
+    with pytest.warns(dtr.AnalysisWarning, match="not to be constant"):
+        result = fit(data, dtr.Stage("a", "z + x", "x"), validation_chance=dtr.Known("pi"))
+    (gamma10, gamma01), p = result.rates["estimate"], result.predict()
+    one = p * np.where(data["y_star"], 1 - gamma01, gamma01)
+    m = one / (one + (1 - p) * np.where(data["y_star"], gamma10, 1 - gamma10))
+    outcome, chance = m + (data["y"] - m).fillna(0) / data["pi"], expit(1 - data["x"])
+    table = result.value(1, propensity=chance).set_index("estimator")
+    weight, model = (data["a"] == 1) / chance, result.predict(treatment=1)
+    expected = [(model + weight * (outcome - p)).mean(), np.average(outcome, weights=weight)]
+    close(table["estimate"][:2], expected)
+    assert table["rests_on"]["ipw"] == "propensities; chances of validation"
+
+
+def test_a_wrong_outcome_model_does_not_bias_the_weighted_values():
+    rng, n = np.random.default_rng(0), 200_000
+    z, a = rng.normal(size=n), rng.choice([-1, 1], n)
+    y = rng.random(n) < expit(-1 + 1.2 * z + 0.4 * a)
+    data = pd.DataFrame({"x": np.exp(z), "a": a, "y_star": y ^ (rng.random(n) < 0.1)})
+    result = fit(data.assign(y=np.where(rng.random(n) < 0.05, y, np.nan)), dtr.Stage("a", "x"))
+    table = result.value(1, propensity=0.5)[:2]
+    assert (
+        (table["estimate"] - expit(-0.6 + 1.2 * z).mean()).abs() < 3.5 * table["std_error"]
+    ).all()
+    assert (table["std_error"] < 0.006).all()
+
+
+def test_one_unverified_outcome_costs_almost_nothing():
+    data = wrong_models.reported_trial(1, (0.2, 0.2), (0.2, 0.2), validated=(1, 1))
+    whole, blanked = (
+        fit(d, dtr.Stage("a", "x")).value({"1": 1, "0": 0}, propensity=0.5)
+        for d in (data, data.assign(y=data["y"].mask(data.index == 0)))
+    )
+    np.testing.assert_allclose(blanked["std_error"], whole["std_error"], rtol=0.01)
+    close(blanked["estimate"], whole["estimate"], 0.003)
+
+
+def test_where_some_had_no_chance_it_says_what_it_rests_on():
+    data, stage = wrong_models.reported_trial(1, validated=(0, 0.6)), dtr.Stage("a", "x")
+    with pytest.warns(dtr.AnalysisWarning) as seen:
+        table = fit(data, stage).value(1, propensity=0.5)
+    assert any("right only if the error model" in str(each.message) for each in seen)
+    assert table["rests_on"][1] == "propensities; error and last outcome models"
+    known = fit(data, stage, rates=dtr.Rates(0.1, 0.1)).value(1, propensity=0.5)
+    assert known["rests_on"][1] == "propensities; known rates"
 
 
 def test_regimes_in_every_form(data, result):

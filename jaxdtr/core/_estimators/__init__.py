@@ -1,7 +1,6 @@
 """Each estimator, as a few blocks of estimating equations."""
 
 from jaxdtr.core._estimators.backwards import blocks_of, reported_vector
-from jaxdtr.core._estimators.chances import chance_of_each, part_name
 from jaxdtr.core._estimators.stages import stage_name
 from jaxdtr.core._estimators.value import (
     Choices,
@@ -15,9 +14,8 @@ __all__ = [
     "Choices",
     "Valuation",
     "blocks_of",
-    "chance_of_each",
+    "chances_by_part",
     "inverse_chances",
-    "part_name",
     "regime_value",
     "reported_vector",
     "stage_name",

@@ -1,6 +1,7 @@
-"""Q-learning: fit the outcome, then regress each stage on the best that the next can reach."""
+"""A whole estimator. In Q-learning each stage is regressed on the best that the next can reach."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,16 +15,20 @@ from jaxdtr.core._blocks import (
     solve_blocks,
     solve_concave,
 )
-from jaxdtr.core._equations import Equations, LinearEquations, logistic_equations
+from jaxdtr.core._equations import LinearEquations, logistic_equations
+from jaxdtr.core._estimators.g_estimation import g_blocks
+from jaxdtr.core._estimators.last_stage import last_stage_blocks, outcome_weights
 from jaxdtr.core._estimators.stages import (
     best_blip,
     or_settled,
+    stage_coefficients,
     stage_name,
     stage_weights,
     staying_blocks,
     staying_names,
     treatment_free,
 )
+from jaxdtr.core._estimators.stand_ins import stand_in, validation_blocks
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel
 from jaxdtr.core._study import LINEAR, Model, Study
@@ -31,36 +36,35 @@ from jaxdtr.core._tuning import split
 
 
 def blocks_of(model: Model, study: Study) -> list[Block]:
-    stages = len(study.stages)
-    blocks = staying_blocks(model, study, stages - 1)
-    blocks.append(outcome_block(model, study))
-    for index in reversed(range(stages - 1)):
+    stages = range(len(study.stages))
+    blocks = staying_blocks(study, stages) if model.weighs_dropout else []
+    blocks += last_stage_blocks(model, study)
+    if model.g_estimation:
+        return blocks + g_blocks(model, study)
+    for index in reversed(stages[:-1]):
         needs = (blocks[-1].name, *staying_names(model, study, index))
         blocks.append(Block(stage_name(index), partial(_earlier_stage, model, index), needs))
     return blocks
 
 
-def outcome_block(model: Model, study: Study) -> Block:
-    last = len(study.stages) - 1
+class Contributions(NamedTuple):
+    """Each patient's weight at each stage and in the outcome model, and stand-in outcome."""
 
-    def build(part: Study, roots: Roots) -> Equations:
-        return OutcomeModel(model, part).equations(stage_weights(model, part, roots, last))
-
-    return Block(OUTCOME, build, staying_names(model, study, last))
-
-
-def weights_by_stage(model: Model, study: Study) -> Stacked:
-    """Each stage's weights, with those for dropout in them."""
-    blocks = staying_blocks(model, study, len(study.stages) - 1)
-    roots = parameters_of(solve_blocks(blocks, study, solve_concave))
-    return jnp.stack([stage_weights(model, study, roots, j) for j in range(len(study.stages))])
+    stage_weights: Stacked
+    outcome_weights: PerPatient
+    stand_in: PerPatient
 
 
-def stage_coefficients(study: Study, roots: Roots, index: int) -> Parameters:
-    """The last stage's are the first of the outcome model's."""
-    if index < len(study.stages) - 1:
-        return roots[stage_name(index)]
-    return roots[OUTCOME][: study.stages[index].design.width]
+def contributions(model: Model, study: Study, parameters: Parameters) -> Contributions:
+    """At these parameters of the outcome model."""
+    stages = range(len(study.stages))
+    blocks = [*staying_blocks(study, stages), *validation_blocks(study)]
+    roots = parameters_of(solve_blocks(blocks, study, solve_concave)) | {OUTCOME: parameters}
+    return Contributions(
+        jnp.stack([stage_weights(model, study, roots, index) for index in stages]),
+        outcome_weights(model, study, roots),
+        stand_in(model, study, roots),
+    )
 
 
 def _earlier_stage(model: Model, index: int, study: Study, roots: Roots) -> AnyEquations:

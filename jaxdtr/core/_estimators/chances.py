@@ -1,6 +1,6 @@
 """Models of the chance of what happened to each patient, such as the arm given."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import cast
 
 import jax
@@ -10,23 +10,21 @@ from jax import Array
 from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations
+from jaxdtr.core._status import Status
 from jaxdtr.core._study import Chance, Study
 from jaxdtr.core._tuning import Design, Designs, PatientSum, Predictors, over_patients, predictors
 
 _LEAST = 1e-30  # A patient whom a replicate leaves out may have no chance at all under its fit.
 
 
-def chance_blocks(study: Study, name: str) -> list[Block]:
+def chance_blocks(study: Study, name: str, may_run_off: bool) -> list[Block]:
     """A multinomial logit for each part of that chance which is not known.
 
-    Some patients may stay for certain, so coefficients of staying are allowed to be infinite.
+    If it `may_run_off`, a chance of 0 or 1 for some patients is no failure.
     """
+    status = None if may_run_off else Status.NOT_IDENTIFIED
     return [
-        Block(
-            part_name(name, k),
-            partial(_equations, name, k),
-            may_run_off=len(c.observed) == 2 and not name.startswith("propensity"),
-        )
+        Block(part_name(name, k), partial(_equations, name, k), if_infinite=status)
         for k, c in enumerate(study.chances.get(name, ()))
         if isinstance(c.source, Design)
     ]
@@ -47,6 +45,21 @@ def chance_observed(chance: Chance, coefficients: Parameters | None) -> PerPatie
     """1 for those who faced no alternatives."""
     found = (chance_of_each(chance, coefficients) * chance.observed).sum(axis=0)
     return jnp.where(chance.observed.any(axis=0), jnp.maximum(found, _LEAST), 1.0)
+
+
+def chances_by_part(study: Study, roots: Roots, name: str) -> list[Stacked]:
+    """The chance of each alternative, in each part."""
+    parts = enumerate(study.chances.get(name, ()))
+    return [chance_of_each(chance, roots.get(part_name(name, k))) for k, chance in parts]
+
+
+def inverse_chance(study: Study, roots: Roots, name: str) -> PerPatient:
+    """One over the chance of passing all its parts: 0 for those who failed, 1 if not at risk."""
+    parts = [
+        (1 - chance.observed[0]) / chance_observed(chance, roots.get(part_name(name, k)))
+        for k, chance in enumerate(study.chances[name])
+    ]
+    return reduce(jnp.multiply, parts)
 
 
 def _designs(chance: Chance) -> Designs:

@@ -1,6 +1,7 @@
 """What one stage's coefficients say about each patient, and how much each patient counts there."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import jax.numpy as jnp
@@ -9,7 +10,11 @@ import numpy as np
 from jaxdtr._names import staying_name
 from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import Block, Roots
-from jaxdtr.core._estimators.chances import chance_blocks, chance_observed, part_name
+from jaxdtr.core._estimators.chances import (
+    chance_blocks,
+    inverse_chance,
+)
+from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._study import Model, StageData, Study
 from jaxdtr.core._tuning import combine
 
@@ -59,27 +64,36 @@ def or_settled(stage: StageData, chance: PerPatient) -> PerPatient:
     return chance if stage.settled is None else jnp.where(stage.settled >= 0, stage.settled, chance)
 
 
-def staying_blocks(model: Model, study: Study, index: int) -> list[Block]:
-    """Those that a stage's weights need."""
-    stages = range(index + 1) if model.weighs_dropout else ()
-    return [block for j in stages for block in chance_blocks(study, staying_name(j))]
+def stage_coefficients(study: Study, roots: Roots, index: int) -> Parameters:
+    """With no block of its own, the last stage's are the first of the outcome model's."""
+    if stage_name(index) in roots:
+        return roots[stage_name(index)]
+    return roots[OUTCOME][: study.stages[index].design.width]
+
+
+def staying_blocks(study: Study, stages: Iterable[int]) -> list[Block]:
+    """Some patients may stay for certain, so their coefficients may be infinite."""
+    return [b for j in stages for b in chance_blocks(study, staying_name(j), may_run_off=True)]
+
+
+def weighed_stages(model: Model, index: int) -> range:
+    """Those whose chances of staying are in a stage's weights.
+
+    G-estimation passes something back from everyone who reached a stage, so it needs only that one.
+    """
+    return range(index * model.g_estimation, index + 1) if model.weighs_dropout else range(0)
 
 
 def staying_names(model: Model, study: Study, index: int) -> tuple[str, ...]:
-    return tuple(block.name for block in staying_blocks(model, study, index))
+    return tuple(block.name for block in staying_blocks(study, weighed_stages(model, index)))
 
 
-def inverse_chance(study: Study, roots: Roots, name: str) -> PerPatient:
-    """One over the chance of passing all its parts: 0 for those who failed, 1 if not at risk."""
-    parts = [
-        (1 - chance.observed[0]) / chance_observed(chance, roots.get(part_name(name, k)))
-        for k, chance in enumerate(study.chances[name])
-    ]
-    return reduce(jnp.multiply, parts)
+def stage_factor(model: Model, study: Study, roots: Roots, index: int) -> PerPatient | float:
+    """How many patients each stands for in a stage's equations: 0 for those who are not in them."""
+    fitted = study.stages[index].fitted
+    inverses = [inverse_chance(study, roots, staying_name(j)) for j in weighed_stages(model, index)]
+    return math.prod(inverses, start=1.0 if fitted is None else fitted)
 
 
 def stage_weights(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
-    weights = study.weights_at(index)
-    for earlier in range(index + 1) if model.weighs_dropout else ():
-        weights = weights * inverse_chance(study, roots, staying_name(earlier))
-    return weights
+    return study.total_weights * stage_factor(model, study, roots, index)

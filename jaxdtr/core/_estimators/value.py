@@ -7,23 +7,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdtr._names import propensity_name, staying_name
-from jaxdtr.core._arrays import Parameters, PerPatient, Stacked
+from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations, logistic_equations
-from jaxdtr.core._estimators.backwards import outcome_block, stage_coefficients
-from jaxdtr.core._estimators.chances import chance_blocks, chance_observed, part_name
+from jaxdtr.core._estimators.chances import (
+    chance_blocks,
+    chance_observed,
+    inverse_chance,
+    part_name,
+)
+from jaxdtr.core._estimators.last_stage import last_stage_blocks
 from jaxdtr.core._estimators.stages import (
     blip_under,
-    inverse_chance,
     or_settled,
+    stage_coefficients,
     stage_name,
     stage_weights,
+    staying_blocks,
     staying_names,
     treatment_free,
 )
+from jaxdtr.core._estimators.stand_ins import stand_in
 from jaxdtr.core._likelihood import logistic
-from jaxdtr.core._outcome import OUTCOME, natural_parameters
-from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._study import Model, Study
 
 ESTIMATORS = ("doubly_robust", "ipw", "plug_in")
@@ -46,19 +51,22 @@ class Valuation(NamedTuple):
     """What valuing any regime needs beyond the study.
 
     `entered` marks those whom the value is about, and `followed` each stage's patients who have
-    been recorded without a gap. `recorded` is the outcome where it needs no correction, else NaN.
+    been recorded without a gap.
     """
 
     entered: PerPatient
     followed: tuple[PerPatient, ...]
-    recorded: PerPatient
 
 
 def value_blocks(model: Model, study: Study, chosen: Choices) -> list[Block]:
     """Every chance, the outcome, and each earlier stage's chance of success under the regime."""
-    blocks = [block for name in study.chances for block in chance_blocks(study, name)]
-    blocks.append(outcome_block(model, study))
-    for index in reversed(range(len(chosen) - 1)):
+    stages = range(len(chosen))
+    blocks = [
+        *staying_blocks(study, stages),
+        *(b for j in stages for b in chance_blocks(study, propensity_name(j), may_run_off=False)),
+        *last_stage_blocks(model, study),
+    ]
+    for index in reversed(stages[:-1]):
         needs = (blocks[-1].name, *staying_names(model, study, index))
         blocks.append(
             Block(stage_name(index), partial(_earlier_stage, model, chosen, index), needs)
@@ -105,8 +113,7 @@ def regime_value(
     model: Model, study: Study, valuation: Valuation, chosen: Choices, roots: Roots
 ) -> Array:
     """By each of `ESTIMATORS`."""
-    outcome = _corrected_outcome(model, study, roots[OUTCOME], valuation.recorded)
-    outcome = or_settled(study.stages[-1], outcome)
+    outcome = or_settled(study.stages[-1], stand_in(model, study, roots))
     successes = [_success(model, study, roots, j, choice) for j, choice in enumerate(chosen)]
     under_regime, as_given = zip(*successes, strict=True)
     inverse = inverse_chances(study, valuation, chosen, roots)
@@ -116,19 +123,3 @@ def regime_value(
     share = share / share.sum()
     ipw = (share * inverse[-1]) @ outcome / (share @ inverse[-1])
     return jnp.stack([share @ augmented, ipw, share @ under_regime[0]])
-
-
-def _corrected_outcome(
-    model: Model, study: Study, parameters: Parameters, recorded: PerPatient
-) -> PerPatient:
-    """``(Y* - gamma10) / (1 - gamma10 - gamma01)`` has the mean of Y, whoever was validated."""
-    if not model.pairs:
-        return jnp.nan_to_num(recorded)
-    natural, rows = natural_parameters(model, study, parameters), len(recorded)
-    readings = study.patients["surrogate"].reshape(rows, -1)
-    gamma10, gamma01 = (natural[name].reshape(rows, -1) for name in RATE_NAMES)
-    present = ~jnp.isnan(readings)
-    excess = jnp.where(present, jnp.nan_to_num(readings) - gamma10, 0.0).sum(axis=1)
-    slack = jnp.where(present, 1 - gamma10 - gamma01, 0.0).sum(axis=1)
-    corrected = excess / jnp.where(present.any(axis=1), slack, 1.0)
-    return jnp.where(jnp.isnan(recorded), corrected, jnp.nan_to_num(recorded))

@@ -29,10 +29,11 @@ def profile_point(
     the point is exactly on the profile. No reparameterisation is needed, and a rate may be 0.
     """
     equations = OutcomeModel(model, study).equations(study.weights_at(-1))
-    earlier = {stage_name(j): jnp.zeros(s.design.width) for j, s in enumerate(study.stages[:-1])}
+    others = study.stages if model.is_auxiliary else study.stages[:-1]
+    blank = {stage_name(j): jnp.zeros(stage.design.width) for j, stage in enumerate(others)}
 
     def quantity(parameters: Array) -> Array:
-        return reported_vector(model, study, earlier | {OUTCOME: parameters})[position]
+        return reported_vector(model, study, blank | {OUTCOME: parameters})[position]
 
     def spring(parameters: Array) -> Array:
         return stiffness * (quantity(parameters) - target) ** 2 / 2

@@ -61,7 +61,7 @@ def _from_anchor(objective: Objective, anchor: Anchor, only_weights_vary: bool) 
     A weak study's replicates may lie on other peaks, so they start afresh, as a full fit would.
     """
     model, study, equations = objective
-    collinear = lacks_rank(study.stages[-1].design, equations.weights)
+    collinear = lacks_rank(study.outcome_design, equations.weights)
     weak, fresh = is_weak(objective, _WEAKER * anchor.inverse_hessian), study.starts[0]
     # From infinity, a coefficient could never come back.
     lost = ran_off(model, study, anchor.inverse_hessian)

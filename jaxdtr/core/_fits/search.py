@@ -106,7 +106,7 @@ def search(objective: Objective, first: Array, is_done: Array | bool = False) ->
 
 def saturated(objective: Objective, parameters: Array) -> Array:
     """Whether any patient's fitted probability is all but 0 or 1."""
-    design = objective.study.stages[-1].design
+    design = objective.study.outcome_design
     linear = design.predict(parameters[: design.width])
     furthest = jnp.max(jnp.where(objective.equations.weights > 0, jnp.abs(linear), 0.0))
     ends = objective.model.probability(furthest * np.array([-1.0, 1.0]))

@@ -42,7 +42,7 @@ def has_shortcut(model: Model) -> bool:
 def shortcut(objective: Objective, anchor: Anchor, only_weights_vary: bool = False) -> Shortcut:
     """If `only_weights_vary` across a batch, its first scores are computed once, if they fit."""
     (model, _, equations), start = objective, anchor.parameters
-    share = only_weights_vary and objective.study.stages[-1].design.pairs is not None
+    share = only_weights_vary and objective.study.outcome_design.pairs is not None
     first = _weights_last(equations, start) if share else equations.score(start)
     point, arrived, count = bfgs(
         lambda at: -equations.score(at), start, -first, anchor.inverse_hessian

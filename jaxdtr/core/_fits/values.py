@@ -1,12 +1,13 @@
 """Valuing several regimes in one study: with their sandwich, or for many replicates."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdtr._names import propensity_name, staying_name
 from jaxdtr.core._arrays import Matrix, Parameters, Scalar, Stacked, StatusCode
 from jaxdtr.core._blocks import (
     AnyEquations,
@@ -23,9 +24,8 @@ from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators import (
     Choices,
     Valuation,
-    chance_of_each,
+    chances_by_part,
     inverse_chances,
-    part_name,
     regime_value,
     value_blocks,
 )
@@ -49,13 +49,13 @@ class ValueTask(NamedTuple):
 class RegimeValues(NamedTuple):
     """`reported` is (regimes, estimators); `weights` are each regime's inverse probabilities.
 
-    `least_chance` has, by name, the least chance that anyone had of an arm, or of staying.
+    `least_chance` is (stages, 2): the least chance that anyone had of an arm, and of staying.
     """
 
     reported: Array
     status: StatusCode
     weights: Stacked
-    least_chance: dict[str, Scalar]
+    least_chance: Array
 
 
 def regime_values(model: Model, study: Study, task: ValueTask) -> RegimeValues:
@@ -87,7 +87,7 @@ def values_each(
 ) -> RegimeValues:
     def one(lane: Lane) -> RegimeValues:
         values = regime_values(model, lane_study(shared[0], lane), shared[1])
-        return values._replace(weights=jnp.zeros(0), least_chance=jnp.zeros(0))  # type: ignore[arg-type]
+        return values._replace(weights=jnp.zeros(0), least_chance=jnp.zeros(0))
 
     return in_bundles(one, lanes, bundle)
 
@@ -108,21 +108,26 @@ def _solve(
     def one(chosen: Choices) -> tuple[RegimeValues, Solutions]:
         solutions = solve_blocks(value_blocks(model, study, chosen), study, solver)
         roots = parameters_of(solutions)
-        least = {name: _least_chance(study, roots, name) for name in study.chances}
+        least = jnp.stack([_least_chances(study, roots, j) for j in range(len(chosen))])
         value = regime_value(model, study, valuation, chosen, roots)
         weights = inverse_chances(study, valuation, chosen, roots)[-1]
         return RegimeValues(value, first_failure(solutions), weights, least), solutions
 
     values, solutions = jax.vmap(one)(task.chosen)
-    least = {name: each[0] for name, each in values.least_chance.items()}
-    return values._replace(status=values.status.max(), least_chance=least), solutions
+    return values._replace(
+        status=values.status.max(), least_chance=values.least_chance[0]
+    ), solutions
 
 
-def _least_chance(study: Study, roots: Roots, name: str) -> Scalar:
-    least = []
-    for part, chance in enumerate(study.chances[name]):
-        each = chance_of_each(chance, roots.get(part_name(name, part)))
-        counted = chance.observed.any(axis=0) & (study.total_weights > 0)
-        wanted = each.min(axis=0) if name.startswith("propensity") else each[-1]
-        least.append(jnp.where(counted, wanted, 1.0).min())
-    return jnp.stack(least).min()
+def _least_chances(study: Study, roots: Roots, index: int) -> Array:
+    def least(name: str, alternatives: slice) -> Scalar:
+        parts = zip(study.chances.get(name, ()), chances_by_part(study, roots, name), strict=True)
+        found = [
+            jnp.where(part.observed.any(axis=0) & (study.total_weights > 0), each[alternatives], 1)
+            for part, each in parts
+        ]
+        return reduce(jnp.minimum, map(jnp.min, found), jnp.ones(()))
+
+    return jnp.stack(
+        [least(propensity_name(index), slice(None)), least(staying_name(index), slice(1, None))]
+    )

@@ -1,0 +1,151 @@
+"""The study in which regimes are valued, and what its outcome rests on."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdtr._errors import FitError, InputError, warn
+from jaxdtr._fitting import (
+    Analysis,
+    SolvedAnalysis,
+    check_known_propensities,
+    pad_study,
+    prepare,
+    solve,
+)
+from jaxdtr._names import staying_name
+from jaxdtr._options import listing
+from jaxdtr._specification import NAIVE, Settings, propensities
+from jaxdtr.core._engine import Model, StandIn, Study
+
+_MODELS = {
+    "doubly_robust": "propensities or outcome models",
+    "ipw": "propensities",
+    "plug_in": "outcome models",
+}
+
+
+class ValueStudy(NamedTuple):
+    """`rules` is the fit that learns the regime, and `outcomes` that whose Q-functions are used.
+
+    They differ only under G-estimation. `study` is padded, and has every chance that is needed.
+    """
+
+    rules: SolvedAnalysis
+    outcomes: SolvedAnalysis
+    model: Model
+    study: Study
+
+    def rests_on(self, estimator: str) -> str:
+        """What must be right for an estimator to be."""
+        settings, stand_in = self.outcomes.analysis.settings, self.model.stand_in
+        if estimator == "plug_in" and stand_in != "outcome":
+            stand_in = settings.stand_in
+        is_estimated = settings.model.rates_named("constant", "regression")
+        corrected = "error and last outcome models" if is_estimated else "known rates"
+        correction = {
+            "outcome": "",
+            "surrogate": "; no misclassification",
+            "augmented": "; chances of validation",
+            "corrected": "; error model"
+            if is_estimated and estimator == "plug_in"
+            else f"; {corrected}",
+        }
+        return _MODELS[estimator] + correction[stand_in]
+
+
+def value_study(solved: SolvedAnalysis, propensity: Any, is_weighted: bool) -> ValueStudy:
+    """With all who entered the study. Only `is_weighted` estimators need chances and outcomes."""
+    before, settings = solved.analysis, solved.analysis.settings
+    entries = settings.propensity
+    if is_weighted and (propensity is not None or not entries):
+        entries = propensities(propensity, len(settings.stages))
+    stand_in = _stand_in(before) if is_weighted else settings.stand_in
+    is_modelled = settings.models_validation or stand_in == "augmented"
+    wanted = replace(settings.with_q_learning(), propensity=entries, models_validation=is_modelled)
+    analysis = _with_everyone(before, wanted)
+    for caution in _cautions(analysis, stand_in if is_weighted else ""):
+        warn(caution)
+    # Without dropout=, a chance of staying is fitted only for the value, and only where some left.
+    chances = dict(analysis.study.chances)
+    for name in () if settings.dropout else map(staying_name, range(len(settings.stages))):
+        if not is_weighted or not any(part.observed[0].any() for part in chances[name]):
+            del chances[name]
+    if settings.is_g_estimation:
+        rules = _solved_again(solved, _with_everyone(before, settings))
+        _check_same_patients(rules.analysis, analysis)
+        outcomes = _solved_as_logistic(analysis)
+    else:
+        rules = outcomes = _solved_again(solved, analysis)
+    model = replace(wanted.model, stand_in=stand_in)
+    return ValueStudy(rules, outcomes, model, pad_study(analysis.study._replace(chances=chances)))
+
+
+def _stand_in(analysis: Analysis) -> StandIn:
+    """The outcome that asks least of the models."""
+    settings, is_verified = analysis.settings, ~np.isnan(analysis.truth[analysis.used])
+    if settings.method is NAIVE or settings.model.design_based:
+        return settings.stand_in
+    if is_verified.all():
+        return "outcome"
+    is_validated = (
+        settings.surrogate and is_verified.any() and analysis.validation.is_validated.any()
+    )
+    if is_validated and not analysis.validation.obstacle:
+        return "augmented"
+    if not settings.pairs:
+        raise InputError(
+            f"The {settings.method.name} method has no rates to correct the surrogate with. "
+            "Use estimator='plug_in'."
+        )
+    if is_validated and settings.model.rates_named("constant", "regression"):
+        warn(
+            f"{analysis.validation.obstacle} So the weighted values are corrected by the estimated "
+            "rates, and are right only if the error model and the last stage's model are."
+        )
+    return "corrected"
+
+
+def _cautions(analysis: Analysis, stand_in: str) -> Iterator[str]:
+    yield from check_known_propensities(analysis.recipe, analysis.study)
+    if stand_in == "augmented":
+        yield from analysis.validation.cautions()
+
+
+def _with_everyone(before: Analysis, settings: Settings) -> Analysis:
+    analysis = prepare(before.frame, replace(settings, is_for_value=True))
+    for index in range(len(settings.stages)):
+        if lost := (before.rows(index).sum() - analysis.rows(index).sum()).clip(0):
+            lacking = listing(analysis.intake.missing.keys() - before.intake.missing.keys())
+            raise InputError(
+                f"The propensity needs {lacking or 'columns'}, which {lost:,} fitted row(s) lack."
+            )
+    return analysis
+
+
+def _solved_again(solved: SolvedAnalysis, analysis: Analysis) -> SolvedAnalysis:
+    """With only the chances that the fit had. It is refitted only if it has gained rows."""
+    own = {name: analysis.study.chances[name] for name in solved.analysis.study.chances}
+    bare = replace(analysis, study=analysis.study._replace(chances=own))
+    is_same = np.array_equal(analysis.intake.kept, solved.analysis.intake.kept)
+    return replace(solved, analysis=bare) if is_same else solve(bare)
+
+
+def _check_same_patients(first: Analysis, second: Analysis) -> None:
+    if differ := (first.intake.kept != second.intake.kept).sum():
+        raise InputError(
+            f"This propensity and the fit's need different columns, which {differ:,} row(s) lack. "
+            "Leave it out, and the fit's is used."
+        )
+
+
+def _solved_as_logistic(analysis: Analysis) -> SolvedAnalysis:
+    try:
+        return solve(analysis)
+    except FitError as error:
+        raise FitError(
+            f"The value needs a logistic model of the outcome, which failed. {error}",
+            error.diagnosis,
+        ) from error

@@ -1,0 +1,74 @@
+"""G-estimation: blips on the risk difference, right if the propensity or the rest is."""
+
+from functools import partial
+
+import jax.numpy as jnp
+
+from jaxdtr._names import propensity_name
+from jaxdtr.core._arrays import PerPatient, Stacked
+from jaxdtr.core._blocks import Block, Roots
+from jaxdtr.core._equations import InstrumentedEquations
+from jaxdtr.core._estimators.chances import chance_blocks, chances_by_part
+from jaxdtr.core._estimators.stages import (
+    best_blip,
+    or_settled,
+    stage_factor,
+    stage_name,
+    stage_weights,
+    staying_names,
+    treatment_free,
+)
+from jaxdtr.core._estimators.stand_ins import stand_in, stand_in_needs
+from jaxdtr.core._study import Model, Study
+
+
+def g_blocks(model: Model, study: Study) -> list[Block]:
+    """Each stage's propensity and then its linear system, last stage first.
+
+    Patients who could have only one arm say nothing of the blip, and do no harm.
+    """
+    blocks, later = [], stand_in_needs(model, study)
+    for index in reversed(range(len(study.stages))):
+        propensities = chance_blocks(study, propensity_name(index), may_run_off=True)
+        later += staying_names(model, study, index)
+        needs = (*later, *(block.name for block in propensities))
+        blocks += [*propensities, Block(stage_name(index), partial(_stage, model, index), needs)]
+        later += (stage_name(index),)
+    return blocks
+
+
+def _stage(model: Model, index: int, study: Study, roots: Roots) -> InstrumentedEquations:
+    design, offsets = study.stages[index].design, _expected_blip_columns(study, roots, index)
+    return InstrumentedEquations(
+        design,
+        _target(model, study, roots, index),
+        stage_weights(model, study, roots, index),
+        offsets=offsets,
+        loadings=design.to_original[-len(offsets) :].T,
+    )
+
+
+def _expected_blip_columns(study: Study, roots: Roots, index: int) -> Stacked:
+    """The design's blip columns, averaged over the arms that each patient might have had."""
+    groups = zip(
+        study.stages[index].blips,
+        chances_by_part(study, roots, propensity_name(index)),
+        strict=True,
+    )
+    return jnp.concatenate(
+        [(own - each[0])[None, :] * blip.tailoring for blip, each in groups for own in each[1:]]
+    )
+
+
+def _target(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
+    """The outcome, with each later stage's regret made good.
+
+    One who was lost at a later stage is carried by its fit, and by those like them who stayed.
+    """
+    target = stand_in(model, study, roots)
+    for later in reversed(range(index + 1, len(study.stages))):
+        stage, coefficients = study.stages[later], roots[stage_name(later)]
+        best = treatment_free(stage, coefficients) + best_blip(stage, coefficients, study.direction)
+        residual = target - stage.design.predict(coefficients)
+        target = or_settled(stage, best + stage_factor(model, study, roots, later) * residual)
+    return target
