@@ -1,6 +1,7 @@
 """Each estimator, as a few blocks of estimating equations."""
 
 from jaxdtr.core._estimators.backwards import blocks_of, reported_vector
+from jaxdtr.core._estimators.chances import chances_by_part
 from jaxdtr.core._estimators.stages import stage_name
 from jaxdtr.core._estimators.value import (
     Choices,
