@@ -163,7 +163,7 @@ def rate_tests() -> Iterator[Row]:
         yield {
             "Design": name,
             "Cautions (p < 0.05), %": f"{100 * np.mean(np.less(p_values, 0.05)):.1f}",
-            "Warns (p < 0.001), %": f"{100 * np.mean(np.less(p_values, 0.001)):.1f}",
+            "Warns (p < 0.0001), %": f"{100 * np.mean(np.less(p_values, 1e-4)):.1f}",
             "Failed fits": FITTED_ALONE - len(p_values),
         }
 

@@ -116,7 +116,7 @@ def python(code, *arguments, **options):
 
 
 def stacked(equations, start, groups=None):
-    """The root and sandwich errors of a row of equations for each patient, by finite differences."""
+    """The root and sandwich errors of a row of equations a patient, by finite differences."""
     root = optimize.root(lambda at: equations(at).sum(axis=0), start, tol=1e-13).x
     steps = 1e-5 * np.eye(len(root))
     jacobian = np.array([(equations(root + h) - equations(root - h)).sum(axis=0) for h in steps])

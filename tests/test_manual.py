@@ -32,7 +32,15 @@ def examples(page):
 
 
 def at_its_pace(page):
-    is_long = page.stem in ("trials", "extending", "choosing", "simulation", "value", "speed")
+    is_long = page.stem in (
+        "trials",
+        "extending",
+        "choosing",
+        "simulation",
+        "value",
+        "speed",
+        "robust",
+    )
     return pytest.param(page, marks=[pytest.mark.slow] * is_long, id=page.name)
 
 

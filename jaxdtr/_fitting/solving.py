@@ -41,12 +41,9 @@ def snap_rates(reported: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def rate_parameters(model: Model, study: Study) -> np.ndarray:
-    """Two rows, which mark the outcome's parameters of constant rates and of rate formulas.
-
-    A design-based fit does not rest on its rates, so none of them is marked.
-    """
+    """Two rows, which mark the outcome's parameters of constant rates and of rate formulas."""
     kinds = model.rates_named("constant"), model.rates_named("regression")
-    return np.array([belongs_to(model, study, names) for names in kinds]) & (not model.design_based)
+    return np.array([belongs_to(model, study, names) for names in kinds])
 
 
 def is_in_doubt(kinds: np.ndarray, anchor: Anchor) -> np.ndarray:
@@ -126,7 +123,7 @@ class SolvedAnalysis:
         covariance = self.plain_covariance * np.outer(scale, scale)
         if self.upper_limits is None:
             return covariance
-        return covariance + doubt_from(np.asarray(self.upper_limits.reported) - self.values)
+        return covariance + doubt_from(np.asarray(self.upper_limits.shift))
 
     @property
     def freedom(self) -> np.ndarray:

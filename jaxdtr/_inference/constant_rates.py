@@ -16,7 +16,7 @@ from jaxdtr._specification import Rates
 from jaxdtr.core._engine import RATE_NAMES, Design
 
 _EVIDENCE = 0.05
-_STRONG_EVIDENCE = 0.001
+_STRONG_EVIDENCE = 1e-4
 
 
 class RatesCheck(NamedTuple):
@@ -54,7 +54,8 @@ class RatesCheck(NamedTuple):
 
     @property
     def _p_value(self) -> str:
-        return "p < 0.001" if self.is_strong else f"p = {self.result['p_value']:.3f}"
+        p_value = self.result["p_value"]
+        return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
 def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:

@@ -1,7 +1,7 @@
 """The value of regimes, and the differences between them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -83,7 +83,7 @@ def value_table(
     _check_overlap(values, dict(zip(named, weights, strict=True)), wanted)
     table, contrasts = _rows(list(named), wanted, weights)
     table["rests_on"] = table["estimator"].map(basis.rests_on)
-    centres, doubt = estimates, evaluate.doubt_of_rates(task, estimates)
+    centres, doubt = estimates, evaluate.doubt_of_rates(task, len(estimates))
     if splits:
         honest, instability = evaluate.out_of_fold(splits, in_sample)
         is_plug_in = np.resize([name == "plug_in" for name in ESTIMATORS], len(estimates))
@@ -152,12 +152,19 @@ class _Evaluator:
             study = study._replace(counts=pad_columns(1.0 * rows, len(study.counts)))
         return call(kernel, (model,), study, regimes, tuning=tuning_for(study))
 
-    def doubt_of_rates(self, task: ValueTask, estimates: np.ndarray) -> np.ndarray:
-        """The covariance that comes of a rate that only seems to be 0."""
-        limits = self.basis.outcomes.upper_limits
-        points = () if limits is None else limits.parameters
-        moved = [_reported(self.run(values_at, task._replace(start=at))).ravel() for at in points]
-        return doubt_from(np.reshape(moved, (-1, len(estimates))) - estimates)
+    def doubt_of_rates(self, task: ValueTask, size: int) -> np.ndarray:
+        """The covariance that comes of a rate that only seems to be 0; see `at_upper_limits`."""
+        if (limits := self.basis.outcomes.upper_limits) is None:
+            return np.zeros((size, size))
+        model = self.basis.model
+        if model.stand_in == "augmented":
+            model = replace(model, stand_in="corrected", design_based=False)
+        by_rates = replace(self, basis=self.basis._replace(model=model))
+        start, *moved = (
+            _reported(by_rates.run(values_at, task._replace(start=at))).ravel()
+            for at in (task.start, *limits.parameters)
+        )
+        return doubt_from(np.array(moved) - start)
 
     def out_of_fold(self, folds: list[Fold], full: Arms) -> tuple[np.ndarray, np.ndarray]:
         """Each fold's rule as the held-out patients alone would value it, and its instability.

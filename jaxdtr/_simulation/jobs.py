@@ -74,7 +74,7 @@ class _Replicates(Batch):
                 tuning="many_studies",
                 device=device,
             )
-            doubt[lane] = np.diagonal(doubt_from(found["at_limits"][0] - results["reported"][lane]))
+            doubt[lane] = np.diagonal(doubt_from(found["shift"][0]))
         return np.nan_to_num(doubt)
 
     def _nested(self, results: Arrays, inflation: np.ndarray) -> Arrays:

@@ -127,11 +127,7 @@ def limits_each(
 
     def one(lane: tuple[jax.Array, Anchor]) -> dict[str, jax.Array]:
         study, _ = _study(template, numbers, replicate_key(numbers.seed, lane[0]))
-        return {
-            "at_limits": at_upper_limits(
-                model, study, lane[1], jnp.asarray(LIKELIHOOD_DROP)
-            ).reported
-        }
+        return {"shift": at_upper_limits(model, study, lane[1], jnp.asarray(LIKELIHOOD_DROP)).shift}
 
     return in_bundles(one, lanes, bundle)
 

@@ -34,6 +34,9 @@ def make_settings(
     for name in others:
         if name not in known:
             raise no_such_option(name, known)
+    for name in ("outcome", "weights", "cluster", "patient"):
+        if not isinstance((others | {"outcome": outcome}).get(name), str | None):
+            raise InputError(f"{name} must be the name of a column.")
     readings = tuple(surrogate) if isinstance(surrogate, list | tuple) else (surrogate,)
     readings = () if surrogate is None else readings
     estimator = _estimator(method, readings, outcome)
@@ -142,9 +145,6 @@ def _check(settings: Settings) -> None:
             "dropout= weighs those who stayed at each stage, so it needs missing='by_stage', and "
             "a method that uses the patients who were not validated."
         )
-    for name in ("outcome", "weights", "cluster", "patient"):
-        if not isinstance(getattr(settings, name), str | None):
-            raise InputError(f"{name} must be the name of a column.")
     if not (hasattr(settings.solver, "init") and hasattr(settings.solver, "update")):
         one_of("solver, if not an optax optimiser,", settings.solver, ("newton", "lbfgs"))
     model = settings.model

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import real_trials
+import wrong_models
 from click.testing import CliRunner
 from helpers import QUIET, STAGES, close, fit, python
 
@@ -59,6 +60,14 @@ def test_fit_in_three_formats_at_full_precision(fitted):
     ("flags", "options"),
     [
         ("--method naive", {"method": "naive"}),
+        (
+            "--method design_based --validation-chance 3/10 --gamma01 0.2",
+            {"method": "design_based", "validation_chance": 0.3, "rates": dtr.Rates(gamma01=0.2)},
+        ),
+        (
+            '--learning g_estimation --propensity "a2: x2" --validation-chance y_star',
+            {"learning": "g_estimation", "propensity": [None, "x2"], "validation_chance": "y_star"},
+        ),
         ("--specificity 0.8 --gamma01 x1", {"rates": dtr.Rates(0.2, "x1")}),
         ("--external 80,20,15,85", {"rates": dtr.Rates(external=[[80, 20], [15, 85]])}),
         (
@@ -69,6 +78,22 @@ def test_fit_in_three_formats_at_full_precision(fitted):
 )
 def test_flags_reach_the_fit(study, flags, options):
     pd.testing.assert_frame_equal(table(f"{FIT} {flags}"), fit(study, **options).tidy())
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--propensity 0.5", '--propensity "a: 0 -> 1/2, 1 -> 0.5"', '--known-propensity "a: half"'],
+)
+def test_known_chances_reach_g_estimation_and_the_value(flags):
+    data = wrong_models.reported_trial(1).assign(half=0.5, share=0.3)
+    data.to_csv("one.csv", index=False)
+    command = 'fit one.csv --stage "a: x | z" --surrogate y_star --outcome y'
+    command += f" {flags} --known-validation-chance share"
+    options = {"stages": dtr.Stage("a", "x", "z"), "validation_chance": 0.3}
+    expected = fit(data, **options, learning="g_estimation", propensity=0.5).tidy()
+    pd.testing.assert_frame_equal(table(f"{command} --learning g_estimation"), expected)
+    value = fit(data, **options).value(propensity=0.5)
+    close(table(f"{command} --table value")["estimate"], value["estimate"])
 
 
 def test_a_toml_file_with_paths_beside_it_and_flags_over_it(study):

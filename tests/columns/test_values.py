@@ -134,6 +134,7 @@ def test_numbers_written_as_text_are_read_back_exactly(given):
     np.testing.assert_array_equal(numbers(pd.Series([f" {x!r}" for x in given])), given)
 
 
+@pytest.mark.filterwarnings("ignore:The misclassification rates seem")
 def test_swapped_outcomes_are_warned_of(study):
     with pytest.warns(dtr.AnalysisWarning, match="swapped"):
         fit(study, surrogate="y", outcome="y_star")

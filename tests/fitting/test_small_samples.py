@@ -73,7 +73,8 @@ def test_a_rate_of_0_from_few_patients_widens_the_intervals():
     close(estimates(result), estimates(at_zero), 1e-5)
     shift = (estimates(at_limit) - estimates(at_zero)) / stats.norm.ppf(0.975)
     close(estimates(result, "std_error"), np.hypot(estimates(at_zero, "std_error"), shift), 2e-3)
-    ours, known = (each.value([1], propensity=0.5) for each in (result, at_zero))
+    with pytest.warns(dtr.AnalysisWarning, match="the validated count as only"):
+        ours, known = (each.value([1], propensity=0.5) for each in (result, at_zero))
     assert (ours["std_error"] > 1.1 * known["std_error"]).all()
 
 

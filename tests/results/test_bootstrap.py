@@ -6,6 +6,9 @@ from scipy import stats
 
 import jaxdtr as dtr
 
+# A resample's repeated patients are not independent, which the fit's test of its rates can see.
+pytestmark = pytest.mark.filterwarnings("ignore:The misclassification rates seem")
+
 
 @pytest.fixture(scope="module")
 def boot(fitted):

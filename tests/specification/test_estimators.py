@@ -146,6 +146,10 @@ def test_the_scale_of_an_estimating_function_does_not_matter(study):
 
 def test_an_estimator_with_rates_of_its_own_is_never_taken_for_naive(study):
     result = fit(study, method=replace(MOMENTS, requires=["surrogate"]))
-    for method in (result.value, result.calibration):
-        with pytest.raises(dtr.InputError, match="has no rates"):
-            method()
+    with pytest.raises(dtr.InputError, match="has no rates"):
+        result.calibration()
+    with pytest.warns(dtr.AnalysisWarning, match="Poor overlap"):
+        assert result.value([1, 1])["rests_on"][1] == "propensities; chances of validation"
+    partly = study.assign(y=study["y"].where(study["z1"] == 1))
+    with pytest.raises(dtr.InputError, match="has no rates"):
+        fit(partly, method=replace(MOMENTS, requires=["surrogate"])).value()

@@ -1,6 +1,7 @@
 """What the sandwich misses in a small sample: few clusters, and a rate that only seems to be 0."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import jax
@@ -73,16 +74,22 @@ def _corrections(design: Design, weights: PerPatient, clusters: PerPatient) -> t
 class UpperLimits(NamedTuple):
     """A row for each estimated rate: the fit with it raised, and its mean where it had been 0.
 
-    The row of a rate that is 0 for nobody is the fit itself, and its `rate` is 0.
+    `shift` is the change in what is reported. It and `rate` are 0 if that rate is 0 for nobody.
     """
 
     parameters: Array
-    reported: Array
+    shift: Array
     rate: Array
 
 
 def at_upper_limits(model: Model, study: Study, anchor: Anchor, drop: Scalar) -> UpperLimits:
-    """Raise each rate for those whose rate is 0, until the log-likelihood has fallen by `drop`."""
+    """Raise each rate for those whose rate is 0, until the log-likelihood has fallen by `drop`.
+
+    A design-based fit would not move, but it is as blind to errors that the validated did not show.
+    So it is given the shift of a fit that does rest on the rates.
+    """
+    is_augmented = model.design_based and model.g_estimation
+    model = replace(model, stand_in="corrected", design_based=is_augmented)
     blocks, estimated = blocks_of(model, study), model.rates_named("constant", "regression")
     names = [name for pair in model.pairs for name in pair.names]
 
@@ -92,7 +99,7 @@ def at_upper_limits(model: Model, study: Study, anchor: Anchor, drop: Scalar) ->
             by_pair = jnp.stack([natural[name] for name in RATE_NAMES], axis=-1)
             return by_pair.reshape(len(study.counts), -1)[:, which[0]]
 
-        at_zero = study.weights_at(-1) * (rates(anchor.parameters) < _AT_ZERO)
+        at_zero = study.weights_at(-1) * (rates(anchor.parameters) < _AT_ZERO) * which[1].any()
         shares = at_zero / jnp.maximum(at_zero.sum(), 1e-300)
         start = jnp.where(which[1] & at_zero.any(), study.starts[0], anchor.parameters)
 
@@ -107,8 +114,10 @@ def at_upper_limits(model: Model, study: Study, anchor: Anchor, drop: Scalar) ->
         reported = reported_vector(model, study, roots)
         return UpperLimits(roots[OUTCOME], reported, shares @ rates(roots[OUTCOME]))
 
-    masks = np.array([belongs_to(model, study, [name]) for name in estimated])
-    return lax.map(one, (np.array([names.index(name) for name in estimated]), masks))
+    # The last row raises nothing, and is what the others are measured from.
+    masks = np.array([belongs_to(model, study, own) for own in (*([k] for k in estimated), [])])
+    found = lax.map(one, (np.array([*map(names.index, estimated), 0]), masks))
+    return UpperLimits(found.parameters[:-1], found.shift[:-1] - found.shift[-1], found.rate[:-1])
 
 
 def _pushed(
