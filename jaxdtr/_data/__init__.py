@@ -1,12 +1,20 @@
 """A table to the arrays that an analysis needs."""
 
 from jaxdtr._data.attendance import attend, needs_of
-from jaxdtr._data.chance_designs import chance_designs, hurdles, open_to_validation, reading_columns
-from jaxdtr._data.sample import Intake, Sample, read_sample, without_idle_models
+from jaxdtr._data.chance_designs import (
+    arm_columns,
+    chance_designs,
+    hurdles,
+    open_to_validation,
+    reading_columns,
+)
+from jaxdtr._data.sample import Intake, Sample, adapted_to, read_sample
 
 __all__ = [
     "Intake",
     "Sample",
+    "adapted_to",
+    "arm_columns",
     "attend",
     "chance_designs",
     "hurdles",
@@ -14,5 +22,4 @@ __all__ = [
     "open_to_validation",
     "read_sample",
     "reading_columns",
-    "without_idle_models",
 ]

@@ -36,6 +36,7 @@ class Needs(NamedTuple):
     """The columns that the formulas beside the stages' require."""
 
     outcome: Sequence[str]  # of the last stage's rows
+    validation: Sequence[str]  # of those of them whose reading could be wrong
     decision: Sequence[Sequence[str]]  # by stage, of the eligible: for the propensity
     staying: Sequence[Sequence[str]]  # likewise, for the chance of staying
 
@@ -71,6 +72,9 @@ def attend(
     recorded = _has_outcome(settings, values, xp)
     absent[settings.outcomes[0]] = ~recorded & ~is_settled[-1]
     finished = recorded & having((name, ~is_settled[-1]) for name in needs.outcome)
+    if needs.validation:
+        is_open = ~is_settled[-1] & can_be_misread(settings, values, xp)
+        finished &= having((name, is_open) for name in needs.validation)
     is_whole = ~reduce(operator.or_, absent.values())
     allowed = basics if settings.missing == "by_stage" else is_whole
     attendance, followed = [], allowed
@@ -84,6 +88,12 @@ def attend(
         )
         followed = stayed
     return tuple(attendance), absent
+
+
+def can_be_misread(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArray:
+    """Who has a reading, and none that a rate fixed at 0 makes certain."""
+    is_read = reduce(operator.or_, [~xp.isnan(values[name]) for name in settings.surrogate])
+    return reduce(operator.and_, [values[k] != sure for k, sure in settings.sure_readings], is_read)
 
 
 def _has_outcome(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArray:
@@ -100,9 +110,9 @@ def needs_of(
 
     stages = range(len(settings.stages))
     own = [name for name in settings.numbers if name != settings.weights]
-    validating = [name for name in required([VALIDATION_NAME]) if name not in readings]
     return Needs(
-        [*own, *required(settings.formulas), *validating],
+        [*own, *required(settings.formulas)],
+        [name for name in required([VALIDATION_NAME]) if name not in readings],
         [required([propensity_name(j)]) for j in stages],
         [required([staying_name(j)]) for j in stages],
     )

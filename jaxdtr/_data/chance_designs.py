@@ -1,15 +1,13 @@
 """The designs of the models of a chance: of each arm, of staying, and of being validated."""
 
-import operator
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 from jaxdtr._arrays import AnyArray, ArrayModule
-from jaxdtr._data.attendance import Attendance
+from jaxdtr._data.attendance import Attendance, can_be_misread
 from jaxdtr._formulas import Columns
 from jaxdtr._names import VALIDATION_NAME, propensity_name, staying_name
-from jaxdtr._recipes import Recipe, StageText, choosing
+from jaxdtr._recipes import Recipe, StageText, choosing, contrasts_of
 from jaxdtr._specification import Settings
 
 
@@ -45,10 +43,8 @@ def hurdles(
 def open_to_validation(
     settings: Settings, measures: Columns, last: Attendance, xp: ArrayModule
 ) -> AnyArray:
-    """Those whose outcome is known only if they were chosen: they have a reading that can err."""
-    is_read = reduce(operator.or_, [~xp.isnan(measures[name]) for name in settings.surrogate])
-    can_err = [measures[name] != value for name, value in settings.sure_readings]
-    return reduce(operator.and_, can_err, last.fitted & is_read)
+    """Those whose outcome is known only if they were chosen."""
+    return last.fitted & can_be_misread(settings, measures, xp)
 
 
 def reading_columns(settings: Settings, measures: Columns, xp: ArrayModule) -> AnyArray:
@@ -56,6 +52,18 @@ def reading_columns(settings: Settings, measures: Columns, xp: ArrayModule) -> A
     readings = [measures[name] for name in settings.surrogate]
     gaps = [1.0 * xp.isnan(reading) for reading in readings if len(readings) > 1]
     return xp.stack([*map(xp.nan_to_num, readings), *gaps]).T
+
+
+def arm_columns(
+    recipe: Recipe, columns: Columns, attendance: Sequence[Attendance], xp: ArrayModule
+) -> AnyArray:
+    """The contrasts of every stage's treatment."""
+    parts = [
+        contrasts_of(group, columns[stage.treatment], present.standing.groups[k], xp)
+        for stage, present in zip(recipe.stages, attendance, strict=True)
+        for k, group in stage.choices
+    ]
+    return xp.concatenate(parts, axis=1)
 
 
 def chance_designs(
@@ -101,5 +109,14 @@ def chance_designs(
         else:
             design = recipe.matrices(len(attendance) - 1, columns, rows, xp).design(xp)
             parts = [1.0 * rows[:, None], reading_columns(settings, measures, xp), design]
+            if settings.model.weighs_validated:  # Its rates have no second model to fall back on.
+                names = settings.model.rates_named("regression")
+                terms_of_rates = [
+                    recipe.others[k].matrix(columns, recipe.codings, rows, xp) for k in names
+                ]
+                by = xp.concatenate(
+                    [arm_columns(recipe, columns, attendance, xp), *terms_of_rates], axis=1
+                )
+                parts += [by, by * parts[1][:, :1]]
             matrix = xp.concatenate(parts, axis=1)
         yield VALIDATION_NAME, [ChanceDesign(matrix, rows)]

@@ -129,9 +129,13 @@ class CodedTable:
             if not stage.blip.terms:
                 raise InputError(f"{where} has an empty blip. Use '1' for no tailoring.")
         for name, formula in self.formulas.items():
-            # Patients may be chosen for validation by their readings, though not by the truth.
-            barred = self.outcomes[-1:] if name == VALIDATION_NAME else self.outcomes
-            _refuse(f"The formula for {name}", formula.expressions, barred, "an outcome")
+            if name != VALIDATION_NAME:
+                _refuse(f"The formula for {name}", formula.expressions, self.outcomes, "an outcome")
+            elif self.outcomes[-1] in formula.columns:
+                raise InputError(
+                    f"validation_chance uses {self.outcomes[-1]!r}, which is an outcome that only "
+                    "the validated have. It may use the surrogate, treatments and covariates."
+                )
 
     def _read_covariates(self) -> None:
         parts: list[ParsedStage | Formula] = [*self.stages, *self.formulas.values()]

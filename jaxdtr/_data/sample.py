@@ -9,6 +9,7 @@ import pandas as pd
 from jaxdtr._arrays import AnyArray
 from jaxdtr._columns import Table
 from jaxdtr._data.attendance import Attendance
+from jaxdtr._data.chance_designs import open_to_validation
 from jaxdtr._data.coded import CodedTable
 from jaxdtr._data.dropping import check_ineligible_stay, check_later_treatments, lopsided_losses
 from jaxdtr._data.learning import Learner
@@ -75,15 +76,23 @@ def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[Recipe, Sample
     return recipe, sample, Intake(kept, incomplete, counts, *notes)
 
 
-def without_idle_models(settings: Settings, sample: Sample) -> Settings:
-    """G-estimation allows for dropout and for a validation sample unasked; there may be neither."""
+def adapted_to(sample: Sample, settings: Settings) -> Settings:
+    """The settings, with what only the data can decide."""
+    last, measures = sample.attendance[-1], sample.measures
+    if len(settings.surrogate) > 1:
+        # A second reading may be taken because of the first, and their mean would then be biased.
+        is_read = np.array([~np.isnan(measures[name][last.fitted]) for name in settings.surrogate])
+        is_steady = is_read[:, is_read.any(axis=0)].all(axis=1)
+        patchy = np.flatnonzero(~is_steady & is_steady.any())
+        settings = replace(settings, patchy_readings=tuple(patchy.tolist()))
     if not settings.is_g_estimation:
         return settings
+    # It allows for dropout and for a validation sample unasked, and there may be neither.
     if not any((present.followed & ~present.stayed).any() for present in sample.attendance):
         settings = replace(settings, dropout=())
     if settings.models_validation and not settings.model.design_based:
-        is_any = not np.isnan(sample.measures[settings.outcomes[-1]]).all()
-        settings = replace(settings, models_validation=is_any)
+        truth = measures[settings.outcomes[-1]][open_to_validation(settings, measures, last, np)]
+        settings = replace(settings, models_validation=not np.isnan(truth).all())
     return settings
 
 

@@ -1,7 +1,7 @@
 """Checked data to a solution, or to a named failure."""
 
 from jaxdtr._fitting.analysis import Analysis, prepare
-from jaxdtr._fitting.cautions import design_cautions
+from jaxdtr._fitting.cautions import design_cautions, uncarried_blips
 from jaxdtr._fitting.chances import check_known_propensities
 from jaxdtr._fitting.checks import check_sample
 from jaxdtr._fitting.dry_run import check_estimator
@@ -88,6 +88,7 @@ __all__ = [
     "solve",
     "status_names",
     "tuning_for",
+    "uncarried_blips",
     "warn_of_failures",
     "with_known_rates",
 ]

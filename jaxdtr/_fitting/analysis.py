@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxdtr._batch import call, digest
 from jaxdtr._columns import Table, blank
-from jaxdtr._data import Intake, Sample, read_sample, without_idle_models
+from jaxdtr._data import Intake, Sample, adapted_to, read_sample
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._fitting.checks import check_sample
 from jaxdtr._fitting.dry_run import check_estimator
@@ -149,7 +149,7 @@ def prepare(data: Any, settings: Settings) -> Analysis:
         validation_chance=attach_validation_chance(frame, settings.validation_chance),
     )
     recipe, sample, intake = read_sample(frame, settings)
-    settings = without_idle_models(settings, sample)
+    settings = adapted_to(sample, settings)
     check_sample(settings, recipe, sample, frame.index[intake.kept])
     layout, rows = layout_of(settings.model, recipe), int(intake.kept.sum())
     work = f"A fit of {rows:,} rows with {len(layout):,} parameters"

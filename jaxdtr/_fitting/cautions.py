@@ -11,6 +11,8 @@ from jaxdtr._fitting.analysis import Analysis
 from jaxdtr._fitting.chances import check_known_propensities
 from jaxdtr._fitting.checks import describe_constant_outcome
 from jaxdtr._formulas import Expression
+from jaxdtr._names import propensity_name
+from jaxdtr._options import listing
 from jaxdtr._recipes import Group, Recipe
 
 _MANY_BLANK = 0.25
@@ -35,13 +37,30 @@ def design_cautions(analysis: Analysis) -> Iterator[str]:
     if settings.models_validation and not analysis.validation.obstacle:
         yield from analysis.validation.cautions()
     if settings.is_g_estimation:  # It passes outcomes back, not fits, and has no logit.
+        yield from _later_covariates(analysis)
         return
-    yield from _uncarried_blips(analysis)
+    yield from uncarried_blips(analysis)
     if message := describe_settled(analysis, _CLEARLY_SETTLED):
         yield message
 
 
-def _uncarried_blips(analysis: Analysis) -> Iterator[str]:
+def _later_covariates(analysis: Analysis) -> Iterator[str]:
+    """One propensity formula serves every stage, so it is easy to use a column too early."""
+    recipe, entries = analysis.recipe, analysis.settings.propensity
+    known = [set(recipe.columns_used(index)) for index in range(len(entries))]
+    for index, entry in enumerate(entries[:-1]):
+        if isinstance(entry, str) and entry == entries[-1]:
+            later = set().union(*known[index + 1 :]).difference(*known[: index + 1])
+            if early := sorted(later.intersection(recipe.others[propensity_name(index)].columns)):
+                yield (
+                    f"Stage {index + 1}'s propensity uses {listing(early)}, which only later "
+                    "stages' terms have. If it is measured after that decision, the blip is "
+                    "biased: give each stage its own formula. If before, add it to that stage's "
+                    "terms."
+                )
+
+
+def uncarried_blips(analysis: Analysis) -> Iterator[str]:
     """A pseudo-outcome is a later stage's fit, so it holds no effect that the fit cannot."""
     recipe, columns = analysis.recipe, analysis.sample.columns
     for earlier, later in combinations(range(len(recipe.stages)), 2):

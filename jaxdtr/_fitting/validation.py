@@ -1,24 +1,32 @@
 """Who was validated, and whether everyone could have been, as the host sees it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, expit
+from scipy.special import chdtrc, chdtri, expit
 
-from jaxdtr._data import Sample, open_to_validation, reading_columns
+from jaxdtr._data import Sample, arm_columns, open_to_validation, reading_columns
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._fitting.chances import contradiction
 from jaxdtr._names import VALIDATION_NAME
 from jaxdtr._recipes import Recipe
-from jaxdtr._regression import logistic_regression
+from jaxdtr._regression import information, least_squares, logistic_regression
 from jaxdtr._specification import Settings
 from jaxdtr.core._engine import Design, Study
 
 _NO_CHANCE = 1e-6
 _LEVEL = 1e-3  # at which a group with nobody validated is taken to have had no chance
 _FEWEST_EFFECTIVE = 30
+
+
+class ChanceModel(NamedTuple):
+    """Its terms, of which a known chance has none, and each patient's chance."""
+
+    columns: np.ndarray
+    chance: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -49,17 +57,19 @@ class Validation:
         return np.asarray(self.study.chances[VALIDATION_NAME][0].source)[1]
 
     @cached_property
-    def columns(self) -> np.ndarray:
-        """The terms of the chance's model: (terms, patients), with none if it is known."""
-        source = getattr(self.study.chances.get(VALIDATION_NAME, [None])[0], "source", None)
-        if isinstance(source, Design):
-            return np.asarray(source.columns)
-        return self._usual_columns if source is None else self._usual_columns[:0]
+    def model(self) -> ChanceModel:
+        """As the analysis has it."""
+        if self.stated is not None:
+            return ChanceModel(self._usual_columns[:0], self.stated)
+        return ChanceModel(self._own_columns, self._fitted(self._own_columns, self.rows))
 
     @cached_property
-    def chance(self) -> np.ndarray:
-        """As stated or fitted; 1 outside `rows`."""
-        return self._fitted(self.columns, self.rows) if self.stated is None else self.stated
+    def generous_model(self) -> ChanceModel:
+        """If it is fitted, with a chance for each reading on each arm, as many studies choose."""
+        if self.stated is not None:
+            return self.model
+        columns = np.vstack([self._own_columns, self._by_reading_and_arm])
+        return ChanceModel(columns, self._fitted(columns, self.rows))
 
     @cached_property
     def strata(self) -> dict[str, np.ndarray]:
@@ -79,14 +89,15 @@ class Validation:
             return "No patient with a reading was validated."
         if self.stated is not None and (none := self.stated == 0).any():
             return f"validation_chance is 0 for {none.sum():,} patients."
+        last = len(self.recipe.stages) - 1
         for who, rows in self.strata.items():
-            if (group := self._passed_over(rows)) is not None:
-                marked = (
-                    ""
-                    if group.sum() == rows.sum()
-                    else f", marked out by {self._mark(group, rows)!r},"
-                )
-                return f"None of {group.sum():,} patients{who}{marked} was validated."
+            if (group := self._passed_over(rows, self._usual_columns)) is not None:
+                design = self.recipe.matrices(last, self.sample.columns, rows, np).design(np)
+                return _describe(group, rows, who, design, self.recipe.design_names(last))
+        terms = self.recipe.others.get(VALIDATION_NAME)
+        if terms and (group := self._passed_over(self.rows, self._own_columns)) is not None:
+            design = terms.matrix(self.sample.columns, self.recipe.codings, self.rows, np, True)
+            return _describe(group, self.rows, "", design, terms.names)
         return None
 
     def check(self) -> None:
@@ -102,7 +113,11 @@ class Validation:
         what = (
             "The design-based method" if model.design_based else "To estimate rates, G-estimation"
         )
-        known = "" if model.design_based else ", or give G-estimation known rates"
+        known = (
+            ""
+            if model.design_based
+            else ", or give G-estimation known or external rates and no outcome="
+        )
         raise FitError(
             f"{self.obstacle} {what} needs everyone to have had some chance of validation. Only "
             f"the likelihood works here: use method='mle' with Q-learning{known}. If a reading "
@@ -115,21 +130,33 @@ class Validation:
         """For an analysis that rests on the chances of validation."""
         if not self.rows.any():
             return
-        groups = {"": self.rows} | self.strata
-        if belied := contradiction(self.study, self.is_validated, self.chance, groups):
+        chance, groups = self.model.chance, {"": self.rows} | self.strata
+        if self.stated is not None and (
+            belied := contradiction(self.study, self.is_validated, chance, groups)
+        ):
             yield (
                 f"validation_chance gives {belied[0]} a chance of {belied[1]:.2f}, but "
-                f"{belied[2]:.0%} of them were validated. Correct it, or leave it out so that it "
-                "is fitted on the surrogate and the last stage's terms."
+                f"{belied[2]:.0%} of them were validated. Correct it, or give a formula so that it "
+                "is fitted."
             )
-        unreached = self.rows & (self.chance < _NO_CHANCE)
+        elif self._evidence_of_more() < _LEVEL:
+            arms = " + ".join(stage.treatment for stage in self.settings.stages)
+            given = self.settings.validation_chance
+            formula = f"{self.settings.surrogate[0]} * ({arms})"
+            formula += f" + {given}" if isinstance(given, str) and given != "1" else ""
+            yield (
+                "Who was validated depends on the surrogate or the treatment in a way that the "
+                "chance of validation does not allow for, which can bias the estimates badly. Give "
+                f"validation_chance={formula!r}, with any covariates that mattered too."
+            )
+        unreached = self.rows & (chance < _NO_CHANCE)
         if unreached.sum() > 0.01 * self.rows.sum():
             yield (
                 f"For {unreached.sum():,} patients the fitted chance of validation is 0, as nobody "
-                "like them was validated, so their outcomes rest on the working model. Give a "
-                "known or simpler validation_chance."
+                "like them was validated, so their outcomes rest on the working model. If that was "
+                "only luck, give a known or simpler validation_chance."
             )
-        weights = np.asarray(self.study.weights)[self.is_validated] / self.chance[self.is_validated]
+        weights = np.asarray(self.study.weights)[self.is_validated] / chance[self.is_validated]
         size = weights.sum() ** 2 / (weights @ weights)
         if size < _FEWEST_EFFECTIVE and not self.is_validated[self.rows].all():
             yield (
@@ -142,6 +169,34 @@ class Validation:
         readings = reading_columns(self.settings, self.sample.measures, np).T
         return np.vstack([self.rows, readings, self.study.stages[-1].design.columns])
 
+    @property
+    def _own_columns(self) -> np.ndarray:
+        source = getattr(self.study.chances.get(VALIDATION_NAME, [None])[0], "source", None)
+        return np.asarray(source.columns) if isinstance(source, Design) else self._usual_columns
+
+    @cached_property
+    def _by_reading_and_arm(self) -> np.ndarray:
+        arms = arm_columns(self.recipe, self.sample.columns, self.sample.attendance, np).T
+        reading = self._usual_columns[1]
+        return self.rows * np.vstack([self.rows, reading, arms, arms * reading])
+
+    def _evidence_of_more(self) -> float:
+        """The p-value of a score test for what `generous_model` adds."""
+        (columns, chance), weights = self.model, np.asarray(self.study.weights) * self.rows
+        spread, added = chance * (1 - chance), self._by_reading_and_arm
+        if len(columns):
+            added = added - least_squares(columns, added, weights * spread).T @ columns
+        scores = added * weights * (self.is_validated - chance)
+        variance = information(added, chance, weights**2)
+        if self.sample.clusters is not None:
+            units = np.asarray(self.sample.clusters, int)
+            sums = np.array([np.bincount(units, row) for row in scores])
+            variance = variance + sums @ sums.T - scores @ scores.T
+        sizes, axes = np.linalg.eigh(variance)
+        kept = sizes > 1  # Less is too few patients to judge by.
+        statistic = (scores.sum(axis=1) @ axes[:, kept]) ** 2 @ (1 / sizes[kept])
+        return chdtrc(kept.sum(), statistic) if kept.any() else 1.0
+
     def _fitted(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         chance, own = np.ones(len(rows)), columns[:, rows]
         if not self.is_validated[rows].all():
@@ -151,19 +206,23 @@ class Validation:
             )
         return chance
 
-    def _passed_over(self, stratum: np.ndarray) -> np.ndarray | None:
+    def _passed_over(self, stratum: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
         """Those of a stratum among whom nobody was validated, if luck cannot explain it."""
         group, beside, terms = stratum, self.rows, 1
         if self.is_validated[stratum].any():
-            group = self._fitted(self._usual_columns, stratum) < _NO_CHANCE
-            beside, terms = stratum, max(self.study.stages[-1].design.width - 1, 1)
+            group = self._fitted(columns, stratum) < _NO_CHANCE
+            beside, terms = stratum, max(len(columns) - 3, 1)
         share = self.is_validated[beside].mean() if self.stated is None else self.stated
         return group if 2 * (share * group).sum() > chdtri(terms, _LEVEL) else None
 
-    def _mark(self, group: np.ndarray, among: np.ndarray) -> str:
-        """The last stage's term that best tells the group from the rest."""
-        last = len(self.recipe.stages) - 1
-        design = self.recipe.matrices(last, self.sample.columns, among, np).design(np)[among]
-        design = design - design.mean(axis=0)
-        sizes = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
-        return self.recipe.design_names(last)[np.argmax(np.abs(group[among] @ design) / sizes)]
+
+def _describe(
+    group: np.ndarray, among: np.ndarray, who: str, design: np.ndarray, names: Sequence[str]
+) -> str:
+    """With the term that best tells the group from the rest."""
+    if group.sum() < among.sum():
+        centred = design[among] - design[among].mean(axis=0)
+        sizes = np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+        best = int(np.argmax(np.abs(group[among] @ centred) / sizes))
+        who += f", marked out by {names[best]!r},"
+    return f"None of {group.sum():,} patients{who} was validated."

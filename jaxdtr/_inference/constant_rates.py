@@ -20,11 +20,12 @@ _STRONG_EVIDENCE = 1e-4
 
 
 class RatesCheck(NamedTuple):
-    """The test that a fit makes unasked, with its variables and the one that is most suspect."""
+    """The test that a fit makes unasked, with its variables, the most suspect, and what to do."""
 
     result: dict[str, Any]
     variables: list[str]
     suspect: str
+    remedies: str
 
     @property
     def is_strong(self) -> bool:
@@ -47,9 +48,7 @@ class RatesCheck(NamedTuple):
             yield (
                 f"The misclassification rates seem not to be constant ({self._p_value}), and to "
                 f"vary most with {self.suspect}. A correction with constant rates can then be more "
-                f"biased than none. Give the rates a formula, as rates=Rates({self.suspect!r}, "
-                f'{self.suspect!r}), or use method="design_based", which needs no model of the '
-                "errors."
+                f"biased than none. {self.remedies}"
             )
 
     @property
@@ -66,7 +65,21 @@ def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
         return None
     variables, columns = zip(*_treatments_and_tailoring(analysis), strict=True)
     test = score_test(solved, dict.fromkeys(names, np.array(columns)[:, analysis.used]))
-    return RatesCheck(test.result, list(dict.fromkeys(variables)), variables[test.strongest])
+    suspect = variables[test.strongest]
+    remedies = _remedies(analysis, suspect)
+    return RatesCheck(test.result, list(dict.fromkeys(variables)), suspect, remedies)
+
+
+def _remedies(analysis: Analysis, suspect: str) -> str:
+    """The rates that were given stay as they were."""
+    own, sample = analysis.settings.rates[0], analysis.sample
+    is_whole = not np.isnan(sample.columns.get(suspect, analysis.weights)[analysis.used]).any()
+    gaps = "" if is_whole else " with 0 filled in for those who lack it"
+    given = ", ".join(repr(suspect if r is None else r) for r in (own.gamma10, own.gamma01))
+    first = f"Give the rates a formula, as rates=Rates({given}){gaps}"
+    if analysis.validation.obstacle:
+        return f'{first}. method="design_based" cannot help, as some had no chance of validation.'
+    return f'{first}, or use method="design_based", which needs no model of the errors.'
 
 
 def _treatments_and_tailoring(analysis: Analysis) -> Iterator[tuple[str, np.ndarray]]:

@@ -71,12 +71,12 @@ def _errors_and_nuisance(
     before = apply_link(analysis, coefficients @ columns)
     after = _given_readings(before, rates, readings)
     is_by_design = analysis.settings.outcome is not None and not validation.obstacle
-    chance = np.maximum(validation.chance[rows], _ROUNDING) if is_by_design else 1.0
-    filled = after + np.nan_to_num(truth - after) / chance
     if is_by_design:
-        surprise = validation.rows * (validation.is_validated - validation.chance)
-        nuisance = [(validation.columns * surprise)[:, rows]]
+        terms, chance = validation.generous_model
+        filled = after + np.nan_to_num(truth - after) / np.maximum(chance[rows], _ROUNDING)
+        nuisance = [(terms * validation.rows * (validation.is_validated - chance))[:, rows]]
     else:
+        filled = after + np.nan_to_num(truth - after)
         nuisance = [columns * (filled - before)]
     designs, errors = dict(zip(model.names, analysis.study.designs, strict=True)), {}
     for name, y, own in _estimated_rates(solved):

@@ -68,7 +68,7 @@ def value_table(
     wanted = ESTIMATORS if estimator is None else [one_of("estimator", estimator, ESTIMATORS)]
     whole_number("bootstrap", bootstrap)
     named, seed = _named(regime), whole_number("seed", seed)
-    basis = value_study(solved, propensity, is_weighted=list(wanted) != ["plug_in"])
+    basis = value_study(solved, propensity, wanted)
     solved, analysis = basis.rules, basis.rules.analysis
     whole_number("folds", folds, least=1, most=int(analysis.study.units))
     in_sample = estimated_arms(analysis, solved.values)

@@ -1,6 +1,6 @@
 """The study in which regimes are valued, and what its outcome rests on."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from jaxdtr._fitting import (
     pad_study,
     prepare,
     solve,
+    uncarried_blips,
 )
 from jaxdtr._names import staying_name
 from jaxdtr._options import listing
@@ -53,11 +54,13 @@ class ValueStudy(NamedTuple):
             if is_estimated and estimator == "plug_in"
             else f"; {corrected}",
         }
-        return _MODELS[estimator] + correction[stand_in]
+        selection = "; validation at random" * settings.is_validation_only
+        return _MODELS[estimator] + correction[stand_in] + selection
 
 
-def value_study(solved: SolvedAnalysis, propensity: Any, is_weighted: bool) -> ValueStudy:
-    """With all who entered the study. Only `is_weighted` estimators need chances and outcomes."""
+def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[str]) -> ValueStudy:
+    """With all who entered the study. Only weighted estimators need chances and outcomes."""
+    is_weighted = set(estimators) != {"plug_in"}
     before, settings = solved.analysis, solved.analysis.settings
     entries = settings.propensity
     if is_weighted and (propensity is not None or not entries):
@@ -77,6 +80,8 @@ def value_study(solved: SolvedAnalysis, propensity: Any, is_weighted: bool) -> V
         rules = _solved_again(solved, _with_everyone(before, settings))
         _check_same_patients(rules.analysis, analysis)
         outcomes = _solved_as_logistic(analysis)
+        for caution in uncarried_blips(analysis) if "plug_in" in estimators else ():
+            warn(f"The plug-in value rests on a logistic model. {caution}")
     else:
         rules = outcomes = _solved_again(solved, analysis)
     model = replace(wanted.model, stand_in=stand_in)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._data import read_sample, without_idle_models
+from jaxdtr._data import adapted_to, read_sample
 from jaxdtr._errors import InputError, warn
 from jaxdtr._fitting import (
     Validation,
@@ -148,7 +148,7 @@ def _template(
             "In a simulation, code outcomes as 0/1 and give per-patient rates and chances as Known."
         )
     recipe, sample, intake = read_sample(pilot, settings)
-    settings = without_idle_models(settings, sample)
+    settings = adapted_to(sample, settings)
     check_sample(settings, recipe, sample, pilot.index[intake.kept])
     for name in (*sample.columns, *sample.measures, *filter(None, [settings.cluster])):
         if name not in pilot:

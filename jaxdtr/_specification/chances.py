@@ -50,7 +50,10 @@ def as_known(frame: pd.DataFrame, column: str, given: Any, what: str) -> Any:
     if is_number(given) or isinstance(given, Known):
         return given
     if np.shape(given) != (len(frame),):
-        raise InputError(f"{what} must be a number, Known('column'), or a value for each row.")
+        size = f" ({len(frame):,}, not {len(given):,})" if np.ndim(given) == 1 else ""
+        raise InputError(
+            f"{what} must be a number, Known('column'), or a value for each row{size}."
+        )
     if isinstance(given, pd.Series) and not given.index.equals(frame.index):
         raise InputError(f"{what} must have the index of the data, in the same order.")
     frame[column] = np.asarray(given, float)

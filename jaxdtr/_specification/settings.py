@@ -24,7 +24,7 @@ from jaxdtr._specification.stage import Stage, describe_stage
 from jaxdtr._specification.validation_table import by_labels
 from jaxdtr.core._engine import LINEAR, Model, RatePair, StandIn
 
-INTERNAL = ("is_for_value", "models_validation")  # the settings that are no option of `fit`
+INTERNAL = ("is_for_value", "models_validation", "patchy_readings")  # no options of `fit`
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Settings(PicklesFunctions):
     propensity: tuple[Any, ...] = ()
     validation_chance: Any = None
     models_validation: bool = False  # The study has each patient's chance of validation.
+    patchy_readings: tuple[int, ...] = ()  # those that some lack, if everyone has another
     is_for_value: bool = False  # Everyone who entered is kept, with their chances of staying.
 
     @property
@@ -110,6 +111,7 @@ class Settings(PicklesFunctions):
             weighs_dropout=bool(self.dropout),
             solver=self.solver,
             stand_in=self.stand_in,
+            patchy_readings=self.patchy_readings,
             design_based=method is DESIGN_BASED,
             g_estimation=self.is_g_estimation,
         )

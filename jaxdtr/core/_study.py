@@ -40,6 +40,7 @@ class Model:
     weighs_dropout: bool = False
     solver: Any = "newton"
     stand_in: StandIn = "outcome"
+    patchy_readings: tuple[int, ...] = ()  # which the corrected stand-in leaves out
     design_based: bool = False
     g_estimation: bool = False
 

@@ -33,6 +33,15 @@ def test_a_fit_that_does_not_rest_on_them_draws_no_caution():
         assert dtr.fit(dtr.datasets.nwtco(), **WILMS, **options).notes == []
 
 
+def test_the_remedy_keeps_a_fixed_rate_and_offers_only_what_can_work():
+    data = reported_trial(1, **VARYING, validated=(0, 0.6))
+    with pytest.warns(dtr.AnalysisWarning, match=r"Rates\('a', 0.0\), or use"):
+        fit(data, STAGE, rates=dtr.Rates(gamma01=0))
+    with pytest.warns(dtr.AnalysisWarning) as seen:
+        fit(data, STAGE)
+    assert any("cannot help" in str(each.message) for each in seen)
+
+
 def test_it_compiles_nothing(compilations, fitted):
     with compilations() as seen:
         assert fitted.test_constant_rates()["df"] == 8

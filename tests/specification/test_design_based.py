@@ -63,6 +63,7 @@ def test_with_everyone_validated_it_is_ordinary_q_learning(data):
     same_fit(by_design(data, outcome="y_all"), dtr.fit(data, SCENARIO.stages, outcome="y_all"))
 
 
+@pytest.mark.filterwarnings("ignore:gamma01 is estimated at 0")
 def test_those_with_the_truth_and_no_reading_count_once(data):
     data["y_star"] = data["y_star"].mask(data.index >= 20)
     data["y"] = data["y_all"].mask(data.index == 0)
@@ -109,10 +110,12 @@ def test_its_calibration_is_against_the_true_outcome(data, result):
         ("y_star == 0", {"validation_chance": 0.3}, "patients whose 'y_star' is 0"),
         ("z == 1", {}, "marked out by 'z'"),
         ("y_star == 1 and a == 1", {}, "'y_star' is 1, marked out by 'a'"),
+        ("site == 3", {"validation_chance": "y_star + C(site)"}, r"marked out by 'C\(site\)\[T.3"),
         ("x > 1.5", {"validation_chance": dtr.Known("reach")}, "validation_chance is 0 for"),
     ],
 )
 def test_a_group_with_no_chance_is_refused(data, unreached, options, message):
+    data["site"] = data.index % 10
     never = data.eval(unreached)
     data = data.assign(y=data["y"].mask(never), reach=data["pi"].mask(never, 0))
     with pytest.raises(dtr.FitError, match=f"{message}.*Only the likelihood works"):
@@ -137,10 +140,28 @@ def test_a_reading_that_cannot_err_needs_no_test(data):
     assert (np.abs(blips(result) - [0.5, -0.5]) < 3 * blips(result, "std_error")).all()
 
 
-@pytest.mark.parametrize("chance", [0.3, "x"])
-def test_a_chance_that_ignores_the_reading_is_cautioned(data, chance):
-    with pytest.warns(dtr.AnalysisWarning, match="whose 'y_star' is 0 a chance of 0.3"):
+@pytest.mark.parametrize(
+    ("chance", "message"), [(0.3, "'y_star' is 0 a chance of 0.3"), ("x", r"y_star \* \(a\) \+ x")]
+)
+def test_a_chance_that_ignores_the_reading_is_cautioned(data, chance, message):
+    with pytest.warns(dtr.AnalysisWarning, match=message):
         by_design(data, validation_chance=chance)
+
+
+def test_quotas_by_arm_and_reading_are_noticed(data):
+    data["y"] = data["y_all"].where(data.groupby(["a", "y_star"]).cumcount() < 100)
+    with pytest.warns(dtr.AnalysisWarning, match=r"Give validation_chance='y_star \* \(a\)'"):
+        by_design(data)
+    assert by_design(data, validation_chance="y_star * (a)").notes == []
+
+
+def test_only_those_who_could_be_chosen_need_the_formula_s_columns(data):
+    data["y_star"] |= data["y_all"]
+    data = data.assign(
+        y=data["y"].where(data["y_star"] == 1), u=data["x"].where(data["y_star"] == 1)
+    )
+    options = {"rates": dtr.Rates(gamma01=0)}
+    same_fit(*(by_design(data, validation_chance=name, **options) for name in "ux"))
 
 
 def test_no_root_is_separation_and_the_penalty_gives_one(data):

@@ -1,5 +1,7 @@
 """Doubly robust blips on the risk-difference scale."""
 
+from dataclasses import replace
+
 import designs
 import numpy as np
 import pandas as pd
@@ -110,6 +112,31 @@ def test_a_simple_random_validation_gives_the_table_s_rates(data):
     close(result.rates["std_error"], errors)
 
 
+def test_quotas_by_arm_and_reading_still_give_each_arm_s_rates():
+    data = replace(wrong_models.UNBLINDED, n=20_000).sample(1)
+    data["y"] = data["y_all"].where(data.groupby(["a", "y_star"]).cumcount() < 1500)
+    result = g_fit(data, wrong_models.UNBLINDED.stages, rates=dtr.Rates("a", "a"))
+    close(result.patient_rates().groupby(data["a"]).mean(), [[0.05, 0.25], [0.25, 0.05]], 0.025)
+
+
+def test_a_second_reading_taken_because_of_the_first_is_not_averaged_in(data):
+    data["again"] = data["y_star"].sample(frac=1, random_state=0).to_numpy()
+    data["again"] = data["again"].where(data["y_star"] == 1)
+    known = {"outcome": None, "rates": dtr.Rates(0.15, 0.1)}
+    same_fit(g_fit(data, surrogate=["y_star", "again"], **known), g_fit(data, **known))
+
+
+def test_one_formula_for_all_stages_may_look_ahead(data):
+    with pytest.warns(dtr.AnalysisWarning, match="Stage 1's propensity uses 'x2'"):
+        g_fit(data, method="naive", propensity="x1 + x2")
+
+
+def test_a_plug_in_value_that_cannot_see_the_first_stage_is_warned_of(data):
+    result = g_fit(data, [dtr.Stage("a1", "x1"), dtr.Stage("a2", "x2")], method="naive")
+    with pytest.warns(dtr.AnalysisWarning, match="cannot carry stage 1's blip"):
+        result.value([1, 1], estimator="plug_in")
+
+
 def test_an_external_table_gives_its_own_rates(data):
     result = g_fit(data.assign(y=np.nan), rates=dtr.Rates(external=[[170, 30], [20, 180]]))
     close(result.rates["estimate"], [0.15, 0.1])
@@ -214,7 +241,7 @@ def test_no_overlap_is_named(data):
 
 
 def test_rates_need_everyone_to_have_had_a_chance(data):
-    with pytest.raises(dtr.FitError, match="give G-estimation known rates"):
+    with pytest.raises(dtr.FitError, match="give G-estimation known or external rates"):
         g_fit(data.assign(y=data["y"].where(data["y_star"] == 1)))
 
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdtr._names import VALIDATION_NAME
@@ -34,6 +35,8 @@ def stand_in(model: Model, study: Study, roots: Roots) -> PerPatient:
         return truth if model.stand_in == "outcome" else jnp.nan_to_num(readings[:, 0])
     natural = natural_parameters(model, study, roots[OUTCOME])
     if model.stand_in == "corrected":
+        is_patchy = np.isin(range(readings.shape[1]), model.patchy_readings)
+        readings = jnp.where(is_patchy[None, :], jnp.nan, readings)
         return _corrected(readings, truth, *(natural[k].reshape(rows, -1) for k in RATE_NAMES))
     expected = _expected(model, natural, readings)
     is_known = ~jnp.isnan(study.patients["outcome"])
