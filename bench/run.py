@@ -1,9 +1,10 @@
 """Measure jaxdtr against its speed and memory targets, in one run. It uses a GPU if JAX has one.
 
-Usage: python bench/run.py [--quick] [--paper FILE]
+Usage: python bench/run.py [--quick] [--paper FILE] [--peer FILE]
 """
 
 import argparse
+import compileall
 import json
 import os
 import platform
@@ -39,31 +40,61 @@ JOBS = {
         ("NumPy and SciPy", "contender", "scipy_simulation", 200),
     ],
 }
-AGREEMENT = {"contender": 1e-5, "r_contender": 1e-4}  # R's gradient is numerical.
+AGREEMENT = {"contender": 1e-5, "loop": 1e-5, "r_contender": 1e-4}  # R's gradient is numerical.
 ONE_FIT = """
 import sys, pandas, jaxdtr as dtr
 stages = [dtr.Stage("a1", "x1 + z1", "z1"), dtr.Stage("a2", "x1 + z1*a1 + x2", "z2 + a1")]
 print(dtr.fit(pandas.read_csv(sys.argv[1]), stages, surrogate="y_star", outcome="y"))
 """
+USUAL_JOB = ONE_FIT.replace("print(dtr.fit", "print(fit := dtr.fit") + "print(fit.bootstrap(2000))"
+NEWTON_JOB = """
+import sys, pandas, contenders
+data = pandas.read_csv(sys.argv[1])
+contenders.numpy_newton({name: data[name].to_numpy(float) for name in data}).run(2000)
+"""
+HERE = Path(__file__).parent
 Target = tuple[str, str, str, bool]
 
 
 def measure(workload: str, *arguments: Any) -> dict[str, Any]:
     command = [
         sys.executable,
-        str(Path(__file__).with_name("workloads.py")),
+        str(HERE / "workloads.py"),
         workload,
         json.dumps(arguments),
     ]
-    return json.loads(
-        subprocess.check_output(command, env=os.environ | ONE_THREAD).splitlines()[-1]
-    )
+    settings = os.environ | ONE_THREAD | {"JAXDTR_CACHE": "off"}
+    return json.loads(subprocess.check_output(command, env=settings).splitlines()[-1])
 
 
-def process_seconds(*arguments: str) -> float:
-    start = time.perf_counter()
-    subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - start
+def process_seconds(*arguments: str, cache: str | None = None) -> float:
+    """With no `cache` of compiled programs it is given an empty one, as on a first ever run."""
+    with tempfile.TemporaryDirectory() as empty:
+        settings = os.environ | {"JAXDTR_CACHE": cache or empty, "PYTHONPATH": _with_bench()}
+        settings |= ONE_THREAD if NEWTON_JOB in arguments else {}
+        start = time.perf_counter()
+        command = [sys.executable, *arguments]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=settings)
+        return time.perf_counter() - start
+
+
+def _with_bench() -> str:
+    return os.pathsep.join(filter(None, [str(HERE), os.environ.get("PYTHONPATH")]))
+
+
+def at_least(what: str, limit: float, ratio: float, detail: str = "") -> Target:
+    shown = f"{ratio:.3g} ({detail})" if detail else f"{ratio:.3g}"
+    return what, f"at least {limit:g}", shown, ratio >= limit
+
+
+def at_most(what: str, limit: float, ratio: float) -> Target:
+    return what, f"at most {limit:g}", f"{ratio:.3g}", ratio <= limit
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
 
 
 def row(*cells: str) -> None:
@@ -92,22 +123,48 @@ def compare(job: str, study: str) -> float:
     return speeds[0] / speeds[1]
 
 
-def start_up(study: str) -> Iterator[Target]:
-    pairs = [
-        (
-            process_seconds("-c", ONE_FIT, study),
-            process_seconds("-c", "import jax, pandas, formulaic"),
-        )
-        for _ in range(5)
-    ]
-    fit, imports = np.min(pairs, axis=0)
-    shown = f"{fit / imports:.2f} ({fit:.2f} s, {imports:.2f} s)"
-    yield (
-        "Import, fit and print, over the imports alone",
-        "at most 2.5",
-        shown,
-        fit / imports <= 2.5,
-    )
+def start_up(study: str, folder: str) -> Iterator[Target]:
+    """Whole processes, the best of five taken in turn. A later run has other data and another n."""
+    other, cache = f"{folder}/other.csv", f"{folder}/cache"
+    measure("write_study", other, 1950, 1)
+    process_seconds("-c", USUAL_JOB, study, cache=cache)
+    jobs = {
+        "Importing JAX, pandas and formulaic": (("import jax, pandas, formulaic",), None),
+        "One fit, first ever run": ((ONE_FIT, study), None),
+        "One fit, later runs": ((ONE_FIT, other), cache),
+        "A fit and 2,000 replicates, first ever run": ((USUAL_JOB, study), None),
+        "A fit and 2,000 replicates, later runs": ((USUAL_JOB, other), cache),
+        "The same by the NumPy Newton loop": ((NEWTON_JOB, study), None),
+    }
+    rounds = [[process_seconds("-c", *a, cache=c) for a, c in jobs.values()] for _ in range(5)]
+    header("A new process", "Seconds")
+    imports, fit, _, first, later, loop = seconds = np.min(rounds, axis=0)
+    for name, each in zip(jobs, seconds, strict=True):
+        row(name, f"{each:.2f}")
+    yield at_most("One fit, first ever run, over the imports alone", 2.5, fit / imports)
+    yield at_most("The usual job, first ever run, over the imports alone", 3, first / imports)
+    yield at_most("The usual job, later runs, over the imports alone", 1.5, later / imports)
+    yield at_most("The usual job, later runs, over the NumPy Newton loop", 1, later / loop)
+
+
+def harder_data() -> Iterator[Target]:
+    header("Warm bootstrap", "Refits a second", "The SciPy loop", "jaxdtr's lead")
+    leads = {}
+    for name, result in measure("hard_data")["workloads"].items():
+        if not result["gap"] < AGREEMENT["loop"]:
+            sys.exit(f"{name}: the loop differs from jaxdtr by {result['gap']:.1e}.")
+        leads[name] = result["ours"] / result["loop"]
+        row(name, f"{result['ours']:,.0f}", f"{result['loop']:,.0f}", f"{leads[name]:.0f}")
+    slowest, categorical = min(leads, key=leads.get), next(k for k in leads if "20,000" in k)
+    yield at_least("The slowest workload, over its SciPy loop", 50, leads[slowest], slowest)
+    yield at_least("20,000 rows of categories, over the SciPy loop", 300, leads[categorical])
+
+
+def against_c(peer: str) -> Iterator[Target]:
+    if Path(peer).exists() and shutil.which("gcc"):
+        printed = subprocess.check_output([sys.executable, peer], text=True)
+        detail, _, ratio = printed.strip().rpartition(": ")
+        yield at_least("The paper's design, over C on the same cores", 1, float(ratio), detail)
 
 
 def scaling() -> Iterator[Target]:
@@ -115,8 +172,7 @@ def scaling() -> Iterator[Target]:
         measure("bootstrap", *size) for size in ((2000, 10_000), (20_000, 10_000), (2000, 100_000))
     )
     for what, larger in (("rows", long), ("replicates", many)):
-        ratio = larger["seconds"] / base["seconds"]
-        yield f"Time for ten times the {what}", "at most 12", f"{ratio:.1f}", ratio <= 12
+        yield at_most(f"Time for ten times the {what}", 12, larger["seconds"] / base["seconds"])
     memory = measure("memory_growth", 10_000, 100_000)
     growth, results = memory["growth"] / 1e6, memory["results"] / 1e6
     shown = f"{growth:.0f} MB, for {results:.0f} MB more draws"
@@ -137,15 +193,22 @@ def paper(output: str) -> Iterator[Target]:
         measure("scipy_paper", 50)["seconds"],
         process_seconds("-m", "jaxdtr", "reproduce", "--output", output),
     )
-    shown = f"{loop / ours:.1f} ({ours:,.0f} s, {loop:,.0f} s)"
-    yield "`jaxdtr reproduce`, over the SciPy loop", "at least 40", shown, loop / ours >= 40
+    what = "`jaxdtr reproduce`, first run, over the SciPy loop"
+    yield at_least(what, 60, loop / ours, f"{ours:,.0f} s, {loop:,.0f} s")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="skip the large studies and the paper")
     parser.add_argument("--paper", metavar="FILE", help="keep the output of jaxdtr reproduce")
+    parser.add_argument(
+        "--peer",
+        metavar="FILE",
+        default=str(HERE.parents[1] / "shared" / "speed" / "peer.py"),
+        help="a script whose last word is jaxdtr's speed over that of a bootstrap in C",
+    )
     arguments = parser.parse_args()
+    compileall.compile_dir(HERE.parent / "jaxdtr", quiet=1)  # as an installation does
     with tempfile.TemporaryDirectory() as folder:
         study = str(Path(folder) / "study.csv")
         machine = measure("write_study", study)
@@ -153,25 +216,16 @@ def main() -> None:
         print(f"{os.cpu_count()} {platform.machine()} cores, {software} on {machine['devices']}\n")
         row("Job", "Program", "Warm, a second", "jaxdtr's lead", "Cold, s", "Cores", "Peak MB")
         row("---", "---", *["---:"] * 5)
-        bootstrap, _, simulation = (compare(job, study) for job in JOBS)
+        _, _, simulation = (compare(job, study) for job in JOBS)
         targets = [
-            ("Bootstrap, over the SciPy loop", "at least 50", f"{bootstrap:.1f}", bootstrap >= 50),
-            (
-                "Simulation, over NumPy and SciPy",
-                "at least 15",
-                f"{simulation:.1f}",
-                simulation >= 15,
-            ),
-            *start_up(study),
-            *(
-                []
-                if arguments.quick
-                else [*scaling(), *paper(arguments.paper or f"{folder}/paper")]
-            ),
+            *start_up(study, folder),
+            *harder_data(),
+            *against_c(arguments.peer),
+            at_least("Simulation, over NumPy and SciPy", 30, simulation),
         ]
-    print()
-    row("Measure", "Target", "Measured", "Met")
-    row(*["---"] * 4)
+        if not arguments.quick:
+            targets += [*scaling(), *paper(arguments.paper or f"{folder}/paper")]
+    header("Measure", "Target", "Measured", "Met")
     for *cells, met in targets:
         row(*cells, "yes" if met else "**no**")
 

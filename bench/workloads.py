@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,7 @@ def _best_of(repeats: int, work: Callable[[], Any]) -> dict[str, float]:
     return min(runs, key=lambda run: run["seconds"])
 
 
-def write_study(path: str) -> dict[str, Any]:
+def write_study(path: str, rows: int = 2000, seed: int = 0) -> dict[str, Any]:
     """The data set that all contenders fit, with the counts of jaxdtr's first replicate."""
     import contenders
     import jax
@@ -34,7 +35,7 @@ def write_study(path: str) -> dict[str, Any]:
         "gamma10": contenders.RATE,
         "gamma01": contenders.RATE,
     }
-    data = dtr.scenarios.two_stage(contenders.N, **errors).sample(0)
+    data = dtr.scenarios.two_stage(rows, **errors).sample(seed)
     data["count"] = contenders.jaxdtr_fit(data).bootstrap(1).counts(0)
     data.to_csv(path, index=False)
     return {
@@ -66,6 +67,33 @@ def r_contender(name: str, path: str, count: int) -> dict[str, Any]:
         "seconds": seconds,
         "cores": cpu / seconds,
         "peak": _peak(resource.RUSAGE_CHILDREN),
+    }
+
+
+def hard_data() -> dict[str, Any]:
+    """Refits a second, and how far the loop is from jaxdtr on the first resample that has a fit."""
+    import baselines
+    from hard_data import WORKLOADS
+
+    def one(workload: Any) -> tuple[float, float, float]:
+        fit, rng = workload.fit(), np.random.default_rng(0)
+        boot = fit.bootstrap(5000, progress=False)
+        first = boot.status["converged"].idxmax()
+        theirs = workload.refit(boot.counts(first).to_numpy(float))
+        resamples = [baselines.resample(rng, len(workload.data)) for _ in range(60)]
+        return (
+            _best_of(3, lambda: fit.bootstrap(5000, progress=False))["seconds"] / 5000,
+            _best_of(2, lambda: list(map(workload.refit, resamples)))["seconds"] / 60,
+            np.abs(theirs - boot.draws.iloc[first, : len(theirs)]).max(),
+        )
+
+    warnings.simplefilter("ignore")  # Small studies have failed replicates, and overflow in BFGS.
+    found = {name: np.array([one(each) for each in make()]).T for name, make in WORKLOADS.items()}
+    return {
+        "workloads": {
+            name: {"ours": 1 / ours.mean(), "loop": 1 / loop.mean(), "gap": gaps.max()}
+            for name, (ours, loop, gaps) in found.items()
+        }
     }
 
 

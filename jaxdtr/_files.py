@@ -19,7 +19,10 @@ def write_atomically(path: PathLike, contents: str | bytes) -> None:
         if target.exists() and not target.is_file():
             raise InputError(f"Cannot write {path}: it is not an ordinary file. Give a file name.")
         partial.touch(0o600 if target.exists() else 0o666)
-        partial.write_bytes(data)
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())  # Or a crash could leave the new name on an empty file.
         if target.exists():
             _copy_permissions(target, partial)
         os.replace(partial, target)

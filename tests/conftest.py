@@ -32,6 +32,7 @@ def shared_compilations(tmp_path_factory):
         "jax_compilation_cache_dir": str(folder),
         "jax_persistent_cache_min_compile_time_secs": 0.2,
     }
+    os.environ["JAXDTR_CACHE"] = str(folder.with_name("kept"))  # and never the user's own
     for name, value in chosen.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)
@@ -40,12 +41,8 @@ def shared_compilations(tmp_path_factory):
 @pytest.fixture
 def unoptimised(monkeypatch):
     """Small batches of many models spend their time compiling. Other tests run the tuned code."""
-    for tuning in ("many_threads", "many_studies"):
-        monkeypatch.setitem(
-            kernel._CPU_OPTIONS,
-            tuning,
-            kernel._CPU_OPTIONS[tuning] | kernel._CPU_OPTIONS["start_soon"],
-        )
+    options = kernel._CPU_OPTIONS
+    monkeypatch.setitem(options, "many_threads", options["many_threads"] | options["start_soon"])
 
 
 @pytest.fixture

@@ -22,8 +22,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run[^>]*-->\n)?```(python|sh|toml)\n(.*?)```", re.DOTALL)
 UNOPTIMISED = """
 from jaxdtr._batch.kernel import _CPU_OPTIONS as options
-for tuning in ("many_threads", "many_studies"):
-    options[tuning] |= options["start_soon"]
+options["many_threads"] |= options["start_soon"]
 """
 
 

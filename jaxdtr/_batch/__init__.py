@@ -1,8 +1,10 @@
 """Replicates in chunks over threads, devices or executors, with progress and checkpoints."""
 
+from jaxdtr._batch.cache import keep_size, kept_sizes
 from jaxdtr._batch.checkpoint import Arrays, Identity, digest
 from jaxdtr._batch.devices import Cost, bundle_size
 from jaxdtr._batch.kernel import Resident, Tuning, call, float64
+from jaxdtr._batch.lanes import Lanes
 from jaxdtr._batch.runner import Execution, Job, check_memory, run
 
 __all__ = [
@@ -11,6 +13,7 @@ __all__ = [
     "Execution",
     "Identity",
     "Job",
+    "Lanes",
     "Resident",
     "Tuning",
     "bundle_size",
@@ -18,5 +21,7 @@ __all__ = [
     "check_memory",
     "digest",
     "float64",
+    "keep_size",
+    "kept_sizes",
     "run",
 ]

@@ -9,7 +9,9 @@ import hashlib
 import io
 import json
 import re
+import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +22,7 @@ from jaxdtr._files import PathLike, write_atomically
 
 FORMAT = "jaxdtr checkpoint"
 VERSION = 2
+_PAUSES = (0.05, 0.5)  # seconds between attempts to read
 Arrays = dict[str, np.ndarray]
 
 
@@ -60,13 +63,17 @@ class Checkpoint:
     def _check(self, manifest: Path, wanted: dict[str, Any]) -> str:
         remedy = "Give another checkpoint folder, or delete this one to start again."
         try:
-            stored = json.loads(manifest.read_bytes())
+            contents = _read_patiently(manifest)
+        except OSError as error:
+            raise InputError(f"Cannot read {manifest}: {error.strerror}. Try again.") from error
+        try:
+            stored = json.loads(contents)
             if stored["format"] != FORMAT:
                 raise KeyError("format")
             newer = stored["version"] > VERSION
             differences = [] if newer else _differences(stored, wanted)
             run = "" if newer else str(stored["run"])
-        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{manifest} is damaged, or not jaxdtr's. {remedy}") from error
         if newer:
             raise InputError(f"The checkpoint {self._folder} needs a newer jaxdtr. Upgrade it.")
@@ -87,29 +94,46 @@ class Checkpoint:
     ) -> Iterator[tuple[int, Arrays]]:
         """The start and arrays of each sound chunk. Damaged ones are removed, with a warning.
 
-        A chunk of an older format is passed over unless it `is_still_right`.
+        One that cannot be read just now may be sound, so it is kept. A chunk of an older format is
+        passed over unless it `is_still_right`.
         """
-        damaged = []
+        damaged, unread = list[str](), list[str]()
         for path in sorted(self._folder.glob(f"{job}.*.npz")):
-            if span := re.fullmatch(r".*\.(\d+)-(\d+)\.npz", path.name):
-                if (arrays := self._read(path)) is not None:
-                    if arrays.pop("_version", 1) == VERSION or is_still_right(arrays):
-                        yield int(span[1]), arrays
-                else:
-                    damaged.append(path.name)
-                    path.unlink(missing_ok=True)
-        if damaged:
-            warn(f"Recomputing {len(damaged)} damaged checkpoint chunk(s), first {damaged[0]}.")
+            if not (span := re.fullmatch(r".*\.(\d+)-(\d+)\.npz", path.name)):
+                continue
+            try:
+                # After one has failed for good, the others are not waited for.
+                contents = path.read_bytes() if unread else _read_patiently(path)
+            except OSError as error:
+                unread.append(f"{path.name} ({error.strerror})")
+                continue
+            if (arrays := self._unpack(contents, path.name)) is None:
+                damaged.append(path.name)
+                path.unlink(missing_ok=True)
+            elif arrays.pop("_version", 1) == VERSION or is_still_right(arrays):
+                yield int(span[1]), arrays
+        for names, what in ((damaged, "damaged"), (unread, "unreadable")):
+            if names:
+                warn(f"Recomputing {len(names)} {what} checkpoint chunk(s), first {names[0]}.")
 
-    def _read(self, path: Path) -> Arrays | None:
+    def _unpack(self, contents: bytes, name: str) -> Arrays | None:
         try:
-            with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
+            with np.load(io.BytesIO(contents), allow_pickle=False) as stored:
                 if stored.zip.testzip() is not None:
                     return None
                 arrays = dict(stored)
-            return arrays if arrays.pop("_source").tolist() == [self._run, path.name] else None
+            return arrays if arrays.pop("_source").tolist() == [self._run, name] else None
         except Exception:  # Damage surfaces as many kinds of error, from zipfile, zlib and NumPy.
             return None
+
+
+def _read_patiently(path: Path) -> bytes:
+    """A network file system can fail for a moment."""
+    for pause in _PAUSES:
+        with suppress(OSError):
+            return path.read_bytes()
+        time.sleep(pause)
+    return path.read_bytes()
 
 
 def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

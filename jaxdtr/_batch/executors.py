@@ -1,32 +1,41 @@
 """Sending chunks to threads, a ``concurrent.futures`` executor or a Dask cluster.
 
-Each backend takes ``(label, task, argument)`` chunks lazily, keeps a bounded number in flight,
-and yields ``(label, result)`` as they finish.
+Each takes ``(label, task, argument)`` chunks lazily, keeps a bounded number in flight, and yields
+``(label, result)`` as they finish.
 """
 
 import threading
+import time
 import uuid
+from abc import ABC, abstractmethod
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
+from contextlib import suppress
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any
 
-import cloudpickle
 import jax
+import numpy as np
 
+from jaxdtr._batch import devices
+from jaxdtr._batch.devices import Cost
 from jaxdtr._errors import Error, InputError, warn
+from jaxdtr._pickling import pack, unpack
 
 Task = Callable[[Any, Any], Any]
 Chunk = tuple[Any, Task, Any]
 _TASKS_KEPT = 8
+_LOOK_EVERY = 0.5  # seconds, for a cluster that has grown
+_PATIENCE = 10.0  # seconds with no worker, before the user is told
+_CALLS_PER_MESSAGE = 16  # A scheduler handles about a thousand messages a second.
 
 _worker_tasks: OrderedDict[str, Task] = OrderedDict()
 _worker_lock = threading.Lock()
 
 
-def backend(executor: Any, devices: list[Any]) -> Callable[[Iterator[Chunk]], Iterator[Any]]:
+def backend(executor: Any, costs: list[Cost]) -> "_Workers":
     if _would_fork(executor):
         warn(
             "This ProcessPoolExecutor forks, which can hang once JAX has started, so the work runs "
@@ -35,11 +44,11 @@ def backend(executor: Any, devices: list[Any]) -> Callable[[Iterator[Chunk]], It
         )
         executor = None
     if executor is None:
-        return lambda chunks: _on_threads(chunks, devices)
+        return _Threads(devices.slots(costs))
     if hasattr(executor, "scheduler_info"):
-        return lambda chunks: _on_dask(chunks, executor)
+        return _Cluster(executor)
     if hasattr(executor, "submit"):
-        return lambda chunks: _on_executor(chunks, executor)
+        return _Pool(executor)
     raise InputError(
         f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}."
     )
@@ -50,89 +59,166 @@ def _would_fork(executor: Any) -> bool:
     return context is not None and context.get_start_method() == "fork"
 
 
-def _on_threads(chunks: Iterator[Chunk], devices: list[Any]) -> Iterator[Any]:
-    idle: SimpleQueue[Any] = SimpleQueue()
-    for device in devices:
-        idle.put(device)
+class _Workers(ABC):
+    @abstractmethod
+    def chunk_size(self, cost: Cost, count: int) -> int:
+        """For a job of `count` items, given the workers that there are now."""
 
-    def work(task: Task, argument: Any) -> Any:
-        device = idle.get()
+    @abstractmethod
+    def in_flight(self) -> int: ...
+
+    @abstractmethod
+    def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any: ...
+
+    def finished(self, pending: list[Any]) -> Iterable[Any]:
+        return futures.wait(pending, return_when="FIRST_COMPLETED").done
+
+    def run(self, chunks: Iterator[Chunk]) -> Generator[Any, None, None]:
+        pending: dict[Any, Chunk] = {}
+        try:
+            while True:
+                for chunk in islice(chunks, max(self.in_flight() - len(pending), 0)):
+                    pending[self.submit(*chunk[1:])] = chunk
+                if not pending:
+                    return
+                for future in self.finished(list(pending)):
+                    chunk, result = pending.pop(future), future.result()
+                    if result is None:
+                        pending[self.submit(*chunk[1:], with_data=True)] = chunk
+                    else:
+                        yield chunk[0], result
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+class _Threads(_Workers):
+    def __init__(self, slots: list[Any]) -> None:
+        self._slots, self._idle = slots, SimpleQueue[Any]()
+        self._pool = futures.ThreadPoolExecutor(len(slots), "jaxdtr")
+        for device in slots:
+            self._idle.put(device)
+
+    def chunk_size(self, cost: Cost, count: int) -> int:
+        first = self._slots[0]
+        workers = len(self._slots if first.platform == "cpu" else set(map(id, self._slots)))
+        return devices.chunk_size(count, devices.call_size(first, cost), workers)
+
+    def in_flight(self) -> int:
+        return 2 * len(self._slots)
+
+    def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any:
+        return self._pool.submit(self._work, task, argument)
+
+    def run(self, chunks: Iterator[Chunk]) -> Generator[Any, None, None]:
+        with self._pool:
+            yield from super().run(chunks)
+
+    def _work(self, task: Task, argument: Any) -> Any:
+        device = self._idle.get()
         try:
             return task(argument, device)
         finally:
-            idle.put(device)
-
-    with futures.ThreadPoolExecutor(len(devices), "jaxdtr") as pool:
-        yield from _drain(chunks, lambda *chunk: pool.submit(work, *chunk), 2 * len(devices))
+            self._idle.put(device)
 
 
-def _on_executor(chunks: Iterator[Chunk], executor: Any) -> Iterator[Any]:
-    """A pool cannot address its workers, so a task's data follow only when a worker lacks them."""
-    packed: dict[Task, tuple[str, bytes]] = {}
+class _Pool(_Workers):
+    """It cannot address its workers, so a task's data follow only when a worker lacks them."""
 
-    def submit(task: Task, argument: Any, with_data: bool = False) -> Any:
-        if task not in packed:
-            packed[task] = uuid.uuid4().hex, cloudpickle.dumps(task)
-        token, data = packed[task]
-        return executor.submit(_run_on_worker, token, data if with_data else None, argument)
+    def __init__(self, executor: Any) -> None:
+        self._executor = executor
+        self._packed: dict[Task, tuple[str, Any]] = {}
+        self._call_sizes: dict[Cost, int] = {}
 
-    try:
-        yield from _drain(chunks, submit, getattr(executor, "_max_workers", 32))
-    except futures.BrokenExecutor as error:
-        raise Error(
-            f"The executor stopped working ({error}). Chunks in a checkpoint= are kept: repeat "
-            "the call with a new executor."
-        ) from error
+    def chunk_size(self, cost: Cost, count: int) -> int:
+        if cost not in self._call_sizes:  # A worker's device may be quite unlike this machine's.
+            asked = self._send("", None, cost)
+            while not self.finished([asked]):
+                continue
+            self._call_sizes[cost] = asked.result()
+        per_call, workers = self._call_sizes[cost], self._threads()
+        # Several rounds leave work for those who join late, and little to lose with one who dies.
+        calls = min(max(count // (8 * workers * per_call), 1), _CALLS_PER_MESSAGE)
+        return devices.chunk_size(count, per_call, workers, calls)
+
+    def in_flight(self) -> int:
+        return self._threads()
+
+    def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any:
+        if task not in self._packed:
+            self._packed[task] = uuid.uuid4().hex, pack(task)
+        token, data = self._packed[task]
+        return self._send(token, data if with_data else None, argument)
+
+    def run(self, chunks: Iterator[Chunk]) -> Generator[Any, None, None]:
+        try:
+            yield from super().run(chunks)
+        except futures.BrokenExecutor as error:
+            raise Error(
+                f"The executor stopped working ({error}). Chunks in a checkpoint= are kept: repeat "
+                "the call with a new executor."
+            ) from error
+
+    def _threads(self) -> int:
+        return getattr(self._executor, "_max_workers", 32)
+
+    def _send(self, token: str, data: Any, argument: Any) -> Any:
+        return self._executor.submit(_run_on_worker, token, data, argument)
 
 
-def _on_dask(chunks: Iterator[Chunk], client: Any) -> Iterator[Any]:
-    from distributed import wait
+class _Cluster(_Pool):
+    """A Dask cluster, whose workers come and go."""
 
-    packed: dict[Task, tuple[str, Any]] = {}
+    def __init__(self, client: Any) -> None:
+        super().__init__(client)
+        self._count, self._counted_at, self._has_warned = 0, -np.inf, False
+        self._seen_at = time.monotonic()
 
-    def submit(task: Task, argument: Any) -> Any:
-        if task not in packed:
+    def in_flight(self) -> int:
+        return max(64, 4 * self._threads())  # A queue is what makes an adaptive cluster grow.
+
+    def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any:
+        if task not in self._packed:
             # A result, unlike scattered data, is made again if the workers that hold it die.
             token = uuid.uuid4().hex
-            packed[task] = token, client.submit(bytes, cloudpickle.dumps(task), key=f"data-{token}")
-        return client.submit(_run_on_worker, *packed[task], argument, pure=False)
+            self._packed[task] = (
+                token,
+                self._executor.submit(bytes, pack(task), key=f"data-{token}"),
+            )
+        return self._send(*self._packed[task], argument)
 
-    in_flight = max(64, 4 * sum(client.nthreads().values()))
-    yield from _drain(chunks, submit, in_flight, lambda pending, **how: wait(list(pending), **how))
+    def finished(self, pending: list[Any]) -> Iterable[Any]:
+        from distributed import wait
 
+        with suppress(TimeoutError):
+            return wait(pending, _LOOK_EVERY, "FIRST_COMPLETED").done
+        self._threads()
+        if time.monotonic() - self._seen_at > _PATIENCE and not self._has_warned:
+            self._has_warned = True
+            warn("The Dask cluster has no workers. The run will go on as soon as one joins.")
+        return ()
 
-def _drain(
-    chunks: Iterator[Chunk],
-    submit: Callable[..., Any],
-    in_flight: int,
-    wait: Callable[..., Any] = futures.wait,
-) -> Iterator[Any]:
-    pending: dict[Any, Chunk] = {}
-    try:
-        while True:
-            for chunk in islice(chunks, in_flight - len(pending)):
-                pending[submit(*chunk[1:])] = chunk
-            if not pending:
-                return
-            for future in wait(pending, return_when="FIRST_COMPLETED").done:
-                chunk, result = pending.pop(future), future.result()
-                if result is None:
-                    pending[submit(*chunk[1:], True)] = chunk
-                else:
-                    yield chunk[0], result
-    finally:
-        for future in pending:
-            future.cancel()
+    def _threads(self) -> int:
+        if (now := time.monotonic()) - self._counted_at > _LOOK_EVERY or not self._count:
+            self._count, self._counted_at = sum(self._executor.nthreads().values()), now
+            self._seen_at = now if self._count else self._seen_at
+        return max(self._count, 1)
+
+    def _send(self, token: str, data: Any, argument: Any) -> Any:
+        return self._executor.submit(_run_on_worker, token, data, argument, pure=False)
 
 
 def _run_on_worker(token: str, data: bytes | None, argument: Any) -> Any:
-    """Run a chunk, or return None to ask for the task's data."""
+    """Run a chunk, or return None to ask for the task's data. With no token, size a call."""
+    device = jax.local_devices()[0]
+    if not token:
+        return devices.call_size(device, argument)
     with _worker_lock:
         if token not in _worker_tasks:
             if data is None:
                 return None
-            _worker_tasks[token] = cloudpickle.loads(data)
+            _worker_tasks[token] = unpack(data)
             if len(_worker_tasks) > _TASKS_KEPT:
                 _worker_tasks.popitem(last=False)
         task = _worker_tasks[token]
-    return task(argument, jax.local_devices()[0])
+    return task(argument, device)

@@ -5,14 +5,15 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
 
-from jaxdtr._memory import is_short_of_mappings
+from jaxdtr._batch import cache
+from jaxdtr._machine import is_short_of_mappings
 
-Tuning = Literal["start_soon", "run_fast", "many_threads", "many_studies"]
+Tuning = Literal["start_soon", "run_fast", "many_threads"]
 
 # Hints for XLA's CPU backend. None changes a result beyond rounding, and a release of JAX that
 # does not know one runs without it.
@@ -26,15 +27,18 @@ _CPU_OPTIONS: dict[Tuning, dict[str, Any]] = {
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_cpu_prefer_vector_width": 512,
+        "xla_backend_optimization_level": 2,
         "xla_cpu_experimental_ynn_fusion_type": "",
     },
 }
-# A kernel that also builds each study is large. The older code generator compiles it a third
-# sooner, and it runs no slower.
-_CPU_OPTIONS["many_studies"] = _CPU_OPTIONS["many_threads"] | {"xla_cpu_use_fusion_emitters": False}
 _unknown_options: set[str] = set()
 _programs: dict[Any, Any] = {}  # the one last used is last
 _lock = threading.Lock()
+
+
+class _Entry:
+    def __init__(self) -> None:
+        self.lock, self.program = threading.Lock(), cast(Any, None)
 
 
 @contextmanager
@@ -58,15 +62,13 @@ def call(
     device: Any = None,
 ) -> Any:
     """Run ``function(*static, *arrays)``, compiling once for each `static` and set of shapes."""
-    on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
-    wanted = _CPU_OPTIONS[tuning] if on_cpu else {}
+    device = device or _default_device()
+    wanted = _CPU_OPTIONS[tuning] if device.platform == "cpu" else {}
     while True:
         options = tuple(item for item in wanted.items() if item[0] not in _unknown_options)
-        with _lock:
-            compiled = _program(function, static, arrays, options)
         try:
             with float64():
-                return jax.device_get(compiled(*arrays))
+                return jax.device_get(_program(function, static, arrays, options, device)(*arrays))
         except jax.errors.JaxRuntimeError as error:
             refused = {name for name, _ in options if name in str(error)}
             if not refused:
@@ -74,20 +76,38 @@ def call(
             _unknown_options.update(refused)
 
 
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
 def _program(
-    function: Callable[..., Any], static: tuple[Any, ...], arrays: Any, options: tuple[Any, ...]
+    function: Callable[..., Any], static: tuple[Any, ...], arrays: Any, options: Any, device: Any
 ) -> Any:
-    """Each is compiled apart from the others, so that the least used can be let go."""
+    """From this process, from an earlier one, or else compiled now."""
     leaves, structure = jax.tree.flatten(arrays)
-    key = function, static, options, structure, tuple(np.shape(leaf) for leaf in leaves)
-    if (program := _programs.pop(key, None)) is None:
-        if is_short_of_mappings():
+    kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    key = function, static, options, structure, kinds, device
+    with _lock:
+        if key not in _programs and is_short_of_mappings():
             for stale in list(_programs)[: len(_programs) // 2]:
                 del _programs[stale]
             gc.collect()
-        program = jax.jit(partial(function, *static), compiler_options=dict(options))
-    _programs[key] = program
-    return program
+        entry = _programs[key] = _programs.pop(key, None) or _Entry()
+    with entry.lock:  # Unlike programs compile side by side, and each only once.
+        if entry.program is None:
+            name = cache.name_of(key[:-1], device)
+            entry.program = name and cache.load(name, device)
+            if entry.program is None:
+                entry.program = _compiled(partial(function, *static), arrays, options, device)
+                if name:
+                    cache.save(name, entry.program)
+        return entry.program
+
+
+def _compiled(function: Callable[..., Any], arrays: Any, options: Any, device: Any) -> Any:
+    with jax.default_device(device), jax.disable_jit(False):
+        return jax.jit(function).lower(*arrays).compile(dict(options))
 
 
 class Resident:

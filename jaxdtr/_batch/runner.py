@@ -4,18 +4,18 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from jaxdtr._batch import devices
 from jaxdtr._batch.checkpoint import Arrays, Checkpoint, Identity
 from jaxdtr._batch.devices import Cost
 from jaxdtr._batch.executors import Chunk, Task, backend
 from jaxdtr._files import PathLike
-from jaxdtr._memory import require_memory
+from jaxdtr._machine import require_memory
 from jaxdtr._options import whole_number
 
 _COPIES_OF_RESULTS = 4  # as arrays, as a frame, and while summarising
@@ -55,11 +55,10 @@ def run(
 ) -> list[Arrays]:
     """The results of each job. Only a run with an `identity` is checkpointed."""
     total = sum(job.count for job in jobs)
-    slots = devices.slots(max(job.cost for job in jobs))
     check_memory(total, max(job.result_bytes for job in jobs), max(job.cost for job in jobs))
     if execution.chunk_size is not None:
         whole_number("chunk_size", execution.chunk_size, least=1)
-    send = backend(execution.executor, slots)
+    workers = backend(execution.executor, [job.cost for job in jobs])
     gathered = [_Gathered(job) for job in jobs]
     store = None
     if execution.checkpoint is not None and identity is not None:
@@ -71,17 +70,19 @@ def run(
     def chunks() -> Iterator[Chunk]:
         queues = []
         for results in gathered:
-            size = devices.chunk_size(slots[0], results.job.cost)
-            if execution.chunk_size is not None:
-                size = min(execution.chunk_size, results.job.count)
+            size = execution.chunk_size or partial(
+                workers.chunk_size, results.job.cost, results.job.count
+            )
             queues.append(results.missing_chunks(size))
         # Each job's first chunk goes first, so that different kernels compile side by side.
         return chain(*(islice(queue, 1) for queue in queues), *queues)
 
     done = sum(int(results.have.sum()) for results in gathered)
-    with _bar(label, total, done, execution.progress) as bar, closing(send(chunks())) as finished:  # type: ignore[type-var]
-        for (results, start, stop), padded in finished:
-            arrays = {name: values[: stop - start] for name, values in padded.items()}
+    with (
+        _bar(label, total, done, execution.progress) as bar,
+        closing(workers.run(chunks())) as finished,
+    ):
+        for (results, start, stop), arrays in finished:
             if store is not None:
                 store.save(results.job.name, start, stop, arrays)
             results.add(start, arrays)
@@ -109,14 +110,14 @@ class _Gathered:
             self.arrays[name][span] = values[: len(self.have[span])]
             self.have[span] = True
 
-    def missing_chunks(self, size: int) -> Iterator[Chunk]:
+    def missing_chunks(self, size: int | Callable[[], int]) -> Iterator[Chunk]:
+        """A `size` that is a function is asked each time, since a cluster may grow."""
         edges = np.flatnonzero(np.diff(~self.have, prepend=False, append=False))
-        for first, end in edges.reshape(-1, 2).tolist():
-            for start in range(first, end, size):
-                stop = min(start + size, end)
-                # A short chunk repeats its last item, to keep the compiled shape.
-                items = np.minimum(np.arange(start, start + size), stop - 1)
-                yield (self, start, stop), self.job.task, self.job.arguments(items)
+        for start, end in edges.reshape(-1, 2).tolist():
+            while start < end:
+                stop = min(start + (size() if callable(size) else size), end)
+                yield (self, start, stop), self.job.task, self.job.arguments(np.arange(start, stop))
+                start = stop
 
 
 def _bar(label: str, total: int, done: int, progress: bool | None) -> tqdm:

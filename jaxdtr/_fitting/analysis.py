@@ -17,7 +17,7 @@ from jaxdtr._fitting.dry_run import check_estimator
 from jaxdtr._fitting.padding import pad_study, tuning_for
 from jaxdtr._fitting.study import build_study, constants_of, is_uniform, row_weights, stage_rows
 from jaxdtr._fitting.validation import Validation
-from jaxdtr._memory import require_memory
+from jaxdtr._machine import require_memory
 from jaxdtr._readers import frame_of
 from jaxdtr._recipes import ArmTable, Recipe, StageMatrices, choosing, orthonormaliser
 from jaxdtr._specification import (

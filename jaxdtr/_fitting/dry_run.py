@@ -8,14 +8,14 @@ import numpy as np
 from jaxdtr._batch import float64
 from jaxdtr._errors import InputError
 from jaxdtr._options import listing
-from jaxdtr._specification import BUILT_IN, ORDINARY, Settings
+from jaxdtr._specification import Settings, is_built_in
 from jaxdtr.core._engine import Study
 
 
 def check_estimator(settings: Settings, study: Study) -> list[float]:
     """Return the function's value for one patient, by which a checkpoint can tell it changed."""
     method, model = settings.method, settings.model
-    if any(method is built_in for built_in in (*BUILT_IN.values(), ORDINARY)):
+    if is_built_in(method):
         return []
     patient, known = jax.tree.map(lambda rows: rows[0], (study.patients, study.known_by_patient))
     values = study.known | known | dict.fromkeys(model.names, np.float64(0.3))

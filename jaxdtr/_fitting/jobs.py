@@ -7,72 +7,78 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdtr._batch import Arrays, Cost, Job, Resident, Tuning, bundle_size, call
+from jaxdtr._batch import Arrays, Cost, Job, Lanes, Resident
 from jaxdtr._fitting.analysis import Analysis
-from jaxdtr._fitting.padding import pad_study
+from jaxdtr._fitting.padding import merged, pad_study
 from jaxdtr.core import Status
-from jaxdtr.core._engine import Anchor, Lane, Model, Study, estimate_each, refit_each
+from jaxdtr.core._engine import (
+    OUTCOME,
+    UNSURE,
+    Anchor,
+    Anchors,
+    Lane,
+    Model,
+    Study,
+    estimate_each,
+    has_shortcut,
+    needs_care,
+    refit_each_in_full,
+    refit_each_quickly,
+)
+
+_CACHED_DESIGN = 4e6  # bytes, past which replicates gain by reading it together
 
 
 def refit_cost(rows: int, parameters: int) -> Cost:
     """About twenty arrays of a value a row are alive, or a weighted copy of a wide design."""
     arrays = 20 if rows * parameters**2 < 8e6 else 20 + parameters
-    return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20), least_bundle=8)
+    bundle = 8 if 8 * rows * parameters > _CACHED_DESIGN else 1
+    return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20), bundle)
 
 
 def estimate_cost(rows: int, parameters: int) -> Cost:
     return Cost(8 * (rows * (20 + 6 * parameters) + 8 * parameters**2), 2.0)
 
 
-class Batch:
-    """A task that runs ``kernel(model, bundle, shared, lanes)``, and retries with L-BFGS."""
+class Batch(Lanes):
+    """A task that runs ``kernel(model, bundle, shared, lanes, count)``, and retries with L-BFGS.
 
-    tuning: Tuning = "many_threads"
+    A `quick` kernel goes first, and the other is compiled only if that leaves some lane unsure.
+    """
 
     def __init__(
-        self, kernel: Callable[..., Any], model: Model, shared: Resident, cost: Cost
+        self,
+        kernel: Callable[..., Any],
+        model: Model,
+        shared: Resident,
+        cost: Cost,
+        quick: Callable[..., Any] | None = None,
     ) -> None:
-        self.kernel, self.model, self.shared, self.cost = kernel, model, shared, cost
+        super().__init__(shared, cost)
+        self.kernel, self.model, self.quick = kernel, model, quick
 
     def __call__(self, lanes: Any, device: Any) -> Arrays:
-        count = len(jax.tree.leaves(lanes)[0])
-        bundle = min(bundle_size(device, self.cost), count)
-        results = self._run(self.model, bundle, lanes, np.arange(count), device)
+        results = self.run(self.quick or self.kernel, self.static(self.model), lanes, device)
+        passes = [(UNSURE, self.model)] * (self.quick is not None)
         if self.model.solver == "newton":
-            stalled = np.flatnonzero(results["status"] == Status.NOT_CONVERGED)
-            for lane in stalled.tolist():
-                retry = self._run(
-                    replace(self.model, solver="lbfgs"), 1, lanes, np.array([lane]), device
-                )
-                if retry["status"][0] == Status.CONVERGED:
-                    for name, values in retry.items():
-                        results[name][lane] = values[0]
+            passes.append((Status.NOT_CONVERGED, replace(self.model, solver="lbfgs")))
+        for status, model in passes:
+            if (left := np.flatnonzero(results["status"] == status)).size:
+                again = self.run(self.kernel, self.static(model), lanes, device, only=left)
+                is_better = (again["status"] == Status.CONVERGED) | (status == UNSURE)
+                for name, values in again.items():
+                    results[name][left[is_better]] = values[is_better]
         return results
 
-    def static(self, model: Model, bundle: int, device: Any) -> tuple[Any, ...]:
-        return model, bundle
-
-    def arrays(self, output: Any) -> Arrays:
-        """The kernel's output as flat arrays."""
-        fields = output._asdict()
-        anchor = fields.pop("anchor")._asdict() if "anchor" in fields else {}
-        return fields | anchor
-
-    def _run(self, model: Model, bundle: int, lanes: Any, items: np.ndarray, device: Any) -> Arrays:
-        padded = np.pad(items, (0, -len(items) % bundle), mode="edge")
-        chosen = jax.tree.map(lambda leaf: leaf[padded], lanes)
-        static, shared = self.static(model, bundle, device), self.shared.on(device)
-        output = call(self.kernel, static, shared, chosen, tuning=self.tuning, device=device)
-        return {
-            name: np.array(values[: len(items)]) for name, values in self.arrays(output).items()
-        }
+    def static(self, model: Model) -> tuple[Any, ...]:
+        return (model,)
 
 
 def _for_many_fits(study: Study) -> Study:
     return pad_study(study, tight=True).for_many_fits()
 
 
-def _for_refits(shared: tuple[Study, Anchor | None]) -> tuple[Study, Anchor | None]:
+def _for_refits(shared: tuple[Study, Anchors | None]) -> tuple[Study, Anchors | None]:
     return _for_many_fits(shared[0]), shared[1]
 
 
@@ -81,13 +87,19 @@ def refit_job(
     name: str,
     count: int,
     lanes: Callable[[np.ndarray], Lane],
-    anchor: Anchor | None = None,
+    anchors: Anchors | None = None,
 ) -> Job:
-    """Estimates alone, from this anchor or from each lane's own."""
-    cost = refit_cost(len(analysis.study.counts), analysis.study.starts.shape[1])
-    task = Batch(
-        refit_each, analysis.settings.model, Resident((analysis.study, anchor), _for_refits), cost
+    """Estimates alone, from these anchors or from each lane's own."""
+    model, study = analysis.settings.model, merged(analysis.study)
+    cost = refit_cost(len(study.counts), study.starts.shape[1])
+    if study.origin is not None:
+        cost = cost._replace(memory=cost.memory + 24 * len(study.origin))
+    is_quick = not needs_care(model, study, anchors[OUTCOME]) if anchors else has_shortcut(model)
+    shared, quick = (
+        Resident((study, anchors), _for_refits),
+        refit_each_quickly if is_quick else None,
     )
+    task = Batch(refit_each_in_full, model, shared, cost, quick)
     return Job(name, count, task, lanes, cost, 8 * (len(analysis.layout) + 6))
 
 
@@ -111,8 +123,13 @@ def replicate_lanes(seed: int, replicates: np.ndarray, size: Any) -> Lane:
     return Lane(None, np.full(len(replicates), seed, np.int64), replicates.astype(np.uint32), sizes)
 
 
-def anchors_of(results: Arrays, items: np.ndarray | int) -> Anchor:
-    return Anchor(results["parameters"][items], results["inverse_hessian"][items])
+def anchors_of(results: Arrays, items: np.ndarray | slice | int) -> Anchors:
+    blocks = [name.split("/")[1] for name in results if name.endswith("/parameters")]
+
+    def part(block: str, name: str) -> Any:
+        return results[f"anchors/{block}/{name}"][items]
+
+    return {b: Anchor(part(b, "parameters"), part(b, "inverse_hessian")) for b in blocks}
 
 
 def converged_values(results: Arrays) -> np.ndarray:

@@ -25,6 +25,9 @@ from jaxdtr.core._engine import (
     rate_starts,
 )
 
+# A rate for each group has no more peaks than a constant one, though its log odds vary more.
+_GROUPED_LEEWAY = 3.0
+
 
 class Constants(NamedTuple):
     """The numbers in the settings. They are passed to compiled code, not built into it."""
@@ -188,7 +191,25 @@ def build_study(
         starts=xp.concatenate(starts, axis=1),
         chances=chances,
         own_design=own,
+        leeway=xp.concatenate(
+            [
+                xp.ones(len(mean)) + _has_groups_alone(design, last, xp) * (_GROUPED_LEEWAY - 1.0)
+                if name in model.rates_named("regression")
+                else xp.ones(len(mean))
+                for name, design, mean in zip(model.names, (None, *extras), means, strict=True)
+            ]
+        ),
     )
+
+
+def _has_groups_alone(design: Any, weights: AnyArray, xp: ArrayModule) -> AnyArray:
+    """Whether it only gives each group its own value, as then it spans its own squares too."""
+    square, share = (
+        (xp.cos(1.0 + xp.arange(design.width)) @ design.columns) ** 2,
+        weights / weights.sum(),
+    )
+    spanned = design.columns @ (share * square)
+    return spanned @ spanned > (1 - 1e-9) * (share @ square**2)
 
 
 def _prior(settings: Settings, constants: Constants, means: list[Any], xp: ArrayModule) -> Prior:

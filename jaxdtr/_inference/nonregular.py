@@ -156,7 +156,7 @@ def _outer_fits(analysis: Analysis, seed: int, execution: Execution) -> Arrays:
 def _inner_lanes(seed: int, outer: Arrays, sizes: np.ndarray, items: np.ndarray) -> Lane:
     which, replicates = np.divmod(items, _INNER)
     lanes = replicate_lanes(seed, replicates, sizes[which])
-    return lanes._replace(outer=outer["number"][which], anchor=anchors_of(outer, which))
+    return lanes._replace(outer=outer["number"][which], anchors=anchors_of(outer, which))
 
 
 def _coverage(truth: np.ndarray, estimates: np.ndarray, draws: np.ndarray) -> np.ndarray:

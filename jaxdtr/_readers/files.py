@@ -11,7 +11,7 @@ import pandas as pd
 from jaxdtr._columns import VALUE_LABELS, MissingValues, Table, as_frame, label_of
 from jaxdtr._errors import Error, InputError, import_extra, warn
 from jaxdtr._files import PathLike
-from jaxdtr._memory import require_memory
+from jaxdtr._machine import require_memory
 from jaxdtr._options import listing, names_wrong_keywords, one_of, whole_number
 from jaxdtr._readers import cells, delimited, grid, packages
 from jaxdtr._readers.packages import FileTable

@@ -185,7 +185,7 @@ def run_bootstrap(
         "replicates",
         count,
         lambda items: replicate_lanes(seed, items, size),
-        solved.estimate.anchor,
+        solved.estimate.anchors,
     )
     (results,) = run([job], execution, "Bootstrap", identity)
     bootstrap = Bootstrap(solved, results, seed, size, chosen)

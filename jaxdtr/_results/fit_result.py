@@ -145,7 +145,8 @@ class Fit(Regime):
         checkpoint : str or path, optional
             A folder for finished chunks. The same call resumes from it, or extends it.
         chunk_size : int, optional
-            Replicates in one call to a device. The default suits the device.
+            Replicates in one piece of work, and so in one file of a checkpoint. The default suits
+            the workers.
         progress : bool, optional
             Show a progress bar. The default is to show one in a terminal or notebook.
 

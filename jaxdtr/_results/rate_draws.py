@@ -125,7 +125,7 @@ def bias_analysis(
         settings = {"analysis": "bias analysis", "seed": seed, "distributions": repr(beliefs)}
         return Identity(settings | analysis.fingerprint(), central.reported.tolist())
 
-    job = refit_job(analysis, "replicates", count, lanes, central.anchor)
+    job = refit_job(analysis, "replicates", count, lanes, central.anchors)
     check_memory(count, job.result_bytes, job.cost)
     rates = _rates_at(beliefs, np.random.default_rng(seed).random((count, 2)))
     (results,) = run(

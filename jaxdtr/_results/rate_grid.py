@@ -248,7 +248,7 @@ def _bootstrap(
         replicates, points = items // len(sound), sound[items % len(sound)]
         resamples = replicate_lanes(seed, replicates, analysis.study.units)
         return resamples._replace(
-            known=rate_lanes(grid[points]).known, anchor=anchors_of(fits, points)
+            known=rate_lanes(grid[points]).known, anchors=anchors_of(fits, points)
         )
 
     def identity() -> Identity:

@@ -17,10 +17,10 @@ from jaxdtr._fitting import (
     snap_rates,
 )
 from jaxdtr._simulation.cell import PILOT_REPLICATE, Cell
-from jaxdtr._simulation.kernel import RunTime, limits_each, simulate_each
+from jaxdtr._simulation.kernel import RunTime, shifts_at_limits, simulate_each
 from jaxdtr._simulation.scenario import numeric_parameters
 from jaxdtr._tidy import from_draws, usual_intervals, variance_ratio
-from jaxdtr.core._engine import FLAT_VARIANCE, WEAK_VARIANCE, Anchor, Model
+from jaxdtr.core._engine import FLAT_VARIANCE, OUTCOME, WEAK_VARIANCE, Anchor, Model
 
 _MOST_INNER = 16
 
@@ -47,34 +47,32 @@ class _Replicates(Batch):
         if resamples:
             memory = cost.memory + _MOST_INNER * self.inner_cost.memory
             cost = Cost(memory, resamples / _MOST_INNER / 4)
-        self.tuning = "many_threads" if resamples else "many_studies"
         self.hint: Anchor | None = None
         numbers = RunTime(numeric_parameters(cell.scenario), constants_of(settings), np.int64(seed))
         super().__init__(simulate_each, settings.model, Resident(numbers), cost)
 
     def __call__(self, replicates: np.ndarray, device: Any) -> Arrays:
-        hint = None if self.resamples else self._hint(len(replicates), device)
+        self.inner_bundle = min(bundle_size(device, self.inner_cost), self.resamples, _MOST_INNER)
+        hint = None if self.resamples else self._hint(device)
         results = super().__call__((replicates, repeated(hint, len(replicates))), device)
+        snap_rates(results["reported"], self.template.layout.rates)
         plain = results["std_error"] ** 2
         variances = plain * results.pop("inflation", 1.0) + self._doubt(replicates, results, device)
         results["std_error"] = np.sqrt(variances)
         if self.resamples:
             results |= self._nested(results, variance_ratio(variances, plain))
-        return {k: values for k, values in results.items() if k not in (*Anchor._fields, "draws")}
+        return {
+            k: values for k, values in results.items() if not k.startswith(("anchors", "draws"))
+        }
 
     def _doubt(self, replicates: np.ndarray, results: Arrays, device: Any) -> np.ndarray:
-        anchors, doubt = anchors_of(results, np.arange(len(replicates))), 0 * results["std_error"]
-        is_doubtful = is_in_doubt(self.template.rate_parameters, anchors) & (results["status"] == 0)
-        for lane in np.flatnonzero(is_doubtful)[:, None]:
-            arrays = self.shared.on(device), (replicates[lane], anchors_of(results, lane))
-            found = call(
-                limits_each,
-                (self.model, 1, self.template),
-                *arrays,
-                tuning="many_studies",
-                device=device,
-            )
-            doubt[lane] = np.diagonal(doubt_from(found["shift"][0]))
+        anchor, doubt = anchors_of(results, slice(None))[OUTCOME], 0 * results["std_error"]
+        is_doubtful = is_in_doubt(self.template.rate_parameters, anchor) & (results["status"] == 0)
+        for lane in np.flatnonzero(is_doubtful).tolist():
+            arrays = self.shared.on(device), replicates[lane], anchors_of(results, lane)[OUTCOME]
+            static = self.model, self.template
+            shifts = call(shifts_at_limits, static, *arrays, tuning="many_threads", device=device)
+            doubt[lane] = np.diagonal(doubt_from(shifts))
         return np.nan_to_num(doubt)
 
     def _nested(self, results: Arrays, inflation: np.ndarray) -> Arrays:
@@ -92,7 +90,7 @@ class _Replicates(Batch):
         limits = {f"bootstrap_{name}": np.array([each[name] for each in found]) for name in names}
         return limits | {"bootstrap_failed": np.isnan(results["draws"][..., 0]).sum(axis=1)}
 
-    def _hint(self, count: int, device: Any) -> Anchor:
+    def _hint(self, device: Any) -> Anchor:
         """A pilot replicate's solution, from which the others start; NaN means no hint.
 
         A small or weak study can have several peaks. It gets none, and starts as `fit` would.
@@ -100,21 +98,15 @@ class _Replicates(Batch):
         if self.hint is None:
             size = self.template.rate_parameters.shape[1]
             blank = Anchor(np.full(size, np.nan), np.full((size, size), np.nan))  # type: ignore[arg-type]
-            lanes = np.full(count, PILOT_REPLICATE, np.uint32), repeated(blank, count)
+            lanes = np.full(1, PILOT_REPLICATE, np.uint32), repeated(blank, 1)
             pilot = super().__call__(lanes, device)
-            sound = (
-                pilot["status"][0] == 0 and pilot["inverse_hessian"][0].max() < WEAK_VARIANCE / 2
-            )
-            self.hint = anchors_of(pilot, 0) if sound else blank
+            anchor = anchors_of(pilot, 0)[OUTCOME]
+            sound = pilot["status"][0] == 0 and anchor.inverse_hessian.max() < WEAK_VARIANCE / 2
+            self.hint = anchor if sound else blank
         return self.hint
 
-    def static(self, model: Model, bundle: int, device: Any) -> tuple[Any, ...]:
-        inner_bundle = min(bundle_size(device, self.inner_cost), self.resamples, _MOST_INNER)
-        return model, bundle, self.template, self.resamples, inner_bundle
-
-    def arrays(self, output: Any) -> Arrays:
-        output["reported"] = snap_rates(np.array(output["reported"]), self.template.layout.rates)
-        return output
+    def static(self, model: Model) -> tuple[Any, ...]:
+        return model, self.template, self.resamples, self.inner_bundle
 
 
 def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Intervals) -> Job:

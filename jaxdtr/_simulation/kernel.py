@@ -17,19 +17,24 @@ from jaxdtr._simulation.cell import Template
 from jaxdtr._simulation.scenario import EXTERNAL, draw, hide_outcome
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
+    OUTCOME,
     Anchor,
+    Anchors,
     Model,
     Study,
     at_upper_limits,
     cluster_correction,
     computed_once,
     estimate,
+    fold_in,
+    has_shortcut,
     in_bundles,
     refit,
     replicate_key,
     resample,
     screened,
     standardise,
+    with_scores,
 )
 
 _BOOTSTRAP_STREAM = 2**31
@@ -87,14 +92,15 @@ def _study(template: Template, numbers: RunTime, key: jax.Array) -> tuple[Study,
 
 def simulate_each(
     model: Model,
-    bundle: int,
     template: Template,
     resamples: int,
     inner_bundle: int,
+    bundle: int,
     numbers: RunTime,
     lanes: tuple[jax.Array, Anchor | None],
-) -> dict[str, jax.Array]:
-    def one(lane: tuple[jax.Array, Anchor | None]) -> dict[str, jax.Array]:
+    count: jax.Array,
+) -> dict[str, Any]:
+    def one(lane: tuple[jax.Array, Anchor | None]) -> dict[str, Any]:
         replicate, hint = lane
         key = replicate_key(numbers.seed, replicate)
         study, dropped = _study(template, numbers, key)
@@ -113,37 +119,29 @@ def simulate_each(
             result |= cluster_correction(model, study)._asdict()
         if resamples:
             # After a failed fit, a NaN start makes every resample stop at once.
-            anchor = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.anchor)
-            result["draws"] = _bootstrap(model, study, anchor, key, resamples, inner_bundle)
-        return result | fit.anchor._asdict()
+            anchors = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.anchors)
+            result["draws"] = _bootstrap(model, study, anchors, key, resamples, inner_bundle)
+        return result | {"anchors": {OUTCOME: fit.anchor}}
 
-    return in_bundles(one, lanes, bundle)
+    return in_bundles(one, lanes, bundle, count)
 
 
-def limits_each(
-    model: Model, bundle: int, template: Template, numbers: RunTime, lanes: tuple[jax.Array, Anchor]
-) -> dict[str, jax.Array]:
-    """For the few replicates with a rate that only seems to be 0."""
-
-    def one(lane: tuple[jax.Array, Anchor]) -> dict[str, jax.Array]:
-        study, _ = _study(template, numbers, replicate_key(numbers.seed, lane[0]))
-        return {"shift": at_upper_limits(model, study, lane[1], jnp.asarray(LIKELIHOOD_DROP)).shift}
-
-    return in_bundles(one, lanes, bundle)
+def shifts_at_limits(
+    model: Model, template: Template, numbers: RunTime, replicate: jax.Array, anchor: Anchor
+) -> jax.Array:
+    """For one of the few replicates with a rate that only seems to be 0."""
+    study, _ = _study(template, numbers, replicate_key(numbers.seed, replicate))
+    return at_upper_limits(model, study, anchor, jnp.asarray(LIKELIHOOD_DROP)).shift
 
 
 def _bootstrap(
-    model: Model, study: Study, anchor: Anchor, key: jax.Array, count: int, bundle: int
+    model: Model, study: Study, anchors: Anchors, key: jax.Array, count: int, bundle: int
 ) -> jax.Array:
-    shared, stream = study.for_many_fits(), jax.random.fold_in(key, _BOOTSTRAP_STREAM)
+    shared, stream = study.for_many_fits(), fold_in(key, _BOOTSTRAP_STREAM)
+    anchors = with_scores(model, shared, anchors) if has_shortcut(model) else anchors
 
     def one(index: jax.Array) -> jax.Array:
-        fit = refit(
-            model,
-            resample(shared, jax.random.fold_in(stream, index), study.units),
-            anchor,
-            only_weights_vary=True,
-        )
+        fit = refit(model, resample(shared, fold_in(stream, index), study.units), anchors)
         return jnp.where(fit.status == 0, fit.reported, jnp.nan)
 
-    return in_bundles(one, jnp.arange(count + -count % bundle), bundle)[:count]
+    return in_bundles(one, jnp.arange(count + -count % bundle), bundle, count)[:count]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdtr._arrays import AnyArray
-from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size, call
+from jaxdtr._batch import Arrays, Cost, Job, Lanes, Resident
 from jaxdtr._data import read_sample
 from jaxdtr._errors import InputError
 from jaxdtr._options import listing
@@ -100,7 +100,9 @@ def _value(test: _TestSample, values: AnyArray) -> AnyArray:
     return followed.get(PROBABILITY, followed[test.template.hidden_outcome]).mean()
 
 
-def predict_each(template: Template, bundle: int, shared: Any, lanes: Any) -> dict[str, AnyArray]:
+def predict_each(
+    template: Template, bundle: int, shared: Any, lanes: Any, count: jax.Array
+) -> dict[str, AnyArray]:
     parameters, seed, truth = shared
 
     def one(lane: Any) -> dict[str, AnyArray]:
@@ -115,7 +117,7 @@ def predict_each(template: Template, bundle: int, shared: Any, lanes: Any) -> di
             scores |= _classification(test, values, truth)
         return scores | {"value": value, "regret": regret}
 
-    return in_bundles(one, lanes, bundle)
+    return in_bundles(one, lanes, bundle, count)
 
 
 def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
@@ -126,6 +128,15 @@ def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
             f"The scenario's patients lack {listing(intake.missing)}, so how a regime serves them "
             "is unknown. To score regimes, simulate the design without its dropout."
         )
+
+
+class _Scores(Lanes):
+    def __init__(self, template: Template, shared: Resident, cost: Cost) -> None:
+        super().__init__(shared, cost)
+        self.template = template
+
+    def __call__(self, lanes: Any, device: Any) -> Arrays:
+        return self.run(predict_each, (self.template,), lanes, device)
 
 
 def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int) -> Job:
@@ -151,13 +162,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
     shared = Resident((numeric_parameters(cell.scenario), np.int64(seed), truth))
     cost = Cost(8 * test_size * 6 * len(stages))
 
-    def task(lanes: Any, device: Any) -> Arrays:
-        static = template, bundle_size(device, cost)
-        return call(
-            predict_each, static, shared.on(device), lanes, tuning="many_studies", device=device
-        )
-
     def lanes(items: np.ndarray) -> Any:
         return items.astype(np.uint32), np.nan_to_num(estimates[items][:, stages])
 
-    return Job("prediction", len(estimates), task, lanes, cost, 8 * 16)
+    return Job("prediction", len(estimates), _Scores(template, shared, cost), lanes, cost, 8 * 16)

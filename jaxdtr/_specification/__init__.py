@@ -22,6 +22,7 @@ from jaxdtr._specification.estimator import (
     VALIDATION,
     Estimator,
     Parameter,
+    is_built_in,
     own_parameters,
 )
 from jaxdtr._specification.penalty import Penalty, precision, prior_counts
@@ -52,6 +53,7 @@ __all__ = [
     "attach_validation_chance",
     "by_stage",
     "complement",
+    "is_built_in",
     "make_settings",
     "own_parameters",
     "precision",

@@ -7,7 +7,14 @@ from jaxdtr._columns import MissingValues
 from jaxdtr._errors import InputError
 from jaxdtr._options import no_such_option, one_of
 from jaxdtr._specification.chances import checked_validation_chance, dropout_formulas, propensities
-from jaxdtr._specification.estimator import BUILT_IN, DESIGN_BASED, NAIVE, ORDINARY, Estimator
+from jaxdtr._specification.estimator import (
+    BUILT_IN,
+    DESIGN_BASED,
+    NAIVE,
+    ORDINARY,
+    Estimator,
+    is_built_in,
+)
 from jaxdtr._specification.penalty import Penalty
 from jaxdtr._specification.rates import for_readings
 from jaxdtr._specification.settings import INTERNAL, Settings
@@ -177,7 +184,7 @@ def _check_validation(settings: Settings) -> None:
 
 def _check_g_estimation(settings: Settings) -> None:
     method = settings.method
-    if not any(method is each for each in (*BUILT_IN.values(), ORDINARY)):
+    if not is_built_in(method):
         raise InputError(
             f"The estimator {method.name!r} is a model of the last stage, which G-estimation would "
             "replace. Use it with learning='q_learning'."

@@ -133,3 +133,7 @@ NAIVE = Estimator("naive", _surrogate_as_truth, requires=["surrogate"])
 VALIDATION = Estimator("validation", _truth_alone, requires=["outcome"])
 ORDINARY = Estimator("ordinary", _truth_alone, requires=["outcome"])
 BUILT_IN = {estimator.name: estimator for estimator in (MLE, DESIGN_BASED, NAIVE, VALIDATION)}
+
+
+def is_built_in(estimator: Estimator) -> bool:
+    return any(estimator is each for each in (*BUILT_IN.values(), ORDINARY))

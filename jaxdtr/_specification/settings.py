@@ -16,6 +16,7 @@ from jaxdtr._specification.estimator import (
     DESIGN_BASED,
     NAIVE,
     Estimator,
+    is_built_in,
     own_parameters,
 )
 from jaxdtr._specification.penalty import Penalty
@@ -114,6 +115,7 @@ class Settings(PicklesFunctions):
             patchy_readings=self.patchy_readings,
             design_based=method is DESIGN_BASED,
             g_estimation=self.is_g_estimation,
+            takes_float32=is_built_in(method),
         )
 
     @property

@@ -4,11 +4,18 @@ from jaxdtr.core._estimators.backwards import contributions
 from jaxdtr.core._estimators.value import ESTIMATORS, Choice, Valuation
 from jaxdtr.core._fits.careful import Estimate, estimate
 from jaxdtr.core._fits.profile import ProfilePoint, profile_point
-from jaxdtr.core._fits.quick import refit
-from jaxdtr.core._fits.replicates import Lane, estimate_each, lane_counts, refit_each, screen_each
+from jaxdtr.core._fits.quick import UNSURE, needs_care, refit, with_scores
+from jaxdtr.core._fits.replicates import (
+    Lane,
+    estimate_each,
+    lane_counts,
+    refit_each_in_full,
+    refit_each_quickly,
+    screen_each,
+)
 from jaxdtr.core._fits.resampling import random_words, replicate_key, resample
 from jaxdtr.core._fits.search import WEAK_VARIANCE, ran_off
-from jaxdtr.core._fits.shortcut import Anchor
+from jaxdtr.core._fits.shortcut import Anchor, Anchors, has_shortcut
 from jaxdtr.core._fits.small_samples import (
     ClusterCorrection,
     UpperLimits,
@@ -24,7 +31,7 @@ from jaxdtr.core._fits.values import (
     values_with_covariance,
 )
 from jaxdtr.core._likelihood import corrected, logistic
-from jaxdtr.core._outcome import natural_parameters
+from jaxdtr.core._outcome import OUTCOME, natural_parameters
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair, rate_starts
 from jaxdtr.core._screen import Finding, screen, screened
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
@@ -42,15 +49,19 @@ from jaxdtr.core._study import (
 )
 from jaxdtr.core._tuning.control import computed_once, in_bundles
 from jaxdtr.core._tuning.design import Design, standardise
+from jaxdtr.core._tuning.threefry import fold_in
 
 __all__ = [
     "ESTIMATORS",
     "FLAT_VARIANCE",
     "LINEAR",
+    "OUTCOME",
     "RATE_NAMES",
+    "UNSURE",
     "VALIDATED_SHARE",
     "WEAK_VARIANCE",
     "Anchor",
+    "Anchors",
     "Blip",
     "Chance",
     "Choice",
@@ -79,16 +90,20 @@ __all__ = [
     "corrected",
     "estimate",
     "estimate_each",
+    "fold_in",
+    "has_shortcut",
     "in_bundles",
     "lane_counts",
     "logistic",
     "natural_parameters",
+    "needs_care",
     "profile_point",
     "ran_off",
     "random_words",
     "rate_starts",
     "refit",
-    "refit_each",
+    "refit_each_in_full",
+    "refit_each_quickly",
     "regime_values",
     "replicate_key",
     "resample",
@@ -99,4 +114,5 @@ __all__ = [
     "values_at",
     "values_each",
     "values_with_covariance",
+    "with_scores",
 ]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
-from jaxdtr.core._solvers import Solution, factorise
+from jaxdtr.core._solvers import Solution, factorise, small_product
 from jaxdtr.core._status import Status
 from jaxdtr.core._tuning import (
     Design,
@@ -15,6 +15,8 @@ from jaxdtr.core._tuning import (
     Predictors,
     computed_once,
     is_singular,
+    map_thin,
+    softplus,
     sum_over_slabs,
     widths,
 )
@@ -166,19 +168,19 @@ class InstrumentedEquations(LinearEquations):
         """By the normal equations, as the system is not symmetric but is near the identity."""
         total = self.weights.sum()
         information = self._information() / total
-        square = factorise(information.T @ information)
+        square = factorise(small_product(information.T, information))
         status = jnp.where((square.unmodified > _LEAST_SQUARE).all(), 0, int(Status.COLLINEAR))
-        bread = square.inverse() @ information.T / total
+        bread = small_product(square.inverse(), information.T) / total
         first = bread @ self._project(self.weights * self.target)
         refined = first + bread @ self.score(first)  # Squaring doubled the digits lost.
         return Solution(refined, jnp.zeros(()), bread, jnp.int32(0), status)
 
     def _project(self, values: PerPatient) -> Parameters:
-        return self.design.project(values) - self.loadings @ (self.offsets @ values)
+        return self.design.project(values) - self.loadings @ (self.offsets @ computed_once(values))
 
     def _information(self) -> Matrix:
-        crossed = (self.offsets * self.weights[None, :]) @ self.design.columns.T
-        return self.design.gram(self.weights) - self.loadings @ crossed
+        crossed = map_thin(lambda offset: self.design.project(offset * self.weights), self.offsets)
+        return self.design.gram(self.weights) - small_product(self.loadings, crossed)
 
 
 def logistic_equations(
@@ -187,6 +189,6 @@ def logistic_equations(
     """``sum(weights * x * (target - expit(x' coefficients))) = 0``, for any real target."""
 
     def quasi_likelihood(at: Predictors, fraction: Scalar) -> Scalar:
-        return fraction * at[0] - jax.nn.softplus(at[0])
+        return fraction * at[0] - softplus(at[0])
 
     return Equations(PatientSum(quasi_likelihood, (design,), target, weights), outside)

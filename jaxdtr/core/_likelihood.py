@@ -1,6 +1,7 @@
 """The likelihood, written once. Every estimator and every derivative comes from it."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxdtr._errors import InputError
 from jaxdtr.core._rates import constrain_rates
+from jaxdtr.core._tuning import log
 
 
 def patient_log_likelihood(
@@ -41,16 +43,17 @@ def patient_log_likelihood(
     """
     if jnp.ndim(logit) or jnp.ndim(outcome):
         raise InputError("This is one patient's likelihood: use jax.vmap or log_likelihood.")
-    if_zero = _chance_of_record(0, gamma10, surrogate, outcome)
-    if_one = _chance_of_record(1, gamma01, surrogate, outcome)
-    return _log_mixture(jnp.asarray(logit * 1.0), if_zero, if_one)
+    logit = jnp.asarray(logit * 1.0)
+    if_zero = _chance_of_record(0, gamma10, surrogate, outcome, logit.dtype)
+    if_one = _chance_of_record(1, gamma01, surrogate, outcome, logit.dtype)
+    return _log_mixture(logit, if_zero, if_one)
 
 
 def _chance_of_record(
-    truth: int, error_rate: ArrayLike, surrogate: ArrayLike, outcome: ArrayLike
+    truth: int, error_rate: ArrayLike, surrogate: ArrayLike, outcome: ArrayLike, dtype: Any
 ) -> Array:
     """``P(readings | Y = truth)``, or 0 if the recorded outcome rules that truth out."""
-    possible = jnp.where(outcome == 1 - truth, 0.0, 1.0)
+    possible = jnp.asarray(outcome != 1 - truth, dtype)
     wrong = jnp.where(surrogate == 1 - truth, possible, 0.0)
     right = jnp.where(surrogate == truth, possible, 0.0)
     # The rate if wrong, 1 - rate if right, 1 if missing: linear, for a cheap derivative.
@@ -69,7 +72,7 @@ def _log_mixture(logit: Array, if_zero: Array, if_one: Array) -> Array:
     tail = jnp.where(
         logit > 0, jnp.where(if_one == 0, -excess, 0.0), jnp.where(if_zero == 0, excess, 0.0)
     )
-    return jnp.log(if_zero + if_one * odds) - jnp.log(1 + odds) + tail
+    return log(if_zero + if_one * odds) - log(1 + odds) + tail
 
 
 def log_likelihood(

@@ -16,7 +16,7 @@ from jax import Array
 from jaxdtr.core._arrays import Matrix, PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots, Solutions, parameters_of
 from jaxdtr.core._study import Prior, Study
-from jaxdtr.core._tuning import computed_once, own_products, sum_over_slabs
+from jaxdtr.core._tuning import computed_once, map_thin, own_products, sum_over_slabs
 
 
 def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> Matrix:
@@ -85,9 +85,10 @@ def _moves(
 def _dependence(block: Block, roots: Roots, study: Study) -> dict[str, Matrix]:
     """The derivative of a block's equations by each solution that it needs."""
     needed = {name: roots[name] for name in block.needs}
-    return jax.jacrev(lambda at: block.equations(study, at).patients_score(roots[block.name]))(
-        needed
+    _, back = jax.vjp(
+        lambda at: block.equations(study, at).patients_score(roots[block.name]), needed
     )
+    return map_thin(back, jnp.eye(len(roots[block.name])))[0]
 
 
 def _meat(blocks: Sequence[Block], study: Study, roots: Roots) -> Matrix:

@@ -43,6 +43,7 @@ class Model:
     patchy_readings: tuple[int, ...] = ()  # which the corrected stand-in leaves out
     design_based: bool = False
     g_estimation: bool = False
+    takes_float32: bool = False  # A user's function may not.
 
     @property
     def is_auxiliary(self) -> bool:
@@ -120,7 +121,9 @@ class Study(NamedTuple):
     `external` is (pairs, truth, reading) counts from another study. `direction` is -1 where an
     outcome of 1 is bad. `starts` has the usual starting parameters, then others to try.
     `chances` are by name, with a part for each group where the arms differ between groups.
+    `leeway` says how many times the usual variance each parameter may have before it is weak.
     `own_design` is that of the outcome model's logit, where it is not the last stage's.
+    Where like patients share a row, `origin` has the row of each; such a study has no sandwich.
     """
 
     stages: tuple[StageData, ...]
@@ -137,7 +140,9 @@ class Study(NamedTuple):
     direction: Scalar
     starts: Array
     chances: dict[str, tuple[Chance, ...]]
+    leeway: Parameters | None = None
     own_design: Design | None = None
+    origin: Array | None = None
 
     @property
     def outcome_design(self) -> Design:
@@ -170,9 +175,12 @@ class Study(NamedTuple):
         return self._replace(counts=jnp.where(patients, self.counts, 0.0))
 
     def for_many_fits(self) -> "Study":
-        stages = tuple(stage._replace(design=stage.design.for_many_fits()) for stage in self.stages)
-        own, *extra = (d and d.for_many_fits() for d in (self.own_design, *self.extra_designs))
-        return self._replace(stages=stages, extra_designs=tuple(extra), own_design=own)
+        weights = self.weights if self.clusters is None else None
+        return jax.tree.map(
+            lambda leaf: leaf.for_many_fits(weights) if isinstance(leaf, Design) else leaf,
+            self,
+            is_leaf=lambda node: isinstance(node, Design),
+        )
 
 
 def belongs_to(model: Model, study: Study, names: list[str]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Devices, executors and checkpoints."""
 
+import errno
 import json
 import multiprocessing
 import os
@@ -10,6 +11,7 @@ import threading
 import time
 import weakref
 from concurrent import futures
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -42,6 +44,10 @@ def computed(monkeypatch):
     return spans
 
 
+def items_in(spans):
+    return sorted(item for span in spans for item in range(*span))
+
+
 @pytest.mark.slow
 def test_several_cpu_devices(expected):
     code = f"""{SCRIPT}
@@ -69,7 +75,7 @@ def test_chunks_follow_the_device_and_its_memory():
         256,
         2048,
     ]
-    assert devices.bundle_size(jax.devices("cpu")[0], cost) == 2
+    assert devices.bundle_size(jax.devices("cpu")[0], cost) == 1
     assert devices.bundle_size(Gpu(2**30), devices.Cost(2**40)) == 1
 
 
@@ -78,7 +84,7 @@ def test_chunks_follow_the_device_and_its_memory():
 def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
     modules, real = {}, kernel._program
 
-    def exporting(function, static, arrays, options):
+    def exporting(function, static, arrays, *where):
         leaves, tree = jax.tree.flatten(arrays)
 
         def plain(*flat):
@@ -88,12 +94,14 @@ def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
             with kernel.float64():
                 exported = jax.export.export(jax.jit(plain), platforms=["cuda"])(*leaves)
             modules[function.__name__] = exported.mlir_module()
-        return real(function, static, arrays, options)
+        return real(function, static, arrays, *where)
 
     monkeypatch.setattr(kernel, "_program", exporting)
+    monkeypatch.setattr(devices, "bundle_size", lambda *_: 4)
     fit(study).bootstrap(1)
+    fit(study, rates=dtr.Rates(from_surrogate=True)).bootstrap(1)
     dtr.simulate(dtr.scenarios.one_stage(), 1, methods=["mle"], bootstrap=8)
-    assert {"estimate", "refit_each", "simulate_each"} <= set(modules)
+    assert {"estimate", "refit_each_quickly", "refit_each_in_full", "simulate_each"} <= set(modules)
     for text in modules.values():
         assert "stablehlo.dot_general" in text or "stablehlo.multiply" in text
         assert "custom_call" not in text  # The form of a host callback, and of a LAPACK call.
@@ -174,10 +182,10 @@ def test_a_dask_cluster_survives_a_killed_worker(fitted, expected, tmp_path, mon
 
 
 def test_a_checkpoint_resumes_extends_and_shrinks(fitted, expected, tmp_path, computed):
-    for count, spans in ((600, [(0, 512), (512, 600)]), (600, []), (700, [(600, 700)]), (100, [])):
+    for count, new in ((600, range(600)), (600, []), (700, range(600, 700)), (100, [])):
         computed.clear()
         close(fitted.bootstrap(count, seed=3, checkpoint=tmp_path).draws, expected[:count], 1e-9)
-        assert sorted(computed) == spans
+        assert items_in(computed) == list(new)
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
@@ -203,13 +211,47 @@ fit.bootstrap(10**6, seed=3, checkpoint=sys.argv[1])
     [lambda raw: raw[:100], lambda raw: raw[:9000] + b"????????" + raw[9008:], lambda raw: b""],
 )
 def test_a_damaged_chunk_is_recomputed(fitted, expected, tmp_path, computed, damage):
-    fitted.bootstrap(600, seed=3, checkpoint=tmp_path)
+    fitted.bootstrap(600, seed=3, checkpoint=tmp_path, chunk_size=512)
     chunk = tmp_path / "replicates.0-512.npz"
     chunk.write_bytes(damage(chunk.read_bytes()))
     computed.clear()
     with pytest.warns(dtr.AnalysisWarning, match="1 damaged"):
         close(fitted.bootstrap(600, seed=3, checkpoint=tmp_path).draws, expected[:600], 1e-9)
-    assert computed == [(0, 512)]
+    assert items_in(computed) == list(range(512))
+
+
+@pytest.mark.parametrize("failures", [1, 99])
+def test_a_read_error_deletes_no_chunk(fitted, expected, tmp_path, computed, monkeypatch, failures):
+    fitted.bootstrap(40, seed=3, checkpoint=tmp_path, chunk_size=40)
+    chunk, real, left = tmp_path / "replicates.0-40.npz", Path.read_bytes, [failures]
+
+    def flaky(path):
+        left[0] -= path == chunk
+        if path == chunk and left[0] >= 0:
+            raise OSError(errno.ESTALE, "Stale file handle")
+        return real(path)
+
+    monkeypatch.setattr(Path, "read_bytes", flaky)
+    computed.clear()
+    with pytest.warns(dtr.AnalysisWarning, match="1 unreadable") if failures > 1 else nullcontext():
+        again = fitted.bootstrap(40, seed=3, checkpoint=tmp_path, chunk_size=20)
+    close(again.draws, expected[:40], 1e-9)
+    assert (chunk.exists(), len(computed)) == (True, 2 * (failures > 1))
+
+
+def test_a_chunk_is_on_the_disk_before_it_has_its_name(fitted, tmp_path, monkeypatch):
+    flushed, real = {}, os.replace
+    monkeypatch.setattr(
+        os, "fsync", lambda fd: flushed.update({(s := os.fstat(fd)).st_ino: s.st_size})
+    )
+
+    def replace(source, target, **where):
+        assert where or flushed[os.stat(source).st_ino] == os.stat(source).st_size
+        real(source, target, **where)
+
+    monkeypatch.setattr(os, "replace", replace)
+    fitted.bootstrap(8, checkpoint=tmp_path, chunk_size=8)
+    assert (tmp_path / "replicates.0-8.npz").stat().st_ino in flushed
 
 
 def test_another_runs_checkpoint_is_refused_with_the_reason(study, fitted, tmp_path):
@@ -235,7 +277,7 @@ def test_a_simulation_checkpoint(tmp_path, computed):
 
     run(SCENARIO, 20, checkpoint=tmp_path)
     assert run(SCENARIO, 30, checkpoint=tmp_path).equals(run(SCENARIO, 30))
-    assert computed == [(0, 20), (20, 30)]
+    assert items_in(computed) == list(range(30))
     with pytest.raises(dtr.InputError, match="gamma10 .* was 0.2 and is now 0.1"):
         run(SCENARIO.grid(gamma10=[0.1]), 20, checkpoint=tmp_path)
 
@@ -263,7 +305,7 @@ def test_a_stored_checkpoint_still_resumes(tmp_path, computed, version):
         rates=dtr.Rates(0.05, 0),
     )
     close(result.bootstrap(12, checkpoint=tmp_path).draws, result.bootstrap(12).draws, 1e-8)
-    assert computed == [(8, 12)]
+    assert items_in(computed) == list(range(8, 12))
 
 
 def test_fits_from_several_threads(study, fitted):

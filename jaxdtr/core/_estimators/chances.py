@@ -5,14 +5,20 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Chance, Study
-from jaxdtr.core._tuning import Design, Designs, PatientSum, Predictors, over_patients, predictors
+from jaxdtr.core._tuning import (
+    Design,
+    Designs,
+    PatientSum,
+    Predictors,
+    predictors,
+    softplus,
+)
 
 _LEAST = 1e-30  # A patient whom a replicate leaves out may have no chance at all under its fit.
 
@@ -38,7 +44,9 @@ def chance_of_each(chance: Chance, coefficients: Parameters | None) -> Stacked:
     if coefficients is None:
         return cast(Stacked, chance.source)
     at = predictors(_designs(chance), coefficients)
-    return jnp.exp(over_patients(_log_chances, _designs(chance))(at, None)).T
+    if len(at) == 1:
+        return jnp.stack([jax.nn.sigmoid(-at[0]), jax.nn.sigmoid(at[0])])
+    return jax.nn.softmax(jnp.stack([jnp.zeros_like(at[0]), *at]), axis=0)
 
 
 def chance_observed(chance: Chance, coefficients: Parameters | None) -> PerPatient:
@@ -67,13 +75,12 @@ def _designs(chance: Chance) -> Designs:
 
 
 def _equations(name: str, part: int, study: Study, _: Roots) -> Equations:
-    def log_likelihood(at: Predictors, observed: Array) -> Scalar:
-        return _log_chances(at) @ observed
-
     chance = study.chances[name][part]
     weights = study.total_weights * chance.observed.any(axis=0)
-    return Equations(PatientSum(log_likelihood, _designs(chance), chance.observed.T, weights))
+    return Equations(PatientSum(_log_chance, _designs(chance), tuple(chance.observed[1:]), weights))
 
 
-def _log_chances(logits: Predictors, _: None = None) -> Array:
-    return jax.nn.log_softmax(jnp.stack([jnp.zeros(()), *logits]))
+def _log_chance(logits: Predictors, observed: tuple[Scalar, ...]) -> Scalar:
+    """Of a multinomial logit, whose first alternative has a logit of 0."""
+    log_total = reduce(lambda total, logit: total + softplus(logit - total), logits[1:], logits[0])
+    return sum(a * b for a, b in zip(logits, observed, strict=True)) - softplus(log_total)

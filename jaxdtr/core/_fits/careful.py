@@ -17,10 +17,10 @@ from jaxdtr.core._blocks import (
     solve_blocks,
     solve_concave,
 )
-from jaxdtr.core._equations import Equations
+from jaxdtr.core._equations import Equations, LinearEquations
 from jaxdtr.core._estimators import blocks_of, reported_vector
 from jaxdtr.core._fits.search import Objective, diagnosed, search
-from jaxdtr.core._fits.shortcut import Anchor, has_shortcut, shortcut
+from jaxdtr.core._fits.shortcut import Anchor, Anchors, has_shortcut, in_float32, is_peak, shortcut
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel, TablesAndPrior
 from jaxdtr.core._sandwich import covariance_by_blocks
 from jaxdtr.core._solvers import Solution, factorise
@@ -36,8 +36,12 @@ class Estimate(NamedTuple):
     iterations: Array
     loss: Scalar
     log_likelihood: Scalar
-    anchor: Anchor
+    anchors: Anchors
     optima: Array
+
+    @property
+    def anchor(self) -> Anchor:
+        return self.anchors[OUTCOME]
 
 
 def estimate(
@@ -48,16 +52,20 @@ def estimate(
     A `hint` from a like study saves time: if the shortcut arrives, Newton has only to confirm it.
     Derivatives by the study's arrays cost time to trace, so they are there only if asked for.
     """
-    blocks, optima = blocks_of(model, study), []
+    blocks, optima, linear = blocks_of(model, study), [], []
     still = lax.stop_gradient(study) if is_differentiable else study
 
     def solver(block: Block, equations: AnyEquations) -> Solution:
+        linear.extend([block.name] * isinstance(equations, LinearEquations))
         if block.name != OUTCOME:
             return solve_concave(block, equations)
         objective, first = Objective(model, still, cast(Equations, equations)), still.starts[0]
         if hint is not None and has_shortcut(model):
-            quick = shortcut(objective, hint)
-            first = jnp.where(quick.certain, quick.parameters, first)
+            rough = None
+            if model.takes_float32 and not block.needs:
+                rough = cast(Equations, block.equations(in_float32(still), {}))
+            descent = shortcut(objective.equations, hint, rough)
+            first = jnp.where(is_peak(objective, descent), descent.end, first)
         found = search(objective, first)
         optima.append(found.optima)
         return diagnosed(objective, found.best)
@@ -74,7 +82,11 @@ def estimate(
         outcome.iterations,
         outcome.value,
         -outcome.value - TablesAndPrior(OutcomeModel(model, study)).log_prior(outcome.parameters),
-        Anchor(outcome.parameters, outcome.inverse_hessian),
+        {
+            k: Anchor(s.parameters, s.inverse_hessian)
+            for k, s in solutions.items()
+            if k not in linear
+        },
         optima[0],
     )
 

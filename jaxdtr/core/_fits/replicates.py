@@ -2,18 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr.core._fits.careful import Estimate, estimate
-from jaxdtr.core._fits.quick import Refit, refit
+from jaxdtr.core._fits.quick import Refit, refit_in_full, refit_quickly, with_scores
 from jaxdtr.core._fits.resampling import replicate_key, resample
-from jaxdtr.core._fits.shortcut import Anchor
+from jaxdtr.core._fits.shortcut import Anchors
 from jaxdtr.core._screen import screened
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
-from jaxdtr.core._tuning import in_bundles
+from jaxdtr.core._tuning import fold_in, in_bundles
 
 
 class Lane(NamedTuple):
@@ -27,7 +26,7 @@ class Lane(NamedTuple):
     replicate: Any = None
     size: Any = None
     outer: Any = None
-    anchor: Anchor | None = None
+    anchors: Anchors | None = None
 
 
 def lane_study(study: Study, lane: Lane) -> Study:
@@ -38,7 +37,7 @@ def lane_study(study: Study, lane: Lane) -> Study:
     if lane.outer is None:
         return resample(study, replicate_key(lane.seed, lane.replicate), lane.size)
     outer = replicate_key(lane.seed, lane.outer)
-    inner = jax.random.fold_in(jax.random.fold_in(outer, 0), lane.replicate)
+    inner = fold_in(fold_in(outer, 0), lane.replicate)
     return resample(study, inner, lane.size, outer)
 
 
@@ -46,8 +45,8 @@ def lane_counts(study: Study, lane: Lane) -> Array:
     return lane_study(study, lane).counts
 
 
-def estimate_each(model: Model, bundle: int, study: Study, lanes: Lane) -> Estimate:
-    return in_bundles(lambda lane: estimate(model, lane_study(study, lane)), lanes, bundle)
+def estimate_each(model: Model, bundle: int, study: Study, lanes: Lane, count: Array) -> Estimate:
+    return in_bundles(lambda lane: estimate(model, lane_study(study, lane)), lanes, bundle, count)
 
 
 def screen_each(model: Model, study: Study, lanes: Lane) -> Array:
@@ -55,12 +54,24 @@ def screen_each(model: Model, study: Study, lanes: Lane) -> Array:
     return lax.map(lambda lane: screened(model, lane_study(study, lane), sound), lanes)
 
 
-def refit_each(model: Model, bundle: int, shared: tuple[Study, Any], lanes: Lane) -> Refit:
-    """Each lane starts from its own anchor, or from the shared one."""
-    study, anchor = shared
-    only_weights_vary = lanes.anchor is None and lanes.known is None
+def refit_each_quickly(
+    model: Model, bundle: int, shared: tuple[Study, Any], lanes: Lane, count: Array
+) -> Refit:
+    """Each lane starts from its own anchors, or from the shared ones."""
+    study, anchors = shared
+    if lanes.anchors is None and lanes.known is None:
+        anchors = with_scores(model, study, anchors)
 
     def one(lane: Lane) -> Refit:
-        return refit(model, lane_study(study, lane), lane.anchor or anchor, only_weights_vary)
+        return refit_quickly(model, lane_study(study, lane), lane.anchors or anchors)
 
-    return in_bundles(one, lanes, bundle)
+    return in_bundles(one, lanes, bundle, count)
+
+
+def refit_each_in_full(
+    model: Model, bundle: int, shared: tuple[Study, Any], lanes: Lane, count: Array
+) -> Refit:
+    def one(lane: Lane) -> Refit:
+        return refit_in_full(model, lane_study(shared[0], lane), lane.anchors or shared[1])
+
+    return in_bundles(one, lanes, bundle, count)

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr.core._study import Study
-from jaxdtr.core._tuning import computed_once
+from jaxdtr.core._tuning import GENERATOR, computed_once, fold_in, threefry_bits
 
 
 def replicate_key(seed: Array | int, index: Array | int) -> Array:
     """The key of one replicate. Threefry's stream, unlike Philox's, is stable between releases."""
-    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+    return fold_in(jax.random.key(seed, impl=GENERATOR), index)
 
 
 def resample(study: Study, key: Array, size: Array, outer_key: Array | None = None) -> Study:
@@ -19,13 +19,15 @@ def resample(study: Study, key: Array, size: Array, outer_key: Array | None = No
     With `outer_key`, draw from the full-size resample of that key: a double bootstrap. The result
     depends on the keys and the number of units, and not on the padding.
     """
-    rows = len(study.counts)
+    rows = len(study.counts if study.origin is None else study.origin)
     drawn = _draw(key, rows, study.units)
     if outer_key is not None:
         drawn = _draw(outer_key, rows, study.units)[drawn]
         study = _redraw_external(study, outer_key, 1.0)
     taken = jnp.where(jnp.arange(rows) < size, 1.0, 0.0)
-    counts = jnp.zeros(rows).at[drawn].add(taken, mode="promise_in_bounds")
+    if study.origin is not None:
+        drawn = study.origin.at[drawn].get(mode="promise_in_bounds")
+    counts = jnp.zeros(len(study.counts)).at[drawn].add(taken, mode="promise_in_bounds")
     if study.clusters is not None:
         counts = counts[study.clusters] * study.counts
     return _redraw_external(study, key, size / study.units)._replace(counts=counts)
@@ -33,7 +35,7 @@ def resample(study: Study, key: Array, size: Array, outer_key: Array | None = No
 
 def random_words(key: Array, count: int) -> Array:
     """32-bit words, two from each turn of the generator. Word i does not depend on `count`."""
-    pairs = jax.random.bits(key, (-(-count // 2),), jnp.uint64)
+    pairs = threefry_bits(key, -(-count // 2))
     return lax.bitcast_convert_type(computed_once(pairs), jnp.uint32).ravel()[:count]
 
 

@@ -1,13 +1,15 @@
 """Solving the outcome's block, from further starts if need be, and judging the solution."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._arrays import Flag, Matrix
+from jaxdtr.core._arrays import Matrix
 from jaxdtr.core._equations import Equations
+from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._solvers import FLAT_VARIANCE, Solution, choose, descend, minimise
 from jaxdtr.core._status import Status
@@ -19,6 +21,7 @@ _SAME_PEAK = 1e-6
 _LEAST_SLACK = 1e-3
 # A fitted probability this near 0 or 1 no longer pulls on the coefficients.
 _SATURATED = 1e-5
+FURTHEST_LOGIT = math.log(1 / _SATURATED)
 
 
 class Objective(NamedTuple):
@@ -36,13 +39,15 @@ class Search(NamedTuple):
     optima: Array
 
 
-def climb(objective: Objective, start: Array, is_done: Array | bool = False) -> Solution:
+def climb(
+    objective: Objective, start: Array, is_done: Array | bool = False, to_beat: Array | None = None
+) -> Solution:
     """Run the model's solver. An optax optimiser must come within a standard error.
 
     Exact Newton steps then finish, so that every solver meets one tolerance and one diagnosis.
     """
     if objective.model.solver == "newton":
-        return minimise(objective.equations.derivatives, start, is_done)
+        return minimise(objective.equations.derivatives, start, is_done, to_beat)
     total = objective.equations.weights.sum()
     point, count = descend(
         objective.model.solver, lambda at: objective.equations.loss(at) / total, start
@@ -65,13 +70,11 @@ def ran_off(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
     return mask
 
 
-def is_weak(objective: Objective, inverse_hessian: Array) -> Array:
-    """Whether a solution calls for the study's other starts, if it has any."""
-    if len(objective.study.starts) == 1:
-        return jnp.asarray(False)
-    settled = ran_off(objective.model, objective.study, inverse_hessian)
-    variances = jnp.where(settled, 0.0, jnp.diagonal(inverse_hessian))
-    return (variances.max() > WEAK_VARIANCE) | objective.model.every_start
+def is_weak(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
+    """Whether a solution calls for the study's other starts, if any. It too works on NumPy."""
+    variances = inverse_hessian.diagonal() * ~ran_off(model, study, inverse_hessian)
+    variances = variances if study.leeway is None else variances / study.leeway
+    return ((variances.max() > WEAK_VARIANCE) | model.every_start) & (len(study.starts) > 1)
 
 
 def is_flat(objective: Objective, solution: Solution) -> Array:
@@ -79,8 +82,13 @@ def is_flat(objective: Objective, solution: Solution) -> Array:
     return jnp.where(settled, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
 
 
-def search(objective: Objective, first: Array, is_done: Array | bool = False) -> Search:
-    """Solve from `first`, unless it is `is_done`, and then if need be from the other starts."""
+def search(
+    objective: Objective, first: Array, is_done: Array | bool = False, only_best: bool = False
+) -> Search:
+    """Solve from `first`, unless it is `is_done`, and then if need be from the other starts.
+
+    If `only_best` is wanted, a later start is given up once it plainly leads nowhere higher.
+    """
     starts = objective.study.starts
     if len(starts) == 1:
         solution = climb(objective, first, is_done)
@@ -91,10 +99,11 @@ def search(objective: Objective, first: Array, is_done: Array | bool = False) ->
 
     def attempt(carry: tuple[Array, Array, Search]) -> tuple[Array, Array, Search]:
         k, more, (best, optima) = carry
-        found = climb(objective, jnp.where(k == 0, first, starts[k]))
+        to_beat = jnp.where(k == 0, jnp.inf, best.value) if only_best else None
+        found = climb(objective, jnp.where(k == 0, first, starts[k]), to_beat=to_beat)
         margin = jnp.where(sound(best), -_SAME_PEAK, _SAME_PEAK)
         better = (k == 0) | (sound(found) & (found.value < best.value + margin))
-        more = jnp.where(k == 0, is_weak(objective, found.inverse_hessian), more)
+        more = jnp.where(k == 0, is_weak(*objective[:2], found.inverse_hessian), more)
         optima = optima.at[k].set(jnp.where(found.status == 0, found.value, jnp.nan))
         return k + 1, more & (k + 1 < len(starts)), Search(choose(better, found, best), optima)
 
@@ -107,16 +116,18 @@ def search(objective: Objective, first: Array, is_done: Array | bool = False) ->
 def saturated(objective: Objective, parameters: Array) -> Array:
     """Whether any patient's fitted probability is all but 0 or 1."""
     design = objective.study.outcome_design
-    linear = design.predict(parameters[: design.width])
-    furthest = jnp.max(jnp.where(objective.equations.weights > 0, jnp.abs(linear), 0.0))
+    own = parameters[: design.width], objective.equations.weights
+    if objective.model.probability is logistic:
+        return design.exceeds(FURTHEST_LOGIT, *own)
+    furthest = design.furthest(*own)
     ends = objective.model.probability(furthest * np.array([-1.0, 1.0]))
     return ~(ends * (1 - ends) > _SATURATED).all()
 
 
-def diagnosed(objective: Objective, solution: Solution, extreme: Flag | None = None) -> Solution:
+def diagnosed(objective: Objective, solution: Solution) -> Solution:
     """With a status that names what is wrong, if anything; the most specific cause wins."""
     model, study, _ = objective
-    extreme = saturated(objective, solution.parameters) if extreme is None else extreme
+    extreme = saturated(objective, solution.parameters)
     cause = jnp.where(extreme, int(Status.SEPARATION), int(Status.NOT_IDENTIFIED))
     status = jnp.where(is_flat(objective, solution), cause, solution.status)
     rates = OutcomeModel(model, study).mean_rates(solution.parameters)

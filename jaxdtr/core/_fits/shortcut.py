@@ -1,60 +1,103 @@
 """The quick way to a solution that lies near a known one, and when it can be trusted.
 
 Quasi-Newton steps see no curvature, so they cannot tell an optimum from a plateau or a saddle.
-Here a plateau needs a saturated probability, and a saddle a rate of 0; both are looked for.
+Here a plateau needs an extreme probability or rate, and a saddle a rate of 0; both are looked for.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._arrays import Parameters
+from jaxdtr.core._arrays import Flag, Matrix, Parameters, Stacked
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._fits.search import Objective, saturated
-from jaxdtr.core._solvers import bfgs
+from jaxdtr.core._fits.search import FURTHEST_LOGIT, WEAK_VARIANCE, Objective, is_weak, saturated
+from jaxdtr.core._solvers import FLAT_VARIANCE, TOLERANCE, Descent, bfgs, choose, set_out
 from jaxdtr.core._study import Model, belongs_to
-from jaxdtr.core._tuning import computed_once
+from jaxdtr.core._tuning import Design, split
 
 _INTERIOR = (1e-3, 10.0)  # the square root of a rate's odds
+_OFF_ZERO = 1e-6  # from which a rate's gradient still has the sign that tells a peak from a saddle
+# Far above float32's noise, and about two steps short of the tolerance, which float64 must meet.
+_ROUGH_TOLERANCE = 4e-9
 
 
 class Anchor(NamedTuple):
-    """The last stage's standardised solution, from which neighbouring problems start."""
+    """A block's standardised solution, from which neighbouring problems start.
 
-    parameters: Array
-    inverse_hessian: Array
+    `scores` are each patient's there, for neighbours that differ only in their weights.
+    """
+
+    parameters: Parameters
+    inverse_hessian: Matrix
+    scores: Stacked | None = None
 
 
-class Shortcut(NamedTuple):
-    parameters: Array
-    stationary: Array
-    certain: Array
-    iterations: Array
+Anchors = dict[str, Anchor]  # by the name of each block that is not linear
 
 
 def has_shortcut(model: Model) -> bool:
-    """Any parameter but coefficients and constant rates could have plateaus of its own."""
-    usual = len(model.names) == 1 + len(model.rates_named("constant"))
+    """An estimator's own parameters could have plateaus of which nothing is known."""
+    usual = len(model.names) == 1 + len(model.rates_named("constant", "regression"))
     return usual and model.is_likelihood and model.solver == "newton" and not model.every_start
 
 
-def shortcut(objective: Objective, anchor: Anchor, only_weights_vary: bool = False) -> Shortcut:
-    """If `only_weights_vary` across a batch, its first scores are computed once, if they fit."""
-    (model, _, equations), start = objective, anchor.parameters
-    share = only_weights_vary and objective.study.outcome_design.pairs is not None
-    first = _weights_last(equations, start) if share else equations.score(start)
-    point, arrived, count = bfgs(
-        lambda at: -equations.score(at), start, -first, anchor.inverse_hessian
-    )
-    is_root = belongs_to(model, objective.study, model.rates_named("constant"))
-    size = jnp.where(is_root, jnp.abs(point), 1.0)
-    interior = ((size > _INTERIOR[0]) & (size < _INTERIOR[1])).all()
-    stationary = arrived & ~saturated(objective, point)
-    return Shortcut(point, stationary, stationary & interior, count)
+def in_float32(arrays: Any) -> Any:
+    return jax.tree.map(lambda a: a.astype(jnp.float32) if a.dtype == jnp.float64 else a, arrays)
 
 
-def _weights_last(equations: Equations, parameters: Parameters) -> Parameters:
-    """The score, in an order that lets a batch share all but its last product."""
-    scores = computed_once(jnp.concatenate(equations.patient_scores(parameters)).T)
-    return equations.weights @ scores + equations.outside_score(parameters)
+def shortcut(equations: Equations, anchor: Anchor, rough: Equations | None = None) -> Descent:
+    """The same equations in float32, if given as `rough`, take the first steps at twice the speed.
+
+    They only find a start. The tolerance is met, as always, by the equations themselves.
+    """
+    start, inverse, scores = anchor
+    start, first = jnp.where(jnp.abs(start) < _OFF_ZERO, _OFF_ZERO, start), None
+    if scores is not None:
+        score = scores @ (rough or equations).weights + equations.outside_score(start)
+        first = -score.astype(start.dtype)
+    descent, count = set_out(start, inverse, first), jnp.int32(0)
+    if rough is not None:
+
+        def gradient(at: Parameters) -> Parameters:
+            return -rough.score(in_float32(at)).astype(at.dtype)
+
+        # Along a flat direction, float32's noise would be taken for a slope.
+        is_flat = jnp.diagonal(inverse).max() > FLAT_VARIANCE
+        descent = bfgs(gradient, descent, jnp.where(is_flat, jnp.inf, _ROUGH_TOLERANCE))
+        is_lost, count = is_flat | jnp.isnan(descent.decrement), descent.iterations
+        descent = set_out(
+            *choose(is_lost, (start, inverse), (descent.end, descent.inverse_hessian))
+        )
+    descent = bfgs(lambda at: -equations.score(at), descent, TOLERANCE)
+    return descent._replace(iterations=count + descent.iterations)
+
+
+def has_arrived(descent: Descent) -> Flag:
+    return jnp.abs(descent.decrement) < TOLERANCE
+
+
+def is_on_plateau(designs: Sequence[Design | None], weights: Array, parameters: Parameters) -> Flag:
+    """Whether any patient's log odds, by any of these designs, are all but infinite."""
+    parts = zip(designs, split(designs, parameters), strict=True)
+    found = [d.exceeds(FURTHEST_LOGIT, own, weights) for d, own in parts if d is not None]
+    return reduce(jnp.logical_or, found, jnp.asarray(False))
+
+
+def is_peak(objective: Objective, descent: Descent) -> Flag:
+    """Whether the shortcut has found what Newton's method would call a sound solution."""
+    (model, study, equations), point = objective, descent.end
+    is_root = belongs_to(model, study, model.rates_named("constant"))
+    # Near 0 the gradient over the parameter is the curvature, and a slight one may hide a peak.
+    is_pushed_to_zero = descent.gradient / descent.parameters > 1 / WEAK_VARIANCE
+    size = jnp.abs(point)
+    is_inside = (size < _INTERIOR[1]) & ((size > _INTERIOR[0]) | is_pushed_to_zero)
+    is_sound = has_arrived(descent) & (is_inside | ~is_root).all() & ~saturated(objective, point)
+    if not model.rates_named("regression"):
+        return is_sound
+    rates = point[study.outcome_design.width :]
+    is_plateau = is_on_plateau(study.extra_designs, equations.weights, rates)
+    return is_sound & ~is_plateau & ~is_weak(model, study, descent.inverse_hessian)

@@ -83,13 +83,13 @@ def values_with_covariance(
 
 
 def values_each(
-    model: Model, bundle: int, shared: tuple[Study, ValueTask], lanes: Lane
+    model: Model, bundle: int, shared: tuple[Study, ValueTask], lanes: Lane, count: Array
 ) -> RegimeValues:
     def one(lane: Lane) -> RegimeValues:
         values = regime_values(model, lane_study(shared[0], lane), shared[1])
         return values._replace(weights=jnp.zeros(0), least_chance=jnp.zeros(0))
 
-    return in_bundles(one, lanes, bundle)
+    return in_bundles(one, lanes, bundle, count)
 
 
 def _solve(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _SMALLEST_PIVOT = 1e-13  # relative to the largest diagonal entry
+_TINY_PRODUCT = 3000
 
 
 class Elimination(NamedTuple):
@@ -25,7 +26,7 @@ class Elimination(NamedTuple):
     unmodified: Array
 
     def inverse(self) -> Array:
-        return self.transform.T @ (self.transform / self.pivots[:, None])
+        return small_product(self.transform.T, self.transform / self.pivots[:, None])
 
     def solve(self, vector: Array) -> Array:
         return (self.transform @ vector / self.pivots) @ self.transform
@@ -49,6 +50,13 @@ def factorise(matrix: Array) -> Elimination:
     start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     table, pivots = lax.fori_loop(0, size, eliminate, (start, jnp.zeros_like(matrix[0])))
     return Elimination(table[:, size:], pivots, jnp.diagonal(table[:, :size]))
+
+
+def small_product(left: Array, right: Array) -> Array:
+    """``left @ right``. For tiny matrices, a CPU's call to its library costs more than the sums."""
+    if left.size * right.shape[1] > _TINY_PRODUCT:
+        return left @ right
+    return (left[:, None, :] * right.T[None, :, :]).sum(axis=-1)
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdtr._errors import InputError
 from jaxdtr.core._arrays import Matrix, Parameters, Scalar
 from jaxdtr.core._solvers.implicit import differentiable, held_still, with_derivative_of
-from jaxdtr.core._solvers.linalg import choose, factorise
+from jaxdtr.core._solvers.linalg import Elimination, choose, factorise
 from jaxdtr.core._status import Status
 
 Derivatives = Callable[[Parameters], tuple[Scalar, Parameters, Matrix]]
@@ -25,6 +25,7 @@ _MAX_ITERATIONS = 200
 _SUFFICIENT_DECREASE = 1e-4
 _LONGEST_STEP = 2.0
 _SADDLE_STEP = 0.1
+_NEARLY_SETTLED = 4e-3
 
 
 class Solution(NamedTuple):
@@ -52,10 +53,11 @@ class Solution(NamedTuple):
 class _State(NamedTuple):
     parameters: Array
     value: Array
-    inverse_hessian: Array
+    hessian: Elimination
     step: Array
     slope: Array
     converged: Array
+    least_in_reach: Array  # with twice the fall that is predicted; minus infinity until settled
 
 
 def newton(function: Callable[[Array], Array], start: Array) -> Solution:
@@ -116,15 +118,28 @@ def _exact_inverse(hessian: Matrix) -> Matrix:
     )
 
 
-def minimise(derivatives: Derivatives, start: Array, is_done: Array | bool = False) -> Solution:
-    """Newton's method. A start that is already `is_done` is returned without any evaluation."""
+def minimise(
+    derivatives: Derivatives,
+    start: Array,
+    is_done: Array | bool = False,
+    to_beat: Scalar | None = None,
+) -> Solution:
+    """Newton's method. A start that is already `is_done` is returned without any evaluation.
+
+    It stops unconverged on settling into a minimum that is no lower than `to_beat`.
+    """
     zero = jnp.zeros((), start.dtype)
-    no_inverse = jnp.zeros((len(start), len(start)), start.dtype)
-    first = _State(start, zero + jnp.inf, no_inverse, start * 0, zero, jnp.asarray(is_done))
+    ones = jnp.ones_like(start)
+    no_inverse = Elimination(0 * jnp.outer(ones, ones), ones, ones)
+    first = _State(
+        start, zero + jnp.inf, no_inverse, start * 0, zero, jnp.asarray(is_done), zero - jnp.inf
+    )
 
     def unfinished(carry: tuple[_State, Array]) -> Array:
         state, count = carry
         started = (count == 0) | (state.value < jnp.inf)
+        if to_beat is not None:
+            started &= ~(state.least_in_reach > to_beat - _NEARLY_SETTLED / 2)
         return ~state.converged & started & (count < _MAX_ITERATIONS)
 
     def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
@@ -135,7 +150,7 @@ def minimise(derivatives: Derivatives, start: Array, is_done: Array | bool = Fal
     return Solution(
         state.parameters + jnp.where(state.converged, state.step, 0.0),
         state.value,
-        state.inverse_hessian,
+        state.hessian.inverse(),
         count,
         jnp.where(state.converged, int(Status.CONVERGED), failure).astype(jnp.int32),
     )
@@ -165,4 +180,6 @@ def _state_at(point: Array, value: Array, gradient: Array, hessian: Array) -> _S
     shrink = jnp.minimum(1.0, longest / jnp.sqrt(step @ step))
     tolerance = max(TOLERANCE, 100 * float(jnp.finfo(point.dtype).eps))
     converged = (decrement < tolerance) & ~downward.any()
-    return _State(point, value, factor.inverse(), shrink * step, -shrink * decrement, converged)
+    is_settled = (decrement < _NEARLY_SETTLED) & (factor.unmodified > 0).all()
+    least = jnp.where(is_settled, value - decrement, -jnp.inf)
+    return _State(point, value, factor, shrink * step, -shrink * decrement, converged, least)

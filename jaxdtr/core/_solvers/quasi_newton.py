@@ -6,44 +6,52 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdtr.core._solvers.newton_method import TOLERANCE
-
-_MAX_ITERATIONS = 24
+_MAX_ITERATIONS = 30
 
 
-class _State(NamedTuple):
+class Descent(NamedTuple):
+    """The last point evaluated, and the step from it. A NaN `gradient` is not yet known."""
+
     parameters: Array
     gradient: Array
     inverse_hessian: Array
     step: Array
     iterations: Array
 
+    @property
+    def decrement(self) -> Array:
+        return -self.gradient @ self.step
 
-def bfgs(
-    gradient: Callable[[Array], Array], start: Array, first_gradient: Array, inverse_hessian: Array
-) -> tuple[Array, Array, Array]:
-    """Full BFGS steps from a neighbour's exact inverse Hessian, with no line search.
+    @property
+    def end(self) -> Array:
+        return self.parameters + self.step
 
-    Returns the point, whether it met Newton's tolerance, and the iterations. The caller gives
-    anything else to Newton, so this needs no safeguard but to know when it has failed.
+
+def set_out(start: Array, inverse_hessian: Array, gradient: Array | None = None) -> Descent:
+    if gradient is None:
+        return Descent(start, start * jnp.nan, inverse_hessian, 0 * start, jnp.int32(0))
+    return Descent(
+        start, gradient, inverse_hessian, -_times(inverse_hessian, gradient), jnp.int32(0)
+    )
+
+
+def bfgs(gradient: Callable[[Array], Array], descent: Descent, tolerance: Array | float) -> Descent:
+    """Full BFGS steps, at least one, from a neighbour's inverse Hessian and with no line search.
+
+    The caller gives whatever does not arrive to Newton, so this has only to know when it fails.
     """
 
-    def decrement(state: _State) -> Array:
-        return -state.gradient @ state.step
+    def unfinished(descent: Descent) -> Array:
+        is_far = (descent.decrement >= tolerance) & (descent.iterations < _MAX_ITERATIONS)
+        return is_far | (descent.iterations == 0)
 
-    def unfinished(state: _State) -> Array:
-        return (decrement(state) >= TOLERANCE) & (state.iterations < _MAX_ITERATIONS)
+    def iterate(descent: Descent) -> Descent:
+        slope = gradient(descent.end)
+        updated = _update(descent.inverse_hessian, descent.step, slope - descent.gradient)
+        inverse = jnp.where(jnp.isnan(descent.gradient[0]), descent.inverse_hessian, updated)
+        return Descent(descent.end, slope, inverse, -_times(inverse, slope), descent.iterations + 1)
 
-    def iterate(state: _State) -> _State:
-        point = state.parameters + state.step
-        slope = gradient(point)
-        inverse = _update(state.inverse_hessian, state.step, slope - state.gradient)
-        return _State(point, slope, inverse, -_times(inverse, slope), state.iterations + 1)
-
-    first_step = -_times(inverse_hessian, first_gradient)
-    first = _State(start, first_gradient, inverse_hessian, first_step, jnp.int32(0))
-    last = lax.while_loop(unfinished, iterate, first)
-    return last.parameters + last.step, jnp.abs(decrement(last)) < TOLERANCE, last.iterations
+    return lax.while_loop(unfinished, iterate, descent)
 
 
 def _update(inverse: Array, step: Array, change: Array) -> Array:

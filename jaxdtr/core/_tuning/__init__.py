@@ -7,8 +7,10 @@ from jaxdtr.core._tuning.design import (
     is_singular,
     lacks_rank,
     map_columns,
+    map_thin,
     own_products,
 )
+from jaxdtr.core._tuning.logarithms import log, softplus
 from jaxdtr.core._tuning.patient_sums import (
     Designs,
     PatientSum,
@@ -19,8 +21,10 @@ from jaxdtr.core._tuning.patient_sums import (
     widths,
 )
 from jaxdtr.core._tuning.slabs import RowMap, sum_over_slabs
+from jaxdtr.core._tuning.threefry import GENERATOR, fold_in, threefry_bits
 
 __all__ = [
+    "GENERATOR",
     "Design",
     "Designs",
     "PatientSum",
@@ -28,15 +32,20 @@ __all__ = [
     "RowMap",
     "combine",
     "computed_once",
+    "fold_in",
     "in_bundles",
     "is_singular",
     "lacks_rank",
+    "log",
     "map_columns",
+    "map_thin",
     "only_if",
     "over_patients",
     "own_products",
     "predictors",
+    "softplus",
     "split",
     "sum_over_slabs",
+    "threefry_bits",
     "widths",
 ]

@@ -1,9 +1,11 @@
 """Steering XLA: what to store, what to skip, and how many replicates to vectorise."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 
@@ -22,13 +24,32 @@ def only_if(condition: Array, test: Callable[[Array], Array], values: Array) -> 
     return lax.while_loop(lambda carry: carry[0], once, (condition, condition, values))[1]
 
 
-def in_bundles(function: Callable[[Any], Any], lanes: Any, bundle: int) -> Any:
-    """Map over the first axis, vectorising `bundle` lanes at a time; `bundle` must divide it.
+def in_bundles(function: Callable[[Any], Any], lanes: Any, bundle: int, count: Any) -> Any:
+    """Map over the first `count` lanes, vectorising `bundle` at a time; the rest are left as 0.
 
-    A vectorised loop runs until its slowest lane ends, and a CPU wants a bundle to fit its cache.
+    `count` is not compiled in, so one program serves a chunk of any size and wastes nothing. A
+    vectorised loop runs until its slowest lane ends, and a lane that runs alone skips any branch.
     """
-    if bundle == 1:
-        return lax.map(function, lanes)
-    bundles = jax.tree.map(lambda leaf: leaf.reshape(-1, bundle, *leaf.shape[1:]), lanes)
-    results = lax.map(jax.vmap(function), bundles)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+    if bundle > 1:
+        bundles = jax.tree.map(lambda leaf: leaf.reshape(-1, bundle, *leaf.shape[1:]), lanes)
+        results = in_bundles(jax.vmap(function), bundles, 1, -(-count // bundle))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+
+    @jax.jit  # Traced once, for the shapes and for the loop.
+    def one(k: Array) -> Any:
+        return function(jax.tree.map(lambda leaf: _at(leaf, k), lanes))
+
+    def fill(k: Array, results: Any) -> Any:
+        return jax.tree.map(partial(_put, k), results, one(k))
+
+    size, first = len(jax.tree.leaves(lanes)[0]), jnp.int32(0)
+    empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), jax.eval_shape(one, first))
+    return lax.fori_loop(first, jnp.int32(count), fill, empty)
+
+
+def _at(values: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, k, keepdims=False, allow_negative_indices=False)
+
+
+def _put(k: Array, values: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(values, value, k, 0, allow_negative_indices=False)

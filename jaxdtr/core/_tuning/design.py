@@ -1,5 +1,6 @@
 """Design matrices in standardised coordinates, and the products that solvers need of them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._arrays import Flag, Matrix, Parameters, PerPatient, Stacked
+from jaxdtr.core._arrays import Flag, Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._solvers import Elimination, factorise
 from jaxdtr.core._tuning.control import computed_once, only_if
 from jaxdtr.core._tuning.slabs import RowMap
 
 _MOST_PAIR_VALUES = 4_000_000
 _MOST_FUSED_COLUMNS = 12
-_ROWS_PER_COLUMN = 16
+_STURDY = 35.0  # rank is lost with a chance below exp(-35) a column, by the matrix Chernoff bound
 _SINGULAR_PIVOT = 1e-9  # relative to the total weight, which is every pivot of the full sample
 
 
@@ -22,65 +23,52 @@ class Design(NamedTuple):
     """Columns that are orthonormal in the full sample, so that no solver meets the user's units.
 
     `columns` is (p, n). `to_original` turns their coefficients into those of the user's columns.
-    For many fits to one study, `pairs` holds the product of every two columns.
+    For many fits to one study, `pairs` holds the product of every two columns, and `heaviest` the
+    most that one patient adds to the Gram matrix's trace.
     """
 
     columns: Stacked
     to_original: Matrix
     pairs: Array | None = None
+    heaviest: Scalar | None = None
 
     @property
     def width(self) -> int:
         return self.columns.shape[0]
 
     def predict(self, coefficients: Parameters) -> PerPatient:
-        if self.pairs is None:
-            return coefficients @ self.columns
-        return combine(coefficients, self.columns)
+        return coefficients @ self.columns
 
     def project(self, values: PerPatient) -> Parameters:
         """``X' values``."""
-        if self.pairs is None:
-            return self.columns @ values
-        if self.width > _MOST_FUSED_COLUMNS:
-            return values @ self.columns.T
-        values = computed_once(values)
-        return jnp.stack([values @ column for column in self.columns])
+        return self.columns @ computed_once(values)
+
+    def exceeds(self, limit: float, coefficients: Parameters, weights: PerPatient) -> Flag:
+        """Whether `furthest` does, which is quicker to find."""
+        return (weights * ~(jnp.abs(self.predict(coefficients)) <= limit)).sum() > 0
+
+    def furthest(self, coefficients: Parameters, weights: PerPatient) -> Scalar:
+        """The largest size of the linear predictor, among the patients who count."""
+        return jnp.max(jnp.where(weights > 0, jnp.abs(self.predict(coefficients)), 0.0))
 
     def gram(self, weights: PerPatient) -> Matrix:
         """``X' diag(weights) X``."""
         if self.pairs is None:
-            return (self.columns * weights[None, :]) @ self.columns.T
-        return _symmetric(weights @ self.pairs, self.width)
+            return map_thin(lambda column: self.project(column * weights), self.columns)
+        return _symmetric(self.pairs @ computed_once(weights), self.width)
 
     def map_rows(self, change: RowMap) -> "Design":
-        pairs = None if self.pairs is None else change(self.pairs, 0)
+        pairs = None if self.pairs is None else change(self.pairs, -1)
         return self._replace(columns=change(self.columns, -1), pairs=pairs)
 
-    def for_many_fits(self) -> "Design":
-        """Store the column pairs, where they fit: a batch's Gram matrices are then one product."""
-        first, second = np.triu_indices(self.width)
-        if len(first) * self.columns.shape[1] > _MOST_PAIR_VALUES:
-            return self
-        return self._replace(pairs=(self.columns[first] * self.columns[second]).T.copy())
-
-
-class ThinDesign(Design):
-    """A few columns that are one replicate's own, as in a simulation."""
-
-    def gram(self, weights: PerPatient) -> Matrix:
-        if self.pairs is not None:
-            return super().gram(weights)
-        # One pass with a sum for each pair is three times as fast as so thin a matrix product.
-        first, second = np.triu_indices(self.width)
-        weights, rows = computed_once(weights), list(self.columns)
-        products = [rows[j] * weights * rows[k] for j, k in zip(first, second, strict=True)]
-        sums = lax.reduce(products, [0.0] * len(products), _add_each, (0,))
-        return _symmetric(jnp.stack(sums), self.width)
-
-
-def _add_each(left: list[Array], right: list[Array]) -> list[Array]:
-    return [a + b for a, b in zip(left, right, strict=True)]
+    def for_many_fits(self, weights: PerPatient | None) -> "Design":
+        """With `weights` if patients are resampled one by one. Pairs are stored where they fit."""
+        (first, second), columns = np.triu_indices(self.width), self.columns
+        fits = len(first) * columns.shape[1] <= _MOST_PAIR_VALUES
+        return self._replace(
+            pairs=columns[first] * columns[second] if fits else None,
+            heaviest=None if weights is None else (sum(c * c for c in columns) * weights).max(),
+        )
 
 
 def _symmetric(upper_triangle: Array, width: int) -> Array:
@@ -104,36 +92,43 @@ def is_singular(gram: Elimination, weights: PerPatient) -> Flag:
 
 
 def lacks_rank(design: Design, weights: PerPatient) -> Flag:
-    """Whether the weights leave the columns collinear. The first rows usually show they do not."""
+    """Whether the weights leave the columns collinear. No resample can, if no few rows matter."""
 
-    def test(part: Design, part_weights: PerPatient) -> Flag:
-        return is_singular(factorise(part.gram(part_weights)), part_weights)
+    def test(own: PerPatient) -> Flag:
+        return is_singular(factorise(design.gram(own)), own)
 
-    if design.pairs is None:
-        return test(design, weights)
-    few = _ROWS_PER_COLUMN * design.width
-    head = design._replace(pairs=design.pairs[:few])
-    return only_if(test(head, weights[:few]), lambda every: test(design, every), weights)
+    if design.heaviest is None:
+        return test(weights)
+    return only_if(~(weights.sum() > _STURDY * design.heaviest), test, weights)
 
 
 def standardise(matrix: Array, weights: Array) -> Design:
     """Orthonormalise an (n, p) matrix on the device. The result is NaN if it lacks full rank."""
     columns = computed_once(matrix.T)
-    kind = ThinDesign if len(columns) <= _MOST_FUSED_COLUMNS else Design
-    gram = kind(columns, columns).gram(weights) / weights.sum()
+    gram = Design(columns, columns).gram(weights) / weights.sum()
     norms = jnp.sqrt(jnp.diagonal(gram))
     factor = factorise(gram / jnp.outer(norms, norms))
     pivots = jnp.where(factor.unmodified > 1e-12, factor.pivots, jnp.nan)
     transform = factor.transform / jnp.outer(jnp.sqrt(pivots), norms)
-    return kind(computed_once(transform @ columns), transform.T)
+    return Design(map_thin(lambda row: row @ columns, transform), transform.T)
+
+
+def map_thin(function: Callable[[Any], Any], rows: Array) -> Any:
+    """``vmap``, for a function of one row that multiplies it by a matrix.
+
+    A CPU runs a matrix-vector product in line, and hands a matrix product to a library that is
+    three times slower when there are few rows.
+    """
+    return (
+        lax.map(function, rows)
+        if len(rows) <= 2 * _MOST_FUSED_COLUMNS
+        else jax.vmap(function)(rows)
+    )
 
 
 def own_products(rows: Stacked) -> Matrix:
     """``rows @ rows.T``."""
-    if len(rows) > 2 * _MOST_FUSED_COLUMNS:
-        return rows @ rows.T
-    # A CPU runs matrix-vector products in line, and hands a matrix product to a pool of threads.
-    return lax.map(lambda k: rows @ rows[k], jnp.arange(len(rows)))
+    return map_thin(lambda row: rows @ row, rows)
 
 
 def map_columns(change: RowMap, tree: Any) -> Any:

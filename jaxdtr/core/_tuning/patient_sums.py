@@ -6,16 +6,16 @@ result to the coefficients. That is far cheaper than differentiating by each coe
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
+from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._tuning.control import computed_once
-from jaxdtr.core._tuning.design import Design
+from jaxdtr.core._tuning.design import Design, map_thin
 from jaxdtr.core._tuning.slabs import RowMap
 
 Predictors = tuple[Array, ...]
@@ -68,13 +68,8 @@ class PatientSum:
         return self._each(self.function, parameters) @ self.weights
 
     def score(self, parameters: Parameters) -> Array:
-        if not self.is_likelihood:
-            return self._sum(self._each(self.function, parameters))
-        # Reverse mode sums over patients before it passes through the map of a constant rate.
-        each = over_patients(self.function, self.designs)
-        _, pull_back = jax.vjp(lambda at: each(at, self.rows), predictors(self.designs, parameters))
-        parts = zip(self.designs, pull_back(self.weights)[0], strict=True)
-        return jnp.concatenate([g[None] if d is None else d.project(g) for d, g in parts])
+        residuals = self._each(self._residuals, parameters)
+        return jnp.concatenate(self._project(list(zip(self.designs, residuals, strict=True))))
 
     def patient_scores(self, parameters: Parameters) -> list[Stacked]:
         """Unweighted scores: a row for each parameter, grouped by predictor."""
@@ -84,15 +79,25 @@ class PatientSum:
 
     def score_and_jacobian(self, parameters: Parameters) -> tuple[Array, Array]:
         residuals, slopes = self._each(self._residuals_and_slopes, parameters)
-        order = range(len(self.designs))
-        parts: dict[tuple[int, int], Array] = {}
-        for column in order:
-            for row in order:
-                if self.is_likelihood and row < column:
-                    parts[row, column] = parts[column, row].T
-                else:
-                    parts[row, column] = self._curvature(row, column, slopes[column][row])
-        return self._sum(residuals), jnp.block([[parts[r, c] for c in order] for r in order])
+        designs, order = self.designs, range(len(self.designs))
+        cells = [(r, c) for r in order for c in order if r >= c or not self.is_likelihood]
+        thin = [(r, c) for r, c in cells if designs[r] is None or designs[c] is None]
+        sums = self._project(
+            [
+                *zip(designs, residuals, strict=True),
+                *((designs[r] or designs[c], slopes[c][r]) for r, c in thin),
+            ]
+        )
+        sizes = widths(designs)
+        parts = {
+            (r, c): total.reshape(sizes[r], sizes[c])
+            for (r, c), total in zip(thin, sums[len(designs) :], strict=True)
+        }
+        parts |= {(r, c): self._cross(r, c, slopes[c][r]) for r, c in cells if (r, c) not in thin}
+        jacobian = [
+            [parts[r, c] if (r, c) in parts else parts[c, r].T for c in order] for r in order
+        ]
+        return jnp.concatenate(sums[: len(designs)]), jnp.block(jacobian)
 
     def _each(self, function: Callable[..., Any], parameters: Parameters) -> Any:
         at = predictors(self.designs, parameters)
@@ -113,21 +118,15 @@ class PatientSum:
         results = [along(k) for k in range(len(at))]
         return results[0][0], [slopes for _, slopes in results]
 
-    def _sum(self, residuals: Predictors) -> Array:
-        parts = zip(self.designs, residuals, strict=True)
-        return jnp.concatenate([self._project(design, residual) for design, residual in parts])
+    def _project(self, pairs: list[tuple[Design | None, PerPatient]]) -> list[Array]:
+        """Each vector's weighted sums against its design. Plain sums are quicker as one product."""
+        plain = [values for design, values in pairs if design is None]
+        totals = iter(jnp.stack(plain) @ self.weights if plain else ())
+        return [next(totals)[None] if d is None else d.project(v * self.weights) for d, v in pairs]
 
-    def _project(self, design: Design | None, values: Array) -> Array:
-        if design is None:
-            return (values @ self.weights)[None]
-        return design.project(values * self.weights)
-
-    def _curvature(self, row: int, column: int, slope: Array) -> Array:
-        left, right = self.designs[row], self.designs[column]
-        if right is None:
-            return self._project(left, slope)[:, None]
-        if left is None:
-            return self._project(right, slope)[None, :]
-        if row == column:
+    def _cross(self, row: int, column: int, slope: PerPatient) -> Matrix:
+        left, right = cast(Design, self.designs[row]), cast(Design, self.designs[column])
+        if left is right:
             return left.gram(slope * self.weights)
-        return (left.columns * (slope * self.weights)[None, :]) @ right.columns.T
+        weights = computed_once(slope * self.weights)
+        return map_thin(lambda column: left.project(column * weights), right.columns).T

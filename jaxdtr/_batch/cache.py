@@ -1,0 +1,129 @@
+"""Compiled programs that outlive the process, found again without tracing anything.
+
+A program's name covers all that went into it. No name can cover a user's function, which may read
+anything and may hold patients' data, so a program with one is never kept. jaxdtr's own functions
+take all data as arguments.
+"""
+
+import dataclasses
+import hashlib
+import os
+import pickle
+import platform
+import subprocess
+import sys
+from contextlib import suppress
+from functools import cache
+from itertools import takewhile
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxdtr._batch import store
+
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_PROCESSOR = ("vendor_id", "model name", "flags", "CPU implementer", "CPU part", "Features", "cpu")
+
+
+class _NotOursError(Exception):
+    pass
+
+
+def _stamps() -> list[tuple[int, int]]:
+    return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, _SOURCES)]
+
+
+_AS_IMPORTED = _stamps()
+
+
+def name_of(program: Any, device: Any) -> str | None:
+    """None if it is not to be kept. `program` holds its function, options and arguments' shapes."""
+    try:
+        # Source that has changed under a running process may not be what that process runs.
+        if store.location() is None or not _SOURCES or _stamps() != _AS_IMPORTED:
+            return None
+        described = _describe(program), _surroundings(), _settings(), _describe_device(device)
+    except (_NotOursError, OSError):
+        return None
+    return hashlib.sha256(repr(described).encode()).hexdigest()
+
+
+def load(name: str, device: Any) -> Any:
+    if (contents := store.read(name)) is None:
+        return None
+    with suppress(Exception):  # XLA refuses a program in many ways, and each means compiling it.
+        program, inputs, outputs = pickle.loads(contents)
+        return serialize_executable.deserialize_and_load(
+            program, inputs, outputs, backend=device.client, execution_devices=[device]
+        )
+    return None
+
+
+def save(name: str, compiled: Any) -> None:
+    with suppress(Exception):  # Not every backend can.
+        store.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
+
+
+def kept_sizes(kind: Any) -> list[int]:
+    """The padded sizes of study that earlier processes chose, and so will have compiled."""
+    prefix = name_of(kind, None)
+    sizes = [name.rpartition("-")[2] for name in store.names(prefix)] if prefix else []
+    return sorted(int(size) for size in sizes if size.isdecimal())
+
+
+def keep_size(kind: Any, size: int) -> None:
+    if prefix := name_of(kind, None):
+        store.write(f"{prefix}-{size}", b"")
+
+
+def _describe(thing: Any) -> Any:
+    """In terms that mean the same in another process."""
+    if thing is None or type(thing) in (bool, int, float, str) or isinstance(thing, np.dtype):
+        return repr(thing)
+    if isinstance(thing, tuple | list):
+        return [_describe(each) for each in thing]
+    if isinstance(thing, FunctionType | type):
+        home = sys.modules.get(thing.__module__)
+        is_ours = thing.__module__.startswith("jaxdtr.") and vars(home).get(thing.__name__) is thing
+        if is_ours or thing in (bool, int, float):
+            return thing.__module__, thing.__name__
+    elif isinstance(thing, jax.tree_util.PyTreeDef):
+        return str(thing)
+    elif dataclasses.is_dataclass(thing):
+        compared = [getattr(thing, f.name) for f in dataclasses.fields(thing) if f.compare]
+        return _describe([type(thing), *compared])
+    raise _NotOursError
+
+
+@cache
+def _surroundings() -> tuple[str, ...]:
+    source = hashlib.sha256(b"\0".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
+    return source, *versions, platform.machine(), *_processor(), os.environ.get("XLA_FLAGS", "")
+
+
+def _processor() -> list[str]:
+    """A cluster shares one home between unlike machines, and a program suits only its own."""
+    if sys.platform == "darwin":
+        command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
+        return [subprocess.run(command, capture_output=True, text=True).stdout]
+    with open("/proc/cpuinfo") as file:
+        first = takewhile(str.strip, file)
+        return [line for line in first if line.partition(":")[0].strip() in _PROCESSOR]
+
+
+def _settings() -> list[str]:
+    """JAX's own, some of which change what it compiles."""
+    values = sorted(jax.config.values.items())
+    return [
+        f"{name}={value}" for name, value in values if "cache" not in name and "log" not in name
+    ]
+
+
+def _describe_device(device: Any) -> Any:
+    return device and (device.id, device.device_kind, device.client.platform_version)

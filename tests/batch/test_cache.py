@@ -1,0 +1,184 @@
+"""Compiled programs that are kept between processes."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from helpers import close, python
+
+import jaxdtr as dtr
+from jaxdtr._batch import cache, kernel, store
+from jaxdtr.core._engine import logistic
+
+COUNTING = """
+import json, sys, jax, jaxdtr as dtr
+before, seen = dict(jax.config.values), []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: seen.append(event) if "compile" in event else None
+)
+"""
+JOB = f"""{COUNTING}
+data = dtr.datasets.nhefs().sample(int(sys.argv[1]), random_state=int(sys.argv[1]))
+data["age"] += 0.123456789
+fit = dtr.fit(data, dtr.Stage("exercises", "age"), surrogate="qsmk", rates=dtr.Rates(0.05, 0))
+draws = fit.bootstrap(20).draws
+assert jax.config.values == before
+print(json.dumps([len(seen), draws.to_numpy().tolist()]))
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXDTR_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def is_compiled(monkeypatch, compilations):
+    """Run a small program as a new process would, and say whether it had to be compiled."""
+
+    def run(function=logistic, values=(0.0, 1.0), **options):
+        monkeypatch.setattr(kernel, "_programs", {})
+        with compilations() as seen:
+            found = kernel.call(function, (), np.array(values), **options)
+        close(found, 1 / (1 + np.exp(-np.array(values))), 1e-12)
+        return bool(seen)
+
+    return run
+
+
+@pytest.mark.slow
+def test_a_later_process_with_other_data_traces_nothing_and_no_data_are_kept(folder):
+    first, again, other = (json.loads(python(JOB, rows)) for rows in (1400, 1400, 1350))
+    assert (first[0] > 0, again[0], other[0]) == (True, 0, 0)
+    assert again[1] == first[1]
+    kept = {path.name: path.read_bytes() for path in folder.iterdir()}
+    ages = np.unique(dtr.datasets.nhefs()["age"]) + 0.123456789
+    assert not any(age.tobytes() in contents for age in ages for contents in kept.values())
+    assert not any(b"exercises" in contents for contents in kept.values())
+
+
+@pytest.mark.slow
+def test_processes_that_start_together_agree(folder):
+    command = [sys.executable, "-c", JOB, "1400"]
+    running = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(3)]
+    draws = [json.loads(process.communicate()[0])[1] for process in running]
+    assert draws[0] == draws[1] == draws[2]
+    assert json.loads(python(JOB, 1400))[0] == 0
+    assert not list(folder.glob("*partial*"))
+
+
+def test_it_is_private_and_is_used(folder, is_compiled):
+    assert (is_compiled(), is_compiled()) == (True, False)
+    assert {path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())} == {0}
+
+
+def test_all_that_went_into_a_program_is_in_its_name(is_compiled, monkeypatch):
+    is_compiled()
+    assert is_compiled(values=(0.0, 1.0, 2.0))
+    assert is_compiled(tuning="run_fast")
+    with jax.default_matmul_precision("highest"):
+        assert is_compiled()
+    source = Path(cache.__file__).with_name("store.py")
+    for module, name, other in (
+        (cache, "_processor", lambda: ["another"]),
+        (jax, "__version__", "99"),
+        (Path, "read_bytes", lambda path: b"edited" * (path == source)),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(module, name, other)
+            patch.setattr(cache, "_surroundings", cache._surroundings.__wrapped__)
+            assert is_compiled(), name
+    assert not is_compiled()
+
+
+def test_unlike_models_have_unlike_names(fitted):
+    settings = fitted._solved.analysis.settings
+    variants = [{}, {"pseudo_outcome": "probability"}, {"solver": "lbfgs"}, {"covariance": "model"}]
+    names = {cache.name_of(replace(settings, **each).model, None) for each in variants}
+    assert len(names - {None}) == len(variants)
+
+
+def test_source_that_changes_under_a_process_turns_it_off(folder, is_compiled, monkeypatch):
+    monkeypatch.setattr(cache, "_AS_IMPORTED", [])
+    assert (is_compiled(), is_compiled(), folder.exists()) == (True, True, False)
+
+
+def test_a_user_s_function_is_never_kept(folder, is_compiled, study):
+    def own(values):
+        return logistic(values)
+
+    own.__module__, own.__name__ = logistic.__module__, logistic.__name__
+    assert (is_compiled(own), is_compiled(own), folder.exists()) == (True, True, False)
+    method = dtr.Estimator("mle", lambda p, row: -((row["outcome"] - p["linear"]) ** 2))
+    dtr.fit(study.dropna(), dtr.Stage("a2"), outcome="y", method=method)
+    assert all(path.stat().st_size < 100 for path in folder.glob("*"))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda raw: b"", lambda raw: raw[:500], lambda raw: raw[:900] + b"????" + raw[904:]],
+)
+def test_a_damaged_entry_is_replaced(folder, is_compiled, damage):
+    is_compiled()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert (is_compiled(), is_compiled()) == (True, False)
+
+
+def test_one_entry_cannot_pass_for_another(folder, is_compiled):
+    is_compiled()
+    (first,) = folder.iterdir()
+    is_compiled(values=(1.0,))
+    (second,) = set(folder.iterdir()) - {first}
+    second.replace(first)
+    assert is_compiled()
+
+
+@pytest.mark.parametrize("mode", [0o770, 0o707, 0o1777])
+def test_a_folder_that_others_can_write_to_is_not_touched(folder, is_compiled, mode):
+    is_compiled()
+    folder.chmod(mode)
+    assert (is_compiled(), is_compiled(values=(1.0,))) == (True, True)
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_nor_is_another_user_s_or_a_file_that_others_can_write(folder, is_compiled, monkeypatch):
+    is_compiled()
+    next(folder.iterdir()).chmod(0o666)
+    assert (is_compiled(), is_compiled()) == (True, False)
+    monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+    assert is_compiled()
+
+
+def test_a_place_that_cannot_be_written_costs_only_time(folder, is_compiled, monkeypatch):
+    folder.write_text("a file")
+    for place in (folder, folder / "inside"):
+        monkeypatch.setenv("JAXDTR_CACHE", str(place))
+        assert (is_compiled(), is_compiled()) == (True, True)
+
+
+def test_it_can_be_turned_off_and_is_otherwise_the_user_s(tmp_path, is_compiled, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("JAXDTR_CACHE", "off")
+    assert (is_compiled(), is_compiled(), list(tmp_path.iterdir())) == (True, True, [])
+    monkeypatch.delenv("JAXDTR_CACHE")
+    assert sys.platform != "linux" or store.location() == tmp_path / "home" / "jaxdtr"
+
+
+def test_the_least_used_go_first_and_other_files_stay(folder, monkeypatch):
+    monkeypatch.setattr(store, "_MOST_BYTES", 35_000)
+    for age, name in enumerate("abc"):
+        store.write(name, bytes(10_000))
+        os.utime(folder / f"{name}.jaxdtr", (age, age))
+    (folder / "thesis.tex").write_bytes(bytes(100_000))
+    assert store.read("a") == bytes(10_000)
+    store.write("d", bytes(10_000))
+    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "thesis"]
