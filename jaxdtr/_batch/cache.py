@@ -65,6 +65,9 @@ def load(name: str, device: Any) -> Any:
 
 
 def save(name: str, compiled: Any) -> None:
+    """Not if JAX keeps its own, since one that came from there is written out with no code."""
+    if jax.config.values.get("jax_compilation_cache_dir"):
+        return
     with suppress(Exception):  # Not every backend can.
         store.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
 

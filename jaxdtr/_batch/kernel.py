@@ -3,9 +3,9 @@
 import gc
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -36,9 +36,29 @@ _programs: dict[Any, Any] = {}  # the one last used is last
 _lock = threading.Lock()
 
 
-class _Entry:
-    def __init__(self) -> None:
-        self.lock, self.program = threading.Lock(), cast(Any, None)
+class _Program:
+    """It comes from an earlier process, or else is compiled when it is first run."""
+
+    def __init__(self, function: Callable[..., Any], options: Any, device: Any, name: Any) -> None:
+        self._function, self._options, self._device, self._name = function, options, device, name
+        self._lock = threading.Lock()  # Unlike programs compile side by side, and each only once.
+        self.compiled: Any = None
+
+    def run(self, arrays: Any) -> Any:
+        with self._lock:
+            if self.compiled is None and self._name:
+                # A kept program can be sound as a file and still fail, so it must first run.
+                with suppress(jax.errors.JaxRuntimeError):
+                    if (kept := cache.load(self._name, self._device)) is not None:
+                        result, self.compiled = jax.device_get(kept(*arrays)), kept
+                        return result
+            if self.compiled is None:
+                with jax.default_device(self._device), jax.disable_jit(False):
+                    lowered = jax.jit(self._function).lower(*arrays)
+                    self.compiled = lowered.compile(dict(self._options))
+                if self._name:
+                    cache.save(self._name, self.compiled)
+        return jax.device_get(self.compiled(*arrays))
 
 
 @contextmanager
@@ -68,7 +88,7 @@ def call(
         options = tuple(item for item in wanted.items() if item[0] not in _unknown_options)
         try:
             with float64():
-                return jax.device_get(_program(function, static, arrays, options, device)(*arrays))
+                return _program(function, static, arrays, options, device).run(arrays)
         except jax.errors.JaxRuntimeError as error:
             refused = {name for name, _ in options if name in str(error)}
             if not refused:
@@ -83,31 +103,20 @@ def _default_device() -> Any:
 
 def _program(
     function: Callable[..., Any], static: tuple[Any, ...], arrays: Any, options: Any, device: Any
-) -> Any:
-    """From this process, from an earlier one, or else compiled now."""
+) -> _Program:
     leaves, structure = jax.tree.flatten(arrays)
     kinds = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     key = function, static, options, structure, kinds, device
     with _lock:
-        if key not in _programs and is_short_of_mappings():
-            for stale in list(_programs)[: len(_programs) // 2]:
-                del _programs[stale]
-            gc.collect()
-        entry = _programs[key] = _programs.pop(key, None) or _Entry()
-    with entry.lock:  # Unlike programs compile side by side, and each only once.
-        if entry.program is None:
+        if (program := _programs.pop(key, None)) is None:
+            if is_short_of_mappings():
+                for stale in list(_programs)[: len(_programs) // 2]:
+                    del _programs[stale]
+                gc.collect()
             name = cache.name_of(key[:-1], device)
-            entry.program = name and cache.load(name, device)
-            if entry.program is None:
-                entry.program = _compiled(partial(function, *static), arrays, options, device)
-                if name:
-                    cache.save(name, entry.program)
-        return entry.program
-
-
-def _compiled(function: Callable[..., Any], arrays: Any, options: Any, device: Any) -> Any:
-    with jax.default_device(device), jax.disable_jit(False):
-        return jax.jit(function).lower(*arrays).compile(dict(options))
+            program = _Program(partial(function, *static), options, device, name)
+        _programs[key] = program
+        return program
 
 
 class Resident:

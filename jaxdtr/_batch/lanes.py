@@ -19,7 +19,7 @@ class Lanes:
 
     def __init__(self, shared: Resident, cost: Cost) -> None:
         self.shared, self.cost = shared, cost
-        self._most_at_once = np.inf
+        self._most_at_once, self._longest = np.inf, 1
 
     def run(
         self,
@@ -31,9 +31,9 @@ class Lanes:
     ) -> Arrays:
         """Its output as flat arrays, named by their paths, for every lane or `only` for some."""
         items = np.arange(len(jax.tree.leaves(lanes)[0])) if only is None else only
-        parts = []
+        parts, self._longest = [], max(self._longest, len(items))  # A last, short chunk is padded.
         while len(items):
-            bundle, size = self._shape(device, len(items) if only is None else _FEW)
+            bundle, size = self._shape(device, self._longest if only is None else _FEW)
             now = items[:size]
             padded = now[np.minimum(np.arange(size), len(now) - 1)]
             arrays = self.shared.on(device), jax.tree.map(lambda a, k=padded: a[k], lanes)

@@ -36,7 +36,11 @@ print(json.dumps([len(seen), draws.to_numpy().tolist()]))
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXDTR_CACHE", str(tmp_path / "cache"))
-    return tmp_path / "cache"
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    shared = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield tmp_path / "cache"
+    jax.config.update("jax_compilation_cache_dir", shared)
 
 
 @pytest.fixture
@@ -130,6 +134,19 @@ def test_a_damaged_entry_is_replaced(folder, is_compiled, damage):
     (entry,) = folder.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
     assert (is_compiled(), is_compiled()) == (True, False)
+
+
+def test_one_that_loads_and_then_fails_is_replaced(is_compiled, monkeypatch):
+    def broken(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function not found")
+
+    monkeypatch.setattr(cache, "load", lambda *_: broken)
+    assert is_compiled()
+
+
+def test_nothing_is_added_while_jax_keeps_its_own(folder, is_compiled, tmp_path):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "theirs"))
+    assert (is_compiled(), folder.exists()) == (True, False)
 
 
 def test_one_entry_cannot_pass_for_another(folder, is_compiled):

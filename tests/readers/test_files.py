@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr import _memory
+from jaxdtr import _machine
 from jaxdtr._columns import table
 from jaxdtr._columns.accidents import refuse_missing_code
 from jaxdtr._columns.encoding import covariate_coding, encode, groups, treatment_coding
@@ -362,7 +362,7 @@ def test_size_limits(monkeypatch):
     monkeypatch.setattr(delimited, "MOST_ROWS", 3)
     with pytest.raises(dtr.InputError, match="more than 3 rows"):
         read("x\n" + "1\n" * 1000)
-    monkeypatch.setattr(_memory, "machine_memory", lambda: 100)
+    monkeypatch.setattr(_machine, "machine_memory", lambda: 100)
     with pytest.raises(dtr.InputError, match=r"GB of memory.*Parquet"):
         read(CLEAN)
 
