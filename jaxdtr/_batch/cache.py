@@ -92,7 +92,9 @@ def _describe(thing: Any) -> Any:
         return [_describe(each) for each in thing]
     if isinstance(thing, FunctionType | type):
         home = sys.modules.get(thing.__module__)
-        is_ours = thing.__module__.startswith("jaxdtr.") and vars(home).get(thing.__name__) is thing
+        is_ours = (
+            str(thing.__module__).startswith("jaxdtr.") and vars(home).get(thing.__name__) is thing
+        )
         if is_ours or thing in (bool, int, float):
             return thing.__module__, thing.__name__
     elif isinstance(thing, jax.tree_util.PyTreeDef):

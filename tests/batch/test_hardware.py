@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from helpers import QUIET, close
+from helpers import QUIET
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -156,7 +156,8 @@ def test_vectorised_as_on_an_accelerator_the_draws_are_the_same(monkeypatch):
     for module in (devices, dtr._simulation.jobs):
         monkeypatch.setattr(module, "bundle_size", lambda *_: 4)
     for first, second in zip(alone, draws(), strict=True):
-        close(first, second)
+        # Where a rate seems to be 0 near separation, the widened limits are enormous.
+        np.testing.assert_allclose(first, second, rtol=1e-4, atol=1e-6)
 
 
 def test_chunks_are_sized_for_a_worker_s_device(monkeypatch):

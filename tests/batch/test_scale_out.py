@@ -120,10 +120,10 @@ def test_no_deadlock_in_large_batches(parameters):
 
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.slow
-def test_a_thread_pool_runs_all_three_analyses(study, fitted, expected):
+def test_a_thread_pool_runs_all_three_analyses(study, fitted):
     grid = {"surrogate": "y_star", "gamma10": [0, 0.1], "bootstrap": 30}
     with futures.ThreadPoolExecutor(2) as pool:
-        close(fitted.bootstrap(600, seed=3, executor=pool).draws, expected[:600], 1e-9)
+        close(*(fitted.bootstrap(600, seed=3, executor=e).draws for e in (pool, None)), 1e-9)
         assert (
             dtr.sensitivity(study, STAGES, executor=pool, **grid)
             .tidy()

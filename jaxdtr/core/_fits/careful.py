@@ -56,7 +56,8 @@ def estimate(
     still = lax.stop_gradient(study) if is_differentiable else study
 
     def solver(block: Block, equations: AnyEquations) -> Solution:
-        linear.extend([block.name] * isinstance(equations, LinearEquations))
+        if isinstance(equations, LinearEquations):
+            linear.append(block.name)
         if block.name != OUTCOME:
             return solve_concave(block, equations)
         objective, first = Objective(model, still, cast(Equations, equations)), still.starts[0]
@@ -65,7 +66,7 @@ def estimate(
             if model.takes_float32 and not block.needs:
                 rough = cast(Equations, block.equations(in_float32(still), {}))
             descent = shortcut(objective.equations, hint, rough)
-            first = jnp.where(is_peak(objective, descent), descent.end, first)
+            first = jnp.where(is_peak(objective, hint, descent), descent.end, first)
         found = search(objective, first)
         optima.append(found.optima)
         return diagnosed(objective, found.best)

@@ -87,7 +87,9 @@ def refit_quickly(model: Model, study: Study, anchors: Anchors) -> Refit:
         if _has_rough_steps(model, study):
             rough = cast(Equations, block.equations(*in_float32((study, roots))))
         descent = shortcut(equations, anchors[block.name], rough)
-        status = jnp.where(_is_certain(model, study, block, equations, descent), 0, UNSURE)
+        status = jnp.where(
+            _is_certain(Objective(model, study, equations), block, anchors, descent), 0, UNSURE
+        )
         solutions[block.name] = Solution(
             descent.end, descent.decrement, descent.inverse_hessian, descent.iterations, status
         )
@@ -104,16 +106,14 @@ def _has_rough_steps(model: Model, study: Study) -> bool:
     return model.takes_float32 and len(study.counts) >= _FEWEST_ROUGH_ROWS
 
 
-def _is_certain(
-    model: Model, study: Study, block: Block, equations: Equations, descent: Descent
-) -> Flag:
+def _is_certain(objective: Objective, block: Block, anchors: Anchors, descent: Descent) -> Flag:
     if block.if_infinite is None:  # Only its fitted chances matter, and any root gives them.
         return has_arrived(descent)
-    designs, weights = equations.patients.designs, equations.weights
+    designs, weights = objective.equations.patients.designs, objective.equations.weights
     distinct = {id(design): design for design in designs if design is not None}
     is_collinear = reduce(jnp.logical_or, [lacks_rank(d, weights) for d in distinct.values()])
     if block.name == OUTCOME:
-        return is_peak(Objective(model, study, equations), descent) & ~is_collinear
+        return is_peak(objective, anchors[OUTCOME], descent) & ~is_collinear
     return has_arrived(descent) & ~is_on_plateau(designs, weights, descent.end) & ~is_collinear
 
 

@@ -87,12 +87,14 @@ def is_on_plateau(designs: Sequence[Design | None], weights: Array, parameters: 
     return reduce(jnp.logical_or, found, jnp.asarray(False))
 
 
-def is_peak(objective: Objective, descent: Descent) -> Flag:
+def is_peak(objective: Objective, anchor: Anchor, descent: Descent) -> Flag:
     """Whether the shortcut has found what Newton's method would call a sound solution."""
     (model, study, equations), point = objective, descent.end
     is_root = belongs_to(model, study, model.rates_named("constant"))
     # Near 0 the gradient over the parameter is the curvature, and a slight one may hide a peak.
     is_pushed_to_zero = descent.gradient / descent.parameters > 1 / WEAK_VARIANCE
+    # So may a rate that has only now fallen to 0.
+    is_pushed_to_zero &= jnp.abs(anchor.parameters) < _INTERIOR[0]
     size = jnp.abs(point)
     is_inside = (size < _INTERIOR[1]) & ((size > _INTERIOR[0]) | is_pushed_to_zero)
     is_sound = has_arrived(descent) & (is_inside | ~is_root).all() & ~saturated(objective, point)
