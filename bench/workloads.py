@@ -124,6 +124,7 @@ def wide(rows: int, columns: int, replicates: int) -> dict[str, Any]:
     """A two-stage fit whose last design has this many columns, and its bootstrap."""
     import jaxdtr as dtr
 
+    warnings.simplefilter("ignore", dtr.AnalysisWarning)  # Only the size of this model matters.
     rng = np.random.default_rng(0)
     data = {f"x{k}": rng.normal(size=rows) for k in range(columns - 4)}
     names = list(data)

@@ -26,13 +26,14 @@ from jaxdtr.core._engine import (
     refit_each_quickly,
 )
 
-_CACHED_DESIGN = 4e6  # bytes, past which replicates gain by reading it together
+# Replicates gain by reading a design together only if it is both wide and too large for a cache.
+_WIDE, _CACHED_DESIGN = 24, 4e6
 
 
 def refit_cost(rows: int, parameters: int) -> Cost:
     """About twenty arrays of a value a row are alive, or a weighted copy of a wide design."""
     arrays = 20 if rows * parameters**2 < 8e6 else 20 + parameters
-    bundle = 8 if 8 * rows * parameters > _CACHED_DESIGN else 1
+    bundle = 8 if parameters > _WIDE and 8 * rows * parameters > _CACHED_DESIGN else 1
     return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20), bundle)
 
 

@@ -57,7 +57,7 @@ class Equations:
         return self.patients.patient_scores(parameters)
 
     def patients_score(self, parameters: Parameters) -> Parameters:
-        return sum_over_slabs(lambda part: part.score(parameters), self.patients)
+        return sum_over_slabs(lambda part: part.score(parameters), self.patients, is_light=True)
 
     def score(self, parameters: Parameters) -> Parameters:
         total = self.patients_score(parameters)

@@ -190,7 +190,7 @@ def test_progress_goes_to_standard_error(fitted, capsys):
 
 @pytest.mark.usefixtures("unoptimised")
 def test_a_long_study_taken_in_slabs_keeps_the_shortcut():
-    scenario = dtr.scenarios.one_stage(6101)
+    scenario = dtr.scenarios.one_stage(41_001)
     data = scenario.sample()
     boot = fit(data, scenario.stages).bootstrap(8)
     close(boot.draws.iloc[5, :5], estimates(fit(resampled(data, boot, 5), scenario.stages)))

@@ -16,6 +16,7 @@ from jaxdtr.core._tuning.control import computed_once
 
 _SLAB = 2000
 _MOST_SLABS = 128
+_MOST_LIGHT_ROWS = 40_000
 
 RowMap = Callable[[Array, int], Array]  # given an array, and the axis along which patients run
 
@@ -36,10 +37,15 @@ class Rows(Protocol):
 AnyRows = TypeVar("AnyRows", bound=Rows)
 
 
-def sum_over_slabs(function: Callable[[AnyRows], Any], whole: AnyRows) -> Any:
-    """``function(whole)``, for a function that adds up over patients."""
+def sum_over_slabs(
+    function: Callable[[AnyRows], Any], whole: AnyRows, is_light: bool = False
+) -> Any:
+    """``function(whole)``, for a function that adds up over patients.
+
+    One that `is_light` makes only a few vectors, so copying slabs pays only for far more rows.
+    """
     rows = len(whole.weights)
-    if rows <= 2 * _SLAB:
+    if rows <= (_MOST_LIGHT_ROWS if is_light else 2 * _SLAB):
         return function(whole)
     size = -(-rows // min(round(rows / _SLAB), _MOST_SLABS))
 
