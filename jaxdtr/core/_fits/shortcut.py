@@ -93,7 +93,8 @@ def is_peak(objective: Objective, anchor: Anchor, descent: Descent) -> Flag:
     is_root = belongs_to(model, study, model.rates_named("constant"))
     # Near 0 the gradient over the parameter is the curvature, and a slight one may hide a peak.
     is_pushed_to_zero = descent.gradient / descent.parameters > 1 / WEAK_VARIANCE
-    # So may a rate that has only now fallen to 0.
+    # So may a rate that has only now fallen to 0, or any rate of 0 in a small study.
+    is_pushed_to_zero &= jnp.diagonal(anchor.inverse_hessian).max() < WEAK_VARIANCE / 3
     is_pushed_to_zero &= jnp.abs(anchor.parameters) < _INTERIOR[0]
     size = jnp.abs(point)
     is_inside = (size < _INTERIOR[1]) & ((size > _INTERIOR[0]) | is_pushed_to_zero)
