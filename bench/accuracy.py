@@ -11,8 +11,10 @@ from dataclasses import replace
 from typing import Any
 
 import designs
+import effects
 import numpy as np
 import pandas as pd
+import planning
 import real_trials
 import robustness
 
@@ -232,6 +234,9 @@ SECTIONS = {
         nonregular,
         values,
         fixed_values,
+        effects.effects,
+        planning.forecasts,
+        planning.second_waves,
         *robustness.SECTIONS,
     )
 }

@@ -6,6 +6,7 @@ Start with `fit`. Names are imported on first use, so that the command's help ne
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from jaxdtr import _sources  # noqa: F401  (It notes the source before any other is read.)
 from jaxdtr._errors import AnalysisWarning, Error, FitError, InputError
 
 if TYPE_CHECKING:
@@ -16,12 +17,16 @@ if TYPE_CHECKING:
         BiasAnalysis,
         Bootstrap,
         Fit,
+        Plan,
         Sensitivity,
         bias_analysis,
+        compare,
         fit,
+        plan,
         sensitivity,
     )
-    from jaxdtr._simulation import Scenario, Simulation, simulate
+    from jaxdtr._scenario import Scenario
+    from jaxdtr._simulation import Simulation, simulate
     from jaxdtr._specification import (
         Beta,
         Estimator,
@@ -34,7 +39,7 @@ if TYPE_CHECKING:
         Uniform,
     )
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "AnalysisWarning",
@@ -49,6 +54,7 @@ __all__ = [
     "Known",
     "Parameter",
     "Penalty",
+    "Plan",
     "Rates",
     "Regime",
     "Scenario",
@@ -58,10 +64,12 @@ __all__ = [
     "Triangular",
     "Uniform",
     "bias_analysis",
+    "compare",
     "core",
     "datasets",
     "fit",
     "load",
+    "plan",
     "read_table",
     "scenarios",
     "sensitivity",
@@ -78,10 +86,11 @@ _HOMES = {
     ),
     "_regime": ("Regime", "load"),
     "_results": (
-        *("BiasAnalysis", "Bootstrap", "Fit", "Sensitivity"),
-        *("bias_analysis", "fit", "sensitivity"),
+        *("BiasAnalysis", "Bootstrap", "Fit", "Plan", "Sensitivity"),
+        *("bias_analysis", "compare", "fit", "plan", "sensitivity"),
     ),
-    "_simulation": ("Scenario", "Simulation", "simulate"),
+    "_scenario": ("Scenario",),
+    "_simulation": ("Simulation", "simulate"),
 }
 
 

@@ -2,9 +2,13 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from types import FrameType, ModuleType
+from typing import Self
 
 
 class Error(Exception):
@@ -33,8 +37,39 @@ class AnalysisWarning(UserWarning):
     """Something to know before trusting a result, such as dropped rows or failed replicates."""
 
 
+class Note(str):
+    """A finding, and what to do about it in code. A report's reader is shown only the finding."""
+
+    finding: str
+
+    def __new__(cls, finding: str, advice: str = "") -> Self:
+        note = super().__new__(cls, f"{finding} {advice}".strip())
+        note.finding = finding
+        return note
+
+
+def finding_of(message: str) -> str:
+    return getattr(message, "finding", message)
+
+
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather what `warn` is told, in this thread, for a page that will show it instead."""
+    token = _collector.set(gathered := list[str]())
+    try:
+        yield gathered
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `AnalysisWarning` that points at the caller's own line."""
+    if (gathered := _collector.get()) is not None:
+        gathered.append(message)
+        return
     package, level = str(Path(__file__).parent), 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -10,6 +10,27 @@ from jaxdtr._errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_FORMATS = (
+    *(".csv", ".json", ".htm", ".html", ".md", ".tex", ".rtf"),
+    *(".doc", ".docx", ".odt", ".pdf", ".ppt", ".pptx", ".ods", ".xls", ".xlsx"),
+    *(".dta", ".parquet", ".rds", ".sav", ".eps", ".jpeg", ".jpg", ".png", ".svg", ".tif", ".tiff"),
+)
+
+
+def check_ending(path: PathLike, what: str, *endings: str, remedy: str = "") -> None:
+    """Refuse a name that promises a format other than the one that would be written."""
+    ending = Path(path).suffix.lower()
+    if ending in _FORMATS and ending not in endings:
+        raise InputError(
+            f"{what}, so it cannot be written as {ending}. "
+            f"Give a name that ends in {' or '.join(endings)}.{remedy}"
+        )
+
+
+def check_report_name(path: PathLike) -> None:
+    remedy = " For a PDF, print that page from a browser; Word can open it too."
+    check_ending(path, "The report is a web page", ".html", ".htm", remedy=remedy)
+
 
 def write_atomically(path: PathLike, contents: str | bytes) -> None:
     target = Path(os.path.realpath(Path(path).expanduser()))

@@ -92,6 +92,12 @@ def whole_number(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -
     return int(value)
 
 
+def positive_number(name: str, value: Any) -> float:
+    if not is_number(value) or not 0 < value < float("inf"):
+        raise InputError(f"{name} must be a number above 0, not {value!r}.")
+    return float(value)
+
+
 def refuse_quoted_number(name: str, given: Any) -> None:
     """For an option that takes a number or a formula, of which "1" is one."""
     text = given.strip() if isinstance(given, str) else ""

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from jaxdtr._errors import InputError
 from jaxdtr._options import is_number
-from jaxdtr._simulation import Scenario, Truth
+from jaxdtr._scenario import Scenario, Truth
 from jaxdtr._specification import Rates, Stage
 from jaxdtr.core._engine import computed_once, random_words
 

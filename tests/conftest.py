@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax
 import matplotlib
+import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 from helpers import SCENARIO, fit
@@ -36,6 +37,12 @@ def shared_compilations(tmp_path_factory):
     for name, value in chosen.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture

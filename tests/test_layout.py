@@ -4,6 +4,7 @@ import ast
 from pathlib import Path
 
 import pytest
+from helpers import python
 
 PACKAGE = Path(__file__).parents[1] / "jaxdtr"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
@@ -24,3 +25,8 @@ def test_other_packages_are_entered_by_their_face():
             if there[0] == "jaxdtr" and not is_face and path.stem != "__main__":
                 trespasses.append((path.name, node.module))
     assert [each for each in trespasses if each[0] != "_engine.py"] == []
+
+
+def test_what_is_slow_to_import_waits_until_it_is_used():
+    code = "import sys, jaxdtr; jaxdtr.fit, jaxdtr.plan, jaxdtr.simulate; print(*sys.modules)"
+    assert not {"scipy.optimize", "scipy.stats", "matplotlib", "optax"} & set(python(code).split())

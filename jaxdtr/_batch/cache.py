@@ -15,7 +15,6 @@ import sys
 from contextlib import suppress
 from functools import cache
 from itertools import takewhile
-from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -25,8 +24,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxdtr._batch import store
+from jaxdtr._sources import SOURCES, are_as_imported
 
-_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
 _PROCESSOR = ("vendor_id", "model name", "flags", "CPU implementer", "CPU part", "Features", "cpu")
 
 
@@ -34,18 +33,10 @@ class _NotOursError(Exception):
     pass
 
 
-def _stamps() -> list[tuple[int, int]]:
-    return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, _SOURCES)]
-
-
-_AS_IMPORTED = _stamps()
-
-
 def name_of(program: Any, device: Any) -> str | None:
     """None if it is not to be kept. `program` holds its function, options and arguments' shapes."""
     try:
-        # Source that has changed under a running process may not be what that process runs.
-        if store.location() is None or not _SOURCES or _stamps() != _AS_IMPORTED:
+        if store.location() is None or not are_as_imported():
             return None
         described = _describe(program), _surroundings(), _settings(), _describe_device(device)
     except (_NotOursError, OSError):
@@ -107,7 +98,7 @@ def _describe(thing: Any) -> Any:
 
 @cache
 def _surroundings() -> tuple[str, ...]:
-    source = hashlib.sha256(b"\0".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+    source = hashlib.sha256(b"\0".join(path.read_bytes() for path in SOURCES)).hexdigest()
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
     return source, *versions, platform.machine(), *_processor(), os.environ.get("XLA_FLAGS", "")
 

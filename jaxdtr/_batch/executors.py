@@ -22,7 +22,7 @@ import numpy as np
 from jaxdtr._batch import devices
 from jaxdtr._batch.devices import Cost
 from jaxdtr._errors import Error, InputError, warn
-from jaxdtr._pickling import pack, unpack
+from jaxdtr._pickling import pack, unpack_to_run
 
 Task = Callable[[Any, Any], Any]
 Chunk = tuple[Any, Task, Any]
@@ -125,6 +125,8 @@ class _Threads(_Workers):
 class _Pool(_Workers):
     """It cannot address its workers, so a task's data follow only when a worker lacks them."""
 
+    _keeps_data = False
+
     def __init__(self, executor: Any) -> None:
         self._executor = executor
         self._packed: dict[Task, tuple[str, Any]] = {}
@@ -146,9 +148,10 @@ class _Pool(_Workers):
 
     def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any:
         if task not in self._packed:
-            self._packed[task] = uuid.uuid4().hex, pack(task)
+            token = uuid.uuid4().hex
+            self._packed[task] = token, self._stored(token, pack(task))
         token, data = self._packed[task]
-        return self._send(token, data if with_data else None, argument)
+        return self._send(token, data if with_data or self._keeps_data else None, argument)
 
     def run(self, chunks: Iterator[Chunk]) -> Generator[Any, None, None]:
         try:
@@ -158,6 +161,9 @@ class _Pool(_Workers):
                 f"The executor stopped working ({error}). Chunks in a checkpoint= are kept: repeat "
                 "the call with a new executor."
             ) from error
+
+    def _stored(self, token: str, data: bytes) -> Any:
+        return data
 
     def _threads(self) -> int:
         return getattr(self._executor, "_max_workers", 32)
@@ -169,6 +175,8 @@ class _Pool(_Workers):
 class _Cluster(_Pool):
     """A Dask cluster, whose workers come and go."""
 
+    _keeps_data = True  # A message carries only their name.
+
     def __init__(self, client: Any) -> None:
         super().__init__(client)
         self._count, self._counted_at, self._has_warned = 0, -np.inf, False
@@ -177,20 +185,14 @@ class _Cluster(_Pool):
     def in_flight(self) -> int:
         return max(64, 4 * self._threads())  # A queue is what makes an adaptive cluster grow.
 
-    def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any:
-        if task not in self._packed:
-            # A result, unlike scattered data, is made again if the workers that hold it die.
-            token = uuid.uuid4().hex
-            self._packed[task] = (
-                token,
-                self._executor.submit(bytes, pack(task), key=f"data-{token}"),
-            )
-        return self._send(*self._packed[task], argument)
+    def _stored(self, token: str, data: bytes) -> Any:
+        # A result, unlike scattered data, is made again if the workers that hold it die.
+        return self._executor.submit(bytes, data, key=f"data-{token}")
 
     def finished(self, pending: list[Any]) -> Iterable[Any]:
         from distributed import wait
 
-        with suppress(TimeoutError):
+        with suppress(TimeoutError), self._executor.as_current():
             return wait(pending, _LOOK_EVERY, "FIRST_COMPLETED").done
         self._threads()
         if time.monotonic() - self._seen_at > _PATIENCE and not self._has_warned:
@@ -217,7 +219,7 @@ def _run_on_worker(token: str, data: bytes | None, argument: Any) -> Any:
         if token not in _worker_tasks:
             if data is None:
                 return None
-            _worker_tasks[token] = unpack(data)
+            _worker_tasks[token] = unpack_to_run(data)
             if len(_worker_tasks) > _TASKS_KEPT:
                 _worker_tasks.popitem(last=False)
         task = _worker_tasks[token]

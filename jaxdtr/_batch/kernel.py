@@ -39,25 +39,25 @@ _lock = threading.Lock()
 class _Program:
     """It comes from an earlier process, or else is compiled when it is first run."""
 
-    def __init__(self, function: Callable[..., Any], options: Any, device: Any, name: Any) -> None:
-        self._function, self._options, self._device, self._name = function, options, device, name
+    def __init__(self, function: Callable[..., Any], options: Any, device: Any, key: Any) -> None:
+        self._function, self._options, self._device, self._key = function, options, device, key
         self._lock = threading.Lock()  # Unlike programs compile side by side, and each only once.
         self.compiled: Any = None
 
     def run(self, arrays: Any) -> Any:
         with self._lock:
-            if self.compiled is None and self._name:
+            if name := self.compiled is None and cache.name_of(self._key, self._device):
                 # A kept program can be sound as a file and still fail, so it must first run.
                 with suppress(jax.errors.JaxRuntimeError):
-                    if (kept := cache.load(self._name, self._device)) is not None:
+                    if (kept := cache.load(name, self._device)) is not None:
                         result, self.compiled = jax.device_get(kept(*arrays)), kept
                         return result
             if self.compiled is None:
                 with jax.default_device(self._device), jax.disable_jit(False):
                     lowered = jax.jit(self._function).lower(*arrays)
                     self.compiled = lowered.compile(dict(self._options))
-                if self._name:
-                    cache.save(self._name, self.compiled)
+                if name:
+                    cache.save(name, self.compiled)
         return jax.device_get(self.compiled(*arrays))
 
 
@@ -113,8 +113,7 @@ def _program(
                 for stale in list(_programs)[: len(_programs) // 2]:
                     del _programs[stale]
                 gc.collect()
-            name = cache.name_of(key[:-1], device)
-            program = _Program(partial(function, *static), options, device, name)
+            program = _Program(partial(function, *static), options, device, key[:-1])
         _programs[key] = program
         return program
 

@@ -53,7 +53,7 @@ class Lanes:
                 continue
             parts.append(_flat(output, len(now)))
             items = items[size:]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return joined(parts)
 
     def _shape(self, device: Any, wanted: int) -> tuple[int, int]:
         """The lanes in one vmap, and in one call. On a CPU neither depends on the chunk."""
@@ -61,6 +61,10 @@ class Lanes:
         if device.platform == "cpu":
             return bundle, devices.call_size(device, self.cost) // bundle * bundle
         return (min(bundle, devices.rounded_up(wanted)),) * 2
+
+
+def joined(parts: list[Arrays]) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _flat(output: Any, count: int) -> Arrays:

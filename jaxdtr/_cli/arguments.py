@@ -11,9 +11,16 @@ import click
 import jaxdtr as dtr
 from jaxdtr._cli.options import pick
 from jaxdtr._errors import InputError
-from jaxdtr._options import suggestion
+from jaxdtr._options import one_of, suggestion
 
 _STAGE_FORM = '"treatment: treatment-free terms | blip terms", such as "a1: x1 + z1 | z1"'
+_DESIGNS = ("one-stage", "two-stage", "smoking-trial")
+
+
+def built_in_design(name: str) -> Any:
+    """The function of `jaxdtr.scenarios` that makes it."""
+    chosen = one_of("The scenario", name.replace("_", "-"), _DESIGNS)
+    return getattr(dtr.scenarios, chosen.replace("-", "_"))
 
 
 def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
@@ -38,15 +45,17 @@ def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
 
 
 def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
-    """What `fit` and `sensitivity` have in common."""
+    """What the commands that fit a data file have in common."""
     if options["data"] is None:
         raise click.UsageError("Give a data file, or a TOML file that names one.")
     if not options["stage"]:
         raise click.UsageError(f"Give at least one --stage, as {_STAGE_FORM}.")
     if not options["surrogate"] and not options["outcome"]:
         raise click.UsageError("Name the outcome's column with --surrogate, --outcome or both.")
-    if options["bootstrap"] == 1:
+    if options.get("bootstrap") == 1:
         raise click.UsageError("--bootstrap is the number of replicates. Try 2000.")
+    if options.get("interval") and not options["bootstrap"]:
+        raise click.UsageError("--interval needs --bootstrap N.")
     stages = [_stage(given) for given in options["stage"]]
     for name in ("eligible", "treated"):
         for text in options[name]:
@@ -64,12 +73,13 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
         "good_outcome",
         "weights",
         "cluster",
-        "penalty",
+        "solver",
         "pseudo_outcome",
         "missing",
         "patient",
         "learning",
     )
+    scale = options["penalty_scale"]
     data, missing_values = read(options["data"], options)
     if options["visit"]:
         if not options["patient"]:
@@ -79,6 +89,7 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
     return pick(options, *names) | {
         "dropout": _by_stage("dropout", options["dropout"], stages),
         "propensity": _propensity(options, stages),
+        "penalty": options["penalty"] if scale is None else dtr.Penalty(scale),
         "data": data,
         "missing_values": missing_values,
         "stages": stages,
@@ -138,6 +149,22 @@ def _with_entry(flag: str, stage: "dtr.Stage", text: str) -> Any:
         raise click.UsageError(f'Write --{flag} as in "{stage.treatment}: {example}".')
     entry = int(given) if flag == "settled" else [arm.strip(" '\"") for arm in given.split(",")]
     return {**(getattr(stage, flag) or {}), condition: entry}
+
+
+def regimes(texts: Sequence[str], stages: int) -> dict[str, Any]:
+    """The estimated regime, and each comparator: ``NAME: ARM, ARM`` or ``NAME: FILE.json``."""
+    named: dict[str, Any] = {"estimated": None}
+    for text in texts:
+        name, given = _split_name(text) or (text, text)
+        entries = [[arm.strip(" '\"") for arm in part.split("|")] for part in given.split(",")]
+        is_saved = given.lower().endswith(".json")
+        if name in named or not (is_saved or len(entries) == stages):
+            raise click.UsageError(
+                f"Give each --regime a new name and an arm for each of the {stages} stage(s), as "
+                f'in "usual care: A, B", with * for the estimated rule; not {text!r}.'
+            )
+        named[name] = dtr.load(given) if is_saved else [None if e == ["*"] else e for e in entries]
+    return named
 
 
 def _split_name(text: str) -> tuple[str, str] | None:

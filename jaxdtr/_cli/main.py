@@ -8,12 +8,7 @@ from typing import Any
 import click
 
 import jaxdtr
-from jaxdtr._cli.demo import demo
-from jaxdtr._cli.fit import fit
-from jaxdtr._cli.recommend import recommend
-from jaxdtr._cli.reproduce import reproduce
-from jaxdtr._cli.sensitivity import sensitivity
-from jaxdtr._cli.simulate import simulate
+from jaxdtr._cli.commands import COMMANDS
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -30,6 +25,9 @@ def _survive_any_text() -> None:
 
 
 class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)  # in the order of use
+
     def invoke(self, ctx: click.Context) -> Any:
         _survive_any_text()
         with warnings.catch_warnings():
@@ -48,7 +46,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, fit, sensitivity, simulate, recommend, reproduce],
+    commands=COMMANDS,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(jaxdtr.__version__, prog_name="jaxdtr")

@@ -121,6 +121,8 @@ study = together(
         help="Each patient's known chance of the +1 arm.",
     ),
     click.option("--visit", metavar="COLUMN", help="With --patient: widen a row-per-visit file."),
+    click.option("--solver", type=click.Choice(["newton", "lbfgs"]), default="newton", hidden=True),
+    click.option("--penalty-scale", type=float, hidden=True),
 )
 reading = together(
     click.option(
@@ -155,15 +157,29 @@ bootstrap = click.option(
     metavar="N",
     help="Replicates, for bootstrap intervals.",
 )
+interval = click.option(
+    "--interval",
+    type=click.Choice(["percentile", "basic", "normal"]),
+    help="A textbook bootstrap interval, in place of the default.",
+)
+coefficients = together(
+    click.option("--psi", type=Numbers(), help="The last stage's true blip."),
+    click.option("--beta", type=Numbers(), help="The true treatment-free coefficients."),
+)
+plotting = together(
+    click.option("--plot", type=FILE, help="Draw the blips, as .png, .pdf or .svg."),
+    click.option("--term", multiple=True, help="A term to draw. Repeat for several."),
+)
+seed = click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="N",
+    show_default=True,
+    help="The random seed.",
+)
 running = together(
-    click.option(
-        "--seed",
-        type=click.IntRange(min=0),
-        default=0,
-        metavar="N",
-        show_default=True,
-        help="The random seed.",
-    ),
+    seed,
     click.option(
         "--checkpoint",
         type=click.Path(file_okay=False, path_type=Path),
@@ -172,11 +188,12 @@ running = together(
     click.option(
         "--progress/--no-progress", default=None, help="The default is a bar in a terminal."
     ),
+    click.option("--chunk-size", type=click.IntRange(min=1), hidden=True),
 )
 writing = together(
     click.option(
         "--format",
-        type=click.Choice(["text", "csv", "json"]),
+        type=click.Choice(["text", "csv", "json", "latex", "markdown", "html"]),
         help="The default is text, or what --output ends in.",
     ),
     click.option("--output", "-o", type=FILE, help="Write here, and not to standard output."),
@@ -187,9 +204,14 @@ def table(*choices: str) -> Decorator:
     return click.option(
         "--table",
         type=click.Choice(choices),
-        help=f"Print one table. For CSV and JSON the default is {choices[0]}.",
+        metavar="NAME",
+        help=f"Print one table: {', '.join(choices)}. Except in text, the default is the first.",
     )
 
 
 def pick(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: options[name] for name in names}
+
+
+def how_to_run(options: dict[str, Any]) -> dict[str, Any]:
+    return pick(options, "seed", "checkpoint", "progress", "chunk_size")

@@ -1,25 +1,48 @@
 """Where a command's results go, and in which format."""
 
+import io
 import json
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from jaxdtr._errors import InputError
-from jaxdtr._files import write_atomically
+from jaxdtr._errors import InputError, import_extra
+from jaxdtr._files import check_ending, check_report_name, write_atomically
 
-_NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".pdf", ".docx", ".parquet", ".dta", ".sav")
+_FORMATS = {
+    ".csv": "csv",
+    ".json": "json",
+    ".tex": "latex",
+    ".md": "markdown",
+    ".html": "html",
+    ".htm": "html",
+    ".xlsx": "excel",
+}
+_PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
-def check_targets(targets: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
-    """Refuse, before any work is done, to write over an input or where nothing can be written."""
-    taken = {path: "an input" for path in inputs if path}
+def check_files(options: dict[str, Any]) -> None:
+    """Refuse, before any work is done, a name whose ending promises what will not be written."""
+    pictures = [path for name, path in options.items() if name.startswith("plot") and path]
+    targets = [*(options.get(name) for name in ("output", "report", "save")), *pictures]
+    inputs = [options.get(name) for name in ("data", "config", "regime")]
+    _check_targets(targets, [path for path in inputs if isinstance(path, Path)])
+    for path in (path for path in pictures if path.suffix.lower() not in _PICTURES):
+        raise InputError(f"Cannot draw {path}. Give a name that ends in .png, .pdf or .svg.")
+    if options.get("report"):
+        check_report_name(options["report"])
+    if output := options.get("output"):
+        check_ending(output, "The result is a table", ".txt", *_FORMATS)
+
+
+def _check_targets(targets: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Nor may it write over an input, or where nothing can be written."""
+    taken = dict.fromkeys(inputs, "an input")
     for target in filter(None, targets):
-        if target.suffix.lower() in _NOT_WRITTEN:
-            raise InputError(f"jaxdtr writes text, CSV, JSON and HTML, not {target.suffix} files.")
         for other, role in taken.items():
             both_exist = target.exists() and other.exists()
             if target.resolve() == other.resolve() or (
@@ -52,17 +75,62 @@ def _as_json(table: Any) -> str:
     return json.dumps(records, indent=1, ensure_ascii=False, default=str) + "\n"
 
 
+def _as_workbook(table: Any) -> bytes:
+    import_extra("openpyxl", "tables", "An Excel file")
+    import pandas as pd
+
+    with pd.ExcelWriter(file := io.BytesIO(), engine="openpyxl") as workbook:
+        table.to_excel(workbook, index=False)
+        for cell in (cell for row in workbook.book.active for cell in row):
+            if cell.data_type == "f":  # A label that starts with = is no formula.
+                cell.data_type = "s"
+    return file.getvalue()
+
+
+def _as_cells(table: Any) -> Any:
+    """Rounded, as for printing."""
+    from jaxdtr._display import cells_of
+
+    return table.apply(cells_of) if len(table) else table
+
+
+def _plain_markdown(text: Any) -> str:
+    return re.sub(r"([\\`*_|<>\[\]$])", r"\\\1", str(text))
+
+
+def draw(path: Path | None, plot: Callable[..., Any], *arguments: Any, **keywords: Any) -> None:
+    """Write a plot, if it was asked for. No window is opened."""
+    from jaxdtr._display import OFF_SCREEN
+
+    if path is not None:
+        image, figure = io.BytesIO(), plot(*arguments, **keywords, ax=OFF_SCREEN)
+        figure.savefig(image, format=path.suffix.lower()[1:], dpi=300)
+        write_atomically(path, image.getvalue())
+
+
 def emit(table: Any, text: Any, options: dict[str, Any]) -> None:
     """Print or write `table`; as text, `text` stands in for it if given."""
     from jaxdtr._display import table_text
 
     target = options["output"]
-    by_ending = {".csv": "csv", ".json": "json"}.get(target.suffix.lower()) if target else None
-    match options["format"] or by_ending:
+    by_ending = _FORMATS.get(target.suffix.lower()) if target else None
+    content: str | bytes
+    match by_ending if by_ending == "excel" else options["format"] or by_ending:
+        case "excel":
+            content = _as_workbook(table)
         case "csv":
             content = _as_csv(table)
         case "json":
             content = _as_json(table)
+        case "latex":
+            import_extra("jinja2", "tables", "LaTeX")
+            content = _as_cells(table).to_latex(index=False, escape=True)
+        case "markdown":
+            import_extra("tabulate", "tables", "Markdown")
+            cells = _as_cells(table).map(_plain_markdown).rename(columns=_plain_markdown)
+            content = cells.to_markdown(index=False, disable_numparse=True) + "\n"
+        case "html":
+            content = _as_cells(table).to_html(index=False) + "\n"
         case _:
             content = ("\n".join(table_text(table)) if text is None else str(text)) + "\n"
     if target:

@@ -8,11 +8,13 @@ from jaxdtr._data.chance_designs import (
     open_to_validation,
     reading_columns,
 )
+from jaxdtr._data.options import UnofferedArm
 from jaxdtr._data.sample import Intake, Sample, adapted_to, read_sample
 
 __all__ = [
     "Intake",
     "Sample",
+    "UnofferedArm",
     "adapted_to",
     "arm_columns",
     "attend",

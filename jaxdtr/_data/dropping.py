@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdtr._data.chance_designs import has_two_hurdles
 from jaxdtr._data.coded import CodedTable
-from jaxdtr._errors import InputError
+from jaxdtr._errors import InputError, Note
 from jaxdtr._names import staying_name
 from jaxdtr._options import listing
 
@@ -83,8 +83,9 @@ def lopsided_losses(coded: CodedTable) -> Iterator[str]:
             remedy = (
                 f"Add {listing(deciding)} to its dropout formula" if formula else "Use dropout=True"
             )
-            yield (
+            yield Note(
                 f"Stage {index + 1} loses {lost[0]:.0%} of those who go on to face "
                 f"{stage.treatment!r}, but {lost[1]:.0%} of those who are settled or ineligible, "
-                f"which biases its blip. {remedy}."
+                f"which biases its blip.",
+                f"{remedy}.",
             )

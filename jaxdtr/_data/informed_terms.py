@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdtr._columns import Values, label_of
 from jaxdtr._data.coded import CodedTable
+from jaxdtr._errors import Note
 from jaxdtr._formulas import NOT_ELIGIBLE, Factor, Formula, Terms, learn_terms, recorded
 from jaxdtr._options import listing
 from jaxdtr._recipes import check_finite, independent_columns
@@ -112,9 +113,12 @@ class TermLearner:
                 if len(terms.products) in independent_columns(matrix, 1.0 * rows):
                     yes_no = factor.expression.name
                     self.cautions.append(
-                        f"In {terms.text!r}, {yes_no} is 1 or 0, so {name} forces the slope to 0 "
-                        f"where {yes_no} is false; R would fit one there too. For both slopes "
-                        f"write C({yes_no}), or for one alone put the product inside I()."
+                        Note(
+                            f"In {terms.text!r}, {yes_no} is 1 or 0, so {name} forces the slope "
+                            f"to 0 where {yes_no} is false; R would fit one there too.",
+                            "For both slopes "
+                            f"write C({yes_no}), or for one alone put the product inside I().",
+                        )
                     )
 
     def _is_yes_no(self, factor: Factor) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 from jaxdtr._columns import Coding
-from jaxdtr._errors import InputError
+from jaxdtr._errors import InputError, Note
 from jaxdtr._formulas import Columns
 from jaxdtr._options import listing
 from jaxdtr._recipes import Recipe, Standing, independent_columns
@@ -74,12 +74,17 @@ def unoffered_arms(recipe: Recipe, columns: Columns, rows: Sequence[np.ndarray])
                 for condition, row in zip(groups, counts, strict=True)
                 if row.any()
             }
-            yield (
+            yield UnofferedArm(
                 f"No patient with {list(groups)[never[0][0]]} got {stage.treatment} = "
                 f"{arms[never[0][1]]!r}. If they could not, the rule advises an impossible arm and "
-                f"earlier stages are biased: give this stage options={options!r}."
+                f"earlier stages are biased.",
+                f"Give this stage options={options!r}.",
             )
             break
+
+
+class UnofferedArm(Note):
+    """Some group never got some arm, which can also be why a fit fails."""
 
 
 def _groupings(

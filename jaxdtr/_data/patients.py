@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._columns import Table, groups, label_of, plain
-from jaxdtr._errors import InputError
+from jaxdtr._errors import InputError, Note
 
 _PATIENT = re.compile(
     r"(patient|pat|pt|subject|subj|usubj|participant|person)(id|no|num|number)?|pid|mrn|seqn"
@@ -49,9 +49,9 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
         if repeats and table.at(position).nunique() >= fewest:
             found.append(repeats)
     if found and not is_cleared:
-        yield (
-            f"{found[0]}. If these are visits, errors will be too small: "
-            f"{_REMEDY}. If they are groups of patients, name the column as the cluster."
+        yield Note(
+            f"{found[0]}. If these are visits, errors will be too small.",
+            f"{_REMEDY}. If they are groups of patients, name the column as the cluster.",
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from jaxdtr._columns import Values, doubts, key_of, plain, truth_of
 from jaxdtr._data.coded import CodedTable
+from jaxdtr._errors import Note
 from jaxdtr._options import listing
 
 
@@ -16,9 +17,9 @@ def cautions_on_columns(coded: CodedTable) -> Iterator[str]:
         yield from _unlike_codings(coded, *sorted(pair, key=lambda n: n not in coded.treatments))
     for name in coded.settings.outcomes if coded.settings.positive is None else ():
         if truth_of([label := _label_of_one(coded, name)]) == [0.0]:
-            yield (
-                f"In {name!r}, {label!r} has the code 1, and so counts as the event. If it should "
-                "not, give positive=0."
+            yield Note(
+                f"In {name!r}, {label!r} has the code 1, and so counts as the event.",
+                "If it should not, give positive=0.",
             )
 
 
@@ -64,9 +65,10 @@ def _spellings(values: Values) -> Iterator[str]:
     if merged := values.merged():
         ways = "; ".join(" and ".join(map(repr, ways)) for ways in merged[:3])
         more = f" (and {len(merged) - 3:,} more)" if merged[3:] else ""
-        yield (
-            f"In column {values.name!r}, these are taken as one level: {ways}{more}. To keep "
-            "them apart, give it a categorical type, or read it with categories= or --category."
+        yield Note(
+            f"In column {values.name!r}, these are taken as one level: {ways}{more}.",
+            "To keep "
+            "them apart, give it a categorical type, or read it with categories= or --category.",
         )
     levels = [level for level in values.levels() if isinstance(level, str)]
     alike = Counter(map(plain, levels))
@@ -78,10 +80,11 @@ def _spellings(values: Values) -> Iterator[str]:
 
 def _order(values: Values) -> Iterator[str]:
     if values.levels_as_stored()[:1] != values.levels()[:1]:
-        yield (
+        yield Note(
             f"The category {values.name!r} is unordered, so its levels are sorted and "
-            f"{values.levels()[0]!r} is the reference. To choose another, make it ordered, or use "
-            "treated= for a treatment and C(..., reference=) for a covariate."
+            f"{values.levels()[0]!r} is the reference.",
+            "To choose another, make it ordered, or use "
+            "treated= for a treatment and C(..., reference=) for a covariate.",
         )
 
 

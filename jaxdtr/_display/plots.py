@@ -1,4 +1,4 @@
-"""The figures. matplotlib is imported when the first is drawn."""
+"""The figures of estimates, replicates, diagnostics and sensitivity."""
 
 import math
 import textwrap
@@ -8,214 +8,193 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxdtr._display.canvas import GUIDE, OFF_SCREEN, SERIES, Canvas, literal, styles
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-_MARKERS = "osD^vP*"
-_GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 0}
 _MOST_POINTS = 3000
+_DASHES = (":", "--", "-", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)))
+_UNLIKE = 8.0  # An interval that reaches this many times less far than another is hard to read.
 
 
-def _figure(width: float, height: float, on_screen: bool) -> "Figure":
-    if on_screen:
-        import matplotlib.pyplot as plt
-
-        return plt.figure(figsize=(width, height), layout="constrained")
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")
+def term_label(stage: int, term: str) -> str:
+    return literal(textwrap.fill(f"stage {stage}: {term}" if stage else term, 34))
 
 
-def _panels(count: int, on_screen: bool = True, height: float = 2.8) -> tuple["Figure", list[Any]]:
-    columns = min(count, 2 if count == 4 else 3)
-    rows = math.ceil(count / columns)
-    figure = _figure(max(3.2 * columns, 4.5), height * rows, on_screen)
-    return figure, [_plain(figure.add_subplot(rows, columns, k + 1)) for k in range(count)]
+def _is_risk(table: pd.DataFrame) -> pd.Series:
+    return table.get("scale", pd.Series("", table.index)) == "risk_difference"
 
 
-def _plain(axes: Any) -> Any:
-    axes.spines[["top", "right"]].set_visible(False)
-    return axes
+def _scale_label(table: pd.DataFrame) -> str:
+    what = "blip coefficient" if (table["component"] == "blip").all() else "coefficient"
+    return what + " (risk-difference scale)" * bool(_is_risk(table).all())
 
 
-def _literal(text: Any) -> str:
-    """A user's text, with no ``$`` taken for mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def _label(stage: int, term: str) -> str:
-    return _literal(f"stage {stage}: {term}")
-
-
-def _panel_title(stage: int, term: str) -> str:
-    return _literal(textwrap.fill(f"stage {stage}: {term}", 34))
-
-
-def _is_risk(table: pd.DataFrame) -> bool:
-    return "scale" in table and (table["scale"] == "risk_difference").all()
-
-
-def _blip_label(*tables: pd.DataFrame) -> str:
-    return "blip coefficient" + " (risk-difference scale)" * all(map(_is_risk, tables))
-
-
-def _style(k: int) -> dict[str, Any]:
-    return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
-
-
-def _intervals(axes: Any, rows: Sequence[str], series: Mapping[str, pd.DataFrame]) -> None:
-    """Each frame has the columns row, centre, low and high."""
-    for k, (name, table) in enumerate(series.items()):
-        offset = 0.7 * (k - (len(series) - 1) / 2) / len(series)
-        heights = np.array([rows.index(row) for row in table["row"]]) + offset
-        axes.hlines(heights, table["low"], table["high"], color=_style(k)["color"])
-        axes.plot(
-            table["centre"], heights, linestyle="", markersize=5, label=_literal(name), **_style(k)
-        )
+def interval_rows(
+    axes: Any, table: pd.DataFrame, looks: Mapping[str, Any], rows: list[str]
+) -> None:
+    """The frame has the columns name, row, estimate, conf_low and conf_high."""
+    names = list(table["name"].unique())
+    for k, name in enumerate(names):
+        own, colour = table[table["name"] == name], looks[name]["color"]
+        heights = own["row"].map(rows.index) + 0.7 * (k - (len(names) - 1) / 2) / len(names)
+        axes.hlines(heights, own["conf_low"], own["conf_high"], color=colour)
+        axes.plot(own["estimate"], heights, ls="", ms=5, label=literal(name), **looks[name])
+        for height in heights[own["estimate"].isna()]:
+            place = axes.get_yaxis_transform()
+            axes.text(
+                0.99, height, "failed", color=colour, ha="right", va="center", transform=place
+            )
     axes.set_yticks(range(len(rows)), rows)
     axes.set_ylim(len(rows) - 0.5, -0.5)
 
 
-def _legend(figure: "Figure", axes: Any, title: str | None = None) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False, title=title)
+def _by_scale(table: pd.DataFrame, splits_sizes: bool) -> list[pd.DataFrame]:
+    """Log odds apart from risks, and a slope for each year or milligram apart from an intercept."""
+    parts = []
+    for _, own in table.groupby(_is_risk(table)):
+        ends = own[["estimate", "conf_low", "conf_high"]].abs().replace(np.inf, np.nan)
+        reach = ends.max(axis=1).groupby(own["row"]).max().fillna(0)
+        while len(reach):
+            alike = reach.index[reach * _UNLIKE >= reach.max() * splits_sizes]
+            parts.append(own[own["row"].isin(alike)])
+            reach = reach.drop(alike)
+    return parts
 
 
-def forest(blips: Mapping[str, pd.DataFrame], on_screen: bool = True) -> "Figure":
-    names = {"estimate": "centre", "conf_low": "low", "conf_high": "high"}
-    is_mixed = len(set(map(_is_risk, blips.values()))) > 1
-    scales = {True: " (risk difference)", False: " (log odds)"}
-    series = {
-        f"{name}{scales[_is_risk(table)] * is_mixed}": table.rename(columns=names).assign(
-            row=list(map(_label, table["stage"], table["term"]))
-        )
-        for name, table in blips.items()
-    }
-    rows = list(dict.fromkeys(row for table in series.values() for row in table["row"]))
-    figure = _figure(7, 1.3 + len(rows) * (0.2 + 0.14 * len(series)), on_screen)
-    axes = _plain(figure.add_subplot())
-    _intervals(axes, rows, series)
-    axes.axvline(0, **_GUIDE)
-    axes.set_xlabel(f"{_blip_label(*blips.values())}, with 95% interval")
-    _legend(figure, axes)
-    return figure
+def forest(table: pd.DataFrame, methods: Mapping[str, str], ax: Any = None) -> "Figure":
+    """`methods` has the method of each name in the table. One given axes takes every size."""
+    table = table.assign(row=list(map(term_label, table["stage"], table["term"])))
+    if _is_risk(table).nunique() > 1:
+        scales = _is_risk(table).map({True: " (risk difference)", False: " (log odds)"})
+        pairs = zip(table["name"], scales, strict=True)
+        methods = {name + scale: methods[name] for name, scale in pairs}
+        table = table.assign(name=table["name"] + scales)
+    parts = _by_scale(table, ax is None or ax is OFF_SCREEN or np.size(ax) > 1)
+    heights = [p["row"].nunique() * (0.22 + 0.14 * p["name"].nunique()) + 0.1 for p in parts]
+    size = 7, 0.6 + (0.6 + sum(heights)) / len(parts)
+    canvas = Canvas(ax, len(parts), size, columns=1, height_ratios=heights)
+    for axes, part in zip(canvas.panels, parts, strict=True):
+        interval_rows(axes, part, styles(methods), list(part["row"].unique()))
+        axes.axvline(0, **GUIDE)
+        axes.set_xlabel(f"{_scale_label(part)}, with 95% interval")
+    canvas.legend()
+    return canvas.figure
 
 
-def distributions(blips: pd.DataFrame, draws: np.ndarray, on_screen: bool) -> "Figure":
-    figure, panels = _panels(len(blips), on_screen, height=2.3)
-    for axes, row, values in zip(panels, blips.to_dict("records"), draws.T, strict=True):
-        axes.hist(values[np.isfinite(values)], bins=40, color=_COLOURS[5])
+def distributions(table: pd.DataFrame, draws: np.ndarray, method: str, ax: Any) -> "Figure":
+    canvas, colour = Canvas(ax, len(table), (3.2, 2.3)), styles({"": method})[""]["color"]
+    for axes, row, values in zip(canvas.panels, table.to_dict("records"), draws.T, strict=True):
+        axes.hist(values[np.isfinite(values)], bins=40, color=colour, alpha=0.45)
         axes.axvline(row["estimate"], color="black", label="estimate")
-        for limit, label in (("conf_low", "95% interval"), ("conf_high", None)):
-            axes.axvline(row[limit], color="black", linestyle="--", linewidth=1, label=label)
-        axes.set_title(_panel_title(row["stage"], row["term"]), fontsize=10)
-    panels[0].set_ylabel("replicates")
-    figure.supxlabel(_blip_label(blips), fontsize=10)
-    _legend(figure, panels[0])
-    return figure
+        for limit in ("conf_low", "conf_high"):
+            axes.axvline(row[limit], color="black", ls="--", lw=1, label="95% interval")
+        axes.set_title(term_label(row["stage"], row["term"]), fontsize=10)
+    canvas.panels[0].set_ylabel("replicates")
+    canvas.label("x", _scale_label(table))
+    canvas.legend()
+    return canvas.figure
 
 
 def diagnostics(
-    calibration: pd.DataFrame, residuals: Sequence[pd.DataFrame], on_screen: bool
+    calibration: pd.DataFrame, residuals: Sequence[pd.DataFrame], method: str, ax: Any
 ) -> "Figure":
-    by_column = list(calibration.groupby("column", sort=False))
-    figure, panels = _panels(len(by_column) + len(residuals), on_screen, height=3.2)
-    for axes, (column, table) in zip(panels, by_column, strict=False):
-        axes.vlines(table["implied"], table["conf_low"], table["conf_high"], color=_COLOURS[0])
-        axes.plot(table["implied"], table["observed"], linestyle="", markersize=4, **_style(0))
-        axes.axline((table["implied"].mean(),) * 2, slope=1, **_GUIDE)
+    by_column, look = list(calibration.groupby("column", sort=False)), styles({"": method})[""]
+    canvas = Canvas(ax, len(by_column) + len(residuals), (3.2, 3.2))
+    for axes, (column, table) in zip(canvas.panels, by_column, strict=False):
+        axes.vlines(table["implied"], table["conf_low"], table["conf_high"], color=look["color"])
+        axes.plot(table["implied"], table["observed"], ls="", ms=4, **look)
+        axes.axline((table["implied"].mean(),) * 2, slope=1, **GUIDE)
         axes.set(xlabel="probability implied by the fit", ylabel="share observed")
-        axes.set_title(_literal(f"calibration of {column}"), fontsize=10)
-    for stage, (axes, table) in enumerate(zip(panels[len(by_column) :], residuals, strict=True), 1):
+        axes.set_title(literal(f"calibration of {column}"), fontsize=10)
+    later = zip(canvas.panels[len(by_column) :], residuals, strict=True)
+    for stage, (axes, table) in enumerate(later, 1):
         shown = table.iloc[:: math.ceil(len(table) / _MOST_POINTS)]
-        axes.plot(
-            shown["fitted"], shown["residual"], ".", markersize=3, alpha=0.3, color=_COLOURS[0]
-        )
-        trend = table.groupby(np.ceil(table["fitted"].rank(pct=True).to_numpy() * 12)).mean()
-        axes.plot(trend["fitted"], trend["residual"], color=_COLOURS[1])
-        axes.axhline(0, **_GUIDE)
+        axes.plot(shown["fitted"], shown["residual"], ".", ms=3, alpha=0.3, color=look["color"])
+        tenths = np.ceil(table["fitted"].rank(pct=True).to_numpy() * 10)
+        trend = table[["fitted", "residual"]].groupby(tenths).mean()
+        axes.plot(trend["fitted"], trend["residual"], color="black")
+        axes.axhline(0, **GUIDE)
         axes.set(xlabel="fitted pseudo-outcome", ylabel="residual")
         axes.set_title(f"stage {stage} residuals, with their mean", fontsize=10)
-    return figure
+    return canvas.figure
 
 
-def sensitivity_curves(blips: pd.DataFrame) -> "Figure":
-    along, other = sorted(["gamma10", "gamma01"], key=lambda name: -blips[name].nunique())
-    terms = list(blips.groupby(["stage", "term"], sort=False))
-    figure, panels = _panels(len(terms), height=3.0)
-    for axes, ((stage, term), table) in zip(panels, terms, strict=True):
-        for k, (value, line) in enumerate(table.groupby(other)):
+def sensitivity_curves(table: pd.DataFrame, method: str, ax: Any) -> "Figure":
+    along, other = sorted(["gamma10", "gamma01"], key=lambda name: -table[name].nunique())
+    terms = list(table.groupby(["stage", "term"], sort=False))
+    canvas = Canvas(ax, len(terms), (3.2, 3.0))
+    colours = SERIES if table[other].nunique() > 1 else [styles({"": method})[""]["color"]]
+    for axes, ((stage, term), own) in zip(canvas.panels, terms, strict=True):
+        for k, (value, line) in enumerate(own.groupby(other)):
+            look = {"color": colours[k % len(colours)]}
             axes.plot(
-                line[along],
-                line["estimate"],
-                markersize=4,
-                label=f"{other} = {value:g}",
-                **_style(k),
+                line[along], line["estimate"], "o-", ms=4, label=f"{other} = {value:g}", **look
             )
-            band = {"color": _style(k)["color"], "alpha": 0.13, "linewidth": 0}
-            axes.fill_between(line[along], line["conf_low"], line["conf_high"], **band)
-        unsupported = table[table["estimate"].isna()][along].unique()
-        if len(unsupported):
-            axes.plot(unsupported, 0 * unsupported, "kx", label="not supported")
-        axes.axhline(0, **_GUIDE)
+            limits = line["conf_low"], line["conf_high"]
+            axes.fill_between(line[along], *limits, alpha=0.13, lw=0, **look)
+            if len(failed := line.loc[line["estimate"].isna(), along]):
+                # Above the frame, where no height can be read as an estimate.
+                look |= {"transform": axes.get_xaxis_transform(), "clip_on": False}
+                label = "no fit" + f" at {other} = {value:g}" * (len(colours) > 1)
+                axes.plot(failed, np.full(len(failed), 1.02 + 0.035 * k), "x", label=label, **look)
+        axes.axhline(0, **GUIDE)
         axes.set_xlabel(along)
-        axes.set_title(_panel_title(stage, term), fontsize=10)
-    figure.supylabel(f"{_blip_label(blips)},\nwith 95% interval", fontsize=10, ma="center")
-    _legend(figure, panels[0])
-    return figure
+        lift = 5 * len(own[other].unique()) * bool(own["estimate"].isna().any())
+        axes.set_title(term_label(stage, term), fontsize=10, pad=6 + lift)
+    canvas.label("y", f"{_scale_label(table)},\nwith 95% interval")
+    canvas.legend()
+    return canvas.figure
 
 
-def sensitivity_contour(blip: pd.DataFrame) -> "Figure":
-    figure = _figure(6, 4.4, on_screen=True)
-    axes = figure.add_subplot(facecolor="0.85")
+def sensitivity_contour(blip: pd.DataFrame, ax: Any) -> "Figure":
+    canvas = Canvas(ax, 1, (6, 4.4))
+    (axes,) = canvas.panels
+    axes.set_facecolor("0.85")
     margin = np.maximum(blip["conf_low"], -blip["conf_high"])  # Positive where 0 is left out.
     wide = blip.assign(margin=margin).pivot(
         index="gamma01", columns="gamma10", values=["estimate", "margin"]
     )
     x, y = wide["estimate"].columns, wide.index
-    figure.colorbar(axes.contourf(x, y, wide["estimate"], 12), label=_blip_label(blip))
+    axes.figure.colorbar(axes.contourf(x, y, wide["estimate"], 12), label=_scale_label(blip))
     for name, style, label in (
         ("estimate", "-", "sign changes"),
         ("margin", "--", "significance changes"),
     ):
         if wide[name].min(axis=None) < 0 < wide[name].max(axis=None):
-            axes.contour(x, y, wide[name], [0], colors=_COLOURS[1], linestyles=style)
-            axes.plot([], [], color=_COLOURS[1], linestyle=style, label=label)
-    if (unsupported := blip[blip["estimate"].isna()]).size:
-        axes.plot(
-            unsupported["gamma10"],
-            unsupported["gamma01"],
-            "kx",
-            clip_on=False,
-            label="not supported",
-        )
-    axes.set(xlabel="gamma10", ylabel="gamma01", title=_label(*blip.iloc[0][["stage", "term"]]))
-    if axes.get_legend_handles_labels()[0]:
-        _legend(figure, axes)
-    return figure
+            axes.contour(x, y, wide[name], [0], colors="red", linestyles=style)
+            axes.plot([], [], color="red", linestyle=style, label=label)
+    if (failed := blip[blip["estimate"].isna()]).size:
+        axes.plot(failed["gamma10"], failed["gamma01"], "kx", clip_on=False, label="no fit")
+    axes.set(xlabel="gamma10", ylabel="gamma01", title=term_label(*blip.iloc[0][["stage", "term"]]))
+    canvas.legend()
+    return canvas.figure
 
 
-def bias_and_coverage(summary: pd.DataFrame, cells: Sequence[str], level: float) -> "Figure":
-    """`cells` labels each row's scenario."""
-    terms = map(_label, summary["stage"], summary["term"])
-    summary = summary.assign(
-        row=[f"{_literal(c)}  {t}".strip() for c, t in zip(cells, terms, strict=True)]
-    )
-    rows = list(dict.fromkeys(summary["row"]))
-    height = 1.4 + len(rows) * (0.12 + 0.1 * summary["method"].nunique())
-    figure = _figure(8 + max(map(len, cells)) / 14, height, on_screen=True)
-    panels = figure.subplots(1, 2, sharey=True)
-    for axes, measure, ideal in zip(panels, ("bias", "coverage"), (0, level), strict=True):
-        centre, margin = summary[measure], 1.96 * summary[f"{measure}_mcse"]
-        table = summary.assign(centre=centre, low=centre - margin, high=centre + margin)
-        _intervals(
-            _plain(axes),
-            rows,
-            {str(name): each for name, each in table.groupby("method", sort=False)},
-        )
-        axes.axvline(ideal, **_GUIDE)
-        axes.set_xlabel(f"{measure}, with 95% Monte Carlo interval")
-    _legend(figure, panels[0])
-    return figure
+def precision_curves(table: pd.DataFrame, measure: str, ax: Any) -> "Figure":
+    """A colour for each method, and a dash for each share verified."""
+    terms, looks = list(table.groupby(["stage", "term"], sort=False)), dict[Any, Any]()
+    canvas = Canvas(ax, len(terms), (3.3, 2.9) if len(terms) > 1 else (6.4, 4.0))
+    by_reading = [name for name in ("verified_if_1", "verified_if_0") if name in table]
+    for axes, ((stage, term), own) in zip(canvas.panels, terms, strict=True):
+        for (method, *shares), line in own.groupby(
+            ["method", *(by_reading or ["verified"])], sort=False
+        ):
+            dash = looks.setdefault(tuple(shares), _DASHES[len(looks) % len(_DASHES)])
+            colour = styles({method: method})[method]["color"]
+            axes.plot(line["n"], line[measure].replace(np.inf, np.nan), color=colour, ls=dash)
+        axes.set_title(term_label(stage, term), fontsize=10)
+        axes.set_ylim(0, 1.02 if measure == "power" else None)
+        if measure == "power":
+            axes.axhline(0.8, **GUIDE)
+    for method, look in styles({name: name for name in table["method"]}).items():
+        canvas.panels[0].plot([], [], color=look["color"], label=method)
+    for shares, dash in looks.items():
+        is_even = len(set(shares)) == 1
+        text = f"{shares[0]:.0%}" if is_even else f"{shares[0]:.0%} of 1s, {shares[1]:.0%} of 0s"
+        canvas.panels[0].plot([], [], color="0.3", ls=dash, label=f"{text} verified")
+    canvas.label("x", "patients enrolled")
+    canvas.label("y", "power" if measure == "power" else "standard error")
+    canvas.legend()
+    return canvas.figure

@@ -4,7 +4,7 @@ from jaxdtr._fitting.analysis import Analysis, prepare
 from jaxdtr._fitting.cautions import design_cautions, uncarried_blips
 from jaxdtr._fitting.chances import check_known_propensities
 from jaxdtr._fitting.checks import check_sample
-from jaxdtr._fitting.dry_run import check_estimator
+from jaxdtr._fitting.dry_run import check_estimator, check_sign
 from jaxdtr._fitting.failures import (
     describe_failures,
     failure_counts,
@@ -39,6 +39,7 @@ from jaxdtr._fitting.solving import (
     attempt,
     doubt_from,
     is_in_doubt,
+    naive_fit,
     rate_parameters,
     snap_rates,
     solve,
@@ -62,6 +63,7 @@ __all__ = [
     "check_estimator",
     "check_known_propensities",
     "check_sample",
+    "check_sign",
     "constants_of",
     "converged_values",
     "describe_failures",
@@ -73,6 +75,7 @@ __all__ = [
     "fit_at",
     "is_in_doubt",
     "is_uniform",
+    "naive_fit",
     "pad_columns",
     "pad_study",
     "prepare",

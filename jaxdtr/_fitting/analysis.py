@@ -10,10 +10,10 @@ import pandas as pd
 
 from jaxdtr._batch import call, digest
 from jaxdtr._columns import Table, blank
-from jaxdtr._data import Intake, Sample, adapted_to, read_sample
+from jaxdtr._data import Intake, Sample, UnofferedArm, adapted_to, read_sample
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._fitting.checks import check_sample
-from jaxdtr._fitting.dry_run import check_estimator
+from jaxdtr._fitting.dry_run import check_estimator, check_sign
 from jaxdtr._fitting.padding import pad_study, tuning_for
 from jaxdtr._fitting.study import build_study, constants_of, is_uniform, row_weights, stage_rows
 from jaxdtr._fitting.validation import Validation
@@ -130,6 +130,14 @@ class Analysis:
         truth, read = (self.sample.measures[self.settings.outcomes[k]][rows] for k in (-1, reading))
         return np.array([[((truth == y) & (read == s)).sum() for s in (0, 1)] for y in (0, 1)])
 
+    def shares_data(self, other: "Analysis") -> bool:
+        """Whether the two read the same patients, and the same values where both read a column."""
+        ours, theirs = Table(self.frame), Table(other.frame)
+        both = [name for name in self.recipe.codings if name in other.recipe.codings]
+        return self.settings.surrogate == other.settings.surrogate and all(
+            ours[name].equals(theirs[name]) for name in (*both, *self.settings.surrogate)
+        )
+
     def fingerprint(self) -> dict[str, Any]:
         sample = self.sample
         clusters = [] if sample.clusters is None else [sample.clusters]
@@ -156,18 +164,19 @@ def prepare(data: Any, settings: Settings) -> Analysis:
     require_memory(8 * _COPIES_OF_DESIGN * rows * len(layout), work, "Use fewer terms or rows.")
     constants, uniform = constants_of(settings), is_uniform(settings, sample)
     try:
-        study = build_study(settings, recipe, sample, constants, standardised_on_host, np, uniform)
+        study = build_study(settings, recipe, sample, constants, _standardised_on_host, np, uniform)
     except FitError as error:  # An arm that some could not have had makes a blip collinear.
-        advice = [caution for caution in intake.cautions if "options=" in caution]
+        advice = [caution for caution in intake.cautions if isinstance(caution, UnofferedArm)]
         raise FitError(" ".join([str(error), *advice]), error.diagnosis) from error
     check_estimator(settings, study)
+    check_sign(settings, study)
     analysis = Analysis(frame, settings, recipe, sample, intake, study, layout)
     if settings.models_validation:
         analysis.validation.check()
     return analysis
 
 
-def standardised_on_host(
+def _standardised_on_host(
     matrix: np.ndarray, weights: np.ndarray, names: Sequence[str], where: str
 ) -> Design:
     if not np.isfinite(matrix.sum(axis=0)).all():

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from jaxdtr._errors import Note
 from jaxdtr._fitting.analysis import Analysis
 from jaxdtr._fitting.chances import check_known_propensities
 from jaxdtr._fitting.checks import describe_constant_outcome
@@ -52,11 +53,11 @@ def _later_covariates(analysis: Analysis) -> Iterator[str]:
         if isinstance(entry, str) and entry == entries[-1]:
             later = set().union(*known[index + 1 :]).difference(*known[: index + 1])
             if early := sorted(later.intersection(recipe.others[propensity_name(index)].columns)):
-                yield (
+                yield Note(
                     f"Stage {index + 1}'s propensity uses {listing(early)}, which only later "
                     "stages' terms have. If it is measured after that decision, the blip is "
-                    "biased: give each stage its own formula. If before, add it to that stage's "
-                    "terms."
+                    "biased.",
+                    "Give each stage its own formula. If before, add it to that stage's terms.",
                 )
 
 
@@ -76,10 +77,11 @@ def uncarried_blips(analysis: Analysis) -> Iterator[str]:
             lost = _unexplained(blips[rows & part], second.treatment_free[rows & part])
             if lost.any():
                 terms = compress(_products(recipe, earlier), lost)
-                yield (
+                yield Note(
                     f"Stage {later + 1}'s {formula} cannot carry stage {earlier + 1}'s blip: "
                     "whatever part of that effect its own terms do not explain is forced to 0, "
-                    f"with too small an error. Add {' + '.join(dict.fromkeys(terms))} to it."
+                    f"with too small an error.",
+                    f"Add {' + '.join(dict.fromkeys(terms))} to it.",
                 )
 
 
@@ -121,10 +123,11 @@ def describe_settled(analysis: Analysis, fewest: int) -> str | None:
             opposite = re.sub(
                 r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", f"not ({condition})"
             )
-            return (
+            return Note(
                 f"All {len(seen):,} patients who were not eligible at stage {index + 1} and have "
                 f"{column!r} have the value {seen[0]:g}. If that is certain, as after death or "
-                f"cure, give that stage settled={{{opposite!r}: {seen[0]:g}}}. Their "
-                "logit is infinite, so with penalty=True the prior would decide the earlier rules."
+                "cure, the model does not suit them, and the earlier rules may be wrong.",
+                f"Then give that stage settled={{{opposite!r}: {seen[0]:g}}}. Their "
+                "logit is infinite, so with penalty=True the prior would decide the earlier rules.",
             )
     return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdtr._arrays import AnyArray, ArrayModule
 from jaxdtr._data import Sample, chance_designs, hurdles, open_to_validation
-from jaxdtr._errors import InputError
+from jaxdtr._errors import InputError, Note
 from jaxdtr._names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._recipes import Recipe
 from jaxdtr._specification import Known, Settings
@@ -138,10 +138,11 @@ def check_known_propensities(recipe: Recipe, study: Study) -> Iterator[str]:
             for k in reversed(range(len(arms))):
                 got, faced = np.asarray(chance.observed[k]), np.any(chance.observed, axis=0)
                 if belied := contradiction(study, got, stated[k], {"": faced}):
-                    yield (
+                    yield Note(
                         f"{where} gives {belied[0]} a chance of {belied[1]:.2f} of {arms[k]!r}, "
-                        f"but {belied[2]:.0%} of them got it. A single chance is that of "
-                        f"{arms[-1]!r}; to be plain, give a dict with a chance for each arm."
+                        f"but {belied[2]:.0%} of them got it.",
+                        "A single chance is that of "
+                        f"{arms[-1]!r}; to be plain, give a dict with a chance for each arm.",
                     )
                     break
 

@@ -1,15 +1,20 @@
-"""Tracing a user's estimator once on one patient, to turn its slips into clear errors."""
+"""Trying a user's estimator before it is fitted, to turn its slips into clear errors."""
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxdtr._batch import float64
-from jaxdtr._errors import InputError
+from jaxdtr._batch import call, float64
+from jaxdtr._errors import FitError, InputError
+from jaxdtr._fitting.padding import pad_study
 from jaxdtr._options import listing
 from jaxdtr._specification import Settings, is_built_in
-from jaxdtr.core._engine import Study
+from jaxdtr.core._engine import LINEAR, Model, Study, natural_parameters
+
+_STEPS = 0.05 * 2.0 ** np.arange(8)
+_SHIFTS = np.concatenate([-_STEPS[::-1], [0], _STEPS])
 
 
 def check_estimator(settings: Settings, study: Study) -> list[float]:
@@ -46,3 +51,32 @@ def check_estimator(settings: Settings, study: Study) -> list[float]:
             f"each of {listing(model.names)}."
         )
     return [float(leaf) for leaf in jax.tree.leaves(result)]
+
+
+def check_sign(settings: Settings, study: Study) -> None:
+    """With one linear predictor for everyone, a log-likelihood has a peak and a loss a valley."""
+    if is_built_in(settings.method) or not settings.model.is_likelihood:
+        return
+    totals = call(_along_linear, (settings.model,), pad_study(study))
+    totals = np.clip(totals[~np.isnan(totals)], -1e300, 1e300)
+    steps = np.sign(np.round(np.diff(totals), 6))
+    if (
+        (steps := steps[steps != 0]).size
+        and steps[0] < 0 < steps[-1]
+        and (np.diff(steps) >= 0).all()
+    ):
+        raise FitError(
+            f"The log-likelihood of {settings.method.name!r} has the wrong sign: it is least where "
+            "the fit is best. jaxdtr maximises it, so return the log-likelihood, not its negative.",
+            "wrong_sign",
+        )
+
+
+def _along_linear(model: Model, study: Study) -> jax.Array:
+    start, weights = natural_parameters(model, study, study.starts[0]), study.weights_at(-1)
+
+    def total(shift: jax.Array) -> jax.Array:
+        each = jax.vmap(model.function)(start | {LINEAR: start[LINEAR] + shift}, study.patients)
+        return jnp.where(weights > 0, each * weights, 0.0).sum()
+
+    return jax.lax.map(total, _SHIFTS)

@@ -59,19 +59,21 @@ class Batch(Lanes):
         self.kernel, self.model, self.quick = kernel, model, quick
 
     def __call__(self, lanes: Any, device: Any) -> Arrays:
-        results = self.run(self.quick or self.kernel, self.static(self.model), lanes, device)
+        results = self.run(
+            self.quick or self.kernel, self.static(self.model, device), lanes, device
+        )
         passes = [(UNSURE, self.model)] * (self.quick is not None)
         if self.model.solver == "newton":
             passes.append((Status.NOT_CONVERGED, replace(self.model, solver="lbfgs")))
         for status, model in passes:
             if (left := np.flatnonzero(results["status"] == status)).size:
-                again = self.run(self.kernel, self.static(model), lanes, device, only=left)
+                again = self.run(self.kernel, self.static(model, device), lanes, device, only=left)
                 is_better = (again["status"] == Status.CONVERGED) | (status == UNSURE)
                 for name, values in again.items():
                     results[name][left[is_better]] = values[is_better]
         return results
 
-    def static(self, model: Model) -> tuple[Any, ...]:
+    def static(self, model: Model, device: Any) -> tuple[Any, ...]:
         return (model,)
 
 
@@ -96,11 +98,8 @@ def refit_job(
     if study.origin is not None:
         cost = cost._replace(memory=cost.memory + 24 * len(study.origin))
     is_quick = not needs_care(model, study, anchors[OUTCOME]) if anchors else has_shortcut(model)
-    shared, quick = (
-        Resident((study, anchors), _for_refits),
-        refit_each_quickly if is_quick else None,
-    )
-    task = Batch(refit_each_in_full, model, shared, cost, quick)
+    shared = Resident((study, anchors), _for_refits)
+    task = Batch(refit_each_in_full, model, shared, cost, refit_each_quickly if is_quick else None)
     return Job(name, count, task, lanes, cost, 8 * (len(analysis.layout) + 6))
 
 

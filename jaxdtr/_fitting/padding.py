@@ -19,7 +19,7 @@ _sizes: defaultdict[Any, list[int]] = defaultdict(list)
 _lock = threading.Lock()
 
 
-def padded_size(rows: int, tight: bool, kind: Any) -> int:
+def _padded_size(rows: int, tight: bool, kind: Any) -> int:
     """A size already compiled for this `kind` of study, if one is near; else one with room to grow.
 
     Fixed steps would recompile whenever n crossed a step. Spare rows cost a small single fit
@@ -56,12 +56,12 @@ def pad_columns(arrays: Any, size: int) -> Any:
 
 def pad_study(study: Study, tight: bool = False, model: Model | None = None) -> Study:
     rows = len(study.counts)
-    size = padded_size(rows, tight, (model, study.starts.shape))
+    size = _padded_size(rows, tight, (model, study.starts.shape))
     source = np.minimum(np.arange(size), rows - 1)
     padded = study.map_rows(lambda values, axis: np.take(values, source, axis))  # type: ignore[arg-type, return-value]
     origin = study.origin
     if origin is not None:
-        origin = pad_columns(origin, padded_size(len(origin), tight, "origin"))
+        origin = pad_columns(origin, _padded_size(len(origin), tight, "origin"))
     return padded._replace(counts=pad_columns(study.counts, size), origin=origin)
 
 

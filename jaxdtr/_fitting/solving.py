@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._batch import call
-from jaxdtr._fitting.analysis import Analysis
+from jaxdtr._fitting.analysis import Analysis, prepare
 from jaxdtr._fitting.failures import raise_if_failed, raise_if_screened
 from jaxdtr._fitting.padding import pad_study, tuning_for
+from jaxdtr._specification import NAIVE, make_settings
 from jaxdtr._tidy import TidyColumns, critical_value, standard_errors, wald
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
@@ -182,3 +183,11 @@ def solve(analysis: Analysis) -> SolvedAnalysis:
     result, used_fallback = attempt(analysis.settings.model, analysis.study)
     raise_if_failed(analysis, result)
     return SolvedAnalysis(analysis, result, used_fallback)
+
+
+def naive_fit(analysis: Analysis) -> SolvedAnalysis:
+    """The same patients and formulas, with the error ignored."""
+    options = analysis.settings.as_arguments()
+    options |= {"method": NAIVE, "rates": None, "validation_chance": None}
+    options |= {"penalty": None} if analysis.settings.is_g_estimation else {}
+    return solve(prepare(analysis.patients, make_settings(**options)))

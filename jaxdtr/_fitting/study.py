@@ -119,9 +119,8 @@ def build_study(
         rows = [reduce(operator.and_, rows)] * len(rows)
         weights = weights * rows[0]
     used = rows[-1]
-    weights = (
-        weights * used.sum() / (weights * used).sum()
-    )  # A mean of 1 keeps tolerances in scale.
+    # A mean of 1 keeps tolerances in scale.
+    weights = weights * used.sum() / (weights * used).sum()
     last = weights if uniform else weights * used
 
     def stage(index: int) -> StageData:
@@ -164,10 +163,8 @@ def build_study(
     by_patient: dict[str, Any] = {
         k: fill_inactive(sample.measures[c], used, xp) for k, c in settings.known_columns.items()
     }
-    clusters, chances = (
-        sample.clusters,
-        chances_of(settings, recipe, sample, weights, standardise, xp),
-    )
+    clusters = sample.clusters
+    chances = chances_of(settings, recipe, sample, weights, standardise, xp)
     known = constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()}
     if model.weighs_validated and settings.models_validation:
         counts = chances[VALIDATION_NAME][0].observed @ weights
@@ -204,10 +201,8 @@ def build_study(
 
 def _has_groups_alone(design: Any, weights: AnyArray, xp: ArrayModule) -> AnyArray:
     """Whether it only gives each group its own value, as then it spans its own squares too."""
-    square, share = (
-        (xp.cos(1.0 + xp.arange(design.width)) @ design.columns) ** 2,
-        weights / weights.sum(),
-    )
+    square = (xp.cos(1.0 + xp.arange(design.width)) @ design.columns) ** 2
+    share = weights / weights.sum()
     spanned = design.columns @ (share * square)
     return spanned @ spanned > (1 - 1e-9) * (share @ square**2)
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, expit
 
 from jaxdtr._data import Sample, arm_columns, open_to_validation, reading_columns
-from jaxdtr._errors import FitError, InputError
+from jaxdtr._errors import FitError, InputError, Note
 from jaxdtr._fitting.chances import contradiction
 from jaxdtr._names import VALIDATION_NAME
 from jaxdtr._recipes import Recipe
@@ -134,27 +134,27 @@ class Validation:
         if self.stated is not None and (
             belied := contradiction(self.study, self.is_validated, chance, groups)
         ):
-            yield (
-                f"validation_chance gives {belied[0]} a chance of {belied[1]:.2f}, but "
-                f"{belied[2]:.0%} of them were validated. Correct it, or give a formula so that it "
-                "is fitted."
+            yield Note(
+                f"The stated chance of validation gives {belied[0]} a chance of {belied[1]:.2f}, "
+                f"but {belied[2]:.0%} of them were validated.",
+                "Correct it, or give a formula so that it is fitted.",
             )
         elif self._evidence_of_more() < _LEVEL:
             arms = " + ".join(stage.treatment for stage in self.settings.stages)
             given = self.settings.validation_chance
             formula = f"{self.settings.surrogate[0]} * ({arms})"
             formula += f" + {given}" if isinstance(given, str) and given != "1" else ""
-            yield (
+            yield Note(
                 "Who was validated depends on the surrogate or the treatment in a way that the "
-                "chance of validation does not allow for, which can bias the estimates badly. Give "
-                f"validation_chance={formula!r}, with any covariates that mattered too."
+                "chance of validation does not allow for, which can bias the estimates badly.",
+                f"Give validation_chance={formula!r}, with any covariates that mattered too.",
             )
         unreached = self.rows & (chance < _NO_CHANCE)
         if unreached.sum() > 0.01 * self.rows.sum():
-            yield (
+            yield Note(
                 f"For {unreached.sum():,} patients the fitted chance of validation is 0, as nobody "
-                "like them was validated, so their outcomes rest on the working model. If that was "
-                "only luck, give a known or simpler validation_chance."
+                "like them was validated, so their outcomes rest on the working model.",
+                "If that was only luck, give a known or simpler validation_chance.",
             )
         weights = np.asarray(self.study.weights)[self.is_validated] / chance[self.is_validated]
         size = weights.sum() ** 2 / (weights @ weights)

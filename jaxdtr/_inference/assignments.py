@@ -1,7 +1,9 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +12,10 @@ import pandas as pd
 from jaxdtr._columns import Table, Values, encode
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._fitting import Analysis, SolvedAnalysis, attempt, status_names
+from jaxdtr._recipes import contrasts_of
 from jaxdtr._regime import Regime
 from jaxdtr.core import Status
+from jaxdtr.core._engine import Choice
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
 
@@ -55,6 +59,49 @@ def held_out_arms(folds: list[Fold]) -> Arms:
     return [np.select(masks, stage) for stage in zip(*(fold.arms for fold in folds), strict=True)]
 
 
+@dataclass(frozen=True)
+class ByGroup:
+    """A regime's entry for a stage: the position of the arm for each group of its options."""
+
+    arms: tuple[int, ...]
+
+
+def fixed_regimes(analysis: Analysis) -> dict[str, list[ByGroup]]:
+    """Every regime that tailors on nothing but the options and that someone followed, by name.
+
+    The most followed come first.
+    """
+    found = sorted(_continuations(analysis, 0, analysis.weights > 0), key=lambda each: -each[0])
+    return {", then ".join(names): entries for _, names, entries in found}
+
+
+def _continuations(
+    analysis: Analysis, index: int, is_following: np.ndarray
+) -> Iterator[tuple[int, list[str], list[ByGroup]]]:
+    if index == len(analysis.recipe.stages):
+        yield int((is_following & analysis.used).sum()), [], []
+        return
+    stage, labels = analysis.recipe.stages[index], analysis.recipe.arms(index)
+    groups, treated = analysis.sample.attendance[index].standing.groups, analysis.treated(index)
+    reached = [k for k, _ in stage.choices if (groups[k] & treated & is_following).any()]
+    offered = [g.arms if k in reached else g.arms[:1] for k, g in enumerate(stage.groups)]
+    for arms in product(*offered):
+        agrees = given_arms(analysis, index) == np.select(list(groups), list(arms))
+        if reached and not (is_following & treated & agrees).any():
+            continue
+        parts = [
+            f"{labels[arms[k]]} if {condition.name}"
+            if len(reached) > 1 and (condition := stage.groups[k].condition)
+            else f"{labels[arms[k]]}"
+            for k in reached
+        ]
+        own = [f"{stage.treatment} = {' and '.join(parts)}"] if parts else []
+        for count, names, entries in _continuations(
+            analysis, index + 1, is_following & (agrees | ~treated)
+        ):
+            yield count, [*own, *names], [ByGroup(arms), *entries]
+
+
 def per_stage(regime: Any, stages: int) -> list[Any]:
     """One entry for each stage: None for the estimated rule, arms, or a function."""
     if isinstance(regime, Regime):
@@ -65,13 +112,28 @@ def per_stage(regime: Any, stages: int) -> list[Any]:
     return entries
 
 
+def is_the_estimated(solved: SolvedAnalysis, regime: Any) -> bool:
+    """Whether it gives what the estimated rule does, to everyone who has followed that so far."""
+    analysis = solved.analysis
+    estimated, is_following = estimated_arms(analysis, solved.values), analysis.weights > 0
+    for index, arms in enumerate(regime_arms(analysis, regime, estimated)):
+        chosen = is_following & analysis.treated(index)
+        if (arms != estimated[index])[chosen].any():
+            return False
+        is_following = is_following & ~(chosen & (given_arms(analysis, index) != arms))
+    return True
+
+
 def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
     """Only a patient who has left the regime already may be given another arm than it names."""
     recipe, chosen, is_following = analysis.recipe, [], analysis.weights > 0
     for index, entry in enumerate(per_stage(regime, len(recipe.stages))):
         arms, treated = np.array(estimated[index]), analysis.treated(index)
         available, everyone = analysis.arm_table(index).available, np.arange(len(arms))
-        if callable(entry):
+        if isinstance(entry, ByGroup):
+            groups = analysis.sample.attendance[index].standing.groups
+            arms[treated] = np.select(list(groups), list(entry.arms))[treated]
+        elif callable(entry):
             arms[treated] = _apply_rule(analysis, index, entry)
         elif entry is not None:
             listed = list(entry) if isinstance(entry, list | tuple) else [entry]
@@ -157,6 +219,21 @@ def _by_labels_or_codes(rule: Any, patients: pd.DataFrame) -> Any:
 
 def given_arms(analysis: Analysis, index: int) -> np.ndarray:
     return analysis.sample.columns[analysis.recipe.stages[index].treatment]
+
+
+def choices_of(analysis: Analysis, arms: Arms) -> tuple[Choice, ...]:
+    """A regime's arms as the core takes them."""
+    return tuple(_choice(analysis, index, own) for index, own in enumerate(arms))
+
+
+def _choice(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
+    stage, treated = analysis.recipe.stages[index], analysis.treated(index)
+    members = analysis.sample.attendance[index].standing.groups
+    contrasts = [
+        contrasts_of(group, arms, treated & members[k], np).T for k, group in stage.choices
+    ]
+    agrees: Any = 1.0 * (~treated | (arms == given_arms(analysis, index)))
+    return Choice(tuple(contrasts), agrees)  # type: ignore[arg-type]
 
 
 def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:

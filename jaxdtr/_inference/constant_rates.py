@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._columns import Table
-from jaxdtr._errors import InputError, warn
+from jaxdtr._errors import InputError, Note, warn
 from jaxdtr._fitting import Analysis, SolvedAnalysis, prepare, solve
 from jaxdtr._inference.model_checks import chi_squared, joint_wald
 from jaxdtr._inference.rate_scores import score_test
@@ -45,10 +45,11 @@ class RatesCheck(NamedTuple):
 
     def cautions(self) -> Iterator[str]:
         if self.result["p_value"] < _EVIDENCE:
-            yield (
+            yield Note(
                 f"The misclassification rates seem not to be constant ({self._p_value}), and to "
                 f"vary most with {self.suspect}. A correction with constant rates can then be more "
-                f"biased than none. {self.remedies}"
+                f"biased than none.",
+                f"{self.remedies}",
             )
 
     @property
@@ -145,7 +146,7 @@ def _likelihood_ratio(varying: SolvedAnalysis, slopes: dict[str, list[int]]) -> 
     )
     df = sum(len(own) for name, own in slopes.items() if name not in zero & also_zero)
     statistic = max(0.0, 2 * (varying.log_likelihood - constant.log_likelihood))
-    return chi_squared(statistic, df) if df else {"statistic": 0.0, "df": 0, "p_value": 1.0}
+    return chi_squared(statistic if df else 0.0, df)
 
 
 def _constant(varying: Analysis) -> SolvedAnalysis:

@@ -1,5 +1,6 @@
 """Tests and tables that check a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxdtr.core._engine import RATE_NAMES
 
 
 def chi_squared(statistic: float, df: int) -> dict[str, Any]:
-    return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}
+    return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic) if df else 1.0}
 
 
 def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
@@ -91,8 +92,8 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     tables = []
     for name, implied, seen in zip(names, chance.T, observed.T, strict=False):
         rows = analysis.used & ~np.isnan(seen)
-        table = _grouped(implied[rows], seen[rows], solved.stage_weights[-1][rows], groups)
-        tables.append(table.assign(column=name)[["column", *table.columns]])
+        columns = implied[rows], seen[rows], solved.stage_weights[-1][rows]
+        tables.append(_grouped(name, *columns, groups, _wilson))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -112,13 +113,7 @@ def _calibration_by_design(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
         each[analysis.used]
         for each in (expit(linear), solved.contributions.stand_in, solved.stage_weights[-1])
     )
-    table, group = _grouped(implied, 0 * seen, weights, groups), _quantile_groups(implied, groups)
-    total = np.bincount(group, weights)
-    mean = np.bincount(group, weights * seen) / total
-    error = np.sqrt(np.bincount(group, (weights * (seen - mean[group])) ** 2)) / total
-    limits = wald(mean, error, 0.95)
-    table = table.assign(observed=mean, conf_low=limits["conf_low"], conf_high=limits["conf_high"])
-    return table.assign(column=analysis.settings.outcome)[["column", *table.columns]]
+    return _grouped(str(analysis.settings.outcome), implied, seen, weights, groups, _by_spread)
 
 
 def _quantile_groups(values: np.ndarray, groups: int) -> np.ndarray:
@@ -128,26 +123,43 @@ def _quantile_groups(values: np.ndarray, groups: int) -> np.ndarray:
 
 
 def _grouped(
-    implied: np.ndarray, seen: np.ndarray, weights: np.ndarray, groups: int
+    name: str,
+    implied: np.ndarray,
+    seen: np.ndarray,
+    weights: np.ndarray,
+    groups: int,
+    limits: Callable[..., tuple[np.ndarray, np.ndarray]],
 ) -> pd.DataFrame:
     group = _quantile_groups(implied, groups)
-    total = np.bincount(group, weights)
-    share, size = (
-        np.bincount(group, weights * seen) / total,
-        total**2 / np.bincount(group, weights**2),
-    )
-    z = critical_value(0.95)  # Wilson's interval
-    centre = (share * size + z**2 / 2) / (size + z**2)
-    margin = z * np.sqrt(size * share * (1 - share) + z**2 / 4) / (size + z**2)
+    shares = weights / np.bincount(group, weights)[group]
+    mean = np.bincount(group, shares * seen)
+    low, high = limits(mean, group, shares, seen)
     return pd.DataFrame(
         {
+            "column": name,
             "patients": np.bincount(group),
-            "implied": np.bincount(group, weights * implied) / total,
-            "observed": share,
-            "conf_low": centre - margin,
-            "conf_high": centre + margin,
+            "implied": np.bincount(group, shares * implied),
+            "observed": mean,
+            "conf_low": low,
+            "conf_high": high,
         }
     )
+
+
+def _wilson(
+    mean: np.ndarray, group: np.ndarray, shares: np.ndarray, _: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    size, z = 1 / np.bincount(group, shares**2), critical_value(0.95)
+    centre = (mean * size + z**2 / 2) / (size + z**2)
+    margin = z * np.sqrt(size * mean * (1 - mean) + z**2 / 4) / (size + z**2)
+    return centre - margin, centre + margin
+
+
+def _by_spread(
+    mean: np.ndarray, group: np.ndarray, shares: np.ndarray, seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    limits = wald(mean, np.sqrt(np.bincount(group, (shares * (seen - mean[group])) ** 2)), 0.95)
+    return limits["conf_low"], limits["conf_high"]
 
 
 def residuals(solved: SolvedAnalysis, index: int) -> pd.DataFrame:

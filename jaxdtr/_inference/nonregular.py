@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxdtr._batch import Arrays, Execution, Identity, run
-from jaxdtr._errors import FitError, warn
+from jaxdtr._errors import FitError, Note, warn
 from jaxdtr._fitting import (
     Analysis,
     SolvedAnalysis,
@@ -73,10 +73,11 @@ def kink_cautions(solved: SolvedAnalysis) -> Iterator[str]:
         )[0]
         ratios = np.abs(design.to_original @ fitted) / errors[positions]
         if (worst := np.nanmax(ratios[-len(solved.blip(index)) :])) > _HARMFUL_BIAS:
-            yield (
+            yield Note(
                 f"Stage {index + 2}'s blips are near 0, and taking the best of them may bias stage "
                 f"{index + 1}'s by {worst:.1f} standard errors, so its sandwich intervals can "
-                "miss. The bootstrap's default intervals allow for that."
+                "miss.",
+                "The bootstrap's default intervals allow for that.",
             )
 
 

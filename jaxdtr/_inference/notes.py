@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxdtr._errors import Note
 from jaxdtr._fitting import Analysis, SolvedAnalysis, design_cautions
 from jaxdtr._inference.nonregular import kink_cautions
 from jaxdtr._options import listing
@@ -83,14 +84,16 @@ def cautions(solved: SolvedAnalysis) -> Iterator[str]:
     width, model = analysis.study.outcome_design.width, analysis.settings.model
     variance = np.linalg.eigvalsh(solved.estimate.anchor.inverse_hessian[:width, :width])[-1]
     if model.is_likelihood and not model.is_auxiliary and variance > _WEAK_LOGIT_VARIANCE:
-        yield (
+        yield Note(
             "The fit is close to separation, or weakly identified, so Wald intervals are "
-            "unreliable. Use fit.profile() for intervals, or penalty=True."
+            "unreliable.",
+            "Use fit.profile() for intervals, or penalty=True.",
         )
     if analysis.settings.method is VALIDATION and (cause := _selection(analysis)):
-        yield (
+        yield Note(
             f"Who was validated depends on {cause}, so the validation-only estimator can be "
-            "biased. The mle is not."
+            "biased.",
+            "The mle is not.",
         )
 
 
@@ -103,9 +106,10 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[str]:
         k for k in analysis.layout.rates if errors[k] > limit or (alone and k in solved.at_boundary)
     ]
     if weak:
-        yield (
+        yield Note(
             f"{' and '.join(analysis.layout.labels(np.array(weak)))}: weakly identified by these "
-            "data. See fit.profile(), and prefer more validation data or jaxdtr.sensitivity."
+            "data.",
+            "See fit.profile(), and prefer more validation data or jaxdtr.sensitivity.",
         )
     if (np.abs(optima - solved.estimate.loss) > 1e-4).any():
         best = "a finite one" if (optima < solved.estimate.loss - 1e-4).any() else "the highest"
@@ -129,9 +133,10 @@ def _scarce_stayers(solved: SolvedAnalysis) -> Iterator[str]:
         used = solved.analysis.used
         inverse = solved.stage_weights[-1][used] / np.asarray(solved.analysis.study.weights)[used]
         if inverse.max() > _LARGE_WEIGHT:
-            yield (
+            yield Note(
                 f"One patient who stayed stands for {inverse.max():.0f}, so the weights for "
-                "dropout may be unstable. Try simpler formulas in dropout=."
+                "dropout may be unstable.",
+                "Try simpler formulas in dropout=.",
             )
 
 

@@ -50,7 +50,7 @@ def profile_table(
             hint = suggestion(label, allowed) or f" Choose from {listing(allowed)}."
             raise InputError(f"{label!r} is not a last-stage parameter or estimated rate.{hint}")
     rows = [
-        (*layout[k][:3], solved.values[k], *profile_limits(solved, k, level))
+        (*layout[k][:3], solved.values[k], *_profile_limits(solved, k, level))
         for k in map(allowed.__getitem__, labels)
     ]
     columns = ["stage", "component", "term", "estimate", "conf_low", "conf_high"]
@@ -58,7 +58,7 @@ def profile_table(
     return table.assign(stage=last)
 
 
-def profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple[float, float]:
+def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple[float, float]:
     """Infinite where the likelihood never falls far enough; NaN, with a warning, on failure."""
     from scipy.optimize import brentq  # Slow to import, and rarely needed.
 
@@ -153,6 +153,6 @@ def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
         if rate > _NEAR_ZERO * error:
             limits = wald_for_rate(rate, error, level, solved.freedom[k])
         else:
-            limits = profile_limits(solved, k, level)
+            limits = _profile_limits(solved, k, level)
         columns["conf_low"][k], columns["conf_high"][k] = limits
     return rate_table(layout, columns)

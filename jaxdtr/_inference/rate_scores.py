@@ -10,9 +10,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import fdtrc
 
 from jaxdtr._fitting import SolvedAnalysis
+from jaxdtr._inference.model_checks import chi_squared
 from jaxdtr._inference.scales import apply_link
 from jaxdtr._regression import least_squares
 from jaxdtr.core._engine import RATE_NAMES
@@ -41,7 +42,7 @@ def score_test(solved: SolvedAnalysis, terms: Mapping[str, np.ndarray]) -> Score
     errors, estimated = _errors_and_nuisance(solved, weights)
     tested = {name: errors[name] for name in terms if name in errors}
     if not tested:
-        return ScoreTest({"statistic": 0.0, "df": 0, "p_value": 1.0}, 0)
+        return ScoreTest(chi_squared(0.0, 0), 0)
     centred = [_centred(terms[name], weights * own.exposure) for name, own in tested.items()]
     pairs = list(zip(centred, tested.values(), strict=True))
     scores = np.vstack([columns * own.residuals for columns, own in pairs])
@@ -50,7 +51,7 @@ def score_test(solved: SolvedAnalysis, terms: Mapping[str, np.ndarray]) -> Score
     # expected spread is too small in one that has two. Their mean holds the test's size.
     variance = (scores @ scores.T + _expected_variance(pairs, weights)) / 2
     statistic, df = _quadratic(scores.sum(axis=1), variance)
-    result = {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic) if df else 1.0}
+    result = chi_squared(statistic, df)
     if analysis.sample.clusters is not None and df:
         clusters = np.unique(analysis.sample.clusters[analysis.used], return_inverse=True)[1]
         result = _by_cluster(scores, clusters, statistic, df)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdtr._batch import float64
-from jaxdtr._errors import FitError
+from jaxdtr._errors import FitError, Note
 from jaxdtr._fitting import Analysis, SolvedAnalysis, solve
 from jaxdtr._regression import information, logistic_regression
 from jaxdtr.core._engine import logistic
@@ -81,10 +81,10 @@ def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iter
             solved, index, other.blip(index), other.blip_covariance(index), _CLEAR
         )
         if share >= _MANY:
-            yield (
+            yield Note(
                 f"At stage {index + 1} the rule maximises the mean logit, but for {share:.0%} of "
-                "patients another arm clearly gives a better chance of the outcome. To maximise "
-                'that chance, use pseudo_outcome="probability".'
+                "patients another arm clearly gives a better chance of the outcome.",
+                'To maximise that chance, use pseudo_outcome="probability".',
             )
 
 

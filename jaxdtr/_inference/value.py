@@ -12,7 +12,6 @@ import pandas as pd
 from jaxdtr._batch import Execution, Job, Resident, call, run
 from jaxdtr._errors import FitError, InputError, warn
 from jaxdtr._fitting import (
-    Analysis,
     Batch,
     SolvedAnalysis,
     converged_values,
@@ -27,21 +26,19 @@ from jaxdtr._fitting import (
 from jaxdtr._inference.assignments import (
     Arms,
     Fold,
+    choices_of,
     cross_fit,
     estimated_arms,
-    given_arms,
     held_out_arms,
     per_stage,
     regime_arms,
 )
 from jaxdtr._inference.value_study import ValueStudy, value_study
 from jaxdtr._options import one_of, whole_number
-from jaxdtr._recipes import contrasts_of
 from jaxdtr._tidy import TidyColumns, standard_errors, usual_intervals, variance_ratio, wald
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
     ESTIMATORS,
-    Choice,
     RegimeValues,
     Valuation,
     ValueTask,
@@ -57,7 +54,7 @@ _LEAST_EFFECTIVE_SIZE = 30
 
 def value_table(
     solved: SolvedAnalysis,
-    regime: Any,
+    named: dict[str, Any],
     estimator: str | None,
     propensity: Any,
     folds: int,
@@ -67,7 +64,7 @@ def value_table(
 ) -> pd.DataFrame:
     wanted = ESTIMATORS if estimator is None else [one_of("estimator", estimator, ESTIMATORS)]
     whole_number("bootstrap", bootstrap)
-    named, seed = _named(regime), whole_number("seed", seed)
+    seed = whole_number("seed", seed)
     basis = value_study(solved, propensity, wanted)
     solved, analysis = basis.rules, basis.rules.analysis
     whole_number("folds", folds, least=1, most=int(analysis.study.units))
@@ -142,7 +139,7 @@ class _Evaluator:
         """The regimes, where the estimated rule gives these arms."""
         analysis, rules = self.basis.rules.analysis, (weighted, plug_in)
         arms = [regime_arms(analysis, each, rule) for each in self.named.values() for rule in rules]
-        each = [tuple(_choice(analysis, *pair) for pair in enumerate(codes)) for codes in arms]
+        each = [choices_of(analysis, codes) for codes in arms]
         chosen = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
         return self.base._replace(chosen=pad_columns(chosen, len(self.basis.study.counts)))
 
@@ -156,9 +153,7 @@ class _Evaluator:
         """The covariance that comes of a rate that only seems to be 0; see `at_upper_limits`."""
         if (limits := self.basis.outcomes.upper_limits) is None:
             return np.zeros((size, size))
-        model = self.basis.model
-        if model.stand_in == "augmented":
-            model = replace(model, stand_in="corrected", design_based=False)
+        model = self.basis.model.resting_on_rates()
         by_rates = replace(self, basis=self.basis._replace(model=model))
         start, *moved = (
             _reported(by_rates.run(values_at, task._replace(start=at))).ravel()
@@ -203,22 +198,12 @@ def _combine(contrasts: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(contrasts != 0, contrasts * values[..., None, :], 0).sum(axis=-1)
 
 
-def _named(regime: Any) -> dict[str, Any]:
+def named_regimes(regime: Any) -> dict[str, Any]:
     if isinstance(regime, Mapping):
         if not regime:
             raise InputError("regime is an empty dict. Name each regime: {'always 1': [1, 1]}.")
         return {str(name): each for name, each in regime.items()}
     return {"estimated" if regime is None else "given": regime}
-
-
-def _choice(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
-    stage, treated = analysis.recipe.stages[index], analysis.treated(index)
-    members = analysis.sample.attendance[index].standing.groups
-    contrasts = [
-        contrasts_of(group, arms, treated & members[k], np).T for k, group in stage.choices
-    ]
-    agrees: Any = 1.0 * (~treated | (arms == given_arms(analysis, index)))
-    return Choice(tuple(contrasts), agrees)  # type: ignore[arg-type]
 
 
 def _task(basis: ValueStudy) -> ValueTask:

@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxdtr import datasets, scenarios
 from jaxdtr._results import sensitivity
-from jaxdtr._simulation import Scenario, simulate
+from jaxdtr._scenario import Scenario
+from jaxdtr._simulation import simulate
 from jaxdtr._specification import Stage
 from jaxdtr._tidy import blips_only
 

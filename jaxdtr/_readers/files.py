@@ -19,6 +19,7 @@ from jaxdtr._readers.value_labels import with_labels
 
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+SOURCE = "source"  # in a frame's attrs: the name of its file, for a report
 _UNREAD = (".zip", ".json", ".feather", ".numbers")
 _BYTES_PER_CHARACTER = 15  # as Python strings
 
@@ -136,7 +137,7 @@ def read_numbered(
         if frame[name].dtype != "category"
     }
     frame = cells.typed(frame, decimal, delimiter, missing, set(declared))
-    frame.attrs = {VALUE_LABELS: kept} if kept else {}
+    frame.attrs = {SOURCE: file.name} | ({VALUE_LABELS: kept} if kept else {})
     if twice := set(frame.columns[frame.columns.duplicated()]):
         warn(f"{path} has duplicate headers: {listing(sorted(twice))}. To use one, rename it.")
     return frame

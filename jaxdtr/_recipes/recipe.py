@@ -220,6 +220,14 @@ class Recipe:
         tailoring = _beside(self._tailoring(index, columns, standing, rows, xp), xp)
         return ArmTable(tailoring, self.mixing(index), available)
 
+    def group_table(self, index: int, position: int, columns: Columns, count: int) -> ArmTable:
+        """For `count` patients who are taken to be in one group, from the blip's columns alone."""
+        stage = self.stages[index]
+        terms = stage.blip.matrix(columns, self.codings, np.ones(count, bool), np)
+        tailoring = [terms[:, np.array(g.terms)] * (k == position) for k, g in stage.choices]
+        offered = np.isin(range(len(self.arms(index))), stage.groups[position].arms)
+        return ArmTable(np.hstack(tailoring), self.mixing(index), np.tile(offered, (count, 1)))
+
     def mixing(self, index: int) -> np.ndarray:
         """(arms, tailoring terms, blip coefficients): each arm's own coefficients from the blip."""
         groups = [group for _, group in self.stages[index].choices]

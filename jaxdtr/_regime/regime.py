@@ -15,10 +15,14 @@ from jaxdtr._options import whole_number
 from jaxdtr._readers import frame_of
 from jaxdtr._recipes import ArmTable, NewPatients, check_finite, choosing, history_needs
 from jaxdtr._regime import storage
+from jaxdtr._regime.ranges import warn_if_far
 from jaxdtr._regime.sections import stage_sections
 from jaxdtr._regime.state import RegimeState
 from jaxdtr._regime.words import rule_in_words
+from jaxdtr._specification import method_key
 from jaxdtr._tidy import TidyColumns, coefficient_table, standard_errors, wald, with_scale
+
+_STEP = 1e-5
 
 
 class Regime(Printable):
@@ -83,14 +87,26 @@ class Regime(Printable):
         """
         return coefficient_table(self._state.layout, self._wald(level))
 
-    def rules(self) -> list[str]:
-        """Each stage's rule in words."""
-        state = self._state
-        scale = f" Effects are {state.layout.on_scale}." * state.layout.is_risk_difference
-        return [
-            rule_in_words(state.recipe, index, state.blip(index)[0], state.direction) + scale
-            for index in range(len(state.recipe.stages))
-        ]
+    def rules(self, *, formula: bool = False) -> list[str]:
+        """Each stage's rule in words.
+
+        Parameters
+        ----------
+        formula : bool, default False
+            Give the blip's own formula. By default the rule is solved for thresholds and
+            categories in the columns' own units, wherever that is simpler.
+
+        Returns
+        -------
+        list of str
+        """
+        state, rules = self._state, []
+        for index in range(len(state.recipe.stages)):
+            plain = () if formula else self._wording(index)
+            text = rule_in_words(state.recipe, index, state.blip(index)[0], state.direction, plain)
+            has_numbers = state.layout.is_risk_difference and not (plain and all(plain))
+            rules.append(text + f" Effects are {state.layout.on_scale}." * has_numbers)
+        return rules
 
     def recommend(
         self, data: Any, stage: int | None = None, *, level: float = 0.95
@@ -114,7 +130,8 @@ class Regime(Printable):
             conf_low and conf_high. With more arms, or options, the blip compares the treatment with
             the added column runner_up. Rows with a missing value are NaN, with a warning. If the
             fit had ``patient=`` and `data` has that column, it comes first. After G-estimation,
-            the column scale says that the blip is half a risk difference.
+            the column scale says that the blip is half a risk difference. A patient far outside
+            the study's range draws a warning.
         """
         state, table, index = self._state, self._table(data), self._stage_index(stage)
         recipe, own, arms = state.recipe, state.recipe.stages[index], state.recipe.arms(index)
@@ -127,11 +144,10 @@ class Regime(Printable):
         offer = recipe.arm_table(index, new.columns, rows, np)
         names = [own.blip.names[k] for _, group in own.choices for k in group.terms]
         check_finite(offer.tailoring, names, table.frame.index)
+        self._warn_if_far(index, new, own.blip.columns, rows & has_choice, table, "advice")
         blip, covariance = state.blip(index)
-        pair, is_pair = (
-            offer.leading_pair(blip, state.direction),
-            len(arms) == 2 and not own.has_options,
-        )
+        pair = offer.leading_pair(blip, state.direction)
+        is_pair = len(arms) == 2 and not own.has_options
         compared = np.outer([1, 0], np.ones(len(rows), int)) if is_pair else pair
         freedom = state.freedom[state.layout.where(index + 1, "blip")].min()
         effect = wald(*offer.half_difference(blip, covariance, compared), level, freedom)
@@ -145,7 +161,14 @@ class Regime(Printable):
             advice.insert(0, patient, table[patient].array, allow_duplicates=True)
         return advice
 
-    def predict(self, data: Any, stage: int | None = None, *, treatment: Any = None) -> pd.Series:
+    def predict(
+        self,
+        data: Any,
+        stage: int | None = None,
+        *,
+        treatment: Any = None,
+        level: float | None = None,
+    ) -> Any:
         """The probability that the true outcome is 1.
 
         Parameters
@@ -157,16 +180,20 @@ class Regime(Printable):
         treatment : optional
             An arm to give everyone at this stage, or ``"recommended"``. The default is the
             treatment in `data`.
+        level : float, optional
+            A confidence level, for intervals that carry every later stage's uncertainty.
 
         Returns
         -------
-        Series
-            With the index of `data`. Rows with a missing value are NaN, with a warning.
+        Series, or DataFrame
+            With the index of `data`. Rows with a missing value are NaN, with a warning. With a
+            `level`, the columns are probability, std_error, conf_low and conf_high.
         """
         if self._state.layout.is_risk_difference:
             raise InputError(
-                "G-estimation gives differences in risk, and no usable risk. Use recommend for "
-                "each patient's blip, value for a regime's risk, or Q-learning for predictions."
+                "G-estimation gives differences in risk, and no usable risk for one patient. Use "
+                "recommend for each patient's blip, effects or value for mean risks, or "
+                "Q-learning for predictions."
             )
         table, recipe = self._table(data), self._state.recipe
         index = self._stage_index(len(recipe.stages) if stage is None else stage)
@@ -186,15 +213,35 @@ class Regime(Printable):
         offer = recipe.arm_table(index, columns, rows, np)
         check_finite(matrices.design(np), recipe.design_names(index), table.frame.index)
         chosen = self._chosen(index, offer, columns[name], treatment, table.frame.index)
-        coefficients, free = self._probability_model(index), matrices.treatment_free
-        effects = offer.effects(coefficients[free.shape[1] :])[np.arange(len(rows)), chosen]
-        chance = self._probability(free @ coefficients[: free.shape[1]] + effects, index)
-        chance = np.where(standing.settled >= 0, standing.settled, np.where(rows, chance, np.nan))
-        return pd.Series(chance, table.frame.index, name="probability")
+        self._warn_if_far(index, new, new.columns, rows & standing.eligible, table, "prediction")
+        design = np.hstack([matrices.treatment_free, offer.loadings(chosen)])
+        found = pd.DataFrame(self._chances(index, design, level), table.frame.index)
+        found[~rows] = np.nan
+        is_settled = standing.settled >= 0
+        found[is_settled] = np.outer(standing.settled[is_settled], found.columns != "std_error")
+        return found["probability"] if level is None else found
 
     def save(self, path: PathLike) -> None:
         """Write the regime as versioned JSON, for `load`. It holds no patient's row."""
-        storage.write(path, self._state, self.rates)
+        storage.write(path, self._whole_state(), self.rates)
+
+    @property
+    def _method(self) -> str:
+        return method_key(self._state.settings)
+
+    def _whole_state(self) -> RegimeState:
+        return self._state
+
+    def _wording(self, index: int) -> tuple[str | None, ...]:
+        return self._state.wording[index] if self._state.wording else ()
+
+    def _warn_if_far(
+        self, index: int, new: NewPatients, names: Any, rows: np.ndarray, table: Table, what: str
+    ) -> None:
+        if self._state.ranges:
+            warn_if_far(
+                self._state.ranges[index], new.columns, names, rows, table.frame.index, what
+            )
 
     @property
     def _exact_categories(self) -> list[str]:
@@ -244,10 +291,41 @@ class Regime(Printable):
             )
         return chosen
 
+    def _chances(self, index: int, design: np.ndarray, level: float | None) -> TidyColumns:
+        """Limits are found on the linear scale, and so keep between 0 and 1."""
+        linear = design @ self._probability_model(index)
+        found = {"probability": self._probability(linear, index)}
+        if level is None:
+            return found
+        positions = self._state.layout.where(index + 1)
+        covariance = self._state.covariance[np.ix_(positions, positions)]
+        if self._has_own_risk_model(index):
+            covariance = self._risk_model_covariance(index)
+        error = np.sqrt(np.maximum(((design @ covariance) * design).sum(axis=1), 0))
+        limits = wald(linear, error, level, self._state.freedom[positions].min())
+        up, down = (self._probability(linear + step, index) for step in (_STEP, -_STEP))
+        ends = np.sort([self._probability(limits[k], index) for k in ("conf_low", "conf_high")], 0)
+        slope = np.abs(up - down) / (2 * _STEP)  # An estimator's own link has no known derivative.
+        return found | {"std_error": slope * error, "conf_low": ends[0], "conf_high": ends[1]}
+
+    def _has_own_risk_model(self, index: int) -> bool:
+        """Whether a stage's coefficients are of a mean logit, and so of no probability."""
+        state = self._state
+        return index < len(state.recipe.stages) - 1 and state.settings["pseudo_outcome"] == "logit"
+
+    def _risk_model_covariance(self, index: int) -> np.ndarray:
+        kept = self._state.probability_covariances
+        if not kept or np.isnan(kept[index]).any():
+            raise InputError(
+                f"This regime was saved without what intervals at stage {index + 1} need. Fit it "
+                "again, or leave level= out."
+            )
+        return kept[index]
+
     def _probability_model(self, index: int) -> np.ndarray:
         state = self._state
         own = state.values[state.layout.where(index + 1)]
-        if index == len(state.recipe.stages) - 1 or state.settings["pseudo_outcome"] != "logit":
+        if not self._has_own_risk_model(index):
             return own
         if state.probability_models:
             return state.probability_models[index]

@@ -14,7 +14,7 @@ def stage_sections(
     tidy: pd.DataFrame,
     rules: Sequence[str],
     state: RegimeState,
-    details: Callable[[int], Iterable[str]],
+    details: Callable[[int], Iterable[Any]],
 ) -> list[Section]:
     blips, recipe, sections = blips_to_show(tidy), state.recipe, []
     for index, stage in enumerate(recipe.stages):

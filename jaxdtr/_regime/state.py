@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._recipes import Recipe
+from jaxdtr._regime.ranges import Ranges
 from jaxdtr._tidy import Layout
 
 
@@ -14,7 +15,8 @@ class RegimeState:
     """No patient's row is in here. `is_logistic` is false for an estimator with its own link.
 
     `freedom` has each estimate's degrees of freedom. `probability_models` has coefficients for the
-    chance of the outcome at each earlier stage; format 1 did not keep them.
+    chance of the outcome at each earlier stage; format 1 did not keep them, nor anything after
+    them. `ranges` and `wording` are by stage too.
     """
 
     recipe: Recipe
@@ -27,6 +29,9 @@ class RegimeState:
     is_logistic: bool
     freedom: np.ndarray
     probability_models: tuple[np.ndarray, ...] | None
+    ranges: tuple[Ranges, ...] = ()
+    wording: tuple[tuple[str | None, ...], ...] = ()
+    probability_covariances: tuple[np.ndarray, ...] = ()
 
     @property
     def direction(self) -> float:

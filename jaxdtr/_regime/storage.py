@@ -43,6 +43,9 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
         "freedom": _nullable(state.freedom),
         "probability_models": state.probability_models
         and [m.tolist() for m in state.probability_models],
+        "probability_covariances": list(map(_nullable, state.probability_covariances)),
+        "ranges": state.ranges,
+        "wording": state.wording,
         "rates": {"names": list(rates.index)} | {name: _nullable(rates[name]) for name in rates},
         "plan": recipe_to_json(state.recipe),
     }
@@ -99,6 +102,14 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
             [f or np.inf for f in body.get("freedom", [None] * len(parameters))], float
         ),
         probability_models=models and tuple(np.array(model, float) for model in models),
+        ranges=tuple(
+            {name: (float(low), float(high)) for name, (low, high) in each.items()}
+            for each in body.get("ranges", ())
+        ),
+        wording=tuple(map(tuple, body.get("wording", ()))),
+        probability_covariances=tuple(
+            np.array(each, float) for each in body.get("probability_covariances", ())
+        ),
     )
     for index in range(len(state.recipe.stages)):
         terms = [state.layout[k].term for k in state.layout.where(index + 1)]

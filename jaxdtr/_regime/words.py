@@ -7,9 +7,13 @@ import numpy as np
 from jaxdtr._recipes import Group, Recipe
 
 
-def rule_in_words(recipe: Recipe, index: int, blip: np.ndarray, direction: float) -> str:
+def rule_in_words(
+    recipe: Recipe, index: int, blip: np.ndarray, direction: float, plain: Sequence[str | None]
+) -> str:
+    """`plain` has any simpler wording for each group with a choice. The others get the formula."""
     stage, by_arm, sentences = recipe.stages[index], recipe.mixing(index) @ blip, []
-    for group in stage.groups:
+    given = dict(zip((k for k, _ in stage.choices), plain, strict=False))
+    for position, group in enumerate(stage.groups):
         width = len(group.terms) * (len(group.arms) > 1)
         own, by_arm = by_arm[list(group.arms), :width], by_arm[:, width:]
         conditions = [
@@ -18,9 +22,9 @@ def rule_in_words(recipe: Recipe, index: int, blip: np.ndarray, direction: float
         if len(conditions) > 1:
             conditions = [f"({c})" if " or " in c or "|" in c else c for c in conditions]
         who = f"where {' and '.join(conditions)}, " if conditions else ""
-        sentence = f"{who}{_rule(recipe, index, group, own, direction)}."
+        sentence = f"{who}{given.get(position) or _rule(recipe, index, group, own, direction)}."
         sentences.append(sentence[0].upper() + sentence[1:])
-    return " ".join([*sentences, *_glossary(recipe, index)])
+    return " ".join([*sentences, *(() if plain and all(plain) else _glossary(recipe, index))])
 
 
 def _rule(recipe: Recipe, index: int, group: Group, by_arm: np.ndarray, direction: float) -> str:
@@ -52,23 +56,6 @@ def _linear(coefficients: np.ndarray, names: Sequence[str]) -> str:
 def _digits(coefficients: np.ndarray) -> int:
     """A large intercept cancels against a term such as a calendar year, and needs more digits."""
     return 3 + int(np.log10(max(1.0, np.abs(coefficients).max())))
-
-
-def cut_off(recipe: Recipe, index: int, blip: np.ndarray, tailoring: np.ndarray) -> str | None:
-    """Where the rule turns, if it rests on one measurement and turns within its range."""
-    names = recipe.stages[index].blip.names
-    if (
-        tailoring.shape[1] != 2
-        or len(blip) != 2
-        or len(names) != 2
-        or names[0] != "Intercept"
-        or not blip[1]
-    ):
-        return None
-    seen, cut = np.unique(tailoring[:, 1]), -blip[0] / blip[1]
-    if len(seen) < 3 or not seen[0] < cut < seen[-1]:
-        return None
-    return f"The rule turns at {names[1]} = {cut:.{_digits(blip) + 1}g}."
 
 
 def _glossary(recipe: Recipe, index: int) -> list[str]:

@@ -19,7 +19,7 @@ from jaxdtr._fitting import (
     status_names,
     warn_of_failures,
 )
-from jaxdtr._inference import choose_alpha, later_share, resample_size
+from jaxdtr._inference import choose_alpha, later_share, rates_with_intervals, resample_size
 from jaxdtr._options import is_number, whole_number
 from jaxdtr._results.replicates import Replicates, usual_name
 from jaxdtr._tidy import (
@@ -55,6 +55,7 @@ class Bootstrap(Replicates):
     def __init__(
         self, solved: SolvedAnalysis, results: Arrays, seed: int, m: int, alpha: float | None
     ) -> None:
+        self._analysis = solved.analysis
         self._layout = layout = solved.analysis.layout
         self._solved, self.seed, self.m, self.alpha = solved, seed, m, alpha
         self._values = snap_rates(converged_values(results), layout.rates)
@@ -92,10 +93,17 @@ class Bootstrap(Replicates):
 
     @property
     def rates(self) -> pd.DataFrame:
-        """The misclassification rates, with bootstrap errors and 95% percentile intervals."""
-        return rate_table(
-            self._layout, self._columns(0.95, None if self._is_full_size else "percentile")
-        )
+        """The misclassification rates, with bootstrap errors and 95% percentile intervals.
+
+        No resample shows an error that the study did not, so the interval of a rate estimated at 0
+        reaches at least as far as the fit's.
+        """
+        columns = self._columns(0.95, None if self._is_full_size else "percentile")
+        table = rate_table(self._layout, columns)
+        if zero := self._layout.labels(np.array(self._solved.at_boundary)):
+            profiled = rates_with_intervals(self._solved, 0.95).loc[zero, "conf_high"]
+            table.loc[zero, "conf_high"] = np.maximum(table.loc[zero, "conf_high"], profiled)
+        return table
 
     def counts(self, replicate: int) -> pd.Series:
         """How many times each patient appears in one replicate, to refit or inspect it alone."""

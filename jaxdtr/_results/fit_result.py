@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._batch import Execution
-from jaxdtr._display import Caution, Document, Picture, Section, plots
-from jaxdtr._errors import InputError
-from jaxdtr._files import PathLike, write_atomically
+from jaxdtr._display import Caution, Document, Section, and_list, plots, rule_plot
+from jaxdtr._errors import FitError, InputError
+from jaxdtr._files import PathLike, check_report_name, write_atomically
 from jaxdtr._fitting import SolvedAnalysis
 from jaxdtr._inference import (
     apply_link,
@@ -18,7 +19,10 @@ from jaxdtr._inference import (
     cautions,
     check_rates,
     constant_rates_test,
+    effect_table,
+    fixed_regimes,
     followed,
+    named_regimes,
     nonregularity,
     patient_rates,
     probability_models,
@@ -26,28 +30,31 @@ from jaxdtr._inference import (
     rates_with_intervals,
     remarks,
     residuals,
+    risk_model_covariance,
     scale_cautions,
     tailoring_tests,
     value_table,
 )
 from jaxdtr._options import names_wrong_keywords
-from jaxdtr._regime import Regime, RegimeState, stage_sections
-from jaxdtr._results.bootstrap import Bootstrap, run_bootstrap
-from jaxdtr._results.report import (
-    comparison_section,
+from jaxdtr._planning import next_wave
+from jaxdtr._readers import SOURCE
+from jaxdtr._regime import Regime, RegimeState, coarse_ranges, stage_sections
+from jaxdtr._reports import (
+    Contents,
     diagnostic_plot,
-    diagnostics_section,
-    record_section,
-)
-from jaxdtr._results.summary import (
     method_label,
     nonregular_remark,
     patients_section,
     rates_section,
+    report_page,
+    rule_details,
     title,
-    uptake,
 )
-from jaxdtr._tidy import blips_only
+from jaxdtr._results.bootstrap import Bootstrap, run_bootstrap
+from jaxdtr._results.comparing import stacked
+from jaxdtr._results.rate_draws import BiasAnalysis
+from jaxdtr._results.rate_grid import Sensitivity
+from jaxdtr._rules import rule_picture, stage_wording
 from jaxdtr.core._engine import logistic
 
 if TYPE_CHECKING:
@@ -81,6 +88,12 @@ class Fit(Regime):
             is_logistic=analysis.settings.method.probability is logistic,
             freedom=solved.freedom,
             probability_models=(models := probability_models(solved)),
+            ranges=tuple(
+                coarse_ranges(
+                    analysis.recipe, index, analysis.sample.columns, analysis.known(index)
+                )
+                for index in range(len(analysis.recipe.stages))
+            ),
         )
         super().__init__(state)
         self._solved, self._rates_check = solved, check_rates(solved)
@@ -105,15 +118,57 @@ class Fit(Regime):
         return self._rates.copy()
 
     def predict(
-        self, data: Any = None, stage: int | None = None, *, treatment: Any = None
-    ) -> pd.Series:
+        self,
+        data: Any = None,
+        stage: int | None = None,
+        *,
+        treatment: Any = None,
+        level: float | None = None,
+    ) -> Any:
         """As `Regime.predict`; `data` defaults to that stage's patients, by any ID."""
         analysis = self._solved.analysis
         if data is not None:
-            return super().predict(data, stage, treatment=treatment)
+            return super().predict(data, stage, treatment=treatment, level=level)
         rows = analysis.used if stage is None else analysis.rows(self._stage_index(stage))
-        predicted = super().predict(analysis.patients[rows], stage, treatment=treatment)
+        predicted = super().predict(
+            analysis.patients[rows], stage, treatment=treatment, level=level
+        )
         return predicted.set_axis(analysis.names[rows])
+
+    @names_wrong_keywords
+    def effects(
+        self,
+        stage: int | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The risk under each arm, with risk differences and odds ratios.
+
+        Each risk is the chance that the true outcome is 1, averaged over the patients who had that
+        stage's choice, if they got that arm and then followed the estimated rule.
+
+        Parameters
+        ----------
+        stage : int, optional
+            From 1. The default is every stage.
+        by : str or list of str, optional
+            Subgroups: a column that is known before the decision, or a condition such as
+            ``"age > 60"``. A number with more than ten values is cut at its quartiles.
+        level : float, default 0.95
+            The intervals carry every later stage's uncertainty, and that of the patients' mix.
+
+        Returns
+        -------
+        DataFrame
+            stage, any subgroups, arm, measure (``"risk"``, ``"risk_difference"`` or
+            ``"odds_ratio"``), estimate, std_error, conf_low, conf_high. Contrasts are against the
+            -1 or first arm. With ``options=``, they are within each, named in the column group.
+        """
+        every = range(len(self._state.recipe.stages))
+        return effect_table(
+            self._solved, every if stage is None else [self._stage_index(stage)], by, level
+        )
 
     @names_wrong_keywords
     def bootstrap(
@@ -188,6 +243,7 @@ class Fit(Regime):
         bootstrap: int = 0,
         seed: int = 0,
         level: float = 0.95,
+        fixed: bool = False,
     ) -> pd.DataFrame:
         """The probability that the true outcome is 1 if everyone follows a regime.
 
@@ -214,6 +270,8 @@ class Fit(Regime):
         seed : int, default 0
             For the folds and the bootstrap.
         level : float, default 0.95
+        fixed : bool, default False
+            Add every regime that gives everyone the same arms, and that someone followed.
 
         Returns
         -------
@@ -222,8 +280,14 @@ class Fit(Regime):
             followed (how many patients did), effective_n (their number after weighting) and
             rests_on (what must be right for the estimate to be).
         """
+        named = named_regimes(regime)
+        named |= (
+            {k: v for k, v in fixed_regimes(self._solved.analysis).items() if k not in named}
+            if fixed
+            else {}
+        )
         return value_table(
-            self._solved, regime, estimator, propensity, folds, bootstrap, seed, level
+            self._solved, named, estimator, propensity, folds, bootstrap, seed, level
         )
 
     def followed(self, regime: Any = None) -> pd.DataFrame:
@@ -233,6 +297,27 @@ class Fit(Regime):
         was lost while still following it, all_stages is NA.
         """
         return followed(self._solved, regime)
+
+    @names_wrong_keywords
+    def verify_next(self, count: int, target: str, *, seed: int = 0) -> pd.DataFrame:
+        """Draw whose outcomes to verify next, favouring those who would tell most about a blip.
+
+        Parameters
+        ----------
+        count : int
+            Exactly so many are drawn, from those whose outcome is still in doubt.
+        target : str
+            A blip's label, such as ``"stage2.blip.z2"``.
+        seed : int, default 0
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of the data, with any ID: verify, and validation_chance, the chance
+            of being verified so far or now. Give that column to the next fit as its
+            ``validation_chance``. The chance so far is this fit's, whether known or fitted.
+        """
+        return next_wave(self._solved, count, target, seed)
 
     def test_tailoring(self) -> pd.DataFrame:
         """Joint Wald tests at each stage, of no treatment effect and of no tailoring."""
@@ -272,35 +357,146 @@ class Fit(Regime):
         """By stage, the share of patients whose blip is not clearly away from 0 (p > 0.001)."""
         return nonregularity(self._solved)
 
-    def plot(self, others: Mapping[str, Regime | Bootstrap] | None = None) -> "Figure":
-        """A forest plot of the blips, beside those of other named fits or bootstraps."""
-        results = {method_label(self._solved.analysis): self, **(others or {})}
-        return plots.forest({name: blips_only(each.tidy()) for name, each in results.items()})
+    def plot(
+        self,
+        others: Mapping[str, Regime | Bootstrap] | None = None,
+        *,
+        terms: Sequence[str] | str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """A forest plot of the blips. Terms of unlike sizes or scales get axes of their own.
 
-    def plot_diagnostics(self) -> "Figure":
+        Parameters
+        ----------
+        others : dict, optional
+            Named fits or bootstraps to draw beside this one.
+        terms : list of str, optional
+            Blip terms, or labels as in `covariance`. The default is every blip.
+        ax : matplotlib Axes or a list of them, optional
+            Where to draw. A single subplot is divided if the plot needs several.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        label = method_label(self._solved.analysis)
+        results = {label + " (this fit)" * (label in (others or {})): self, **(others or {})}
+        table = stacked(results, terms)
+        return plots.forest(table, {str(k): each._method for k, each in results.items()}, ax)
+
+    @names_wrong_keywords
+    def plot_rule(
+        self,
+        stage: int | None = None,
+        by: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> "Figure":
+        """The effect of treatment along a tailoring variable, with the threshold and the patients.
+
+        Parameters
+        ----------
+        stage : int, optional
+            From 1. It may be left out when there is only one.
+        by : str, optional
+            A column of that stage's blip. The default is the measurement that matters most.
+            Other categories get a curve each if they are few; the rest are held at typical values.
+        level : float, default 0.95
+            Of the pointwise band.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+            It shows a patient's odds ratio or, after G-estimation, risk difference.
+        """
+        picture = rule_picture(self._solved, self._stage_index(stage), by, level)
+        return rule_plot(picture, self._method, ax)
+
+    def plot_diagnostics(self, *, ax: Any = None) -> "Figure":
         """Calibration, and each earlier stage's residuals against its fitted values."""
-        return diagnostic_plot(self._solved, on_screen=True)
+        return diagnostic_plot(self._solved, ax)
 
-    def report(self, path: PathLike, *, bootstrap: Bootstrap | None = None) -> None:
-        """Write one self-contained HTML page, with this fit's `bootstrap` if given."""
-        document = self._document()
-        sections = [*document.sections, comparison_section(self._solved)]
+    @names_wrong_keywords
+    def report(
+        self,
+        path: PathLike,
+        *,
+        bootstrap: Bootstrap | None = None,
+        sensitivity: Any = None,
+        title: str | None = None,
+        data_name: str | None = None,
+        propensity: Any = None,
+    ) -> None:
+        """Write a self-contained HTML report: a page for a clinician, then the detail.
+
+        Parameters
+        ----------
+        path : str or path
+            For a PDF, print the page from a browser.
+        bootstrap : Bootstrap, optional
+            This fit's, for a section of the detail.
+        sensitivity : Sensitivity, BiasAnalysis or a list of them, optional
+            Of the same data, likewise.
+        title, data_name : str, optional
+            The default name is that of the file which the data were read from.
+        propensity : optional
+            For the values of the regimes, as in `value`. In a trial, give the known chances.
+        """
+        check_report_name(path)
+        analysis, state = self._solved.analysis, self._state
+        treatments = and_list([stage.treatment for stage in state.recipe.stages])
+        table = self.tidy().drop(columns="scale", errors="ignore")
+        contents = Contents(
+            title=str(title or f"Choosing {treatments}"),
+            data_name=str(data_name or analysis.frame.attrs.get(SOURCE, "not named")),
+            summary=self._document(),
+            rules=self.rules(),
+            rates=self.rates,
+            cautions=self._cautions,
+            coefficients=Section(f"All coefficients, {state.layout.on_scale}", [table]),
+            further=[
+                s for each in self._further(bootstrap, sensitivity) for s in each._report_sections()
+            ],
+            bootstrap_seed=None if bootstrap is None else bootstrap.seed,
+            propensity=propensity,
+        )
+        write_atomically(path, report_page(self._solved, contents))
+
+    def _further(self, bootstrap: Any, sensitivity: Any) -> Iterator[Any]:
+        """The other analyses for a report, once they are known to be of this study."""
         if bootstrap is not None:
             if not isinstance(bootstrap, Bootstrap) or bootstrap._solved is not self._solved:
                 raise InputError("bootstrap must be the result of this fit's bootstrap().")
-            items = [item for section in bootstrap._document().sections for item in section.items]
-            heading = f"Bootstrap, {self._state.layout.on_scale}, with 95% {bootstrap._usual_name}"
-            picture = Picture(bootstrap._plot(on_screen=False), "Bootstrap distributions")
-            sections.append(Section(f"{heading} intervals", [*items, picture]))
-        sections += [
-            diagnostics_section(self._solved),
-            Section(
-                f"All coefficients, {self._state.layout.on_scale}",
-                [self.tidy().drop(columns="scale", errors="ignore")],
-            ),
-            record_section(self._solved, None if bootstrap is None else bootstrap.seed),
-        ]
-        write_atomically(path, Document(document.title, sections).page())
+            yield bootstrap
+        own, is_list = self._solved.analysis, isinstance(sensitivity, list | tuple)
+        for each in sensitivity if is_list else filter(None, [sensitivity]):
+            if not isinstance(each, Sensitivity | BiasAnalysis) or not own.shares_data(
+                each._analysis
+            ):
+                raise InputError(
+                    "sensitivity must come from jaxdtr.sensitivity or jaxdtr.bias_analysis, on "
+                    "this fit's data and surrogate."
+                )
+            yield each
+
+    def _whole_state(self) -> RegimeState:
+        stages, covariances = range(len(self._state.recipe.stages)), []
+        for index in stages if not self._state.layout.is_risk_difference else ():
+            if self._has_own_risk_model(index):
+                try:
+                    covariances.append(self._risk_model_covariance(index))
+                except FitError:  # The rule is still worth keeping.
+                    covariances.append(np.full((1, 1), np.nan))
+        wording = tuple(map(self._wording, stages))
+        return replace(self._state, wording=wording, probability_covariances=tuple(covariances))
+
+    def _wording(self, index: int) -> tuple[str | None, ...]:
+        return stage_wording(self._solved, index)
+
+    def _risk_model_covariance(self, index: int) -> np.ndarray:
+        return risk_model_covariance(self._solved, index)
 
     def _own_link(self, linear: np.ndarray) -> np.ndarray:
         return apply_link(self._solved.analysis, linear)
@@ -312,7 +508,7 @@ class Fit(Regime):
         sections = [
             patients_section(solved),
             rates_section(analysis, self.rates, self.extra_parameters, self._rates_check),
-            *stage_sections(self.tidy(), self.rules(), self._state, partial(uptake, solved)),
+            *stage_sections(self.tidy(), self.rules(), self._state, partial(rule_details, solved)),
             Section("Notes", [*noted, *nonregular_remark(solved)]),
         ]
         return Document(title(analysis), sections)

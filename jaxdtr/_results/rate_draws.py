@@ -45,6 +45,7 @@ class BiasAnalysis(Replicates):
 
     def __init__(self, analysis: Analysis, rates: np.ndarray, results: Arrays) -> None:
         layout, self._correction = analysis.layout, analysis.cluster_correction
+        self._analysis = analysis
         self._layout, self._values = layout, converged_values(results)
         rows = pd.RangeIndex(len(rates), name="replicate")
         self.draws = pd.DataFrame(self._values, rows, [entry.label for entry in layout])
@@ -58,9 +59,14 @@ class BiasAnalysis(Replicates):
         columns = usual_intervals(median, self._values, level, np.array(False), inflation, freedom)
         return coefficient_table(self._layout, columns)
 
+    def _drawn(self, name: str) -> str:
+        ends = dict.fromkeys(f"{end:.3g}" for end in self.status[name].quantile([0.025, 0.975]))
+        return f"{' to '.join(ends)} for {name}"
+
     def _document(self) -> Document:
         items = [
-            f"{len(self.draws):,} replicates, each with its own rates and resample.",
+            f"{len(self.draws):,} replicates, each with its own rates and resample. The middle "
+            f"95% of the rates were {self._drawn('gamma10')} and {self._drawn('gamma01')}.",
             self._failure_note(),
         ]
         blips = Section(

@@ -1,6 +1,6 @@
 """Sensitivity analysis over a grid of known rates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._batch import Arrays, Execution, Identity, run
-from jaxdtr._display import Caution, Document, Printable, Section, plots
+from jaxdtr._display import OFF_SCREEN, Caution, Document, Picture, Printable, Section, plots
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._files import PathLike
 from jaxdtr._fitting import (
@@ -18,6 +18,7 @@ from jaxdtr._fitting import (
     converged_values,
     describe_failures,
     fit_at,
+    naive_fit,
     rate_lanes,
     rates_or_accuracies,
     refit_job,
@@ -29,13 +30,12 @@ from jaxdtr._fitting import (
 )
 from jaxdtr._inference import estimated_arms, tipping_points
 from jaxdtr._options import is_number, listing, whole_number
+from jaxdtr._reports import blip_ranges, naive_failure, rates_in_words, tipping_sentences
 from jaxdtr._results.replicates import usual_name
-from jaxdtr._results.report import naive_fit
 from jaxdtr._specification import Distribution, Stage, complement
 from jaxdtr._tidy import (
     TidyColumns,
-    blips_only,
-    blips_to_show,
+    chosen_terms,
     coefficient_table,
     from_draws,
     standard_errors,
@@ -120,20 +120,26 @@ class Sensitivity(Printable):
         columns = [self._columns(point, level, None) for point in range(len(self._grid))]
         return tipping_points(self._analysis, self._grid, columns, level, bool(self._draws))
 
-    def plot(self) -> "Figure":
-        """Each blip and its interval against the rate that varies most."""
-        return plots.sensitivity_curves(blips_only(self.tidy()))
+    def plot(self, *, terms: Sequence[str] | str | None = None, ax: Any = None) -> "Figure":
+        """Each blip and its interval against the rate that varies most.
 
-    def plot_contour(self, term: str = "Intercept", stage: int | None = None) -> "Figure":
+        `terms` and `ax` are as in `Fit.plot`. A point with no fit is marked above the frame.
+        """
+        method = self._analysis.settings.method_key
+        return plots.sensitivity_curves(chosen_terms(self.tidy(), terms), method, ax)
+
+    def plot_contour(
+        self, term: str = "Intercept", stage: int | None = None, *, ax: Any = None
+    ) -> "Figure":
         """One blip term over both rates; the default stage is the last."""
-        blips, last = blips_only(self.tidy()), len(self._analysis.study.stages)
+        blips, last = chosen_terms(self.tidy(), None), len(self._analysis.study.stages)
         stage = last if stage is None else whole_number("stage", stage, least=1, most=last)
         blips = blips[blips["stage"] == stage]
         if term not in set(blips["term"]):
             raise InputError(f"That stage's blip terms are {listing(blips['term'].unique())}.")
         if min(blips["gamma10"].nunique(), blips["gamma01"].nunique()) < 2:
             raise InputError("A contour needs at least two values of each rate. Use plot().")
-        return plots.sensitivity_contour(blips[blips["term"] == term])
+        return plots.sensitivity_contour(blips[blips["term"] == term], ax)
 
     def _columns(self, point: int, level: float, interval: str | None) -> TidyColumns:
         values = self._fits["reported"][point]
@@ -146,24 +152,45 @@ class Sensitivity(Printable):
         return usual_intervals(values, self._draws[point], level, is_earlier, inflation, freedom)
 
     def _document(self) -> Document:
-        blips = blips_to_show(self.tidy()).sort_values("stage", kind="stable")
-        blips = pd.concat([rows for _, rows in blips.groupby(["stage", "term"], sort=False)])
-        items: list[Any] = [blips.drop(columns="status").dropna(subset="estimate")]
-        if failures := describe_failures(self.status["status"], "grid points"):
-            items += [Caution(failures), self.status[self.status["status"] != "converged"]]
-        tipping = self.tipping_points()
-        try:
-            changes: Any = self.changes().dropna()
-        except FitError as error:
-            changes = Caution(f"The naive analysis failed: {error}")
+        spans = [
+            f"{name} {' to '.join(dict.fromkeys(f'{end:g}' for end in (own.min(), own.max())))}"
+            for name, own in zip(RATE_NAMES, self._grid.T, strict=True)
+        ]
+        grid = f"{len(self._grid):,} pairs of rates: {', and '.join(spans)}."
         kind = usual_name(self._analysis.layout) if self._draws else "sandwich"
+        heading = f"Blips over the grid, {self._analysis.layout.on_scale}, by 95% {kind} intervals"
         sections = [
-            Section(f"Blips {self._analysis.layout.on_scale}, with 95% {kind} intervals", items),
-            Section("Recommendations that differ from the naive rule", [changes]),
-            Section("Tipping points", [tipping if len(tipping) else "None within the grid."]),
+            Section("Tipping points", list(tipping_sentences(self.tipping_points()))),
+            Section(
+                heading, [grid, blip_ranges(chosen_terms(self.tidy(), None)), *self._failures()]
+            ),
+            Section("Recommendations that differ from the naive rule", list(self._changes())),
         ]
         title = f"Sensitivity to misclassification, {self._analysis.used.sum():,} patients"
         return Document(title, sections)
+
+    def _failures(self) -> Iterator[Any]:
+        if failures := describe_failures(self.status["status"], "grid points"):
+            failed = self.status[self.status["status"] != "converged"]
+            lowest = failed.loc[(failed["gamma10"] + failed["gamma01"]).idxmin()]
+            yield Caution(f"{failures} The lowest of them is {rates_in_words(lowest)}.")
+        if lost := self.status.get("failed_replicates", pd.Series([0])).sum():
+            yield Caution(f"{lost:,} bootstrap replicates over the grid failed and are left out.")
+
+    def _changes(self) -> Iterator[Any]:
+        try:
+            changes = self.changes().dropna()
+        except FitError as error:
+            yield Caution(naive_failure(error))
+            return
+        for stage, own in changes.groupby("stage"):
+            most = own.loc[own["share_changed"].idxmax()]
+            amount = f"at most {most['share_changed']:.1%} of patients, at {rates_in_words(most)}"
+            yield f"Stage {stage}: {amount if most['share_changed'] else 'none'}."
+
+    def _report_sections(self) -> list[Section]:
+        picture = Picture(self.plot(ax=OFF_SCREEN), "The blips against the assumed rates")
+        return [Section("Sensitivity to misclassification", [*self._document().sections, picture])]
 
 
 def sensitivity(

@@ -1,14 +1,15 @@
 """What a bootstrap and a bias analysis share: many refits, some of which may have failed."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._display import Caution, Printable, plots
-from jaxdtr._fitting import describe_failures, failure_counts
-from jaxdtr._tidy import Layout, blips_only
+from jaxdtr._display import OFF_SCREEN, Caution, Picture, Printable, Section, plots
+from jaxdtr._fitting import Analysis, describe_failures, failure_counts
+from jaxdtr._tidy import Layout, chosen_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ class Replicates(Printable):
     """`_values` has a row for each replicate, laid out as `_layout` says."""
 
     status: pd.DataFrame
+    _analysis: Analysis
     _layout: Layout
     _values: np.ndarray
 
@@ -26,17 +28,30 @@ class Replicates(Printable):
         """The number of failed replicates, by cause."""
         return failure_counts(self.status["status"])
 
-    def tidy(self) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The columns of ``fit.tidy()``, from the replicates."""
         raise NotImplementedError
 
-    def plot(self) -> "Figure":
-        """A histogram of each blip's replicates, with its estimate and interval."""
-        return self._plot(on_screen=True)
+    def plot(self, *, terms: Sequence[str] | str | None = None, ax: Any = None) -> "Figure":
+        """A histogram of each blip's replicates, with its estimate and interval.
 
-    def _plot(self, on_screen: bool) -> "Figure":
-        draws = self._values[:, self._layout.where(component="blip")]
-        return plots.distributions(blips_only(self.tidy()), draws, on_screen)
+        `terms` and `ax` are as in `Fit.plot`.
+        """
+        table = chosen_terms(self.tidy(), terms)
+        draws = self._values[:, self._layout.where()[table.index]]
+        return plots.distributions(table, draws, self._method, ax)
+
+    @property
+    def _method(self) -> str:
+        return self._analysis.settings.method_key
+
+    def _report_sections(self) -> list[Section]:
+        document = self._document()
+        first, second = document.sections
+        picture = Picture(self.plot(ax=OFF_SCREEN), "The distribution of the replicates")
+        return [
+            Section(document.title, [*first.items, f"{second.heading}.", *second.items, picture])
+        ]
 
     def _failure_note(self) -> Caution | str:
         failures = describe_failures(self.status["status"], "replicates")

@@ -1,7 +1,6 @@
-"""Simulation studies: scenarios, their kernels, and performance measures."""
+"""Simulation studies: their cells, kernels and performance measures."""
 
 from jaxdtr._simulation.results import Simulation
 from jaxdtr._simulation.running import simulate
-from jaxdtr._simulation.scenario import Scenario, Truth
 
-__all__ = ["Scenario", "Simulation", "Truth", "simulate"]
+__all__ = ["Simulation", "simulate"]

@@ -1,10 +1,12 @@
 """A cell's replicates as a job: calling the kernel, and turning its output into intervals."""
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size, call
+from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size, call, call_size, joined
 from jaxdtr._fitting import (
     Batch,
     anchors_of,
@@ -16,10 +18,11 @@ from jaxdtr._fitting import (
     repeated,
     snap_rates,
 )
-from jaxdtr._simulation.cell import PILOT_REPLICATE, Cell
-from jaxdtr._simulation.kernel import RunTime, shifts_at_limits, simulate_each
-from jaxdtr._simulation.scenario import numeric_parameters
-from jaxdtr._tidy import from_draws, usual_intervals, variance_ratio
+from jaxdtr._scenario import PILOT_REPLICATE, parameters_of
+from jaxdtr._simulation.cell import Cell
+from jaxdtr._simulation.coding import drawn_on_host
+from jaxdtr._simulation.kernel import Lane, RunTime, shifts_at_limits, simulate_each
+from jaxdtr._tidy import critical_value, from_draws, usual_intervals, variance_ratio
 from jaxdtr.core._engine import FLAT_VARIANCE, OUTCOME, WEAK_VARIANCE, Anchor, Model
 
 _MOST_INNER = 16
@@ -40,24 +43,36 @@ class _Replicates(Batch):
         self.template, self.intervals = cell.template, intervals
         self.resamples = resamples = intervals.resamples
         settings, size = cell.template.settings, len(cell.template.layout)
-        self.inner_cost, cost = (
-            refit_cost(cell.scenario.n, size),
-            estimate_cost(cell.scenario.n, size),
-        )
+        self.inner_cost = refit_cost(cell.scenario.n, size)
+        cost = estimate_cost(cell.scenario.n, size)
         if resamples:
             memory = cost.memory + _MOST_INNER * self.inner_cost.memory
             cost = Cost(memory, resamples / _MOST_INNER / 4)
         self.hint: Anchor | None = None
-        numbers = RunTime(numeric_parameters(cell.scenario), constants_of(settings), np.int64(seed))
+        self.seed, self.parameters = seed, parameters_of(cell.scenario)
+        compiled_in = {} if self.template.is_on_host else self.parameters
+        numbers = RunTime(compiled_in, constants_of(settings), np.int64(seed))
         super().__init__(simulate_each, settings.model, Resident(numbers), cost)
 
     def __call__(self, replicates: np.ndarray, device: Any) -> Arrays:
-        self.inner_bundle = min(bundle_size(device, self.inner_cost), self.resamples, _MOST_INNER)
-        hint = None if self.resamples else self._hint(device)
-        results = super().__call__((replicates, repeated(hint, len(replicates))), device)
+        most = call_size(device, self.cost) if self.template.is_on_host else len(replicates)
+        starts = range(0, len(replicates), most)  # Only so many data sets are held at once.
+        return joined([self._fit(replicates[k : k + most], device) for k in starts])
+
+    def _lanes(self, replicates: np.ndarray, hint: Anchor | None) -> Lane:
+        data = None
+        if self.template.is_on_host:
+            source = self.template, self.parameters, self.seed
+            each = [drawn_on_host(*source, replicate) for replicate in replicates.tolist()]
+            data = jax.tree.map(lambda *columns: np.stack(columns), *each)
+        return Lane(replicates, repeated(hint, len(replicates)), data)
+
+    def _fit(self, replicates: np.ndarray, device: Any) -> Arrays:
+        lanes = self._lanes(replicates, None if self.resamples else self._hint(device))
+        results = super().__call__(lanes, device)
         snap_rates(results["reported"], self.template.layout.rates)
         plain = results["std_error"] ** 2
-        variances = plain * results.pop("inflation", 1.0) + self._doubt(replicates, results, device)
+        variances = plain * results.pop("inflation", 1.0) + self._doubt(lanes, results, device)
         results["std_error"] = np.sqrt(variances)
         if self.resamples:
             results |= self._nested(results, variance_ratio(variances, plain))
@@ -65,11 +80,12 @@ class _Replicates(Batch):
             k: values for k, values in results.items() if not k.startswith(("anchors", "draws"))
         }
 
-    def _doubt(self, replicates: np.ndarray, results: Arrays, device: Any) -> np.ndarray:
+    def _doubt(self, lanes: Lane, results: Arrays, device: Any) -> np.ndarray:
         anchor, doubt = anchors_of(results, slice(None))[OUTCOME], 0 * results["std_error"]
         is_doubtful = is_in_doubt(self.template.rate_parameters, anchor) & (results["status"] == 0)
         for lane in np.flatnonzero(is_doubtful).tolist():
-            arrays = self.shared.on(device), replicates[lane], anchors_of(results, lane)[OUTCOME]
+            own = jax.tree.map(itemgetter(lane), lanes._replace(hint=None))
+            arrays = self.shared.on(device), own, anchors_of(results, lane)[OUTCOME]
             static = self.model, self.template
             shifts = call(shifts_at_limits, static, *arrays, tuning="many_threads", device=device)
             doubt[lane] = np.diagonal(doubt_from(shifts))
@@ -77,6 +93,10 @@ class _Replicates(Batch):
 
     def _nested(self, results: Arrays, inflation: np.ndarray) -> Arrays:
         (level, _, kind), is_earlier = self.intervals, self.template.layout.is_earlier
+        rates = self.template.layout.rates
+        is_zero = np.zeros(inflation.shape, bool)
+        is_zero[:, rates] = results["reported"][:, rates] == 0
+        inflation = np.where(is_zero, 1.0, inflation)  # Such a rate has no plain variance.
         freedom = results.get("freedom", np.full(len(inflation), np.inf))
         found = [
             from_draws(estimate, draws, level, kind)
@@ -88,6 +108,9 @@ class _Replicates(Batch):
         ]
         names = ("std_error", "conf_low", "conf_high")
         limits = {f"bootstrap_{name}": np.array([each[name] for each in found]) for name in names}
+        if not kind:  # No resample shows an error that the study did not.
+            reach = np.where(is_zero, critical_value(level) * results["std_error"], -np.inf)
+            limits["bootstrap_conf_high"] = np.maximum(limits["bootstrap_conf_high"], reach)
         return limits | {"bootstrap_failed": np.isnan(results["draws"][..., 0]).sum(axis=1)}
 
     def _hint(self, device: Any) -> Anchor:
@@ -98,15 +121,16 @@ class _Replicates(Batch):
         if self.hint is None:
             size = self.template.rate_parameters.shape[1]
             blank = Anchor(np.full(size, np.nan), np.full((size, size), np.nan))  # type: ignore[arg-type]
-            lanes = np.full(1, PILOT_REPLICATE, np.uint32), repeated(blank, 1)
+            lanes = self._lanes(np.full(1, PILOT_REPLICATE, np.uint32), blank)
             pilot = super().__call__(lanes, device)
             anchor = anchors_of(pilot, 0)[OUTCOME]
             sound = pilot["status"][0] == 0 and anchor.inverse_hessian.max() < WEAK_VARIANCE / 2
             self.hint = anchor if sound else blank
         return self.hint
 
-    def static(self, model: Model) -> tuple[Any, ...]:
-        return model, self.template, self.resamples, self.inner_bundle
+    def static(self, model: Model, device: Any) -> tuple[Any, ...]:
+        inner_bundle = min(bundle_size(device, self.inner_cost), self.resamples, _MOST_INNER)
+        return model, self.template, self.resamples, inner_bundle
 
 
 def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Intervals) -> Job:

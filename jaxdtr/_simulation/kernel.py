@@ -8,13 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdtr._arrays import AnyArray
 from jaxdtr._data import Sample, attend, needs_of
 from jaxdtr._fitting import LIKELIHOOD_DROP, Constants, build_study
-from jaxdtr._formulas import Columns
-from jaxdtr._recipes import Recipe
-from jaxdtr._simulation.cell import Template
-from jaxdtr._simulation.scenario import EXTERNAL, draw, hide_outcome
+from jaxdtr._scenario import EXTERNAL, Drawn, draw, hide_outcome
+from jaxdtr._simulation.coding import Coded, coded_columns, decided_columns
+from jaxdtr._simulation.template import Template
 from jaxdtr.core import Status
 from jaxdtr.core._engine import (
     OUTCOME,
@@ -46,20 +44,17 @@ class RunTime(NamedTuple):
     seed: Any
 
 
-def coded_columns(recipe: Recipe, drawn: Columns) -> dict[str, AnyArray]:
-    """The device's counterpart of reading a frame: arms become positions."""
-    columns: dict[str, Any] = {}
-    for name, coding in recipe.codings.items():
-        matches = [drawn[name] == level for level in coding.levels or ()]
-        codes = [float(k) for k in range(len(matches))]
-        columns[name] = jnp.select(matches, codes, jnp.nan) if matches else drawn[name]
-    everyone = np.ones(len(next(iter(columns.values()))), bool)
-    return recipe.mark_undecided(columns, everyone, jnp)
+class Lane(NamedTuple):
+    """`data` is what was drawn on the host, if it was."""
+
+    replicate: Any
+    hint: Anchor | None
+    data: Coded | None
 
 
-def _sample(template: Template, seen: Columns) -> Sample:
+def _sample(template: Template, coded: Drawn, seen: Drawn) -> Sample:
     recipe, settings = template.recipe, template.settings
-    columns, everyone = coded_columns(recipe, seen), np.ones(template.n, bool)
+    columns, everyone = decided_columns(recipe, coded, jnp), np.ones(template.n, bool)
     standings = [recipe.standing(j, columns, everyone, jnp) for j in range(len(recipe.stages))]
     needs, values = needs_of(settings, recipe.others, settings.surrogate), {**seen, **columns}
     attendance, _ = attend(recipe.stages, standings, needs, values, settings, jnp)
@@ -69,11 +64,14 @@ def _sample(template: Template, seen: Columns) -> Sample:
     return Sample(columns, seen, clusters, attendance)
 
 
-def _study(template: Template, numbers: RunTime, key: jax.Array) -> tuple[Study, jax.Array]:
-    seen = hide_outcome(
-        draw(template.generate, template.n, key, numbers.parameters), template.hidden_outcome, jnp
-    )
-    constants, sample = numbers.constants, _sample(template, computed_once(seen))
+def _study(
+    template: Template, numbers: RunTime, key: jax.Array, data: Coded | None
+) -> tuple[Study, jax.Array]:
+    if data is None:
+        drawn = draw(template.generate, template.n, key, numbers.parameters)
+        seen = computed_once(hide_outcome(drawn, template.hidden_outcome, jnp))
+        data = Coded(coded_columns(template.recipe, seen, jnp), seen)
+    constants, sample, seen = numbers.constants, _sample(template, *data), data.measures
     sample = sample._replace(columns=computed_once(sample.columns))
     if EXTERNAL in seen and constants.external is not None:
         constants = constants._replace(external=seen[EXTERNAL][None])
@@ -97,14 +95,13 @@ def simulate_each(
     inner_bundle: int,
     bundle: int,
     numbers: RunTime,
-    lanes: tuple[jax.Array, Anchor | None],
+    lanes: Lane,
     count: jax.Array,
 ) -> dict[str, Any]:
-    def one(lane: tuple[jax.Array, Anchor | None]) -> dict[str, Any]:
-        replicate, hint = lane
-        key = replicate_key(numbers.seed, replicate)
-        study, dropped = _study(template, numbers, key)
-        fit = estimate(model, study, hint)
+    def one(lane: Lane) -> dict[str, Any]:
+        key = replicate_key(numbers.seed, lane.replicate)
+        study, dropped = _study(template, numbers, key, lane.data)
+        fit = estimate(model, study, lane.hint)
         designs = [d for d in (*(s.design for s in study.stages), *study.extra_designs) if d]
         collinear = reduce(or_, [jnp.isnan(design.to_original).any() for design in designs])
         status = jnp.where(collinear, int(Status.COLLINEAR), screened(model, study, fit.status))
@@ -127,10 +124,10 @@ def simulate_each(
 
 
 def shifts_at_limits(
-    model: Model, template: Template, numbers: RunTime, replicate: jax.Array, anchor: Anchor
+    model: Model, template: Template, numbers: RunTime, lane: Lane, anchor: Anchor
 ) -> jax.Array:
     """For one of the few replicates with a rate that only seems to be 0."""
-    study, _ = _study(template, numbers, replicate_key(numbers.seed, replicate))
+    study, _ = _study(template, numbers, replicate_key(numbers.seed, lane.replicate), lane.data)
     return at_upper_limits(model, study, anchor, jnp.asarray(LIKELIHOOD_DROP)).shift
 
 

@@ -25,17 +25,34 @@ def _root_mean(squares: pd.Series) -> Measure:
 
 def _interval_measures(rows: pd.DataFrame, prefix: str) -> dict[str, Measure]:
     rows = rows.dropna(subset=f"{prefix}conf_low")
-    low, high = rows[f"{prefix}conf_low"], rows[f"{prefix}conf_high"]
+    low, high, truth = rows[f"{prefix}conf_low"], rows[f"{prefix}conf_high"], rows["truth"]
     return {
-        f"{prefix}coverage": _share((low <= rows["truth"]) & (rows["truth"] <= high)),
+        f"{prefix}coverage": _share(((low <= truth) & (truth <= high))[truth.notna()]),
         f"{prefix}width": mean(high - low),
         f"{prefix}power": _share((low > 0) | (high < 0)),
     }
 
 
-def measures(rows: pd.DataFrame, truth_error: float) -> dict[str, float]:
+def _deviations(rows: pd.DataFrame) -> pd.Series:
+    """What spreads: the error, as a regime's true value differs between replicates."""
+    return rows["estimate"] - rows["truth"].fillna(0)
+
+
+def _relative_precision(rows: pd.DataFrame, reference: pd.DataFrame) -> Measure:
+    """The per cent by which precision exceeds the reference's, in the replicates that both have."""
+    pairs = pd.concat([_deviations(reference), _deviations(rows)], axis=1, join="inner")
+    if len(pairs) < 3 or not (pairs.std() > 0).all():
+        return np.nan, np.nan
+    (theirs, both), (_, own) = np.cov(pairs.to_numpy().T)
+    unshared = max(1 - both**2 / (theirs * own), 0)
+    return 100 * (theirs / own - 1), 200 * theirs / own * np.sqrt(unshared / (len(pairs) - 1))
+
+
+def measures(
+    rows: pd.DataFrame, truth_error: float, reference: pd.DataFrame | None
+) -> dict[str, float]:
     """For one term's converged replicates. A simulated truth adds its own error to the bias's."""
-    error, spread = rows["estimate"] - rows["truth"], rows["estimate"].std()
+    error, spread = rows["estimate"] - rows["truth"], _deviations(rows).std()
     bias, bias_error = mean(error)
     found = {
         "bias": (bias, np.hypot(bias_error, truth_error)),
@@ -44,5 +61,7 @@ def measures(rows: pd.DataFrame, truth_error: float) -> dict[str, float]:
         "rmse": _root_mean(error**2),
     }
     found |= _interval_measures(rows, "") | _interval_measures(rows, "bootstrap_")
+    if reference is not None:
+        found["relative_precision"] = _relative_precision(rows, reference)
     values = {name: value for name, (value, _) in found.items()}
     return values | {f"{name}_mcse": mcse for name, (_, mcse) in found.items()}

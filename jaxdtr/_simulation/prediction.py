@@ -2,28 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from jaxdtr._arrays import AnyArray
-from jaxdtr._batch import Arrays, Cost, Job, Lanes, Resident
+from jaxdtr._arrays import AnyArray, ArrayModule
+from jaxdtr._batch import Arrays, Cost, Job, Lanes, Resident, float64, joined
 from jaxdtr._data import read_sample
 from jaxdtr._errors import InputError
 from jaxdtr._options import listing
+from jaxdtr._pickling import is_ours
 from jaxdtr._recipes import Recipe
-from jaxdtr._simulation.cell import PILOT_REPLICATE, PILOT_ROWS, Cell, Template
-from jaxdtr._simulation.kernel import coded_columns
-from jaxdtr._simulation.scenario import (
+from jaxdtr._scenario import (
+    PILOT_REPLICATE,
     PROBABILITY,
+    Drawn,
     Scenario,
     accepts_forced,
     draw,
-    draw_frame,
-    numeric_parameters,
+    draw_columns,
+    draw_pilot,
+    parameters_of,
 )
+from jaxdtr._simulation.cell import Cell
+from jaxdtr._simulation.coding import coded_columns, decided_columns
+from jaxdtr._simulation.template import Template
 from jaxdtr._specification import Settings, make_settings
 from jaxdtr.core._engine import in_bundles, replicate_key
 
@@ -31,27 +38,26 @@ _TEST_STREAM = 2**31 + 1
 
 
 class _TestSample(NamedTuple):
-    """The same patients, whatever they are given."""
+    """``draw(forced)`` gives the same patients, whatever they are given."""
 
     template: Template
-    key: jax.Array
-    parameters: Any
+    draw: Callable[[Drawn], Drawn]
+    xp: ArrayModule
 
-    def draw(self, forced: dict[str, AnyArray]) -> dict[str, AnyArray]:
-        return draw(self.template.generate, self.template.n, self.key, self.parameters, forced)
-
-    def of_stage(self, method: Callable[..., Any], drawn: dict[str, AnyArray], index: int) -> Any:
+    def of_stage(self, method: Callable[..., Any], drawn: Drawn, index: int) -> Any:
         """What one of a recipe's methods gives for these patients."""
         recipe, everyone = self.template.recipe, np.ones(self.template.n, bool)
-        return method(recipe, index, coded_columns(recipe, drawn), everyone, jnp)
+        columns = decided_columns(recipe, coded_columns(recipe, drawn, self.xp), self.xp)
+        return method(recipe, index, columns, everyone, self.xp)
 
-    def advice(self, drawn: dict[str, AnyArray], index: int, values: AnyArray) -> AnyArray:
-        blip, offer = (
-            values[self.template.layout.where(index + 1, "blip")],
+    def advice(self, drawn: Drawn, index: int, values: AnyArray) -> Any:
+        blip = values[self.template.layout.where(index + 1, "blip")]
+        offer, arms = (
             self.of_stage(Recipe.arm_table, drawn, index),
+            self.template.recipe.arms(index),
         )
-        best = offer.best(blip, self.template.settings.direction, jnp)
-        return cast(AnyArray, jnp.asarray(self.template.recipe.arms(index), float)[best])
+        best = offer.best(blip, self.template.settings.direction, self.xp)
+        return self.xp.asarray(arms, None if self.template.is_on_host else float)[best]
 
     def follow(self, values: AnyArray, first: int) -> dict[str, AnyArray]:
         """The patients when the regime decides from stage `first` on."""
@@ -68,7 +74,7 @@ def _accuracy(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str,
         agrees = test.advice(natural, index, values) == test.advice(natural, index, truth)
         found[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
         everywhere &= agrees | ~eligible
-    return found | {"accuracy_joint": jnp.mean(1.0 * everywhere)}
+    return found | {"accuracy_joint": test.xp.mean(1.0 * everywhere)}
 
 
 def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, AnyArray]:
@@ -78,12 +84,12 @@ def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dic
         test.of_stage(f, natural, last)
         for f in (Recipe.matrices, Recipe.arm_table, Recipe.standing)
     )
-    best = offer.scores(values[template.layout.where(last + 1, "blip")], sign, jnp).max(axis=1)
+    best = offer.scores(values[template.layout.where(last + 1, "blip")], sign, test.xp).max(axis=1)
     free = matrices.treatment_free @ values[template.layout.where(last + 1, "treatment_free")]
     chance = template.settings.method.probability(
-        free + sign * jnp.where(standing.eligible, best, 0)
+        free + sign * test.xp.where(standing.eligible, best, 0)
     )
-    predicted = jnp.where(standing.settled >= 0, standing.settled, chance) > 0.5
+    predicted = test.xp.where(standing.settled >= 0, standing.settled, chance) > 0.5
     targets = {"outcome_": test.follow(values, last)[template.hidden_outcome] == 1}
     if PROBABILITY in (ideal := test.follow(truth, last)):
         targets[""] = ideal[PROBABILITY] > 0.5
@@ -100,28 +106,30 @@ def _value(test: _TestSample, values: AnyArray) -> AnyArray:
     return followed.get(PROBABILITY, followed[test.template.hidden_outcome]).mean()
 
 
+def _scores(test: _TestSample, predicts: bool, values: AnyArray, truth: AnyArray) -> dict[str, Any]:
+    value = _value(test, values)
+    regret = test.template.settings.direction * (_value(test, truth) - value)
+    scores = _accuracy(test, values, truth)
+    scores |= _classification(test, values, truth) if predicts else {}
+    return scores | {"value": value, "regret": regret}
+
+
 def predict_each(
-    template: Template, bundle: int, shared: Any, lanes: Any, count: jax.Array
+    template: Template, predicts: bool, bundle: int, shared: Any, lanes: Any, count: jax.Array
 ) -> dict[str, AnyArray]:
     parameters, seed, truth = shared
 
     def one(lane: Any) -> dict[str, AnyArray]:
         replicate, values = lane
-        test = _TestSample(
-            template, jax.random.fold_in(replicate_key(seed, replicate), _TEST_STREAM), parameters
-        )
-        value = _value(test, values)
-        regret = template.settings.direction * (_value(test, truth) - value)
-        scores = _accuracy(test, values, truth)
-        if not template.settings.is_g_estimation:  # It predicts no one's outcome.
-            scores |= _classification(test, values, truth)
-        return scores | {"value": value, "regret": regret}
+        key = jax.random.fold_in(replicate_key(seed, replicate), _TEST_STREAM)
+        patients = partial(draw, template.generate, template.n, key, parameters)
+        return _scores(_TestSample(template, patients, jnp), predicts, values, truth)
 
     return in_bundles(one, lanes, bundle, count)
 
 
 def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
-    patients = draw_frame(scenario, max(scenario.n, PILOT_ROWS), 0, PILOT_REPLICATE, blind=False)
+    patients = draw_pilot(scenario, blind=False)
     *_, intake = read_sample(patients, make_settings(settings.stages, outcome=scenario.outcome))
     if intake.missing:
         raise InputError(
@@ -130,16 +138,64 @@ def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
         )
 
 
+def _check_forcing(scenario: Scenario, template: Template) -> None:
+    """A forced treatment must be given, and must leave the patients as they were."""
+    test = _TestSample(
+        template, partial(draw_columns, scenario, template.n, (0, PILOT_REPLICATE)), np
+    )
+    natural, remedy = (
+        test.draw({}),
+        "Always draw it, and then override it: {0} = forced.get({0!r}, drawn).",
+    )
+    for index, name in enumerate(stage.treatment for stage in template.recipe.stages):
+        offered = test.of_stage(Recipe.arm_table, natural, index).available
+        faced, arms = offered.any(axis=1), np.array(template.recipe.arms(index))
+        arms = arms if template.is_on_host else arms.astype(float)
+        own = np.where(faced & pd.notna(natural[name]), natural[name], arms[0]).astype(arms.dtype)
+        again = test.draw({name: own})
+        if moved := [k for k in natural if k != name and not _is_same(natural[k], again[k])]:
+            raise InputError(
+                f"Forcing {name!r} to the drawn arms changes the scenario's {moved[0]!r}, "
+                f"so a regime would be scored on other patients. {remedy.format(name)}"
+            )
+        first = arms[offered.argmax(axis=1)]
+        if not (np.asarray(test.draw({name: first})[name]) == first)[faced].all():
+            raise InputError(
+                f"The scenario does not give the forced {name!r}. {remedy.format(name)}"
+            )
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if isinstance(first, pd.Series):
+        return first.astype(object).equals(second.astype(object))
+    return np.allclose(first, second, equal_nan=True)
+
+
 class _Scores(Lanes):
-    def __init__(self, template: Template, shared: Resident, cost: Cost) -> None:
-        super().__init__(shared, cost)
-        self.template = template
+    """`numbers` are the scenario's parameters, the seed and the true coefficients."""
+
+    def __init__(self, template: Template, predicts: bool, numbers: Any, cost: Cost) -> None:
+        super().__init__(Resident(numbers), cost)
+        self.template, self.predicts, self.numbers = template, predicts, numbers
 
     def __call__(self, lanes: Any, device: Any) -> Arrays:
-        return self.run(predict_each, (self.template,), lanes, device)
+        if self.template.is_on_host:
+            return joined([self._on_host(*lane) for lane in zip(*lanes, strict=True)])
+        return self.run(predict_each, (self.template, self.predicts), lanes, device)
+
+    def _on_host(self, replicate: int, values: np.ndarray) -> Arrays:
+        template, (parameters, seed, truth) = self.template, self.numbers
+        stream = seed, replicate, _TEST_STREAM
+        test = _TestSample(
+            template, partial(template.generate.draw, template.n, stream, parameters), np
+        )
+        with float64(), np.errstate(invalid="ignore"):
+            scores = _scores(test, self.predicts, values, truth)
+        return {name: np.reshape(scores[name], 1) for name in sorted(scores)}
 
 
 def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int) -> Job:
+    """`estimates` has a row for each replicate, laid out as the cell is."""
     if not accepts_forced(cell.scenario.generate):
         raise InputError(
             "To score a regime, the scenario's function needs a fourth argument, forced, and to "
@@ -147,6 +203,8 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
         )
     _check_everyone_is_followed(cell.scenario, cell.template.settings)
     old = cell.template
+    if old.is_on_host or not is_ours(old.generate):
+        _check_forcing(cell.scenario, old)
     # Methods with one recipe and link share a compilation, whatever their sample size.
     key = (
         old.generate,
@@ -157,12 +215,23 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
         old.settings.learning,
     )
     template, stages = replace(old, key=key, n=test_size), old.layout.where()
-    truth = np.zeros(len(stages))
-    truth[cell.blips] = cell.truth
-    shared = Resident((numeric_parameters(cell.scenario), np.int64(seed), truth))
-    cost = Cost(8 * test_size * 6 * len(stages))
+
+    def coefficients(values: np.ndarray) -> np.ndarray:
+        """A function has no treatment-free terms, and the truth has none."""
+        columns = [cell.layout.index(e) if e in cell.layout else -1 for e in old.layout]
+        return np.nan_to_num(np.where(np.array(columns) < 0, 0, values[..., columns])[..., stages])
 
     def lanes(items: np.ndarray) -> Any:
-        return items.astype(np.uint32), np.nan_to_num(estimates[items][:, stages])
+        return items.astype(np.uint32), coefficients(estimates[items])
 
-    return Job("prediction", len(estimates), _Scores(template, shared, cost), lanes, cost, 8 * 16)
+    numbers = parameters_of(cell.scenario), np.int64(seed), coefficients(cell.truth)
+    predicts = not (cell.is_function or old.settings.is_g_estimation)  # anyone's outcome
+    cost = Cost(8 * test_size * 6 * len(stages))
+    return Job(
+        "prediction",
+        len(estimates),
+        _Scores(template, predicts, numbers, cost),
+        lanes,
+        cost,
+        8 * 16,
+    )

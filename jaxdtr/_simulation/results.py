@@ -1,25 +1,26 @@
 """The result of `simulate`."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import Arrays, Execution, run
-from jaxdtr._display import Document, Printable, Section, plots
-from jaxdtr._fitting import converged_values, prepare, solve, status_names
-from jaxdtr._options import one_of, whole_number
-from jaxdtr._results import Fit
+from jaxdtr._display import Document, Printable, Section, simulation_plots
+from jaxdtr._errors import InputError, warn
+from jaxdtr._options import listing, names_wrong_keywords, one_of, whole_number
+from jaxdtr._reports import methods_side_by_side
 from jaxdtr._simulation import performance
-from jaxdtr._simulation.cell import Cell, settings_for
-from jaxdtr._simulation.prediction import prediction_job
-from jaxdtr._tidy import wald
+from jaxdtr._simulation.cell import Cell
+from jaxdtr._simulation.replicates import KINDS, CellResults
+from jaxdtr._simulation.values import fit_of, regime_scores, value_results
+from jaxdtr._tidy import chosen_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BOOTSTRAP = ("bootstrap_std_error", "bootstrap_conf_low", "bootstrap_conf_high")
+Names = Sequence[str] | str
 
 
 class Simulation(Printable):
@@ -30,13 +31,24 @@ class Simulation(Printable):
     the method's name.
     """
 
-    def __init__(self, cells: list[Cell], results: list[Arrays], seed: int, level: float) -> None:
-        self._cells, self._results, self._seed, self._level = cells, results, seed, level
-        for arrays in results:
-            converged_values(arrays)
+    def __init__(self, results: list[CellResults], seed: int) -> None:
+        self._results, self._seed, self._level = results, seed, results[0].level
+        self._cells = [each.cell for each in results]
 
-    def summary(self) -> pd.DataFrame:
-        """How well each method estimates each blip.
+    @names_wrong_keywords
+    def summary(self, of: Names = "blips", *, reference: str | None = None) -> pd.DataFrame:
+        """How well each method estimates each blip, or anything else.
+
+        Parameters
+        ----------
+        of : {"blips", "rates", "parameters", "value"} or a list of them
+            All but the blips have stage 0, and take their truth from the scenario's, as in
+            ``(0, "gamma10")``. Failing that, a rate's truth is the scenario's parameter of its
+            name, and the value's is the true value of each replicate's own regime.
+            For the value, each data set is fitted again, for `Fit.value`'s doubly robust estimate.
+        reference : str, optional
+            A method's label. It adds relative_precision: the per cent by which a method's
+            precision, one over its variance, exceeds that one's.
 
         Returns
         -------
@@ -46,44 +58,81 @@ class Simulation(Printable):
             the same with the prefix ``bootstrap_``; a ``_mcse`` column for each of those; and the
             counts replicates, failed and bootstrap_failed. Measures leave failed replicates out.
         """
-        rows = []
-        for cell, arrays in zip(self._cells, self._results, strict=True):
-            table, sound = self._replicates(cell, arrays, cell.blips), arrays["status"] == 0
-            counts = {
-                "replicates": len(sound),
-                "failed": int((~sound).sum()),
-                "bootstrap_failed": int(arrays.get("bootstrap_failed", 0 * sound)[sound].sum()),
-            }
-            for k, position in enumerate(cell.blips):
-                entry, own = cell.template.layout[position], table.iloc[k :: len(cell.blips)][sound]
-                names = {"stage": entry.stage, "term": entry.term, "truth": cell.truth[k]}
-                measures = performance.measures(own, cell.truth_error[k])
-                rows.append(self._labels(cell) | names | measures | counts)
-        return pd.DataFrame(rows)
+        one_of("reference", reference, dict.fromkeys([None, *(c.label for c in self._cells)]))
+        terms, table = list(self._terms(of)), []
+        standards = {
+            (each.cell.number, each.cell.layout[k].scale, key): rows
+            for each, key, k, rows in terms
+            if each.cell.label == reference
+        }
+        for each, key, k, rows in terms:
+            cell, count = each.cell, len(each.sound)
+            standard = standards.get((cell.number, cell.layout[k].scale, key), rows[:0])
+            truth = rows["truth"].mean() if "truth" in each.arrays else cell.truth[k]
+            table.append(
+                self._labels(cell, key[0])
+                | {"stage": key[0], "term": key[1], "truth": truth}
+                | performance.measures(rows, cell.truth_error[k], standard if reference else None)
+                | {"replicates": count, "failed": count - len(rows)}
+                | {"bootstrap_failed": each.bootstrap_failed}
+            )
+        return pd.DataFrame(table)
+
+    @names_wrong_keywords
+    def table(
+        self,
+        measure: str = "bias",
+        *,
+        of: Names = "blips",
+        terms: Names | None = None,
+        reference: str | None = None,
+        digits: int = 3,
+    ) -> pd.DataFrame:
+        """One measure as "bias (Monte Carlo error)", with a column for each method, for a paper.
+
+        Parameters
+        ----------
+        measure : str, default "bias"
+            Any that `summary` gives with a Monte Carlo error.
+        of, reference
+            As in `summary`.
+        terms : list of str, optional
+            Terms, or labels such as ``"stage2.blip.z2"``. The default is all.
+        digits : int, default 3
+            Decimal places.
+
+        Returns
+        -------
+        DataFrame
+            The grid's factors, stage, term, any truth that the methods share, and text for each
+            method. If any replicate failed, a last column counts them. Write it as `compare`'s.
+        """
+        summary = _chosen(self.summary(of, reference=reference), terms)
+        _check_measures(summary, [measure])
+        keys = [*self._varying, "stage", "term"]
+        return methods_side_by_side(summary, measure, keys, whole_number("digits", digits, most=8))
 
     def tidy(self) -> pd.DataFrame:
         """A row for each replicate, method and parameter, with its estimate, intervals and status.
 
-        Rates have stage 0 and the component ``"rate"``. Only blips have a truth.
+        Rates have stage 0 and the component ``"rate"``. Treatment-free terms have no truth.
         """
         tables = []
-        for cell, arrays in zip(self._cells, self._results, strict=True):
-            table = self._replicates(cell, arrays, cell.template.layout.estimated)
-            labels = pd.DataFrame([self._labels(cell)]).iloc[np.zeros(len(table), int)]
+        for each in self._results:
+            table = each.tidy()
+            labels = pd.DataFrame([self._labels(each.cell)]).iloc[np.zeros(len(table), int)]
             tables.append(pd.concat([labels.reset_index(drop=True), table], axis=1))
         return pd.concat(tables, ignore_index=True).dropna(axis=1, how="all")
 
     def failures(self) -> pd.DataFrame:
-        """The number of failed replicates of each method, by cause."""
-        rows = [
-            self._labels(cell) | {"cause": str(cause), "count": int(count)}
-            for cell, arrays in zip(self._cells, self._results, strict=True)
-            for cause, count in zip(
-                *np.unique(status_names(arrays["status"]), return_counts=True), strict=True
-            )
-            if cause != "converged"
-        ]
-        return pd.DataFrame(rows, columns=[*self._labels(self._cells[0]), "cause", "count"])
+        """The number of failed replicates of each method, by cause.
+
+        A function's cause is its exception's type. If any method is a function, the table also has
+        the first_replicate with each cause, and that exception's message.
+        """
+        rows = [self._labels(each.cell) | f for each in self._results for f in each.failures()]
+        more = ["first_replicate", "message"] * any(cell.is_function for cell in self._cells)
+        return pd.DataFrame(rows, columns=[*self._labels(self._cells[0]), "cause", "count", *more])
 
     def prediction(self, test_size: int = 5000, *, progress: bool | None = None) -> pd.DataFrame:
         """Score each replicate's regime on a fresh test sample, which the methods share.
@@ -103,27 +152,21 @@ class Simulation(Printable):
             - ``error_rate``, ``sensitivity``, ``specificity``: whether the outcome is likelier
               than not under the best last treatment, by the fit and by the true model.
             - The same with the prefix ``outcome_``: against outcomes drawn under that rule.
-              G-estimation has neither set, as it predicts no outcomes.
+              G-estimation and functions have neither set, as they predict no outcomes.
             - ``value``: the true chance of the outcome under the estimated regime.
             - ``regret``: how far that falls short of the true blips' regime.
         """
-        size = whole_number("test_size", test_size, least=2)
-        pairs = list(zip(self._cells, self._results, strict=True))
-        jobs = [
-            prediction_job(cell, arrays["reported"], self._seed, size) for cell, arrays in pairs
-        ]
-        rows = []
-        for (cell, arrays), scores in zip(
-            pairs, run(jobs, Execution(progress=progress), "Test samples"), strict=True
-        ):
+        sizes = [whole_number("test_size", test_size, least=2)] * len(self._results)
+        found, rows = regime_scores(self._results, self._seed, sizes, progress), []
+        for each, scores in zip(self._results, found, strict=True):
+            is_whole = np.isfinite(each.estimates[:, each.positions("blips")]).all(axis=1)
             for measure, values in scores.items():
-                estimate, mcse = performance.mean(pd.Series(values[arrays["status"] == 0]))
-                rows.append(
-                    self._labels(cell) | {"measure": measure, "estimate": estimate, "mcse": mcse}
-                )
+                estimate, mcse = performance.mean(pd.Series(values[is_whole]))
+                figures = {"measure": measure, "estimate": estimate, "mcse": mcse}
+                rows.append(self._labels(each.cell) | figures)
         return pd.DataFrame(rows)
 
-    def refit(self, replicate: int, method: str | None = None, scenario: int = 0) -> Fit:
+    def refit(self, replicate: int, method: str | None = None, scenario: int = 0) -> Any:
         """Regenerate one replicate and fit it as `fit` does, to look at it or see why it failed.
 
         Parameters
@@ -137,21 +180,105 @@ class Simulation(Printable):
         Returns
         -------
         Fit
+            Or, for a function, whatever it returns. Its exception is raised.
         """
         whole_number("scenario", scenario, most=self._cells[-1].number)
-        cells = {cell.method: cell for cell in self._cells if cell.number == scenario}
+        cells = {cell.label: cell for cell in self._cells if cell.number == scenario}
         cell = cells[one_of("method", method or next(iter(cells)), cells)]
         data = cell.scenario.sample(self._seed, replicate)
-        return Fit(solve(prepare(data, settings_for(cell.scenario, cell.options, data))))
+        return (
+            cell.method(data) if callable(cell.method) else fit_of(cell.scenario, cell.method, data)
+        )
 
-    def plot(self) -> "Figure":
-        """The bias and coverage of each method, with Monte Carlo intervals."""
-        summary = self.summary()
-        cells = [
-            ", ".join(f"{name} = {row[name]}" for name in self._varying)
-            for row in summary.to_dict("records")
+    @names_wrong_keywords
+    def plot(
+        self,
+        measures: Names = ("bias", "coverage"),
+        *,
+        of: Names = "blips",
+        terms: Names | None = None,
+        reference: str | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Each method's performance, with 95% Monte Carlo intervals.
+
+        A grid has a column of panels for each term. Its factor with the most levels runs along
+        them, and each measure has a row for each combination of the other factors.
+
+        Parameters
+        ----------
+        measures : list of str, default bias and coverage
+            Any that `summary` gives with a Monte Carlo error.
+        of, terms, reference
+            As in `table`.
+        ax : matplotlib Axes or a list of them, optional
+            As in `Fit.plot`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        summary = _chosen(self.summary(of, reference=reference), terms)
+        wanted = _check_measures(summary, [measures] if isinstance(measures, str) else measures)
+        ideals = {"bias": 0, "relative_precision": 0}
+        ideals |= dict.fromkeys(["coverage", "bootstrap_coverage"], self._level)  # type: ignore[arg-type]
+        guides = {measure: ideals.get(measure) for measure in wanted}
+        return simulation_plots.performance(summary, self._varying, guides, self._methods, ax)
+
+    @names_wrong_keywords
+    def plot_zip(
+        self, *, of: Names = "blips", terms: Names | None = None, ax: Any = None
+    ) -> "Figure":
+        """Every replicate's interval, ranked by how nearly it misses the truth: a zip plot.
+
+        Parameters
+        ----------
+        of, terms, ax
+            As in `plot`. There is a column for each method, and a row for each term and scenario.
+            For a grid, the default is the last term alone.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        tables = [
+            rows.assign(**self._labels(each.cell, stage), stage=stage, term=term)
+            for each, (stage, term), _, rows in self._terms(of)
         ]
-        return plots.bias_and_coverage(summary, cells, self._level)
+        table = _chosen(pd.concat(tables, ignore_index=True), terms).dropna(
+            subset=["truth", "conf_low", "conf_high"]
+        )
+        if table.empty:
+            raise InputError("No method gives both an interval and a known truth for these terms.")
+        if terms is None and self._varying:
+            table = table.merge(table[["stage", "term"]].drop_duplicates()[-1:])
+        return simulation_plots.zip_plot(table, self._varying, self._methods, self._level, ax)
+
+    def _terms(self, of: Names) -> Iterator[tuple[CellResults, Any, int, pd.DataFrame]]:
+        """Each method's terms of these kinds, as `CellResults.by_term` gives them."""
+        for kind in [of] if isinstance(of, str) else of or [""]:
+            results = self._values if one_of("of", kind, KINDS) == "value" else self._results
+            terms = [(each, *term) for each in results for term in each.by_term(kind)]
+            if not terms:
+                raise InputError(f"No method of this simulation estimates any {kind}.")
+            if unknown := {t[1]: ... for t in terms if len(t[3]) and t[3]["truth"].isna().all()}:
+                warn(
+                    f"The scenario has no truth for {listing(unknown)}, so bias and coverage are "
+                    "blank there. Add it to the scenario's truth, under that key."
+                )
+            yield from terms
+
+    @cached_property
+    def _values(self) -> list[CellResults]:
+        return value_results(self._results, self._seed)
+
+    @property
+    def _methods(self) -> dict[str, str]:
+        """What decides each label's colour."""
+        return {
+            c.label: c.label if c.is_function else c.template.settings.method_key
+            for c in self._cells
+        }
 
     @cached_property
     def _scenarios(self) -> pd.DataFrame:
@@ -169,6 +296,7 @@ class Simulation(Printable):
             k for k in table if table[k].dtype.kind in "fiub" or table[k].nunique(dropna=False) > 1
         ]
         taken = {"method", "stage", "term", "truth", "bias", "power", "width", "status", "count"}
+        taken |= {"estimate", "coverage", "failed", "cell"}
         taken |= {"scale"} if self._names_scales else set()
         return table[shown if len(table) > 1 else []].rename(columns={k: f"{k}_" for k in taken})
 
@@ -180,42 +308,14 @@ class Simulation(Printable):
         distinct = bool(varying) and not table[varying].duplicated().any()
         return varying if distinct or len(table) == 1 else ["scenario"]
 
-    def _labels(self, cell: Cell) -> dict[str, Any]:
-        labels = {k: v[cell.number] for k, v in self._scenarios.items()} | {"method": cell.method}
-        return labels | ({"scale": cell.template.layout[0].scale} if self._names_scales else {})
+    def _labels(self, cell: Cell, stage: int = 1) -> dict[str, Any]:
+        labels = {k: v[cell.number] for k, v in self._scenarios.items()} | {"method": cell.label}
+        scale = cell.template.layout[0].scale if stage else ""
+        return labels | ({"scale": scale} if self._names_scales else {})
 
     @cached_property
     def _names_scales(self) -> bool:
         return any(cell.template.layout.is_risk_difference for cell in self._cells)
-
-    def _replicates(self, cell: Cell, arrays: Arrays, positions: np.ndarray) -> pd.DataFrame:
-        layout, count = cell.template.layout, len(arrays["status"])
-        truth = np.full(len(layout), np.nan)
-        truth[cell.blips] = cell.truth
-        failed = (arrays["status"] != 0)[:, None]
-        columns = wald(
-            arrays["reported"],
-            np.where(failed, np.nan, arrays["std_error"]),
-            self._level,
-            arrays.get("freedom", np.inf),
-        )
-        for name in ("conf_low", "conf_high", "p_value"):
-            columns[name][:, layout.rates] = np.nan
-        columns |= {
-            name: arrays.get(name, np.full_like(arrays["reported"], np.nan)) for name in _BOOTSTRAP
-        }
-        names = pd.DataFrame(
-            [layout[k][:3] for k in positions], columns=["stage", "component", "term"]
-        )
-        table = names.assign(truth=truth[positions]).iloc[np.tile(np.arange(len(positions)), count)]
-        table = table.reset_index(drop=True).assign(
-            **{k: v[:, positions].ravel() for k, v in columns.items()}
-        )
-        table.insert(0, "replicate", np.repeat(np.arange(count), len(positions)))
-        return table.assign(
-            status=np.repeat(status_names(arrays["status"]), len(positions)),
-            dropped_rows=np.repeat(arrays["dropped"], len(positions)),
-        )
 
     def _document(self) -> Document:
         measures = ["truth", "bias", "bias_mcse", "empirical_se", "mean_se", "rmse", "coverage"]
@@ -229,22 +329,28 @@ class Simulation(Printable):
             "bootstrap_coverage",
             "failed",
         ]
-        table, failures = (
-            self.summary()[columns].dropna(axis=1, how="all").round(4),
-            self.failures(),
-        )
-        sections = [
-            Section(f"Blips, with the coverage of {100 * self._level:g}% intervals", [table]),
-            Section(
-                "Failures",
-                [
-                    failures[[*self._varying, "method", "cause", "count"]]
-                    if len(failures)
-                    else "None."
-                ],
-            ),
+        has_blips = any(len(each.positions("blips")) for each in self._results)
+        blips = [self.summary()[columns].dropna(axis=1, how="all").round(4)] if has_blips else []
+        failures = self.failures()
+        shown = [
+            k for k in (*self._varying, "method", "cause", "count", "message") if k in failures
         ]
-        return Document(
-            f"Simulation: {len(self._results[0]['status']):,} replicates, seed {self._seed}",
-            sections,
-        )
+        sections = [
+            Section(f"Blips, with the coverage of {100 * self._level:g}% intervals", blips),
+            Section("Failures", [failures[shown] if len(failures) else "None."]),
+        ]
+        count = len(self._results[0].sound)
+        return Document(f"Simulation: {count:,} replicates, seed {self._seed}", sections)
+
+
+def _chosen(table: pd.DataFrame, terms: Names | None) -> pd.DataFrame:
+    return chosen_terms(table.assign(component="blip"), terms).drop(columns="component")
+
+
+def _check_measures(summary: pd.DataFrame, wanted: Sequence[str]) -> Sequence[str]:
+    known = [name for name in summary if f"{name}_mcse" in summary]
+    for measure in wanted or [""]:
+        if measure == "relative_precision" and measure not in known:
+            raise InputError("relative_precision needs reference=, the label of a method.")
+        one_of("A measure", measure, known)
+    return wanted

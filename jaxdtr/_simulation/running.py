@@ -1,20 +1,22 @@
 """Running a simulation study."""
 
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxdtr._batch import Arrays, Execution, Identity, run
+from jaxdtr._batch import Execution, Identity, run
 from jaxdtr._errors import InputError, warn
 from jaxdtr._files import PathLike
-from jaxdtr._fitting import status_names, warn_of_failures
 from jaxdtr._options import confidence_level, names_wrong_keywords, one_of, whole_number
+from jaxdtr._scenario import Scenario, parameters_of
 from jaxdtr._simulation.cell import Cell, make_cells, named_methods
+from jaxdtr._simulation.functions import function_job, function_probe
 from jaxdtr._simulation.jobs import Intervals, simulation_job
+from jaxdtr._simulation.replicates import CellResults, warn_of_failed
 from jaxdtr._simulation.results import Simulation
-from jaxdtr._simulation.scenario import Scenario, numeric_parameters
 from jaxdtr._specification import Estimator
 from jaxdtr._tidy import INTERVALS
 
@@ -24,7 +26,7 @@ def simulate(
     scenario: Scenario | Sequence[Scenario],
     replicates: int = 500,
     *,
-    methods: Sequence[str | Estimator] | Mapping[str, Any] | None = None,
+    methods: Sequence[str | Estimator | Callable[..., Any]] | Mapping[str, Any] | None = None,
     bootstrap: int = 0,
     interval: str | None = None,
     seed: int = 0,
@@ -34,7 +36,7 @@ def simulate(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Simulation:
-    """Draw many data sets, and fit each with every method, all on the device.
+    """Draw many data sets, and fit each with every method.
 
     Parameters
     ----------
@@ -43,11 +45,16 @@ def simulate(
     replicates : int, default 500
         Data sets for each scenario. All methods see the same ones.
     methods : list or dict, optional
-        Names and `Estimator` objects, or a dict from a label to one of those or to a dict of
-        options for `fit`: ``{"penalised": {"penalty": True}}``. The default is mle, naive and
-        validation, less any that the scenario has no data for.
+        Names, `Estimator` objects and functions, or a dict from a label to one of those or to a
+        dict of options for `fit`: ``{"penalised": {"penalty": True}}``. The default is mle, naive
+        and validation, less any that the scenario has no data for.
+
+        ``function(data)`` returns a DataFrame of stage, term and estimate, and if it can
+        std_error, or conf_low and conf_high at `level`. Its exceptions are counted as failures.
+        Unless there is an `executor`, it is called for one data set at a time.
     bootstrap : int, default 0
-        Resamples of each data set, for bootstrap intervals beside the sandwich's.
+        Resamples of each data set, for bootstrap intervals beside the sandwich's. A function gets
+        none.
     interval : {"percentile", "basic", "normal"}, optional
         As in `Bootstrap.tidy`.
     seed : int, default 0
@@ -67,46 +74,58 @@ def simulate(
     count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
     resamples, level = whole_number("bootstrap", bootstrap), confidence_level(level)
     intervals = Intervals(level, resamples, one_of("interval", interval, (None, *INTERVALS)))
-    cells = make_cells(scenarios, None if methods is None else named_methods(methods))
-    jobs = [simulation_job(c, f"cell{k}", count, seed, intervals) for k, c in enumerate(cells)]
+    named = {} if methods is None else named_methods(methods)
+    cells = [cell for each in enumerate(scenarios) for cell in make_cells(*each, named)]
+    guard = (
+        threading.Lock() if executor is None else nullcontext()
+    )  # It may not be safe in threads.
+    jobs = [
+        function_job(cell, f"cell{k}", count, seed, level, guard)
+        if cell.is_function
+        else simulation_job(cell, f"cell{k}", count, seed, intervals)
+        for k, cell in enumerate(cells)
+    ]
     settings: dict[str, Any] = {
         "analysis": "simulation",
         "seed": seed,
         "bootstrap": resamples,
         "level": level,
     }
-    is_usual = any(cell.template.layout.is_earlier.any() for cell in cells) and interval is None
-    if resamples and (is_usual or interval not in (None, "percentile")):
+    # Format 1 names no interval. Its own is now the default only where there is one stage.
+    unnamed = "percentile" if any(c.layout.is_earlier.any() for c in cells) else None
+    if resamples and interval != unnamed:
         settings["interval"] = interval or "the default"
     execution = Execution(executor, checkpoint, chunk_size, progress)
-    results = run(jobs, execution, "Simulation", lambda: _identity(settings, cells))
-    _warn(results, resamples)
-    return Simulation(cells, results, seed, level)
+    arrays = run(jobs, execution, "Simulation", lambda: _identity(settings, cells, guard))
+    results = [CellResults(*pair, level) for pair in zip(cells, arrays, strict=True)]
+    warn_of_failed(results, "fits")
+    _warn_of_losses([each for each in results if not each.cell.is_function], resamples)
+    return Simulation(results, seed)
 
 
-def _identity(settings: dict[str, Any], cells: list[Cell]) -> Identity:
-    settings = settings | {"methods": [cell.method for cell in cells]}
+def _identity(
+    settings: dict[str, Any], cells: list[Cell], guard: AbstractContextManager[Any]
+) -> Identity:
+    settings, probe = settings | {"methods": [cell.label for cell in cells]}, []
     for cell in cells:
-        numbers = {
-            name: value.tolist() for name, value in numeric_parameters(cell.scenario).items()
-        }
-        own = (
-            {"n": cell.scenario.n}
-            | numbers
-            | cell.template.settings.identity(cell.template.is_uniform)
+        own: dict[str, Any] = {"n": cell.scenario.n}
+        own |= {k: np.asarray(v).tolist() for k, v in parameters_of(cell.scenario).items()}
+        own |= cell.template.settings.identity(cell.template.is_uniform)
+        own |= {"method": "a function"} if cell.is_function else {}
+        settings |= {f"{k} (scenario {cell.number}, {cell.label})": v for k, v in own.items()}
+        probe += cell.probe
+        probe += (
+            function_probe(cell, settings["seed"], settings["level"], guard)
+            if cell.is_function
+            else []
         )
-        settings |= {f"{k} (scenario {cell.number}, {cell.method})": v for k, v in own.items()}
-    return Identity(settings, [float(number) for cell in cells for number in cell.probe])
+    return Identity(settings, list(map(float, probe)))
 
 
-def _warn(results: list[Arrays], resamples: int) -> None:
-    status = np.concatenate([arrays["status"] for arrays in results])
-    warn_of_failures(pd.Series(status_names(status)), "fits")
-    if dropped := sum(arrays["dropped"].sum() for arrays in results):
-        mean = dropped / len(status)
+def _warn_of_losses(results: list[CellResults], resamples: int) -> None:
+    if dropped := sum(each.arrays["dropped"].sum() for each in results):
+        mean = dropped / sum(len(each.sound) for each in results)
         warn(f"On average {mean:,.1f} rows were dropped from some stage, for missing values.")
-    if resamples:
-        failed = np.concatenate([arrays["bootstrap_failed"] for arrays in results])[status == 0]
-        if failed.any():
-            total = resamples * len(failed)
-            warn(f"{failed.sum():,} of {total:,} bootstrap resamples failed and are left out.")
+    if failed := sum(each.bootstrap_failed for each in results):
+        total = resamples * sum(each.sound.sum() for each in results)
+        warn(f"{failed:,} of {total:,} bootstrap resamples failed and are left out.")

@@ -4,7 +4,6 @@ from jaxdtr._specification.arguments import make_settings
 from jaxdtr._specification.chances import (
     attach_propensities,
     attach_validation_chance,
-    by_stage,
     propensities,
 )
 from jaxdtr._specification.distributions import (
@@ -16,9 +15,8 @@ from jaxdtr._specification.distributions import (
     quantiles,
 )
 from jaxdtr._specification.estimator import (
-    BUILT_IN,
+    MLE,
     NAIVE,
-    ORDINARY,
     VALIDATION,
     Estimator,
     Parameter,
@@ -27,14 +25,13 @@ from jaxdtr._specification.estimator import (
 )
 from jaxdtr._specification.penalty import Penalty, precision, prior_counts
 from jaxdtr._specification.rates import Known, Rates, attach_arrays
-from jaxdtr._specification.settings import INTERNAL, Settings, read_external
+from jaxdtr._specification.settings import INTERNAL, Settings, method_key, read_external
 from jaxdtr._specification.stage import Stage, as_stages
 
 __all__ = [
-    "BUILT_IN",
     "INTERNAL",
+    "MLE",
     "NAIVE",
-    "ORDINARY",
     "VALIDATION",
     "Beta",
     "Distribution",
@@ -51,10 +48,10 @@ __all__ = [
     "attach_arrays",
     "attach_propensities",
     "attach_validation_chance",
-    "by_stage",
     "complement",
     "is_built_in",
     "make_settings",
+    "method_key",
     "own_parameters",
     "precision",
     "prior_counts",

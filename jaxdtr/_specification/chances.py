@@ -45,7 +45,7 @@ def propensities(given: Any, stages: int) -> tuple[Any, ...]:
     return entries
 
 
-def as_known(frame: pd.DataFrame, column: str, given: Any, what: str) -> Any:
+def _as_known(frame: pd.DataFrame, column: str, given: Any, what: str) -> Any:
     """A number or `Known` as it is. An array moves into `frame`, which must be a private copy."""
     if is_number(given) or isinstance(given, Known):
         return given
@@ -64,8 +64,8 @@ def attach_propensities(frame: pd.DataFrame, entries: tuple[Any, ...]) -> tuple[
     def attached(number: int, entry: Any) -> Any:
         column, what = f"known propensity {number}", f"The propensity of stage {number}"
         if isinstance(entry, Mapping):
-            return {arm: as_known(frame, f"{column} {arm}", p, what) for arm, p in entry.items()}
-        return entry if isinstance(entry, str | None) else as_known(frame, column, entry, what)
+            return {arm: _as_known(frame, f"{column} {arm}", p, what) for arm, p in entry.items()}
+        return entry if isinstance(entry, str | None) else _as_known(frame, column, entry, what)
 
     return tuple(attached(number, entry) for number, entry in enumerate(entries, 1))
 
@@ -73,7 +73,7 @@ def attach_propensities(frame: pd.DataFrame, entries: tuple[Any, ...]) -> tuple[
 def attach_validation_chance(frame: pd.DataFrame, given: Any) -> Any:
     if isinstance(given, str | None):
         return given
-    return as_known(frame, "known validation chance", given, "validation_chance, if no formula,")
+    return _as_known(frame, "known validation chance", given, "validation_chance, if no formula,")
 
 
 def describe_chance(entry: Any) -> Any:

@@ -76,6 +76,10 @@ class Settings(PicklesFunctions):
         return 1.0 if self.good_outcome else -1.0
 
     @property
+    def method_key(self) -> str:
+        return method_key({"method": self.method.name, "learning": self.learning})
+
+    @property
     def is_g_estimation(self) -> bool:
         return self.learning == "g_estimation"
 
@@ -198,6 +202,13 @@ class Settings(PicklesFunctions):
 
     def _options(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in INTERNAL}
+
+
+def method_key(described: Mapping[str, Any]) -> str:
+    """One name for how a fit corrects and learns, from its settings as `describe` gives them."""
+    if described.get("learning") != "g_estimation":
+        return described["method"]
+    return "g_estimation" + f", {described['method']}" * (described["method"] != "mle")
 
 
 def _describe_rates(rates: Rates) -> dict[str, Any]:

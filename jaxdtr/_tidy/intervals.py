@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
-from jaxdtr._options import confidence_level, one_of
+from jaxdtr._errors import InputError
+from jaxdtr._options import confidence_level, listing, one_of, suggestion
 from jaxdtr._tidy.layout import Layout
 
 TidyColumns = dict[str, np.ndarray]
@@ -18,7 +19,7 @@ def critical_value(level: float) -> float:
     return float(ndtri((1 + confidence_level(level)) / 2))
 
 
-def t_value(level: float, freedom: Freedom) -> np.ndarray:
+def _t_value(level: float, freedom: Freedom) -> np.ndarray:
     is_finite = np.isfinite(freedom)
     t = stdtrit(np.where(is_finite, freedom, 1), (1 + confidence_level(level)) / 2)
     return np.where(is_finite, t, critical_value(level))
@@ -32,7 +33,7 @@ def _two_sided(ratio: np.ndarray, freedom: Freedom) -> np.ndarray:
 def wald(
     estimate: np.ndarray, std_error: np.ndarray, level: float, freedom: Freedom = np.inf
 ) -> TidyColumns:
-    margin = t_value(level, freedom) * std_error
+    margin = _t_value(level, freedom) * std_error
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = _two_sided(estimate / std_error, freedom)
     return {
@@ -48,11 +49,9 @@ def standard_errors(covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
 
 
-def wald_for_rate(
-    rate: float, std_error: float, level: float, freedom: float
-) -> tuple[float, float]:
+def wald_for_rate(rate: Any, std_error: Any, level: float, freedom: Freedom) -> tuple[Any, Any]:
     """On the logit scale, so that the limits stay inside (0, 1)."""
-    margin = t_value(level, freedom) * std_error / (rate * (1 - rate))
+    margin = _t_value(level, freedom) * std_error / (rate * (1 - rate))
     return expit(logit(rate) - margin), expit(logit(rate) + margin)
 
 
@@ -92,7 +91,7 @@ def usual_intervals(
     """
     deviations = (draws - estimate) * np.where(is_earlier, -1, 1) * np.sqrt(inflation)
     columns = from_draws(estimate, estimate + deviations, level)
-    reach = t_value(level, freedom) / critical_value(level)
+    reach = _t_value(level, freedom) / critical_value(level)
     limits = {k: estimate + (columns[k] - estimate) * reach for k in ("conf_low", "conf_high")}
     p_value = _two_sided(ndtri(columns["p_value"] / 2), freedom)
     return (
@@ -129,6 +128,23 @@ def rate_table(layout: Layout, columns: TidyColumns) -> pd.DataFrame:
 def blips_to_show(tidy: pd.DataFrame) -> pd.DataFrame:
     """For under a heading that names the scale."""
     return blips_only(tidy).drop(columns="scale", errors="ignore")
+
+
+def chosen_terms(tidy: pd.DataFrame, terms: Any) -> pd.DataFrame:
+    """The rows named by a blip's term or by any coefficient's label; by default, the blips."""
+    is_blip = tidy["component"] == "blip"
+    if terms is None:
+        return tidy[is_blip]
+    labels = "stage" + tidy["stage"].astype(str) + "." + tidy["component"] + "." + tidy["term"]
+    wanted, known = [terms] if isinstance(terms, str) else list(terms), [*tidy["term"][is_blip]]
+    for term in wanted or [None]:
+        if term not in (*known, *labels):
+            raise InputError(
+                f"There is no term {term!r}.{suggestion(term, [*known, *labels])} Give a blip's "
+                f"term ({listing(dict.fromkeys(known))}) or a label such as {labels.iloc[-1]!r}."
+            )
+    chosen = tidy[labels.isin(wanted) | (is_blip & tidy["term"].isin(wanted))]
+    return chosen.assign(term=chosen["term"].where(is_blip, chosen["term"] + " (treatment-free)"))
 
 
 def blips_only(tidy: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """What each entry of the core's reported vector is."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,16 @@ class Layout(tuple[Entry, ...]):
     def on_scale(self) -> str:
         """For a heading."""
         return f"on the {_SCALE_NAMES[self[0].scale]} scale"
+
+    @property
+    def contrast_name(self) -> str:
+        """Of two arms, for one patient."""
+        names = {"logit": "odds ratio", "risk_difference": "risk difference"}
+        return names.get(self[0].scale, "difference on the estimator's scale")
+
+    def as_contrast(self, difference: Any) -> Any:
+        """From the difference of two arms' linear predictors."""
+        return np.exp(np.minimum(difference, 700)) if self[0].scale == "logit" else difference
 
     @property
     def rates(self) -> np.ndarray:

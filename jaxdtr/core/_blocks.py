@@ -60,10 +60,15 @@ def solve_blocks(blocks: Sequence[Block], study: Study, solver: Solver) -> Solut
     return solutions
 
 
-def as_functions_of(study: Study, blocks: Sequence[Block], solutions: Solutions) -> Roots:
-    """The solutions, now differentiable by any of the study's arrays through their equations."""
-    roots: Roots = {}
-    for block in blocks:
+def as_functions_of(
+    study: Study, blocks: Sequence[Block], solutions: Solutions, given: Roots | None = None
+) -> Roots:
+    """The solutions, now differentiable through their equations.
+
+    That is by any of the study's arrays, and by any roots that are `given` and so not solved for.
+    """
+    roots = dict(given or {})
+    for block in [block for block in blocks if block.name not in roots]:
         equations, solution = block.equations(study, roots), solutions[block.name]
         bread = equations.bread(solution)
         roots[block.name] = differentiable(equations.score, solution.parameters, bread)

@@ -3,6 +3,7 @@
 from jaxdtr.core._estimators.backwards import contributions
 from jaxdtr.core._estimators.value import ESTIMATORS, Choice, Valuation
 from jaxdtr.core._fits.careful import Estimate, estimate
+from jaxdtr.core._fits.planning import expected_information, worth_of_verifying
 from jaxdtr.core._fits.profile import ProfilePoint, profile_point
 from jaxdtr.core._fits.quick import UNSURE, needs_care, refit, with_scores
 from jaxdtr.core._fits.replicates import (
@@ -14,6 +15,7 @@ from jaxdtr.core._fits.replicates import (
     screen_each,
 )
 from jaxdtr.core._fits.resampling import random_words, replicate_key, resample
+from jaxdtr.core._fits.risks import RiskTask, risks_at, risks_with_covariance
 from jaxdtr.core._fits.search import WEAK_VARIANCE, ran_off
 from jaxdtr.core._fits.shortcut import Anchor, Anchors, has_shortcut
 from jaxdtr.core._fits.small_samples import (
@@ -76,6 +78,7 @@ __all__ = [
     "RateKind",
     "RatePair",
     "RegimeValues",
+    "RiskTask",
     "StageData",
     "StandIn",
     "Study",
@@ -90,6 +93,7 @@ __all__ = [
     "corrected",
     "estimate",
     "estimate_each",
+    "expected_information",
     "fold_in",
     "has_shortcut",
     "in_bundles",
@@ -107,6 +111,8 @@ __all__ = [
     "regime_values",
     "replicate_key",
     "resample",
+    "risks_at",
+    "risks_with_covariance",
     "screen",
     "screen_each",
     "screened",
@@ -115,4 +121,5 @@ __all__ = [
     "values_each",
     "values_with_covariance",
     "with_scores",
+    "worth_of_verifying",
 ]

@@ -1,7 +1,7 @@
 """What is fitted: a `Model`, which is compiled in, and a `Study`, whose arrays are not."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -55,6 +55,16 @@ class Model:
         """Whether the rates are to come from the validated alone, with no model of the outcome."""
         is_estimated = bool(self.rates_named("constant", "regression"))
         return self.g_estimation and not self.design_based and is_estimated
+
+    def resting_on_rates(self) -> "Model":
+        """The fit whose movement with the rates stands for this one's.
+
+        A design-based fit would not move, but it is as blind to errors that the validated lacked.
+        """
+        if self.stand_in != "augmented":
+            return self
+        is_augmented = self.design_based and self.g_estimation
+        return replace(self, stand_in="corrected", design_based=is_augmented)
 
     def rates_named(self, *kinds: RateKind) -> list[str]:
         return [name for pair in self.pairs for name in pair.named(*kinds)]

@@ -4,6 +4,8 @@ from importlib.resources import files as _files
 
 import pandas as pd
 
+from jaxdtr._readers import SOURCE as _SOURCE
+
 __all__ = ["nhefs", "nwtco"]
 
 
@@ -88,4 +90,6 @@ def nwtco() -> pd.DataFrame:
 
 def _read(name: str) -> pd.DataFrame:
     with (_files(__name__) / f"{name}.csv").open() as file:
-        return pd.read_csv(file)
+        data = pd.read_csv(file)
+    data.attrs[_SOURCE] = name
+    return data

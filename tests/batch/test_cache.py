@@ -110,7 +110,7 @@ def test_unlike_models_have_unlike_names(fitted):
 
 
 def test_source_that_changes_under_a_process_turns_it_off(folder, is_compiled, monkeypatch):
-    monkeypatch.setattr(cache, "_AS_IMPORTED", [])
+    monkeypatch.setattr("jaxdtr._sources._AS_IMPORTED", [(0, 0)])
     assert (is_compiled(), is_compiled(), folder.exists()) == (True, True, False)
 
 
@@ -199,3 +199,7 @@ def test_the_least_used_go_first_and_other_files_stay(folder, monkeypatch):
     assert store.read("a") == bytes(10_000)
     store.write("d", bytes(10_000))
     assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "thesis"]
+
+
+def test_the_source_is_noted_before_any_statistics_are_imported():
+    assert python("import sys, jaxdtr; print('jaxdtr._sources' in sys.modules)").split() == ["True"]

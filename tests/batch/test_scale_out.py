@@ -1,6 +1,7 @@
 """Devices, executors and checkpoints."""
 
 import errno
+import importlib
 import json
 import multiprocessing
 import os
@@ -23,6 +24,7 @@ from helpers import SCENARIO, STAGES, close, fit, python
 
 import jaxdtr as dtr
 from jaxdtr._batch import devices, kernel, runner
+from jaxdtr._pickling import pack, unpack, unpack_to_run
 
 SCRIPT = """
 import sys, jaxdtr as dtr
@@ -332,3 +334,26 @@ def test_old_programs_are_let_go_before_the_process_runs_out_of_mappings(monkeyp
     with compilations() as seen:
         close(kernel.call(times, (4,), np.ones(2)), [4, 4])
     assert seen == []
+
+
+def test_a_worker_with_an_older_version_of_a_function_refuses(tmp_path, monkeypatch):
+    source = "FACTOR = {}\ndef inner(x): return FACTOR * x\ndef outer(x): return inner(x)\n"
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "edited.py").write_text(source.format(1.0))
+    module = importlib.import_module("edited")
+    same = pack(dtr.Estimator("mine", module.outer))
+    assert unpack_to_run(same).log_likelihood(3) == 3
+    (tmp_path / "edited.py").write_text(source.format(20.0))
+    importlib.reload(module)
+    other = pack(dtr.Estimator("mine", module.outer))
+    module.FACTOR = 1.0  # as on a worker that imported it before the edit
+    with pytest.raises(dtr.Error, match="another version of outer.*Restart the workers"):
+        unpack_to_run(other)
+    assert unpack(other).name == "mine"  # A result still opens.
+
+
+def test_a_dask_client_need_not_be_the_default(fitted, expected):
+    options = {"n_workers": 1, "processes": False, "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        close(fitted.bootstrap(40, seed=3, executor=client).draws, expected[:40], 1e-9)

@@ -11,8 +11,8 @@ from click.testing import CliRunner
 from helpers import QUIET, STAGES, close, fit, python
 
 import jaxdtr as dtr
+from jaxdtr._cli.commands.reproduce import describe
 from jaxdtr._cli.main import main
-from jaxdtr._cli.reproduce import describe
 from jaxdtr._paper import tables as paper
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -47,7 +47,7 @@ for command in [[], *([name] for name in main.commands)]:
     main([*command, "--help"], standalone_mode=False)
 assert not {"jax", "pandas", "numpy"} & set(sys.modules)
 """
-    assert python(code).count("Usage:") == 7
+    assert python(code).count("Usage:") == 10
 
 
 def test_fit_in_three_formats_at_full_precision(fitted):
@@ -170,7 +170,7 @@ def test_sensitivity_and_simulate(study):
         (f"{FIT} --save a.json -o a.json", 1, "another output"),
         (f"{FIT} -o nowhere/a.csv", 1, "does not exist"),
         ('fit trial.csv --stage "a1 ~ x1" --outcome y', 2, "Write --stage as"),
-        (f"{FIT} -o out.xlsx", 1, "not .xlsx files"),
+        (f"{FIT} -o out.xls", 1, "cannot be written as .xls"),
         (f"{FIT} --positive maybe", 1, "not a value of y_star or y"),
         (f"{FIT} --missing-value 9,-99", 2, "Repeat --missing-value"),
         (f"{FIT} --method naive --gamma10 0.1", 2, "uses no rates"),
@@ -248,3 +248,80 @@ def test_options_settled_outcomes_dropout_and_visits():
     pd.testing.assert_frame_equal(found, expected.tidy())
     advice = table("recommend r.json visits.csv --stage 2 --visit visit")["treatment"]
     assert list(advice.fillna(-1)) == list(expected.recommend(data, 2)["treatment"].fillna(-1))
+
+
+def test_help_starts_with_the_common_flags():
+    shown = run("fit --help").stdout
+    places = [shown.index(f"\n  {flag} ") for flag in ("--surrogate", "--gamma10", "--encoding")]
+    assert shown.index("Common options") < places[0] < places[1] < places[2]
+
+
+def test_effects_profiles_and_predictions_are_the_librarys(fitted, study):
+    for flags, expected in (
+        ("effects --at-stage 2 --by z2", fitted.effects(2, "z2")),
+        ("profile --parameter gamma10", fitted.profile(["gamma10"])),
+        ("predictions --level 0.9", fitted.predict(level=0.9)),
+    ):
+        close(table(f"{FIT} --table {flags}")["conf_low"], expected["conf_low"], 1e-12)
+    run(f"{FIT} --save r.json")
+    advice = table("recommend r.json trial.csv --stage 1 --predict")
+    expected = fitted.predict(study, 1, treatment="recommended", level=0.95)
+    close(advice["probability_high"], expected["conf_high"], 1e-12)
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_values_with_comparators_and_known_propensities(fitted):
+    flags = '--table value --regime "usual: 1, *" --fixed-regimes --propensity 0.5 --estimator ipw'
+    named = {"estimated": None, "usual": [1, None]}
+    expected = fitted.value(named, propensity=0.5, estimator="ipw", fixed=True)
+    found = table(f"{FIT} {flags}")
+    assert list(found["regime"]) == list(expected["regime"])
+    close(found["std_error"], expected["std_error"], 1e-12)
+
+
+def test_bias_analysis(study):
+    flags = '--specificity "beta(90, 10)" --gamma01 0.05 --replicates 40 --plot b.svg'
+    beliefs = {"specificity": dtr.Beta(90, 10), "gamma01": 0.05}
+    expected = dtr.bias_analysis(study, STAGES, surrogate="y_star", **beliefs, replicates=40)
+    close(
+        table(f"bias-analysis trial.csv {MODEL} {flags}")["conf_low"], expected.tidy()["conf_low"]
+    )
+    assert "<svg" in Path("b.svg").read_text()
+    assert "beta(2, 20)" in run(f"bias-analysis trial.csv {MODEL} --gamma10 gauss(1)", 2).stderr
+
+
+def test_each_file_is_of_the_format_that_its_name_promises():
+    run(f"{FIT} --table comparison -o t.tex --plot-rule rule.pdf --at-stage 2")
+    run(f"{FIT} --table comparison -o t.xlsx")
+    run(f"sensitivity trial.csv {MODEL} --gamma10 0,0.1 --plot s.png -o s.md")
+    for name, start in (
+        ("t.tex", b"\\begin{tabular}"),
+        ("rule.pdf", b"%PDF"),
+        ("s.png", b"\x89PNG"),
+        ("s.md", b"| gamma10"),
+    ):
+        assert Path(name).read_bytes().startswith(start)
+    assert list(pd.read_excel("t.xlsx", engine="openpyxl")) == ["stage", "term", "naive", "mle"]
+    for flags in ("--report r.pdf", "-o t.docx", "--plot p.html"):
+        assert "Give a name that ends in" in run(f"{FIT} {flags}", 1).stderr
+    assert "--by needs --table effects" in run(f"{FIT} --by z2", 2).stderr
+
+
+def test_planning_from_a_pilot_and_from_a_scenario(fitted):
+    pilot, plan = FIT.replace("fit", "plan"), dtr.plan(fitted, effects={"z2": 0.3})
+    found = table(f"{pilot} --n 500,900 --verified 0.2,0.5/0.1 --effect stage2.blip.z2=0.3")
+    pd.testing.assert_frame_equal(found, plan.precision([500, 900], [0.2, {1: 0.5, 0: 0.1}]))
+    found = table(f"{pilot} --effect z2=0.3 --cheapest z2 --power 0.9 --check-cost 4 --plot p.png")
+    assert list(found["n"]) == list(plan.cheapest("z2", power=0.9, check_cost=4)["n"])
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+    shown = run("plan --scenario one-stage --gamma10 0.2").stdout
+    assert shown == f"{dtr.plan(dtr.scenarios.one_stage(gamma10=0.2))}\n"
+    assert "--cluster describes a pilot" in run("plan --scenario one-stage --cluster s", 2).stderr
+    assert "--power needs --cheapest" in run(f"{pilot} --power 0.9", 2).stderr
+
+
+def test_verify_next_gives_a_row_for_each_of_the_file(fitted):
+    found = table(f"{FIT.replace('fit', 'verify-next')} --count 50 --target z2 --seed 3")
+    expected = fitted.verify_next(50, "z2", seed=3)
+    assert list(found["verify"]) == list(expected["verify"])
+    assert list(found["validation_chance"]) == pytest.approx(list(expected["validation_chance"]))

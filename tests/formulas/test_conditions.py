@@ -102,7 +102,8 @@ def test_a_rule_with_an_ampersand_treats_the_right_patients():
     data = DATA.assign(y_star=1 * ((DATA["a2"] == target) == helps))
     result = plain_fit(data, dtr.Stage("a2", "1", "I(age > 65 & male == 1)"))
     assert (result.recommend(data)["treatment"] == target).all()
-    assert "I((age > 65) & (male == 1))" in result.rules()[0]
+    assert "I((age > 65) & (male == 1))" in result.rules(formula=True)[0]
+    assert result.rules() == ["Give a2 = 1 if male = 1 and age > 65; otherwise a2 = 0."]
 
 
 def test_released_names_and_meanings_of_bracketed_logic_stay():

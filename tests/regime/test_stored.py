@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import blips, close, fit, python
+from helpers import QUIET, blips, close, fit, python
 
 import jaxdtr as dtr
 from jaxdtr._regime import storage
@@ -125,7 +125,7 @@ def test_code_in_a_file_is_refused(tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file(fitted, tmp_path, monkeypatch):
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError(28, "No space left on device")
 
     (tmp_path / "r.json").write_text("old")
@@ -149,7 +149,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(study, tmp_path):
     assert "<b>" not in page
     assert [source[:22] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == [
         "data:image/png;base64,"
-    ] * 3
+    ] * 5
     naive = f"{blips(fit(data, stages, method='naive'))[3]:.3f} ("
     for part in (
         "&lt;script&gt;",
@@ -182,3 +182,20 @@ def test_an_overwritten_file_keeps_its_permissions(fitted, tmp_path):
         path.chmod(mode)
         fitted.save(path)
         assert (path.stat().st_mode & 0o777, dtr.load(path).n_obs) == (mode, 2000)
+
+
+def test_the_version_2_file_with_wording_ranges_and_intervals_still_opens():
+    regime = dtr.load(STORED / "regime-v2-worded.json")
+    cases = pd.read_csv(STORED / "regime-v2-worded-cases.csv")
+    assert regime.rules() == [cases["rule1"][0], cases["rule2"][0]]
+    for stage in (1, 2):
+        close(regime.predict(cases, stage, level=0.95)["conf_low"], cases[f"low{stage}"], 1e-12)
+    with pytest.warns(dtr.AnalysisWarning, match="age is 500"):
+        regime.recommend(cases.assign(age=500), 1)
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_a_version_1_regime_has_no_interval_at_an_earlier_stage():
+    regime, cases = dtr.load(STORED / "regime-v1.json"), pd.read_csv(STORED / "regime-v1-cases.csv")
+    with pytest.raises(dtr.InputError, match="Fit it again"):
+        regime.predict(cases, 1, level=0.95)

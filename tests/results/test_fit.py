@@ -59,7 +59,7 @@ def test_the_summary_in_text_and_html(fitted):
             "gamma01",
             "Stage 2: a2",
             f"{blips(fitted)[3]:.4f}",
-            "otherwise a2 = -1",
+            "Give a2 = -1 if z2 = -1 and a1 = -1; otherwise a2 = 1.",
         ):
             assert part in shown
 
@@ -293,7 +293,9 @@ def test_the_summary_says_where_a_rule_on_one_measurement_turns():
     scenario = dtr.scenarios.one_stage()
     result = fit(scenario.sample(), scenario.stages)
     intercept, slope = blips(result)
-    assert f"The rule turns at x = {-intercept / slope:.4g}." in str(result)
-    assert result.rules() == [
+    close(
+        float(str(result).split("Give a = 1 if x <= ")[1].split(";")[0]), -intercept / slope, 0.01
+    )
+    assert result.rules(formula=True) == [
         f"Give a = 1 if {intercept:.3g} - {-slope:.3g} * x > 0; otherwise a = -1."
     ]

@@ -141,7 +141,7 @@ def test_a_grid_shares_one_compilation_and_its_data(simulation, compilations):
         simulation.tidy().query("method == 'mle' and replicate < 30")["estimate"],
         1e-9,
     )
-    assert len(study.plot().axes) == 2
+    assert len(study.plot().axes) == 2 * 2 * 5  # measures, levels of psi, terms
 
 
 @pytest.mark.slow
@@ -187,7 +187,9 @@ def test_prediction_measures_against_exact_values():
         (advice[0] == -1, advice[1] == np.sign(true_blip)),
         test["x1"] + test["x2"] - 0.5 * test["a1"],
     )
-    predicted, likely = fit.predict(test, treatment="recommended") > 0.5, free + true_blip.abs() > 0
+    with pytest.warns(dtr.AnalysisWarning, match="far outside"):  # a few, beyond a study of 300
+        predicted = fit.predict(test, treatment="recommended") > 0.5
+    likely = free + true_blip.abs() > 0
     chance = expit(free + true_blip * advice[1])
     expected = {
         "value": value,
@@ -262,3 +264,18 @@ def test_the_truth_does_not_depend_on_the_methods():
         0,
         0.01,
     )
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_a_rate_at_0_has_a_sound_bootstrap_interval(tmp_path):
+    scenario = dtr.scenarios.one_stage(n=500, gamma10=0.03, validation_ratio=0.2)
+    options = {"methods": ["mle"], "bootstrap": 50, "checkpoint": tmp_path}
+    study = dtr.simulate(scenario, 60, **options)
+    zero = study.tidy().query("term == 'gamma10' and estimate == 0")
+    assert len(zero) > 3
+    assert zero["bootstrap_conf_high"].between(0.01, 0.3).all()
+    assert (zero["bootstrap_std_error"] < 0.1).all()
+    alone = study.refit(int(zero["replicate"].iloc[0]))
+    assert alone.bootstrap(50).rates.loc["gamma10", "conf_high"] >= alone.rates["conf_high"].iloc[0]
+    with pytest.raises(dtr.InputError, match="interval was None and is now 'percentile'"):
+        dtr.simulate(scenario, 60, interval="percentile", **options)

@@ -12,6 +12,7 @@ from helpers import SCENARIO, close, columns_of, estimates, fit, same_fit, unbia
 from jax.scipy.stats import norm
 
 import jaxdtr as dtr
+from jaxdtr.core._engine import corrected
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -153,3 +154,12 @@ def test_an_estimator_with_rates_of_its_own_is_never_taken_for_naive(study):
     partly = study.assign(y=study["y"].where(study["z1"] == 1))
     with pytest.raises(dtr.InputError, match="has no rates"):
         fit(partly, method=replace(MOMENTS, requires=["surrogate"])).value()
+
+
+@pytest.mark.parametrize("estimator", [PROBIT, dtr.Estimator("own", corrected, rates=True)])
+def test_a_log_likelihood_with_the_wrong_sign_is_named(study, estimator):
+    loss = replace(estimator, log_likelihood=lambda *given: -estimator.log_likelihood(*given))
+    for run in (lambda: fit(study, method=loss), lambda: dtr.simulate(SCENARIO, 5, methods=loss)):
+        with pytest.raises(dtr.FitError, match="wrong sign") as raised:
+            run()
+        assert raised.value.diagnosis == "wrong_sign"

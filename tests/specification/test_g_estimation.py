@@ -207,13 +207,15 @@ def test_every_table_and_rule_names_its_scale(data, result, fitted, tmp_path):
             == set(each.recommend(data, 1)["scale"])
             == {"risk_difference"}
         )
-        assert all("risk-difference scale" in text for text in (*each.rules(), str(each)))
+        assert all(
+            "risk-difference scale" in text for text in (*each.rules(formula=True), str(each))
+        )
     assert "log-odds scale" in str(fitted)
     result.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert ("half the risk difference" in page, "log odds" in page) == (True, False)
     labels = [text.get_text() for text in result.plot({"Q": fitted}).legends[0].get_texts()]
-    assert labels == ["mle, G-estimation (risk difference)", "Q (log odds)"]
+    assert labels == ["Q (log odds)", "mle, G-estimation (risk difference)"]
 
 
 def test_a_sensitivity_analysis_rescales_the_blips(data):

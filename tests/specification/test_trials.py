@@ -144,7 +144,7 @@ def test_a_bad_outcome_mirrors_a_good_one(study, scale):
         assert bad.recommend(study, stage)["treatment"].equals(
             good.recommend(study, stage)["treatment"]
         )
-    assert "< 0; otherwise" in bad.rules()[1]
+    assert "< 0; otherwise" in bad.rules(formula=True)[1]
 
 
 def test_integer_weights_give_the_estimates_of_repeated_rows(study):

@@ -40,7 +40,7 @@ def part_name(name: str, part: int) -> str:
     return f"{name}.{part}" if part else name
 
 
-def chance_of_each(chance: Chance, coefficients: Parameters | None) -> Stacked:
+def _chance_of_each(chance: Chance, coefficients: Parameters | None) -> Stacked:
     if coefficients is None:
         return cast(Stacked, chance.source)
     at = predictors(_designs(chance), coefficients)
@@ -51,14 +51,14 @@ def chance_of_each(chance: Chance, coefficients: Parameters | None) -> Stacked:
 
 def chance_observed(chance: Chance, coefficients: Parameters | None) -> PerPatient:
     """1 for those who faced no alternatives."""
-    found = (chance_of_each(chance, coefficients) * chance.observed).sum(axis=0)
+    found = (_chance_of_each(chance, coefficients) * chance.observed).sum(axis=0)
     return jnp.where(chance.observed.any(axis=0), jnp.maximum(found, _LEAST), 1.0)
 
 
 def chances_by_part(study: Study, roots: Roots, name: str) -> list[Stacked]:
     """The chance of each alternative, in each part."""
     parts = enumerate(study.chances.get(name, ()))
-    return [chance_of_each(chance, roots.get(part_name(name, k))) for k, chance in parts]
+    return [_chance_of_each(chance, roots.get(part_name(name, k))) for k, chance in parts]
 
 
 def inverse_chance(study: Study, roots: Roots, name: str) -> PerPatient:

@@ -61,14 +61,24 @@ def _expected_blip_columns(study: Study, roots: Roots, index: int) -> Stacked:
 
 
 def _target(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
-    """The outcome, with each later stage's regret made good.
-
-    One who was lost at a later stage is carried by its fit, and by those like them who stayed.
-    """
+    """The outcome, with each later stage's regret made good."""
     target = stand_in(model, study, roots)
     for later in reversed(range(index + 1, len(study.stages))):
         stage, coefficients = study.stages[later], roots[stage_name(later)]
-        best = treatment_free(stage, coefficients) + best_blip(stage, coefficients, study.direction)
-        residual = target - stage.design.predict(coefficients)
-        target = or_settled(stage, best + stage_factor(model, study, roots, later) * residual)
+        best = best_blip(stage, coefficients, study.direction)
+        target = or_settled(stage, _without_blip(model, study, roots, later, target) + best)
     return target
+
+
+def blipped_down(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
+    """Add an arm's blip to this, and its mean is the risk under that arm and the best later."""
+    return _without_blip(model, study, roots, index, _target(model, study, roots, index))
+
+
+def _without_blip(
+    model: Model, study: Study, roots: Roots, index: int, target: PerPatient
+) -> PerPatient:
+    """One who was lost at this stage is carried by its fit, and by those like them who stayed."""
+    stage, coefficients = study.stages[index], roots[stage_name(index)]
+    residual = target - stage.design.predict(coefficients)
+    return treatment_free(stage, coefficients) + stage_factor(model, study, roots, index) * residual

@@ -42,12 +42,12 @@ def blip_under(
     return reduce(jnp.add, [b * c for own, codes in pairs for b, c in zip(own, codes, strict=True)])
 
 
-def given_blip(stage: StageData, coefficients: Parameters) -> PerPatient:
+def _given_blip(stage: StageData, coefficients: Parameters) -> PerPatient:
     return blip_under(stage, coefficients, [blip.contrasts for blip in stage.blips])
 
 
 def treatment_free(stage: StageData, coefficients: Parameters) -> PerPatient:
-    return stage.design.predict(coefficients) - given_blip(stage, coefficients)
+    return stage.design.predict(coefficients) - _given_blip(stage, coefficients)
 
 
 def best_blip(stage: StageData, coefficients: Parameters, direction: Scalar) -> PerPatient:
@@ -76,7 +76,7 @@ def staying_blocks(study: Study, stages: Iterable[int]) -> list[Block]:
     return [b for j in stages for b in chance_blocks(study, staying_name(j), may_run_off=True)]
 
 
-def weighed_stages(model: Model, index: int) -> range:
+def _weighed_stages(model: Model, index: int) -> range:
     """Those whose chances of staying are in a stage's weights.
 
     G-estimation passes something back from everyone who reached a stage, so it needs only that one.
@@ -85,13 +85,15 @@ def weighed_stages(model: Model, index: int) -> range:
 
 
 def staying_names(model: Model, study: Study, index: int) -> tuple[str, ...]:
-    return tuple(block.name for block in staying_blocks(study, weighed_stages(model, index)))
+    return tuple(block.name for block in staying_blocks(study, _weighed_stages(model, index)))
 
 
 def stage_factor(model: Model, study: Study, roots: Roots, index: int) -> PerPatient | float:
     """How many patients each stands for in a stage's equations: 0 for those who are not in them."""
     fitted = study.stages[index].fitted
-    inverses = [inverse_chance(study, roots, staying_name(j)) for j in weighed_stages(model, index)]
+    inverses = [
+        inverse_chance(study, roots, staying_name(j)) for j in _weighed_stages(model, index)
+    ]
     return math.prod(inverses, start=1.0 if fitted is None else fitted)
 
 

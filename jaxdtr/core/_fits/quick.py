@@ -50,16 +50,14 @@ class Refit(NamedTuple):
 
 
 def needs_care(model: Model, study: Study, anchor: Anchor) -> Any:
-    """Whether every replicate must be searched for in full. It works on NumPy arrays too.
+    """Whether every replicate must be searched for in full. It works on NumPy arrays too."""
+    return _is_no_start(model, study, anchor).any() | (not has_shortcut(model))
 
-    A weak study's replicates may lie on other peaks; and from infinity nothing comes back.
-    """
-    is_lost = ran_off(model, study, anchor.inverse_hessian).any()
-    return (
-        is_lost
-        | is_weak(model, study, _WEAKER * anchor.inverse_hessian)
-        | (not has_shortcut(model))
-    )
+
+def _is_no_start(model: Model, study: Study, anchor: Anchor) -> Any:
+    """By parameter. A weak study's replicates may be on other peaks; none leaves infinity."""
+    variances = anchor.inverse_hessian
+    return ran_off(model, study, variances) | is_weak(model, study, _WEAKER * variances)
 
 
 def with_scores(model: Model, study: Study, anchors: Anchors) -> Anchors:
@@ -151,8 +149,7 @@ def _from_anchor(objective: Objective, anchor: Anchor, is_done: Flag | bool) -> 
     """What the shortcut left, or would have, starts afresh as a full fit does."""
     model, study, equations = objective
     collinear = lacks_rank(study.outcome_design, equations.weights)
-    is_fresh = ran_off(model, study, anchor.inverse_hessian) | has_shortcut(model)
-    is_fresh |= is_weak(model, study, _WEAKER * anchor.inverse_hessian)
+    is_fresh = _is_no_start(model, study, anchor) | has_shortcut(model)
     start = jnp.where(is_fresh, study.starts[0], anchor.parameters)
     solution = diagnosed(
         objective, search(objective, start, collinear | is_done, only_best=True).best

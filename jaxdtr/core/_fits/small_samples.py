@@ -1,7 +1,6 @@
 """What the sandwich misses in a small sample: few clusters, and a rate that only seems to be 0."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple, cast
 
 import jax
@@ -83,13 +82,8 @@ class UpperLimits(NamedTuple):
 
 
 def at_upper_limits(model: Model, study: Study, anchor: Anchor, drop: Scalar) -> UpperLimits:
-    """Raise each rate for those whose rate is 0, until the log-likelihood has fallen by `drop`.
-
-    A design-based fit would not move, but it is as blind to errors that the validated did not show.
-    So it is given the shift of a fit that does rest on the rates.
-    """
-    is_augmented = model.design_based and model.g_estimation
-    model = replace(model, stand_in="corrected", design_based=is_augmented)
+    """Raise each rate where it is 0, until the log-likelihood has fallen by `drop`."""
+    model = model.resting_on_rates()
     blocks, estimated = blocks_of(model, study), model.rates_named("constant", "regression")
     names = [name for pair in model.pairs for name in pair.names]
 

@@ -14,6 +14,7 @@ from jaxdtr.core._blocks import (
     Block,
     Roots,
     Solutions,
+    Solver,
     as_functions_of,
     first_failure,
     parameters_of,
@@ -92,18 +93,24 @@ def values_each(
     return in_bundles(one, lanes, bundle, count)
 
 
-def _solve(
-    model: Model, study: Study, task: ValueTask, is_held: bool = False
-) -> tuple[RegimeValues, Solutions]:
-    valuation = task.valuation
+def solver_from(model: Model, study: Study, start: Parameters, is_held: bool = False) -> Solver:
+    """The outcome's block starts from a fit's solution, or `is_held` there."""
 
     def solver(block: Block, equations: AnyEquations) -> Solution:
         if block.name != OUTCOME:
             return solve_concave(block, equations)
         if is_held:
-            return minimise(cast(Equations, equations).derivatives, task.start, is_done=True)
+            return minimise(cast(Equations, equations).derivatives, start, is_done=True)
         objective = Objective(model, study, cast(Equations, equations))
-        return diagnosed(objective, climb(objective, task.start))
+        return diagnosed(objective, climb(objective, start))
+
+    return solver
+
+
+def _solve(
+    model: Model, study: Study, task: ValueTask, is_held: bool = False
+) -> tuple[RegimeValues, Solutions]:
+    valuation, solver = task.valuation, solver_from(model, study, task.start, is_held)
 
     def one(chosen: Choices) -> tuple[RegimeValues, Solutions]:
         solutions = solve_blocks(value_blocks(model, study, chosen), study, solver)

@@ -1,6 +1,6 @@
 """Designs and sums over patients, in the forms that a CPU computes soonest."""
 
-from jaxdtr.core._tuning.control import computed_once, in_bundles, only_if
+from jaxdtr.core._tuning.control import computed_once, in_bundles
 from jaxdtr.core._tuning.design import (
     Design,
     combine,
@@ -39,7 +39,6 @@ __all__ = [
     "log",
     "map_columns",
     "map_thin",
-    "only_if",
     "over_patients",
     "own_products",
     "predictors",

@@ -10,7 +10,7 @@ from jaxdtr._display import Section
 from jaxdtr._fitting import Analysis, SolvedAnalysis
 from jaxdtr._inference import RatesCheck, later_share
 from jaxdtr._options import is_number
-from jaxdtr._regime import cut_off
+from jaxdtr._rules import Evidence, toss_up_sentence, uptake
 
 _TITLES = {
     "mle": "{} corrected for outcome misclassification (maximum likelihood)",
@@ -44,7 +44,7 @@ def patients_section(solved: SolvedAnalysis) -> Section:
     return Section("Patients", [*_who(solved.analysis), *_chances(solved.analysis), _how(solved)])
 
 
-def flow_table(analysis: Analysis) -> pd.DataFrame:
+def _flow_table(analysis: Analysis) -> pd.DataFrame:
     """Who is in each stage's fit, and why the others are not."""
     everyone, rows = len(analysis.intake.kept), []
     for index, present in enumerate(analysis.sample.attendance):
@@ -64,7 +64,7 @@ def flow_table(analysis: Analysis) -> pd.DataFrame:
 
 def _who(analysis: Analysis) -> Iterator[Any]:
     settings, intake, used = analysis.settings, analysis.intake, analysis.used
-    flow = flow_table(analysis)
+    flow = _flow_table(analysis)
     differs = flow["used"].nunique() > 1
     line = f"{used.sum():,} of {len(intake.kept):,} used" + " at the last stage" * differs
     if settings.surrogate and settings.outcome and "outcome" not in settings.method.requires:
@@ -92,12 +92,12 @@ def _chances(analysis: Analysis) -> Iterator[str]:
     settings = analysis.settings
     if settings.models_validation:
         usual = "the surrogate and the last stage's terms"
-        yield f"Chance of validation: {_chance_in_words(settings.validation_chance, usual)}."
+        yield f"Chance of validation: {chance_in_words(settings.validation_chance, usual)}."
     for stage, entry in zip(settings.stages, settings.propensity, strict=False):
-        yield f"Propensity of {stage.treatment}: {_chance_in_words(entry, 'its own terms')}."
+        yield f"Propensity of {stage.treatment}: {chance_in_words(entry, 'its own terms')}."
 
 
-def _chance_in_words(entry: Any, usual: str) -> str:
+def chance_in_words(entry: Any, usual: str) -> str:
     if isinstance(entry, str | None):
         return f"fitted on {entry or usual}"
     return f"known to be {entry:.3g}" if is_number(entry) else "known"
@@ -123,7 +123,7 @@ def _how(solved: SolvedAnalysis) -> str:
     return "; ".join(parts) + "."
 
 
-def validation_tables(analysis: Analysis) -> list[pd.DataFrame]:
+def _validation_tables(analysis: Analysis) -> list[pd.DataFrame]:
     """The counts behind the rates: the study's own for each reading, then any external ones."""
     settings, tables = analysis.settings, []
     for reading, name in enumerate(settings.surrogate if settings.outcome else ()):
@@ -146,7 +146,7 @@ def _two_by_two(counts: Any, source: str, truth: str, reading: str) -> pd.DataFr
 def rates_section(
     analysis: Analysis, rates: pd.DataFrame, extras: pd.DataFrame, check: RatesCheck | None
 ) -> Section:
-    items: list[Any] = list(validation_tables(analysis))
+    items: list[Any] = list(_validation_tables(analysis))
     if analysis.settings.pairs:
         kinds = [_RATE_KINDS[kind] for pair in analysis.settings.pairs for kind in pair.kinds]
         table = rates.rename_axis("rate").reset_index().assign(source=kinds)
@@ -164,16 +164,9 @@ def rates_section(
     return Section("Misclassification", [*items, extras] if len(extras) else items)
 
 
-def uptake(solved: SolvedAnalysis, index: int) -> Iterator[str]:
-    analysis = solved.analysis
-    treated, arms = analysis.treated(index), analysis.recipe.arms(index)
-    offer, blip = analysis.arm_table(index).of(treated), solved.blip(index)
-    best = offer.best(blip, analysis.settings.direction)
-    shares = ", ".join(f"{np.mean(best == k):.0%} get {arm}" for k, arm in enumerate(arms))
-    eligible = " eligible" if analysis.recipe.stages[index].eligible else ""
-    if turn := cut_off(analysis.recipe, index, blip, offer.tailoring):
-        yield turn
-    yield f"Under it, of the {treated.sum():,}{eligible} patients here, {shares}."
+def rule_details(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
+    yield from uptake(solved, index)
+    yield f"{Evidence(solved, index).sentence()} {toss_up_sentence(solved, index)}"
 
 
 def nonregular_remark(solved: SolvedAnalysis) -> Iterator[str]:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from jaxdtr._cli import options as flags
-from jaxdtr._cli.output import check_targets, emit
+from jaxdtr._cli.output import check_files, emit
 
 _QUICK_REPLICATES = 100
 _HEADINGS = {
@@ -31,7 +31,7 @@ def reproduce(**options: Any) -> None:
     """
     from jaxdtr._paper import tables as paper
 
-    check_targets([options["output"]], [])
+    check_files(options)
     counts = (
         (_QUICK_REPLICATES, 0)
         if options["quick"]

@@ -7,7 +7,7 @@ import click
 import jaxdtr as dtr
 from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
-from jaxdtr._cli.output import check_targets, emit
+from jaxdtr._cli.output import check_files, emit
 
 
 @click.command()
@@ -22,6 +22,11 @@ from jaxdtr._cli.output import check_targets, emit
 @click.option("--id", "identifier", metavar="COLUMN", help="A column to copy into the result.")
 @click.option(
     "--visit", metavar="COLUMN", help="Widen a row-per-visit file, by the fit's --patient or --id."
+)
+@click.option(
+    "--predict",
+    is_flag=True,
+    help="Add the chance of the outcome under the advice, with its limits.",
 )
 @flags.level
 @flags.reading
@@ -38,7 +43,7 @@ def recommend(**options: Any) -> None:
     from jaxdtr._columns import Table
     from jaxdtr._readers import spread_visits
 
-    check_targets([options["output"]], [options["regime"], options["data"]])
+    check_files(options)
     regime, (patients, _) = dtr.load(options["regime"]), arguments.read(options["data"], options)
     if exact := [name for name in regime._exact_categories if name in Table(patients)]:
         patients, _ = arguments.read(
@@ -49,6 +54,12 @@ def recommend(**options: Any) -> None:
             raise click.UsageError("--visit needs --id, to say whose visit each row is.")
         patients = spread_visits(Table(patients), who, options["visit"], both=True)
     table = regime.recommend(patients, options["stage"], level=options["level"])
+    if options["predict"]:
+        chances = regime.predict(
+            patients, options["stage"], treatment="recommended", level=options["level"]
+        )
+        for ours, own in (("", "probability"), ("_low", "conf_low"), ("_high", "conf_high")):
+            table[f"probability{ours}"] = chances[own].to_numpy()
     table["treatment"] = table["treatment"].convert_dtypes(convert_string=False)
     if (name := options["identifier"]) and name != regime.settings.get("patient"):
         identifiers = Table(patients)[name].convert_dtypes(convert_string=False)

@@ -8,10 +8,11 @@ import jaxdtr as dtr
 from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import with_config
-from jaxdtr._cli.output import check_targets, emit
+from jaxdtr._cli.help import GroupedHelp
+from jaxdtr._cli.output import check_files, draw, emit
 
 
-@click.command()
+@click.command(cls=GroupedHelp)
 @flags.study
 @click.option(
     "--gamma10",
@@ -32,6 +33,11 @@ from jaxdtr._cli.output import check_targets, emit
 @flags.running
 @flags.reading
 @flags.table("coefficients", "changes", "tipping-points", "status")
+@flags.interval
+@flags.plotting
+@click.option(
+    "--plot-contour", type=flags.FILE, help="Draw one term of the last stage over both rates."
+)
 @flags.writing
 def sensitivity(**given: Any) -> None:
     """Fit the regime over a grid of assumed misclassification rates.
@@ -42,12 +48,12 @@ def sensitivity(**given: Any) -> None:
           --gamma10 0,0.05,0.1 --gamma01 0,0.1
     """
     options = with_config(given)
-    check_targets([options["output"]], [options["data"], options["config"]])
+    check_files(options)
     names = ("gamma10", "gamma01", "specificity", "sensitivity")
     grid: dict[str, Any] = {name: flags.flatten(options[name]) for name in names if options[name]}
     if not grid:
         raise click.UsageError("Give the rates to try, as in --gamma10 0,0.05,0.1.")
-    how = flags.pick(options, "bootstrap", "seed", "checkpoint", "progress")
+    how = flags.how_to_run(options) | flags.pick(options, "bootstrap")
     result = dtr.sensitivity(**arguments.of_analysis(options), **grid, **how)
     match options["table"]:
         case "changes":
@@ -57,5 +63,8 @@ def sensitivity(**given: Any) -> None:
         case "status":
             table = result.status
         case _:
-            table = result.tidy(options["level"])
-    emit(table, result if options["table"] is None and options["level"] == 0.95 else None, options)
+            table = result.tidy(options["level"], interval=options["interval"])
+    draw(options["plot"], result.plot, terms=options["term"] or None)
+    draw(options["plot_contour"], result.plot_contour, *options["term"][:1])
+    as_summary = options["table"] is None and options["level"] == 0.95 and not options["interval"]
+    emit(table, result if as_summary else None, options)

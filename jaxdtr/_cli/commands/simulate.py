@@ -5,24 +5,23 @@ from typing import Any
 import click
 
 import jaxdtr as dtr
+from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import with_config
-from jaxdtr._cli.output import check_targets, emit
-from jaxdtr._options import one_of
+from jaxdtr._cli.help import GroupedHelp
+from jaxdtr._cli.output import check_files, draw, emit
 
-_DESIGNS = ("one-stage", "two-stage", "smoking-trial")
 _VARIANTS = {"penalised": {"penalty": True}, "g_estimation": {"learning": "g_estimation"}}
 
 
-@click.command()
+@click.command(cls=GroupedHelp)
 @click.argument("scenario", required=False)
 @flags.config
 @click.option("--n", type=flags.Numbers(), multiple=True, help="Sample sizes, such as 500,2000.")
 @click.option("--validation-ratio", type=flags.Numbers(), multiple=True, help="Shares validated.")
 @click.option("--gamma10", type=flags.Numbers(), multiple=True, help="True values of gamma10.")
 @click.option("--gamma01", type=flags.Numbers(), multiple=True, help="True values of gamma01.")
-@click.option("--psi", type=flags.Numbers(), help="The last stage's true blip.")
-@click.option("--beta", type=flags.Numbers(), help="The true treatment-free coefficients.")
+@flags.coefficients
 @click.option(
     "--method",
     type=click.Choice(["mle", "naive", "validation", "design_based", *_VARIANTS]),
@@ -40,7 +39,20 @@ _VARIANTS = {"penalised": {"penalty": True}, "g_estimation": {"learning": "g_est
 @flags.level
 @flags.bootstrap
 @flags.running
-@flags.table("summary", "replicates", "failures", "prediction")
+@flags.table("summary", "paper", "replicates", "failures", "prediction")
+@click.option(
+    "--of",
+    type=click.Choice(["blips", "rates", "value"]),
+    multiple=True,
+    help="What the summary, the paper's table and the plots cover. The default is the blips.",
+)
+@click.option("--reference", metavar="METHOD", help="Add precision relative to this method's.")
+@click.option(
+    "--measure", multiple=True, help="For the paper's table or the plot, such as bias or coverage."
+)
+@flags.interval
+@flags.plotting
+@click.option("--plot-zip", type=flags.FILE, help="Draw every interval, ranked.")
 @flags.writing
 def simulate(**given: Any) -> None:
     """Run a simulation study on a built-in design, at every combination of the values given.
@@ -52,11 +64,22 @@ def simulate(**given: Any) -> None:
       jaxdtr simulate two-stage --n 500,2000 --gamma10 0.2 --replicates 1000
     """
     options = with_config(given)
-    check_targets([options["output"]], [options["config"]])
+    check_files(options)
     methods = {m: _VARIANTS.get(m, m) for m in options["method"]}
-    how = flags.pick(options, "replicates", "bootstrap", "seed", "level", "checkpoint", "progress")
+    if options["reference"] not in (None, *(methods or ("mle", "naive", "validation"))):
+        raise click.UsageError("--reference must be one of the methods.")
+    if options["table"] == "paper" and len(options["measure"]) > 1:
+        raise click.UsageError("The paper's table shows one measure. Give --measure once.")
+    if options["measure"] and options["table"] != "paper" and not options["plot"]:
+        raise click.UsageError("--measure needs --table paper or --plot.")
+    how = flags.pick(options, "replicates", "bootstrap", "level", "interval")
+    how |= flags.how_to_run(options)
     result = dtr.simulate(_scenarios(options), methods=methods or None, **how)
+    which = {"of": options["of"] or "blips", "reference": options["reference"]}
+    terms, measures = options["term"] or None, options["measure"]
     match options["table"]:
+        case "paper":
+            table = result.table(*measures[:1], **which, terms=terms)
         case "replicates":
             table = result.tidy()
         case "failures":
@@ -64,15 +87,17 @@ def simulate(**given: Any) -> None:
         case "prediction":
             table = result.prediction(progress=options["progress"])
         case _:
-            table = result.summary()
-    emit(table, result if options["table"] is None else None, options)
+            table = result.summary(**which)
+    draw(options["plot"], result.plot, *[measures] * bool(measures), **which, terms=terms)
+    draw(options["plot_zip"], result.plot_zip, of=which["of"], terms=terms)
+    is_usual = not (options["table"] or options["of"] or options["reference"])
+    emit(table, result if is_usual else None, options)
 
 
 def _scenarios(options: dict[str, Any]) -> list["dtr.Scenario"]:
-    chosen = (options["scenario"] or "two-stage").replace("_", "-")
-    design = getattr(dtr.scenarios, one_of("The scenario", chosen, _DESIGNS).replace("-", "_"))
+    design = arguments.built_in_design(options["scenario"] or "two-stage")
     if (
-        chosen != "smoking-trial"
+        design is not dtr.scenarios.smoking_trial
         and 0 in flags.flatten(options["validation_ratio"])
         and set(options["method"]) != {"naive"}
     ):

@@ -16,8 +16,6 @@ def demo() -> None:
 def _nhefs() -> None:
     from jaxdtr._display import Document, Section
     from jaxdtr._paper import NHEFS_STAGE
-    from jaxdtr._results import side_by_side
-    from jaxdtr._tidy import blips_only
 
     everyone = dtr.datasets.nhefs()
     data, gamma10, replicates = everyone.dropna(), 0.075, 2000
@@ -34,7 +32,7 @@ def _nhefs() -> None:
         "corrected": dtr.fit(data, NHEFS_STAGE, surrogate="qsmk", rates=dtr.Rates(gamma10, 0)),
     }
     boots = {name: fit.bootstrap(replicates, seed=1, progress=True) for name, fit in fits.items()}
-    table = side_by_side({name: blips_only(boot.tidy()) for name, boot in boots.items()})
+    table = dtr.compare(boots)
     advice = [fit.recommend(data)["treatment"] for fit in fits.values()]
     failed = sum(boot.failures.sum() for boot in boots.values())
     rules = [f"{name.capitalize()}: {fit.rules()[0]}" for name, fit in fits.items()]
@@ -57,8 +55,6 @@ def _nhefs() -> None:
 
 def _simulated() -> None:
     from jaxdtr._display import Document, Section
-    from jaxdtr._results import side_by_side
-    from jaxdtr._tidy import blips_only
 
     scenario = dtr.scenarios.two_stage(2000, validation_ratio=0.3, gamma10=0.2, gamma01=0.2)
     data = scenario.sample(seed=1)
@@ -66,7 +62,7 @@ def _simulated() -> None:
         name: dtr.fit(data, scenario.stages, surrogate="y_star", outcome="y", method=method)
         for name, method in (("naive", "naive"), ("corrected", "mle"))
     }
-    table = side_by_side({name: blips_only(fit.tidy()) for name, fit in fits.items()})
+    table = dtr.compare(fits)
     truth = scenario.truth(scenario.parameters)  # type: ignore[operator, misc]
     table.insert(
         2, "truth", [truth[key] for key in zip(table["stage"], table["term"], strict=True)]

@@ -1,0 +1,147 @@
+"""jaxdtr fit."""
+
+from functools import partial
+from typing import Any
+
+import click
+
+import jaxdtr as dtr
+from jaxdtr._cli import arguments, correction, tables
+from jaxdtr._cli import options as flags
+from jaxdtr._cli.config import with_config
+from jaxdtr._cli.help import GroupedHelp
+from jaxdtr._cli.output import check_files, draw, emit
+from jaxdtr._errors import warn
+
+
+@click.command(cls=GroupedHelp)
+@flags.study
+@click.option(
+    "--method",
+    type=click.Choice(["mle", "design_based", "naive", "validation"]),
+    default="mle",
+    show_default=True,
+    help="Corrected by an error model, or with none; uncorrected; or the validation rows alone.",
+)
+@correction.flags
+@click.option(
+    "--covariance", type=click.Choice(["sandwich", "model"]), help="The kind of standard error."
+)
+@flags.level
+@flags.bootstrap
+@click.option("--adaptive", is_flag=True, help="Use the adaptive m-out-of-n bootstrap.")
+@flags.running
+@flags.reading
+@flags.interval
+@click.option("--m", type=click.IntRange(min=2), hidden=True)
+@click.option("--alpha", hidden=True)
+@flags.table(*tables.TABLES)
+@tables.flags
+@flags.plotting
+@click.option("--plot-rule", type=flags.FILE, help="Draw the rule; see --at-stage and --by.")
+@click.option("--plot-diagnostics", type=flags.FILE, help="Draw calibration and residuals.")
+@click.option("--title", help="The report's title.")
+@click.option("--data-name", metavar="TEXT", help="What it calls the data, if not by the file.")
+@click.option("--try-gamma10", type=flags.Numbers(), help="Rates for its sensitivity analysis.")
+@click.option(
+    "--try-gamma01", type=flags.Numbers(), help="Likewise. One not given is as in the fit."
+)
+@flags.writing
+@click.option("--report", type=flags.FILE, help="Write a self-contained HTML report.")
+@click.option("--save", type=flags.FILE, help="Save the regime as JSON, for jaxdtr recommend.")
+def fit(**given: Any) -> None:
+    """Estimate a regime from a data file, or from a TOML file of options.
+
+    \b
+    Example:
+      jaxdtr fit trial.csv --stage "a1: x1 + z1 | z1" \\
+          --stage "a2: x1 + z1*a1 + x2 | z2 + a1" \\
+          --surrogate y_star --outcome y --report report.html
+    """
+    options = with_config(given)
+    check_files(options)
+    _check(options)
+    common, rates = arguments.of_analysis(options), correction.rates(options)
+    if rates is not None and options["method"] in ("naive", "validation"):
+        raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
+    is_valued = options["table"] == "value" or options["report"]
+    propensity = (
+        common.pop("propensity") if is_valued and options["learning"] == "q_learning" else None
+    )
+    how = flags.pick(options, "method", "covariance")
+    result = dtr.fit(
+        **common, **how, rates=rates, validation_chance=correction.validation_chance(options)
+    )
+    results = tables.Results(
+        result, _bootstrap(result, options), partial(_naive, result), propensity
+    )
+    table = tables.TABLES[options["table"] or "coefficients"](results, options)
+    _write_files(results, common, options)
+    # The summary's intervals are the usual 95% ones, so any other prints the table instead.
+    as_summary = options["table"] is None and options["level"] == 0.95 and not options["interval"]
+    emit(table, _Summaries(result, results.bootstrap) if as_summary else None, options)
+
+
+def _check(options: dict[str, Any]) -> None:
+    tables.check(options)
+    needs = dict.fromkeys(("adaptive", "checkpoint", "m", "alpha"), "bootstrap")
+    needs |= dict.fromkeys(("title", "data_name", "try_gamma10", "try_gamma01"), "report")
+    for name, needed in needs.items():
+        if options[name] and not options[needed]:
+            raise click.UsageError(f"--{name.replace('_', '-')} needs --{needed}.")
+    if options["report"] and options["level"] != 0.95:
+        warn("The report's intervals are 95% ones. --level applies to the printed table.")
+    if options["plot_rule"] and len(options["by"]) > 1:
+        raise click.UsageError("--plot-rule draws one variable. Give --by once.")
+    if options["plot_rule"] and len(options["stage"]) > 1 and not options["at_stage"]:
+        raise click.UsageError("Say which stage's rule to draw, with --at-stage N.")
+
+
+def _bootstrap(result: "dtr.Fit", options: dict[str, Any]) -> "dtr.Bootstrap | None":
+    if not options["bootstrap"]:
+        return None
+    size = "adaptive" if options["adaptive"] else options["m"]
+    alpha = options["alpha"] and arguments.chance_or_formula(options["alpha"])
+    return result.bootstrap(options["bootstrap"], m=size, alpha=alpha, **flags.how_to_run(options))
+
+
+def _naive(result: "dtr.Fit") -> dict[str, "dtr.Fit"]:
+    from jaxdtr._fitting import naive_fit
+
+    if result.settings["method"] == "naive" or not result.settings["surrogate"]:
+        return {}
+    return {"naive": dtr.Fit(naive_fit(result._solved.analysis))}
+
+
+def _write_files(results: tables.Results, common: dict[str, Any], options: dict[str, Any]) -> None:
+    result = results.fit
+    if options["save"]:
+        result.save(options["save"])
+    if options["plot"]:
+        others = results.naive() | ({"bootstrap": results.bootstrap} if results.bootstrap else {})
+        draw(options["plot"], result.plot, others, terms=options["term"] or None)
+    along = next(iter(options["by"]), None)
+    draw(options["plot_rule"], result.plot_rule, options["at_stage"], along, level=options["level"])
+    draw(options["plot_diagnostics"], result.plot_diagnostics)
+    if options["report"]:
+        grid = {name: rates for name in ("gamma10", "gamma01") if (rates := options[f"try_{name}"])}
+        if grid:
+            grid = result.rates["estimate"].filter(["gamma10", "gamma01"]).round(5).to_dict() | grid
+        result.report(
+            options["report"],
+            bootstrap=results.bootstrap,
+            sensitivity=dtr.sensitivity(**common, **grid) if grid else None,
+            title=options["title"],
+            data_name=options["data_name"] or options["data"].name,
+            propensity=results.propensity,
+        )
+
+
+class _Summaries:
+    """Written out only if text is asked for."""
+
+    def __init__(self, *results: Any) -> None:
+        self._results = results
+
+    def __str__(self) -> str:
+        return "\n\n".join(str(result) for result in self._results if result is not None)

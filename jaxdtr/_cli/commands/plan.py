@@ -1,0 +1,131 @@
+"""jaxdtr plan."""
+
+from typing import Any
+
+import click
+
+import jaxdtr as dtr
+from jaxdtr._cli import arguments, correction
+from jaxdtr._cli import options as flags
+from jaxdtr._cli.config import with_config
+from jaxdtr._cli.help import GroupedHelp
+from jaxdtr._cli.output import check_files, draw, emit
+
+_OF_A_SCENARIO = ("scenario", "psi", "beta", "gamma10", "gamma01")
+_FOR_CHEAPEST = ("power", "std_error", "patient_cost", "check_cost")
+_OWN = (
+    "config",
+    "n",
+    "verified",
+    "effect",
+    "cheapest",
+    "level",
+    "plot",
+    "term",
+    "format",
+    "output",
+)
+
+
+@click.command(cls=GroupedHelp)
+@flags.study
+@correction.flags
+@click.option("--scenario", metavar="NAME", help="A built-in design, in place of a pilot's file.")
+@flags.coefficients
+@click.option("--n", type=flags.Numbers(), multiple=True, help="Sizes, such as 1000,2000.")
+@click.option(
+    "--verified",
+    multiple=True,
+    metavar="SHARES",
+    help="Shares verified, such as 0.1,0.3. 0.5/0.1 is half where the surrogate is 1, and a tenth "
+    "where it is 0.",
+)
+@click.option(
+    "--effect", multiple=True, metavar='"LABEL=SIZE"', help="A blip at which to compute power."
+)
+@click.option("--cheapest", metavar="LABEL", help="Find the cheapest design for this blip.")
+@click.option("--power", type=float, help="The power that it must have. The default is 0.8.")
+@click.option("--std-error", type=float, help="Or its standard error.")
+@click.option("--patient-cost", type=float, help="Of enrolling one patient. The default is 1.")
+@click.option("--check-cost", type=float, help="Of verifying one outcome. The default is 1.")
+@flags.level
+@flags.reading
+@flags.plotting
+@flags.writing
+def plan(**given: Any) -> None:
+    """Forecast errors and power over sizes and shares verified, or find the cheapest design.
+
+    DATA is a pilot study, described as for fit. With --scenario (one-stage, two-stage or
+    smoking-trial) there is none, and --gamma10 and --gamma01 are that design's true rates.
+
+    \b
+    Example:
+      jaxdtr plan --scenario two-stage --gamma10 0.2 --n 1000,2000 --verified 0.1,0.3
+    """
+    options = with_config(given)
+    check_files(options)
+    goal = {name: options[name] for name in _FOR_CHEAPEST if options[name] is not None}
+    if goal and not options["cheapest"]:
+        raise click.UsageError(f"{_flag(next(iter(goal)))} needs --cheapest LABEL.")
+    designs = _designs(options)
+    if designs and options["cheapest"] and not options["plot"]:
+        raise click.UsageError(
+            "--cheapest finds the size and shares. Leave --n and --verified out."
+        )
+    result = dtr.plan(_source(options), effects=_effects(options), level=options["level"])
+    table = result.precision(**designs)
+    if options["cheapest"]:
+        table = result.cheapest(options["cheapest"], **goal)
+    draw(options["plot"], result.plot, **designs, terms=options["term"] or None)
+    emit(table, None if designs or options["cheapest"] else result, options)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _source(options: dict[str, Any]) -> Any:
+    context = click.get_current_context()
+    if not options["scenario"]:
+        if options["data"] is None or options["psi"] or options["beta"]:
+            raise click.UsageError(
+                "Give a pilot's data file, or --scenario with any --psi or --beta."
+            )
+        return correction.pilot(options)
+    for each in context.command.params:
+        name, default = str(each.name), each.get_default(context)
+        if name not in (*_OF_A_SCENARIO, *_FOR_CHEAPEST, *_OWN) and options[name] not in (
+            None,
+            (),
+            False,
+            default,
+        ):
+            what = "A data file" if name == "data" else _flag(name)
+            raise click.UsageError(f"{what} describes a pilot, and cannot go with --scenario.")
+    rates = {k: _number(k, options[k]) for k in ("gamma10", "gamma01") if options[k] is not None}
+    coefficients = {name: options[name] for name in ("psi", "beta") if options[name]}
+    return arguments.built_in_design(options["scenario"])(**rates, **coefficients)
+
+
+def _designs(options: dict[str, Any]) -> dict[str, Any]:
+    def shares(text: str) -> Any:
+        first, *second = (_number("verified", part) for part in text.split("/", 1))
+        return {1: first, 0: second[0]} if second else first
+
+    sizes = [int(n) if n.is_integer() else n for n in flags.flatten(options["n"])]
+    verified = [shares(part) for text in options["verified"] for part in text.split(",")]
+    return {name: values for name, values in (("n", sizes), ("verified", verified)) if values}
+
+
+def _effects(options: dict[str, Any]) -> dict[str, float]:
+    parts = [text.rpartition("=") for text in options["effect"]]
+    if not all(label for label, *_ in parts):
+        raise click.UsageError('Write --effect as in "stage2.blip.z2=0.3".')
+    return {label.strip(): _number("effect", size) for label, _, size in parts}
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise click.UsageError(f"{_flag(name)} needs a number here, not {text!r}.") from None

@@ -1,0 +1,133 @@
+"""The tables that jaxdtr fit can print, and the flags that shape them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import click
+
+import jaxdtr as dtr
+from jaxdtr._cli import arguments
+from jaxdtr._cli.options import pick, together
+from jaxdtr._errors import warn
+
+# The tables that each flag bears on. --by and --at-stage also shape the picture of the rule.
+_SERVES = {
+    "by": ("effects",),
+    "at_stage": ("effects", "predictions", "residuals"),
+    "regime": ("value",),
+    "fixed_regimes": ("value",),
+    "estimator": ("value",),
+    "folds": ("value",),
+    "parameter": ("profile",),
+    "against": ("constant-rates",),
+}
+_BOOTSTRAPPED = (None, "coefficients", "value", "comparison", "rates")
+flags = together(
+    click.option(
+        "--by",
+        multiple=True,
+        metavar="COLUMN",
+        help="Subgroups for the effects, or the variable for --plot-rule.",
+    ),
+    click.option(
+        "--at-stage",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="The stage of the effects, predictions, residuals or --plot-rule.",
+    ),
+    click.option(
+        "--regime",
+        multiple=True,
+        metavar='"NAME: ARM, ARM"',
+        help="A comparator for the value: an arm for each stage, with * for the estimated rule and "
+        "A|B for the first available; or a saved regime's file. Repeat for several.",
+    ),
+    click.option(
+        "--fixed-regimes", is_flag=True, help="Compare the value with every fixed regime's."
+    ),
+    click.option(
+        "--estimator",
+        type=click.Choice(["doubly_robust", "ipw", "plug_in"]),
+        help="Of the value. The default is all three.",
+    ),
+    click.option(
+        "--folds", type=click.IntRange(min=1), metavar="N", help="For the value. The default is 5."
+    ),
+    click.option(
+        "--parameter",
+        multiple=True,
+        metavar="LABEL",
+        help="One to profile, such as stage2.blip.z2 or gamma10. Repeat for several.",
+    ),
+    click.option("--against", metavar="FORMULA", help="What constant rates are tested against."),
+)
+
+
+def check(options: dict[str, Any]) -> None:
+    """A flag that would do nothing is a mistake."""
+    for name, tables in _SERVES.items():
+        is_drawn = name in ("by", "at_stage") and options["plot_rule"]
+        if options[name] and options["table"] not in tables and not is_drawn:
+            raise click.UsageError(
+                f"--{name.replace('_', '-')} needs --table {' or '.join(tables)}."
+            )
+    if options["level"] != 0.95 and options["table"] in ("rates", "rate-formulas", "calibration"):
+        raise click.UsageError(f"The table of {options['table']} has 95% intervals only.")
+    if options["bootstrap"] and options["table"] not in _BOOTSTRAPPED:
+        warn(f"The table of {options['table']} does not use the bootstrap.")
+
+
+class Results(NamedTuple):
+    """`naive` fits the same study with the error ignored, when it is called."""
+
+    fit: "dtr.Fit"
+    bootstrap: "dtr.Bootstrap | None"
+    naive: Callable[[], dict[str, "dtr.Fit"]]
+    propensity: Any
+
+
+def _coefficients(results: Results, options: dict[str, Any]) -> Any:
+    if results.bootstrap is None:
+        return results.fit.tidy(options["level"])
+    return results.bootstrap.tidy(options["level"], interval=options["interval"])
+
+
+def _value(results: Results, options: dict[str, Any]) -> Any:
+    return results.fit.value(
+        arguments.regimes(options["regime"], len(options["stage"])),
+        propensity=results.propensity,
+        folds=options["folds"] or 5,
+        fixed=options["fixed_regimes"],
+        **pick(options, "estimator", "bootstrap", "seed", "level"),
+    )
+
+
+def _comparison(results: Results, options: dict[str, Any]) -> Any:
+    own = {options["method"]: results.bootstrap or results.fit}
+    return dtr.compare(results.naive() | own, terms=options["term"] or None, level=options["level"])
+
+
+def _numbered(table: Any) -> Any:
+    """A table by patient starts with the row of the data file, unless it is indexed by ID."""
+    return table.rename_axis(table.index.name or "row").reset_index(allow_duplicates=True)
+
+
+TABLES: dict[str, Callable[[Results, dict[str, Any]], Any]] = {
+    "coefficients": _coefficients,
+    "effects": lambda r, o: r.fit.effects(o["at_stage"], list(o["by"]), level=o["level"]),
+    "value": _value,
+    "comparison": _comparison,
+    "rates": lambda r, _: (r.bootstrap or r.fit).rates.rename_axis("rate").reset_index(),
+    "rate-formulas": lambda r, _: r.fit.extra_parameters,
+    "tests": lambda r, _: r.fit.test_tailoring(),
+    "constant-rates": lambda r, o: (
+        r.fit.test_constant_rates(o["against"]).to_frame().T.infer_objects()
+    ),
+    "profile": lambda r, o: r.fit.profile(list(o["parameter"]) or None, level=o["level"]),
+    "predictions": lambda r, o: _numbered(r.fit.predict(stage=o["at_stage"], level=o["level"])),
+    "followed": lambda r, _: _numbered(r.fit.followed()),
+    "patient-rates": lambda r, _: _numbered(r.fit.patient_rates()),
+    "calibration": lambda r, _: r.fit.calibration(),
+    "residuals": lambda r, o: _numbered(r.fit.residuals(o["at_stage"] or 1)),
+    "nonregularity": lambda r, _: r.fit.nonregularity().reset_index(),
+}

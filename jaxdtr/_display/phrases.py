@@ -1,0 +1,58 @@
+"""Numbers and lists as a paper would print them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+
+def and_list(parts: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def p_text(p_value: float) -> str:
+    """It is never rounded across 0.05."""
+    if p_value < 0.001:
+        return "p < 0.001"
+    if 0.0495 <= p_value < 0.05:
+        return "p < 0.05"
+    return f"p = {p_value:.{3 if p_value < 0.1 else 2}f}"
+
+
+def with_interval(
+    table: pd.DataFrame, digits: int, unit: str = "", between: str = ", "
+) -> list[str]:
+    """Each row as ``estimate (low, high)``, with more decimals if the interval is too narrow."""
+
+    def cell(estimate: float, low: float, high: float) -> str:
+        if np.isnan(estimate):
+            return "not estimated"
+        width, places = high - low, digits
+        if 0 < width < 10.0**-digits * (10 if digits else 1):
+            places = 1 - int(np.floor(np.log10(width)))
+        first, *limits = (_number(value, places) for value in (estimate, low, high))
+        return first + unit + ("" if np.isnan(width) else f" ({between.join(limits)})")
+
+    with np.errstate(invalid="ignore"):
+        return [cell(*row) for row in table[["estimate", "conf_low", "conf_high"]].to_numpy(float)]
+
+
+def with_error(values: pd.Series, errors: pd.Series, digits: int) -> list[str]:
+    """Each as ``value (error)``; blank if there is no value."""
+
+    def cell(value: float, error: float) -> str:
+        bracket = "" if np.isnan(error) else f" ({_number(error, digits)})"
+        return "" if np.isnan(value) else _number(value, digits) + bracket
+
+    return list(map(cell, values, errors))
+
+
+def _number(value: float, places: int) -> str:
+    return f"{value:z.{places}f}" if places < 9 and abs(value) < 1e6 else f"{value:.2e}"
+
+
+def arm_name(treatment: str, label: object) -> str:
+    """A word names an arm by itself. A code, a yes or a no needs its column."""
+    text = str(label)
+    is_word = any(map(str.isalpha, text)) and text.lower() not in ("yes", "no", "true", "false")
+    return text if is_word else f"{treatment} = {text}"

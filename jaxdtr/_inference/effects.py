@@ -1,0 +1,145 @@
+"""Effects on clinical scales: risks, risk differences and odds ratios."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from jaxdtr._batch import call
+from jaxdtr._errors import FitError, InputError, warn
+from jaxdtr._fitting import (
+    SolvedAnalysis,
+    doubt_from,
+    pad_columns,
+    pad_study,
+    status_names,
+    tuning_for,
+)
+from jaxdtr._inference.assignments import choices_of, estimated_arms
+from jaxdtr._inference.subgroups import subgroups
+from jaxdtr._options import confidence_level
+from jaxdtr._tidy import wald, wald_for_rate
+from jaxdtr.core._engine import RiskTask, risks_at, risks_with_covariance
+
+_CELLS_AT_ONCE = 4  # so that any subgroups share one compilation, and memory stays bounded
+_MOST_CELLS = 200
+_FIGURES = ("estimate", "std_error", "conf_low", "conf_high")
+_TAKEN = ("stage", "group", "arm", "measure", *_FIGURES)
+
+
+def effect_table(
+    solved: SolvedAnalysis, indices: Sequence[int], by: str | Sequence[str] | None, level: float
+) -> pd.DataFrame:
+    confidence_level(level)
+    cells = {index: list(_cells(solved, index, by)) for index in indices}
+    rows = [row for index in indices for row in _stage_rows(solved, index, cells[index], level)]
+    table = pd.DataFrame(rows)
+    risks = table.loc[table["measure"] == "risk", "estimate"]
+    if (outside := risks[(risks <= 0) | (risks >= 1)]).size:
+        warn(
+            f"A risk is estimated at {outside.iloc[0]:.3f}, so it has no odds ratio. There are too "
+            "few patients or events for a model that is linear in the risk."
+        )
+    labels = [name for name in table if name not in _TAKEN]
+    return table[["stage", *labels, *(name for name in _TAKEN[1:] if name in table)]]
+
+
+def risk_model_covariance(solved: SolvedAnalysis, index: int) -> np.ndarray:
+    """Of the coefficients that `probability_models` gives an earlier stage."""
+    return _estimate(solved, index, None)[1]
+
+
+Cell = tuple[dict[str, Any], Sequence[Any], np.ndarray]  # its labels, arms and patients
+
+
+def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
+    analysis = solved.analysis
+    table, arms = subgroups(analysis, index, by), analysis.recipe.arms(index)
+    names = [f"{name}_" if name in _TAKEN else name for name in table]
+    parts = table.groupby(list(table), observed=True) if names else [((), table)]
+    if len(parts) > _MOST_CELLS:
+        raise InputError(f"by= makes {len(parts):,} subgroups, and the limit is {_MOST_CELLS}.")
+    for values, part in parts:
+        for k, group in analysis.recipe.stages[index].choices:
+            members = np.zeros(len(analysis.weights), bool)
+            members[part.index] = analysis.sample.attendance[index].standing.groups[k][part.index]
+            labels = {"stage": index + 1, **dict(zip(names, values, strict=True))}
+            labels |= {"group": group.condition.name} if group.condition else {}
+            if members.any():
+                yield labels, [arms[arm] for arm in group.arms], members
+
+
+def _stage_rows(
+    solved: SolvedAnalysis, index: int, cells: list[Cell], level: float
+) -> Iterator[dict[str, Any]]:
+    freedom = solved.freedom[solved.analysis.layout.where(index + 1, "blip")].min()
+    for start in range(0, len(cells), _CELLS_AT_ONCE):
+        some = cells[start : start + _CELLS_AT_ONCE]
+        marks = np.zeros((_CELLS_AT_ONCE, len(solved.analysis.weights)))
+        marks[: len(some)] = [members for *_, members in some]
+        risks, covariance = _estimate(solved, index, marks)
+        for k, (labels, arms, _) in enumerate(some):
+            own = k * len(risks) // _CELLS_AT_ONCE + np.arange(len(arms))
+            for arm, measure, figures in _measures(
+                risks[own], covariance[np.ix_(own, own)], level, freedom
+            ):
+                named = dict(zip(_FIGURES, map(float, figures), strict=True))
+                yield labels | {"arm": arms[arm], "measure": measure} | named
+
+
+def _measures(
+    risks: np.ndarray, covariance: np.ndarray, level: float, freedom: float
+) -> Iterator[tuple[int, str, Sequence[Any]]]:
+    """Limits are found on the logit and log scales, where they keep within range."""
+
+    def plain(estimate: Any, slopes: np.ndarray) -> list[Any]:
+        error = np.sqrt(max(slopes @ covariance @ slopes, 0))
+        return [wald(estimate, error, level, freedom)[name] for name in _FIGURES]
+
+    unit, is_inside = np.eye(len(risks)), (risks > 0) & (risks < 1)
+    for k, risk in enumerate(risks):
+        figures = plain(risk, unit[k])
+        if is_inside[k]:
+            figures[2:] = wald_for_rate(risk, figures[1], level, freedom)
+        yield k, "risk", figures
+    for k in range(1, len(risks)):
+        yield k, "risk_difference", plain(risks[k] - risks[0], unit[k] - unit[0])
+        if not is_inside[[0, k]].all():
+            yield k, "odds_ratio", [np.nan] * len(_FIGURES)
+            continue
+        slopes = (unit[k] - unit[0]) / np.where(is_inside, risks * (1 - risks), 1.0)
+        log_ratio, error, *limits = plain(logit(risks[k]) - logit(risks[0]), slopes)
+        ratio, low, high = np.exp(np.minimum([log_ratio, *limits], 700))
+        yield k, "odds_ratio", [ratio, ratio * error, low, high]
+
+
+def _estimate(
+    solved: SolvedAnalysis, index: int, cells: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """With the fit's allowances for few clusters, and for a rate that only seems to be 0."""
+    analysis, model = solved.analysis, solved.analysis.settings.model
+    study, rule = pad_study(analysis.study), estimated_arms(analysis, solved.values)
+    chosen, cells = pad_columns((choices_of(analysis, rule), cells), len(study.counts))
+    task, tuning = RiskTask(chosen, solved.estimate.anchor.parameters, cells), tuning_for(study)  # type: ignore[arg-type]
+    values, covariance, status = call(
+        risks_with_covariance, (model, index), study, task, tuning=tuning
+    )
+    if status:
+        cause = str(status_names(np.asarray(status)))
+        raise FitError(
+            f"The model of the risk at stage {index + 1} could not be fitted ({cause}). Give that "
+            "stage fewer terms.",
+            cause,
+        )
+    blips = analysis.layout.where(index + 1, "blip")
+    covariance = covariance * np.max(analysis.cluster_correction.inflation[blips])
+    if (limits := solved.upper_limits) is None:
+        return values, covariance
+    static = model.resting_on_rates(), index
+    start, *moved = (
+        call(risks_at, static, study, task._replace(start=at), tuning=tuning)
+        for at in (task.start, *limits.parameters)
+    )
+    return values, covariance + doubt_from(np.array(moved) - start)

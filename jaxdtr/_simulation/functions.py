@@ -1,0 +1,111 @@
+"""A method that is any function of a DataFrame, run on each data set in turn."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._batch import Arrays, Cost, Job
+from jaxdtr._errors import FitError, InputError, collected_warnings
+from jaxdtr._options import listing, suggestion
+from jaxdtr._pickling import is_ours
+from jaxdtr._scenario import key_of
+from jaxdtr._simulation.cell import Cell
+from jaxdtr._tidy import critical_value
+from jaxdtr.core import Status
+
+FIGURES = ("estimate", "std_error", "conf_low", "conf_high")
+_ARRAYS = ("reported", *FIGURES[1:])
+_CAUSE, _MESSAGE = "U40", "U200"
+_SHORT_CHUNKS = 100  # Nothing is known of its speed, so progress is shown and saved often.
+_FORM = "a DataFrame with the columns stage, term and estimate, and if it can std_error"
+Guard = AbstractContextManager[Any]
+
+
+class _Calls:
+    """It holds `guard` during each call."""
+
+    def __init__(self, cell: Cell, seed: int, level: float, guard: Guard) -> None:
+        self.cell, self.seed, self.level, self.guard = cell, seed, level, guard
+
+    def __call__(self, replicates: np.ndarray, device: Any = None) -> Arrays:
+        figures, causes, messages = zip(*map(self._one, replicates.tolist()), strict=True)
+        named = dict(zip(_ARRAYS, np.moveaxis(figures, -1, 0), strict=True))
+        return named | {
+            "status": np.where(np.array(causes) == "converged", 0, int(Status.NOT_CONVERGED)),
+            "cause": np.array(causes, _CAUSE),
+            "message": np.array(messages, _MESSAGE),
+        }
+
+    def _one(self, replicate: int) -> tuple[np.ndarray, str, str]:
+        cell, data = self.cell, self.cell.scenario.sample(self.seed, replicate)
+        figures = np.full((len(cell.layout), len(FIGURES)), np.nan)
+        try:
+            with self.guard, collected_warnings():  # `refit` shows a replicate's own.
+                result = cell.method(data)  # type: ignore[operator]
+        except Exception as error:
+            diagnosis = error.diagnosis if isinstance(error, FitError) else ""
+            return figures, diagnosis or type(error).__name__, " ".join(str(error).split())
+        positions, found = _read(cell, result.tidy(self.level) if is_ours(result) else result)
+        if not np.isfinite(found[:, 0]).all():
+            return figures, "not_finite", "An estimate is missing or infinite."
+        figures[positions] = found
+        return figures, "converged", ""
+
+
+def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:
+    """A slip in the result's form would be in every replicate, so it stops the run."""
+    who, stages = f"The method {cell.label!r}", len(cell.scenario.stages)
+    needed = {"term", "estimate", *["stage"] * (stages > 1)}
+    if not isinstance(table, pd.DataFrame) or not needed <= set(table) or table.empty:
+        has = f"has {listing(list(table))}" if isinstance(table, pd.DataFrame) else None
+        raise InputError(f"{who} must return {_FORM}. Its result {has or f'is {table!r:.60}'}.")
+    if "component" in table:
+        table = table[table["component"] != "treatment_free"]
+    scale = cell.template.layout[0].scale
+    if "scale" in table and set(table["scale"].dropna()) - {scale}:
+        raise InputError(
+            f"{who} has blips on another scale than the scenario's, which is {scale}. To compare "
+            "G-estimators, give the scenario options={'learning': 'g_estimation'}."
+        )
+    keys = list(zip(table.get("stage", [1] * len(table)), map(str, table["term"]), strict=True))
+    places = {key_of(entry): k for k, entry in enumerate(cell.layout)}
+    for key in keys:
+        if key not in places:
+            hint = suggestion(key[1], [term for stage, term in places if stage == key[0]])
+            raise InputError(
+                f"{who} reports {key}, whose truth is not known.{hint} Leave it out, add it to the "
+                f"scenario's truth, or name it as one of {listing(places, 20)}."
+            )
+        if keys.count(key) > 1:
+            raise InputError(f"{who} reports {key} twice. Return only the blip's terms.")
+    try:
+        found = table.reindex(columns=FIGURES).to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{who} must give numbers for {listing(FIGURES)}: {error}.") from error
+    usual = found[:, :1] + np.outer(found[:, 1], [-1, 1]) * critical_value(0.95)
+    if np.allclose(
+        found[:, 2:], usual, 1e-9, 0
+    ):  # Wald's, which are made again at the right level.
+        found = np.where([True, True, False, False], found, np.nan)
+    return [places[key] for key in keys], found
+
+
+def function_job(cell: Cell, name: str, count: int, seed: int, level: float, guard: Guard) -> Job:
+    cost = Cost(2e5 + 8 * 50 * cell.scenario.n, _SHORT_CHUNKS)
+    return Job(
+        name,
+        count,
+        _Calls(cell, seed, level, guard),
+        np.asarray,
+        cost,
+        160 * len(cell.layout) + 960,
+    )
+
+
+def function_probe(cell: Cell, seed: int, level: float, guard: Guard) -> list[float]:
+    """Its figures in the first replicate; none if it draws random numbers of its own."""
+    results = _Calls(cell, seed, level, guard)(np.zeros(2, int))
+    first, again = np.hstack([results[name] for name in _ARRAYS])
+    return first.tolist() if np.allclose(first, again, 1e-9, 1e-9, equal_nan=True) else []

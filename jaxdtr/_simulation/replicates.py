@@ -1,0 +1,111 @@
+"""One cell's replicates, as tidy rows."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._batch import Arrays
+from jaxdtr._fitting import converged_values, status_names, warn_of_failures
+from jaxdtr._scenario import Key, key_of
+from jaxdtr._simulation.cell import VALUE, Cell
+from jaxdtr._tidy import TidyColumns, wald, wald_for_rate
+
+KINDS = ("blips", "rates", "parameters", "value")
+_BOOTSTRAP = ("bootstrap_std_error", "bootstrap_conf_low", "bootstrap_conf_high")
+
+
+class CellResults:
+    """`arrays` has a row for each replicate, and a `truth` if that differs between them."""
+
+    def __init__(self, cell: Cell, arrays: Arrays, level: float) -> None:
+        self.cell, self.arrays, self.level = cell, arrays, level
+        self.sound, self.estimates = arrays["status"] == 0, converged_values(arrays)
+
+    @property
+    def causes(self) -> np.ndarray:
+        is_named = "cause" in self.arrays
+        return (
+            self.arrays["cause"].astype(object) if is_named else status_names(self.arrays["status"])
+        )
+
+    @property
+    def bootstrap_failed(self) -> int:
+        return int(self.arrays.get("bootstrap_failed", 0 * self.sound)[self.sound].sum())
+
+    @cached_property
+    def estimated(self) -> np.ndarray:
+        """The positions that the method reports. One that always failed is shown by its blips."""
+        if not self.cell.is_function:
+            return self.cell.layout.estimated
+        found = np.flatnonzero(np.isfinite(self.estimates).any(axis=0))
+        return found if len(found) else self.cell.layout.estimated[: len(self.cell.blips) or 1]
+
+    def positions(self, kind: str) -> np.ndarray:
+        def kind_of(entry: Any) -> str | None:
+            named = {"blip": "blips", "rate": "rates", "treatment_free": None}
+            return "value" if entry == VALUE else named.get(entry.component, "parameters")
+
+        return np.array([k for k in self.estimated if kind_of(self.cell.layout[k]) == kind], int)
+
+    def failures(self) -> Iterator[dict[str, Any]]:
+        causes, first, counts = np.unique(self.causes, return_index=True, return_counts=True)
+        for cause, replicate, count in zip(causes, first, counts, strict=True):
+            if cause != "converged":
+                found = {
+                    "cause": str(cause),
+                    "count": int(count),
+                    "first_replicate": int(replicate),
+                }
+                has_message = "message" in self.arrays
+                yield found | {
+                    "message": str(self.arrays["message"][replicate]) if has_message else ""
+                }
+
+    def by_term(self, kind: str) -> Iterator[tuple[Key, int, pd.DataFrame]]:
+        """Each term's key and position, and the replicates that estimate it, by their numbers."""
+        columns = self._columns()
+        for k in self.positions(kind):
+            rows = pd.DataFrame({name: values[:, k] for name, values in columns.items()})
+            yield key_of(self.cell.layout[k]), k, rows[rows["estimate"].notna()]
+
+    def tidy(self) -> pd.DataFrame:
+        positions, count = self.estimated, len(self.sound)
+        names = pd.DataFrame(
+            [self.cell.layout[k][:3] for k in positions], columns=["stage", "component", "term"]
+        )
+        table = names.iloc[np.tile(np.arange(len(positions)), count)].reset_index(drop=True)
+        table = table.assign(**{k: v[:, positions].ravel() for k, v in self._columns().items()})
+        table.insert(0, "replicate", np.repeat(np.arange(count), len(positions)))
+        return table.assign(
+            status=np.repeat(self.causes, len(positions)),
+            dropped_rows=np.repeat(
+                self.arrays.get("dropped", np.full(count, np.nan)), len(positions)
+            ),
+        )
+
+    def _columns(self) -> TidyColumns:
+        arrays, rates, blank = self.arrays, self.cell.layout.rates, np.nan * self.estimates
+        errors = np.where(self.sound[:, None], arrays["std_error"], np.nan)
+        freedom = np.broadcast_to(arrays.get("freedom", np.inf), errors.shape)
+        columns = wald(self.estimates, errors, self.level, freedom)
+        columns["p_value"][:, rates] = np.nan
+        # As in `Fit.rates`, but near 0, where that would take the profile likelihood's limits.
+        rate, error = self.estimates[:, rates], errors[:, rates]
+        with np.errstate(all="ignore"):
+            on_logit_scale = wald_for_rate(rate, error, self.level, freedom[:, rates])
+        for name, limits in zip(("conf_low", "conf_high"), on_logit_scale, strict=True):
+            columns[name][:, rates] = np.where(
+                rate > error, limits, columns[name][:, rates].clip(0, 1)
+            )
+            columns[name] = np.where(np.isnan(own := arrays.get(name, blank)), columns[name], own)
+        truth = np.broadcast_to(arrays.get("truth", self.cell.truth), errors.shape)
+        return {"truth": truth} | columns | {name: arrays.get(name, blank) for name in _BOOTSTRAP}
+
+
+def warn_of_failed(results: list[CellResults], what: str) -> None:
+    said = [f for each in results for f in each.failures() if f["message"]]
+    first = f"The first {said[0]['cause']} said: {said[0]['message']}" if said else ""
+    warn_of_failures(pd.Series(np.concatenate([each.causes for each in results])), what, first)

@@ -1,0 +1,91 @@
+"""Each replicate's estimate of its regime's value, beside the true value of that regime."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._batch import Arrays, Execution, run
+from jaxdtr._errors import warn
+from jaxdtr._fitting import prepare, solve
+from jaxdtr._results import Fit
+from jaxdtr._scenario import Scenario, key_of, settings_for, stated_truth
+from jaxdtr._simulation.cell import VALUE
+from jaxdtr._simulation.functions import FIGURES, function_job
+from jaxdtr._simulation.prediction import prediction_job
+from jaxdtr._simulation.replicates import CellResults, warn_of_failed
+from jaxdtr._tidy import Layout
+
+_TEST_PATIENTS = 25  # for each of the study's, so that the truth's error is small beside its own
+
+
+def fit_of(scenario: Scenario, options: dict[str, Any], data: pd.DataFrame) -> Fit:
+    return Fit(solve(prepare(data, settings_for(scenario, options, data))))
+
+
+def regime_scores(
+    results: list[CellResults], seed: int, sizes: list[int], progress: bool | None
+) -> list[Arrays]:
+    """Empty for a function that gives no whole regime."""
+    jobs = {}
+    for k, (each, size) in enumerate(zip(results, sizes, strict=True)):
+        own = each.cell.template.layout
+        blips = {own[j] for j in own.where(component="blip")}
+        if blips == {each.cell.layout[j] for j in each.positions("blips")}:
+            jobs[k] = prediction_job(each.cell, each.estimates, seed, size)
+        else:
+            warn(
+                f"The blip terms that {each.cell.label!r} reports are not the scenario's, so its "
+                "regime is not scored. Report each of those, with 0 for one that it leaves out."
+            )
+    found = run(list(jobs.values()), Execution(progress=progress), "Test samples") if jobs else []
+    scores = dict(zip(jobs, found, strict=True))
+    return [scores.get(k, {}) for k in range(len(results))]
+
+
+def value_results(results: list[CellResults], seed: int) -> list[CellResults]:
+    """For the methods of `fit`, and for each function that reports a value."""
+    results = [r for r in results if not r.cell.is_function or len(r.positions("value"))]
+    stated = [stated_truth(each.cell.scenario).get(key_of(VALUE)) for each in results]
+    unknown = [each for each, truth in zip(results, stated, strict=True) if truth is None]
+    sizes = [_TEST_PATIENTS * each.cell.scenario.n for each in unknown]
+    scores = iter(regime_scores(unknown, seed, sizes, None))
+    truths = [next(scores).get("value", np.nan) if truth is None else truth for truth in stated]
+    valued = []
+    for each, truth in zip(_with_estimates(results, seed), truths, strict=True):
+        column = np.broadcast_to(np.reshape(truth, (-1, 1)), each.estimates.shape)
+        valued.append(CellResults(each.cell, each.arrays | {"truth": column}, each.level))
+    return valued
+
+
+def _with_estimates(results: list[CellResults], seed: int) -> list[CellResults]:
+    cells = {
+        k: replace(
+            each.cell,
+            method=partial(_estimated_value, each.cell.scenario, each.cell.method, each.level),
+            layout=Layout([VALUE]),
+            truth_error=np.zeros(1),
+        )
+        for k, each in enumerate(results)
+        if not each.cell.is_function
+    }
+    if not cells:
+        return results
+    count, level = len(results[0].sound), results[0].level
+    jobs = [
+        function_job(cell, "value", count, seed, level, nullcontext()) for cell in cells.values()
+    ]
+    arrays = run(jobs, Execution(), "Values")
+    found = {k: CellResults(cells[k], own, level) for k, own in zip(cells, arrays, strict=True)}
+    warn_of_failed(list(found.values()), "estimates of the value")
+    return [found.get(k, each) for k, each in enumerate(results)]
+
+
+def _estimated_value(scenario: Scenario, options: Any, level: float, data: pd.DataFrame) -> Any:
+    propensity = options.get("propensity", scenario.options.get("propensity"))
+    fit = fit_of(scenario, options, data)
+    value = fit.value(estimator="doubly_robust", propensity=propensity, level=level)
+    return value[list(FIGURES)].assign(stage=0, term=VALUE.label)

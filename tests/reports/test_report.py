@@ -1,0 +1,164 @@
+"""The report, and tables and plots for a paper."""
+
+import html
+import re
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import real_trials
+from helpers import QUIET, STAGES, blips, close, coin_trial, fit
+
+import jaxdtr as dtr
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+CODE = re.compile(r"[a-z_]{4,}=|Rates\(|jaxdtr\.[a-z]|fit\.[a-z]|\w\(\)|Python|--[a-z]")
+
+
+@pytest.fixture(scope="module")
+def naive(fitted):
+    return fit(fitted._solved.analysis.frame, method="naive")
+
+
+def read_report(result, folder, **options):
+    """The text of the first page, and of the detail."""
+    result.report(folder / "r.html", **options)
+    body = (folder / "r.html").read_text("utf-8").split("<body>")[1]
+    parts = body.split('<div class="jaxdtr detail">')
+    return [" ".join(html.unescape(re.sub("<[^>]*>", " ", part)).split()) for part in parts]
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_the_first_page_has_what_a_clinician_needs(tmp_path):
+    data = dtr.datasets.nwtco()
+    data.loc[:9, "age_months"] = np.nan
+    stage, roles = dtr.Stage("late", "age_months", "age_months"), {"surrogate": "local"}
+    result = dtr.fit(data, stage, outcome="central", good_outcome=0, **roles)
+    grid = dtr.sensitivity(data, stage, gamma10=[0, 0.02, 0.5], **roles)
+    front, detail = read_report(result, tmp_path, title="Wilms & stage", sensitivity=grid)
+    sensitivity, difference = (
+        1 - result.rates["estimate"]["gamma01"],
+        result.effects()["estimate"][2],
+    )
+    values = result.value(fixed=True, estimator="doubly_robust")["estimate"][:3]
+    for part in (
+        "Wilms & stage Data: nwtco. The outcome is central = 1, which is bad.",
+        "The best treatment depends on age_months. There is very strong evidence",
+        f"changes by {100 * difference:.1f} points",
+        f"4,018 patients {(data['late'][10:] == 0).sum():,} got late = 0",
+        "10 left out",
+        f"Sensitivity {sensitivity:.1%}",
+        result.rules()[0],
+        *(f"{value:.1%} (" for value in values),
+        "10 of 4,028 rows have missing values",
+        "rates seem not to be constant",
+        "Sensitivity to misclassification: 1 of 3 grid points failed",
+    ):
+        assert part in front
+    for part in ("We estimated a single-stage", "10 had missing values", "Tipping points"):
+        assert part in detail
+    assert not CODE.findall(front + detail)
+    assert not plt.get_fignums()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.parametrize(
+    ("scenario", "options"),
+    [
+        (real_trials.SWITCH_OR_AUGMENT, {}),
+        (real_trials.DEATHS_AND_CURES, {"learning": "g_estimation"}),
+        (real_trials.DROPOUT_BY_HISTORY, {"method": "design_based"}),
+        (real_trials.NO_EFFECTS, {"method": "naive"}),
+        (real_trials.FEW_SITES.grid(sites=[6])[0], {}),
+        (replace(real_trials.FEW_VERIFIED, n=90), {"penalty": True}),
+    ],
+)
+def test_no_design_gives_advice_about_code_or_loses_a_caution(scenario, options, tmp_path):
+    result = fit(scenario.sample(), scenario.stages, **scenario.options, **options)
+    front, detail = read_report(result, tmp_path, bootstrap=result.bootstrap(40))
+    assert not CODE.findall(front + detail)
+    assert " nan" not in front + detail
+    assert all(caution[:50] in front for caution in result._cautions)
+
+
+@pytest.mark.parametrize("name", ["r.pdf", "r.DOCX", "r.tex"])
+def test_a_name_that_promises_another_format_is_refused(fitted, tmp_path, name):
+    with pytest.raises(dtr.InputError, match="web page, so it cannot be written as"):
+        fitted.report(tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+def test_another_studys_sensitivity_analysis_is_refused(fitted, study, tmp_path):
+    other = dtr.sensitivity(study.assign(x1=-study["x1"]), STAGES, surrogate="y_star")
+    with pytest.raises(dtr.InputError, match="this fit's data"):
+        fitted.report(tmp_path / "r.html", sensitivity=other)
+
+
+def test_compare_goes_straight_to_each_format(fitted, naive, tmp_path):
+    table = dtr.compare({"naive": naive, "corrected": fitted})
+    row = fitted.tidy().iloc[-2]
+    cell = f"{row['estimate']:.3f} ({row['conf_low']:.3f}, {row['conf_high']:.3f})"
+    assert list(table) == ["stage", "term", "naive", "corrected"]
+    assert table.iloc[3, [0, 1, 3]].tolist() == [2, "z2", cell]
+    assert all(cell in text for text in (table.to_latex(), table.to_html(), table.to_markdown()))
+    table.to_excel(tmp_path / "t.xlsx", index=False)
+    sheet = pd.read_excel(tmp_path / "t.xlsx", engine="openpyxl")
+    assert sheet.to_numpy().tolist() == table.to_numpy().tolist()
+
+
+def test_compare_matches_rows_by_name(fitted, naive, study):
+    smaller = fit(study, [STAGES[0], replace(STAGES[1], blip="a1")])
+    table = dtr.compare({"smaller": smaller, "full": fitted}).set_index(["stage", "term"])
+    assert table.loc[(2, "z2"), "smaller"] == ""
+    assert table.loc[(2, "a1"), "smaller"].startswith(f"{blips(smaller)[-1]:.3f}")
+    effects = dtr.compare({"naive": naive.effects(2), "corrected": fitted.effects(2)}, digits=2)
+    assert effects["corrected"][3].startswith(f"{fitted.effects(2)['estimate'][3]:.2f} (")
+    for wrong in ({}, [fitted], {"a": fitted, "b": 3}):
+        with pytest.raises(dtr.InputError, match="Give a dict"):
+            dtr.compare(wrong)
+
+
+def colours(figure):
+    return {line.get_label(): line.get_color() for axes in figure.axes for line in axes.lines}
+
+
+def test_a_method_keeps_its_colour(fitted, naive):
+    first, second = colours(fitted.plot({"naive": naive})), colours(naive.plot({"mle": fitted}))
+    assert first["mle"] == second["mle"] != first["naive"] == second["naive"]
+
+
+def test_a_plot_takes_axes_and_terms(fitted):
+    figure, (left, right) = plt.subplots(1, 2)
+    assert fitted.plot(terms=["z2", "stage1.blip.z1"], ax=left) is figure
+    assert [tick.get_text() for tick in left.get_yticklabels()] == ["stage 1: z1", "stage 2: z2"]
+    close(left.lines[0].get_xdata(), blips(fitted)[[1, 3]])
+    assert fitted.plot_rule(2, "z2", ax=right) is figure
+    with pytest.raises(dtr.InputError, match="z9"):
+        fitted.plot(terms=["z9"])
+
+
+def test_terms_on_unlike_scales_get_their_own_axes(study):
+    data, stage = study.assign(days=365 * study["x2"]), dtr.Stage("a2", "days", "days + z2")
+    rows = [[t.get_text() for t in axes.get_yticklabels()] for axes in fit(data, stage).plot().axes]
+    assert rows == [["stage 1: Intercept", "stage 1: z2"], ["stage 1: days"]]
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_a_failed_point_is_not_drawn_as_0_and_tipping_points_come_first(study):
+    grid = dtr.sensitivity(study, STAGES, surrogate="y_star", gamma10=[0, 0.1, 0.2, 0.8])
+    (axes,) = grid.plot(terms="z2").axes
+    assert np.isnan(axes.lines[0].get_ydata()).tolist() == [False, False, False, True]
+    assert axes.lines[1].get_label() == "no fit"
+    lines = str(grid).splitlines()
+    assert (lines[3], len(lines) < 35) == ("Tipping points", True)
+
+
+def test_a_rule_that_is_a_fixed_regime_is_not_set_against_itself(tmp_path):
+    result = dtr.fit(coin_trial(400), dtr.Stage("a1"), outcome="y_star")
+    arm = result.recommend(coin_trial(1))["treatment"][0]
+    value = result.value([arm], propensity=0.5, estimator="doubly_robust")["estimate"][0]
+    front, _ = read_report(result, tmp_path, propensity=0.5)
+    assert f"fixed regime: a1 = {arm}. The chance of the outcome under it is {value:.1%}" in front
