@@ -5,7 +5,6 @@ import re
 import shlex
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from click.testing import CliRunner
@@ -15,7 +14,10 @@ from nbclient import NotebookClient
 import jaxdtr as dtr
 from jaxdtr._cli.main import main
 
-pytestmark = [pytest.mark.usefixtures("unoptimised"), pytest.mark.filterwarnings(QUIET)]
+pytestmark = [
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings(QUIET, "ignore:FigureCanvasAgg is non-interactive"),
+]
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block after this comment needs something that a test does not have, such as a cluster.
@@ -39,6 +41,10 @@ def at_its_pace(page):
         "value",
         "speed",
         "robust",
+        "results",
+        "command",
+        "planning",
+        "scenarios",
     )
     return pytest.param(page, marks=[pytest.mark.slow] * is_long, id=page.name)
 
@@ -55,7 +61,6 @@ def test_examples(page, tmp_path, monkeypatch):
         for line in code.replace("\\\n", " ").splitlines() if kind == "sh" else ():
             result = CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False)
             assert result.exit_code == 0, result.output
-    plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -69,12 +74,18 @@ def test_links(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {dtr.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
 def test_every_public_name_is_documented_and_its_examples_hold():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     public = {name: getattr(dtr, name) for name in dtr.__all__}
     for module in (dtr.core, dtr.scenarios, dtr.datasets):
         public |= {name: getattr(module, name) for name in module.__all__}
-    for result in (dtr.Fit, dtr.Bootstrap, dtr.Sensitivity, dtr.BiasAnalysis, dtr.Simulation):
+    results = dtr.Fit, dtr.Bootstrap, dtr.Sensitivity, dtr.BiasAnalysis, dtr.Simulation, dtr.Plan
+    public["from_numpy"] = dtr.Scenario.from_numpy
+    for result in results:
         public |= {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
     runner = doctest.DocTestRunner()
     for name, thing in public.items():
