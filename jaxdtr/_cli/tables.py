@@ -7,7 +7,7 @@ import click
 
 import jaxdtr as dtr
 from jaxdtr._cli import arguments
-from jaxdtr._cli.options import pick, together
+from jaxdtr._cli.options import flag_of, pick, together
 from jaxdtr._errors import warn
 
 # The tables that each flag bears on. --by and --at-stage also shape the picture of the rule.
@@ -68,9 +68,7 @@ def check(options: dict[str, Any]) -> None:
     for name, tables in _SERVES.items():
         is_drawn = name in ("by", "at_stage") and options["plot_rule"]
         if options[name] and options["table"] not in tables and not is_drawn:
-            raise click.UsageError(
-                f"--{name.replace('_', '-')} needs --table {' or '.join(tables)}."
-            )
+            raise click.UsageError(f"{flag_of(name)} needs --table {' or '.join(tables)}.")
     if options["level"] != 0.95 and options["table"] in ("rates", "rate-formulas", "calibration"):
         raise click.UsageError(f"The table of {options['table']} has 95% intervals only.")
     if options["bootstrap"] and options["table"] not in _BOOTSTRAPPED:
@@ -78,7 +76,7 @@ def check(options: dict[str, Any]) -> None:
 
 
 class Results(NamedTuple):
-    """`naive` fits the same study with the error ignored, when it is called."""
+    """`naive` fits the same study with the error ignored, when it is first called."""
 
     fit: "dtr.Fit"
     bootstrap: "dtr.Bootstrap | None"

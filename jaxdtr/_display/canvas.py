@@ -35,6 +35,16 @@ def styles(methods: Mapping[str, str]) -> dict[str, dict[str, Any]]:
     return {label: {"color": c, "marker": marker} for label, (c, marker) in chosen.items()}
 
 
+def style_of(method: str) -> dict[str, Any]:
+    """For a plot of one method."""
+    return styles({method: method})[method]
+
+
+def dodge(position: int, count: int, width: float) -> float:
+    """How far one of several series is moved aside, for them to share `width` about a tick."""
+    return width * (position - (count - 1) / 2) / count
+
+
 def literal(text: Any) -> str:
     """A user's text, with no ``$`` taken for mathematics."""
     return str(text).replace("$", r"\$")

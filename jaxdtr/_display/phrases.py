@@ -10,6 +10,11 @@ def and_list(parts: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
+def span_text(low: float, high: float, digits: int = 6) -> str:
+    """``low to high``, or one number if the two print alike."""
+    return " to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in (low, high)))
+
+
 def p_text(p_value: float) -> str:
     """It is never rounded across 0.05."""
     if p_value < 0.001:

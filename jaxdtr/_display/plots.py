@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._display.canvas import GUIDE, OFF_SCREEN, SERIES, Canvas, literal, styles
+from jaxdtr._display.canvas import (
+    GUIDE,
+    OFF_SCREEN,
+    SERIES,
+    Canvas,
+    dodge,
+    literal,
+    style_of,
+    styles,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +47,7 @@ def interval_rows(
     names = list(table["name"].unique())
     for k, name in enumerate(names):
         own, colour = table[table["name"] == name], looks[name]["color"]
-        heights = own["row"].map(rows.index) + 0.7 * (k - (len(names) - 1) / 2) / len(names)
+        heights = own["row"].map(rows.index) + dodge(k, len(names), 0.7)
         axes.hlines(heights, own["conf_low"], own["conf_high"], color=colour)
         axes.plot(own["estimate"], heights, ls="", ms=5, label=literal(name), **looks[name])
         for height in heights[own["estimate"].isna()]:
@@ -84,7 +93,7 @@ def forest(table: pd.DataFrame, methods: Mapping[str, str], ax: Any = None) -> "
 
 
 def distributions(table: pd.DataFrame, draws: np.ndarray, method: str, ax: Any) -> "Figure":
-    canvas, colour = Canvas(ax, len(table), (3.2, 2.3)), styles({"": method})[""]["color"]
+    canvas, colour = Canvas(ax, len(table), (3.2, 2.3)), style_of(method)["color"]
     for axes, row, values in zip(canvas.panels, table.to_dict("records"), draws.T, strict=True):
         axes.hist(values[np.isfinite(values)], bins=40, color=colour, alpha=0.45)
         axes.axvline(row["estimate"], color="black", label="estimate")
@@ -100,7 +109,7 @@ def distributions(table: pd.DataFrame, draws: np.ndarray, method: str, ax: Any) 
 def diagnostics(
     calibration: pd.DataFrame, residuals: Sequence[pd.DataFrame], method: str, ax: Any
 ) -> "Figure":
-    by_column, look = list(calibration.groupby("column", sort=False)), styles({"": method})[""]
+    by_column, look = list(calibration.groupby("column", sort=False)), style_of(method)
     canvas = Canvas(ax, len(by_column) + len(residuals), (3.2, 3.2))
     for axes, (column, table) in zip(canvas.panels, by_column, strict=False):
         axes.vlines(table["implied"], table["conf_low"], table["conf_high"], color=look["color"])
@@ -125,7 +134,7 @@ def sensitivity_curves(table: pd.DataFrame, method: str, ax: Any) -> "Figure":
     along, other = sorted(["gamma10", "gamma01"], key=lambda name: -table[name].nunique())
     terms = list(table.groupby(["stage", "term"], sort=False))
     canvas = Canvas(ax, len(terms), (3.2, 3.0))
-    colours = SERIES if table[other].nunique() > 1 else [styles({"": method})[""]["color"]]
+    colours = SERIES if table[other].nunique() > 1 else [style_of(method)["color"]]
     for axes, ((stage, term), own) in zip(canvas.panels, terms, strict=True):
         for k, (value, line) in enumerate(own.groupby(other)):
             look = {"color": colours[k % len(colours)]}
@@ -182,7 +191,7 @@ def precision_curves(table: pd.DataFrame, measure: str, ax: Any) -> "Figure":
             ["method", *(by_reading or ["verified"])], sort=False
         ):
             dash = looks.setdefault(tuple(shares), _DASHES[len(looks) % len(_DASHES)])
-            colour = styles({method: method})[method]["color"]
+            colour = style_of(method)["color"]
             axes.plot(line["n"], line[measure].replace(np.inf, np.nan), color=colour, ls=dash)
         axes.set_title(term_label(stage, term), fontsize=10)
         axes.set_ylim(0, 1.02 if measure == "power" else None)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdtr._display.canvas import GUIDE, SERIES, Canvas, literal, styles
+from jaxdtr._display.canvas import GUIDE, SERIES, Canvas, dodge, literal, style_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +42,7 @@ def rule_plot(
 ) -> "Figure":
     canvas, names = Canvas(ax, 1, size), picture.curves["curve"].unique()
     (axes,) = canvas.panels
-    palette = SERIES * len(names) if len(names) > 1 else [styles({"": method})[""]["color"]]
+    palette = SERIES * len(names) if len(names) > 1 else [style_of(method)["color"]]
     colours, null = dict(zip(names, palette, strict=False)), float(picture.is_ratio)
     if is_measured := picture.curves["place"].dtype.kind == "f":
         _along_measurement(axes, picture, colours)
@@ -131,7 +131,7 @@ def _on_log_scale(axes: Any, values: np.ndarray) -> np.ndarray:
 def _by_category(axes: Any, picture: RulePicture, colours: dict[str, str]) -> None:
     labels = list(picture.patients.index)
     for k, (name, own) in enumerate(picture.curves.groupby("curve", sort=False)):
-        places = own["place"].map(labels.index) + 0.5 * (k - (len(colours) - 1) / 2) / len(colours)
+        places = own["place"].map(labels.index) + dodge(k, len(colours), 0.5)
         axes.vlines(places, own["conf_low"], own["conf_high"], color=colours[name])
         axes.plot(places, own["estimate"], "o", color=colours[name], **_label(name))
     ticks = [f"{textwrap.fill(label, 16)}\nn = {n:,}" for label, n in picture.patients.items()]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._display.canvas import GUIDE, Canvas, literal, styles
+from jaxdtr._display.canvas import GUIDE, Canvas, dodge, literal, styles
 from jaxdtr._display.plots import interval_rows, term_label
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def _facets(
             table[(table["facet"] == facets[f]) & (table["row"] == terms[t])], measure
         )
         for name, line in own.groupby("method", sort=False):
-            shift = 0.3 * (names.index(name) - (len(names) - 1) / 2) / len(names)
+            shift = dodge(names.index(name), len(names), 0.3)
             _series(axes, line.assign(x=line["place"].map(levels.index) + shift), name, looks[name])
         if ideal is not None:
             axes.axhline(ideal, **GUIDE)

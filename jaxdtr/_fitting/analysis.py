@@ -103,6 +103,10 @@ class Analysis:
         standing = self.sample.attendance[index].standing
         return self.known(index) & choosing(self.recipe.stages[index], standing)
 
+    def members(self, index: int) -> Sequence[np.ndarray]:
+        """Who is in each group of a stage's options."""
+        return self.sample.attendance[index].standing.groups
+
     def matrices(self, index: int) -> StageMatrices:
         return self.recipe.matrices(index, self.sample.columns, self.known(index), np)
 

@@ -140,6 +140,10 @@ class SolvedAnalysis:
         positions = self.analysis.layout.where(index + 1, "blip")
         return self.covariance[np.ix_(positions, positions)]
 
+    def blip_freedom(self, index: int) -> float:
+        """For anything made of a stage's blips: the fewest degrees of freedom among them."""
+        return self.freedom[self.analysis.layout.where(index + 1, "blip")].min()
+
     @cached_property
     def stage_weights(self) -> np.ndarray:
         """(stages, rows), with the weights for dropout in them."""

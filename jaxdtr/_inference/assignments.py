@@ -82,7 +82,7 @@ def _continuations(
         yield int((is_following & analysis.used).sum()), [], []
         return
     stage, labels = analysis.recipe.stages[index], analysis.recipe.arms(index)
-    groups, treated = analysis.sample.attendance[index].standing.groups, analysis.treated(index)
+    groups, treated = analysis.members(index), analysis.treated(index)
     reached = [k for k, _ in stage.choices if (groups[k] & treated & is_following).any()]
     offered = [g.arms if k in reached else g.arms[:1] for k, g in enumerate(stage.groups)]
     for arms in product(*offered):
@@ -131,7 +131,7 @@ def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
         arms, treated = np.array(estimated[index]), analysis.treated(index)
         available, everyone = analysis.arm_table(index).available, np.arange(len(arms))
         if isinstance(entry, ByGroup):
-            groups = analysis.sample.attendance[index].standing.groups
+            groups = analysis.members(index)
             arms[treated] = np.select(list(groups), list(entry.arms))[treated]
         elif callable(entry):
             arms[treated] = _apply_rule(analysis, index, entry)
@@ -228,7 +228,7 @@ def choices_of(analysis: Analysis, arms: Arms) -> tuple[Choice, ...]:
 
 def _choice(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
     stage, treated = analysis.recipe.stages[index], analysis.treated(index)
-    members = analysis.sample.attendance[index].standing.groups
+    members = analysis.members(index)
     contrasts = [
         contrasts_of(group, arms, treated & members[k], np).T for k, group in stage.choices
     ]

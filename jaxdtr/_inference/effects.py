@@ -64,7 +64,7 @@ def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
     for values, part in parts:
         for k, group in analysis.recipe.stages[index].choices:
             members = np.zeros(len(analysis.weights), bool)
-            members[part.index] = analysis.sample.attendance[index].standing.groups[k][part.index]
+            members[part.index] = analysis.members(index)[k][part.index]
             labels = {"stage": index + 1, **dict(zip(names, values, strict=True))}
             labels |= {"group": group.condition.name} if group.condition else {}
             if members.any():
@@ -74,7 +74,7 @@ def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
 def _stage_rows(
     solved: SolvedAnalysis, index: int, cells: list[Cell], level: float
 ) -> Iterator[dict[str, Any]]:
-    freedom = solved.freedom[solved.analysis.layout.where(index + 1, "blip")].min()
+    freedom = solved.blip_freedom(index)
     for start in range(0, len(cells), _CELLS_AT_ONCE):
         some = cells[start : start + _CELLS_AT_ONCE]
         marks = np.zeros((_CELLS_AT_ONCE, len(solved.analysis.weights)))

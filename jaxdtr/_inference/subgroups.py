@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._columns import Table, label_of
+from jaxdtr._display import span_text
 from jaxdtr._errors import InputError, warn
 from jaxdtr._fitting import Analysis
 from jaxdtr._formulas import NOT_ELIGIBLE, Expression
@@ -107,7 +108,7 @@ def _quartiles(values: np.ndarray) -> pd.Categorical:
     )
     ends = [(values[codes == k].min(), values[codes == k].max()) for k in range(codes.max() + 1)]
     for digits in range(4, 18):
-        names = [" to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in own)) for own in ends]
+        names = [span_text(low, high, digits) for low, high in ends]
         if len(set(names)) == len(names) and "e+" not in "".join(names):
             break
     return pd.Categorical.from_codes(codes, names)

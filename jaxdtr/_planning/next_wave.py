@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._columns import Table
-from jaxdtr._data import open_to_validation
 from jaxdtr._errors import InputError
 from jaxdtr._fitting import Analysis, SolvedAnalysis
 from jaxdtr._options import whole_number
@@ -37,8 +36,7 @@ def next_wave(solved: SolvedAnalysis, count: int, target: str, seed: int) -> pd.
 
 def _first_wave(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     """Whose outcome is known only if verified, and each one's chance of that so far."""
-    last, measures = analysis.sample.attendance[-1], analysis.sample.measures
-    is_open = open_to_validation(analysis.settings, measures, last, np) & analysis.used
+    is_open = analysis.validation.rows
     if np.isnan(analysis.truth[is_open]).all():
         return is_open, np.zeros(len(is_open))
     return is_open, analysis.validation.generous_model.chance

@@ -1,6 +1,5 @@
 """What planning covers, and the fit that it stands on."""
 
-from dataclasses import replace
 from typing import Any
 
 from jaxdtr._batch import call
@@ -57,6 +56,6 @@ def blip_position(layout: Layout, target: Any) -> int:
 def at_the_likelihood(kernel: Any, solved: SolvedAnalysis, *arrays: Any) -> Any:
     """Run a planning kernel. A design-based fit has the likelihood's as its working model."""
     study = pad_study(solved.analysis.study._replace(prior=None))
-    model = replace(solved.analysis.settings.model, design_based=False, stand_in="corrected")
+    model = solved.analysis.settings.model.resting_on_rates()
     parameters = solved.estimate.anchor.parameters
     return call(kernel, (model,), study, parameters, *arrays, tuning=tuning_for(study))

@@ -15,7 +15,7 @@ from jaxdtr._inference import calibration, estimated_arms, residuals, tailoring_
 from jaxdtr._reports.comparison import side_by_side
 from jaxdtr._reports.findings import SEED, Values
 from jaxdtr._reports.front_page import per_cent
-from jaxdtr._specification import NAIVE, method_key
+from jaxdtr._specification import NAIVE
 from jaxdtr._tidy import chosen_terms, coefficient_table
 
 _ABOUT_BLIPS = (
@@ -62,17 +62,17 @@ def comparison_section(solved: SolvedAnalysis) -> Section:
     label = {"mle": "corrected", "design_based": "design-based"}.get(name, name)
     is_risk = analysis.layout.is_risk_difference
     words = ("risk", "risk difference") if is_risk else ("log odds", "log odds ratio")
-    blips, items = {label: _blips(solved)}, list[Any]()
+    fits, items = {label: solved}, list[Any]()
     if analysis.settings.surrogate and analysis.settings.method is not NAIVE:
         try:
             naive = naive_fit(analysis)
         except Error as error:
             items.append(Caution(naive_failure(error)))
         else:
-            blips = {"naive": _blips(naive)} | blips
+            fits = {"naive": naive} | fits
             items.extend(_changes(solved, naive))
-    methods = {"naive": method_key(analysis.settings.describe() | {"method": "naive"})}
-    methods = {key: methods.get(key, analysis.settings.method_key) for key in blips}
+    blips = {key: _blips(each) for key, each in fits.items()}
+    methods = {key: each.analysis.settings.method_key for key, each in fits.items()}
     stacked = pd.concat([each.assign(name=key) for key, each in blips.items()], ignore_index=True)
     picture = Picture(plots.forest(stacked, methods, OFF_SCREEN), "Blips with their 95% intervals")
     table = side_by_side({key: each.drop(columns="component") for key, each in blips.items()})

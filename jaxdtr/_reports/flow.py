@@ -44,7 +44,7 @@ def _counts(*pairs: tuple[int, str]) -> str:
 def _arms(analysis: Analysis, index: int, rows: np.ndarray) -> Iterator[str]:
     treatment, given = analysis.recipe.stages[index].treatment, given_arms(analysis, index)
     labels = [arm_name(treatment, label) for label in analysis.recipe.arms(index)]
-    members = analysis.sample.attendance[index].standing.groups
+    members = analysis.members(index)
     for group, own in zip(analysis.recipe.stages[index].groups, members, strict=True):
         counts = [f"{(rows & own & (given == k)).sum():,} got {labels[k]}" for k in group.arms]
         yield from [f"{group.condition.name}: {', '.join(counts)}"] if group.condition else counts

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._batch import Arrays, Execution, Identity, check_memory, run
-from jaxdtr._display import Document, Section
+from jaxdtr._display import Document, Section, span_text
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._files import PathLike
 from jaxdtr._fitting import (
@@ -60,8 +60,8 @@ class BiasAnalysis(Replicates):
         return coefficient_table(self._layout, columns)
 
     def _drawn(self, name: str) -> str:
-        ends = dict.fromkeys(f"{end:.3g}" for end in self.status[name].quantile([0.025, 0.975]))
-        return f"{' to '.join(ends)} for {name}"
+        low, high = self.status[name].quantile([0.025, 0.975])
+        return f"{span_text(low, high, 3)} for {name}"
 
     def _document(self) -> Document:
         items = [

@@ -8,7 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._batch import Arrays, Execution, Identity, run
-from jaxdtr._display import OFF_SCREEN, Caution, Document, Picture, Printable, Section, plots
+from jaxdtr._display import (
+    OFF_SCREEN,
+    Caution,
+    Document,
+    Picture,
+    Printable,
+    Section,
+    plots,
+    span_text,
+)
 from jaxdtr._errors import FitError, InputError
 from jaxdtr._files import PathLike
 from jaxdtr._fitting import (
@@ -153,7 +162,7 @@ class Sensitivity(Printable):
 
     def _document(self) -> Document:
         spans = [
-            f"{name} {' to '.join(dict.fromkeys(f'{end:g}' for end in (own.min(), own.max())))}"
+            f"{name} {span_text(own.min(), own.max())}"
             for name, own in zip(RATE_NAMES, self._grid.T, strict=True)
         ]
         grid = f"{len(self._grid):,} pairs of rates: {', and '.join(spans)}."

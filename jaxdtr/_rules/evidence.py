@@ -120,11 +120,10 @@ def _between(rules: list[GroupRule], flags: list[np.ndarray]) -> str:
 
 
 def _toss_ups(rule: GroupRule, is_everyone: Any) -> list[str] | None:
-    group = [rule.group.condition.name] if rule.group.condition else []
     if is_everyone:
-        return group
+        return rule.conditions
     who = (conditions_by_verdict(rule, rule.is_toss_up) or {}).get(True)
-    return who and [" and ".join(filter(None, [*group, clause])) for clause in who]
+    return who and [" and ".join(filter(None, [*rule.conditions, clause])) for clause in who]
 
 
 def uptake(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
@@ -153,10 +152,8 @@ def _by_category(rule: GroupRule) -> pd.DataFrame:
     points = {name: counts.index.get_level_values(name).to_numpy() for name in names}
     table = rule.at(points)
     pair = rule.leading_pair(table)
-    effect = pd.DataFrame(rule.contrast(table, pair))[["estimate", "conf_low", "conf_high"]]
-    group = [rule.group.condition.name] if rule.group.condition else []
     who = [
-        ", ".join([*group, *(f"{n} = {rule.label(n, points[n][k])}" for n in names)])
+        ", ".join([*rule.conditions, *(f"{n} = {rule.label(n, points[n][k])}" for n in names)])
         for k in range(len(counts))
     ]
     scale = f"{layout.contrast_name} (95% interval)"
@@ -166,7 +163,7 @@ def _by_category(rule: GroupRule) -> pd.DataFrame:
             "number": counts.to_numpy() if names else len(rule.own_table.available),
             "give": [str(rule.arms[arm]) for arm in pair[0]],
             "rather than": [str(rule.arms[arm]) for arm in pair[1]],
-            scale: with_interval(layout.as_contrast(effect), 2),
+            scale: with_interval(rule.effect(table, pair), 2),
             "choice": np.where(rule.is_toss_up(table), "toss-up", "clear"),
         }
     )

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxdtr._fitting import SolvedAnalysis
 from jaxdtr._inference import value_label
@@ -42,6 +43,11 @@ class GroupRule:
     @property
     def group(self) -> Group:
         return self.solved.analysis.recipe.stages[self.index].groups[self.position]
+
+    @property
+    def conditions(self) -> list[str]:
+        """What puts a patient in this group, if anything does."""
+        return [self.group.condition.name] if self.group.condition else []
 
     @property
     def treatment(self) -> str:
@@ -105,8 +111,14 @@ class GroupRule:
         solved, index = self.solved, self.index
         pair = np.broadcast_to(np.reshape(pair, (2, -1)), (2, len(table.available)))
         half, error = table.half_difference(solved.blip(index), solved.blip_covariance(index), pair)
-        freedom = solved.freedom[solved.analysis.layout.where(index + 1, "blip")].min()
-        return wald(2 * half, 2 * error, level, freedom)
+        return wald(2 * half, 2 * error, level, solved.blip_freedom(index))
+
+    def effect(self, table: ArmTable, pair: Any, level: float = 0.95) -> pd.DataFrame:
+        """The contrast and its limits as they are shown: an odds ratio, and not its logarithm."""
+        figures = pd.DataFrame(self.contrast(table, pair, level))
+        return self.solved.analysis.layout.as_contrast(
+            figures[["estimate", "conf_low", "conf_high"]]
+        )
 
     def leading_pair(self, table: ArmTable) -> np.ndarray:
         direction = self.solved.analysis.settings.direction
@@ -164,8 +176,7 @@ class GroupRule:
     @cached_property
     def _rows(self) -> np.ndarray:
         analysis = self.solved.analysis
-        members = analysis.sample.attendance[self.index].standing.groups[self.position]
-        return analysis.treated(self.index) & members
+        return analysis.treated(self.index) & analysis.members(self.index)[self.position]
 
     @cached_property
     def _typical(self) -> dict[str, float]:

@@ -101,13 +101,9 @@ def _curves(
             {name: values},
         )
     table, (first, *others) = rule.at(point | along), rule.group.arms
-    who = [rule.group.condition.name] if rule.group.condition else []
-    who += [f"{each} = {rule.label(each, value)}" for each, value in point.items()]
+    who = rule.conditions + [f"{each} = {rule.label(each, value)}" for each, value in point.items()]
     for arm in others:
-        effect = pd.DataFrame(rule.contrast(table, (arm, first), level))
-        effect = rule.solved.analysis.layout.as_contrast(
-            effect[["estimate", "conf_low", "conf_high"]]
-        )
+        effect = rule.effect(table, (arm, first), level)
         pair = [] if is_one_pair else [f"{rule.arms[arm]} against {rule.arms[first]}"]
         yield effect.assign(curve=", ".join([*pair, *who]), place=places)
 
