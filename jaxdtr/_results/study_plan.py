@@ -160,13 +160,8 @@ class Plan(Printable):
             power. Unequal shares add verified_if_0 and verified_if_1. The error is infinite where
             a method cannot be used.
         """
-        forecast, designs = (
-            self._forecast,
-            [self._shares(each) for each in _listed("verified", verified)],
-        )
-        sizes = [
-            whole_number("n", each, least=2) for each in _listed("n", self._n if n is None else n)
-        ]
+        designs = [self._shares(each) for each in _listed("verified", verified)]
+        forecast, sizes = self._forecast, self._sizes(n)
         is_unequal, rows = any(len(set(shares)) > 1 for shares in designs), []
         variances = {pair: forecast.variances(*pair) for pair in product(METHODS, designs)}
         for size, shares, method, k in product(sizes, designs, METHODS, self._effects):
@@ -263,11 +258,17 @@ class Plan(Printable):
         -------
         matplotlib Figure
         """
-        given = self.precision(n)["n"]
-        ends = (given[0] / 4, given[0] * 3) if given.nunique() == 1 else (given.min(), given.max())
-        sizes = np.unique(np.geomspace(*ends, 60).round().clip(2).astype(int))
+        given = self._sizes(n)
+        low, high = (
+            (given[0] / 4, given[0] * 3) if len(set(given)) == 1 else (min(given), max(given))
+        )
+        sizes = np.unique(np.geomspace(low, high, 60).round().clip(2).astype(int))
         table = chosen_terms(self.precision(list(sizes), verified).assign(component="blip"), terms)
         return plots.precision_curves(table, one_of("measure", measure, ("power", "std_error")), ax)
+
+    def _sizes(self, n: Any) -> list[int]:
+        given = _listed("n", self._n if n is None else n)
+        return [whole_number("n", each, least=2) for each in given]
 
     def _shares(self, given: Any) -> Shares:
         is_by_reading = isinstance(given, Mapping) and set(given) == {0, 1}

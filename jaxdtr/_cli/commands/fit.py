@@ -1,6 +1,6 @@
 """jaxdtr fit."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import click
@@ -73,7 +73,7 @@ def fit(**given: Any) -> None:
         **common, **how, rates=rates, validation_chance=correction.validation_chance(options)
     )
     results = tables.Results(
-        result, _bootstrap(result, options), partial(_naive, result), propensity
+        result, _bootstrap(result, options), cache(partial(_naive, result)), propensity
     )
     table = tables.TABLES[options["table"] or "coefficients"](results, options)
     _write_files(results, common, options)
@@ -88,7 +88,7 @@ def _check(options: dict[str, Any]) -> None:
     needs |= dict.fromkeys(("title", "data_name", "try_gamma10", "try_gamma01"), "report")
     for name, needed in needs.items():
         if options[name] and not options[needed]:
-            raise click.UsageError(f"--{name.replace('_', '-')} needs --{needed}.")
+            raise click.UsageError(f"{flags.flag_of(name)} needs --{needed}.")
     if options["report"] and options["level"] != 0.95:
         warn("The report's intervals are 95% ones. --level applies to the printed table.")
     if options["plot_rule"] and len(options["by"]) > 1:

@@ -66,22 +66,19 @@ def plan(**given: Any) -> None:
     check_files(options)
     goal = {name: options[name] for name in _FOR_CHEAPEST if options[name] is not None}
     if goal and not options["cheapest"]:
-        raise click.UsageError(f"{_flag(next(iter(goal)))} needs --cheapest LABEL.")
+        raise click.UsageError(f"{flags.flag_of(next(iter(goal)))} needs --cheapest LABEL.")
     designs = _designs(options)
     if designs and options["cheapest"] and not options["plot"]:
         raise click.UsageError(
             "--cheapest finds the size and shares. Leave --n and --verified out."
         )
     result = dtr.plan(_source(options), effects=_effects(options), level=options["level"])
-    table = result.precision(**designs)
     if options["cheapest"]:
         table = result.cheapest(options["cheapest"], **goal)
+    else:
+        table = result.precision(**designs)
     draw(options["plot"], result.plot, **designs, terms=options["term"] or None)
     emit(table, None if designs or options["cheapest"] else result, options)
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
 
 
 def _source(options: dict[str, Any]) -> Any:
@@ -100,7 +97,7 @@ def _source(options: dict[str, Any]) -> Any:
             False,
             default,
         ):
-            what = "A data file" if name == "data" else _flag(name)
+            what = "A data file" if name == "data" else flags.flag_of(name)
             raise click.UsageError(f"{what} describes a pilot, and cannot go with --scenario.")
     rates = {k: _number(k, options[k]) for k in ("gamma10", "gamma01") if options[k] is not None}
     coefficients = {name: options[name] for name in ("psi", "beta") if options[name]}
@@ -128,4 +125,6 @@ def _number(name: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise click.UsageError(f"{_flag(name)} needs a number here, not {text!r}.") from None
+        raise click.UsageError(
+            f"{flags.flag_of(name)} needs a number here, not {text!r}."
+        ) from None
