@@ -15,6 +15,11 @@ def span_text(low: float, high: float, digits: int = 6) -> str:
     return " to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in (low, high)))
 
 
+def scale_tag(is_risk: bool) -> str:
+    """Follows the name of a fit that stands beside one on the other scale."""
+    return " (risk difference)" if is_risk else " (log odds)"
+
+
 def p_text(p_value: float) -> str:
     """It is never rounded across 0.05."""
     if p_value < 0.001:

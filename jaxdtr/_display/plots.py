@@ -18,6 +18,7 @@ from jaxdtr._display.canvas import (
     style_of,
     styles,
 )
+from jaxdtr._display.phrases import scale_tag
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +77,7 @@ def forest(table: pd.DataFrame, methods: Mapping[str, str], ax: Any = None) -> "
     """`methods` has the method of each name in the table. One given axes takes every size."""
     table = table.assign(row=list(map(term_label, table["stage"], table["term"])))
     if _is_risk(table).nunique() > 1:
-        scales = _is_risk(table).map({True: " (risk difference)", False: " (log odds)"})
+        scales = _is_risk(table).map(scale_tag)
         pairs = zip(table["name"], scales, strict=True)
         methods = {name + scale: methods[name] for name, scale in pairs}
         table = table.assign(name=table["name"] + scales)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from jaxdtr._display import with_error, with_interval
+from jaxdtr._display import scale_tag, with_error, with_interval
 from jaxdtr._errors import InputError
 from jaxdtr._options import listing
 
@@ -24,8 +24,7 @@ def side_by_side(tables: Mapping[str, pd.DataFrame], digits: int = 3) -> pd.Data
                 f"Cannot match the rows of {name!r} by {listing(shared) or 'any column'}. Compare "
                 "like with like, under names that are not those of the columns."
             )
-        scale = " (risk difference)" if is_risk[name] else " (log odds)"
-        headings.append(name + scale * (len(set(is_risk.values())) > 1))
+        headings.append(name + scale_tag(is_risk[name]) * (len(set(is_risk.values())) > 1))
         rows = table[shared].astype(object).fillna("").itertuples(index=False, name=None)
         for row, text in zip(rows, with_interval(table, digits), strict=True):
             cells.setdefault(row, {})[headings[-1]] = text

@@ -38,7 +38,7 @@ def _models(analysis: Analysis) -> Iterator[str]:
         for condition, value in (stage.settled or {}).items():
             yield f"Before that, patients with {condition} had a certain outcome of {value}."
     if settings.is_g_estimation:
-        yield f"Propensities were {_propensities(analysis, settings.propensity)}."
+        yield f"Propensities were {_propensities(settings.propensity)}."
         return
     kind = "logistic" if analysis.layout[0].scale == "logit" else "binary regression"
     earlier = {
@@ -52,7 +52,7 @@ def _models(analysis: Analysis) -> Iterator[str]:
     )
 
 
-def _propensities(analysis: Analysis, entries: Any) -> str:
+def _propensities(entries: Any) -> str:
     words = [chance_in_words(entry, "the stage's own terms") for entry in entries]
     if len(set(words)) == 1:
         return words[0]
@@ -153,6 +153,6 @@ def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
         entries = propensities(propensity, len(analysis.recipe.stages))
     how = "the fitted models"
     if values.is_weighted:
-        how = f"a doubly robust estimator, with propensities {_propensities(analysis, entries)}"
+        how = f"a doubly robust estimator, with propensities {_propensities(entries)}"
     folds = f"; the estimated rule was cross-fitted over {FOLDS} folds" * values.is_cross_fitted
     return f"Regimes were compared by {how}{folds}."
