@@ -1,6 +1,7 @@
 """What a release promises: its public surface, and its numbers for some clean analyses.
 
-``tests/stored/release-1.0.0.json`` is what this module gave on ae99cb8.
+``tests/stored/release-1.0.0.json`` is what this module gave on ae99cb8. The file for 1.1.0 is what
+``python tests/release/analyses_1_1.py`` printed on ce26459.
 """
 
 import inspect
@@ -43,7 +44,7 @@ def public_objects():
 
 def surface():
     """Results are made only by jaxdtr, so their constructors are no part of it."""
-    results = ("Fit", "Regime", "Bootstrap", "Sensitivity", "BiasAnalysis", "Simulation")
+    results = ("Fit", "Regime", "Bootstrap", "Sensitivity", "BiasAnalysis", "Simulation", "Plan")
 
     def takes_arguments(name, thing):
         if inspect.isclass(thing):

@@ -1,13 +1,19 @@
-"""A program written against 1.0.0 still runs, and gives the numbers that it gave."""
+"""A program written against a release still runs, and gives the numbers and text that it gave."""
 
 import json
 from functools import partialmethod
 from pathlib import Path
 
+import analyses_1_1
 import pytest
 import released
 
-PINNED = json.loads((Path(__file__).parents[1] / "stored" / "release-1.0.0.json").read_text())
+STORED = Path(__file__).parents[1] / "stored"
+PINNED = {
+    version: json.loads((STORED / f"release-{version}.json").read_text("utf-8"))
+    for version in ("1.0.0", "1.1.0")
+}
+every_release = pytest.mark.parametrize("pinned", PINNED.values(), ids=PINNED)
 
 # Defaults that gave wrong results, or that now depend on the design. See docs/upgrading.md.
 CORRECTED_DEFAULTS = {
@@ -18,10 +24,11 @@ CORRECTED_DEFAULTS = {
 CORRECTED_FLAGS = {"missing": "by_stage", "pseudo_outcome": None}
 
 
-def test_every_name_and_argument_is_still_there():
+@every_release
+def test_every_name_and_argument_is_still_there(pinned):
     now = released.surface()
-    assert set(PINNED["surface"]) <= set(now)
-    for name, before in PINNED["surface"].items():
+    assert set(pinned["surface"]) <= set(now)
+    for name, before in pinned["surface"].items():
         if before is None:
             continue
         before = [[*p[:2], CORRECTED_DEFAULTS.get((name, p[0]), p[2])] for p in before]
@@ -32,26 +39,43 @@ def test_every_name_and_argument_is_still_there():
         assert [p for p in added if p[2] == "required"] == [], name
 
 
-def test_every_flag_is_still_there():
+@every_release
+def test_every_flag_is_still_there(pinned):
     now = released.flags()
-    for name, before in PINNED["flags"].items():
+    for name, before in pinned["flags"].items():
         for part in ("spellings", "choices"):
             assert set(before[part]) <= set(now[name][part]), name
         assert now[name]["multiple"] or not before["multiple"], name
         assert now[name]["default"] == CORRECTED_FLAGS.get(name.split()[1], before["default"]), name
 
 
-def test_status_codes_keep_their_numbers():
+@every_release
+def test_status_codes_keep_their_numbers(pinned):
     codes = {status.name: status.value for status in released.dtr.core.Status}
-    assert PINNED["status"].items() <= codes.items()
+    assert pinned["status"].items() <= codes.items()
 
 
-@pytest.mark.parametrize("name", PINNED["numbers"])
-def test_numbers(name, monkeypatch):
+def check_numbers(result, pinned):
+    now = released.flattened(result)
+    for path, before in pinned.items():
+        near = [pytest.approx(v, rel=1e-6, abs=1e-6) if isinstance(v, float) else v for v in before]
+        assert now[path] == near, path
+
+
+@pytest.mark.parametrize("name", PINNED["1.0.0"]["numbers"])
+def test_numbers_of_1_0(name, monkeypatch):
     # Rules are now worded as thresholds. Their numbers are still pinned, through the formula.
     regime = released.dtr.Regime
     monkeypatch.setattr(regime, "rules", partialmethod(regime.rules, formula=True))
-    now = released.flattened(released.ANALYSES[name]())
-    for path, before in PINNED["numbers"][name].items():
-        near = [pytest.approx(v, rel=1e-6, abs=1e-6) if isinstance(v, float) else v for v in before]
-        assert now[path] == near, path
+    check_numbers(released.ANALYSES[name](), PINNED["1.0.0"]["numbers"][name])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in analyses_1_1.SLOW))
+        for name in PINNED["1.1.0"]["numbers"]
+    ],
+)
+def test_numbers_and_text_of_1_1(name):
+    check_numbers(analyses_1_1.run(name), PINNED["1.1.0"]["numbers"][name])
