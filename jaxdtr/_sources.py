@@ -4,12 +4,12 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
+_SOURCES = sorted(Path(__file__).parent.rglob("*.py"))
 
 
 def _stamps() -> list[tuple[int, int]]:
     with suppress(OSError):
-        return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, SOURCES)]
+        return [(status.st_mtime_ns, status.st_size) for status in map(os.stat, _SOURCES)]
     return []
 
 

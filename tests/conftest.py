@@ -25,15 +25,18 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_compilations(tmp_path_factory):
-    """One run's workers, child processes and notebooks compile each kernel once between them."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+def kept_compilations(pytestconfig):
+    """Workers, child processes, notebooks and later runs compile each kernel once between them.
+
+    jaxdtr's cache has its own kernels, and JAX's has those with a test's function in them.
+    ``pytest --cache-clear`` starts cold, as CI does.
+    """
+    folder = pytestconfig.cache.mkdir("compiled")
     chosen = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.2,
+        "jax_compilation_cache_dir": str(folder / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
-    os.environ["JAXDTR_CACHE"] = str(folder.with_name("kept"))  # and never the user's own
+    os.environ["JAXDTR_CACHE"] = str(folder / "jaxdtr")  # and never the user's own
     for name, value in chosen.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)

@@ -10,11 +10,15 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import subprocess
 import sys
+import threading
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from itertools import takewhile
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -23,10 +27,13 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxdtr import __version__
 from jaxdtr._batch import store
-from jaxdtr._sources import SOURCES, are_as_imported
+from jaxdtr._batch.dependencies import dependencies_of
+from jaxdtr._sources import are_as_imported
 
 _PROCESSOR = ("vendor_id", "model name", "flags", "CPU implementer", "CPU part", "Features", "cpu")
+_this_thread = threading.local()
 
 
 class _NotOursError(Exception):
@@ -38,7 +45,8 @@ def name_of(program: Any, device: Any) -> str | None:
     try:
         if store.location() is None or not are_as_imported():
             return None
-        described = _describe(program), _surroundings(), _settings(), _describe_device(device)
+        described = [_describe(program), _surroundings(), _settings(), _describe_device(device)]
+        described.append(_describe_source(program))
     except (_NotOursError, OSError):
         return None
     return hashlib.sha256(repr(described).encode()).hexdigest()
@@ -55,12 +63,24 @@ def load(name: str, device: Any) -> Any:
     return None
 
 
-def save(name: str, compiled: Any) -> None:
-    """Not if JAX keeps its own, since one that came from there is written out with no code."""
-    if jax.config.values.get("jax_compilation_cache_dir"):
-        return
-    with suppress(Exception):  # Not every backend can.
-        store.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
+def compile_and_save(name: str, compile_program: Callable[[], Any]) -> Any:
+    """A program that JAX takes from a cache of its own is not saved, as it would have no code."""
+    _listen_to_jax()
+    _this_thread.used_jax_cache = False
+    compiled = compile_program()
+    if not _this_thread.used_jax_cache:
+        with suppress(Exception):  # Not every backend can serialise a program.
+            store.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
+    return compiled
+
+
+@cache
+def _listen_to_jax() -> None:
+    def listen(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            _this_thread.used_jax_cache = True
+
+    jax.monitoring.register_event_listener(listen)
 
 
 def kept_sizes(kind: Any) -> list[int]:
@@ -81,6 +101,12 @@ def _describe(thing: Any) -> Any:
         return repr(thing)
     if isinstance(thing, tuple | list):
         return [_describe(each) for each in thing]
+    if isinstance(thing, dict):
+        return _describe(list(thing.items()))
+    if isinstance(thing, set | frozenset):
+        return sorted(repr(_describe(each)) for each in thing)
+    if isinstance(thing, np.ndarray | np.generic | re.Pattern):
+        return _describe(thing.pattern if isinstance(thing, re.Pattern) else thing.tolist())
     if isinstance(thing, FunctionType | type):
         home = sys.modules.get(thing.__module__)
         is_ours = (
@@ -96,11 +122,25 @@ def _describe(thing: Any) -> Any:
     raise _NotOursError
 
 
+def _describe_source(program: Any) -> list[Any]:
+    """The files whose code the program runs, and the constants that this code reads."""
+    files, constants = dependencies_of(program)
+    described: list[Any] = sorted(map(_file_digest, files))
+    for name in sorted(constants):
+        with suppress(_NotOursError):  # Another library's object is covered by its version.
+            described.append(_describe(constants[name]))
+    return described
+
+
+@cache
+def _file_digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
 @cache
 def _surroundings() -> tuple[str, ...]:
-    source = hashlib.sha256(b"\0".join(path.read_bytes() for path in SOURCES)).hexdigest()
-    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version
-    return source, *versions, platform.machine(), *_processor(), os.environ.get("XLA_FLAGS", "")
+    versions = __version__, jax.__version__, jaxlib.__version__, np.__version__, sys.version
+    return *versions, platform.machine(), *_processor(), os.environ.get("XLA_FLAGS", "")
 
 
 def _processor() -> list[str]:

@@ -52,13 +52,17 @@ class _Program:
                     if (kept := cache.load(name, self._device)) is not None:
                         result, self.compiled = jax.device_get(kept(*arrays)), kept
                         return result
-            if self.compiled is None:
-                with jax.default_device(self._device), jax.disable_jit(False):
-                    lowered = jax.jit(self._function).lower(*arrays)
-                    self.compiled = lowered.compile(dict(self._options))
-                if name:
-                    cache.save(name, self.compiled)
+            if name:
+                # JAX's own cache goes by this name too, so it has only what ours once had.
+                self._function.__name__ = f"{self._key[0].__name__}_{name}"
+                self.compiled = cache.compile_and_save(name, partial(self._compile, arrays))
+            elif self.compiled is None:
+                self.compiled = self._compile(arrays)
         return jax.device_get(self.compiled(*arrays))
+
+    def _compile(self, arrays: Any) -> Any:
+        with jax.default_device(self._device), jax.disable_jit(False):
+            return jax.jit(self._function).lower(*arrays).compile(dict(self._options))
 
 
 @contextmanager

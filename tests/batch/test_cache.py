@@ -1,5 +1,6 @@
 """Compiled programs that are kept between processes."""
 
+import inspect
 import json
 import os
 import subprocess
@@ -11,10 +12,13 @@ import jax
 import numpy as np
 import pytest
 from helpers import close, python
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxdtr as dtr
 from jaxdtr._batch import cache, kernel, store
-from jaxdtr.core._engine import logistic
+from jaxdtr._batch.dependencies import dependencies_of
+from jaxdtr.core._engine import estimate, logistic
+from jaxdtr.core._fits.search import is_flat
 
 COUNTING = """
 import json, sys, jax, jaxdtr as dtr
@@ -38,9 +42,11 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXDTR_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     shared = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.set_cache_dir(None)
+    compilation_cache.reset_cache()
     yield tmp_path / "cache"
-    jax.config.update("jax_compilation_cache_dir", shared)
+    compilation_cache.set_cache_dir(shared)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture
@@ -89,17 +95,69 @@ def test_all_that_went_into_a_program_is_in_its_name(is_compiled, monkeypatch):
     assert is_compiled(tuning="run_fast")
     with jax.default_matmul_precision("highest"):
         assert is_compiled()
-    source = Path(cache.__file__).with_name("store.py")
+    source = Path(inspect.getfile(logistic))
     for module, name, other in (
         (cache, "_processor", lambda: ["another"]),
         (jax, "__version__", "99"),
-        (Path, "read_bytes", lambda path: b"edited" * (path == source)),
+        (Path, "read_bytes", edited(source)),
     ):
         with monkeypatch.context() as patch:
             patch.setattr(module, name, other)
             patch.setattr(cache, "_surroundings", cache._surroundings.__wrapped__)
+            patch.setattr(cache, "_file_digest", cache._file_digest.__wrapped__)
             assert is_compiled(), name
     assert not is_compiled()
+
+
+def edited(source, read_bytes=Path.read_bytes):
+    return lambda path: read_bytes(path) + b"# edited" * (path == source)
+
+
+def test_a_fit_is_compiled_again_only_after_an_edit_that_it_could_feel(fitted, monkeypatch):
+    analysis = fitted._solved.analysis
+    program = estimate, analysis.settings.model, jax.tree.structure(analysis.study)
+    before, felt = cache.name_of(program, None), set()
+    monkeypatch.setattr(cache, "_file_digest", cache._file_digest.__wrapped__)
+    for source in (package := Path(dtr.__file__).parent).rglob("*.py"):
+        monkeypatch.setattr(Path, "read_bytes", edited(source))
+        if cache.name_of(program, None) != before:
+            felt.add(source.relative_to(package))
+    assert Path(inspect.getfile(logistic)).relative_to(package) in felt
+    assert {path.parts[0] for path in felt} <= {"core", "_common", "_errors.py", "_names.py"}
+
+
+def test_a_constant_from_another_file_is_in_the_name(fitted, monkeypatch):
+    program = estimate, fitted._solved.analysis.settings.model
+    before = cache.name_of(program, None)
+    monkeypatch.setitem(inspect.getmodule(is_flat).__dict__, "FLAT_VARIANCE", 1.0)
+    assert cache.name_of(program, None) not in (before, None)
+
+
+@pytest.mark.slow
+def test_every_file_that_runs_in_a_trace_is_among_the_dependencies(monkeypatch):
+    package, traced, compile_program = str(Path(dtr.__file__).parent), [], kernel._Program._compile
+
+    def watched(program, arrays):
+        ran = set()
+        sys.setprofile(lambda frame, *_: ran.add(frame.f_code.co_filename))
+        try:
+            compiled = compile_program(program, arrays)
+        finally:
+            sys.setprofile(None)
+        ran = {name for name in ran if name.startswith(package)} - {kernel.__file__}
+        traced.append((program._key[0].__name__, ran - dependencies_of(program._key).files))
+        return compiled
+
+    monkeypatch.setattr(kernel._Program, "_compile", watched)
+    monkeypatch.setattr(kernel, "_programs", {})
+    jax.clear_caches()
+    scenario = dtr.scenarios.two_stage(n=600)
+    methods = {"g": {"learning": "g_estimation"}, "design": {"method": "design_based"}}
+    dtr.simulate(scenario, 2, methods=methods).prediction(100)
+    fit = dtr.fit(scenario.sample(), scenario.stages, surrogate="y_star", outcome="y")
+    fit.bootstrap(4), fit.effects(1), fit.value([1, 1]), fit.profile(["gamma10"]), dtr.plan(fit)
+    assert len(traced) > 10
+    assert [each for each in traced if each[1]] == []
 
 
 def test_unlike_models_have_unlike_names(fitted):
@@ -144,9 +202,18 @@ def test_one_that_loads_and_then_fails_is_replaced(is_compiled, monkeypatch):
     assert is_compiled()
 
 
-def test_nothing_is_added_while_jax_keeps_its_own(folder, is_compiled, tmp_path):
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "theirs"))
-    assert (is_compiled(), folder.exists()) == (True, False)
+def test_a_program_from_jax_s_own_cache_is_not_saved(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "theirs"))
+    code = f"""
+import numpy, shutil, pathlib
+from {kernel.__name__} import call, _programs
+from {logistic.__module__} import logistic
+for _ in range(2):
+    _programs.clear()
+    print(call(logistic, (), numpy.zeros(1))[0], pathlib.Path({str(folder)!r}).exists())
+    shutil.rmtree({str(folder)!r}, ignore_errors=True)
+"""
+    assert python(code).split() == ["0.5", "True", "0.5", "False"]
 
 
 def test_one_entry_cannot_pass_for_another(folder, is_compiled):
