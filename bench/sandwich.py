@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 import jaxdtr as dtr
-from jaxdtr._batch.kernel import float64
+from jaxdtr._fit.batch.kernel import float64
 from jaxdtr.core._blocks import as_functions_of, solve_blocks, solve_concave
-from jaxdtr.core._estimators.backwards import blocks_of, reported_vector
+from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
 from jaxdtr.core._sandwich import covariance_by_blocks, covariance_by_counts
 from jaxdtr.core._solvers.newton_method import minimise
 

@@ -6,38 +6,29 @@ Start with `fit`. Names are imported on first use, so that the command's help ne
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from jaxdtr import _sources  # noqa: F401  (It notes the source before any other is read.)
-from jaxdtr._errors import AnalysisWarning, Error, FitError, InputError
+from jaxdtr._common import sources as _sources  # noqa: F401  (It notes the source first.)
+from jaxdtr._common.errors import AnalysisWarning, Error, FitError, InputError
 
 if TYPE_CHECKING:
     from jaxdtr import core, datasets, scenarios
-    from jaxdtr._readers import read_table, widen
-    from jaxdtr._regime import Regime, load
-    from jaxdtr._results import (
-        BiasAnalysis,
-        Bootstrap,
-        Fit,
-        Plan,
-        Sensitivity,
-        bias_analysis,
-        compare,
-        fit,
-        plan,
-        sensitivity,
-    )
-    from jaxdtr._scenario import Scenario
-    from jaxdtr._simulation import Simulation, simulate
-    from jaxdtr._specification import (
-        Beta,
-        Estimator,
-        Known,
-        Parameter,
-        Penalty,
-        Rates,
-        Stage,
-        Triangular,
-        Uniform,
-    )
+    from jaxdtr._data.readers.files import read_table
+    from jaxdtr._data.readers.visits import widen
+    from jaxdtr._model.options.distributions import Beta, Triangular, Uniform
+    from jaxdtr._model.options.estimator import Estimator, Parameter
+    from jaxdtr._model.options.penalty import Penalty
+    from jaxdtr._model.options.rates import Known, Rates
+    from jaxdtr._model.options.stage import Stage
+    from jaxdtr._results.analyse import fit
+    from jaxdtr._results.bias_analysis import BiasAnalysis, bias_analysis
+    from jaxdtr._results.bootstrap import Bootstrap
+    from jaxdtr._results.comparing import compare
+    from jaxdtr._results.fit_result import Fit
+    from jaxdtr._results.regime.regime import Regime, load
+    from jaxdtr._results.sensitivity import Sensitivity, sensitivity
+    from jaxdtr._simulation.plan import Plan, plan
+    from jaxdtr._simulation.results import Simulation
+    from jaxdtr._simulation.running import simulate
+    from jaxdtr._simulation.scenario.scenario import Scenario
 
 __version__ = "1.1.0"
 
@@ -79,18 +70,24 @@ __all__ = [
 
 _SUBMODULES = ("core", "datasets", "scenarios")
 _HOMES = {
-    "_readers": ("read_table", "widen"),
-    "_specification": (
-        *("Beta", "Estimator", "Known", "Parameter", "Penalty", "Rates", "Stage"),
-        *("Triangular", "Uniform"),
-    ),
-    "_regime": ("Regime", "load"),
-    "_results": (
-        *("BiasAnalysis", "Bootstrap", "Fit", "Plan", "Sensitivity"),
-        *("bias_analysis", "compare", "fit", "plan", "sensitivity"),
-    ),
-    "_scenario": ("Scenario",),
-    "_simulation": ("Simulation", "simulate"),
+    "_data.readers.files": ("read_table",),
+    "_data.readers.visits": ("widen",),
+    "_model.options.distributions": ("Beta", "Triangular", "Uniform"),
+    "_model.options.estimator": ("Estimator", "Parameter"),
+    "_model.options.penalty": ("Penalty",),
+    "_model.options.rates": ("Known", "Rates"),
+    "_model.options.stage": ("Stage",),
+    "_results.analyse": ("fit",),
+    "_results.bias_analysis": ("BiasAnalysis", "bias_analysis"),
+    "_results.bootstrap": ("Bootstrap",),
+    "_results.comparing": ("compare",),
+    "_results.fit_result": ("Fit",),
+    "_results.regime.regime": ("Regime", "load"),
+    "_results.sensitivity": ("Sensitivity", "sensitivity"),
+    "_simulation.plan": ("Plan", "plan"),
+    "_simulation.results": ("Simulation",),
+    "_simulation.running": ("simulate",),
+    "_simulation.scenario.scenario": ("Scenario",),
 }
 
 

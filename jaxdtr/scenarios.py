@@ -9,11 +9,13 @@ import numpy as np
 from jax.nn import sigmoid
 from scipy.special import expit
 
-from jaxdtr._errors import InputError
-from jaxdtr._options import is_number
-from jaxdtr._scenario import Scenario, Truth
-from jaxdtr._specification import Rates, Stage
-from jaxdtr.core._engine import computed_once, random_words
+from jaxdtr._common.checks import is_number
+from jaxdtr._common.errors import InputError
+from jaxdtr._model.options.rates import Rates
+from jaxdtr._model.options.stage import Stage
+from jaxdtr._simulation.scenario.scenario import Scenario, Truth
+from jaxdtr.core._fits.resampling import random_words
+from jaxdtr.core._tuning.control import computed_once
 
 __all__ = ["one_stage", "smoking_trial", "two_stage"]
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import SCENARIO, fit
 from hypothesis import HealthCheck, settings
 
-from jaxdtr._batch import kernel
+from jaxdtr._fit.batch import kernel
 
 matplotlib.use("agg")
 settings.register_profile(

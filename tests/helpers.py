@@ -6,8 +6,8 @@ import pandas as pd
 from scipy import optimize, stats
 
 import jaxdtr as dtr
-from jaxdtr._data.sample import read_sample
-from jaxdtr._specification import make_settings
+from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.sample.sample import read_sample
 
 SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.2)
 STAGES = SCENARIO.stages

@@ -23,7 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block after this comment needs something that a test does not have, such as a cluster.
 BLOCK = re.compile(r"(<!-- not run[^>]*-->\n)?```(python|sh|toml)\n(.*?)```", re.DOTALL)
 UNOPTIMISED = """
-from jaxdtr._batch.kernel import _CPU_OPTIONS as options
+from jaxdtr._fit.batch.kernel import _CPU_OPTIONS as options
 options["many_threads"] |= options["start_soon"]
 """
 

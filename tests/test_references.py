@@ -8,7 +8,7 @@ from helpers import QUIET, STAGES, blips, close, columns_of, estimates, fit, max
 from scipy.special import expit
 
 import jaxdtr as dtr
-from jaxdtr._paper.tables import NHEFS_STAGE
+from jaxdtr._cli.paper.tables import NHEFS_STAGE
 
 
 @pytest.mark.parametrize(

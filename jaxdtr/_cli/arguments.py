@@ -10,8 +10,8 @@ import click
 
 import jaxdtr as dtr
 from jaxdtr._cli.options import pick
-from jaxdtr._errors import InputError
-from jaxdtr._options import one_of, suggestion
+from jaxdtr._common.checks import one_of, suggestion
+from jaxdtr._common.errors import InputError
 
 _STAGE_FORM = '"treatment: treatment-free terms | blip terms", such as "a1: x1 + z1 | z1"'
 _DESIGNS = ("one-stage", "two-stage", "smoking-trial")
@@ -25,8 +25,9 @@ def built_in_design(name: str) -> Any:
 
 def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
     """The table, and the missing values that a regime should remember for new patients."""
-    from jaxdtr._columns import MissingValues, Table, blank
-    from jaxdtr._readers import read_numbered
+    from jaxdtr._data.columns.missing import MissingValues, blank
+    from jaxdtr._data.columns.table import Table
+    from jaxdtr._data.readers.files import read_numbered
 
     given = options["missing_value"]
     for value in given:

@@ -7,8 +7,8 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from jaxdtr._errors import InputError
-from jaxdtr._options import suggestion
+from jaxdtr._common.checks import suggestion
+from jaxdtr._common.errors import InputError
 
 
 def with_config(options: dict[str, Any]) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def with_config(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    from jaxdtr._readers import decode
+    from jaxdtr._data.readers.delimited import decode
 
     try:
         return tomllib.loads(decode(path.read_bytes(), None))

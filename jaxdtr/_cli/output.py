@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from jaxdtr._errors import InputError, import_extra
-from jaxdtr._files import check_ending, check_report_name, write_atomically
+from jaxdtr._common.errors import InputError, import_extra
+from jaxdtr._common.files import check_ending, check_report_name, write_atomically
 
 _FORMATS = {
     ".csv": "csv",
@@ -89,7 +89,7 @@ def _as_workbook(table: Any) -> bytes:
 
 def _as_cells(table: Any) -> Any:
     """Rounded, as for printing."""
-    from jaxdtr._display import cells_of
+    from jaxdtr._results.display.text import cells_of
 
     return table.apply(cells_of) if len(table) else table
 
@@ -100,7 +100,7 @@ def _plain_markdown(text: Any) -> str:
 
 def draw(path: Path | None, plot: Callable[..., Any], *arguments: Any, **keywords: Any) -> None:
     """Write a plot, if it was asked for. No window is opened."""
-    from jaxdtr._display import OFF_SCREEN
+    from jaxdtr._results.display.canvas import OFF_SCREEN
 
     if path is not None:
         image, figure = io.BytesIO(), plot(*arguments, **keywords, ax=OFF_SCREEN)
@@ -110,7 +110,7 @@ def draw(path: Path | None, plot: Callable[..., Any], *arguments: Any, **keyword
 
 def emit(table: Any, text: Any, options: dict[str, Any]) -> None:
     """Print or write `table`; as text, `text` stands in for it if given."""
-    from jaxdtr._display import table_text
+    from jaxdtr._results.display.text import table_text
 
     target = options["output"]
     by_ending = _FORMATS.get(target.suffix.lower()) if target else None

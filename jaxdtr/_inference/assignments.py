@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdtr._columns import Table, Values, encode
-from jaxdtr._errors import FitError, InputError
-from jaxdtr._fitting import Analysis, SolvedAnalysis, attempt, status_names
-from jaxdtr._recipes import contrasts_of
-from jaxdtr._regime import Regime
-from jaxdtr.core import Status
-from jaxdtr.core._engine import Choice
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._data.columns.encoding import encode
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.columns.values import Values
+from jaxdtr._fit.failures import status_names
+from jaxdtr._fit.solving import SolvedAnalysis, attempt
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.matrices.spec import contrasts_of
+from jaxdtr._results.regime.regime import Regime
+from jaxdtr.core._estimators.value import Choice
+from jaxdtr.core._status import Status
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
 

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from jaxdtr._columns import Table
-from jaxdtr._errors import InputError, Note, warn
-from jaxdtr._fitting import Analysis, SolvedAnalysis, prepare, solve
+from jaxdtr._common.errors import InputError, Note, warn
+from jaxdtr._data.columns.table import Table
+from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.model_checks import chi_squared, joint_wald
 from jaxdtr._inference.rate_scores import score_test
-from jaxdtr._specification import Rates
-from jaxdtr.core._engine import RATE_NAMES, Design
+from jaxdtr._model.analysis import Analysis, prepare
+from jaxdtr._model.options.rates import Rates
+from jaxdtr.core._rates import RATE_NAMES
+from jaxdtr.core._tuning.design import Design
 
 _EVIDENCE = 0.05
 _STRONG_EVIDENCE = 1e-4

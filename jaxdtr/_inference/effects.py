@@ -7,21 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from jaxdtr._batch import call
-from jaxdtr._errors import FitError, InputError, warn
-from jaxdtr._fitting import (
-    SolvedAnalysis,
-    doubt_from,
-    pad_columns,
-    pad_study,
-    status_names,
-    tuning_for,
-)
+from jaxdtr._common.checks import confidence_level
+from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.failures import status_names
+from jaxdtr._fit.intervals import wald, wald_for_rate
+from jaxdtr._fit.padding import pad_columns, pad_study, tuning_for
+from jaxdtr._fit.solving import SolvedAnalysis, doubt_from
 from jaxdtr._inference.assignments import choices_of, estimated_arms
 from jaxdtr._inference.subgroups import subgroups
-from jaxdtr._options import confidence_level
-from jaxdtr._tidy import wald, wald_for_rate
-from jaxdtr.core._engine import RiskTask, risks_at, risks_with_covariance
+from jaxdtr.core._inference.risks import RiskTask, risks_at, risks_with_covariance
 
 _CELLS_AT_ONCE = 4  # so that any subgroups share one compilation, and memory stays bounded
 _MOST_CELLS = 200

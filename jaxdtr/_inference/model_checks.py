@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, expit, fdtrc
 
-from jaxdtr._errors import InputError, warn
-from jaxdtr._fitting import Analysis, SolvedAnalysis
+from jaxdtr._common.checks import whole_number
+from jaxdtr._common.errors import InputError, warn
+from jaxdtr._fit.intervals import critical_value, wald
+from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.nonregular import nonregular_shares
 from jaxdtr._inference.scales import apply_link, pseudo_outcome
-from jaxdtr._options import whole_number
-from jaxdtr._specification import NAIVE
-from jaxdtr._tidy import critical_value, wald
-from jaxdtr.core._engine import RATE_NAMES
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.estimator import NAIVE
+from jaxdtr.core._rates import RATE_NAMES
 
 
 def chi_squared(statistic: float, df: int) -> dict[str, Any]:

@@ -7,22 +7,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from jaxdtr._batch import Arrays, Execution, Identity, run
-from jaxdtr._errors import FitError, Note, warn
-from jaxdtr._fitting import (
-    Analysis,
-    SolvedAnalysis,
+from jaxdtr._common.errors import FitError, Note, warn
+from jaxdtr._fit.batch.checkpoint import Arrays, Identity
+from jaxdtr._fit.batch.runner import Execution, run
+from jaxdtr._fit.failures import status_names, warn_of_failures
+from jaxdtr._fit.intervals import critical_value, from_draws, standard_errors
+from jaxdtr._fit.refits import (
     anchors_of,
     converged_values,
     estimate_job,
     refit_job,
     replicate_lanes,
-    status_names,
-    warn_of_failures,
 )
+from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.scales import pseudo_outcome
-from jaxdtr._tidy import critical_value, from_draws, standard_errors
-from jaxdtr.core._engine import Lane
+from jaxdtr._model.analysis import Analysis
+from jaxdtr.core._fits.replicates import Lane
 
 PRETEST_LEVEL = 0.999
 _ALPHAS = (0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)

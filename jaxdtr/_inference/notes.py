@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxdtr._errors import Note
-from jaxdtr._fitting import Analysis, SolvedAnalysis, design_cautions
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import Note
+from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.nonregular import kink_cautions
-from jaxdtr._options import listing
-from jaxdtr._specification import NAIVE, VALIDATION
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.cautions import design_cautions
+from jaxdtr._model.options.estimator import NAIVE, VALIDATION
 
 _WEAK_RATE_ERROR = 0.15
 _WEAK_RATE_ERROR_FROM_SURROGATE = 0.05

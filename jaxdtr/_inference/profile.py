@@ -6,14 +6,16 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import call
-from jaxdtr._errors import InputError, warn
-from jaxdtr._fitting import ZERO_RATE, SolvedAnalysis, pad_study, tuning_for
-from jaxdtr._options import listing, suggestion
-from jaxdtr._specification import NAIVE
-from jaxdtr._tidy import critical_value, rate_table, standard_errors, wald_for_rate
-from jaxdtr.core import Status
-from jaxdtr.core._engine import ProfilePoint, profile_point, ran_off
+from jaxdtr._common.checks import listing, suggestion
+from jaxdtr._common.errors import InputError, warn
+from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.intervals import critical_value, rate_table, standard_errors, wald_for_rate
+from jaxdtr._fit.padding import pad_study, tuning_for
+from jaxdtr._fit.solving import ZERO_RATE, SolvedAnalysis
+from jaxdtr._model.options.estimator import NAIVE
+from jaxdtr.core._fits.search import ran_off
+from jaxdtr.core._inference.profile import ProfilePoint, profile_point
+from jaxdtr.core._status import Status
 
 _STIFFNESS = 100.0  # relative to the likelihood's own curvature
 _MOST_DOUBLINGS = 10

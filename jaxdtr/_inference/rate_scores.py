@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from jaxdtr._fitting import SolvedAnalysis
+from jaxdtr._common.regression import least_squares
+from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.model_checks import chi_squared
 from jaxdtr._inference.scales import apply_link
-from jaxdtr._regression import least_squares
-from jaxdtr.core._engine import RATE_NAMES
+from jaxdtr.core._rates import RATE_NAMES
 
 _ROUNDING = 1e-10
 

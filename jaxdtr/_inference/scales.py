@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from jaxdtr._batch import float64
-from jaxdtr._errors import FitError, Note
-from jaxdtr._fitting import Analysis, SolvedAnalysis, solve
-from jaxdtr._regression import information, logistic_regression
-from jaxdtr.core._engine import logistic
+from jaxdtr._common.errors import FitError, Note
+from jaxdtr._common.regression import information, logistic_regression
+from jaxdtr._fit.batch.kernel import float64
+from jaxdtr._fit.solving import SolvedAnalysis, solve
+from jaxdtr._model.analysis import Analysis
+from jaxdtr.core._likelihood import logistic
 
 _WORTH_CHECKING, _CLEAR = 1.0, 2.5  # standard errors
 _MANY = 0.05  # of a stage's patients

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._columns import Table, label_of
-from jaxdtr._display import span_text
-from jaxdtr._errors import InputError, warn
-from jaxdtr._fitting import Analysis
-from jaxdtr._formulas import NOT_ELIGIBLE, Expression
-from jaxdtr._options import listing
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.phrases import span_text
+from jaxdtr._data.columns.labels import label_of
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
+from jaxdtr._model.analysis import Analysis
 
 _MOST_VALUES = 10  # of a number, before it is cut at its quartiles
 

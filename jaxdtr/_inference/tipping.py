@@ -6,9 +6,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from jaxdtr._fitting import Analysis, attempt_at
-from jaxdtr._tidy import TidyColumns, standard_errors, wald
-from jaxdtr.core._engine import RATE_NAMES
+from jaxdtr._fit.intervals import TidyColumns, standard_errors, wald
+from jaxdtr._fit.known_rates import attempt_at
+from jaxdtr._model.analysis import Analysis
+from jaxdtr.core._rates import RATE_NAMES
 
 # For each quantity that can cross 0: what it means to go above 0, and to go below.
 _CROSSINGS = {

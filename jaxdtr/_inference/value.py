@@ -9,20 +9,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import Execution, Job, Resident, call, run
-from jaxdtr._errors import FitError, InputError, warn
-from jaxdtr._fitting import (
-    Batch,
-    SolvedAnalysis,
-    converged_values,
-    doubt_from,
-    estimate_cost,
-    pad_columns,
-    replicate_lanes,
-    status_names,
-    tuning_for,
-    warn_of_failures,
+from jaxdtr._common.checks import one_of, whole_number
+from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._fit.batch.kernel import Resident, call
+from jaxdtr._fit.batch.runner import Execution, Job, run
+from jaxdtr._fit.failures import status_names, warn_of_failures
+from jaxdtr._fit.intervals import (
+    TidyColumns,
+    standard_errors,
+    usual_intervals,
+    variance_ratio,
+    wald,
 )
+from jaxdtr._fit.padding import pad_columns, tuning_for
+from jaxdtr._fit.refits import Batch, converged_values, estimate_cost, replicate_lanes
+from jaxdtr._fit.solving import SolvedAnalysis, doubt_from
 from jaxdtr._inference.assignments import (
     Arms,
     Fold,
@@ -34,19 +35,16 @@ from jaxdtr._inference.assignments import (
     regime_arms,
 )
 from jaxdtr._inference.value_study import ValueStudy, value_study
-from jaxdtr._options import one_of, whole_number
-from jaxdtr._tidy import TidyColumns, standard_errors, usual_intervals, variance_ratio, wald
-from jaxdtr.core import Status
-from jaxdtr.core._engine import (
-    ESTIMATORS,
+from jaxdtr.core._estimators.value import ESTIMATORS, Valuation
+from jaxdtr.core._inference.values import (
     RegimeValues,
-    Valuation,
     ValueTask,
     regime_values,
     values_at,
     values_each,
     values_with_covariance,
 )
+from jaxdtr.core._status import Status
 
 _LEAST_PROPENSITY = 0.01
 _LEAST_EFFECTIVE_SIZE = 30

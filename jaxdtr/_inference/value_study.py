@@ -6,20 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdtr._errors import FitError, InputError, warn
-from jaxdtr._fitting import (
-    Analysis,
-    SolvedAnalysis,
-    check_known_propensities,
-    pad_study,
-    prepare,
-    solve,
-    uncarried_blips,
-)
-from jaxdtr._names import staying_name
-from jaxdtr._options import listing
-from jaxdtr._specification import NAIVE, Settings, propensities
-from jaxdtr.core._engine import Model, StandIn, Study
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._common.names import staying_name
+from jaxdtr._fit.padding import pad_study
+from jaxdtr._fit.solving import SolvedAnalysis, solve
+from jaxdtr._model.analysis import Analysis, prepare
+from jaxdtr._model.cautions import uncarried_blips
+from jaxdtr._model.chances import check_known_propensities
+from jaxdtr._model.options.chances import propensities
+from jaxdtr._model.options.estimator import NAIVE
+from jaxdtr._model.options.settings import Settings
+from jaxdtr.core._study import Model, StandIn, Study
 
 _MODELS = {
     "doubly_robust": "propensities or outcome models",

@@ -3,11 +3,16 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from jaxdtr._errors import warn
-from jaxdtr._fitting import prepare, solve
-from jaxdtr._options import names_wrong_keywords
+from jaxdtr._common.checks import names_wrong_keywords
+from jaxdtr._common.errors import warn
+from jaxdtr._fit.solving import solve
+from jaxdtr._model.analysis import prepare
+from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.options.estimator import Estimator
+from jaxdtr._model.options.penalty import Penalty
+from jaxdtr._model.options.rates import Rates
+from jaxdtr._model.options.stage import Stage
 from jaxdtr._results.fit_result import Fit
-from jaxdtr._specification import Estimator, Penalty, Rates, Stage, make_settings
 
 
 @names_wrong_keywords

@@ -6,23 +6,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import Arrays, Execution, Identity, call, run
-from jaxdtr._display import Document, Section
-from jaxdtr._errors import InputError
-from jaxdtr._fitting import (
-    SolvedAnalysis,
-    converged_values,
-    pad_study,
-    refit_job,
-    replicate_lanes,
-    snap_rates,
-    status_names,
-    warn_of_failures,
-)
-from jaxdtr._inference import choose_alpha, later_share, rates_with_intervals, resample_size
-from jaxdtr._options import is_number, whole_number
-from jaxdtr._results.replicates import Replicates, usual_name
-from jaxdtr._tidy import (
+from jaxdtr._common.checks import is_number, whole_number
+from jaxdtr._common.errors import InputError
+from jaxdtr._fit.batch.checkpoint import Arrays, Identity
+from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.batch.runner import Execution, run
+from jaxdtr._fit.failures import status_names, warn_of_failures
+from jaxdtr._fit.intervals import (
     TidyColumns,
     blips_to_show,
     coefficient_table,
@@ -31,7 +21,15 @@ from jaxdtr._tidy import (
     usual_intervals,
     variance_ratio,
 )
-from jaxdtr.core._engine import lane_counts
+from jaxdtr._fit.padding import pad_study
+from jaxdtr._fit.refits import converged_values, refit_job, replicate_lanes
+from jaxdtr._fit.solving import SolvedAnalysis, snap_rates
+from jaxdtr._inference.nonregular import choose_alpha, later_share, resample_size
+from jaxdtr._inference.profile import rates_with_intervals
+from jaxdtr._results.display.document import Document
+from jaxdtr._results.display.items import Section
+from jaxdtr._results.replicates import Replicates, usual_name
+from jaxdtr.core._fits.replicates import lane_counts
 
 
 class Bootstrap(Replicates):

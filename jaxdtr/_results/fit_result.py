@@ -8,54 +8,53 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import Execution
-from jaxdtr._display import Caution, Document, Section, and_list, plots, rule_plot
-from jaxdtr._errors import FitError, InputError
-from jaxdtr._files import PathLike, check_report_name, write_atomically
-from jaxdtr._fitting import SolvedAnalysis
-from jaxdtr._inference import (
-    apply_link,
+from jaxdtr._common.checks import names_wrong_keywords
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.files import PathLike, check_report_name, write_atomically
+from jaxdtr._common.phrases import and_list
+from jaxdtr._data.readers.files import SOURCE
+from jaxdtr._fit.batch.runner import Execution
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.assignments import fixed_regimes, followed
+from jaxdtr._inference.constant_rates import check_rates, constant_rates_test
+from jaxdtr._inference.effects import effect_table, risk_model_covariance
+from jaxdtr._inference.model_checks import (
     calibration,
-    cautions,
-    check_rates,
-    constant_rates_test,
-    effect_table,
-    fixed_regimes,
-    followed,
-    named_regimes,
     nonregularity,
     patient_rates,
-    probability_models,
-    profile_table,
-    rates_with_intervals,
-    remarks,
     residuals,
-    risk_model_covariance,
-    scale_cautions,
     tailoring_tests,
-    value_table,
 )
-from jaxdtr._options import names_wrong_keywords
-from jaxdtr._planning import next_wave
-from jaxdtr._readers import SOURCE
-from jaxdtr._regime import Regime, RegimeState, coarse_ranges, stage_sections
-from jaxdtr._reports import (
-    Contents,
-    diagnostic_plot,
+from jaxdtr._inference.next_wave import next_wave
+from jaxdtr._inference.notes import cautions, remarks
+from jaxdtr._inference.profile import profile_table, rates_with_intervals
+from jaxdtr._inference.scales import apply_link, probability_models, scale_cautions
+from jaxdtr._inference.value import named_regimes, value_table
+from jaxdtr._results.bias_analysis import BiasAnalysis
+from jaxdtr._results.bootstrap import Bootstrap, run_bootstrap
+from jaxdtr._results.comparing import stacked
+from jaxdtr._results.display import plots
+from jaxdtr._results.display.document import Document
+from jaxdtr._results.display.items import Caution, Section
+from jaxdtr._results.display.rule_plot import rule_plot
+from jaxdtr._results.regime.ranges import coarse_ranges
+from jaxdtr._results.regime.regime import Regime
+from jaxdtr._results.regime.sections import stage_sections
+from jaxdtr._results.regime.state import RegimeState
+from jaxdtr._results.reports.detail import diagnostic_plot
+from jaxdtr._results.reports.report import Contents, report_page
+from jaxdtr._results.reports.summary import (
     method_label,
     nonregular_remark,
     patients_section,
     rates_section,
-    report_page,
     rule_details,
     title,
 )
-from jaxdtr._results.bootstrap import Bootstrap, run_bootstrap
-from jaxdtr._results.comparing import stacked
-from jaxdtr._results.rate_draws import BiasAnalysis
-from jaxdtr._results.rate_grid import Sensitivity
-from jaxdtr._rules import rule_picture, stage_wording
-from jaxdtr.core._engine import logistic
+from jaxdtr._results.rules.clauses import stage_wording
+from jaxdtr._results.rules.picture import rule_picture
+from jaxdtr._results.sensitivity import Sensitivity
+from jaxdtr.core._likelihood import logistic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,9 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._display import OFF_SCREEN, Caution, Picture, Printable, Section, plots
-from jaxdtr._fitting import Analysis, describe_failures, failure_counts
-from jaxdtr._tidy import Layout, chosen_terms
+from jaxdtr._fit.failures import describe_failures, failure_counts
+from jaxdtr._fit.intervals import chosen_terms
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.matrices.layout import Layout
+from jaxdtr._results.display import plots
+from jaxdtr._results.display.canvas import OFF_SCREEN
+from jaxdtr._results.display.document import Printable
+from jaxdtr._results.display.items import Caution, Picture, Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,6 +1,1 @@
-"""Simulation studies: their cells, kernels and performance measures."""
-
-from jaxdtr._simulation.results import Simulation
-from jaxdtr._simulation.running import simulate
-
-__all__ = ["Simulation", "simulate"]
+"""Scenarios, simulation studies and the planning of a study."""

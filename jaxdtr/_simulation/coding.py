@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdtr._arrays import ArrayModule
-from jaxdtr._columns import Coding, encode, groups
-from jaxdtr._errors import InputError
-from jaxdtr._recipes import Recipe
-from jaxdtr._scenario import EXTERNAL, Drawn, hide_outcome, is_numeric
+from jaxdtr._common.arrays import ArrayModule
+from jaxdtr._common.errors import InputError
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.encoding import encode, groups
+from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
+from jaxdtr._simulation.scenario.on_host import is_numeric
 from jaxdtr._simulation.template import Template
 
 

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import Arrays, Cost, Job
-from jaxdtr._errors import FitError, InputError, collected_warnings
-from jaxdtr._options import listing, suggestion
-from jaxdtr._pickling import is_ours
-from jaxdtr._scenario import key_of
+from jaxdtr._common.checks import listing, suggestion
+from jaxdtr._common.errors import FitError, InputError, collected_warnings
+from jaxdtr._common.pickling import is_ours
+from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._fit.batch.devices import Cost
+from jaxdtr._fit.batch.runner import Job
+from jaxdtr._fit.intervals import critical_value
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._tidy import critical_value
-from jaxdtr.core import Status
+from jaxdtr._simulation.scenario.truth import key_of
+from jaxdtr.core._status import Status
 
 FIGURES = ("estimate", "std_error", "conf_low", "conf_high")
 _ARRAYS = ("reported", *FIGURES[1:])

@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdtr._batch import Arrays, Cost, Job, Resident, bundle_size, call, call_size, joined
-from jaxdtr._fitting import (
-    Batch,
-    anchors_of,
-    constants_of,
-    doubt_from,
-    estimate_cost,
-    is_in_doubt,
-    refit_cost,
-    repeated,
-    snap_rates,
-)
-from jaxdtr._scenario import PILOT_REPLICATE, parameters_of
+from jaxdtr._fit.batch.calls import joined
+from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._fit.batch.devices import Cost, bundle_size, call_size
+from jaxdtr._fit.batch.kernel import Resident, call
+from jaxdtr._fit.batch.runner import Job
+from jaxdtr._fit.intervals import critical_value, from_draws, usual_intervals, variance_ratio
+from jaxdtr._fit.refits import Batch, anchors_of, estimate_cost, refit_cost, repeated
+from jaxdtr._fit.solving import doubt_from, is_in_doubt, snap_rates
+from jaxdtr._model.study import constants_of
 from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.coding import drawn_on_host
 from jaxdtr._simulation.kernel import Lane, RunTime, shifts_at_limits, simulate_each
-from jaxdtr._tidy import critical_value, from_draws, usual_intervals, variance_ratio
-from jaxdtr.core._engine import FLAT_VARIANCE, OUTCOME, WEAK_VARIANCE, Anchor, Model
+from jaxdtr._simulation.scenario.scenario import PILOT_REPLICATE, parameters_of
+from jaxdtr.core._fits.search import WEAK_VARIANCE
+from jaxdtr.core._fits.warm_start import Anchor
+from jaxdtr.core._outcome import OUTCOME
+from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
+from jaxdtr.core._study import Model
 
 _MOST_INNER = 16
 

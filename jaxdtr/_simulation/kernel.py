@@ -8,32 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdtr._data import Sample, attend, needs_of
-from jaxdtr._fitting import LIKELIHOOD_DROP, Constants, build_study
-from jaxdtr._scenario import EXTERNAL, Drawn, draw, hide_outcome
+from jaxdtr._fit.solving import LIKELIHOOD_DROP
+from jaxdtr._model.sample.follow_up import attend, needs_of
+from jaxdtr._model.sample.sample import Sample
+from jaxdtr._model.study import Constants, build_study
 from jaxdtr._simulation.coding import Coded, coded_columns, decided_columns
+from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
+from jaxdtr._simulation.scenario.on_device import draw
 from jaxdtr._simulation.template import Template
-from jaxdtr.core import Status
-from jaxdtr.core._engine import (
-    OUTCOME,
-    Anchor,
-    Anchors,
-    Model,
-    Study,
-    at_upper_limits,
-    cluster_correction,
-    computed_once,
-    estimate,
-    fold_in,
-    has_shortcut,
-    in_bundles,
-    refit,
-    replicate_key,
-    resample,
-    screened,
-    standardise,
-    with_scores,
-)
+from jaxdtr.core._fits.full import estimate
+from jaxdtr.core._fits.refits import refit, with_scores
+from jaxdtr.core._fits.resampling import replicate_key, resample
+from jaxdtr.core._fits.warm_start import Anchor, Anchors, has_shortcut
+from jaxdtr.core._inference.small_samples import at_upper_limits, cluster_correction
+from jaxdtr.core._outcome import OUTCOME
+from jaxdtr.core._screen import screened
+from jaxdtr.core._status import Status
+from jaxdtr.core._study import Model, Study
+from jaxdtr.core._tuning.control import computed_once, in_bundles
+from jaxdtr.core._tuning.design import standardise
+from jaxdtr.core._tuning.threefry import fold_in
 
 _BOOTSTRAP_STREAM = 2**31
 

@@ -10,29 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxdtr._arrays import AnyArray, ArrayModule
-from jaxdtr._batch import Arrays, Cost, Job, Lanes, Resident, float64, joined
-from jaxdtr._data import read_sample
-from jaxdtr._errors import InputError
-from jaxdtr._options import listing
-from jaxdtr._pickling import is_ours
-from jaxdtr._recipes import Recipe
-from jaxdtr._scenario import (
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.pickling import is_ours
+from jaxdtr._fit.batch.calls import Lanes, joined
+from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._fit.batch.devices import Cost
+from jaxdtr._fit.batch.kernel import Resident, float64
+from jaxdtr._fit.batch.runner import Job
+from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.sample.sample import read_sample
+from jaxdtr._simulation.cell import Cell
+from jaxdtr._simulation.coding import coded_columns, decided_columns
+from jaxdtr._simulation.scenario.columns import PROBABILITY, Drawn, accepts_forced
+from jaxdtr._simulation.scenario.on_device import draw
+from jaxdtr._simulation.scenario.scenario import (
     PILOT_REPLICATE,
-    PROBABILITY,
-    Drawn,
     Scenario,
-    accepts_forced,
-    draw,
     draw_columns,
     draw_pilot,
     parameters_of,
 )
-from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.coding import coded_columns, decided_columns
 from jaxdtr._simulation.template import Template
-from jaxdtr._specification import Settings, make_settings
-from jaxdtr.core._engine import in_bundles, replicate_key
+from jaxdtr.core._fits.resampling import replicate_key
+from jaxdtr.core._tuning.control import in_bundles
 
 _TEST_STREAM = 2**31 + 1
 

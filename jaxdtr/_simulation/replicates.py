@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import Arrays
-from jaxdtr._fitting import converged_values, status_names, warn_of_failures
-from jaxdtr._scenario import Key, key_of
+from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._fit.failures import status_names, warn_of_failures
+from jaxdtr._fit.intervals import TidyColumns, wald, wald_for_rate
+from jaxdtr._fit.refits import converged_values
 from jaxdtr._simulation.cell import VALUE, Cell
-from jaxdtr._tidy import TidyColumns, wald, wald_for_rate
+from jaxdtr._simulation.scenario.truth import Key, key_of
 
 KINDS = ("blips", "rates", "parameters", "value")
 _BOOTSTRAP = ("bootstrap_std_error", "bootstrap_conf_low", "bootstrap_conf_high")

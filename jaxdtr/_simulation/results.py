@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._display import Document, Printable, Section, simulation_plots
-from jaxdtr._errors import InputError, warn
-from jaxdtr._options import listing, names_wrong_keywords, one_of, whole_number
-from jaxdtr._reports import methods_side_by_side
+from jaxdtr._common.checks import listing, names_wrong_keywords, one_of, whole_number
+from jaxdtr._common.errors import InputError, warn
+from jaxdtr._fit.intervals import chosen_terms
+from jaxdtr._results.display import simulation_plots
+from jaxdtr._results.display.document import Document, Printable
+from jaxdtr._results.display.items import Section
+from jaxdtr._results.reports.comparison import methods_side_by_side
 from jaxdtr._simulation import performance
 from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.replicates import KINDS, CellResults
 from jaxdtr._simulation.values import fit_of, regime_scores, value_results
-from jaxdtr._tidy import chosen_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxdtr._batch import Execution, Identity, run
-from jaxdtr._errors import InputError, warn
-from jaxdtr._files import PathLike
-from jaxdtr._options import confidence_level, names_wrong_keywords, one_of, whole_number
-from jaxdtr._scenario import Scenario, parameters_of
+from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of, whole_number
+from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.files import PathLike
+from jaxdtr._fit.batch.checkpoint import Identity
+from jaxdtr._fit.batch.runner import Execution, run
+from jaxdtr._fit.intervals import INTERVALS
+from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._simulation.cell import Cell, make_cells, named_methods
 from jaxdtr._simulation.functions import function_job, function_probe
 from jaxdtr._simulation.jobs import Intervals, simulation_job
 from jaxdtr._simulation.replicates import CellResults, warn_of_failed
 from jaxdtr._simulation.results import Simulation
-from jaxdtr._specification import Estimator
-from jaxdtr._tidy import INTERVALS
+from jaxdtr._simulation.scenario.scenario import Scenario, parameters_of
 
 
 @names_wrong_keywords

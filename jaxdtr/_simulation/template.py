@@ -8,25 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._data import UnofferedArm, adapted_to, read_sample
-from jaxdtr._errors import InputError, warn
-from jaxdtr._fitting import (
-    Validation,
-    build_study,
-    check_estimator,
-    check_known_propensities,
-    check_sample,
-    check_sign,
-    constants_of,
-    is_uniform,
-    rate_parameters,
-)
-from jaxdtr._pickling import PicklesFunctions
-from jaxdtr._recipes import Recipe, recipe_to_json, terms_to_json
-from jaxdtr._scenario import OnHost, Scenario, is_numeric
-from jaxdtr._specification import Settings
-from jaxdtr._tidy import Layout, layout_of
-from jaxdtr.core._engine import Design
+from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.pickling import PicklesFunctions
+from jaxdtr._fit.dry_run import check_estimator, check_sign
+from jaxdtr._fit.solving import rate_parameters
+from jaxdtr._model.chances import check_known_propensities
+from jaxdtr._model.checks import check_sample
+from jaxdtr._model.matrices.layout import Layout, layout_of
+from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.sample.arms import UnofferedArm
+from jaxdtr._model.sample.sample import adapted_to, read_sample
+from jaxdtr._model.study import build_study, constants_of, is_uniform
+from jaxdtr._model.validation import Validation
+from jaxdtr._results.regime.recipe_json import recipe_to_json, terms_to_json
+from jaxdtr._simulation.scenario.on_host import OnHost, is_numeric
+from jaxdtr._simulation.scenario.scenario import Scenario
+from jaxdtr.core._tuning.design import Design
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._batch import Arrays, Execution, run
-from jaxdtr._errors import warn
-from jaxdtr._fitting import prepare, solve
-from jaxdtr._results import Fit
-from jaxdtr._scenario import Scenario, key_of, settings_for, stated_truth
+from jaxdtr._common.errors import warn
+from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._fit.batch.runner import Execution, run
+from jaxdtr._fit.solving import solve
+from jaxdtr._model.analysis import prepare
+from jaxdtr._model.matrices.layout import Layout
+from jaxdtr._results.fit_result import Fit
 from jaxdtr._simulation.cell import VALUE
 from jaxdtr._simulation.functions import FIGURES, function_job
 from jaxdtr._simulation.prediction import prediction_job
 from jaxdtr._simulation.replicates import CellResults, warn_of_failed
-from jaxdtr._tidy import Layout
+from jaxdtr._simulation.scenario.fit_settings import settings_for
+from jaxdtr._simulation.scenario.scenario import Scenario, stated_truth
+from jaxdtr._simulation.scenario.truth import key_of
 
 _TEST_PATIENTS = 25  # for each of the study's, so that the truth's error is small beside its own
 

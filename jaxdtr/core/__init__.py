@@ -5,10 +5,10 @@ Precision is left to the caller: call these inside ``with jax.enable_x64():`` to
 that the rest of jaxdtr uses.
 """
 
-from jaxdtr.core._fits import QLearning, q_learning
+from jaxdtr.core._fits.from_arrays import QLearning, q_learning
 from jaxdtr.core._likelihood import log_likelihood, patient_log_likelihood
 from jaxdtr.core._rates import constrain_rates
-from jaxdtr.core._solvers import Solution, newton
+from jaxdtr.core._solvers.newton_method import Solution, newton
 from jaxdtr.core._status import Status
 
 __all__ = [

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from jaxdtr.core._arrays import Parameters, StatusCode
 from jaxdtr.core._equations import Equations, LinearEquations
-from jaxdtr.core._solvers import FLAT_VARIANCE, Solution, differentiable, minimise
+from jaxdtr.core._solvers.implicit import differentiable
+from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, minimise
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Study
 

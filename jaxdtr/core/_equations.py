@@ -7,19 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
-from jaxdtr.core._solvers import Solution, factorise, small_product
+from jaxdtr.core._solvers.linalg import factorise, small_product
+from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._status import Status
-from jaxdtr.core._tuning import (
-    Design,
-    PatientSum,
-    Predictors,
-    computed_once,
-    is_singular,
-    map_thin,
-    softplus,
-    sum_over_slabs,
-    widths,
-)
+from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.design import Design, is_singular, map_thin
+from jaxdtr.core._tuning.logarithms import softplus
+from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors, widths
+from jaxdtr.core._tuning.slabs import sum_over_slabs
 
 _LEAST_SQUARE = 1e-12
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdtr._errors import InputError
+from jaxdtr._common.errors import InputError
 from jaxdtr.core._rates import constrain_rates
-from jaxdtr.core._tuning import log
+from jaxdtr.core._tuning.logarithms import log
 
 
 def patient_log_likelihood(

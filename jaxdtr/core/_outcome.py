@@ -14,7 +14,13 @@ from jaxdtr.core._equations import Equations
 from jaxdtr.core._likelihood import patient_log_likelihood
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._study import Model, Study
-from jaxdtr.core._tuning import PatientSum, Predictors, over_patients, predictors, split
+from jaxdtr.core._tuning.patient_sums import (
+    PatientSum,
+    Predictors,
+    over_patients,
+    predictors,
+    split,
+)
 
 OUTCOME = "outcome"  # the name of its block
 _CELL_TRUTH, _CELL_READING = np.array([0.0, 0, 1, 1]), np.array([0.0, 1, 0, 1])

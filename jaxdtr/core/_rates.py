@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdtr._errors import InputError
+from jaxdtr._common.errors import InputError
 
 RateKind = Literal["fixed", "per_patient", "constant", "regression"]
 RATE_NAMES = ("gamma10", "gamma01")

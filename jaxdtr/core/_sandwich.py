@@ -16,7 +16,9 @@ from jax import Array
 from jaxdtr.core._arrays import Matrix, PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots, Solutions, parameters_of
 from jaxdtr.core._study import Prior, Study
-from jaxdtr.core._tuning import computed_once, map_thin, own_products, sum_over_slabs
+from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.design import map_thin, own_products
+from jaxdtr.core._tuning.slabs import sum_over_slabs
 
 
 def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> Matrix:

@@ -11,7 +11,9 @@ from jax import Array
 
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
-from jaxdtr.core._tuning import Design, RowMap, map_columns, widths
+from jaxdtr.core._tuning.design import Design, map_columns
+from jaxdtr.core._tuning.patient_sums import widths
+from jaxdtr.core._tuning.slabs import RowMap
 
 LINEAR = "linear"
 VALIDATED_SHARE = "share validated"  # among a study's known numbers

@@ -4,7 +4,7 @@ from importlib.resources import files as _files
 
 import pandas as pd
 
-from jaxdtr._readers import SOURCE as _SOURCE
+from jaxdtr._data.readers.files import SOURCE as _SOURCE
 
 __all__ = ["nhefs", "nwtco"]
 

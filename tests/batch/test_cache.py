@@ -15,10 +15,11 @@ from helpers import close, python
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxdtr as dtr
-from jaxdtr._batch import cache, kernel, store
-from jaxdtr._batch.dependencies import dependencies_of
-from jaxdtr.core._engine import estimate, logistic
+from jaxdtr._fit.batch import cache, kernel, store
+from jaxdtr._fit.batch.dependencies import dependencies_of
+from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._fits.search import is_flat
+from jaxdtr.core._likelihood import logistic
 
 COUNTING = """
 import json, sys, jax, jaxdtr as dtr
@@ -123,7 +124,7 @@ def test_a_fit_is_compiled_again_only_after_an_edit_that_it_could_feel(fitted, m
         if cache.name_of(program, None) != before:
             felt.add(source.relative_to(package))
     assert Path(inspect.getfile(logistic)).relative_to(package) in felt
-    assert {path.parts[0] for path in felt} <= {"core", "_common", "_errors.py", "_names.py"}
+    assert {path.parts[0] for path in felt} <= {"core", "_common"}
 
 
 def test_a_constant_from_another_file_is_in_the_name(fitted, monkeypatch):
@@ -168,7 +169,7 @@ def test_unlike_models_have_unlike_names(fitted):
 
 
 def test_source_that_changes_under_a_process_turns_it_off(folder, is_compiled, monkeypatch):
-    monkeypatch.setattr("jaxdtr._sources._AS_IMPORTED", [(0, 0)])
+    monkeypatch.setattr("jaxdtr._common.sources._AS_IMPORTED", [(0, 0)])
     assert (is_compiled(), is_compiled(), folder.exists()) == (True, True, False)
 
 
@@ -269,4 +270,6 @@ def test_the_least_used_go_first_and_other_files_stay(folder, monkeypatch):
 
 
 def test_the_source_is_noted_before_any_statistics_are_imported():
-    assert python("import sys, jaxdtr; print('jaxdtr._sources' in sys.modules)").split() == ["True"]
+    assert python("import sys, jaxdtr; print('jaxdtr._common.sources' in sys.modules)").split() == [
+        "True"
+    ]

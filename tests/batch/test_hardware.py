@@ -16,9 +16,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr import _machine
-from jaxdtr._batch import Cost, Execution, Job, devices, executors, lanes, run
-from jaxdtr._fitting import refit_cost
+from jaxdtr._common import machine
+from jaxdtr._fit.batch import calls, devices, executors
+from jaxdtr._fit.batch.devices import Cost
+from jaxdtr._fit.batch.runner import Execution, Job, run
+from jaxdtr._fit.refits import refit_cost
 
 
 def gpus(count, gigabytes=30):
@@ -36,10 +38,10 @@ def host(tmp_path, monkeypatch):
     """64 cores and 512 GB, with control groups written as the test says."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
     monkeypatch.setattr(
-        _machine.psutil, "virtual_memory", lambda: SimpleNamespace(total=512 * 2**30)
+        machine.psutil, "virtual_memory", lambda: SimpleNamespace(total=512 * 2**30)
     )
-    monkeypatch.setattr(_machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "own")
     for name in [name for name in os.environ if name.startswith("SLURM")]:
         monkeypatch.delenv(name)
 
@@ -85,7 +87,7 @@ def test_limits_are_found(host, monkeypatch, files, variables, cores, gigabytes)
     host(files)
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert (_machine.machine_cores(), _machine.machine_memory()) == (cores, gigabytes * 2**30)
+    assert (machine.machine_cores(), machine.machine_memory()) == (cores, gigabytes * 2**30)
 
 
 def test_a_small_container_on_a_large_host_is_given_what_it_can_hold(host):
@@ -132,11 +134,11 @@ def test_a_call_is_halved_until_the_device_can_hold_it(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return {"double": 2 * items}
 
-    monkeypatch.setattr(lanes, "call", call)
-    task = lanes.Lanes(SimpleNamespace(on=lambda _: None), Cost(1e3))
+    monkeypatch.setattr(calls, "call", call)
+    task = calls.Lanes(SimpleNamespace(on=lambda _: None), Cost(1e3))
     assert list(task.run(None, (), np.arange(100), gpus(1)[0])["double"]) == list(range(0, 200, 2))
     assert tried == [104, 52, 26, 26, 26, 26]
-    monkeypatch.setattr(lanes, "call", lambda *a, **k: call(None, (99,), None, None, 0))
+    monkeypatch.setattr(calls, "call", lambda *a, **k: call(None, (99,), None, None, 0))
     with pytest.raises(jax.errors.JaxRuntimeError):
         task.run(None, (), np.arange(100), gpus(1)[0])
 

@@ -23,8 +23,8 @@ from distributed import Client, LocalCluster
 from helpers import SCENARIO, STAGES, close, fit, python
 
 import jaxdtr as dtr
-from jaxdtr._batch import devices, kernel, runner
-from jaxdtr._pickling import pack, unpack, unpack_to_run
+from jaxdtr._common.pickling import pack, unpack, unpack_to_run
+from jaxdtr._fit.batch import devices, kernel, runner
 
 SCRIPT = """
 import sys, jaxdtr as dtr
@@ -54,7 +54,7 @@ def items_in(spans):
 def test_several_cpu_devices(expected):
     code = f"""{SCRIPT}
 import json
-from jaxdtr._batch.kernel import Resident
+from jaxdtr._fit.batch.kernel import Resident
 used, real = set(), Resident.on
 Resident.on = lambda self, device: used.add(device.id) or real(self, device)
 draws = fit.bootstrap(400, seed=3, chunk_size=16).draws

@@ -13,7 +13,7 @@ from helpers import QUIET, STAGES, close, fit, python
 import jaxdtr as dtr
 from jaxdtr._cli.commands.reproduce import describe
 from jaxdtr._cli.main import main
-from jaxdtr._paper import tables as paper
+from jaxdtr._cli.paper import tables as paper
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._columns.numeric import numbers
+from jaxdtr._data.columns.numeric import numbers
 
 
 def test_incomplete_rows_can_be_dropped_at_every_stage_and_are_counted(study):

@@ -8,7 +8,7 @@ import sandwich
 from helpers import STAGES, close, estimates, fit
 
 import jaxdtr as dtr
-from jaxdtr._batch.kernel import call
+from jaxdtr._fit.batch.kernel import call
 from jaxdtr.core import Status, q_learning
 
 SCENARIO = dtr.scenarios.two_stage(600, gamma10=0.15, gamma01=0.15, validation_ratio=0.5)

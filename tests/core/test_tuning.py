@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxdtr._batch import call, float64
-from jaxdtr.core._engine import random_words, replicate_key
-from jaxdtr.core._tuning import log, softplus
+from jaxdtr._fit.batch.kernel import call, float64
+from jaxdtr.core._fits.resampling import random_words, replicate_key
+from jaxdtr.core._tuning.logarithms import log, softplus
 
 
 @given(st.integers(0, 2**63 - 1), st.integers(0, 2**32 - 1))

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._formulas.expression import Expression
+from jaxdtr._data.formulas.expression import Expression
 
 GRADES = pd.Categorical(["low", "mid", "top"], ["low", "mid", "high", "top"], ordered=True)
 DATA = coin_trial(

@@ -15,14 +15,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr import _machine
-from jaxdtr._columns import table
-from jaxdtr._columns.accidents import refuse_missing_code
-from jaxdtr._columns.encoding import covariate_coding, encode, groups, treatment_coding
-from jaxdtr._columns.numeric import numbers
-from jaxdtr._columns.values import Values
-from jaxdtr._columns.zero_one import binary
-from jaxdtr._readers import delimited
+from jaxdtr._common import machine
+from jaxdtr._data.columns import table
+from jaxdtr._data.columns.accidents import refuse_missing_code
+from jaxdtr._data.columns.encoding import covariate_coding, encode, groups, treatment_coding
+from jaxdtr._data.columns.numeric import numbers
+from jaxdtr._data.columns.values import Values
+from jaxdtr._data.columns.zero_one import binary
+from jaxdtr._data.readers import delimited
 
 CLEAN = """age,cost,site,seen,y
 53.5,1262.5,Zürich,yes,1
@@ -362,7 +362,7 @@ def test_size_limits(monkeypatch):
     monkeypatch.setattr(delimited, "MOST_ROWS", 3)
     with pytest.raises(dtr.InputError, match="more than 3 rows"):
         read("x\n" + "1\n" * 1000)
-    monkeypatch.setattr(_machine, "machine_memory", lambda: 100)
+    monkeypatch.setattr(machine, "machine_memory", lambda: 100)
     with pytest.raises(dtr.InputError, match=r"GB of memory.*Parquet"):
         read(CLEAN)
 

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._columns.encoding import covariate_coding, treatment_coding
-from jaxdtr._columns.numeric import numbers
+from jaxdtr._data.columns.encoding import covariate_coding, treatment_coding
+from jaxdtr._data.columns.numeric import numbers
 
 HERE = Path(__file__).parent
 SAS = HERE.parents[2] / "shared" / "data" / "sas"

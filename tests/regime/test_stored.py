@@ -10,7 +10,7 @@ import pytest
 from helpers import QUIET, blips, close, fit, python
 
 import jaxdtr as dtr
-from jaxdtr._regime import storage
+from jaxdtr._results.regime import storage
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxdtr as dtr
-from jaxdtr._fitting import solving as fitting
+from jaxdtr._fit import solving as fitting
 
 
 def diagnosis(data, *stages, match, **options):

@@ -6,9 +6,10 @@ import pytest
 from helpers import QUIET, close, estimates, fit
 
 import jaxdtr as dtr
-from jaxdtr._batch import lanes
-from jaxdtr._fitting import attempt, status_names
-from jaxdtr._fitting.padding import merged
+from jaxdtr._fit.batch import calls
+from jaxdtr._fit.failures import status_names
+from jaxdtr._fit.padding import merged
+from jaxdtr._fit.solving import attempt
 
 pytestmark = [pytest.mark.usefixtures("unoptimised"), pytest.mark.filterwarnings(QUIET)]
 
@@ -16,14 +17,14 @@ pytestmark = [pytest.mark.usefixtures("unoptimised"), pytest.mark.filterwarnings
 @pytest.fixture
 def kernels(monkeypatch):
     """How many lanes each kernel ran."""
-    counts, real = {}, lanes.Lanes.run
+    counts, real = {}, calls.Lanes.run
 
     def counting(task, kernel, *arguments, **options):
         results = real(task, kernel, *arguments, **options)
         counts.setdefault(kernel.__name__, []).append(len(results["status"]))
         return results
 
-    monkeypatch.setattr(lanes.Lanes, "run", counting)
+    monkeypatch.setattr(calls.Lanes, "run", counting)
     return counts
 
 

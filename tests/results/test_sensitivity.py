@@ -5,7 +5,7 @@ from helpers import QUIET, STAGES, blips, close, estimates, fit
 from scipy import stats
 
 import jaxdtr as dtr
-from jaxdtr._paper.tables import NHEFS_STAGE
+from jaxdtr._cli.paper.tables import NHEFS_STAGE
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -21,7 +21,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxdtr as dtr
-from jaxdtr._paper import tables as paper
+from jaxdtr._cli.paper import tables as paper
 
 TWO_STAGE = dtr.scenarios.two_stage()
 

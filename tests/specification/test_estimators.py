@@ -12,7 +12,7 @@ from helpers import SCENARIO, close, columns_of, estimates, fit, same_fit, unbia
 from jax.scipy.stats import norm
 
 import jaxdtr as dtr
-from jaxdtr.core._engine import corrected
+from jaxdtr.core._likelihood import corrected
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

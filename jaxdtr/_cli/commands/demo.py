@@ -14,8 +14,9 @@ def demo() -> None:
 
 
 def _nhefs() -> None:
-    from jaxdtr._display import Document, Section
-    from jaxdtr._paper import NHEFS_STAGE
+    from jaxdtr._cli.paper.tables import NHEFS_STAGE
+    from jaxdtr._results.display.document import Document
+    from jaxdtr._results.display.items import Section
 
     everyone = dtr.datasets.nhefs()
     data, gamma10, replicates = everyone.dropna(), 0.075, 2000
@@ -54,7 +55,8 @@ def _nhefs() -> None:
 
 
 def _simulated() -> None:
-    from jaxdtr._display import Document, Section
+    from jaxdtr._results.display.document import Document
+    from jaxdtr._results.display.items import Section
 
     scenario = dtr.scenarios.two_stage(2000, validation_ratio=0.3, gamma10=0.2, gamma01=0.2)
     data = scenario.sample(seed=1)

@@ -11,7 +11,7 @@ from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import with_config
 from jaxdtr._cli.help import GroupedHelp
 from jaxdtr._cli.output import check_files, draw, emit
-from jaxdtr._errors import warn
+from jaxdtr._common.errors import warn
 
 
 @click.command(cls=GroupedHelp)
@@ -106,7 +106,7 @@ def _bootstrap(result: "dtr.Fit", options: dict[str, Any]) -> "dtr.Bootstrap | N
 
 
 def _naive(result: "dtr.Fit") -> dict[str, "dtr.Fit"]:
-    from jaxdtr._fitting import naive_fit
+    from jaxdtr._fit.solving import naive_fit
 
     if result.settings["method"] == "naive" or not result.settings["surrogate"]:
         return {}

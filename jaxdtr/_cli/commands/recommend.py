@@ -40,8 +40,8 @@ def recommend(**options: Any) -> None:
     Example:
       jaxdtr recommend regime.json patients.csv --stage 1 --id patient
     """
-    from jaxdtr._columns import Table
-    from jaxdtr._readers import spread_visits
+    from jaxdtr._data.columns.table import Table
+    from jaxdtr._data.readers.visits import spread_visits
 
     check_files(options)
     regime, (patients, _) = dtr.load(options["regime"]), arguments.read(options["data"], options)

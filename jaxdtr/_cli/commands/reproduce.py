@@ -29,7 +29,7 @@ def reproduce(**options: Any) -> None:
 
     The full run has 500 replicates with 200 bootstrap samples each, and takes some minutes.
     """
-    from jaxdtr._paper import tables as paper
+    from jaxdtr._cli.paper import tables as paper
 
     check_files(options)
     counts = (
@@ -47,8 +47,9 @@ def reproduce(**options: Any) -> None:
 
 
 def describe(figures: Any, replicates: int, resamples: int) -> str:
-    from jaxdtr._display import Document, Section
-    from jaxdtr._paper import agreement
+    from jaxdtr._cli.paper.tables import agreement
+    from jaxdtr._results.display.document import Document
+    from jaxdtr._results.display.items import Section
 
     coverage = (
         f"percentile intervals from {resamples} resamples" if resamples else "sandwich intervals"

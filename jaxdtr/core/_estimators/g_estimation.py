@@ -4,11 +4,12 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from jaxdtr._names import propensity_name
+from jaxdtr._common.names import propensity_name
 from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import InstrumentedEquations
-from jaxdtr.core._estimators.chances import chance_blocks, chances_by_part
+from jaxdtr.core._estimators.corrected_outcomes import stand_in, stand_in_needs
+from jaxdtr.core._estimators.nuisance import chance_blocks, chances_by_part
 from jaxdtr.core._estimators.stages import (
     best_blip,
     or_settled,
@@ -18,7 +19,6 @@ from jaxdtr.core._estimators.stages import (
     staying_names,
     treatment_free,
 )
-from jaxdtr.core._estimators.stand_ins import stand_in, stand_in_needs
 from jaxdtr.core._study import Model, Study
 
 

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from functools import partial
 
-from jaxdtr._names import VALIDATION_NAME
+from jaxdtr._common.names import VALIDATION_NAME
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations, logistic_equations
-from jaxdtr.core._estimators.chances import inverse_chance
+from jaxdtr.core._estimators.corrected_outcomes import stand_in, stand_in_needs, validation_blocks
+from jaxdtr.core._estimators.nuisance import inverse_chance
 from jaxdtr.core._estimators.stages import stage_name, stage_weights, staying_names
-from jaxdtr.core._estimators.stand_ins import stand_in, stand_in_needs, validation_blocks
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import VALIDATED_SHARE, Model, Prior, Study

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxdtr.core._arrays import Parameters, Stacked
 from jaxdtr.core._blocks import Block, Roots
-from jaxdtr.core._estimators.backwards import blocks_of
 from jaxdtr.core._estimators.g_estimation import blipped_down
+from jaxdtr.core._estimators.q_learning import blocks_of
 from jaxdtr.core._estimators.stages import (
     blip_parts,
     stage_coefficients,

@@ -6,17 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr._names import propensity_name, staying_name
+from jaxdtr._common.names import propensity_name, staying_name
 from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations, logistic_equations
-from jaxdtr.core._estimators.chances import (
+from jaxdtr.core._estimators.corrected_outcomes import stand_in
+from jaxdtr.core._estimators.last_stage import last_stage_blocks
+from jaxdtr.core._estimators.nuisance import (
     chance_blocks,
     chance_observed,
     inverse_chance,
     part_name,
 )
-from jaxdtr.core._estimators.last_stage import last_stage_blocks
 from jaxdtr.core._estimators.stages import (
     blip_under,
     or_settled,
@@ -27,7 +28,6 @@ from jaxdtr.core._estimators.stages import (
     staying_names,
     treatment_free,
 )
-from jaxdtr.core._estimators.stand_ins import stand_in
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._study import Model, Study
 

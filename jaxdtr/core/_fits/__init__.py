@@ -1,5 +1,1 @@
-"""Whole fits: solving an estimator's blocks carefully once, or quickly for many replicates."""
-
-from jaxdtr.core._fits.from_arrays import QLearning, q_learning
-
-__all__ = ["QLearning", "q_learning"]
+"""Solving an estimator's blocks: in full once, or from a warm start for many replicates."""

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdtr.core._fits.careful import Estimate, estimate
-from jaxdtr.core._fits.quick import Refit, refit_in_full, refit_quickly, with_scores
+from jaxdtr.core._fits.full import Estimate, estimate
+from jaxdtr.core._fits.refits import Refit, refit_in_full, refit_quickly, with_scores
 from jaxdtr.core._fits.resampling import replicate_key, resample
-from jaxdtr.core._fits.shortcut import Anchors
+from jaxdtr.core._fits.warm_start import Anchors
 from jaxdtr.core._screen import screened
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
-from jaxdtr.core._tuning import fold_in, in_bundles
+from jaxdtr.core._tuning.control import in_bundles
+from jaxdtr.core._tuning.threefry import fold_in
 
 
 class Lane(NamedTuple):

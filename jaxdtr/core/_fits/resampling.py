@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr.core._study import Study
-from jaxdtr.core._tuning import GENERATOR, computed_once, fold_in, threefry_bits
+from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.threefry import GENERATOR, fold_in, threefry_bits
 
 
 def replicate_key(seed: Array | int, index: Array | int) -> Array:

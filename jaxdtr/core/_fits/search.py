@@ -11,7 +11,9 @@ from jaxdtr.core._arrays import Matrix
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._outcome import OutcomeModel
-from jaxdtr.core._solvers import FLAT_VARIANCE, Solution, choose, descend, minimise
+from jaxdtr.core._solvers.linalg import choose
+from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, minimise
+from jaxdtr.core._solvers.optimisers import descend
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study, belongs_to
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdtr._errors import InputError
+from jaxdtr._common.errors import InputError
 from jaxdtr.core._arrays import Matrix, Parameters, Scalar
 from jaxdtr.core._solvers.implicit import differentiable, held_still, with_derivative_of
 from jaxdtr.core._solvers.linalg import Elimination, choose, factorise

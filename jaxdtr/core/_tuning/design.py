@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdtr.core._arrays import Flag, Matrix, Parameters, PerPatient, Scalar, Stacked
-from jaxdtr.core._solvers import Elimination, factorise
+from jaxdtr.core._solvers.linalg import Elimination, factorise
 from jaxdtr.core._tuning.control import computed_once, only_if
 from jaxdtr.core._tuning.slabs import RowMap
 

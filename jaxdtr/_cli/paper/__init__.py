@@ -1,0 +1,1 @@
+"""The paper's analyses, and the figures that it printed."""

@@ -1,0 +1,140 @@
+"""Pickling objects that hold a user's functions, for workers and for results that leave them."""
+
+import hashlib
+import inspect
+import io
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from contextvars import ContextVar
+from functools import lru_cache
+from types import BuiltinFunctionType, CodeType, FunctionType
+from typing import Any
+
+import cloudpickle
+
+from jaxdtr._common.errors import Error
+
+_FUNCTIONS_KEPT = 64
+_is_to_run = ContextVar("is_to_run", default=False)
+
+
+class PicklesFunctions:
+    """Plain pickle cannot hold a lambda or a notebook's function, so cloudpickle packs these."""
+
+    def __reduce__(self) -> Any:
+        return _rebuilt, (type(self), pack(vars(self)))
+
+
+def pack(thing: Any) -> bytes:
+    """A function that is unpacked twice is the same object, so what it compiled is found again."""
+    buffer = io.BytesIO()
+    _Packer(buffer).dump(thing)
+    return buffer.getvalue()
+
+
+def unpack(packed: bytes) -> Any:
+    return _Unpacker(io.BytesIO(packed)).load()
+
+
+def unpack_to_run(packed: bytes) -> Any:
+    """A module's function travels by name, and a worker may hold another version of it."""
+    token = _is_to_run.set(True)
+    try:
+        return unpack(packed)
+    finally:
+        _is_to_run.reset(token)
+
+
+class _Packer(cloudpickle.Pickler):
+    def persistent_id(self, thing: Any) -> tuple[int, bytes, str] | None:
+        if not callable(thing) or isinstance(thing, type | BuiltinFunctionType):
+            return None
+        if is_ours(thing):
+            return None
+        # With its identity, as a function that was edited and reloaded can pickle to the same.
+        return id(thing), cloudpickle.dumps(thing), _fingerprint(thing)
+
+
+class _Unpacker(pickle.Unpickler):
+    def persistent_load(self, packed: tuple[Any, ...]) -> Any:
+        function = _function(*packed[:2])
+        if _is_to_run.get() and packed[2] and _fingerprint(function) != packed[2]:
+            raise Error(
+                f"A worker has another version of {getattr(function, '__name__', 'a function')}, "
+                "which has been edited since. Restart the workers, with this version of its file."
+            )
+        return function
+
+
+def _fingerprint(function: Any) -> str:
+    """Of its code, and of the functions and numbers of its own package that it names.
+
+    It is empty for a function whose code travels with it.
+    """
+    function = getattr(function, "func", function)
+    home = sys.modules.get(getattr(function, "__module__", ""))
+    is_named = getattr(home, getattr(function, "__name__", ""), None) is function
+    if not is_named or _package(function) == "__main__":
+        return ""
+    parts: list[Any] = []
+    for each in own_functions(function):
+        for code in codes_in(each.__code__):
+            named = [each.__globals__.get(name) for name in code.co_names]
+            values = (*code.co_consts, *(each.__defaults__ or ()))
+            parts += [code.co_code, code.co_names, [v for v in values if type(v) is str]]
+            parts += [v for v in (*values, *named) if _is_numeric(v)]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def is_ours(thing: Any) -> bool:
+    return _package(thing) == "jaxdtr"
+
+
+def own_functions(function: Any) -> Iterator[FunctionType]:
+    """It, and the functions of its own package that it names, and that they name."""
+    waiting, seen = [function], set()
+    while waiting:
+        each = inspect.unwrap(getattr(waiting[-1], "func", waiting.pop()))
+        if not isinstance(each, FunctionType):  # A method, or an object that can be called.
+            each = getattr(each, "__func__", type(each).__call__)
+        if not isinstance(each, FunctionType) or each in seen:
+            continue
+        seen.add(each)
+        yield each
+        named = [each.__globals__.get(k) for c in codes_in(each.__code__) for k in c.co_names]
+        named += closed_over(each).values()
+        waiting += [v for v in named if callable(v) and _package(v) == _package(each)]
+
+
+def closed_over(function: FunctionType) -> dict[str, Any]:
+    found = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # It has no value yet.
+            found[name] = cell.cell_contents
+    return found
+
+
+def codes_in(code: CodeType) -> list[CodeType]:
+    inner = [each for each in code.co_consts if isinstance(each, CodeType)]
+    return [code, *(found for each in inner for found in codes_in(each))]
+
+
+def _is_numeric(value: Any) -> bool:
+    return all(map(_is_numeric, value)) if type(value) is tuple else type(value) in (int, float)
+
+
+def _package(thing: Any) -> str:
+    return str(getattr(thing, "__module__", "")).partition(".")[0]
+
+
+@lru_cache(_FUNCTIONS_KEPT)
+def _function(_: int, packed: bytes) -> Any:
+    return cloudpickle.loads(packed)
+
+
+def _rebuilt(kind: type, packed: bytes) -> Any:
+    instance: Any = object.__new__(kind)
+    vars(instance).update(unpack(packed))
+    return instance

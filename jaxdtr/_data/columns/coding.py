@@ -1,0 +1,139 @@
+"""How a column becomes floats, and which of its levels a user's value names."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError
+from jaxdtr._data.columns.labels import (
+    Label,
+    ValueLabels,
+    is_numeral,
+    key_of,
+    label_of,
+    spelling,
+    truth_of,
+)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """As numbers, as a yes/no flag, as present or not, or as positions in `levels`.
+
+    A treatment's first level is the reference arm. The position after its last stands for a
+    patient who was not eligible. `order` has all of an ordered category's levels. `is_binary`
+    marks numbers that were only ever 0 and 1.
+    """
+
+    levels: tuple[Any, ...] | None = None
+    is_treatment: bool = False
+    is_flag: bool = False
+    is_presence: bool = False
+    is_binary: bool = False
+    labels: ValueLabels = ()
+    order: tuple[Any, ...] | None = None
+
+    @property
+    def is_number(self) -> bool:
+        return self.levels is None and not (self.is_flag or self.is_presence)
+
+    def find(self, value: Any) -> int | None:
+        """The position of the level that `value` names, by its label or its code."""
+        if isinstance(value, Label) and (found := self.find(str(value))) is not None:
+            return found
+        if isinstance(value, Label):  # Its code counts only where we give that no other label.
+            usable = len(value.codes) == 1 and self._label(value.codes[0]) is None
+            return self._literal(value.codes[0]) if usable else None
+        if not self.labels:
+            return self._spelt(value)
+        if is_numeral(value):
+            return self._numbered(value)
+        found = self._spelt(value)
+        if codes := self.codes_of(value):  # A label first, or "Yes" would be the code 1.
+            return self._literal(codes[0]) if self._is_numeric else found
+        return self._numbered(label_of(value)) if found is None else found
+
+    def position(self, value: Any, what: str) -> int:
+        if (found := self.find(value)) is None:
+            raise InputError(f"{what} is {value!r}, which is not one of {self.shown()}.")
+        return found
+
+    def shown(self) -> str:
+        """The levels, for a message."""
+        pairs = [f"{code} = {label}" for code, label in self.labels]
+        return listing(self.levels or ()) + (f" (labelled {listing(pairs)})" if pairs else "")
+
+    def codes_of(self, label: Any) -> list[Any]:
+        return [code for code, own in self.labels if key_of(own) == key_of(label)]
+
+    def numbers(self) -> list[float] | None:
+        """What each level counts as beside a number, if all do: its code, or else itself."""
+        found = []
+        for level in self.levels or ():
+            codes = self.codes_of(level) if isinstance(level, str) else []
+            if len(codes) > 1 or self._is_ambiguous(level):
+                return None
+            found.append(key_of(codes[0] if codes else level))
+        return found if all(isinstance(key, float) for key in found) else None  # type: ignore[return-value]
+
+    def truths(self) -> list[float] | None:
+        """Whether each level means yes, if each means yes or no. Codes of 0 and 1 come first."""
+        return truth_of(self.numbers() or [None]) or truth_of(self.levels or [None])
+
+    @property
+    def _is_numeric(self) -> bool:
+        return not any(isinstance(level, str) for level in self.levels or ())
+
+    def _is_ambiguous(self, value: Any) -> bool:
+        """Whether a number is one level's label and not its code, as after Stata's encode."""
+        own = self.codes_of(value) if is_numeral(value) else []
+        return any(key_of(code) != key_of(value) for code in own if is_numeral(self._label(code)))
+
+    def _label(self, code: Any) -> str | None:
+        return next((label for own, label in self.labels if key_of(own) == key_of(code)), None)
+
+    def _numbered(self, value: Any) -> int | None:
+        """By its code. In a labelled column, 1 is the code 1 and never the word "Yes"."""
+        literal, label = self._literal(value), self._label(value)
+        if label is None or (literal is not None and isinstance(value, str)):
+            return literal
+        if literal is not None and self._is_ambiguous(value):
+            raise InputError(
+                f"{value!r} is both a label and the code of the label {label!r}. Give the label "
+                "that you mean, in quotes."
+            )
+        if len(codes := self.codes_of(label)) > 1 and literal is None:
+            raise InputError(
+                f"The codes {listing(codes)} share the label {label!r}, and are one level. Name "
+                "it by its label."
+            )
+        return self._spelt(label) if literal is None else literal
+
+    def _literal(self, number: Any) -> int | None:
+        found = self._spelt(number)
+        return found if found is not None and is_numeral((self.levels or ())[found]) else None
+
+    def _spelt(self, value: Any) -> int | None:
+        by_spelling, by_key = self._index
+        if isinstance(value, str | Integral) and spelling(value) in by_spelling:
+            return by_spelling[spelling(value)]
+        found = by_key.get(key_of(value), [])
+        if len(found) > 1:
+            rivals = " or ".join(repr((self.levels or ())[k]) for k in found)
+            raise InputError(f"{label_of(value)!r} could be {rivals}. Spell it so, as text.")
+        return found[0] if found else None
+
+    @cached_property
+    def _index(self) -> tuple[dict[str, int], dict[Any, list[int]]]:
+        by_key = defaultdict(list)
+        for position, level in enumerate(self.levels or ()):
+            if key_of(level) is not None:
+                by_key[key_of(level)].append(position)
+        return {spelling(level): k for k, level in enumerate(self.levels or ())}, dict(by_key)
+
+
+def position_in(levels: Any, value: Any, what: str, labels: ValueLabels = ()) -> int:
+    return Coding(tuple(levels), labels=labels).position(value, what)

@@ -1,0 +1,151 @@
+"""One factor of a formula, or a condition."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.errors import InputError
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.formulas import syntax
+from jaxdtr._data.formulas.interpreter import (
+    Columns,
+    Interpreter,
+    is_call,
+    levels_of,
+    literal,
+    names_in,
+)
+from jaxdtr._data.formulas.spelling import asking_for_backticks, respell
+
+
+@dataclass(frozen=True)
+class Expression:
+    """An expression over columns. In `source`, every column's name is in backticks.
+
+    `is_legacy` is for a regime saved in format 1, whose coefficients were fitted with ``&``, ``|``
+    and ``~`` above the comparisons, and with a two-arm treatment as -1/+1 beside any number.
+    """
+
+    source: str
+    is_legacy: bool = False
+
+    @classmethod
+    def parse(cls, text: str, table: Table | None = None, is_legacy: bool = False) -> "Expression":
+        with asking_for_backticks(text, table):
+            expression = cls(respell(text, table), is_legacy)
+            _ = expression.tree
+        return expression
+
+    @cached_property
+    def tree(self) -> ast.expr:
+        return syntax.parse(self.source, self.is_legacy)
+
+    @cached_property
+    def name(self) -> str:
+        try:
+            return ast.unparse(self.tree)
+        except RecursionError as error:
+            raise InputError("An expression in the formula is nested too deeply.") from error
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(node.id for node in names_in(self.tree)))
+
+    @cached_property
+    def required(self) -> list[str]:
+        """The columns that a row must have: not those whose absence it asks about."""
+        tested = {node.id for node in self._tested}
+        return [name for name in self.columns if name not in tested]
+
+    @cached_property
+    def valued(self) -> list[str]:
+        """The columns whose values matter, and not only whether they have one."""
+        return [node.id for node in names_in(self.tree) if node not in self._tested]
+
+    @cached_property
+    def _tested(self) -> list[ast.Name]:
+        arguments = [a for n in ast.walk(self.tree) if is_call(n, "is.na") for a in n.args]
+        return [node for node in arguments if isinstance(node, ast.Name)]
+
+    @cached_property
+    def categories(self) -> list[str]:
+        """The columns that ``C()`` declares to be categories."""
+        arguments = [n.args[0] for n in ast.walk(self.tree) if is_call(n, "C") and n.args]
+        return [node.id for node in arguments if isinstance(node, ast.Name)]
+
+    @property
+    def equated(self) -> list[tuple[str, str]]:
+        """The pairs of columns that it tests for equality."""
+        tests = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare)]
+        pairs = [
+            (n.left, n.comparators[0]) for n in tests if isinstance(n.ops[0], ast.Eq | ast.NotEq)
+        ]
+        return [
+            (a.id, b.id) for a, b in pairs if isinstance(a, ast.Name) and isinstance(b, ast.Name)
+        ]
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.subject, ast.Name)
+
+    @property
+    def is_declared_category(self) -> bool:
+        return is_call(self.tree, "C")
+
+    @property
+    def is_logical(self) -> bool:
+        node = self.tree.args[0] if is_call(self.tree, "I") and self.tree.args else self.tree
+        is_logic = isinstance(getattr(node, "op", None), syntax.LOGIC)
+        return is_logic or isinstance(node, ast.Compare) or is_call(node, "is.na")
+
+    @property
+    def subject(self) -> ast.expr:
+        """The expression without any ``C(...)`` around it."""
+        tree = self.tree
+        if not is_call(tree, "C"):
+            return tree
+        if len(tree.args) != 1 or {word.arg for word in tree.keywords} - {"reference"}:
+            raise InputError(f"Write {self.name} as C(column) or C(column, reference=level).")
+        return tree.args[0]
+
+    @property
+    def reference(self) -> Any:
+        words = self.tree.keywords if is_call(self.tree, "C") else []
+        return literal(words[0].value) if words else None
+
+    def was_misread(self, codings: Mapping[str, Coding]) -> bool:
+        """Whether format 1 gave it another meaning than it has now."""
+        if not self.is_legacy:
+            return False
+        nodes = list(ast.walk(self.tree))
+        logic = [n for n in nodes if isinstance(getattr(n, "op", None), syntax.LOGIC)]
+        compared = [[n.left, *n.comparators] for n in nodes if isinstance(n, ast.Compare)]
+        is_tight = any(side in logic for sides in compared for side in sides)
+        mixed: list[ast.AST] = [
+            side for sides in compared if all(map(names_in, sides)) for side in sides
+        ]
+        mixed += [n for sides in compared for s in sides if names_in(s)[1:] for n in names_in(s)]
+        mixed += [child for node in logic for child in ast.iter_child_nodes(node)]
+        is_coded = any(isinstance(n, ast.Name) and codings[n.id].is_treatment for n in mixed)
+        return is_coded or (is_tight and Expression(self.source).name != self.name)
+
+    def levels(self, codings: Mapping[str, Coding]) -> tuple[Any, ...] | None:
+        """The labels that the values index, if this is a categorical column."""
+        return levels_of(codings[self.subject.id]) if isinstance(self.subject, ast.Name) else None
+
+    def evaluate(
+        self, columns: Columns, codings: Mapping[str, Coding], state: Any, xp: ArrayModule
+    ) -> AnyArray:
+        """A float for each row, or a matrix. A transform learns into `state` on its first use."""
+        if self.levels(codings) is not None:
+            return columns[self.columns[0]]
+        return Interpreter(columns, codings, state, xp, self.is_legacy).number(self.subject)
+
+    def holds(self, columns: Columns, codings: Mapping[str, Coding], xp: ArrayModule) -> AnyArray:
+        """As a condition: 1, 0, or NaN where unknown."""
+        interpreter = Interpreter(columns, codings, {}, xp, self.is_legacy)
+        return (interpreter.truth if self.is_column else interpreter.number)(self.subject)

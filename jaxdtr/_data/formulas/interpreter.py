@@ -1,0 +1,241 @@
+"""Evaluating an expression's tree, on NumPy or on ``jax.numpy``. Nothing is passed to ``eval``."""
+
+import ast
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, TypeGuard
+
+import numpy as np
+
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.errors import InputError
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.labels import key_of, truth_of
+from jaxdtr._data.formulas import comparisons
+from jaxdtr._data.formulas.comparisons import Test
+from jaxdtr._data.formulas.spelling import ELEMENTWISE
+from jaxdtr._data.formulas.transforms import TRANSFORMS, apply_transform
+
+Columns = Mapping[str, AnyArray]
+NOT_ELIGIBLE = "(not eligible)"  # a further level of a treatment with three or more arms
+
+_ARITHMETIC: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+}
+# Each test, and the same test with its sides swapped.
+_TESTS: dict[type, tuple[Test, Test]] = {
+    ast.Eq: (operator.eq, operator.eq),
+    ast.NotEq: (operator.ne, operator.ne),
+    ast.Lt: (operator.lt, operator.gt),
+    ast.LtE: (operator.le, operator.ge),
+    ast.Gt: (operator.gt, operator.lt),
+    ast.GtE: (operator.ge, operator.le),
+}
+
+
+def is_call(node: ast.AST, function: str) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
+
+
+def names_in(tree: ast.expr) -> list[ast.Name]:
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    return [node for node in nodes if isinstance(node, ast.Name) and id(node) not in called]
+
+
+def literal(node: ast.expr) -> Any:
+    try:
+        return ast.literal_eval(node)
+    except ValueError as error:
+        raise InputError(f"{ast.unparse(node)} must be a constant in this formula.") from error
+
+
+def levels_of(coding: Coding) -> tuple[Any, ...] | None:
+    """A column's levels as a term. Two arms have none, being -1 and +1."""
+    if coding.levels is None or not coding.is_treatment:
+        return coding.levels
+    return None if len(coding.levels) == 2 else (*coding.levels, NOT_ELIGIBLE)
+
+
+def _is_constant(node: ast.expr) -> bool:
+    is_signed = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd)
+    value = getattr(node.operand if is_signed else node, "value", None)  # type: ignore[attr-defined]
+    return isinstance(value, int | float) or (isinstance(value, str) and not is_signed)
+
+
+def _bare(node: ast.expr) -> ast.expr:
+    """``factor(x) == 'a'`` compares x."""
+    return node.args[0] if is_call(node, "C") and len(node.args) == 1 else node
+
+
+@dataclass
+class Interpreter:
+    """Every value is a float: a truth is 1 or 0, and what is unknown is NaN."""
+
+    columns: Columns
+    codings: Mapping[str, Coding]
+    state: dict[str, Any]
+    xp: ArrayModule
+    is_legacy: bool
+    arms_by_label: bool = False  # in arithmetic too, and not as -1 and +1
+
+    def number(self, node: ast.expr) -> AnyArray:
+        match node:
+            case ast.Name(id=name):
+                return self._column(name)
+            case ast.Constant(value=int() | float() as value) if abs(value) < 1e300:
+                return self.xp.asarray(float(value))
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
+                return self._test(operator.eq, self.truth(operand), 0.0)
+            case ast.UnaryOp(op=op, operand=operand):
+                return self.number(operand) * (-1 if isinstance(op, ast.USub) else 1)
+            case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as op, right=right):
+                return self._logic(isinstance(op, ast.BitAnd), [left, right])
+            case ast.BinOp(left=left, op=op, right=right):
+                return _ARITHMETIC[type(op)](self._flat(left), self._flat(right))
+            case ast.BoolOp(op=op, values=values):
+                return self._logic(isinstance(op, ast.And), values)
+            case ast.Compare(left=left, ops=ops, comparators=others):
+                links = zip([left, *others], ops, others, strict=False)
+                return reduce(operator.mul, [self._compare(*link) for link in links])
+            case ast.Call(func=ast.Name(id=function)):
+                return self._call(function, node)
+        raise InputError(f"{ast.unparse(node)} cannot be used as a number in a formula.")
+
+    def truth(self, node: ast.expr) -> AnyArray:
+        """A value that is 0 where false. A yes/no category or treatment goes by its labels."""
+        if name := self._labelled(_bare(node)):
+            return self._by_level(name, [*comparisons.as_truths(name, self.codings[name]), 0.0])
+        return self._flat(node)
+
+    def _flat(self, node: ast.expr) -> AnyArray:
+        value = self.number(node)
+        if value.ndim > 1:
+            raise InputError(f"{ast.unparse(node)} has several columns; use it as a term alone.")
+        return value
+
+    def _column(self, name: str) -> AnyArray:
+        coding, values = self.codings[name], self.columns[name]
+        if self.arms_by_label and coding.is_treatment and coding.numbers():
+            return self._as_numbers(name)
+        if levels_of(coding) is None:
+            return self.xp.where(values == 2, 0.0, 2 * values - 1) if coding.levels else values
+        if not (coding.labels and coding.numbers()):
+            raise InputError(
+                f"Column {name!r} is a category, so it cannot be used in arithmetic. Use it as a "
+                "term, or compare it with one of its levels."
+            )
+        return self._as_numbers(name)
+
+    def _labelled(self, node: ast.expr, beside_text: bool = False) -> str | None:
+        """The name of a column that is to be read by its levels."""
+        if not isinstance(node, ast.Name) or (coding := self.codings[node.id]).levels is None:
+            return None
+        is_coded = self.is_legacy and levels_of(coding) is None and not beside_text
+        return None if is_coded else node.id
+
+    def _by_level(self, name: str, table: Any, *others: str) -> AnyArray:
+        """Look each row up, in a table that has a last entry for a treatment's ineligible."""
+        codes = [self.columns[each] for each in (name, *others)]
+        places = tuple(self.xp.nan_to_num(each).astype(int) for each in codes)
+        return self.xp.asarray(np.array(table, float))[places] + 0 * sum(codes)
+
+    def _as_numbers(self, name: str) -> AnyArray:
+        return self._by_level(name, [*comparisons.as_numbers(name, self.codings[name]), 0.0])
+
+    def _test(self, test: Test, left: AnyArray, right: AnyArray | float) -> AnyArray:
+        return self.xp.where(self.xp.isnan(left + right), self.xp.nan, 1.0 * test(left, right))
+
+    def _logic(self, is_and: bool, nodes: list[ast.expr]) -> AnyArray:
+        """One false part settles ``and``, and one true part ``or``, even if another is missing."""
+        xp, deciding = self.xp, 0.0 if is_and else 1.0
+        for node in filter(_is_constant, nodes if not self.is_legacy else ()):
+            if not isinstance(literal(node), bool):
+                raise InputError(
+                    f"{ast.unparse(node)} alone is no condition. Repeat the comparison, or list "
+                    "the values, as in x %in% c(1, 2)."
+                )
+        parts = [self._test(operator.ne, self.truth(node), 0.0) for node in nodes]
+        settled = reduce(operator.or_, [part == deciding for part in parts])
+        return xp.where(settled, deciding, 0 * sum(parts) + 1 - deciding)
+
+    def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> AnyArray:
+        left, right = _bare(left), _bare(right)
+        if isinstance(op, ast.In | ast.NotIn):
+            values = [right] if _is_constant(right) else getattr(right, "elts", [])
+            if not values:
+                raise InputError(f"'in' needs a list of values, not {ast.unparse(right)}.")
+            found = reduce(self.xp.maximum, [self._compare(left, ast.Eq(), v) for v in values])
+            return found if isinstance(op, ast.In) else 1 - found
+        test, swapped = _TESTS[type(op)]
+        if _is_constant(left) or (self._labelled(right) and not self._labelled(left)):
+            left, right, test = right, left, swapped
+        if isinstance(left, ast.Name) and _is_constant(right):
+            return self._compare_with_constant(left, test, literal(right))
+        if not (name := self._labelled(left)):
+            return self._test(test, self._compared(left), self._compared(right))
+        unequal = float(test is operator.ne)  # The ineligible have no arm, which equals nothing.
+        if other := self._labelled(right):
+            pairs = comparisons.between(
+                (name, other), self.codings[name], self.codings[other], test
+            )
+            return self._by_level(
+                name, np.pad(1.0 * np.array(pairs), (0, 1), constant_values=unequal), other
+            )
+        answer = self._test(test, self._as_numbers(name), self._compared(right))
+        return self.xp.where(
+            self.columns[name] == len(self.codings[name].levels or ()), unequal, answer
+        )
+
+    def _compared(self, side: ast.expr) -> AnyArray:
+        """In ``a1 + b == 0`` the treatment is combined with a column, and is its labels."""
+        is_combined = len({node.id for node in names_in(side)}) > 1 and not self.is_legacy
+        return (replace(self, arms_by_label=True) if is_combined else self)._flat(side)
+
+    def _compare_with_constant(self, column: ast.Name, test: Test, value: Any) -> AnyArray:
+        name, coding = column.id, self.codings[column.id]
+        if self._labelled(column, isinstance(value, str)):
+            if value == NOT_ELIGIBLE:
+                coding = replace(coding, levels=(*(coding.levels or ()), NOT_ELIGIBLE))
+            return self._by_level(name, comparisons.with_constant(name, coding, test, value))
+        if coding.is_flag and coding.labels:  # Its values are now 0 and 1, whatever its codes.
+            words = Coding(tuple(label for _, label in coding.labels), labels=coding.labels)
+            if truths := words.truths():
+                value = truths[words.position(value, f"The value compared with {name!r}")]
+        if isinstance(value, str):
+            is_yes_no = coding.is_flag or coding.is_binary
+            meanings = coding.codes_of(value) or (is_yes_no and truth_of([value])) or [value]
+            if len(meanings) > 1 or not isinstance(key_of(meanings[0]), float):
+                raise InputError(f"Column {name!r} holds numbers, so it cannot be {value!r}.")
+            value = key_of(meanings[0])
+        return self._test(test, self._column(name), self.number(ast.Constant(value)))
+
+    def _is_missing(self, node: ast.expr) -> AnyArray:
+        if not isinstance(node, ast.Name):
+            return self.xp.isnan(self._flat(node))
+        values, coding = self.columns[node.id], self.codings[node.id]
+        no_arm = len(coding.levels or ()) if coding.is_treatment else np.nan
+        return self.xp.isnan(values) | (values == no_arm)
+
+    def _call(self, function: str, node: ast.Call) -> AnyArray:
+        text = ast.unparse(node)
+        if function in TRANSFORMS and node.args:
+            settings = [literal(argument) for argument in node.args[1:]]
+            words = {str(word.arg): literal(word.value) for word in node.keywords}
+            values, state = self._flat(node.args[0]), self.state.setdefault(text, {})
+            return apply_transform(function, text, values, settings, words, state)
+        if function == "is.na" and node.args and not node.keywords:
+            return 1.0 * reduce(operator.or_, map(self._is_missing, node.args))
+        expected = 2 if function in ("minimum", "maximum") else 1
+        if function not in (*ELEMENTWISE, "I") or node.keywords or len(node.args) != expected:
+            raise InputError(f"{text} has the wrong arguments, or cannot be used there.")
+        arguments = [self._flat(argument) for argument in node.args]
+        return arguments[0] if function == "I" else getattr(self.xp, function)(*arguments)

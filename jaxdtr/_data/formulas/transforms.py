@@ -1,0 +1,65 @@
+"""formulaic's transforms that learn from the data, with their state as plain JSON values."""
+
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import basis_spline, center, natural_cubic_spline, poly, scale
+
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.limits import MOST_BASIS_COLUMNS
+
+# Each with the options it takes, in positional order, and those that are always set.
+TRANSFORMS: dict[str, tuple[Any, tuple[str, ...], dict[str, Any]]] = {
+    "scale": (scale, ("center", "scale", "ddof"), {}),
+    "center": (center, (), {}),
+    "poly": (poly, ("degree", "raw"), {}),
+    "bs": (basis_spline, ("df", "knots", "degree", "lower_bound", "upper_bound"), {}),
+    "cr": (natural_cubic_spline, ("df",), {"constraints": "center"}),
+}
+
+
+def apply_transform(
+    name: str,
+    text: str,
+    values: np.ndarray,
+    settings: list[Any],
+    words: dict[str, Any],
+    state: dict[str, Any],
+) -> np.ndarray:
+    """Transform a column. An empty `state` is filled in; a full one is only read."""
+    function, accepted, fixed = TRANSFORMS[name]
+    options = dict(zip(accepted, settings, strict=False)) | words
+    if len(settings) > len(accepted) or set(options) - set(accepted):
+        raise InputError(f"In {text}, {name} takes only: {', '.join(['a column', *accepted])}.")
+    sizes = [options[size] for size in ("df", "degree") if size in options]
+    if not all(isinstance(size, int) and 0 < size <= MOST_BASIS_COLUMNS for size in sizes):
+        raise InputError(f"In {text}, df and degree must be from 1 to {MOST_BASIS_COLUMNS}.")
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"Cannot compute {text}: its argument is not finite in "
+            f"{(~np.isfinite(values)).sum():,} row(s). Look for log(0) or a division by 0."
+        )
+    working = _from_json(state)
+    try:
+        result = function(values, **options, **fixed, _state=working)
+    except (ValueError, TypeError, KeyError, IndexError) as error:
+        remedy = " Set lower_bound and upper_bound, or use cr()." if name == "bs" else ""
+        raise InputError(f"Cannot compute {text}: {error}{remedy}") from error
+    if not state:
+        state.update(_to_json(working))
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, dict):
+        return np.column_stack([np.asarray(column, float) for column in result.values()])
+    return np.asarray(result, float)
+
+
+def _to_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _to_json(item) for key, item in value.items()}
+    return value if value is None else np.asarray(value).tolist()
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {int(k) if k.isdigit() else k: _from_json(item) for k, item in value.items()}
+    return np.array(value) if isinstance(value, list) else value

@@ -1,0 +1,176 @@
+"""The files of Stata, SPSS, SAS and R, which carry their own header, types and labels."""
+
+import io
+import re
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError, import_extra
+from jaxdtr._data.columns.labels import Label, plain
+from jaxdtr._data.readers.value_labels import Labels, as_category
+
+_RECORD = 80  # bytes, in a SAS transport file
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER  |MEMBV8  )HEADER RECORD!{7}")
+
+
+class FileTable(NamedTuple):
+    """A table of codes, and the value labels of each column that has any."""
+
+    frame: pd.DataFrame
+    labels: Mapping[str, Labels]
+
+
+def choose(names: Collection[str], wanted: str | int | None, kind: str) -> str:
+    """One of a file's tables, by name or by number from 1."""
+    if wanted is None and len(names) != 1:
+        held = f"the {kind}s {listing(names, 30)}. Choose one with sheet= or --sheet"
+        raise InputError(f"It holds {held if names else f'no {kind}'}.")
+    choices = {str(k): name for k, name in enumerate(names, 1)} | {plain(n): n for n in names}
+    if wanted in names or wanted is None:
+        return next(name for name in names if wanted in (None, name))
+    if plain(wanted) not in choices:
+        raise InputError(f"It has no {kind} {wanted!r}, only {listing(names)}.")
+    return choices[plain(wanted)]
+
+
+def read_stata(file: Path) -> FileTable:
+    """The codes and each column's labels. pandas's own labelling fails on a repeated label."""
+    reader: Any  # The stubs of pandas lack its read method.
+    with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
+        frame, sets = reader.read(), reader.value_labels()
+        names = getattr(reader, "_lbllist", frame.columns)  # Nothing public names a column's set.
+    return FileTable(
+        frame, {c: sets[name] for c, name in zip(frame, names, strict=True) if name in sets}
+    )
+
+
+def read_spss(file: Path, encoding: str | None) -> FileTable:
+    import pyreadstat
+
+    frame, about = pyreadstat.read_sav(file, encoding=encoding)
+    return FileTable(frame, about.variable_value_labels)
+
+
+def read_sas(file: Path, encoding: str | None) -> FileTable:
+    """Not with pandas, which brings deleted rows back."""
+    import pyreadstat
+
+    return FileTable(pyreadstat.read_sas7bdat(file, encoding=encoding)[0], {})
+
+
+def read_transport(file: Path, encoding: str | None, member: str | int | None) -> FileTable:
+    """Not with pandas, which can lose the last rows and reads zero as 5.4e-79."""
+    import pyreadstat
+
+    members = _members(file.read_bytes())
+    alone = members[choose(members, member, "data set")]
+    try:
+        return FileTable(pyreadstat.read_xport(io.BytesIO(alone), encoding=encoding)[0], {})
+    except UnicodeError:  # The format does not record its encoding.
+        return FileTable(pyreadstat.read_xport(io.BytesIO(alone), encoding="cp1252")[0], {})
+
+
+def _members(raw: bytes) -> dict[str, bytes]:
+    """Each data set as a library of its own. ReadStat would read the later ones as rows."""
+    found = [match for match in _MEMBER.finditer(raw) if match.start() % _RECORD == 0]
+    if not found:
+        raise ValueError("it has no member header")
+    edges, members = [*(match.start() for match in found), len(raw)], {}
+    for match, start, stop in zip(found, edges, edges[1:], strict=False):
+        name = raw[start + 2 * _RECORD + 8 :][: 8 if match[1] == b"MEMBER  " else 32]
+        members[name.decode("cp1252").strip()] = raw[: edges[0]] + raw[start:stop]
+    return members
+
+
+def read_r(file: Path, encoding: str | None, name: str | int | None) -> FileTable:
+    """Only the chosen data frame is converted: a workspace also holds models and functions."""
+    rdata = import_extra("rdata", "r", "Reading R's files")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It warns of each class that it leaves as it is.
+        parsed = rdata.parser.parse_file(file)
+        is_single = parsed.object.tag is None
+        objects = {file.stem: parsed.object} if is_single else _tagged(parsed.object)
+        frames = {key: each for key, each in objects.items() if _is_data_frame(each)}
+        chosen = rdata.parser.RData(
+            parsed.versions, parsed.extra, frames[choose(frames, name, "data frame")]
+        )
+        return rdata.conversion.convert(chosen, _R_CLASSES, default_encoding=encoding)
+
+
+def _tagged(pairs: Any) -> dict[str, Any]:
+    """R's linked list of named objects, as a dict."""
+    found = {}
+    while pairs is not None and pairs.tag is not None:
+        symbol = pairs.tag.referenced_object or pairs.tag
+        found[symbol.value.value.decode(errors="replace")], pairs = pairs.value
+    return found
+
+
+def _is_data_frame(thing: Any) -> bool:
+    classes = _tagged(thing.attributes).get("class")
+    return classes is not None and any(name.value == b"data.frame" for name in classes.value)
+
+
+def _r_column(vector: Any) -> pd.Series:
+    """A named vector comes as an xarray, and one of integers or logicals as a masked array."""
+    if isinstance(vector, pd.Series):
+        return vector
+    vector = (
+        getattr(vector, "values", vector) if not isinstance(vector, dict) else list(vector.values())
+    )
+    if isinstance(vector, np.ma.MaskedArray):
+        return pd.Series(np.ma.filled(vector.astype(float), np.nan))
+    if isinstance(vector, np.ndarray) and vector.shape[1:] in ((), (1,)):  # as scale() gives
+        return pd.Series(vector.ravel())
+    return pd.Series([[cell] for cell in vector])  # refused only if it is used
+
+
+def _r_frame(columns: Any, attributes: Any) -> FileTable:
+    series = {str(name): _r_column(vector) for name, vector in columns.items()}
+    labels = {name: each.attrs.pop("labels") for name, each in series.items() if each.attrs}
+    # rdata keeps one of the columns that share a name. Repeated, it is refused if it is used.
+    return FileTable(pd.DataFrame(series)[[str(name) for name in attributes["names"]]], labels)
+
+
+def _r_factor(codes: Any, attributes: Any) -> pd.Series:
+    """AddNA makes NA a level, which is missing all the same."""
+    named = [level is not None for level in attributes["levels"]]
+    places = np.array([-1, *np.where(named, np.cumsum(named) - 1, -1)])
+    levels = [Label.of(str(level)) for level in attributes["levels"] if level is not None]
+    rows = _r_column(codes).fillna(0).to_numpy(int)
+    return as_category(places[rows], levels, "ordered" in attributes["class"])
+
+
+def _r_labelled(codes: Any, attributes: Any) -> pd.Series:
+    """A column that haven read from Stata or SPSS."""
+    column, labels = _r_column(codes), attributes.get("labels")
+    gone = column.isin(list(attributes.get("na_values", [])))
+    if "na_range" in attributes:
+        gone |= column.between(*attributes["na_range"])
+    column = column.mask(gone)
+    if hasattr(labels, "coords"):  # rdata loses the names of labels on text, so those stay codes.
+        names = next(iter(labels.coords.values())).values
+        column.attrs = {"labels": dict(zip(labels.values.tolist(), names, strict=True))}
+    return column
+
+
+def _r_long_integers(doubles: Any, _: Any) -> pd.Series:
+    """bit64 keeps them in the bits of doubles, with the least of them for NA."""
+    whole = pd.Series(np.asarray(doubles, float).view(np.int64), dtype="Int64")
+    return whole.mask(whole == np.iinfo(np.int64).min)
+
+
+_R_CLASSES = {
+    "data.frame": _r_frame,
+    "factor": _r_factor,
+    "haven_labelled": _r_labelled,
+    "integer64": _r_long_integers,
+    "Date": lambda days, _: pd.to_datetime(_r_column(days), unit="D"),
+    "POSIXct": lambda seconds, _: pd.to_datetime(_r_column(seconds), unit="s"),
+}

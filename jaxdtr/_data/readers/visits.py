@@ -1,0 +1,153 @@
+"""From a row for each visit to a row for each patient."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.checks import listing, names_wrong_keywords
+from jaxdtr._common.errors import InputError
+from jaxdtr._data.columns.encoding import groups
+from jaxdtr._data.columns.labels import label_of
+from jaxdtr._data.columns.numeric import numbers
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.columns.values import VALUE_LABELS, Values
+from jaxdtr._data.readers.files import frame_of
+
+_MOST_VISITS = 200
+_INSTANCE = "redcap_repeat_instance"
+_BOOKKEEPING = (_INSTANCE, "redcap_repeat_instrument")
+_REDCAP_ARM = re.compile(r"(.+)_arm_(\d+)")
+
+
+@names_wrong_keywords
+def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
+    """Turn a table with a row for each visit into one with a row for each patient.
+
+    A column ``x`` becomes ``x_1``, ``x_2`` and so on, after the values of `visit`. One that never
+    varies within a patient, blanks aside, keeps its name, unless each patient has it once and at
+    differing later visits. A visit at which nobody has ``x`` gives no column.
+
+    In a REDCap export, the event ``week_12_arm_1`` gives ``x_week_12``, a repeated instrument adds
+    its instance number, and several arms add the column ``redcap_arm``.
+
+    Parameters
+    ----------
+    visits : DataFrame or path
+    patient, visit : str
+        The columns that say whose row it is, and from which visit.
+
+    Returns
+    -------
+    DataFrame
+        Patients are in the order of their first rows. A missed visit is missing.
+
+    Raises
+    ------
+    InputError
+        If two rows give one patient different values at one visit.
+
+    Examples
+    --------
+    >>> visits = {"id": [7, 7, 8], "week": [1, 2, 1], "age": [50, 50, 61], "x": [3, 4, 5]}
+    >>> widen(visits, patient="id", visit="week").columns.tolist()
+    ['id', 'age', 'x_1', 'x_2']
+    """
+    return spread_visits(Table(frame_of(visits)), patient, visit)
+
+
+def spread_visits(table: Table, patient: str, visit: str, both: bool = False) -> pd.DataFrame:
+    """With `both`, what never varies is given by visit too, as new patients may have had one."""
+    if table.frame.empty:
+        raise InputError("The data have no rows.")
+    who, suffixes = _patients(table, patient), _suffixes(table, visit)
+    passed_over = {table.position(n) for n in (visit, *_BOOKKEEPING) if n in table}
+    columns, labels = [], {}
+    for position, header in enumerate(table.headers):
+        if position in passed_over:
+            continue
+        for name, column in _spread(table.at(position), who, suffixes, table[patient], both):
+            columns.append(column.rename(name))
+            if own := table.frame.attrs.get(VALUE_LABELS, {}).get(header):
+                labels[name] = own
+    arms = table[visit].astype(str).str.extract(_REDCAP_ARM)[1]
+    if arms.nunique() > 1:
+        columns.append(
+            _first(arms, who, arms.notna().to_numpy()).astype("Int64").rename("redcap_arm")
+        )
+    wide = pd.concat(columns, axis=1)
+    if twice := set(wide.columns[wide.columns.duplicated()]):
+        raise InputError(f"Widening would give two columns named {listing(twice)}. Rename one.")
+    wide.attrs = {VALUE_LABELS: labels} if labels else {}
+    return wide
+
+
+def _patients(table: Table, patient: str) -> np.ndarray:
+    ids = table[patient]
+    _refuse_blanks(table, patient, np.isnan(groups(ids)))
+    # As they are spelt, for "01" and "1" may be two patients.
+    return pd.factorize(ids.map(lambda cell: cell.strip() if isinstance(cell, str) else cell))[0]
+
+
+def _refuse_blanks(table: Table, name: str, blanks: np.ndarray) -> None:
+    if blanks.any():
+        row = table.frame.index[int(np.argmax(blanks))]
+        raise InputError(f"Column {name!r} is missing in row {row}. Fill it in, or drop the row.")
+
+
+def _suffixes(table: Table, visit: str) -> pd.Categorical:
+    """Each row's visit as text. Numbers are put in order, and words stay as they first come."""
+    if table[visit].dtype.kind == "M" or table[visit].nunique() > _MOST_VISITS:
+        raise InputError(f"Column {visit!r} has dates or very many values. Number the visits.")
+    values = Values(table[visit])
+    is_sorted = values.has_category_type or not values.words()
+    levels = values.levels() if is_sorted else values.levels_as_stored()
+    places = values.spread([None if v is None else levels.index(v) for v in values.level_of])
+    _refuse_blanks(table, visit, np.isnan(places))
+    names = [re.sub(r"\s+", "_", _REDCAP_ARM.sub(r"\1", str(level))) for level in levels]
+    text = pd.Series(np.array(names, object)[places.astype(int)])
+    instances = numbers(table[_INSTANCE]) if _INSTANCE in table else np.full(len(text), np.nan)
+    text = text + [f"_{k:g}" if k >= 0 else "" for k in instances]
+    return pd.Categorical(text, text.iloc[np.lexsort((instances, places))].unique())
+
+
+def _spread(
+    column: pd.Series, who: np.ndarray, suffixes: pd.Categorical, ids: pd.Series, both: bool
+) -> Iterator[tuple[str, pd.Series]]:
+    try:
+        codes = groups(column)
+    except InputError as error:
+        raise InputError(f"{error} Leave it out before widening.") from error
+    recorded = ~np.isnan(codes)
+    cells = pd.DataFrame({"who": who, "visit": suffixes.codes, "value": codes})[recorded]
+    if _is_constant(cells, pd.Series(suffixes.codes).groupby(who).min()):
+        yield str(column.name), _first(column, who, recorded)
+        if not both:
+            return
+    if (clash := cells.drop_duplicates().duplicated(["who", "visit"])).any():
+        row = int(clash.idxmax())
+        raise InputError(
+            f"Patient {label_of(ids.iloc[row])!r} has two values of {column.name!r} at the visit "
+            f"{suffixes[row]!r}, one in row {column.index[row]}. Keep one, or number them apart."
+        )
+    for code in np.unique(cells["visit"]):
+        name = f"{column.name}_{suffixes.categories[code]}"
+        yield name, _first(column, who, recorded & (suffixes.codes == code))
+
+
+def _is_constant(cells: pd.DataFrame, first_visits: pd.Series) -> bool:
+    """One value a patient, unless it is a measurement that each happened to have at one visit."""
+    if cells.drop_duplicates(["who", "value"]).duplicated("who").any():
+        return False
+    is_repeated = cells.drop_duplicates(["who", "visit"]).duplicated("who").any()
+    is_at_entry = (cells["visit"].to_numpy() == first_visits[cells["who"]].to_numpy()).all()
+    return bool(is_repeated or is_at_entry or cells["visit"].nunique() == 1)
+
+
+def _first(column: pd.Series, who: np.ndarray, rows: np.ndarray) -> pd.Series:
+    """Each patient's first value among these rows."""
+    values = column[rows].set_axis(who[rows])
+    values.attrs = {}
+    return values[~values.index.duplicated()].reindex(range(who.max() + 1))

@@ -1,0 +1,1 @@
+"""Solving an analysis, once or many times."""

@@ -1,0 +1,1 @@
+"""Compiling, and running replicates over threads, devices or executors. It knows no statistics."""

@@ -1,0 +1,226 @@
+"""Sending chunks to threads, a ``concurrent.futures`` executor or a Dask cluster.
+
+Each takes ``(label, task, argument)`` chunks lazily, keeps a bounded number in flight, and yields
+``(label, result)`` as they finish.
+"""
+
+import threading
+import time
+import uuid
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent import futures
+from contextlib import suppress
+from itertools import islice
+from queue import SimpleQueue
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdtr._common.errors import Error, InputError, warn
+from jaxdtr._common.pickling import pack, unpack_to_run
+from jaxdtr._fit.batch import devices
+from jaxdtr._fit.batch.devices import Cost
+
+Task = Callable[[Any, Any], Any]
+Chunk = tuple[Any, Task, Any]
+_TASKS_KEPT = 8
+_LOOK_EVERY = 0.5  # seconds, for a cluster that has grown
+_PATIENCE = 10.0  # seconds with no worker, before the user is told
+_CALLS_PER_MESSAGE = 16  # A scheduler handles about a thousand messages a second.
+
+_worker_tasks: OrderedDict[str, Task] = OrderedDict()
+_worker_lock = threading.Lock()
+
+
+def backend(executor: Any, costs: list[Cost]) -> "_Workers":
+    if _would_fork(executor):
+        warn(
+            "This ProcessPoolExecutor forks, which can hang once JAX has started, so the work runs "
+            "on this process's threads instead, with the same results. To use the pool, create "
+            'it with mp_context=multiprocessing.get_context("spawn").'
+        )
+        executor = None
+    if executor is None:
+        return _Threads(devices.slots(costs))
+    if hasattr(executor, "scheduler_info"):
+        return _Cluster(executor)
+    if hasattr(executor, "submit"):
+        return _Pool(executor)
+    raise InputError(
+        f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}."
+    )
+
+
+def _would_fork(executor: Any) -> bool:
+    context = getattr(executor, "_mp_context", None)
+    return context is not None and context.get_start_method() == "fork"
+
+
+class _Workers(ABC):
+    @abstractmethod
+    def chunk_size(self, cost: Cost, count: int) -> int:
+        """For a job of `count` items, given the workers that there are now."""
+
+    @abstractmethod
+    def in_flight(self) -> int: ...
+
+    @abstractmethod
+    def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any: ...
+
+    def finished(self, pending: list[Any]) -> Iterable[Any]:
+        return futures.wait(pending, return_when="FIRST_COMPLETED").done
+
+    def run(self, chunks: Iterator[Chunk]) -> Generator[Any, None, None]:
+        pending: dict[Any, Chunk] = {}
+        try:
+            while True:
+                for chunk in islice(chunks, max(self.in_flight() - len(pending), 0)):
+                    pending[self.submit(*chunk[1:])] = chunk
+                if not pending:
+                    return
+                for future in self.finished(list(pending)):
+                    chunk, result = pending.pop(future), future.result()
+                    if result is None:
+                        pending[self.submit(*chunk[1:], with_data=True)] = chunk
+                    else:
+                        yield chunk[0], result
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+class _Threads(_Workers):
+    def __init__(self, slots: list[Any]) -> None:
+        self._slots, self._idle = slots, SimpleQueue[Any]()
+        self._pool = futures.ThreadPoolExecutor(len(slots), "jaxdtr")
+        for device in slots:
+            self._idle.put(device)
+
+    def chunk_size(self, cost: Cost, count: int) -> int:
+        first = self._slots[0]
+        workers = len(self._slots if first.platform == "cpu" else set(map(id, self._slots)))
+        return devices.chunk_size(count, devices.call_size(first, cost), workers)
+
+    def in_flight(self) -> int:
+        return 2 * len(self._slots)
+
+    def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any:
+        return self._pool.submit(self._work, task, argument)
+
+    def run(self, chunks: Iterator[Chunk]) -> Generator[Any, None, None]:
+        with self._pool:
+            yield from super().run(chunks)
+
+    def _work(self, task: Task, argument: Any) -> Any:
+        device = self._idle.get()
+        try:
+            return task(argument, device)
+        finally:
+            self._idle.put(device)
+
+
+class _Pool(_Workers):
+    """It cannot address its workers, so a task's data follow only when a worker lacks them."""
+
+    _keeps_data = False
+
+    def __init__(self, executor: Any) -> None:
+        self._executor = executor
+        self._packed: dict[Task, tuple[str, Any]] = {}
+        self._call_sizes: dict[Cost, int] = {}
+
+    def chunk_size(self, cost: Cost, count: int) -> int:
+        if cost not in self._call_sizes:  # A worker's device may be quite unlike this machine's.
+            asked = self._send("", None, cost)
+            while not self.finished([asked]):
+                continue
+            self._call_sizes[cost] = asked.result()
+        per_call, workers = self._call_sizes[cost], self._threads()
+        # Several rounds leave work for those who join late, and little to lose with one who dies.
+        calls = min(max(count // (8 * workers * per_call), 1), _CALLS_PER_MESSAGE)
+        return devices.chunk_size(count, per_call, workers, calls)
+
+    def in_flight(self) -> int:
+        return self._threads()
+
+    def submit(self, task: Task, argument: Any, with_data: bool = False) -> Any:
+        if task not in self._packed:
+            token = uuid.uuid4().hex
+            self._packed[task] = token, self._stored(token, pack(task))
+        token, data = self._packed[task]
+        return self._send(token, data if with_data or self._keeps_data else None, argument)
+
+    def run(self, chunks: Iterator[Chunk]) -> Generator[Any, None, None]:
+        try:
+            yield from super().run(chunks)
+        except futures.BrokenExecutor as error:
+            raise Error(
+                f"The executor stopped working ({error}). Chunks in a checkpoint= are kept: repeat "
+                "the call with a new executor."
+            ) from error
+
+    def _stored(self, token: str, data: bytes) -> Any:
+        return data
+
+    def _threads(self) -> int:
+        return getattr(self._executor, "_max_workers", 32)
+
+    def _send(self, token: str, data: Any, argument: Any) -> Any:
+        return self._executor.submit(_run_on_worker, token, data, argument)
+
+
+class _Cluster(_Pool):
+    """A Dask cluster, whose workers come and go."""
+
+    _keeps_data = True  # A message carries only their name.
+
+    def __init__(self, client: Any) -> None:
+        super().__init__(client)
+        self._count, self._counted_at, self._has_warned = 0, -np.inf, False
+        self._seen_at = time.monotonic()
+
+    def in_flight(self) -> int:
+        return max(64, 4 * self._threads())  # A queue is what makes an adaptive cluster grow.
+
+    def _stored(self, token: str, data: bytes) -> Any:
+        # A result, unlike scattered data, is made again if the workers that hold it die.
+        return self._executor.submit(bytes, data, key=f"data-{token}")
+
+    def finished(self, pending: list[Any]) -> Iterable[Any]:
+        from distributed import wait
+
+        with suppress(TimeoutError), self._executor.as_current():
+            return wait(pending, _LOOK_EVERY, "FIRST_COMPLETED").done
+        self._threads()
+        if time.monotonic() - self._seen_at > _PATIENCE and not self._has_warned:
+            self._has_warned = True
+            warn("The Dask cluster has no workers. The run will go on as soon as one joins.")
+        return ()
+
+    def _threads(self) -> int:
+        if (now := time.monotonic()) - self._counted_at > _LOOK_EVERY or not self._count:
+            self._count, self._counted_at = sum(self._executor.nthreads().values()), now
+            self._seen_at = now if self._count else self._seen_at
+        return max(self._count, 1)
+
+    def _send(self, token: str, data: Any, argument: Any) -> Any:
+        return self._executor.submit(_run_on_worker, token, data, argument, pure=False)
+
+
+def _run_on_worker(token: str, data: bytes | None, argument: Any) -> Any:
+    """Run a chunk, or return None to ask for the task's data. With no token, size a call."""
+    device = jax.local_devices()[0]
+    if not token:
+        return devices.call_size(device, argument)
+    with _worker_lock:
+        if token not in _worker_tasks:
+            if data is None:
+                return None
+            _worker_tasks[token] = unpack_to_run(data)
+            if len(_worker_tasks) > _TASKS_KEPT:
+                _worker_tasks.popitem(last=False)
+        task = _worker_tasks[token]
+    return task(argument, device)

@@ -1,0 +1,126 @@
+"""Running jobs chunk by chunk and gathering their results."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxdtr._common.checks import whole_number
+from jaxdtr._common.files import PathLike
+from jaxdtr._common.machine import require_memory
+from jaxdtr._fit.batch.checkpoint import Arrays, Checkpoint, Identity
+from jaxdtr._fit.batch.devices import Cost
+from jaxdtr._fit.batch.executors import Chunk, Task, backend
+
+_COPIES_OF_RESULTS = 4  # as arrays, as a frame, and while summarising
+
+
+@dataclass(frozen=True)
+class Job:
+    """`count` items. ``task(arguments(items), device)`` returns arrays with a row for each.
+
+    An item's result may depend on its number alone, so that chunks can run anywhere, in any order.
+    """
+
+    name: str
+    count: int
+    task: Task
+    arguments: Callable[[np.ndarray], Any]
+    cost: Cost
+    result_bytes: int
+    is_still_right: Callable[[Arrays], bool] = bool  # of a chunk in an older checkpoint
+
+
+@dataclass(frozen=True)
+class Execution:
+    """The user's choices of where and how to run."""
+
+    executor: Any = None
+    checkpoint: PathLike | None = None
+    chunk_size: int | None = None
+    progress: bool | None = None
+
+
+def run(
+    jobs: Sequence[Job],
+    execution: Execution,
+    label: str,
+    identity: Callable[[], Identity] | None = None,
+) -> list[Arrays]:
+    """The results of each job. Only a run with an `identity` is checkpointed."""
+    total = sum(job.count for job in jobs)
+    check_memory(total, max(job.result_bytes for job in jobs), max(job.cost for job in jobs))
+    if execution.chunk_size is not None:
+        whole_number("chunk_size", execution.chunk_size, least=1)
+    workers = backend(execution.executor, [job.cost for job in jobs])
+    gathered = [_Gathered(job) for job in jobs]
+    store = None
+    if execution.checkpoint is not None and identity is not None:
+        store = Checkpoint(execution.checkpoint, identity())
+        for results in gathered:
+            for start, arrays in store.chunks(results.job.name, results.job.is_still_right):
+                results.add(start, arrays)
+
+    def chunks() -> Iterator[Chunk]:
+        queues = []
+        for results in gathered:
+            size = execution.chunk_size or partial(
+                workers.chunk_size, results.job.cost, results.job.count
+            )
+            queues.append(results.missing_chunks(size))
+        # Each job's first chunk goes first, so that different kernels compile side by side.
+        return chain(*(islice(queue, 1) for queue in queues), *queues)
+
+    done = sum(int(results.have.sum()) for results in gathered)
+    with (
+        _bar(label, total, done, execution.progress) as bar,
+        closing(workers.run(chunks())) as finished,
+    ):
+        for (results, start, stop), arrays in finished:
+            if store is not None:
+                store.save(results.job.name, start, stop, arrays)
+            results.add(start, arrays)
+            bar.update(stop - start)
+    return [results.arrays for results in gathered]
+
+
+def check_memory(count: int, result_bytes: int, cost: Cost) -> None:
+    needed = _COPIES_OF_RESULTS * count * result_bytes + cost.memory
+    require_memory(needed, f"{count:,} replicates", "Ask for fewer.")
+
+
+class _Gathered:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.arrays: Arrays = {}
+        self.have = np.zeros(job.count, bool)
+
+    def add(self, start: int, arrays: Arrays) -> None:
+        for name, values in arrays.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.empty((self.job.count, *values.shape[1:]), values.dtype)
+            # A checkpoint may hold more than is now asked for.
+            span = slice(start, start + len(values))
+            self.arrays[name][span] = values[: len(self.have[span])]
+            self.have[span] = True
+
+    def missing_chunks(self, size: int | Callable[[], int]) -> Iterator[Chunk]:
+        """A `size` that is a function is asked each time, since a cluster may grow."""
+        edges = np.flatnonzero(np.diff(~self.have, prepend=False, append=False))
+        for start, end in edges.reshape(-1, 2).tolist():
+            while start < end:
+                stop = min(start + (size() if callable(size) else size), end)
+                yield (self, start, stop), self.job.task, self.job.arguments(np.arange(start, stop))
+                start = stop
+
+
+def _bar(label: str, total: int, done: int, progress: bool | None) -> tqdm:
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(desc=label, total=total, initial=done, unit="", disable=not progress)

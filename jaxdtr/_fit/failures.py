@@ -1,0 +1,150 @@
+"""Status codes and findings, turned into advice."""
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import FitError, warn
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.cautions import describe_settled
+from jaxdtr.core._fits.full import Estimate
+from jaxdtr.core._screen import Finding, screen
+from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
+from jaxdtr.core._status import Status
+
+_SETTLED = (
+    "If they died or were cured, so that their outcome is certain, say so with Stage(settled=...). "
+    "Otherwise give them fewer terms with ineligible=, or use pseudo_outcome='probability' with "
+    "penalty=True."
+)
+_NAMES = np.array([status.name.lower() for status in Status], object)
+
+
+def status_names(codes: np.ndarray) -> np.ndarray:
+    return _NAMES[codes]
+
+
+def failure_counts(names: pd.Series) -> pd.Series:
+    return names[names != "converged"].value_counts().rename_axis("cause").rename("count")
+
+
+def describe_failures(names: pd.Series, what: str) -> str | None:
+    counts = failure_counts(names)
+    if counts.empty:
+        return None
+    causes = ", ".join(f"{cause}: {count:,}" for cause, count in counts.items())
+    return f"{counts.sum():,} of {len(names):,} {what} failed ({causes}) and are left out."
+
+
+def warn_of_failures(names: pd.Series, what: str, consequence: str = "") -> None:
+    if message := describe_failures(names, what):
+        warn(f"{message} {consequence}".strip())
+
+
+def raise_if_screened(analysis: Analysis) -> None:
+    with np.errstate(invalid="ignore"):
+        for finding in screen(analysis.settings.model, analysis.study):
+            if finding.holds:
+                raise FitError(_explain_finding(analysis, finding), finding.status.name.lower())
+
+
+def _explain_finding(analysis: Analysis, finding: Finding) -> str:
+    column, figures = analysis.settings.surrogate[finding.reading], finding.figures
+    if finding.status == Status.RATES_SUM_TO_ONE:
+        return "The known gamma10 and gamma01 sum to 1 or more, for some or all patients."
+    if finding.status == Status.WORSE_THAN_CHANCE:
+        return (
+            f"The surrogate {column!r} is worse than chance in the validation sample. It is "
+            "probably coded backwards: 1 must mean the same in it and in the true outcome."
+        )
+    if finding.status == Status.RATE_CONTRADICTED and "name" not in figures:
+        return (
+            f"Rates fixed at 0 allow no disagreement, but the readings of {figures['errors']:,} "
+            "patient(s) disagree. Leave a rate out so that it is estimated."
+        )
+    if finding.status == Status.RATE_CONTRADICTED:
+        kind = "positive" if figures["wrong"] else "negative"
+        return (
+            f"{figures['name']} is fixed at 0, but the validation sample has {figures['errors']:,} "
+            f"false {kind}(s) in {column!r}. Leave the rate out so that it is estimated."
+        )
+    return (
+        f"{figures['name']} is fixed at {figures['rate']:.4g}, above what the observed rate "
+        f"allows: only {figures['observed']:.1%} of {column!r} is {figures['wrong']}, and errors "
+        f"alone would give more. Use a rate well below {figures['observed']:.4g}."
+    )
+
+
+def raise_if_failed(analysis: Analysis, estimate: Estimate) -> None:
+    status = Status(int(estimate.status))
+    if status != Status.CONVERGED:
+        raise FitError(_explain(analysis, estimate, status), status.name.lower())
+
+
+def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
+    model = analysis.settings.model
+    if status == Status.COLLINEAR and model.g_estimation:
+        return (
+            "G-estimation has no solution: for some blip term, the propensity says that every "
+            "patient could have had only one arm (no overlap). Give known propensities, or use "
+            "fewer terms in propensity= or in the blip."
+        )
+    is_flat = status in (Status.SEPARATION, Status.NOT_IDENTIFIED)
+    is_sound = estimate.anchor.inverse_hessian.max() < FLAT_VARIANCE
+    if status == Status.SEPARATION and model.design_based and is_sound:
+        return (
+            "Separation: the design-based equations have no finite solution, because in some group "
+            "of patients the corrected share of outcomes is not between 0 and 1. Use fewer terms, "
+            "validate more outcomes, or use penalty=True (--penalty)."
+        )
+    if status == Status.SEPARATION and model.g_estimation and not model.design_based:
+        return "The corrected share of outcomes is not between 0 and 1. Check the rates."
+    if is_flat and "'ineligible: " in _culprits(analysis, estimate):
+        cause = describe_settled(analysis, fewest=1)
+        return f"Separation: the estimates for the ineligible run to infinity. {cause or _SETTLED}"
+    if status == Status.SEPARATION:
+        return (
+            "Separation: some patients' outcomes are predicted perfectly, so the estimates run to "
+            f"infinity{_culprits(analysis, estimate)}. Drop or merge terms and rare levels, lower "
+            "any fixed rate, or use penalty=True (--penalty), which gives finite estimates."
+        )
+    if status == Status.NOT_IDENTIFIED and is_sound:
+        return (
+            "An earlier stage, or a model of a chance, has no finite solution: in some group of "
+            "patients every outcome is the same, or all got one arm. Use fewer terms there."
+        )
+    if status == Status.NOT_IDENTIFIED:
+        return (
+            "The model is not identified: different parameters fit these data equally well"
+            f"{_culprits(analysis, estimate)}. Fix a rate, add validation data or a reading, or "
+            "use fewer terms."
+        )
+    if status == Status.WORSE_THAN_CHANCE:
+        return (
+            "The estimated rates sum to 1: the surrogate is no better, or worse, than chance. "
+            "Check that it is not coded backwards, or use method='validation'."
+        )
+    if status == Status.NOT_FINITE:
+        return (
+            "The objective or its derivatives are not finite at the starting values. Check them, "
+            "and that a missing outcome (NaN) reaches no arithmetic, even inside jnp.where."
+        )
+    return (
+        f"The fit did not converge ({status.name.lower()}). Simplify the model, use penalty=True, "
+        "or try another solver or starting value."
+    )
+
+
+def _culprits(analysis: Analysis, estimate: Estimate) -> str:
+    """The terms that move along the direction in which the likelihood is flat."""
+    model, design = analysis.settings.model, analysis.study.outcome_design
+    if model.g_estimation and not model.design_based:  # Its outcome model has no terms.
+        return ""
+    inverse = np.nan_to_num(estimate.anchor.inverse_hessian)
+    variances, directions = np.linalg.eigh(inverse[: design.width, : design.width])
+    flat = np.asarray(design.to_original) @ directions[:, variances > FLAT_VARIANCE]
+    size = np.linalg.norm(np.linalg.inv(design.to_original), axis=0)
+    moves = np.linalg.norm(flat, axis=1) * size
+    names = analysis.recipe.without_added().design_names(len(analysis.study.stages) - 1)
+    involved = [names[k] for k in np.argsort(-moves) if moves[k] > 0.05 * moves.max()]
+    return f" (the terms involved: {listing(involved)})" if involved else ""

@@ -1,0 +1,151 @@
+"""Intervals and p-values, from standard errors or from bootstrap draws, as tidy columns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
+
+from jaxdtr._common.checks import confidence_level, listing, one_of, suggestion
+from jaxdtr._common.errors import InputError
+from jaxdtr._model.matrices.layout import Layout
+
+TidyColumns = dict[str, np.ndarray]
+Freedom = np.ndarray | float  # the degrees of freedom of a t; infinite for the normal
+INTERVALS = ("percentile", "basic", "normal")
+
+
+def critical_value(level: float) -> float:
+    return float(ndtri((1 + confidence_level(level)) / 2))
+
+
+def _t_value(level: float, freedom: Freedom) -> np.ndarray:
+    is_finite = np.isfinite(freedom)
+    t = stdtrit(np.where(is_finite, freedom, 1), (1 + confidence_level(level)) / 2)
+    return np.where(is_finite, t, critical_value(level))
+
+
+def _two_sided(ratio: np.ndarray, freedom: Freedom) -> np.ndarray:
+    is_finite, below = np.isfinite(freedom), -np.abs(ratio)
+    return 2 * np.where(is_finite, stdtr(np.where(is_finite, freedom, 1), below), ndtr(below))
+
+
+def wald(
+    estimate: np.ndarray, std_error: np.ndarray, level: float, freedom: Freedom = np.inf
+) -> TidyColumns:
+    margin = _t_value(level, freedom) * std_error
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_value = _two_sided(estimate / std_error, freedom)
+    return {
+        "estimate": estimate,
+        "std_error": std_error,
+        "conf_low": estimate - margin,
+        "conf_high": estimate + margin,
+        "p_value": p_value,
+    }
+
+
+def standard_errors(covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+
+
+def wald_for_rate(rate: Any, std_error: Any, level: float, freedom: Freedom) -> tuple[Any, Any]:
+    """On the logit scale, so that the limits stay inside (0, 1)."""
+    margin = _t_value(level, freedom) * std_error / (rate * (1 - rate))
+    return expit(logit(rate) - margin), expit(logit(rate) + margin)
+
+
+def from_draws(
+    estimate: np.ndarray, draws: np.ndarray, level: float, interval: str = "percentile"
+) -> TidyColumns:
+    """`draws` has a row for each replicate, NaN if it failed. P-values invert the interval."""
+    one_of("interval", interval, INTERVALS)
+    tail = (1 - confidence_level(level)) / 2
+    draws = draws[np.isfinite(draws).all(axis=1)]
+    if len(draws) < 2:
+        return wald(estimate, np.full_like(estimate, np.nan), level)
+    columns = wald(estimate, draws.std(axis=0, ddof=1), level)
+    if interval == "normal":
+        return columns
+    if interval == "basic":
+        draws = 2 * estimate - draws
+    # The (B + 1) p-th draw, as in R's boot. NumPy's default would cover 94% with 200 draws.
+    low, high = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+    beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+    p_value = np.minimum(1, 2 * (beyond + 1) / (len(draws) + 1))
+    return columns | {"conf_low": low, "conf_high": high, "p_value": p_value}
+
+
+def usual_intervals(
+    estimate: np.ndarray,
+    draws: np.ndarray,
+    level: float,
+    is_earlier: np.ndarray,
+    inflation: np.ndarray,
+    freedom: Freedom,
+) -> TidyColumns:
+    """A bootstrap's default: percentile intervals, but basic ones for the earlier stages.
+
+    A maximum over noisy blips biases those, and the percentile interval would double the bias.
+    The draws are spread by the sandwich's small-sample `inflation`, and as far as its t reaches.
+    """
+    deviations = (draws - estimate) * np.where(is_earlier, -1, 1) * np.sqrt(inflation)
+    columns = from_draws(estimate, estimate + deviations, level)
+    reach = _t_value(level, freedom) / critical_value(level)
+    limits = {k: estimate + (columns[k] - estimate) * reach for k in ("conf_low", "conf_high")}
+    p_value = _two_sided(ndtri(columns["p_value"] / 2), freedom)
+    return (
+        columns | limits | {"p_value": np.where(np.isfinite(freedom), p_value, columns["p_value"])}
+    )
+
+
+def variance_ratio(variances: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    """1 where a number is fixed, or has no standard error."""
+    return np.divide(
+        variances, plain, out=np.ones_like(variances), where=(plain > 0) & (variances > 0)
+    )
+
+
+def coefficient_table(layout: Layout, columns: TidyColumns, positions: Any = None) -> pd.DataFrame:
+    """The stages' rows of columns that cover the whole layout."""
+    positions = layout.where() if positions is None else positions
+    names = pd.DataFrame([layout[k][:3] for k in positions], columns=["stage", "component", "term"])
+    table = names.assign(**{name: values[positions] for name, values in columns.items()})
+    return with_scale(table, layout) if names["stage"].any() else table
+
+
+def with_scale(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    """Q-learning's tables keep the columns that programs already expect of them."""
+    return table.assign(scale="risk_difference") if layout.is_risk_difference else table
+
+
+def rate_table(layout: Layout, columns: TidyColumns) -> pd.DataFrame:
+    kept = {name: values[layout.rates] for name, values in columns.items() if name != "p_value"}
+    table = pd.DataFrame(kept, index=layout.labels(layout.rates))
+    return table.clip(0, 1)
+
+
+def blips_to_show(tidy: pd.DataFrame) -> pd.DataFrame:
+    """For under a heading that names the scale."""
+    return blips_only(tidy).drop(columns="scale", errors="ignore")
+
+
+def chosen_terms(tidy: pd.DataFrame, terms: Any) -> pd.DataFrame:
+    """The rows named by a blip's term or by any coefficient's label; by default, the blips."""
+    is_blip = tidy["component"] == "blip"
+    if terms is None:
+        return tidy[is_blip]
+    labels = "stage" + tidy["stage"].astype(str) + "." + tidy["component"] + "." + tidy["term"]
+    wanted, known = [terms] if isinstance(terms, str) else list(terms), [*tidy["term"][is_blip]]
+    for term in wanted or [None]:
+        if term not in (*known, *labels):
+            raise InputError(
+                f"There is no term {term!r}.{suggestion(term, [*known, *labels])} Give a blip's "
+                f"term ({listing(dict.fromkeys(known))}) or a label such as {labels.iloc[-1]!r}."
+            )
+    chosen = tidy[labels.isin(wanted) | (is_blip & tidy["term"].isin(wanted))]
+    return chosen.assign(term=chosen["term"].where(is_blip, chosen["term"] + " (treatment-free)"))
+
+
+def blips_only(tidy: pd.DataFrame) -> pd.DataFrame:
+    return tidy[tidy["component"] == "blip"].drop(columns="component").reset_index(drop=True)

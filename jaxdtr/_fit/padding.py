@@ -1,0 +1,93 @@
+"""A study's rows: padded, so that like sizes share a compilation, and merged where alike."""
+
+import math
+import threading
+from collections import defaultdict
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdtr._fit.batch.cache import keep_size, kept_sizes
+from jaxdtr._fit.batch.kernel import Tuning
+from jaxdtr.core._study import Model, Study
+from jaxdtr.core._tuning.design import Design
+
+_MUCH_WORK = 2e8  # rows times parameters squared, past which optimised code repays its compilation
+_SMALL = 100_000
+_WORTH_MERGING = 0.8
+_sizes: defaultdict[Any, list[int]] = defaultdict(list)
+_lock = threading.Lock()
+
+
+def _padded_size(rows: int, tight: bool, kind: Any) -> int:
+    """A size already compiled for this `kind` of study, if one is near; else one with room to grow.
+
+    Fixed steps would recompile whenever n crossed a step. Spare rows cost a small single fit
+    nothing, but cost a batch its share of the time, so there the fit is `tight`.
+    """
+    tight = tight or rows > _SMALL
+    room, most = (1.03, 1.2) if tight else (1.2, 2.0)
+
+    def near(sizes: list[int]) -> int | None:
+        return next((size for size in sizes if rows <= size <= most * rows + 64), None)
+
+    with _lock:
+        if not (size := near(_sizes[tight, kind])):
+            if not (size := near(kept_sizes((tight, kind)))):
+                # An odd multiple of 16 keeps a matrix's rows out of each other's cache sets.
+                size = 16 * (math.ceil(room * rows / 16) | 1)
+                keep_size((tight, kind), size)
+            _sizes[tight, kind].append(size)
+        return size
+
+
+def pad_columns(arrays: Any, size: int) -> Any:
+    """Add zeros along the last axis of each array, and of each design's columns."""
+
+    def pad(leaf: Any) -> Any:
+        if isinstance(leaf, Design):
+            return leaf._replace(columns=pad(leaf.columns))
+        padded = np.zeros((*leaf.shape[:-1], size), leaf.dtype)
+        padded[..., : leaf.shape[-1]] = leaf
+        return padded
+
+    return jax.tree.map(pad, arrays, is_leaf=lambda node: isinstance(node, Design))
+
+
+def pad_study(study: Study, tight: bool = False, model: Model | None = None) -> Study:
+    rows = len(study.counts)
+    size = _padded_size(rows, tight, (model, study.starts.shape))
+    source = np.minimum(np.arange(size), rows - 1)
+    padded = study.map_rows(lambda values, axis: np.take(values, source, axis))  # type: ignore[arg-type, return-value]
+    origin = study.origin
+    if origin is not None:
+        origin = pad_columns(origin, _padded_size(len(origin), tight, "origin"))
+    return padded._replace(counts=pad_columns(study.counts, size), origin=origin)
+
+
+def merged(study: Study) -> Study:
+    """With one row for all the patients who are alike in everything, if that saves enough."""
+    rows, design = len(study.counts), np.asarray(study.stages[-1].design.columns)
+    counted, key = np.asarray(study.weights) > 0, np.zeros(rows, np.uint64)
+    if study.clusters is not None or len(pd.unique(design[-1][counted])) > _WORTH_MERGING * rows:
+        return study
+
+    def note(values: Any, axis: int) -> Any:
+        for column in np.moveaxis(values, axis, -1).reshape(-1, rows):
+            key[:] = pd.util.hash_array(key ^ np.ascontiguousarray(column, float).view(np.uint64))
+        return values
+
+    study.map_rows(note)
+    _, first, origin, counts = np.unique(key * counted, True, True, True)
+    if len(first) > _WORTH_MERGING * rows:
+        return study
+    distinct = study.map_rows(lambda values, axis: np.take(values, first, axis))  # type: ignore[arg-type, return-value]
+    return distinct._replace(counts=1.0 * counts, origin=origin.astype(np.int32))  # type: ignore[arg-type]
+
+
+def tuning_for(study: Study) -> Tuning:
+    return (
+        "run_fast" if len(study.counts) * study.starts.shape[1] ** 2 > _MUCH_WORK else "start_soon"
+    )

@@ -1,0 +1,192 @@
+"""Solving an analysis once, with every safeguard."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.failures import raise_if_failed, raise_if_screened
+from jaxdtr._fit.intervals import TidyColumns, critical_value, standard_errors, wald
+from jaxdtr._fit.padding import pad_study, tuning_for
+from jaxdtr._model.analysis import Analysis, prepare
+from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.options.estimator import NAIVE
+from jaxdtr.core._estimators.q_learning import contributions
+from jaxdtr.core._fits.full import Estimate, estimate
+from jaxdtr.core._fits.search import ran_off
+from jaxdtr.core._fits.warm_start import Anchor
+from jaxdtr.core._inference.small_samples import UpperLimits, at_upper_limits
+from jaxdtr.core._outcome import natural_parameters
+from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
+from jaxdtr.core._status import Status
+from jaxdtr.core._study import Model, Study, belongs_to
+
+# A solver leaves a rate on the boundary at rounding error, far below this.
+ZERO_RATE = 1e-7
+LIKELIHOOD_DROP = 1.9207  # half of chi-squared's 95% point
+_NEGLIGIBLE_RATE = 0.01
+
+
+def snap_rates(reported: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Set each rate on the boundary to exactly 0, in place."""
+    rates = reported[..., positions]
+    reported[..., positions] = np.where(rates < ZERO_RATE, 0.0, rates)
+    return reported
+
+
+def rate_parameters(model: Model, study: Study) -> np.ndarray:
+    """Two rows, which mark the outcome's parameters of constant rates and of rate formulas."""
+    kinds = model.rates_named("constant"), model.rates_named("regression")
+    return np.array([belongs_to(model, study, names) for names in kinds])
+
+
+def is_in_doubt(kinds: np.ndarray, anchor: Anchor) -> np.ndarray:
+    """Whether a rate is 0 on so little evidence that it may matter. `anchor` may hold many fits."""
+    (constant, formula), variances = kinds, np.diagonal(anchor.inverse_hessian, axis1=-2, axis2=-1)
+    # The loss rises by a constant rate's odds over twice this variance, or faster.
+    could_be_large = 2 * LIKELIHOOD_DROP * variances > _NEGLIGIBLE_RATE
+    is_zero = np.square(anchor.parameters) < ZERO_RATE
+    return (constant & is_zero & could_be_large | formula & (variances > FLAT_VARIANCE)).any(
+        axis=-1
+    )
+
+
+def doubt_from(shifts: np.ndarray) -> np.ndarray:
+    """A covariance whose 95% intervals reach as far as each row of shifts does."""
+    scaled = np.nan_to_num(shifts) / critical_value(0.95)
+    return np.swapaxes(scaled, -1, -2) @ scaled
+
+
+def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
+    """A fit, failed or not, and whether it fell back on L-BFGS."""
+    padded = pad_study(study, model=model)
+    result = call(estimate, (model,), padded, tuning=tuning_for(study))
+    if result.status == Status.NOT_CONVERGED and model.solver == "newton":
+        second = call(estimate, (replace(model, solver="lbfgs"),), padded, tuning=tuning_for(study))
+        if second.status == Status.CONVERGED:
+            return second, True
+    return result, False
+
+
+@dataclass(frozen=True)
+class SolvedAnalysis:
+    analysis: Analysis
+    estimate: Estimate
+    used_fallback: bool
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return snap_rates(np.array(self.estimate.reported), self.analysis.layout.rates)
+
+    @cached_property
+    def at_boundary(self) -> list[int]:
+        """The positions of estimated rates that are 0."""
+        layout = self.analysis.layout
+        return [k for k in layout.rates if not layout[k].is_fixed and self.values[k] == 0]
+
+    @cached_property
+    def run_off(self) -> list[str]:
+        """The rate formulas whose coefficients are infinite, as some group's rate is 0."""
+        model, study = self.analysis.settings.model, self.analysis.study
+        lost = ran_off(model, study, self.estimate.anchor.inverse_hessian)
+        return [name for name in model.names if lost[belongs_to(model, study, [name])].any()]
+
+    @cached_property
+    def upper_limits(self) -> UpperLimits | None:
+        """The fits with each estimated rate at its upper limit, if one at 0 may well be larger."""
+        analysis, anchor = self.analysis, self.estimate.anchor
+        model = analysis.settings.model
+        if not is_in_doubt(rate_parameters(model, analysis.study), anchor):
+            return None
+        arrays = pad_study(analysis.study), anchor, np.float64(LIKELIHOOD_DROP)
+        return call(at_upper_limits, (model,), *arrays, tuning=tuning_for(analysis.study))
+
+    @cached_property
+    def plain_covariance(self) -> np.ndarray:
+        """The sandwich, with NaN for a parameter on the boundary, which has no standard error."""
+        layout, raw = self.analysis.layout, np.asarray(self.estimate.covariance)
+        covariance = (raw + raw.T) / 2
+        blank = [*self.at_boundary, *(k for name in self.run_off for k in layout.where(0, name))]
+        covariance[blank, :] = covariance[:, blank] = np.nan
+        return covariance
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """With the allowances for few clusters, and for a rate that only seems to be 0."""
+        scale = np.sqrt(self.analysis.cluster_correction.inflation)
+        covariance = self.plain_covariance * np.outer(scale, scale)
+        if self.upper_limits is None:
+            return covariance
+        return covariance + doubt_from(np.asarray(self.upper_limits.shift))
+
+    @property
+    def freedom(self) -> np.ndarray:
+        return np.asarray(self.analysis.cluster_correction.freedom)
+
+    def wald(self, level: float) -> TidyColumns:
+        return wald(self.values, standard_errors(self.covariance), level, self.freedom)
+
+    def blip(self, index: int) -> np.ndarray:
+        return self.values[self.analysis.layout.where(index + 1, "blip")]
+
+    def blip_covariance(self, index: int) -> np.ndarray:
+        positions = self.analysis.layout.where(index + 1, "blip")
+        return self.covariance[np.ix_(positions, positions)]
+
+    def blip_freedom(self, index: int) -> float:
+        """For anything made of a stage's blips: the fewest degrees of freedom among them."""
+        return self.freedom[self.analysis.layout.where(index + 1, "blip")].min()
+
+    @cached_property
+    def stage_weights(self) -> np.ndarray:
+        """(stages, rows), with the weights for dropout in them."""
+        model, study = self.analysis.settings.model, self.analysis.study
+        if not model.weighs_dropout:
+            return np.array([study.weights_at(index) for index in range(len(study.stages))])
+        return self.contributions.stage_weights
+
+    @property
+    def outcome_weights(self) -> np.ndarray:
+        if self.analysis.settings.model.weighs_validated:
+            return self.contributions.outcome_weights
+        return self.stage_weights[-1]
+
+    @cached_property
+    def contributions(self) -> Any:
+        """As the core's `Contributions`, on the host."""
+        study, parameters = self.analysis.study, self.estimate.anchor.parameters
+        padded = call(contributions, (self.analysis.settings.model,), pad_study(study), parameters)
+        return padded._make(values[..., : len(study.counts)] for values in padded)
+
+    @property
+    def log_likelihood(self) -> float:
+        analysis = self.analysis
+        if not analysis.settings.model.is_likelihood:
+            return np.nan
+        return float(self.estimate.log_likelihood * analysis.weights[analysis.used].mean())
+
+    @cached_property
+    def patient_parameters(self) -> dict[str, np.ndarray]:
+        """Each complete row's linear predictor, rates and other parameters."""
+        study, parameters = self.analysis.study, self.estimate.anchor.parameters
+        padded = call(
+            natural_parameters, (self.analysis.settings.model,), pad_study(study), parameters
+        )
+        return {name: values[: len(study.counts)] for name, values in padded.items()}
+
+
+def solve(analysis: Analysis) -> SolvedAnalysis:
+    raise_if_screened(analysis)
+    result, used_fallback = attempt(analysis.settings.model, analysis.study)
+    raise_if_failed(analysis, result)
+    return SolvedAnalysis(analysis, result, used_fallback)
+
+
+def naive_fit(analysis: Analysis) -> SolvedAnalysis:
+    """The same patients and formulas, with the error ignored."""
+    options = analysis.settings.as_arguments()
+    options |= {"method": NAIVE, "rates": None, "validation_chance": None}
+    options |= {"penalty": None} if analysis.settings.is_g_estimation else {}
+    return solve(prepare(analysis.patients, make_settings(**options)))

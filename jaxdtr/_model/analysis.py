@@ -1,0 +1,197 @@
+"""A user's data and settings, checked and ready to be solved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.machine import require_memory
+from jaxdtr._data.columns.missing import blank
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.readers.files import frame_of
+from jaxdtr._fit.batch.checkpoint import digest
+from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.dry_run import check_estimator, check_sign
+from jaxdtr._fit.padding import pad_study, tuning_for
+from jaxdtr._model.checks import check_sample
+from jaxdtr._model.matrices.arms import ArmTable
+from jaxdtr._model.matrices.eligibility import choosing
+from jaxdtr._model.matrices.layout import Layout, layout_of
+from jaxdtr._model.matrices.rank import orthonormaliser
+from jaxdtr._model.matrices.spec import Recipe, StageMatrices
+from jaxdtr._model.options.chances import attach_propensities, attach_validation_chance
+from jaxdtr._model.options.rates import attach_arrays
+from jaxdtr._model.options.settings import Settings, read_external
+from jaxdtr._model.sample.arms import UnofferedArm
+from jaxdtr._model.sample.sample import Intake, Sample, adapted_to, read_sample
+from jaxdtr._model.study import build_study, constants_of, is_uniform, row_weights, stage_rows
+from jaxdtr._model.validation import Validation
+from jaxdtr.core._inference.small_samples import ClusterCorrection, cluster_correction
+from jaxdtr.core._study import Study
+from jaxdtr.core._tuning.design import Design
+
+_COPIES_OF_DESIGN = 6
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """`frame` is a private copy of all the user's rows; the rest covers those that were kept."""
+
+    frame: pd.DataFrame
+    settings: Settings
+    recipe: Recipe
+    sample: Sample
+    intake: Intake
+    study: Study
+    layout: Layout
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.frame.index[self.intake.kept]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The user's weights, 0 where the estimator leaves a row out."""
+        return row_weights(self.settings, self.sample, np)
+
+    def rows(self, index: int) -> np.ndarray:
+        """Who is in a stage's equations."""
+        return stage_rows(self.settings, self.sample, index, np)
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """Who is in the last stage's."""
+        return self.rows(-1)
+
+    @property
+    def cluster_count(self) -> int:
+        return len(np.unique(cast(np.ndarray, self.sample.clusters)[self.used]))
+
+    @property
+    def patients(self) -> pd.DataFrame:
+        return self.frame[self.intake.kept]
+
+    @property
+    def names(self) -> pd.Index:
+        """What each complete row is called: its ID, or else its label in the data."""
+        if self.settings.patient is None:
+            return self.index
+        return pd.Index(Table(self.patients)[self.settings.patient])
+
+    def by_patient(self, table: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+        """These rows of a table of the sample, under the data's index and with any IDs."""
+        table = table.set_axis(self.index)
+        if self.settings.patient is not None:
+            table.insert(0, self.settings.patient, self.names, allow_duplicates=True)
+        return table[rows]
+
+    @property
+    def readings(self) -> np.ndarray:
+        """(rows, readings)."""
+        return np.reshape(self.study.patients["surrogate"], (len(self.weights), -1))
+
+    @property
+    def truth(self) -> np.ndarray:
+        return np.asarray(self.study.patients["outcome"])
+
+    def known(self, index: int) -> np.ndarray:
+        """Who has a stage's history, and counts."""
+        return self.sample.attendance[index].known & (self.weights > 0)
+
+    def treated(self, index: int) -> np.ndarray:
+        """Those of them who had a choice of arms."""
+        standing = self.sample.attendance[index].standing
+        return self.known(index) & choosing(self.recipe.stages[index], standing)
+
+    def members(self, index: int) -> Sequence[np.ndarray]:
+        """Who is in each group of a stage's options."""
+        return self.sample.attendance[index].standing.groups
+
+    def matrices(self, index: int) -> StageMatrices:
+        return self.recipe.matrices(index, self.sample.columns, self.known(index), np)
+
+    def arm_table(self, index: int) -> ArmTable:
+        return self.recipe.arm_table(index, self.sample.columns, self.known(index), np)
+
+    @cached_property
+    def cluster_correction(self) -> ClusterCorrection:
+        """With no clusters, none."""
+        if self.study.clusters is None:
+            return ClusterCorrection(*np.outer([1, np.inf], np.ones(len(self.layout))))
+        return call(
+            cluster_correction,
+            (self.settings.model,),
+            pad_study(self.study),
+            tuning=tuning_for(self.study),
+        )
+
+    @cached_property
+    def validation(self) -> Validation:
+        return Validation(self.settings, self.recipe, self.sample, self.study)
+
+    def validation_counts(self, reading: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The (truth, reading) table of those who have both."""
+        truth, read = (self.sample.measures[self.settings.outcomes[k]][rows] for k in (-1, reading))
+        return np.array([[((truth == y) & (read == s)).sum() for s in (0, 1)] for y in (0, 1)])
+
+    def shares_data(self, other: "Analysis") -> bool:
+        """Whether the two read the same patients, and the same values where both read a column."""
+        ours, theirs = Table(self.frame), Table(other.frame)
+        both = [name for name in self.recipe.codings if name in other.recipe.codings]
+        return self.settings.surrogate == other.settings.surrogate and all(
+            ours[name].equals(theirs[name]) for name in (*both, *self.settings.surrogate)
+        )
+
+    def fingerprint(self) -> dict[str, Any]:
+        sample = self.sample
+        clusters = [] if sample.clusters is None else [sample.clusters]
+        data = digest([*sample.columns.values(), *sample.measures.values(), *clusters])
+        return self.settings.identity(is_uniform(self.settings, sample)) | {"data": data}
+
+
+def prepare(data: Any, settings: Settings) -> Analysis:
+    # From pandas 3, a shallow copy is safe from later edits to the original.
+    frame = frame_of(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    settings.missing_values.check_columns(Table(frame))
+    frame = blank(frame, settings.missing_values, spare=settings.patient)
+    settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
+    settings = replace(
+        settings,
+        propensity=attach_propensities(frame, settings.propensity),
+        validation_chance=attach_validation_chance(frame, settings.validation_chance),
+    )
+    recipe, sample, intake = read_sample(frame, settings)
+    settings = adapted_to(sample, settings)
+    check_sample(settings, recipe, sample, frame.index[intake.kept])
+    layout, rows = layout_of(settings.model, recipe), int(intake.kept.sum())
+    work = f"A fit of {rows:,} rows with {len(layout):,} parameters"
+    require_memory(8 * _COPIES_OF_DESIGN * rows * len(layout), work, "Use fewer terms or rows.")
+    constants, uniform = constants_of(settings), is_uniform(settings, sample)
+    try:
+        study = build_study(settings, recipe, sample, constants, _standardised_on_host, np, uniform)
+    except FitError as error:  # An arm that some could not have had makes a blip collinear.
+        advice = [caution for caution in intake.cautions if isinstance(caution, UnofferedArm)]
+        raise FitError(" ".join([str(error), *advice]), error.diagnosis) from error
+    check_estimator(settings, study)
+    check_sign(settings, study)
+    analysis = Analysis(frame, settings, recipe, sample, intake, study, layout)
+    if settings.models_validation:
+        analysis.validation.check()
+    return analysis
+
+
+def _standardised_on_host(
+    matrix: np.ndarray, weights: np.ndarray, names: Sequence[str], where: str
+) -> Design:
+    if not np.isfinite(matrix.sum(axis=0)).all():
+        term = names[int(np.argmin(np.isfinite(matrix.sum(axis=0))))]
+        raise InputError(
+            f"In {where}, {term} cannot be computed for some patients who dropped out, since no "
+            'one who stayed has their level. Merge that level, or use missing="drop".'
+        )
+    transform = orthonormaliser(matrix, weights, names, where)
+    return Design(transform.T @ matrix.T, transform)  # type: ignore[arg-type]

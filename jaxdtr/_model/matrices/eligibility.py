@@ -1,0 +1,136 @@
+"""Where each patient stands at one decision: settled, ineligible, or in a group with its arms."""
+
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.errors import InputError
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._data.formulas.formula import Formula
+from jaxdtr._data.formulas.interpreter import Columns
+from jaxdtr._data.formulas.terms import Terms
+
+Need = tuple[str, AnyArray]  # a column, and the rows that need it
+
+
+class StageText(Protocol):
+    """What a stage says about who faces it, whether it is only parsed or learnt too."""
+
+    @property
+    def treatment(self) -> str: ...
+    @property
+    def treatment_free(self) -> Formula | Terms: ...
+    @property
+    def blip(self) -> Formula | Terms: ...
+    @property
+    def eligible(self) -> Expression | None: ...
+    @property
+    def ineligible(self) -> Formula | Terms | None: ...
+    @property
+    def settled(self) -> tuple[tuple[Expression, float], ...]: ...
+    @property
+    def options(self) -> tuple[tuple[Expression | None, int], ...]:
+        """Each group's condition and number of arms. Without options=, all are one group."""
+
+
+class Standing(NamedTuple):
+    """`settled` is the certain outcome, or NaN. A patient in none of these cannot be placed.
+
+    `unknown` has, for each column of a condition, the rows that cannot be placed for lack of it.
+    """
+
+    settled: AnyArray
+    eligible: AnyArray
+    ineligible: AnyArray
+    groups: tuple[AnyArray, ...]
+    unknown: tuple[Need, ...]
+
+
+def standing_at(
+    stages: Sequence[StageText],
+    index: int,
+    columns: Columns,
+    codings: Mapping[str, Coding],
+    everyone: AnyArray,
+    xp: ArrayModule,
+) -> Standing:
+    """A condition whose columns are not all there is passed over, as it may be for new patients."""
+
+    def truth(condition: Expression | None, otherwise: float) -> AnyArray:
+        if condition is None or not all(name in columns for name in condition.columns):
+            return otherwise * everyone
+        return condition.holds(columns, codings, xp) * everyone
+
+    stage = stages[index]
+    fates = [(c, truth(c, 0.0), value) for s in stages[: index + 1] for c, value in s.settled]
+    settled, is_open = np.nan * everyone, everyone
+    for _, holds, value in reversed(fates):
+        settled, is_open = xp.where(holds == 1, value, settled), is_open & (holds == 0)
+    faced = truth(stage.eligible, 1.0)
+    eligible = is_open & (faced == 1)
+    members = [truth(condition, 1.0) for condition, _ in stage.options]
+    groups = tuple(eligible & (member == 1) for member in members)
+    unplaced = eligible & ~reduce(operator.or_, groups)
+    doubts = [
+        *((condition, xp.isnan(settled) & xp.isnan(holds)) for condition, holds, _ in fates),
+        (stage.eligible, is_open & xp.isnan(faced)),
+        *((c, unplaced & xp.isnan(m)) for (c, _), m in zip(stage.options, members, strict=True)),
+    ]
+    unknown = [(n, rows) for c, rows in doubts if c for n in c.columns if n in columns]
+    return Standing(settled, eligible, is_open & (faced == 0), groups, tuple(unknown))
+
+
+def choosing(stage: StageText, standing: Standing) -> AnyArray:
+    """Who has two or more arms to choose from, and so a blip."""
+    pairs = zip(standing.groups, stage.options, strict=True)
+    return reduce(operator.or_, [group for group, (_, arms) in pairs if arms > 1])
+
+
+def history_needs(
+    stages: Sequence[StageText], standings: Sequence[Standing], index: int, rows: AnyArray
+) -> Iterator[Need]:
+    """What it takes to know the best that a stage can do for a patient. Its treatment is not."""
+    stage, standing = stages[index], standings[index]
+    yield from ((name, rows & unknown) for name, unknown in standing.unknown)
+    yield from ((name, rows & standing.eligible) for name in stage.treatment_free.required)
+    yield from ((name, rows & choosing(stage, standing)) for name in stage.blip.required)
+    if stage.ineligible:
+        yield from ((name, rows & standing.ineligible) for name in stage.ineligible.required)
+    elif stage.eligible and index:  # They are modelled by the previous stage's whole design.
+        others = rows & standing.ineligible
+        yield from history_needs(stages, standings, index - 1, others)
+        yield stages[index - 1].treatment, others & standings[index - 1].eligible
+
+
+def missing_by_column(
+    needs: Iterable[Need], columns: Columns, xp: ArrayModule
+) -> dict[str, AnyArray]:
+    """For each column, the rows that need it and lack it."""
+    absent: dict[str, Any] = {}
+    for name, rows in needs:
+        absent[name] = absent.get(name, False) | (rows & xp.isnan(columns[name]))
+    return absent
+
+
+def check_groups(stage: StageText, standing: Standing, labels: pd.Index) -> None:
+    """Each eligible patient must meet exactly one condition of options=."""
+    count = np.sum(standing.groups, axis=0)
+    is_unknown = np.any(
+        [np.zeros_like(standing.eligible), *(r for _, r in standing.unknown)], axis=0
+    )
+    if (wrong := standing.eligible & (count != 1) & ~is_unknown).any():
+        row = int(np.argmax(wrong))
+        met = [
+            c.name for (c, _), g in zip(stage.options, standing.groups, strict=True) if c and g[row]
+        ]
+        raise InputError(
+            f"In options= for {stage.treatment!r}, row {labels[row]} meets "
+            f"{' and '.join(met) or 'no condition'} ({wrong.sum():,} such row(s)). Each eligible "
+            "patient must meet exactly one."
+        )

@@ -1,0 +1,103 @@
+"""What each entry of the core's reported vector is."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr.core._likelihood import logistic
+from jaxdtr.core._study import Model
+
+_SCALE_NAMES = {
+    "logit": "log-odds",
+    "risk_difference": "risk-difference",
+    "link": "estimator's own",
+}
+
+
+class Entry(NamedTuple):
+    """`stage` is 0 outside the stages, where `component` is a parameter's name or ``"rate"``."""
+
+    stage: int
+    component: str
+    term: str
+    is_fixed: bool = False
+    scale: str = "logit"  # of a stage's coefficient; or "risk_difference", or an estimator's "link"
+
+    @property
+    def label(self) -> str:
+        if self.stage:
+            return f"stage{self.stage}.{self.component}.{self.term}"
+        if self.component == "rate":
+            return self.term
+        return f"{self.component}.{self.term}" if self.term else self.component
+
+
+class Layout(tuple[Entry, ...]):
+    __slots__ = ()
+
+    def where(self, stage: int | None = None, component: str | None = None) -> np.ndarray:
+        """The positions that match. With no `stage`, those of every stage's coefficients."""
+        matches = [
+            (entry.stage > 0 if stage is None else entry.stage == stage)
+            and component in (None, entry.component)
+            for entry in self
+        ]
+        return np.flatnonzero(matches)
+
+    @property
+    def is_risk_difference(self) -> bool:
+        return self[0].scale == "risk_difference"
+
+    @property
+    def on_scale(self) -> str:
+        """For a heading."""
+        return f"on the {_SCALE_NAMES[self[0].scale]} scale"
+
+    @property
+    def contrast_name(self) -> str:
+        """Of two arms, for one patient."""
+        names = {"logit": "odds ratio", "risk_difference": "risk difference"}
+        return names.get(self[0].scale, "difference on the estimator's scale")
+
+    def as_contrast(self, difference: Any) -> Any:
+        """From the difference of two arms' linear predictors."""
+        return np.exp(np.minimum(difference, 700)) if self[0].scale == "logit" else difference
+
+    @property
+    def rates(self) -> np.ndarray:
+        return self.where(0, "rate")
+
+    @property
+    def extras(self) -> np.ndarray:
+        return np.setdiff1d(self.where(0), self.rates)
+
+    @property
+    def estimated(self) -> np.ndarray:
+        return np.flatnonzero([not entry.is_fixed for entry in self])
+
+    @property
+    def is_earlier(self) -> np.ndarray:
+        """Whether each entry belongs to a stage before the last."""
+        stages = np.array([entry.stage for entry in self])
+        return (stages > 0) & (stages < stages.max())
+
+    def labels(self, positions: np.ndarray) -> list[str]:
+        return [self[k].label for k in positions]
+
+
+def layout_of(model: Model, recipe: Recipe) -> Layout:
+    terms, scale = recipe.others, "logit" if model.probability is logistic else "link"
+    scale = "risk_difference" if model.g_estimation else scale
+    entries: list[Entry] = []
+    for index in range(len(recipe.stages)):
+        for component, names in zip(
+            ("treatment_free", "blip"), recipe.term_names(index), strict=True
+        ):
+            entries += [Entry(index + 1, component, name, scale=scale) for name in names]
+    for name in model.names[1:]:
+        if name not in model.rates_named("constant"):
+            entries += [Entry(0, name, t) for t in (terms[name].names if name in terms else [""])]
+    fixed = model.rates_named("fixed", "per_patient")
+    entries += [Entry(0, "rate", name, name in fixed) for p in model.pairs for name in p.names]
+    return Layout(entries)

@@ -1,0 +1,255 @@
+"""What was learnt from the data about each stage, and the matrices that follow from it.
+
+A recipe holds no patient's data. It works on NumPy or, in a simulation, on ``jax.numpy`` (`xp`).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._data.formulas.interpreter import Columns
+from jaxdtr._data.formulas.terms import Terms
+from jaxdtr._model.matrices.arms import ArmTable, contrast_table
+from jaxdtr._model.matrices.eligibility import Standing, choosing, standing_at
+
+
+@dataclass(frozen=True)
+class Group:
+    """Patients with the same arms to choose from. With no `condition`, all the eligible.
+
+    `arms` are positions among the treatment's, the reference first. `terms` are the columns of
+    the stage's blip that vary in this group.
+    """
+
+    condition: Expression | None
+    arms: tuple[int, ...]
+    terms: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class StageRecipe:
+    """`inherited` lists the previous stage's columns that model the ineligible by default.
+
+    `added` lists the groups' tailoring columns that G-estimation adds to the treatment-free ones.
+    """
+
+    treatment: str
+    treatment_free: Terms
+    blip: Terms
+    groups: tuple[Group, ...]
+    eligible: Expression | None = None
+    ineligible: Terms | None = None
+    inherited: tuple[int, ...] = ()
+    settled: tuple[tuple[Expression, float], ...] = ()
+    added: tuple[int, ...] = ()
+
+    @property
+    def options(self) -> tuple[tuple[Expression | None, int], ...]:
+        return tuple((group.condition, len(group.arms)) for group in self.groups)
+
+    @property
+    def has_options(self) -> bool:
+        return self.groups[0].condition is not None
+
+    @property
+    def choices(self) -> list[tuple[int, Group]]:
+        """The groups that have a blip, with their positions."""
+        return [(k, group) for k, group in enumerate(self.groups) if len(group.arms) > 1]
+
+    @property
+    def conditions(self) -> list[Expression]:
+        given = [*(c for c, _ in self.settled), self.eligible, *(g.condition for g in self.groups)]
+        return [condition for condition in given if condition]
+
+
+class StageMatrices(NamedTuple):
+    """Rows are patients. Each group with a choice has a (tailoring, contrasts) pair in `blips`."""
+
+    treatment_free: AnyArray
+    blips: tuple[tuple[AnyArray, AnyArray], ...]
+
+    def design(self, xp: ArrayModule) -> AnyArray:
+        products = [terms * code[:, None] for terms, codes in self.blips for code in codes.T]
+        return _beside([self.treatment_free, *products], xp)
+
+
+def _within(group: Group) -> str:
+    return f"[{group.condition.name}] " if group.condition else ""
+
+
+def _beside(matrices: list[AnyArray], xp: ArrayModule) -> AnyArray:
+    """Join matrices so that each column is contiguous, which is how every consumer reads them."""
+    return matrices[0] if len(matrices) == 1 else xp.concatenate([m.T for m in matrices]).T
+
+
+def contrasts_of(group: Group, arms: AnyArray, members: AnyArray, xp: ArrayModule) -> AnyArray:
+    """(patients, contrasts), for each member's arm; 0 for the others, and where it is unknown."""
+    first, *others = (1.0 * (members & (arms == arm)) for arm in group.arms)
+    return xp.stack([other - first for other in others]).T
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`others` has the formulas beside the stages'.
+
+    `kept` has, for each model of a chance, the independent columns of each of its designs.
+    """
+
+    codings: dict[str, Coding]
+    stages: tuple[StageRecipe, ...]
+    others: dict[str, Terms] = field(default_factory=dict)
+    kept: dict[str, tuple[tuple[int, ...], ...]] = field(default_factory=dict)
+
+    @property
+    def expressions(self) -> list[Expression]:
+        parts = [t for s in self.stages for t in (s.treatment_free, s.blip, s.ineligible) if t]
+        conditions = [condition for stage in self.stages for condition in stage.conditions]
+        return [*(factor.expression for terms in parts for factor in terms.factors), *conditions]
+
+    def arm(self, index: int, label: Any, what: str) -> int:
+        """The position of the arm that a user names."""
+        return self.codings[self.stages[index].treatment].position(label, what)
+
+    def arms(self, index: int) -> tuple[Any, ...]:
+        return self.codings[self.stages[index].treatment].levels or ()
+
+    def standing(
+        self, index: int, columns: Columns, everyone: AnyArray, xp: ArrayModule
+    ) -> Standing:
+        return standing_at(self.stages, index, columns, self.codings, everyone, xp)
+
+    def term_names(self, index: int) -> tuple[list[str], list[str]]:
+        """The names of a stage's treatment-free columns, and of its blip columns."""
+        stage = self.stages[index]
+        others: Sequence[str] = stage.ineligible.names if stage.ineligible else ()
+        if stage.inherited:
+            previous = self.design_names(index - 1)
+            others = [previous[k] for k in stage.inherited]
+        intercepts = [f"[{g.condition.name}] Intercept" for g in stage.groups if g.condition]
+        free = [*intercepts, *stage.treatment_free.names, *self.added_names(index)]
+        free += [f"ineligible: {name}" for name in others]
+        blips = self._blip_columns(index)
+        return free, [f"{who}{'' if arm is None else f'{arm}: '}{term}" for who, arm, term in blips]
+
+    def added_names(self, index: int) -> list[str]:
+        stage = self.stages[index]
+        tailoring = [_within(g) + stage.blip.names[k] for _, g in stage.choices for k in g.terms]
+        return [tailoring[k] for k in stage.added]
+
+    def design_names(self, index: int) -> list[str]:
+        """Every column of a stage, with the blip's written as products with the treatment."""
+        blips = [
+            who
+            + self.stages[index].treatment
+            + ("" if arm is None else f"[{arm}]")
+            + ("" if term == "Intercept" else f":{term}")
+            for who, arm, term in self._blip_columns(index)
+        ]
+        return [*self.term_names(index)[0], *blips]
+
+    def _blip_columns(self, index: int) -> list[tuple[str, Any, str]]:
+        """Each one's group, arm and term. The arm is None where it can only be the +1 arm."""
+        stage, arms = self.stages[index], self.arms(index)
+        is_plain = len(arms) == 2 and not stage.has_options
+        return [
+            (
+                _within(g),
+                None if is_plain else arms[arm],
+                stage.blip.names[k],
+            )
+            for _, g in stage.choices
+            for arm in g.arms[1:]
+            for k in g.terms
+        ]
+
+    def without_added(self) -> "Recipe":
+        """With the last stage's treatment-free terms as the user wrote them."""
+        return replace(self, stages=(*self.stages[:-1], replace(self.stages[-1], added=())))
+
+    def blip_terms(self, index: int) -> list[str]:
+        """The tailoring term of each blip column."""
+        return [term for *_, term in self._blip_columns(index)]
+
+    def columns_used(self, index: int) -> list[str]:
+        """All that a stage's design reads, but for conditions of earlier stages."""
+        stage = self.stages[index]
+        parts = (*stage.conditions, stage.treatment_free, stage.blip, stage.ineligible)
+        own = [stage.treatment, *(name for part in parts if part for name in part.columns)]
+        return [*own, *(self.columns_used(index - 1) if stage.inherited else ())]
+
+    def matrices(
+        self, index: int, columns: Columns, rows: AnyArray, xp: ArrayModule
+    ) -> StageMatrices:
+        """A stage's matrices; zero outside `rows`, and for the settled."""
+        stage, standing = self.stages[index], self.standing(index, columns, rows | True, xp)
+        free = [stage.treatment_free.matrix(columns, self.codings, rows & standing.eligible, xp)]
+        if stage.has_options:
+            free.insert(0, xp.stack([1.0 * (rows & group) for group in standing.groups]).T)
+        tailoring = self._tailoring(index, columns, standing, rows, xp)
+        if stage.added:
+            free.append(_beside(tailoring, xp)[:, np.array(stage.added)])
+        others = rows & standing.ineligible
+        if stage.ineligible:
+            free.append(stage.ineligible.matrix(columns, self.codings, others, xp))
+        if stage.inherited:
+            previous = self.matrices(index - 1, columns, others, xp).design(xp)
+            free.append(previous[:, np.array(stage.inherited)])
+        contrasts = [
+            contrasts_of(group, columns[stage.treatment], rows & standing.groups[k], xp)
+            for k, group in stage.choices
+        ]
+        return StageMatrices(_beside(free, xp), tuple(zip(tailoring, contrasts, strict=True)))
+
+    def _tailoring(
+        self, index: int, columns: Columns, standing: Standing, rows: AnyArray, xp: ArrayModule
+    ) -> list[AnyArray]:
+        stage = self.stages[index]
+        terms = stage.blip.matrix(columns, self.codings, rows & choosing(stage, standing), xp)
+        if not stage.has_options:
+            return [terms]
+        return [terms[:, np.array(g.terms)] * standing.groups[k][:, None] for k, g in stage.choices]
+
+    def arm_table(self, index: int, columns: Columns, rows: AnyArray, xp: ArrayModule) -> ArmTable:
+        """It needs only the blip's columns, and those that say which group a patient is in."""
+        stage, standing = self.stages[index], self.standing(index, columns, rows | True, xp)
+        offered = np.array([np.isin(range(len(self.arms(index))), g.arms) for g in stage.groups])
+        available = (xp.stack([1.0 * (rows & group) for group in standing.groups]).T @ offered) > 0
+        tailoring = _beside(self._tailoring(index, columns, standing, rows, xp), xp)
+        return ArmTable(tailoring, self.mixing(index), available)
+
+    def group_table(self, index: int, position: int, columns: Columns, count: int) -> ArmTable:
+        """For `count` patients who are taken to be in one group, from the blip's columns alone."""
+        stage = self.stages[index]
+        terms = stage.blip.matrix(columns, self.codings, np.ones(count, bool), np)
+        tailoring = [terms[:, np.array(g.terms)] * (k == position) for k, g in stage.choices]
+        offered = np.isin(range(len(self.arms(index))), stage.groups[position].arms)
+        return ArmTable(np.hstack(tailoring), self.mixing(index), np.tile(offered, (count, 1)))
+
+    def mixing(self, index: int) -> np.ndarray:
+        """(arms, tailoring terms, blip coefficients): each arm's own coefficients from the blip."""
+        groups = [group for _, group in self.stages[index].choices]
+        terms = np.cumsum([0, *(len(group.terms) for group in groups)])
+        widths = np.cumsum([0, *(len(group.terms) * len(group.arms[1:]) for group in groups)])
+        mixing = np.zeros((len(self.arms(index)), terms[-1], widths[-1]))
+        for k, group in enumerate(groups):
+            for arm, codes in zip(group.arms, contrast_table(len(group.arms)), strict=True):
+                own = np.kron(codes, np.eye(len(group.terms)))
+                mixing[arm, terms[k] : terms[k + 1], widths[k] : widths[k + 1]] = own
+        return mixing
+
+    def mark_undecided(
+        self, columns: Columns, everyone: AnyArray, xp: ArrayModule
+    ) -> dict[str, AnyArray]:
+        """Give the ineligible and the settled a treatment code of their own, whatever they got."""
+        marked = dict(columns)
+        for index, stage in enumerate(self.stages):
+            if stage.eligible or any(earlier.settled for earlier in self.stages[: index + 1]):
+                standing, none = self.standing(index, marked, everyone, xp), len(self.arms(index))
+                has_none = standing.ineligible | (standing.settled >= 0)
+                marked[stage.treatment] = xp.where(has_none, float(none), marked[stage.treatment])
+        return marked

@@ -1,0 +1,1 @@
+"""What the user describes: stages, rates, priors, an estimator, and the settings of a fit."""

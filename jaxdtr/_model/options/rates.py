@@ -1,0 +1,161 @@
+"""The user's description of the misclassification."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.checks import is_number, names_wrong_keywords, refuse_quoted_number
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._model.options.external_table import checked_table
+from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
+
+
+@dataclass(frozen=True)
+class Known:
+    """A rate or a chance that is known for each patient, and held in this column."""
+
+    column: str
+
+
+@names_wrong_keywords
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """How the surrogate errs. A rate that is left out is estimated, as one constant.
+
+    Parameters
+    ----------
+    gamma10, gamma01 : float, str, Known or array, optional
+        ``P(Y* = 1 | Y = 0)`` and ``P(Y* = 0 | Y = 1)``. A number is fixed, and may be 0. A formula
+        makes the rate depend on covariates or treatments. ``Known("column")``, or an array with a
+        value for each row, gives each patient a known rate.
+    specificity, sensitivity : float, str or array, optional
+        The same as ``1 - gamma10`` and ``1 - gamma01``.
+    external : 2 x 2 counts, optional
+        Another study's validation table, which enters the likelihood. Rows are the true outcome
+        0 and 1, columns the surrogate 0 and 1, as ``pandas.crosstab(y, y_star)`` gives. A
+        DataFrame is read by its labels, as the study's own outcomes are. Or a dict of
+        ``true_negative``, ``false_positive``, ``false_negative`` and ``true_positive``.
+    shared : bool, default True
+        Whether repeated readings share their rates. For full control, pass `fit` a list with one
+        `Rates` for each reading.
+    from_surrogate : bool, default False
+        Allow rates to be estimated with nothing to check the surrogate against. They then rest
+        wholly on the logistic shape, and are often weakly identified.
+
+    Examples
+    --------
+    >>> Rates(specificity=0.925, sensitivity=1).gamma10
+    0.075
+    """
+
+    gamma10: Any = None
+    gamma01: Any = None
+    _: KW_ONLY
+    specificity: InitVar[Any] = None
+    sensitivity: InitVar[Any] = None
+    external: Any = None
+    shared: bool = True
+    from_surrogate: bool = False
+
+    def __post_init__(self, specificity: Any, sensitivity: Any) -> None:
+        others = {"specificity": specificity, "sensitivity": sensitivity}
+        for name, (other_name, other) in zip(RATE_NAMES, others.items(), strict=True):
+            rate = getattr(self, name)
+            if other is not None and rate is not None:
+                raise InputError(f"Give {name} or {other_name}, not both.")
+            if other is not None:
+                rate = _complement(other_name, other)
+            object.__setattr__(self, name, _checked(name, rate))
+        if is_number(self.gamma10) and is_number(self.gamma01) and self.gamma10 + self.gamma01 >= 1:
+            raise FitError(
+                f"gamma10 + gamma01 is {self.gamma10 + self.gamma01:g}, but must sum to less than "
+                "1, or the surrogate is no better than chance. These are error rates: give "
+                "sensitivity= and specificity= if that is what you have.",
+                "rates_sum_to_one",
+            )
+        if self.external is not None:
+            object.__setattr__(self, "external", checked_table(self.external))
+            if "constant" not in kinds(self) or {"regression", "per_patient"} & set(kinds(self)):
+                raise InputError(
+                    "An external table informs constant, estimated rates. Leave a rate out so "
+                    "that it is estimated, and give no formula or per-patient rate."
+                )
+
+
+def _complement(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, Known) or (is_number(value) and not 0 < value <= 1):
+        raise InputError(f"{name} must be a proportion above 0, a formula or an array: {value!r}.")
+    return round(1 - value, 15) if is_number(value) else np.subtract(1, value)
+
+
+def _checked(name: str, rate: Any) -> Any:
+    if isinstance(rate, str):
+        refuse_quoted_number(name, rate)
+        return None if rate.strip() == "1" else rate
+    if rate is None or isinstance(rate, Known) or np.ndim(rate) == 1:
+        return rate
+    if not is_number(rate) or not 0 <= rate < 1:
+        raise InputError(f"{name} must be a proportion, at least 0 and below 1, not {rate!r}.")
+    return float(rate)
+
+
+def kinds(rates: Rates) -> tuple[RateKind, RateKind]:
+    def kind(rate: Any) -> RateKind:
+        if rate is None:
+            return "constant"
+        return (
+            "fixed" if is_number(rate) else "regression" if isinstance(rate, str) else "per_patient"
+        )
+
+    return kind(rates.gamma10), kind(rates.gamma01)
+
+
+def for_readings(rates: Any, readings: Sequence[str]) -> tuple[Rates, ...]:
+    """One `Rates` that all readings share, or one for each."""
+    rates = Rates() if rates is None else rates
+    if isinstance(rates, Rates):
+        if rates.shared or len(readings) == 1:
+            return (rates,)
+        if rates.external is not None:
+            raise InputError("With separate rates, give each reading its own Rates and table.")
+        return (rates,) * len(readings)
+    listed = isinstance(rates, list | tuple) and all(isinstance(r, Rates) for r in rates)
+    if not listed or len(rates) != len(readings):
+        raise InputError(
+            f"rates must be a jaxdtr.Rates, or a list of {len(readings)}, one a reading."
+        )
+    return tuple(rates)
+
+
+def pairs_of(rates: Sequence[Rates], readings: Sequence[str]) -> tuple[RatePair, ...]:
+    suffixes = [""] if len(rates) == 1 else [f"[{reading}]" for reading in readings]
+    return tuple(
+        RatePair((f"gamma10{suffix}", f"gamma01{suffix}"), kinds(each))
+        for each, suffix in zip(rates, suffixes, strict=False)
+    )
+
+
+def attach_arrays(frame: pd.DataFrame, rates: tuple[Rates, ...]) -> tuple[Rates, ...]:
+    """Move per-patient arrays into columns of `frame`, which must be a private copy."""
+    attached = []
+    for number, each in enumerate(rates, 1):
+        for name in RATE_NAMES:
+            given = getattr(each, name)
+            if np.ndim(given) != 1:
+                continue
+            misaligned = isinstance(given, pd.Series) and not given.index.equals(frame.index)
+            if len(given) != len(frame) or misaligned:
+                raise InputError(
+                    f"{name} must have one value for each of the {len(frame):,} rows, in their "
+                    "order. For a grid of rates, use jaxdtr.sensitivity."
+                )
+            column = f"known {name}" + (f" {number}" if len(rates) > 1 else "")
+            frame[column] = np.asarray(given)
+            each = replace(each, **{name: Known(column)})  # type: ignore[arg-type]
+        attached.append(each)
+    return tuple(attached)

@@ -1,0 +1,233 @@
+"""The options of a fit, and what they ask of the data and of the core."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.checks import is_number
+from jaxdtr._common.names import VALIDATION_NAME, propensity_name, staying_name
+from jaxdtr._common.pickling import PicklesFunctions
+from jaxdtr._data.columns.labels import label_of
+from jaxdtr._data.columns.missing import MissingValues
+from jaxdtr._data.columns.table import Table
+from jaxdtr._model.options.chances import describe_chance
+from jaxdtr._model.options.estimator import (
+    DESIGN_BASED,
+    NAIVE,
+    Estimator,
+    is_built_in,
+    own_parameters,
+)
+from jaxdtr._model.options.external_table import by_labels
+from jaxdtr._model.options.penalty import Penalty
+from jaxdtr._model.options.rates import Known, Rates, pairs_of
+from jaxdtr._model.options.stage import Stage, describe_stage
+from jaxdtr.core._rates import RatePair
+from jaxdtr.core._study import LINEAR, Model, StandIn
+
+INTERNAL = ("is_for_value", "models_validation", "patchy_readings")  # no options of `fit`
+
+
+@dataclass(frozen=True)
+class Settings(PicklesFunctions):
+    """The arguments of `fit`. `make_settings` puts them in this form."""
+
+    stages: tuple[Stage, ...]
+    surrogate: tuple[str, ...]
+    outcome: str | None
+    method: Estimator
+    rates: tuple[Rates, ...]
+    weights: str | None = None
+    cluster: str | None = None
+    penalty: Penalty | None = None
+    pseudo_outcome: str = "logit"
+    good_outcome: int = 1
+    positive: Any = None
+    covariance: str = "sandwich"
+    solver: Any = "newton"
+    missing: str = "by_stage"
+    missing_values: MissingValues = field(default_factory=MissingValues)
+    patient: str | None = None
+    dropout: tuple[str | None, ...] = ()
+    learning: str = "q_learning"
+    propensity: tuple[Any, ...] = ()
+    validation_chance: Any = None
+    models_validation: bool = False  # The study has each patient's chance of validation.
+    patchy_readings: tuple[int, ...] = ()  # those that some lack, if everyone has another
+    is_for_value: bool = False  # Everyone who entered is kept, with their chances of staying.
+
+    @property
+    def pairs(self) -> tuple[RatePair, ...]:
+        return pairs_of(self.rates, self.surrogate)
+
+    @property
+    def rates_by_name(self) -> dict[str, Any]:
+        """What the user gave for each rate."""
+        names = [name for pair in self.pairs for name in pair.names]
+        given = [rate for rates in self.rates for rate in (rates.gamma10, rates.gamma01)]
+        return dict(zip(names, given, strict=True))
+
+    @property
+    def known_columns(self) -> dict[str, str]:
+        return {k: rate.column for k, rate in self.rates_by_name.items() if isinstance(rate, Known)}
+
+    @property
+    def direction(self) -> float:
+        return 1.0 if self.good_outcome else -1.0
+
+    @property
+    def method_key(self) -> str:
+        return method_key({"method": self.method.name, "learning": self.learning})
+
+    @property
+    def is_g_estimation(self) -> bool:
+        return self.learning == "g_estimation"
+
+    @property
+    def stand_in(self) -> StandIn:
+        if self.method is DESIGN_BASED:
+            return "augmented"
+        return "corrected" if self.rates else "surrogate" if self.method is NAIVE else "outcome"
+
+    @property
+    def sure_readings(self) -> list[tuple[str, int]]:
+        """Each reading and value that a rate fixed at 0 makes as good as verified."""
+        rates = self.rates * len(self.surrogate) if len(self.rates) == 1 else self.rates
+        return [
+            (name, value)
+            for name, each in zip(self.surrogate, rates, strict=False)
+            for value, rate in ((1, each.gamma10), (0, each.gamma01))
+            if is_number(rate) and rate == 0
+        ]
+
+    @property
+    def model(self) -> Model:
+        method, pairs = self.method, self.pairs
+        estimated = [name for pair in pairs for name in pair.named("constant", "regression")]
+        return Model(
+            function=method.log_likelihood or method.estimating_function,  # type: ignore[arg-type]
+            is_likelihood=method.log_likelihood is not None,
+            names=(LINEAR, *method.parameters, *estimated),
+            pairs=pairs,
+            probability=method.probability,
+            fractional=self.pseudo_outcome == "probability",
+            every_start=any(rates.from_surrogate for rates in self.rates),
+            model_based=self.covariance == "model",
+            weighs_dropout=bool(self.dropout),
+            solver=self.solver,
+            stand_in=self.stand_in,
+            patchy_readings=self.patchy_readings,
+            design_based=method is DESIGN_BASED,
+            g_estimation=self.is_g_estimation,
+            takes_float32=is_built_in(method),
+        )
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The columns of which a row needs only one."""
+        return (*self.surrogate, *([] if self.outcome is None else [self.outcome]))
+
+    @property
+    def numbers(self) -> tuple[str, ...]:
+        """The further columns that are used as they stand."""
+        weights = [] if self.weights is None else [self.weights]
+        return (*weights, *self.known_columns.values(), *self.method.columns)
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """Those beside the stages', by the name of the parameter that each describes."""
+        own = {k: p.formula for k, p in own_parameters(self.method).items() if p.formula}
+        return own | {k: rate for k, rate in self.rates_by_name.items() if isinstance(rate, str)}
+
+    @property
+    def chance_formulas(self) -> dict[str, str | None]:
+        """Those of the chances to be fitted, by name. None stands for the stage's own terms."""
+        staying = self.dropout or (None,) * (len(self.stages) * self.is_for_value)
+        entries = {staying_name(j): entry for j, entry in enumerate(staying)}
+        entries |= {propensity_name(j): entry for j, entry in enumerate(self.propensity)}
+        entries |= {VALIDATION_NAME: self.validation_chance} if self.models_validation else {}
+        return {name: entry for name, entry in entries.items() if isinstance(entry, str | None)}
+
+    @property
+    def chance_columns(self) -> list[str]:
+        """The columns that hold known chances."""
+        by_arm = [e.values() if isinstance(e, Mapping) else [e] for e in self.propensity]
+        given = [*(chance for each in by_arm for chance in each), self.validation_chance]
+        return [chance.column for chance in given if isinstance(chance, Known)]
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the sum that is maximised is no true likelihood."""
+        return bool(self.weights or self.cluster or self.dropout)
+
+    @property
+    def is_validation_only(self) -> bool:
+        """Whether every stage is to use the validated rows alone."""
+        return bool(self.surrogate) and "outcome" in self.method.requires
+
+    def with_q_learning(self) -> "Settings":
+        """For what needs a logistic model of the outcome, which G-estimation lacks."""
+        if not self.is_g_estimation:
+            return self
+        return replace(self, learning="q_learning", pseudo_outcome="probability")
+
+    def as_arguments(self) -> dict[str, Any]:
+        """Those that `make_settings` would turn into these settings."""
+        options = self._options() | {"propensity": self.propensity or None}
+        options |= {"pseudo_outcome": None} if self.is_g_estimation else {}
+        options["rates"] = list(self.rates) if len(self.rates) > 1 else next(iter(self.rates), None)
+        return options
+
+    def identity(self, is_uniform: bool) -> dict[str, Any]:
+        """For a checkpoint. Where every stage has the same rows, by_stage is the older drop."""
+        is_drop = is_uniform and self.missing == "by_stage"
+        described = self.describe() | ({"missing": "drop"} if is_drop else {})
+        return {k: v for k, v in described.items() if k != "learning" or self.is_g_estimation}
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as JSON values, for a saved regime or a checkpoint."""
+        return self._options() | {
+            "validation_chance": describe_chance(self.validation_chance),
+            "dropout": list(self.dropout),
+            "propensity": [describe_chance(entry) for entry in self.propensity],
+            "stages": [describe_stage(stage) for stage in self.stages],
+            "surrogate": list(self.surrogate),
+            "method": self.method.name,
+            "rates": [_describe_rates(rates) for rates in self.rates],
+            "penalty": self.penalty and asdict(self.penalty),
+            "positive": label_of(self.positive),
+            "missing_values": self.missing_values.described(),
+            "solver": self.solver if isinstance(self.solver, str) else "optax",
+        }
+
+    def _options(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in INTERNAL}
+
+
+def method_key(described: Mapping[str, Any]) -> str:
+    """One name for how a fit corrects and learns, from its settings as `describe` gives them."""
+    if described.get("learning") != "g_estimation":
+        return described["method"]
+    return "g_estimation" + f", {described['method']}" * (described["method"] != "mle")
+
+
+def _describe_rates(rates: Rates) -> dict[str, Any]:
+    return asdict(rates) | {
+        "external": None if rates.external is None else np.asarray(rates.external).tolist()
+    }
+
+
+def read_external(settings: Settings, frame: pd.DataFrame) -> Settings:
+    """Put each labelled external table in order."""
+    table, rates = Table(frame), list(settings.rates)
+    for k, each in enumerate(rates):
+        if isinstance(each.external, pd.DataFrame):
+            truth = None if settings.outcome is None else table[settings.outcome]
+            counts = by_labels(
+                each.external, truth, table[settings.surrogate[k]], settings.positive
+            )
+            rates[k] = replace(each, external=counts)
+    return replace(settings, rates=tuple(rates))

@@ -1,0 +1,253 @@
+"""The columns that an analysis names, checked and coded as floats."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.names import VALIDATION_NAME, propensity_name, staying_name
+from jaxdtr._data.columns.accidents import refuse_missing_code
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.encoding import covariate_coding, encode, groups, treatment_coding
+from jaxdtr._data.columns.numeric import numbers
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.columns.values import Values
+from jaxdtr._data.columns.zero_one import outcomes
+from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._data.formulas.formula import Formula
+from jaxdtr._model.matrices.eligibility import Standing, check_groups, history_needs, standing_at
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.options.stage import Stage
+from jaxdtr._model.sample.arms import check_arms_given
+from jaxdtr._model.sample.follow_up import attend, needs_of
+
+
+@dataclass(frozen=True)
+class ParsedStage:
+    treatment: str
+    treated: Any
+    treatment_free: Formula
+    blip: Formula
+    eligible: Expression | None
+    ineligible: Formula | None
+    offered: tuple[tuple[Expression, Sequence[Any]], ...]
+    settled: tuple[tuple[Expression, float], ...]
+
+    @property
+    def options(self) -> tuple[tuple[Expression | None, int], ...]:
+        return tuple((condition, len(arms)) for condition, arms in self.offered) or ((None, 2),)
+
+    @property
+    def conditions(self) -> list[Expression]:
+        given = [self.eligible, *(condition for condition, _ in (*self.offered, *self.settled))]
+        return [condition for condition in given if condition]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        formulas = [self.treatment_free, self.blip, *([self.ineligible] if self.ineligible else [])]
+        return [*(each for formula in formulas for each in formula.expressions), *self.conditions]
+
+
+class CodedTable:
+    """`columns` feed formulas; `measures` are the outcomes and other requested numbers."""
+
+    def __init__(self, table: Table, settings: Settings) -> None:
+        self.table, self.settings = table, settings
+        self.outcomes = [table.name(name) for name in settings.outcomes]
+        self.treatments = [table.name(stage.treatment) for stage in settings.stages]
+        self.stages = [self._parse(stage) for stage in settings.stages]
+        self.formulas = {
+            k: Formula.parse(text, table)
+            for k, text in (settings.formulas | settings.chance_formulas).items()
+            if text is not None
+        }
+        self._check_roles()
+        self.everyone = np.ones(len(table.frame), bool)
+        self.measures = outcomes({n: table[n] for n in settings.outcomes}, settings.positive)
+        self.measures |= {
+            name: numbers(table[name]) for name in (*settings.numbers, *settings.chance_columns)
+        }
+        self.weighted = self.everyone
+        if settings.weights is not None and (self.measures[settings.weights] != 0).any():
+            self.weighted = self.measures[settings.weights] != 0
+        self.codings: dict[str, Coding] = {}
+        self.columns: dict[str, np.ndarray] = {}
+        self._read_covariates()
+        self.standings = [self._read_treatment(index) for index in range(len(self.stages))]
+        self.clusters = None if settings.cluster is None else groups(table[settings.cluster])
+        self._attend()
+        for name, rows in self.rows_using().items():
+            if name not in self.categories and self.codings[name].is_number:
+                refuse_missing_code(table[name][rows])
+
+    def _parse(self, stage: Stage) -> ParsedStage:
+        table = self.table
+
+        def condition(text: str) -> Expression:
+            return Expression.parse(f"`{text}`" if text in table else text, table)
+
+        return ParsedStage(
+            table.name(stage.treatment),
+            stage.treated,
+            Formula.parse(stage.treatment_free, table),
+            Formula.parse(stage.blip, table),
+            None if stage.eligible is None else condition(stage.eligible),
+            None if stage.ineligible is None else Formula.parse(stage.ineligible, table),
+            tuple((condition(text), arms) for text, arms in (stage.options or {}).items()),
+            tuple((condition(text), float(y)) for text, y in (stage.settled or {}).items()),
+        )
+
+    def _check_roles(self) -> None:
+        roles = [*self.outcomes, *self.treatments]
+        if twice := [name for name in roles if roles.count(name) > 1]:
+            raise InputError(
+                f"Column {twice[0]!r} is given twice among the treatments, surrogate and outcome. "
+                "Each needs a column of its own."
+            )
+        for index, stage in enumerate(self.stages):
+            where = f"Stage {index + 1}"
+            if stage.eligible and stage.treatment in stage.eligible.columns:
+                raise InputError(
+                    f"{where} uses {stage.treatment!r}, which is its own treatment, in eligible=. "
+                    "Say why patients faced the decision, as in 'not responded', so that new "
+                    "patients can be advised and a dropout is not taken for one who did not."
+                )
+            _refuse(where, stage.expressions, self.outcomes, "an outcome")
+            _refuse(where, stage.expressions, [stage.treatment], "its own treatment")
+            later = self.treatments[index + 1 :]
+            _refuse(where, stage.expressions, later, "a later stage's treatment")
+            for name, first in ((propensity_name(index), index), (staying_name(index), index + 1)):
+                if formula := self.formulas.get(name):
+                    future = self.treatments[first:]
+                    _refuse(f"The formula for {name}", formula.expressions, future, "not yet given")
+            if not stage.blip.terms:
+                raise InputError(f"{where} has an empty blip. Use '1' for no tailoring.")
+        for name, formula in self.formulas.items():
+            if name != VALIDATION_NAME:
+                _refuse(f"The formula for {name}", formula.expressions, self.outcomes, "an outcome")
+            elif self.outcomes[-1] in formula.columns:
+                raise InputError(
+                    f"validation_chance uses {self.outcomes[-1]!r}, which is an outcome that only "
+                    "the validated have. It may use the surrogate, treatments and covariates."
+                )
+
+    def _read_covariates(self) -> None:
+        parts: list[ParsedStage | Formula] = [*self.stages, *self.formulas.values()]
+        expressions = self.expressions = [each for part in parts for each in part.expressions]
+        self.categories = {name for e in expressions for name in e.categories}
+        valued = {name for e in expressions for name in e.valued}
+        flags = {c.columns[0] for s in self.stages for c in s.conditions if c.is_column}
+        for name in dict.fromkeys(name for e in expressions for name in e.columns):
+            if name in self.treatments:
+                continue
+            series = self.table[name]
+            if name in flags:
+                coding = Coding(is_flag=True, labels=Values(series).value_labels)
+            elif name in valued:
+                coding = covariate_coding(series, name in self.categories)
+            else:
+                coding = Coding(is_presence=True)
+            self.codings[name], self.columns[name] = coding, encode(series, coding)
+
+    def _read_treatment(self, index: int) -> Standing:
+        """Code one treatment from its eligible rows, and return where each patient stands."""
+        stage, labels = self.stages[index], self.table.frame.index
+        name = stage.treatment
+        for condition in stage.conditions:
+            truth = condition.holds(self.columns, self.codings, np) * self.everyone
+            if truth.ndim > 1 or not np.isin(truth[~np.isnan(truth)], (0, 1)).all():
+                raise InputError(
+                    f"For {name!r}, {condition.name} must be true or false in each row."
+                )
+        standing = standing_at(self.stages, index, self.columns, self.codings, self.everyone, np)
+        if not (eligible := standing.eligible).any():
+            blank = listing({column: 0 for column, rows in standing.unknown if rows.any()})
+            hint = f" A blank in {blank} means unknown: fill in 0 for no." if blank else ""
+            raise InputError(f"Nobody is eligible for {name!r}. Check the condition.{hint}")
+        check_groups(stage, standing, labels)
+        self._check_settled(stage, standing)
+        series = self.table[name][eligible]
+        every_arm = treatment_coding(series, stage.treated)
+        coding = self.codings[name] = every_arm
+        if len(every_arm.levels or ()) > 2 and not self.weighted.all():
+            weighted = series[self.weighted[eligible]]
+            coding = self.codings[name] = treatment_coding(weighted, stage.treated)
+        # An arm that has no weight counts for nothing, so any code will do for it.
+        places = [*(coding.find(arm) or 0 for arm in every_arm.levels or ()), np.nan]
+        has_none = standing.ineligible | (standing.settled >= 0)
+        arms = np.where(has_none, len(coding.levels or ()), np.nan)
+        arms[eligible] = np.array(places)[
+            np.nan_to_num(encode(series, every_arm), nan=-1).astype(int)
+        ]
+        check_arms_given(stage, coding, standing, np.where(self.weighted, arms, np.nan), labels)
+        self.columns[name] = arms
+        return standing
+
+    def _check_settled(self, stage: ParsedStage, standing: Standing) -> None:
+        outcome, labels = self.settings.outcome, self.table.frame.index
+        positive = self.settings.positive
+        recoded = "" if positive is None else f" In both, 1 stands for positive={positive!r}."
+        for condition, value in stage.settled:
+            meets = condition.holds(self.columns, self.codings, np) == 1
+            rivals = {"another condition": standing.settled == 1 - value}
+            if outcome is not None:
+                rivals[f"column {outcome!r}"] = self.measures[outcome] == 1 - value
+            for rival, rows in rivals.items():
+                if (clash := meets & rows).any():
+                    raise InputError(
+                        f"In row {labels[int(np.argmax(clash))]}, {condition.name} settles the "
+                        f"outcome at {value:g}, but {rival} has it as {1 - value:g} "
+                        f"({clash.sum():,} such row(s)). Correct the data or settled=.{recoded}"
+                    )
+
+    def _attend(self) -> None:
+        """A level that only dropouts have has no coefficient, so for them it is as if missing."""
+        clusters = {} if self.clusters is None else {str(self.settings.cluster): self.clusters}
+        while True:
+            values = clusters | self.columns | self.measures
+            needs = needs_of(self.settings, self.formulas, self.outcomes)
+            self.attendance, absent = attend(
+                self.stages, self.standings, needs, values, self.settings, np
+            )
+            self.missing = {name: rows for name, rows in absent.items() if rows.any()}
+            if not (unseen := next(self._unseen_levels(), None)):
+                return
+            self.columns[unseen[0]] = np.where(unseen[1], np.nan, self.columns[unseen[0]])
+
+    def _unseen_levels(self) -> Iterator[tuple[str, np.ndarray]]:
+        for stage, present in zip(self.stages, self.attendance, strict=True):
+            rows = present.known & present.standing.eligible & self.weighted
+            for each in (*stage.treatment_free.expressions, *stage.blip.expressions):
+                name = each.columns[0]
+                is_category = each.levels(self.codings) is not None or each.is_declared_category
+                if is_category and each.is_column and (rows & present.fitted).any():
+                    seen = np.unique(self.columns[name][rows & present.fitted])
+                    if (
+                        lost := rows
+                        & ~np.isin(self.columns[name], seen)
+                        & ~np.isnan(self.columns[name])
+                    ).any():
+                        yield name, lost
+
+    def rows_using(self) -> dict[str, np.ndarray]:
+        """For each column, the rows in which its value matters."""
+        conditions = [condition for stage in self.stages for condition in stage.conditions]
+        using = {name: self.everyone for condition in conditions for name in condition.columns}
+        for index, (stage, standing) in enumerate(zip(self.stages, self.standings, strict=True)):
+            needs = history_needs(self.stages, self.standings, index, self.everyone)
+            for name, rows in (*needs, (stage.treatment, standing.eligible)):
+                using[name] = using.get(name, False) | rows
+        others = {name for formula in self.formulas.values() for name in formula.required}
+        return dict.fromkeys(sorted(others), self.everyone) | using
+
+
+def _refuse(where: str, expressions: list[Expression], names: Sequence[str], role: str) -> None:
+    for name in names:
+        if any(name in expression.columns for expression in expressions):
+            raise InputError(
+                f"{where} uses {name!r}, which is {role}. A formula may use only what is known "
+                "before the decision; the blip is multiplied by the treatment for you."
+            )

@@ -1,0 +1,126 @@
+"""Who has what each stage needs, and so who is in each stage's fit."""
+
+import operator
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.names import VALIDATION_NAME, propensity_name, staying_name
+from jaxdtr._data.formulas.formula import Formula
+from jaxdtr._data.formulas.interpreter import Columns
+from jaxdtr._data.formulas.terms import Terms
+from jaxdtr._model.matrices.eligibility import (
+    Need,
+    StageText,
+    Standing,
+    history_needs,
+    missing_by_column,
+)
+from jaxdtr._model.options.settings import Settings
+
+
+class Attendance(NamedTuple):
+    """One stage's patients. Each array but `standing` marks a subset of the one before it.
+
+    `known` have its history, and `decided` its treatment too. `followed` have been recorded without
+    a gap up to here, and `stayed` are those of them for whom the next step is recorded as well.
+    `fitted` is apart: those whom its equations use.
+    """
+
+    standing: Standing
+    known: AnyArray
+    decided: AnyArray
+    followed: AnyArray
+    stayed: AnyArray
+    fitted: AnyArray
+
+    @property
+    def is_settled(self) -> AnyArray:
+        return self.standing.settled >= 0
+
+
+class Needs(NamedTuple):
+    """The columns that the formulas beside the stages' require."""
+
+    outcome: Sequence[str]  # of the last stage's rows
+    validation: Sequence[str]  # of those of them whose reading could be wrong
+    decision: Sequence[Sequence[str]]  # by stage, of the eligible: for the propensity
+    staying: Sequence[Sequence[str]]  # likewise, for the chance of staying
+
+
+def attend(
+    stages: Sequence[StageText],
+    standings: Sequence[Standing],
+    needs: Needs,
+    values: Columns,
+    settings: Settings,
+    xp: ArrayModule,
+) -> tuple[tuple[Attendance, ...], dict[str, AnyArray]]:
+    """Each stage's attendance; and for each column, the rows that need it and lack it."""
+    everyone, absent = standings[0].eligible | True, dict[str, Any]()
+
+    def having(wanted: Iterable[Need]) -> AnyArray:
+        lacking = missing_by_column(wanted, values, xp)
+        absent.update({name: absent.get(name, False) | rows for name, rows in lacking.items()})
+        return ~reduce(operator.or_, lacking.values(), ~everyone)
+
+    basics = having((name, everyone) for name in (settings.weights, settings.cluster) if name)
+    known, decided, modelled = [], [], []
+    for j, (stage, standing) in enumerate(zip(stages, standings, strict=True)):
+        is_placed = reduce(operator.or_, standing.groups, standing.ineligible)
+        has_history = having(history_needs(stages, standings, j, everyone))
+        is_lost = has_history & ~is_placed & ~(standing.settled >= 0)  # as by the log of -1
+        absent[stage.treatment] = absent.get(stage.treatment, False) | is_lost
+        known.append(basics & has_history & is_placed)
+        deciding = (stage.treatment, *needs.decision[j])
+        decided.append(known[j] & having((name, standing.eligible) for name in deciding))
+        modelled.append(decided[j] & having((name, standing.eligible) for name in needs.staying[j]))
+    is_settled = [standing.settled >= 0 for standing in standings]
+    recorded = _has_outcome(settings, values, xp)
+    absent[settings.outcomes[0]] = ~recorded & ~is_settled[-1]
+    finished = recorded & having((name, ~is_settled[-1]) for name in needs.outcome)
+    if needs.validation:
+        is_open = ~is_settled[-1] & can_be_misread(settings, values, xp)
+        finished &= having((name, is_open) for name in needs.validation)
+    is_whole = ~reduce(operator.or_, absent.values())
+    allowed = basics if settings.missing == "by_stage" else is_whole
+    attendance, followed = [], allowed
+    for j, standing in enumerate(standings):
+        is_last, followed = j == len(stages) - 1, followed & modelled[j]
+        stayed = followed & (finished if is_last else modelled[j + 1] | is_settled[j + 1])
+        has_target = finished if is_last else known[j + 1] | is_settled[j + 1]
+        fitted = stayed if settings.dropout else allowed & decided[j] & has_target
+        attendance.append(
+            Attendance(standing, known[j] & allowed, decided[j] & allowed, followed, stayed, fitted)
+        )
+        followed = stayed
+    return tuple(attendance), absent
+
+
+def can_be_misread(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArray:
+    """Who has a reading, and none that a rate fixed at 0 makes certain."""
+    is_read = reduce(operator.or_, [~xp.isnan(values[name]) for name in settings.surrogate])
+    return reduce(operator.and_, [values[k] != sure for k, sure in settings.sure_readings], is_read)
+
+
+def _has_outcome(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArray:
+    return reduce(operator.or_, [~xp.isnan(values[name]) for name in settings.outcomes])
+
+
+def needs_of(
+    settings: Settings, formulas: Mapping[str, Formula | Terms], readings: Collection[str]
+) -> Needs:
+    """`readings` are the surrogate's columns, as formulas spell them."""
+
+    def required(names: Iterable[str]) -> list[str]:
+        return [column for name in names if name in formulas for column in formulas[name].required]
+
+    stages = range(len(settings.stages))
+    own = [name for name in settings.numbers if name != settings.weights]
+    return Needs(
+        [*own, *required(settings.formulas)],
+        [name for name in required([VALIDATION_NAME]) if name not in readings],
+        [required([propensity_name(j)]) for j in stages],
+        [required([staying_name(j)]) for j in stages],
+    )

@@ -1,0 +1,91 @@
+"""Patterns of missing values for which dropping the rows would bias the earlier stages."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError, Note
+from jaxdtr._common.names import staying_name
+from jaxdtr._model.sample.chance_designs import has_two_hurdles
+from jaxdtr._model.sample.coded import CodedTable
+
+# Shares of rows without a later treatment at which dropping them is warned of, and refused.
+_SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
+
+
+def check_later_treatments(coded: CodedTable) -> Iterator[str]:
+    """A patient who has an outcome but no treatment did not drop out, and was likely ineligible."""
+    settings = coded.settings
+    recorded = np.any([~np.isnan(coded.measures[name]) for name in settings.outcomes], axis=0)
+    for (earlier, stage), standing in zip(pairwise(coded.stages), coded.standings[1:], strict=True):
+        reached = ~np.isnan(coded.columns[earlier.treatment])
+        lacking = reached & np.isnan(coded.columns[stage.treatment])
+        lacking &= recorded | (settings.missing != "by_stage")
+        if (absent := int(lacking.sum())) < _SUSPICIOUS_SHARE * reached.sum():
+            continue
+        remedy = (
+            "If those patients did not face this decision, say who did with Stage(eligible=...) "
+            "or --eligible; if they died or were cured, use settled=."
+            if stage.eligible is None
+            else "Check that eligible= is false, not blank, for those who did not face it."
+        )
+        if settings.missing != "by_stage" and not recorded[lacking].all():
+            remedy += " If they dropped out, leave missing= at its default."
+        what = f"Treatment {stage.treatment!r}"
+        if 2 * (lacking & ~standing.eligible).sum() > absent:
+            conditions = listing([condition.name for condition in stage.conditions])
+            what = f"Whether {stage.treatment!r} was faced ({conditions})"
+        message = (
+            f"{what} is missing in {absent:,} of {reached.sum():,} rows, "
+            f"and dropping them can bias the earlier stages. {remedy}"
+        )
+        if absent >= _REFUSED_SHARE * reached.sum():
+            raise InputError(f"{message} To drop them all the same, remove them from the data.")
+        yield message
+
+
+def check_ineligible_stay(coded: CodedTable) -> None:
+    """A column that exists only for the eligible must not cost the analysis all the others."""
+    for treatment, standing in zip(coded.treatments, coded.standings, strict=True):
+        for name, rows in coded.missing.items() if standing.ineligible.any() else ():
+            if rows[standing.ineligible].mean() > 0.5 + rows[standing.eligible].mean():
+                remedy = (
+                    "If their outcome is certain, as after death or cure, say so with settled=."
+                    if name in coded.settings.outcomes
+                    else "If it exists only for the eligible, fill it with 0 for the others, and "
+                    "add who was eligible to the same formula."
+                )
+                raise InputError(
+                    f"Column {name!r} is missing for most patients who were not eligible for "
+                    f"{treatment!r}, but the analysis needs it for them, and dropping them "
+                    f"would bias the earlier stages. {remedy}"
+                )
+
+
+def lopsided_losses(coded: CodedTable) -> Iterator[str]:
+    """If only those who face a decision can be lost, the others count for too much before it."""
+    settings = coded.settings
+    for index, (before, after) in enumerate(pairwise(coded.attendance)):
+        stage, facing = coded.stages[index + 1], after.standing.eligible
+        spared = after.is_settled | after.standing.ineligible
+        if not (before.fitted & spared).any() or settings.is_validation_only:
+            continue
+        others = ~before.is_settled & spared
+        lost = [1 - before.fitted[rows].mean() for rows in (facing, others)]
+        deciding = [c for condition in stage.conditions for c in condition.columns]
+        formula = coded.formulas.get(staying_name(index))
+        is_weighted = has_two_hurdles(coded.stages, settings, index) or (
+            formula and set(deciding) & set(formula.columns)
+        )
+        if lost[0] - lost[1] > _SUSPICIOUS_SHARE and not (settings.dropout and is_weighted):
+            remedy = (
+                f"Add {listing(deciding)} to its dropout formula" if formula else "Use dropout=True"
+            )
+            yield Note(
+                f"Stage {index + 1} loses {lost[0]:.0%} of those who go on to face "
+                f"{stage.treatment!r}, but {lost[1]:.0%} of those who are settled or ineligible, "
+                f"which biases its blip.",
+                f"{remedy}.",
+            )

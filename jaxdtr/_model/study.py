@@ -1,0 +1,217 @@
+"""A sample's columns as the core's `Study`: on the host, or on the device in a simulation."""
+
+import operator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.checks import is_number
+from jaxdtr._common.names import VALIDATION_NAME
+from jaxdtr._data.formulas.terms import fill_inactive
+from jaxdtr._model.chances import Standardiser, chances_of
+from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.options.estimator import own_parameters
+from jaxdtr._model.options.penalty import precision, prior_counts
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.sample.sample import Sample
+from jaxdtr.core._rates import rate_starts
+from jaxdtr.core._study import LINEAR, VALIDATED_SHARE, Blip, Prior, StageData, Study
+from jaxdtr.core._tuning.design import Design
+
+# A rate for each group has no more peaks than a constant one, though its log odds vary more.
+_GROUPED_LEEWAY = 3.0
+
+
+class Constants(NamedTuple):
+    """The numbers in the settings. They are passed to compiled code, not built into it."""
+
+    known: dict[str, Any]
+    external: AnyArray | None
+    prior_scale: np.float64 | None
+    prior_counts: AnyArray | None
+    direction: np.float64
+    starts: np.ndarray
+
+
+def constants_of(settings: Settings) -> Constants:
+    tables = [np.zeros((2, 2)) if r.external is None else r.external for r in settings.rates]
+    penalty, pairs = settings.penalty, len(settings.rates)
+    return Constants(
+        known={
+            k: np.float64(rate) for k, rate in settings.rates_by_name.items() if is_number(rate)
+        },
+        external=np.array(tables) if np.any(tables) else None,
+        prior_scale=np.float64(penalty.scale) if penalty else None,
+        prior_counts=np.tile(prior_counts(penalty), (pairs, 1, 1)) if penalty else None,
+        direction=np.float64(settings.direction),
+        starts=_starting_values(settings),
+    )
+
+
+def _starting_values(settings: Settings) -> np.ndarray:
+    """A row for each attempt, with a value for each predictor."""
+    own = [settings.method.start, *(p.start for p in own_parameters(settings.method).values())]
+    rates = rate_starts(settings.pairs)
+    return np.hstack([np.tile(np.array(own, float), (len(rates), 1)), rates])
+
+
+def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[str, AnyArray]:
+    """What an estimator's function is given about each patient."""
+    blank = xp.full(len(sample.attendance[0].known), xp.nan)
+    readings = [sample.measures[name] for name in settings.surrogate] or [blank]
+    return {
+        "surrogate": readings[0] if len(readings) == 1 else xp.stack(readings, axis=1),
+        "outcome": blank if settings.outcome is None else sample.measures[settings.outcome],
+    } | {name: sample.measures[name] for name in settings.method.columns}
+
+
+def row_weights(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
+    """The user's weights, and 0 for a row that the estimator leaves out of every stage."""
+    weights = xp.ones(len(sample.attendance[0].known))
+    if settings.weights:
+        weights = xp.nan_to_num(sample.measures[settings.weights])
+    if settings.is_validation_only or settings.missing != "by_stage":
+        return weights * (
+            _has_what_it_requires(settings, sample, xp) | sample.attendance[-1].is_settled
+        )
+    return weights
+
+
+def stage_rows(settings: Settings, sample: Sample, index: int, xp: ArrayModule) -> AnyArray:
+    """Who is in a stage's equations."""
+    rows = sample.attendance[index].fitted & (row_weights(settings, sample, xp) > 0)
+    is_last = index in (-1, len(settings.stages) - 1)
+    return rows & _has_what_it_requires(settings, sample, xp) if is_last else rows
+
+
+def _has_what_it_requires(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
+    patients, everyone = patient_values(settings, sample, xp), sample.attendance[0].known | True
+    firsts = [patients[name].reshape(len(everyone), -1)[:, 0] for name in settings.method.requires]
+    return reduce(operator.and_, [~xp.isnan(values) for values in firsts], everyone)
+
+
+def is_uniform(settings: Settings, sample: Sample) -> bool:
+    """Whether every stage has the same patients, so that one vector of weights serves all."""
+    rows = [stage_rows(settings, sample, j, np) for j in range(len(settings.stages))]
+    return all(np.array_equal(own, row_weights(settings, sample, np) > 0) for own in rows)
+
+
+def build_study(
+    settings: Settings,
+    recipe: Recipe,
+    sample: Sample,
+    constants: Constants,
+    standardise: Standardiser,
+    xp: ArrayModule,
+    uniform: bool,
+) -> Study:
+    """If `uniform`, a row that any stage cannot use is left out of all."""
+    rows = [stage_rows(settings, sample, j, xp) for j in range(len(recipe.stages))]
+    terms, weights = recipe.others, row_weights(settings, sample, xp)
+    if uniform:
+        rows = [reduce(operator.and_, rows)] * len(rows)
+        weights = weights * rows[0]
+    used = rows[-1]
+    # A mean of 1 keeps tolerances in scale.
+    weights = weights * used.sum() / (weights * used).sum()
+    last = weights if uniform else weights * used
+
+    def stage(index: int) -> StageData:
+        present, names = sample.attendance[index], recipe.design_names(index)
+        matrices = recipe.matrices(index, sample.columns, present.known & (weights > 0), xp)
+        own = weights if uniform else weights * rows[index]
+        may_be_settled = any(stage.settled for stage in recipe.stages[: index + 1])
+        return StageData(
+            standardise(matrices.design(xp), own, names, f"Stage {index + 1}"),
+            tuple(Blip(*map(xp.transpose, pair)) for pair in matrices.blips),
+            None if uniform else xp.asarray(rows[index], float),
+            xp.asarray(present.standing.settled) if may_be_settled else None,
+        )
+
+    def extra(name: str) -> Design | None:
+        if name not in terms:
+            return None
+        matrix = terms[name].matrix(sample.columns, recipe.codings, used, xp)
+        return standardise(matrix, last, terms[name].names, f"The formula for {name}")
+
+    def own_design() -> Design | None:
+        """Under G-estimation the outcome model is a mean, or a working one as the user wrote it."""
+        if not model.g_estimation or (model.design_based and not recipe.stages[-1].added):
+            return None
+        if not model.design_based:
+            return Design(xp.ones((1, len(used))), xp.ones((1, 1)))
+        written, index = recipe.without_added(), len(recipe.stages) - 1
+        matrix = written.matrices(index, sample.columns, used, xp).design(xp)
+        return standardise(matrix, last, written.design_names(index), "The working model")
+
+    model = settings.model
+    stages, own = tuple(stage(index) for index in range(len(recipe.stages))), own_design()
+    extras = tuple(extra(name) for name in model.names[1:])
+    # In orthonormal columns, the coefficients of a constant are the columns' means.
+    means = [
+        xp.ones(1) if design is None else design.columns @ last / last.sum()
+        for design in (own or stages[-1].design, *extras)
+    ]
+    starts = [xp.outer(constants.starts[:, k], mean) for k, mean in enumerate(means)]
+    by_patient: dict[str, Any] = {
+        k: fill_inactive(sample.measures[c], used, xp) for k, c in settings.known_columns.items()
+    }
+    clusters = sample.clusters
+    chances = chances_of(settings, recipe, sample, weights, standardise, xp)
+    known = constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()}
+    if model.weighs_validated and settings.models_validation:
+        counts = chances[VALIDATION_NAME][0].observed @ weights
+        known[VALIDATED_SHARE] = counts[1] / counts.sum()
+    return Study(
+        stages=stages,
+        extra_designs=extras,
+        patients={
+            k: xp.asarray(fill_inactive(v, used, xp))
+            for k, v in patient_values(settings, sample, xp).items()
+        },
+        known=known,
+        known_by_patient=by_patient,
+        counts=xp.ones(len(weights)),
+        weights=weights,
+        clusters=None if clusters is None else xp.asarray(clusters, xp.int32),
+        units=xp.asarray(len(weights) if clusters is None else clusters.max() + 1).astype(xp.int32),
+        external=None if constants.external is None else xp.asarray(constants.external),
+        prior=None if settings.penalty is None else _prior(settings, constants, means, xp),
+        direction=xp.asarray(constants.direction),
+        starts=xp.concatenate(starts, axis=1),
+        chances=chances,
+        own_design=own,
+        leeway=xp.concatenate(
+            [
+                xp.ones(len(mean)) + _has_groups_alone(design, last, xp) * (_GROUPED_LEEWAY - 1.0)
+                if name in model.rates_named("regression")
+                else xp.ones(len(mean))
+                for name, design, mean in zip(model.names, (None, *extras), means, strict=True)
+            ]
+        ),
+    )
+
+
+def _has_groups_alone(design: Any, weights: AnyArray, xp: ArrayModule) -> AnyArray:
+    """Whether it only gives each group its own value, as then it spans its own squares too."""
+    square = (xp.cos(1.0 + xp.arange(design.width)) @ design.columns) ** 2
+    share = weights / weights.sum()
+    spanned = design.columns @ (share * square)
+    return spanned @ spanned > (1 - 1e-9) * (share @ square**2)
+
+
+def _prior(settings: Settings, constants: Constants, means: list[Any], xp: ArrayModule) -> Prior:
+    model = settings.model
+    penalised = [LINEAR, *model.rates_named("regression")]
+    rows = [
+        [
+            precision(constants.prior_scale, mean, xp)
+            if name == other and name in penalised
+            else xp.zeros((len(mean), len(other_mean)))
+            for other, other_mean in zip(model.names, means, strict=True)
+        ]
+        for name, mean in zip(model.names, means, strict=True)
+    ]
+    return Prior(xp.block(rows), xp.asarray(constants.prior_counts), xp.zeros(sum(map(len, means))))

@@ -1,0 +1,230 @@
+"""Who was validated, and whether everyone could have been, as the host sees it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, expit
+
+from jaxdtr._common.errors import FitError, InputError, Note
+from jaxdtr._common.names import VALIDATION_NAME
+from jaxdtr._common.regression import information, least_squares, logistic_regression
+from jaxdtr._model.chances import contradiction
+from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.sample.chance_designs import arm_columns, open_to_validation, reading_columns
+from jaxdtr._model.sample.sample import Sample
+from jaxdtr.core._study import Study
+from jaxdtr.core._tuning.design import Design
+
+_NO_CHANCE = 1e-6
+_LEVEL = 1e-3  # at which a group with nobody validated is taken to have had no chance
+_FEWEST_EFFECTIVE = 30
+
+
+class ChanceModel(NamedTuple):
+    """Its terms, of which a known chance has none, and each patient's chance."""
+
+    columns: np.ndarray
+    chance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Validation:
+    """For a study with both a surrogate and a column of true outcomes."""
+
+    settings: Settings
+    recipe: Recipe
+    sample: Sample
+    study: Study
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Those whose outcome is known only if they were chosen."""
+        last = self.sample.attendance[-1]
+        is_open = open_to_validation(self.settings, self.sample.measures, last, np)
+        return is_open & (np.asarray(self.study.weights) > 0)
+
+    @cached_property
+    def is_validated(self) -> np.ndarray:
+        return self.rows & ~np.isnan(self.sample.measures[self.settings.outcomes[-1]])
+
+    @cached_property
+    def stated(self) -> np.ndarray | None:
+        """Each patient's chance, if the user gave it."""
+        if isinstance(self.settings.validation_chance, str | None):
+            return None
+        return np.asarray(self.study.chances[VALIDATION_NAME][0].source)[1]
+
+    @cached_property
+    def model(self) -> ChanceModel:
+        """As the analysis has it."""
+        if self.stated is not None:
+            return ChanceModel(self._usual_columns[:0], self.stated)
+        return ChanceModel(self._own_columns, self._fitted(self._own_columns, self.rows))
+
+    @cached_property
+    def generous_model(self) -> ChanceModel:
+        """If it is fitted, with a chance for each reading on each arm, as many studies choose."""
+        if self.stated is not None:
+            return self.model
+        columns = np.vstack([self._own_columns, self._by_reading_and_arm])
+        return ChanceModel(columns, self._fitted(columns, self.rows))
+
+    @cached_property
+    def strata(self) -> dict[str, np.ndarray]:
+        """By the first reading, which is what most often decides who is validated."""
+        name = self.settings.surrogate[0]
+        reading = np.nan_to_num(self.sample.measures[name], nan=2)
+        groups = {
+            f" whose {name!r} is {word}": self.rows & (reading == value)
+            for value, word in enumerate(("0", "1", "missing"))
+        }
+        return {who: rows for who, rows in groups.items() if rows.any()}
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why the validated cannot stand for everyone, if they cannot."""
+        if self.rows.any() and not self.is_validated.any():
+            return "No patient with a reading was validated."
+        if self.stated is not None and (none := self.stated == 0).any():
+            return f"validation_chance is 0 for {none.sum():,} patients."
+        last = len(self.recipe.stages) - 1
+        for who, rows in self.strata.items():
+            if (group := self._passed_over(rows, self._usual_columns)) is not None:
+                design = self.recipe.matrices(last, self.sample.columns, rows, np).design(np)
+                return _describe(group, rows, who, design, self.recipe.design_names(last))
+        terms = self.recipe.others.get(VALIDATION_NAME)
+        if terms and (group := self._passed_over(self.rows, self._own_columns)) is not None:
+            design = terms.matrix(self.sample.columns, self.recipe.codings, self.rows, np, True)
+            return _describe(group, self.rows, "", design, terms.names)
+        return None
+
+    def check(self) -> None:
+        """For an analysis that rests on the chances of validation."""
+        if self.stated is not None and (bad := ~((self.stated >= 0) & (self.stated <= 1))).any():
+            raise InputError(
+                f"validation_chance is {self.stated[bad][0]:g} for some patient with a reading "
+                f"({bad.sum():,} such row(s)). It must be above 0 and at most 1."
+            )
+        model = self.settings.model
+        if not (model.design_based or model.weighs_validated) or not self.obstacle:
+            return
+        what = (
+            "The design-based method" if model.design_based else "To estimate rates, G-estimation"
+        )
+        known = (
+            ""
+            if model.design_based
+            else ", or give G-estimation known or external rates and no outcome="
+        )
+        raise FitError(
+            f"{self.obstacle} {what} needs everyone to have had some chance of validation. Only "
+            f"the likelihood works here: use method='mle' with Q-learning{known}. If a reading "
+            "never errs one way, so that nobody who reports failure needs a test, say so with "
+            "rates=Rates(gamma01=0).",
+            "not_identified",
+        )
+
+    def cautions(self) -> Iterator[str]:
+        """For an analysis that rests on the chances of validation."""
+        if not self.rows.any():
+            return
+        chance, groups = self.model.chance, {"": self.rows} | self.strata
+        if self.stated is not None and (
+            belied := contradiction(self.study, self.is_validated, chance, groups)
+        ):
+            yield Note(
+                f"The stated chance of validation gives {belied[0]} a chance of {belied[1]:.2f}, "
+                f"but {belied[2]:.0%} of them were validated.",
+                "Correct it, or give a formula so that it is fitted.",
+            )
+        elif self._evidence_of_more() < _LEVEL:
+            arms = " + ".join(stage.treatment for stage in self.settings.stages)
+            given = self.settings.validation_chance
+            formula = f"{self.settings.surrogate[0]} * ({arms})"
+            formula += f" + {given}" if isinstance(given, str) and given != "1" else ""
+            yield Note(
+                "Who was validated depends on the surrogate or the treatment in a way that the "
+                "chance of validation does not allow for, which can bias the estimates badly.",
+                f"Give validation_chance={formula!r}, with any covariates that mattered too.",
+            )
+        unreached = self.rows & (chance < _NO_CHANCE)
+        if unreached.sum() > 0.01 * self.rows.sum():
+            yield Note(
+                f"For {unreached.sum():,} patients the fitted chance of validation is 0, as nobody "
+                "like them was validated, so their outcomes rest on the working model.",
+                "If that was only luck, give a known or simpler validation_chance.",
+            )
+        weights = np.asarray(self.study.weights)[self.is_validated] / chance[self.is_validated]
+        size = weights.sum() ** 2 / (weights @ weights)
+        if size < _FEWEST_EFFECTIVE and not self.is_validated[self.rows].all():
+            yield (
+                f"Once weighted, the validated count as only {size:.0f} patients, so the intervals "
+                "may be too narrow."
+            )
+
+    @cached_property
+    def _usual_columns(self) -> np.ndarray:
+        readings = reading_columns(self.settings, self.sample.measures, np).T
+        return np.vstack([self.rows, readings, self.study.stages[-1].design.columns])
+
+    @property
+    def _own_columns(self) -> np.ndarray:
+        source = getattr(self.study.chances.get(VALIDATION_NAME, [None])[0], "source", None)
+        return np.asarray(source.columns) if isinstance(source, Design) else self._usual_columns
+
+    @cached_property
+    def _by_reading_and_arm(self) -> np.ndarray:
+        arms = arm_columns(self.recipe, self.sample.columns, self.sample.attendance, np).T
+        reading = self._usual_columns[1]
+        return self.rows * np.vstack([self.rows, reading, arms, arms * reading])
+
+    def _evidence_of_more(self) -> float:
+        """The p-value of a score test for what `generous_model` adds."""
+        (columns, chance), weights = self.model, np.asarray(self.study.weights) * self.rows
+        spread, added = chance * (1 - chance), self._by_reading_and_arm
+        if len(columns):
+            added = added - least_squares(columns, added, weights * spread).T @ columns
+        scores = added * weights * (self.is_validated - chance)
+        variance = information(added, chance, weights**2)
+        if self.sample.clusters is not None:
+            units = np.asarray(self.sample.clusters, int)
+            sums = np.array([np.bincount(units, row) for row in scores])
+            variance = variance + sums @ sums.T - scores @ scores.T
+        sizes, axes = np.linalg.eigh(variance)
+        kept = sizes > 1  # Less is too few patients to judge by.
+        statistic = (scores.sum(axis=1) @ axes[:, kept]) ** 2 @ (1 / sizes[kept])
+        return chdtrc(kept.sum(), statistic) if kept.any() else 1.0
+
+    def _fitted(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        chance, own = np.ones(len(rows)), columns[:, rows]
+        if not self.is_validated[rows].all():
+            weights = np.asarray(self.study.weights)[rows]
+            chance[rows] = expit(
+                logistic_regression(own, self.is_validated[rows], weights, 1e-13) @ own
+            )
+        return chance
+
+    def _passed_over(self, stratum: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+        """Those of a stratum among whom nobody was validated, if luck cannot explain it."""
+        group, beside, terms = stratum, self.rows, 1
+        if self.is_validated[stratum].any():
+            group = self._fitted(columns, stratum) < _NO_CHANCE
+            beside, terms = stratum, max(len(columns) - 3, 1)
+        share = self.is_validated[beside].mean() if self.stated is None else self.stated
+        return group if 2 * (share * group).sum() > chdtri(terms, _LEVEL) else None
+
+
+def _describe(
+    group: np.ndarray, among: np.ndarray, who: str, design: np.ndarray, names: Sequence[str]
+) -> str:
+    """With the term that best tells the group from the rest."""
+    if group.sum() < among.sum():
+        centred = design[among] - design[among].mean(axis=0)
+        sizes = np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+        best = int(np.argmax(np.abs(group[among] @ centred) / sizes))
+        who += f", marked out by {names[best]!r},"
+    return f"None of {group.sum():,} patients{who} was validated."

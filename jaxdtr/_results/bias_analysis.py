@@ -1,0 +1,169 @@
+"""Probabilistic bias analysis: uncertain rates and sampling error together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.checks import is_number, whole_number
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.files import PathLike
+from jaxdtr._common.phrases import span_text
+from jaxdtr._fit.batch.checkpoint import Arrays, Identity
+from jaxdtr._fit.batch.runner import Execution, check_memory, run
+from jaxdtr._fit.failures import status_names, warn_of_failures
+from jaxdtr._fit.intervals import blips_to_show, coefficient_table, usual_intervals
+from jaxdtr._fit.known_rates import (
+    attempt_at,
+    rate_lanes,
+    rates_or_accuracies,
+    screen_rates,
+    with_known_rates,
+)
+from jaxdtr._fit.refits import converged_values, refit_job, replicate_lanes
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.distributions import Distribution, complement, quantiles
+from jaxdtr._model.options.stage import Stage
+from jaxdtr._results.display.document import Document
+from jaxdtr._results.display.items import Section
+from jaxdtr._results.replicates import Replicates
+from jaxdtr.core._fits.full import Estimate
+from jaxdtr.core._fits.replicates import Lane
+from jaxdtr.core._rates import RATE_NAMES
+
+
+class BiasAnalysis(Replicates):
+    """The replicates of `bias_analysis`.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        A row for each replicate, NaN if it failed, and a column for each parameter.
+    status : DataFrame
+        A row for each replicate: the gamma10 and gamma01 drawn, and the status.
+    failures : Series
+        The number of failed replicates, by cause.
+    """
+
+    def __init__(self, analysis: Analysis, rates: np.ndarray, results: Arrays) -> None:
+        layout, self._correction = analysis.layout, analysis.cluster_correction
+        self._analysis = analysis
+        self._layout, self._values = layout, converged_values(results)
+        rows = pd.RangeIndex(len(rates), name="replicate")
+        self.draws = pd.DataFrame(self._values, rows, [entry.label for entry in layout])
+        self.status = pd.DataFrame(rates, rows, list(RATE_NAMES))
+        self.status["status"] = status_names(results["status"])
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The columns of ``fit.tidy()``: the replicates' median, spread and percentile interval."""
+        median = self.draws.median().to_numpy()
+        inflation, freedom = map(np.asarray, self._correction)
+        columns = usual_intervals(median, self._values, level, np.array(False), inflation, freedom)
+        return coefficient_table(self._layout, columns)
+
+    def _drawn(self, name: str) -> str:
+        low, high = self.status[name].quantile([0.025, 0.975])
+        return f"{span_text(low, high, 3)} for {name}"
+
+    def _document(self) -> Document:
+        items = [
+            f"{len(self.draws):,} replicates, each with its own rates and resample. The middle "
+            f"95% of the rates were {self._drawn('gamma10')} and {self._drawn('gamma01')}.",
+            self._failure_note(),
+        ]
+        blips = Section(
+            f"Blips {self._layout.on_scale}: medians, with 95% intervals",
+            [blips_to_show(self.tidy())],
+        )
+        return Document("Probabilistic bias analysis", [Section("", items), blips])
+
+
+def bias_analysis(
+    data: Any,
+    stages: Sequence[Stage] | Stage,
+    *,
+    surrogate: str | Sequence[str],
+    gamma10: Distribution | float = 0.0,
+    gamma01: Distribution | float = 0.0,
+    specificity: Distribution | float | None = None,
+    sensitivity: Distribution | float | None = None,
+    replicates: int = 2000,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> BiasAnalysis:
+    """Draw the rates from distributions, resample the patients, and refit, many times.
+
+    The intervals carry both the uncertainty about the rates and the sampling error.
+
+    Parameters
+    ----------
+    data, stages, surrogate
+        As in `fit`.
+    gamma10, gamma01 : Beta, Uniform, Triangular or float, default 0
+        What is believed about each rate. They are drawn independently.
+    specificity, sensitivity : Beta, Uniform, Triangular or float, optional
+        In their place: beliefs about ``1 - gamma10`` and ``1 - gamma01``.
+    replicates : int, default 2000
+    seed, executor, checkpoint, chunk_size, progress
+        As in `Fit.bootstrap`.
+    **options
+        Other options of `fit`.
+
+    Returns
+    -------
+    BiasAnalysis
+        Draws that the data cannot support are counted and left out, which truncates the
+        distributions.
+    """
+    given = rates_or_accuracies(gamma10, gamma01, specificity, sensitivity)
+    beliefs = tuple(_belief(*pair) for pair in given.items())
+    count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
+    analysis = with_known_rates(data, stages, surrogate, options, "replicates")
+    central = _central_fit(analysis, beliefs)
+
+    def lanes(items: np.ndarray) -> Lane:
+        resamples = replicate_lanes(seed, items, analysis.study.units)
+        return resamples._replace(known=rate_lanes(rates[items]).known)
+
+    def identity() -> Identity:
+        settings = {"analysis": "bias analysis", "seed": seed, "distributions": repr(beliefs)}
+        return Identity(settings | analysis.fingerprint(), central.reported.tolist())
+
+    job = refit_job(analysis, "replicates", count, lanes, central.anchors)
+    check_memory(count, job.result_bytes, job.cost)
+    rates = _rates_at(beliefs, np.random.default_rng(seed).random((count, 2)))
+    (results,) = run(
+        [job], Execution(executor, checkpoint, chunk_size, progress), "Bias analysis", identity
+    )
+    screened = screen_rates(analysis, rates)
+    results["status"] = np.where(screened == 0, results["status"], screened)
+    result = BiasAnalysis(analysis, rates, results)
+    warn_of_failures(result.status["status"], "replicates", "This truncates the distributions.")
+    return result
+
+
+def _belief(name: str, given: Any) -> Distribution | float:
+    """About an error rate, from one about that rate or about the accuracy."""
+    if isinstance(given, Distribution) or is_number(given):
+        belief = given if name in RATE_NAMES else complement(given)
+        if isinstance(belief, Distribution) or 0 <= belief < 1:
+            return belief
+    raise InputError(f"{name} must be a rate, or a jaxdtr.Beta, Uniform or Triangular.")
+
+
+def _rates_at(beliefs: tuple[Any, ...], chances: np.ndarray) -> np.ndarray:
+    return np.column_stack([quantiles(b, c) for b, c in zip(beliefs, chances.T, strict=True)])
+
+
+def _central_fit(analysis: Analysis, beliefs: tuple[Any, ...]) -> Estimate:
+    """The fit that replicates start from: at the median rates, or lower ones if that fails."""
+    for rates in _rates_at(beliefs, np.repeat([[0.5], [0.25], [0.05]], 2, axis=1)):
+        if (fit := attempt_at(analysis, rates)).status == 0:
+            return fit
+    cause = str(status_names(np.asarray(fit.status)))
+    raise FitError(f"The data support almost none of these rates ({cause}). Lower them.", cause)

@@ -1,0 +1,1 @@
+"""Text, HTML and plots. This layer is handed frames, and knows no statistics."""

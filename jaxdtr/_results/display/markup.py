@@ -1,0 +1,96 @@
+"""Sections as HTML. Every piece of text is escaped, and a page may load nothing."""
+
+import base64
+import io
+from collections.abc import Sequence
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+
+from jaxdtr._results.display.items import Caution, Flow, Lead, Picture, Section, SideBySide, Step
+from jaxdtr._results.display.text import cells_of, is_text
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_LONG = 16  # characters, past which a cell may break anywhere so that its table fits
+_SHORT = 15  # rows, up to which a table stays on one page
+_TABLE_STYLE = """
+.jaxdtr table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums; }
+.jaxdtr th, .jaxdtr td { padding: .25em .7em; text-align: right; }
+.jaxdtr th { border-bottom: 1.5px solid #888; vertical-align: bottom; }
+.jaxdtr td { border-bottom: 1px solid #8883; white-space: nowrap; }
+.jaxdtr .text { text-align: left; white-space: normal; }
+.jaxdtr .text.long { min-width: 7em; overflow-wrap: anywhere; }
+.jaxdtr .wide { overflow-x: auto; }
+.jaxdtr .caution { border-left: 4px solid #d55e00; padding-left: .7em; }
+.jaxdtr img { max-width: 100%; }
+"""
+
+
+def fragment(title: str, sections: Sequence[Section]) -> str:
+    return f"<style>{_TABLE_STYLE}</style>\n{_part('jaxdtr', title, sections, 3)}"
+
+
+def page(title: str, front: Sequence[Section], detail_title: str, detail: Sequence[Section]) -> str:
+    style = _TABLE_STYLE + (files(__package__) / "page.css").read_text("utf-8")
+    parts = _part("jaxdtr front", title, front, 1), _part("jaxdtr detail", detail_title, detail, 1)
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(title)}</title>\n<style>{style}</style>\n</head>\n"
+        f"<body>\n{parts[0]}\n{parts[1]}\n</body>\n</html>\n"
+    )
+
+
+def _part(kind: str, title: str, sections: Sequence[Section], level: int) -> str:
+    body = "\n".join(_item(section, level + 1) for section in sections)
+    return f'<div class="{kind}">\n<h{level}>{escape(title)}</h{level}>\n{body}\n</div>'
+
+
+def _item(item: Any, level: int) -> str:
+    match item:
+        case Section(heading, items):
+            title = f"<h{level}>{escape(heading)}</h{level}>" * bool(heading)
+            body = "\n".join(_item(each, level + bool(heading)) for each in items)
+            return f"<section>{title}\n{body}</section>" if items else ""
+        case SideBySide(sections):
+            return f'<div class="row">{"".join(_item(each, level) for each in sections)}</div>'
+        case pd.DataFrame():
+            return _table(item)
+        case Picture():
+            return _picture(item)
+        case Flow(steps):
+            return f'<ol class="flow">{"".join(map(_step, steps))}</ol>'
+        case Caution(text):
+            return f'<p class="caution">{escape(text)}</p>'
+        case Lead(text, rest):
+            return f"<p><strong>{escape(text)}</strong> {escape(rest)}</p>"
+    return f"<p>{escape(item)}</p>"
+
+
+def _step(step: Step) -> str:
+    parts = "".join(f"<span>{escape(part)}</span>" for part in step.parts)
+    box = f'<div class="box">{escape(step.text)}<div class="parts">{parts}</div></div>'
+    return f'<li>{box}<div class="aside">{escape(step.aside)}</div></li>'
+
+
+def _picture(picture: Picture) -> str:
+    image = io.BytesIO()
+    picture.figure.savefig(image, format="png", dpi=200, metadata={"Software": None})
+    source = base64.b64encode(image.getvalue()).decode()
+    size = f'alt="{escape(picture.description)}" width="{picture.figure.get_figwidth() * 90:.0f}"'
+    return f'<p><img {size} src="data:image/png;base64,{source}"></p>'
+
+
+def _table(table: pd.DataFrame) -> str:
+    def cell(tag: str, text: str, column: pd.Series) -> str:
+        kinds = ["text"] * is_text(column) + ["long"] * (tag == "td" and len(text) > _LONG)
+        return f"<{tag}" + f' class="{" ".join(kinds)}"' * bool(kinds) + f">{escape(text)}</{tag}>"
+
+    head = "".join(cell("th", str(name), column) for name, column in table.items())
+    columns = [[cell("td", text, own) for text in cells_of(own)] for _, own in table.items()]
+    rows = "\n".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
+    kind = "wide" + " short" * (len(table) <= _SHORT)
+    return f'<div class="{kind}"><table><thead><tr>{head}</tr></thead>\n{rows}\n</table></div>'

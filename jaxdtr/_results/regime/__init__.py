@@ -1,0 +1,1 @@
+"""A rule without its patients: applying it, wording it and storing it."""

@@ -1,0 +1,56 @@
+"""Reading the columns of new patients with a regime's own codings."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxdtr._common.errors import warn
+from jaxdtr._data.columns.encoding import encode
+from jaxdtr._data.columns.table import Table
+from jaxdtr._model.matrices.eligibility import Need, Standing, check_groups, missing_by_column
+from jaxdtr._model.matrices.spec import Recipe
+
+
+class NewPatients:
+    """The `required` columns, and whichever are there to say who is eligible or settled."""
+
+    def __init__(self, recipe: Recipe, index: int, table: Table, required: Iterable[str]) -> None:
+        self._recipe, self._table = recipe, table
+        self.everyone, wanted = np.ones(len(table.frame), bool), dict.fromkeys(required)
+        for number, stage in reversed(list(enumerate(recipe.stages[: index + 1]))):
+            optional = [condition for condition, _ in stage.settled]
+            if stage.eligible and (number == index or stage.treatment in wanted):
+                optional.append(stage.eligible)
+            for condition in optional:
+                if all(name in table for name in condition.columns):
+                    wanted |= dict.fromkeys(condition.columns)
+        self.columns = {
+            name: encode(table[name], recipe.codings[name])
+            for name in wanted
+            if not recipe.codings[name].is_treatment
+        }
+        for number, stage in enumerate(recipe.stages):
+            if stage.treatment in wanted:
+                self.columns[stage.treatment] = self._read_treatment(number)
+        self.standings = [self._standing(number) for number in range(index + 1)]
+        check_groups(recipe.stages[index], self.standings[index], table.frame.index)
+
+    def _standing(self, index: int) -> Standing:
+        return self._recipe.standing(index, self.columns, self.everyone, np)
+
+    def _read_treatment(self, index: int) -> np.ndarray:
+        name, standing = self._recipe.stages[index].treatment, self._standing(index)
+        treated = ~standing.ineligible & np.isnan(standing.settled)
+        arms = np.full(len(treated), float(len(self._recipe.arms(index))))
+        arms[treated] = encode(self._table[name][treated], self._recipe.codings[name])
+        return arms
+
+    def complete(self, needs: Iterable[Need], what: str) -> np.ndarray:
+        """The rows that have every value they need. The others are counted in a warning."""
+        absent = missing_by_column(needs, self.columns, np)
+        lacking = np.logical_or.reduce([~self.everyone, *absent.values()])
+        if lacking.any():
+            counts = ", ".join(f"{n}: {rows.sum():,}" for n, rows in absent.items() if rows.any())
+            rows = f"{lacking.sum():,} of {len(lacking):,} rows"
+            warn(f"{rows} get no {what}, for missing values ({counts}).")
+        return ~lacking

@@ -1,0 +1,390 @@
+"""A fitted regime, without the patients it was fitted to."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from jaxdtr._common.checks import whole_number
+from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.files import PathLike
+from jaxdtr._data.columns.labels import label_of
+from jaxdtr._data.columns.missing import MissingValues, blank
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.readers.files import frame_of
+from jaxdtr._fit.intervals import TidyColumns, coefficient_table, standard_errors, wald, with_scale
+from jaxdtr._model.matrices.arms import ArmTable
+from jaxdtr._model.matrices.eligibility import choosing, history_needs
+from jaxdtr._model.matrices.rank import check_finite
+from jaxdtr._model.options.settings import method_key
+from jaxdtr._results.display.document import Document, Printable
+from jaxdtr._results.regime import storage
+from jaxdtr._results.regime.new_patients import NewPatients
+from jaxdtr._results.regime.ranges import warn_if_far
+from jaxdtr._results.regime.sections import stage_sections
+from jaxdtr._results.regime.state import RegimeState
+from jaxdtr._results.regime.words import rule_in_words
+
+_STEP = 1e-5
+
+
+class Regime(Printable):
+    """Estimated decision rules, as `load` returns them. Every `Fit` is one too.
+
+    Attributes
+    ----------
+    n_obs : int
+        The number of patients in the last stage's fit.
+    loglik : float
+        The maximised log-likelihood, without any penalty. NaN for an estimating function, the
+        design-based method and G-estimation.
+    """
+
+    def __init__(self, state: RegimeState, rates: pd.DataFrame | None = None) -> None:
+        self._state, self._rates = state, rates
+        self.n_obs, self.loglik = state.n_obs, state.loglik
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options of the fit, as plain values."""
+        return copy.deepcopy(self._state.settings)
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """The misclassification rates: estimate, std_error, conf_low and conf_high (95%).
+
+        A rate that differs between patients is given as their mean.
+        """
+        assert self._rates is not None
+        return self._rates.copy()
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of all estimates, labelled like ``stage2.blip.z2`` and ``gamma10``."""
+        layout = self._state.layout
+        kept, labels = layout.estimated, layout.labels(layout.estimated)
+        return pd.DataFrame(self._state.covariance[np.ix_(kept, kept)], labels, labels)
+
+    @property
+    def extra_parameters(self) -> pd.DataFrame:
+        """The coefficients of rate formulas, and an `Estimator`'s own parameters."""
+        layout = self._state.layout
+        table = coefficient_table(layout, self._wald(0.95), layout.extras)
+        return table.drop(columns="stage").rename(columns={"component": "parameter"})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Every stage's coefficients, with Wald intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            stage, component (``"treatment_free"`` or ``"blip"``), term, estimate, std_error,
+            conf_low, conf_high, p_value. A blip is half the log odds ratio of the +1 arm against
+            the -1 arm; with more arms, that arm's logit minus the mean over arms. After
+            G-estimation, risks take the place of logits, and the added column scale says so.
+        """
+        return coefficient_table(self._state.layout, self._wald(level))
+
+    def rules(self, *, formula: bool = False) -> list[str]:
+        """Each stage's rule in words.
+
+        Parameters
+        ----------
+        formula : bool, default False
+            Give the blip's own formula. By default the rule is solved for thresholds and
+            categories in the columns' own units, wherever that is simpler.
+
+        Returns
+        -------
+        list of str
+        """
+        state, rules = self._state, []
+        for index in range(len(state.recipe.stages)):
+            plain = () if formula else self._wording(index)
+            text = rule_in_words(state.recipe, index, state.blip(index)[0], state.direction, plain)
+            has_numbers = state.layout.is_risk_difference and not (plain and all(plain))
+            rules.append(text + f" Effects are {state.layout.on_scale}." * has_numbers)
+        return rules
+
+    def recommend(
+        self, data: Any, stage: int | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The best treatment for each patient at one stage.
+
+        Parameters
+        ----------
+        data : DataFrame or path
+            Needs only the stage's tailoring variables, and the columns of any ``options=``. If it
+            has those of ``eligible=`` or ``settled=``, such patients get no recommendation.
+        stage : int, optional
+            From 1. It may be left out when there is only one.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            With the index of `data`: treatment, in the user's own labels, and the blip with its
+            conf_low and conf_high. With more arms, or options, the blip compares the treatment with
+            the added column runner_up. Rows with a missing value are NaN, with a warning. If the
+            fit had ``patient=`` and `data` has that column, it comes first. After G-estimation,
+            the column scale says that the blip is half a risk difference. A patient far outside
+            the study's range draws a warning.
+        """
+        state, table, index = self._state, self._table(data), self._stage_index(stage)
+        recipe, own, arms = state.recipe, state.recipe.stages[index], state.recipe.arms(index)
+        grouping = [name for g in own.groups if g.condition for name in g.condition.columns]
+        new = NewPatients(recipe, index, table, [*own.blip.columns, *grouping])
+        standing = new.standings[index]
+        has_choice = choosing(own, standing)
+        needs = [*((name, has_choice) for name in own.blip.required), *standing.unknown]
+        rows = new.complete(needs, "recommendation") & standing.eligible
+        offer = recipe.arm_table(index, new.columns, rows, np)
+        names = [own.blip.names[k] for _, group in own.choices for k in group.terms]
+        check_finite(offer.tailoring, names, table.frame.index)
+        self._warn_if_far(index, new, own.blip.columns, rows & has_choice, table, "advice")
+        blip, covariance = state.blip(index)
+        pair = offer.leading_pair(blip, state.direction)
+        is_pair = len(arms) == 2 and not own.has_options
+        compared = np.outer([1, 0], np.ones(len(rows), int)) if is_pair else pair
+        freedom = state.freedom[state.layout.where(index + 1, "blip")].min()
+        effect = wald(*offer.half_difference(blip, covariance, compared), level, freedom)
+        labels = pd.Series(arms).to_numpy()
+        result = {"blip": effect["estimate"]} | {k: effect[k] for k in ("conf_low", "conf_high")}
+        result |= {} if is_pair else {"runner_up": labels[pair[1]]}
+        advice = pd.DataFrame(result).where(pd.Series(rows & has_choice), axis=0)
+        advice.insert(0, "treatment", pd.Series(labels[pair[0]]).where(rows))
+        advice = with_scale(advice.set_axis(table.frame.index), state.layout)
+        if (patient := state.settings.get("patient")) and patient in table:
+            advice.insert(0, patient, table[patient].array, allow_duplicates=True)
+        return advice
+
+    def predict(
+        self,
+        data: Any,
+        stage: int | None = None,
+        *,
+        treatment: Any = None,
+        level: float | None = None,
+    ) -> Any:
+        """The probability that the true outcome is 1.
+
+        Parameters
+        ----------
+        data : DataFrame or path
+            With the columns of that stage's formulas.
+        stage : int, optional
+            The default is the last. At an earlier stage, the later treatments are those advised.
+        treatment : optional
+            An arm to give everyone at this stage, or ``"recommended"``. The default is the
+            treatment in `data`.
+        level : float, optional
+            A confidence level, for intervals that carry every later stage's uncertainty.
+
+        Returns
+        -------
+        Series, or DataFrame
+            With the index of `data`. Rows with a missing value are NaN, with a warning. With a
+            `level`, the columns are probability, std_error, conf_low and conf_high.
+        """
+        if self._state.layout.is_risk_difference:
+            raise InputError(
+                "G-estimation gives differences in risk, and no usable risk for one patient. Use "
+                "recommend for each patient's blip, effects or value for mean risks, or "
+                "Q-learning for predictions."
+            )
+        table, recipe = self._table(data), self._state.recipe
+        index = self._stage_index(len(recipe.stages) if stage is None else stage)
+        own, name = recipe.stages[index], recipe.stages[index].treatment
+        # Who is settled may be left out, but not who is eligible, as their model differs.
+        optional = {column for condition, _ in own.settled for column in condition.columns}
+        wanted = [c for c in recipe.columns_used(index) if c != name or treatment is None]
+        new = NewPatients(
+            recipe, index, table, [c for c in wanted if c not in optional or c in table]
+        )
+        standing, columns = new.standings[index], {name: np.nan * new.everyone} | new.columns
+        needs = [*history_needs(recipe.stages, new.standings, index, new.everyone)]
+        rows = new.complete(
+            [*needs, *([(name, standing.eligible)] * (treatment is None))], "prediction"
+        )
+        matrices = recipe.matrices(index, columns, rows, np)
+        offer = recipe.arm_table(index, columns, rows, np)
+        check_finite(matrices.design(np), recipe.design_names(index), table.frame.index)
+        chosen = self._chosen(index, offer, columns[name], treatment, table.frame.index)
+        self._warn_if_far(index, new, new.columns, rows & standing.eligible, table, "prediction")
+        design = np.hstack([matrices.treatment_free, offer.loadings(chosen)])
+        found = pd.DataFrame(self._chances(index, design, level), table.frame.index)
+        found[~rows] = np.nan
+        is_settled = standing.settled >= 0
+        found[is_settled] = np.outer(standing.settled[is_settled], found.columns != "std_error")
+        return found["probability"] if level is None else found
+
+    def save(self, path: PathLike) -> None:
+        """Write the regime as versioned JSON, for `load`. It holds no patient's row."""
+        storage.write(path, self._whole_state(), self.rates)
+
+    @property
+    def _method(self) -> str:
+        return method_key(self._state.settings)
+
+    def _whole_state(self) -> RegimeState:
+        return self._state
+
+    def _wording(self, index: int) -> tuple[str | None, ...]:
+        return self._state.wording[index] if self._state.wording else ()
+
+    def _warn_if_far(
+        self, index: int, new: NewPatients, names: Any, rows: np.ndarray, table: Table, what: str
+    ) -> None:
+        if self._state.ranges:
+            warn_if_far(
+                self._state.ranges[index], new.columns, names, rows, table.frame.index, what
+            )
+
+    @property
+    def _exact_categories(self) -> list[str]:
+        """The columns with a level, such as "NA" or "1.10", that plain reading would lose."""
+        return [
+            name
+            for name, coding in self._state.recipe.codings.items()
+            if any(
+                isinstance(level, str) and label_of(level) != level for level in coding.levels or ()
+            )
+        ]
+
+    def _table(self, data: Any) -> Table:
+        settings = self._state.settings
+        missing = MissingValues.parse(settings.get("missing_values"))
+        return Table(
+            blank(frame_of(data, self._exact_categories), missing, spare=settings.get("patient"))
+        )
+
+    def _wald(self, level: float) -> TidyColumns:
+        return wald(
+            self._state.values, standard_errors(self._state.covariance), level, self._state.freedom
+        )
+
+    def _stage_index(self, stage: int | None) -> int:
+        count = len(self._state.recipe.stages)
+        if stage is None and count > 1:
+            raise InputError(f"This regime has {count} stages. Say which with stage= (--stage).")
+        return whole_number("stage", 1 if stage is None else stage, least=1, most=count) - 1
+
+    def _chosen(
+        self, index: int, offer: ArmTable, given: np.ndarray, treatment: Any, labels: pd.Index
+    ) -> np.ndarray:
+        """Each patient's arm for a prediction, which must be one that they could have."""
+        state, arms = self._state, self._state.recipe.arms(index)
+        if treatment == "recommended":
+            return offer.best(state.blip(index)[0], state.direction)
+        if treatment is not None:
+            given = np.full(len(given), state.recipe.arm(index, treatment, "treatment"))
+        chosen = np.minimum(np.nan_to_num(given).astype(int), len(arms) - 1)
+        barred = offer.available.any(axis=1) & ~offer.available[np.arange(len(chosen)), chosen]
+        if barred.any():
+            row = int(np.argmax(barred))
+            raise InputError(
+                f"{arms[chosen[row]]!r} is not among the options of row {labels[row]} "
+                f"({barred.sum():,} such row(s)). Predict for those who could have it."
+            )
+        return chosen
+
+    def _chances(self, index: int, design: np.ndarray, level: float | None) -> TidyColumns:
+        """Limits are found on the linear scale, and so keep between 0 and 1."""
+        linear = design @ self._probability_model(index)
+        found = {"probability": self._probability(linear, index)}
+        if level is None:
+            return found
+        positions = self._state.layout.where(index + 1)
+        covariance = self._state.covariance[np.ix_(positions, positions)]
+        if self._has_own_risk_model(index):
+            covariance = self._risk_model_covariance(index)
+        error = np.sqrt(np.maximum(((design @ covariance) * design).sum(axis=1), 0))
+        limits = wald(linear, error, level, self._state.freedom[positions].min())
+        up, down = (self._probability(linear + step, index) for step in (_STEP, -_STEP))
+        ends = np.sort([self._probability(limits[k], index) for k in ("conf_low", "conf_high")], 0)
+        slope = np.abs(up - down) / (2 * _STEP)  # An estimator's own link has no known derivative.
+        return found | {"std_error": slope * error, "conf_low": ends[0], "conf_high": ends[1]}
+
+    def _has_own_risk_model(self, index: int) -> bool:
+        """Whether a stage's coefficients are of a mean logit, and so of no probability."""
+        state = self._state
+        return index < len(state.recipe.stages) - 1 and state.settings["pseudo_outcome"] == "logit"
+
+    def _risk_model_covariance(self, index: int) -> np.ndarray:
+        kept = self._state.probability_covariances
+        if not kept or np.isnan(kept[index]).any():
+            raise InputError(
+                f"This regime was saved without what intervals at stage {index + 1} need. Fit it "
+                "again, or leave level= out."
+            )
+        return kept[index]
+
+    def _probability_model(self, index: int) -> np.ndarray:
+        state = self._state
+        own = state.values[state.layout.where(index + 1)]
+        if not self._has_own_risk_model(index):
+            return own
+        if state.probability_models:
+            return state.probability_models[index]
+        warn(
+            "This regime is from jaxdtr 1.0.0, so at an earlier stage it gives the expit of a mean "
+            "logit, which is not the probability. Fit it again for that."
+        )
+        return own
+
+    def _probability(self, linear: np.ndarray, index: int) -> np.ndarray:
+        state = self._state
+        is_own = index == len(state.recipe.stages) - 1 or not (
+            state.probability_models or state.settings["pseudo_outcome"] != "logit"
+        )
+        return self._own_link(linear) if is_own and not state.is_logistic else expit(linear)
+
+    def _own_link(self, linear: np.ndarray) -> np.ndarray:
+        raise InputError(
+            "This regime's estimator has its own link function, and code is never saved. "
+            "recommend works; for probabilities, use the original fit."
+        )
+
+    def _document(self) -> Document:
+        state = self._state
+        source = f"the {state.settings['method']} method"
+        source += " with G-estimation" * state.layout.is_risk_difference
+        sections = stage_sections(self.tidy(), self.rules(), state, lambda _: ())
+        return Document(f"Regime from {source}, {self.n_obs:,} patients", sections)
+
+
+def load(path: PathLike) -> Regime:
+    """Read a regime written by ``fit.save``. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        The JSON file.
+
+    Returns
+    -------
+    Regime
+        It gives the same recommendations as the fit that was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or from a newer jaxdtr.
+    """
+    state, rates = storage.read(path)
+    for expression in state.recipe.expressions:
+        if expression.was_misread(state.recipe.codings):
+            warn(
+                f"This regime is from jaxdtr 1.0.0, which misread {expression.name}: it applied "
+                "& | ~ before comparisons, and took a treatment as -1/+1 beside other columns. It "
+                "still advises as it did. Fit it again to get what you meant."
+            )
+    return Regime(state, rates)

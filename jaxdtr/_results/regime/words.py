@@ -1,0 +1,80 @@
+"""Each stage's rule in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxdtr._model.matrices.spec import Group, Recipe
+
+
+def rule_in_words(
+    recipe: Recipe, index: int, blip: np.ndarray, direction: float, plain: Sequence[str | None]
+) -> str:
+    """`plain` has any simpler wording for each group with a choice. The others get the formula."""
+    stage, by_arm, sentences = recipe.stages[index], recipe.mixing(index) @ blip, []
+    given = dict(zip((k for k, _ in stage.choices), plain, strict=False))
+    for position, group in enumerate(stage.groups):
+        width = len(group.terms) * (len(group.arms) > 1)
+        own, by_arm = by_arm[list(group.arms), :width], by_arm[:, width:]
+        conditions = [
+            condition.name for condition in (stage.eligible, group.condition) if condition
+        ]
+        if len(conditions) > 1:
+            conditions = [f"({c})" if " or " in c or "|" in c else c for c in conditions]
+        who = f"where {' and '.join(conditions)}, " if conditions else ""
+        sentence = f"{who}{given.get(position) or _rule(recipe, index, group, own, direction)}."
+        sentences.append(sentence[0].upper() + sentence[1:])
+    return " ".join([*sentences, *(() if plain and all(plain) else _glossary(recipe, index))])
+
+
+def _rule(recipe: Recipe, index: int, group: Group, by_arm: np.ndarray, direction: float) -> str:
+    """`by_arm` has a row of coefficients for each of the group's arms."""
+    stage, arms = recipe.stages[index], [recipe.arms(index)[arm] for arm in group.arms]
+    names = [stage.blip.names[k] for k in group.terms]
+    give = [f"{stage.treatment} = {arm}" for arm in arms]
+    if len(arms) == 1:
+        return f"{give[0]} is the only option"
+    if names == ["Intercept"]:
+        return f"give {give[np.argmax(direction * by_arm[:, 0])]} to everyone"
+    if len(arms) == 2:
+        test = f"{_linear(by_arm[1], names)} {'>' if direction > 0 else '<'} 0"
+        return f"give {give[1]} if {test}; otherwise {give[0]}"
+    scores = "; ".join(f"{a}: {_linear(row, names)}" for a, row in zip(arms, by_arm, strict=True))
+    best = "largest" if direction > 0 else "smallest"
+    return f"give the {stage.treatment} with the {best} score ({scores})"
+
+
+def _linear(coefficients: np.ndarray, names: Sequence[str]) -> str:
+    text = ""
+    for coefficient, name in zip(coefficients, names, strict=True):
+        sign = (" - " if text else "-") if coefficient < 0 else (" + " if text else "")
+        text += f"{sign}{abs(coefficient):.{_digits(coefficients)}g}"
+        text += "" if name == "Intercept" else f" * {name}"
+    return text
+
+
+def _digits(coefficients: np.ndarray) -> int:
+    """A large intercept cancels against a term such as a calendar year, and needs more digits."""
+    return 3 + int(np.log10(max(1.0, np.abs(coefficients).max())))
+
+
+def _glossary(recipe: Recipe, index: int) -> list[str]:
+    """What a reader needs to apply the rule by hand."""
+    terms, notes = recipe.stages[index].blip, []
+    as_numbers = (f.expression for f in terms.factors if not f.expression.is_logical)
+    for name in dict.fromkeys(name for each in as_numbers for name in each.columns):
+        coding = recipe.codings[name]
+        if (
+            coding.is_treatment
+            and coding.levels
+            and len(coding.levels) == 2
+            and coding.levels != (-1, 1)
+        ):
+            notes.append(f"Here {name} is +1 for {coding.levels[1]} and -1 for {coding.levels[0]}.")
+    for factor in terms.factors:
+        for call, state in factor.state.items():
+            if call.startswith(("scale(", "center(")):
+                centre, scale = state["center"] or 0, state["scale"]
+                division = f" and divides by {scale:.5g}" if scale else ""
+                notes.append(f"{call} subtracts {centre:.5g}{division}.")
+    return notes

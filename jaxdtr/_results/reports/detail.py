@@ -1,0 +1,145 @@
+"""The report's sections for a statistician, beyond a fit's summary."""
+
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxdtr
+from jaxdtr._common.errors import Error, InputError
+from jaxdtr._common.phrases import with_interval
+from jaxdtr._fit.intervals import chosen_terms, coefficient_table
+from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
+from jaxdtr._inference.assignments import estimated_arms
+from jaxdtr._inference.model_checks import calibration, residuals, tailoring_tests
+from jaxdtr._model.options.estimator import NAIVE
+from jaxdtr._results.display import plots
+from jaxdtr._results.display.canvas import OFF_SCREEN
+from jaxdtr._results.display.items import Caution, Picture, Section
+from jaxdtr._results.reports.comparison import side_by_side
+from jaxdtr._results.reports.findings import SEED, Values
+from jaxdtr._results.reports.front_page import per_cent
+
+_ABOUT_BLIPS = (
+    "Blips, with 95% intervals. A blip is the part of the {} that the treatment changes: with two "
+    "arms, half the {} of the +1 arm against the other. A naive analysis takes the recorded "
+    "outcome as true."
+)
+
+
+def effects_section(effects: pd.DataFrame | None) -> Section:
+    if effects is None:
+        return Section("", [])
+    keys, tables = [name for name in ("stage", "group", "arm") if name in effects], []
+    for measure, heading, cells in (
+        ("risk", "risk", per_cent),
+        ("risk_difference", "risk difference, in points", lambda rows: per_cent(rows, "")),
+        ("odds_ratio", "odds ratio", lambda rows: with_interval(rows, 2, between=" to ")),
+    ):
+        rows = effects[effects["measure"] == measure].fillna({"group": ""})
+        tables.append(rows[keys].astype(str).assign(**{heading: cells(rows)}))
+    about = (
+        "Averaged over each stage's patients, with the rule followed afterwards, and with 95% "
+        "intervals. Each arm is compared with the first."
+    )
+    table = tables[0].merge(tables[1], "left").merge(tables[2], "left")
+    return Section("Effects", [about, table])
+
+
+def values_section(values: Values | None) -> Section:
+    if values is None:
+        return Section("", [])
+    table = values.regimes[["regime", "estimate", "std_error", "conf_low", "conf_high", "followed"]]
+    table = table.assign(effective_n=values.regimes["effective_n"].round().astype(int))
+    rests_on = f"These rest on: {values.regimes['rests_on'].iloc[0]}."
+    return Section("Values of the regimes", [table, rests_on])
+
+
+def _blips(solved: SolvedAnalysis) -> pd.DataFrame:
+    return chosen_terms(coefficient_table(solved.analysis.layout, solved.wald(0.95)), None)
+
+
+def comparison_section(solved: SolvedAnalysis) -> Section:
+    analysis, name = solved.analysis, solved.analysis.settings.method.name
+    label = {"mle": "corrected", "design_based": "design-based"}.get(name, name)
+    is_risk = analysis.layout.is_risk_difference
+    words = ("risk", "risk difference") if is_risk else ("log odds", "log odds ratio")
+    fits, items = {label: solved}, list[Any]()
+    if analysis.settings.surrogate and analysis.settings.method is not NAIVE:
+        try:
+            naive = naive_fit(analysis)
+        except Error as error:
+            items.append(Caution(naive_failure(error)))
+        else:
+            fits = {"naive": naive} | fits
+            items.extend(_changes(solved, naive))
+    blips = {key: _blips(each) for key, each in fits.items()}
+    methods = {key: each.analysis.settings.method_key for key, each in fits.items()}
+    stacked = pd.concat([each.assign(name=key) for key, each in blips.items()], ignore_index=True)
+    picture = Picture(plots.forest(stacked, methods, OFF_SCREEN), "Blips with their 95% intervals")
+    table = side_by_side({key: each.drop(columns="component") for key, each in blips.items()})
+    heading = f"Naive beside {label}" if len(blips) > 1 else "Blips"
+    return Section(heading, [_ABOUT_BLIPS.format(*words), table, *items, picture])
+
+
+def naive_failure(error: Error) -> str:
+    cause = getattr(error, "diagnosis", "").replace("_", " ")
+    return "The naive analysis failed" + (f" ({cause})." if cause else ".")
+
+
+def _changes(solved: SolvedAnalysis, naive: SolvedAnalysis) -> Iterator[str]:
+    analysis = solved.analysis
+    pairs = zip(
+        estimated_arms(analysis, solved.values), estimated_arms(analysis, naive.values), strict=True
+    )
+    for index, (ours, theirs) in enumerate(pairs):
+        share = np.mean((ours != theirs)[analysis.treated(index)])
+        yield f"At stage {index + 1}, the two rules differ for {share:.1%} of patients."
+
+
+def diagnostic_plot(solved: SolvedAnalysis, ax: Any) -> Any:
+    earlier = range(len(solved.analysis.study.stages) - 1)
+    by_stage = [residuals(solved, index) for index in earlier]
+    return plots.diagnostics(
+        calibration(solved, 10), by_stage, solved.analysis.settings.method_key, ax
+    )
+
+
+def diagnostics_section(solved: SolvedAnalysis) -> Section:
+    reading = (
+        "If the model fits, the calibration points lie near the diagonal, and any residuals show "
+        "no trend."
+    )
+    items: list[Any] = ["Joint Wald tests of each blip.", tailoring_tests(solved)]
+    try:
+        figure = diagnostic_plot(solved, OFF_SCREEN)
+    except InputError:
+        return Section("Diagnostics", [*items, "This method implies no probabilities to check."])
+    return Section("Diagnostics", [*items, reading, Picture(figure, "Calibration and residuals")])
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{condition}: {_in_words(entry)}" for condition, entry in value.items())
+    return " or ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
+def record_section(solved: SolvedAnalysis, seed: int | None) -> Section:
+    stages = pd.DataFrame(
+        {"stage": number, "part": part, "as given": _in_words(value)}
+        for number, stage in enumerate(solved.analysis.settings.describe()["stages"], 1)
+        for part, value in stage.items()
+        if value is not None
+    )
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "numpy", "pandas", "formulaic")
+    )
+    versions = f"jaxdtr {jaxdtr.__version__}, {libraries}."
+    randomness = f"Cross-fitting seed: {SEED}." + f" Bootstrap seed: {seed}." * (seed is not None)
+    source = (
+        "Method: Dan Liu and Wenqing He, Q-learning in Dynamic Treatment Regimes with "
+        "Misclassified Binary Outcome."
+    )
+    return Section("Formulas, versions and seed", [stages, versions, randomness, source])

@@ -1,0 +1,79 @@
+"""What a report estimates beyond the fit. Whatever cannot be estimated becomes a caution."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.assignments import fixed_regimes, is_the_estimated
+from jaxdtr._inference.effects import effect_table
+from jaxdtr._inference.value import value_table
+from jaxdtr._model.options.chances import propensities
+
+RULE = "The rule above"
+FOLDS, SEED = 5, 0
+_MOST_FIXED = 8
+
+
+class Values(NamedTuple):
+    """By one estimator: the rule, each fixed regime, and the rule minus each of those.
+
+    `twin` is the row of a fixed regime that gives every patient what the rule does, or else 0.
+    """
+
+    regimes: pd.DataFrame
+    gains: pd.DataFrame
+    is_cross_fitted: bool
+    twin: int
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.regimes["estimator"].iloc[0] != "plug_in"
+
+
+def stage_effects(solved: SolvedAnalysis) -> pd.DataFrame | None:
+    tables = []
+    for index in range(len(solved.analysis.recipe.stages)):
+        try:
+            tables.append(effect_table(solved, [index], None, 0.95))
+        except FitError as error:
+            warn(f"The risks at stage {index + 1} could not be estimated ({_cause(error)}).")
+    return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def regime_values(solved: SolvedAnalysis, propensity: Any) -> Values | None:
+    """By the most robust estimator that these data allow."""
+    if propensity is not None:
+        propensities(propensity, len(solved.analysis.recipe.stages))
+    fixed = fixed_regimes(solved.analysis)
+    named = {RULE: None} | dict(list(fixed.items())[:_MOST_FIXED])
+    for estimator, folds in ((e, f) for e in ("doubly_robust", "plug_in") for f in (FOLDS, 1)):
+        try:
+            table = value_table(solved, named, estimator, propensity, folds, 0, SEED, 0.95)
+        except InputError:
+            if propensity is not None:  # The user's own, which must not be passed over.
+                raise
+        except FitError:
+            continue
+        else:
+            twins = (k for k, r in enumerate(named.values()) if r and is_the_estimated(solved, r))
+            gains = table[len(named) :][: len(named) - 1]
+            values = Values(table[: len(named)], gains, folds > 1, next(twins, 0))
+            _warn_of_shortcomings(values, len(fixed))
+            return values
+    warn("The data are too few to estimate the chance of the outcome under each regime.")
+    return None
+
+
+def _warn_of_shortcomings(values: Values, fixed: int) -> None:
+    if fixed > _MOST_FIXED:
+        warn(f"Of {fixed} fixed regimes, only the {_MOST_FIXED} most followed are compared.")
+    if not values.is_cross_fitted:
+        warn("The rule is judged on the patients whom it was learnt from, which flatters it.")
+    if not values.is_weighted:
+        warn("The regimes could not be compared by weighting, so that rests on the models alone.")
+
+
+def _cause(error: FitError) -> str:
+    return error.diagnosis.replace("_", " ")

@@ -1,0 +1,178 @@
+"""The report's first page, for a clinician."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.phrases import arm_name, with_interval
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.estimator import NAIVE
+from jaxdtr._results.display.canvas import OFF_SCREEN
+from jaxdtr._results.display.items import Caution, Lead, Picture, Section, SideBySide
+from jaxdtr._results.display.rule_plot import rule_plot
+from jaxdtr._results.reports.findings import Values
+from jaxdtr._results.reports.flow import patient_flow
+from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence
+from jaxdtr._results.rules.picture import rule_picture
+
+_FIGURES = ["estimate", "conf_low", "conf_high"]
+_MOST_CONTRASTS = 3
+_CAUSAL = (
+    "These are effects of treatment only if it was randomised, or if the models hold everything "
+    "that influenced both the treatment and the outcome."
+)
+
+
+def event(analysis: Analysis) -> str:
+    settings = analysis.settings
+    name = settings.surrogate[0] if settings.method is NAIVE else settings.outcome
+    value = 1 if settings.positive is None else settings.positive
+    return f"{name or f'a true {settings.surrogate[0]}'} = {value}"
+
+
+def per_cent(table: pd.DataFrame, unit: str = "%") -> list[str]:
+    return with_interval(100 * table[_FIGURES], 1, unit, " to ")
+
+
+def conclusion(
+    solved: SolvedAnalysis, effects: pd.DataFrame | None, values: Values | None
+) -> Section:
+    items = []
+    for index, stage in enumerate(solved.analysis.recipe.stages):
+        evidence = Evidence(solved, index)
+        rest = [evidence.sentence(), *_differences(effects, index, stage.treatment)]
+        items.append(
+            Lead(f"Stage {index + 1}, {stage.treatment}: {evidence.verdict()}", " ".join(rest))
+        )
+    return Section("Conclusion", [*items, *_against_fixed(solved.analysis, values)])
+
+
+def _differences(effects: pd.DataFrame | None, index: int, treatment: str) -> Iterator[str]:
+    parts = []
+    for _, own in () if effects is None else effects.groupby(_cell_keys(effects), sort=False):
+        if own["stage"].iloc[0] == index + 1:
+            rows, first = own[own["measure"] == "risk_difference"], own["arm"].iloc[0]
+            against = f"rather than {arm_name(treatment, first)}"
+            group = own["group"].fillna("").iloc[0] if "group" in own else ""
+            parts += [
+                f"by {text} with {arm_name(treatment, arm)} {against}"
+                + f" where {group}" * bool(group)
+                for arm, text in zip(rows["arm"], per_cent(rows, " points"), strict=True)
+            ]
+    if 0 < len(parts) <= _MOST_CONTRASTS:
+        yield f"On average, the chance of the outcome changes {'; '.join(parts)}."
+
+
+def _cell_keys(effects: pd.DataFrame) -> list[Any]:
+    return [effects["stage"], *([effects["group"].fillna("")] if "group" in effects else [])]
+
+
+def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
+    if values is None or values.gains.empty:
+        return
+    sign, (own, *others) = analysis.settings.direction, per_cent(values.regimes)
+    if values.twin:
+        yield Lead(
+            f"The rule is a fixed regime: {values.regimes['regime'].iloc[values.twin]}.",
+            f"The chance of the outcome under it is {others[values.twin - 1]}. It was picked for "
+            "doing well in these data, which can flatter it.",
+        )
+        return
+    gains = sign * values.gains["estimate"].to_numpy()
+    rival, claim = (
+        int(np.argmin(gains)),
+        "The rule is not shown to do better than the best fixed regime.",
+    )
+    if ((gains > 0) & (values.gains["p_value"] < 0.05)).all():
+        claim = "The rule does better than every fixed regime compared."
+    name = values.regimes["regime"].iloc[rival + 1]
+    yield Lead(
+        claim, f"The chance of the outcome is {own} under it, and {others[rival]} with {name}."
+    )
+
+
+def study_row(analysis: Analysis, rates: pd.DataFrame) -> Section:
+    flow = Section("Patients", [patient_flow(analysis)])
+    accuracy = Section("Accuracy of the recorded outcome", list(_accuracy(analysis, rates)))
+    return Section("", [SideBySide([flow, accuracy])])
+
+
+def _accuracy(analysis: Analysis, rates: pd.DataFrame) -> Iterator[Any]:
+    settings = analysis.settings
+    if not settings.pairs:
+        yield (
+            f"{settings.surrogate[0]} is taken as true. Nothing here is corrected for its errors."
+            if settings.method is NAIVE
+            else "Only verified outcomes are used, so no correction is needed."
+            if "outcome" in settings.method.requires
+            else "This analysis does not estimate it."
+        )
+        return
+    flipped = (1 - rates).rename(columns={"conf_low": "conf_high", "conf_high": "conf_low"})
+    kinds = [kind for pair in settings.pairs for kind in pair.kinds]
+    is_assumed = np.isin(kinds, ["fixed", "per_patient"])
+    flipped.loc[is_assumed, _FIGURES[1:]] = np.nan
+    cells = [
+        text + " (assumed)" * bool(k) for text, k in zip(per_cent(flipped), is_assumed, strict=True)
+    ]
+    names = settings.surrogate if len(settings.pairs) > 1 else [", ".join(settings.surrogate)]
+    by_reading = {name: [cells[2 * k + 1], cells[2 * k]] for k, name in enumerate(names)}
+    yield pd.DataFrame({"": ["Sensitivity", "Specificity"]} | by_reading)
+    mean = " They are averages over patients." * bool({"regression", "per_patient"} & set(kinds))
+    yield (
+        "Sensitivity is the share of true events that were recorded, and specificity the share of "
+        f"true non-events that were recorded as such.{mean} Every figure on this page is corrected "
+        "for these errors" + (", by the verified outcomes." if settings.model.design_based else ".")
+    )
+
+
+def rule_section(solved: SolvedAnalysis, rules: Sequence[str]) -> Section:
+    stages = []
+    for index, rule in enumerate(rules):
+        items: list[Any] = [Lead(f"Stage {index + 1}: {rule}", toss_up_sentence(solved, index))]
+        with suppress(InputError):  # A transform may refuse a point that nobody is at.
+            picture, method = (
+                rule_picture(solved, index, None, 0.95),
+                solved.analysis.settings.method_key,
+            )
+            figure = rule_plot(picture, method, OFF_SCREEN, (5.0 if len(rules) > 1 else 7.0, 2.7))
+            items.append(Picture(figure, f"The effect of treatment at stage {index + 1}"))
+        stages.append(Section("", items))
+    return Section("The rule that these data favour", [SideBySide(stages)])
+
+
+def value_section(analysis: Analysis, values: Values | None) -> Section:
+    if values is None:
+        return Section("", [])
+    table = pd.DataFrame(
+        {
+            "If everyone followed": values.regimes["regime"],
+            f"Chance of {event(analysis)}": per_cent(values.regimes),
+            "The rule minus this, in points": ["", *per_cent(values.gains, "")],
+        }
+    )
+    about = "A fixed regime gives everyone the same. " + values.is_cross_fitted * (
+        "The rule is scored on patients who had no part in finding it, so it can fall short of a "
+        "fixed regime that gives the same advice."
+    )
+    return Section("The rule beside fixed regimes", [table, about])
+
+
+def cautions_section(cautions: Sequence[str]) -> Section:
+    return Section("Cautions", [*map(Caution, cautions), _CAUSAL])
+
+
+def heading_section(analysis: Analysis, data_name: str) -> Section:
+    wish = "good" if analysis.settings.good_outcome else "bad"
+    return Section(
+        "",
+        [
+            f"Data: {data_name}. The outcome is {event(analysis)}, which is {wish}. Brackets hold "
+            "95% confidence intervals. In a toss-up, either arm could be the better."
+        ],
+    )

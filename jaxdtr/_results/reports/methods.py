@@ -1,0 +1,160 @@
+"""A paragraph on the methods, as a paper would have it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import jaxdtr
+from jaxdtr._common.phrases import and_list
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.chances import propensities
+from jaxdtr._model.options.estimator import NAIVE, VALIDATION
+from jaxdtr._model.options.rates import Known
+from jaxdtr._results.reports.findings import FOLDS, Values
+from jaxdtr._results.reports.summary import chance_in_words
+
+
+def methods_paragraph(analysis: Analysis, values: Values | None, propensity: Any) -> str:
+    parts = _models(analysis), _correction(analysis), _patients(analysis), _errors(analysis)
+    sentences = [sentence for part in parts for sentence in part]
+    if values is not None:
+        sentences.append(_valuation(analysis, values, propensity))
+    return " ".join([*sentences, f"The analysis used jaxdtr {jaxdtr.__version__}."])
+
+
+def _models(analysis: Analysis) -> Iterator[str]:
+    settings, count = analysis.settings, len(analysis.recipe.stages)
+    how = "G-estimation on the risk-difference scale" if settings.is_g_estimation else "Q-learning"
+    yield f"We estimated a {f'{count}' if count > 1 else 'single'}-stage treatment regime by {how}."
+    for number, stage in enumerate(settings.stages, 1):
+        among = f', among those who met the condition "{stage.eligible}",' if stage.eligible else ""
+        free = f"was adjusted for {stage.treatment_free}, and " * (
+            stage.treatment_free.strip() != "1"
+        )
+        blip = (
+            "was the same for all" if stage.blip.strip() == "1" else f"could vary with {stage.blip}"
+        )
+        groups = f" within each of {len(stage.options)} sets of options" if stage.options else ""
+        yield f"At stage {number}{among} the effect of {stage.treatment} {free}{blip}{groups}."
+        for condition, value in (stage.settled or {}).items():
+            yield f"Before that, patients with {condition} had a certain outcome of {value}."
+    if settings.is_g_estimation:
+        yield f"Propensities were {_propensities(settings.propensity)}."
+        return
+    kind = "logistic" if analysis.layout[0].scale == "logit" else "binary regression"
+    earlier = {
+        "logit": "the best attainable log odds by least squares",
+        "probability": "the best attainable probability by a fractional logistic model",
+    }[settings.pseudo_outcome]
+    yield (
+        f"The outcome had a {kind} model"
+        + f", and earlier stages regressed {earlier}" * (count > 1)
+        + "."
+    )
+
+
+def _propensities(entries: Any) -> str:
+    words = [chance_in_words(entry, "the stage's own terms") for entry in entries]
+    if len(set(words)) == 1:
+        return words[0]
+    return and_list([f"{text} at stage {number}" for number, text in enumerate(words, 1)])
+
+
+def _correction(analysis: Analysis) -> Iterator[str]:
+    settings = analysis.settings
+    readings, verified = (
+        and_list(settings.surrogate),
+        (~np.isnan(analysis.truth) & analysis.used).sum(),
+    )
+    if not settings.surrogate or settings.method is VALIDATION:
+        yield (
+            f"The outcome, {settings.outcome}, was taken as true; it was recorded for "
+            f"{verified:,} patients."
+        )
+        return
+    if settings.method is NAIVE:
+        yield f"The recorded outcome, {settings.surrogate[0]}, was taken as true."
+        return
+    sample = f", and verified ({settings.outcome}) in {verified:,} patients" * bool(verified)
+    yield f"The outcome was recorded with error ({readings}){sample}."
+    if settings.models_validation:
+        usual = "the recorded outcome and the last stage's terms"
+        chance = chance_in_words(settings.validation_chance, usual)
+        yield f"The chance of verification was {chance}."
+    if settings.model.design_based:
+        yield "We corrected for misclassification by augmented inverse-probability weighting."
+        return
+    how = {"mle": "maximum likelihood (Liu and He)"}.get(
+        settings.method.name, f"the {settings.method.name} estimator"
+    )
+    how = "rescaling the recorded outcome" if settings.is_g_estimation else how
+    sources = {_rate_name(k): _rate_source(given) for k, given in settings.rates_by_name.items()}
+    rates = [f"the {name} {source}" for name, source in sources.items()]
+    if len(sources) == 2 and len(shared := set(sources.values())) == 1:
+        rates = [f"each of the false-positive and false-negative rates {shared.pop()}"]
+    yield (
+        f"We corrected for misclassification by {how}"
+        + f", with {and_list(rates)}" * bool(rates)
+        + "."
+    )
+    if any(each.external is not None for each in settings.rates):
+        yield "Another study's validation counts contributed to the rates, with their uncertainty."
+    if len(settings.surrogate) > 1:
+        yield "The readings were taken to be independent given the true outcome."
+
+
+def _rate_name(name: str) -> str:
+    kind, _, reading = name.partition("[")
+    words = "false-positive rate" if kind == "gamma10" else "false-negative rate"
+    return words + f" of {reading[:-1]}" * bool(reading)
+
+
+def _rate_source(given: Any) -> str:
+    if given is None:
+        return "estimated as a constant"
+    if isinstance(given, str):
+        return f"modelled on {given}"
+    return "known for each patient" if isinstance(given, Known) else f"fixed at {given:.3g}"
+
+
+def _patients(analysis: Analysis) -> Iterator[str]:
+    settings, intake = analysis.settings, analysis.intake
+    lacking = f"Of {len(intake.kept):,} patients, {intake.incomplete:,} had missing values"
+    if intake.incomplete:
+        fate = "and each stage used those with the values that it needed"
+        fate = "and were excluded" if intake.incomplete == (~intake.kept).sum() else fate
+        yield f"{lacking}, {fate}."
+    if settings.dropout:
+        yield "Those who stayed were weighted by the inverse of their estimated chance of staying."
+    if settings.weights:
+        yield f"Patients were weighted by {settings.weights}."
+    if settings.penalty:
+        yield f"A weakly informative prior (scale {settings.penalty.scale:g}) was applied."
+
+
+def _errors(analysis: Analysis) -> Iterator[str]:
+    settings = analysis.settings
+    source = "a sandwich estimator over the estimating equations of all the models"
+    last = ", with model-based ones for the last stage's coefficients" * (
+        settings.covariance == "model"
+    )
+    yield f"Standard errors came from {source}{last}."
+    if settings.cluster:
+        yield (
+            f"They allowed for {analysis.cluster_count:,} clusters of {settings.cluster}, with a "
+            "small-sample correction and t intervals."
+        )
+    later = ", with the estimated rule followed afterwards" * (len(settings.stages) > 1)
+    yield f"Risks under each treatment were standardised to the patients at that stage{later}."
+
+
+def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
+    entries = analysis.settings.propensity
+    if propensity is not None or not entries:
+        entries = propensities(propensity, len(analysis.recipe.stages))
+    how = "the fitted models"
+    if values.is_weighted:
+        how = f"a doubly robust estimator, with propensities {_propensities(entries)}"
+    folds = f"; the estimated rule was cross-fitted over {FOLDS} folds" * values.is_cross_fitted
+    return f"Regimes were compared by {how}{folds}."

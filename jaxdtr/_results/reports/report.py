@@ -1,0 +1,81 @@
+"""The whole report: a page for a clinician, then the statistician's detail."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxdtr._common.errors import collected_warnings, finding_of
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._results.display.document import Document
+from jaxdtr._results.display.items import Caution, Section
+from jaxdtr._results.reports import detail, front_page
+from jaxdtr._results.reports.findings import regime_values, stage_effects
+from jaxdtr._results.reports.methods import methods_paragraph
+
+
+class Contents(NamedTuple):
+    """What the fit has to say already. `further` has the sections of other analyses of it."""
+
+    title: str
+    data_name: str
+    summary: Document
+    rules: Sequence[str]
+    rates: pd.DataFrame
+    cautions: Sequence[str]
+    coefficients: Section
+    further: Sequence[Section]
+    bootstrap_seed: int | None
+    propensity: Any
+
+
+def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
+    analysis = solved.analysis
+    with collected_warnings() as noticed:
+        effects, values = stage_effects(solved), regime_values(solved, contents.propensity)
+        sections = [
+            Section("Methods", [methods_paragraph(analysis, values, contents.propensity)]),
+            detail.effects_section(effects),
+            detail.values_section(values),
+            *contents.summary.sections,
+            detail.comparison_section(solved),
+            *contents.further,
+            detail.diagnostics_section(solved),
+            contents.coefficients,
+            detail.record_section(solved, contents.bootstrap_seed),
+        ]
+    raised = [
+        f"{section.heading}: {text}" if any(section is s for s in contents.further) else text
+        for section in sections
+        for text in map(finding_of, _cautions_in(section))
+    ]
+    cautions = list(dict.fromkeys(map(finding_of, [*contents.cautions, *noticed, *raised])))
+    caveats = front_page.cautions_section(cautions)
+    front = [
+        front_page.heading_section(analysis, contents.data_name),
+        front_page.conclusion(solved, effects, values),
+        *[caveats] * bool(cautions),  # Early, so that a long page never pushes one off.
+        front_page.study_row(analysis, contents.rates),
+        front_page.rule_section(solved, contents.rules),
+        front_page.value_section(analysis, values),
+        *[caveats] * (not cautions),
+    ]
+    later = Document(f"Detail: {contents.summary.title}", list(map(_without_advice, sections)))
+    return Document(contents.title, front).page(later)
+
+
+def _cautions_in(section: Section) -> Iterator[str]:
+    for item in section.items:
+        if isinstance(item, Section):
+            yield from _cautions_in(item)
+        elif isinstance(item, Caution):
+            yield item.text
+
+
+def _without_advice(section: Section) -> Section:
+    def plain(item: Any) -> Any:
+        if isinstance(item, Caution):
+            return Caution(finding_of(item.text))
+        return finding_of(item) if isinstance(item, str) else item
+
+    return Section(section.heading, list(map(plain, section.items)))

@@ -1,0 +1,180 @@
+"""The sections that describe a fit, for the screen, a notebook or the report."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.checks import is_number
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.constant_rates import RatesCheck
+from jaxdtr._inference.nonregular import later_share
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._results.display.items import Section
+from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence, uptake
+
+_TITLES = {
+    "mle": "{} corrected for outcome misclassification (maximum likelihood)",
+    "design_based": "{} corrected for outcome misclassification (design-based)",
+    "naive": "Naive {} (the surrogate taken as true)",
+    "validation": "{} on the validation sample alone",
+    "ordinary": "{}",
+}
+_RATE_KINDS = {
+    "fixed": "fixed",
+    "per_patient": "mean of known",
+    "constant": "estimated",
+    "regression": "mean of fitted",
+}
+
+
+def title(analysis: Analysis) -> str:
+    name, is_g_estimation = analysis.settings.method.name, analysis.settings.is_g_estimation
+    if name not in _TITLES:
+        return f"Q-learning by the {name} estimator"
+    if is_g_estimation:
+        return _TITLES[name].format("G-estimation").replace("maximum likelihood", "by the rates")
+    return _TITLES[name].format("Q-learning")
+
+
+def method_label(analysis: Analysis) -> str:
+    return analysis.settings.method.name + ", G-estimation" * analysis.settings.is_g_estimation
+
+
+def patients_section(solved: SolvedAnalysis) -> Section:
+    return Section("Patients", [*_who(solved.analysis), *_chances(solved.analysis), _how(solved)])
+
+
+def _flow_table(analysis: Analysis) -> pd.DataFrame:
+    """Who is in each stage's fit, and why the others are not."""
+    everyone, rows = len(analysis.intake.kept), []
+    for index, present in enumerate(analysis.sample.attendance):
+        used, settled = analysis.rows(index), present.is_settled
+        rows.append(
+            {
+                "stage": index + 1,
+                "used": used.sum(),
+                "of whom ineligible": (used & present.standing.ineligible).sum(),
+                "settled": settled.sum(),
+                "left out": everyone - used.sum() - settled.sum(),
+            }
+        )
+    table = pd.DataFrame(rows)
+    return table.loc[:, table.any()]
+
+
+def _who(analysis: Analysis) -> Iterator[Any]:
+    settings, intake, used = analysis.settings, analysis.intake, analysis.used
+    flow = _flow_table(analysis)
+    differs = flow["used"].nunique() > 1
+    line = f"{used.sum():,} of {len(intake.kept):,} used" + " at the last stage" * differs
+    if settings.surrogate and settings.outcome and "outcome" not in settings.method.requires:
+        line += f"; {(used & ~np.isnan(analysis.truth)).sum():,} have the true outcome"
+    yield line + (
+        f"; {analysis.study.units:,} clusters of {settings.cluster}." if settings.cluster else "."
+    )
+    if intake.missing:
+        counts = ", ".join(f"{name}: {count:,}" for name, count in intake.missing.items())
+        fate = "dropped" if intake.incomplete == (~intake.kept).sum() else "left out of some stage"
+        yield f"{intake.incomplete:,} {fate} for missing values ({counts})."
+    if (passed_over := analysis.sample.attendance[-1].fitted & ~used).any():
+        reasons = [f"no {'true ' * (name == 'outcome')}{name}" for name in settings.method.requires]
+        reasons += ["a weight of 0"] if settings.weights else []
+        yield f"{passed_over.sum():,} left out by this method, having {' or '.join(reasons)}."
+    if differs or "of whom ineligible" in flow:
+        yield flow
+    roles = [f"Surrogate: {', '.join(settings.surrogate)}."] if settings.surrogate else []
+    roles += [f"True outcome: {settings.outcome}."] if settings.outcome else []
+    roles += [f"{settings.positive!r} counts as 1."] if settings.positive is not None else []
+    yield " ".join([*roles, f"An outcome of {settings.good_outcome} is good."])
+
+
+def _chances(analysis: Analysis) -> Iterator[str]:
+    settings = analysis.settings
+    if settings.models_validation:
+        usual = "the surrogate and the last stage's terms"
+        yield f"Chance of validation: {chance_in_words(settings.validation_chance, usual)}."
+    for stage, entry in zip(settings.stages, settings.propensity, strict=False):
+        yield f"Propensity of {stage.treatment}: {chance_in_words(entry, 'its own terms')}."
+
+
+def chance_in_words(entry: Any, usual: str) -> str:
+    if isinstance(entry, str | None):
+        return f"fitted on {entry or usual}"
+    return f"known to be {entry:.3g}" if is_number(entry) else "known"
+
+
+def _how(solved: SolvedAnalysis) -> str:
+    settings = solved.analysis.settings
+    is_auxiliary = settings.model.is_auxiliary
+    parts = ["Solved" if is_auxiliary else f"Converged in {solved.estimate.iterations} iterations"]
+    if settings.model.is_likelihood and not is_auxiliary:
+        parts.append(f"log-likelihood {solved.log_likelihood:.3f}")
+    parts.append(
+        {"sandwich": "stacked sandwich errors", "model": "model-based errors"}[settings.covariance]
+    )
+    if settings.weights:
+        parts.append(f"sampling weights {settings.weights}")
+    if settings.dropout:
+        parts.append("weighted for dropout")
+    if settings.penalty:
+        parts.append(f"penalised, with prior scale {settings.penalty.scale:g}")
+    if settings.pseudo_outcome == "probability":
+        parts.append("pseudo-outcomes on the probability scale")
+    return "; ".join(parts) + "."
+
+
+def _validation_tables(analysis: Analysis) -> list[pd.DataFrame]:
+    """The counts behind the rates: the study's own for each reading, then any external ones."""
+    settings, tables = analysis.settings, []
+    for reading, name in enumerate(settings.surrogate if settings.outcome else ()):
+        if (
+            counts := analysis.validation_counts(reading, analysis.sample.attendance[-1].fitted)
+        ).any():
+            tables.append(_two_by_two(counts, "validation sample", str(settings.outcome), name))
+    for rates, name in zip(settings.rates, settings.surrogate, strict=False):
+        if rates.external is not None:
+            tables.append(_two_by_two(rates.external, "external study", "truth", name))
+    return tables
+
+
+def _two_by_two(counts: Any, source: str, truth: str, reading: str) -> pd.DataFrame:
+    table = pd.DataFrame(np.array(counts, int), columns=[f"{reading} = {s}" for s in (0, 1)])
+    table.insert(0, source, [f"{truth} = {y}" for y in (0, 1)])
+    return table
+
+
+def rates_section(
+    analysis: Analysis, rates: pd.DataFrame, extras: pd.DataFrame, check: RatesCheck | None
+) -> Section:
+    items: list[Any] = list(_validation_tables(analysis))
+    if analysis.settings.pairs:
+        kinds = [_RATE_KINDS[kind] for pair in analysis.settings.pairs for kind in pair.kinds]
+        table = rates.rename_axis("rate").reset_index().assign(source=kinds)
+        table.loc[table["source"].isin(["fixed", "mean of known"]), rates.columns[1:]] = np.nan
+        items += [
+            table.dropna(axis=1, how="all"),
+            "gamma10 = P(surrogate 1 | truly 0); gamma01 = P(surrogate 0 | truly 1).",
+        ]
+    if analysis.settings.model.design_based:
+        items.append(
+            "These rates are a working model: the blips do not depend on their being right."
+        )
+    if check:
+        items.append(check.sentence())
+    return Section("Misclassification", [*items, extras] if len(extras) else items)
+
+
+def rule_details(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
+    yield from uptake(solved, index)
+    yield f"{Evidence(solved, index).sentence()} {toss_up_sentence(solved, index)}"
+
+
+def nonregular_remark(solved: SolvedAnalysis) -> Iterator[str]:
+    if share := later_share(solved.analysis, solved.values, solved.covariance):
+        yield (
+            f"For {share:.0%} of patients a later blip is not clearly away from 0. Where that "
+            "share is large, earlier stages' sandwich intervals can miss their level; the "
+            "bootstrap allows for it."
+        )

@@ -1,0 +1,222 @@
+"""One group's rule, as a function of its tailoring columns in their own units.
+
+It is only ever evaluated, so it can be solved whatever transforms stand between.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._fit.intervals import TidyColumns, wald
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.subgroups import value_label
+from jaxdtr._model.matrices.arms import ArmTable
+from jaxdtr._model.matrices.spec import Group
+
+Point = Mapping[str, Any]  # a value, or an array of them, for some of the columns
+Verdict = Callable[[ArmTable], np.ndarray]
+_FEW_VALUES = 5
+_GRID = 200
+_HALVINGS = 36
+_MISPLACED = 0.004
+
+
+class Turn(NamedTuple):
+    """Where a verdict changes. If `is_closed`, the value itself is on the upper side."""
+
+    value: float
+    text: str
+    is_closed: bool
+
+
+@dataclass(frozen=True)
+class GroupRule:
+    """`position` is the group's among the stage's; without options there is only one."""
+
+    solved: SolvedAnalysis
+    index: int
+    position: int
+
+    @property
+    def group(self) -> Group:
+        return self.solved.analysis.recipe.stages[self.index].groups[self.position]
+
+    @property
+    def conditions(self) -> list[str]:
+        """What puts a patient in this group, if anything does."""
+        return [self.group.condition.name] if self.group.condition else []
+
+    @property
+    def treatment(self) -> str:
+        return self.solved.analysis.recipe.stages[self.index].treatment
+
+    @property
+    def arms(self) -> tuple[Any, ...]:
+        """The labels of all the stage's arms."""
+        return self.solved.analysis.recipe.arms(self.index)
+
+    @cached_property
+    def patients(self) -> dict[str, np.ndarray]:
+        """The blip's columns, for those in this group."""
+        analysis = self.solved.analysis
+        names = analysis.recipe.stages[self.index].blip.columns
+        return {name: np.asarray(analysis.sample.columns[name])[self._rows] for name in names}
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        """The distinct values of each column that the rule can depend on."""
+        blip = self.solved.analysis.recipe.stages[self.index].blip
+        factors = [blip.factors[f] for k in self.group.terms for f, _ in blip.products[k]]
+        names = dict.fromkeys(name for factor in factors for name in factor.expression.columns)
+        distinct = {name: np.unique(self.patients[name]) for name in names}
+        return {name: values for name, values in distinct.items() if len(values) > 1}
+
+    @cached_property
+    def measurements(self) -> list[str]:
+        recipe = self.solved.analysis.recipe
+        factors = recipe.stages[self.index].blip.factors
+        declared = {name for factor in factors for name in factor.expression.categories}
+        return [
+            name
+            for name, values in self.values.items()
+            if recipe.codings[name].is_number and len(values) > _FEW_VALUES and name not in declared
+        ]
+
+    @property
+    def categories(self) -> list[str]:
+        return [name for name in self.values if name not in self.measurements]
+
+    def label(self, name: str, code: float) -> str:
+        return str(value_label(self.solved.analysis, name, code))
+
+    @cached_property
+    def own_table(self) -> ArmTable:
+        return self.solved.analysis.arm_table(self.index).of(self._rows)
+
+    def at(self, point: Point) -> ArmTable:
+        """A column that the point leaves out is held at a typical value."""
+        recipe, own = self.solved.analysis.recipe, self._typical | dict(point)
+        count = max((np.size(values) for values in own.values()), default=1)
+        columns = {name: np.broadcast_to(values, count) for name, values in own.items()}
+        return recipe.group_table(self.index, self.position, columns, count)
+
+    def best(self, table: ArmTable) -> np.ndarray:
+        return table.best(self.solved.blip(self.index), self.solved.analysis.settings.direction)
+
+    def contrast(self, table: ArmTable, pair: Any, level: float = 0.95) -> TidyColumns:
+        """One arm's linear predictor minus another's: a log odds ratio or a risk difference."""
+        solved, index = self.solved, self.index
+        pair = np.broadcast_to(np.reshape(pair, (2, -1)), (2, len(table.available)))
+        half, error = table.half_difference(solved.blip(index), solved.blip_covariance(index), pair)
+        return wald(2 * half, 2 * error, level, solved.blip_freedom(index))
+
+    def effect(self, table: ArmTable, pair: Any, level: float = 0.95) -> pd.DataFrame:
+        """The contrast and its limits as they are shown: an odds ratio, and not its logarithm."""
+        figures = pd.DataFrame(self.contrast(table, pair, level))
+        return self.solved.analysis.layout.as_contrast(
+            figures[["estimate", "conf_low", "conf_high"]]
+        )
+
+    def leading_pair(self, table: ArmTable) -> np.ndarray:
+        direction = self.solved.analysis.settings.direction
+        return table.leading_pair(self.solved.blip(self.index), direction)
+
+    def is_toss_up(self, table: ArmTable) -> np.ndarray:
+        """Whether the 95% interval of the best arm against the runner-up holds no difference."""
+        return ~(self.contrast(table, self.leading_pair(table))["p_value"] < 0.05)
+
+    def grid(self, name: str) -> np.ndarray:
+        values = self.values[name][np.isfinite(self.values[name])]
+        even = np.linspace(values[0], values[-1], _GRID)
+        return np.union1d(even, values[:: len(values) // _GRID + 1])
+
+    def turns(
+        self, name: str, held: Point, verdict: Verdict, is_exact: bool = True
+    ) -> tuple[list[Turn], list[Any]]:
+        """Where the verdict changes along a measurement, and what it is between those places."""
+        return self._turns(name, lambda values: verdict(self.at({**held, name: values})), is_exact)
+
+    @cached_property
+    def steps(self) -> dict[str, list[Turn]]:
+        """Where there are several measurements: those that are only ever compared with a number."""
+        recipe, found = self.solved.analysis.recipe, {}
+        tests = [factor.expression for factor in recipe.stages[self.index].blip.factors]
+        for name in self.measurements if len(self.measurements) > 1 else ():
+            own = [test for test in tests if name in test.columns]
+            if all(test.is_logical and len(test.columns) == 1 for test in own):
+
+                def pattern(values: Any, name: str = name, own: Any = own) -> np.ndarray:
+                    met = [test.holds({name: np.ravel(values)}, recipe.codings, np) for test in own]
+                    return 2.0 ** np.arange(len(own)) @ met
+
+                found[name] = self._turns(name, pattern, True)[0]
+        return found
+
+    def _turns(
+        self, name: str, of: Callable[[Any], np.ndarray], is_exact: bool
+    ) -> tuple[list[Turn], list[Any]]:
+        grid = self.grid(name)
+        found = of(grid)
+        if not (places := np.flatnonzero(found[1:] != found[:-1])).size:
+            return [], [found[0]]
+        low, high = grid[places], grid[places + 1]
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_below = of(middle) == found[places]
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        turns = [
+            _rounded(cut, self.values[name], lambda at, k=k: of(at)[0] == found[k + 1], is_exact)  # type: ignore[misc]
+            for cut, k in zip(high, places, strict=True)
+        ]
+        return turns, [found[0], *found[places + 1]]
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        analysis = self.solved.analysis
+        return analysis.treated(self.index) & analysis.members(self.index)[self.position]
+
+    @cached_property
+    def _typical(self) -> dict[str, float]:
+        def typical(name: str) -> float:
+            if name in self.measurements:
+                return np.nanquantile(self.patients[name], 0.5, method="lower")
+            values, counts = np.unique(self.patients[name], return_counts=True)
+            return values[np.argmax(counts)]
+
+        return {name: typical(name) for name in self.patients}
+
+    def held_in_words(self, names: list[str]) -> str:
+        return ", ".join(
+            f"{name} = {self._typical[name]:.4g}"
+            if name in self.measurements
+            else f"{name} = {self.label(name, self._typical[name])}"
+            for name in names
+        )
+
+
+def _rounded(
+    cut: float, seen: np.ndarray, is_above: Callable[[float], bool], is_exact: bool
+) -> Turn:
+    """With few digits; but if it `is_exact`, with enough to sort every patient as the rule does.
+
+    Otherwise a few in a thousand may fall on the other side.
+    """
+    low, high = np.nanmin(seen), np.nanmax(seen)
+    fewest = int(np.ceil(-np.log10((high - low) / 200)))
+    for places in range(fewest, fewest + 9):
+        value = round(cut, places) + 0.0
+        is_step = abs(value - cut) < 1e-9 * (high - low)
+        is_closed = bool(is_step and is_above(np.clip(value, low, high)))
+        moved = (seen >= value if is_closed else seen > value) != (seen >= cut)
+        if moved.mean() <= (0 if is_exact else _MISPLACED):
+            break
+    return Turn(value, np.format_float_positional(value, max(places, 0), trim="-"), is_closed)
+
+
+def group_rules(solved: SolvedAnalysis, index: int) -> list[GroupRule]:
+    """For the groups that have a choice."""
+    return [GroupRule(solved, index, k) for k, _ in solved.analysis.recipe.stages[index].choices]

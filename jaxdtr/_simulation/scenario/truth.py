@@ -1,0 +1,90 @@
+"""The true value of what a method estimates."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxdtr._common.checks import is_number, listing
+from jaxdtr._common.errors import InputError
+from jaxdtr._fit.intervals import standard_errors
+from jaxdtr._fit.solving import solve
+from jaxdtr._model.analysis import prepare
+from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.matrices.layout import Entry, Layout
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.options.stage import Stage
+from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot, stated_truth
+
+_TRUTH_ROWS = 1_000_000
+Key = tuple[int, str]
+
+
+def key_of(entry: Entry) -> Key:
+    """As in a scenario's truth, a summary and a function's result."""
+    return entry.stage, entry.term if entry.stage else entry.label
+
+
+class Truths:
+    """One scenario's, with their Monte Carlo errors. `own` is its settings with no method named."""
+
+    def __init__(self, scenario: Scenario, own: Settings) -> None:
+        self._scenario, self._own, self._stated = scenario, own, stated_truth(scenario)
+        self._simulated: dict[Any, dict[Key, tuple[float, float]]] = {}
+
+    def of(self, settings: Settings, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        """NaN where it is not known, as for a treatment-free term."""
+        parameters = {(0, k): v for k, v in self._scenario.parameters.items() if is_number(v)}
+        rates = {key_of(layout[k]) for k in layout.rates}
+        given = {key: parameters[key] for key in rates & parameters.keys()} | dict(self._stated)
+        known = {key: (value, 0.0) for key, value in given.items() if key[0] == 0}
+        known |= self._blips(settings, layout)
+        unknown = np.nan, 0.0
+        pairs = [
+            unknown if entry.component == "treatment_free" else known.get(key_of(entry), unknown)
+            for entry in layout
+        ]
+        values, errors = np.array(pairs, float).T
+        return values, errors
+
+    def _blips(self, settings: Settings, layout: Layout) -> dict[Key, tuple[float, float]]:
+        stated = {key: (value, 0.0) for key, value in self._stated.items() if key[0] != 0}
+        if stated and _target(settings) == _target(self._own):
+            keys = [key_of(layout[k]) for k in layout.where(component="blip")]
+            if absent := [key for key in keys if key not in stated]:
+                raise InputError(f"The scenario's truth lacks the blip term(s) {listing(absent)}.")
+            return stated
+        if (target := _target(settings)) not in self._simulated:
+            patients = draw_pilot(self._scenario, _TRUTH_ROWS, blind=False)
+            large = solve(prepare(patients, with_true_outcomes(self._scenario, settings)))
+            entries, errors = large.analysis.layout, standard_errors(large.covariance)
+            self._simulated[target] = {
+                key_of(entries[k]): (large.values[k], errors[k])
+                for k in entries.where(component="blip")
+            }
+        return self._simulated[target]
+
+
+def _target(settings: Settings) -> tuple[tuple[Stage, ...], str, int]:
+    """The settings that decide what the true blips are."""
+    stages = settings.stages
+    if settings.is_g_estimation:
+        stages = tuple(replace(stage, treatment_free="1", ineligible=None) for stage in stages)
+    return stages, settings.pseudo_outcome, settings.good_outcome
+
+
+def with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
+    """G-estimation takes the scenario's own working models, so that a wrong one shows as bias."""
+    options: dict[str, Any] = {
+        k: scenario.options.get(k) for k in ("weights", "cluster", "dropout")
+    }
+    options |= {"outcome": scenario.outcome, "good_outcome": settings.good_outcome}
+    if not settings.is_g_estimation:
+        return make_settings(settings.stages, pseudo_outcome=settings.pseudo_outcome, **options)
+    is_own = _target(replace(settings, stages=tuple(scenario.stages))) == _target(settings)
+    return make_settings(
+        scenario.stages if is_own else settings.stages,
+        learning=settings.learning,
+        propensity=scenario.options.get("propensity") if is_own else list(settings.propensity),
+        **options,
+    )

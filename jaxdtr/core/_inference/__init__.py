@@ -1,0 +1,1 @@
+"""The kernels behind questions asked of a fit: risks, values, profiles and forecasts."""

@@ -1,0 +1,97 @@
+"""What a study would tell, before its outcomes are recorded or verified.
+
+Each patient's history is kept, and every record that might follow from it is weighed by its chance
+under the likelihood. So nothing is simulated, and no derivative is written by hand.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdtr.core._arrays import Matrix, Parameters, PerPatient
+from jaxdtr.core._blocks import as_functions_of, solve_blocks
+from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
+from jaxdtr.core._inference.values import solver_from
+from jaxdtr.core._likelihood import chance_given_readings, logistic
+from jaxdtr.core._outcome import OUTCOME, OutcomeModel
+from jaxdtr.core._rates import RATE_NAMES
+from jaxdtr.core._sandwich import covariance_by_counts
+from jaxdtr.core._solvers.linalg import factorise
+from jaxdtr.core._study import LINEAR, Model, Study
+
+
+class Information(NamedTuple):
+    """Sums over the study's patients, about the outcome model's parameters.
+
+    `unverified` is the information in the readings alone. `gains` is what verifying would add, for
+    all whose reading is 0 and for all whose reading is 1; `readings` is how many those are.
+    `slopes` are those of the reported numbers, and `floor` their variances were the model known.
+    """
+
+    unverified: Matrix
+    gains: Array
+    readings: Array
+    slopes: Matrix
+    floor: Array
+
+
+def expected_information(model: Model, study: Study, parameters: Parameters) -> Information:
+    weights = study.weights_at(-1)
+    natural = OutcomeModel(model, study).natural(parameters)
+
+    def of_record(record: Array) -> tuple[Matrix, Array]:
+        reading, truth = (jnp.full(len(weights), value) for value in record)
+        patients = {"surrogate": reading, "outcome": truth}
+        expected = weights * jnp.exp(jax.vmap(model.function)(natural, patients))
+        equations = OutcomeModel(model, study._replace(patients=patients)).equations(weights)
+        scores = jnp.where(expected > 0, jnp.concatenate(equations.patient_scores(parameters)), 0)
+        return (scores * expected) @ scores.T, expected.sum()
+
+    records = jnp.array([[s, y] for s in (0.0, 1.0) for y in (jnp.nan, 0.0, 1.0)])
+    information, counts = jax.lax.map(of_record, records)
+    alone, verified = information[::3], information[1::3] + information[2::3]
+    reported = _reported_given(model, study, parameters)
+    return Information(
+        alone.sum(axis=0),
+        verified - alone,
+        counts[::3],
+        jax.jacfwd(reported, 1)(study, parameters),
+        jnp.diagonal(covariance_by_counts(lambda moved: reported(moved, parameters), study)),
+    )
+
+
+def worth_of_verifying(
+    model: Model, study: Study, parameters: Parameters, target: Array
+) -> PerPatient:
+    """The standard deviation that each patient's unknown outcome adds to a design-based estimate.
+
+    `target` marks one of the reported numbers. Chances in proportion are Neyman's allocation.
+    """
+    design, weights = study.stages[-1].design, study.weights_at(-1)
+    reported = _reported_given(model, study, parameters)
+    slopes = jax.grad(lambda at: target @ reported(study, at))(parameters)[: design.width]
+    natural = OutcomeModel(model, study).natural(parameters)
+    before = logistic(natural[LINEAR])
+    leverage = design.predict(factorise(design.gram(weights * before * (1 - before))).solve(slopes))
+    gamma10, gamma01 = (natural[name].reshape(len(weights), -1) for name in RATE_NAMES)
+    readings = study.patients["surrogate"].reshape(len(weights), -1)
+    after = jax.vmap(chance_given_readings)(natural[LINEAR], gamma10, gamma01, readings)
+    return weights * jnp.abs(leverage) * jnp.sqrt(jnp.maximum(after * (1 - after), 0))
+
+
+def _reported_given(
+    model: Model, study: Study, parameters: Parameters
+) -> Callable[[Study, Parameters], Array]:
+    """The reported numbers, as a function of the study and of the outcome model's parameters."""
+    blocks = blocks_of(model, study)
+    solutions = solve_blocks(blocks, study, solver_from(model, study, parameters, is_held=True))
+
+    def reported(moved: Study, at: Parameters) -> Array:
+        return reported_vector(
+            model, moved, as_functions_of(moved, blocks, solutions, {OUTCOME: at})
+        )
+
+    return reported

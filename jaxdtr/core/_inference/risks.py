@@ -1,0 +1,51 @@
+"""One stage's risks, with a sandwich that carries every later stage and the patients' own mix."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxdtr.core._arrays import Matrix, Parameters, Stacked, StatusCode
+from jaxdtr.core._blocks import Roots, as_functions_of, first_failure, parameters_of, solve_blocks
+from jaxdtr.core._estimators.risks import mean_risks, risk_blocks
+from jaxdtr.core._estimators.stages import stage_coefficients
+from jaxdtr.core._estimators.value import Choices
+from jaxdtr.core._inference.values import solver_from
+from jaxdtr.core._sandwich import covariance_by_counts
+from jaxdtr.core._study import Model, Study
+
+
+class RiskTask(NamedTuple):
+    """`chosen` is the fit's rule, and `start` its solution.
+
+    With no `cells`, what is wanted is the coefficients of the stage's model of the risk.
+    """
+
+    chosen: Choices
+    start: Parameters
+    cells: Stacked | None
+
+
+def risks_with_covariance(
+    model: Model, index: int, study: Study, task: RiskTask
+) -> tuple[Array, Matrix, StatusCode]:
+    blocks = risk_blocks(model, study, task.chosen, index)
+    solutions = solve_blocks(blocks, study, solver_from(model, study, task.start))
+
+    def wanted(moved: Study) -> Array:
+        return _wanted(model, index, moved, task, as_functions_of(moved, blocks, solutions))
+
+    found = _wanted(model, index, study, task, parameters_of(solutions))
+    return found, covariance_by_counts(wanted, study), first_failure(solutions)
+
+
+def risks_at(model: Model, index: int, study: Study, task: RiskTask) -> Array:
+    """With the outcome's parameters held at `start`."""
+    blocks = risk_blocks(model, study, task.chosen, index)
+    solutions = solve_blocks(blocks, study, solver_from(model, study, task.start, is_held=True))
+    return _wanted(model, index, study, task, parameters_of(solutions))
+
+
+def _wanted(model: Model, index: int, study: Study, task: RiskTask, roots: Roots) -> Array:
+    if task.cells is None:
+        return study.stages[index].design.to_original @ stage_coefficients(study, roots, index)
+    return mean_risks(model, study, roots, index, task.cells).ravel()

@@ -1,0 +1,141 @@
+"""What the sandwich misses in a small sample: few clusters, and a rate that only seems to be 0."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
+from jaxdtr.core._blocks import AnyEquations, Block, parameters_of, solve_blocks, solve_concave
+from jaxdtr.core._equations import Equations
+from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
+from jaxdtr.core._fits.warm_start import Anchor
+from jaxdtr.core._outcome import OUTCOME, OutcomeModel
+from jaxdtr.core._rates import RATE_NAMES
+from jaxdtr.core._solvers.newton_method import Solution, minimise
+from jaxdtr.core._study import Model, Study, belongs_to
+from jaxdtr.core._tuning.design import Design
+
+_TRIES = 5
+_AT_ZERO = 1e-7
+
+
+class ClusterCorrection(NamedTuple):
+    """For each reported number: a factor for its variance, and the degrees of freedom of its t."""
+
+    inflation: Array
+    freedom: Array
+
+
+def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
+    """Young's effective degrees of freedom, which need only the designs and the clusters.
+
+    Were the patients independent and the model linear, the inflated sandwich would be unbiased,
+    and would vary as a chi-squared with this freedom does.
+    """
+    parts = [
+        _corrections(stage.design, study.weights_at(index), cast(Array, study.clusters))
+        for index, stage in enumerate(study.stages)
+    ]
+    weights = study.weights_at(-1)
+    mean = _corrections(
+        Design(jnp.ones((1, len(weights))), jnp.ones((1, 1))), weights, cast(Array, study.clusters)
+    )
+    parts += [
+        mean if design is None else _corrections(design, weights, cast(Array, study.clusters))
+        for name, design in zip(model.names[1:], study.extra_designs, strict=True)
+        if name not in model.rates_named("constant")
+    ]
+    parts += [mean] * (2 * len(model.pairs))
+    return ClusterCorrection(*(jnp.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+def _corrections(design: Design, weights: PerPatient, clusters: PerPatient) -> tuple[Array, Array]:
+    columns = design.columns * jnp.sqrt(weights / weights.sum())[None, :]
+
+    def one(row: Parameters) -> tuple[Scalar, Scalar]:
+        pull = row @ columns  # of each patient on this coefficient
+        own = jax.ops.segment_sum(pull**2, clusters, len(clusters))
+        absorbed = jax.ops.segment_sum((columns * pull[None, :]).T, clusters, len(clusters))
+        lost = (absorbed**2).sum(axis=1)
+        left = jnp.maximum((own - lost).sum(), 1e-12 * own.sum())
+        square = own @ own - 2 * own @ lost + ((absorbed.T @ absorbed) ** 2).sum()
+        return own.sum() / left, jnp.maximum(
+            left**2 / jnp.maximum(square, 1e-20 * (own @ own)), 1.0
+        )
+
+    return lax.map(one, design.to_original)
+
+
+class UpperLimits(NamedTuple):
+    """A row for each estimated rate: the fit with it raised, and its mean where it had been 0.
+
+    `shift` is the change in what is reported. It and `rate` are 0 if that rate is 0 for nobody.
+    """
+
+    parameters: Array
+    shift: Array
+    rate: Array
+
+
+def at_upper_limits(model: Model, study: Study, anchor: Anchor, drop: Scalar) -> UpperLimits:
+    """Raise each rate where it is 0, until the log-likelihood has fallen by `drop`."""
+    model = model.resting_on_rates()
+    blocks, estimated = blocks_of(model, study), model.rates_named("constant", "regression")
+    names = [name for pair in model.pairs for name in pair.names]
+
+    def one(which: tuple[Array, Array]) -> UpperLimits:
+        def rates(parameters: Parameters) -> PerPatient:
+            natural = OutcomeModel(model, study).natural(parameters)
+            by_pair = jnp.stack([natural[name] for name in RATE_NAMES], axis=-1)
+            return by_pair.reshape(len(study.counts), -1)[:, which[0]]
+
+        at_zero = study.weights_at(-1) * (rates(anchor.parameters) < _AT_ZERO) * which[1].any()
+        shares = at_zero / jnp.maximum(at_zero.sum(), 1e-300)
+        start = jnp.where(which[1] & at_zero.any(), study.starts[0], anchor.parameters)
+
+        def solver(block: Block, equations: AnyEquations) -> Solution:
+            if block.name != OUTCOME:
+                return solve_concave(block, equations)
+            own = cast(Equations, equations)
+            least = own.loss(anchor.parameters)
+            return _pushed(own, lambda at: shares @ jnp.log(rates(at) + 1e-300), start, least, drop)
+
+        roots = parameters_of(solve_blocks(blocks, study, solver))
+        reported = reported_vector(model, study, roots)
+        return UpperLimits(roots[OUTCOME], reported, shares @ rates(roots[OUTCOME]))
+
+    # The last row raises nothing, and is what the others are measured from.
+    masks = np.array([belongs_to(model, study, own) for own in (*([k] for k in estimated), [])])
+    found = lax.map(one, (np.array([*map(names.index, estimated), 0]), masks))
+    return UpperLimits(found.parameters[:-1], found.shift[:-1] - found.shift[-1], found.rate[:-1])
+
+
+def _pushed(
+    equations: Equations,
+    log_rate: Callable[[Parameters], Scalar],
+    start: Parameters,
+    least: Scalar,
+    drop: Scalar,
+) -> Solution:
+    """A push on the log of a rate costs likelihood in near proportion, so a few tries find it."""
+
+    def closer(_: int, state: tuple[Scalar, Solution]) -> tuple[Scalar, Solution]:
+        push, before = state
+
+        def derivatives(at: Parameters) -> tuple[Scalar, Parameters, Matrix]:
+            loss, gradient, hessian = equations.derivatives(at)
+            gain, slope = jax.value_and_grad(log_rate)(at)
+            curve = jax.hessian(log_rate)(at)
+            return loss - push * gain, gradient - push * slope, hessian - push * curve
+
+        found = minimise(derivatives, before.parameters)
+        rise = jnp.maximum(equations.loss(found.parameters) - least, drop / 4)
+        return push * drop / rise, found
+
+    zero = jnp.int32(0)
+    first = Solution(start, least, jnp.eye(len(start)), zero, zero)
+    return lax.fori_loop(0, _TRIES, closer, (drop, first))[1]
