@@ -10,19 +10,16 @@ from jaxdtr._common import sources as _sources  # noqa: F401  (It notes the sour
 from jaxdtr._common.errors import AnalysisWarning, Error, FitError, InputError
 
 if TYPE_CHECKING:
-    from jaxdtr import core, datasets, scenarios
     from jaxdtr._data.readers.files import read_table
     from jaxdtr._data.readers.visits import widen
-    from jaxdtr._model.options.distributions import Beta, Triangular, Uniform
     from jaxdtr._model.options.estimator import Estimator, Parameter
-    from jaxdtr._model.options.penalty import Penalty
+    from jaxdtr._model.options.priors import Beta, Penalty, Triangular, Uniform
     from jaxdtr._model.options.rates import Known, Rates
     from jaxdtr._model.options.stage import Stage
-    from jaxdtr._results.analyse import fit
     from jaxdtr._results.bias_analysis import BiasAnalysis, bias_analysis
     from jaxdtr._results.bootstrap import Bootstrap
     from jaxdtr._results.comparing import compare
-    from jaxdtr._results.fit_result import Fit
+    from jaxdtr._results.fit import Fit, fit
     from jaxdtr._results.regime.regime import Regime, load
     from jaxdtr._results.sensitivity import Sensitivity, sensitivity
     from jaxdtr._simulation.plan import Plan, plan
@@ -72,16 +69,14 @@ _SUBMODULES = ("core", "datasets", "scenarios")
 _HOMES = {
     "_data.readers.files": ("read_table",),
     "_data.readers.visits": ("widen",),
-    "_model.options.distributions": ("Beta", "Triangular", "Uniform"),
+    "_model.options.priors": ("Beta", "Penalty", "Triangular", "Uniform"),
     "_model.options.estimator": ("Estimator", "Parameter"),
-    "_model.options.penalty": ("Penalty",),
     "_model.options.rates": ("Known", "Rates"),
     "_model.options.stage": ("Stage",),
-    "_results.analyse": ("fit",),
     "_results.bias_analysis": ("BiasAnalysis", "bias_analysis"),
     "_results.bootstrap": ("Bootstrap",),
     "_results.comparing": ("compare",),
-    "_results.fit_result": ("Fit",),
+    "_results.fit": ("Fit", "fit"),
     "_results.regime.regime": ("Regime", "load"),
     "_results.sensitivity": ("Sensitivity", "sensitivity"),
     "_simulation.plan": ("Plan", "plan"),

@@ -18,7 +18,7 @@ from jaxdtr._model.cautions import design_cautions
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.settings import INTERNAL, Settings
 from jaxdtr.core._fits.full import Estimate
-from jaxdtr.core._fits.replicates import Lane, screen_each
+from jaxdtr.core._fits.refits import Lane, screen_each
 from jaxdtr.core._rates import RATE_NAMES
 
 _ACCURACIES = ("specificity", "sensitivity")

@@ -14,8 +14,14 @@ from jaxdtr._fit.batch.kernel import Resident
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.padding import merged, pad_study
 from jaxdtr._model.analysis import Analysis
-from jaxdtr.core._fits.refits import UNSURE, needs_care
-from jaxdtr.core._fits.replicates import Lane, estimate_each, refit_each_in_full, refit_each_quickly
+from jaxdtr.core._fits.refits import (
+    UNSURE,
+    Lane,
+    estimate_each,
+    needs_care,
+    refit_each_in_full,
+    refit_each_quickly,
+)
 from jaxdtr.core._fits.warm_start import Anchor, Anchors, has_shortcut
 from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._status import Status

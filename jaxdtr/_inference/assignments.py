@@ -18,7 +18,7 @@ from jaxdtr._fit.solving import SolvedAnalysis, attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.matrices.spec import contrasts_of
 from jaxdtr._results.regime.regime import Regime
-from jaxdtr.core._estimators.value import Choice
+from jaxdtr.core._inference.values import Choice
 from jaxdtr.core._status import Status
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.

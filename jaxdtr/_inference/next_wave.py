@@ -7,7 +7,7 @@ from jaxdtr._common.checks import whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.table import Table
 from jaxdtr._fit.solving import SolvedAnalysis
-from jaxdtr._inference.scope import at_the_likelihood, blip_position, check_corrected
+from jaxdtr._inference.planning import at_the_likelihood, blip_position, check_corrected
 from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._inference.planning import worth_of_verifying
 

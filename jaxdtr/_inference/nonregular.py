@@ -22,7 +22,7 @@ from jaxdtr._fit.refits import (
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.scales import pseudo_outcome
 from jaxdtr._model.analysis import Analysis
-from jaxdtr.core._fits.replicates import Lane
+from jaxdtr.core._fits.refits import Lane
 
 PRETEST_LEVEL = 0.999
 _ALPHAS = (0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)

@@ -1,19 +1,80 @@
-"""The variances that a design would give, which are simple functions of the shares verified."""
+"""The variances that a design would give, and the design that reaches a target at least cost."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from jaxdtr._common.checks import listing, suggestion
 from jaxdtr._common.errors import InputError
+from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.intervals import critical_value
+from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._fit.solving import SolvedAnalysis
-from jaxdtr._inference.scope import at_the_likelihood
+from jaxdtr._model.matrices.layout import Layout
+from jaxdtr._model.options.estimator import MLE
+from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._inference.planning import expected_information
 from jaxdtr.core._study import belongs_to
 
 METHODS = ("mle", "design_based")
 _LEAST_INFORMATION = 1e-10  # of the most, below which a parameter is not identified
+# With fewer verified, the rates would be identified by little but the logistic shape.
+_LEAST_SHARE = 0.05
+_FEW_CHECKS = 100
+
+
+def check_corrected(settings: Settings, what: str) -> None:
+    if not settings.surrogate:
+        raise InputError(f"{what} needs a surrogate. With none, no outcome is in doubt.")
+    if settings.is_g_estimation:
+        raise InputError(f"{what} does not cover G-estimation. Use a fit by Q-learning.")
+    if settings.method is not MLE and not settings.model.design_based:
+        raise InputError(
+            f"{what} does not cover the method {settings.method.name!r}. Use a fit by 'mle' or "
+            "'design_based'."
+        )
+
+
+def check_plannable(settings: Settings) -> None:
+    """The formulas take patients to be independent, alike in weight, and read once."""
+    check_corrected(settings, "Planning")
+    uncovered = {
+        "clusters": settings.cluster,
+        "weights": settings.weights,
+        "weights for dropout": settings.dropout,
+        "repeated readings": len(settings.surrogate) > 1,
+        "an external validation table": any(r.external is not None for r in settings.rates),
+    }
+    for feature, is_there in uncovered.items():
+        if is_there:
+            raise InputError(
+                f"Planning does not cover {feature}. Simulate the design instead, with "
+                "jaxdtr.simulate over a grid of sizes and shares."
+            )
+
+
+def blip_position(layout: Layout, target: Any) -> int:
+    """By its label, or by its term if no other stage has that."""
+    blips = layout.where(component="blip")
+    found = [
+        k for k in blips if isinstance(target, str) and target in (layout[k].label, layout[k].term)
+    ]
+    if len(found) != 1:
+        labels = layout.labels(found or blips)  # type: ignore[arg-type]
+        hint = "" if found else suggestion(target, labels)
+        raise InputError(f"{target!r} must name one blip term: {listing(labels, 20)}.{hint}")
+    return int(found[0])
+
+
+def at_the_likelihood(kernel: Any, solved: SolvedAnalysis, *arrays: Any) -> Any:
+    """Run a planning kernel. A design-based fit has the likelihood's as its working model."""
+    study = pad_study(solved.analysis.study._replace(prior=None))
+    model = solved.analysis.settings.model.resting_on_rates()
+    parameters = solved.estimate.anchor.parameters
+    return call(kernel, (model,), study, parameters, *arrays, tuning=tuning_for(study))
 
 
 class Shares(NamedTuple):
@@ -74,3 +135,43 @@ def power_of(effect: Any, std_error: Any, level: float) -> Any:
     """Of the two-sided Wald test; NaN where there is no estimate to test."""
     ratio, critical = np.abs(effect) / std_error, critical_value(level)
     return np.where(np.isinf(std_error), np.nan, ndtr(ratio - critical) + ndtr(-ratio - critical))
+
+
+def cheapest_designs(
+    forecast: Forecast, position: int, std_error: float, patient_cost: float, check_cost: float
+) -> Iterator[dict[str, Any]]:
+    """For each method. In the numbers enrolled and verified the problem is convex."""
+    from scipy.optimize import minimize  # Slow to import, and rarely needed.
+
+    def cost_of_each(shares: Shares) -> float:
+        return patient_cost + check_cost * forecast.checks(shares)
+
+    def log_cost(values: np.ndarray, method: str) -> float:
+        shares = Shares(*values)
+        return math.log(forecast.variances(method, shares)[position] * cost_of_each(shares))
+
+    bounds = [(_LEAST_SHARE, 1.0) if doubt else (0.0, 0.0) for doubt in forecast.is_in_doubt]
+    for method in METHODS:
+        found = minimize(log_cost, np.mean(bounds, axis=1), (method,), bounds=bounds, tol=1e-12)
+        shares = Shares(*np.round(found.x, 2).tolist())
+        variances = {name: forecast.variances(name, shares)[position] for name in METHODS}
+        n = math.ceil(variances[method] / std_error**2)
+        checks = round(n * forecast.checks(shares))
+        yield {
+            "method": method,
+            "n": n,
+            "verified_if_0": shares.if_0,
+            "verified_if_1": shares.if_1,
+            "checks": checks,
+            "cost": n * patient_cost + checks * check_cost,
+            "std_error": math.sqrt(variances[method] / n),
+            "design_based_std_error": math.sqrt(variances["design_based"] / n),
+            "note": " ".join(_notes(forecast, method, shares, checks)),
+        }
+
+
+def _notes(forecast: Forecast, method: str, shares: Shares, checks: int) -> Iterator[str]:
+    if method == "mle" and forecast.estimates_rates and _LEAST_SHARE in shares:
+        yield f"A share is at its floor of {_LEAST_SHARE}, so this design leans on the model."
+    if checks < _FEW_CHECKS and (forecast.estimates_rates or method == "design_based"):
+        yield "With so few checks the forecast is too hopeful: simulate it."

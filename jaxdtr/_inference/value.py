@@ -35,9 +35,10 @@ from jaxdtr._inference.assignments import (
     regime_arms,
 )
 from jaxdtr._inference.value_study import ValueStudy, value_study
-from jaxdtr.core._estimators.value import ESTIMATORS, Valuation
 from jaxdtr.core._inference.values import (
+    ESTIMATORS,
     RegimeValues,
+    Valuation,
     ValueTask,
     regime_values,
     values_at,

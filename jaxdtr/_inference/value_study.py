@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError, InputError, warn
-from jaxdtr._common.names import staying_name
 from jaxdtr._fit.padding import pad_study
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._model.analysis import Analysis, prepare
@@ -17,7 +16,7 @@ from jaxdtr._model.chances import check_known_propensities
 from jaxdtr._model.options.chances import propensities
 from jaxdtr._model.options.estimator import NAIVE
 from jaxdtr._model.options.settings import Settings
-from jaxdtr.core._study import Model, StandIn, Study
+from jaxdtr.core._study import Model, StandIn, Study, staying_name
 
 _MODELS = {
     "doubly_robust": "propensities or outcome models",

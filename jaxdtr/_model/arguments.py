@@ -15,7 +15,7 @@ from jaxdtr._model.options.estimator import (
     Estimator,
     is_built_in,
 )
-from jaxdtr._model.options.penalty import Penalty
+from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import for_readings
 from jaxdtr._model.options.settings import INTERNAL, Settings
 from jaxdtr._model.options.stage import Stage, as_stages

@@ -9,12 +9,11 @@ import numpy as np
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import Note
-from jaxdtr._common.names import propensity_name
 from jaxdtr._data.formulas.expression import Expression
-from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.analysis import Analysis, describe_constant_outcome
 from jaxdtr._model.chances import check_known_propensities
-from jaxdtr._model.checks import describe_constant_outcome
 from jaxdtr._model.matrices.spec import Group, Recipe
+from jaxdtr.core._study import propensity_name
 
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8

@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.errors import InputError, Note
-from jaxdtr._common.names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._model.matrices.spec import Recipe
 from jaxdtr._model.options.rates import Known
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.chance_designs import chance_designs, hurdles, open_to_validation
 from jaxdtr._model.sample.sample import Sample
-from jaxdtr.core._study import Chance, Study
+from jaxdtr.core._study import VALIDATION_NAME, Chance, Study, propensity_name, staying_name
 from jaxdtr.core._tuning.design import Design
 
 _CONTRADICTION = 3.9  # standard errors, which chance alone passes once in 10,000 times

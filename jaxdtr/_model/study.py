@@ -8,16 +8,23 @@ import numpy as np
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import is_number
-from jaxdtr._common.names import VALIDATION_NAME
 from jaxdtr._data.formulas.terms import fill_inactive
 from jaxdtr._model.chances import Standardiser, chances_of
 from jaxdtr._model.matrices.spec import Recipe
 from jaxdtr._model.options.estimator import own_parameters
-from jaxdtr._model.options.penalty import precision, prior_counts
+from jaxdtr._model.options.priors import precision, prior_counts
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.sample import Sample
 from jaxdtr.core._rates import rate_starts
-from jaxdtr.core._study import LINEAR, VALIDATED_SHARE, Blip, Prior, StageData, Study
+from jaxdtr.core._study import (
+    LINEAR,
+    VALIDATED_SHARE,
+    VALIDATION_NAME,
+    Blip,
+    Prior,
+    StageData,
+    Study,
+)
 from jaxdtr.core._tuning.design import Design
 
 # A rate for each group has no more peaks than a constant one, though its log odds vary more.

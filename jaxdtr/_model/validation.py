@@ -9,14 +9,13 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, expit
 
 from jaxdtr._common.errors import FitError, InputError, Note
-from jaxdtr._common.names import VALIDATION_NAME
 from jaxdtr._common.regression import information, least_squares, logistic_regression
 from jaxdtr._model.chances import contradiction
 from jaxdtr._model.matrices.spec import Recipe
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.chance_designs import arm_columns, open_to_validation, reading_columns
 from jaxdtr._model.sample.sample import Sample
-from jaxdtr.core._study import Study
+from jaxdtr.core._study import VALIDATION_NAME, Study
 from jaxdtr.core._tuning.design import Design
 
 _NO_CHANCE = 1e-6

@@ -23,13 +23,13 @@ from jaxdtr._fit.known_rates import (
 )
 from jaxdtr._fit.refits import converged_values, refit_job, replicate_lanes
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.distributions import Distribution, complement, quantiles
+from jaxdtr._model.options.priors import Distribution, complement, quantiles
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._results.display.document import Document
 from jaxdtr._results.display.items import Section
 from jaxdtr._results.replicates import Replicates
 from jaxdtr.core._fits.full import Estimate
-from jaxdtr.core._fits.replicates import Lane
+from jaxdtr.core._fits.refits import Lane
 from jaxdtr.core._rates import RATE_NAMES
 
 

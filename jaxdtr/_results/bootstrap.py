@@ -29,7 +29,7 @@ from jaxdtr._inference.profile import rates_with_intervals
 from jaxdtr._results.display.document import Document
 from jaxdtr._results.display.items import Section
 from jaxdtr._results.replicates import Replicates, usual_name
-from jaxdtr.core._fits.replicates import lane_counts
+from jaxdtr.core._fits.refits import lane_counts
 
 
 class Bootstrap(Replicates):

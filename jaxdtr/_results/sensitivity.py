@@ -35,7 +35,7 @@ from jaxdtr._fit.solving import naive_fit, solve
 from jaxdtr._inference.assignments import estimated_arms
 from jaxdtr._inference.tipping import tipping_points
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.distributions import Distribution, complement
+from jaxdtr._model.options.priors import Distribution, complement
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
@@ -43,12 +43,12 @@ from jaxdtr._results.display.document import Document, Printable
 from jaxdtr._results.display.items import Caution, Picture, Section
 from jaxdtr._results.replicates import usual_name
 from jaxdtr._results.reports.detail import naive_failure
-from jaxdtr._results.reports.grid import blip_ranges, rates_in_words, tipping_sentences
-from jaxdtr.core._fits.replicates import Lane
+from jaxdtr.core._fits.refits import Lane
 from jaxdtr.core._rates import RATE_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+_MOST_LINES = 10
 
 
 class Sensitivity(Printable):
@@ -290,3 +290,28 @@ def _bootstrap(
     warn_of_failures(pd.Series(status_names(results["status"])), "bootstrap replicates")
     draws = converged_values(results).reshape(count, len(sound), -1)
     return {int(point): draws[:, k] for k, point in enumerate(sound)}
+
+
+def rates_in_words(row: pd.Series) -> str:
+    return f"gamma10 = {row['gamma10']:.3g}, gamma01 = {row['gamma01']:.3g}"
+
+
+def tipping_sentences(points: pd.DataFrame) -> Iterator[str]:
+    """For each term and change, the least misclassification that brings it about."""
+    ordered = points.iloc[(points["gamma10"] + points["gamma01"]).argsort()]
+    first = ordered.drop_duplicates(["stage", "term", "change"])
+    for _, row in first[:_MOST_LINES].iterrows():
+        yield f"Stage {row['stage']}, {row['term']}: {row['change']} at {rates_in_words(row)}."
+    if len(first) > _MOST_LINES:
+        yield f"There are {len(first) - _MOST_LINES} more, at higher rates."
+    if points.empty:
+        yield "None: no blip changes its sign or its significance within the grid."
+
+
+def blip_ranges(blips: pd.DataFrame) -> pd.DataFrame:
+    fitted = blips.dropna(subset="estimate")
+    fitted = fitted.assign(is_clear=(fitted["conf_low"] > 0) | (fitted["conf_high"] < 0))
+    groups = fitted.groupby(["stage", "term"], sort=False)
+    table = groups["estimate"].agg(lowest="min", highest="max")
+    table["significant at"] = groups["is_clear"].agg(lambda own: f"{own.sum()} of {len(own)}")
+    return table.reset_index()

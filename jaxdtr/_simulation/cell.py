@@ -11,9 +11,14 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.options.estimator import Estimator
-from jaxdtr._simulation.scenario.fit_settings import settings_for
 from jaxdtr._simulation.scenario.on_host import OnHost
-from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot, parameters_of, stated_truth
+from jaxdtr._simulation.scenario.scenario import (
+    Scenario,
+    draw_pilot,
+    parameters_of,
+    settings_for,
+    stated_truth,
+)
 from jaxdtr._simulation.scenario.truth import Truths, key_of, with_true_outcomes
 from jaxdtr._simulation.template import Template, make_template
 

@@ -16,9 +16,9 @@ from jaxdtr._fit.refits import Batch, anchors_of, estimate_cost, refit_cost, rep
 from jaxdtr._fit.solving import doubt_from, is_in_doubt, snap_rates
 from jaxdtr._model.study import constants_of
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.coding import drawn_on_host
 from jaxdtr._simulation.kernel import Lane, RunTime, shifts_at_limits, simulate_each
 from jaxdtr._simulation.scenario.scenario import PILOT_REPLICATE, parameters_of
+from jaxdtr._simulation.template import drawn_on_host
 from jaxdtr.core._fits.search import WEAK_VARIANCE
 from jaxdtr.core._fits.warm_start import Anchor
 from jaxdtr.core._outcome import OUTCOME

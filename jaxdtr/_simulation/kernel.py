@@ -12,10 +12,9 @@ from jaxdtr._fit.solving import LIKELIHOOD_DROP
 from jaxdtr._model.sample.follow_up import attend, needs_of
 from jaxdtr._model.sample.sample import Sample
 from jaxdtr._model.study import Constants, build_study
-from jaxdtr._simulation.coding import Coded, coded_columns, decided_columns
 from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
 from jaxdtr._simulation.scenario.on_device import draw
-from jaxdtr._simulation.template import Template
+from jaxdtr._simulation.template import Coded, Template, coded_columns, decided_columns
 from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._fits.refits import refit, with_scores
 from jaxdtr.core._fits.resampling import replicate_key, resample

@@ -20,16 +20,21 @@ from jaxdtr._common.checks import (
 from jaxdtr._common.errors import InputError, warn
 from jaxdtr._fit.intervals import chosen_terms, standard_errors
 from jaxdtr._fit.solving import SolvedAnalysis, solve
-from jaxdtr._inference.cheapest import cheapest_designs
-from jaxdtr._inference.planning import METHODS, Forecast, Shares, power_of
-from jaxdtr._inference.scope import blip_position, check_plannable
+from jaxdtr._inference.planning import (
+    METHODS,
+    Forecast,
+    Shares,
+    blip_position,
+    cheapest_designs,
+    check_plannable,
+    power_of,
+)
 from jaxdtr._model.analysis import prepare
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.document import Document, Printable
 from jaxdtr._results.display.items import Caution, Section
-from jaxdtr._results.fit_result import Fit
-from jaxdtr._simulation.scenario.fit_settings import settings_for
-from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot
+from jaxdtr._results.fit import Fit
+from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot, settings_for
 from jaxdtr._simulation.scenario.truth import Truths
 
 if TYPE_CHECKING:

@@ -24,7 +24,6 @@ from jaxdtr._model.matrices.spec import Recipe
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.sample import read_sample
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.coding import coded_columns, decided_columns
 from jaxdtr._simulation.scenario.columns import PROBABILITY, Drawn, accepts_forced
 from jaxdtr._simulation.scenario.on_device import draw
 from jaxdtr._simulation.scenario.scenario import (
@@ -34,7 +33,7 @@ from jaxdtr._simulation.scenario.scenario import (
     draw_pilot,
     parameters_of,
 )
-from jaxdtr._simulation.template import Template
+from jaxdtr._simulation.template import Template, coded_columns, decided_columns
 from jaxdtr.core._fits.resampling import replicate_key
 from jaxdtr.core._tuning.control import in_bundles
 

@@ -1,19 +1,22 @@
-"""What one method's kernel has compiled in, learnt from a pilot sample."""
+"""What a method's kernel has compiled in, learnt from a pilot, and how it codes each data set."""
 
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdtr._common.arrays import ArrayModule
 from jaxdtr._common.errors import InputError, warn
 from jaxdtr._common.pickling import PicklesFunctions
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.encoding import encode, groups
 from jaxdtr._fit.dry_run import check_estimator, check_sign
 from jaxdtr._fit.solving import rate_parameters
+from jaxdtr._model.analysis import check_sample
 from jaxdtr._model.chances import check_known_propensities
-from jaxdtr._model.checks import check_sample
 from jaxdtr._model.matrices.layout import Layout, layout_of
 from jaxdtr._model.matrices.spec import Recipe
 from jaxdtr._model.options.settings import Settings
@@ -21,7 +24,8 @@ from jaxdtr._model.sample.arms import UnofferedArm
 from jaxdtr._model.sample.sample import adapted_to, read_sample
 from jaxdtr._model.study import build_study, constants_of, is_uniform
 from jaxdtr._model.validation import Validation
-from jaxdtr._results.regime.recipe_json import recipe_to_json, terms_to_json
+from jaxdtr._results.regime.storage import recipe_to_json, terms_to_json
+from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
 from jaxdtr._simulation.scenario.on_host import OnHost, is_numeric
 from jaxdtr._simulation.scenario.scenario import Scenario
 from jaxdtr.core._tuning.design import Design
@@ -112,3 +116,45 @@ def make_template(
 
 def _unscaled(matrix: Any, *_: Any) -> Design:
     return Design(matrix.T, np.eye(matrix.shape[1]))  # type: ignore[arg-type]
+
+
+class Coded(NamedTuple):
+    """As in `Sample`: `columns` feed formulas, and `measures` are used as they stand."""
+
+    columns: Drawn
+    measures: Drawn
+
+
+def coded_columns(recipe: Recipe, drawn: Drawn, xp: ArrayModule) -> Drawn:
+    """Arms and levels become positions."""
+    return {name: _coded(drawn[name], coding, xp) for name, coding in recipe.codings.items()}
+
+
+def _coded(values: Any, coding: Coding, xp: ArrayModule) -> Any:
+    if isinstance(values, pd.Series):
+        return encode(values, coding)
+    matches = [values == level for level in coding.levels or ()]
+    return xp.select(matches, list(map(float, range(len(matches)))), xp.nan) if matches else values
+
+
+def decided_columns(recipe: Recipe, coded: Drawn, xp: ArrayModule) -> Drawn:
+    return recipe.mark_undecided(coded, np.ones(len(next(iter(coded.values()))), bool), xp)
+
+
+def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int) -> Coded:
+    """Only what the method reads is sent to the device."""
+    settings = template.settings
+    drawn = template.generate.draw(template.n, (seed, replicate), parameters)
+    seen = hide_outcome(drawn, template.hidden_outcome, np)
+    names = [*settings.outcomes, *settings.numbers, *settings.chance_columns]
+    names += [name for name in (EXTERNAL, settings.cluster) if name in seen]
+    try:
+        measures = {
+            k: np.asarray(seen[k]) if is_numeric(seen[k]) else groups(seen[k]) for k in names
+        }
+        return Coded(coded_columns(template.recipe, seen, np), measures)
+    except (InputError, KeyError) as error:
+        raise InputError(
+            f"Replicate {replicate} is unlike the pilot sample that fixed the scenario's columns "
+            f"and levels: {error} Give every data set the same columns, and no very rare level."
+        ) from error

@@ -14,13 +14,12 @@ from jaxdtr._fit.batch.runner import Execution, run
 from jaxdtr._fit.solving import solve
 from jaxdtr._model.analysis import prepare
 from jaxdtr._model.matrices.layout import Layout
-from jaxdtr._results.fit_result import Fit
+from jaxdtr._results.fit import Fit
 from jaxdtr._simulation.cell import VALUE
 from jaxdtr._simulation.functions import FIGURES, function_job
 from jaxdtr._simulation.prediction import prediction_job
 from jaxdtr._simulation.replicates import CellResults, warn_of_failed
-from jaxdtr._simulation.scenario.fit_settings import settings_for
-from jaxdtr._simulation.scenario.scenario import Scenario, stated_truth
+from jaxdtr._simulation.scenario.scenario import Scenario, settings_for, stated_truth
 from jaxdtr._simulation.scenario.truth import key_of
 
 _TEST_PATIENTS = 25  # for each of the study's, so that the truth's error is small beside its own

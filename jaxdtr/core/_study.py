@@ -20,6 +20,7 @@ VALIDATED_SHARE = "share validated"  # among a study's known numbers
 # What stands for a patient's outcome where a number with its mean is needed: a column as it was
 # recorded, the readings corrected by the rates, or a prediction augmented by the validated.
 StandIn = Literal["outcome", "surrogate", "corrected", "augmented"]
+VALIDATION_NAME = "validation"
 
 
 @dataclass(frozen=True)
@@ -198,3 +199,11 @@ class Study(NamedTuple):
 def belongs_to(model: Model, study: Study, names: list[str]) -> np.ndarray:
     """Which of the last stage's parameters belong to these predictors."""
     return np.repeat([name in names for name in model.names], widths(study.designs))
+
+
+def propensity_name(index: int) -> str:
+    return f"propensity{index + 1}"
+
+
+def staying_name(index: int) -> str:
+    return f"staying{index + 1}"

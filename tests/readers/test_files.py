@@ -19,9 +19,8 @@ from jaxdtr._common import machine
 from jaxdtr._data.columns import table
 from jaxdtr._data.columns.accidents import refuse_missing_code
 from jaxdtr._data.columns.encoding import covariate_coding, encode, groups, treatment_coding
-from jaxdtr._data.columns.numeric import numbers
+from jaxdtr._data.columns.numeric import binary, numbers
 from jaxdtr._data.columns.values import Values
-from jaxdtr._data.columns.zero_one import binary
 from jaxdtr._data.readers import delimited
 
 CLEAN = """age,cost,site,seen,y

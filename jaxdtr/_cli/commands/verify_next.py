@@ -7,7 +7,7 @@ import click
 from jaxdtr._cli import correction
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import with_config
-from jaxdtr._cli.help import GroupedHelp
+from jaxdtr._cli.options import GroupedHelp
 from jaxdtr._cli.output import check_files, emit
 
 

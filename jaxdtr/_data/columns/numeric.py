@@ -1,17 +1,30 @@
-"""A column as numbers."""
+"""A column as numbers, or as the 0 and 1 of an outcome or a flag."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
-from jaxdtr._data.columns.labels import Label, ValueLabels, is_numeral, key_of, means_missing, plain
-from jaxdtr._data.columns.values import Values
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.labels import (
+    Label,
+    ValueLabels,
+    is_numeral,
+    key_of,
+    means_missing,
+    plain,
+    truth_of,
+)
+from jaxdtr._data.columns.values import MISSING_CODES, Values, labels_of
 
 DRESSED_NUMBER = re.compile(r"[-+(]?[$€£]? ?[-+]?\d[\d.,' ]*[%$€£)]?")
 _LARGEST_EXACT_POWER = 22  # of ten, in float64
+_NAME_POSITIVE = "Say which value means 1 (yes) with positive= or --positive, or recode it as 0/1."
+_MOST_STRAYS = 3  # kinds of value beyond two, which could all be codes for missing
 
 
 def as_floats(series: pd.Series) -> np.ndarray:
@@ -69,3 +82,81 @@ def _explain_word(values: Values, position: int) -> str:
             "read_table(decimal=...) or --decimal."
         )
     return f"Column {values.name!r} should hold numbers, but has {values.where(position)}. {remedy}"
+
+
+def outcomes(columns: Mapping[str, pd.Series], positive: Any) -> dict[str, np.ndarray]:
+    """Each column as `binary` reads it. A label in one column names its code in the others."""
+    if positive is None:
+        return {name: binary(series) for name, series in columns.items()}
+    labels = [pair for series in columns.values() for pair in labels_of(series)]
+    names = [
+        positive,
+        *(code for code, label in labels if key_of(label) == key_of(positive)),
+        *(label for code, label in labels if key_of(code) == key_of(positive)),
+    ]
+    codings = [_coding(Values(series)) for series in columns.values()]
+    if all(coding.find(positive) is None for coding in codings):
+        raise InputError(f"positive={positive!r} is not a value of {' or '.join(columns)}.")
+    return {name: binary(series, names) for name, series in columns.items()}
+
+
+def binary(
+    series: pd.Series, positive: Sequence[Any] = (), remedy: str | None = _NAME_POSITIVE
+) -> np.ndarray:
+    """0, 1 or NaN. The first of `positive` that the column has is the value that means 1."""
+    values = Values(series)
+    coding = _coding(values)
+    levels, codes = coding.levels or (), coding.numbers() or []
+    has_gap = bool(MISSING_CODES & {*codes, *map(key_of, levels)})
+    is_answered = set(codes) == {0, 1} or not (coding.labels and any(map(means_missing, levels)))
+    wanted = next((found for found in map(coding.find, positive) if found is not None), None)
+    truths = coding.truths() if levels else []
+    if wanted is not None and len(levels) <= 2:
+        if not (has_gap and (codes[wanted] if codes else key_of(levels[wanted])) == 1):
+            truths = [float(k == wanted) for k in range(len(levels))]
+    elif truths is None and positive and len(levels) == 1:
+        truths = [0.0]
+    is_answered |= wanted is not None and means_missing(levels[wanted])
+    if truths is None or not is_answered:
+        raise InputError(_explain(values, coding, has_gap or not is_answered, positive, remedy))
+    by_key = dict(zip(map(key_of, levels), truths, strict=True))
+    return values.spread([by_key.get(key) for key in values.keys])
+
+
+def _coding(values: Values) -> Coding:
+    """An outcome's spellings are merged whatever its type, and NA is missing."""
+    levels = {key_of(level): level for level in values.levels() if key_of(level) is not None}
+    return Coding(tuple(levels.values()), labels=values.value_labels)
+
+
+def _explain(
+    values: Values, coding: Coding, has_gap: bool, positive: Sequence[Any], remedy: str | None
+) -> str:
+    name, levels = values.name, coding.levels or ()
+    if len(levels) <= 2 and not has_gap:
+        given = f", and positive={positive[0]!r} is not among them" if positive else ""
+        remedy = remedy or f"Recode it as 0/1, or give a condition: {name} == {levels[-1]!r}."
+        return f"Column {name!r} is coded {coding.shown()}{given}. {remedy}"
+    measured = [level for level in levels if is_numeral(level) and level not in MISSING_CODES]
+    if len(measured) > 2 + _MOST_STRAYS:
+        return (
+            f"Column {name!r} is continuous or a count, with {len(measured):,} values from "
+            f"{min(measured):g} to {max(measured):g}, but must be binary. Make a 0/1 column that "
+            "says who passed a threshold, and name that."
+        )
+    stray = _stray(values)
+    return (
+        f"Column {name!r} should be binary, but has {values.where(stray)} (its values are "
+        f"{listing(levels)}). Correct it; or if it means missing, {values.declare_missing(stray)}."
+    )
+
+
+def _stray(values: Values) -> int:
+    """The value least likely to be one of the two outcomes."""
+    present = [k for k, key in enumerate(values.keys) if key is not None]
+    for k in present:
+        if values.keys[k] in MISSING_CODES or means_missing(values.labels[k]):
+            return k
+    ranked = sorted(present, key=lambda k: (not truth_of([values.keys[k]]), -values.counts[k]))
+    usual = list(dict.fromkeys(values.keys[k] for k in ranked))[:2]
+    return next((k for k in present if values.keys[k] not in usual), ranked[-1])

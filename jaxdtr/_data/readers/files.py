@@ -17,8 +17,7 @@ from jaxdtr._data.columns.missing import MissingValues
 from jaxdtr._data.columns.table import Table, as_frame
 from jaxdtr._data.columns.values import VALUE_LABELS
 from jaxdtr._data.readers import cells, delimited, grid, packages
-from jaxdtr._data.readers.packages import FileTable
-from jaxdtr._data.readers.value_labels import with_labels
+from jaxdtr._data.readers.packages import FileTable, with_labels
 
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import is_number
-from jaxdtr._common.names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.labels import label_of
 from jaxdtr._data.columns.missing import MissingValues
@@ -21,12 +20,18 @@ from jaxdtr._model.options.estimator import (
     is_built_in,
     own_parameters,
 )
-from jaxdtr._model.options.external_table import by_labels
-from jaxdtr._model.options.penalty import Penalty
-from jaxdtr._model.options.rates import Known, Rates, pairs_of
+from jaxdtr._model.options.priors import Penalty
+from jaxdtr._model.options.rates import Known, Rates, by_labels, pairs_of
 from jaxdtr._model.options.stage import Stage, describe_stage
 from jaxdtr.core._rates import RatePair
-from jaxdtr.core._study import LINEAR, Model, StandIn
+from jaxdtr.core._study import (
+    LINEAR,
+    VALIDATION_NAME,
+    Model,
+    StandIn,
+    propensity_name,
+    staying_name,
+)
 
 INTERNAL = ("is_for_value", "models_validation", "patchy_readings")  # no options of `fit`
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
-from jaxdtr._common.names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.eligibility import StageText, choosing
 from jaxdtr._model.matrices.spec import Recipe, contrasts_of
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Attendance, can_be_misread
+from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
 class ChanceDesign(NamedTuple):

@@ -8,14 +8,12 @@ import numpy as np
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._data.columns.accidents import refuse_missing_code
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.encoding import covariate_coding, encode, groups, treatment_coding
-from jaxdtr._data.columns.numeric import numbers
+from jaxdtr._data.columns.numeric import numbers, outcomes
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values
-from jaxdtr._data.columns.zero_one import outcomes
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.formula import Formula
 from jaxdtr._model.matrices.eligibility import Standing, check_groups, history_needs, standing_at
@@ -23,6 +21,7 @@ from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._model.sample.arms import check_arms_given
 from jaxdtr._model.sample.follow_up import attend, needs_of
+from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
-from jaxdtr._common.names import VALIDATION_NAME, propensity_name, staying_name
 from jaxdtr._data.formulas.formula import Formula
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._data.formulas.terms import Terms
@@ -18,6 +17,7 @@ from jaxdtr._model.matrices.eligibility import (
     missing_by_column,
 )
 from jaxdtr._model.options.settings import Settings
+from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
 class Attendance(NamedTuple):

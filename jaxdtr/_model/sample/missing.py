@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError, Note
-from jaxdtr._common.names import staying_name
 from jaxdtr._model.sample.chance_designs import has_two_hurdles
 from jaxdtr._model.sample.coded import CodedTable
+from jaxdtr.core._study import staying_name
 
 # Shares of rows without a later treatment at which dropping them is warned of, and refused.
 _SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2

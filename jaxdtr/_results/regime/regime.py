@@ -1,6 +1,7 @@
 """A fitted regime, without the patients it was fitted to."""
 
 import copy
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,23 @@ from jaxdtr._data.columns.labels import label_of
 from jaxdtr._data.columns.missing import MissingValues, blank
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.readers.files import frame_of
-from jaxdtr._fit.intervals import TidyColumns, coefficient_table, standard_errors, wald, with_scale
+from jaxdtr._fit.intervals import (
+    TidyColumns,
+    blips_to_show,
+    coefficient_table,
+    standard_errors,
+    wald,
+    with_scale,
+)
 from jaxdtr._model.matrices.arms import ArmTable
 from jaxdtr._model.matrices.eligibility import choosing, history_needs
 from jaxdtr._model.matrices.rank import check_finite
 from jaxdtr._model.options.settings import method_key
 from jaxdtr._results.display.document import Document, Printable
+from jaxdtr._results.display.items import Section
 from jaxdtr._results.regime import storage
-from jaxdtr._results.regime.new_patients import NewPatients
-from jaxdtr._results.regime.ranges import warn_if_far
-from jaxdtr._results.regime.sections import stage_sections
-from jaxdtr._results.regime.state import RegimeState
+from jaxdtr._results.regime.new_patients import NewPatients, warn_if_far
+from jaxdtr._results.regime.storage import RegimeState
 from jaxdtr._results.regime.words import rule_in_words
 
 _STEP = 1e-5
@@ -388,3 +395,31 @@ def load(path: PathLike) -> Regime:
                 "still advises as it did. Fit it again to get what you meant."
             )
     return Regime(state, rates)
+
+
+def stage_sections(
+    tidy: pd.DataFrame,
+    rules: Sequence[str],
+    state: RegimeState,
+    details: Callable[[int], Iterable[Any]],
+) -> list[Section]:
+    blips, recipe, sections = blips_to_show(tidy), state.recipe, []
+    for index, stage in enumerate(recipe.stages):
+        arms = recipe.arms(index)
+        table = (
+            blips[blips["stage"] == index + 1]
+            .drop(columns="stage")
+            .rename(columns={"term": "blip term"})
+        )
+        items = [table, f"Rule: {rules[index]}", *details(index)]
+        heading = f"Stage {index + 1}: {stage.treatment} ({_coding(arms, stage.has_options)})"
+        sections.append(Section(f"{heading}, {state.layout.on_scale}", items))
+    return sections
+
+
+def _coding(arms: tuple[Any, ...], has_options: bool) -> str:
+    if has_options:
+        return "each arm against the mean of its group's"
+    if len(arms) > 2:
+        return "each arm against the mean of all"
+    return "coded -1 and +1" if arms == (-1, 1) else f"+1 is {arms[1]}, -1 is {arms[0]}"

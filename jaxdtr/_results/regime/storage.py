@@ -1,8 +1,8 @@
-"""A regime as versioned JSON."""
+"""What a regime holds, and its versioned JSON. Every key that a release wrote stays readable."""
 
 import hashlib
 import json
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,48 @@ import pandas as pd
 import jaxdtr
 from jaxdtr._common.errors import Error, InputError
 from jaxdtr._common.files import PathLike, write_atomically
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._data.formulas.terms import Factor, Terms
 from jaxdtr._model.matrices.layout import Entry, Layout
-from jaxdtr._results.regime.recipe_json import recipe_from_json, recipe_to_json
-from jaxdtr._results.regime.state import RegimeState
+from jaxdtr._model.matrices.spec import Group, Recipe, StageRecipe
+from jaxdtr._results.regime.new_patients import Ranges
 
 FORMAT = "jaxdtr regime"
 VERSION = 2
+
+
+@dataclass(frozen=True)
+class RegimeState:
+    """No patient's row is in here. `is_logistic` is false for an estimator with its own link.
+
+    `freedom` has each estimate's degrees of freedom. `probability_models` has coefficients for the
+    chance of the outcome at each earlier stage; format 1 did not keep them, nor anything after
+    them. `ranges` and `wording` are by stage too.
+    """
+
+    recipe: Recipe
+    layout: Layout
+    values: np.ndarray
+    covariance: np.ndarray
+    settings: dict[str, Any]
+    n_obs: int
+    loglik: float
+    is_logistic: bool
+    freedom: np.ndarray
+    probability_models: tuple[np.ndarray, ...] | None
+    ranges: tuple[Ranges, ...] = ()
+    wording: tuple[tuple[str | None, ...], ...] = ()
+    probability_covariances: tuple[np.ndarray, ...] = ()
+
+    @property
+    def direction(self) -> float:
+        return 1.0 if self.settings["good_outcome"] else -1.0
+
+    def blip(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """A stage's blip coefficients and their covariance."""
+        positions = self.layout.where(index + 1, "blip")
+        return self.values[positions], self.covariance[np.ix_(positions, positions)]
 
 
 def _nullable(numbers: Any) -> Any:
@@ -116,3 +152,95 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
         if terms != [name for part in state.recipe.term_names(index) for name in part]:
             raise ValueError(f"stage {index + 1}'s coefficients do not match its terms.")
     return state, pd.DataFrame(index=rates.pop("names"), data=rates, dtype=float)
+
+
+def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
+    return {
+        "codings": {name: asdict(coding) for name, coding in recipe.codings.items()},
+        "stages": [
+            {
+                "treatment": stage.treatment,
+                "treatment_free": terms_to_json(stage.treatment_free),
+                "blip": terms_to_json(stage.blip),
+                "eligible": stage.eligible and stage.eligible.source,
+                "ineligible": stage.ineligible and terms_to_json(stage.ineligible),
+                "inherited": stage.inherited,
+                "added": stage.added,
+                "groups": [
+                    {
+                        "condition": g.condition and g.condition.source,
+                        "arms": g.arms,
+                        "terms": g.terms,
+                    }
+                    for g in stage.groups
+                ],
+                "settled": [(condition.source, value) for condition, value in stage.settled],
+            }
+            for stage in recipe.stages
+        ],
+        "is_legacy": any(expression.is_legacy for expression in recipe.expressions),
+    }
+
+
+def terms_to_json(terms: Terms) -> dict[str, Any]:
+    factors = [
+        {"expression": factor.expression.source, "state": factor.state, "values": factor.values}
+        for factor in terms.factors
+    ]
+    return {
+        "formula": terms.text,
+        "factors": factors,
+        "products": terms.products,
+        "names": terms.names,
+    }
+
+
+def recipe_from_json(stored: dict[str, Any]) -> Recipe:
+    is_legacy = stored.get("is_legacy", True)  # Format 1 has no such key.
+
+    def expression(source: str) -> Expression:
+        return Expression.parse(source, is_legacy=is_legacy)
+
+    def terms(given: dict[str, Any]) -> Terms:
+        factors = [
+            Factor(expression(f["expression"]), f["state"], _frozen(f["values"]))
+            for f in given["factors"]
+        ]
+        products, names = _frozen(given["products"]), _frozen(given["names"])
+        return Terms(given["formula"], tuple(factors), products, names)
+
+    read_by_words: dict[str, Any] = {"is_binary": True}  # as format 1 did in any numeric column
+    codings = {
+        name: Coding(**read_by_words | {key: _frozen(v) for key, v in coding.items()})
+        for name, coding in stored["codings"].items()
+    }
+
+    def groups(stage: dict[str, Any]) -> tuple[Group, ...]:
+        arms, width = len(codings[stage["treatment"]].levels or ()), len(stage["blip"]["names"])
+        everyone = {"condition": None, "arms": range(arms), "terms": range(width)}
+        return tuple(
+            Group(
+                g["condition"] and expression(g["condition"]), tuple(g["arms"]), tuple(g["terms"])
+            )
+            for g in stage.get("groups", [everyone])
+        )
+
+    stages = [
+        StageRecipe(
+            stage["treatment"],
+            terms(stage["treatment_free"]),
+            terms(stage["blip"]),
+            groups(stage),
+            stage["eligible"] and expression(stage["eligible"]),
+            stage["ineligible"] and terms(stage["ineligible"]),
+            tuple(stage["inherited"]),
+            tuple((expression(source), value) for source, value in stage.get("settled", ())),
+            tuple(stage.get("added", ())),
+        )
+        for stage in stored["stages"]
+    ]
+    return Recipe(codings, tuple(stages))
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

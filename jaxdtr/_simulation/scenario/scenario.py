@@ -12,6 +12,9 @@ from jaxdtr._common.checks import is_number, names_wrong_keywords, suggestion, w
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.limits import MOST_ROWS
 from jaxdtr._common.pickling import PicklesFunctions
+from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.options.rates import Rates
+from jaxdtr._model.options.settings import Settings, read_external
 from jaxdtr._model.options.stage import Stage, as_stages
 from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
 from jaxdtr._simulation.scenario.on_device import draw_to_host
@@ -223,3 +226,26 @@ def _draw_frame(scenario: Scenario, n: int, seed: int, replicate: int, blind: bo
 def _whole_if_so(values: Any) -> Any:
     is_whole = is_numeric(values) and (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
     return values.astype(int) if is_whole else values
+
+
+def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataFrame) -> Settings:
+    """The settings of `fit` for one of the scenario's data sets."""
+    roles = {
+        "stages": scenario.stages,
+        "surrogate": scenario.surrogate,
+        "outcome": scenario.outcome,
+    }
+    merged = {**roles, **scenario.options, **options}
+    # What a scenario says of its chances is for those of the methods that use them.
+    if "propensity" not in options and merged.get("learning", "q_learning") == "q_learning":
+        merged.pop("propensity", None)
+    is_uncorrected = merged.get("method") in ("naive", "validation") or not merged["surrogate"]
+    if "validation_chance" not in options and is_uncorrected:
+        merged.pop("validation_chance", None)
+    if EXTERNAL in frame.attrs and merged["surrogate"] is not None:
+        rates = merged.get("rates") or Rates()
+        if not isinstance(rates, Rates):
+            raise InputError("A scenario's external table needs one Rates, shared by all readings.")
+        if None in (rates.gamma10, rates.gamma01):
+            merged["rates"] = replace(rates, external=frame.attrs[EXTERNAL])
+    return read_external(make_settings(**merged), frame)

@@ -5,14 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdtr._common.names import VALIDATION_NAME
 from jaxdtr.core._arrays import PerPatient
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._estimators.nuisance import chance_blocks, inverse_chance
 from jaxdtr.core._likelihood import chance_given_readings, logistic
 from jaxdtr.core._outcome import OUTCOME, natural_parameters
 from jaxdtr.core._rates import RATE_NAMES
-from jaxdtr.core._study import LINEAR, Model, Study
+from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, Study
 
 
 def validation_blocks(study: Study) -> list[Block]:

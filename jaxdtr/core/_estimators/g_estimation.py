@@ -4,7 +4,6 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from jaxdtr._common.names import propensity_name
 from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import InstrumentedEquations
@@ -19,7 +18,7 @@ from jaxdtr.core._estimators.stages import (
     staying_names,
     treatment_free,
 )
-from jaxdtr.core._study import Model, Study
+from jaxdtr.core._study import Model, Study, propensity_name
 
 
 def g_blocks(model: Model, study: Study) -> list[Block]:

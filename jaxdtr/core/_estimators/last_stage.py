@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import partial
 
-from jaxdtr._common.names import VALIDATION_NAME
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations, logistic_equations
@@ -12,7 +11,7 @@ from jaxdtr.core._estimators.nuisance import inverse_chance
 from jaxdtr.core._estimators.stages import stage_name, stage_weights, staying_names
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel
 from jaxdtr.core._status import Status
-from jaxdtr.core._study import VALIDATED_SHARE, Model, Prior, Study
+from jaxdtr.core._study import VALIDATED_SHARE, VALIDATION_NAME, Model, Prior, Study
 
 
 def last_stage_blocks(model: Model, study: Study) -> list[Block]:

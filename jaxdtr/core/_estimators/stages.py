@@ -7,12 +7,11 @@ from functools import reduce
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdtr._common.names import staying_name
 from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._estimators.nuisance import chance_blocks, inverse_chance
 from jaxdtr.core._outcome import OUTCOME
-from jaxdtr.core._study import Model, StageData, Study
+from jaxdtr.core._study import Model, StageData, Study, staying_name
 from jaxdtr.core._tuning.design import combine
 
 

@@ -1,4 +1,4 @@
-"""Refit every stage of a replicate: by the shortcut if it can vouch for the result, or in full."""
+"""Refitting a study for many replicates: from a warm start where that is safe, or else in full."""
 
 from functools import reduce
 from typing import Any, NamedTuple, cast
@@ -18,6 +18,8 @@ from jaxdtr.core._blocks import (
 )
 from jaxdtr.core._equations import Equations, LinearEquations
 from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
+from jaxdtr.core._fits.full import Estimate, estimate
+from jaxdtr.core._fits.resampling import replicate_key, resample
 from jaxdtr.core._fits.search import Objective, diagnosed, is_weak, ran_off, search
 from jaxdtr.core._fits.warm_start import (
     Anchor,
@@ -30,12 +32,14 @@ from jaxdtr.core._fits.warm_start import (
     shortcut,
 )
 from jaxdtr.core._outcome import OUTCOME
+from jaxdtr.core._screen import screened
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.quasi_newton import Descent
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
-from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.control import computed_once, in_bundles
 from jaxdtr.core._tuning.design import lacks_rank
+from jaxdtr.core._tuning.threefry import fold_in
 
 UNSURE = -1  # in place of a `Status`, where the shortcut cannot tell
 _WEAKER = 1.5  # A replicate's variances can well exceed its study's by this factor.
@@ -157,3 +161,65 @@ def _from_anchor(objective: Objective, anchor: Anchor, is_done: Flag | bool) -> 
         objective, search(objective, start, collinear | is_done, only_best=True).best
     )
     return solution._replace(status=jnp.where(collinear, int(Status.COLLINEAR), solution.status))
+
+
+class Lane(NamedTuple):
+    """One fit of a batch. With no `replicate`, the study is fitted as it stands.
+
+    `size` is the number of units drawn. `outer` names the replicate to draw them from.
+    """
+
+    known: dict[str, Any] | None = None
+    seed: Any = None
+    replicate: Any = None
+    size: Any = None
+    outer: Any = None
+    anchors: Anchors | None = None
+
+
+def lane_study(study: Study, lane: Lane) -> Study:
+    if lane.known is not None:
+        study = study._replace(known=lane.known)
+    if lane.replicate is None:
+        return study
+    if lane.outer is None:
+        return resample(study, replicate_key(lane.seed, lane.replicate), lane.size)
+    outer = replicate_key(lane.seed, lane.outer)
+    inner = fold_in(fold_in(outer, 0), lane.replicate)
+    return resample(study, inner, lane.size, outer)
+
+
+def lane_counts(study: Study, lane: Lane) -> Array:
+    return lane_study(study, lane).counts
+
+
+def estimate_each(model: Model, bundle: int, study: Study, lanes: Lane, count: Array) -> Estimate:
+    return in_bundles(lambda lane: estimate(model, lane_study(study, lane)), lanes, bundle, count)
+
+
+def screen_each(model: Model, study: Study, lanes: Lane) -> Array:
+    sound = jnp.int32(Status.CONVERGED)
+    return lax.map(lambda lane: screened(model, lane_study(study, lane), sound), lanes)
+
+
+def refit_each_quickly(
+    model: Model, bundle: int, shared: tuple[Study, Any], lanes: Lane, count: Array
+) -> Refit:
+    """Each lane starts from its own anchors, or from the shared ones."""
+    study, anchors = shared
+    if lanes.anchors is None and lanes.known is None:
+        anchors = with_scores(model, study, anchors)
+
+    def one(lane: Lane) -> Refit:
+        return refit_quickly(model, lane_study(study, lane), lane.anchors or anchors)
+
+    return in_bundles(one, lanes, bundle, count)
+
+
+def refit_each_in_full(
+    model: Model, bundle: int, shared: tuple[Study, Any], lanes: Lane, count: Array
+) -> Refit:
+    def one(lane: Lane) -> Refit:
+        return refit_in_full(model, lane_study(shared[0], lane), lane.anchors or shared[1])
+
+    return in_bundles(one, lanes, bundle, count)
