@@ -47,7 +47,7 @@ def compare(rows: int) -> None:
     scenario = dtr.scenarios.two_stage(rows)
     solved = dtr.fit(scenario.sample(), scenario.stages, surrogate="y_star", outcome="y")._solved
     model, study = solved.analysis.settings.model, jax.device_put(solved.analysis.study)
-    solutions = jax.jit(partial(solutions_of, model))(study, solved.estimate.anchor.parameters)
+    solutions = jax.jit(partial(solutions_of, model))(study, solved.estimate.outcome_fit.parameters)
     for form in (by_counts, by_blocks):
         compiled, seconds = jax.jit(partial(form, model)).lower(study, solutions).compile(), []
         for _ in range(10):

@@ -37,17 +37,17 @@ def cautions_of(data, *stages, **options):
 
 def design(data, formula, earlier=()):
     """The columns that a treatment-free formula gives at a2's stage."""
-    recipe, sample, intake = read(data, *earlier, dtr.Stage("a2", formula))
-    terms = recipe.stages[-1].treatment_free
-    matrix = terms.matrix(sample.columns, recipe.codings, sample.attendance[-1].known, np)
-    return pd.DataFrame(matrix, data.index[intake.kept], terms.names)
+    spec, sample, exclusions = read(data, *earlier, dtr.Stage("a2", formula))
+    terms = spec.stages[-1].treatment_free
+    matrix = terms.matrix(sample.columns, spec.codings, sample.follow_up[-1].known, np)
+    return pd.DataFrame(matrix, data.index[exclusions.kept], terms.names)
 
 
 def selected(data, condition, **first):
     """Who meets a condition of eligibility at the second stage."""
     stages = dtr.Stage("a1", **first), dtr.Stage("a2", eligible=condition)
-    _, sample, intake = read(data, *stages)
-    return pd.Series(sample.attendance[1].standing.eligible, data.index[intake.kept])
+    _, sample, exclusions = read(data, *stages)
+    return pd.Series(sample.follow_up[1].eligibility.eligible, data.index[exclusions.kept])
 
 
 def plain_fit(data, stages, **options):

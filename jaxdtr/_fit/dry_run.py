@@ -59,7 +59,7 @@ def check_sign(settings: Settings, study: Study) -> None:
     """With one linear predictor for everyone, a log-likelihood has a peak and a loss a valley."""
     if is_built_in(settings.method) or not settings.model.is_likelihood:
         return
-    totals = call(_along_linear, (settings.model,), pad_study(study))
+    totals = call(_log_likelihood_by_shift, (settings.model,), pad_study(study))
     totals = np.clip(totals[~np.isnan(totals)], -1e300, 1e300)
     steps = np.sign(np.round(np.diff(totals), 6))
     if (
@@ -74,7 +74,7 @@ def check_sign(settings: Settings, study: Study) -> None:
         )
 
 
-def _along_linear(model: Model, study: Study) -> jax.Array:
+def _log_likelihood_by_shift(model: Model, study: Study) -> jax.Array:
     start, weights = natural_parameters(model, study, study.starts[0]), study.weights_at(-1)
 
     def total(shift: jax.Array) -> jax.Array:

@@ -90,7 +90,7 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
             "fewer terms in propensity= or in the blip."
         )
     is_flat = status in (Status.SEPARATION, Status.NOT_IDENTIFIED)
-    is_sound = estimate.anchor.inverse_hessian.max() < FLAT_VARIANCE
+    is_sound = estimate.outcome_fit.inverse_hessian.max() < FLAT_VARIANCE
     if status == Status.SEPARATION and model.design_based and is_sound:
         return (
             "Separation: the design-based equations have no finite solution, because in some group "
@@ -140,11 +140,11 @@ def _culprits(analysis: Analysis, estimate: Estimate) -> str:
     model, design = analysis.settings.model, analysis.study.outcome_design
     if model.g_estimation and not model.design_based:  # Its outcome model has no terms.
         return ""
-    inverse = np.nan_to_num(estimate.anchor.inverse_hessian)
+    inverse = np.nan_to_num(estimate.outcome_fit.inverse_hessian)
     variances, directions = np.linalg.eigh(inverse[: design.width, : design.width])
     flat = np.asarray(design.to_original) @ directions[:, variances > FLAT_VARIANCE]
     size = np.linalg.norm(np.linalg.inv(design.to_original), axis=0)
     moves = np.linalg.norm(flat, axis=1) * size
-    names = analysis.recipe.without_added().design_names(len(analysis.study.stages) - 1)
+    names = analysis.spec.without_added().design_names(len(analysis.study.stages) - 1)
     involved = [names[k] for k in np.argsort(-moves) if moves[k] > 0.05 * moves.max()]
     return f" (the terms involved: {listing(involved)})" if involved else ""

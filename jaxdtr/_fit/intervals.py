@@ -11,7 +11,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._model.matrices.layout import Layout
 
 TidyColumns = dict[str, np.ndarray]
-Freedom = np.ndarray | float  # the degrees of freedom of a t; infinite for the normal
+DegreesOfFreedom = np.ndarray | float  # the degrees of freedom of a t; infinite for the normal
 INTERVALS = ("percentile", "basic", "normal")
 
 
@@ -19,23 +19,23 @@ def critical_value(level: float) -> float:
     return float(ndtri((1 + confidence_level(level)) / 2))
 
 
-def _t_value(level: float, freedom: Freedom) -> np.ndarray:
-    is_finite = np.isfinite(freedom)
-    t = stdtrit(np.where(is_finite, freedom, 1), (1 + confidence_level(level)) / 2)
+def _t_value(level: float, df: DegreesOfFreedom) -> np.ndarray:
+    is_finite = np.isfinite(df)
+    t = stdtrit(np.where(is_finite, df, 1), (1 + confidence_level(level)) / 2)
     return np.where(is_finite, t, critical_value(level))
 
 
-def _two_sided(ratio: np.ndarray, freedom: Freedom) -> np.ndarray:
-    is_finite, below = np.isfinite(freedom), -np.abs(ratio)
-    return 2 * np.where(is_finite, stdtr(np.where(is_finite, freedom, 1), below), ndtr(below))
+def _two_sided(ratio: np.ndarray, df: DegreesOfFreedom) -> np.ndarray:
+    is_finite, below = np.isfinite(df), -np.abs(ratio)
+    return 2 * np.where(is_finite, stdtr(np.where(is_finite, df, 1), below), ndtr(below))
 
 
 def wald(
-    estimate: np.ndarray, std_error: np.ndarray, level: float, freedom: Freedom = np.inf
+    estimate: np.ndarray, std_error: np.ndarray, level: float, df: DegreesOfFreedom = np.inf
 ) -> TidyColumns:
-    margin = _t_value(level, freedom) * std_error
+    margin = _t_value(level, df) * std_error
     with np.errstate(divide="ignore", invalid="ignore"):
-        p_value = _two_sided(estimate / std_error, freedom)
+        p_value = _two_sided(estimate / std_error, df)
     return {
         "estimate": estimate,
         "std_error": std_error,
@@ -49,9 +49,9 @@ def standard_errors(covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
 
 
-def wald_for_rate(rate: Any, std_error: Any, level: float, freedom: Freedom) -> tuple[Any, Any]:
+def wald_for_rate(rate: Any, std_error: Any, level: float, df: DegreesOfFreedom) -> tuple[Any, Any]:
     """On the logit scale, so that the limits stay inside (0, 1)."""
-    margin = _t_value(level, freedom) * std_error / (rate * (1 - rate))
+    margin = _t_value(level, df) * std_error / (rate * (1 - rate))
     return expit(logit(rate) - margin), expit(logit(rate) + margin)
 
 
@@ -82,7 +82,7 @@ def usual_intervals(
     level: float,
     is_earlier: np.ndarray,
     inflation: np.ndarray,
-    freedom: Freedom,
+    df: DegreesOfFreedom,
 ) -> TidyColumns:
     """A bootstrap's default: percentile intervals, but basic ones for the earlier stages.
 
@@ -91,12 +91,10 @@ def usual_intervals(
     """
     deviations = (draws - estimate) * np.where(is_earlier, -1, 1) * np.sqrt(inflation)
     columns = from_draws(estimate, estimate + deviations, level)
-    reach = _t_value(level, freedom) / critical_value(level)
+    reach = _t_value(level, df) / critical_value(level)
     limits = {k: estimate + (columns[k] - estimate) * reach for k in ("conf_low", "conf_high")}
-    p_value = _two_sided(ndtri(columns["p_value"] / 2), freedom)
-    return (
-        columns | limits | {"p_value": np.where(np.isfinite(freedom), p_value, columns["p_value"])}
-    )
+    p_value = _two_sided(ndtri(columns["p_value"] / 2), df)
+    return columns | limits | {"p_value": np.where(np.isfinite(df), p_value, columns["p_value"])}
 
 
 def variance_ratio(variances: np.ndarray, plain: np.ndarray) -> np.ndarray:

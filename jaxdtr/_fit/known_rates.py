@@ -18,7 +18,7 @@ from jaxdtr._model.cautions import design_cautions
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.settings import INTERNAL, Settings
 from jaxdtr.core._fits.full import Estimate
-from jaxdtr.core._fits.refits import Lane, screen_each
+from jaxdtr.core._fits.refits import Replicate, screen_each
 from jaxdtr.core._rates import RATE_NAMES
 
 _ACCURACIES = ("specificity", "sensitivity")
@@ -62,21 +62,21 @@ def with_known_rates(
     return analysis
 
 
-def rate_lanes(rates: np.ndarray) -> Lane:
-    return Lane({"gamma10": rates[:, 0], "gamma01": rates[:, 1]})
+def rate_inputs(rates: np.ndarray) -> Replicate:
+    return Replicate({"gamma10": rates[:, 0], "gamma01": rates[:, 1]})
 
 
 def screen_rates(analysis: Analysis, rates: np.ndarray) -> np.ndarray:
     """For each (gamma10, gamma01), the status code of what the data say against it, or 0."""
-    outcomes = analysis.study._replace(extra_designs=(), chances={}, own_design=None)
+    outcomes = analysis.study._replace(extra_designs=(), nuisance={}, own_design=None)
     return call(
-        screen_each, (analysis.settings.model,), outcomes, rate_lanes(rates), tuning="run_fast"
+        screen_each, (analysis.settings.model,), outcomes, rate_inputs(rates), tuning="run_fast"
     )
 
 
 def fit_at(analysis: Analysis, rates: np.ndarray, execution: Execution) -> Arrays:
     """Whole fits, NaN where they fail."""
-    job = estimate_job(analysis, len(rates), lambda items: rate_lanes(rates[items]))
+    job = estimate_job(analysis, len(rates), lambda items: rate_inputs(rates[items]))
     (fits,) = run([job], execution, "Grid")
     screened = screen_rates(analysis, rates)
     fits["status"] = np.where(screened == 0, fits["status"], screened)

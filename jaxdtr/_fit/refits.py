@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdtr._fit.batch.calls import Lanes
+from jaxdtr._fit.batch.calls import KernelTask
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.kernel import Resident
@@ -16,13 +16,13 @@ from jaxdtr._fit.padding import merged, pad_study
 from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._fits.refits import (
     UNSURE,
-    Lane,
+    Replicate,
     estimate_each,
-    needs_care,
+    needs_full_fit,
     refit_each_in_full,
     refit_each_quickly,
 )
-from jaxdtr.core._fits.warm_start import Anchor, Anchors, has_shortcut
+from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
 from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
@@ -34,16 +34,16 @@ _WIDE, _CACHED_DESIGN = 24, 4e6
 def refit_cost(rows: int, parameters: int) -> Cost:
     """About twenty arrays of a value a row are alive, or a weighted copy of a wide design."""
     arrays = 20 if rows * parameters**2 < 8e6 else 20 + parameters
-    bundle = 8 if parameters > _WIDE and 8 * rows * parameters > _CACHED_DESIGN else 1
-    return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20), bundle)
+    batch = 8 if parameters > _WIDE and 8 * rows * parameters > _CACHED_DESIGN else 1
+    return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20), batch)
 
 
 def estimate_cost(rows: int, parameters: int) -> Cost:
     return Cost(8 * (rows * (20 + 6 * parameters) + 8 * parameters**2), 2.0)
 
 
-class Batch(Lanes):
-    """A task that runs ``kernel(model, bundle, shared, lanes, count)``, and retries with L-BFGS.
+class FitTask(KernelTask):
+    """A task that runs ``kernel(model, batch, shared, inputs, count)``, and retries with L-BFGS.
 
     A `quick` kernel goes first, and the other is compiled only if that leaves some lane unsure.
     """
@@ -59,16 +59,16 @@ class Batch(Lanes):
         super().__init__(shared, cost)
         self.kernel, self.model, self.quick = kernel, model, quick
 
-    def __call__(self, lanes: Any, device: Any) -> Arrays:
+    def __call__(self, inputs: Any, device: Any) -> Arrays:
         results = self.run(
-            self.quick or self.kernel, self.static(self.model, device), lanes, device
+            self.quick or self.kernel, self.static(self.model, device), inputs, device
         )
         passes = [(UNSURE, self.model)] * (self.quick is not None)
         if self.model.solver == "newton":
             passes.append((Status.NOT_CONVERGED, replace(self.model, solver="lbfgs")))
         for status, model in passes:
             if (left := np.flatnonzero(results["status"] == status)).size:
-                again = self.run(self.kernel, self.static(model, device), lanes, device, only=left)
+                again = self.run(self.kernel, self.static(model, device), inputs, device, only=left)
                 is_better = (again["status"] == Status.CONVERGED) | (status == UNSURE)
                 for name, values in again.items():
                     results[name][left[is_better]] = values[is_better]
@@ -82,7 +82,7 @@ def _for_many_fits(study: Study) -> Study:
     return pad_study(study, tight=True).for_many_fits()
 
 
-def _for_refits(shared: tuple[Study, Anchors | None]) -> tuple[Study, Anchors | None]:
+def _for_refits(shared: tuple[Study, WarmStarts | None]) -> tuple[Study, WarmStarts | None]:
     return _for_many_fits(shared[0]), shared[1]
 
 
@@ -90,47 +90,55 @@ def refit_job(
     analysis: Analysis,
     name: str,
     count: int,
-    lanes: Callable[[np.ndarray], Lane],
-    anchors: Anchors | None = None,
+    inputs: Callable[[np.ndarray], Replicate],
+    warm_starts: WarmStarts | None = None,
 ) -> Job:
     """Estimates alone, from these anchors or from each lane's own."""
     model, study = analysis.settings.model, merged(analysis.study)
     cost = refit_cost(len(study.counts), study.starts.shape[1])
     if study.origin is not None:
         cost = cost._replace(memory=cost.memory + 24 * len(study.origin))
-    is_quick = not needs_care(model, study, anchors[OUTCOME]) if anchors else has_shortcut(model)
-    shared = Resident((study, anchors), _for_refits)
-    task = Batch(refit_each_in_full, model, shared, cost, refit_each_quickly if is_quick else None)
-    return Job(name, count, task, lanes, cost, 8 * (len(analysis.layout) + 6))
+    is_quick = (
+        not needs_full_fit(model, study, warm_starts[OUTCOME])
+        if warm_starts
+        else suits_quasi_newton(model)
+    )
+    shared = Resident((study, warm_starts), _for_refits)
+    task = FitTask(
+        refit_each_in_full, model, shared, cost, refit_each_quickly if is_quick else None
+    )
+    return Job(name, count, task, inputs, cost, 8 * (len(analysis.layout) + 6))
 
 
-def estimate_job(analysis: Analysis, count: int, lanes: Callable[[np.ndarray], Lane]) -> Job:
+def estimate_job(analysis: Analysis, count: int, inputs: Callable[[np.ndarray], Replicate]) -> Job:
     """Whole fits from the usual starting values, with covariances."""
     size = len(analysis.layout)
     cost = estimate_cost(len(analysis.study.counts), size)
-    task = Batch(
+    task = FitTask(
         estimate_each, analysis.settings.model, Resident(analysis.study, _for_many_fits), cost
     )
-    return Job("fits", count, task, lanes, cost, 8 * 2 * size * (size + 2))
+    return Job("fits", count, task, inputs, cost, 8 * 2 * size * (size + 2))
 
 
 def repeated(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
 
 
-def replicate_lanes(seed: int, replicates: np.ndarray, size: Any) -> Lane:
+def bootstrap_inputs(seed: int, replicates: np.ndarray, size: Any) -> Replicate:
     """Resamples of `size` units."""
     sizes = np.broadcast_to(size, replicates.shape).astype(np.int32)
-    return Lane(None, np.full(len(replicates), seed, np.int64), replicates.astype(np.uint32), sizes)
+    return Replicate(
+        None, np.full(len(replicates), seed, np.int64), replicates.astype(np.uint32), sizes
+    )
 
 
-def anchors_of(results: Arrays, items: np.ndarray | slice | int) -> Anchors:
+def warm_starts_of(results: Arrays, items: np.ndarray | slice | int) -> WarmStarts:
     blocks = [name.split("/")[1] for name in results if name.endswith("/parameters")]
 
     def part(block: str, name: str) -> Any:
-        return results[f"anchors/{block}/{name}"][items]
+        return results[f"warm_starts/{block}/{name}"][items]
 
-    return {b: Anchor(part(b, "parameters"), part(b, "inverse_hessian")) for b in blocks}
+    return {b: WarmStart(part(b, "parameters"), part(b, "inverse_hessian")) for b in blocks}
 
 
 def converged_values(results: Arrays) -> np.ndarray:

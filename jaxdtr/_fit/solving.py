@@ -15,8 +15,8 @@ from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.options.estimator import NAIVE
 from jaxdtr.core._estimators.q_learning import contributions
 from jaxdtr.core._fits.full import Estimate, estimate
-from jaxdtr.core._fits.search import ran_off
-from jaxdtr.core._fits.warm_start import Anchor
+from jaxdtr.core._fits.search import diverged
+from jaxdtr.core._fits.warm_start import WarmStart
 from jaxdtr.core._inference.small_samples import UpperLimits, at_upper_limits
 from jaxdtr.core._outcome import natural_parameters
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
@@ -42,18 +42,21 @@ def rate_parameters(model: Model, study: Study) -> np.ndarray:
     return np.array([belongs_to(model, study, names) for names in kinds])
 
 
-def is_in_doubt(kinds: np.ndarray, anchor: Anchor) -> np.ndarray:
-    """Whether a rate is 0 on so little evidence that it may matter. `anchor` may hold many fits."""
-    (constant, formula), variances = kinds, np.diagonal(anchor.inverse_hessian, axis1=-2, axis2=-1)
+def is_uncertain_zero(kinds: np.ndarray, warm_start: WarmStart) -> np.ndarray:
+    """Whether a rate is 0 on so little evidence that it may matter. `warm_start` may hold many fits."""
+    (constant, formula), variances = (
+        kinds,
+        np.diagonal(warm_start.inverse_hessian, axis1=-2, axis2=-1),
+    )
     # The loss rises by a constant rate's odds over twice this variance, or faster.
     could_be_large = 2 * LIKELIHOOD_DROP * variances > _NEGLIGIBLE_RATE
-    is_zero = np.square(anchor.parameters) < ZERO_RATE
+    is_zero = np.square(warm_start.parameters) < ZERO_RATE
     return (constant & is_zero & could_be_large | formula & (variances > FLAT_VARIANCE)).any(
         axis=-1
     )
 
 
-def doubt_from(shifts: np.ndarray) -> np.ndarray:
+def boundary_covariance(shifts: np.ndarray) -> np.ndarray:
     """A covariance whose 95% intervals reach as far as each row of shifts does."""
     scaled = np.nan_to_num(shifts) / critical_value(0.95)
     return np.swapaxes(scaled, -1, -2) @ scaled
@@ -87,20 +90,20 @@ class SolvedAnalysis:
         return [k for k in layout.rates if not layout[k].is_fixed and self.values[k] == 0]
 
     @cached_property
-    def run_off(self) -> list[str]:
+    def diverged_rates(self) -> list[str]:
         """The rate formulas whose coefficients are infinite, as some group's rate is 0."""
         model, study = self.analysis.settings.model, self.analysis.study
-        lost = ran_off(model, study, self.estimate.anchor.inverse_hessian)
+        lost = diverged(model, study, self.estimate.outcome_fit.inverse_hessian)
         return [name for name in model.names if lost[belongs_to(model, study, [name])].any()]
 
     @cached_property
     def upper_limits(self) -> UpperLimits | None:
         """The fits with each estimated rate at its upper limit, if one at 0 may well be larger."""
-        analysis, anchor = self.analysis, self.estimate.anchor
+        analysis, warm_start = self.analysis, self.estimate.outcome_fit
         model = analysis.settings.model
-        if not is_in_doubt(rate_parameters(model, analysis.study), anchor):
+        if not is_uncertain_zero(rate_parameters(model, analysis.study), warm_start):
             return None
-        arrays = pad_study(analysis.study), anchor, np.float64(LIKELIHOOD_DROP)
+        arrays = pad_study(analysis.study), warm_start, np.float64(LIKELIHOOD_DROP)
         return call(at_upper_limits, (model,), *arrays, tuning=tuning_for(analysis.study))
 
     @cached_property
@@ -108,7 +111,10 @@ class SolvedAnalysis:
         """The sandwich, with NaN for a parameter on the boundary, which has no standard error."""
         layout, raw = self.analysis.layout, np.asarray(self.estimate.covariance)
         covariance = (raw + raw.T) / 2
-        blank = [*self.at_boundary, *(k for name in self.run_off for k in layout.where(0, name))]
+        blank = [
+            *self.at_boundary,
+            *(k for name in self.diverged_rates for k in layout.where(0, name)),
+        ]
         covariance[blank, :] = covariance[:, blank] = np.nan
         return covariance
 
@@ -119,14 +125,14 @@ class SolvedAnalysis:
         covariance = self.plain_covariance * np.outer(scale, scale)
         if self.upper_limits is None:
             return covariance
-        return covariance + doubt_from(np.asarray(self.upper_limits.shift))
+        return covariance + boundary_covariance(np.asarray(self.upper_limits.shift))
 
     @property
-    def freedom(self) -> np.ndarray:
-        return np.asarray(self.analysis.cluster_correction.freedom)
+    def df(self) -> np.ndarray:
+        return np.asarray(self.analysis.cluster_correction.df)
 
     def wald(self, level: float) -> TidyColumns:
-        return wald(self.values, standard_errors(self.covariance), level, self.freedom)
+        return wald(self.values, standard_errors(self.covariance), level, self.df)
 
     def blip(self, index: int) -> np.ndarray:
         return self.values[self.analysis.layout.where(index + 1, "blip")]
@@ -135,9 +141,9 @@ class SolvedAnalysis:
         positions = self.analysis.layout.where(index + 1, "blip")
         return self.covariance[np.ix_(positions, positions)]
 
-    def blip_freedom(self, index: int) -> float:
+    def blip_df(self, index: int) -> float:
         """For anything made of a stage's blips: the fewest degrees of freedom among them."""
-        return self.freedom[self.analysis.layout.where(index + 1, "blip")].min()
+        return self.df[self.analysis.layout.where(index + 1, "blip")].min()
 
     @cached_property
     def stage_weights(self) -> np.ndarray:
@@ -156,7 +162,7 @@ class SolvedAnalysis:
     @cached_property
     def contributions(self) -> Any:
         """As the core's `Contributions`, on the host."""
-        study, parameters = self.analysis.study, self.estimate.anchor.parameters
+        study, parameters = self.analysis.study, self.estimate.outcome_fit.parameters
         padded = call(contributions, (self.analysis.settings.model,), pad_study(study), parameters)
         return padded._make(values[..., : len(study.counts)] for values in padded)
 
@@ -170,7 +176,7 @@ class SolvedAnalysis:
     @cached_property
     def patient_parameters(self) -> dict[str, np.ndarray]:
         """Each complete row's linear predictor, rates and other parameters."""
-        study, parameters = self.analysis.study, self.estimate.anchor.parameters
+        study, parameters = self.analysis.study, self.estimate.outcome_fit.parameters
         padded = call(
             natural_parameters, (self.analysis.settings.model,), pad_study(study), parameters
         )

@@ -82,10 +82,10 @@ def fixed_regimes(analysis: Analysis) -> dict[str, list[ByGroup]]:
 def _continuations(
     analysis: Analysis, index: int, is_following: np.ndarray
 ) -> Iterator[tuple[int, list[str], list[ByGroup]]]:
-    if index == len(analysis.recipe.stages):
+    if index == len(analysis.spec.stages):
         yield int((is_following & analysis.used).sum()), [], []
         return
-    stage, labels = analysis.recipe.stages[index], analysis.recipe.arms(index)
+    stage, labels = analysis.spec.stages[index], analysis.spec.arms(index)
     groups, treated = analysis.members(index), analysis.treated(index)
     reached = [k for k, _ in stage.choices if (groups[k] & treated & is_following).any()]
     offered = [g.arms if k in reached else g.arms[:1] for k, g in enumerate(stage.groups)]
@@ -130,8 +130,8 @@ def is_the_estimated(solved: SolvedAnalysis, regime: Any) -> bool:
 
 def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
     """Only a patient who has left the regime already may be given another arm than it names."""
-    recipe, chosen, is_following = analysis.recipe, [], analysis.weights > 0
-    for index, entry in enumerate(per_stage(regime, len(recipe.stages))):
+    spec, chosen, is_following = analysis.spec, [], analysis.weights > 0
+    for index, entry in enumerate(per_stage(regime, len(spec.stages))):
         arms, treated = np.array(estimated[index]), analysis.treated(index)
         available, everyone = analysis.arm_table(index).available, np.arange(len(arms))
         if isinstance(entry, ByGroup):
@@ -141,13 +141,13 @@ def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
             arms[treated] = _apply_rule(analysis, index, entry)
         elif entry is not None:
             listed = list(entry) if isinstance(entry, list | tuple) else [entry]
-            wanted = [recipe.arm(index, arm, f"The arm for stage {index + 1}") for arm in listed]
+            wanted = [spec.arm(index, arm, f"The arm for stage {index + 1}") for arm in listed]
             arms[treated] = np.array(wanted)[available[:, wanted].argmax(axis=1)][treated]
         barred = treated & ~available[everyone, arms]
         if (barred & is_following).any():
             row = int(np.argmax(barred & is_following))
             raise InputError(
-                f"At stage {index + 1} the regime gives {recipe.arms(index)[arms[row]]!r} to row "
+                f"At stage {index + 1} the regime gives {spec.arms(index)[arms[row]]!r} to row "
                 f"{analysis.index[row]}, who could not have it. For that stage, give a function, "
                 "or a list of arms of which each patient gets the first available."
             )
@@ -157,13 +157,13 @@ def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
 
 
 def _apply_rule(analysis: Analysis, index: int, rule: Any) -> np.ndarray:
-    recipe, patients = analysis.recipe, analysis.patients[analysis.treated(index)]
-    labels, name = _advice(analysis, index, rule, patients), recipe.stages[index].treatment
+    spec, patients = analysis.spec, analysis.patients[analysis.treated(index)]
+    labels, name = _advice(analysis, index, rule, patients), spec.stages[index].treatment
     reordered = isinstance(labels, pd.Series) and not labels.index.equals(patients.index)
     if np.shape(labels) != (len(patients),) or reordered:
         raise InputError(f"The rule for {name!r} must return one arm for each row, in order.")
     series = pd.Series(np.asarray(labels), patients.index, name=f"the rule for {name}")
-    arms = encode(series, recipe.codings[name])
+    arms = encode(series, spec.codings[name])
     if np.isnan(arms).any():
         raise InputError(f"The rule for {name!r} gave no arm for {np.isnan(arms).sum():,} row(s).")
     return arms
@@ -222,7 +222,7 @@ def _by_labels_or_codes(rule: Any, patients: pd.DataFrame) -> Any:
 
 
 def given_arms(analysis: Analysis, index: int) -> np.ndarray:
-    return analysis.sample.columns[analysis.recipe.stages[index].treatment]
+    return analysis.sample.columns[analysis.spec.stages[index].treatment]
 
 
 def choices_of(analysis: Analysis, arms: Arms) -> tuple[Choice, ...]:
@@ -231,7 +231,7 @@ def choices_of(analysis: Analysis, arms: Arms) -> tuple[Choice, ...]:
 
 
 def _choice(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
-    stage, treated = analysis.recipe.stages[index], analysis.treated(index)
+    stage, treated = analysis.spec.stages[index], analysis.treated(index)
     members = analysis.members(index)
     contrasts = [
         contrasts_of(group, arms, treated & members[k], np).T for k, group in stage.choices
@@ -250,7 +250,7 @@ def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
         agrees[~analysis.treated(index) | np.isnan(given)] = pd.NA
         table[f"stage{index + 1}"] = agrees
     table["all_stages"] = table.fillna(True).all(axis=1).astype(bool)
-    stages = analysis.sample.attendance
+    stages = analysis.sample.follow_up
     is_lost = np.any([~(each.decided | each.is_settled) for each in stages], axis=0)
     if (is_unknown := is_lost & table["all_stages"]).any():
         table["all_stages"] = table["all_stages"].astype("boolean").mask(is_unknown)

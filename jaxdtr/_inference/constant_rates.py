@@ -40,10 +40,10 @@ class RatesCheck(NamedTuple):
             return f"{start}: none is possible, as the validated show no errors."
         if np.isnan(result["p_value"]):
             return f"{start}: there are too few clusters for one."
-        kind, freedom = "chi-squared", f"{result['df']}"
+        kind, df = "chi-squared", f"{result['df']}"
         if "df_denominator" in result:
-            kind, freedom = "F", f"{freedom} and {result['df_denominator']}"
-        return f"{start}: {kind} {result['statistic']:.2f} on {freedom} df, {self._p_value}."
+            kind, df = "F", f"{df} and {result['df_denominator']}"
+        return f"{start}: {kind} {result['statistic']:.2f} on {df} df, {self._p_value}."
 
     def cautions(self) -> Iterator[str]:
         if self.result["p_value"] < _EVIDENCE:
@@ -87,7 +87,7 @@ def _remedies(analysis: Analysis, suspect: str) -> str:
 
 def _treatments_and_tailoring(analysis: Analysis) -> Iterator[tuple[str, np.ndarray]]:
     """An intercept varies only with who faced the choice, so it goes by the treatment's name."""
-    for stage, data in zip(analysis.recipe.stages, analysis.study.stages, strict=True):
+    for stage, data in zip(analysis.spec.stages, analysis.study.stages, strict=True):
         for (_, group), blip in zip(stage.choices, data.blips, strict=True):
             yield from ((stage.treatment, column) for column in np.asarray(blip.contrasts))
             for k, column in zip(group.terms, np.asarray(blip.tailoring), strict=True):
@@ -104,14 +104,14 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
             return pd.Series({"test": "score"} | check.result)
     elif formula is not None:
         analysis = _with_estimated_rates(analysis, analysis.frame, formula)
-        for message in set(analysis.intake.cautions) - set(solved.analysis.intake.cautions):
+        for message in set(analysis.exclusions.cautions) - set(solved.analysis.exclusions.cautions):
             warn(message)
     slopes = _slopes(analysis)
     if not settings.model.is_auxiliary:
         varying = solved if formula is None else solve(analysis)
         if not (settings.is_weighted or settings.penalty):
             return pd.Series({"test": "likelihood_ratio"} | _likelihood_ratio(varying, slopes))
-        if not varying.run_off and not _lacks_errors(analysis):
+        if not varying.diverged_rates and not _lacks_errors(analysis):
             return pd.Series(
                 {"test": "wald"} | joint_wald(varying, np.concatenate([*slopes.values()]))
             )
@@ -154,7 +154,7 @@ def _likelihood_ratio(varying: SolvedAnalysis, slopes: dict[str, list[int]]) -> 
 def _constant(varying: Analysis) -> SolvedAnalysis:
     """The same patients at the last stage: those who lack a rate's covariate lose their outcome."""
     frame, table = varying.patients.copy(), Table(varying.patients)
-    is_left_out = ~varying.used & ~varying.sample.attendance[-1].is_settled
+    is_left_out = ~varying.used & ~varying.sample.follow_up[-1].is_settled
     for position in map(table.position, varying.settings.outcomes if is_left_out.any() else ()):
         frame.isetitem(position, table.at(position).mask(is_left_out))
     return solve(_with_estimated_rates(varying, frame, None))

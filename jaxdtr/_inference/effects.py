@@ -13,7 +13,7 @@ from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.intervals import wald, wald_for_rate
 from jaxdtr._fit.padding import pad_columns, pad_study, tuning_for
-from jaxdtr._fit.solving import SolvedAnalysis, doubt_from
+from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import choices_of, estimated_arms
 from jaxdtr._inference.subgroups import subgroups
 from jaxdtr.core._inference.risks import RiskTask, risks_at, risks_with_covariance
@@ -51,13 +51,13 @@ Cell = tuple[dict[str, Any], Sequence[Any], np.ndarray]  # its labels, arms and 
 
 def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
     analysis = solved.analysis
-    table, arms = subgroups(analysis, index, by), analysis.recipe.arms(index)
+    table, arms = subgroups(analysis, index, by), analysis.spec.arms(index)
     names = [f"{name}_" if name in _TAKEN else name for name in table]
     parts = table.groupby(list(table), observed=True) if names else [((), table)]
     if len(parts) > _MOST_CELLS:
         raise InputError(f"by= makes {len(parts):,} subgroups, and the limit is {_MOST_CELLS}.")
     for values, part in parts:
-        for k, group in analysis.recipe.stages[index].choices:
+        for k, group in analysis.spec.stages[index].choices:
             members = np.zeros(len(analysis.weights), bool)
             members[part.index] = analysis.members(index)[k][part.index]
             labels = {"stage": index + 1, **dict(zip(names, values, strict=True))}
@@ -69,7 +69,7 @@ def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
 def _stage_rows(
     solved: SolvedAnalysis, index: int, cells: list[Cell], level: float
 ) -> Iterator[dict[str, Any]]:
-    freedom = solved.blip_freedom(index)
+    df = solved.blip_df(index)
     for start in range(0, len(cells), _CELLS_AT_ONCE):
         some = cells[start : start + _CELLS_AT_ONCE]
         marks = np.zeros((_CELLS_AT_ONCE, len(solved.analysis.weights)))
@@ -78,26 +78,26 @@ def _stage_rows(
         for k, (labels, arms, _) in enumerate(some):
             own = k * len(risks) // _CELLS_AT_ONCE + np.arange(len(arms))
             for arm, measure, figures in _measures(
-                risks[own], covariance[np.ix_(own, own)], level, freedom
+                risks[own], covariance[np.ix_(own, own)], level, df
             ):
                 named = dict(zip(_FIGURES, map(float, figures), strict=True))
                 yield labels | {"arm": arms[arm], "measure": measure} | named
 
 
 def _measures(
-    risks: np.ndarray, covariance: np.ndarray, level: float, freedom: float
+    risks: np.ndarray, covariance: np.ndarray, level: float, df: float
 ) -> Iterator[tuple[int, str, Sequence[Any]]]:
     """Limits are found on the logit and log scales, where they keep within range."""
 
     def plain(estimate: Any, slopes: np.ndarray) -> list[Any]:
         error = np.sqrt(max(slopes @ covariance @ slopes, 0))
-        return [wald(estimate, error, level, freedom)[name] for name in _FIGURES]
+        return [wald(estimate, error, level, df)[name] for name in _FIGURES]
 
     unit, is_inside = np.eye(len(risks)), (risks > 0) & (risks < 1)
     for k, risk in enumerate(risks):
         figures = plain(risk, unit[k])
         if is_inside[k]:
-            figures[2:] = wald_for_rate(risk, figures[1], level, freedom)
+            figures[2:] = wald_for_rate(risk, figures[1], level, df)
         yield k, "risk", figures
     for k in range(1, len(risks)):
         yield k, "risk_difference", plain(risks[k] - risks[0], unit[k] - unit[0])
@@ -117,7 +117,10 @@ def _estimate(
     analysis, model = solved.analysis, solved.analysis.settings.model
     study, rule = pad_study(analysis.study), estimated_arms(analysis, solved.values)
     chosen, cells = pad_columns((choices_of(analysis, rule), cells), len(study.counts))
-    task, tuning = RiskTask(chosen, solved.estimate.anchor.parameters, cells), tuning_for(study)  # type: ignore[arg-type]
+    task, tuning = (
+        RiskTask(chosen, solved.estimate.outcome_fit.parameters, cells),
+        tuning_for(study),
+    )  # type: ignore[arg-type]
     values, covariance, status = call(
         risks_with_covariance, (model, index), study, task, tuning=tuning
     )
@@ -137,4 +140,4 @@ def _estimate(
         call(risks_at, static, study, task._replace(start=at), tuning=tuning)
         for at in (task.start, *limits.parameters)
     )
-    return values, covariance + doubt_from(np.array(moved) - start)
+    return values, covariance + boundary_covariance(np.array(moved) - start)

@@ -26,31 +26,31 @@ def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     errors = np.sqrt(np.diagonal(solved.covariance)[positions])
     correlation = solved.covariance[np.ix_(positions, positions)] / np.outer(errors, errors)
     ratios = solved.values[positions] / errors
-    count, freedom = len(positions), solved.freedom[positions].min()
+    count, df = len(positions), solved.df[positions].min()
     statistic = np.nan
     if (
-        freedom > count - 1
+        df > count - 1
         and np.isfinite(correlation).all()
         and np.linalg.matrix_rank(correlation) == count
     ):
         statistic = float(ratios @ np.linalg.solve(correlation, ratios))
     else:
         warn("A joint test is NaN: its estimates have a singular covariance, or too few clusters.")
-    if np.isinf(freedom):
+    if np.isinf(df):
         return chi_squared(statistic, count)
-    left = freedom - count + 1  # Hotelling's T squared
-    f = statistic * left / (freedom * count)
+    left = df - count + 1  # Hotelling's T squared
+    f = statistic * left / (df * count)
     return {"statistic": f, "df": count, "df_denominator": left, "p_value": fdtrc(count, left, f)}
 
 
 def tailoring_tests(solved: SolvedAnalysis) -> pd.DataFrame:
     layout, rows = solved.analysis.layout, []
-    for number in range(1, len(solved.analysis.recipe.stages) + 1):
+    for number in range(1, len(solved.analysis.spec.stages) + 1):
         blip = layout.where(number, "blip")
         rows.append(
             {"stage": number, "hypothesis": "no treatment effect"} | joint_wald(solved, blip)
         )
-        is_main = np.array(solved.analysis.recipe.blip_terms(number - 1)) == "Intercept"
+        is_main = np.array(solved.analysis.spec.blip_terms(number - 1)) == "Intercept"
         if is_main.any() and not is_main.all():
             rows.append(
                 {"stage": number, "hypothesis": "no tailoring"} | joint_wald(solved, blip[~is_main])
@@ -108,11 +108,15 @@ def _refuse_g_estimation(analysis: Analysis) -> None:
 
 def _calibration_by_design(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     """The true outcome's design-based mean in each group. It can leave the range 0 to 1."""
-    analysis, last = solved.analysis, len(solved.analysis.recipe.stages) - 1
+    analysis, last = solved.analysis, len(solved.analysis.spec.stages) - 1
     linear = analysis.matrices(last).design(np) @ solved.values[analysis.layout.where(last + 1)]
     implied, seen, weights = (
         each[analysis.used]
-        for each in (expit(linear), solved.contributions.stand_in, solved.stage_weights[-1])
+        for each in (
+            expit(linear),
+            solved.contributions.corrected_outcome,
+            solved.stage_weights[-1],
+        )
     )
     return _grouped(str(analysis.settings.outcome), implied, seen, weights, groups, _by_spread)
 

@@ -25,7 +25,7 @@ def next_wave(solved: SolvedAnalysis, count: int, target: str, seed: int) -> pd.
         raise InputError(f"count is {count:,}, but only {is_left.sum():,} outcomes are in doubt.")
     worth = at_the_likelihood(worth_of_verifying, solved, marked)[: len(is_open)]
     second = _chances(worth, is_left, count)
-    rows = np.flatnonzero(analysis.intake.kept)
+    rows = np.flatnonzero(analysis.exclusions.kept)
     verify, chance = np.zeros(len(analysis.frame), bool), np.full(len(analysis.frame), np.nan)
     verify[rows[is_left][_draw(second[is_left], count, rng)]] = True
     chance[rows] = np.where(is_open, first + (1 - first) * second, 1.0)

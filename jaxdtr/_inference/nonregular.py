@@ -13,16 +13,16 @@ from jaxdtr._fit.batch.runner import Execution, run
 from jaxdtr._fit.failures import status_names, warn_of_failures
 from jaxdtr._fit.intervals import critical_value, from_draws, standard_errors
 from jaxdtr._fit.refits import (
-    anchors_of,
+    bootstrap_inputs,
     converged_values,
     estimate_job,
     refit_job,
-    replicate_lanes,
+    warm_starts_of,
 )
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.scales import pseudo_outcome
 from jaxdtr._model.analysis import Analysis
-from jaxdtr.core._fits.refits import Lane
+from jaxdtr.core._fits.refits import Replicate
 
 PRETEST_LEVEL = 0.999
 _ALPHAS = (0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)
@@ -57,7 +57,7 @@ def later_share(analysis: Analysis, values: np.ndarray, covariance: np.ndarray) 
 def kink_cautions(solved: SolvedAnalysis) -> Iterator[str]:
     """The best of several noisy blips is too good, more so under some first arms than others."""
     analysis, errors = solved.analysis, standard_errors(solved.covariance)
-    for index in range(len(analysis.recipe.stages) - 1):
+    for index in range(len(analysis.spec.stages) - 1):
         positions, design = analysis.layout.where(index + 1), analysis.study.stages[index].design
         excess, weights = _excess_of_best(solved, index + 1), solved.stage_weights[index]
         columns, slope = np.asarray(design.columns), np.ones(len(weights))
@@ -128,8 +128,8 @@ def choose_alpha(
         ]
     )
     for alpha in _ALPHAS:
-        lanes = partial(_inner_lanes, seed, outer, resample_size(units, shares, alpha))
-        job = refit_job(analysis, f"alpha{alpha}", len(shares) * _INNER, lanes)
+        inputs = partial(_inner_inputs, seed, outer, resample_size(units, shares, alpha))
+        job = refit_job(analysis, f"alpha{alpha}", len(shares) * _INNER, inputs)
         (inner,) = run([job], execution, f"alpha = {alpha}", lambda: identity)
         warn_of_failures(pd.Series(status_names(inner["status"])), "inner resamples")
         draws = converged_values(inner)[:, blips].reshape(len(shares), _INNER, -1)
@@ -144,7 +144,7 @@ def _outer_fits(analysis: Analysis, seed: int, execution: Execution) -> Arrays:
     """Those that converged, with their replicate numbers."""
     numbers = _FIRST_OUTER + np.arange(_OUTER, dtype=np.uint32)
     job = estimate_job(
-        analysis, _OUTER, lambda items: replicate_lanes(seed, numbers[items], analysis.study.units)
+        analysis, _OUTER, lambda items: bootstrap_inputs(seed, numbers[items], analysis.study.units)
     )
     (fits,) = run([job], execution, "Outer resamples")
     sound = fits["status"] == 0
@@ -154,10 +154,10 @@ def _outer_fits(analysis: Analysis, seed: int, execution: Execution) -> Arrays:
     return {name: values[sound] for name, values in (fits | {"number": numbers}).items()}
 
 
-def _inner_lanes(seed: int, outer: Arrays, sizes: np.ndarray, items: np.ndarray) -> Lane:
+def _inner_inputs(seed: int, outer: Arrays, sizes: np.ndarray, items: np.ndarray) -> Replicate:
     which, replicates = np.divmod(items, _INNER)
-    lanes = replicate_lanes(seed, replicates, sizes[which])
-    return lanes._replace(outer=outer["number"][which], anchors=anchors_of(outer, which))
+    inputs = bootstrap_inputs(seed, replicates, sizes[which])
+    return inputs._replace(outer=outer["number"][which], warm_starts=warm_starts_of(outer, which))
 
 
 def _coverage(truth: np.ndarray, estimates: np.ndarray, draws: np.ndarray) -> np.ndarray:

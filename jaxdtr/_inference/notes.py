@@ -24,7 +24,7 @@ _SELECTION_LEVEL = 1e-3
 def remarks(solved: SolvedAnalysis) -> Iterator[str]:
     """Facts that are no cause for alarm."""
     settings = solved.analysis.settings
-    yield from solved.analysis.intake.remarks
+    yield from solved.analysis.exclusions.remarks
     if settings.is_g_estimation:
         yield from _g_remarks(solved.analysis)
     treatment = "hold it at 0" if solved.upper_limits is None else "allow for that"
@@ -34,13 +34,13 @@ def remarks(solved: SolvedAnalysis) -> Iterator[str]:
             "no standard error, its upper limit is from the profile likelihood, and the other "
             f"standard errors {treatment}."
         )
-    for name in solved.run_off:
+    for name in solved.diverged_rates:
         yield (
             f"{name} is estimated at 0, on the boundary, for some patients. Its formula's "
             "coefficients are infinite and have no standard errors; the others allow for that."
         )
     if settings.cluster:
-        least = solved.freedom[solved.analysis.layout.where(component="blip")].min()
+        least = solved.df[solved.analysis.layout.where(component="blip")].min()
         yield (
             f"Errors are corrected for the {solved.analysis.cluster_count:,} clusters, and "
             f"intervals use t; the blips have {least:.1f} degrees of freedom or more."
@@ -52,18 +52,18 @@ def remarks(solved: SolvedAnalysis) -> Iterator[str]:
 
 
 def _g_remarks(analysis: Analysis) -> Iterator[str]:
-    settings, recipe = analysis.settings, analysis.recipe
-    for index, stage in enumerate(recipe.stages):
+    settings, spec = analysis.settings, analysis.spec
+    for index, stage in enumerate(spec.stages):
         if stage.added:
             yield (
-                f"At stage {index + 1}, {listing(recipe.added_names(index))} is added to the "
+                f"At stage {index + 1}, {listing(spec.added_names(index))} is added to the "
                 "treatment-free terms, so that the blip does not depend on how the arms are coded."
             )
     is_rescaled = (
-        settings.stand_in == "corrected"
+        settings.corrected_outcome == "corrected"
         and len(settings.surrogate) == 1
         and not settings.model.rates_named("regression", "per_patient")
-        and not analysis.sample.attendance[-1].is_settled.any()
+        and not analysis.sample.follow_up[-1].is_settled.any()
         and not np.isnan(analysis.readings[analysis.used]).any()
     )
     if is_rescaled:
@@ -84,7 +84,7 @@ def cautions(solved: SolvedAnalysis) -> Iterator[str]:
     yield from _scarce_stayers(solved)
     yield from kink_cautions(solved)
     width, model = analysis.study.outcome_design.width, analysis.settings.model
-    variance = np.linalg.eigvalsh(solved.estimate.anchor.inverse_hessian[:width, :width])[-1]
+    variance = np.linalg.eigvalsh(solved.estimate.outcome_fit.inverse_hessian[:width, :width])[-1]
     if model.is_likelihood and not model.is_auxiliary and variance > _WEAK_LOGIT_VARIANCE:
         yield Note(
             "The fit is close to separation, or weakly identified, so Wald intervals are "
@@ -124,7 +124,7 @@ def _rates_that_seem_zero(solved: SolvedAnalysis) -> Iterator[str]:
     for name, limit in zip(names, limits, strict=False):
         if limit > _LARGE_RATE:
             yield (
-                f"{name} is estimated at 0{' for some' * (name in solved.run_off)}, but from so "
+                f"{name} is estimated at 0{' for some' * (name in solved.diverged_rates)}, but from so "
                 f"few patients that it could be as high as {limit:.2f}. The intervals are widened "
                 "for that; verifying more outcomes would narrow them."
             )
@@ -157,13 +157,13 @@ def _validation_cautions(analysis: Analysis) -> Iterator[str]:
 
 def _selection(analysis: Analysis) -> str | None:
     """Score tests of whether the validation sample is a simple random one."""
-    sample, last = analysis.sample, len(analysis.recipe.stages) - 1
-    rows = sample.attendance[last].fitted
+    sample, last = analysis.sample, len(analysis.spec.stages) - 1
+    rows = sample.follow_up[last].fitted
     validated = 1.0 * analysis.used[rows]
     if validated.all() or not analysis.settings.surrogate:
         return None
     reading = np.nan_to_num(sample.measures[analysis.settings.surrogate[0]][rows], nan=0.5)
-    design = analysis.recipe.matrices(last, sample.columns, rows, np).design(np)[rows]
+    design = analysis.spec.matrices(last, sample.columns, rows, np).design(np)[rows]
     centred = validated - validated.mean()
     for cause, columns in (
         ("the surrogate", reading[:, None]),

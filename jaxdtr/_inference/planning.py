@@ -73,7 +73,7 @@ def at_the_likelihood(kernel: Any, solved: SolvedAnalysis, *arrays: Any) -> Any:
     """Run a planning kernel. A design-based fit has the likelihood's as its working model."""
     study = pad_study(solved.analysis.study._replace(prior=None))
     model = solved.analysis.settings.model.resting_on_rates()
-    parameters = solved.estimate.anchor.parameters
+    parameters = solved.estimate.outcome_fit.parameters
     return call(kernel, (model,), study, parameters, *arrays, tuning=tuning_for(study))
 
 
@@ -89,9 +89,9 @@ class Forecast:
 
     def __init__(self, solved: SolvedAnalysis) -> None:
         analysis, layout = solved.analysis, solved.analysis.layout
-        if solved.run_off:
+        if solved.diverged_rates:
             raise InputError(
-                f"The pilot's formula for {solved.run_off[0]} gives some patients a rate of 0, "
+                f"The pilot's formula for {solved.diverged_rates[0]} gives some patients a rate of 0, "
                 "about which nothing can be forecast. Simplify it, or use penalty=True."
             )
         found, enrolled = at_the_likelihood(expected_information, solved), len(analysis.frame)
@@ -104,7 +104,7 @@ class Forecast:
         self.readings = found.readings / enrolled
         # Where a rate is known to be 0, one reading is as good as verified.
         sure = [value for _, value in analysis.settings.sure_readings]
-        self.is_in_doubt = ~np.isin([0, 1], sure)
+        self.can_be_misread = ~np.isin([0, 1], sure)
         self.estimates_rates = len(free) > self._width
 
     def checks(self, shares: Shares) -> float:
@@ -121,10 +121,10 @@ class Forecast:
             if sizes[0] < _LEAST_INFORMATION * sizes[-1]:
                 return np.full(len(slopes), np.inf)
             return self._floor + (slopes * np.linalg.solve(information, slopes.T).T).sum(axis=1)
-        chances, own = np.array(shares)[self.is_in_doubt], slice(self._width)
+        chances, own = np.array(shares)[self.can_be_misread], slice(self._width)
         if not chances.all():
             return np.full(len(self._slopes), np.inf)
-        gains = self._gains[self.is_in_doubt][:, own, own]
+        gains = self._gains[self.can_be_misread][:, own, own]
         complete = self._unverified[own, own] + gains.sum(axis=0)
         moves = np.linalg.solve(complete, self._slopes[:, own].T).T
         meat = complete + np.tensordot(1 / chances - 1, gains, 1)
@@ -150,7 +150,7 @@ def cheapest_designs(
         shares = Shares(*values)
         return math.log(forecast.variances(method, shares)[position] * cost_of_each(shares))
 
-    bounds = [(_LEAST_SHARE, 1.0) if doubt else (0.0, 0.0) for doubt in forecast.is_in_doubt]
+    bounds = [(_LEAST_SHARE, 1.0) if is_open else (0.0, 0.0) for is_open in forecast.can_be_misread]
     for method in METHODS:
         found = minimize(log_cost, np.mean(bounds, axis=1), (method,), bounds=bounds, tol=1e-12)
         shares = Shares(*np.round(found.x, 2).tolist())

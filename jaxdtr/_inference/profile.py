@@ -13,7 +13,7 @@ from jaxdtr._fit.intervals import critical_value, rate_table, standard_errors, w
 from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._fit.solving import ZERO_RATE, SolvedAnalysis
 from jaxdtr._model.options.estimator import NAIVE
-from jaxdtr.core._fits.search import ran_off
+from jaxdtr.core._fits.search import diverged
 from jaxdtr.core._inference.profile import ProfilePoint, profile_point
 from jaxdtr.core._status import Status
 
@@ -69,8 +69,8 @@ def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tupl
     study = pad_study(analysis.study._replace(weights=cast(Any, solved.outcome_weights)))
     scale = np.nan_to_num(standard_errors(solved.covariance)[position], nan=0.0)
     scale = float(np.clip(scale, 0.005, 0.1) if is_rate else scale or 1.0)
-    lost = ran_off(analysis.settings.model, study, solved.estimate.anchor.inverse_hessian)
-    start = np.where(lost, study.starts[0], solved.estimate.anchor.parameters)
+    lost = diverged(analysis.settings.model, study, solved.estimate.outcome_fit.inverse_hessian)
+    start = np.where(lost, study.starts[0], solved.estimate.outcome_fit.parameters)
 
     cutoff = solved.estimate.loss + _design_effect(solved) * critical_value(level) ** 2 / 2
 
@@ -140,7 +140,7 @@ def _design_effect(solved: SolvedAnalysis) -> float:
     )
     to_standard = np.linalg.inv(design.to_original)
     sandwich = to_standard @ solved.covariance[np.ix_(last, last)] @ to_standard.T
-    model_based = solved.estimate.anchor.inverse_hessian[: design.width, : design.width]
+    model_based = solved.estimate.outcome_fit.inverse_hessian[: design.width, : design.width]
     return max(1.0, np.trace(np.linalg.solve(model_based, sandwich)) / design.width)
 
 
@@ -153,7 +153,7 @@ def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
     for k in np.intersect1d(layout.rates, layout.estimated):
         rate, error = float(solved.values[k]), float(columns["std_error"][k])
         if rate > _NEAR_ZERO * error:
-            limits = wald_for_rate(rate, error, level, solved.freedom[k])
+            limits = wald_for_rate(rate, error, level, solved.df[k])
         else:
             limits = _profile_limits(solved, k, level)
         columns["conf_low"][k], columns["conf_high"][k] = limits

@@ -68,7 +68,7 @@ def _errors_and_nuisance(
     model, validation, truth = analysis.settings.model, analysis.validation, analysis.truth[rows]
     design, rates = analysis.study.outcome_design, _rates_by_patient(solved)
     columns, readings = np.asarray(design.columns)[:, rows], analysis.readings[rows]
-    coefficients = np.asarray(solved.estimate.anchor.parameters)[: design.width]
+    coefficients = np.asarray(solved.estimate.outcome_fit.parameters)[: design.width]
     before = apply_link(analysis, coefficients @ columns)
     after = _given_readings(before, rates, readings)
     is_by_design = analysis.settings.outcome is not None and not validation.obstacle

@@ -29,8 +29,8 @@ def pseudo_outcome(
     if not is_probability:
         return linear
     is_last, settled = (
-        index == len(analysis.recipe.stages) - 1,
-        analysis.sample.attendance[index].standing.settled,
+        index == len(analysis.spec.stages) - 1,
+        analysis.sample.follow_up[index].eligibility.settled,
     )
     return np.where(
         settled >= 0, settled, apply_link(analysis, linear) if is_last else expit(linear)
@@ -50,7 +50,7 @@ def probability_models(solved: SolvedAnalysis) -> tuple[np.ndarray, ...]:
     The expit of a stage's own fit, a mean logit, is no probability.
     """
     analysis, layout = solved.analysis, solved.analysis.layout
-    stages = len(analysis.recipe.stages)
+    stages = len(analysis.spec.stages)
     models = [solved.values[layout.where(j + 1)] for j in range(stages)]
     for index in reversed(range(stages - 1 if analysis.settings.pseudo_outcome == "logit" else 0)):
         target = pseudo_outcome(solved, index + 1, models[index + 1], True)

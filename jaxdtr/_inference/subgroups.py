@@ -20,7 +20,7 @@ _MOST_VALUES = 10  # of a number, before it is cut at its quartiles
 
 def value_label(analysis: Analysis, name: str, code: float) -> Any:
     """What the user calls one value of a coded column."""
-    coding = analysis.recipe.codings[name]
+    coding = analysis.spec.codings[name]
     if np.isnan(code):
         return "missing"
     if coding.is_presence:
@@ -30,7 +30,9 @@ def value_label(analysis: Analysis, name: str, code: float) -> Any:
     column = Table(analysis.frame)[name]
     is_worded = coding.is_binary and not coding.labels and column.dtype.kind not in "iuf"
     if coding.is_flag or is_worded:
-        return column[analysis.intake.kept].iloc[np.argmax(analysis.sample.columns[name] == code)]
+        return column[analysis.exclusions.kept].iloc[
+            np.argmax(analysis.sample.columns[name] == code)
+        ]
     return next((label for own, label in coding.labels if own == code), label_of(code))
 
 
@@ -52,7 +54,7 @@ def subgroups(analysis: Analysis, index: int, by: str | Sequence[str] | None) ->
 
 
 def _category(analysis: Analysis, index: int, text: str, rows: np.ndarray) -> pd.Categorical:
-    table, codings = Table(analysis.patients), analysis.recipe.codings
+    table, codings = Table(analysis.patients), analysis.spec.codings
     quoted = f"`{text}`" if text in table else text
     expression = Expression.parse(quoted, table)
     columns = [table[name] for name in expression.columns]  # A wrong name is refused here.
@@ -87,7 +89,7 @@ def _category(analysis: Analysis, index: int, text: str, rows: np.ndarray) -> pd
 
 
 def _check(analysis: Analysis, index: int, names: list[str]) -> None:
-    table, recipe, settings = Table(analysis.patients), analysis.recipe, analysis.settings
+    table, spec, settings = Table(analysis.patients), analysis.spec, analysis.settings
     later = [*(stage.treatment for stage in settings.stages[index:]), *settings.outcomes]
     for name in names:
         if table.position(name) in map(table.position, later):
@@ -95,7 +97,7 @@ def _check(analysis: Analysis, index: int, names: list[str]) -> None:
                 f"{name!r} is not known before the decision at stage {index + 1}, so it makes no "
                 "subgroup there. Use a covariate or an earlier treatment, or a later stage=."
             )
-        if name not in recipe.columns_used(index):
+        if name not in spec.columns_used(index):
             warn(
                 f"Stage {index + 1}'s model does not have {name!r}, so it assumes that the effect "
                 "does not depend on it. Add it to that stage's blip to find out."

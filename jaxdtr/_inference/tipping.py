@@ -58,9 +58,9 @@ def _refine(
 
     def quantity(share: float) -> float:
         fit = attempt_at(analysis, ends[0] + share * (ends[1] - ends[0]))
-        inflation, freedom = analysis.cluster_correction
+        inflation, df = analysis.cluster_correction
         errors = standard_errors(np.asarray(fit.covariance)) * np.sqrt(inflation)
-        columns = wald(np.asarray(fit.reported), errors, level, np.asarray(freedom))
+        columns = wald(np.asarray(fit.reported), errors, level, np.asarray(df))
         return np.nan if fit.status else columns[name][position]
 
     try:

@@ -22,8 +22,8 @@ from jaxdtr._fit.intervals import (
     wald,
 )
 from jaxdtr._fit.padding import pad_columns, tuning_for
-from jaxdtr._fit.refits import Batch, converged_values, estimate_cost, replicate_lanes
-from jaxdtr._fit.solving import SolvedAnalysis, doubt_from
+from jaxdtr._fit.refits import FitTask, bootstrap_inputs, converged_values, estimate_cost
+from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import (
     Arms,
     Fold,
@@ -79,25 +79,25 @@ def value_table(
     _check_overlap(values, dict(zip(named, weights, strict=True)), wanted)
     table, contrasts = _rows(list(named), wanted, weights)
     table["rests_on"] = table["estimator"].map(basis.rests_on)
-    centres, doubt = estimates, evaluate.doubt_of_rates(task, len(estimates))
+    centres, doubt = estimates, evaluate.boundary_covariance(task, len(estimates))
     if splits:
         honest, instability = evaluate.out_of_fold(splits, in_sample)
         is_plug_in = np.resize([name == "plug_in" for name in ESTIMATORS], len(estimates))
         centres, doubt = np.where(is_plug_in, honest, estimates), doubt + instability
     estimate = _combine(contrasts, _within_range(centres, contrasts))
     blips = analysis.layout.where(component="blip")
-    inflation, freedom = (
+    inflation, df = (
         np.max(analysis.cluster_correction.inflation[blips]),
-        solved.freedom[blips].min(),
+        solved.df[blips].min(),
     )
     plain = _variances(contrasts, covariance)
     variances = inflation * plain + _variances(contrasts, doubt)
     if not bootstrap:
-        return _with_columns(table, wald(estimate, np.sqrt(variances), level, freedom))
+        return _with_columns(table, wald(estimate, np.sqrt(variances), level, df))
     draws = _combine(contrasts, _bootstrap(basis, task, bootstrap, seed) - estimates)
     spread = variance_ratio(variances, plain)
     return _with_columns(
-        table, usual_intervals(estimate, estimate + draws, level, np.array(False), spread, freedom)
+        table, usual_intervals(estimate, estimate + draws, level, np.array(False), spread, df)
     )
 
 
@@ -148,7 +148,7 @@ class _Evaluator:
             study = study._replace(counts=pad_columns(1.0 * rows, len(study.counts)))
         return call(kernel, (model,), study, regimes, tuning=tuning_for(study))
 
-    def doubt_of_rates(self, task: ValueTask, size: int) -> np.ndarray:
+    def boundary_covariance(self, task: ValueTask, size: int) -> np.ndarray:
         """The covariance that comes of a rate that only seems to be 0; see `at_upper_limits`."""
         if (limits := self.basis.outcomes.upper_limits) is None:
             return np.zeros((size, size))
@@ -158,7 +158,7 @@ class _Evaluator:
             _reported(by_rates.run(values_at, task._replace(start=at))).ravel()
             for at in (task.start, *limits.parameters)
         )
-        return doubt_from(np.array(moved) - start)
+        return boundary_covariance(np.array(moved) - start)
 
     def out_of_fold(self, folds: list[Fold], full: Arms) -> tuple[np.ndarray, np.ndarray]:
         """Each fold's rule as the held-out patients alone would value it, and its instability.
@@ -207,10 +207,10 @@ def named_regimes(regime: Any) -> dict[str, Any]:
 
 def _task(basis: ValueStudy) -> ValueTask:
     """All but what the regimes choose."""
-    stages = basis.outcomes.analysis.sample.attendance
+    stages = basis.outcomes.analysis.sample.follow_up
     followed = tuple(1.0 * present.followed for present in stages)
     arrays = pad_columns((followed[0] + stages[0].is_settled, followed), len(basis.study.counts))
-    return ValueTask(Valuation(*arrays), (), basis.outcomes.estimate.anchor.parameters)
+    return ValueTask(Valuation(*arrays), (), basis.outcomes.estimate.outcome_fit.parameters)
 
 
 def _effective_size(weights: np.ndarray) -> float:
@@ -255,10 +255,10 @@ def _rows(names: list[str], wanted: Any, weights: np.ndarray) -> tuple[pd.DataFr
 def _bootstrap(basis: ValueStudy, regimes: ValueTask, count: int, seed: int) -> np.ndarray:
     analysis, study = basis.outcomes.analysis, basis.study
     cost = estimate_cost(len(study.counts), len(analysis.layout) * len(regimes.chosen[0].agrees))
-    task = Batch(values_each, basis.model, Resident((study, regimes)), cost)
+    task = FitTask(values_each, basis.model, Resident((study, regimes)), cost)
     size = 8 * len(ESTIMATORS) * len(regimes.chosen[0].agrees) + 64
     job = Job(
-        "values", count, task, lambda items: replicate_lanes(seed, items, study.units), cost, size
+        "values", count, task, lambda items: bootstrap_inputs(seed, items, study.units), cost, size
     )
     (results,) = run([job], Execution(), "Bootstrap")
     nobody = np.isnan(results["reported"]).any(axis=(1, 2)) & (results["status"] == 0)

@@ -38,9 +38,9 @@ class ValueStudy(NamedTuple):
 
     def rests_on(self, estimator: str) -> str:
         """What must be right for an estimator to be."""
-        settings, stand_in = self.outcomes.analysis.settings, self.model.stand_in
-        if estimator == "plug_in" and stand_in != "outcome":
-            stand_in = settings.stand_in
+        settings, corrected_outcome = self.outcomes.analysis.settings, self.model.corrected_outcome
+        if estimator == "plug_in" and corrected_outcome != "outcome":
+            corrected_outcome = settings.corrected_outcome
         is_estimated = settings.model.rates_named("constant", "regression")
         corrected = "error and last outcome models" if is_estimated else "known rates"
         correction = {
@@ -52,7 +52,7 @@ class ValueStudy(NamedTuple):
             else f"; {corrected}",
         }
         selection = "; validation at random" * settings.is_validation_only
-        return _MODELS[estimator] + correction[stand_in] + selection
+        return _MODELS[estimator] + correction[corrected_outcome] + selection
 
 
 def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[str]) -> ValueStudy:
@@ -62,14 +62,14 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     entries = settings.propensity
     if is_weighted and (propensity is not None or not entries):
         entries = propensities(propensity, len(settings.stages))
-    stand_in = _stand_in(before) if is_weighted else settings.stand_in
-    is_modelled = settings.models_validation or stand_in == "augmented"
+    corrected_outcome = _least_assuming(before) if is_weighted else settings.corrected_outcome
+    is_modelled = settings.models_validation or corrected_outcome == "augmented"
     wanted = replace(settings.with_q_learning(), propensity=entries, models_validation=is_modelled)
     analysis = _with_everyone(before, wanted)
-    for caution in _cautions(analysis, stand_in if is_weighted else ""):
+    for caution in _cautions(analysis, corrected_outcome if is_weighted else ""):
         warn(caution)
     # Without dropout=, a chance of staying is fitted only for the value, and only where some left.
-    chances = dict(analysis.study.chances)
+    chances = dict(analysis.study.nuisance)
     for name in () if settings.dropout else map(staying_name, range(len(settings.stages))):
         if not is_weighted or not any(part.observed[0].any() for part in chances[name]):
             del chances[name]
@@ -81,15 +81,15 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
             warn(f"The plug-in value rests on a logistic model. {caution}")
     else:
         rules = outcomes = _solved_again(solved, analysis)
-    model = replace(wanted.model, stand_in=stand_in)
-    return ValueStudy(rules, outcomes, model, pad_study(analysis.study._replace(chances=chances)))
+    model = replace(wanted.model, corrected_outcome=corrected_outcome)
+    return ValueStudy(rules, outcomes, model, pad_study(analysis.study._replace(nuisance=chances)))
 
 
-def _stand_in(analysis: Analysis) -> StandIn:
+def _least_assuming(analysis: Analysis) -> StandIn:
     """The outcome that asks least of the models."""
     settings, is_verified = analysis.settings, ~np.isnan(analysis.truth[analysis.used])
     if settings.method is NAIVE or settings.model.design_based:
-        return settings.stand_in
+        return settings.corrected_outcome
     if is_verified.all():
         return "outcome"
     is_validated = (
@@ -110,9 +110,9 @@ def _stand_in(analysis: Analysis) -> StandIn:
     return "corrected"
 
 
-def _cautions(analysis: Analysis, stand_in: str) -> Iterator[str]:
-    yield from check_known_propensities(analysis.recipe, analysis.study)
-    if stand_in == "augmented":
+def _cautions(analysis: Analysis, corrected_outcome: str) -> Iterator[str]:
+    yield from check_known_propensities(analysis.spec, analysis.study)
+    if corrected_outcome == "augmented":
         yield from analysis.validation.cautions()
 
 
@@ -120,7 +120,7 @@ def _with_everyone(before: Analysis, settings: Settings) -> Analysis:
     analysis = prepare(before.frame, replace(settings, is_for_value=True))
     for index in range(len(settings.stages)):
         if lost := (before.rows(index).sum() - analysis.rows(index).sum()).clip(0):
-            lacking = listing(analysis.intake.missing.keys() - before.intake.missing.keys())
+            lacking = listing(analysis.exclusions.missing.keys() - before.exclusions.missing.keys())
             raise InputError(
                 f"The propensity needs {lacking or 'columns'}, which {lost:,} fitted row(s) lack."
             )
@@ -129,14 +129,14 @@ def _with_everyone(before: Analysis, settings: Settings) -> Analysis:
 
 def _solved_again(solved: SolvedAnalysis, analysis: Analysis) -> SolvedAnalysis:
     """With only the chances that the fit had. It is refitted only if it has gained rows."""
-    own = {name: analysis.study.chances[name] for name in solved.analysis.study.chances}
-    bare = replace(analysis, study=analysis.study._replace(chances=own))
-    is_same = np.array_equal(analysis.intake.kept, solved.analysis.intake.kept)
+    own = {name: analysis.study.nuisance[name] for name in solved.analysis.study.nuisance}
+    bare = replace(analysis, study=analysis.study._replace(nuisance=own))
+    is_same = np.array_equal(analysis.exclusions.kept, solved.analysis.exclusions.kept)
     return replace(solved, analysis=bare) if is_same else solve(bare)
 
 
 def _check_same_patients(first: Analysis, second: Analysis) -> None:
-    if differ := (first.intake.kept != second.intake.kept).sum():
+    if differ := (first.exclusions.kept != second.exclusions.kept).sum():
         raise InputError(
             f"This propensity and the fit's need different columns, which {differ:,} row(s) lack. "
             "Leave it out, and the fit's is used."

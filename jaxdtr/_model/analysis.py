@@ -22,12 +22,12 @@ from jaxdtr._model.matrices.arms import ArmTable
 from jaxdtr._model.matrices.eligibility import choosing
 from jaxdtr._model.matrices.layout import Layout, layout_of
 from jaxdtr._model.matrices.rank import orthonormaliser
-from jaxdtr._model.matrices.spec import Recipe, StageMatrices
+from jaxdtr._model.matrices.spec import ModelSpec, StageMatrices
 from jaxdtr._model.options.chances import attach_propensities, attach_validation_chance
 from jaxdtr._model.options.rates import attach_arrays
 from jaxdtr._model.options.settings import Settings, read_external
 from jaxdtr._model.sample.arms import UnofferedArm
-from jaxdtr._model.sample.sample import Intake, Sample, adapted_to, read_sample
+from jaxdtr._model.sample.sample import Exclusions, Sample, adapted_to, read_sample
 from jaxdtr._model.study import (
     build_study,
     constants_of,
@@ -50,15 +50,15 @@ class Analysis:
 
     frame: pd.DataFrame
     settings: Settings
-    recipe: Recipe
+    spec: ModelSpec
     sample: Sample
-    intake: Intake
+    exclusions: Exclusions
     study: Study
     layout: Layout
 
     @cached_property
     def index(self) -> pd.Index:
-        return self.frame.index[self.intake.kept]
+        return self.frame.index[self.exclusions.kept]
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -80,7 +80,7 @@ class Analysis:
 
     @property
     def patients(self) -> pd.DataFrame:
-        return self.frame[self.intake.kept]
+        return self.frame[self.exclusions.kept]
 
     @property
     def names(self) -> pd.Index:
@@ -107,22 +107,22 @@ class Analysis:
 
     def known(self, index: int) -> np.ndarray:
         """Who has a stage's history, and counts."""
-        return self.sample.attendance[index].known & (self.weights > 0)
+        return self.sample.follow_up[index].known & (self.weights > 0)
 
     def treated(self, index: int) -> np.ndarray:
         """Those of them who had a choice of arms."""
-        standing = self.sample.attendance[index].standing
-        return self.known(index) & choosing(self.recipe.stages[index], standing)
+        eligibility = self.sample.follow_up[index].eligibility
+        return self.known(index) & choosing(self.spec.stages[index], eligibility)
 
     def members(self, index: int) -> Sequence[np.ndarray]:
         """Who is in each group of a stage's options."""
-        return self.sample.attendance[index].standing.groups
+        return self.sample.follow_up[index].eligibility.groups
 
     def matrices(self, index: int) -> StageMatrices:
-        return self.recipe.matrices(index, self.sample.columns, self.known(index), np)
+        return self.spec.matrices(index, self.sample.columns, self.known(index), np)
 
     def arm_table(self, index: int) -> ArmTable:
-        return self.recipe.arm_table(index, self.sample.columns, self.known(index), np)
+        return self.spec.arm_table(index, self.sample.columns, self.known(index), np)
 
     @cached_property
     def cluster_correction(self) -> ClusterCorrection:
@@ -138,7 +138,7 @@ class Analysis:
 
     @cached_property
     def validation(self) -> Validation:
-        return Validation(self.settings, self.recipe, self.sample, self.study)
+        return Validation(self.settings, self.spec, self.sample, self.study)
 
     def validation_counts(self, reading: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The (truth, reading) table of those who have both."""
@@ -148,7 +148,7 @@ class Analysis:
     def shares_data(self, other: "Analysis") -> bool:
         """Whether the two read the same patients, and the same values where both read a column."""
         ours, theirs = Table(self.frame), Table(other.frame)
-        both = [name for name in self.recipe.codings if name in other.recipe.codings]
+        both = [name for name in self.spec.codings if name in other.spec.codings]
         return self.settings.surrogate == other.settings.surrogate and all(
             ours[name].equals(theirs[name]) for name in (*both, *self.settings.surrogate)
         )
@@ -171,21 +171,21 @@ def prepare(data: Any, settings: Settings) -> Analysis:
         propensity=attach_propensities(frame, settings.propensity),
         validation_chance=attach_validation_chance(frame, settings.validation_chance),
     )
-    recipe, sample, intake = read_sample(frame, settings)
+    spec, sample, exclusions = read_sample(frame, settings)
     settings = adapted_to(sample, settings)
-    check_sample(settings, recipe, sample, frame.index[intake.kept])
-    layout, rows = layout_of(settings.model, recipe), int(intake.kept.sum())
+    check_sample(settings, spec, sample, frame.index[exclusions.kept])
+    layout, rows = layout_of(settings.model, spec), int(exclusions.kept.sum())
     work = f"A fit of {rows:,} rows with {len(layout):,} parameters"
     require_memory(8 * _COPIES_OF_DESIGN * rows * len(layout), work, "Use fewer terms or rows.")
     constants, uniform = constants_of(settings), is_uniform(settings, sample)
     try:
-        study = build_study(settings, recipe, sample, constants, _standardised_on_host, np, uniform)
+        study = build_study(settings, spec, sample, constants, _standardised_on_host, np, uniform)
     except FitError as error:  # An arm that some could not have had makes a blip collinear.
-        advice = [caution for caution in intake.cautions if isinstance(caution, UnofferedArm)]
+        advice = [caution for caution in exclusions.cautions if isinstance(caution, UnofferedArm)]
         raise FitError(" ".join([str(error), *advice]), error.diagnosis) from error
     check_estimator(settings, study)
     check_sign(settings, study)
-    analysis = Analysis(frame, settings, recipe, sample, intake, study, layout)
+    analysis = Analysis(frame, settings, spec, sample, exclusions, study, layout)
     if settings.models_validation:
         analysis.validation.check()
     return analysis
@@ -204,7 +204,7 @@ def _standardised_on_host(
     return Design(transform.T @ matrix.T, transform)  # type: ignore[arg-type]
 
 
-def check_sample(settings: Settings, recipe: Recipe, sample: Sample, index: pd.Index) -> None:
+def check_sample(settings: Settings, spec: ModelSpec, sample: Sample, index: pd.Index) -> None:
     if settings.weights is not None:
         _check_range(sample, index, settings.weights, np.inf, "Weights cannot be negative")
     for column in settings.known_columns.values():
@@ -215,13 +215,13 @@ def check_sample(settings: Settings, recipe: Recipe, sample: Sample, index: pd.I
             ["a positive weight", *(f"a recorded {name}" for name in settings.method.requires)]
         )
         raise InputError(f"No row has {needs}, which the {settings.method.name} method needs.")
-    for number, (stage, present) in enumerate(zip(recipe.stages, sample.attendance, strict=True)):
+    for number, (stage, present) in enumerate(zip(spec.stages, sample.follow_up, strict=True)):
         given, rows = sample.columns[stage.treatment], stage_rows(settings, sample, number, np)
-        for group, members in zip(stage.groups, present.standing.groups, strict=True):
+        for group, members in zip(stage.groups, present.eligibility.groups, strict=True):
             where = f"where {group.condition.name}" if group.condition else "in the rows used"
             for arm in (arm for arm in group.arms if not (given[rows & members] == arm).any()):
                 raise FitError(
-                    f"Treatment {stage.treatment!r} has no patient on {recipe.arms(number)[arm]!r} "
+                    f"Treatment {stage.treatment!r} has no patient on {spec.arms(number)[arm]!r} "
                     f"{where}, and one arm alone says nothing of its effect.",
                     "one_arm",
                 )

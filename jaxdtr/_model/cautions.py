@@ -12,7 +12,7 @@ from jaxdtr._common.errors import Note
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._model.analysis import Analysis, describe_constant_outcome
 from jaxdtr._model.chances import check_known_propensities
-from jaxdtr._model.matrices.spec import Group, Recipe
+from jaxdtr._model.matrices.spec import Group, ModelSpec
 from jaxdtr.core._study import propensity_name
 
 _MANY_BLANK = 0.25
@@ -24,7 +24,7 @@ _CLEARLY_SETTLED = 30  # verified outcomes, all the same
 
 def design_cautions(analysis: Analysis) -> Iterator[str]:
     settings, measures = analysis.settings, analysis.sample.measures
-    yield from analysis.intake.cautions
+    yield from analysis.exclusions.cautions
     if len(settings.surrogate) == 1 and settings.outcome is not None:
         blank = [np.isnan(measures[name][analysis.used]).mean() for name in settings.outcomes]
         if blank[0] > _MANY_BLANK and not blank[1]:
@@ -33,7 +33,7 @@ def design_cautions(analysis: Analysis) -> Iterator[str]:
         yield f"{message} Only the penalty keeps the estimates finite."
     if settings.cluster and analysis.cluster_count < _FEWEST_CLUSTERS:
         yield f"With only {analysis.cluster_count} clusters, even corrected errors are rough."
-    yield from check_known_propensities(analysis.recipe, analysis.study)
+    yield from check_known_propensities(analysis.spec, analysis.study)
     if settings.models_validation and not analysis.validation.obstacle:
         yield from analysis.validation.cautions()
     if settings.is_g_estimation:  # It passes outcomes back, not fits, and has no logit.
@@ -46,12 +46,12 @@ def design_cautions(analysis: Analysis) -> Iterator[str]:
 
 def _later_covariates(analysis: Analysis) -> Iterator[str]:
     """One propensity formula serves every stage, so it is easy to use a column too early."""
-    recipe, entries = analysis.recipe, analysis.settings.propensity
-    known = [set(recipe.columns_used(index)) for index in range(len(entries))]
+    spec, entries = analysis.spec, analysis.settings.propensity
+    known = [set(spec.columns_used(index)) for index in range(len(entries))]
     for index, entry in enumerate(entries[:-1]):
         if isinstance(entry, str) and entry == entries[-1]:
             later = set().union(*known[index + 1 :]).difference(*known[: index + 1])
-            if early := sorted(later.intersection(recipe.others[propensity_name(index)].columns)):
+            if early := sorted(later.intersection(spec.others[propensity_name(index)].columns)):
                 yield Note(
                     f"Stage {index + 1}'s propensity uses {listing(early)}, which only later "
                     "stages' terms have. If it is measured after that decision, the blip is "
@@ -62,20 +62,20 @@ def _later_covariates(analysis: Analysis) -> Iterator[str]:
 
 def uncarried_blips(analysis: Analysis) -> Iterator[str]:
     """A pseudo-outcome is a later stage's fit, so it holds no effect that the fit cannot."""
-    recipe, columns = analysis.recipe, analysis.sample.columns
-    for earlier, later in combinations(range(len(recipe.stages)), 2):
+    spec, columns = analysis.spec, analysis.sample.columns
+    for earlier, later in combinations(range(len(spec.stages)), 2):
         rows = analysis.rows(earlier) & analysis.rows(later)
         rows &= np.cumsum(rows) % -(-max(rows.sum(), 1) // _ROWS_CHECKED) == 0
-        first, second = (recipe.matrices(j, columns, rows, np) for j in (earlier, later))
+        first, second = (spec.matrices(j, columns, rows, np) for j in (earlier, later))
         blips = first.design(np)[:, first.treatment_free.shape[1] :]
-        standing, stage = analysis.sample.attendance[later].standing, recipe.stages[later]
-        parts = {"treatment_free": standing.eligible}
+        eligibility, stage = analysis.sample.follow_up[later].eligibility, spec.stages[later]
+        parts = {"treatment_free": eligibility.eligible}
         if stage.ineligible:  # Without it, they inherit the previous stage's design.
-            parts["ineligible"] = standing.ineligible
+            parts["ineligible"] = eligibility.ineligible
         for formula, part in parts.items():
             lost = _unexplained(blips[rows & part], second.treatment_free[rows & part])
             if lost.any():
-                terms = compress(_products(recipe, earlier), lost)
+                terms = compress(_products(spec, earlier), lost)
                 yield Note(
                     f"Stage {later + 1}'s {formula} cannot carry stage {earlier + 1}'s blip: "
                     "whatever part of that effect its own terms do not explain is forced to 0, "
@@ -95,9 +95,9 @@ def _unexplained(columns: np.ndarray, design: np.ndarray) -> np.ndarray:
     return (missed > _UNCARRIED * whole) & (whole > 1e-18 * (columns**2).sum(axis=0))
 
 
-def _products(recipe: Recipe, index: int) -> list[str]:
+def _products(spec: ModelSpec, index: int) -> list[str]:
     """Each blip column, as the term that a later formula would need."""
-    stage = recipe.stages[index]
+    stage = spec.stages[index]
 
     def spelt(source: str) -> str:
         return re.sub(r"`([A-Za-z_]\w*)`", r"\1", source)
@@ -114,11 +114,11 @@ def describe_settled(analysis: Analysis, fewest: int) -> str | None:
     """Whether some stage's ineligible all have one true outcome, as the dead or the cured do."""
     settings, measures = analysis.settings, analysis.sample.measures
     column = settings.outcome or settings.surrogate[0]
-    for index, present in enumerate(analysis.sample.attendance):
-        seen = measures[column][present.standing.ineligible & analysis.used]
+    for index, present in enumerate(analysis.sample.follow_up):
+        seen = measures[column][present.eligibility.ineligible & analysis.used]
         seen = seen[~np.isnan(seen)]
         if len(seen) >= fewest and seen.min() == seen.max():
-            condition = cast(Expression, analysis.recipe.stages[index].eligible).name
+            condition = cast(Expression, analysis.spec.stages[index].eligible).name
             opposite = re.sub(
                 r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", f"not ({condition})"
             )

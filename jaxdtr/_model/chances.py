@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.errors import InputError, Note
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.rates import Known
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.chance_designs import chance_designs, hurdles, open_to_validation
 from jaxdtr._model.sample.sample import Sample
-from jaxdtr.core._study import VALIDATION_NAME, Chance, Study, propensity_name, staying_name
+from jaxdtr.core._study import VALIDATION_NAME, Nuisance, Study, propensity_name, staying_name
 from jaxdtr.core._tuning.design import Design
 
 _CONTRADICTION = 3.9  # standard errors, which chance alone passes once in 10,000 times
@@ -22,16 +22,16 @@ Standardiser = Callable[[AnyArray, AnyArray, Sequence[str], str], Design]
 
 def chances_of(
     settings: Settings,
-    recipe: Recipe,
+    spec: ModelSpec,
     sample: Sample,
     weights: AnyArray,
     standardise: Standardiser,
     xp: ArrayModule,
-) -> dict[str, tuple[Chance, ...]]:
-    """By name; a propensity has a `Chance` for each group with a choice."""
+) -> dict[str, tuple[Nuisance, ...]]:
+    """By name; a propensity has a `Nuisance` for each group with a choice."""
     sources: dict[str, list[Any]] = {}  # designs, or known chances
-    arrays = sample.columns, sample.measures, sample.attendance
-    for name, designs in chance_designs(recipe, settings, *arrays, xp):
+    arrays = sample.columns, sample.measures, sample.follow_up
+    for name, designs in chance_designs(spec, settings, *arrays, xp):
         sources[name] = [
             standardise(
                 _columns(matrix, kept, rows & (weights > 0), xp),
@@ -39,13 +39,13 @@ def chances_of(
                 list(map(str, kept)),
                 f"The model of {name}",
             )
-            for (matrix, rows), kept in zip(designs, recipe.kept[name], strict=True)
+            for (matrix, rows), kept in zip(designs, spec.kept[name], strict=True)
         ]
-    chances: dict[str, tuple[Chance, ...]] = {}
-    for index, (stage, present) in enumerate(zip(recipe.stages, sample.attendance, strict=True)):
+    chances: dict[str, tuple[Nuisance, ...]] = {}
+    for index, (stage, present) in enumerate(zip(spec.stages, sample.follow_up, strict=True)):
         if (name := staying_name(index)) in sources:
             steps = zip(
-                hurdles(recipe, settings, sample.attendance, index), sources[name], strict=True
+                hurdles(spec, settings, sample.follow_up, index), sources[name], strict=True
             )
             chances[name] = tuple(
                 _passing(rows & (weights > 0), passed, design, xp)
@@ -54,17 +54,15 @@ def chances_of(
         if settings.propensity:
             name, given = propensity_name(index), sample.columns[stage.treatment]
             members = [
-                present.decided & present.standing.groups[k] & (weights > 0)
+                present.decided & present.eligibility.groups[k] & (weights > 0)
                 for k, _ in stage.choices
             ]
             observed = [
                 xp.stack([1.0 * (rows & (given == arm)) for arm in group.arms])
                 for rows, (_, group) in zip(members, stage.choices, strict=True)
             ]
-            known = (
-                None if name in sources else _known(settings, recipe, sample, index, members, xp)
-            )
-            chances[name] = tuple(map(Chance, observed, known or sources[name]))
+            known = None if name in sources else _known(settings, spec, sample, index, members, xp)
+            chances[name] = tuple(map(Nuisance, observed, known or sources[name]))
     if settings.models_validation:
         (design,) = sources.get(VALIDATION_NAME, [None])
         chances[VALIDATION_NAME] = (_validation(settings, sample, weights, design, xp),)
@@ -73,25 +71,25 @@ def chances_of(
 
 def _validation(
     settings: Settings, sample: Sample, weights: AnyArray, design: Design | None, xp: ArrayModule
-) -> Chance:
-    rows = open_to_validation(settings, sample.measures, sample.attendance[-1], xp) & (weights > 0)
+) -> Nuisance:
+    rows = open_to_validation(settings, sample.measures, sample.follow_up[-1], xp) & (weights > 0)
     is_validated = ~xp.isnan(sample.measures[settings.outcomes[-1]])
     if design is not None:
         return _passing(rows, is_validated, design, xp)
     stated = xp.where(rows, _by_row(sample, settings.validation_chance), 1.0)
     observed = 1.0 * xp.stack([rows & ~is_validated, rows & is_validated])
-    return Chance(observed, xp.stack([1 - stated, stated]))
+    return Nuisance(observed, xp.stack([1 - stated, stated]))
 
 
 def _by_row(sample: Sample, chance: Any) -> Any:
     return sample.measures[chance.column] if isinstance(chance, Known) else chance
 
 
-def _passing(rows: AnyArray, passed: AnyArray, design: Any, xp: ArrayModule) -> Chance:
+def _passing(rows: AnyArray, passed: AnyArray, design: Any, xp: ArrayModule) -> Nuisance:
     """Where everyone is seen to pass, there is nothing to fit."""
     observed = 1.0 * xp.stack([rows & ~passed, rows & passed])
     is_certain = xp is np and not observed[0].any()
-    return Chance(
+    return Nuisance(
         observed, xp.stack([0 * observed[0], 1 + 0 * observed[0]]) if is_certain else design
     )
 
@@ -102,7 +100,7 @@ def _columns(matrix: AnyArray, kept: tuple[int, ...], rows: AnyArray, xp: ArrayM
 
 def _known(
     settings: Settings,
-    recipe: Recipe,
+    spec: ModelSpec,
     sample: Sample,
     index: int,
     members: list[AnyArray],
@@ -111,10 +109,10 @@ def _known(
     """For each group, the stated chance of each of its arms; an even share outside the group."""
     entry, where = settings.propensity[index], f"The propensity of stage {index + 1}"
     by_row, tables = partial(_by_row, sample), []
-    for rows, (_, group) in zip(members, recipe.stages[index].choices, strict=True):
+    for rows, (_, group) in zip(members, spec.stages[index].choices, strict=True):
         if isinstance(entry, Mapping):
             what = f"An arm in propensity for stage {index + 1}"
-            stated = {recipe.arm(index, arm, what): by_row(p) for arm, p in entry.items()}
+            stated = {spec.arm(index, arm, what): by_row(p) for arm, p in entry.items()}
         elif len(group.arms) == 2:
             stated = dict(zip(group.arms, (1 - by_row(entry), by_row(entry)), strict=True))
         else:
@@ -124,10 +122,10 @@ def _known(
     return tables
 
 
-def check_known_propensities(recipe: Recipe, study: Study) -> Iterator[str]:
+def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[str]:
     """Refuse what are no chances, and caution where the shares that were observed belie them."""
-    for index, stage in enumerate(recipe.stages):
-        pairs = zip(study.chances.get(propensity_name(index), ()), stage.choices, strict=False)
+    for index, stage in enumerate(spec.stages):
+        pairs = zip(study.nuisance.get(propensity_name(index), ()), stage.choices, strict=False)
         for chance, (_, group) in pairs:
             if isinstance(chance.source, Design):
                 continue
@@ -136,7 +134,7 @@ def check_known_propensities(recipe: Recipe, study: Study) -> Iterator[str]:
                 raise InputError(
                     f"{where} must be above 0 for every arm, and sum to 1 over each patient's arms."
                 )
-            arms = [recipe.arms(index)[arm] for arm in group.arms]
+            arms = [spec.arms(index)[arm] for arm in group.arms]
             for k in reversed(range(len(arms))):
                 got, faced = np.asarray(chance.observed[k]), np.any(chance.observed, axis=0)
                 if belied := contradiction(study, got, stated[k], {"": faced}):

@@ -10,7 +10,7 @@ from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import is_number
 from jaxdtr._data.formulas.terms import fill_inactive
 from jaxdtr._model.chances import Standardiser, chances_of
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.estimator import own_parameters
 from jaxdtr._model.options.priors import precision, prior_counts
 from jaxdtr._model.options.settings import Settings
@@ -66,7 +66,7 @@ def _starting_values(settings: Settings) -> np.ndarray:
 
 def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[str, AnyArray]:
     """What an estimator's function is given about each patient."""
-    blank = xp.full(len(sample.attendance[0].known), xp.nan)
+    blank = xp.full(len(sample.follow_up[0].known), xp.nan)
     readings = [sample.measures[name] for name in settings.surrogate] or [blank]
     return {
         "surrogate": readings[0] if len(readings) == 1 else xp.stack(readings, axis=1),
@@ -76,25 +76,25 @@ def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[
 
 def row_weights(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
     """The user's weights, and 0 for a row that the estimator leaves out of every stage."""
-    weights = xp.ones(len(sample.attendance[0].known))
+    weights = xp.ones(len(sample.follow_up[0].known))
     if settings.weights:
         weights = xp.nan_to_num(sample.measures[settings.weights])
     if settings.is_validation_only or settings.missing != "by_stage":
         return weights * (
-            _has_what_it_requires(settings, sample, xp) | sample.attendance[-1].is_settled
+            _has_what_it_requires(settings, sample, xp) | sample.follow_up[-1].is_settled
         )
     return weights
 
 
 def stage_rows(settings: Settings, sample: Sample, index: int, xp: ArrayModule) -> AnyArray:
     """Who is in a stage's equations."""
-    rows = sample.attendance[index].fitted & (row_weights(settings, sample, xp) > 0)
+    rows = sample.follow_up[index].fitted & (row_weights(settings, sample, xp) > 0)
     is_last = index in (-1, len(settings.stages) - 1)
     return rows & _has_what_it_requires(settings, sample, xp) if is_last else rows
 
 
 def _has_what_it_requires(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
-    patients, everyone = patient_values(settings, sample, xp), sample.attendance[0].known | True
+    patients, everyone = patient_values(settings, sample, xp), sample.follow_up[0].known | True
     firsts = [patients[name].reshape(len(everyone), -1)[:, 0] for name in settings.method.requires]
     return reduce(operator.and_, [~xp.isnan(values) for values in firsts], everyone)
 
@@ -107,7 +107,7 @@ def is_uniform(settings: Settings, sample: Sample) -> bool:
 
 def build_study(
     settings: Settings,
-    recipe: Recipe,
+    spec: ModelSpec,
     sample: Sample,
     constants: Constants,
     standardise: Standardiser,
@@ -115,8 +115,8 @@ def build_study(
     uniform: bool,
 ) -> Study:
     """If `uniform`, a row that any stage cannot use is left out of all."""
-    rows = [stage_rows(settings, sample, j, xp) for j in range(len(recipe.stages))]
-    terms, weights = recipe.others, row_weights(settings, sample, xp)
+    rows = [stage_rows(settings, sample, j, xp) for j in range(len(spec.stages))]
+    terms, weights = spec.others, row_weights(settings, sample, xp)
     if uniform:
         rows = [reduce(operator.and_, rows)] * len(rows)
         weights = weights * rows[0]
@@ -126,35 +126,35 @@ def build_study(
     last = weights if uniform else weights * used
 
     def stage(index: int) -> StageData:
-        present, names = sample.attendance[index], recipe.design_names(index)
-        matrices = recipe.matrices(index, sample.columns, present.known & (weights > 0), xp)
+        present, names = sample.follow_up[index], spec.design_names(index)
+        matrices = spec.matrices(index, sample.columns, present.known & (weights > 0), xp)
         own = weights if uniform else weights * rows[index]
-        may_be_settled = any(stage.settled for stage in recipe.stages[: index + 1])
+        may_be_settled = any(stage.settled for stage in spec.stages[: index + 1])
         return StageData(
             standardise(matrices.design(xp), own, names, f"Stage {index + 1}"),
             tuple(Blip(*map(xp.transpose, pair)) for pair in matrices.blips),
             None if uniform else xp.asarray(rows[index], float),
-            xp.asarray(present.standing.settled) if may_be_settled else None,
+            xp.asarray(present.eligibility.settled) if may_be_settled else None,
         )
 
     def extra(name: str) -> Design | None:
         if name not in terms:
             return None
-        matrix = terms[name].matrix(sample.columns, recipe.codings, used, xp)
+        matrix = terms[name].matrix(sample.columns, spec.codings, used, xp)
         return standardise(matrix, last, terms[name].names, f"The formula for {name}")
 
     def own_design() -> Design | None:
         """Under G-estimation the outcome model is a mean, or a working one as the user wrote it."""
-        if not model.g_estimation or (model.design_based and not recipe.stages[-1].added):
+        if not model.g_estimation or (model.design_based and not spec.stages[-1].added):
             return None
         if not model.design_based:
             return Design(xp.ones((1, len(used))), xp.ones((1, 1)))
-        written, index = recipe.without_added(), len(recipe.stages) - 1
+        written, index = spec.without_added(), len(spec.stages) - 1
         matrix = written.matrices(index, sample.columns, used, xp).design(xp)
         return standardise(matrix, last, written.design_names(index), "The working model")
 
     model = settings.model
-    stages, own = tuple(stage(index) for index in range(len(recipe.stages))), own_design()
+    stages, own = tuple(stage(index) for index in range(len(spec.stages))), own_design()
     extras = tuple(extra(name) for name in model.names[1:])
     # In orthonormal columns, the coefficients of a constant are the columns' means.
     means = [
@@ -166,7 +166,7 @@ def build_study(
         k: fill_inactive(sample.measures[c], used, xp) for k, c in settings.known_columns.items()
     }
     clusters = sample.clusters
-    chances = chances_of(settings, recipe, sample, weights, standardise, xp)
+    chances = chances_of(settings, spec, sample, weights, standardise, xp)
     known = constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()}
     if model.weighs_validated and settings.models_validation:
         counts = chances[VALIDATION_NAME][0].observed @ weights
@@ -188,7 +188,7 @@ def build_study(
         prior=None if settings.penalty is None else _prior(settings, constants, means, xp),
         direction=xp.asarray(constants.direction),
         starts=xp.concatenate(starts, axis=1),
-        chances=chances,
+        nuisance=chances,
         own_design=own,
         leeway=xp.concatenate(
             [

@@ -11,7 +11,7 @@ from scipy.special import chdtrc, chdtri, expit
 from jaxdtr._common.errors import FitError, InputError, Note
 from jaxdtr._common.regression import information, least_squares, logistic_regression
 from jaxdtr._model.chances import contradiction
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.chance_designs import arm_columns, open_to_validation, reading_columns
 from jaxdtr._model.sample.sample import Sample
@@ -35,14 +35,14 @@ class Validation:
     """For a study with both a surrogate and a column of true outcomes."""
 
     settings: Settings
-    recipe: Recipe
+    spec: ModelSpec
     sample: Sample
     study: Study
 
     @cached_property
     def rows(self) -> np.ndarray:
         """Those whose outcome is known only if they were chosen."""
-        last = self.sample.attendance[-1]
+        last = self.sample.follow_up[-1]
         is_open = open_to_validation(self.settings, self.sample.measures, last, np)
         return is_open & (np.asarray(self.study.weights) > 0)
 
@@ -55,7 +55,7 @@ class Validation:
         """Each patient's chance, if the user gave it."""
         if isinstance(self.settings.validation_chance, str | None):
             return None
-        return np.asarray(self.study.chances[VALIDATION_NAME][0].source)[1]
+        return np.asarray(self.study.nuisance[VALIDATION_NAME][0].source)[1]
 
     @cached_property
     def model(self) -> ChanceModel:
@@ -90,14 +90,14 @@ class Validation:
             return "No patient with a reading was validated."
         if self.stated is not None and (none := self.stated == 0).any():
             return f"validation_chance is 0 for {none.sum():,} patients."
-        last = len(self.recipe.stages) - 1
+        last = len(self.spec.stages) - 1
         for who, rows in self.strata.items():
             if (group := self._passed_over(rows, self._usual_columns)) is not None:
-                design = self.recipe.matrices(last, self.sample.columns, rows, np).design(np)
-                return _describe(group, rows, who, design, self.recipe.design_names(last))
-        terms = self.recipe.others.get(VALIDATION_NAME)
+                design = self.spec.matrices(last, self.sample.columns, rows, np).design(np)
+                return _describe(group, rows, who, design, self.spec.design_names(last))
+        terms = self.spec.others.get(VALIDATION_NAME)
         if terms and (group := self._passed_over(self.rows, self._own_columns)) is not None:
-            design = terms.matrix(self.sample.columns, self.recipe.codings, self.rows, np, True)
+            design = terms.matrix(self.sample.columns, self.spec.codings, self.rows, np, True)
             return _describe(group, self.rows, "", design, terms.names)
         return None
 
@@ -172,12 +172,12 @@ class Validation:
 
     @property
     def _own_columns(self) -> np.ndarray:
-        source = getattr(self.study.chances.get(VALIDATION_NAME, [None])[0], "source", None)
+        source = getattr(self.study.nuisance.get(VALIDATION_NAME, [None])[0], "source", None)
         return np.asarray(source.columns) if isinstance(source, Design) else self._usual_columns
 
     @cached_property
     def _by_reading_and_arm(self) -> np.ndarray:
-        arms = arm_columns(self.recipe, self.sample.columns, self.sample.attendance, np).T
+        arms = arm_columns(self.spec, self.sample.columns, self.sample.follow_up, np).T
         reading = self._usual_columns[1]
         return self.rows * np.vstack([self.rows, reading, arms, arms * reading])
 

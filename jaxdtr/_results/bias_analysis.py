@@ -16,12 +16,12 @@ from jaxdtr._fit.failures import status_names, warn_of_failures
 from jaxdtr._fit.intervals import blips_to_show, coefficient_table, usual_intervals
 from jaxdtr._fit.known_rates import (
     attempt_at,
-    rate_lanes,
+    rate_inputs,
     rates_or_accuracies,
     screen_rates,
     with_known_rates,
 )
-from jaxdtr._fit.refits import converged_values, refit_job, replicate_lanes
+from jaxdtr._fit.refits import bootstrap_inputs, converged_values, refit_job
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.priors import Distribution, complement, quantiles
 from jaxdtr._model.options.stage import Stage
@@ -29,7 +29,7 @@ from jaxdtr._results.display.document import Document
 from jaxdtr._results.display.items import Section
 from jaxdtr._results.replicates import Replicates
 from jaxdtr.core._fits.full import Estimate
-from jaxdtr.core._fits.refits import Lane
+from jaxdtr.core._fits.refits import Replicate
 from jaxdtr.core._rates import RATE_NAMES
 
 
@@ -58,8 +58,8 @@ class BiasAnalysis(Replicates):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The columns of ``fit.tidy()``: the replicates' median, spread and percentile interval."""
         median = self.draws.median().to_numpy()
-        inflation, freedom = map(np.asarray, self._correction)
-        columns = usual_intervals(median, self._values, level, np.array(False), inflation, freedom)
+        inflation, df = map(np.asarray, self._correction)
+        columns = usual_intervals(median, self._values, level, np.array(False), inflation, df)
         return coefficient_table(self._layout, columns)
 
     def _drawn(self, name: str) -> str:
@@ -126,15 +126,15 @@ def bias_analysis(
     analysis = with_known_rates(data, stages, surrogate, options, "replicates")
     central = _central_fit(analysis, beliefs)
 
-    def lanes(items: np.ndarray) -> Lane:
-        resamples = replicate_lanes(seed, items, analysis.study.units)
-        return resamples._replace(known=rate_lanes(rates[items]).known)
+    def inputs(items: np.ndarray) -> Replicate:
+        resamples = bootstrap_inputs(seed, items, analysis.study.units)
+        return resamples._replace(known=rate_inputs(rates[items]).known)
 
     def identity() -> Identity:
         settings = {"analysis": "bias analysis", "seed": seed, "distributions": repr(beliefs)}
         return Identity(settings | analysis.fingerprint(), central.reported.tolist())
 
-    job = refit_job(analysis, "replicates", count, lanes, central.anchors)
+    job = refit_job(analysis, "replicates", count, inputs, central.warm_starts)
     check_memory(count, job.result_bytes, job.cost)
     rates = _rates_at(beliefs, np.random.default_rng(seed).random((count, 2)))
     (results,) = run(

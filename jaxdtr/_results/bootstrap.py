@@ -22,14 +22,14 @@ from jaxdtr._fit.intervals import (
     variance_ratio,
 )
 from jaxdtr._fit.padding import pad_study
-from jaxdtr._fit.refits import converged_values, refit_job, replicate_lanes
+from jaxdtr._fit.refits import bootstrap_inputs, converged_values, refit_job
 from jaxdtr._fit.solving import SolvedAnalysis, snap_rates
 from jaxdtr._inference.nonregular import choose_alpha, later_share, resample_size
 from jaxdtr._inference.profile import rates_with_intervals
 from jaxdtr._results.display.document import Document
 from jaxdtr._results.display.items import Section
 from jaxdtr._results.replicates import Replicates, usual_name
-from jaxdtr.core._fits.refits import lane_counts
+from jaxdtr.core._fits.refits import replicate_counts
 
 
 class Bootstrap(Replicates):
@@ -107,9 +107,9 @@ class Bootstrap(Replicates):
         """How many times each patient appears in one replicate, to refit or inspect it alone."""
         analysis = self._solved.analysis
         number = np.array([whole_number("replicate", replicate, most=len(self.draws) - 1)])
-        lanes = replicate_lanes(self.seed, number, self.m)
-        lane = jax.tree.map(lambda leaf: leaf[0], lanes)
-        counts = call(lane_counts, (), pad_study(analysis.study), lane)[: len(analysis.index)]
+        inputs = bootstrap_inputs(self.seed, number, self.m)
+        first = jax.tree.map(lambda leaf: leaf[0], inputs)
+        counts = call(replicate_counts, (), pad_study(analysis.study), first)[: len(analysis.index)]
         return pd.Series(counts.astype(int), analysis.names, name="count")
 
     @property
@@ -138,7 +138,7 @@ class Bootstrap(Replicates):
                 *map(np.diagonal, (solved.covariance, solved.plain_covariance))
             )
             is_basic = earlier | (not self._is_full_size)
-            return usual_intervals(estimate, draws, level, is_basic, inflation, solved.freedom)
+            return usual_intervals(estimate, draws, level, is_basic, inflation, solved.df)
 
         if self.m == units:
             return of(self._values)
@@ -190,8 +190,8 @@ def run_bootstrap(
         analysis,
         "replicates",
         count,
-        lambda items: replicate_lanes(seed, items, size),
-        solved.estimate.anchors,
+        lambda items: bootstrap_inputs(seed, items, size),
+        solved.estimate.warm_starts,
     )
     (results,) = run([job], execution, "Bootstrap", identity)
     bootstrap = Bootstrap(solved, results, seed, size, chosen)

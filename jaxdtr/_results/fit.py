@@ -82,7 +82,7 @@ class Fit(Regime):
     def __init__(self, solved: SolvedAnalysis) -> None:
         analysis = solved.analysis
         state = RegimeState(
-            recipe=analysis.recipe,
+            spec=analysis.spec,
             layout=analysis.layout,
             values=solved.values,
             covariance=solved.covariance,
@@ -90,13 +90,11 @@ class Fit(Regime):
             n_obs=int(analysis.used.sum()),
             loglik=np.nan if analysis.settings.model.is_auxiliary else solved.log_likelihood,
             is_logistic=analysis.settings.method.probability is logistic,
-            freedom=solved.freedom,
+            df=solved.df,
             probability_models=(models := probability_models(solved)),
             ranges=tuple(
-                coarse_ranges(
-                    analysis.recipe, index, analysis.sample.columns, analysis.known(index)
-                )
-                for index in range(len(analysis.recipe.stages))
+                coarse_ranges(analysis.spec, index, analysis.sample.columns, analysis.known(index))
+                for index in range(len(analysis.spec.stages))
             ),
         )
         super().__init__(state)
@@ -107,7 +105,7 @@ class Fit(Regime):
             self._cautions += check.cautions()
             self._warnings += check.cautions() if check.is_strong else ()
         self.converged = True
-        self.dropped = pd.Series(analysis.intake.missing, dtype=int, name="missing")
+        self.dropped = pd.Series(analysis.exclusions.missing, dtype=int, name="missing")
         self.notes = [*self._cautions, *remarks(solved)]
 
     @property
@@ -169,7 +167,7 @@ class Fit(Regime):
             ``"odds_ratio"``), estimate, std_error, conf_low, conf_high. Contrasts are against the
             -1 or first arm. With ``options=``, they are within each, named in the column group.
         """
-        every = range(len(self._state.recipe.stages))
+        every = range(len(self._state.spec.stages))
         return effect_table(
             self._solved, every if stage is None else [self._stage_index(stage)], by, level
         )
@@ -450,7 +448,7 @@ class Fit(Regime):
         """
         check_report_name(path)
         analysis, state = self._solved.analysis, self._state
-        treatments = and_list([stage.treatment for stage in state.recipe.stages])
+        treatments = and_list([stage.treatment for stage in state.spec.stages])
         table = self.tidy().drop(columns="scale", errors="ignore")
         contents = Contents(
             title=str(title or f"Choosing {treatments}"),
@@ -486,7 +484,7 @@ class Fit(Regime):
             yield each
 
     def _whole_state(self) -> RegimeState:
-        stages, covariances = range(len(self._state.recipe.stages)), []
+        stages, covariances = range(len(self._state.spec.stages)), []
         for index in stages if not self._state.layout.is_risk_difference else ():
             if self._has_own_risk_model(index):
                 try:

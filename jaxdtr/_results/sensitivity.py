@@ -26,11 +26,11 @@ from jaxdtr._fit.intervals import (
 from jaxdtr._fit.known_rates import (
     at_rates,
     fit_at,
-    rate_lanes,
+    rate_inputs,
     rates_or_accuracies,
     with_known_rates,
 )
-from jaxdtr._fit.refits import anchors_of, converged_values, refit_job, replicate_lanes
+from jaxdtr._fit.refits import bootstrap_inputs, converged_values, refit_job, warm_starts_of
 from jaxdtr._fit.solving import naive_fit, solve
 from jaxdtr._inference.assignments import estimated_arms
 from jaxdtr._inference.tipping import tipping_points
@@ -43,7 +43,7 @@ from jaxdtr._results.display.document import Document, Printable
 from jaxdtr._results.display.items import Caution, Picture, Section
 from jaxdtr._results.replicates import usual_name
 from jaxdtr._results.reports.detail import naive_failure
-from jaxdtr.core._fits.refits import Lane
+from jaxdtr.core._fits.refits import Replicate
 from jaxdtr.core._rates import RATE_NAMES
 
 if TYPE_CHECKING:
@@ -146,13 +146,13 @@ class Sensitivity(Printable):
 
     def _columns(self, point: int, level: float, interval: str | None) -> TidyColumns:
         values = self._fits["reported"][point]
-        inflation, freedom = map(np.asarray, self._analysis.cluster_correction)
+        inflation, df = map(np.asarray, self._analysis.cluster_correction)
         if point not in self._draws:
-            return wald(values, standard_errors(self._fits["covariance"][point]), level, freedom)
+            return wald(values, standard_errors(self._fits["covariance"][point]), level, df)
         if interval is not None:
             return from_draws(values, self._draws[point], level, interval)
         is_earlier = self._analysis.layout.is_earlier
-        return usual_intervals(values, self._draws[point], level, is_earlier, inflation, freedom)
+        return usual_intervals(values, self._draws[point], level, is_earlier, inflation, df)
 
     def _document(self) -> Document:
         spans = [
@@ -273,19 +273,19 @@ def _bootstrap(
     if not len(sound):
         return {}
 
-    def lanes(items: np.ndarray) -> Lane:
+    def inputs(items: np.ndarray) -> Replicate:
         # The grid runs fastest, so that more replicates extend a checkpoint.
         replicates, points = items // len(sound), sound[items % len(sound)]
-        resamples = replicate_lanes(seed, replicates, analysis.study.units)
+        resamples = bootstrap_inputs(seed, replicates, analysis.study.units)
         return resamples._replace(
-            known=rate_lanes(grid[points]).known, anchors=anchors_of(fits, points)
+            known=rate_inputs(grid[points]).known, warm_starts=warm_starts_of(fits, points)
         )
 
     def identity() -> Identity:
         settings = {"analysis": "sensitivity", "seed": seed, "grid": grid.tolist()}
         return Identity(settings | analysis.fingerprint(), fits["reported"][sound].ravel().tolist())
 
-    job = refit_job(analysis, "replicates", count * len(sound), lanes)
+    job = refit_job(analysis, "replicates", count * len(sound), inputs)
     (results,) = run([job], execution, "Bootstrap", identity)
     warn_of_failures(pd.Series(status_names(results["status"])), "bootstrap replicates")
     draws = converged_values(results).reshape(count, len(sound), -1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdtr._fit.solving import LIKELIHOOD_DROP
-from jaxdtr._model.sample.follow_up import attend, needs_of
+from jaxdtr._model.sample.follow_up import follow_up_of, needs_of
 from jaxdtr._model.sample.sample import Sample
 from jaxdtr._model.study import Constants, build_study
 from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
@@ -18,13 +18,13 @@ from jaxdtr._simulation.template import Coded, Template, coded_columns, decided_
 from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._fits.refits import refit, with_scores
 from jaxdtr.core._fits.resampling import replicate_key, resample
-from jaxdtr.core._fits.warm_start import Anchor, Anchors, has_shortcut
+from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
 from jaxdtr.core._inference.small_samples import at_upper_limits, cluster_correction
 from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._screen import screened
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
-from jaxdtr.core._tuning.control import computed_once, in_bundles
+from jaxdtr.core._tuning.control import computed_once, in_batches
 from jaxdtr.core._tuning.design import standardise
 from jaxdtr.core._tuning.threefry import fold_in
 
@@ -37,24 +37,24 @@ class RunTime(NamedTuple):
     seed: Any
 
 
-class Lane(NamedTuple):
+class DataSet(NamedTuple):
     """`data` is what was drawn on the host, if it was."""
 
     replicate: Any
-    hint: Anchor | None
+    warm_start: WarmStart | None
     data: Coded | None
 
 
 def _sample(template: Template, coded: Drawn, seen: Drawn) -> Sample:
-    recipe, settings = template.recipe, template.settings
-    columns, everyone = decided_columns(recipe, coded, jnp), np.ones(template.n, bool)
-    standings = [recipe.standing(j, columns, everyone, jnp) for j in range(len(recipe.stages))]
-    needs, values = needs_of(settings, recipe.others, settings.surrogate), {**seen, **columns}
-    attendance, _ = attend(recipe.stages, standings, needs, values, settings, jnp)
+    spec, settings = template.spec, template.settings
+    columns, everyone = decided_columns(spec, coded, jnp), np.ones(template.n, bool)
+    eligibilities = [spec.eligibility(j, columns, everyone, jnp) for j in range(len(spec.stages))]
+    needs, values = needs_of(settings, spec.others, settings.surrogate), {**seen, **columns}
+    follow_up, _ = follow_up_of(spec.stages, eligibilities, needs, values, settings, jnp)
     clusters: Any = None
     if settings.cluster is not None:
         clusters = jnp.unique(seen[settings.cluster], return_inverse=True, size=template.n)[1]
-    return Sample(columns, seen, clusters, attendance)
+    return Sample(columns, seen, clusters, follow_up)
 
 
 def _study(
@@ -63,21 +63,21 @@ def _study(
     if data is None:
         drawn = draw(template.generate, template.n, key, numbers.parameters)
         seen = computed_once(hide_outcome(drawn, template.hidden_outcome, jnp))
-        data = Coded(coded_columns(template.recipe, seen, jnp), seen)
+        data = Coded(coded_columns(template.spec, seen, jnp), seen)
     constants, sample, seen = numbers.constants, _sample(template, *data), data.measures
     sample = sample._replace(columns=computed_once(sample.columns))
     if EXTERNAL in seen and constants.external is not None:
         constants = constants._replace(external=seen[EXTERNAL][None])
     study = build_study(
         template.settings,
-        template.recipe,
+        template.spec,
         sample,
         constants,
         lambda matrix, weights, *_: standardise(matrix, weights),
         jnp,
         template.is_uniform,
     )
-    is_whole = reduce(and_, [present.fitted | present.is_settled for present in sample.attendance])
+    is_whole = reduce(and_, [present.fitted | present.is_settled for present in sample.follow_up])
     return computed_once(study), (~is_whole).sum()
 
 
@@ -85,16 +85,16 @@ def simulate_each(
     model: Model,
     template: Template,
     resamples: int,
-    inner_bundle: int,
-    bundle: int,
+    inner_batch: int,
+    batch: int,
     numbers: RunTime,
-    lanes: Lane,
+    inputs: DataSet,
     count: jax.Array,
 ) -> dict[str, Any]:
-    def one(lane: Lane) -> dict[str, Any]:
-        key = replicate_key(numbers.seed, lane.replicate)
-        study, dropped = _study(template, numbers, key, lane.data)
-        fit = estimate(model, study, lane.hint)
+    def one(data_set: DataSet) -> dict[str, Any]:
+        key = replicate_key(numbers.seed, data_set.replicate)
+        study, dropped = _study(template, numbers, key, data_set.data)
+        fit = estimate(model, study, data_set.warm_start)
         designs = [d for d in (*(s.design for s in study.stages), *study.extra_designs) if d]
         collinear = reduce(or_, [jnp.isnan(design.to_original).any() for design in designs])
         status = jnp.where(collinear, int(Status.COLLINEAR), screened(model, study, fit.status))
@@ -106,32 +106,39 @@ def simulate_each(
             "dropped": dropped,
         }
         if study.clusters is not None:
-            result |= cluster_correction(model, study)._asdict()
+            inflation, df = cluster_correction(model, study)
+            result |= {"inflation": inflation, "freedom": df}  # keys of the checkpoint format
         if resamples:
             # After a failed fit, a NaN start makes every resample stop at once.
-            anchors = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.anchors)
-            result["draws"] = _bootstrap(model, study, anchors, key, resamples, inner_bundle)
-        return result | {"anchors": {OUTCOME: fit.anchor}}
+            warm_starts = jax.tree.map(
+                lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.warm_starts
+            )
+            result["draws"] = _bootstrap(model, study, warm_starts, key, resamples, inner_batch)
+        return result | {"warm_starts": {OUTCOME: fit.outcome_fit}}
 
-    return in_bundles(one, lanes, bundle, count)
+    return in_batches(one, inputs, batch, count)
 
 
 def shifts_at_limits(
-    model: Model, template: Template, numbers: RunTime, lane: Lane, anchor: Anchor
+    model: Model, template: Template, numbers: RunTime, data_set: DataSet, warm_start: WarmStart
 ) -> jax.Array:
     """For one of the few replicates with a rate that only seems to be 0."""
-    study, _ = _study(template, numbers, replicate_key(numbers.seed, lane.replicate), lane.data)
-    return at_upper_limits(model, study, anchor, jnp.asarray(LIKELIHOOD_DROP)).shift
+    study, _ = _study(
+        template, numbers, replicate_key(numbers.seed, data_set.replicate), data_set.data
+    )
+    return at_upper_limits(model, study, warm_start, jnp.asarray(LIKELIHOOD_DROP)).shift
 
 
 def _bootstrap(
-    model: Model, study: Study, anchors: Anchors, key: jax.Array, count: int, bundle: int
+    model: Model, study: Study, warm_starts: WarmStarts, key: jax.Array, count: int, batch: int
 ) -> jax.Array:
     shared, stream = study.for_many_fits(), fold_in(key, _BOOTSTRAP_STREAM)
-    anchors = with_scores(model, shared, anchors) if has_shortcut(model) else anchors
+    warm_starts = (
+        with_scores(model, shared, warm_starts) if suits_quasi_newton(model) else warm_starts
+    )
 
     def one(index: jax.Array) -> jax.Array:
-        fit = refit(model, resample(shared, fold_in(stream, index), study.units), anchors)
+        fit = refit(model, resample(shared, fold_in(stream, index), study.units), warm_starts)
         return jnp.where(fit.status == 0, fit.reported, jnp.nan)
 
-    return in_bundles(one, jnp.arange(count + -count % bundle), bundle, count)[:count]
+    return in_batches(one, jnp.arange(count + -count % batch), batch, count)[:count]

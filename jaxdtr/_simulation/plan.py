@@ -282,7 +282,7 @@ class Plan(Printable):
                 "verified must be a share from 0 to 1, or one for each value of the surrogate, as "
                 f"in {{1: 0.5, 0: 0.1}}; not {given!r}."
             )
-        if self._forecast.estimates_rates and not np.dot(pair, self._forecast.is_in_doubt):
+        if self._forecast.estimates_rates and not np.dot(pair, self._forecast.can_be_misread):
             raise InputError(
                 "With nobody verified, the rates rest on the logistic shape alone, and no forecast "
                 "can be trusted. Verify some, or plan with known rates."

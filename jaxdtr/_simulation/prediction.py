@@ -14,13 +14,13 @@ from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import is_ours
-from jaxdtr._fit.batch.calls import Lanes, joined
+from jaxdtr._fit.batch.calls import KernelTask, joined
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.kernel import Resident, float64
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._model.arguments import make_settings
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.sample import read_sample
 from jaxdtr._simulation.cell import Cell
@@ -35,7 +35,7 @@ from jaxdtr._simulation.scenario.scenario import (
 )
 from jaxdtr._simulation.template import Template, coded_columns, decided_columns
 from jaxdtr.core._fits.resampling import replicate_key
-from jaxdtr.core._tuning.control import in_bundles
+from jaxdtr.core._tuning.control import in_batches
 
 _TEST_STREAM = 2**31 + 1
 
@@ -49,15 +49,15 @@ class _TestSample(NamedTuple):
 
     def of_stage(self, method: Callable[..., Any], drawn: Drawn, index: int) -> Any:
         """What one of a recipe's methods gives for these patients."""
-        recipe, everyone = self.template.recipe, np.ones(self.template.n, bool)
-        columns = decided_columns(recipe, coded_columns(recipe, drawn, self.xp), self.xp)
-        return method(recipe, index, columns, everyone, self.xp)
+        spec, everyone = self.template.spec, np.ones(self.template.n, bool)
+        columns = decided_columns(spec, coded_columns(spec, drawn, self.xp), self.xp)
+        return method(spec, index, columns, everyone, self.xp)
 
     def advice(self, drawn: Drawn, index: int, values: AnyArray) -> Any:
         blip = values[self.template.layout.where(index + 1, "blip")]
         offer, arms = (
-            self.of_stage(Recipe.arm_table, drawn, index),
-            self.template.recipe.arms(index),
+            self.of_stage(ModelSpec.arm_table, drawn, index),
+            self.template.spec.arms(index),
         )
         best = offer.best(blip, self.template.settings.direction, self.xp)
         return self.xp.asarray(arms, None if self.template.is_on_host else float)[best]
@@ -65,15 +65,15 @@ class _TestSample(NamedTuple):
     def follow(self, values: AnyArray, first: int) -> dict[str, AnyArray]:
         """The patients when the regime decides from stage `first` on."""
         forced: dict[str, AnyArray] = {}
-        for index, stage in list(enumerate(self.template.recipe.stages))[first:]:
+        for index, stage in list(enumerate(self.template.spec.stages))[first:]:
             forced[stage.treatment] = self.advice(self.draw(forced), index, values)
         return self.draw(forced)
 
 
 def _accuracy(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, Any]:
     natural, found, everywhere = test.draw({}), {}, True
-    for index in range(len(test.template.recipe.stages)):
-        eligible = test.of_stage(Recipe.standing, natural, index).eligible
+    for index in range(len(test.template.spec.stages)):
+        eligible = test.of_stage(ModelSpec.eligibility, natural, index).eligible
         agrees = test.advice(natural, index, values) == test.advice(natural, index, truth)
         found[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
         everywhere &= agrees | ~eligible
@@ -81,18 +81,18 @@ def _accuracy(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str,
 
 
 def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, AnyArray]:
-    template, last = test.template, len(test.template.recipe.stages) - 1
+    template, last = test.template, len(test.template.spec.stages) - 1
     natural, sign = test.draw({}), template.settings.direction
-    matrices, offer, standing = (
+    matrices, offer, eligibility = (
         test.of_stage(f, natural, last)
-        for f in (Recipe.matrices, Recipe.arm_table, Recipe.standing)
+        for f in (ModelSpec.matrices, ModelSpec.arm_table, ModelSpec.eligibility)
     )
     best = offer.scores(values[template.layout.where(last + 1, "blip")], sign, test.xp).max(axis=1)
     free = matrices.treatment_free @ values[template.layout.where(last + 1, "treatment_free")]
     chance = template.settings.method.probability(
-        free + sign * test.xp.where(standing.eligible, best, 0)
+        free + sign * test.xp.where(eligibility.eligible, best, 0)
     )
-    predicted = test.xp.where(standing.settled >= 0, standing.settled, chance) > 0.5
+    predicted = test.xp.where(eligibility.settled >= 0, eligibility.settled, chance) > 0.5
     targets = {"outcome_": test.follow(values, last)[template.hidden_outcome] == 1}
     if PROBABILITY in (ideal := test.follow(truth, last)):
         targets[""] = ideal[PROBABILITY] > 0.5
@@ -118,25 +118,25 @@ def _scores(test: _TestSample, predicts: bool, values: AnyArray, truth: AnyArray
 
 
 def predict_each(
-    template: Template, predicts: bool, bundle: int, shared: Any, lanes: Any, count: jax.Array
+    template: Template, predicts: bool, batch: int, shared: Any, inputs: Any, count: jax.Array
 ) -> dict[str, AnyArray]:
     parameters, seed, truth = shared
 
-    def one(lane: Any) -> dict[str, AnyArray]:
-        replicate, values = lane
+    def one(inputs: Any) -> dict[str, AnyArray]:
+        replicate, values = inputs
         key = jax.random.fold_in(replicate_key(seed, replicate), _TEST_STREAM)
         patients = partial(draw, template.generate, template.n, key, parameters)
         return _scores(_TestSample(template, patients, jnp), predicts, values, truth)
 
-    return in_bundles(one, lanes, bundle, count)
+    return in_batches(one, inputs, batch, count)
 
 
 def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
     patients = draw_pilot(scenario, blind=False)
-    *_, intake = read_sample(patients, make_settings(settings.stages, outcome=scenario.outcome))
-    if intake.missing:
+    *_, exclusions = read_sample(patients, make_settings(settings.stages, outcome=scenario.outcome))
+    if exclusions.missing:
         raise InputError(
-            f"The scenario's patients lack {listing(intake.missing)}, so how a regime serves them "
+            f"The scenario's patients lack {listing(exclusions.missing)}, so how a regime serves them "
             "is unknown. To score regimes, simulate the design without its dropout."
         )
 
@@ -150,9 +150,9 @@ def _check_forcing(scenario: Scenario, template: Template) -> None:
         test.draw({}),
         "Always draw it, and then override it: {0} = forced.get({0!r}, drawn).",
     )
-    for index, name in enumerate(stage.treatment for stage in template.recipe.stages):
-        offered = test.of_stage(Recipe.arm_table, natural, index).available
-        faced, arms = offered.any(axis=1), np.array(template.recipe.arms(index))
+    for index, name in enumerate(stage.treatment for stage in template.spec.stages):
+        offered = test.of_stage(ModelSpec.arm_table, natural, index).available
+        faced, arms = offered.any(axis=1), np.array(template.spec.arms(index))
         arms = arms if template.is_on_host else arms.astype(float)
         own = np.where(faced & pd.notna(natural[name]), natural[name], arms[0]).astype(arms.dtype)
         again = test.draw({name: own})
@@ -174,17 +174,17 @@ def _is_same(first: Any, second: Any) -> bool:
     return np.allclose(first, second, equal_nan=True)
 
 
-class _Scores(Lanes):
+class _Scores(KernelTask):
     """`numbers` are the scenario's parameters, the seed and the true coefficients."""
 
     def __init__(self, template: Template, predicts: bool, numbers: Any, cost: Cost) -> None:
         super().__init__(Resident(numbers), cost)
         self.template, self.predicts, self.numbers = template, predicts, numbers
 
-    def __call__(self, lanes: Any, device: Any) -> Arrays:
+    def __call__(self, inputs: Any, device: Any) -> Arrays:
         if self.template.is_on_host:
-            return joined([self._on_host(*lane) for lane in zip(*lanes, strict=True)])
-        return self.run(predict_each, (self.template, self.predicts), lanes, device)
+            return joined([self._on_host(*each) for each in zip(*inputs, strict=True)])
+        return self.run(predict_each, (self.template, self.predicts), inputs, device)
 
     def _on_host(self, replicate: int, values: np.ndarray) -> Arrays:
         template, (parameters, seed, truth) = self.template, self.numbers
@@ -212,7 +212,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
     key = (
         old.generate,
         test_size,
-        old.recipe_key,
+        old.spec_key,
         old.settings.method.probability,
         old.settings.direction,
         old.settings.learning,
@@ -224,7 +224,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
         columns = [cell.layout.index(e) if e in cell.layout else -1 for e in old.layout]
         return np.nan_to_num(np.where(np.array(columns) < 0, 0, values[..., columns])[..., stages])
 
-    def lanes(items: np.ndarray) -> Any:
+    def inputs(items: np.ndarray) -> Any:
         return items.astype(np.uint32), coefficients(estimates[items])
 
     numbers = parameters_of(cell.scenario), np.int64(seed), coefficients(cell.truth)
@@ -234,7 +234,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
         "prediction",
         len(estimates),
         _Scores(template, predicts, numbers, cost),
-        lanes,
+        inputs,
         cost,
         8 * 16,
     )

@@ -90,13 +90,13 @@ class CellResults:
     def _columns(self) -> TidyColumns:
         arrays, rates, blank = self.arrays, self.cell.layout.rates, np.nan * self.estimates
         errors = np.where(self.sound[:, None], arrays["std_error"], np.nan)
-        freedom = np.broadcast_to(arrays.get("freedom", np.inf), errors.shape)
-        columns = wald(self.estimates, errors, self.level, freedom)
+        df = np.broadcast_to(arrays.get("freedom", np.inf), errors.shape)
+        columns = wald(self.estimates, errors, self.level, df)
         columns["p_value"][:, rates] = np.nan
         # As in `Fit.rates`, but near 0, where that would take the profile likelihood's limits.
         rate, error = self.estimates[:, rates], errors[:, rates]
         with np.errstate(all="ignore"):
-            on_logit_scale = wald_for_rate(rate, error, self.level, freedom[:, rates])
+            on_logit_scale = wald_for_rate(rate, error, self.level, df[:, rates])
         for name, limits in zip(("conf_low", "conf_high"), on_logit_scale, strict=True):
             columns[name][:, rates] = np.where(
                 rate > error, limits, columns[name][:, rates].clip(0, 1)

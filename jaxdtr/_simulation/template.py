@@ -18,13 +18,13 @@ from jaxdtr._fit.solving import rate_parameters
 from jaxdtr._model.analysis import check_sample
 from jaxdtr._model.chances import check_known_propensities
 from jaxdtr._model.matrices.layout import Layout, layout_of
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.arms import UnofferedArm
 from jaxdtr._model.sample.sample import adapted_to, read_sample
 from jaxdtr._model.study import build_study, constants_of, is_uniform
 from jaxdtr._model.validation import Validation
-from jaxdtr._results.regime.storage import recipe_to_json, terms_to_json
+from jaxdtr._results.regime.storage import spec_to_json, terms_to_json
 from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
 from jaxdtr._simulation.scenario.on_host import OnHost, is_numeric
 from jaxdtr._simulation.scenario.scenario import Scenario
@@ -39,7 +39,7 @@ class Template(PicklesFunctions):
     generate: Any = field(compare=False)
     n: int = field(compare=False)
     settings: Settings = field(compare=False)
-    recipe: Recipe = field(compare=False)
+    spec: ModelSpec = field(compare=False)
     hidden_outcome: str = field(compare=False)
     is_uniform: bool = field(compare=False)
     rate_parameters: np.ndarray = field(compare=False)
@@ -49,12 +49,12 @@ class Template(PicklesFunctions):
         return isinstance(self.generate, OnHost)
 
     @property
-    def recipe_key(self) -> str:
-        return json.dumps(recipe_to_json(self.recipe))
+    def spec_key(self) -> str:
+        return json.dumps(spec_to_json(self.spec))
 
     @cached_property
     def layout(self) -> Layout:
-        return layout_of(self.settings.model, self.recipe)
+        return layout_of(self.settings.model, self.spec)
 
 
 def make_template(
@@ -69,29 +69,29 @@ def make_template(
         raise InputError(
             "In a simulation, code outcomes as 0/1 and give per-patient rates and chances as Known."
         )
-    recipe, sample, intake = read_sample(pilot, settings)
+    spec, sample, exclusions = read_sample(pilot, settings)
     settings = adapted_to(sample, settings)
-    check_sample(settings, recipe, sample, pilot.index[intake.kept])
+    check_sample(settings, spec, sample, pilot.index[exclusions.kept])
     for name in (*sample.columns, *sample.measures, *filter(None, [settings.cluster])):
         if name not in pilot:
             raise InputError(f"In a simulation, spell the column {name!r} as the scenario does.")
-    parts = [t for s in recipe.stages for t in (s.treatment_free, s.blip, s.ineligible) if t]
-    for factor in (f for terms in (*parts, *recipe.others.values()) for f in terms.factors):
+    parts = [t for s in spec.stages for t in (s.treatment_free, s.blip, s.ineligible) if t]
+    for factor in (f for terms in (*parts, *spec.others.values()) for f in terms.factors):
         if factor.state:
             raise InputError(
                 f"{factor.expression.name} learns from each data set, so its coefficient has no "
                 "fixed truth. Compute the column in the scenario's function instead."
             )
-    for unoffered in (each for each in intake.cautions if isinstance(each, UnofferedArm)):
+    for unoffered in (each for each in exclusions.cautions if isinstance(each, UnofferedArm)):
         warn(unoffered)
     constants = constants_of(settings)
     uniform = is_uniform(settings, sample) and not (
-        intake.incomplete and settings.missing == "by_stage"
+        exclusions.incomplete and settings.missing == "by_stage"
     )
-    study = build_study(settings, recipe, sample, constants, _unscaled, np, uniform)
+    study = build_study(settings, spec, sample, constants, _unscaled, np, uniform)
     if settings.models_validation:
-        Validation(settings, recipe, sample, study).check()
-    for caution in check_known_propensities(recipe, study):
+        Validation(settings, spec, sample, study).check()
+    for caution in check_known_propensities(spec, study):
         warn(caution)
     rates = rate_parameters(settings.model, study)
     numbers = pilot.apply(lambda column: column if is_numeric(column) else column.factorize()[0])
@@ -102,15 +102,15 @@ def make_template(
         described,
         uniform,
         settings.models_validation and settings.sure_readings,
-        recipe.kept,
-        recipe_to_json(recipe),
-        {k: terms_to_json(t) for k, t in recipe.others.items()},
+        spec.kept,
+        spec_to_json(spec),
+        {k: terms_to_json(t) for k, t in spec.others.items()},
     ]
     columns = (settings.numbers, settings.method.requires, scenario.outcome)
     source = None if isinstance(scenario.generate, OnHost) else scenario.generate
     key = (source, scenario.n, settings.model, columns, json.dumps(structure))
     return Template(
-        key, scenario.generate, scenario.n, settings, recipe, scenario.outcome, uniform, rates
+        key, scenario.generate, scenario.n, settings, spec, scenario.outcome, uniform, rates
     ), probe
 
 
@@ -125,9 +125,9 @@ class Coded(NamedTuple):
     measures: Drawn
 
 
-def coded_columns(recipe: Recipe, drawn: Drawn, xp: ArrayModule) -> Drawn:
+def coded_columns(spec: ModelSpec, drawn: Drawn, xp: ArrayModule) -> Drawn:
     """Arms and levels become positions."""
-    return {name: _coded(drawn[name], coding, xp) for name, coding in recipe.codings.items()}
+    return {name: _coded(drawn[name], coding, xp) for name, coding in spec.codings.items()}
 
 
 def _coded(values: Any, coding: Coding, xp: ArrayModule) -> Any:
@@ -137,8 +137,8 @@ def _coded(values: Any, coding: Coding, xp: ArrayModule) -> Any:
     return xp.select(matches, list(map(float, range(len(matches)))), xp.nan) if matches else values
 
 
-def decided_columns(recipe: Recipe, coded: Drawn, xp: ArrayModule) -> Drawn:
-    return recipe.mark_undecided(coded, np.ones(len(next(iter(coded.values()))), bool), xp)
+def decided_columns(spec: ModelSpec, coded: Drawn, xp: ArrayModule) -> Drawn:
+    return spec.mark_undecided(coded, np.ones(len(next(iter(coded.values()))), bool), xp)
 
 
 def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int) -> Coded:
@@ -152,7 +152,7 @@ def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int
         measures = {
             k: np.asarray(seen[k]) if is_numeric(seen[k]) else groups(seen[k]) for k in names
         }
-        return Coded(coded_columns(template.recipe, seen, np), measures)
+        return Coded(coded_columns(template.spec, seen, np), measures)
     except (InputError, KeyError) as error:
         raise InputError(
             f"Replicate {replicate} is unlike the pilot sample that fixed the scenario's columns "

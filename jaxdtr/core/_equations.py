@@ -14,7 +14,7 @@ from jaxdtr.core._tuning.control import computed_once
 from jaxdtr.core._tuning.design import Design, is_singular, map_thin
 from jaxdtr.core._tuning.logarithms import softplus
 from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors, widths
-from jaxdtr.core._tuning.slabs import sum_over_slabs
+from jaxdtr.core._tuning.slices import sum_over_slices
 
 _LEAST_SQUARE = 1e-12
 
@@ -52,7 +52,7 @@ class Equations:
         return self.patients.patient_scores(parameters)
 
     def patients_score(self, parameters: Parameters) -> Parameters:
-        return sum_over_slabs(lambda part: part.score(parameters), self.patients, is_light=True)
+        return sum_over_slices(lambda part: part.score(parameters), self.patients, is_light=True)
 
     def score(self, parameters: Parameters) -> Parameters:
         total = self.patients_score(parameters)
@@ -62,7 +62,7 @@ class Equations:
         return jax.grad(self.outside.total)(parameters) if self.outside else 0 * parameters
 
     def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
-        score, jacobian = sum_over_slabs(
+        score, jacobian = sum_over_slices(
             lambda part: part.score_and_jacobian(parameters), self.patients
         )
         if self.outside:

@@ -18,7 +18,7 @@ from jaxdtr.core._blocks import Block, Roots, Solutions, parameters_of
 from jaxdtr.core._study import Prior, Study
 from jaxdtr.core._tuning.control import computed_once
 from jaxdtr.core._tuning.design import map_thin, own_products
-from jaxdtr.core._tuning.slabs import sum_over_slabs
+from jaxdtr.core._tuning.slices import sum_over_slices
 
 
 def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> Matrix:
@@ -79,7 +79,7 @@ def _moves(
             bread, ((0, 0), (own.start, places[blocks[-1].name].stop - own.stop))
         )
         if block.needs:
-            slopes = sum_over_slabs(partial(_dependence, block, roots), study)
+            slopes = sum_over_slices(partial(_dependence, block, roots), study)
             moves[block.name] += bread @ sum(slope @ moves[name] for name, slope in slopes.items())
     return moves
 
@@ -103,7 +103,7 @@ def _meat(blocks: Sequence[Block], study: Study, roots: Roots) -> Matrix:
             scores += [own * scale[None, :] for own in equations.patient_scores(roots[block.name])]
         return _outer_products(jnp.concatenate(computed_once(scores)), part.clusters)
 
-    return sum_over_slabs(of, study) if study.clusters is None else of(study)  # They span slabs.
+    return sum_over_slices(of, study) if study.clusters is None else of(study)  # They span slabs.
 
 
 def _outer_products(scores: Stacked, clusters: PerPatient | None) -> Matrix:

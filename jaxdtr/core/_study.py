@@ -13,7 +13,7 @@ from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
 from jaxdtr.core._tuning.design import Design, map_columns
 from jaxdtr.core._tuning.patient_sums import widths
-from jaxdtr.core._tuning.slabs import RowMap
+from jaxdtr.core._tuning.slices import RowMap
 
 LINEAR = "linear"
 VALIDATED_SHARE = "share validated"  # among a study's known numbers
@@ -29,7 +29,7 @@ class Model:
 
     ``function(parameters, patient)`` is one patient's log-likelihood or estimating function.
     `names` has the predictors: `LINEAR`, then the estimator's own, then the estimated rates.
-    If `design_based` or under `g_estimation`, the last stage is fitted afresh to the `stand_in`.
+    If `design_based` or under `g_estimation`, the last stage is fitted afresh to the `corrected_outcome`.
     """
 
     function: Callable[[dict[str, Array], dict[str, Array]], Any]
@@ -42,7 +42,7 @@ class Model:
     model_based: bool = False
     weighs_dropout: bool = False
     solver: Any = "newton"
-    stand_in: StandIn = "outcome"
+    corrected_outcome: StandIn = "outcome"
     patchy_readings: tuple[int, ...] = ()  # which the corrected stand-in leaves out
     design_based: bool = False
     g_estimation: bool = False
@@ -64,10 +64,10 @@ class Model:
 
         A design-based fit would not move, but it is as blind to errors that the validated lacked.
         """
-        if self.stand_in != "augmented":
+        if self.corrected_outcome != "augmented":
             return self
         is_augmented = self.design_based and self.g_estimation
-        return replace(self, stand_in="corrected", design_based=is_augmented)
+        return replace(self, corrected_outcome="corrected", design_based=is_augmented)
 
     def rates_named(self, *kinds: RateKind) -> list[str]:
         return [name for pair in self.pairs for name in pair.named(*kinds)]
@@ -105,7 +105,7 @@ class StageData(NamedTuple):
     settled: PerPatient | None = None
 
 
-class Chance(NamedTuple):
+class Nuisance(NamedTuple):
     """`observed` has an indicator for each alternative, all 0 for patients who faced none.
 
     `source` is the design of a multinomial logit, or the known chance of each alternative.
@@ -133,7 +133,7 @@ class Study(NamedTuple):
     `units` is the number of patients, or of clusters, that a replicate draws from.
     `external` is (pairs, truth, reading) counts from another study. `direction` is -1 where an
     outcome of 1 is bad. `starts` has the usual starting parameters, then others to try.
-    `chances` are by name, with a part for each group where the arms differ between groups.
+    `nuisance` are by name, with a part for each group where the arms differ between groups.
     `leeway` says how many times the usual variance each parameter may have before it is weak.
     `own_design` is that of the outcome model's logit, where it is not the last stage's.
     Where like patients share a row, `origin` has the row of each; such a study has no sandwich.
@@ -152,7 +152,7 @@ class Study(NamedTuple):
     prior: Prior | None
     direction: Scalar
     starts: Array
-    chances: dict[str, tuple[Chance, ...]]
+    nuisance: dict[str, tuple[Nuisance, ...]]
     leeway: Parameters | None = None
     own_design: Design | None = None
     origin: Array | None = None
@@ -178,7 +178,7 @@ class Study(NamedTuple):
     def map_rows(self, change: RowMap) -> "Study":
         """The one place that knows which arrays have a row for each patient."""
         first = ("patients", "known_by_patient", "counts", "weights", "clusters")
-        last = ("stages", "extra_designs", "chances", "own_design")
+        last = ("stages", "extra_designs", "nuisance", "own_design")
         return self._replace(
             **{name: jax.tree.map(lambda a: change(a, 0), getattr(self, name)) for name in first},
             **{name: map_columns(change, getattr(self, name)) for name in last},

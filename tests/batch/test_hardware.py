@@ -94,7 +94,7 @@ def test_a_small_container_on_a_large_host_is_given_what_it_can_hold(host):
     host({"own": "0::/\n", "memory.max": "4000000000"})
     cost = refit_cost(100_000, 20)
     slots = devices.slots([Cost(1e3), cost])
-    assert 1e9 < len(slots) * devices.bundle_size(slots[0], cost) * cost.memory <= 2e9
+    assert 1e9 < len(slots) * devices.batch_size(slots[0], cost) * cost.memory <= 2e9
 
 
 @pytest.mark.parametrize("count", [200, 2000, 50_000])
@@ -135,7 +135,7 @@ def test_a_call_is_halved_until_the_device_can_hold_it(monkeypatch):
         return {"double": 2 * items}
 
     monkeypatch.setattr(calls, "call", call)
-    task = calls.Lanes(SimpleNamespace(on=lambda _: None), Cost(1e3))
+    task = calls.KernelTask(SimpleNamespace(on=lambda _: None), Cost(1e3))
     assert list(task.run(None, (), np.arange(100), gpus(1)[0])["double"]) == list(range(0, 200, 2))
     assert tried == [104, 52, 26, 26, 26, 26]
     monkeypatch.setattr(calls, "call", lambda *a, **k: call(None, (99,), None, None, 0))
@@ -156,7 +156,7 @@ def test_vectorised_as_on_an_accelerator_the_draws_are_the_same(monkeypatch):
 
     alone = draws()
     for module in (devices, dtr._simulation.jobs):
-        monkeypatch.setattr(module, "bundle_size", lambda *_: 4)
+        monkeypatch.setattr(module, "batch_size", lambda *_: 4)
     for first, second in zip(alone, draws(), strict=True):
         # Where a rate seems to be 0 near separation, the widened limits are enormous.
         np.testing.assert_allclose(first, second, rtol=1e-4, atol=1e-6)

@@ -73,12 +73,12 @@ def test_chunks_follow_the_device_and_its_memory():
             self.memory_stats = lambda: {"bytes_limit": memory}
 
     cost = devices.Cost(2**20)
-    assert [devices.bundle_size(Gpu(gigabytes * 2**30), cost) for gigabytes in (1, 8)] == [
+    assert [devices.batch_size(Gpu(gigabytes * 2**30), cost) for gigabytes in (1, 8)] == [
         256,
         2048,
     ]
-    assert devices.bundle_size(jax.devices("cpu")[0], cost) == 1
-    assert devices.bundle_size(Gpu(2**30), devices.Cost(2**40)) == 1
+    assert devices.batch_size(jax.devices("cpu")[0], cost) == 1
+    assert devices.batch_size(Gpu(2**30), devices.Cost(2**40)) == 1
 
 
 @pytest.mark.usefixtures("unoptimised")
@@ -99,7 +99,7 @@ def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
         return real(function, static, arrays, *where)
 
     monkeypatch.setattr(kernel, "_program", exporting)
-    monkeypatch.setattr(devices, "bundle_size", lambda *_: 4)
+    monkeypatch.setattr(devices, "batch_size", lambda *_: 4)
     fit(study).bootstrap(1)
     fit(study, rates=dtr.Rates(from_surrogate=True)).bootstrap(1)
     dtr.simulate(dtr.scenarios.one_stage(), 1, methods=["mle"], bootstrap=8)

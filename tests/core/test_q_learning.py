@@ -141,7 +141,7 @@ def test_newton_is_differentiable_in_both_modes_and_twice():
 @pytest.mark.slow
 def test_the_two_forms_of_the_sandwich_agree(options):
     solved = fit(DATA.assign(w=WEIGHTS, site=DATA.index % 60), STAGES, **options)._solved
-    analysis, start = solved.analysis, solved.estimate.anchor.parameters
+    analysis, start = solved.analysis, solved.estimate.outcome_fit.parameters
     model = (analysis.settings.model,)
     solutions = call(sandwich.solutions_of, model, analysis.study, start)
     found = call(sandwich.by_counts, model, analysis.study, solutions)

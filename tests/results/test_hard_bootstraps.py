@@ -17,14 +17,14 @@ pytestmark = [pytest.mark.usefixtures("unoptimised"), pytest.mark.filterwarnings
 @pytest.fixture
 def kernels(monkeypatch):
     """How many lanes each kernel ran."""
-    counts, real = {}, calls.Lanes.run
+    counts, real = {}, calls.KernelTask.run
 
     def counting(task, kernel, *arguments, **options):
         results = real(task, kernel, *arguments, **options)
         counts.setdefault(kernel.__name__, []).append(len(results["status"]))
         return results
 
-    monkeypatch.setattr(calls.Lanes, "run", counting)
+    monkeypatch.setattr(calls.KernelTask, "run", counting)
     return counts
 
 

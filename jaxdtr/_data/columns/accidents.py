@@ -74,7 +74,7 @@ def refuse_stray_arm(values: Values, arms: list[Any]) -> None:
             )
 
 
-def doubts(series: pd.Series, coding: Coding) -> Iterator[str]:
+def likely_accidents(series: pd.Series, coding: Coding) -> Iterator[str]:
     """Values that are used as they stand, and probably should not be."""
     if coding.levels is not None and coding.labels:
         values = Values(series)

@@ -14,8 +14,8 @@ from jaxdtr._fit.batch.kernel import Resident, call
 _FEW = 64  # stragglers in one vmap on an accelerator
 
 
-class Lanes:
-    """The base of a task whose kernels are ``kernel(*static, bundle, shared, lanes, count)``."""
+class KernelTask:
+    """The base of a task whose kernels are ``kernel(*static, batch, shared, inputs, count)``."""
 
     def __init__(self, shared: Resident, cost: Cost) -> None:
         self.shared, self.cost = shared, cost
@@ -25,31 +25,31 @@ class Lanes:
         self,
         kernel: Callable[..., Any],
         static: tuple[Any, ...],
-        lanes: Any,
+        inputs: Any,
         device: Any,
         only: np.ndarray | None = None,
     ) -> Arrays:
         """Its output as flat arrays, named by their paths, for every lane or `only` for some."""
-        items = np.arange(len(jax.tree.leaves(lanes)[0])) if only is None else only
+        items = np.arange(len(jax.tree.leaves(inputs)[0])) if only is None else only
         parts, self._longest = [], max(self._longest, len(items))  # A last, short chunk is padded.
         while len(items):
-            bundle, size = self._shape(device, self._longest if only is None else _FEW)
+            batch, size = self._shape(device, self._longest if only is None else _FEW)
             now = items[:size]
             padded = now[np.minimum(np.arange(size), len(now) - 1)]
-            arrays = self.shared.on(device), jax.tree.map(lambda a, k=padded: a[k], lanes)
+            arrays = self.shared.on(device), jax.tree.map(lambda a, k=padded: a[k], inputs)
             try:
                 output = call(
                     kernel,
-                    (*static, bundle),
+                    (*static, batch),
                     *arrays,
                     np.int32(len(now)),
                     tuning="many_threads",
                     device=device,
                 )
             except jax.errors.JaxRuntimeError as error:
-                if bundle == 1 or "RESOURCE_EXHAUSTED" not in str(error):
+                if batch == 1 or "RESOURCE_EXHAUSTED" not in str(error):
                     raise
-                self._most_at_once = bundle // 2
+                self._most_at_once = batch // 2
                 continue
             parts.append(_flat(output, len(now)))
             items = items[size:]
@@ -57,10 +57,10 @@ class Lanes:
 
     def _shape(self, device: Any, wanted: int) -> tuple[int, int]:
         """The lanes in one vmap, and in one call. On a CPU neither depends on the chunk."""
-        bundle = int(min(devices.bundle_size(device, self.cost), self._most_at_once))
+        batch = int(min(devices.batch_size(device, self.cost), self._most_at_once))
         if device.platform == "cpu":
-            return bundle, devices.call_size(device, self.cost) // bundle * bundle
-        return (min(bundle, devices.rounded_up(wanted)),) * 2
+            return batch, devices.call_size(device, self.cost) // batch * batch
+        return (min(batch, devices.rounded_up(wanted)),) * 2
 
 
 def joined(parts: list[Arrays]) -> Arrays:

@@ -6,7 +6,7 @@ import jax
 
 from jaxdtr._common.machine import machine_cores, machine_memory
 
-_CPU_BUNDLE_MEMORY = 300_000_000
+_CPU_BATCH_MEMORY = 300_000_000
 _CPU_WORK_PER_CALL = 200_000_000  # bytes touched: some tens of milliseconds
 _ASSUMED_DEVICE_MEMORY = 8 * 2**30
 _THREADS_PER_ACCELERATOR = 2  # While one waits for the device, the other does the host's part.
@@ -15,12 +15,12 @@ _THREADS_PER_ACCELERATOR = 2  # While one waits for the device, the other does t
 class Cost(NamedTuple):
     """The bytes that one replicate works in, and how many times it passes over them.
 
-    A CPU runs a replicate alone, unless they all read so much that it pays to `bundle` them.
+    A CPU runs a replicate alone, unless they all read so much that it pays to `batch` them.
     """
 
     memory: float
     passes: float = 1.0
-    bundle: int = 1
+    batch: int = 1
 
 
 def slots(costs: list[Cost]) -> list[Any]:
@@ -28,25 +28,25 @@ def slots(costs: list[Cost]) -> list[Any]:
     devices = jax.local_devices()
     if devices[0].platform != "cpu":
         return list(devices) * _THREADS_PER_ACCELERATOR
-    each = max(bundle_size(devices[0], cost) * cost.memory for cost in costs)
+    each = max(batch_size(devices[0], cost) * cost.memory for cost in costs)
     count = min(max(machine_cores(), len(devices)), max(1, int(machine_memory() / 2 / each)))
     return [devices[k % len(devices)] for k in range(count)]
 
 
-def bundle_size(device: Any, cost: Cost) -> int:
+def batch_size(device: Any, cost: Cost) -> int:
     """The most replicates in one ``vmap``. On an accelerator they take a quarter of its memory."""
     if device.platform == "cpu":
-        return _power_of_two(_CPU_BUNDLE_MEMORY / cost.memory, most=cost.bundle)
+        return _power_of_two(_CPU_BATCH_MEMORY / cost.memory, most=cost.batch)
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
     return _power_of_two(memory / 4 / cost.memory, most=4096)
 
 
 def call_size(device: Any, cost: Cost) -> int:
     """The most replicates in one call."""
-    bundle = bundle_size(device, cost)
+    batch = batch_size(device, cost)
     if device.platform != "cpu":
-        return bundle
-    return max(bundle, _power_of_two(_CPU_WORK_PER_CALL / (cost.memory * cost.passes), most=512))
+        return batch
+    return max(batch, _power_of_two(_CPU_WORK_PER_CALL / (cost.memory * cost.passes), most=512))
 
 
 def chunk_size(count: int, per_call: int, workers: int, most_calls: int = 1) -> int:

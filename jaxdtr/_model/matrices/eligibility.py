@@ -39,7 +39,7 @@ class StageText(Protocol):
         """Each group's condition and number of arms. Without options=, all are one group."""
 
 
-class Standing(NamedTuple):
+class Eligibility(NamedTuple):
     """`settled` is the certain outcome, or NaN. A patient in none of these cannot be placed.
 
     `unknown` has, for each column of a condition, the rows that cannot be placed for lack of it.
@@ -52,14 +52,14 @@ class Standing(NamedTuple):
     unknown: tuple[Need, ...]
 
 
-def standing_at(
+def eligibility_at(
     stages: Sequence[StageText],
     index: int,
     columns: Columns,
     codings: Mapping[str, Coding],
     everyone: AnyArray,
     xp: ArrayModule,
-) -> Standing:
+) -> Eligibility:
     """A condition whose columns are not all there is passed over, as it may be for new patients."""
 
     def truth(condition: Expression | None, otherwise: float) -> AnyArray:
@@ -77,35 +77,35 @@ def standing_at(
     members = [truth(condition, 1.0) for condition, _ in stage.options]
     groups = tuple(eligible & (member == 1) for member in members)
     unplaced = eligible & ~reduce(operator.or_, groups)
-    doubts = [
+    unknowns = [
         *((condition, xp.isnan(settled) & xp.isnan(holds)) for condition, holds, _ in fates),
         (stage.eligible, is_open & xp.isnan(faced)),
         *((c, unplaced & xp.isnan(m)) for (c, _), m in zip(stage.options, members, strict=True)),
     ]
-    unknown = [(n, rows) for c, rows in doubts if c for n in c.columns if n in columns]
-    return Standing(settled, eligible, is_open & (faced == 0), groups, tuple(unknown))
+    unknown = [(n, rows) for c, rows in unknowns if c for n in c.columns if n in columns]
+    return Eligibility(settled, eligible, is_open & (faced == 0), groups, tuple(unknown))
 
 
-def choosing(stage: StageText, standing: Standing) -> AnyArray:
+def choosing(stage: StageText, eligibility: Eligibility) -> AnyArray:
     """Who has two or more arms to choose from, and so a blip."""
-    pairs = zip(standing.groups, stage.options, strict=True)
+    pairs = zip(eligibility.groups, stage.options, strict=True)
     return reduce(operator.or_, [group for group, (_, arms) in pairs if arms > 1])
 
 
 def history_needs(
-    stages: Sequence[StageText], standings: Sequence[Standing], index: int, rows: AnyArray
+    stages: Sequence[StageText], eligibilities: Sequence[Eligibility], index: int, rows: AnyArray
 ) -> Iterator[Need]:
     """What it takes to know the best that a stage can do for a patient. Its treatment is not."""
-    stage, standing = stages[index], standings[index]
-    yield from ((name, rows & unknown) for name, unknown in standing.unknown)
-    yield from ((name, rows & standing.eligible) for name in stage.treatment_free.required)
-    yield from ((name, rows & choosing(stage, standing)) for name in stage.blip.required)
+    stage, eligibility = stages[index], eligibilities[index]
+    yield from ((name, rows & unknown) for name, unknown in eligibility.unknown)
+    yield from ((name, rows & eligibility.eligible) for name in stage.treatment_free.required)
+    yield from ((name, rows & choosing(stage, eligibility)) for name in stage.blip.required)
     if stage.ineligible:
-        yield from ((name, rows & standing.ineligible) for name in stage.ineligible.required)
+        yield from ((name, rows & eligibility.ineligible) for name in stage.ineligible.required)
     elif stage.eligible and index:  # They are modelled by the previous stage's whole design.
-        others = rows & standing.ineligible
-        yield from history_needs(stages, standings, index - 1, others)
-        yield stages[index - 1].treatment, others & standings[index - 1].eligible
+        others = rows & eligibility.ineligible
+        yield from history_needs(stages, eligibilities, index - 1, others)
+        yield stages[index - 1].treatment, others & eligibilities[index - 1].eligible
 
 
 def missing_by_column(
@@ -118,16 +118,18 @@ def missing_by_column(
     return absent
 
 
-def check_groups(stage: StageText, standing: Standing, labels: pd.Index) -> None:
+def check_groups(stage: StageText, eligibility: Eligibility, labels: pd.Index) -> None:
     """Each eligible patient must meet exactly one condition of options=."""
-    count = np.sum(standing.groups, axis=0)
+    count = np.sum(eligibility.groups, axis=0)
     is_unknown = np.any(
-        [np.zeros_like(standing.eligible), *(r for _, r in standing.unknown)], axis=0
+        [np.zeros_like(eligibility.eligible), *(r for _, r in eligibility.unknown)], axis=0
     )
-    if (wrong := standing.eligible & (count != 1) & ~is_unknown).any():
+    if (wrong := eligibility.eligible & (count != 1) & ~is_unknown).any():
         row = int(np.argmax(wrong))
         met = [
-            c.name for (c, _), g in zip(stage.options, standing.groups, strict=True) if c and g[row]
+            c.name
+            for (c, _), g in zip(stage.options, eligibility.groups, strict=True)
+            if c and g[row]
         ]
         raise InputError(
             f"In options= for {stage.treatment!r}, row {labels[row]} meets "

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._study import Model
 
@@ -86,13 +86,13 @@ class Layout(tuple[Entry, ...]):
         return [self[k].label for k in positions]
 
 
-def layout_of(model: Model, recipe: Recipe) -> Layout:
-    terms, scale = recipe.others, "logit" if model.probability is logistic else "link"
+def layout_of(model: Model, spec: ModelSpec) -> Layout:
+    terms, scale = spec.others, "logit" if model.probability is logistic else "link"
     scale = "risk_difference" if model.g_estimation else scale
     entries: list[Entry] = []
-    for index in range(len(recipe.stages)):
+    for index in range(len(spec.stages)):
         for component, names in zip(
-            ("treatment_free", "blip"), recipe.term_names(index), strict=True
+            ("treatment_free", "blip"), spec.term_names(index), strict=True
         ):
             entries += [Entry(index + 1, component, name, scale=scale) for name in names]
     for name in model.names[1:]:

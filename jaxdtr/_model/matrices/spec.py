@@ -15,7 +15,7 @@ from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._data.formulas.terms import Terms
 from jaxdtr._model.matrices.arms import ArmTable, contrast_table
-from jaxdtr._model.matrices.eligibility import Standing, choosing, standing_at
+from jaxdtr._model.matrices.eligibility import Eligibility, choosing, eligibility_at
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class StageRecipe:
+class StageSpec:
     """`inherited` lists the previous stage's columns that model the ineligible by default.
 
     `added` lists the groups' tailoring columns that G-estimation adds to the treatment-free ones.
@@ -94,14 +94,14 @@ def contrasts_of(group: Group, arms: AnyArray, members: AnyArray, xp: ArrayModul
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelSpec:
     """`others` has the formulas beside the stages'.
 
     `kept` has, for each model of a chance, the independent columns of each of its designs.
     """
 
     codings: dict[str, Coding]
-    stages: tuple[StageRecipe, ...]
+    stages: tuple[StageSpec, ...]
     others: dict[str, Terms] = field(default_factory=dict)
     kept: dict[str, tuple[tuple[int, ...], ...]] = field(default_factory=dict)
 
@@ -118,10 +118,10 @@ class Recipe:
     def arms(self, index: int) -> tuple[Any, ...]:
         return self.codings[self.stages[index].treatment].levels or ()
 
-    def standing(
+    def eligibility(
         self, index: int, columns: Columns, everyone: AnyArray, xp: ArrayModule
-    ) -> Standing:
-        return standing_at(self.stages, index, columns, self.codings, everyone, xp)
+    ) -> Eligibility:
+        return eligibility_at(self.stages, index, columns, self.codings, everyone, xp)
 
     def term_names(self, index: int) -> tuple[list[str], list[str]]:
         """The names of a stage's treatment-free columns, and of its blip columns."""
@@ -167,7 +167,7 @@ class Recipe:
             for k in g.terms
         ]
 
-    def without_added(self) -> "Recipe":
+    def without_added(self) -> "ModelSpec":
         """With the last stage's treatment-free terms as the user wrote them."""
         return replace(self, stages=(*self.stages[:-1], replace(self.stages[-1], added=())))
 
@@ -186,40 +186,49 @@ class Recipe:
         self, index: int, columns: Columns, rows: AnyArray, xp: ArrayModule
     ) -> StageMatrices:
         """A stage's matrices; zero outside `rows`, and for the settled."""
-        stage, standing = self.stages[index], self.standing(index, columns, rows | True, xp)
-        free = [stage.treatment_free.matrix(columns, self.codings, rows & standing.eligible, xp)]
+        stage, eligibility = self.stages[index], self.eligibility(index, columns, rows | True, xp)
+        free = [stage.treatment_free.matrix(columns, self.codings, rows & eligibility.eligible, xp)]
         if stage.has_options:
-            free.insert(0, xp.stack([1.0 * (rows & group) for group in standing.groups]).T)
-        tailoring = self._tailoring(index, columns, standing, rows, xp)
+            free.insert(0, xp.stack([1.0 * (rows & group) for group in eligibility.groups]).T)
+        tailoring = self._tailoring(index, columns, eligibility, rows, xp)
         if stage.added:
             free.append(_beside(tailoring, xp)[:, np.array(stage.added)])
-        others = rows & standing.ineligible
+        others = rows & eligibility.ineligible
         if stage.ineligible:
             free.append(stage.ineligible.matrix(columns, self.codings, others, xp))
         if stage.inherited:
             previous = self.matrices(index - 1, columns, others, xp).design(xp)
             free.append(previous[:, np.array(stage.inherited)])
         contrasts = [
-            contrasts_of(group, columns[stage.treatment], rows & standing.groups[k], xp)
+            contrasts_of(group, columns[stage.treatment], rows & eligibility.groups[k], xp)
             for k, group in stage.choices
         ]
         return StageMatrices(_beside(free, xp), tuple(zip(tailoring, contrasts, strict=True)))
 
     def _tailoring(
-        self, index: int, columns: Columns, standing: Standing, rows: AnyArray, xp: ArrayModule
+        self,
+        index: int,
+        columns: Columns,
+        eligibility: Eligibility,
+        rows: AnyArray,
+        xp: ArrayModule,
     ) -> list[AnyArray]:
         stage = self.stages[index]
-        terms = stage.blip.matrix(columns, self.codings, rows & choosing(stage, standing), xp)
+        terms = stage.blip.matrix(columns, self.codings, rows & choosing(stage, eligibility), xp)
         if not stage.has_options:
             return [terms]
-        return [terms[:, np.array(g.terms)] * standing.groups[k][:, None] for k, g in stage.choices]
+        return [
+            terms[:, np.array(g.terms)] * eligibility.groups[k][:, None] for k, g in stage.choices
+        ]
 
     def arm_table(self, index: int, columns: Columns, rows: AnyArray, xp: ArrayModule) -> ArmTable:
         """It needs only the blip's columns, and those that say which group a patient is in."""
-        stage, standing = self.stages[index], self.standing(index, columns, rows | True, xp)
+        stage, eligibility = self.stages[index], self.eligibility(index, columns, rows | True, xp)
         offered = np.array([np.isin(range(len(self.arms(index))), g.arms) for g in stage.groups])
-        available = (xp.stack([1.0 * (rows & group) for group in standing.groups]).T @ offered) > 0
-        tailoring = _beside(self._tailoring(index, columns, standing, rows, xp), xp)
+        available = (
+            xp.stack([1.0 * (rows & group) for group in eligibility.groups]).T @ offered
+        ) > 0
+        tailoring = _beside(self._tailoring(index, columns, eligibility, rows, xp), xp)
         return ArmTable(tailoring, self.mixing(index), available)
 
     def group_table(self, index: int, position: int, columns: Columns, count: int) -> ArmTable:
@@ -249,7 +258,10 @@ class Recipe:
         marked = dict(columns)
         for index, stage in enumerate(self.stages):
             if stage.eligible or any(earlier.settled for earlier in self.stages[: index + 1]):
-                standing, none = self.standing(index, marked, everyone, xp), len(self.arms(index))
-                has_none = standing.ineligible | (standing.settled >= 0)
+                eligibility, none = (
+                    self.eligibility(index, marked, everyone, xp),
+                    len(self.arms(index)),
+                )
+                has_none = eligibility.ineligible | (eligibility.settled >= 0)
                 marked[stage.treatment] = xp.where(has_none, float(none), marked[stage.treatment])
         return marked

@@ -92,7 +92,7 @@ class Settings(PicklesFunctions):
         return self.learning == "g_estimation"
 
     @property
-    def stand_in(self) -> StandIn:
+    def corrected_outcome(self) -> StandIn:
         if self.method is DESIGN_BASED:
             return "augmented"
         return "corrected" if self.rates else "surrogate" if self.method is NAIVE else "outcome"
@@ -123,7 +123,7 @@ class Settings(PicklesFunctions):
             model_based=self.covariance == "model",
             weighs_dropout=bool(self.dropout),
             solver=self.solver,
-            stand_in=self.stand_in,
+            corrected_outcome=self.corrected_outcome,
             patchy_readings=self.patchy_readings,
             design_based=method is DESIGN_BASED,
             g_estimation=self.is_g_estimation,

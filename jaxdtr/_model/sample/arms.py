@@ -11,9 +11,9 @@ from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError, Note
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.formulas.interpreter import Columns
-from jaxdtr._model.matrices.eligibility import Standing
+from jaxdtr._model.matrices.eligibility import Eligibility
 from jaxdtr._model.matrices.rank import independent_columns
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.spec import ModelSpec
 
 _CLEARLY = 1e-4
 
@@ -37,10 +37,14 @@ def arms_of_groups(stage: "ParsedStage", coding: Coding) -> list[tuple[int, ...]
 
 
 def check_arms_given(
-    stage: "ParsedStage", coding: Coding, standing: Standing, given: np.ndarray, labels: pd.Index
+    stage: "ParsedStage",
+    coding: Coding,
+    eligibility: Eligibility,
+    given: np.ndarray,
+    labels: pd.Index,
 ) -> None:
     for (condition, _), arms, members in zip(
-        stage.offered, arms_of_groups(stage, coding), standing.groups, strict=False
+        stage.offered, arms_of_groups(stage, coding), eligibility.groups, strict=False
     ):
         if (wrong := members & ~np.isnan(given) & ~np.isin(given, arms)).any():
             row, names = int(np.argmax(wrong)), coding.levels or ()
@@ -57,11 +61,11 @@ def redundant_columns(matrix: np.ndarray, beside: np.ndarray, rows: np.ndarray) 
     return [k for k in range(matrix.shape[1]) if k + beside.shape[1] not in kept]
 
 
-def unoffered_arms(recipe: Recipe, columns: Columns, rows: Sequence[np.ndarray]) -> Iterator[str]:
+def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]) -> Iterator[str]:
     """A caution for each stage where some arm clearly never follows an earlier arm, or a status."""
-    for index, stage in enumerate(recipe.stages):
-        given, arms = columns[stage.treatment], recipe.arms(index)
-        for groups in () if stage.has_options else _groupings(recipe, index, columns, rows[index]):
+    for index, stage in enumerate(spec.stages):
+        given, arms = columns[stage.treatment], spec.arms(index)
+        for groups in () if stage.has_options else _groupings(spec, index, columns, rows[index]):
             counts = np.array(
                 [
                     np.bincount(given[own].astype(int), minlength=len(arms))
@@ -90,12 +94,12 @@ class UnofferedArm(Note):
 
 
 def _groupings(
-    recipe: Recipe, index: int, columns: Columns, rows: np.ndarray
+    spec: ModelSpec, index: int, columns: Columns, rows: np.ndarray
 ) -> Iterator[dict[str, np.ndarray]]:
     """These rows by each earlier treatment, and by each two-valued column in the stage's terms."""
-    stage, earlier = recipe.stages[index], [stage.treatment for stage in recipe.stages[:index]]
+    stage, earlier = spec.stages[index], [stage.treatment for stage in spec.stages[:index]]
     for column in dict.fromkeys([*earlier, *stage.treatment_free.columns, *stage.blip.columns]):
-        coding, values = recipe.codings[column], columns[column]
+        coding, values = spec.codings[column], columns[column]
         name = column if column.isidentifier() else f"`{column}`"
         if coding.is_treatment or len(coding.levels or ()) == 2:
             groups = {f"{name} == {v!r}": values == k for k, v in enumerate(coding.levels or ())}

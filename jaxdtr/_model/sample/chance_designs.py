@@ -6,9 +6,9 @@ from typing import NamedTuple
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.eligibility import StageText, choosing
-from jaxdtr._model.matrices.spec import Recipe, contrasts_of
+from jaxdtr._model.matrices.spec import ModelSpec, contrasts_of
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.follow_up import Attendance, can_be_misread
+from jaxdtr._model.sample.follow_up import FollowUp, can_be_misread
 from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
@@ -31,18 +31,18 @@ def has_two_hurdles(stages: Sequence[StageText], settings: Settings, index: int)
 
 
 def hurdles(
-    recipe: Recipe, settings: Settings, attendance: Sequence[Attendance], index: int
+    spec: ModelSpec, settings: Settings, follow_up: Sequence[FollowUp], index: int
 ) -> list[tuple[AnyArray, AnyArray]]:
     """The steps of staying through a stage: who was at risk at each, and who passed it."""
-    present = attendance[index]
-    if not has_two_hurdles(recipe.stages, settings, index):
+    present = follow_up[index]
+    if not has_two_hurdles(spec.stages, settings, index):
         return [(present.followed, present.stayed)]
-    facing = present.followed & attendance[index + 1].standing.eligible
+    facing = present.followed & follow_up[index + 1].eligibility.eligible
     return [(present.followed, present.stayed | facing), (facing, present.stayed & facing)]
 
 
 def open_to_validation(
-    settings: Settings, measures: Columns, last: Attendance, xp: ArrayModule
+    settings: Settings, measures: Columns, last: FollowUp, xp: ArrayModule
 ) -> AnyArray:
     """Those whose outcome is known only if they were chosen."""
     return last.fitted & can_be_misread(settings, measures, xp)
@@ -56,67 +56,63 @@ def reading_columns(settings: Settings, measures: Columns, xp: ArrayModule) -> A
 
 
 def arm_columns(
-    recipe: Recipe, columns: Columns, attendance: Sequence[Attendance], xp: ArrayModule
+    spec: ModelSpec, columns: Columns, follow_up: Sequence[FollowUp], xp: ArrayModule
 ) -> AnyArray:
     """The contrasts of every stage's treatment."""
     parts = [
-        contrasts_of(group, columns[stage.treatment], present.standing.groups[k], xp)
-        for stage, present in zip(recipe.stages, attendance, strict=True)
+        contrasts_of(group, columns[stage.treatment], present.eligibility.groups[k], xp)
+        for stage, present in zip(spec.stages, follow_up, strict=True)
         for k, group in stage.choices
     ]
     return xp.concatenate(parts, axis=1)
 
 
 def chance_designs(
-    recipe: Recipe,
+    spec: ModelSpec,
     settings: Settings,
     columns: Columns,
     measures: Columns,
-    attendance: Sequence[Attendance],
+    follow_up: Sequence[FollowUp],
     xp: ArrayModule,
 ) -> Iterator[tuple[str, list[ChanceDesign]]]:
     """Each fitted chance's name and designs. With no formula, it takes the stage's own terms."""
-    for index, (stage, present) in enumerate(zip(recipe.stages, attendance, strict=True)):
+    for index, (stage, present) in enumerate(zip(spec.stages, follow_up, strict=True)):
         if (name := staying_name(index)) in settings.chance_formulas:
-            if name in recipe.others:
-                matrix = recipe.others[name].matrix(
-                    columns, recipe.codings, present.followed, xp, gaps=True
+            if name in spec.others:
+                matrix = spec.others[name].matrix(
+                    columns, spec.codings, present.followed, xp, gaps=True
                 )
             else:
-                matrix = recipe.matrices(index, columns, present.followed, xp).design(xp)
+                matrix = spec.matrices(index, columns, present.followed, xp).design(xp)
             yield (
                 name,
                 [
                     ChanceDesign(matrix, rows)
-                    for rows, _ in hurdles(recipe, settings, attendance, index)
+                    for rows, _ in hurdles(spec, settings, follow_up, index)
                 ],
             )
         if (name := propensity_name(index)) in settings.chance_formulas:
-            rows = present.decided & choosing(stage, present.standing)
-            own = (
-                [recipe.others[name]]
-                if name in recipe.others
-                else [stage.treatment_free, stage.blip]
-            )
-            parts = [terms.matrix(columns, recipe.codings, rows, xp) for terms in own]
-            if stage.has_options and name not in recipe.others:
+            rows = present.decided & choosing(stage, present.eligibility)
+            own = [spec.others[name]] if name in spec.others else [stage.treatment_free, stage.blip]
+            parts = [terms.matrix(columns, spec.codings, rows, xp) for terms in own]
+            if stage.has_options and name not in spec.others:
                 parts.insert(0, 1.0 * rows[:, None])
-            matrix, groups = xp.concatenate(parts, axis=1), present.standing.groups
+            matrix, groups = xp.concatenate(parts, axis=1), present.eligibility.groups
             yield name, [ChanceDesign(matrix, rows & groups[k]) for k, _ in stage.choices]
     if VALIDATION_NAME in settings.chance_formulas:
-        rows = open_to_validation(settings, measures, attendance[-1], xp)
-        if terms := recipe.others.get(VALIDATION_NAME):
-            matrix = terms.matrix(columns, recipe.codings, rows, xp, gaps=True)
+        rows = open_to_validation(settings, measures, follow_up[-1], xp)
+        if terms := spec.others.get(VALIDATION_NAME):
+            matrix = terms.matrix(columns, spec.codings, rows, xp, gaps=True)
         else:
-            design = recipe.matrices(len(attendance) - 1, columns, rows, xp).design(xp)
+            design = spec.matrices(len(follow_up) - 1, columns, rows, xp).design(xp)
             parts = [1.0 * rows[:, None], reading_columns(settings, measures, xp), design]
             if settings.model.weighs_validated:  # Its rates have no second model to fall back on.
                 names = settings.model.rates_named("regression")
                 terms_of_rates = [
-                    recipe.others[k].matrix(columns, recipe.codings, rows, xp) for k in names
+                    spec.others[k].matrix(columns, spec.codings, rows, xp) for k in names
                 ]
                 by = xp.concatenate(
-                    [arm_columns(recipe, columns, attendance, xp), *terms_of_rates], axis=1
+                    [arm_columns(spec, columns, follow_up, xp), *terms_of_rates], axis=1
                 )
                 parts += [by, by * parts[1][:, :1]]
             matrix = xp.concatenate(parts, axis=1)

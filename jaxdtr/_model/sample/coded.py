@@ -16,11 +16,16 @@ from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.formula import Formula
-from jaxdtr._model.matrices.eligibility import Standing, check_groups, history_needs, standing_at
+from jaxdtr._model.matrices.eligibility import (
+    Eligibility,
+    check_groups,
+    eligibility_at,
+    history_needs,
+)
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._model.sample.arms import check_arms_given
-from jaxdtr._model.sample.follow_up import attend, needs_of
+from jaxdtr._model.sample.follow_up import follow_up_of, needs_of
 from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
@@ -75,9 +80,9 @@ class CodedTable:
         self.codings: dict[str, Coding] = {}
         self.columns: dict[str, np.ndarray] = {}
         self._read_covariates()
-        self.standings = [self._read_treatment(index) for index in range(len(self.stages))]
+        self.eligibilities = [self._read_treatment(index) for index in range(len(self.stages))]
         self.clusters = None if settings.cluster is None else groups(table[settings.cluster])
-        self._attend()
+        self._follow_patients()
         for name, rows in self.rows_using().items():
             if name not in self.categories and self.codings[name].is_number:
                 refuse_missing_code(table[name][rows])
@@ -151,7 +156,7 @@ class CodedTable:
                 coding = Coding(is_presence=True)
             self.codings[name], self.columns[name] = coding, encode(series, coding)
 
-    def _read_treatment(self, index: int) -> Standing:
+    def _read_treatment(self, index: int) -> Eligibility:
         """Code one treatment from its eligible rows, and return where each patient stands."""
         stage, labels = self.stages[index], self.table.frame.index
         name = stage.treatment
@@ -161,13 +166,15 @@ class CodedTable:
                 raise InputError(
                     f"For {name!r}, {condition.name} must be true or false in each row."
                 )
-        standing = standing_at(self.stages, index, self.columns, self.codings, self.everyone, np)
-        if not (eligible := standing.eligible).any():
-            blank = listing({column: 0 for column, rows in standing.unknown if rows.any()})
+        eligibility = eligibility_at(
+            self.stages, index, self.columns, self.codings, self.everyone, np
+        )
+        if not (eligible := eligibility.eligible).any():
+            blank = listing({column: 0 for column, rows in eligibility.unknown if rows.any()})
             hint = f" A blank in {blank} means unknown: fill in 0 for no." if blank else ""
             raise InputError(f"Nobody is eligible for {name!r}. Check the condition.{hint}")
-        check_groups(stage, standing, labels)
-        self._check_settled(stage, standing)
+        check_groups(stage, eligibility, labels)
+        self._check_settled(stage, eligibility)
         series = self.table[name][eligible]
         every_arm = treatment_coding(series, stage.treated)
         coding = self.codings[name] = every_arm
@@ -176,22 +183,22 @@ class CodedTable:
             coding = self.codings[name] = treatment_coding(weighted, stage.treated)
         # An arm that has no weight counts for nothing, so any code will do for it.
         places = [*(coding.find(arm) or 0 for arm in every_arm.levels or ()), np.nan]
-        has_none = standing.ineligible | (standing.settled >= 0)
+        has_none = eligibility.ineligible | (eligibility.settled >= 0)
         arms = np.where(has_none, len(coding.levels or ()), np.nan)
         arms[eligible] = np.array(places)[
             np.nan_to_num(encode(series, every_arm), nan=-1).astype(int)
         ]
-        check_arms_given(stage, coding, standing, np.where(self.weighted, arms, np.nan), labels)
+        check_arms_given(stage, coding, eligibility, np.where(self.weighted, arms, np.nan), labels)
         self.columns[name] = arms
-        return standing
+        return eligibility
 
-    def _check_settled(self, stage: ParsedStage, standing: Standing) -> None:
+    def _check_settled(self, stage: ParsedStage, eligibility: Eligibility) -> None:
         outcome, labels = self.settings.outcome, self.table.frame.index
         positive = self.settings.positive
         recoded = "" if positive is None else f" In both, 1 stands for positive={positive!r}."
         for condition, value in stage.settled:
             meets = condition.holds(self.columns, self.codings, np) == 1
-            rivals = {"another condition": standing.settled == 1 - value}
+            rivals = {"another condition": eligibility.settled == 1 - value}
             if outcome is not None:
                 rivals[f"column {outcome!r}"] = self.measures[outcome] == 1 - value
             for rival, rows in rivals.items():
@@ -202,14 +209,14 @@ class CodedTable:
                         f"({clash.sum():,} such row(s)). Correct the data or settled=.{recoded}"
                     )
 
-    def _attend(self) -> None:
+    def _follow_patients(self) -> None:
         """A level that only dropouts have has no coefficient, so for them it is as if missing."""
         clusters = {} if self.clusters is None else {str(self.settings.cluster): self.clusters}
         while True:
             values = clusters | self.columns | self.measures
             needs = needs_of(self.settings, self.formulas, self.outcomes)
-            self.attendance, absent = attend(
-                self.stages, self.standings, needs, values, self.settings, np
+            self.follow_up, absent = follow_up_of(
+                self.stages, self.eligibilities, needs, values, self.settings, np
             )
             self.missing = {name: rows for name, rows in absent.items() if rows.any()}
             if not (unseen := next(self._unseen_levels(), None)):
@@ -217,8 +224,8 @@ class CodedTable:
             self.columns[unseen[0]] = np.where(unseen[1], np.nan, self.columns[unseen[0]])
 
     def _unseen_levels(self) -> Iterator[tuple[str, np.ndarray]]:
-        for stage, present in zip(self.stages, self.attendance, strict=True):
-            rows = present.known & present.standing.eligible & self.weighted
+        for stage, present in zip(self.stages, self.follow_up, strict=True):
+            rows = present.known & present.eligibility.eligible & self.weighted
             for each in (*stage.treatment_free.expressions, *stage.blip.expressions):
                 name = each.columns[0]
                 is_category = each.levels(self.codings) is not None or each.is_declared_category
@@ -235,9 +242,11 @@ class CodedTable:
         """For each column, the rows in which its value matters."""
         conditions = [condition for stage in self.stages for condition in stage.conditions]
         using = {name: self.everyone for condition in conditions for name in condition.columns}
-        for index, (stage, standing) in enumerate(zip(self.stages, self.standings, strict=True)):
-            needs = history_needs(self.stages, self.standings, index, self.everyone)
-            for name, rows in (*needs, (stage.treatment, standing.eligible)):
+        for index, (stage, eligibility) in enumerate(
+            zip(self.stages, self.eligibilities, strict=True)
+        ):
+            needs = history_needs(self.stages, self.eligibilities, index, self.everyone)
+            for name, rows in (*needs, (stage.treatment, eligibility.eligible)):
                 using[name] = using.get(name, False) | rows
         others = {name for formula in self.formulas.values() for name in formula.required}
         return dict.fromkeys(sorted(others), self.everyone) | using

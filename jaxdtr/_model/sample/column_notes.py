@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import Note
-from jaxdtr._data.columns.accidents import doubts
+from jaxdtr._data.columns.accidents import likely_accidents
 from jaxdtr._data.columns.labels import key_of, plain, truth_of
 from jaxdtr._data.columns.values import Values
 from jaxdtr._model.sample.coded import CodedTable
@@ -14,7 +14,7 @@ from jaxdtr._model.sample.coded import CodedTable
 def cautions_on_columns(coded: CodedTable) -> Iterator[str]:
     for name, rows in coded.rows_using().items():
         if name not in coded.categories or coded.codings[name].levels is not None:
-            yield from doubts(coded.table[name][rows], coded.codings[name])
+            yield from likely_accidents(coded.table[name][rows], coded.codings[name])
     for pair in (pair for expression in coded.expressions for pair in expression.equated):
         yield from _unlike_codings(coded, *sorted(pair, key=lambda n: n not in coded.treatments))
     for name in coded.settings.outcomes if coded.settings.positive is None else ():

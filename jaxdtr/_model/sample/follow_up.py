@@ -10,9 +10,9 @@ from jaxdtr._data.formulas.formula import Formula
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._data.formulas.terms import Terms
 from jaxdtr._model.matrices.eligibility import (
+    Eligibility,
     Need,
     StageText,
-    Standing,
     history_needs,
     missing_by_column,
 )
@@ -20,15 +20,15 @@ from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
-class Attendance(NamedTuple):
-    """One stage's patients. Each array but `standing` marks a subset of the one before it.
+class FollowUp(NamedTuple):
+    """One stage's patients. Each array but `eligibility` marks a subset of the one before it.
 
     `known` have its history, and `decided` its treatment too. `followed` have been recorded without
     a gap up to here, and `stayed` are those of them for whom the next step is recorded as well.
     `fitted` is apart: those whom its equations use.
     """
 
-    standing: Standing
+    eligibility: Eligibility
     known: AnyArray
     decided: AnyArray
     followed: AnyArray
@@ -37,7 +37,7 @@ class Attendance(NamedTuple):
 
     @property
     def is_settled(self) -> AnyArray:
-        return self.standing.settled >= 0
+        return self.eligibility.settled >= 0
 
 
 class Needs(NamedTuple):
@@ -49,16 +49,16 @@ class Needs(NamedTuple):
     staying: Sequence[Sequence[str]]  # likewise, for the chance of staying
 
 
-def attend(
+def follow_up_of(
     stages: Sequence[StageText],
-    standings: Sequence[Standing],
+    eligibilities: Sequence[Eligibility],
     needs: Needs,
     values: Columns,
     settings: Settings,
     xp: ArrayModule,
-) -> tuple[tuple[Attendance, ...], dict[str, AnyArray]]:
+) -> tuple[tuple[FollowUp, ...], dict[str, AnyArray]]:
     """Each stage's attendance; and for each column, the rows that need it and lack it."""
-    everyone, absent = standings[0].eligible | True, dict[str, Any]()
+    everyone, absent = eligibilities[0].eligible | True, dict[str, Any]()
 
     def having(wanted: Iterable[Need]) -> AnyArray:
         lacking = missing_by_column(wanted, values, xp)
@@ -67,16 +67,18 @@ def attend(
 
     basics = having((name, everyone) for name in (settings.weights, settings.cluster) if name)
     known, decided, modelled = [], [], []
-    for j, (stage, standing) in enumerate(zip(stages, standings, strict=True)):
-        is_placed = reduce(operator.or_, standing.groups, standing.ineligible)
-        has_history = having(history_needs(stages, standings, j, everyone))
-        is_lost = has_history & ~is_placed & ~(standing.settled >= 0)  # as by the log of -1
+    for j, (stage, eligibility) in enumerate(zip(stages, eligibilities, strict=True)):
+        is_placed = reduce(operator.or_, eligibility.groups, eligibility.ineligible)
+        has_history = having(history_needs(stages, eligibilities, j, everyone))
+        is_lost = has_history & ~is_placed & ~(eligibility.settled >= 0)  # as by the log of -1
         absent[stage.treatment] = absent.get(stage.treatment, False) | is_lost
         known.append(basics & has_history & is_placed)
         deciding = (stage.treatment, *needs.decision[j])
-        decided.append(known[j] & having((name, standing.eligible) for name in deciding))
-        modelled.append(decided[j] & having((name, standing.eligible) for name in needs.staying[j]))
-    is_settled = [standing.settled >= 0 for standing in standings]
+        decided.append(known[j] & having((name, eligibility.eligible) for name in deciding))
+        modelled.append(
+            decided[j] & having((name, eligibility.eligible) for name in needs.staying[j])
+        )
+    is_settled = [eligibility.settled >= 0 for eligibility in eligibilities]
     recorded = _has_outcome(settings, values, xp)
     absent[settings.outcomes[0]] = ~recorded & ~is_settled[-1]
     finished = recorded & having((name, ~is_settled[-1]) for name in needs.outcome)
@@ -85,17 +87,19 @@ def attend(
         finished &= having((name, is_open) for name in needs.validation)
     is_whole = ~reduce(operator.or_, absent.values())
     allowed = basics if settings.missing == "by_stage" else is_whole
-    attendance, followed = [], allowed
-    for j, standing in enumerate(standings):
+    follow_up, followed = [], allowed
+    for j, eligibility in enumerate(eligibilities):
         is_last, followed = j == len(stages) - 1, followed & modelled[j]
         stayed = followed & (finished if is_last else modelled[j + 1] | is_settled[j + 1])
         has_target = finished if is_last else known[j + 1] | is_settled[j + 1]
         fitted = stayed if settings.dropout else allowed & decided[j] & has_target
-        attendance.append(
-            Attendance(standing, known[j] & allowed, decided[j] & allowed, followed, stayed, fitted)
+        follow_up.append(
+            FollowUp(
+                eligibility, known[j] & allowed, decided[j] & allowed, followed, stayed, fitted
+            )
         )
         followed = stayed
-    return tuple(attendance), absent
+    return tuple(follow_up), absent
 
 
 def can_be_misread(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArray:

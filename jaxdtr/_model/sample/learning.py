@@ -17,11 +17,11 @@ from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
 from jaxdtr._data.formulas.terms import Factor, Terms, learn_terms, recorded
 from jaxdtr._model.matrices.eligibility import choosing
 from jaxdtr._model.matrices.rank import check_finite, independent_columns
-from jaxdtr._model.matrices.spec import Group, Recipe, StageRecipe
+from jaxdtr._model.matrices.spec import Group, ModelSpec, StageSpec
 from jaxdtr._model.sample.arms import arms_of_groups, redundant_columns
 from jaxdtr._model.sample.chance_designs import chance_designs, open_to_validation
 from jaxdtr._model.sample.coded import CodedTable, ParsedStage
-from jaxdtr._model.sample.follow_up import Attendance
+from jaxdtr._model.sample.follow_up import FollowUp
 from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
@@ -144,43 +144,43 @@ class TermLearner:
         return any(isinstance(label, str | bool) for label in Values(series).labels)
 
 
-class Learner(TermLearner):
-    def learn(self) -> Recipe:
-        coded, recipe = self._coded, Recipe(self._codings, ())
-        for stage, present in zip(coded.stages, coded.attendance, strict=True):
-            recipe = Recipe(self._codings, (*recipe.stages, self._stage(recipe, stage, present)))
-        recipe = replace(recipe, others=dict(self._others()))
+class SpecLearner(TermLearner):
+    def learn(self) -> ModelSpec:
+        coded, spec = self._coded, ModelSpec(self._codings, ())
+        for stage, present in zip(coded.stages, coded.follow_up, strict=True):
+            spec = ModelSpec(self._codings, (*spec.stages, self._stage(spec, stage, present)))
+        spec = replace(spec, others=dict(self._others()))
         kept = {
             name: tuple(self._independent(matrix, rows) for matrix, rows in designs)
             for name, designs in chance_designs(
-                recipe, coded.settings, self._columns, coded.measures, coded.attendance, np
+                spec, coded.settings, self._columns, coded.measures, coded.follow_up, np
             )
         }
-        return replace(recipe, kept=kept)
+        return replace(spec, kept=kept)
 
     def _independent(self, matrix: np.ndarray, rows: np.ndarray) -> tuple[int, ...]:
         rows = rows & self._coded.weighted
         return tuple(independent_columns(np.where(rows[:, None], matrix, 0), 1.0 * rows))
 
-    def _stage(self, recipe: Recipe, stage: ParsedStage, present: Attendance) -> StageRecipe:
-        standing, fitted = present.standing, present.fitted & self._coded.weighted
-        if not (fitted & standing.eligible).any():
+    def _stage(self, spec: ModelSpec, stage: ParsedStage, present: FollowUp) -> StageSpec:
+        eligibility, fitted = present.eligibility, present.fitted & self._coded.weighted
+        if not (fitted & eligibility.eligible).any():
             raise InputError(f"No patient who faced {stage.treatment!r} has what that stage needs.")
-        free = self.terms(stage.treatment_free, present.known & standing.eligible, fitted)
-        blip = self.terms(stage.blip, present.known & choosing(stage, standing), fitted)
+        free = self.terms(stage.treatment_free, present.known & eligibility.eligible, fitted)
+        blip = self.terms(stage.blip, present.known & choosing(stage, eligibility), fitted)
         arms = arms_of_groups(stage, self._codings[stage.treatment])
         every_term = tuple(range(len(blip.names)))
         groups = tuple(
             Group(c, own, every_term) for (c, _), own in zip(stage.options, arms, strict=True)
         )
-        learnt = StageRecipe(
+        learnt = StageSpec(
             stage.treatment, free, blip, groups, stage.eligible, settled=stage.settled
         )
         if learnt.has_options:
-            learnt = self._within_groups(learnt, [fitted & rows for rows in standing.groups])
+            learnt = self._within_groups(learnt, [fitted & rows for rows in eligibility.groups])
         if self._coded.settings.is_g_estimation:
-            learnt = self._with_tailoring_terms(recipe, learnt, fitted & standing.eligible)
-        others = present.known & standing.ineligible
+            learnt = self._with_tailoring_terms(spec, learnt, fitted & eligibility.eligible)
+        others = present.known & eligibility.ineligible
         if not (others & self._coded.weighted).any():
             return learnt
         if not (others & fitted).any():
@@ -188,23 +188,23 @@ class Learner(TermLearner):
                 f"No patient who was not eligible for {stage.treatment!r} has an outcome or a "
                 "later record. If theirs is certain, as after death or cure, say so with settled=."
             )
-        if stage.ineligible or not recipe.stages:
+        if stage.ineligible or not spec.stages:
             formula = stage.ineligible or Formula("1", ((),))
             return replace(learnt, ineligible=self.terms(formula, others, fitted))
         # Some inherited terms may be constant among the ineligible. They are no part of any rule.
-        previous = recipe.matrices(len(recipe.stages) - 1, self._columns, others & fitted, np)
+        previous = spec.matrices(len(spec.stages) - 1, self._columns, others & fitted, np)
         return replace(learnt, inherited=self._independent(previous.design(np), others & fitted))
 
     def _with_tailoring_terms(
-        self, recipe: Recipe, stage: StageRecipe, rows: np.ndarray
-    ) -> StageRecipe:
+        self, spec: ModelSpec, stage: StageSpec, rows: np.ndarray
+    ) -> StageSpec:
         """Without each among its treatment-free terms, G-estimation depends on the arms' coding."""
-        so_far = replace(recipe, stages=(*recipe.stages, stage))
-        free, blips = so_far.matrices(len(recipe.stages), self._columns, rows, np)
+        so_far = replace(spec, stages=(*spec.stages, stage))
+        free, blips = so_far.matrices(len(spec.stages), self._columns, rows, np)
         kept = self._independent(np.hstack([free, *(terms for terms, _ in blips)]), rows)
         return replace(stage, added=tuple(k - free.shape[1] for k in kept if k >= free.shape[1]))
 
-    def _within_groups(self, stage: StageRecipe, members: list[np.ndarray]) -> StageRecipe:
+    def _within_groups(self, stage: StageSpec, members: list[np.ndarray]) -> StageSpec:
         """Leave out the terms that the groups make redundant."""
         for group, rows in zip(stage.groups, members, strict=True):
             if not rows.any():
@@ -237,7 +237,7 @@ class Learner(TermLearner):
         )
 
     def _others(self) -> Iterator[tuple[str, Terms]]:
-        coded, last = self._coded, self._coded.attendance[-1]
+        coded, last = self._coded, self._coded.follow_up[-1]
         for name in coded.settings.formulas:
             yield name, self.terms(coded.formulas[name], last.fitted, last.fitted)
         if coded.settings.models_validation:
@@ -249,8 +249,8 @@ class Learner(TermLearner):
                 )
             if formula := coded.formulas.get(VALIDATION_NAME):
                 yield VALIDATION_NAME, self.plain_terms(formula, rows, rows)
-        for index, (stage, present) in enumerate(zip(coded.stages, coded.attendance, strict=True)):
-            deciding = present.decided & choosing(stage, present.standing)
+        for index, (stage, present) in enumerate(zip(coded.stages, coded.follow_up, strict=True)):
+            deciding = present.decided & choosing(stage, present.eligibility)
             for name, rows in (
                 (propensity_name(index), deciding),
                 (staying_name(index), present.followed),

@@ -19,7 +19,9 @@ def check_later_treatments(coded: CodedTable) -> Iterator[str]:
     """A patient who has an outcome but no treatment did not drop out, and was likely ineligible."""
     settings = coded.settings
     recorded = np.any([~np.isnan(coded.measures[name]) for name in settings.outcomes], axis=0)
-    for (earlier, stage), standing in zip(pairwise(coded.stages), coded.standings[1:], strict=True):
+    for (earlier, stage), eligibility in zip(
+        pairwise(coded.stages), coded.eligibilities[1:], strict=True
+    ):
         reached = ~np.isnan(coded.columns[earlier.treatment])
         lacking = reached & np.isnan(coded.columns[stage.treatment])
         lacking &= recorded | (settings.missing != "by_stage")
@@ -34,7 +36,7 @@ def check_later_treatments(coded: CodedTable) -> Iterator[str]:
         if settings.missing != "by_stage" and not recorded[lacking].all():
             remedy += " If they dropped out, leave missing= at its default."
         what = f"Treatment {stage.treatment!r}"
-        if 2 * (lacking & ~standing.eligible).sum() > absent:
+        if 2 * (lacking & ~eligibility.eligible).sum() > absent:
             conditions = listing([condition.name for condition in stage.conditions])
             what = f"Whether {stage.treatment!r} was faced ({conditions})"
         message = (
@@ -48,9 +50,9 @@ def check_later_treatments(coded: CodedTable) -> Iterator[str]:
 
 def check_ineligible_stay(coded: CodedTable) -> None:
     """A column that exists only for the eligible must not cost the analysis all the others."""
-    for treatment, standing in zip(coded.treatments, coded.standings, strict=True):
-        for name, rows in coded.missing.items() if standing.ineligible.any() else ():
-            if rows[standing.ineligible].mean() > 0.5 + rows[standing.eligible].mean():
+    for treatment, eligibility in zip(coded.treatments, coded.eligibilities, strict=True):
+        for name, rows in coded.missing.items() if eligibility.ineligible.any() else ():
+            if rows[eligibility.ineligible].mean() > 0.5 + rows[eligibility.eligible].mean():
                 remedy = (
                     "If their outcome is certain, as after death or cure, say so with settled=."
                     if name in coded.settings.outcomes
@@ -67,9 +69,9 @@ def check_ineligible_stay(coded: CodedTable) -> None:
 def lopsided_losses(coded: CodedTable) -> Iterator[str]:
     """If only those who face a decision can be lost, the others count for too much before it."""
     settings = coded.settings
-    for index, (before, after) in enumerate(pairwise(coded.attendance)):
-        stage, facing = coded.stages[index + 1], after.standing.eligible
-        spared = after.is_settled | after.standing.ineligible
+    for index, (before, after) in enumerate(pairwise(coded.follow_up)):
+        stage, facing = coded.stages[index + 1], after.eligibility.eligible
+        spared = after.is_settled | after.eligibility.ineligible
         if not (before.fitted & spared).any() or settings.is_validation_only:
             continue
         others = ~before.is_settled & spared

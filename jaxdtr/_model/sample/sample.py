@@ -10,14 +10,14 @@ from jaxdtr._common.arrays import AnyArray
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.formulas.interpreter import Columns
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.arms import unoffered_arms
 from jaxdtr._model.sample.chance_designs import open_to_validation
 from jaxdtr._model.sample.coded import CodedTable
 from jaxdtr._model.sample.column_notes import cautions_on_columns, remarks_on_columns
-from jaxdtr._model.sample.follow_up import Attendance
-from jaxdtr._model.sample.learning import Learner
+from jaxdtr._model.sample.follow_up import FollowUp
+from jaxdtr._model.sample.learning import SpecLearner
 from jaxdtr._model.sample.missing import (
     check_ineligible_stay,
     check_later_treatments,
@@ -35,10 +35,10 @@ class Sample(NamedTuple):
     columns: Columns
     measures: Columns
     clusters: AnyArray | None
-    attendance: tuple[Attendance, ...]
+    follow_up: tuple[FollowUp, ...]
 
 
-class Intake(NamedTuple):
+class Exclusions(NamedTuple):
     """Which of the user's rows are in the sample, what any lack, and what to tell the user."""
 
     kept: np.ndarray
@@ -48,7 +48,7 @@ class Intake(NamedTuple):
     remarks: tuple[str, ...]
 
 
-def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[Recipe, Sample, Intake]:
+def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[ModelSpec, Sample, Exclusions]:
     """Check and code the data, and keep the rows that some part of the analysis can use."""
     if frame.empty:
         raise InputError("The data have no rows.")
@@ -64,25 +64,25 @@ def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[Recipe, Sample
         cautions.append(_describe_missing(coded, incomplete, counts))
     if not kept.all():  # Read again, so that no level or arm is learnt from a dropped row.
         coded = CodedTable(Table(frame[kept]), settings)
-    learner, remarks = Learner(coded), list(remarks_on_columns(coded))
+    learner, remarks = SpecLearner(coded), list(remarks_on_columns(coded))
     try:
-        recipe = learner.learn()
+        spec = learner.learn()
     except FitError as error:  # Merged spellings may be why a category has one level.
         raise FitError(" ".join([str(error), *remarks]), error.diagnosis) from error
-    decided = [present.decided & present.standing.eligible for present in coded.attendance]
+    decided = [present.decided & present.eligibility.eligible for present in coded.follow_up]
     cautions += [
         *cautions_on_columns(coded),
         *learner.cautions,
-        *unoffered_arms(recipe, coded.columns, decided),
+        *unoffered_arms(spec, coded.columns, decided),
     ]
     notes = (tuple(dict.fromkeys(each)) for each in (cautions, [*remarks, *learner.remarks]))
-    sample = Sample(coded.columns, coded.measures, coded.clusters, coded.attendance)
-    return recipe, sample, Intake(kept, incomplete, counts, *notes)
+    sample = Sample(coded.columns, coded.measures, coded.clusters, coded.follow_up)
+    return spec, sample, Exclusions(kept, incomplete, counts, *notes)
 
 
 def adapted_to(sample: Sample, settings: Settings) -> Settings:
     """The settings, with what only the data can decide."""
-    last, measures = sample.attendance[-1], sample.measures
+    last, measures = sample.follow_up[-1], sample.measures
     if len(settings.surrogate) > 1:
         # A second reading may be taken because of the first, and their mean would then be biased.
         is_read = np.array([~np.isnan(measures[name][last.fitted]) for name in settings.surrogate])
@@ -92,7 +92,7 @@ def adapted_to(sample: Sample, settings: Settings) -> Settings:
     if not settings.is_g_estimation:
         return settings
     # It allows for dropout and for a validation sample unasked, and there may be neither.
-    if not any((present.followed & ~present.stayed).any() for present in sample.attendance):
+    if not any((present.followed & ~present.stayed).any() for present in sample.follow_up):
         settings = replace(settings, dropout=())
     if settings.models_validation and not settings.model.design_based:
         truth = measures[settings.outcomes[-1]][open_to_validation(settings, measures, last, np)]
@@ -101,7 +101,7 @@ def adapted_to(sample: Sample, settings: Settings) -> Settings:
 
 
 def _usable(coded: CodedTable) -> np.ndarray:
-    settings, stages = coded.settings, coded.attendance
+    settings, stages = coded.settings, coded.follow_up
     rows = [present.fitted for present in stages]
     if settings.dropout or settings.is_for_value:
         rows.append(stages[0].followed)
@@ -114,7 +114,7 @@ def _usable(coded: CodedTable) -> np.ndarray:
 def _describe_missing(coded: CodedTable, incomplete: int, counts: dict[str, int]) -> str:
     by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
     summary = f"{incomplete:,} of {len(coded.everyone):,} rows have missing values ({by_column})"
-    fitted = [present.fitted for present in coded.attendance]
+    fitted = [present.fitted for present in coded.follow_up]
     if not fitted[-1].any() or coded.settings.missing == "raise":
         raise InputError(f"{summary}. Fill them in, or leave those columns or rows out.")
     is_incomplete = np.any(list(coded.missing.values()), axis=0)

@@ -8,8 +8,8 @@ from jaxdtr._common.errors import warn
 from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.formulas.interpreter import Columns
-from jaxdtr._model.matrices.eligibility import Need, Standing, check_groups, missing_by_column
-from jaxdtr._model.matrices.spec import Recipe
+from jaxdtr._model.matrices.eligibility import Eligibility, Need, check_groups, missing_by_column
+from jaxdtr._model.matrices.spec import ModelSpec
 
 Ranges = dict[str, tuple[float, float]]
 _MARGIN = 0.15  # of a range's width
@@ -18,10 +18,10 @@ _MARGIN = 0.15  # of a range's width
 class NewPatients:
     """The `required` columns, and whichever are there to say who is eligible or settled."""
 
-    def __init__(self, recipe: Recipe, index: int, table: Table, required: Iterable[str]) -> None:
-        self._recipe, self._table = recipe, table
+    def __init__(self, spec: ModelSpec, index: int, table: Table, required: Iterable[str]) -> None:
+        self._spec, self._table = spec, table
         self.everyone, wanted = np.ones(len(table.frame), bool), dict.fromkeys(required)
-        for number, stage in reversed(list(enumerate(recipe.stages[: index + 1]))):
+        for number, stage in reversed(list(enumerate(spec.stages[: index + 1]))):
             optional = [condition for condition, _ in stage.settled]
             if stage.eligible and (number == index or stage.treatment in wanted):
                 optional.append(stage.eligible)
@@ -29,24 +29,24 @@ class NewPatients:
                 if all(name in table for name in condition.columns):
                     wanted |= dict.fromkeys(condition.columns)
         self.columns = {
-            name: encode(table[name], recipe.codings[name])
+            name: encode(table[name], spec.codings[name])
             for name in wanted
-            if not recipe.codings[name].is_treatment
+            if not spec.codings[name].is_treatment
         }
-        for number, stage in enumerate(recipe.stages):
+        for number, stage in enumerate(spec.stages):
             if stage.treatment in wanted:
                 self.columns[stage.treatment] = self._read_treatment(number)
-        self.standings = [self._standing(number) for number in range(index + 1)]
-        check_groups(recipe.stages[index], self.standings[index], table.frame.index)
+        self.eligibilities = [self._eligibility(number) for number in range(index + 1)]
+        check_groups(spec.stages[index], self.eligibilities[index], table.frame.index)
 
-    def _standing(self, index: int) -> Standing:
-        return self._recipe.standing(index, self.columns, self.everyone, np)
+    def _eligibility(self, index: int) -> Eligibility:
+        return self._spec.eligibility(index, self.columns, self.everyone, np)
 
     def _read_treatment(self, index: int) -> np.ndarray:
-        name, standing = self._recipe.stages[index].treatment, self._standing(index)
-        treated = ~standing.ineligible & np.isnan(standing.settled)
-        arms = np.full(len(treated), float(len(self._recipe.arms(index))))
-        arms[treated] = encode(self._table[name][treated], self._recipe.codings[name])
+        name, eligibility = self._spec.stages[index].treatment, self._eligibility(index)
+        treated = ~eligibility.ineligible & np.isnan(eligibility.settled)
+        arms = np.full(len(treated), float(len(self._spec.arms(index))))
+        arms[treated] = encode(self._table[name][treated], self._spec.codings[name])
         return arms
 
     def complete(self, needs: Iterable[Need], what: str) -> np.ndarray:
@@ -60,13 +60,13 @@ class NewPatients:
         return ~lacking
 
 
-def coarse_ranges(recipe: Recipe, index: int, columns: Columns, rows: np.ndarray) -> Ranges:
+def coarse_ranges(spec: ModelSpec, index: int, columns: Columns, rows: np.ndarray) -> Ranges:
     """For a stage's numeric columns. Round numbers outside the extremes give no patient away."""
-    ranges, stage = {}, recipe.stages[index]
+    ranges, stage = {}, spec.stages[index]
     for name in {*stage.blip.columns, *stage.treatment_free.columns}:
         values = np.asarray(columns[name])[rows]
         values = values[np.isfinite(values)]
-        if recipe.codings[name].is_number and values.size and (width := np.ptp(values)):
+        if spec.codings[name].is_number and values.size and (width := np.ptp(values)):
             power = int(np.floor(np.log10(width / 10)))
             step = max(s for s in 10.0**power * np.array([1, 2, 5]) if s <= 1.001 * width / 10)
             ends = np.floor(values.min() / step + 1e-9), np.ceil(values.max() / step - 1e-9)

@@ -113,9 +113,9 @@ class Regime(Printable):
         list of str
         """
         state, rules = self._state, []
-        for index in range(len(state.recipe.stages)):
+        for index in range(len(state.spec.stages)):
             plain = () if formula else self._wording(index)
-            text = rule_in_words(state.recipe, index, state.blip(index)[0], state.direction, plain)
+            text = rule_in_words(state.spec, index, state.blip(index)[0], state.direction, plain)
             has_numbers = state.layout.is_risk_difference and not (plain and all(plain))
             rules.append(text + f" Effects are {state.layout.on_scale}." * has_numbers)
         return rules
@@ -146,14 +146,14 @@ class Regime(Printable):
             the study's range draws a warning.
         """
         state, table, index = self._state, self._table(data), self._stage_index(stage)
-        recipe, own, arms = state.recipe, state.recipe.stages[index], state.recipe.arms(index)
+        spec, own, arms = state.spec, state.spec.stages[index], state.spec.arms(index)
         grouping = [name for g in own.groups if g.condition for name in g.condition.columns]
-        new = NewPatients(recipe, index, table, [*own.blip.columns, *grouping])
-        standing = new.standings[index]
-        has_choice = choosing(own, standing)
-        needs = [*((name, has_choice) for name in own.blip.required), *standing.unknown]
-        rows = new.complete(needs, "recommendation") & standing.eligible
-        offer = recipe.arm_table(index, new.columns, rows, np)
+        new = NewPatients(spec, index, table, [*own.blip.columns, *grouping])
+        eligibility = new.eligibilities[index]
+        has_choice = choosing(own, eligibility)
+        needs = [*((name, has_choice) for name in own.blip.required), *eligibility.unknown]
+        rows = new.complete(needs, "recommendation") & eligibility.eligible
+        offer = spec.arm_table(index, new.columns, rows, np)
         names = [own.blip.names[k] for _, group in own.choices for k in group.terms]
         check_finite(offer.tailoring, names, table.frame.index)
         self._warn_if_far(index, new, own.blip.columns, rows & has_choice, table, "advice")
@@ -161,8 +161,8 @@ class Regime(Printable):
         pair = offer.leading_pair(blip, state.direction)
         is_pair = len(arms) == 2 and not own.has_options
         compared = np.outer([1, 0], np.ones(len(rows), int)) if is_pair else pair
-        freedom = state.freedom[state.layout.where(index + 1, "blip")].min()
-        effect = wald(*offer.half_difference(blip, covariance, compared), level, freedom)
+        df = state.df[state.layout.where(index + 1, "blip")].min()
+        effect = wald(*offer.half_difference(blip, covariance, compared), level, df)
         labels = pd.Series(arms).to_numpy()
         result = {"blip": effect["estimate"]} | {k: effect[k] for k in ("conf_low", "conf_high")}
         result |= {} if is_pair else {"runner_up": labels[pair[1]]}
@@ -207,30 +207,30 @@ class Regime(Printable):
                 "recommend for each patient's blip, effects or value for mean risks, or "
                 "Q-learning for predictions."
             )
-        table, recipe = self._table(data), self._state.recipe
-        index = self._stage_index(len(recipe.stages) if stage is None else stage)
-        own, name = recipe.stages[index], recipe.stages[index].treatment
+        table, spec = self._table(data), self._state.spec
+        index = self._stage_index(len(spec.stages) if stage is None else stage)
+        own, name = spec.stages[index], spec.stages[index].treatment
         # Who is settled may be left out, but not who is eligible, as their model differs.
         optional = {column for condition, _ in own.settled for column in condition.columns}
-        wanted = [c for c in recipe.columns_used(index) if c != name or treatment is None]
+        wanted = [c for c in spec.columns_used(index) if c != name or treatment is None]
         new = NewPatients(
-            recipe, index, table, [c for c in wanted if c not in optional or c in table]
+            spec, index, table, [c for c in wanted if c not in optional or c in table]
         )
-        standing, columns = new.standings[index], {name: np.nan * new.everyone} | new.columns
-        needs = [*history_needs(recipe.stages, new.standings, index, new.everyone)]
+        eligibility, columns = new.eligibilities[index], {name: np.nan * new.everyone} | new.columns
+        needs = [*history_needs(spec.stages, new.eligibilities, index, new.everyone)]
         rows = new.complete(
-            [*needs, *([(name, standing.eligible)] * (treatment is None))], "prediction"
+            [*needs, *([(name, eligibility.eligible)] * (treatment is None))], "prediction"
         )
-        matrices = recipe.matrices(index, columns, rows, np)
-        offer = recipe.arm_table(index, columns, rows, np)
-        check_finite(matrices.design(np), recipe.design_names(index), table.frame.index)
+        matrices = spec.matrices(index, columns, rows, np)
+        offer = spec.arm_table(index, columns, rows, np)
+        check_finite(matrices.design(np), spec.design_names(index), table.frame.index)
         chosen = self._chosen(index, offer, columns[name], treatment, table.frame.index)
-        self._warn_if_far(index, new, new.columns, rows & standing.eligible, table, "prediction")
+        self._warn_if_far(index, new, new.columns, rows & eligibility.eligible, table, "prediction")
         design = np.hstack([matrices.treatment_free, offer.loadings(chosen)])
         found = pd.DataFrame(self._chances(index, design, level), table.frame.index)
         found[~rows] = np.nan
-        is_settled = standing.settled >= 0
-        found[is_settled] = np.outer(standing.settled[is_settled], found.columns != "std_error")
+        is_settled = eligibility.settled >= 0
+        found[is_settled] = np.outer(eligibility.settled[is_settled], found.columns != "std_error")
         return found["probability"] if level is None else found
 
     def save(self, path: PathLike) -> None:
@@ -260,7 +260,7 @@ class Regime(Printable):
         """The columns with a level, such as "NA" or "1.10", that plain reading would lose."""
         return [
             name
-            for name, coding in self._state.recipe.codings.items()
+            for name, coding in self._state.spec.codings.items()
             if any(
                 isinstance(level, str) and label_of(level) != level for level in coding.levels or ()
             )
@@ -275,11 +275,11 @@ class Regime(Printable):
 
     def _wald(self, level: float) -> TidyColumns:
         return wald(
-            self._state.values, standard_errors(self._state.covariance), level, self._state.freedom
+            self._state.values, standard_errors(self._state.covariance), level, self._state.df
         )
 
     def _stage_index(self, stage: int | None) -> int:
-        count = len(self._state.recipe.stages)
+        count = len(self._state.spec.stages)
         if stage is None and count > 1:
             raise InputError(f"This regime has {count} stages. Say which with stage= (--stage).")
         return whole_number("stage", 1 if stage is None else stage, least=1, most=count) - 1
@@ -288,11 +288,11 @@ class Regime(Printable):
         self, index: int, offer: ArmTable, given: np.ndarray, treatment: Any, labels: pd.Index
     ) -> np.ndarray:
         """Each patient's arm for a prediction, which must be one that they could have."""
-        state, arms = self._state, self._state.recipe.arms(index)
+        state, arms = self._state, self._state.spec.arms(index)
         if treatment == "recommended":
             return offer.best(state.blip(index)[0], state.direction)
         if treatment is not None:
-            given = np.full(len(given), state.recipe.arm(index, treatment, "treatment"))
+            given = np.full(len(given), state.spec.arm(index, treatment, "treatment"))
         chosen = np.minimum(np.nan_to_num(given).astype(int), len(arms) - 1)
         barred = offer.available.any(axis=1) & ~offer.available[np.arange(len(chosen)), chosen]
         if barred.any():
@@ -314,7 +314,7 @@ class Regime(Printable):
         if self._has_own_risk_model(index):
             covariance = self._risk_model_covariance(index)
         error = np.sqrt(np.maximum(((design @ covariance) * design).sum(axis=1), 0))
-        limits = wald(linear, error, level, self._state.freedom[positions].min())
+        limits = wald(linear, error, level, self._state.df[positions].min())
         up, down = (self._probability(linear + step, index) for step in (_STEP, -_STEP))
         ends = np.sort([self._probability(limits[k], index) for k in ("conf_low", "conf_high")], 0)
         slope = np.abs(up - down) / (2 * _STEP)  # An estimator's own link has no known derivative.
@@ -323,7 +323,7 @@ class Regime(Printable):
     def _has_own_risk_model(self, index: int) -> bool:
         """Whether a stage's coefficients are of a mean logit, and so of no probability."""
         state = self._state
-        return index < len(state.recipe.stages) - 1 and state.settings["pseudo_outcome"] == "logit"
+        return index < len(state.spec.stages) - 1 and state.settings["pseudo_outcome"] == "logit"
 
     def _risk_model_covariance(self, index: int) -> np.ndarray:
         kept = self._state.probability_covariances
@@ -349,7 +349,7 @@ class Regime(Printable):
 
     def _probability(self, linear: np.ndarray, index: int) -> np.ndarray:
         state = self._state
-        is_own = index == len(state.recipe.stages) - 1 or not (
+        is_own = index == len(state.spec.stages) - 1 or not (
             state.probability_models or state.settings["pseudo_outcome"] != "logit"
         )
         return self._own_link(linear) if is_own and not state.is_logistic else expit(linear)
@@ -387,8 +387,8 @@ def load(path: PathLike) -> Regime:
         If the file is damaged, or from a newer jaxdtr.
     """
     state, rates = storage.read(path)
-    for expression in state.recipe.expressions:
-        if expression.was_misread(state.recipe.codings):
+    for expression in state.spec.expressions:
+        if expression.was_misread(state.spec.codings):
             warn(
                 f"This regime is from jaxdtr 1.0.0, which misread {expression.name}: it applied "
                 "& | ~ before comparisons, and took a treatment as -1/+1 beside other columns. It "
@@ -403,9 +403,9 @@ def stage_sections(
     state: RegimeState,
     details: Callable[[int], Iterable[Any]],
 ) -> list[Section]:
-    blips, recipe, sections = blips_to_show(tidy), state.recipe, []
-    for index, stage in enumerate(recipe.stages):
-        arms = recipe.arms(index)
+    blips, spec, sections = blips_to_show(tidy), state.spec, []
+    for index, stage in enumerate(spec.stages):
+        arms = spec.arms(index)
         table = (
             blips[blips["stage"] == index + 1]
             .drop(columns="stage")

@@ -16,7 +16,7 @@ from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.terms import Factor, Terms
 from jaxdtr._model.matrices.layout import Entry, Layout
-from jaxdtr._model.matrices.spec import Group, Recipe, StageRecipe
+from jaxdtr._model.matrices.spec import Group, ModelSpec, StageSpec
 from jaxdtr._results.regime.new_patients import Ranges
 
 FORMAT = "jaxdtr regime"
@@ -27,12 +27,12 @@ VERSION = 2
 class RegimeState:
     """No patient's row is in here. `is_logistic` is false for an estimator with its own link.
 
-    `freedom` has each estimate's degrees of freedom. `probability_models` has coefficients for the
+    `df` has each estimate's degrees of freedom. `probability_models` has coefficients for the
     chance of the outcome at each earlier stage; format 1 did not keep them, nor anything after
     them. `ranges` and `wording` are by stage too.
     """
 
-    recipe: Recipe
+    spec: ModelSpec
     layout: Layout
     values: np.ndarray
     covariance: np.ndarray
@@ -40,7 +40,7 @@ class RegimeState:
     n_obs: int
     loglik: float
     is_logistic: bool
-    freedom: np.ndarray
+    df: np.ndarray
     probability_models: tuple[np.ndarray, ...] | None
     ranges: tuple[Ranges, ...] = ()
     wording: tuple[tuple[str | None, ...], ...] = ()
@@ -76,14 +76,14 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
             for entry, value in zip(state.layout, state.values.tolist(), strict=True)
         ],
         "covariance": _nullable(state.covariance),
-        "freedom": _nullable(state.freedom),
+        "freedom": _nullable(state.df),
         "probability_models": state.probability_models
         and [m.tolist() for m in state.probability_models],
         "probability_covariances": list(map(_nullable, state.probability_covariances)),
         "ranges": state.ranges,
         "wording": state.wording,
         "rates": {"names": list(rates.index)} | {name: _nullable(rates[name]) for name in rates},
-        "plan": recipe_to_json(state.recipe),
+        "plan": spec_to_json(state.spec),
     }
     body = json.loads(json.dumps(body, default=_plain))
     header = {"format": FORMAT, "version": VERSION, "written_by": f"jaxdtr {jaxdtr.__version__}"}
@@ -124,7 +124,7 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
     models = body.get("probability_models")
     older = {"scale": "logit" if body["is_logistic"] else "link"}
     state = RegimeState(
-        recipe=recipe_from_json(body["plan"]),
+        spec=spec_from_json(body["plan"]),
         layout=Layout(
             Entry(*((older | row)[name] for name in Entry._fields)) for row in parameters
         ),
@@ -134,9 +134,7 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
         n_obs=int(body["n_obs"]),
         loglik=float(np.array(body["loglik"], float)),
         is_logistic=bool(body["is_logistic"]),
-        freedom=np.array(
-            [f or np.inf for f in body.get("freedom", [None] * len(parameters))], float
-        ),
+        df=np.array([f or np.inf for f in body.get("freedom", [None] * len(parameters))], float),
         probability_models=models and tuple(np.array(model, float) for model in models),
         ranges=tuple(
             {name: (float(low), float(high)) for name, (low, high) in each.items()}
@@ -147,16 +145,16 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
             np.array(each, float) for each in body.get("probability_covariances", ())
         ),
     )
-    for index in range(len(state.recipe.stages)):
+    for index in range(len(state.spec.stages)):
         terms = [state.layout[k].term for k in state.layout.where(index + 1)]
-        if terms != [name for part in state.recipe.term_names(index) for name in part]:
+        if terms != [name for part in state.spec.term_names(index) for name in part]:
             raise ValueError(f"stage {index + 1}'s coefficients do not match its terms.")
     return state, pd.DataFrame(index=rates.pop("names"), data=rates, dtype=float)
 
 
-def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
+def spec_to_json(spec: ModelSpec) -> dict[str, Any]:
     return {
-        "codings": {name: asdict(coding) for name, coding in recipe.codings.items()},
+        "codings": {name: asdict(coding) for name, coding in spec.codings.items()},
         "stages": [
             {
                 "treatment": stage.treatment,
@@ -176,9 +174,9 @@ def recipe_to_json(recipe: Recipe) -> dict[str, Any]:
                 ],
                 "settled": [(condition.source, value) for condition, value in stage.settled],
             }
-            for stage in recipe.stages
+            for stage in spec.stages
         ],
-        "is_legacy": any(expression.is_legacy for expression in recipe.expressions),
+        "is_legacy": any(expression.is_legacy for expression in spec.expressions),
     }
 
 
@@ -195,7 +193,7 @@ def terms_to_json(terms: Terms) -> dict[str, Any]:
     }
 
 
-def recipe_from_json(stored: dict[str, Any]) -> Recipe:
+def spec_from_json(stored: dict[str, Any]) -> ModelSpec:
     is_legacy = stored.get("is_legacy", True)  # Format 1 has no such key.
 
     def expression(source: str) -> Expression:
@@ -226,7 +224,7 @@ def recipe_from_json(stored: dict[str, Any]) -> Recipe:
         )
 
     stages = [
-        StageRecipe(
+        StageSpec(
             stage["treatment"],
             terms(stage["treatment_free"]),
             terms(stage["blip"]),
@@ -239,7 +237,7 @@ def recipe_from_json(stored: dict[str, Any]) -> Recipe:
         )
         for stage in stored["stages"]
     ]
-    return Recipe(codings, tuple(stages))
+    return ModelSpec(codings, tuple(stages))
 
 
 def _frozen(value: Any) -> Any:

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdtr._model.matrices.spec import Group, Recipe
+from jaxdtr._model.matrices.spec import Group, ModelSpec
 
 
 def rule_in_words(
-    recipe: Recipe, index: int, blip: np.ndarray, direction: float, plain: Sequence[str | None]
+    spec: ModelSpec, index: int, blip: np.ndarray, direction: float, plain: Sequence[str | None]
 ) -> str:
     """`plain` has any simpler wording for each group with a choice. The others get the formula."""
-    stage, by_arm, sentences = recipe.stages[index], recipe.mixing(index) @ blip, []
+    stage, by_arm, sentences = spec.stages[index], spec.mixing(index) @ blip, []
     given = dict(zip((k for k, _ in stage.choices), plain, strict=False))
     for position, group in enumerate(stage.groups):
         width = len(group.terms) * (len(group.arms) > 1)
@@ -22,14 +22,14 @@ def rule_in_words(
         if len(conditions) > 1:
             conditions = [f"({c})" if " or " in c or "|" in c else c for c in conditions]
         who = f"where {' and '.join(conditions)}, " if conditions else ""
-        sentence = f"{who}{given.get(position) or _rule(recipe, index, group, own, direction)}."
+        sentence = f"{who}{given.get(position) or _rule(spec, index, group, own, direction)}."
         sentences.append(sentence[0].upper() + sentence[1:])
-    return " ".join([*sentences, *(() if plain and all(plain) else _glossary(recipe, index))])
+    return " ".join([*sentences, *(() if plain and all(plain) else _glossary(spec, index))])
 
 
-def _rule(recipe: Recipe, index: int, group: Group, by_arm: np.ndarray, direction: float) -> str:
+def _rule(spec: ModelSpec, index: int, group: Group, by_arm: np.ndarray, direction: float) -> str:
     """`by_arm` has a row of coefficients for each of the group's arms."""
-    stage, arms = recipe.stages[index], [recipe.arms(index)[arm] for arm in group.arms]
+    stage, arms = spec.stages[index], [spec.arms(index)[arm] for arm in group.arms]
     names = [stage.blip.names[k] for k in group.terms]
     give = [f"{stage.treatment} = {arm}" for arm in arms]
     if len(arms) == 1:
@@ -58,12 +58,12 @@ def _digits(coefficients: np.ndarray) -> int:
     return 3 + int(np.log10(max(1.0, np.abs(coefficients).max())))
 
 
-def _glossary(recipe: Recipe, index: int) -> list[str]:
+def _glossary(spec: ModelSpec, index: int) -> list[str]:
     """What a reader needs to apply the rule by hand."""
-    terms, notes = recipe.stages[index].blip, []
+    terms, notes = spec.stages[index].blip, []
     as_numbers = (f.expression for f in terms.factors if not f.expression.is_logical)
     for name in dict.fromkeys(name for each in as_numbers for name in each.columns):
-        coding = recipe.codings[name]
+        coding = spec.codings[name]
         if (
             coding.is_treatment
             and coding.levels

@@ -34,7 +34,7 @@ class Values(NamedTuple):
 
 def stage_effects(solved: SolvedAnalysis) -> pd.DataFrame | None:
     tables = []
-    for index in range(len(solved.analysis.recipe.stages)):
+    for index in range(len(solved.analysis.spec.stages)):
         try:
             tables.append(effect_table(solved, [index], None, 0.95))
         except FitError as error:
@@ -45,7 +45,7 @@ def stage_effects(solved: SolvedAnalysis) -> pd.DataFrame | None:
 def regime_values(solved: SolvedAnalysis, propensity: Any) -> Values | None:
     """By the most robust estimator that these data allow."""
     if propensity is not None:
-        propensities(propensity, len(solved.analysis.recipe.stages))
+        propensities(propensity, len(solved.analysis.spec.stages))
     fixed = fixed_regimes(solved.analysis)
     named = {RULE: None} | dict(list(fixed.items())[:_MOST_FIXED])
     for estimator, folds in ((e, f) for e in ("doubly_robust", "plug_in") for f in (FOLDS, 1)):

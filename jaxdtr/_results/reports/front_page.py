@@ -43,7 +43,7 @@ def conclusion(
     solved: SolvedAnalysis, effects: pd.DataFrame | None, values: Values | None
 ) -> Section:
     items = []
-    for index, stage in enumerate(solved.analysis.recipe.stages):
+    for index, stage in enumerate(solved.analysis.spec.stages):
         evidence = Evidence(solved, index)
         rest = [evidence.sentence(), *_differences(effects, index, stage.treatment)]
         items.append(
@@ -180,19 +180,19 @@ def heading_section(analysis: Analysis, data_name: str) -> Section:
 
 def patient_flow(analysis: Analysis) -> Flow:
     """Each step accounts for everyone in the step before it."""
-    everyone, settings = len(analysis.intake.kept), analysis.settings
+    everyone, settings = len(analysis.exclusions.kept), analysis.settings
     steps, here = [Step(f"{everyone:,} patients in the data")], analysis.weights > 0
     lost = everyone - here.sum()
-    for index, present in enumerate(analysis.sample.attendance):
+    for index, present in enumerate(analysis.sample.follow_up):
         settled, here = here & present.is_settled, here & ~present.is_settled
         lost, here = lost + (here & ~present.decided).sum(), here & present.decided
-        given = here & present.standing.eligible
+        given = here & present.eligibility.eligible
         aside = _counts(
             (lost, "left out"),
             (settled.sum(), "with the outcome settled"),
             ((here & ~given).sum(), "not eligible, who go on"),
         )
-        treatment = analysis.recipe.stages[index].treatment
+        treatment = analysis.spec.stages[index].treatment
         text = f"Stage {index + 1}, {treatment}: {given.sum():,} patients"
         steps.append(Step(text, list(_arms(analysis, index, given)), aside))
         lost = 0
@@ -211,9 +211,9 @@ def _counts(*pairs: tuple[int, str]) -> str:
 
 
 def _arms(analysis: Analysis, index: int, rows: np.ndarray) -> Iterator[str]:
-    treatment, given = analysis.recipe.stages[index].treatment, given_arms(analysis, index)
-    labels = [arm_name(treatment, label) for label in analysis.recipe.arms(index)]
+    treatment, given = analysis.spec.stages[index].treatment, given_arms(analysis, index)
+    labels = [arm_name(treatment, label) for label in analysis.spec.arms(index)]
     members = analysis.members(index)
-    for group, own in zip(analysis.recipe.stages[index].groups, members, strict=True):
+    for group, own in zip(analysis.spec.stages[index].groups, members, strict=True):
         counts = [f"{(rows & own & (given == k)).sum():,} got {labels[k]}" for k in group.arms]
         yield from [f"{group.condition.name}: {', '.join(counts)}"] if group.condition else counts

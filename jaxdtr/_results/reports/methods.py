@@ -24,7 +24,7 @@ def methods_paragraph(analysis: Analysis, values: Values | None, propensity: Any
 
 
 def _models(analysis: Analysis) -> Iterator[str]:
-    settings, count = analysis.settings, len(analysis.recipe.stages)
+    settings, count = analysis.settings, len(analysis.spec.stages)
     how = "G-estimation on the risk-difference scale" if settings.is_g_estimation else "Q-learning"
     yield f"We estimated a {f'{count}' if count > 1 else 'single'}-stage treatment regime by {how}."
     for number, stage in enumerate(settings.stages, 1):
@@ -119,11 +119,11 @@ def _rate_source(given: Any) -> str:
 
 
 def _patients(analysis: Analysis) -> Iterator[str]:
-    settings, intake = analysis.settings, analysis.intake
-    lacking = f"Of {len(intake.kept):,} patients, {intake.incomplete:,} had missing values"
-    if intake.incomplete:
+    settings, exclusions = analysis.settings, analysis.exclusions
+    lacking = f"Of {len(exclusions.kept):,} patients, {exclusions.incomplete:,} had missing values"
+    if exclusions.incomplete:
         fate = "and each stage used those with the values that it needed"
-        fate = "and were excluded" if intake.incomplete == (~intake.kept).sum() else fate
+        fate = "and were excluded" if exclusions.incomplete == (~exclusions.kept).sum() else fate
         yield f"{lacking}, {fate}."
     if settings.dropout:
         yield "Those who stayed were weighted by the inverse of their estimated chance of staying."
@@ -152,7 +152,7 @@ def _errors(analysis: Analysis) -> Iterator[str]:
 def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
     entries = analysis.settings.propensity
     if propensity is not None or not entries:
-        entries = propensities(propensity, len(analysis.recipe.stages))
+        entries = propensities(propensity, len(analysis.spec.stages))
     how = "the fitted models"
     if values.is_weighted:
         how = f"a doubly robust estimator, with propensities {_propensities(entries)}"

@@ -48,14 +48,14 @@ def patients_section(solved: SolvedAnalysis) -> Section:
 
 def _flow_table(analysis: Analysis) -> pd.DataFrame:
     """Who is in each stage's fit, and why the others are not."""
-    everyone, rows = len(analysis.intake.kept), []
-    for index, present in enumerate(analysis.sample.attendance):
+    everyone, rows = len(analysis.exclusions.kept), []
+    for index, present in enumerate(analysis.sample.follow_up):
         used, settled = analysis.rows(index), present.is_settled
         rows.append(
             {
                 "stage": index + 1,
                 "used": used.sum(),
-                "of whom ineligible": (used & present.standing.ineligible).sum(),
+                "of whom ineligible": (used & present.eligibility.ineligible).sum(),
                 "settled": settled.sum(),
                 "left out": everyone - used.sum() - settled.sum(),
             }
@@ -65,20 +65,24 @@ def _flow_table(analysis: Analysis) -> pd.DataFrame:
 
 
 def _who(analysis: Analysis) -> Iterator[Any]:
-    settings, intake, used = analysis.settings, analysis.intake, analysis.used
+    settings, exclusions, used = analysis.settings, analysis.exclusions, analysis.used
     flow = _flow_table(analysis)
     differs = flow["used"].nunique() > 1
-    line = f"{used.sum():,} of {len(intake.kept):,} used" + " at the last stage" * differs
+    line = f"{used.sum():,} of {len(exclusions.kept):,} used" + " at the last stage" * differs
     if settings.surrogate and settings.outcome and "outcome" not in settings.method.requires:
         line += f"; {(used & ~np.isnan(analysis.truth)).sum():,} have the true outcome"
     yield line + (
         f"; {analysis.study.units:,} clusters of {settings.cluster}." if settings.cluster else "."
     )
-    if intake.missing:
-        counts = ", ".join(f"{name}: {count:,}" for name, count in intake.missing.items())
-        fate = "dropped" if intake.incomplete == (~intake.kept).sum() else "left out of some stage"
-        yield f"{intake.incomplete:,} {fate} for missing values ({counts})."
-    if (passed_over := analysis.sample.attendance[-1].fitted & ~used).any():
+    if exclusions.missing:
+        counts = ", ".join(f"{name}: {count:,}" for name, count in exclusions.missing.items())
+        fate = (
+            "dropped"
+            if exclusions.incomplete == (~exclusions.kept).sum()
+            else "left out of some stage"
+        )
+        yield f"{exclusions.incomplete:,} {fate} for missing values ({counts})."
+    if (passed_over := analysis.sample.follow_up[-1].fitted & ~used).any():
         reasons = [f"no {'true ' * (name == 'outcome')}{name}" for name in settings.method.requires]
         reasons += ["a weight of 0"] if settings.weights else []
         yield f"{passed_over.sum():,} left out by this method, having {' or '.join(reasons)}."
@@ -130,7 +134,7 @@ def _validation_tables(analysis: Analysis) -> list[pd.DataFrame]:
     settings, tables = analysis.settings, []
     for reading, name in enumerate(settings.surrogate if settings.outcome else ()):
         if (
-            counts := analysis.validation_counts(reading, analysis.sample.attendance[-1].fitted)
+            counts := analysis.validation_counts(reading, analysis.sample.follow_up[-1].fitted)
         ).any():
             tables.append(_two_by_two(counts, "validation sample", str(settings.outcome), name))
     for rates, name in zip(settings.rates, settings.surrogate, strict=False):

@@ -75,7 +75,7 @@ class Evidence:
 
     @property
     def _columns(self) -> str:
-        names = self.solved.analysis.recipe.stages[self.index].blip.columns
+        names = self.solved.analysis.spec.stages[self.index].blip.columns
         return "at least one of " * (len(names) > 1) + and_list(names)
 
     @cached_property
@@ -135,13 +135,13 @@ def uptake(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
             yield table
             return
     best = np.concatenate([rule.best(rule.own_table) for rule in rules])
-    counts = zip(analysis.recipe.arms(index), np.bincount(best), strict=False)
+    counts = zip(analysis.spec.arms(index), np.bincount(best), strict=False)
     shares = [
         f"{n:,} ({_share(n / len(best))}) get {arm_name(rules[0].treatment, arm)}"
         for arm, n in counts
         if n
     ]
-    eligible = " eligible" if analysis.recipe.stages[index].eligible else ""
+    eligible = " eligible" if analysis.spec.stages[index].eligible else ""
     yield f"Under it, of the {len(best):,}{eligible} patients here, {and_list(shares)}."
 
 

@@ -43,7 +43,7 @@ class GroupRule:
 
     @property
     def group(self) -> Group:
-        return self.solved.analysis.recipe.stages[self.index].groups[self.position]
+        return self.solved.analysis.spec.stages[self.index].groups[self.position]
 
     @property
     def conditions(self) -> list[str]:
@@ -52,24 +52,24 @@ class GroupRule:
 
     @property
     def treatment(self) -> str:
-        return self.solved.analysis.recipe.stages[self.index].treatment
+        return self.solved.analysis.spec.stages[self.index].treatment
 
     @property
     def arms(self) -> tuple[Any, ...]:
         """The labels of all the stage's arms."""
-        return self.solved.analysis.recipe.arms(self.index)
+        return self.solved.analysis.spec.arms(self.index)
 
     @cached_property
     def patients(self) -> dict[str, np.ndarray]:
         """The blip's columns, for those in this group."""
         analysis = self.solved.analysis
-        names = analysis.recipe.stages[self.index].blip.columns
+        names = analysis.spec.stages[self.index].blip.columns
         return {name: np.asarray(analysis.sample.columns[name])[self._rows] for name in names}
 
     @cached_property
     def values(self) -> dict[str, np.ndarray]:
         """The distinct values of each column that the rule can depend on."""
-        blip = self.solved.analysis.recipe.stages[self.index].blip
+        blip = self.solved.analysis.spec.stages[self.index].blip
         factors = [blip.factors[f] for k in self.group.terms for f, _ in blip.products[k]]
         names = dict.fromkeys(name for factor in factors for name in factor.expression.columns)
         distinct = {name: np.unique(self.patients[name]) for name in names}
@@ -77,13 +77,13 @@ class GroupRule:
 
     @cached_property
     def measurements(self) -> list[str]:
-        recipe = self.solved.analysis.recipe
-        factors = recipe.stages[self.index].blip.factors
+        spec = self.solved.analysis.spec
+        factors = spec.stages[self.index].blip.factors
         declared = {name for factor in factors for name in factor.expression.categories}
         return [
             name
             for name, values in self.values.items()
-            if recipe.codings[name].is_number and len(values) > _FEW_VALUES and name not in declared
+            if spec.codings[name].is_number and len(values) > _FEW_VALUES and name not in declared
         ]
 
     @property
@@ -99,10 +99,10 @@ class GroupRule:
 
     def at(self, point: Point) -> ArmTable:
         """A column that the point leaves out is held at a typical value."""
-        recipe, own = self.solved.analysis.recipe, self._typical | dict(point)
+        spec, own = self.solved.analysis.spec, self._typical | dict(point)
         count = max((np.size(values) for values in own.values()), default=1)
         columns = {name: np.broadcast_to(values, count) for name, values in own.items()}
-        return recipe.group_table(self.index, self.position, columns, count)
+        return spec.group_table(self.index, self.position, columns, count)
 
     def best(self, table: ArmTable) -> np.ndarray:
         return table.best(self.solved.blip(self.index), self.solved.analysis.settings.direction)
@@ -112,7 +112,7 @@ class GroupRule:
         solved, index = self.solved, self.index
         pair = np.broadcast_to(np.reshape(pair, (2, -1)), (2, len(table.available)))
         half, error = table.half_difference(solved.blip(index), solved.blip_covariance(index), pair)
-        return wald(2 * half, 2 * error, level, solved.blip_freedom(index))
+        return wald(2 * half, 2 * error, level, solved.blip_df(index))
 
     def effect(self, table: ArmTable, pair: Any, level: float = 0.95) -> pd.DataFrame:
         """The contrast and its limits as they are shown: an odds ratio, and not its logarithm."""
@@ -143,14 +143,14 @@ class GroupRule:
     @cached_property
     def steps(self) -> dict[str, list[Turn]]:
         """Where there are several measurements: those that are only ever compared with a number."""
-        recipe, found = self.solved.analysis.recipe, {}
-        tests = [factor.expression for factor in recipe.stages[self.index].blip.factors]
+        spec, found = self.solved.analysis.spec, {}
+        tests = [factor.expression for factor in spec.stages[self.index].blip.factors]
         for name in self.measurements if len(self.measurements) > 1 else ():
             own = [test for test in tests if name in test.columns]
             if all(test.is_logical and len(test.columns) == 1 for test in own):
 
                 def pattern(values: Any, name: str = name, own: Any = own) -> np.ndarray:
-                    met = [test.holds({name: np.ravel(values)}, recipe.codings, np) for test in own]
+                    met = [test.holds({name: np.ravel(values)}, spec.codings, np) for test in own]
                     return 2.0 ** np.arange(len(own)) @ met
 
                 found[name] = self._turns(name, pattern, True)[0]
@@ -219,4 +219,4 @@ def _rounded(
 
 def group_rules(solved: SolvedAnalysis, index: int) -> list[GroupRule]:
     """For the groups that have a choice."""
-    return [GroupRule(solved, index, k) for k, _ in solved.analysis.recipe.stages[index].choices]
+    return [GroupRule(solved, index, k) for k, _ in solved.analysis.spec.stages[index].choices]

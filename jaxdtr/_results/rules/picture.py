@@ -36,7 +36,7 @@ def rule_picture(solved: SolvedAnalysis, index: int, by: str | None, level: floa
                 owner = own[0]["curve"].iloc[0] if len(own) == 1 else None
                 turns += [(t.value, t.text, owner) for t in rule.turns(name, point, rule.best)[0]]
     first, second = (str(rules[0].arms[arm]) for arm in rules[0].group.arms[:2])
-    stage, layout = analysis.recipe.stages[index], analysis.layout
+    stage, layout = analysis.spec.stages[index], analysis.layout
     sides = [f"{stage.treatment} = {arm}" for arm in (first, second)]
     sides = sides if is_one_pair else ["the second arm named", "the first arm named"]
     return RulePicture(

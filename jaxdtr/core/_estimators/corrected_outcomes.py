@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdtr.core._arrays import PerPatient
 from jaxdtr.core._blocks import Block, Roots
-from jaxdtr.core._estimators.nuisance import chance_blocks, inverse_chance
+from jaxdtr.core._estimators.nuisance import inverse_chance, nuisance_blocks
 from jaxdtr.core._likelihood import chance_given_readings, logistic
 from jaxdtr.core._outcome import OUTCOME, natural_parameters
 from jaxdtr.core._rates import RATE_NAMES
@@ -16,24 +16,24 @@ from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, Study
 
 def validation_blocks(study: Study) -> list[Block]:
     """Some patients may be validated for certain, so its coefficients may be infinite."""
-    return chance_blocks(study, VALIDATION_NAME, may_run_off=True)
+    return nuisance_blocks(study, VALIDATION_NAME, may_diverge=True)
 
 
 def stand_in_needs(model: Model, study: Study) -> tuple[str, ...]:
-    """The blocks on which `stand_in` depends."""
-    if model.stand_in == "augmented":
+    """The blocks on which `corrected_outcome` depends."""
+    if model.corrected_outcome == "augmented":
         return (OUTCOME, *(block.name for block in validation_blocks(study)))
-    return (OUTCOME,) if model.stand_in == "corrected" else ()
+    return (OUTCOME,) if model.corrected_outcome == "corrected" else ()
 
 
-def stand_in(model: Model, study: Study, roots: Roots) -> PerPatient:
+def corrected_outcome(model: Model, study: Study, roots: Roots) -> PerPatient:
     """It is not bounded by 0 and 1, and clipping it would bias it."""
     rows, truth = len(study.counts), jnp.nan_to_num(study.patients["outcome"])
     readings = study.patients["surrogate"].reshape(rows, -1)
-    if model.stand_in in ("outcome", "surrogate"):
-        return truth if model.stand_in == "outcome" else jnp.nan_to_num(readings[:, 0])
+    if model.corrected_outcome in ("outcome", "surrogate"):
+        return truth if model.corrected_outcome == "outcome" else jnp.nan_to_num(readings[:, 0])
     natural = natural_parameters(model, study, roots[OUTCOME])
-    if model.stand_in == "corrected":
+    if model.corrected_outcome == "corrected":
         is_patchy = np.isin(range(readings.shape[1]), model.patchy_readings)
         readings = jnp.where(is_patchy[None, :], jnp.nan, readings)
         return _corrected(readings, truth, *(natural[k].reshape(rows, -1) for k in RATE_NAMES))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import InstrumentedEquations
-from jaxdtr.core._estimators.corrected_outcomes import stand_in, stand_in_needs
-from jaxdtr.core._estimators.nuisance import chance_blocks, chances_by_part
+from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome, stand_in_needs
+from jaxdtr.core._estimators.nuisance import chances_by_part, nuisance_blocks
 from jaxdtr.core._estimators.stages import (
     best_blip,
     or_settled,
@@ -28,7 +28,7 @@ def g_blocks(model: Model, study: Study) -> list[Block]:
     """
     blocks, later = [], stand_in_needs(model, study)
     for index in reversed(range(len(study.stages))):
-        propensities = chance_blocks(study, propensity_name(index), may_run_off=True)
+        propensities = nuisance_blocks(study, propensity_name(index), may_diverge=True)
         later += staying_names(model, study, index)
         needs = (*later, *(block.name for block in propensities))
         blocks += [*propensities, Block(stage_name(index), partial(_stage, model, index), needs)]
@@ -61,7 +61,7 @@ def _expected_blip_columns(study: Study, roots: Roots, index: int) -> Stacked:
 
 def _target(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
     """The outcome, with each later stage's regret made good."""
-    target = stand_in(model, study, roots)
+    target = corrected_outcome(model, study, roots)
     for later in reversed(range(index + 1, len(study.stages))):
         stage, coefficients = study.stages[later], roots[stage_name(later)]
         best = best_blip(stage, coefficients, study.direction)

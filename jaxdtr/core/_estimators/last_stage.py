@@ -6,7 +6,11 @@ from functools import partial
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations, logistic_equations
-from jaxdtr.core._estimators.corrected_outcomes import stand_in, stand_in_needs, validation_blocks
+from jaxdtr.core._estimators.corrected_outcomes import (
+    corrected_outcome,
+    stand_in_needs,
+    validation_blocks,
+)
 from jaxdtr.core._estimators.nuisance import inverse_chance
 from jaxdtr.core._estimators.stages import stage_name, stage_weights, staying_names
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel
@@ -18,7 +22,9 @@ def last_stage_blocks(model: Model, study: Study) -> list[Block]:
     """In Q-learning, the last of them holds that stage's coefficients."""
     last = len(study.stages) - 1
     is_weighted, staying = _weighs_validated(model, study), staying_names(model, study, last)
-    blocks = validation_blocks(study) if is_weighted or model.stand_in == "augmented" else []
+    blocks = (
+        validation_blocks(study) if is_weighted or model.corrected_outcome == "augmented" else []
+    )
     needs = (*staying, *(block.name for block in blocks if is_weighted))
     blocks.append(Block(OUTCOME, partial(_outcome, model), needs))
     if model.design_based and not model.g_estimation:
@@ -41,7 +47,7 @@ def outcome_weights(model: Model, study: Study, roots: Roots) -> PerPatient:
 
 
 def _weighs_validated(model: Model, study: Study) -> bool:
-    return model.weighs_validated and VALIDATION_NAME in study.chances
+    return model.weighs_validated and VALIDATION_NAME in study.nuisance
 
 
 def _outcome(model: Model, study: Study, roots: Roots) -> Equations:
@@ -54,7 +60,7 @@ def _design_based(model: Model, study: Study, roots: Roots) -> Equations:
         stage_weights(model, study, roots, len(study.stages) - 1),
     )
     prior = None if study.prior is None else _CoefficientPrior(study.prior, design.width)
-    return logistic_equations(design, stand_in(model, study, roots), weights, prior)
+    return logistic_equations(design, corrected_outcome(model, study, roots), weights, prior)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._status import Status
-from jaxdtr.core._study import Chance, Study
+from jaxdtr.core._study import Nuisance, Study
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.logarithms import softplus
 from jaxdtr.core._tuning.patient_sums import Designs, PatientSum, Predictors, predictors
@@ -18,15 +18,15 @@ from jaxdtr.core._tuning.patient_sums import Designs, PatientSum, Predictors, pr
 _LEAST = 1e-30  # A patient whom a replicate leaves out may have no chance at all under its fit.
 
 
-def chance_blocks(study: Study, name: str, may_run_off: bool) -> list[Block]:
+def nuisance_blocks(study: Study, name: str, may_diverge: bool) -> list[Block]:
     """A multinomial logit for each part of that chance which is not known.
 
-    If it `may_run_off`, a chance of 0 or 1 for some patients is no failure.
+    If it `may_diverge`, a chance of 0 or 1 for some patients is no failure.
     """
-    status = None if may_run_off else Status.NOT_IDENTIFIED
+    status = None if may_diverge else Status.NOT_IDENTIFIED
     return [
         Block(part_name(name, k), partial(_equations, name, k), if_infinite=status)
-        for k, c in enumerate(study.chances.get(name, ()))
+        for k, c in enumerate(study.nuisance.get(name, ()))
         if isinstance(c.source, Design)
     ]
 
@@ -35,7 +35,7 @@ def part_name(name: str, part: int) -> str:
     return f"{name}.{part}" if part else name
 
 
-def _chance_of_each(chance: Chance, coefficients: Parameters | None) -> Stacked:
+def _chance_of_each(chance: Nuisance, coefficients: Parameters | None) -> Stacked:
     if coefficients is None:
         return cast(Stacked, chance.source)
     at = predictors(_designs(chance), coefficients)
@@ -44,7 +44,7 @@ def _chance_of_each(chance: Chance, coefficients: Parameters | None) -> Stacked:
     return jax.nn.softmax(jnp.stack([jnp.zeros_like(at[0]), *at]), axis=0)
 
 
-def chance_observed(chance: Chance, coefficients: Parameters | None) -> PerPatient:
+def chance_observed(chance: Nuisance, coefficients: Parameters | None) -> PerPatient:
     """1 for those who faced no alternatives."""
     found = (_chance_of_each(chance, coefficients) * chance.observed).sum(axis=0)
     return jnp.where(chance.observed.any(axis=0), jnp.maximum(found, _LEAST), 1.0)
@@ -52,7 +52,7 @@ def chance_observed(chance: Chance, coefficients: Parameters | None) -> PerPatie
 
 def chances_by_part(study: Study, roots: Roots, name: str) -> list[Stacked]:
     """The chance of each alternative, in each part."""
-    parts = enumerate(study.chances.get(name, ()))
+    parts = enumerate(study.nuisance.get(name, ()))
     return [_chance_of_each(chance, roots.get(part_name(name, k))) for k, chance in parts]
 
 
@@ -60,17 +60,17 @@ def inverse_chance(study: Study, roots: Roots, name: str) -> PerPatient:
     """One over the chance of passing all its parts: 0 for those who failed, 1 if not at risk."""
     parts = [
         (1 - chance.observed[0]) / chance_observed(chance, roots.get(part_name(name, k)))
-        for k, chance in enumerate(study.chances[name])
+        for k, chance in enumerate(study.nuisance[name])
     ]
     return reduce(jnp.multiply, parts)
 
 
-def _designs(chance: Chance) -> Designs:
+def _designs(chance: Nuisance) -> Designs:
     return (cast(Design, chance.source),) * (len(chance.observed) - 1)
 
 
 def _equations(name: str, part: int, study: Study, _: Roots) -> Equations:
-    chance = study.chances[name][part]
+    chance = study.nuisance[name][part]
     weights = study.total_weights * chance.observed.any(axis=0)
     return Equations(PatientSum(_log_chance, _designs(chance), tuple(chance.observed[1:]), weights))
 

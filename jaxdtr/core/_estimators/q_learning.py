@@ -16,7 +16,7 @@ from jaxdtr.core._blocks import (
     solve_concave,
 )
 from jaxdtr.core._equations import LinearEquations, logistic_equations
-from jaxdtr.core._estimators.corrected_outcomes import stand_in, validation_blocks
+from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome, validation_blocks
 from jaxdtr.core._estimators.g_estimation import g_blocks
 from jaxdtr.core._estimators.last_stage import last_stage_blocks, outcome_weights
 from jaxdtr.core._estimators.stages import (
@@ -52,7 +52,7 @@ class Contributions(NamedTuple):
 
     stage_weights: Stacked
     outcome_weights: PerPatient
-    stand_in: PerPatient
+    corrected_outcome: PerPatient
 
 
 def contributions(model: Model, study: Study, parameters: Parameters) -> Contributions:
@@ -63,7 +63,7 @@ def contributions(model: Model, study: Study, parameters: Parameters) -> Contrib
     return Contributions(
         jnp.stack([stage_weights(model, study, roots, index) for index in stages]),
         outcome_weights(model, study, roots),
-        stand_in(model, study, roots),
+        corrected_outcome(model, study, roots),
     )
 
 

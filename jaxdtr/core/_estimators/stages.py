@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import Block, Roots
-from jaxdtr.core._estimators.nuisance import chance_blocks, inverse_chance
+from jaxdtr.core._estimators.nuisance import inverse_chance, nuisance_blocks
 from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._study import Model, StageData, Study, staying_name
 from jaxdtr.core._tuning.design import combine
@@ -69,7 +69,7 @@ def stage_coefficients(study: Study, roots: Roots, index: int) -> Parameters:
 
 def staying_blocks(study: Study, stages: Iterable[int]) -> list[Block]:
     """Some patients may stay for certain, so their coefficients may be infinite."""
-    return [b for j in stages for b in chance_blocks(study, staying_name(j), may_run_off=True)]
+    return [b for j in stages for b in nuisance_blocks(study, staying_name(j), may_diverge=True)]
 
 
 def _weighed_stages(model: Model, index: int) -> range:

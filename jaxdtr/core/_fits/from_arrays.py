@@ -147,10 +147,8 @@ def _without_idle_rows(
 ) -> tuple[Any, dict[str, Array]]:
     """Replace whatever in a row of weight 0 would give a NaN, which no weight could cancel."""
 
-    def where_idle(values: Array, is_harmful: Array, stand_in: float) -> Array:
-        return jnp.where(
-            is_idle.reshape(-1, *[1] * (values.ndim - 1)) & is_harmful, stand_in, values
-        )
+    def where_idle(values: Array, is_harmful: Array, filler: float) -> Array:
+        return jnp.where(is_idle.reshape(-1, *[1] * (values.ndim - 1)) & is_harmful, filler, values)
 
     stages = jax.tree.map(lambda values: where_idle(values, jnp.isnan(values), 1.0), stages)
     never_errs = reduce(jnp.logical_or, [rate == 0 for rate in known.values()], jnp.asarray(False))
@@ -198,7 +196,7 @@ def _study(
         external=None,
         prior=None,
         direction=jnp.ones(()),
-        chances={},
+        nuisance={},
         starts=jnp.pad(jnp.asarray(roots), ((0, 0), (standardised[-1].design.width, 0))),
     )
 

@@ -21,12 +21,12 @@ from jaxdtr.core._equations import Equations, LinearEquations
 from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
 from jaxdtr.core._fits.search import Objective, diagnosed, search
 from jaxdtr.core._fits.warm_start import (
-    Anchor,
-    Anchors,
-    has_shortcut,
+    WarmStart,
+    WarmStarts,
     in_float32,
     is_peak,
-    shortcut,
+    quasi_newton,
+    suits_quasi_newton,
 )
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel, TablesAndPrior
 from jaxdtr.core._sandwich import covariance_by_blocks
@@ -44,20 +44,20 @@ class Estimate(NamedTuple):
     iterations: Array
     loss: Scalar
     log_likelihood: Scalar
-    anchors: Anchors
+    warm_starts: WarmStarts
     optima: Array
 
     @property
-    def anchor(self) -> Anchor:
-        return self.anchors[OUTCOME]
+    def outcome_fit(self) -> WarmStart:
+        return self.warm_starts[OUTCOME]
 
 
 def estimate(
-    model: Model, study: Study, hint: Anchor | None = None, is_differentiable: bool = False
+    model: Model, study: Study, warm_start: WarmStart | None = None, is_differentiable: bool = False
 ) -> Estimate:
     """Fit a study from its own starting values.
 
-    A `hint` from a like study saves time: if the shortcut arrives, Newton has only to confirm it.
+    A `warm_start` from a like study saves time: if the shortcut arrives, Newton has only to confirm it.
     Derivatives by the study's arrays cost time to trace, so they are there only if asked for.
     """
     blocks, optima, linear = blocks_of(model, study), [], []
@@ -69,12 +69,12 @@ def estimate(
         if block.name != OUTCOME:
             return solve_concave(block, equations)
         objective, first = Objective(model, still, cast(Equations, equations)), still.starts[0]
-        if hint is not None and has_shortcut(model):
+        if warm_start is not None and suits_quasi_newton(model):
             rough = None
             if model.takes_float32 and not block.needs:
                 rough = cast(Equations, block.equations(in_float32(still), {}))
-            descent = shortcut(objective.equations, hint, rough)
-            first = jnp.where(is_peak(objective, hint, descent), descent.end, first)
+            descent = quasi_newton(objective.equations, warm_start, rough)
+            first = jnp.where(is_peak(objective, warm_start, descent), descent.end, first)
         found = search(objective, first)
         optima.append(found.optima)
         return diagnosed(objective, found.best)
@@ -92,7 +92,7 @@ def estimate(
         outcome.value,
         -outcome.value - TablesAndPrior(OutcomeModel(model, study)).log_prior(outcome.parameters),
         {
-            k: Anchor(s.parameters, s.inverse_hessian)
+            k: WarmStart(s.parameters, s.inverse_hessian)
             for k, s in solutions.items()
             if k not in linear
         },

@@ -20,16 +20,16 @@ from jaxdtr.core._equations import Equations, LinearEquations
 from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
 from jaxdtr.core._fits.full import Estimate, estimate
 from jaxdtr.core._fits.resampling import replicate_key, resample
-from jaxdtr.core._fits.search import Objective, diagnosed, is_weak, ran_off, search
+from jaxdtr.core._fits.search import Objective, diagnosed, diverged, is_weak, search
 from jaxdtr.core._fits.warm_start import (
-    Anchor,
-    Anchors,
+    WarmStart,
+    WarmStarts,
     has_arrived,
-    has_shortcut,
     in_float32,
     is_on_plateau,
     is_peak,
-    shortcut,
+    quasi_newton,
+    suits_quasi_newton,
 )
 from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._screen import screened
@@ -37,7 +37,7 @@ from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.quasi_newton import Descent
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
-from jaxdtr.core._tuning.control import computed_once, in_bundles
+from jaxdtr.core._tuning.control import computed_once, in_batches
 from jaxdtr.core._tuning.design import lacks_rank
 from jaxdtr.core._tuning.threefry import fold_in
 
@@ -52,34 +52,34 @@ class Refit(NamedTuple):
     reported: Array
     status: StatusCode
     iterations: Array
-    ran_off: Flag
+    ran_off: Flag  # a key of the checkpoint format
 
 
-def needs_care(model: Model, study: Study, anchor: Anchor) -> Any:
+def needs_full_fit(model: Model, study: Study, warm_start: WarmStart) -> Any:
     """Whether every replicate must be searched for in full. It works on NumPy arrays too."""
-    return _is_no_start(model, study, anchor).any() | (not has_shortcut(model))
+    return _is_no_start(model, study, warm_start).any() | (not suits_quasi_newton(model))
 
 
-def _is_no_start(model: Model, study: Study, anchor: Anchor) -> Any:
+def _is_no_start(model: Model, study: Study, warm_start: WarmStart) -> Any:
     """By parameter. A weak study's replicates may be on other peaks; none leaves infinity."""
-    variances = anchor.inverse_hessian
-    return ran_off(model, study, variances) | is_weak(model, study, _WEAKER * variances)
+    variances = warm_start.inverse_hessian
+    return diverged(model, study, variances) | is_weak(model, study, _WEAKER * variances)
 
 
-def with_scores(model: Model, study: Study, anchors: Anchors) -> Anchors:
+def with_scores(model: Model, study: Study, warm_starts: WarmStarts) -> WarmStarts:
     """For replicates that differ only in their counts: a first gradient is then one product."""
     if study.outcome_design.pairs is None:  # Nor would the scores fit.
-        return anchors
-    roots, shared = {name: anchor.parameters for name, anchor in anchors.items()}, {}
+        return warm_starts
+    roots, shared = {name: warm_start.parameters for name, warm_start in warm_starts.items()}, {}
     for block in blocks_of(model, study):
-        if block.name in anchors and not block.needs:
+        if block.name in warm_starts and not block.needs:
             scores = jnp.concatenate(block.equations(study, {}).patient_scores(roots[block.name]))
             scores = in_float32(scores) if _has_rough_steps(model, study) else scores
-            shared[block.name] = anchors[block.name]._replace(scores=computed_once(scores))
-    return anchors | shared
+            shared[block.name] = warm_starts[block.name]._replace(scores=computed_once(scores))
+    return warm_starts | shared
 
 
-def refit_quickly(model: Model, study: Study, anchors: Anchors) -> Refit:
+def refit_quickly(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
     """Estimates without errors, to the tolerance of a full fit, or else `UNSURE`."""
     solutions: Solutions = {}
     for block in blocks_of(model, study):
@@ -90,14 +90,14 @@ def refit_quickly(model: Model, study: Study, anchors: Anchors) -> Refit:
             continue
         if _has_rough_steps(model, study):
             rough = cast(Equations, block.equations(*in_float32((study, roots))))
-        descent = shortcut(equations, anchors[block.name], rough)
+        descent = quasi_newton(equations, warm_starts[block.name], rough)
         status = jnp.where(
-            _is_certain(Objective(model, study, equations), block, anchors, descent), 0, UNSURE
+            _is_certain(Objective(model, study, equations), block, warm_starts, descent), 0, UNSURE
         )
         solutions[block.name] = Solution(
             descent.end, descent.decrement, descent.inverse_hessian, descent.iterations, status
         )
-    is_sure = (first_failure(solutions) == 0) & ~needs_care(model, study, anchors[OUTCOME])
+    is_sure = (first_failure(solutions) == 0) & ~needs_full_fit(model, study, warm_starts[OUTCOME])
     return Refit(
         reported_vector(model, study, parameters_of(solutions)),
         jnp.where(is_sure, 0, UNSURE).astype(jnp.int32),
@@ -110,19 +110,21 @@ def _has_rough_steps(model: Model, study: Study) -> bool:
     return model.takes_float32 and len(study.counts) >= _FEWEST_ROUGH_ROWS
 
 
-def _is_certain(objective: Objective, block: Block, anchors: Anchors, descent: Descent) -> Flag:
+def _is_certain(
+    objective: Objective, block: Block, warm_starts: WarmStarts, descent: Descent
+) -> Flag:
     if block.if_infinite is None:  # Only its fitted chances matter, and any root gives them.
         return has_arrived(descent)
     designs, weights = objective.equations.patients.designs, objective.equations.weights
     distinct = {id(design): design for design in designs if design is not None}
     is_collinear = reduce(jnp.logical_or, [lacks_rank(d, weights) for d in distinct.values()])
     if block.name == OUTCOME:
-        return is_peak(objective, anchors[OUTCOME], descent) & ~is_collinear
+        return is_peak(objective, warm_starts[OUTCOME], descent) & ~is_collinear
     return has_arrived(descent) & ~is_on_plateau(designs, weights, descent.end) & ~is_collinear
 
 
 def refit_in_full(
-    model: Model, study: Study, anchors: Anchors, is_done: Flag | bool = False
+    model: Model, study: Study, warm_starts: WarmStarts, is_done: Flag | bool = False
 ) -> Refit:
     """Estimates without errors, with the diagnoses of a full fit."""
 
@@ -130,7 +132,7 @@ def refit_in_full(
         if block.name != OUTCOME:
             return solve_concave(block, equations)
         objective = Objective(model, study, cast(Equations, equations))
-        return _from_anchor(objective, anchors[OUTCOME], is_done)
+        return _from_warm_start(objective, warm_starts[OUTCOME], is_done)
 
     solutions = solve_blocks(blocks_of(model, study), study, solver)
     outcome = solutions[OUTCOME]
@@ -138,88 +140,100 @@ def refit_in_full(
         reported_vector(model, study, parameters_of(solutions)),
         first_failure(solutions).astype(jnp.int32),
         outcome.iterations,
-        jnp.any(ran_off(model, study, outcome.inverse_hessian)),
+        jnp.any(diverged(model, study, outcome.inverse_hessian)),
     )
 
 
-def refit(model: Model, study: Study, anchors: Anchors) -> Refit:
+def refit(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
     """Both ways in one program, where the host cannot gather the few that need the second."""
-    if not has_shortcut(model):
-        return refit_in_full(model, study, anchors)
-    quick = refit_quickly(model, study, anchors)
+    if not suits_quasi_newton(model):
+        return refit_in_full(model, study, warm_starts)
+    quick = refit_quickly(model, study, warm_starts)
     is_done = quick.status == 0
-    return lax.cond(is_done, lambda: quick, lambda: refit_in_full(model, study, anchors, is_done))
+    return lax.cond(
+        is_done, lambda: quick, lambda: refit_in_full(model, study, warm_starts, is_done)
+    )
 
 
-def _from_anchor(objective: Objective, anchor: Anchor, is_done: Flag | bool) -> Solution:
+def _from_warm_start(objective: Objective, warm_start: WarmStart, is_done: Flag | bool) -> Solution:
     """What the shortcut left, or would have, starts afresh as a full fit does."""
     model, study, equations = objective
     collinear = lacks_rank(study.outcome_design, equations.weights)
-    is_fresh = _is_no_start(model, study, anchor) | has_shortcut(model)
-    start = jnp.where(is_fresh, study.starts[0], anchor.parameters)
+    is_fresh = _is_no_start(model, study, warm_start) | suits_quasi_newton(model)
+    start = jnp.where(is_fresh, study.starts[0], warm_start.parameters)
     solution = diagnosed(
         objective, search(objective, start, collinear | is_done, only_best=True).best
     )
     return solution._replace(status=jnp.where(collinear, int(Status.COLLINEAR), solution.status))
 
 
-class Lane(NamedTuple):
-    """One fit of a batch. With no `replicate`, the study is fitted as it stands.
+class Replicate(NamedTuple):
+    """One fit of a batch. With no `number`, the study is fitted as it stands.
 
     `size` is the number of units drawn. `outer` names the replicate to draw them from.
     """
 
     known: dict[str, Any] | None = None
     seed: Any = None
-    replicate: Any = None
+    number: Any = None
     size: Any = None
     outer: Any = None
-    anchors: Anchors | None = None
+    warm_starts: WarmStarts | None = None
 
 
-def lane_study(study: Study, lane: Lane) -> Study:
-    if lane.known is not None:
-        study = study._replace(known=lane.known)
-    if lane.replicate is None:
+def replicate_study(study: Study, replicate: Replicate) -> Study:
+    if replicate.known is not None:
+        study = study._replace(known=replicate.known)
+    if replicate.number is None:
         return study
-    if lane.outer is None:
-        return resample(study, replicate_key(lane.seed, lane.replicate), lane.size)
-    outer = replicate_key(lane.seed, lane.outer)
-    inner = fold_in(fold_in(outer, 0), lane.replicate)
-    return resample(study, inner, lane.size, outer)
+    if replicate.outer is None:
+        return resample(study, replicate_key(replicate.seed, replicate.number), replicate.size)
+    outer = replicate_key(replicate.seed, replicate.outer)
+    inner = fold_in(fold_in(outer, 0), replicate.number)
+    return resample(study, inner, replicate.size, outer)
 
 
-def lane_counts(study: Study, lane: Lane) -> Array:
-    return lane_study(study, lane).counts
+def replicate_counts(study: Study, replicate: Replicate) -> Array:
+    return replicate_study(study, replicate).counts
 
 
-def estimate_each(model: Model, bundle: int, study: Study, lanes: Lane, count: Array) -> Estimate:
-    return in_bundles(lambda lane: estimate(model, lane_study(study, lane)), lanes, bundle, count)
+def estimate_each(
+    model: Model, batch: int, study: Study, inputs: Replicate, count: Array
+) -> Estimate:
+    return in_batches(
+        lambda replicate: estimate(model, replicate_study(study, replicate)), inputs, batch, count
+    )
 
 
-def screen_each(model: Model, study: Study, lanes: Lane) -> Array:
+def screen_each(model: Model, study: Study, inputs: Replicate) -> Array:
     sound = jnp.int32(Status.CONVERGED)
-    return lax.map(lambda lane: screened(model, lane_study(study, lane), sound), lanes)
+    return lax.map(
+        lambda replicate: screened(model, replicate_study(study, replicate), sound), inputs
+    )
 
 
 def refit_each_quickly(
-    model: Model, bundle: int, shared: tuple[Study, Any], lanes: Lane, count: Array
+    model: Model, batch: int, shared: tuple[Study, Any], inputs: Replicate, count: Array
 ) -> Refit:
     """Each lane starts from its own anchors, or from the shared ones."""
-    study, anchors = shared
-    if lanes.anchors is None and lanes.known is None:
-        anchors = with_scores(model, study, anchors)
+    study, warm_starts = shared
+    if inputs.warm_starts is None and inputs.known is None:
+        warm_starts = with_scores(model, study, warm_starts)
 
-    def one(lane: Lane) -> Refit:
-        return refit_quickly(model, lane_study(study, lane), lane.anchors or anchors)
+    def one(replicate: Replicate) -> Refit:
+        return refit_quickly(
+            model, replicate_study(study, replicate), replicate.warm_starts or warm_starts
+        )
 
-    return in_bundles(one, lanes, bundle, count)
+    return in_batches(one, inputs, batch, count)
 
 
 def refit_each_in_full(
-    model: Model, bundle: int, shared: tuple[Study, Any], lanes: Lane, count: Array
+    model: Model, batch: int, shared: tuple[Study, Any], inputs: Replicate, count: Array
 ) -> Refit:
-    def one(lane: Lane) -> Refit:
-        return refit_in_full(model, lane_study(shared[0], lane), lane.anchors or shared[1])
+    def one(replicate: Replicate) -> Refit:
+        return refit_in_full(
+            model, replicate_study(shared[0], replicate), replicate.warm_starts or shared[1]
+        )
 
-    return in_bundles(one, lanes, bundle, count)
+    return in_batches(one, inputs, batch, count)

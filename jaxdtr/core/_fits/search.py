@@ -60,7 +60,7 @@ def climb(
     return solution._replace(iterations=count + solution.iterations, status=status)
 
 
-def ran_off(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
+def diverged(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
     """The parameters of each rate formula that has run to infinity. It works on NumPy arrays too.
 
     That happens where a group has no errors. It is a rate of 0, and leaves the rest sound.
@@ -74,13 +74,13 @@ def ran_off(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
 
 def is_weak(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
     """Whether a solution calls for the study's other starts, if any. It too works on NumPy."""
-    variances = inverse_hessian.diagonal() * ~ran_off(model, study, inverse_hessian)
+    variances = inverse_hessian.diagonal() * ~diverged(model, study, inverse_hessian)
     variances = variances if study.leeway is None else variances / study.leeway
     return ((variances.max() > WEAK_VARIANCE) | model.every_start) & (len(study.starts) > 1)
 
 
 def is_flat(objective: Objective, solution: Solution) -> Array:
-    settled = ran_off(objective.model, objective.study, solution.inverse_hessian)
+    settled = diverged(objective.model, objective.study, solution.inverse_hessian)
     return jnp.where(settled, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
 
 

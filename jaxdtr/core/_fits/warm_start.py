@@ -17,7 +17,7 @@ from jaxdtr.core._equations import Equations
 from jaxdtr.core._fits.search import FURTHEST_LOGIT, WEAK_VARIANCE, Objective, is_weak, saturated
 from jaxdtr.core._solvers.linalg import choose
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, TOLERANCE
-from jaxdtr.core._solvers.quasi_newton import Descent, bfgs, set_out
+from jaxdtr.core._solvers.quasi_newton import Descent, bfgs, start_descent
 from jaxdtr.core._study import Model, belongs_to
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.patient_sums import split
@@ -28,7 +28,7 @@ _OFF_ZERO = 1e-6  # from which a rate's gradient still has the sign that tells a
 _ROUGH_TOLERANCE = 4e-9
 
 
-class Anchor(NamedTuple):
+class WarmStart(NamedTuple):
     """A block's standardised solution, from which neighbouring problems start.
 
     `scores` are each patient's there, for neighbours that differ only in their weights.
@@ -39,10 +39,10 @@ class Anchor(NamedTuple):
     scores: Stacked | None = None
 
 
-Anchors = dict[str, Anchor]  # by the name of each block that is not linear
+WarmStarts = dict[str, WarmStart]  # by the name of each block that is not linear
 
 
-def has_shortcut(model: Model) -> bool:
+def suits_quasi_newton(model: Model) -> bool:
     """An estimator's own parameters could have plateaus of which nothing is known."""
     usual = len(model.names) == 1 + len(model.rates_named("constant", "regression"))
     return usual and model.is_likelihood and model.solver == "newton" and not model.every_start
@@ -52,17 +52,19 @@ def in_float32(arrays: Any) -> Any:
     return jax.tree.map(lambda a: a.astype(jnp.float32) if a.dtype == jnp.float64 else a, arrays)
 
 
-def shortcut(equations: Equations, anchor: Anchor, rough: Equations | None = None) -> Descent:
+def quasi_newton(
+    equations: Equations, warm_start: WarmStart, rough: Equations | None = None
+) -> Descent:
     """The same equations in float32, if given as `rough`, take the first steps at twice the speed.
 
     They only find a start. The tolerance is met, as always, by the equations themselves.
     """
-    start, inverse, scores = anchor
+    start, inverse, scores = warm_start
     start, first = jnp.where(jnp.abs(start) < _OFF_ZERO, _OFF_ZERO, start), None
     if scores is not None:
         score = scores @ (rough or equations).weights + equations.outside_score(start)
         first = -score.astype(start.dtype)
-    descent, count = set_out(start, inverse, first), jnp.int32(0)
+    descent, count = start_descent(start, inverse, first), jnp.int32(0)
     if rough is not None:
 
         def gradient(at: Parameters) -> Parameters:
@@ -72,7 +74,7 @@ def shortcut(equations: Equations, anchor: Anchor, rough: Equations | None = Non
         is_flat = jnp.diagonal(inverse).max() > FLAT_VARIANCE
         descent = bfgs(gradient, descent, jnp.where(is_flat, jnp.inf, _ROUGH_TOLERANCE))
         is_lost, count = is_flat | jnp.isnan(descent.decrement), descent.iterations
-        descent = set_out(
+        descent = start_descent(
             *choose(is_lost, (start, inverse), (descent.end, descent.inverse_hessian))
         )
     descent = bfgs(lambda at: -equations.score(at), descent, TOLERANCE)
@@ -90,15 +92,15 @@ def is_on_plateau(designs: Sequence[Design | None], weights: Array, parameters: 
     return reduce(jnp.logical_or, found, jnp.asarray(False))
 
 
-def is_peak(objective: Objective, anchor: Anchor, descent: Descent) -> Flag:
+def is_peak(objective: Objective, warm_start: WarmStart, descent: Descent) -> Flag:
     """Whether the shortcut has found what Newton's method would call a sound solution."""
     (model, study, equations), point = objective, descent.end
     is_root = belongs_to(model, study, model.rates_named("constant"))
     # Near 0 the gradient over the parameter is the curvature, and a slight one may hide a peak.
     is_pushed_to_zero = descent.gradient / descent.parameters > 1 / WEAK_VARIANCE
     # So may a rate that has only now fallen to 0, or any rate of 0 in a small study.
-    is_pushed_to_zero &= jnp.diagonal(anchor.inverse_hessian).max() < WEAK_VARIANCE / 3
-    is_pushed_to_zero &= jnp.abs(anchor.parameters) < _INTERIOR[0]
+    is_pushed_to_zero &= jnp.diagonal(warm_start.inverse_hessian).max() < WEAK_VARIANCE / 3
+    is_pushed_to_zero &= jnp.abs(warm_start.parameters) < _INTERIOR[0]
     size = jnp.abs(point)
     is_inside = (size < _INTERIOR[1]) & ((size > _INTERIOR[0]) | is_pushed_to_zero)
     is_sound = has_arrived(descent) & (is_inside | ~is_root).all() & ~saturated(objective, point)

@@ -12,7 +12,7 @@ from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
 from jaxdtr.core._blocks import AnyEquations, Block, parameters_of, solve_blocks, solve_concave
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
-from jaxdtr.core._fits.warm_start import Anchor
+from jaxdtr.core._fits.warm_start import WarmStart
 from jaxdtr.core._outcome import OUTCOME, OutcomeModel
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._solvers.newton_method import Solution, minimise
@@ -27,7 +27,7 @@ class ClusterCorrection(NamedTuple):
     """For each reported number: a factor for its variance, and the degrees of freedom of its t."""
 
     inflation: Array
-    freedom: Array
+    df: Array
 
 
 def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
@@ -81,7 +81,7 @@ class UpperLimits(NamedTuple):
     rate: Array
 
 
-def at_upper_limits(model: Model, study: Study, anchor: Anchor, drop: Scalar) -> UpperLimits:
+def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Scalar) -> UpperLimits:
     """Raise each rate where it is 0, until the log-likelihood has fallen by `drop`."""
     model = model.resting_on_rates()
     blocks, estimated = blocks_of(model, study), model.rates_named("constant", "regression")
@@ -93,15 +93,15 @@ def at_upper_limits(model: Model, study: Study, anchor: Anchor, drop: Scalar) ->
             by_pair = jnp.stack([natural[name] for name in RATE_NAMES], axis=-1)
             return by_pair.reshape(len(study.counts), -1)[:, which[0]]
 
-        at_zero = study.weights_at(-1) * (rates(anchor.parameters) < _AT_ZERO) * which[1].any()
+        at_zero = study.weights_at(-1) * (rates(warm_start.parameters) < _AT_ZERO) * which[1].any()
         shares = at_zero / jnp.maximum(at_zero.sum(), 1e-300)
-        start = jnp.where(which[1] & at_zero.any(), study.starts[0], anchor.parameters)
+        start = jnp.where(which[1] & at_zero.any(), study.starts[0], warm_start.parameters)
 
         def solver(block: Block, equations: AnyEquations) -> Solution:
             if block.name != OUTCOME:
                 return solve_concave(block, equations)
             own = cast(Equations, equations)
-            least = own.loss(anchor.parameters)
+            least = own.loss(warm_start.parameters)
             return _pushed(own, lambda at: shares @ jnp.log(rates(at) + 1e-300), start, least, drop)
 
         roots = parameters_of(solve_blocks(blocks, study, solver))

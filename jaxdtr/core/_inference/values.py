@@ -21,13 +21,13 @@ from jaxdtr.core._blocks import (
     solve_concave,
 )
 from jaxdtr.core._equations import Equations, logistic_equations
-from jaxdtr.core._estimators.corrected_outcomes import stand_in
+from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
 from jaxdtr.core._estimators.last_stage import last_stage_blocks
 from jaxdtr.core._estimators.nuisance import (
-    chance_blocks,
     chance_observed,
     chances_by_part,
     inverse_chance,
+    nuisance_blocks,
     part_name,
 )
 from jaxdtr.core._estimators.stages import (
@@ -40,14 +40,14 @@ from jaxdtr.core._estimators.stages import (
     staying_names,
     treatment_free,
 )
-from jaxdtr.core._fits.refits import Lane, lane_study
+from jaxdtr.core._fits.refits import Replicate, replicate_study
 from jaxdtr.core._fits.search import Objective, climb, diagnosed
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._sandwich import covariance_by_counts
 from jaxdtr.core._solvers.newton_method import Solution, minimise
 from jaxdtr.core._study import Model, Study, propensity_name, staying_name
-from jaxdtr.core._tuning.control import in_bundles
+from jaxdtr.core._tuning.control import in_batches
 
 ESTIMATORS = ("doubly_robust", "ipw", "plug_in")
 
@@ -81,7 +81,7 @@ def value_blocks(model: Model, study: Study, chosen: Choices) -> list[Block]:
     stages = range(len(chosen))
     blocks = [
         *staying_blocks(study, stages),
-        *(b for j in stages for b in chance_blocks(study, propensity_name(j), may_run_off=False)),
+        *(b for j in stages for b in nuisance_blocks(study, propensity_name(j), may_diverge=False)),
         *last_stage_blocks(model, study),
     ]
     for index in reversed(stages[:-1]):
@@ -119,9 +119,9 @@ def inverse_chances(
     inverse, through = valuation.entered, []
     for index, choice in enumerate(chosen):
         name, inverse = propensity_name(index), inverse * choice.agrees
-        for part, chance in enumerate(study.chances.get(name, ())):
+        for part, chance in enumerate(study.nuisance.get(name, ())):
             inverse = inverse / chance_observed(chance, roots.get(part_name(name, part)))
-        if staying_name(index) in study.chances:
+        if staying_name(index) in study.nuisance:
             inverse = inverse * inverse_chance(study, roots, staying_name(index))
         through.append(inverse)
     return through
@@ -131,7 +131,7 @@ def regime_value(
     model: Model, study: Study, valuation: Valuation, chosen: Choices, roots: Roots
 ) -> Array:
     """By each of `ESTIMATORS`."""
-    outcome = or_settled(study.stages[-1], stand_in(model, study, roots))
+    outcome = or_settled(study.stages[-1], corrected_outcome(model, study, roots))
     successes = [_success(model, study, roots, j, choice) for j, choice in enumerate(chosen)]
     under_regime, as_given = zip(*successes, strict=True)
     inverse = inverse_chances(study, valuation, chosen, roots)
@@ -188,13 +188,13 @@ def values_with_covariance(
 
 
 def values_each(
-    model: Model, bundle: int, shared: tuple[Study, ValueTask], lanes: Lane, count: Array
+    model: Model, batch: int, shared: tuple[Study, ValueTask], inputs: Replicate, count: Array
 ) -> RegimeValues:
-    def one(lane: Lane) -> RegimeValues:
-        values = regime_values(model, lane_study(shared[0], lane), shared[1])
+    def one(replicate: Replicate) -> RegimeValues:
+        values = regime_values(model, replicate_study(shared[0], replicate), shared[1])
         return values._replace(weights=jnp.zeros(0), least_chance=jnp.zeros(0))
 
-    return in_bundles(one, lanes, bundle, count)
+    return in_batches(one, inputs, batch, count)
 
 
 def solver_from(model: Model, study: Study, start: Parameters, is_held: bool = False) -> Solver:
@@ -232,7 +232,7 @@ def _solve(
 
 def _least_chances(study: Study, roots: Roots, index: int) -> Array:
     def least(name: str, alternatives: slice) -> Scalar:
-        parts = zip(study.chances.get(name, ()), chances_by_part(study, roots, name), strict=True)
+        parts = zip(study.nuisance.get(name, ()), chances_by_part(study, roots, name), strict=True)
         found = [
             jnp.where(part.observed.any(axis=0) & (study.total_weights > 0), each[alternatives], 1)
             for part, each in parts

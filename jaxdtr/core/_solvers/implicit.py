@@ -27,7 +27,7 @@ def differentiable(
     return lax.custom_root(score, root, lambda _, known: known, solve_linearised)
 
 
-def held_still(function: Callable[..., Any], *example: Array) -> Callable[..., Any]:
+def without_derivatives(function: Callable[..., Any], *example: Array) -> Callable[..., Any]:
     """`function`, with no derivative by what it closes over, so that a loop may call it."""
     converted, closed_over = jax.closure_convert(function, *example)
     frozen = lax.stop_gradient(closed_over)
@@ -35,11 +35,11 @@ def held_still(function: Callable[..., Any], *example: Array) -> Callable[..., A
 
 
 @jax.custom_jvp
-def with_derivative_of(value: Array, stand_in: Array) -> Array:
+def with_derivative_of(value: Array, expression: Array) -> Array:
     """A value that a solver found, with the derivative of an expression that equals it."""
     return value
 
 
 @with_derivative_of.defjvp
-def _stand_in_moves(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _moves_as_expression(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     return with_derivative_of(*primals), tangents[1]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxdtr._common.errors import InputError
 from jaxdtr.core._arrays import Matrix, Parameters, Scalar
-from jaxdtr.core._solvers.implicit import differentiable, held_still, with_derivative_of
+from jaxdtr.core._solvers.implicit import differentiable, with_derivative_of, without_derivatives
 from jaxdtr.core._solvers.linalg import Elimination, choose, factorise
 from jaxdtr.core._status import Status
 
@@ -87,7 +87,7 @@ def newton(function: Callable[[Array], Array], start: Array) -> Solution:
 
 
 def _newton(function: Callable[[Parameters], Scalar], start: Parameters) -> Solution:
-    still = held_still(function, start)
+    still = without_derivatives(function, start)
 
     def derivatives(point: Parameters) -> tuple[Scalar, Parameters, Matrix]:
         return *jax.value_and_grad(still)(point), jax.hessian(still)(point)

@@ -27,7 +27,7 @@ class Descent(NamedTuple):
         return self.parameters + self.step
 
 
-def set_out(start: Array, inverse_hessian: Array, gradient: Array | None = None) -> Descent:
+def start_descent(start: Array, inverse_hessian: Array, gradient: Array | None = None) -> Descent:
     if gradient is None:
         return Descent(start, start * jnp.nan, inverse_hessian, 0 * start, jnp.int32(0))
     return Descent(

@@ -24,25 +24,25 @@ def only_if(condition: Array, test: Callable[[Array], Array], values: Array) -> 
     return lax.while_loop(lambda carry: carry[0], once, (condition, condition, values))[1]
 
 
-def in_bundles(function: Callable[[Any], Any], lanes: Any, bundle: int, count: Any) -> Any:
-    """Map over the first `count` lanes, vectorising `bundle` at a time; the rest are left as 0.
+def in_batches(function: Callable[[Any], Any], inputs: Any, batch: int, count: Any) -> Any:
+    """Map over the first `count` lanes, vectorising `batch` at a time; the rest are left as 0.
 
     `count` is not compiled in, so one program serves a chunk of any size and wastes nothing. A
     vectorised loop runs until its slowest lane ends, and a lane that runs alone skips any branch.
     """
-    if bundle > 1:
-        bundles = jax.tree.map(lambda leaf: leaf.reshape(-1, bundle, *leaf.shape[1:]), lanes)
-        results = in_bundles(jax.vmap(function), bundles, 1, -(-count // bundle))
+    if batch > 1:
+        batches = jax.tree.map(lambda leaf: leaf.reshape(-1, batch, *leaf.shape[1:]), inputs)
+        results = in_batches(jax.vmap(function), batches, 1, -(-count // batch))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
 
     @jax.jit  # Traced once, for the shapes and for the loop.
     def one(k: Array) -> Any:
-        return function(jax.tree.map(lambda leaf: _at(leaf, k), lanes))
+        return function(jax.tree.map(lambda leaf: _at(leaf, k), inputs))
 
     def fill(k: Array, results: Any) -> Any:
         return jax.tree.map(partial(_put, k), results, one(k))
 
-    size, first = len(jax.tree.leaves(lanes)[0]), jnp.int32(0)
+    size, first = len(jax.tree.leaves(inputs)[0]), jnp.int32(0)
     empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), jax.eval_shape(one, first))
     return lax.fori_loop(first, jnp.int32(count), fill, empty)
 

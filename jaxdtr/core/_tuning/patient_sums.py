@@ -16,7 +16,7 @@ from jax import Array
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._tuning.control import computed_once
 from jaxdtr.core._tuning.design import Design, map_thin
-from jaxdtr.core._tuning.slabs import RowMap
+from jaxdtr.core._tuning.slices import RowMap
 
 Predictors = tuple[Array, ...]
 Designs = Sequence[Design | None]

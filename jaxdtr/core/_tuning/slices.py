@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxdtr.core._arrays import PerPatient
 from jaxdtr.core._tuning.control import computed_once
 
-_SLAB = 2000
-_MOST_SLABS = 128
+_SLICE_ROWS = 2000
+_MOST_SLICES = 128
 _MOST_LIGHT_ROWS = 40_000
 
 RowMap = Callable[[Array, int], Array]  # given an array, and the axis along which patients run
@@ -37,7 +37,7 @@ class Rows(Protocol):
 AnyRows = TypeVar("AnyRows", bound=Rows)
 
 
-def sum_over_slabs(
+def sum_over_slices(
     function: Callable[[AnyRows], Any], whole: AnyRows, is_light: bool = False
 ) -> Any:
     """``function(whole)``, for a function that adds up over patients.
@@ -45,9 +45,9 @@ def sum_over_slabs(
     One that `is_light` makes only a few vectors, so copying slabs pays only for far more rows.
     """
     rows = len(whole.weights)
-    if rows <= (_MOST_LIGHT_ROWS if is_light else 2 * _SLAB):
+    if rows <= (_MOST_LIGHT_ROWS if is_light else 2 * _SLICE_ROWS):
         return function(whole)
-    size = -(-rows // min(round(rows / _SLAB), _MOST_SLABS))
+    size = -(-rows // min(round(rows / _SLICE_ROWS), _MOST_SLICES))
 
     @jax.jit
     def part(start: Array) -> Any:
