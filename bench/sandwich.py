@@ -12,22 +12,14 @@ import numpy as np
 
 import jaxdtr as dtr
 from jaxdtr._fit.batch.kernel import float64
-from jaxdtr.core._blocks import as_functions_of, solve_blocks, solve_concave
-from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
+from jaxdtr.core._blocks import as_functions_of, solve_blocks
+from jaxdtr.core._estimators.stack import blocks_of, reported_vector
 from jaxdtr.core._sandwich import covariance_by_blocks, covariance_by_counts
 from jaxdtr.core._solvers.newton_method import minimise
 
 
 def solutions_of(model: Any, study: Any, start: Any) -> Any:
-    def solver(block: Any, equations: Any) -> Any:
-        is_outcome = block.name == "outcome"
-        return (
-            minimise(equations.derivatives, start)
-            if is_outcome
-            else solve_concave(block, equations)
-        )
-
-    return solve_blocks(blocks_of(model, study), study, solver)
+    return solve_blocks(blocks_of(model, study), study, lambda e: minimise(e.derivatives, start))
 
 
 def by_counts(model: Any, study: Any, solutions: Any) -> Any:

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 
 from jaxdtr._common import sources as _sources  # noqa: F401  (It notes the source first.)
 from jaxdtr._common.errors import AnalysisWarning, Error, FitError, InputError
+from jaxdtr._common.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jaxdtr import core, datasets, scenarios
     from jaxdtr._data.readers.files import read_table
     from jaxdtr._data.readers.visits import widen
     from jaxdtr._model.options.estimator import Estimator, Parameter
@@ -27,7 +29,6 @@ if TYPE_CHECKING:
     from jaxdtr._simulation.running import simulate
     from jaxdtr._simulation.scenario.scenario import Scenario
 
-__version__ = "1.1.0"
 
 __all__ = [
     "AnalysisWarning",

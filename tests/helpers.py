@@ -37,7 +37,7 @@ def cautions_of(data, *stages, **options):
 
 def design(data, formula, earlier=()):
     """The columns that a treatment-free formula gives at a2's stage."""
-    spec, sample, exclusions = read(data, *earlier, dtr.Stage("a2", formula))
+    spec, sample, exclusions, _ = read(data, *earlier, dtr.Stage("a2", formula))
     terms = spec.stages[-1].treatment_free
     matrix = terms.matrix(sample.columns, spec.codings, sample.follow_up[-1].known, np)
     return pd.DataFrame(matrix, data.index[exclusions.kept], terms.names)
@@ -46,7 +46,7 @@ def design(data, formula, earlier=()):
 def selected(data, condition, **first):
     """Who meets a condition of eligibility at the second stage."""
     stages = dtr.Stage("a1", **first), dtr.Stage("a2", eligible=condition)
-    _, sample, exclusions = read(data, *stages)
+    _, sample, exclusions, _ = read(data, *stages)
     return pd.Series(sample.follow_up[1].eligibility.eligible, data.index[exclusions.kept])
 
 

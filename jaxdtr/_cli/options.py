@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from jaxdtr._model.estimators.registry import DEFAULT_LEARNER, LEARNERS
+
 FILE = click.Path(dir_okay=False, path_type=Path)
 Decorator = Callable[[Any], Any]
 _COMMON = "Common options"
@@ -118,8 +120,8 @@ study = together(
     ),
     click.option(
         "--learning",
-        type=click.Choice(["q_learning", "g_estimation"]),
-        default="q_learning",
+        type=click.Choice(list(LEARNERS)),
+        default=DEFAULT_LEARNER,
         help="G-estimation gives doubly robust blips on the risk-difference scale.",
     ),
     click.option(

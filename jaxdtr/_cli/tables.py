@@ -8,7 +8,7 @@ import click
 import jaxdtr as dtr
 from jaxdtr._cli import arguments
 from jaxdtr._cli.options import flag_of, pick, together
-from jaxdtr._common.errors import warn
+from jaxdtr._common.notes import warn
 
 # The tables that each flag bears on. --by and --at-stage also shape the picture of the rule.
 _SERVES = {

@@ -10,7 +10,7 @@ from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._fit.batch.kernel import call, float64
 from jaxdtr._fit.padding import pad_study
-from jaxdtr._model.options.estimator import is_built_in
+from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._outcome import natural_parameters
 from jaxdtr.core._study import LINEAR, Model, Study
@@ -19,10 +19,11 @@ _STEPS = 0.05 * 2.0 ** np.arange(8)
 _SHIFTS = np.concatenate([-_STEPS[::-1], [0], _STEPS])
 
 
-def check_estimator(settings: Settings, study: Study) -> list[float]:
+def check_estimator(analysis: Analysis) -> list[float]:
     """Return the function's value for one patient, by which a checkpoint can tell it changed."""
+    settings, study = analysis.settings, analysis.study
     method, model = settings.method, settings.model
-    if is_built_in(method):
+    if method.is_built_in:
         return []
     patient, known = jax.tree.map(lambda rows: rows[0], (study.patients, study.known_by_patient))
     values = study.known | known | dict.fromkeys(model.names, np.float64(0.3))
@@ -52,13 +53,13 @@ def check_estimator(settings: Settings, study: Study) -> list[float]:
             f"The estimating function of {method.name!r} must return a dict with one number for "
             f"each of {listing(model.names)}."
         )
+    if model.is_likelihood:
+        _check_sign(settings, study)
     return [float(leaf) for leaf in jax.tree.leaves(result)]
 
 
-def check_sign(settings: Settings, study: Study) -> None:
+def _check_sign(settings: Settings, study: Study) -> None:
     """With one linear predictor for everyone, a log-likelihood has a peak and a loss a valley."""
-    if is_built_in(settings.method) or not settings.model.is_likelihood:
-        return
     totals = call(_log_likelihood_by_shift, (settings.model,), pad_study(study))
     totals = np.clip(totals[~np.isnan(totals)], -1e300, 1e300)
     steps = np.sign(np.round(np.diff(totals), 6))

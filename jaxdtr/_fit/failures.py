@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import FitError, warn
+from jaxdtr._common.errors import FitError
+from jaxdtr._common.notes import warn
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.cautions import describe_settled
 from jaxdtr.core._fits.full import Estimate
@@ -82,22 +83,13 @@ def raise_if_failed(analysis: Analysis, estimate: Estimate) -> None:
 
 
 def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
-    model = analysis.settings.model
-    if status == Status.COLLINEAR and model.g_estimation:
-        return (
-            "G-estimation has no solution: for some blip term, the propensity says that every "
-            "patient could have had only one arm (no overlap). Give known propensities, or use "
-            "fewer terms in propensity= or in the blip."
-        )
+    settings = analysis.settings
     is_flat = status in (Status.SEPARATION, Status.NOT_IDENTIFIED)
-    is_sound = estimate.outcome_fit.inverse_hessian.max() < FLAT_VARIANCE
-    if status == Status.SEPARATION and model.design_based and is_sound:
-        return (
-            "Separation: the design-based equations have no finite solution, because in some group "
-            "of patients the corrected share of outcomes is not between 0 and 1. Use fewer terms, "
-            "validate more outcomes, or use penalty=True (--penalty)."
-        )
-    if status == Status.SEPARATION and model.g_estimation and not model.design_based:
+    is_sound = bool(estimate.outcome_fit.inverse_hessian.max() < FLAT_VARIANCE)
+    for part in (settings.learning, settings.method):
+        if explanation := part.explain(status, is_sound):
+            return explanation
+    if status == Status.SEPARATION and settings.model.is_mean_only:
         return "The corrected share of outcomes is not between 0 and 1. Check the rates."
     if is_flat and "'ineligible: " in _culprits(analysis, estimate):
         cause = describe_settled(analysis, fewest=1)
@@ -138,7 +130,7 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
 def _culprits(analysis: Analysis, estimate: Estimate) -> str:
     """The terms that move along the direction in which the likelihood is flat."""
     model, design = analysis.settings.model, analysis.study.outcome_design
-    if model.g_estimation and not model.design_based:  # Its outcome model has no terms.
+    if model.is_mean_only:
         return ""
     inverse = np.nan_to_num(estimate.outcome_fit.inverse_hessian)
     variances, directions = np.linalg.eigh(inverse[: design.width, : design.width])

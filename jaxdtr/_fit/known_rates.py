@@ -1,22 +1,25 @@
 """Fitting one study at many known rates."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxdtr._common.checks import is_number, no_such_option
-from jaxdtr._common.errors import InputError, warn
-from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import raise_warnings
 from jaxdtr._fit.batch.kernel import call
-from jaxdtr._fit.batch.runner import Execution, run
-from jaxdtr._fit.refits import converged_values, estimate_job
+from jaxdtr._fit.batch.runner import Execution
+from jaxdtr._fit.dry_run import check_estimator
+from jaxdtr._fit.refits import Refits, Runner
 from jaxdtr._fit.solving import attempt
-from jaxdtr._model.analysis import Analysis, prepare
+from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.arguments import make_settings
-from jaxdtr._model.cautions import design_cautions
+from jaxdtr._model.cautions import design_notes
+from jaxdtr._model.estimators.registry import DEFAULT_CORRECTION, correction_for
 from jaxdtr._model.options.rates import Rates
-from jaxdtr._model.options.settings import INTERNAL, Settings
+from jaxdtr._model.options.settings import OPTIONS
+from jaxdtr._model.preparation import prepare
 from jaxdtr.core._fits.full import Estimate
 from jaxdtr.core._fits.refits import Replicate, screen_each
 from jaxdtr.core._rates import RATE_NAMES
@@ -41,14 +44,11 @@ def with_known_rates(
     if "rates" in options:
         raise InputError("Give the rates here as gamma10= and gamma01=, not as rates=.")
     own = [*RATE_NAMES, *_ACCURACIES, count, "seed", "executor", "checkpoint", "chunk_size"]
-    known = [
-        *own,
-        "progress",
-        *(each.name for each in fields(Settings) if each.name not in ("rates", *INTERNAL)),
-    ]
+    known = [*own, "progress", *(name for name in OPTIONS if name != "rates")]
     for name in options.keys() - set(known):
         raise no_such_option(name, known)
-    if options.get("method") == "design_based" or options.get("validation_chance") is not None:
+    correction = correction_for(options.get("method", DEFAULT_CORRECTION))
+    if correction.rests_on_validation or options.get("validation_chance") is not None:
         raise InputError(
             "The design-based method and validation_chance assume no rates, so there are none to "
             "vary. Use jaxdtr.fit."
@@ -57,8 +57,8 @@ def with_known_rates(
     if not settings.method.rates:
         raise InputError(f"The {settings.method.name} method has no rates to vary.")
     analysis = prepare(data, settings)
-    for caution in design_cautions(analysis):
-        warn(caution)
+    check_estimator(analysis)
+    raise_warnings(design_notes(analysis))
     return analysis
 
 
@@ -74,16 +74,10 @@ def screen_rates(analysis: Analysis, rates: np.ndarray) -> np.ndarray:
     )
 
 
-def fit_at(analysis: Analysis, rates: np.ndarray, execution: Execution) -> Arrays:
-    """Whole fits, NaN where they fail."""
-    job = estimate_job(analysis, len(rates), lambda items: rate_inputs(rates[items]))
-    (fits,) = run([job], execution, "Grid")
-    screened = screen_rates(analysis, rates)
-    fits["status"] = np.where(screened == 0, fits["status"], screened)
-    scale = np.sqrt(analysis.cluster_correction.inflation)
-    fits["covariance"] *= np.outer(scale, scale)
-    fits["covariance"][fits["status"] != 0] = np.nan
-    return fits | {"reported": converged_values(fits)}
+def fit_at(analysis: Analysis, rates: np.ndarray, execution: Execution) -> Refits:
+    """A whole fit at each (gamma10, gamma01)."""
+    fits = Runner(analysis, execution).fit("Grid", len(rates), lambda k: rate_inputs(rates[k]))
+    return Refits.of(fits.arrays, screen_rates(analysis, rates))
 
 
 def at_rates(analysis: Analysis, rates: np.ndarray) -> Analysis:

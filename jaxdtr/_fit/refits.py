@@ -1,19 +1,23 @@
-"""The core's batched fits as jobs for the batch layer."""
+"""Fitting one study many times: to resamples, at other known rates, or both."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxdtr._fit.batch.calls import KernelTask
-from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._fit.batch.checkpoint import Arrays, Identity, digest
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.kernel import Resident
-from jaxdtr._fit.batch.runner import Job
+from jaxdtr._fit.batch.runner import Execution, Job, run
+from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.padding import merged, pad_study
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.study import is_uniform
+from jaxdtr.core._blocks import OUTCOME
 from jaxdtr.core._fits.refits import (
     UNSURE,
     Replicate,
@@ -23,12 +27,14 @@ from jaxdtr.core._fits.refits import (
     refit_each_quickly,
 )
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
-from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
 
 # Replicates gain by reading a design together only if it is both wide and too large for a cache.
 _WIDE, _CACHED_DESIGN = 24, 4e6
+
+
+Inputs = Callable[[np.ndarray], Replicate]
 
 
 def refit_cost(rows: int, parameters: int) -> Cost:
@@ -86,38 +92,84 @@ def _for_refits(shared: tuple[Study, WarmStarts | None]) -> tuple[Study, WarmSta
     return _for_many_fits(shared[0]), shared[1]
 
 
-def refit_job(
-    analysis: Analysis,
-    name: str,
-    count: int,
-    inputs: Callable[[np.ndarray], Replicate],
-    warm_starts: WarmStarts | None = None,
-) -> Job:
-    """Estimates alone, from these anchors or from each lane's own."""
-    model, study = analysis.settings.model, merged(analysis.study)
-    cost = refit_cost(len(study.counts), study.starts.shape[1])
-    if study.origin is not None:
-        cost = cost._replace(memory=cost.memory + 24 * len(study.origin))
-    is_quick = (
-        not needs_full_fit(model, study, warm_starts[OUTCOME])
-        if warm_starts
-        else suits_quasi_newton(model)
-    )
-    shared = Resident((study, warm_starts), _for_refits)
-    task = FitTask(
-        refit_each_in_full, model, shared, cost, refit_each_quickly if is_quick else None
-    )
-    return Job(name, count, task, inputs, cost, 8 * (len(analysis.layout) + 6))
+class Refits(NamedTuple):
+    """A row for each replicate. `values` are NaN where it failed, and `causes` says why."""
+
+    values: np.ndarray
+    causes: pd.Series
+    arrays: Arrays  # all that the kernel gave
+
+    @classmethod
+    def of(cls, arrays: Arrays, screened: np.ndarray | None = None) -> "Refits":
+        """A status from `screened`, which the data showed before any solving, comes first."""
+        if screened is not None:
+            arrays["status"] = np.where(screened == 0, arrays["status"], screened)
+        return cls(converged_values(arrays), pd.Series(status_names(arrays["status"])), arrays)
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.arrays["status"] == Status.CONVERGED
 
 
-def estimate_job(analysis: Analysis, count: int, inputs: Callable[[np.ndarray], Replicate]) -> Job:
-    """Whole fits from the usual starting values, with covariances."""
-    size = len(analysis.layout)
-    cost = estimate_cost(len(analysis.study.counts), size)
-    task = FitTask(
-        estimate_each, analysis.settings.model, Resident(analysis.study, _for_many_fits), cost
-    )
-    return Job("fits", count, task, inputs, cost, 8 * 2 * size * (size + 2))
+@dataclass(frozen=True)
+class Runner:
+    """The one way to run many fits of an analysis. `inputs` gives the replicates with some numbers.
+
+    A checkpoint is kept only with an `identity`, to which the data and the settings are added.
+    """
+
+    analysis: Analysis
+    execution: Execution
+    identity: Identity | None = None
+
+    def refit(
+        self,
+        label: str,
+        count: int,
+        inputs: Inputs,
+        warm_starts: WarmStarts | None = None,
+        name: str = "replicates",
+    ) -> Refits:
+        """Estimates alone, from these warm starts or from each replicate's own."""
+        model, study = self.analysis.settings.model, merged(self.analysis.study)
+        cost = refit_cost(len(study.counts), study.starts.shape[1])
+        if study.origin is not None:
+            cost = cost._replace(memory=cost.memory + 24 * len(study.origin))
+        is_quick = suits_quasi_newton(model)
+        if warm_starts:
+            is_quick = not needs_full_fit(model, study, warm_starts[OUTCOME])
+        shared = Resident((study, warm_starts), _for_refits)
+        task = FitTask(
+            refit_each_in_full, model, shared, cost, refit_each_quickly if is_quick else None
+        )
+        return self.run(
+            label, Job(name, count, task, inputs, cost, 8 * (len(self.analysis.layout) + 6))
+        )
+
+    def fit(self, label: str, count: int, inputs: Inputs) -> Refits:
+        """Whole fits from the usual starting values, with their covariances and warm starts."""
+        analysis, size = self.analysis, len(self.analysis.layout)
+        cost, shared = (
+            estimate_cost(len(analysis.weights), size),
+            Resident(analysis.study, _for_many_fits),
+        )
+        task = FitTask(estimate_each, analysis.settings.model, shared, cost)
+        return self.run(label, Job("fits", count, task, inputs, cost, 8 * 2 * size * (size + 2)))
+
+    def run(self, label: str, job: Job) -> Refits:
+        (arrays,) = run(
+            [job], self.execution, label, self._whole_identity if self.identity else None
+        )
+        return Refits.of(arrays)
+
+    def _whole_identity(self) -> Identity:
+        settings, sample = self.analysis.settings, self.analysis.sample
+        clusters = [] if sample.clusters is None else [sample.clusters]
+        data = digest([*sample.columns.values(), *sample.measures.values(), *clusters])
+        given, probe = cast(Identity, self.identity)
+        return Identity(
+            given | settings.identity(is_uniform(settings, sample)) | {"data": data}, probe
+        )
 
 
 def repeated(tree: Any, count: int) -> Any:

@@ -7,17 +7,23 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.dry_run import check_estimator
 from jaxdtr._fit.failures import raise_if_failed, raise_if_screened
 from jaxdtr._fit.intervals import TidyColumns, critical_value, standard_errors, wald
 from jaxdtr._fit.padding import pad_study, tuning_for
-from jaxdtr._model.analysis import Analysis, prepare
-from jaxdtr._model.arguments import make_settings
-from jaxdtr._model.options.estimator import NAIVE
-from jaxdtr.core._estimators.q_learning import contributions
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.estimators.naive import NAIVE
+from jaxdtr._model.preparation import prepare
+from jaxdtr.core._estimators.stack import contributions
 from jaxdtr.core._fits.full import Estimate, estimate
 from jaxdtr.core._fits.search import diverged
 from jaxdtr.core._fits.warm_start import WarmStart
-from jaxdtr.core._inference.small_samples import UpperLimits, at_upper_limits
+from jaxdtr.core._inference.small_samples import (
+    ClusterCorrection,
+    UpperLimits,
+    at_upper_limits,
+    cluster_correction,
+)
 from jaxdtr.core._outcome import natural_parameters
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
 from jaxdtr.core._status import Status
@@ -43,7 +49,7 @@ def rate_parameters(model: Model, study: Study) -> np.ndarray:
 
 
 def is_uncertain_zero(kinds: np.ndarray, warm_start: WarmStart) -> np.ndarray:
-    """Whether a rate is 0 on so little evidence that it may matter. `warm_start` may hold many fits."""
+    """Whether a rate is 0 on so little evidence that it may matter, in one fit or many."""
     (constant, formula), variances = (
         kinds,
         np.diagonal(warm_start.inverse_hessian, axis1=-2, axis2=-1),
@@ -60,6 +66,14 @@ def boundary_covariance(shifts: np.ndarray) -> np.ndarray:
     """A covariance whose 95% intervals reach as far as each row of shifts does."""
     scaled = np.nan_to_num(shifts) / critical_value(0.95)
     return np.swapaxes(scaled, -1, -2) @ scaled
+
+
+def cluster_correction_of(analysis: Analysis) -> ClusterCorrection:
+    """With no clusters, it changes nothing."""
+    study, model = analysis.study, analysis.settings.model
+    if study.clusters is None:
+        return ClusterCorrection(*np.outer([1, np.inf], np.ones(len(analysis.layout))))
+    return call(cluster_correction, (model,), pad_study(study), tuning=tuning_for(study))
 
 
 def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
@@ -107,6 +121,10 @@ class SolvedAnalysis:
         return call(at_upper_limits, (model,), *arrays, tuning=tuning_for(analysis.study))
 
     @cached_property
+    def cluster_correction(self) -> ClusterCorrection:
+        return cluster_correction_of(self.analysis)
+
+    @cached_property
     def plain_covariance(self) -> np.ndarray:
         """The sandwich, with NaN for a parameter on the boundary, which has no standard error."""
         layout, raw = self.analysis.layout, np.asarray(self.estimate.covariance)
@@ -121,7 +139,7 @@ class SolvedAnalysis:
     @cached_property
     def covariance(self) -> np.ndarray:
         """With the allowances for few clusters, and for a rate that only seems to be 0."""
-        scale = np.sqrt(self.analysis.cluster_correction.inflation)
+        scale = np.sqrt(self.cluster_correction.inflation)
         covariance = self.plain_covariance * np.outer(scale, scale)
         if self.upper_limits is None:
             return covariance
@@ -129,7 +147,7 @@ class SolvedAnalysis:
 
     @property
     def df(self) -> np.ndarray:
-        return np.asarray(self.analysis.cluster_correction.df)
+        return self.cluster_correction.df
 
     def wald(self, level: float) -> TidyColumns:
         return wald(self.values, standard_errors(self.covariance), level, self.df)
@@ -184,6 +202,7 @@ class SolvedAnalysis:
 
 
 def solve(analysis: Analysis) -> SolvedAnalysis:
+    check_estimator(analysis)
     raise_if_screened(analysis)
     result, used_fallback = attempt(analysis.settings.model, analysis.study)
     raise_if_failed(analysis, result)
@@ -192,7 +211,8 @@ def solve(analysis: Analysis) -> SolvedAnalysis:
 
 def naive_fit(analysis: Analysis) -> SolvedAnalysis:
     """The same patients and formulas, with the error ignored."""
-    options = analysis.settings.as_arguments()
-    options |= {"method": NAIVE, "rates": None, "validation_chance": None}
-    options |= {"penalty": None} if analysis.settings.is_g_estimation else {}
-    return solve(prepare(analysis.patients, make_settings(**options)))
+    unvalidated: Any = {"validation_chance": None, "models_validation": False}
+    settings = replace(analysis.settings, method=NAIVE, rates=(), **unvalidated)
+    if settings.model.is_mean_only:  # It has no coefficients to penalise.
+        settings = replace(settings, penalty=None)
+    return solve(prepare(analysis.patients, settings))

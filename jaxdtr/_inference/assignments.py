@@ -17,8 +17,7 @@ from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.solving import SolvedAnalysis, attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.matrices.spec import contrasts_of
-from jaxdtr._results.regime.regime import Regime
-from jaxdtr.core._inference.values import Choice
+from jaxdtr.core._estimators.stages import Choice
 from jaxdtr.core._status import Status
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
@@ -108,7 +107,7 @@ def _continuations(
 
 def per_stage(regime: Any, stages: int) -> list[Any]:
     """One entry for each stage: None for the estimated rule, arms, or a function."""
-    if isinstance(regime, Regime):
+    if hasattr(regime, "recommend"):  # a fit, or a saved regime
         return [lambda rows, j=j: regime.recommend(rows, j + 1)["treatment"] for j in range(stages)]
     entries = list(regime) if isinstance(regime, list | tuple) else [regime] * stages
     if len(entries) != stages:
@@ -227,10 +226,10 @@ def given_arms(analysis: Analysis, index: int) -> np.ndarray:
 
 def choices_of(analysis: Analysis, arms: Arms) -> tuple[Choice, ...]:
     """A regime's arms as the core takes them."""
-    return tuple(_choice(analysis, index, own) for index, own in enumerate(arms))
+    return tuple(choice_at(analysis, index, own) for index, own in enumerate(arms))
 
 
-def _choice(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
+def choice_at(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
     stage, treated = analysis.spec.stages[index], analysis.treated(index)
     members = analysis.members(index)
     contrasts = [

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.errors import InputError, Note, warn
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note, Severity, raise_warnings
 from jaxdtr._data.columns.table import Table
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.model_checks import chi_squared, joint_wald
 from jaxdtr._inference.rate_scores import score_test
-from jaxdtr._model.analysis import Analysis, prepare
+from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.rates import Rates
+from jaxdtr._model.preparation import prepare
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._tuning.design import Design
 
@@ -29,11 +31,6 @@ class RatesCheck(NamedTuple):
     suspect: str
     remedies: str
 
-    @property
-    def is_strong(self) -> bool:
-        """Right rates give some evidence once in twenty fits, which is too often for a warning."""
-        return self.result["p_value"] < _STRONG_EVIDENCE
-
     def sentence(self) -> str:
         result, start = self.result, f"Test of constant rates against {', '.join(self.variables)}"
         if not result["df"]:
@@ -45,13 +42,16 @@ class RatesCheck(NamedTuple):
             kind, df = "F", f"{df} and {result['df_denominator']}"
         return f"{start}: {kind} {result['statistic']:.2f} on {df} df, {self._p_value}."
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[Note]:
         if self.result["p_value"] < _EVIDENCE:
             yield Note(
+                "varying_rates",
                 f"The misclassification rates seem not to be constant ({self._p_value}), and to "
                 f"vary most with {self.suspect}. A correction with constant rates can then be more "
                 f"biased than none.",
-                f"{self.remedies}",
+                self.remedies,
+                # Right rates give some evidence once in twenty fits, which is too often to warn.
+                Severity.WARNING if self.result["p_value"] < _STRONG_EVIDENCE else Severity.CAUTION,
             )
 
     @property
@@ -104,8 +104,7 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
             return pd.Series({"test": "score"} | check.result)
     elif formula is not None:
         analysis = _with_estimated_rates(analysis, analysis.frame, formula)
-        for message in set(analysis.exclusions.cautions) - set(solved.analysis.exclusions.cautions):
-            warn(message)
+        raise_warnings(n for n in analysis.data_notes if n not in solved.analysis.data_notes)
     slopes = _slopes(analysis)
     if not settings.model.is_auxiliary:
         varying = solved if formula is None else solve(analysis)
@@ -166,5 +165,5 @@ def _with_estimated_rates(analysis: Analysis, frame: pd.DataFrame, formula: str 
         new = [formula if isinstance(rate, str | None) else rate for rate in given]
         return Rates(*new, external=rates.external, from_surrogate=rates.from_surrogate)
 
-    settings = analysis.settings.with_q_learning()
+    settings = analysis.settings.learning.with_outcome_model(analysis.settings)
     return prepare(frame, replace(settings, rates=tuple(map(changed, settings.rates))))

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import logit
 
 from jaxdtr._common.checks import confidence_level
-from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.intervals import wald, wald_for_rate
@@ -16,6 +17,7 @@ from jaxdtr._fit.padding import pad_columns, pad_study, tuning_for
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import choices_of, estimated_arms
 from jaxdtr._inference.subgroups import subgroups
+from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._inference.risks import RiskTask, risks_at, risks_with_covariance
 
 _CELLS_AT_ONCE = 4  # so that any subgroups share one compilation, and memory stays bounded
@@ -132,10 +134,10 @@ def _estimate(
             cause,
         )
     blips = analysis.layout.where(index + 1, "blip")
-    covariance = covariance * np.max(analysis.cluster_correction.inflation[blips])
+    covariance = covariance * np.max(solved.cluster_correction.inflation[blips])
     if (limits := solved.upper_limits) is None:
         return values, covariance
-    static = model.resting_on_rates(), index
+    static = resting_on_rates(model), index
     start, *moved = (
         call(risks_at, static, study, task._replace(start=at), tuning=tuning)
         for at in (task.start, *limits.parameters)

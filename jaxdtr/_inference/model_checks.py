@@ -8,13 +8,12 @@ import pandas as pd
 from scipy.special import chdtrc, expit, fdtrc
 
 from jaxdtr._common.checks import whole_number
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.intervals import critical_value, wald
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.nonregular import nonregular_shares
 from jaxdtr._inference.scales import apply_link, pseudo_outcome
-from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.estimator import NAIVE
 from jaxdtr.core._rates import RATE_NAMES
 
 
@@ -73,9 +72,9 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     """Each reading against its implied probability; the true outcome if the fit used no reading."""
     analysis, settings = solved.analysis, solved.analysis.settings
     whole_number("groups", groups, least=1)
-    _refuse_g_estimation(analysis)
-    if settings.model.design_based:
-        return _calibration_by_design(solved, groups)
+    settings.require("diagnostics")
+    if settings.model.last_stage:
+        return _calibration_by_corrected_outcome(solved, groups)
     chance = apply_link(analysis, solved.patient_parameters["linear"])[:, None]
     names, observed = list(settings.surrogate), analysis.readings
     if settings.pairs:
@@ -83,7 +82,7 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
             solved.patient_parameters[name].reshape(len(chance), -1) for name in RATE_NAMES
         )
         chance = np.broadcast_to(gamma10 + (1 - gamma10 - gamma01) * chance, observed.shape)
-    elif settings.method is not NAIVE:
+    elif not settings.method.ignores_errors:
         if np.isnan(analysis.truth[analysis.used]).any():
             raise InputError(
                 f"The {settings.method.name} method has no rates, so it implies no probability "
@@ -98,16 +97,8 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _refuse_g_estimation(analysis: Analysis) -> None:
-    if analysis.settings.is_g_estimation:
-        raise InputError(
-            "G-estimation models only the blips. Its treatment-free part need not be right, so it "
-            "has no calibration or residuals to check."
-        )
-
-
-def _calibration_by_design(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
-    """The true outcome's design-based mean in each group. It can leave the range 0 to 1."""
+def _calibration_by_corrected_outcome(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
+    """The corrected outcome's mean in each group. It can leave the range 0 to 1."""
     analysis, last = solved.analysis, len(solved.analysis.spec.stages) - 1
     linear = analysis.matrices(last).design(np) @ solved.values[analysis.layout.where(last + 1)]
     implied, seen, weights = (
@@ -118,7 +109,7 @@ def _calibration_by_design(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
             solved.stage_weights[-1],
         )
     )
-    return _grouped(str(analysis.settings.outcome), implied, seen, weights, groups, _by_spread)
+    return _grouped(analysis.settings.outcomes[-1], implied, seen, weights, groups, _by_spread)
 
 
 def _quantile_groups(values: np.ndarray, groups: int) -> np.ndarray:
@@ -169,7 +160,7 @@ def _by_spread(
 
 def residuals(solved: SolvedAnalysis, index: int) -> pd.DataFrame:
     analysis, last = solved.analysis, len(solved.analysis.study.stages) - 1
-    _refuse_g_estimation(analysis)
+    analysis.settings.require("diagnostics")
     if index == last:
         raise InputError("The last stage has no pseudo-outcome. Check it with calibration().")
     is_probability = analysis.settings.pseudo_outcome == "probability"

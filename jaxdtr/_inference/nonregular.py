@@ -1,24 +1,18 @@
 """Later blips near 0: the bias they cause, and Chakraborty, Laber and Zhao's m-out-of-n rule."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 
-from jaxdtr._common.errors import FitError, Note, warn
-from jaxdtr._fit.batch.checkpoint import Arrays, Identity
-from jaxdtr._fit.batch.runner import Execution, run
-from jaxdtr._fit.failures import status_names, warn_of_failures
+from jaxdtr._common.errors import FitError
+from jaxdtr._common.notes import Note, warn
+from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._fit.failures import warn_of_failures
 from jaxdtr._fit.intervals import critical_value, from_draws, standard_errors
-from jaxdtr._fit.refits import (
-    bootstrap_inputs,
-    converged_values,
-    estimate_job,
-    refit_job,
-    warm_starts_of,
-)
+from jaxdtr._fit.refits import Runner, bootstrap_inputs, warm_starts_of
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.scales import pseudo_outcome
 from jaxdtr._model.analysis import Analysis
@@ -54,7 +48,7 @@ def later_share(analysis: Analysis, values: np.ndarray, covariance: np.ndarray) 
     return max(nonregular_shares(analysis, values, covariance)[1:], default=0.0)
 
 
-def kink_cautions(solved: SolvedAnalysis) -> Iterator[str]:
+def kink_cautions(solved: SolvedAnalysis) -> Iterator[Note]:
     """The best of several noisy blips is too good, more so under some first arms than others."""
     analysis, errors = solved.analysis, standard_errors(solved.covariance)
     for index in range(len(analysis.spec.stages) - 1):
@@ -74,6 +68,7 @@ def kink_cautions(solved: SolvedAnalysis) -> Iterator[str]:
         ratios = np.abs(design.to_original @ fitted) / errors[positions]
         if (worst := np.nanmax(ratios[-len(solved.blip(index)) :])) > _HARMFUL_BIAS:
             yield Note(
+                "nonregular_bias",
                 f"Stage {index + 2}'s blips are near 0, and taking the best of them may bias stage "
                 f"{index + 1}'s by {worst:.1f} standard errors, so its sandwich intervals can "
                 "miss.",
@@ -108,9 +103,7 @@ def resample_size(units: int, share: float | np.ndarray, alpha: float) -> np.nda
     )
 
 
-def choose_alpha(
-    solved: SolvedAnalysis, seed: int, execution: Execution, identity: Identity
-) -> float:
+def choose_alpha(solved: SolvedAnalysis, seed: int, runner: Runner) -> float:
     """The least alpha whose intervals cover the estimates in a double bootstrap.
 
     The coverage of every earlier-stage blip must reach 95%, less one Monte Carlo error.
@@ -120,7 +113,7 @@ def choose_alpha(
     blips = [k for k in analysis.layout.where(component="blip") if analysis.layout[k].stage < last]
     if not blips:
         return _ALPHAS[0]
-    outer = _outer_fits(analysis, seed, execution)
+    outer = _outer_fits(replace(runner, identity=None), seed)
     shares = np.array(
         [
             later_share(analysis, *fit)
@@ -129,10 +122,9 @@ def choose_alpha(
     )
     for alpha in _ALPHAS:
         inputs = partial(_inner_inputs, seed, outer, resample_size(units, shares, alpha))
-        job = refit_job(analysis, f"alpha{alpha}", len(shares) * _INNER, inputs)
-        (inner,) = run([job], execution, f"alpha = {alpha}", lambda: identity)
-        warn_of_failures(pd.Series(status_names(inner["status"])), "inner resamples")
-        draws = converged_values(inner)[:, blips].reshape(len(shares), _INNER, -1)
+        inner = runner.refit(f"alpha = {alpha}", len(shares) * _INNER, inputs, name=f"alpha{alpha}")
+        warn_of_failures(inner.causes, "inner resamples")
+        draws = inner.values[:, blips].reshape(len(shares), _INNER, -1)
         coverage = _coverage(solved.values[blips], outer["reported"][:, blips], draws)
         if coverage.min() >= _TARGET - np.sqrt(_TARGET * (1 - _TARGET) / len(shares)):
             return alpha
@@ -140,18 +132,18 @@ def choose_alpha(
     return _ALPHAS[-1]
 
 
-def _outer_fits(analysis: Analysis, seed: int, execution: Execution) -> Arrays:
+def _outer_fits(runner: Runner, seed: int) -> Arrays:
     """Those that converged, with their replicate numbers."""
-    numbers = _FIRST_OUTER + np.arange(_OUTER, dtype=np.uint32)
-    job = estimate_job(
-        analysis, _OUTER, lambda items: bootstrap_inputs(seed, numbers[items], analysis.study.units)
+    numbers, units = _FIRST_OUTER + np.arange(_OUTER, dtype=np.uint32), runner.analysis.study.units
+    fits = runner.fit(
+        "Outer resamples", _OUTER, lambda k: bootstrap_inputs(seed, numbers[k], units)
     )
-    (fits,) = run([job], execution, "Outer resamples")
-    sound = fits["status"] == 0
-    if not sound.any():
+    if not fits.converged.any():
         raise FitError("Every resample failed, so alpha cannot be chosen.", "not_converged")
-    warn_of_failures(pd.Series(status_names(fits["status"])), "outer resamples")
-    return {name: values[sound] for name, values in (fits | {"number": numbers}).items()}
+    warn_of_failures(fits.causes, "outer resamples")
+    return {
+        name: rows[fits.converged] for name, rows in (fits.arrays | {"number": numbers}).items()
+    }
 
 
 def _inner_inputs(seed: int, outer: Arrays, sizes: np.ndarray, items: np.ndarray) -> Replicate:

@@ -9,18 +9,20 @@ from scipy.special import ndtr
 
 from jaxdtr._common.checks import listing, suggestion
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.phrases import and_list
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.intervals import critical_value
 from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._model.estimators.design_based import DESIGN_BASED
+from jaxdtr._model.estimators.registry import CORRECTIONS, correction_for
 from jaxdtr._model.matrices.layout import Layout
-from jaxdtr._model.options.estimator import MLE
 from jaxdtr._model.options.settings import Settings
-from jaxdtr.core._inference.planning import expected_information
+from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
+from jaxdtr.core._inference.planning import Information, expected_information
 from jaxdtr.core._study import belongs_to
 
-METHODS = ("mle", "design_based")
-_LEAST_INFORMATION = 1e-10  # of the most, below which a parameter is not identified
+METHODS = tuple(name for name in CORRECTIONS if correction_for(name).forecast)
 # With fewer verified, the rates would be identified by little but the logistic shape.
 _LEAST_SHARE = 0.05
 _FEW_CHECKS = 100
@@ -29,12 +31,11 @@ _FEW_CHECKS = 100
 def check_corrected(settings: Settings, what: str) -> None:
     if not settings.surrogate:
         raise InputError(f"{what} needs a surrogate. With none, no outcome is in doubt.")
-    if settings.is_g_estimation:
-        raise InputError(f"{what} does not cover G-estimation. Use a fit by Q-learning.")
-    if settings.method is not MLE and not settings.model.design_based:
+    settings.require("planning", what)
+    if settings.method.forecast is None:
         raise InputError(
-            f"{what} does not cover the method {settings.method.name!r}. Use a fit by 'mle' or "
-            "'design_based'."
+            f"{what} does not cover the method {settings.method.name!r}. Use a fit by "
+            f"{and_list(list(map(repr, METHODS)), 'or')}."
         )
 
 
@@ -72,7 +73,7 @@ def blip_position(layout: Layout, target: Any) -> int:
 def at_the_likelihood(kernel: Any, solved: SolvedAnalysis, *arrays: Any) -> Any:
     """Run a planning kernel. A design-based fit has the likelihood's as its working model."""
     study = pad_study(solved.analysis.study._replace(prior=None))
-    model = solved.analysis.settings.model.resting_on_rates()
+    model = resting_on_rates(solved.analysis.settings.model)
     parameters = solved.estimate.outcome_fit.parameters
     return call(kernel, (model,), study, parameters, *arrays, tuning=tuning_for(study))
 
@@ -91,17 +92,21 @@ class Forecast:
         analysis, layout = solved.analysis, solved.analysis.layout
         if solved.diverged_rates:
             raise InputError(
-                f"The pilot's formula for {solved.diverged_rates[0]} gives some patients a rate of 0, "
-                "about which nothing can be forecast. Simplify it, or use penalty=True."
+                f"The pilot's formula for {solved.diverged_rates[0]} gives some patients a rate of "
+                "0, about which nothing can be forecast. Simplify it, or use penalty=True."
             )
         found, enrolled = at_the_likelihood(expected_information, solved), len(analysis.frame)
         self.rates_at_0 = layout.labels(np.array(solved.at_boundary, int))
         free = ~belongs_to(analysis.settings.model, analysis.study, self.rates_at_0)
-        self._unverified = found.unverified[np.ix_(free, free)] / enrolled
-        self._gains = found.gains[:, free][:, :, free] / enrolled
-        self._slopes, self._floor = found.slopes[:, free], found.floor * enrolled
+        self._known = Information(
+            found.unverified[np.ix_(free, free)] / enrolled,
+            found.gains[:, free][:, :, free] / enrolled,
+            found.readings / enrolled,
+            found.slopes[:, free],
+            found.floor * enrolled,
+        )
         self._width = analysis.study.stages[-1].design.width
-        self.readings = found.readings / enrolled
+        self.readings = self._known.readings
         # Where a rate is known to be 0, one reading is as good as verified.
         sure = [value for _, value in analysis.settings.sure_readings]
         self.can_be_misread = ~np.isin([0, 1], sure)
@@ -112,23 +117,9 @@ class Forecast:
 
     def variances(self, method: str, shares: Shares) -> np.ndarray:
         """Of each reported number; infinite where the design cannot estimate them."""
-        if method == "mle":
-            slopes, information = (
-                self._slopes,
-                self._unverified + np.tensordot(shares, self._gains, 1),
-            )
-            sizes = np.linalg.eigvalsh(information)
-            if sizes[0] < _LEAST_INFORMATION * sizes[-1]:
-                return np.full(len(slopes), np.inf)
-            return self._floor + (slopes * np.linalg.solve(information, slopes.T).T).sum(axis=1)
-        chances, own = np.array(shares)[self.can_be_misread], slice(self._width)
-        if not chances.all():
-            return np.full(len(self._slopes), np.inf)
-        gains = self._gains[self.can_be_misread][:, own, own]
-        complete = self._unverified[own, own] + gains.sum(axis=0)
-        moves = np.linalg.solve(complete, self._slopes[:, own].T).T
-        meat = complete + np.tensordot(1 / chances - 1, gains, 1)
-        return self._floor + (moves @ meat * moves).sum(axis=1)
+        forecast: Any = correction_for(method).forecast
+        added = forecast(self._known, np.array(shares), self.can_be_misread, self._width)
+        return self._known.floor + added
 
 
 def power_of(effect: Any, std_error: Any, level: float) -> Any:
@@ -165,13 +156,14 @@ def cheapest_designs(
             "checks": checks,
             "cost": n * patient_cost + checks * check_cost,
             "std_error": math.sqrt(variances[method] / n),
-            "design_based_std_error": math.sqrt(variances["design_based"] / n),
+            "design_based_std_error": math.sqrt(variances[DESIGN_BASED.name] / n),
             "note": " ".join(_notes(forecast, method, shares, checks)),
         }
 
 
 def _notes(forecast: Forecast, method: str, shares: Shares, checks: int) -> Iterator[str]:
-    if method == "mle" and forecast.estimates_rates and _LEAST_SHARE in shares:
+    by_validation = correction_for(method).rests_on_validation
+    if not by_validation and forecast.estimates_rates and _LEAST_SHARE in shares:
         yield f"A share is at its floor of {_LEAST_SHARE}, so this design leans on the model."
-    if checks < _FEW_CHECKS and (forecast.estimates_rates or method == "design_based"):
+    if checks < _FEW_CHECKS and (forecast.estimates_rates or by_validation):
         yield "With so few checks the forecast is too hopeful: simulate it."

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import listing, suggestion
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.intervals import critical_value, rate_table, standard_errors, wald_for_rate
 from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._fit.solving import ZERO_RATE, SolvedAnalysis
-from jaxdtr._model.options.estimator import NAIVE
 from jaxdtr.core._fits.search import diverged
 from jaxdtr.core._inference.profile import ProfilePoint, profile_point
 from jaxdtr.core._status import Status
@@ -148,7 +148,7 @@ def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
     layout = solved.analysis.layout
     columns = solved.wald(level)
     if not len(layout.rates):  # The naive method takes them to be 0; the others have no view.
-        assumed = 0.0 if solved.analysis.settings.method is NAIVE else np.nan
+        assumed = 0.0 if solved.analysis.settings.method.ignores_errors else np.nan
         return pd.DataFrame(assumed, ["gamma10", "gamma01"], list(columns)[:4])
     for k in np.intersect1d(layout.rates, layout.estimated):
         rate, error = float(solved.values[k]), float(columns["std_error"][k])

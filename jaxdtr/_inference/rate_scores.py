@@ -16,6 +16,7 @@ from jaxdtr._common.regression import least_squares
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.model_checks import chi_squared
 from jaxdtr._inference.scales import apply_link
+from jaxdtr.core._likelihood import chance_given_readings
 from jaxdtr.core._rates import RATE_NAMES
 
 _ROUNDING = 1e-10
@@ -70,7 +71,7 @@ def _errors_and_nuisance(
     columns, readings = np.asarray(design.columns)[:, rows], analysis.readings[rows]
     coefficients = np.asarray(solved.estimate.outcome_fit.parameters)[: design.width]
     before = apply_link(analysis, coefficients @ columns)
-    after = _given_readings(before, rates, readings)
+    after = chance_given_readings(before, rates[0].T, rates[1].T, readings.T, np)
     is_by_design = analysis.settings.outcome is not None and not validation.obstacle
     if is_by_design:
         terms, chance = validation.generous_model
@@ -111,14 +112,6 @@ def _rates_by_patient(solved: SolvedAnalysis) -> np.ndarray:
     if analysis.settings.model.rates_named("regression", "per_patient"):
         rates = np.array([solved.patient_parameters[k].reshape(shape[0], -1) for k in RATE_NAMES])
     return np.broadcast_to(rates, (2, *shape))[:, analysis.used]
-
-
-def _given_readings(chance: np.ndarray, rates: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    if_zero, if_one = (
-        np.select([readings == 1 - y, readings == y], [rates[y], 1 - rates[y]], 1).prod(axis=1)
-        for y in (0, 1)
-    )
-    return chance * if_one / np.maximum(chance * if_one + (1 - chance) * if_zero, 1e-300)
 
 
 def _centred(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from jaxdtr._common.errors import FitError, Note
+from jaxdtr._common.errors import FitError
+from jaxdtr._common.notes import Note
 from jaxdtr._common.regression import information, logistic_regression
 from jaxdtr._fit.batch.kernel import float64
 from jaxdtr._fit.solving import SolvedAnalysis, solve
+from jaxdtr._inference.assignments import choice_at
 from jaxdtr._model.analysis import Analysis
+from jaxdtr.core._estimators.stages import or_settled, predictor_under
 from jaxdtr.core._likelihood import logistic
 
 _WORTH_CHECKING, _CLEAR = 1.0, 2.5  # standard errors
@@ -21,20 +25,14 @@ def pseudo_outcome(
     solved: SolvedAnalysis, index: int, coefficients: np.ndarray, is_probability: bool
 ) -> np.ndarray:
     """What stage `index` reaches under the fit's own rule, by these coefficients of its design."""
-    analysis = solved.analysis
-    free, table = analysis.matrices(index).treatment_free, analysis.arm_table(index)
-    best = table.best(solved.blip(index), analysis.settings.direction)
-    effects = table.effects(coefficients[free.shape[1] :])
-    linear = free @ coefficients[: free.shape[1]] + effects[np.arange(len(best)), best]
+    analysis, stage = solved.analysis, solved.analysis.study.stages[index]
+    best = analysis.arm_table(index).best(solved.blip(index), analysis.settings.direction)
+    standardised: Any = np.linalg.solve(stage.design.to_original, coefficients)
+    linear = np.asarray(predictor_under(stage, standardised, choice_at(analysis, index, best)))
     if not is_probability:
         return linear
-    is_last, settled = (
-        index == len(analysis.spec.stages) - 1,
-        analysis.sample.follow_up[index].eligibility.settled,
-    )
-    return np.where(
-        settled >= 0, settled, apply_link(analysis, linear) if is_last else expit(linear)
-    )
+    is_last = index == len(analysis.spec.stages) - 1
+    return or_settled(stage, apply_link(analysis, linear) if is_last else expit(linear), np)
 
 
 def apply_link(analysis: Analysis, linear: np.ndarray) -> np.ndarray:
@@ -62,7 +60,7 @@ def probability_models(solved: SolvedAnalysis) -> tuple[np.ndarray, ...]:
     return tuple(models[:-1])
 
 
-def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iterator[str]:
+def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iterator[Note]:
     """Where the arm with the higher mean logit clearly has the fewer successes."""
     analysis = solved.analysis
     if analysis.settings.pseudo_outcome != "logit":
@@ -83,6 +81,7 @@ def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iter
         )
         if share >= _MANY:
             yield Note(
+                "logit_rule_overruled",
                 f"At stage {index + 1} the rule maximises the mean logit, but for {share:.0%} of "
                 "patients another arm clearly gives a better chance of the outcome.",
                 'To maximise that chance, use pseudo_outcome="probability".',

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._common.phrases import span_text
 from jaxdtr._data.columns.labels import label_of
 from jaxdtr._data.columns.table import Table

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxdtr._fit.intervals import TidyColumns, standard_errors, wald
 from jaxdtr._fit.known_rates import attempt_at
 from jaxdtr._model.analysis import Analysis
+from jaxdtr.core._inference.small_samples import ClusterCorrection
 from jaxdtr.core._rates import RATE_NAMES
 
 # For each quantity that can cross 0: what it means to go above 0, and to go below.
@@ -25,6 +26,7 @@ def tipping_points(
     columns: list[TidyColumns],
     level: float,
     bootstrapped: bool,
+    correction: ClusterCorrection,
 ) -> pd.DataFrame:
     rows = []
     for k in analysis.layout.where(component="blip"):
@@ -35,12 +37,13 @@ def tipping_points(
                     continue
                 share = before / (before - after)
                 if name == "estimate" or not bootstrapped:
-                    share = _refine(analysis, grid[[first, second]], name, k, level, share)
+                    share = _refine(
+                        analysis, correction, grid[[first, second]], name, k, level, share
+                    )
                 rates = grid[first] + share * (grid[second] - grid[first])
                 entry = analysis.layout[k]
                 rows.append((entry.stage, entry.term, meanings[int(before > 0)], along, *rates))
-    table = pd.DataFrame(rows, columns=["stage", "term", "change", "along", *RATE_NAMES])
-    return table
+    return pd.DataFrame(rows, columns=["stage", "term", "change", "along", *RATE_NAMES])
 
 
 def _neighbours(grid: np.ndarray) -> Iterator[tuple[str, int, int]]:
@@ -51,16 +54,21 @@ def _neighbours(grid: np.ndarray) -> Iterator[tuple[str, int, int]]:
 
 
 def _refine(
-    analysis: Analysis, ends: np.ndarray, name: str, position: int, level: float, fallback: float
+    analysis: Analysis,
+    correction: ClusterCorrection,
+    ends: np.ndarray,
+    name: str,
+    position: int,
+    level: float,
+    fallback: float,
 ) -> float:
     """How far from one end to the other the quantity is 0; `fallback` if a fit on the way fails."""
     from scipy.optimize import brentq  # Slow to import, and rarely needed.
 
     def quantity(share: float) -> float:
         fit = attempt_at(analysis, ends[0] + share * (ends[1] - ends[0]))
-        inflation, df = analysis.cluster_correction
-        errors = standard_errors(np.asarray(fit.covariance)) * np.sqrt(inflation)
-        columns = wald(np.asarray(fit.reported), errors, level, np.asarray(df))
+        errors = standard_errors(np.asarray(fit.covariance)) * np.sqrt(correction.inflation)
+        columns = wald(np.asarray(fit.reported), errors, level, correction.df)
         return np.nan if fit.status else columns[name][position]
 
     try:

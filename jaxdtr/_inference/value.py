@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import one_of, whole_number
-from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.kernel import Resident, call
-from jaxdtr._fit.batch.runner import Execution, Job, run
+from jaxdtr._fit.batch.runner import Execution, Job
 from jaxdtr._fit.failures import status_names, warn_of_failures
 from jaxdtr._fit.intervals import (
     TidyColumns,
@@ -22,7 +23,7 @@ from jaxdtr._fit.intervals import (
     wald,
 )
 from jaxdtr._fit.padding import pad_columns, tuning_for
-from jaxdtr._fit.refits import FitTask, bootstrap_inputs, converged_values, estimate_cost
+from jaxdtr._fit.refits import FitTask, Runner, bootstrap_inputs, estimate_cost
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import (
     Arms,
@@ -35,6 +36,7 @@ from jaxdtr._inference.assignments import (
     regime_arms,
 )
 from jaxdtr._inference.value_study import ValueStudy, value_study
+from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._inference.values import (
     ESTIMATORS,
     RegimeValues,
@@ -87,7 +89,7 @@ def value_table(
     estimate = _combine(contrasts, _within_range(centres, contrasts))
     blips = analysis.layout.where(component="blip")
     inflation, df = (
-        np.max(analysis.cluster_correction.inflation[blips]),
+        np.max(solved.cluster_correction.inflation[blips]),
         solved.df[blips].min(),
     )
     plain = _variances(contrasts, covariance)
@@ -152,7 +154,7 @@ class _Evaluator:
         """The covariance that comes of a rate that only seems to be 0; see `at_upper_limits`."""
         if (limits := self.basis.outcomes.upper_limits) is None:
             return np.zeros((size, size))
-        model = self.basis.model.resting_on_rates()
+        model = resting_on_rates(self.basis.model)
         by_rates = replace(self, basis=self.basis._replace(model=model))
         start, *moved = (
             _reported(by_rates.run(values_at, task._replace(start=at))).ravel()
@@ -260,8 +262,7 @@ def _bootstrap(basis: ValueStudy, regimes: ValueTask, count: int, seed: int) -> 
     job = Job(
         "values", count, task, lambda items: bootstrap_inputs(seed, items, study.units), cost, size
     )
-    (results,) = run([job], Execution(), "Bootstrap")
-    nobody = np.isnan(results["reported"]).any(axis=(1, 2)) & (results["status"] == 0)
-    names = pd.Series(np.where(nobody, "nobody_followed", status_names(results["status"])))
-    warn_of_failures(names, "bootstrap replicates")
-    return converged_values(results).reshape(count, -1)
+    refits = Runner(analysis, Execution()).run("Bootstrap", job)
+    nobody = np.isnan(refits.values).any(axis=(1, 2)) & refits.converged
+    warn_of_failures(refits.causes.mask(nobody, "nobody_followed"), "bootstrap replicates")
+    return refits.values.reshape(count, -1)

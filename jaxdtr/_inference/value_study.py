@@ -1,22 +1,24 @@
 """The study in which regimes are valued, and what its outcome rests on."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import raise_warnings, warn
 from jaxdtr._fit.padding import pad_study
 from jaxdtr._fit.solving import SolvedAnalysis, solve
-from jaxdtr._model.analysis import Analysis, prepare
-from jaxdtr._model.cautions import uncarried_blips
-from jaxdtr._model.chances import check_known_propensities
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.estimators.q_learning import uncarried_blips
+from jaxdtr._model.nuisance_checks import check_known_propensities
 from jaxdtr._model.options.chances import propensities
-from jaxdtr._model.options.estimator import NAIVE
 from jaxdtr._model.options.settings import Settings
-from jaxdtr.core._study import Model, StandIn, Study, staying_name
+from jaxdtr._model.preparation import prepare
+from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED, RESCALED, TRUE
+from jaxdtr.core._study import CorrectedOutcome, Model, Study, staying_name
 
 _MODELS = {
     "doubly_robust": "propensities or outcome models",
@@ -28,7 +30,8 @@ _MODELS = {
 class ValueStudy(NamedTuple):
     """`rules` is the fit that learns the regime, and `outcomes` that whose Q-functions are used.
 
-    They differ only under G-estimation. `study` is padded, and has every chance that is needed.
+    They differ only for a learner with no model of the outcome. `study` is padded, and has every
+    nuisance model that is needed.
     """
 
     rules: SolvedAnalysis
@@ -38,21 +41,14 @@ class ValueStudy(NamedTuple):
 
     def rests_on(self, estimator: str) -> str:
         """What must be right for an estimator to be."""
-        settings, corrected_outcome = self.outcomes.analysis.settings, self.model.corrected_outcome
-        if estimator == "plug_in" and corrected_outcome != "outcome":
-            corrected_outcome = settings.corrected_outcome
-        is_estimated = settings.model.rates_named("constant", "regression")
-        corrected = "error and last outcome models" if is_estimated else "known rates"
-        correction = {
-            "outcome": "",
-            "surrogate": "; no misclassification",
-            "augmented": "; chances of validation",
-            "corrected": "; error model"
-            if is_estimated and estimator == "plug_in"
-            else f"; {corrected}",
-        }
-        selection = "; validation at random" * settings.is_validation_only
-        return _MODELS[estimator] + correction[corrected_outcome] + selection
+        settings, outcome = self.outcomes.analysis.settings, self.model.corrected_outcome
+        if estimator == "plug_in" and outcome is not TRUE:
+            outcome = settings.model.corrected_outcome
+        assumes = outcome.assumes
+        if outcome is RESCALED and settings.model.estimated_rates:
+            assumes = "error model" if estimator == "plug_in" else "error and last outcome models"
+        selection = "validation at random" * settings.is_validation_only
+        return "; ".join(filter(None, [_MODELS[estimator], assumes, selection]))
 
 
 def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[str]) -> ValueStudy:
@@ -62,18 +58,21 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     entries = settings.propensity
     if is_weighted and (propensity is not None or not entries):
         entries = propensities(propensity, len(settings.stages))
-    corrected_outcome = _least_assuming(before) if is_weighted else settings.corrected_outcome
-    is_modelled = settings.models_validation or corrected_outcome == "augmented"
-    wanted = replace(settings.with_q_learning(), propensity=entries, models_validation=is_modelled)
+    outcome = _least_assuming(before) if is_weighted else settings.model.corrected_outcome
+    logistic = settings.learning.with_outcome_model(settings)
+    is_modelled = settings.models_validation or outcome.uses_validation
+    wanted = replace(logistic, propensity=entries, models_validation=is_modelled)
     analysis = _with_everyone(before, wanted)
-    for caution in _cautions(analysis, corrected_outcome if is_weighted else ""):
-        warn(caution)
+    raise_warnings(check_known_propensities(analysis.spec, analysis.study))
+    raise_warnings(
+        analysis.validation.cautions() if is_weighted and outcome.uses_validation else ()
+    )
     # Without dropout=, a chance of staying is fitted only for the value, and only where some left.
     chances = dict(analysis.study.nuisance)
     for name in () if settings.dropout else map(staying_name, range(len(settings.stages))):
         if not is_weighted or not any(part.observed[0].any() for part in chances[name]):
             del chances[name]
-    if settings.is_g_estimation:
+    if logistic is not settings:
         rules = _solved_again(solved, _with_everyone(before, settings))
         _check_same_patients(rules.analysis, analysis)
         outcomes = _solved_as_logistic(analysis)
@@ -81,39 +80,33 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
             warn(f"The plug-in value rests on a logistic model. {caution}")
     else:
         rules = outcomes = _solved_again(solved, analysis)
-    model = replace(wanted.model, corrected_outcome=corrected_outcome)
+    model = replace(wanted.model, corrected_outcome=outcome)
     return ValueStudy(rules, outcomes, model, pad_study(analysis.study._replace(nuisance=chances)))
 
 
-def _least_assuming(analysis: Analysis) -> StandIn:
+def _least_assuming(analysis: Analysis) -> CorrectedOutcome:
     """The outcome that asks least of the models."""
     settings, is_verified = analysis.settings, ~np.isnan(analysis.truth[analysis.used])
-    if settings.method is NAIVE or settings.model.design_based:
-        return settings.corrected_outcome
+    if settings.method.corrected_outcome:
+        return settings.method.corrected_outcome
     if is_verified.all():
-        return "outcome"
+        return TRUE
     is_validated = (
         settings.surrogate and is_verified.any() and analysis.validation.is_validated.any()
     )
     if is_validated and not analysis.validation.obstacle:
-        return "augmented"
+        return AUGMENTED
     if not settings.pairs:
         raise InputError(
             f"The {settings.method.name} method has no rates to correct the surrogate with. "
             "Use estimator='plug_in'."
         )
-    if is_validated and settings.model.rates_named("constant", "regression"):
+    if is_validated and settings.model.estimated_rates:
         warn(
             f"{analysis.validation.obstacle} So the weighted values are corrected by the estimated "
             "rates, and are right only if the error model and the last stage's model are."
         )
-    return "corrected"
-
-
-def _cautions(analysis: Analysis, corrected_outcome: str) -> Iterator[str]:
-    yield from check_known_propensities(analysis.spec, analysis.study)
-    if corrected_outcome == "augmented":
-        yield from analysis.validation.cautions()
+    return RESCALED
 
 
 def _with_everyone(before: Analysis, settings: Settings) -> Analysis:

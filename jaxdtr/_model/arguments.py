@@ -1,105 +1,88 @@
 """The arguments of `fit` as settings: defaults that depend on others, and what cannot combine."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 from jaxdtr._common.checks import no_such_option, one_of
 from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.missing import MissingValues
-from jaxdtr._model.options.chances import checked_validation_chance, dropout_formulas, propensities
-from jaxdtr._model.options.estimator import (
-    BUILT_IN,
-    DESIGN_BASED,
-    NAIVE,
-    ORDINARY,
-    Estimator,
-    is_built_in,
+from jaxdtr._model.estimators.registry import (
+    DEFAULT_CORRECTION,
+    DEFAULT_LEARNER,
+    correction_for,
+    learner_for,
 )
+from jaxdtr._model.options.chances import checked_validation_chance, dropout_formulas, propensities
+from jaxdtr._model.options.interfaces import Correction
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import for_readings
-from jaxdtr._model.options.settings import INTERNAL, Settings
-from jaxdtr._model.options.stage import Stage, as_stages
+from jaxdtr._model.options.settings import OPTIONS, Settings
+from jaxdtr._model.options.stage import as_stages
 
 
 def make_settings(
     stages: Any,
     surrogate: Any = None,
     outcome: str | None = None,
-    method: Any = "mle",
+    method: Any = DEFAULT_CORRECTION,
     rates: Any = None,
     penalty: Any = None,
     covariance: str | None = None,
     missing_values: Any = (),
     pseudo_outcome: str | None = None,
     dropout: Any = None,
-    learning: str = "q_learning",
+    learning: str = DEFAULT_LEARNER,
     propensity: Any = None,
     validation_chance: Any = None,
     **others: Any,
 ) -> Settings:
-    known = [each.name for each in fields(Settings) if each.name not in INTERNAL]
     for name in others:
-        if name not in known:
-            raise no_such_option(name, known)
+        if name not in OPTIONS:
+            raise no_such_option(name, OPTIONS)
     for name in ("outcome", "weights", "cluster", "patient"):
         if not isinstance((others | {"outcome": outcome}).get(name), str | None):
             raise InputError(f"{name} must be the name of a column.")
     readings = tuple(surrogate) if isinstance(surrogate, list | tuple) else (surrogate,)
     readings = () if surrogate is None else readings
-    estimator = _estimator(method, readings, outcome)
+    correction = _correction(method, readings, outcome)
     if rates is not None and not readings:
         raise InputError("rates= describes a surrogate's errors, but no surrogate= is given.")
     penalty = Penalty() if penalty is True else None if penalty is False else penalty
     if not isinstance(penalty, Penalty | None):
         raise InputError(f"penalty must be True or a jaxdtr.Penalty, not {penalty!r}.")
     stages = as_stages(stages)
-    is_g_estimation = one_of("learning", learning, ("q_learning", "g_estimation")) != "q_learning"
-    if propensity is not None and not is_g_estimation:
-        raise InputError(
-            "Q-learning uses no propensity. Give it with learning='g_estimation', or to fit.value."
-        )
+    learner, has_settled = learner_for(learning), any(stage.settled for stage in stages)
     settings = Settings(
         stages=stages,
-        pseudo_outcome=_scale(pseudo_outcome, stages, is_g_estimation),
-        dropout=dropout_formulas(dropout, len(stages)),
-        learning=learning,
-        propensity=propensities(propensity, len(stages)) if is_g_estimation else (),
-        validation_chance=checked_validation_chance(validation_chance),
         surrogate=readings,
         outcome=outcome,
-        method=estimator,
-        rates=for_readings(rates, readings) if estimator.rates else (),
+        method=correction,
+        learning=learner,
+        rates=for_readings(rates, readings) if correction.rates else (),
         penalty=penalty,
+        pseudo_outcome=learner.scale or ("probability" if has_settled else "logit"),
+        dropout=dropout_formulas(dropout, len(stages)),
+        validation_chance=checked_validation_chance(validation_chance),
         missing_values=MissingValues.parse(missing_values),
         **others,
     )
-    by_stage = settings.missing == "by_stage" and not settings.is_validation_only
-    if is_g_estimation and dropout is None and by_stage:  # It needs an outcome at every stage.
-        settings = replace(settings, dropout=(None,) * len(stages))
-    needs_chances = estimator is DESIGN_BASED or settings.model.weighs_validated
+    if propensity is not None or settings.supports("propensity"):
+        settings.require("propensity")
+        settings = replace(settings, propensity=propensities(propensity, len(stages)))
+    if pseudo_outcome is not None:
+        settings.require("pseudo_outcome")
+        scale = one_of("pseudo_outcome", pseudo_outcome, ("logit", "probability"))
+        settings = replace(settings, pseudo_outcome=scale)
+    settings = learner.with_defaults(settings, {"dropout": dropout, "covariance": covariance})
+    needs_chances = correction.rests_on_validation or settings.model.weighs_validated
     settings = replace(
         settings,
         covariance=_covariance(covariance, settings),
         models_validation=outcome is not None and (needs_chances or validation_chance is not None),
     )
-    _check(settings)
-    _check_validation(settings)
-    if is_g_estimation:
-        _check_g_estimation(settings)
+    for check in (_check, _check_validation, correction.check, learner.check):
+        check(settings)
     return settings
-
-
-def _scale(given: str | None, stages: tuple[Stage, ...], is_g_estimation: bool) -> str:
-    """That of the earlier stages."""
-    if is_g_estimation and given is not None:
-        raise InputError(
-            "G-estimation has every stage on the risk-difference scale. Leave pseudo_outcome out."
-        )
-    if given is not None:
-        return one_of("pseudo_outcome", given, ("logit", "probability"))
-    if is_g_estimation:
-        return "risk_difference"
-    return "probability" if any(stage.settled for stage in stages) else "logit"
 
 
 def _covariance(given: str | None, settings: Settings) -> str:
@@ -120,18 +103,17 @@ def _covariance(given: str | None, settings: Settings) -> str:
     return one_of("covariance", given, ("sandwich", "model"))
 
 
-def _estimator(method: Any, readings: tuple[str, ...], outcome: str | None) -> Estimator:
+def _correction(method: Any, readings: tuple[str, ...], outcome: str | None) -> Correction:
     if not readings and outcome is None:
         raise InputError("Name the outcome's column: surrogate=, outcome=, or both.")
-    if not isinstance(method, Estimator):
-        method = BUILT_IN[one_of("method", method, BUILT_IN)]
-        if not readings and method not in (NAIVE, DESIGN_BASED):
-            method = ORDINARY
-    if not readings and (method.rates or "surrogate" in method.requires):
-        raise InputError(f"The {method.name} method needs surrogate=.")
-    if outcome is None and ("outcome" in method.requires or method is DESIGN_BASED):
-        raise InputError(f"The {method.name} method needs the true outcome: give outcome=.")
-    return method
+    chosen = correction_for(method)
+    if not readings:
+        chosen = chosen.without_surrogate or chosen
+        if chosen.rates or "surrogate" in chosen.requires:
+            raise InputError(f"The {chosen.name} method needs surrogate=.")
+    if outcome is None and ("outcome" in chosen.requires or chosen.rests_on_validation):
+        raise InputError(f"The {chosen.name} method needs the true outcome: give outcome=.")
+    return chosen
 
 
 def _check(settings: Settings) -> None:
@@ -155,7 +137,7 @@ def _check(settings: Settings) -> None:
     if not (hasattr(settings.solver, "init") and hasattr(settings.solver, "update")):
         one_of("solver, if not an optax optimiser,", settings.solver, ("newton", "lbfgs"))
     model = settings.model
-    if not model.is_likelihood and model.rates_named("constant", "regression"):
+    if not model.is_likelihood and model.estimated_rates:
         raise InputError(
             "An estimating function can be given fixed or known rates only. To estimate a rate, "
             "make it one of the Estimator's own parameters, with a residual of its own."
@@ -179,25 +161,4 @@ def _check_validation(settings: Settings) -> None:
         raise InputError(
             f"The {settings.method.name} method uses no validation_chance. Leave it out, or use "
             "method='design_based'."
-        )
-
-
-def _check_g_estimation(settings: Settings) -> None:
-    method = settings.method
-    if not is_built_in(method):
-        raise InputError(
-            f"The estimator {method.name!r} is a model of the last stage, which G-estimation would "
-            "replace. Use it with learning='q_learning'."
-        )
-    if method is DESIGN_BASED:
-        return
-    if settings.penalty:
-        raise InputError(
-            "G-estimation solves linear equations, which need no penalty to stay finite. Leave "
-            "it out."
-        )
-    if any(rates.from_surrogate for rates in settings.rates):
-        raise InputError(
-            "Rates from the surrogate alone rest on a logistic model of the outcome, and "
-            "G-estimation has none. Give known rates, or a validation sample."
         )

@@ -9,12 +9,12 @@ import numpy as np
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import is_number
 from jaxdtr._data.formulas.terms import fill_inactive
-from jaxdtr._model.chances import Standardiser, chances_of
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.estimator import own_parameters
 from jaxdtr._model.options.priors import precision, prior_counts
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.sample import Sample
+from jaxdtr._model.sample.follow_up import Sample
+from jaxdtr._model.sample.nuisance import Standardiser, nuisance_models
 from jaxdtr.core._rates import rate_starts
 from jaxdtr.core._study import (
     LINEAR,
@@ -144,10 +144,10 @@ def build_study(
         return standardise(matrix, last, terms[name].names, f"The formula for {name}")
 
     def own_design() -> Design | None:
-        """Under G-estimation the outcome model is a mean, or a working one as the user wrote it."""
-        if not model.g_estimation or (model.design_based and not spec.stages[-1].added):
+        """The outcome model's, if not the last stage's: a mean, or the terms as written."""
+        if not model.is_mean_only and not spec.stages[-1].added:
             return None
-        if not model.design_based:
+        if model.is_mean_only:
             return Design(xp.ones((1, len(used))), xp.ones((1, 1)))
         written, index = spec.without_added(), len(spec.stages) - 1
         matrix = written.matrices(index, sample.columns, used, xp).design(xp)
@@ -166,10 +166,13 @@ def build_study(
         k: fill_inactive(sample.measures[c], used, xp) for k, c in settings.known_columns.items()
     }
     clusters = sample.clusters
-    chances = chances_of(settings, spec, sample, weights, standardise, xp)
+    nuisance = {
+        each.name: each.for_core(weights, standardise)
+        for each in nuisance_models(spec, settings, sample, xp)
+    }
     known = constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()}
     if model.weighs_validated and settings.models_validation:
-        counts = chances[VALIDATION_NAME][0].observed @ weights
+        counts = nuisance[VALIDATION_NAME][0].observed @ weights
         known[VALIDATED_SHARE] = counts[1] / counts.sum()
     return Study(
         stages=stages,
@@ -188,7 +191,7 @@ def build_study(
         prior=None if settings.penalty is None else _prior(settings, constants, means, xp),
         direction=xp.asarray(constants.direction),
         starts=xp.concatenate(starts, axis=1),
-        nuisance=chances,
+        nuisance=nuisance,
         own_design=own,
         leeway=xp.concatenate(
             [

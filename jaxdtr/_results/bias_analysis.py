@@ -1,6 +1,7 @@
 """Probabilistic bias analysis: uncertain rates and sampling error together."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from jaxdtr._common.checks import is_number, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.phrases import span_text
-from jaxdtr._fit.batch.checkpoint import Arrays, Identity
-from jaxdtr._fit.batch.runner import Execution, check_memory, run
+from jaxdtr._fit.batch.checkpoint import Identity
+from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import status_names, warn_of_failures
 from jaxdtr._fit.intervals import blips_to_show, coefficient_table, usual_intervals
 from jaxdtr._fit.known_rates import (
@@ -21,7 +22,8 @@ from jaxdtr._fit.known_rates import (
     screen_rates,
     with_known_rates,
 )
-from jaxdtr._fit.refits import bootstrap_inputs, converged_values, refit_job
+from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs
+from jaxdtr._fit.solving import cluster_correction_of
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.priors import Distribution, complement, quantiles
 from jaxdtr._model.options.stage import Stage
@@ -46,19 +48,19 @@ class BiasAnalysis(Replicates):
         The number of failed replicates, by cause.
     """
 
-    def __init__(self, analysis: Analysis, rates: np.ndarray, results: Arrays) -> None:
-        layout, self._correction = analysis.layout, analysis.cluster_correction
+    def __init__(self, analysis: Analysis, rates: np.ndarray, refits: Refits) -> None:
+        layout, self._correction = analysis.layout, cluster_correction_of(analysis)
         self._analysis = analysis
-        self._layout, self._values = layout, converged_values(results)
+        self._layout, self._values = layout, refits.values
         rows = pd.RangeIndex(len(rates), name="replicate")
         self.draws = pd.DataFrame(self._values, rows, [entry.label for entry in layout])
         self.status = pd.DataFrame(rates, rows, list(RATE_NAMES))
-        self.status["status"] = status_names(results["status"])
+        self.status["status"] = refits.causes.to_numpy()
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The columns of ``fit.tidy()``: the replicates' median, spread and percentile interval."""
         median = self.draws.median().to_numpy()
-        inflation, df = map(np.asarray, self._correction)
+        inflation, df = self._correction
         columns = usual_intervals(median, self._values, level, np.array(False), inflation, df)
         return coefficient_table(self._layout, columns)
 
@@ -126,25 +128,21 @@ def bias_analysis(
     analysis = with_known_rates(data, stages, surrogate, options, "replicates")
     central = _central_fit(analysis, beliefs)
 
+    @cache  # They are drawn only once the runner has found that so many fit in memory.
+    def rates() -> np.ndarray:
+        return _rates_at(beliefs, np.random.default_rng(seed).random((count, 2)))
+
     def inputs(items: np.ndarray) -> Replicate:
         resamples = bootstrap_inputs(seed, items, analysis.study.units)
-        return resamples._replace(known=rate_inputs(rates[items]).known)
+        return resamples._replace(known=rate_inputs(rates()[items]).known)
 
-    def identity() -> Identity:
-        settings = {"analysis": "bias analysis", "seed": seed, "distributions": repr(beliefs)}
-        return Identity(settings | analysis.fingerprint(), central.reported.tolist())
-
-    job = refit_job(analysis, "replicates", count, inputs, central.warm_starts)
-    check_memory(count, job.result_bytes, job.cost)
-    rates = _rates_at(beliefs, np.random.default_rng(seed).random((count, 2)))
-    (results,) = run(
-        [job], Execution(executor, checkpoint, chunk_size, progress), "Bias analysis", identity
-    )
-    screened = screen_rates(analysis, rates)
-    results["status"] = np.where(screened == 0, results["status"], screened)
-    result = BiasAnalysis(analysis, rates, results)
-    warn_of_failures(result.status["status"], "replicates", "This truncates the distributions.")
-    return result
+    described = {"analysis": "bias analysis", "seed": seed, "distributions": repr(beliefs)}
+    execution = Execution(executor, checkpoint, chunk_size, progress)
+    runner = Runner(analysis, execution, Identity(described, central.reported.tolist()))
+    refits = runner.refit("Bias analysis", count, inputs, central.warm_starts)
+    refits = Refits.of(refits.arrays, screen_rates(analysis, rates()))
+    warn_of_failures(refits.causes, "replicates", "This truncates the distributions.")
+    return BiasAnalysis(analysis, rates(), refits)
 
 
 def _belief(name: str, given: Any) -> Distribution | float:

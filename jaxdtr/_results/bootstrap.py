@@ -1,5 +1,6 @@
 """The bootstrap of a fit."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,10 +9,10 @@ import pandas as pd
 
 from jaxdtr._common.checks import is_number, whole_number
 from jaxdtr._common.errors import InputError
-from jaxdtr._fit.batch.checkpoint import Arrays, Identity
+from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.kernel import call
-from jaxdtr._fit.batch.runner import Execution, run
-from jaxdtr._fit.failures import status_names, warn_of_failures
+from jaxdtr._fit.batch.runner import Execution
+from jaxdtr._fit.failures import warn_of_failures
 from jaxdtr._fit.intervals import (
     TidyColumns,
     blips_to_show,
@@ -22,7 +23,7 @@ from jaxdtr._fit.intervals import (
     variance_ratio,
 )
 from jaxdtr._fit.padding import pad_study
-from jaxdtr._fit.refits import bootstrap_inputs, converged_values, refit_job
+from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs
 from jaxdtr._fit.solving import SolvedAnalysis, snap_rates
 from jaxdtr._inference.nonregular import choose_alpha, later_share, resample_size
 from jaxdtr._inference.profile import rates_with_intervals
@@ -51,23 +52,22 @@ class Bootstrap(Replicates):
     """
 
     def __init__(
-        self, solved: SolvedAnalysis, results: Arrays, seed: int, m: int, alpha: float | None
+        self, solved: SolvedAnalysis, refits: Refits, seed: int, m: int, alpha: float | None
     ) -> None:
         self._analysis = solved.analysis
         self._layout = layout = solved.analysis.layout
         self._solved, self.seed, self.m, self.alpha = solved, seed, m, alpha
-        self._values = snap_rates(converged_values(results), layout.rates)
+        self._values = snap_rates(refits.values, layout.rates)
         rows = pd.RangeIndex(len(self._values), name="replicate")
         self.draws = pd.DataFrame(
             self._values[:, layout.estimated], rows, layout.labels(layout.estimated), copy=False
         )
         rates = self._values[:, np.intersect1d(layout.rates, layout.estimated)]
         status = {
-            "status": status_names(results["status"]),
-            "converged": results["status"] == 0,
-            "at_boundary": ((rates == 0).any(axis=1) | results["ran_off"])
-            & (results["status"] == 0),
-            "iterations": results["iterations"],
+            "status": refits.causes.to_numpy(),
+            "converged": refits.converged,
+            "at_boundary": ((rates == 0).any(axis=1) | refits.arrays["ran_off"]) & refits.converged,
+            "iterations": refits.arrays["iterations"],
         }
         self.status = pd.DataFrame(status, rows)
 
@@ -164,38 +164,26 @@ def run_bootstrap(
 ) -> Bootstrap:
     analysis, seed = solved.analysis, whole_number("seed", seed)
     count, units = whole_number("replicates", replicates, least=1), int(analysis.study.units)
-
-    def identity() -> Identity:
-        run_settings = {"analysis": "bootstrap", "seed": seed, "m": m, "alpha": alpha}
-        return Identity(
-            run_settings | analysis.fingerprint(), solved.values[analysis.layout.where()].tolist()
-        )
-
     chosen = None
+    if m is not None and m != "adaptive":
+        m = whole_number("m, if not 'adaptive',", m, least=2, most=units)
+    described = {"analysis": "bootstrap", "seed": seed, "m": m, "alpha": alpha}
+    probe = solved.values[analysis.layout.where()].tolist()
+    runner = Runner(analysis, execution, Identity(described, probe))
     if m == "adaptive":
         if alpha not in (None, "auto") and not (is_number(alpha) and 0 < alpha < np.inf):
             raise InputError(f"alpha must be a positive number or 'auto', not {alpha!r}.")
-        chosen = (
-            choose_alpha(solved, seed, execution, identity()) if alpha == "auto" else alpha or 0.1
-        )
+        chosen = choose_alpha(solved, seed, runner) if alpha == "auto" else alpha or 0.1
         size = int(
             resample_size(units, later_share(analysis, solved.values, solved.covariance), chosen)
         )
     elif alpha is not None:
         raise InputError("alpha tunes the adaptive bootstrap: pass m='adaptive' with it.")
     else:
-        m = None if m is None else whole_number("m, if not 'adaptive',", m, least=2, most=units)
         size = m or units
-    job = refit_job(
-        analysis,
-        "replicates",
-        count,
-        lambda items: bootstrap_inputs(seed, items, size),
-        solved.estimate.warm_starts,
-    )
-    (results,) = run([job], execution, "Bootstrap", identity)
-    bootstrap = Bootstrap(solved, results, seed, size, chosen)
-    remedy = "" if analysis.settings.is_g_estimation else "; penalty=True prevents separation"
+    inputs = partial(bootstrap_inputs, seed, size=size)
+    refits = runner.refit("Bootstrap", count, inputs, solved.estimate.warm_starts)
+    remedy = "; penalty=True prevents separation" * analysis.settings.model.learning.models_outcome
     advice = f"Intervals can be too narrow when many fail{remedy}."
-    warn_of_failures(bootstrap.status["status"], "bootstrap replicates", advice)
-    return bootstrap
+    warn_of_failures(refits.causes, "bootstrap replicates", advice)
+    return Bootstrap(solved, refits, seed, size, chosen)

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import names_wrong_keywords
-from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike, check_report_name, write_atomically
+from jaxdtr._common.notes import Severity, raise_warnings
 from jaxdtr._common.phrases import and_list
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
@@ -26,22 +27,22 @@ from jaxdtr._inference.model_checks import (
     tailoring_tests,
 )
 from jaxdtr._inference.next_wave import next_wave
-from jaxdtr._inference.notes import cautions, remarks
+from jaxdtr._inference.notes import notes_on
 from jaxdtr._inference.profile import profile_table, rates_with_intervals
 from jaxdtr._inference.scales import apply_link, probability_models, scale_cautions
 from jaxdtr._inference.value import named_regimes, value_table
-from jaxdtr._model.analysis import prepare
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.stage import Stage
+from jaxdtr._model.preparation import prepare
 from jaxdtr._results.bias_analysis import BiasAnalysis
 from jaxdtr._results.bootstrap import Bootstrap, run_bootstrap
 from jaxdtr._results.comparing import stacked
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.document import Document
-from jaxdtr._results.display.items import Caution, Section
+from jaxdtr._results.display.items import Section
 from jaxdtr._results.display.rule_plot import rule_plot
 from jaxdtr._results.regime.new_patients import coarse_ranges
 from jaxdtr._results.regime.regime import Regime, stage_sections
@@ -54,7 +55,6 @@ from jaxdtr._results.reports.summary import (
     patients_section,
     rates_section,
     rule_details,
-    title,
 )
 from jaxdtr._results.rules.clauses import stage_wording
 from jaxdtr._results.rules.picture import rule_picture
@@ -99,14 +99,13 @@ class Fit(Regime):
         )
         super().__init__(state)
         self._solved, self._rates_check = solved, check_rates(solved)
-        self._warnings = [*cautions(solved), *scale_cautions(solved, models)]
-        self._cautions = list(self._warnings)
-        if (check := self._rates_check) and not analysis.settings.model.design_based:
-            self._cautions += check.cautions()
-            self._warnings += check.cautions() if check.is_strong else ()
+        notes = [*notes_on(solved), *scale_cautions(solved, models)]
+        if self._rates_check and not analysis.settings.method.rests_on_validation:
+            notes += self._rates_check.cautions()
+        self._notes = sorted(notes, key=lambda note: note.severity == Severity.REMARK)
         self.converged = True
         self.dropped = pd.Series(analysis.exclusions.missing, dtype=int, name="missing")
-        self.notes = [*self._cautions, *remarks(solved)]
+        self.notes = list(map(str, self._notes))
 
     @property
     def rates(self) -> pd.DataFrame:
@@ -384,7 +383,7 @@ class Fit(Regime):
         label = method_label(self._solved.analysis)
         results = {label + " (this fit)" * (label in (others or {})): self, **(others or {})}
         table = stacked(results, terms)
-        return plots.forest(table, {str(k): each._method for k, each in results.items()}, ax)
+        return plots.forest(table, {str(k): each._look for k, each in results.items()}, ax)
 
     @names_wrong_keywords
     def plot_rule(
@@ -414,7 +413,7 @@ class Fit(Regime):
             It shows a patient's odds ratio or, after G-estimation, risk difference.
         """
         picture = rule_picture(self._solved, self._stage_index(stage), by, level)
-        return rule_plot(picture, self._method, ax)
+        return rule_plot(picture, self._look, ax)
 
     def plot_diagnostics(self, *, ax: Any = None) -> "Figure":
         """Calibration, and each earlier stage's residuals against its fitted values."""
@@ -456,7 +455,7 @@ class Fit(Regime):
             summary=self._document(),
             rules=self.rules(),
             rates=self.rates,
-            cautions=self._cautions,
+            cautions=[note for note in self._notes if note.severity],
             coefficients=Section(f"All coefficients, {state.layout.on_scale}", [table]),
             further=[
                 s for each in self._further(bootstrap, sensitivity) for s in each._report_sections()
@@ -485,7 +484,7 @@ class Fit(Regime):
 
     def _whole_state(self) -> RegimeState:
         stages, covariances = range(len(self._state.spec.stages)), []
-        for index in stages if not self._state.layout.is_risk_difference else ():
+        for index in stages:
             if self._has_own_risk_model(index):
                 try:
                     covariances.append(self._risk_model_covariance(index))
@@ -505,15 +504,15 @@ class Fit(Regime):
 
     def _document(self) -> Document:
         solved, analysis = self._solved, self._solved.analysis
-        shown = [note for note in self.notes if "rows have missing values" not in note]
-        noted = [Caution(note) if note in self._cautions else note for note in shown]
+        # The section on patients has already said who lacks what.
+        noted = [note for note in self._notes if note.code != "missing_values"]
         sections = [
             patients_section(solved),
             rates_section(analysis, self.rates, self.extra_parameters, self._rates_check),
             *stage_sections(self.tidy(), self.rules(), self._state, partial(rule_details, solved)),
             Section("Notes", [*noted, *nonregular_remark(solved)]),
         ]
-        return Document(title(analysis), sections)
+        return Document(analysis.settings.method.title(analysis.settings), sections)
 
 
 @names_wrong_keywords
@@ -625,29 +624,7 @@ def fit(
     >>> list(result.rates.index)
     ['gamma10', 'gamma01']
     """
-    settings = make_settings(
-        stages,
-        surrogate=surrogate,
-        outcome=outcome,
-        method=method,
-        rates=rates,
-        weights=weights,
-        cluster=cluster,
-        penalty=penalty,
-        pseudo_outcome=pseudo_outcome,
-        good_outcome=good_outcome,
-        positive=positive,
-        covariance=covariance,
-        solver=solver,
-        missing=missing,
-        missing_values=missing_values,
-        patient=patient,
-        dropout=dropout,
-        validation_chance=validation_chance,
-        learning=learning,
-        propensity=propensity,
-    )
-    result = Fit(solve(prepare(data, settings)))
-    for caution in result._warnings:
-        warn(caution)
+    options = {name: value for name, value in locals().items() if name != "data"}
+    result = Fit(solve(prepare(data, make_settings(**options))))
+    raise_warnings(result._notes)
     return result

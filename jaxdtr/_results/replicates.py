@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxdtr._common.notes import Note
 from jaxdtr._fit.failures import describe_failures, failure_counts
 from jaxdtr._fit.intervals import chosen_terms
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.matrices.layout import Layout
 from jaxdtr._results.display import plots
-from jaxdtr._results.display.canvas import OFF_SCREEN
+from jaxdtr._results.display.canvas import OFF_SCREEN, Look
 from jaxdtr._results.display.document import Printable
-from jaxdtr._results.display.items import Caution, Picture, Section
+from jaxdtr._results.display.items import Picture, Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,11 +46,11 @@ class Replicates(Printable):
         """
         table = chosen_terms(self.tidy(), terms)
         draws = self._values[:, self._layout.where()[table.index]]
-        return plots.distributions(table, draws, self._method, ax)
+        return plots.distributions(table, draws, self._look, ax)
 
     @property
-    def _method(self) -> str:
-        return self._analysis.settings.method_key
+    def _look(self) -> Look:
+        return look_of(self._analysis.settings.describe())
 
     def _report_sections(self) -> list[Section]:
         document = self._document()
@@ -58,9 +60,9 @@ class Replicates(Printable):
             Section(document.title, [*first.items, f"{second.heading}.", *second.items, picture])
         ]
 
-    def _failure_note(self) -> Caution | str:
+    def _failure_note(self) -> Note | str:
         failures = describe_failures(self.status["status"], "replicates")
-        return Caution(failures) if failures else "No replicate failed."
+        return Note("failed_replicates", failures) if failures else "No replicate failed."
 
 
 def usual_name(layout: Layout) -> str:

@@ -10,10 +10,11 @@ import pandas as pd
 from jaxdtr._common.checks import is_number, listing, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
+from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import span_text
-from jaxdtr._fit.batch.checkpoint import Arrays, Identity
-from jaxdtr._fit.batch.runner import Execution, run
-from jaxdtr._fit.failures import describe_failures, status_names, warn_of_failures
+from jaxdtr._fit.batch.checkpoint import Identity
+from jaxdtr._fit.batch.runner import Execution
+from jaxdtr._fit.failures import describe_failures, warn_of_failures
 from jaxdtr._fit.intervals import (
     TidyColumns,
     chosen_terms,
@@ -30,17 +31,18 @@ from jaxdtr._fit.known_rates import (
     rates_or_accuracies,
     with_known_rates,
 )
-from jaxdtr._fit.refits import bootstrap_inputs, converged_values, refit_job, warm_starts_of
-from jaxdtr._fit.solving import naive_fit, solve
+from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, warm_starts_of
+from jaxdtr._fit.solving import cluster_correction_of, naive_fit, solve
 from jaxdtr._inference.assignments import estimated_arms
 from jaxdtr._inference.tipping import tipping_points
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.options.priors import Distribution, complement
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
 from jaxdtr._results.display.document import Document, Printable
-from jaxdtr._results.display.items import Caution, Picture, Section
+from jaxdtr._results.display.items import Picture, Section
 from jaxdtr._results.replicates import usual_name
 from jaxdtr._results.reports.detail import naive_failure
 from jaxdtr.core._fits.refits import Replicate
@@ -62,11 +64,12 @@ class Sensitivity(Printable):
     """
 
     def __init__(
-        self, analysis: Analysis, grid: np.ndarray, fits: Arrays, draws: dict[int, np.ndarray]
+        self, analysis: Analysis, grid: np.ndarray, fits: Refits, draws: dict[int, np.ndarray]
     ) -> None:
         self._analysis, self._grid, self._fits, self._draws = analysis, grid, fits, draws
+        self._correction = cluster_correction_of(analysis)
         self.status = pd.DataFrame(grid, columns=["gamma10", "gamma01"])
-        self.status["status"] = status_names(fits["status"])
+        self.status["status"] = fits.causes
         if draws:
             failed = {point: np.isnan(values[:, 0]).sum() for point, values in draws.items()}
             self.status["failed_replicates"] = pd.Series(failed, dtype="Int64")
@@ -97,7 +100,7 @@ class Sensitivity(Printable):
         """By point and stage, the share of patients advised otherwise than by the naive rule."""
         analysis, rows = self._analysis, []
         naive = estimated_arms(analysis, naive_fit(analysis).values)
-        for rates, values in zip(self._grid, self._fits["reported"], strict=True):
+        for rates, values in zip(self._grid, self._fits.values, strict=True):
             for index, arms in enumerate(estimated_arms(analysis, values)):
                 share = np.average(
                     arms != naive[index], weights=analysis.weights * analysis.treated(index)
@@ -121,14 +124,16 @@ class Sensitivity(Printable):
             a bootstrap interval's crossing is interpolated.
         """
         columns = [self._columns(point, level, None) for point in range(len(self._grid))]
-        return tipping_points(self._analysis, self._grid, columns, level, bool(self._draws))
+        return tipping_points(
+            self._analysis, self._grid, columns, level, bool(self._draws), self._correction
+        )
 
     def plot(self, *, terms: Sequence[str] | str | None = None, ax: Any = None) -> "Figure":
         """Each blip and its interval against the rate that varies most.
 
         `terms` and `ax` are as in `Fit.plot`. A point with no fit is marked above the frame.
         """
-        method = self._analysis.settings.method_key
+        method = look_of(self._analysis.settings.describe())
         return plots.sensitivity_curves(chosen_terms(self.tidy(), terms), method, ax)
 
     def plot_contour(
@@ -145,10 +150,11 @@ class Sensitivity(Printable):
         return plots.sensitivity_contour(blips[blips["term"] == term], ax)
 
     def _columns(self, point: int, level: float, interval: str | None) -> TidyColumns:
-        values = self._fits["reported"][point]
-        inflation, df = map(np.asarray, self._analysis.cluster_correction)
+        values = self._fits.values[point]
+        inflation, df = self._correction
         if point not in self._draws:
-            return wald(values, standard_errors(self._fits["covariance"][point]), level, df)
+            errors = standard_errors(self._fits.arrays["covariance"][point]) * np.sqrt(inflation)
+            return wald(values, np.where(np.isnan(values), np.nan, errors), level, df)
         if interval is not None:
             return from_draws(values, self._draws[point], level, interval)
         is_earlier = self._analysis.layout.is_earlier
@@ -176,15 +182,20 @@ class Sensitivity(Printable):
         if failures := describe_failures(self.status["status"], "grid points"):
             failed = self.status[self.status["status"] != "converged"]
             lowest = failed.loc[(failed["gamma10"] + failed["gamma01"]).idxmin()]
-            yield Caution(f"{failures} The lowest of them is {rates_in_words(lowest)}.")
+            yield Note(
+                "failed_points", f"{failures} The lowest of them is {rates_in_words(lowest)}."
+            )
         if lost := self.status.get("failed_replicates", pd.Series([0])).sum():
-            yield Caution(f"{lost:,} bootstrap replicates over the grid failed and are left out.")
+            yield Note(
+                "failed_replicates",
+                f"{lost:,} bootstrap replicates over the grid failed and are left out.",
+            )
 
     def _changes(self) -> Iterator[Any]:
         try:
             changes = self.changes().dropna()
         except FitError as error:
-            yield Caution(naive_failure(error))
+            yield naive_failure(error)
             return
         for stage, own in changes.groupby("stage"):
             most = own.loc[own["share_changed"].idxmax()]
@@ -241,9 +252,9 @@ def sensitivity(
     analysis = with_known_rates(data, stages, surrogate, options, "bootstrap")
     execution = Execution(executor, checkpoint, chunk_size, progress)
     fits = fit_at(analysis, grid, execution)
-    if fits["status"].all():
+    if not fits.converged.any():
         _explain_failure(analysis, grid[0])
-    warn_of_failures(pd.Series(status_names(fits["status"])), "grid points")
+    warn_of_failures(fits.causes, "grid points")
     draws = _bootstrap(analysis, grid, fits, count, seed, execution) if count else {}
     return Sensitivity(analysis, grid, fits, draws)
 
@@ -267,28 +278,23 @@ def _rate_values(name: str, given: Any) -> list[float]:
 
 
 def _bootstrap(
-    analysis: Analysis, grid: np.ndarray, fits: Arrays, count: int, seed: int, execution: Execution
+    analysis: Analysis, grid: np.ndarray, fits: Refits, count: int, seed: int, execution: Execution
 ) -> dict[int, np.ndarray]:
-    sound = np.flatnonzero(fits["status"] == 0)
-    if not len(sound):
-        return {}
+    sound = np.flatnonzero(fits.converged)
 
     def inputs(items: np.ndarray) -> Replicate:
         # The grid runs fastest, so that more replicates extend a checkpoint.
         replicates, points = items // len(sound), sound[items % len(sound)]
         resamples = bootstrap_inputs(seed, replicates, analysis.study.units)
         return resamples._replace(
-            known=rate_inputs(grid[points]).known, warm_starts=warm_starts_of(fits, points)
+            known=rate_inputs(grid[points]).known, warm_starts=warm_starts_of(fits.arrays, points)
         )
 
-    def identity() -> Identity:
-        settings = {"analysis": "sensitivity", "seed": seed, "grid": grid.tolist()}
-        return Identity(settings | analysis.fingerprint(), fits["reported"][sound].ravel().tolist())
-
-    job = refit_job(analysis, "replicates", count * len(sound), inputs)
-    (results,) = run([job], execution, "Bootstrap", identity)
-    warn_of_failures(pd.Series(status_names(results["status"])), "bootstrap replicates")
-    draws = converged_values(results).reshape(count, len(sound), -1)
+    described = {"analysis": "sensitivity", "seed": seed, "grid": grid.tolist()}
+    runner = Runner(analysis, execution, Identity(described, fits.values[sound].ravel().tolist()))
+    refits = runner.refit("Bootstrap", count * len(sound), inputs)
+    warn_of_failures(refits.causes, "bootstrap replicates")
+    draws = refits.values.reshape(count, len(sound), -1)
     return {int(point): draws[:, k] for k, point in enumerate(sound)}
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import listing, suggestion
-from jaxdtr._common.errors import FitError, InputError, collected_warnings
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import collected_warnings
 from jaxdtr._common.pickling import is_ours
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost

@@ -9,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdtr._fit.solving import LIKELIHOOD_DROP
-from jaxdtr._model.sample.follow_up import follow_up_of, needs_of
-from jaxdtr._model.sample.sample import Sample
+from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
 from jaxdtr._model.study import Constants, build_study
-from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
+from jaxdtr._simulation.scenario.columns import EXTERNAL, hide_outcome
 from jaxdtr._simulation.scenario.on_device import draw
-from jaxdtr._simulation.template import Coded, Template, coded_columns, decided_columns
+from jaxdtr._simulation.template import Template, coded_columns, decided_columns
+from jaxdtr.core._blocks import OUTCOME
 from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._fits.refits import refit, with_scores
 from jaxdtr.core._fits.resampling import replicate_key, resample
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
 from jaxdtr.core._inference.small_samples import at_upper_limits, cluster_correction
-from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._screen import screened
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
@@ -42,10 +41,10 @@ class DataSet(NamedTuple):
 
     replicate: Any
     warm_start: WarmStart | None
-    data: Coded | None
+    data: Sample | None
 
 
-def _sample(template: Template, coded: Drawn, seen: Drawn) -> Sample:
+def _sample(template: Template, coded: Any, seen: Any) -> Sample:
     spec, settings = template.spec, template.settings
     columns, everyone = decided_columns(spec, coded, jnp), np.ones(template.n, bool)
     eligibilities = [spec.eligibility(j, columns, everyone, jnp) for j in range(len(spec.stages))]
@@ -58,13 +57,17 @@ def _sample(template: Template, coded: Drawn, seen: Drawn) -> Sample:
 
 
 def _study(
-    template: Template, numbers: RunTime, key: jax.Array, data: Coded | None
+    template: Template, numbers: RunTime, key: jax.Array, data: Sample | None
 ) -> tuple[Study, jax.Array]:
     if data is None:
         drawn = draw(template.generate, template.n, key, numbers.parameters)
         seen = computed_once(hide_outcome(drawn, template.hidden_outcome, jnp))
-        data = Coded(coded_columns(template.spec, seen, jnp), seen)
-    constants, sample, seen = numbers.constants, _sample(template, *data), data.measures
+        data = Sample(coded_columns(template.spec, seen, jnp), seen)
+    constants, sample, seen = (
+        numbers.constants,
+        _sample(template, data.columns, data.measures),
+        data.measures,
+    )
     sample = sample._replace(columns=computed_once(sample.columns))
     if EXTERNAL in seen and constants.external is not None:
         constants = constants._replace(external=seen[EXTERNAL][None])

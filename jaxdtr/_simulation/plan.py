@@ -17,7 +17,8 @@ from jaxdtr._common.checks import (
     positive_number,
     whole_number,
 )
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note, raise_warnings
 from jaxdtr._fit.intervals import chosen_terms, standard_errors
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.planning import (
@@ -29,10 +30,11 @@ from jaxdtr._inference.planning import (
     check_plannable,
     power_of,
 )
-from jaxdtr._model.analysis import prepare
+from jaxdtr._model.estimators.registry import look_of
+from jaxdtr._model.preparation import prepare
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.document import Document, Printable
-from jaxdtr._results.display.items import Caution, Section
+from jaxdtr._results.display.items import Section
 from jaxdtr._results.fit import Fit
 from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot, settings_for
 from jaxdtr._simulation.scenario.truth import Truths
@@ -102,8 +104,7 @@ def plan(
     known = {k: _Effect(sizes[k], errors[k]) for k in layout.where(component="blip")}
     known |= {blip_position(layout, k): _Effect(size, 0.0) for k, size in (effects or {}).items()}
     result = Plan(solved, known, n, level, is_pilot=isinstance(source, Fit))
-    for caution in result._cautions:
-        warn(caution)
+    raise_warnings(result._cautions)
     return result
 
 
@@ -135,9 +136,12 @@ class Plan(Printable):
         self._forecast, self._layout = Forecast(solved), solved.analysis.layout
         self._effects, self._n, self._level, self._is_pilot = effects, n, level, is_pilot
         self._cautions = [
-            f"{name} is estimated at 0, and the plan takes it as known to be 0. If it is not, the "
-            "errors will be larger: plan from a scenario that has the rate you fear. If it is, say "
-            f"so with rates=Rates({name}=0)."
+            Note(
+                "rate_taken_as_zero",
+                f"{name} is estimated at 0, and the plan takes it as known to be 0.",
+                "If it is not, the errors will be larger: plan from a scenario that has the rate "
+                f"you fear. If it is, say so with rates=Rates({name}=0).",
+            )
             for name in self._forecast.rates_at_0
         ]
 
@@ -268,7 +272,9 @@ class Plan(Printable):
         )
         sizes = np.unique(np.geomspace(low, high, 60).round().clip(2).astype(int))
         table = chosen_terms(self.precision(list(sizes), verified).assign(component="blip"), terms)
-        return plots.precision_curves(table, one_of("measure", measure, ("power", "std_error")), ax)
+        measure = one_of("measure", measure, ("power", "std_error"))
+        looks = {name: look_of({"method": name}) for name in METHODS}
+        return plots.precision_curves(table, measure, looks, ax)
 
     def _sizes(self, n: Any) -> list[int]:
         given = _listed("n", self._n if n is None else n)
@@ -312,7 +318,7 @@ class Plan(Printable):
         wide["effect"] = np.resize([each.size for each in self._effects.values()], len(wide))
         for method in METHODS:
             wide[method] = cells.loc[cells["method"] == method, "cell"].to_numpy()
-        notes: list[Any] = [*map(Caution, self._cautions)]
+        notes: list[Any] = list(self._cautions)
         if (doubt := max(each.error for each in self._effects.values())) and not self._is_pilot:
             notes.append(
                 "The scenario states no truth, so the effects are estimated from a million "

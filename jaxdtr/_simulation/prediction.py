@@ -133,11 +133,11 @@ def predict_each(
 
 def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
     patients = draw_pilot(scenario, blind=False)
-    *_, exclusions = read_sample(patients, make_settings(settings.stages, outcome=scenario.outcome))
+    exclusions = read_sample(patients, make_settings(settings.stages, outcome=scenario.outcome))[2]
     if exclusions.missing:
         raise InputError(
-            f"The scenario's patients lack {listing(exclusions.missing)}, so how a regime serves them "
-            "is unknown. To score regimes, simulate the design without its dropout."
+            f"The scenario's patients lack {listing(exclusions.missing)}, so how a regime serves "
+            "them is unknown. To score regimes, simulate the design without its dropout."
         )
 
 
@@ -215,7 +215,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
         old.spec_key,
         old.settings.method.probability,
         old.settings.direction,
-        old.settings.learning,
+        old.settings.learning.name,
     )
     template, stages = replace(old, key=key, n=test_size), old.layout.where()
 
@@ -228,7 +228,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
         return items.astype(np.uint32), coefficients(estimates[items])
 
     numbers = parameters_of(cell.scenario), np.int64(seed), coefficients(cell.truth)
-    predicts = not (cell.is_function or old.settings.is_g_estimation)  # anyone's outcome
+    predicts = not cell.is_function and old.settings.supports("predict")
     cost = Cost(8 * test_size * 6 * len(stages))
     return Job(
         "prediction",

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import listing, names_wrong_keywords, one_of, whole_number
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.intervals import chosen_terms
+from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._results.display import simulation_plots
+from jaxdtr._results.display.canvas import Look
 from jaxdtr._results.display.document import Document, Printable
 from jaxdtr._results.display.items import Section
 from jaxdtr._results.reports.comparison import methods_side_by_side
@@ -275,10 +278,12 @@ class Simulation(Printable):
         return value_results(self._results, self._seed)
 
     @property
-    def _methods(self) -> dict[str, str]:
+    def _methods(self) -> dict[str, Look]:
         """What decides each label's colour."""
         return {
-            c.label: c.label if c.is_function else c.template.settings.method_key
+            c.label: look_of(
+                {"method": c.label} if c.is_function else c.template.settings.describe()
+            )
             for c in self._cells
         }
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of, whole_number
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
 from jaxdtr._common.files import PathLike
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution, run
 from jaxdtr._fit.intervals import INTERVALS

@@ -3,27 +3,26 @@
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxdtr._common.arrays import ArrayModule
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import raise_warnings
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.encoding import encode, groups
-from jaxdtr._fit.dry_run import check_estimator, check_sign
+from jaxdtr._fit.dry_run import check_estimator
 from jaxdtr._fit.solving import rate_parameters
-from jaxdtr._model.analysis import check_sample
-from jaxdtr._model.chances import check_known_propensities
 from jaxdtr._model.matrices.layout import Layout, layout_of
 from jaxdtr._model.matrices.spec import ModelSpec
+from jaxdtr._model.nuisance_checks import check_known_propensities
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.arms import UnofferedArm
-from jaxdtr._model.sample.sample import adapted_to, read_sample
-from jaxdtr._model.study import build_study, constants_of, is_uniform
-from jaxdtr._model.validation import Validation
+from jaxdtr._model.preparation import prepare
+from jaxdtr._model.sample.follow_up import Sample
+from jaxdtr._model.study import is_uniform
 from jaxdtr._results.regime.storage import spec_to_json, terms_to_json
 from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
 from jaxdtr._simulation.scenario.on_host import OnHost, is_numeric
@@ -54,7 +53,7 @@ class Template(PicklesFunctions):
 
     @cached_property
     def layout(self) -> Layout:
-        return layout_of(self.settings.model, self.spec)
+        return layout_of(self.settings, self.spec)
 
 
 def make_template(
@@ -69,9 +68,13 @@ def make_template(
         raise InputError(
             "In a simulation, code outcomes as 0/1 and give per-patient rates and chances as Known."
         )
-    spec, sample, exclusions = read_sample(pilot, settings)
-    settings = adapted_to(sample, settings)
-    check_sample(settings, spec, sample, pilot.index[exclusions.kept])
+    analysis = prepare(pilot, settings, _unscaled)
+    settings, spec, sample, study = (
+        analysis.settings,
+        analysis.spec,
+        analysis.sample,
+        analysis.study,
+    )
     for name in (*sample.columns, *sample.measures, *filter(None, [settings.cluster])):
         if name not in pilot:
             raise InputError(f"In a simulation, spell the column {name!r} as the scenario does.")
@@ -82,21 +85,14 @@ def make_template(
                 f"{factor.expression.name} learns from each data set, so its coefficient has no "
                 "fixed truth. Compute the column in the scenario's function instead."
             )
-    for unoffered in (each for each in exclusions.cautions if isinstance(each, UnofferedArm)):
-        warn(unoffered)
-    constants = constants_of(settings)
-    uniform = is_uniform(settings, sample) and not (
-        exclusions.incomplete and settings.missing == "by_stage"
-    )
-    study = build_study(settings, spec, sample, constants, _unscaled, np, uniform)
-    if settings.models_validation:
-        Validation(settings, spec, sample, study).check()
-    for caution in check_known_propensities(spec, study):
-        warn(caution)
+    raise_warnings(note for note in analysis.data_notes if note.code == "unoffered_arm")
+    raise_warnings(check_known_propensities(spec, study))
+    # Where the pilot has gaps, another data set may have them at other stages.
+    may_differ = analysis.exclusions.incomplete and settings.missing == "by_stage"
+    uniform = is_uniform(settings, sample) and not may_differ
     rates = rate_parameters(settings.model, study)
     numbers = pilot.apply(lambda column: column if is_numeric(column) else column.factorize()[0])
-    probe = [*numbers.mean(), *numbers.std(), *check_estimator(settings, study)]
-    check_sign(settings, study)
+    probe = [*numbers.mean(), *numbers.std(), *check_estimator(analysis)]
     described = settings.describe() | {"rates": None, "penalty": settings.penalty is not None}
     structure = [
         described,
@@ -118,13 +114,6 @@ def _unscaled(matrix: Any, *_: Any) -> Design:
     return Design(matrix.T, np.eye(matrix.shape[1]))  # type: ignore[arg-type]
 
 
-class Coded(NamedTuple):
-    """As in `Sample`: `columns` feed formulas, and `measures` are used as they stand."""
-
-    columns: Drawn
-    measures: Drawn
-
-
 def coded_columns(spec: ModelSpec, drawn: Drawn, xp: ArrayModule) -> Drawn:
     """Arms and levels become positions."""
     return {name: _coded(drawn[name], coding, xp) for name, coding in spec.codings.items()}
@@ -141,7 +130,7 @@ def decided_columns(spec: ModelSpec, coded: Drawn, xp: ArrayModule) -> Drawn:
     return spec.mark_undecided(coded, np.ones(len(next(iter(coded.values()))), bool), xp)
 
 
-def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int) -> Coded:
+def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int) -> Sample:
     """Only what the method reads is sent to the device."""
     settings = template.settings
     drawn = template.generate.draw(template.n, (seed, replicate), parameters)
@@ -152,7 +141,7 @@ def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int
         measures = {
             k: np.asarray(seen[k]) if is_numeric(seen[k]) else groups(seen[k]) for k in names
         }
-        return Coded(coded_columns(template.spec, seen, np), measures)
+        return Sample(coded_columns(template.spec, seen, np), measures)
     except (InputError, KeyError) as error:
         raise InputError(
             f"Replicate {replicate} is unlike the pilot sample that fixed the scenario's columns "

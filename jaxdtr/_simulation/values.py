@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.errors import warn
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.runner import Execution, run
 from jaxdtr._fit.solving import solve
-from jaxdtr._model.analysis import prepare
 from jaxdtr._model.matrices.layout import Layout
+from jaxdtr._model.preparation import prepare
 from jaxdtr._results.fit import Fit
 from jaxdtr._simulation.cell import VALUE
 from jaxdtr._simulation.functions import FIGURES, function_job

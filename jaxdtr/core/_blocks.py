@@ -4,9 +4,11 @@ A block says only what its equations are, given the solutions before it. Its sta
 bootstrap and its derivatives all follow from that.
 """
 
+from collections import UserDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -17,6 +19,7 @@ from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, minimise
 from jaxdtr.core._status import Status
 from jaxdtr.core._study import Study
 
+OUTCOME = "outcome"  # the name of the outcome model's block
 Roots = dict[str, Parameters]  # by the name of each block
 Solutions = dict[str, Solution]
 AnyEquations = Equations | LinearEquations
@@ -24,25 +27,38 @@ AnyEquations = Equations | LinearEquations
 
 @dataclass(frozen=True)
 class Block:
-    """``build(study, roots)`` gives its equations, and sees only the solutions that it `needs`.
+    """``build(study, roots)`` gives its equations, from the solutions of the blocks before it.
 
-    It must treat each patient alone, with no sum over them: a long study reaches it in slabs.
-    `if_infinite` is its status when coefficients run off; None if that is only a chance of 0 or 1.
+    It must treat each patient alone, with no sum over them, as a long study reaches it in slices.
+    `if_infinite` is its status if coefficients diverge; None if that only means a chance of 0 or 1.
     """
 
     name: str
-    build: Callable[[Study, Roots], AnyEquations]
-    needs: tuple[str, ...] = ()
+    build: Callable[[Study, Any], AnyEquations]
     if_infinite: Status | None = Status.NOT_IDENTIFIED
 
     def equations(self, study: Study, roots: Roots) -> AnyEquations:
-        return self.build(study, {name: roots[name] for name in self.needs})
+        return self.equations_and_needs(study, roots)[0]
+
+    def equations_and_needs(self, study: Study, roots: Roots) -> tuple[AnyEquations, list[str]]:
+        """With the names of the solutions that it read, by which the sandwich differentiates it."""
+        watched = _WatchedRoots(roots)
+        equations = self.build(study, watched)
+        watched.data = {}  # A later read would escape the sandwich, so it is made an error.
+        return equations, sorted(watched.read)
 
 
-Solver = Callable[[Block, AnyEquations], Solution]
+class _WatchedRoots(UserDict[str, Parameters]):
+    def __init__(self, roots: Roots) -> None:
+        self.data, self.read = roots, set[str]()
+
+    def __getitem__(self, name: str) -> Parameters:
+        root = self.data[name]
+        self.read.add(name)
+        return root
 
 
-def solve_concave(block: Block, equations: AnyEquations) -> Solution:
+def _solve_concave(block: Block, equations: AnyEquations) -> Solution:
     """For equations with one root at most. They are flat only if collinear or separated."""
     if isinstance(equations, LinearEquations):
         return equations.solve()
@@ -53,11 +69,20 @@ def solve_concave(block: Block, equations: AnyEquations) -> Solution:
     return solution._replace(status=jnp.where(is_flat, int(block.if_infinite), solution.status))
 
 
-def solve_blocks(blocks: Sequence[Block], study: Study, solver: Solver) -> Solutions:
-    """No derivative passes through a solver; `as_functions_of` supplies them."""
+def solve_blocks(
+    blocks: Sequence[Block], study: Study, solve_outcome: Callable[[Any], Solution] | None = None
+) -> Solutions:
+    """Solve each in turn. Only the outcome model can have several roots, so it has its own solver.
+
+    No derivative passes through a solver; `as_functions_of` supplies them.
+    """
     solutions: Solutions = {}
     for block in blocks:
-        solutions[block.name] = solver(block, block.equations(study, parameters_of(solutions)))
+        equations = block.equations(study, parameters_of(solutions))
+        if solve_outcome and block.name == OUTCOME:
+            solutions[block.name] = solve_outcome(equations)
+        else:
+            solutions[block.name] = _solve_concave(block, equations)
     return solutions
 
 

@@ -1,10 +1,12 @@
 """The likelihood, written once. Every estimator and every derivative comes from it."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -50,12 +52,17 @@ def patient_log_likelihood(
 
 
 def _chance_of_record(
-    truth: int, error_rate: ArrayLike, surrogate: ArrayLike, outcome: ArrayLike, dtype: Any
+    truth: int,
+    error_rate: ArrayLike,
+    surrogate: ArrayLike,
+    outcome: ArrayLike,
+    dtype: Any,
+    xp: ModuleType = jnp,
 ) -> Array:
     """``P(readings | Y = truth)``, or 0 if the recorded outcome rules that truth out."""
-    possible = jnp.asarray(outcome != 1 - truth, dtype)
-    wrong = jnp.where(surrogate == 1 - truth, possible, 0.0)
-    right = jnp.where(surrogate == truth, possible, 0.0)
+    possible = xp.asarray(outcome != 1 - truth, dtype)
+    wrong = xp.where(surrogate == 1 - truth, possible, 0.0)
+    right = xp.where(surrogate == truth, possible, 0.0)
     # The rate if wrong, 1 - rate if right, 1 if missing: linear, for a cheap derivative.
     chance = (possible - wrong) + (wrong - right) * error_rate
     return math.prod(list(chance[1:]), start=chance[0]) if chance.ndim else chance
@@ -134,10 +141,13 @@ def corrected(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
     )
 
 
-def chance_given_readings(logit: Array, gamma10: Array, gamma01: Array, surrogate: Array) -> Array:
-    """``P(Y = 1 | readings)``. An unverified patient's score is this less the chance before."""
-    score = jax.grad(patient_log_likelihood)(logit, gamma10, gamma01, surrogate, jnp.nan)
-    return logistic(logit) + score
+def chance_given_readings(
+    chance: Any, gamma10: Any, gamma01: Any, readings: Any, xp: ModuleType = jnp
+) -> Any:
+    """``P(Y = 1 | readings)`` by Bayes's rule. `readings` is (readings, patients)."""
+    if_zero = (1 - chance) * _chance_of_record(0, gamma10, readings, np.nan, chance.dtype, xp)
+    if_one = chance * _chance_of_record(1, gamma01, readings, np.nan, chance.dtype, xp)
+    return if_one / xp.maximum(if_zero + if_one, 1e-30)
 
 
 def logistic(logit: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._likelihood import patient_log_likelihood
 from jaxdtr.core._rates import RATE_NAMES
-from jaxdtr.core._study import Model, Study
+from jaxdtr.core._study import LINEAR, Model, Study
 from jaxdtr.core._tuning.patient_sums import (
     PatientSum,
     Predictors,
@@ -22,7 +22,6 @@ from jaxdtr.core._tuning.patient_sums import (
     split,
 )
 
-OUTCOME = "outcome"  # the name of its block
 _CELL_TRUTH, _CELL_READING = np.array([0.0, 0, 1, 1]), np.array([0.0, 1, 0, 1])
 
 
@@ -111,3 +110,8 @@ class TablesAndPrior:
             readings = jnp.where(counts.ravel() > 0, _CELL_READING, jnp.nan)
             cells.append(each(0.0, *pair.rates(values), readings, _CELL_TRUTH) + math.log(2))
         return jnp.concatenate(cells) if cells else jnp.zeros(0)
+
+
+def rates_by_reading(natural: dict[str, Any]) -> list[Any]:
+    """Each patient's gamma10 and gamma01, with a row for each pair of rates."""
+    return [natural[name].reshape(len(natural[LINEAR]), -1).T for name in RATE_NAMES]

@@ -74,19 +74,20 @@ def _moves(
     """The derivative of each solution by a shift in each of the stack's equations."""
     roots, moves = parameters_of(solutions), dict[str, Matrix]()
     for block in blocks:
-        own, bread = places[block.name], block.equations(study, roots).bread(solutions[block.name])
+        equations, needs = block.equations_and_needs(study, roots)
+        own, bread = places[block.name], equations.bread(solutions[block.name])
         moves[block.name] = jnp.pad(
             bread, ((0, 0), (own.start, places[blocks[-1].name].stop - own.stop))
         )
-        if block.needs:
-            slopes = sum_over_slices(partial(_dependence, block, roots), study)
+        if needs:
+            slopes = sum_over_slices(partial(_dependence, block, needs, roots), study)
             moves[block.name] += bread @ sum(slope @ moves[name] for name, slope in slopes.items())
     return moves
 
 
-def _dependence(block: Block, roots: Roots, study: Study) -> dict[str, Matrix]:
+def _dependence(block: Block, needs: list[str], roots: Roots, study: Study) -> dict[str, Matrix]:
     """The derivative of a block's equations by each solution that it needs."""
-    needed = {name: roots[name] for name in block.needs}
+    needed = {name: roots[name] for name in needs}
     _, back = jax.vjp(
         lambda at: block.equations(study, at).patients_score(roots[block.name]), needed
     )

@@ -1,8 +1,8 @@
 """What is fitted: a `Model`, which is compiled in, and a `Study`, whose arrays are not."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,61 @@ from jaxdtr.core._tuning.slices import RowMap
 
 LINEAR = "linear"
 VALIDATED_SHARE = "share validated"  # among a study's known numbers
-# What stands for a patient's outcome where a number with its mean is needed: a column as it was
-# recorded, the readings corrected by the rates, or a prediction augmented by the validated.
-StandIn = Literal["outcome", "surrogate", "corrected", "augmented"]
 VALIDATION_NAME = "validation"
+
+
+def propensity_name(index: int) -> str:
+    return f"propensity{index + 1}"
+
+
+def staying_name(index: int) -> str:
+    return f"staying{index + 1}"
+
+
+class CorrectedOutcome(NamedTuple):
+    """A number for each patient whose mean is that of the true outcome, if what it `assumes` holds.
+
+    It is ``function(model, study, roots)``. One that `uses_validation` is given the fitted chances
+    of validation among its roots.
+    """
+
+    function: Callable[..., PerPatient]
+    assumes: str = ""
+    uses_validation: bool = False
+
+
+class Learning(NamedTuple):
+    """A way to learn every stage's blip, once the outcome model has been fitted.
+
+    Attributes
+    ----------
+    blocks : callable
+        ``blocks(model, study)`` gives the stages' blocks, the last stage's first.
+    risk_blocks : callable
+        ``risk_blocks(model, study, chosen)`` gives every block behind the risks under a rule.
+    arm_risks : callable
+        ``arm_risks(model, study, roots, index)`` gives each patient's risk under each arm.
+    models_outcome : bool
+        Whether the last stage is the outcome model's own regression.
+    carries_lost : bool
+        Whether a patient who is lost at one stage still counts at the earlier ones.
+    """
+
+    blocks: Callable[..., list[Any]]
+    risk_blocks: Callable[..., list[Any]]
+    arm_risks: Callable[..., Stacked]
+    models_outcome: bool = True
+    carries_lost: bool = False
 
 
 @dataclass(frozen=True)
 class Model:
-    """The last stage's model and the rule for going backwards.
+    """An estimator as the core takes it: functions, and the few choices that shape a program.
 
     ``function(parameters, patient)`` is one patient's log-likelihood or estimating function.
-    `names` has the predictors: `LINEAR`, then the estimator's own, then the estimated rates.
-    If `design_based` or under `g_estimation`, the last stage is fitted afresh to the `corrected_outcome`.
+    `names` has its predictors: `LINEAR`, then the estimator's own, then the estimated rates.
+    ``last_stage(model, study, roots)``, if given, has the equations of a last stage that is fitted
+    afresh after the outcome model.
     """
 
     function: Callable[[dict[str, Array], dict[str, Array]], Any]
@@ -37,44 +79,38 @@ class Model:
     names: tuple[str, ...]
     pairs: tuple[RatePair, ...]
     probability: Callable[[Array], Array]
-    fractional: bool = False
+    learning: Learning
+    corrected_outcome: CorrectedOutcome
+    last_stage: Callable[..., Any] | None = None
+    is_mean_only: bool = False  # The outcome model has no terms, and serves only for the rates.
+    fractional: bool = False  # Earlier stages regress a probability, and not a logit.
     every_start: bool = False
     model_based: bool = False
     weighs_dropout: bool = False
     solver: Any = "newton"
-    corrected_outcome: StandIn = "outcome"
-    patchy_readings: tuple[int, ...] = ()  # which the corrected stand-in leaves out
-    design_based: bool = False
-    g_estimation: bool = False
+    patchy_readings: tuple[int, ...] = ()  # which the rescaled outcome leaves out
     takes_float32: bool = False  # A user's function may not.
 
     @property
     def is_auxiliary(self) -> bool:
-        """Whether `function` only serves to make the stand-in, and gives no stage's estimates."""
-        return self.design_based or self.g_estimation
+        """Whether `function` only serves the corrected outcome, and gives no stage's estimates."""
+        return self.last_stage is not None or not self.learning.models_outcome
 
     @property
     def weighs_validated(self) -> bool:
         """Whether the rates are to come from the validated alone, with no model of the outcome."""
-        is_estimated = bool(self.rates_named("constant", "regression"))
-        return self.g_estimation and not self.design_based and is_estimated
+        return self.is_mean_only and bool(self.estimated_rates)
 
-    def resting_on_rates(self) -> "Model":
-        """The fit whose movement with the rates stands for this one's.
-
-        A design-based fit would not move, but it is as blind to errors that the validated lacked.
-        """
-        if self.corrected_outcome != "augmented":
-            return self
-        is_augmented = self.design_based and self.g_estimation
-        return replace(self, corrected_outcome="corrected", design_based=is_augmented)
+    @property
+    def estimated_rates(self) -> list[str]:
+        return self.rates_named("constant", "regression")
 
     def rates_named(self, *kinds: RateKind) -> list[str]:
         return [name for pair in self.pairs for name in pair.named(*kinds)]
 
     def natural(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """What `function` is given: the predictors, with rates in place of their parameters."""
-        hidden = self.rates_named("constant", "regression")
+        hidden = self.estimated_rates
         natural = {name: values[name] for name in self.names if name not in hidden}
         by_pair = [pair.rates(values) for pair in self.pairs]
         for name, rates in zip(RATE_NAMES, zip(*by_pair, strict=True), strict=False):
@@ -143,16 +179,16 @@ class Study(NamedTuple):
     extra_designs: tuple[Design | None, ...]
     patients: dict[str, Array]  # with patients along the first axis
     known: dict[str, Scalar]
-    known_by_patient: dict[str, PerPatient]
     counts: PerPatient
     weights: PerPatient
-    clusters: PerPatient | None
     units: Scalar
-    external: Array | None
-    prior: Prior | None
     direction: Scalar
     starts: Array
+    known_by_patient: dict[str, PerPatient]
     nuisance: dict[str, tuple[Nuisance, ...]]
+    clusters: PerPatient | None = None
+    external: Array | None = None
+    prior: Prior | None = None
     leeway: Parameters | None = None
     own_design: Design | None = None
     origin: Array | None = None
@@ -199,11 +235,3 @@ class Study(NamedTuple):
 def belongs_to(model: Model, study: Study, names: list[str]) -> np.ndarray:
     """Which of the last stage's parameters belong to these predictors."""
     return np.repeat([name in names for name in model.names], widths(study.designs))
-
-
-def propensity_name(index: int) -> str:
-    return f"propensity{index + 1}"
-
-
-def staying_name(index: int) -> str:
-    return f"staying{index + 1}"

@@ -11,15 +11,21 @@ from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import with_config
 from jaxdtr._cli.options import GroupedHelp
 from jaxdtr._cli.output import check_files, draw, emit
-from jaxdtr._common.errors import warn
+from jaxdtr._common.notes import warn
+from jaxdtr._model.estimators.registry import (
+    CORRECTIONS,
+    DEFAULT_CORRECTION,
+    correction_for,
+    learner_for,
+)
 
 
 @click.command(cls=GroupedHelp)
 @flags.study
 @click.option(
     "--method",
-    type=click.Choice(["mle", "design_based", "naive", "validation"]),
-    default="mle",
+    type=click.Choice(list(CORRECTIONS)),
+    default=DEFAULT_CORRECTION,
     show_default=True,
     help="Corrected by an error model, or with none; uncorrected; or the validation rows alone.",
 )
@@ -62,12 +68,11 @@ def fit(**given: Any) -> None:
     check_files(options)
     _check(options)
     common, rates = arguments.of_analysis(options), correction.rates(options)
-    if rates is not None and options["method"] in ("naive", "validation"):
+    if rates is not None and not correction_for(options["method"]).rates:
         raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
     is_valued = options["table"] == "value" or options["report"]
-    propensity = (
-        common.pop("propensity") if is_valued and options["learning"] == "q_learning" else None
-    )
+    is_for_value = is_valued and "propensity" in learner_for(options["learning"]).refusals
+    propensity = common.pop("propensity") if is_for_value else None
     how = flags.pick(options, "method", "covariance")
     result = dtr.fit(
         **common, **how, rates=rates, validation_chance=correction.validation_chance(options)
@@ -108,7 +113,8 @@ def _bootstrap(result: "dtr.Fit", options: dict[str, Any]) -> "dtr.Bootstrap | N
 def _naive(result: "dtr.Fit") -> dict[str, "dtr.Fit"]:
     from jaxdtr._fit.solving import naive_fit
 
-    if result.settings["method"] == "naive" or not result.settings["surrogate"]:
+    settings = result._solved.analysis.settings
+    if settings.method.ignores_errors or not settings.surrogate:
         return {}
     return {"naive": dtr.Fit(naive_fit(result._solved.analysis))}
 

@@ -10,8 +10,10 @@ from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import with_config
 from jaxdtr._cli.options import GroupedHelp
 from jaxdtr._cli.output import check_files, draw, emit
+from jaxdtr._model.estimators.registry import CORRECTIONS, DEFAULT_LEARNER, LEARNERS, correction_for
 
-_VARIANTS = {"penalised": {"penalty": True}, "g_estimation": {"learning": "g_estimation"}}
+_VARIANTS: dict[str, Any] = {"penalised": {"penalty": True}}
+_VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_LEARNER}
 
 
 @click.command(cls=GroupedHelp)
@@ -24,9 +26,9 @@ _VARIANTS = {"penalised": {"penalty": True}, "g_estimation": {"learning": "g_est
 @flags.coefficients
 @click.option(
     "--method",
-    type=click.Choice(["mle", "naive", "validation", "design_based", *_VARIANTS]),
+    type=click.Choice([*CORRECTIONS, *_VARIANTS]),
     multiple=True,
-    help="Repeat for several. The default is the first three.",
+    help="Repeat for several. The default is mle, naive and validation.",
 )
 @click.option(
     "--replicates",
@@ -99,7 +101,7 @@ def _scenarios(options: dict[str, Any]) -> list["dtr.Scenario"]:
     if (
         design is not dtr.scenarios.smoking_trial
         and 0 in flags.flatten(options["validation_ratio"])
-        and set(options["method"]) != {"naive"}
+        and not _all_ignore_errors(options["method"])
     ):
         raise click.UsageError("With --validation-ratio 0, only --method naive can be fitted.")
     cells: list[dict[str, Any]] = [
@@ -111,3 +113,9 @@ def _scenarios(options: dict[str, Any]) -> list["dtr.Scenario"]:
         ]
         cells = [cell | {name: value} for cell in cells for value in values] or cells
     return [design(**cell) for cell in cells]
+
+
+def _all_ignore_errors(methods: tuple[str, ...]) -> bool:
+    return bool(methods) and all(
+        m in CORRECTIONS and correction_for(m).ignores_errors for m in methods
+    )

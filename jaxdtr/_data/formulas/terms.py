@@ -97,8 +97,8 @@ def recorded(expression: Expression, columns: Columns, rows: AnyArray, xp: Array
 
 def fill_inactive(values: AnyArray, active: AnyArray, xp: ArrayModule) -> AnyArray:
     """Copy an active row over the others, since multiplying by 0 would not cancel a NaN."""
-    corrected_outcome = xp.max(xp.where(active, xp.arange(len(active)), 0))
-    return xp.where(active.reshape(-1, *[1] * (values.ndim - 1)), values, values[corrected_outcome])
+    source = xp.max(xp.where(active, xp.arange(len(active)), 0))
+    return xp.where(active.reshape(-1, *[1] * (values.ndim - 1)), values, values[source])
 
 
 def _components(

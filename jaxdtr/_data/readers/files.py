@@ -9,9 +9,10 @@ from typing import Any
 import pandas as pd
 
 from jaxdtr._common.checks import listing, names_wrong_keywords, one_of, whole_number
-from jaxdtr._common.errors import Error, InputError, import_extra, warn
+from jaxdtr._common.errors import Error, InputError, import_extra
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.machine import require_memory
+from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.labels import label_of
 from jaxdtr._data.columns.missing import MissingValues
 from jaxdtr._data.columns.table import Table, as_frame

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.labels import MISSING_TEXT, plain
 
 _ROWS_SEARCHED = 100

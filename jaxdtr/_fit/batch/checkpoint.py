@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
 from jaxdtr._common.files import PathLike, write_atomically
+from jaxdtr._common.notes import warn
 
 FORMAT = "jaxdtr checkpoint"
 VERSION = 2

@@ -19,7 +19,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdtr._common.errors import Error, InputError, warn
+from jaxdtr._common.errors import Error, InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._common.pickling import pack, unpack_to_run
 from jaxdtr._fit.batch import devices
 from jaxdtr._fit.batch.devices import Cost

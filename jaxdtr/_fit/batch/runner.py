@@ -55,7 +55,9 @@ def run(
 ) -> list[Arrays]:
     """The results of each job. Only a run with an `identity` is checkpointed."""
     total = sum(job.count for job in jobs)
-    check_memory(total, max(job.result_bytes for job in jobs), max(job.cost for job in jobs))
+    kept = _COPIES_OF_RESULTS * total * max(job.result_bytes for job in jobs)
+    needed = kept + max(job.cost.memory for job in jobs)
+    require_memory(needed, f"{total:,} replicates", "Ask for fewer.")
     if execution.chunk_size is not None:
         whole_number("chunk_size", execution.chunk_size, least=1)
     workers = backend(execution.executor, [job.cost for job in jobs])
@@ -88,11 +90,6 @@ def run(
             results.add(start, arrays)
             bar.update(stop - start)
     return [results.arrays for results in gathered]
-
-
-def check_memory(count: int, result_bytes: int, cost: Cost) -> None:
-    needed = _COPIES_OF_RESULTS * count * result_bytes + cost.memory
-    require_memory(needed, f"{count:,} replicates", "Ask for fewer.")
 
 
 class _Gathered:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdtr._model.matrices.spec import ModelSpec
+from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._likelihood import logistic
-from jaxdtr.core._study import Model
 
 _SCALE_NAMES = {
     "logit": "log-odds",
@@ -86,9 +86,9 @@ class Layout(tuple[Entry, ...]):
         return [self[k].label for k in positions]
 
 
-def layout_of(model: Model, spec: ModelSpec) -> Layout:
-    terms, scale = spec.others, "logit" if model.probability is logistic else "link"
-    scale = "risk_difference" if model.g_estimation else scale
+def layout_of(settings: Settings, spec: ModelSpec) -> Layout:
+    model, terms = settings.model, spec.others
+    scale = settings.learning.scale or ("logit" if model.probability is logistic else "link")
     entries: list[Entry] = []
     for index in range(len(spec.stages)):
         for component, names in zip(

@@ -84,3 +84,9 @@ def _collinear_message(triangle: np.ndarray, column: int, names: Sequence[str], 
         f"{where} has collinear columns: in the rows used, {names[column]!r} is a combination of "
         f"{listing(partners)}. Remove one of them."
     )
+
+
+def redundant_columns(matrix: np.ndarray, beside: np.ndarray, rows: np.ndarray) -> list[int]:
+    """The columns of `matrix` that add nothing to those `beside` it, in these rows."""
+    kept = independent_columns(np.hstack([beside, matrix]), 1.0 * rows)
+    return [k for k in range(matrix.shape[1]) if k + beside.shape[1] not in kept]

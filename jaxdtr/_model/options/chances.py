@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxdtr._common.checks import is_number, refuse_quoted_number
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.phrases import and_list
 from jaxdtr._model.options.rates import Known
 
 
@@ -77,12 +78,22 @@ def attach_validation_chance(frame: pd.DataFrame, given: Any) -> Any:
 
 
 def describe_chance(entry: Any) -> Any:
+    """As JSON values."""
     if isinstance(entry, Mapping):
         return {str(arm): describe_chance(chance) for arm, chance in entry.items()}
-    return (
-        asdict(entry)
-        if isinstance(entry, Known)
-        else entry
-        if isinstance(entry, str | None)
-        else float(entry)
-    )
+    if isinstance(entry, Known):
+        return asdict(entry)
+    return entry if isinstance(entry, str | None) else float(entry)
+
+
+def chance_in_words(entry: Any, usual: str) -> str:
+    if isinstance(entry, str | None):
+        return f"fitted on {entry or usual}"
+    return f"known to be {entry:.3g}" if is_number(entry) else "known"
+
+
+def propensities_in_words(entries: Any) -> str:
+    words = [chance_in_words(entry, "the stage's own terms") for entry in entries]
+    if len(set(words)) == 1:
+        return words[0]
+    return and_list([f"{text} at stage {number}" for number, text in enumerate(words, 1)])

@@ -6,12 +6,11 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxdtr._common.checks import is_number, one_of
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import PicklesFunctions
-from jaxdtr.core._likelihood import corrected, logistic, patient_log_likelihood
+from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._study import LINEAR
 
 PatientFunction = Callable[[dict[str, jax.Array], dict[str, jax.Array]], Any]
@@ -106,34 +105,9 @@ class Estimator(PicklesFunctions):
         if not all(is_number(start) and math.isfinite(start) for start in starts):
             raise InputError("Each starting value of an Estimator must be one finite number.")
 
-    def __reduce__(self) -> Any:
-        own = (name for name, value in globals().items() if value is self)
-        return next(own, None) or super().__reduce__()  # A built-in one stays the same object.
-
 
 def own_parameters(estimator: Estimator) -> dict[str, Parameter]:
     return {
         name: value if isinstance(value, Parameter) else Parameter(value)
         for name, value in estimator.parameters.items()
     }
-
-
-def _surrogate_as_truth(parameters: dict[str, jax.Array], patient: dict[str, jax.Array]) -> Any:
-    first_reading = patient["surrogate"].ravel()[0]
-    return patient_log_likelihood(parameters[LINEAR], 0.0, 0.0, jnp.nan, first_reading)
-
-
-def _truth_alone(parameters: dict[str, jax.Array], patient: dict[str, jax.Array]) -> jax.Array:
-    return patient_log_likelihood(parameters[LINEAR], 0.0, 0.0, jnp.nan, patient["outcome"])
-
-
-MLE = Estimator("mle", corrected, rates=True)
-DESIGN_BASED = Estimator("design_based", corrected, rates=True)  # The likelihood only augments.
-NAIVE = Estimator("naive", _surrogate_as_truth, requires=["surrogate"])
-VALIDATION = Estimator("validation", _truth_alone, requires=["outcome"])
-ORDINARY = Estimator("ordinary", _truth_alone, requires=["outcome"])
-BUILT_IN = {estimator.name: estimator for estimator in (MLE, DESIGN_BASED, NAIVE, VALIDATION)}
-
-
-def is_built_in(estimator: Estimator) -> bool:
-    return any(estimator is each for each in (*BUILT_IN.values(), ORDINARY))

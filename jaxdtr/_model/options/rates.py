@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import is_number, listing, names_wrong_keywords, refuse_quoted_number
-from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.labels import plain
 from jaxdtr._data.columns.numeric import outcomes

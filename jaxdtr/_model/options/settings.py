@@ -8,32 +8,22 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import is_number
+from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.labels import label_of
 from jaxdtr._data.columns.missing import MissingValues
 from jaxdtr._data.columns.table import Table
 from jaxdtr._model.options.chances import describe_chance
-from jaxdtr._model.options.estimator import (
-    DESIGN_BASED,
-    NAIVE,
-    Estimator,
-    is_built_in,
-    own_parameters,
-)
+from jaxdtr._model.options.estimator import own_parameters
+from jaxdtr._model.options.interfaces import Correction, Learner
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import Known, Rates, by_labels, pairs_of
 from jaxdtr._model.options.stage import Stage, describe_stage
+from jaxdtr.core._estimators.corrected_outcomes import RESCALED, TRUE
 from jaxdtr.core._rates import RatePair
-from jaxdtr.core._study import (
-    LINEAR,
-    VALIDATION_NAME,
-    Model,
-    StandIn,
-    propensity_name,
-    staying_name,
-)
+from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, propensity_name, staying_name
 
-INTERNAL = ("is_for_value", "models_validation", "patchy_readings")  # no options of `fit`
+_INTERNAL = ("is_for_value", "models_validation", "patchy_readings")  # no options of `fit`
 
 
 @dataclass(frozen=True)
@@ -43,7 +33,7 @@ class Settings(PicklesFunctions):
     stages: tuple[Stage, ...]
     surrogate: tuple[str, ...]
     outcome: str | None
-    method: Estimator
+    method: Correction
     rates: tuple[Rates, ...]
     weights: str | None = None
     cluster: str | None = None
@@ -57,7 +47,7 @@ class Settings(PicklesFunctions):
     missing_values: MissingValues = field(default_factory=MissingValues)
     patient: str | None = None
     dropout: tuple[str | None, ...] = ()
-    learning: str = "q_learning"
+    learning: Learner = field(kw_only=True)
     propensity: tuple[Any, ...] = ()
     validation_chance: Any = None
     models_validation: bool = False  # The study has each patient's chance of validation.
@@ -84,20 +74,6 @@ class Settings(PicklesFunctions):
         return 1.0 if self.good_outcome else -1.0
 
     @property
-    def method_key(self) -> str:
-        return method_key({"method": self.method.name, "learning": self.learning})
-
-    @property
-    def is_g_estimation(self) -> bool:
-        return self.learning == "g_estimation"
-
-    @property
-    def corrected_outcome(self) -> StandIn:
-        if self.method is DESIGN_BASED:
-            return "augmented"
-        return "corrected" if self.rates else "surrogate" if self.method is NAIVE else "outcome"
-
-    @property
     def sure_readings(self) -> list[tuple[str, int]]:
         """Each reading and value that a rate fixed at 0 makes as good as verified."""
         rates = self.rates * len(self.surrogate) if len(self.rates) == 1 else self.rates
@@ -110,7 +86,7 @@ class Settings(PicklesFunctions):
 
     @property
     def model(self) -> Model:
-        method, pairs = self.method, self.pairs
+        method, pairs, learning = self.method, self.pairs, self.learning.equations
         estimated = [name for pair in pairs for name in pair.named("constant", "regression")]
         return Model(
             function=method.log_likelihood or method.estimating_function,  # type: ignore[arg-type]
@@ -118,17 +94,27 @@ class Settings(PicklesFunctions):
             names=(LINEAR, *method.parameters, *estimated),
             pairs=pairs,
             probability=method.probability,
+            learning=learning,
+            corrected_outcome=method.corrected_outcome or (RESCALED if self.rates else TRUE),
+            last_stage=method.last_stage,
+            is_mean_only=not (learning.models_outcome or method.rests_on_validation),
             fractional=self.pseudo_outcome == "probability",
             every_start=any(rates.from_surrogate for rates in self.rates),
             model_based=self.covariance == "model",
             weighs_dropout=bool(self.dropout),
             solver=self.solver,
-            corrected_outcome=self.corrected_outcome,
             patchy_readings=self.patchy_readings,
-            design_based=method is DESIGN_BASED,
-            g_estimation=self.is_g_estimation,
-            takes_float32=is_built_in(method),
+            takes_float32=method.is_built_in,
         )
+
+    def supports(self, feature: str) -> bool:
+        return feature not in {**self.method.refusals, **self.learning.refusals}
+
+    def require(self, feature: str, what: str = "") -> None:
+        """Raise the estimator's own refusal of a feature, if it has one."""
+        for part in (self.learning, self.method):
+            if feature in part.refusals:
+                raise InputError(part.refusals[feature].format(what=what))
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -148,13 +134,14 @@ class Settings(PicklesFunctions):
         return own | {k: rate for k, rate in self.rates_by_name.items() if isinstance(rate, str)}
 
     @property
-    def chance_formulas(self) -> dict[str, str | None]:
-        """Those of the chances to be fitted, by name. None stands for the stage's own terms."""
+    def nuisance(self) -> dict[str, Any]:
+        """By name, each nuisance model's formula or known chance. None means its usual terms."""
         staying = self.dropout or (None,) * (len(self.stages) * self.is_for_value)
         entries = {staying_name(j): entry for j, entry in enumerate(staying)}
         entries |= {propensity_name(j): entry for j, entry in enumerate(self.propensity)}
-        entries |= {VALIDATION_NAME: self.validation_chance} if self.models_validation else {}
-        return {name: entry for name, entry in entries.items() if isinstance(entry, str | None)}
+        return entries | (
+            {VALIDATION_NAME: self.validation_chance} if self.models_validation else {}
+        )
 
     @property
     def chance_columns(self) -> list[str]:
@@ -173,28 +160,18 @@ class Settings(PicklesFunctions):
         """Whether every stage is to use the validated rows alone."""
         return bool(self.surrogate) and "outcome" in self.method.requires
 
-    def with_q_learning(self) -> "Settings":
-        """For what needs a logistic model of the outcome, which G-estimation lacks."""
-        if not self.is_g_estimation:
-            return self
-        return replace(self, learning="q_learning", pseudo_outcome="probability")
-
-    def as_arguments(self) -> dict[str, Any]:
-        """Those that `make_settings` would turn into these settings."""
-        options = self._options() | {"propensity": self.propensity or None}
-        options |= {"pseudo_outcome": None} if self.is_g_estimation else {}
-        options["rates"] = list(self.rates) if len(self.rates) > 1 else next(iter(self.rates), None)
-        return options
-
     def identity(self, is_uniform: bool) -> dict[str, Any]:
         """For a checkpoint. Where every stage has the same rows, by_stage is the older drop."""
         is_drop = is_uniform and self.missing == "by_stage"
         described = self.describe() | ({"missing": "drop"} if is_drop else {})
-        return {k: v for k, v in described.items() if k != "learning" or self.is_g_estimation}
+        return {
+            k: v for k, v in described.items() if k != "learning" or not self.learning.is_default
+        }
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON values, for a saved regime or a checkpoint."""
-        return self._options() | {
+        return {name: getattr(self, name) for name in OPTIONS} | {
+            "learning": self.learning.name,
             "validation_chance": describe_chance(self.validation_chance),
             "dropout": list(self.dropout),
             "propensity": [describe_chance(entry) for entry in self.propensity],
@@ -208,15 +185,8 @@ class Settings(PicklesFunctions):
             "solver": self.solver if isinstance(self.solver, str) else "optax",
         }
 
-    def _options(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in INTERNAL}
 
-
-def method_key(described: Mapping[str, Any]) -> str:
-    """One name for how a fit corrects and learns, from its settings as `describe` gives them."""
-    if described.get("learning") != "g_estimation":
-        return described["method"]
-    return "g_estimation" + f", {described['method']}" * (described["method"] != "mle")
+OPTIONS = [each.name for each in fields(Settings) if each.name not in _INTERNAL]
 
 
 def _describe_rates(rates: Rates) -> dict[str, Any]:

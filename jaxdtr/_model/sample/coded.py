@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
@@ -24,8 +25,7 @@ from jaxdtr._model.matrices.eligibility import (
 )
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.options.stage import Stage
-from jaxdtr._model.sample.arms import check_arms_given
-from jaxdtr._model.sample.follow_up import follow_up_of, needs_of
+from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
 from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
@@ -65,8 +65,8 @@ class CodedTable:
         self.stages = [self._parse(stage) for stage in settings.stages]
         self.formulas = {
             k: Formula.parse(text, table)
-            for k, text in (settings.formulas | settings.chance_formulas).items()
-            if text is not None
+            for k, text in (settings.formulas | settings.nuisance).items()
+            if isinstance(text, str)
         }
         self._check_roles()
         self.everyone = np.ones(len(table.frame), bool)
@@ -86,6 +86,10 @@ class CodedTable:
         for name, rows in self.rows_using().items():
             if name not in self.categories and self.codings[name].is_number:
                 refuse_missing_code(table[name][rows])
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.columns, self.measures, self.clusters, self.follow_up)
 
     def _parse(self, stage: Stage) -> ParsedStage:
         table = self.table
@@ -188,7 +192,7 @@ class CodedTable:
         arms[eligible] = np.array(places)[
             np.nan_to_num(encode(series, every_arm), nan=-1).astype(int)
         ]
-        check_arms_given(stage, coding, eligibility, np.where(self.weighted, arms, np.nan), labels)
+        _check_arms_given(stage, coding, eligibility, np.where(self.weighted, arms, np.nan), labels)
         self.columns[name] = arms
         return eligibility
 
@@ -258,4 +262,38 @@ def _refuse(where: str, expressions: list[Expression], names: Sequence[str], rol
             raise InputError(
                 f"{where} uses {name!r}, which is {role}. A formula may use only what is known "
                 "before the decision; the blip is multiplied by the treatment for you."
+            )
+
+
+def arms_of_groups(stage: ParsedStage, coding: Coding) -> list[tuple[int, ...]]:
+    """As listed, the first being the reference; but the arm named by treated= comes last."""
+    if not stage.offered:
+        return [tuple(range(len(coding.levels or ())))]
+    treated = None if stage.treated is None else coding.find(stage.treated)
+    groups = []
+    for condition, labels in stage.offered:
+        what = f"In options= for {stage.treatment!r}, an arm where {condition.name}"
+        arms = [coding.position(label, what) for label in labels]
+        if len(set(arms)) < len(arms):
+            raise InputError(f"{what} is listed twice.")
+        groups.append(tuple(sorted(arms, key=lambda arm: arm == treated)))
+    return groups
+
+
+def _check_arms_given(
+    stage: ParsedStage,
+    coding: Coding,
+    eligibility: Eligibility,
+    given: np.ndarray,
+    labels: pd.Index,
+) -> None:
+    for (condition, _), arms, members in zip(
+        stage.offered, arms_of_groups(stage, coding), eligibility.groups, strict=False
+    ):
+        if (wrong := members & ~np.isnan(given) & ~np.isin(given, arms)).any():
+            row, names = int(np.argmax(wrong)), coding.levels or ()
+            raise InputError(
+                f"Row {labels[row]} got {stage.treatment} = {names[int(given[row])]!r}, but where "
+                f"{condition.name} the options are {listing([names[arm] for arm in arms])} "
+                f"({wrong.sum():,} such row(s)). Correct the data or options=."
             )

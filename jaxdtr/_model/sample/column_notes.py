@@ -4,28 +4,30 @@ from collections import Counter
 from collections.abc import Iterator
 
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import Note
+from jaxdtr._common.notes import Note, remark
 from jaxdtr._data.columns.accidents import likely_accidents
 from jaxdtr._data.columns.labels import key_of, plain, truth_of
 from jaxdtr._data.columns.values import Values
 from jaxdtr._model.sample.coded import CodedTable
 
 
-def cautions_on_columns(coded: CodedTable) -> Iterator[str]:
+def cautions_on_columns(coded: CodedTable) -> Iterator[Note]:
     for name, rows in coded.rows_using().items():
         if name not in coded.categories or coded.codings[name].levels is not None:
-            yield from likely_accidents(coded.table[name][rows], coded.codings[name])
+            accidents = likely_accidents(coded.table[name][rows], coded.codings[name])
+            yield from (Note("likely_accident", text) for text in accidents)
     for pair in (pair for expression in coded.expressions for pair in expression.equated):
         yield from _unlike_codings(coded, *sorted(pair, key=lambda n: n not in coded.treatments))
     for name in coded.settings.outcomes if coded.settings.positive is None else ():
         if truth_of([label := _label_of_one(coded, name)]) == [0.0]:
             yield Note(
+                "event_label",
                 f"In {name!r}, {label!r} has the code 1, and so counts as the event.",
                 "If it should not, give positive=0.",
             )
 
 
-def _unlike_codings(coded: CodedTable, name: str, other: str) -> Iterator[str]:
+def _unlike_codings(coded: CodedTable, name: str, other: str) -> Iterator[Note]:
     """Each has a value that the other lacks, as 0/1 beside -1/+1."""
     coding = coded.codings[name]
     if not coding.is_treatment:
@@ -34,12 +36,15 @@ def _unlike_codings(coded: CodedTable, name: str, other: str) -> Iterator[str]:
     found = [coding.find(level) for level in theirs]
     if None in found and 0 < len(set(found) - {None}) < len(coding.levels or ()):
         yield (
-            f"{name!r} ({coding.shown()}) is compared with {other!r} ({listing(theirs)}) by their "
-            "labels, and some never match. If they mean the same arms, code them alike."
+            Note(
+                "unlike_codings",
+                f"{name!r} ({coding.shown()}) is compared with {other!r} ({listing(theirs)}) by "
+                "their labels, and some never match. If they mean the same arms, code them alike.",
+            )
         )
 
 
-def remarks_on_columns(coded: CodedTable) -> Iterator[str]:
+def remarks_on_columns(coded: CodedTable) -> Iterator[Note]:
     settings = coded.settings
     arranged = {stage.treatment for stage in coded.stages if stage.treated is not None}
     for name, rows in coded.rows_using().items():
@@ -48,26 +53,33 @@ def remarks_on_columns(coded: CodedTable) -> Iterator[str]:
             if (labels := coded.codings[name].labels) and not coded.codings[name].is_flag:
                 pairs = listing([f"{code} = {label}" for code, label in labels])
                 role = "a category" if name in coded.categories else "a number"
-                yield f"Column {name!r} is labelled in part ({pairs}), and is used as {role}."
+                yield remark(
+                    "partly_labelled",
+                    f"Column {name!r} is labelled in part ({pairs}), and is used as {role}.",
+                )
             continue
         values = Values(series[rows], name in coded.categories)
         yield from _spellings(values)
         if values.has_category_type and name not in arranged:
             yield from _order(values)
         if name in coded.treatments and (gone := set(values.levels()) - set(levels)):
-            yield f"Treatment {name!r} has no weight on {listing(gone)}, which is left out."
+            yield remark(
+                "unweighted_arm",
+                f"Treatment {name!r} has no weight on {listing(gone)}, which is left out.",
+            )
     if settings.cluster is not None and coded.table[settings.cluster].dtype.kind == "O":
         yield from _spellings(Values(coded.table[settings.cluster]))
     for name in settings.outcomes:
         if (label := _label_of_one(coded, name)) and truth_of([label]) is None:
-            yield f"In {name!r}, {label!r} counts as 1."
+            yield remark("event_label", f"In {name!r}, {label!r} counts as 1.")
 
 
-def _spellings(values: Values) -> Iterator[str]:
+def _spellings(values: Values) -> Iterator[Note]:
     if merged := values.merged():
         ways = "; ".join(" and ".join(map(repr, ways)) for ways in merged[:3])
         more = f" (and {len(merged) - 3:,} more)" if merged[3:] else ""
-        yield Note(
+        yield remark(
+            "merged_spellings",
             f"In column {values.name!r}, these are taken as one level: {ways}{more}.",
             "To keep "
             "them apart, give it a categorical type, or read it with categories= or --category.",
@@ -75,14 +87,21 @@ def _spellings(values: Values) -> Iterator[str]:
     levels = [level for level in values.levels() if isinstance(level, str)]
     alike = Counter(map(plain, levels))
     if apart := [level for level in levels if alike[plain(level)] > 1]:
-        yield f"The category {values.name!r} keeps {listing(apart)} apart, as it declares them."
+        yield remark(
+            "distinct_spellings",
+            f"The category {values.name!r} keeps {listing(apart)} apart, as it declares them.",
+        )
     for level in (level for level in levels if key_of(level) is None):
-        yield f"In the category {values.name!r}, {level!r} is a level, and not a missing value."
+        yield remark(
+            "missing_as_level",
+            f"In the category {values.name!r}, {level!r} is a level, and not a missing value.",
+        )
 
 
-def _order(values: Values) -> Iterator[str]:
+def _order(values: Values) -> Iterator[Note]:
     if values.levels_as_stored()[:1] != values.levels()[:1]:
-        yield Note(
+        yield remark(
+            "unordered_category",
             f"The category {values.name!r} is unordered, so its levels are sorted and "
             f"{values.levels()[0]!r} is the reference.",
             "To choose another, make it ordered, or use "

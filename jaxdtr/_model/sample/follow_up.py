@@ -40,6 +40,18 @@ class FollowUp(NamedTuple):
         return self.eligibility.settled >= 0
 
 
+class Sample(NamedTuple):
+    """A study's coded columns, on the host or, in a simulation, on the device.
+
+    `columns` feed formulas; `measures` are the outcomes and other numbers used as they stand.
+    """
+
+    columns: Columns
+    measures: Columns
+    clusters: AnyArray | None = None
+    follow_up: tuple[FollowUp, ...] = ()
+
+
 class Needs(NamedTuple):
     """The columns that the formulas beside the stages' require."""
 

@@ -8,7 +8,8 @@ from typing import cast
 import numpy as np
 
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import FitError, InputError, Note
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import Note, remark
 from jaxdtr._data.columns.labels import label_of
 from jaxdtr._data.columns.values import Values
 from jaxdtr._data.formulas.expression import Expression
@@ -16,22 +17,20 @@ from jaxdtr._data.formulas.formula import Formula
 from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
 from jaxdtr._data.formulas.terms import Factor, Terms, learn_terms, recorded
 from jaxdtr._model.matrices.eligibility import choosing
-from jaxdtr._model.matrices.rank import check_finite, independent_columns
+from jaxdtr._model.matrices.rank import check_finite, independent_columns, redundant_columns
 from jaxdtr._model.matrices.spec import Group, ModelSpec, StageSpec
-from jaxdtr._model.sample.arms import arms_of_groups, redundant_columns
-from jaxdtr._model.sample.chance_designs import chance_designs, open_to_validation
-from jaxdtr._model.sample.coded import CodedTable, ParsedStage
+from jaxdtr._model.sample.coded import CodedTable, ParsedStage, arms_of_groups
 from jaxdtr._model.sample.follow_up import FollowUp
-from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
+from jaxdtr._model.sample.nuisance import nuisance_models
+from jaxdtr.core._study import VALIDATION_NAME
 
 
 class TermLearner:
-    """It gathers `remarks` and `cautions` on the formulas as it goes."""
+    """It gathers `notes` on the formulas as it goes."""
 
     def __init__(self, coded: CodedTable) -> None:
         self._coded, self._columns, self._codings = coded, coded.columns, coded.codings
-        self.remarks: list[str] = []
-        self.cautions: list[str] = []
+        self.notes: list[Note] = []
 
     def plain_terms(self, formula: Formula, rows: np.ndarray, fitted: np.ndarray) -> Terms:
         """Transforms learn from all the `rows` that need the terms; levels, from the `fitted`."""
@@ -64,8 +63,12 @@ class TermLearner:
             return
         seen = self._evaluate(factor, rows)
         if gone := [self._label(factor, value) for value in np.setdiff1d(seen, factor.values)]:
-            self.remarks.append(
-                f"{factor.expression.name} has no weight at {listing(gone)}, which is left out."
+            self.notes.append(
+                remark(
+                    "unweighted_level",
+                    f"{factor.expression.name} has no weight at {listing(gone)}, which is left "
+                    "out.",
+                )
             )
 
     def _label(self, factor: Factor, value: float) -> object:
@@ -93,9 +96,13 @@ class TermLearner:
         gone = [k for k in order if doubt[k] and k not in independent]
         for each, cell in cells.items():
             if names := [terms.names[k] for k in gone if factors_of[k] == each and doubt[k] == 1]:
-                self.remarks.append(
-                    f"No patient has {cell}, so {listing(names)} is left out of {terms.text!r}. "
-                    "What is predicted for such a patient rests on the other terms."
+                self.notes.append(
+                    remark(
+                        "empty_cell",
+                        f"No patient has {cell}, so {listing(names)} is left out of "
+                        f"{terms.text!r}. What is predicted for such a patient rests on the other "
+                        "terms.",
+                    )
                 )
         return terms.without(gone)
 
@@ -124,8 +131,9 @@ class TermLearner:
                 matrix = wider.matrix(self._columns, self._codings, rows, np)
                 if len(terms.products) in independent_columns(matrix, 1.0 * rows):
                     yes_no = factor.expression.name
-                    self.cautions.append(
+                    self.notes.append(
                         Note(
+                            "yes_no_slope",
                             f"In {terms.text!r}, {yes_no} is 1 or 0, so {name} forces the slope "
                             f"to 0 where {yes_no} is false; R would fit one there too.",
                             "For both slopes "
@@ -149,13 +157,12 @@ class SpecLearner(TermLearner):
         coded, spec = self._coded, ModelSpec(self._codings, ())
         for stage, present in zip(coded.stages, coded.follow_up, strict=True):
             spec = ModelSpec(self._codings, (*spec.stages, self._stage(spec, stage, present)))
-        spec = replace(spec, others=dict(self._others()))
-        kept = {
-            name: tuple(self._independent(matrix, rows) for matrix, rows in designs)
-            for name, designs in chance_designs(
-                spec, coded.settings, self._columns, coded.measures, coded.follow_up, np
-            )
-        }
+        spec = replace(spec, others=dict(self._others(spec)))
+        kept = {}
+        for model in nuisance_models(spec, coded.settings, coded.sample, np):
+            if model.is_fitted:
+                matrix, responses = model.matrix(), model.responses()
+                kept[model.name] = tuple(self._independent(matrix, rows) for rows, _ in responses)
         return replace(spec, kept=kept)
 
     def _independent(self, matrix: np.ndarray, rows: np.ndarray) -> tuple[int, ...]:
@@ -178,7 +185,7 @@ class SpecLearner(TermLearner):
         )
         if learnt.has_options:
             learnt = self._within_groups(learnt, [fitted & rows for rows in eligibility.groups])
-        if self._coded.settings.is_g_estimation:
+        if self._coded.settings.learning.adds_tailoring_terms:
             learnt = self._with_tailoring_terms(spec, learnt, fitted & eligibility.eligible)
         others = present.known & eligibility.ineligible
         if not (others & self._coded.weighted).any():
@@ -218,9 +225,12 @@ class SpecLearner(TermLearner):
                 terms.matrix(self._columns, self._codings, rows, np), beside, rows
             )
             if names := [terms.names[k] for k in gone if terms.names[k] != "Intercept"]:
-                self.remarks.append(
-                    f"Given the groups of {stage.treatment!r}, {listing(names)} adds nothing to "
-                    f"{where}, and is left out."
+                self.notes.append(
+                    remark(
+                        "redundant_in_group",
+                        f"Given the groups of {stage.treatment!r}, {listing(names)} adds nothing "
+                        f"to {where}, and is left out.",
+                    )
                 )
             return gone
 
@@ -236,31 +246,25 @@ class SpecLearner(TermLearner):
             stage, treatment_free=stage.treatment_free.without(gone), groups=tuple(groups)
         )
 
-    def _others(self) -> Iterator[tuple[str, Terms]]:
-        coded, last = self._coded, self._coded.follow_up[-1]
+    def _others(self, spec: ModelSpec) -> Iterator[tuple[str, Terms]]:
+        """The terms of rates, of an estimator's own parameters, and of the nuisance models."""
+        coded, fitted = self._coded, self._coded.follow_up[-1].fitted
         for name in coded.settings.formulas:
-            yield name, self.terms(coded.formulas[name], last.fitted, last.fitted)
-        if coded.settings.models_validation:
-            rows = open_to_validation(coded.settings, coded.measures, last, np)
-            if not (rows & coded.weighted).any():
+            yield name, self.terms(coded.formulas[name], fitted, fitted)
+        for model in nuisance_models(spec, coded.settings, coded.sample, np):
+            rows, is_validation = model.rows, model.name == VALIDATION_NAME
+            if is_validation and not (rows & coded.weighted).any():
                 raise InputError(
                     "No patient has a reading that could be wrong, so there is no chance of "
                     "validation to allow for. Use method='mle' with no validation_chance."
                 )
-            if formula := coded.formulas.get(VALIDATION_NAME):
-                yield VALIDATION_NAME, self.plain_terms(formula, rows, rows)
-        for index, (stage, present) in enumerate(zip(coded.stages, coded.follow_up, strict=True)):
-            deciding = present.decided & choosing(stage, present.eligibility)
-            for name, rows in (
-                (propensity_name(index), deciding),
-                (staying_name(index), present.followed),
-            ):
-                if formula := coded.formulas.get(name):
-                    yield name, self.plain_terms(formula, rows, rows)
-                    if gaps := [
-                        c for c in formula.required if np.isnan(self._columns[c][rows]).any()
-                    ]:
-                        self.remarks.append(
-                            f"In the dropout formula {formula.text!r}, {listing(gaps)} counts as 0 "
-                            "for the ineligible who lack it."
-                        )
+            if not (formula := coded.formulas.get(model.name)):
+                continue
+            yield model.name, self.plain_terms(formula, rows, rows)
+            gaps = [name for name in formula.required if np.isnan(self._columns[name][rows]).any()]
+            if gaps and not is_validation:
+                finding = (
+                    f"In the dropout formula {formula.text!r}, {listing(gaps)} counts as 0 for the "
+                    "ineligible who lack it."
+                )
+                self.notes.append(remark("blank_dropout_term", finding))

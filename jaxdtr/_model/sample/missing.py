@@ -6,16 +6,17 @@ from itertools import pairwise
 import numpy as np
 
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import InputError, Note
-from jaxdtr._model.sample.chance_designs import has_two_hurdles
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note
 from jaxdtr._model.sample.coded import CodedTable
+from jaxdtr._model.sample.nuisance import has_two_hurdles
 from jaxdtr.core._study import staying_name
 
 # Shares of rows without a later treatment at which dropping them is warned of, and refused.
 _SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
 
 
-def check_later_treatments(coded: CodedTable) -> Iterator[str]:
+def check_later_treatments(coded: CodedTable) -> Iterator[Note]:
     """A patient who has an outcome but no treatment did not drop out, and was likely ineligible."""
     settings = coded.settings
     recorded = np.any([~np.isnan(coded.measures[name]) for name in settings.outcomes], axis=0)
@@ -45,7 +46,7 @@ def check_later_treatments(coded: CodedTable) -> Iterator[str]:
         )
         if absent >= _REFUSED_SHARE * reached.sum():
             raise InputError(f"{message} To drop them all the same, remove them from the data.")
-        yield message
+        yield Note("missing_treatment", message)
 
 
 def check_ineligible_stay(coded: CodedTable) -> None:
@@ -66,7 +67,7 @@ def check_ineligible_stay(coded: CodedTable) -> None:
                 )
 
 
-def lopsided_losses(coded: CodedTable) -> Iterator[str]:
+def lopsided_losses(coded: CodedTable) -> Iterator[Note]:
     """If only those who face a decision can be lost, the others count for too much before it."""
     settings = coded.settings
     for index, (before, after) in enumerate(pairwise(coded.follow_up)):
@@ -86,6 +87,7 @@ def lopsided_losses(coded: CodedTable) -> Iterator[str]:
                 f"Add {listing(deciding)} to its dropout formula" if formula else "Use dropout=True"
             )
             yield Note(
+                "lopsided_loss",
                 f"Stage {index + 1} loses {lost[0]:.0%} of those who go on to face "
                 f"{stage.treatment!r}, but {lost[1]:.0%} of those who are settled or ineligible, "
                 f"which biases its blip.",

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.errors import InputError, Note
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.encoding import groups
 from jaxdtr._data.columns.labels import label_of, plain
 from jaxdtr._data.columns.table import Table
@@ -20,7 +21,7 @@ _FEWEST_IDS = 10  # A column with fewer values names something else, whatever it
 _REMEDY = "jaxdtr needs a row for each patient, with a column for each stage's treatment"
 
 
-def check_patients(table: Table, patient: str | None, cluster: str | None) -> Iterator[str]:
+def check_patients(table: Table, patient: str | None, cluster: str | None) -> Iterator[Note]:
     """Refuse repeats of a named ID, and warn of them in a column that looks like one."""
     if patient is not None:
         codes = groups(table[patient])
@@ -52,6 +53,7 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
             found.append(repeats)
     if found and not is_cleared:
         yield Note(
+            "repeated_patient",
             f"{found[0]}. If these are visits, errors will be too small.",
             f"{_REMEDY}. If they are groups of patients, name the column as the cluster.",
         )

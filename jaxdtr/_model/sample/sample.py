@@ -6,17 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.arrays import AnyArray
 from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.table import Table
-from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.arms import unoffered_arms
-from jaxdtr._model.sample.chance_designs import open_to_validation
 from jaxdtr._model.sample.coded import CodedTable
 from jaxdtr._model.sample.column_notes import cautions_on_columns, remarks_on_columns
-from jaxdtr._model.sample.follow_up import FollowUp
+from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.sample.learning import SpecLearner
 from jaxdtr._model.sample.missing import (
     check_ineligible_stay,
@@ -24,60 +21,48 @@ from jaxdtr._model.sample.missing import (
     lopsided_losses,
 )
 from jaxdtr._model.sample.patients import check_patients
-
-
-class Sample(NamedTuple):
-    """A study's coded columns, on the host or, in a simulation, on the device.
-
-    `columns` feed formulas; `measures` are the outcomes and other numbers used as they stand.
-    """
-
-    columns: Columns
-    measures: Columns
-    clusters: AnyArray | None
-    follow_up: tuple[FollowUp, ...]
+from jaxdtr._model.sample.unoffered_arms import unoffered_arms
 
 
 class Exclusions(NamedTuple):
-    """Which of the user's rows are in the sample, what any lack, and what to tell the user."""
+    """Which of the user's rows are in the sample, how many lack something, and what."""
 
     kept: np.ndarray
     incomplete: int
     missing: dict[str, int]
-    cautions: tuple[str, ...]
-    remarks: tuple[str, ...]
 
 
-def read_sample(frame: pd.DataFrame, settings: Settings) -> tuple[ModelSpec, Sample, Exclusions]:
+def read_sample(
+    frame: pd.DataFrame, settings: Settings
+) -> tuple[ModelSpec, Sample, Exclusions, tuple[Note, ...]]:
     """Check and code the data, and keep the rows that some part of the analysis can use."""
     if frame.empty:
         raise InputError("The data have no rows.")
-    cautions = list(check_patients(Table(frame), settings.patient, settings.cluster))
+    notes = list(check_patients(Table(frame), settings.patient, settings.cluster))
     coded = CodedTable(Table(frame), settings)
-    cautions += check_later_treatments(coded)
+    notes += check_later_treatments(coded)
     check_ineligible_stay(coded)
-    cautions += lopsided_losses(coded)
+    notes += lopsided_losses(coded)
     counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}
     incomplete = int(np.any([~coded.everyone, *coded.missing.values()], axis=0).sum())
     kept = _usable(coded)
     if incomplete:
-        cautions.append(_describe_missing(coded, incomplete, counts))
+        notes.append(Note("missing_values", _describe_missing(coded, incomplete, counts)))
     if not kept.all():  # Read again, so that no level or arm is learnt from a dropped row.
         coded = CodedTable(Table(frame[kept]), settings)
     learner, remarks = SpecLearner(coded), list(remarks_on_columns(coded))
     try:
         spec = learner.learn()
     except FitError as error:  # Merged spellings may be why a category has one level.
-        raise FitError(" ".join([str(error), *remarks]), error.diagnosis) from error
+        raise FitError(" ".join([str(error), *map(str, remarks)]), error.diagnosis) from error
     decided = [present.decided & present.eligibility.eligible for present in coded.follow_up]
-    cautions += [
+    notes += [
         *cautions_on_columns(coded),
-        *learner.cautions,
+        *remarks,
+        *learner.notes,
         *unoffered_arms(spec, coded.columns, decided),
     ]
-    notes = (tuple(dict.fromkeys(each)) for each in (cautions, [*remarks, *learner.remarks]))
-    sample = Sample(coded.columns, coded.measures, coded.clusters, coded.follow_up)
-    return spec, sample, Exclusions(kept, incomplete, counts, *notes)
+    return spec, coded.sample, Exclusions(kept, incomplete, counts), tuple(dict.fromkeys(notes))
 
 
 def adapted_to(sample: Sample, settings: Settings) -> Settings:
@@ -89,15 +74,7 @@ def adapted_to(sample: Sample, settings: Settings) -> Settings:
         is_steady = is_read[:, is_read.any(axis=0)].all(axis=1)
         patchy = np.flatnonzero(~is_steady & is_steady.any())
         settings = replace(settings, patchy_readings=tuple(patchy.tolist()))
-    if not settings.is_g_estimation:
-        return settings
-    # It allows for dropout and for a validation sample unasked, and there may be neither.
-    if not any((present.followed & ~present.stayed).any() for present in sample.follow_up):
-        settings = replace(settings, dropout=())
-    if settings.models_validation and not settings.model.design_based:
-        truth = measures[settings.outcomes[-1]][open_to_validation(settings, measures, last, np)]
-        settings = replace(settings, models_validation=not np.isnan(truth).all())
-    return settings
+    return settings.learning.adapted_to(settings, sample)
 
 
 def _usable(coded: CodedTable) -> np.ndarray:

@@ -12,32 +12,34 @@ from jaxdtr._common.errors import InputError
 OFF_SCREEN = "off screen"  # for `ax`: a figure of its own, which pyplot does not hold
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 0}
 # Okabe and Ito's colours, and then Paul Tol's, which colour-blind readers can tell apart.
-_METHODS = {
-    "mle": ("#0072b2", "o"),
-    "naive": ("#d55e00", "s"),
-    "validation": ("#009e73", "D"),
-    "design_based": ("#cc79a7", "^"),
-    "g_estimation": ("#e69f00", "v"),
-    "ordinary": ("#000000", "o"),
-}
+_PALETTE = (
+    ("#0072b2", "o"),
+    ("#d55e00", "s"),
+    ("#009e73", "D"),
+    ("#cc79a7", "^"),
+    ("#e69f00", "v"),
+    ("#000000", "o"),
+)
 _OTHERS = (("#8c510a", "P"), ("#882255", "X"), ("#999933", "*"), ("#332288", "<"), ("#777777", ">"))
 SERIES = ("#332288", "#44aa99", "#aa4499", "#999933", "#88ccee", "#882255", "#777777")
+Look = tuple[str, int | None]  # a method's name, and any place that it has in the palette
 
 
-def styles(methods: Mapping[str, str]) -> dict[str, dict[str, Any]]:
+def styles(methods: Mapping[str, Look]) -> dict[str, dict[str, Any]]:
     """By label. A method looks the same in every plot, unless it is there twice."""
     chosen: dict[str, tuple[str, str]] = {}
-    for label in sorted(methods, key=lambda label: label != methods[label]):
-        first = zlib.crc32(methods[label].encode()) % len(_OTHERS)
-        own = [_METHODS[methods[label]]] if methods[label] in _METHODS else []
-        liked = [*own, *_OTHERS[first:], *_OTHERS[:first], *reversed(_METHODS.values())]
+    for label in sorted(methods, key=lambda label: label != methods[label][0]):
+        name, place = methods[label]
+        first = zlib.crc32(name.encode()) % len(_OTHERS)
+        preferred = [] if place is None else [_PALETTE[place]]
+        liked = [*preferred, *_OTHERS[first:], *_OTHERS[:first], *reversed(_PALETTE)]
         chosen[label] = next((each for each in liked if each not in chosen.values()), liked[0])
     return {label: {"color": c, "marker": marker} for label, (c, marker) in chosen.items()}
 
 
-def style_of(method: str) -> dict[str, Any]:
+def style_of(method: Look) -> dict[str, Any]:
     """For a plot of one method."""
-    return styles({method: method})[method]
+    return styles({"": method})[""]
 
 
 def dodge(position: int, count: int, width: float) -> float:

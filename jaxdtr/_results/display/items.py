@@ -6,11 +6,6 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Caution:
-    text: str
-
-
-@dataclass(frozen=True)
 class Lead:
     """A sentence that a page sets in bold, and any that go on from it."""
 
@@ -40,7 +35,7 @@ class Flow:
 
 @dataclass(frozen=True)
 class Section:
-    """Items are text, DataFrames (shown without their index), or any class of this module."""
+    """Items are text, notes, DataFrames (shown without their index), or this module's classes."""
 
     heading: str
     items: Sequence[Any]

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdtr._results.display.items import Caution, Flow, Lead, Picture, Section, SideBySide, Step
+from jaxdtr._common.notes import Note
+from jaxdtr._results.display.items import Flow, Lead, Picture, Section, SideBySide, Step
 from jaxdtr._results.display.text import cells_of, is_text
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -63,11 +64,11 @@ def _item(item: Any, level: int) -> str:
             return _picture(item)
         case Flow(steps):
             return f'<ol class="flow">{"".join(map(_step, steps))}</ol>'
-        case Caution(text):
-            return f'<p class="caution">{escape(text)}</p>'
+        case Note() if item.severity:
+            return f'<p class="caution">{escape(str(item))}</p>'
         case Lead(text, rest):
             return f"<p><strong>{escape(text)}</strong> {escape(rest)}</p>"
-    return f"<p>{escape(item)}</p>"
+    return f"<p>{escape(str(item))}</p>"
 
 
 def _step(step: Step) -> str:

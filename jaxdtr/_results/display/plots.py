@@ -14,6 +14,7 @@ from jaxdtr._results.display.canvas import (
     OFF_SCREEN,
     SERIES,
     Canvas,
+    Look,
     dodge,
     literal,
     style_of,
@@ -73,7 +74,7 @@ def _by_scale(table: pd.DataFrame, splits_sizes: bool) -> list[pd.DataFrame]:
     return parts
 
 
-def forest(table: pd.DataFrame, methods: Mapping[str, str], ax: Any = None) -> "Figure":
+def forest(table: pd.DataFrame, methods: Mapping[str, Look], ax: Any = None) -> "Figure":
     """`methods` has the method of each name in the table. One given axes takes every size."""
     table = table.assign(row=list(map(term_label, table["stage"], table["term"])))
     if _is_risk(table).nunique() > 1:
@@ -93,7 +94,7 @@ def forest(table: pd.DataFrame, methods: Mapping[str, str], ax: Any = None) -> "
     return canvas.figure
 
 
-def distributions(table: pd.DataFrame, draws: np.ndarray, method: str, ax: Any) -> "Figure":
+def distributions(table: pd.DataFrame, draws: np.ndarray, method: Look, ax: Any) -> "Figure":
     canvas, colour = Canvas(ax, len(table), (3.2, 2.3)), style_of(method)["color"]
     for axes, row, values in zip(canvas.panels, table.to_dict("records"), draws.T, strict=True):
         axes.hist(values[np.isfinite(values)], bins=40, color=colour, alpha=0.45)
@@ -108,7 +109,7 @@ def distributions(table: pd.DataFrame, draws: np.ndarray, method: str, ax: Any) 
 
 
 def diagnostics(
-    calibration: pd.DataFrame, residuals: Sequence[pd.DataFrame], method: str, ax: Any
+    calibration: pd.DataFrame, residuals: Sequence[pd.DataFrame], method: Look, ax: Any
 ) -> "Figure":
     by_column, look = list(calibration.groupby("column", sort=False)), style_of(method)
     canvas = Canvas(ax, len(by_column) + len(residuals), (3.2, 3.2))
@@ -131,7 +132,7 @@ def diagnostics(
     return canvas.figure
 
 
-def sensitivity_curves(table: pd.DataFrame, method: str, ax: Any) -> "Figure":
+def sensitivity_curves(table: pd.DataFrame, method: Look, ax: Any) -> "Figure":
     along, other = sorted(["gamma10", "gamma01"], key=lambda name: -table[name].nunique())
     terms = list(table.groupby(["stage", "term"], sort=False))
     canvas = Canvas(ax, len(terms), (3.2, 3.0))
@@ -182,7 +183,9 @@ def sensitivity_contour(blip: pd.DataFrame, ax: Any) -> "Figure":
     return canvas.figure
 
 
-def precision_curves(table: pd.DataFrame, measure: str, ax: Any) -> "Figure":
+def precision_curves(
+    table: pd.DataFrame, measure: str, methods: Mapping[str, Look], ax: Any
+) -> "Figure":
     """A colour for each method, and a dash for each share verified."""
     terms, looks = list(table.groupby(["stage", "term"], sort=False)), dict[Any, Any]()
     canvas = Canvas(ax, len(terms), (3.3, 2.9) if len(terms) > 1 else (6.4, 4.0))
@@ -192,13 +195,13 @@ def precision_curves(table: pd.DataFrame, measure: str, ax: Any) -> "Figure":
             ["method", *(by_reading or ["verified"])], sort=False
         ):
             dash = looks.setdefault(tuple(shares), _DASHES[len(looks) % len(_DASHES)])
-            colour = style_of(method)["color"]
+            colour = style_of(methods[method])["color"]
             axes.plot(line["n"], line[measure].replace(np.inf, np.nan), color=colour, ls=dash)
         axes.set_title(term_label(stage, term), fontsize=10)
         axes.set_ylim(0, 1.02 if measure == "power" else None)
         if measure == "power":
             axes.axhline(0.8, **GUIDE)
-    for method, look in styles({name: name for name in table["method"]}).items():
+    for method, look in styles(methods).items():
         canvas.panels[0].plot([], [], color=look["color"], label=method)
     for shares, dash in looks.items():
         is_even = len(set(shares)) == 1

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdtr._results.display.canvas import GUIDE, SERIES, Canvas, dodge, literal, style_of
+from jaxdtr._results.display.canvas import GUIDE, SERIES, Canvas, Look, dodge, literal, style_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +38,7 @@ class RulePicture(NamedTuple):
 
 
 def rule_plot(
-    picture: RulePicture, method: str, ax: Any, size: tuple[float, float] = (6.4, 4.2)
+    picture: RulePicture, method: Look, ax: Any, size: tuple[float, float] = (6.4, 4.2)
 ) -> "Figure":
     canvas, names = Canvas(ax, 1, size), picture.curves["curve"].unique()
     (axes,) = canvas.panels

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._results.display.canvas import GUIDE, Canvas, dodge, literal, styles
+from jaxdtr._results.display.canvas import GUIDE, Canvas, Look, dodge, literal, styles
 from jaxdtr._results.display.plots import interval_rows, term_label
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def performance(
     summary: pd.DataFrame,
     factors: Sequence[str],
     guides: Guides,
-    methods: Mapping[str, str],
+    methods: Mapping[str, Look],
     ax: Any,
 ) -> "Figure":
     table = summary.assign(row=list(map(term_label, summary["stage"], summary["term"])))
@@ -115,7 +115,7 @@ def _series(axes: Any, line: pd.DataFrame, name: str, look: Mapping[str, Any]) -
 
 
 def zip_plot(
-    table: pd.DataFrame, factors: Sequence[str], methods: Mapping[str, str], level: float, ax: Any
+    table: pd.DataFrame, factors: Sequence[str], methods: Mapping[str, Look], level: float, ax: Any
 ) -> "Figure":
     """`table` has a row for each replicate's interval."""
     cells = table[[*factors, "stage", "term"]].drop_duplicates()

@@ -5,7 +5,8 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from jaxdtr._results.display.items import Caution, Picture, Section
+from jaxdtr._common.notes import Note
+from jaxdtr._results.display.items import Picture, Section
 
 WIDTH = 98
 
@@ -46,6 +47,6 @@ def section_text(section: Section) -> list[str]:
         if isinstance(item, pd.DataFrame):
             lines += ["", *table_text(item)] if number else table_text(item)
         elif not isinstance(item, Picture):
-            text = f"Warning: {item.text}" if isinstance(item, Caution) else item
+            text = f"Warning: {item}" if isinstance(item, Note) and item.severity else str(item)
             lines += textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     return [f"  {line}" if line and section.heading else line for line in lines]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from jaxdtr._common.errors import warn
+from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.formulas.interpreter import Columns

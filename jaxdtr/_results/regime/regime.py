@@ -9,8 +9,9 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxdtr._common.checks import whole_number
-from jaxdtr._common.errors import InputError, warn
+from jaxdtr._common.errors import InputError
 from jaxdtr._common.files import PathLike
+from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.labels import label_of
 from jaxdtr._data.columns.missing import MissingValues, blank
 from jaxdtr._data.columns.table import Table
@@ -23,10 +24,12 @@ from jaxdtr._fit.intervals import (
     wald,
     with_scale,
 )
+from jaxdtr._model.estimators.registry import DEFAULT_LEARNER, learner_for, look_of
 from jaxdtr._model.matrices.arms import ArmTable
 from jaxdtr._model.matrices.eligibility import choosing, history_needs
 from jaxdtr._model.matrices.rank import check_finite
-from jaxdtr._model.options.settings import method_key
+from jaxdtr._model.options.interfaces import Learner
+from jaxdtr._results.display.canvas import Look
 from jaxdtr._results.display.document import Document, Printable
 from jaxdtr._results.display.items import Section
 from jaxdtr._results.regime import storage
@@ -201,12 +204,8 @@ class Regime(Printable):
             With the index of `data`. Rows with a missing value are NaN, with a warning. With a
             `level`, the columns are probability, std_error, conf_low and conf_high.
         """
-        if self._state.layout.is_risk_difference:
-            raise InputError(
-                "G-estimation gives differences in risk, and no usable risk for one patient. Use "
-                "recommend for each patient's blip, effects or value for mean risks, or "
-                "Q-learning for predictions."
-            )
+        if refusal := self._learner.refusals.get("predict"):
+            raise InputError(refusal)
         table, spec = self._table(data), self._state.spec
         index = self._stage_index(len(spec.stages) if stage is None else stage)
         own, name = spec.stages[index], spec.stages[index].treatment
@@ -238,8 +237,12 @@ class Regime(Printable):
         storage.write(path, self._whole_state(), self.rates)
 
     @property
-    def _method(self) -> str:
-        return method_key(self._state.settings)
+    def _look(self) -> Look:
+        return look_of(self._state.settings)
+
+    @property
+    def _learner(self) -> Learner:
+        return learner_for(self._state.settings.get("learning", DEFAULT_LEARNER))
 
     def _whole_state(self) -> RegimeState:
         return self._state
@@ -363,7 +366,7 @@ class Regime(Printable):
     def _document(self) -> Document:
         state = self._state
         source = f"the {state.settings['method']} method"
-        source += " with G-estimation" * state.layout.is_risk_difference
+        source += f" with {self._learner.title}" * (not self._learner.is_default)
         sections = stage_sections(self.tidy(), self.rules(), state, lambda _: ())
         return Document(f"Regime from {source}, {self.n_obs:,} patients", sections)
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import jaxdtr
 from jaxdtr._common.errors import Error, InputError
 from jaxdtr._common.files import PathLike, write_atomically
+from jaxdtr._common.version import __version__
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.terms import Factor, Terms
@@ -86,7 +86,7 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
         "plan": spec_to_json(state.spec),
     }
     body = json.loads(json.dumps(body, default=_plain))
-    header = {"format": FORMAT, "version": VERSION, "written_by": f"jaxdtr {jaxdtr.__version__}"}
+    header = {"format": FORMAT, "version": VERSION, "written_by": f"jaxdtr {__version__}"}
     document = header | {"sha256": _checksum(body), "regime": body}
     write_atomically(path, json.dumps(document, indent=1, ensure_ascii=False) + "\n")
 

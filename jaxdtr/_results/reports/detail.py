@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import jaxdtr
 from jaxdtr._common.errors import Error, InputError
+from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import with_interval
+from jaxdtr._common.version import __version__
 from jaxdtr._fit.intervals import chosen_terms, coefficient_table
 from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
 from jaxdtr._inference.assignments import estimated_arms
 from jaxdtr._inference.model_checks import calibration, residuals, tailoring_tests
-from jaxdtr._model.options.estimator import NAIVE
+from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
-from jaxdtr._results.display.items import Caution, Picture, Section
+from jaxdtr._results.display.items import Picture, Section
 from jaxdtr._results.reports.comparison import side_by_side
 from jaxdtr._results.reports.findings import SEED, Values
 from jaxdtr._results.reports.front_page import per_cent
@@ -62,21 +63,20 @@ def _blips(solved: SolvedAnalysis) -> pd.DataFrame:
 
 
 def comparison_section(solved: SolvedAnalysis) -> Section:
-    analysis, name = solved.analysis, solved.analysis.settings.method.name
-    label = {"mle": "corrected", "design_based": "design-based"}.get(name, name)
+    analysis, label = solved.analysis, solved.analysis.settings.method.label
     is_risk = analysis.layout.is_risk_difference
     words = ("risk", "risk difference") if is_risk else ("log odds", "log odds ratio")
     fits, items = {label: solved}, list[Any]()
-    if analysis.settings.surrogate and analysis.settings.method is not NAIVE:
+    if analysis.settings.surrogate and not analysis.settings.method.ignores_errors:
         try:
             naive = naive_fit(analysis)
         except Error as error:
-            items.append(Caution(naive_failure(error)))
+            items.append(naive_failure(error))
         else:
             fits = {"naive": naive} | fits
             items.extend(_changes(solved, naive))
     blips = {key: _blips(each) for key, each in fits.items()}
-    methods = {key: each.analysis.settings.method_key for key, each in fits.items()}
+    methods = {key: look_of(each.analysis.settings.describe()) for key, each in fits.items()}
     stacked = pd.concat([each.assign(name=key) for key, each in blips.items()], ignore_index=True)
     picture = Picture(plots.forest(stacked, methods, OFF_SCREEN), "Blips with their 95% intervals")
     table = side_by_side({key: each.drop(columns="component") for key, each in blips.items()})
@@ -84,9 +84,9 @@ def comparison_section(solved: SolvedAnalysis) -> Section:
     return Section(heading, [_ABOUT_BLIPS.format(*words), table, *items, picture])
 
 
-def naive_failure(error: Error) -> str:
+def naive_failure(error: Error) -> Note:
     cause = getattr(error, "diagnosis", "").replace("_", " ")
-    return "The naive analysis failed" + (f" ({cause})." if cause else ".")
+    return Note("naive_failed", "The naive analysis failed" + (f" ({cause})." if cause else "."))
 
 
 def _changes(solved: SolvedAnalysis, naive: SolvedAnalysis) -> Iterator[str]:
@@ -103,7 +103,7 @@ def diagnostic_plot(solved: SolvedAnalysis, ax: Any) -> Any:
     earlier = range(len(solved.analysis.study.stages) - 1)
     by_stage = [residuals(solved, index) for index in earlier]
     return plots.diagnostics(
-        calibration(solved, 10), by_stage, solved.analysis.settings.method_key, ax
+        calibration(solved, 10), by_stage, look_of(solved.analysis.settings.describe()), ax
     )
 
 
@@ -136,7 +136,7 @@ def record_section(solved: SolvedAnalysis, seed: int | None) -> Section:
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("jax", "numpy", "pandas", "formulaic")
     )
-    versions = f"jaxdtr {jaxdtr.__version__}, {libraries}."
+    versions = f"jaxdtr {__version__}, {libraries}."
     randomness = f"Cross-fitting seed: {SEED}." + f" Bootstrap seed: {seed}." * (seed is not None)
     source = (
         "Method: Dan Liu and Wenqing He, Q-learning in Dynamic Treatment Regimes with "

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxdtr._common.errors import FitError, InputError, warn
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.assignments import fixed_regimes, is_the_estimated
 from jaxdtr._inference.effects import effect_table

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import arm_name, with_interval
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.assignments import given_arms
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.estimator import NAIVE
+from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._results.display.canvas import OFF_SCREEN
-from jaxdtr._results.display.items import Caution, Flow, Lead, Picture, Section, SideBySide, Step
+from jaxdtr._results.display.items import Flow, Lead, Picture, Section, SideBySide, Step
 from jaxdtr._results.display.rule_plot import rule_plot
 from jaxdtr._results.reports.findings import Values
 from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence
@@ -30,7 +31,7 @@ _CAUSAL = (
 
 def event(analysis: Analysis) -> str:
     settings = analysis.settings
-    name = settings.surrogate[0] if settings.method is NAIVE else settings.outcome
+    name = settings.surrogate[0] if settings.method.ignores_errors else settings.outcome
     value = 1 if settings.positive is None else settings.positive
     return f"{name or f'a true {settings.surrogate[0]}'} = {value}"
 
@@ -107,7 +108,7 @@ def _accuracy(analysis: Analysis, rates: pd.DataFrame) -> Iterator[Any]:
     if not settings.pairs:
         yield (
             f"{settings.surrogate[0]} is taken as true. Nothing here is corrected for its errors."
-            if settings.method is NAIVE
+            if settings.method.ignores_errors
             else "Only verified outcomes are used, so no correction is needed."
             if "outcome" in settings.method.requires
             else "This analysis does not estimate it."
@@ -127,7 +128,8 @@ def _accuracy(analysis: Analysis, rates: pd.DataFrame) -> Iterator[Any]:
     yield (
         "Sensitivity is the share of true events that were recorded, and specificity the share of "
         f"true non-events that were recorded as such.{mean} Every figure on this page is corrected "
-        "for these errors" + (", by the verified outcomes." if settings.model.design_based else ".")
+        "for these errors"
+        + (", by the verified outcomes." if settings.method.rests_on_validation else ".")
     )
 
 
@@ -138,7 +140,7 @@ def rule_section(solved: SolvedAnalysis, rules: Sequence[str]) -> Section:
         with suppress(InputError):  # A transform may refuse a point that nobody is at.
             picture, method = (
                 rule_picture(solved, index, None, 0.95),
-                solved.analysis.settings.method_key,
+                look_of(solved.analysis.settings.describe()),
             )
             figure = rule_plot(picture, method, OFF_SCREEN, (5.0 if len(rules) > 1 else 7.0, 2.7))
             items.append(Picture(figure, f"The effect of treatment at stage {index + 1}"))
@@ -163,8 +165,8 @@ def value_section(analysis: Analysis, values: Values | None) -> Section:
     return Section("The rule beside fixed regimes", [table, about])
 
 
-def cautions_section(cautions: Sequence[str]) -> Section:
-    return Section("Cautions", [*map(Caution, cautions), _CAUSAL])
+def cautions_section(cautions: Sequence[Note]) -> Section:
+    return Section("Cautions", [*cautions, _CAUSAL])
 
 
 def heading_section(analysis: Analysis, data_name: str) -> Section:

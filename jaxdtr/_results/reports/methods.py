@@ -5,27 +5,25 @@ from typing import Any
 
 import numpy as np
 
-import jaxdtr
 from jaxdtr._common.phrases import and_list
+from jaxdtr._common.version import __version__
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.chances import propensities
-from jaxdtr._model.options.estimator import NAIVE, VALIDATION
+from jaxdtr._model.options.chances import chance_in_words, propensities, propensities_in_words
 from jaxdtr._model.options.rates import Known
 from jaxdtr._results.reports.findings import FOLDS, Values
-from jaxdtr._results.reports.summary import chance_in_words
 
 
 def methods_paragraph(analysis: Analysis, values: Values | None, propensity: Any) -> str:
     parts = _models(analysis), _correction(analysis), _patients(analysis), _errors(analysis)
-    sentences = [sentence for part in parts for sentence in part]
+    sentences = [sentence for part in parts for sentence in part if sentence]
     if values is not None:
         sentences.append(_valuation(analysis, values, propensity))
-    return " ".join([*sentences, f"The analysis used jaxdtr {jaxdtr.__version__}."])
+    return " ".join([*sentences, f"The analysis used jaxdtr {__version__}."])
 
 
 def _models(analysis: Analysis) -> Iterator[str]:
     settings, count = analysis.settings, len(analysis.spec.stages)
-    how = "G-estimation on the risk-difference scale" if settings.is_g_estimation else "Q-learning"
+    how = settings.learning.in_full
     yield f"We estimated a {f'{count}' if count > 1 else 'single'}-stage treatment regime by {how}."
     for number, stage in enumerate(settings.stages, 1):
         among = f', among those who met the condition "{stage.eligible}",' if stage.eligible else ""
@@ -39,26 +37,7 @@ def _models(analysis: Analysis) -> Iterator[str]:
         yield f"At stage {number}{among} the effect of {stage.treatment} {free}{blip}{groups}."
         for condition, value in (stage.settled or {}).items():
             yield f"Before that, patients with {condition} had a certain outcome of {value}."
-    if settings.is_g_estimation:
-        yield f"Propensities were {_propensities(settings.propensity)}."
-        return
-    kind = "logistic" if analysis.layout[0].scale == "logit" else "binary regression"
-    earlier = {
-        "logit": "the best attainable log odds by least squares",
-        "probability": "the best attainable probability by a fractional logistic model",
-    }[settings.pseudo_outcome]
-    yield (
-        f"The outcome had a {kind} model"
-        + f", and earlier stages regressed {earlier}" * (count > 1)
-        + "."
-    )
-
-
-def _propensities(entries: Any) -> str:
-    words = [chance_in_words(entry, "the stage's own terms") for entry in entries]
-    if len(set(words)) == 1:
-        return words[0]
-    return and_list([f"{text} at stage {number}" for number, text in enumerate(words, 1)])
+    yield settings.learning.describe(analysis)
 
 
 def _correction(analysis: Analysis) -> Iterator[str]:
@@ -67,14 +46,12 @@ def _correction(analysis: Analysis) -> Iterator[str]:
         and_list(settings.surrogate),
         (~np.isnan(analysis.truth) & analysis.used).sum(),
     )
-    if not settings.surrogate or settings.method is VALIDATION:
-        yield (
-            f"The outcome, {settings.outcome}, was taken as true; it was recorded for "
-            f"{verified:,} patients."
-        )
+    if (column := settings.method.takes_as_true(settings)) in settings.surrogate:
+        yield f"The recorded outcome, {column}, was taken as true."
         return
-    if settings.method is NAIVE:
-        yield f"The recorded outcome, {settings.surrogate[0]}, was taken as true."
+    if column:
+        recorded = f"it was recorded for {verified:,} patients"
+        yield f"The outcome, {column}, was taken as true; {recorded}."
         return
     sample = f", and verified ({settings.outcome}) in {verified:,} patients" * bool(verified)
     yield f"The outcome was recorded with error ({readings}){sample}."
@@ -82,13 +59,10 @@ def _correction(analysis: Analysis) -> Iterator[str]:
         usual = "the recorded outcome and the last stage's terms"
         chance = chance_in_words(settings.validation_chance, usual)
         yield f"The chance of verification was {chance}."
-    if settings.model.design_based:
-        yield "We corrected for misclassification by augmented inverse-probability weighting."
+    how = settings.method.corrects_by(settings)
+    if settings.method.rests_on_validation:
+        yield f"We corrected for misclassification by {how}."
         return
-    how = {"mle": "maximum likelihood (Liu and He)"}.get(
-        settings.method.name, f"the {settings.method.name} estimator"
-    )
-    how = "rescaling the recorded outcome" if settings.is_g_estimation else how
     sources = {_rate_name(k): _rate_source(given) for k, given in settings.rates_by_name.items()}
     rates = [f"the {name} {source}" for name, source in sources.items()]
     if len(sources) == 2 and len(shared := set(sources.values())) == 1:
@@ -155,6 +129,6 @@ def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
         entries = propensities(propensity, len(analysis.spec.stages))
     how = "the fitted models"
     if values.is_weighted:
-        how = f"a doubly robust estimator, with propensities {_propensities(entries)}"
+        how = f"a doubly robust estimator, with propensities {propensities_in_words(entries)}"
     folds = f"; the estimated rule was cross-fitted over {FOLDS} folds" * values.is_cross_fitted
     return f"Regimes were compared by {how}{folds}."

@@ -1,14 +1,15 @@
 """The whole report: a page for a clinician, then the statistician's detail."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxdtr._common.errors import collected_warnings, finding_of
+from jaxdtr._common.notes import Note, collected_warnings
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._results.display.document import Document
-from jaxdtr._results.display.items import Caution, Section
+from jaxdtr._results.display.items import Section
 from jaxdtr._results.reports import detail, front_page
 from jaxdtr._results.reports.findings import regime_values, stage_effects
 from jaxdtr._results.reports.methods import methods_paragraph
@@ -22,7 +23,7 @@ class Contents(NamedTuple):
     summary: Document
     rules: Sequence[str]
     rates: pd.DataFrame
-    cautions: Sequence[str]
+    cautions: Sequence[Note]
     coefficients: Section
     further: Sequence[Section]
     bootstrap_seed: int | None
@@ -44,12 +45,11 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
             contents.coefficients,
             detail.record_section(solved, contents.bootstrap_seed),
         ]
-    raised = [
-        f"{section.heading}: {text}" if any(section is s for s in contents.further) else text
-        for section in sections
-        for text in map(finding_of, _cautions_in(section))
-    ]
-    cautions = list(dict.fromkeys(map(finding_of, [*contents.cautions, *noticed, *raised])))
+    notes = [*contents.cautions, *noticed]
+    for section in sections:
+        prefix = f"{section.heading}: " * any(section is each for each in contents.further)
+        notes += [replace(note, finding=prefix + note.finding) for note in _cautions_in(section)]
+    cautions = list({note.finding: replace(note, advice="") for note in notes}.values())
     caveats = front_page.cautions_section(cautions)
     front = [
         front_page.heading_section(analysis, contents.data_name),
@@ -64,18 +64,14 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
     return Document(contents.title, front).page(later)
 
 
-def _cautions_in(section: Section) -> Iterator[str]:
+def _cautions_in(section: Section) -> Iterator[Note]:
     for item in section.items:
         if isinstance(item, Section):
             yield from _cautions_in(item)
-        elif isinstance(item, Caution):
-            yield item.text
+        elif isinstance(item, Note) and item.severity:
+            yield item
 
 
 def _without_advice(section: Section) -> Section:
-    def plain(item: Any) -> Any:
-        if isinstance(item, Caution):
-            return Caution(finding_of(item.text))
-        return finding_of(item) if isinstance(item, str) else item
-
-    return Section(section.heading, list(map(plain, section.items)))
+    items = [replace(item, advice="") if isinstance(item, Note) else item for item in section.items]
+    return Section(section.heading, items)

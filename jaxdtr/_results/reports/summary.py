@@ -6,21 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import is_number
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.constant_rates import RatesCheck
 from jaxdtr._inference.nonregular import later_share
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.chances import chance_in_words
 from jaxdtr._results.display.items import Section
 from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence, uptake
 
-_TITLES = {
-    "mle": "{} corrected for outcome misclassification (maximum likelihood)",
-    "design_based": "{} corrected for outcome misclassification (design-based)",
-    "naive": "Naive {} (the surrogate taken as true)",
-    "validation": "{} on the validation sample alone",
-    "ordinary": "{}",
-}
 _RATE_KINDS = {
     "fixed": "fixed",
     "per_patient": "mean of known",
@@ -29,17 +22,9 @@ _RATE_KINDS = {
 }
 
 
-def title(analysis: Analysis) -> str:
-    name, is_g_estimation = analysis.settings.method.name, analysis.settings.is_g_estimation
-    if name not in _TITLES:
-        return f"Q-learning by the {name} estimator"
-    if is_g_estimation:
-        return _TITLES[name].format("G-estimation").replace("maximum likelihood", "by the rates")
-    return _TITLES[name].format("Q-learning")
-
-
 def method_label(analysis: Analysis) -> str:
-    return analysis.settings.method.name + ", G-estimation" * analysis.settings.is_g_estimation
+    learner = analysis.settings.learning
+    return analysis.settings.method.name + f", {learner.title}" * (not learner.is_default)
 
 
 def patients_section(solved: SolvedAnalysis) -> Section:
@@ -103,12 +88,6 @@ def _chances(analysis: Analysis) -> Iterator[str]:
         yield f"Propensity of {stage.treatment}: {chance_in_words(entry, 'its own terms')}."
 
 
-def chance_in_words(entry: Any, usual: str) -> str:
-    if isinstance(entry, str | None):
-        return f"fitted on {entry or usual}"
-    return f"known to be {entry:.3g}" if is_number(entry) else "known"
-
-
 def _how(solved: SolvedAnalysis) -> str:
     settings = solved.analysis.settings
     is_auxiliary = settings.model.is_auxiliary
@@ -161,7 +140,7 @@ def rates_section(
             table.dropna(axis=1, how="all"),
             "gamma10 = P(surrogate 1 | truly 0); gamma01 = P(surrogate 0 | truly 1).",
         ]
-    if analysis.settings.model.design_based:
+    if analysis.settings.method.rests_on_validation:
         items.append(
             "These rates are a working model: the blips do not depend on their being right."
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.errors import collected_warnings
+from jaxdtr._common.notes import collected_warnings
 from jaxdtr._common.phrases import and_list, arm_name, p_text, with_interval
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.model_checks import tailoring_tests

@@ -13,6 +13,12 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.limits import MOST_ROWS
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.estimators.registry import (
+    DEFAULT_CORRECTION,
+    DEFAULT_LEARNER,
+    correction_for,
+    learner_for,
+)
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.settings import Settings, read_external
 from jaxdtr._model.options.stage import Stage, as_stages
@@ -237,9 +243,11 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
     }
     merged = {**roles, **scenario.options, **options}
     # What a scenario says of its chances is for those of the methods that use them.
-    if "propensity" not in options and merged.get("learning", "q_learning") == "q_learning":
+    learner = learner_for(merged.get("learning", DEFAULT_LEARNER))
+    if "propensity" not in options and "propensity" in learner.refusals:
         merged.pop("propensity", None)
-    is_uncorrected = merged.get("method") in ("naive", "validation") or not merged["surrogate"]
+    correction = correction_for(merged.get("method", DEFAULT_CORRECTION))
+    is_uncorrected = correction.requires or not merged["surrogate"]
     if "validation_chance" not in options and is_uncorrected:
         merged.pop("validation_chance", None)
     if EXTERNAL in frame.attrs and merged["surrogate"] is not None:

@@ -9,11 +9,11 @@ from jaxdtr._common.checks import is_number, listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._fit.intervals import standard_errors
 from jaxdtr._fit.solving import solve
-from jaxdtr._model.analysis import prepare
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.options.stage import Stage
+from jaxdtr._model.preparation import prepare
 from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot, stated_truth
 
 _TRUTH_ROWS = 1_000_000
@@ -68,23 +68,23 @@ class Truths:
 def _target(settings: Settings) -> tuple[tuple[Stage, ...], str, int]:
     """The settings that decide what the true blips are."""
     stages = settings.stages
-    if settings.is_g_estimation:
+    if not settings.model.learning.models_outcome:  # Its blips do not depend on the other terms.
         stages = tuple(replace(stage, treatment_free="1", ineligible=None) for stage in stages)
     return stages, settings.pseudo_outcome, settings.good_outcome
 
 
 def with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
-    """G-estimation takes the scenario's own working models, so that a wrong one shows as bias."""
+    """A doubly robust learner gets the scenario's own models, so that a wrong one shows as bias."""
     options: dict[str, Any] = {
         k: scenario.options.get(k) for k in ("weights", "cluster", "dropout")
     }
     options |= {"outcome": scenario.outcome, "good_outcome": settings.good_outcome}
-    if not settings.is_g_estimation:
+    options["learning"] = settings.learning.name
+    if not settings.supports("propensity"):
         return make_settings(settings.stages, pseudo_outcome=settings.pseudo_outcome, **options)
     is_own = _target(replace(settings, stages=tuple(scenario.stages))) == _target(settings)
     return make_settings(
         scenario.stages if is_own else settings.stages,
-        learning=settings.learning,
         propensity=scenario.options.get("propensity") if is_own else list(settings.propensity),
         **options,
     )

@@ -1,66 +1,75 @@
-"""For each patient, a number whose mean is that of the true outcome, verified or not."""
+"""For each patient, a number whose mean is that of the true outcome, verified or not.
 
-import jax
+These numbers are not bounded by 0 and 1, and clipping them would bias their mean.
+"""
+
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxdtr.core._arrays import PerPatient
-from jaxdtr.core._blocks import Block, Roots
-from jaxdtr.core._estimators.nuisance import inverse_chance, nuisance_blocks
-from jaxdtr.core._likelihood import chance_given_readings, logistic
-from jaxdtr.core._outcome import OUTCOME, natural_parameters
-from jaxdtr.core._rates import RATE_NAMES
-from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, Study
+from jaxdtr.core._arrays import PerPatient, Stacked
+from jaxdtr.core._blocks import OUTCOME, Roots
+from jaxdtr.core._estimators.nuisance import inverse_chance
+from jaxdtr.core._likelihood import chance_given_readings
+from jaxdtr.core._outcome import natural_parameters, rates_by_reading
+from jaxdtr.core._study import LINEAR, VALIDATION_NAME, CorrectedOutcome, Model, Study
 
 
-def validation_blocks(study: Study) -> list[Block]:
-    """Some patients may be validated for certain, so its coefficients may be infinite."""
-    return nuisance_blocks(study, VALIDATION_NAME, may_diverge=True)
+def _true(model: Model, study: Study, roots: Roots) -> PerPatient:
+    return jnp.nan_to_num(study.patients["outcome"])
 
 
-def stand_in_needs(model: Model, study: Study) -> tuple[str, ...]:
-    """The blocks on which `corrected_outcome` depends."""
-    if model.corrected_outcome == "augmented":
-        return (OUTCOME, *(block.name for block in validation_blocks(study)))
-    return (OUTCOME,) if model.corrected_outcome == "corrected" else ()
+def _recorded(model: Model, study: Study, roots: Roots) -> PerPatient:
+    return jnp.nan_to_num(_readings(study)[0])
 
 
-def corrected_outcome(model: Model, study: Study, roots: Roots) -> PerPatient:
-    """It is not bounded by 0 and 1, and clipping it would bias it."""
-    rows, truth = len(study.counts), jnp.nan_to_num(study.patients["outcome"])
-    readings = study.patients["surrogate"].reshape(rows, -1)
-    if model.corrected_outcome in ("outcome", "surrogate"):
-        return truth if model.corrected_outcome == "outcome" else jnp.nan_to_num(readings[:, 0])
-    natural = natural_parameters(model, study, roots[OUTCOME])
-    if model.corrected_outcome == "corrected":
-        is_patchy = np.isin(range(readings.shape[1]), model.patchy_readings)
-        readings = jnp.where(is_patchy[None, :], jnp.nan, readings)
-        return _corrected(readings, truth, *(natural[k].reshape(rows, -1) for k in RATE_NAMES))
-    expected = _expected(model, natural, readings)
-    is_known = ~jnp.isnan(study.patients["outcome"])
-    error = jnp.where(is_known, truth - expected, 0.0)
-    return expected + inverse_chance(study, roots, VALIDATION_NAME) * error
-
-
-def _corrected(readings: Array, truth: PerPatient, gamma10: Array, gamma01: Array) -> PerPatient:
+def _rescaled(model: Model, study: Study, roots: Roots) -> PerPatient:
     """``(Y* - gamma10) / (1 - gamma10 - gamma01)``, or the truth of those with no reading.
 
     Mixing in the other verified outcomes would be biased if the reading decided who was verified.
     """
-    present = ~jnp.isnan(readings)
-    excess = jnp.where(present, jnp.nan_to_num(readings) - gamma10, 0.0).sum(axis=1)
-    slack = jnp.where(present, 1 - gamma10 - gamma01, 0.0).sum(axis=1)
-    is_read = present.any(axis=1)
-    return jnp.where(is_read, excess / jnp.where(is_read, slack, 1.0), truth)
+    readings = _readings(study)
+    gamma10, gamma01 = rates_by_reading(natural_parameters(model, study, roots[OUTCOME]))
+    is_steady = ~np.isin(range(len(readings)), model.patchy_readings)
+    present = ~jnp.isnan(readings) & is_steady[:, None]
+    excess = jnp.where(present, jnp.nan_to_num(readings) - gamma10, 0.0).sum(axis=0)
+    slack = jnp.where(present, 1 - gamma10 - gamma01, 0.0).sum(axis=0)
+    is_read = present.any(axis=0)
+    return jnp.where(is_read, excess / jnp.where(is_read, slack, 1.0), _true(model, study, roots))
 
 
-def _expected(model: Model, natural: dict[str, Array], readings: Array) -> PerPatient:
-    """The working model's chance of the outcome, given the readings if it has rates for them."""
-    logit = natural[LINEAR]
-    if not model.pairs:
-        return model.probability(logit)
-    if model.probability is not logistic:
-        logit = jax.scipy.special.logit(jnp.clip(model.probability(logit), 1e-12, 1 - 1e-12))
-    gamma10, gamma01 = (natural[name].reshape(len(logit), -1) for name in RATE_NAMES)
-    return jax.vmap(chance_given_readings)(logit, gamma10, gamma01, readings)
+def _augmented(model: Model, study: Study, roots: Roots) -> PerPatient:
+    """The outcome model's prediction, plus each validated patient's error over their chance."""
+    natural, truth = natural_parameters(model, study, roots[OUTCOME]), study.patients["outcome"]
+    expected = model.probability(natural[LINEAR])
+    if model.pairs:
+        gamma10, gamma01 = rates_by_reading(natural)
+        expected = chance_given_readings(expected, gamma10, gamma01, _readings(study))
+    error = jnp.where(jnp.isnan(truth), 0.0, jnp.nan_to_num(truth) - expected)
+    return expected + inverse_chance(study, roots, VALIDATION_NAME) * error
+
+
+def _readings(study: Study) -> Stacked:
+    return study.patients["surrogate"].reshape(len(study.counts), -1).T
+
+
+TRUE = CorrectedOutcome(_true)
+RECORDED = CorrectedOutcome(_recorded, "no misclassification")
+RESCALED = CorrectedOutcome(_rescaled, "known rates")
+AUGMENTED = CorrectedOutcome(_augmented, "chances of validation", uses_validation=True)
+
+
+def corrected_outcome(model: Model, study: Study, roots: Roots) -> PerPatient:
+    return model.corrected_outcome.function(model, study, roots)
+
+
+def resting_on_rates(model: Model) -> Model:
+    """The model that shows how much this one's estimates could be off if a rate were larger.
+
+    A fit that rests on the validated does not move with the rates. But if they happened to show no
+    error of some kind, it is just as blind to that error as a fit that rests on the rates.
+    """
+    if not model.corrected_outcome.uses_validation:
+        return model
+    return replace(model, corrected_outcome=RESCALED, last_stage=None)

@@ -7,32 +7,31 @@ import jax.numpy as jnp
 from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import InstrumentedEquations
-from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome, stand_in_needs
+from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
 from jaxdtr.core._estimators.nuisance import chances_by_part, nuisance_blocks
+from jaxdtr.core._estimators.stack import blocks_of
 from jaxdtr.core._estimators.stages import (
+    Choices,
+    arm_blips,
     best_blip,
     or_settled,
     stage_factor,
     stage_name,
     stage_weights,
-    staying_names,
     treatment_free,
 )
-from jaxdtr.core._study import Model, Study, propensity_name
+from jaxdtr.core._study import Learning, Model, Study, propensity_name
 
 
-def g_blocks(model: Model, study: Study) -> list[Block]:
+def _blocks(model: Model, study: Study) -> list[Block]:
     """Each stage's propensity and then its linear system, last stage first.
 
     Patients who could have only one arm say nothing of the blip, and do no harm.
     """
-    blocks, later = [], stand_in_needs(model, study)
+    blocks = []
     for index in reversed(range(len(study.stages))):
-        propensities = nuisance_blocks(study, propensity_name(index), may_diverge=True)
-        later += staying_names(model, study, index)
-        needs = (*later, *(block.name for block in propensities))
-        blocks += [*propensities, Block(stage_name(index), partial(_stage, model, index), needs)]
-        later += (stage_name(index),)
+        blocks += nuisance_blocks(study, propensity_name(index), may_diverge=True)
+        blocks.append(Block(stage_name(index), partial(_stage, model, index)))
     return blocks
 
 
@@ -69,11 +68,6 @@ def _target(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
     return target
 
 
-def blipped_down(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
-    """Add an arm's blip to this, and its mean is the risk under that arm and the best later."""
-    return _without_blip(model, study, roots, index, _target(model, study, roots, index))
-
-
 def _without_blip(
     model: Model, study: Study, roots: Roots, index: int, target: PerPatient
 ) -> PerPatient:
@@ -81,3 +75,17 @@ def _without_blip(
     stage, coefficients = study.stages[index], roots[stage_name(index)]
     residual = target - stage.design.predict(coefficients)
     return treatment_free(stage, coefficients) + stage_factor(model, study, roots, index) * residual
+
+
+def _risk_blocks(model: Model, study: Study, chosen: Choices) -> list[Block]:
+    """Its stages are on the scale of the risk already, and the chosen rule is their own."""
+    return blocks_of(model, study)
+
+
+def _arm_risks(model: Model, study: Study, roots: Roots, index: int) -> Stacked:
+    """Not each patient's risk, but numbers whose mean over patients is the risk under each arm."""
+    untreated = _without_blip(model, study, roots, index, _target(model, study, roots, index))
+    return untreated[None, :] + arm_blips(study.stages[index], roots[stage_name(index)])
+
+
+G_EQUATIONS = Learning(_blocks, _risk_blocks, _arm_risks, models_outcome=False, carries_lost=True)

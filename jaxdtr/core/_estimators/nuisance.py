@@ -1,5 +1,6 @@
 """Models of the chance of what happened to each patient, such as the arm given."""
 
+from collections.abc import Iterable
 from functools import partial, reduce
 from typing import cast
 
@@ -10,7 +11,7 @@ from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._status import Status
-from jaxdtr.core._study import Nuisance, Study
+from jaxdtr.core._study import VALIDATION_NAME, Nuisance, Study, staying_name
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.logarithms import softplus
 from jaxdtr.core._tuning.patient_sums import Designs, PatientSum, Predictors, predictors
@@ -79,3 +80,13 @@ def _log_chance(logits: Predictors, observed: tuple[Scalar, ...]) -> Scalar:
     """Of a multinomial logit, whose first alternative has a logit of 0."""
     log_total = reduce(lambda total, logit: total + softplus(logit - total), logits[1:], logits[0])
     return sum(a * b for a, b in zip(logits, observed, strict=True)) - softplus(log_total)
+
+
+def staying_blocks(study: Study, stages: Iterable[int]) -> list[Block]:
+    """Some patients may stay for certain, so their coefficients may be infinite."""
+    return [b for j in stages for b in nuisance_blocks(study, staying_name(j), may_diverge=True)]
+
+
+def validation_blocks(study: Study) -> list[Block]:
+    """Some patients may be validated for certain, so its coefficients may be infinite."""
+    return nuisance_blocks(study, VALIDATION_NAME, may_diverge=True)

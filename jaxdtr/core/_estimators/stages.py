@@ -1,18 +1,32 @@
 """What one stage's coefficients say about each patient, and how much each patient counts there."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import reduce
+from operator import add
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
-from jaxdtr.core._blocks import Block, Roots
-from jaxdtr.core._estimators.nuisance import inverse_chance, nuisance_blocks
-from jaxdtr.core._outcome import OUTCOME
+from jaxdtr.core._blocks import OUTCOME, Roots
+from jaxdtr.core._estimators.nuisance import inverse_chance
 from jaxdtr.core._study import Model, StageData, Study, staying_name
 from jaxdtr.core._tuning.design import combine
+
+
+class Choice(NamedTuple):
+    """What a regime does at one stage: its arms' contrasts in each group, and who got those arms.
+
+    `agrees` is 1 for those who had no choice.
+    """
+
+    contrasts: tuple[Stacked, ...]
+    agrees: PerPatient
+
+
+Choices = tuple[Choice, ...]
 
 
 def stage_name(index: int) -> str:
@@ -23,27 +37,42 @@ def stage_name(index: int) -> str:
 def blip_parts(stage: StageData, coefficients: Parameters) -> list[list[PerPatient]]:
     """For each group and each of its arms but the first: the linear predictor minus their mean."""
     sizes = [len(blip.contrasts) * len(blip.tailoring) for blip in stage.blips]
-    original = stage.design.to_original[-sum(sizes) :] @ coefficients
-    return [
-        [combine(row, blip.tailoring) for row in own.reshape(len(blip.contrasts), -1)]
-        for blip, own in zip(stage.blips, jnp.split(original, np.cumsum(sizes)[:-1]), strict=True)
-    ]
+    original, parts = stage.design.to_original[-sum(sizes) :] @ coefficients, []
+    for blip, size in zip(stage.blips, sizes, strict=True):
+        by_arm, original = original[:size].reshape(len(blip.contrasts), -1), original[size:]
+        parts.append([combine(row, blip.tailoring) for row in by_arm])
+    return parts
 
 
-def blip_under(
+def _blip_under(
     stage: StageData, coefficients: Parameters, contrasts: Sequence[Stacked]
 ) -> PerPatient:
-    """The blip of the arms that have these contrasts, one set for each group."""
-    pairs = zip(blip_parts(stage, coefficients), contrasts, strict=True)
-    return reduce(jnp.add, [b * c for own, codes in pairs for b, c in zip(own, codes, strict=True)])
-
-
-def _given_blip(stage: StageData, coefficients: Parameters) -> PerPatient:
-    return blip_under(stage, coefficients, [blip.contrasts for blip in stage.blips])
+    groups = zip(blip_parts(stage, coefficients), contrasts, strict=True)
+    return reduce(
+        add, [b * c for blips, codes in groups for b, c in zip(blips, codes, strict=True)]
+    )
 
 
 def treatment_free(stage: StageData, coefficients: Parameters) -> PerPatient:
-    return stage.design.predict(coefficients) - _given_blip(stage, coefficients)
+    given = [blip.contrasts for blip in stage.blips]
+    return stage.design.predict(coefficients) - _blip_under(stage, coefficients, given)
+
+
+def predictor_under(stage: StageData, coefficients: Parameters, choice: Choice) -> PerPatient:
+    """The linear predictor had each patient been given the chosen arm. It works on NumPy too."""
+    return treatment_free(stage, coefficients) + _blip_under(stage, coefficients, choice.contrasts)
+
+
+def arm_blips(stage: StageData, coefficients: Parameters) -> Stacked:
+    """Row k is the blip of the k-th arm of each patient's own group."""
+    groups = [[-reduce(add, blips), *blips] for blips in blip_parts(stage, coefficients)]
+    arms = range(max(map(len, groups)))
+    return jnp.stack([reduce(add, [each[k] for each in groups if k < len(each)]) for k in arms])
+
+
+def or_settled(stage: StageData, chance: Any, xp: ModuleType = jnp) -> Any:
+    """A chance of the outcome, which is 0 or 1 for those whose outcome is settled."""
+    return chance if stage.settled is None else xp.where(stage.settled >= 0, stage.settled, chance)
 
 
 def best_blip(stage: StageData, coefficients: Parameters, direction: Scalar) -> PerPatient:
@@ -55,11 +84,6 @@ def best_blip(stage: StageData, coefficients: Parameters, direction: Scalar) -> 
     return direction * reduce(jnp.add, bests)
 
 
-def or_settled(stage: StageData, chance: PerPatient) -> PerPatient:
-    """A chance of the outcome, which is 0 or 1 for those whose outcome is settled."""
-    return chance if stage.settled is None else jnp.where(stage.settled >= 0, stage.settled, chance)
-
-
 def stage_coefficients(study: Study, roots: Roots, index: int) -> Parameters:
     """With no block of its own, the last stage's are the first of the outcome model's."""
     if stage_name(index) in roots:
@@ -67,29 +91,11 @@ def stage_coefficients(study: Study, roots: Roots, index: int) -> Parameters:
     return roots[OUTCOME][: study.stages[index].design.width]
 
 
-def staying_blocks(study: Study, stages: Iterable[int]) -> list[Block]:
-    """Some patients may stay for certain, so their coefficients may be infinite."""
-    return [b for j in stages for b in nuisance_blocks(study, staying_name(j), may_diverge=True)]
-
-
-def _weighed_stages(model: Model, index: int) -> range:
-    """Those whose chances of staying are in a stage's weights.
-
-    G-estimation passes something back from everyone who reached a stage, so it needs only that one.
-    """
-    return range(index * model.g_estimation, index + 1) if model.weighs_dropout else range(0)
-
-
-def staying_names(model: Model, study: Study, index: int) -> tuple[str, ...]:
-    return tuple(block.name for block in staying_blocks(study, _weighed_stages(model, index)))
-
-
 def stage_factor(model: Model, study: Study, roots: Roots, index: int) -> PerPatient | float:
     """How many patients each stands for in a stage's equations: 0 for those who are not in them."""
-    fitted = study.stages[index].fitted
-    inverses = [
-        inverse_chance(study, roots, staying_name(j)) for j in _weighed_stages(model, index)
-    ]
+    fitted, first = study.stages[index].fitted, index if model.learning.carries_lost else 0
+    passed = range(first, index + 1) if model.weighs_dropout else ()
+    inverses = [inverse_chance(study, roots, staying_name(j)) for j in passed]
     return math.prod(inverses, start=1.0 if fitted is None else fitted)
 
 

@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxdtr._common.errors import InputError
 from jaxdtr.core._arrays import Flag, Matrix, PerPatient, Scalar, Stacked
+from jaxdtr.core._estimators.corrected_outcomes import RESCALED
+from jaxdtr.core._estimators.q_learning import Q_FUNCTIONS
 from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._likelihood import corrected, logistic
 from jaxdtr.core._rates import RATE_NAMES, RatePair, rate_starts
@@ -125,7 +127,8 @@ def _q_learning(
 ) -> QLearning:
     kinds: Any = tuple("fixed" if name in known else "constant" for name in RATE_NAMES)
     pair = RatePair(RATE_NAMES, kinds)
-    model = Model(corrected, True, (LINEAR, *pair.named("constant")), (pair,), logistic)
+    names = (LINEAR, *pair.named("constant"))
+    model = Model(corrected, True, names, (pair,), logistic, Q_FUNCTIONS, RESCALED)
     stages, patients = _without_idle_rows(stages, patients, weights == 0, known)
     study = _study(model, stages, patients, weights, known)
     fit = estimate(model, study, is_differentiable=True)
@@ -191,10 +194,7 @@ def _study(
         known_by_patient={},
         counts=jnp.ones_like(weights),
         weights=weights,
-        clusters=None,
         units=jnp.int32(len(weights)),
-        external=None,
-        prior=None,
         direction=jnp.ones(()),
         nuisance={},
         starts=jnp.pad(jnp.asarray(roots), ((0, 0), (standardised[-1].design.width, 0))),

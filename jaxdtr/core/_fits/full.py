@@ -1,24 +1,23 @@
 """A whole fit, with every safeguard and the sandwich."""
 
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr.core._arrays import Matrix, Scalar, StatusCode
 from jaxdtr.core._blocks import (
-    AnyEquations,
+    OUTCOME,
     Block,
     Solutions,
     as_functions_of,
     first_failure,
     parameters_of,
     solve_blocks,
-    solve_concave,
 )
-from jaxdtr.core._equations import Equations, LinearEquations
-from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
+from jaxdtr.core._equations import Equations
+from jaxdtr.core._estimators.stack import blocks_of, reported_vector
 from jaxdtr.core._fits.search import Objective, diagnosed, search
 from jaxdtr.core._fits.warm_start import (
     WarmStart,
@@ -28,7 +27,7 @@ from jaxdtr.core._fits.warm_start import (
     quasi_newton,
     suits_quasi_newton,
 )
-from jaxdtr.core._outcome import OUTCOME, OutcomeModel, TablesAndPrior
+from jaxdtr.core._outcome import OutcomeModel, TablesAndPrior
 from jaxdtr.core._sandwich import covariance_by_blocks
 from jaxdtr.core._solvers.linalg import factorise
 from jaxdtr.core._solvers.newton_method import Solution
@@ -57,22 +56,21 @@ def estimate(
 ) -> Estimate:
     """Fit a study from its own starting values.
 
-    A `warm_start` from a like study saves time: if the shortcut arrives, Newton has only to confirm it.
+    A `warm_start` from a similar study saves time: cheap quasi-Newton steps go first, and Newton's
+    method has only to confirm their result.
     Derivatives by the study's arrays cost time to trace, so they are there only if asked for.
     """
-    blocks, optima, linear = blocks_of(model, study), [], []
+    blocks, optima = blocks_of(model, study), []
     still = lax.stop_gradient(study) if is_differentiable else study
 
-    def solver(block: Block, equations: AnyEquations) -> Solution:
-        if isinstance(equations, LinearEquations):
-            linear.append(block.name)
-        if block.name != OUTCOME:
-            return solve_concave(block, equations)
-        objective, first = Objective(model, still, cast(Equations, equations)), still.starts[0]
+    def solver(equations: Equations) -> Solution:
+        objective, first = Objective(model, still, equations), still.starts[0]
         if warm_start is not None and suits_quasi_newton(model):
             rough = None
-            if model.takes_float32 and not block.needs:
-                rough = cast(Equations, block.equations(in_float32(still), {}))
+            if model.takes_float32:
+                rough = OutcomeModel(model, in_float32(still)).equations(
+                    in_float32(equations.weights)
+                )
             descent = quasi_newton(objective.equations, warm_start, rough)
             first = jnp.where(is_peak(objective, warm_start, descent), descent.end, first)
         found = search(objective, first)
@@ -91,11 +89,7 @@ def estimate(
         outcome.iterations,
         outcome.value,
         -outcome.value - TablesAndPrior(OutcomeModel(model, study)).log_prior(outcome.parameters),
-        {
-            k: WarmStart(s.parameters, s.inverse_hessian)
-            for k, s in solutions.items()
-            if k not in linear
-        },
+        {k: WarmStart(s.parameters, s.inverse_hessian) for k, s in solutions.items()},
         optima[0],
     )
 

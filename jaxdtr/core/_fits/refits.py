@@ -8,16 +8,15 @@ from jax import Array, lax
 
 from jaxdtr.core._arrays import Flag, StatusCode
 from jaxdtr.core._blocks import (
-    AnyEquations,
+    OUTCOME,
     Block,
     Solutions,
     first_failure,
     parameters_of,
     solve_blocks,
-    solve_concave,
 )
 from jaxdtr.core._equations import Equations, LinearEquations
-from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
+from jaxdtr.core._estimators.stack import blocks_of, reported_vector
 from jaxdtr.core._fits.full import Estimate, estimate
 from jaxdtr.core._fits.resampling import replicate_key, resample
 from jaxdtr.core._fits.search import Objective, diagnosed, diverged, is_weak, search
@@ -31,7 +30,6 @@ from jaxdtr.core._fits.warm_start import (
     quasi_newton,
     suits_quasi_newton,
 )
-from jaxdtr.core._outcome import OUTCOME
 from jaxdtr.core._screen import screened
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.quasi_newton import Descent
@@ -72,8 +70,9 @@ def with_scores(model: Model, study: Study, warm_starts: WarmStarts) -> WarmStar
         return warm_starts
     roots, shared = {name: warm_start.parameters for name, warm_start in warm_starts.items()}, {}
     for block in blocks_of(model, study):
-        if block.name in warm_starts and not block.needs:
-            scores = jnp.concatenate(block.equations(study, {}).patient_scores(roots[block.name]))
+        equations, needs = block.equations_and_needs(study, roots)
+        if isinstance(equations, Equations) and not needs:
+            scores = jnp.concatenate(equations.patient_scores(roots[block.name]))
             scores = in_float32(scores) if _has_rough_steps(model, study) else scores
             shared[block.name] = warm_starts[block.name]._replace(scores=computed_once(scores))
     return warm_starts | shared
@@ -128,11 +127,16 @@ def refit_in_full(
 ) -> Refit:
     """Estimates without errors, with the diagnoses of a full fit."""
 
-    def solver(block: Block, equations: AnyEquations) -> Solution:
-        if block.name != OUTCOME:
-            return solve_concave(block, equations)
-        objective = Objective(model, study, cast(Equations, equations))
-        return _from_warm_start(objective, warm_starts[OUTCOME], is_done)
+    def solver(equations: Equations) -> Solution:
+        # Where the quasi-Newton steps gave up, the warm start is no help: start as a full fit does.
+        objective, warm = Objective(model, study, equations), warm_starts[OUTCOME]
+        collinear = lacks_rank(study.outcome_design, equations.weights)
+        is_fresh = _is_no_start(model, study, warm) | suits_quasi_newton(model)
+        start = jnp.where(is_fresh, study.starts[0], warm.parameters)
+        found = diagnosed(
+            objective, search(objective, start, collinear | is_done, only_best=True).best
+        )
+        return found._replace(status=jnp.where(collinear, int(Status.COLLINEAR), found.status))
 
     solutions = solve_blocks(blocks_of(model, study), study, solver)
     outcome = solutions[OUTCOME]
@@ -153,18 +157,6 @@ def refit(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
     return lax.cond(
         is_done, lambda: quick, lambda: refit_in_full(model, study, warm_starts, is_done)
     )
-
-
-def _from_warm_start(objective: Objective, warm_start: WarmStart, is_done: Flag | bool) -> Solution:
-    """What the shortcut left, or would have, starts afresh as a full fit does."""
-    model, study, equations = objective
-    collinear = lacks_rank(study.outcome_design, equations.weights)
-    is_fresh = _is_no_start(model, study, warm_start) | suits_quasi_newton(model)
-    start = jnp.where(is_fresh, study.starts[0], warm_start.parameters)
-    solution = diagnosed(
-        objective, search(objective, start, collinear | is_done, only_best=True).best
-    )
-    return solution._replace(status=jnp.where(collinear, int(Status.COLLINEAR), solution.status))
 
 
 class Replicate(NamedTuple):

@@ -1,6 +1,7 @@
 """Solving the outcome's block, from further starts if need be, and judging the solution."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -138,3 +139,17 @@ def diagnosed(objective: Objective, solution: Solution) -> Solution:
             useless = gamma10 + gamma01 > 1 - _LEAST_SLACK
             status = jnp.where(useless, int(Status.WORSE_THAN_CHANCE), status)
     return solution._replace(status=status)
+
+
+def solver_from(
+    model: Model, study: Study, start: Array, is_held: bool = False
+) -> Callable[[Equations], Solution]:
+    """For `solve_blocks`: the outcome model starts from a fit's solution, or `is_held` there."""
+
+    def solve(equations: Equations) -> Solution:
+        if is_held:
+            return minimise(equations.derivatives, start, is_done=True)
+        objective = Objective(model, study, equations)
+        return diagnosed(objective, climb(objective, start))
+
+    return solve

@@ -44,7 +44,7 @@ WarmStarts = dict[str, WarmStart]  # by the name of each block that is not linea
 
 def suits_quasi_newton(model: Model) -> bool:
     """An estimator's own parameters could have plateaus of which nothing is known."""
-    usual = len(model.names) == 1 + len(model.rates_named("constant", "regression"))
+    usual = len(model.names) == 1 + len(model.estimated_rates)
     return usual and model.is_likelihood and model.solver == "newton" and not model.every_start
 
 

@@ -5,19 +5,18 @@ under the likelihood. So nothing is simulated, and no derivative is written by h
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient
-from jaxdtr.core._blocks import as_functions_of, solve_blocks
-from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
-from jaxdtr.core._inference.values import solver_from
+from jaxdtr.core._blocks import OUTCOME, as_functions_of, solve_blocks
+from jaxdtr.core._estimators.stack import blocks_of, reported_vector
+from jaxdtr.core._fits.search import solver_from
 from jaxdtr.core._likelihood import chance_given_readings, logistic
-from jaxdtr.core._outcome import OUTCOME, OutcomeModel
-from jaxdtr.core._rates import RATE_NAMES
+from jaxdtr.core._outcome import OutcomeModel, rates_by_reading
 from jaxdtr.core._sandwich import covariance_by_counts
 from jaxdtr.core._solvers.linalg import factorise
 from jaxdtr.core._study import LINEAR, Model, Study
@@ -31,11 +30,11 @@ class Information(NamedTuple):
     `slopes` are those of the reported numbers, and `floor` their variances were the model known.
     """
 
-    unverified: Matrix
-    gains: Array
-    readings: Array
-    slopes: Matrix
-    floor: Array
+    unverified: Any
+    gains: Any
+    readings: Any
+    slopes: Any
+    floor: Any
 
 
 def expected_information(model: Model, study: Study, parameters: Parameters) -> Information:
@@ -76,9 +75,9 @@ def worth_of_verifying(
     natural = OutcomeModel(model, study).natural(parameters)
     before = logistic(natural[LINEAR])
     leverage = design.predict(factorise(design.gram(weights * before * (1 - before))).solve(slopes))
-    gamma10, gamma01 = (natural[name].reshape(len(weights), -1) for name in RATE_NAMES)
-    readings = study.patients["surrogate"].reshape(len(weights), -1)
-    after = jax.vmap(chance_given_readings)(natural[LINEAR], gamma10, gamma01, readings)
+    readings = study.patients["surrogate"].reshape(len(weights), -1).T
+    gamma10, gamma01 = rates_by_reading(natural)
+    after = chance_given_readings(before, gamma10, gamma01, readings)
     return weights * jnp.abs(leverage) * jnp.sqrt(jnp.maximum(after * (1 - after), 0))
 
 

@@ -1,7 +1,7 @@
 """What the sandwich misses in a small sample: few clusters, and a rate that only seems to be 0."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
-from jaxdtr.core._blocks import AnyEquations, Block, parameters_of, solve_blocks, solve_concave
+from jaxdtr.core._blocks import OUTCOME, parameters_of, solve_blocks
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._estimators.q_learning import blocks_of, reported_vector
+from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
+from jaxdtr.core._estimators.stack import blocks_of, reported_vector
 from jaxdtr.core._fits.warm_start import WarmStart
-from jaxdtr.core._outcome import OUTCOME, OutcomeModel
+from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._solvers.newton_method import Solution, minimise
 from jaxdtr.core._study import Model, Study, belongs_to
@@ -26,8 +27,8 @@ _AT_ZERO = 1e-7
 class ClusterCorrection(NamedTuple):
     """For each reported number: a factor for its variance, and the degrees of freedom of its t."""
 
-    inflation: Array
-    df: Array
+    inflation: Any
+    df: Any
 
 
 def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
@@ -83,8 +84,8 @@ class UpperLimits(NamedTuple):
 
 def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Scalar) -> UpperLimits:
     """Raise each rate where it is 0, until the log-likelihood has fallen by `drop`."""
-    model = model.resting_on_rates()
-    blocks, estimated = blocks_of(model, study), model.rates_named("constant", "regression")
+    model = resting_on_rates(model)
+    blocks, estimated = blocks_of(model, study), model.estimated_rates
     names = [name for pair in model.pairs for name in pair.names]
 
     def one(which: tuple[Array, Array]) -> UpperLimits:
@@ -97,12 +98,11 @@ def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Sca
         shares = at_zero / jnp.maximum(at_zero.sum(), 1e-300)
         start = jnp.where(which[1] & at_zero.any(), study.starts[0], warm_start.parameters)
 
-        def solver(block: Block, equations: AnyEquations) -> Solution:
-            if block.name != OUTCOME:
-                return solve_concave(block, equations)
-            own = cast(Equations, equations)
-            least = own.loss(warm_start.parameters)
-            return _pushed(own, lambda at: shares @ jnp.log(rates(at) + 1e-300), start, least, drop)
+        def solver(equations: Equations) -> Solution:
+            least = equations.loss(warm_start.parameters)
+            return _pushed(
+                equations, lambda at: shares @ jnp.log(rates(at) + 1e-300), start, least, drop
+            )
 
         roots = parameters_of(solve_blocks(blocks, study, solver))
         reported = reported_vector(model, study, roots)

@@ -1,7 +1,7 @@
 """The probability of the true outcome under each of several regimes, by three estimators."""
 
 from functools import partial, reduce
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,60 +9,32 @@ from jax import Array
 
 from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked, StatusCode
 from jaxdtr.core._blocks import (
-    AnyEquations,
-    Block,
     Roots,
     Solutions,
-    Solver,
     as_functions_of,
     first_failure,
     parameters_of,
     solve_blocks,
-    solve_concave,
 )
-from jaxdtr.core._equations import Equations, logistic_equations
 from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
-from jaxdtr.core._estimators.last_stage import last_stage_blocks
 from jaxdtr.core._estimators.nuisance import (
     chance_observed,
     chances_by_part,
     inverse_chance,
-    nuisance_blocks,
     part_name,
 )
+from jaxdtr.core._estimators.q_learning import chances_of_success, value_blocks
 from jaxdtr.core._estimators.stages import (
-    blip_under,
+    Choices,
     or_settled,
-    stage_coefficients,
-    stage_name,
-    stage_weights,
-    staying_blocks,
-    staying_names,
-    treatment_free,
 )
 from jaxdtr.core._fits.refits import Replicate, replicate_study
-from jaxdtr.core._fits.search import Objective, climb, diagnosed
-from jaxdtr.core._likelihood import logistic
-from jaxdtr.core._outcome import OUTCOME
+from jaxdtr.core._fits.search import solver_from
 from jaxdtr.core._sandwich import covariance_by_counts
-from jaxdtr.core._solvers.newton_method import Solution, minimise
 from jaxdtr.core._study import Model, Study, propensity_name, staying_name
 from jaxdtr.core._tuning.control import in_batches
 
 ESTIMATORS = ("doubly_robust", "ipw", "plug_in")
-
-
-class Choice(NamedTuple):
-    """What a regime does at one stage: its arms' contrasts in each group, and who got those arms.
-
-    `agrees` is 1 for those who had no choice.
-    """
-
-    contrasts: tuple[Stacked, ...]
-    agrees: PerPatient
-
-
-Choices = tuple[Choice, ...]
 
 
 class Valuation(NamedTuple):
@@ -74,42 +46,6 @@ class Valuation(NamedTuple):
 
     entered: PerPatient
     followed: tuple[PerPatient, ...]
-
-
-def value_blocks(model: Model, study: Study, chosen: Choices) -> list[Block]:
-    """Every chance, the outcome, and each earlier stage's chance of success under the regime."""
-    stages = range(len(chosen))
-    blocks = [
-        *staying_blocks(study, stages),
-        *(b for j in stages for b in nuisance_blocks(study, propensity_name(j), may_diverge=False)),
-        *last_stage_blocks(model, study),
-    ]
-    for index in reversed(stages[:-1]):
-        needs = (blocks[-1].name, *staying_names(model, study, index))
-        blocks.append(
-            Block(stage_name(index), partial(_earlier_stage, model, chosen, index), needs)
-        )
-    return blocks
-
-
-def _earlier_stage(
-    model: Model, chosen: Choices, index: int, study: Study, roots: Roots
-) -> Equations:
-    target, _ = _success(model, study, roots, index + 1, chosen[index + 1])
-    weights = stage_weights(model, study, roots, index)
-    return logistic_equations(study.stages[index].design, target, weights)
-
-
-def _success(
-    model: Model, study: Study, roots: Roots, index: int, choice: Choice
-) -> tuple[PerPatient, PerPatient]:
-    """The chance of the outcome if the regime is followed from this stage on, or only after it."""
-    stage, coefficients = study.stages[index], stage_coefficients(study, roots, index)
-    link = model.probability if index == len(study.stages) - 1 else logistic
-    under_regime = treatment_free(stage, coefficients) + blip_under(
-        stage, coefficients, choice.contrasts
-    )
-    return or_settled(stage, link(under_regime)), link(stage.design.predict(coefficients))
 
 
 def inverse_chances(
@@ -132,7 +68,9 @@ def regime_value(
 ) -> Array:
     """By each of `ESTIMATORS`."""
     outcome = or_settled(study.stages[-1], corrected_outcome(model, study, roots))
-    successes = [_success(model, study, roots, j, choice) for j, choice in enumerate(chosen)]
+    successes = [
+        chances_of_success(model, study, roots, j, choice) for j, choice in enumerate(chosen)
+    ]
     under_regime, as_given = zip(*successes, strict=True)
     inverse = inverse_chances(study, valuation, chosen, roots)
     steps = zip(inverse, valuation.followed, [*under_regime[1:], outcome], as_given, strict=True)
@@ -195,20 +133,6 @@ def values_each(
         return values._replace(weights=jnp.zeros(0), least_chance=jnp.zeros(0))
 
     return in_batches(one, inputs, batch, count)
-
-
-def solver_from(model: Model, study: Study, start: Parameters, is_held: bool = False) -> Solver:
-    """The outcome's block starts from a fit's solution, or `is_held` there."""
-
-    def solver(block: Block, equations: AnyEquations) -> Solution:
-        if block.name != OUTCOME:
-            return solve_concave(block, equations)
-        if is_held:
-            return minimise(cast(Equations, equations).derivatives, start, is_done=True)
-        objective = Objective(model, study, cast(Equations, equations))
-        return diagnosed(objective, climb(objective, start))
-
-    return solver
 
 
 def _solve(

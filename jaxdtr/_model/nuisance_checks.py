@@ -1,6 +1,6 @@
-"""Who was validated, and whether everyone could have been, as the host sees it."""
+"""Checks of the nuisance models: whether the validated can stand for all, and stated chances."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,17 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chdtri, expit
 
-from jaxdtr._common.errors import FitError, InputError, Note
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.notes import Note
 from jaxdtr._common.regression import information, least_squares, logistic_regression
-from jaxdtr._model.chances import contradiction
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.chance_designs import arm_columns, open_to_validation, reading_columns
-from jaxdtr._model.sample.sample import Sample
-from jaxdtr.core._study import VALIDATION_NAME, Study
+from jaxdtr._model.sample.follow_up import Sample
+from jaxdtr._model.sample.nuisance import arm_columns, open_to_validation, reading_columns
+from jaxdtr.core._study import VALIDATION_NAME, Study, propensity_name
 from jaxdtr.core._tuning.design import Design
 
 _NO_CHANCE = 1e-6
+_CONTRADICTION = 3.9  # standard errors, which chance alone passes once in 10,000 times
 _LEVEL = 1e-3  # at which a group with nobody validated is taken to have had no chance
 _FEWEST_EFFECTIVE = 30
 
@@ -42,8 +43,7 @@ class Validation:
     @cached_property
     def rows(self) -> np.ndarray:
         """Those whose outcome is known only if they were chosen."""
-        last = self.sample.follow_up[-1]
-        is_open = open_to_validation(self.settings, self.sample.measures, last, np)
+        is_open = open_to_validation(self.settings, self.sample, np)
         return is_open & (np.asarray(self.study.weights) > 0)
 
     @cached_property
@@ -108,17 +108,16 @@ class Validation:
                 f"validation_chance is {self.stated[bad][0]:g} for some patient with a reading "
                 f"({bad.sum():,} such row(s)). It must be above 0 and at most 1."
             )
-        model = self.settings.model
-        if not (model.design_based or model.weighs_validated) or not self.obstacle:
+        method, learner = self.settings.method, self.settings.learning.title
+        if (
+            not (method.rests_on_validation or self.settings.model.weighs_validated)
+            or not self.obstacle
+        ):
             return
-        what = (
-            "The design-based method" if model.design_based else "To estimate rates, G-estimation"
-        )
-        known = (
-            ""
-            if model.design_based
-            else ", or give G-estimation known or external rates and no outcome="
-        )
+        what, known = f"The {method.label} method", ""
+        if not method.rests_on_validation:
+            what = f"To estimate rates, {learner}"
+            known = f", or give {learner} known or external rates and no outcome="
         raise FitError(
             f"{self.obstacle} {what} needs everyone to have had some chance of validation. Only "
             f"the likelihood works here: use method='mle' with Q-learning{known}. If a reading "
@@ -127,7 +126,7 @@ class Validation:
             "not_identified",
         )
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[Note]:
         """For an analysis that rests on the chances of validation."""
         if not self.rows.any():
             return
@@ -136,6 +135,7 @@ class Validation:
             belied := contradiction(self.study, self.is_validated, chance, groups)
         ):
             yield Note(
+                "validation_contradicted",
                 f"The stated chance of validation gives {belied[0]} a chance of {belied[1]:.2f}, "
                 f"but {belied[2]:.0%} of them were validated.",
                 "Correct it, or give a formula so that it is fitted.",
@@ -146,6 +146,7 @@ class Validation:
             formula = f"{self.settings.surrogate[0]} * ({arms})"
             formula += f" + {given}" if isinstance(given, str) and given != "1" else ""
             yield Note(
+                "validation_misspecified",
                 "Who was validated depends on the surrogate or the treatment in a way that the "
                 "chance of validation does not allow for, which can bias the estimates badly.",
                 f"Give validation_chance={formula!r}, with any covariates that mattered too.",
@@ -153,6 +154,7 @@ class Validation:
         unreached = self.rows & (chance < _NO_CHANCE)
         if unreached.sum() > 0.01 * self.rows.sum():
             yield Note(
+                "validation_unreached",
                 f"For {unreached.sum():,} patients the fitted chance of validation is 0, as nobody "
                 "like them was validated, so their outcomes rest on the working model.",
                 "If that was only luck, give a known or simpler validation_chance.",
@@ -161,8 +163,11 @@ class Validation:
         size = weights.sum() ** 2 / (weights @ weights)
         if size < _FEWEST_EFFECTIVE and not self.is_validated[self.rows].all():
             yield (
-                f"Once weighted, the validated count as only {size:.0f} patients, so the intervals "
-                "may be too narrow."
+                Note(
+                    "few_validated",
+                    f"Once weighted, the validated count as only {size:.0f} patients, so the "
+                    "intervals may be too narrow.",
+                )
             )
 
     @cached_property
@@ -177,7 +182,7 @@ class Validation:
 
     @cached_property
     def _by_reading_and_arm(self) -> np.ndarray:
-        arms = arm_columns(self.spec, self.sample.columns, self.sample.follow_up, np).T
+        arms = arm_columns(self.spec, self.sample, np).T
         reading = self._usual_columns[1]
         return self.rows * np.vstack([self.rows, reading, arms, arms * reading])
 
@@ -227,3 +232,48 @@ def _describe(
         best = int(np.argmax(np.abs(group[among] @ centred) / sizes))
         who += f", marked out by {names[best]!r},"
     return f"None of {group.sum():,} patients{who} was validated."
+
+
+def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
+    """Refuse what are no chances, and caution where the shares that were observed belie them."""
+    for index, stage in enumerate(spec.stages):
+        pairs = zip(study.nuisance.get(propensity_name(index), ()), stage.choices, strict=False)
+        for chance, (_, group) in pairs:
+            if isinstance(chance.source, Design):
+                continue
+            stated, where = np.asarray(chance.source), f"The propensity of stage {index + 1}"
+            if not ((stated > 0).all() and np.allclose(stated.sum(axis=0), 1, atol=0.011)):
+                raise InputError(
+                    f"{where} must be above 0 for every arm, and sum to 1 over each patient's arms."
+                )
+            arms = [spec.arms(index)[arm] for arm in group.arms]
+            for k in reversed(range(len(arms))):
+                got, faced = np.asarray(chance.observed[k]), np.any(chance.observed, axis=0)
+                if belied := contradiction(study, got, stated[k], {"": faced}):
+                    yield Note(
+                        "propensity_contradicted",
+                        f"{where} gives {belied[0]} a chance of {belied[1]:.2f} of {arms[k]!r}, "
+                        f"but {belied[2]:.0%} of them got it.",
+                        "A single chance is that of "
+                        f"{arms[-1]!r}; to be plain, give a dict with a chance for each arm.",
+                    )
+                    break
+
+
+def contradiction(
+    study: Study, got: np.ndarray, stated: np.ndarray, groups: Mapping[str, np.ndarray]
+) -> tuple[str, float, float] | None:
+    """Who belies a stated chance, with it and their share: a group, or its upper or lower part."""
+    weights = np.asarray(study.weights)
+    units = np.arange(len(got)) if study.clusters is None else np.asarray(study.clusters)
+    for who, group in groups.items():
+        high = stated > stated[group].mean() + 1e-9
+        for rows in (group, group & high, group & ~high):
+            scores = np.bincount(units, weights * rows * (got - stated))
+            # In a small group with no events, the scores' own spread would be far too small.
+            binomial = np.sqrt((weights * rows) ** 2 @ (stated * (1 - stated)))
+            if abs(scores.sum()) > _CONTRADICTION * max(np.linalg.norm(scores), binomial, 1e-3):
+                count = "" if rows.sum() == group.sum() else f"{rows.sum():,} "
+                said, seen = (float(np.average(v, weights=weights * rows)) for v in (stated, got))
+                return f"{count}patients{who}", said, seen
+    return None

@@ -1,0 +1,3 @@
+"""The version, where every room can import it."""
+
+__version__ = "1.1.0"

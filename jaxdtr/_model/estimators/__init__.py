@@ -1,0 +1,1 @@
+"""The built-in estimators, a file each. `registry` lists them."""

@@ -1,0 +1,98 @@
+"""Q-learning, whose mathematics is in the core's file of the same name."""
+
+import re
+from collections.abc import Iterator
+from itertools import combinations, compress
+from typing import ClassVar
+
+import numpy as np
+
+from jaxdtr._common.notes import Note
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.cautions import describe_settled
+from jaxdtr._model.matrices.spec import Group, ModelSpec
+from jaxdtr._model.options.interfaces import Learner
+from jaxdtr.core._estimators.q_learning import Q_FUNCTIONS
+
+_CLEARLY_SETTLED = 30  # verified outcomes, all the same
+_UNCARRIED = 0.02  # the share of a column's square that a later design leaves unexplained
+_ROWS_CHECKED = 20_000
+_EARLIER_STAGES = {
+    "logit": "the best attainable log odds by least squares",
+    "probability": "the best attainable probability by a fractional logistic model",
+}
+
+
+class QLearner(Learner):
+    name, title, in_full = "q_learning", "Q-learning", "Q-learning"
+    equations = Q_FUNCTIONS
+    is_default = True
+    refusals: ClassVar = {
+        "propensity": "Q-learning uses no propensity. Give it with learning='g_estimation', or to "
+        "fit.value."
+    }
+
+    def notes(self, analysis: Analysis) -> Iterator[Note]:
+        yield from uncarried_blips(analysis)
+        if note := describe_settled(analysis, _CLEARLY_SETTLED):
+            yield note
+
+    def describe(self, analysis: Analysis) -> str:
+        settings = analysis.settings
+        kind = "logistic" if analysis.layout[0].scale == "logit" else "binary regression"
+        earlier = f", and earlier stages regressed {_EARLIER_STAGES[settings.pseudo_outcome]}"
+        return f"The outcome had a {kind} model{earlier * (len(settings.stages) > 1)}."
+
+
+Q_LEARNING = QLearner()
+
+
+def uncarried_blips(analysis: Analysis) -> Iterator[Note]:
+    """A pseudo-outcome is a later stage's fit, so it holds no effect that the fit cannot."""
+    spec, columns = analysis.spec, analysis.sample.columns
+    for earlier, later in combinations(range(len(spec.stages)), 2):
+        rows = analysis.rows(earlier) & analysis.rows(later)
+        rows &= np.cumsum(rows) % -(-max(rows.sum(), 1) // _ROWS_CHECKED) == 0
+        first, second = (spec.matrices(j, columns, rows, np) for j in (earlier, later))
+        blips = first.design(np)[:, first.treatment_free.shape[1] :]
+        eligibility, stage = analysis.sample.follow_up[later].eligibility, spec.stages[later]
+        parts = {"treatment_free": eligibility.eligible}
+        if stage.ineligible:  # Without it, they inherit the previous stage's design.
+            parts["ineligible"] = eligibility.ineligible
+        for formula, part in parts.items():
+            lost = _unexplained(blips[rows & part], second.treatment_free[rows & part])
+            if lost.any():
+                terms = compress(_products(spec, earlier), lost)
+                yield Note(
+                    "uncarried_blip",
+                    f"Stage {later + 1}'s {formula} cannot carry stage {earlier + 1}'s blip: "
+                    "whatever part of that effect its own terms do not explain is forced to 0, "
+                    f"with too small an error.",
+                    f"Add {' + '.join(dict.fromkeys(terms))} to it.",
+                )
+
+
+def _unexplained(columns: np.ndarray, design: np.ndarray) -> np.ndarray:
+    if len(columns) < columns.shape[1]:
+        return np.zeros(columns.shape[1], bool)
+    scaled = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    left = columns - scaled @ np.linalg.lstsq(scaled, columns, rcond=1e-12)[0]
+    # Beside the earlier columns, so that a tailoring variable's mean does not hide its part.
+    own = np.linalg.qr(left, "r"), np.linalg.qr(columns, "r")
+    missed, whole = (np.diagonal(triangle) ** 2 for triangle in own)
+    return (missed > _UNCARRIED * whole) & (whole > 1e-18 * (columns**2).sum(axis=0))
+
+
+def _products(spec: ModelSpec, index: int) -> list[str]:
+    """Each blip column, as the term that a later formula would need."""
+    stage = spec.stages[index]
+
+    def spelt(source: str) -> str:
+        return re.sub(r"`([A-Za-z_]\w*)`", r"\1", source)
+
+    def term(group: Group, k: int) -> str:
+        factors = [stage.blip.factors[f].expression.source for f, _ in stage.blip.products[k]]
+        within = [f"I({group.condition.source})"] if group.condition else []
+        return spelt(":".join([*within, *factors, f"`{stage.treatment}`"]))
+
+    return [term(g, k) for _, g in stage.choices for _ in g.arms[1:] for k in g.terms]

@@ -1,0 +1,58 @@
+"""The estimators that can be chosen by name. A line here is all the registration that one needs.
+
+Each is imported when it is first used, so that the command's help needs no JAX.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
+
+from jaxdtr._common.checks import one_of
+
+if TYPE_CHECKING:
+    from jaxdtr._model.options.interfaces import Correction, Learner
+
+# From each name to "module:object". The first is the default.
+CORRECTIONS = {
+    "mle": "likelihood:MLE",
+    "design_based": "design_based:DESIGN_BASED",
+    "naive": "naive:NAIVE",
+    "validation": "validation_only:VALIDATION",
+}
+LEARNERS = {
+    "q_learning": "q_learning:Q_LEARNING",
+    "g_estimation": "g_estimation:G_ESTIMATION",
+}
+DEFAULT_CORRECTION, DEFAULT_LEARNER = next(iter(CORRECTIONS)), next(iter(LEARNERS))
+_IMPLIED = {"ordinary": "validation_only:ORDINARY"}  # A fit may record it, but nobody chooses it.
+
+
+def correction_for(method: Any) -> "Correction":
+    """From what was given as ``method=``: a name, or a user's `Estimator`."""
+    from jaxdtr._model.estimators.users import UsersEstimator
+    from jaxdtr._model.options.estimator import Estimator
+
+    if isinstance(method, Estimator):
+        return UsersEstimator(
+            **{each.name: getattr(method, each.name) for each in fields(Estimator)}
+        )
+    return _load(CORRECTIONS[one_of("method", method, CORRECTIONS)])
+
+
+def learner_for(learning: Any) -> "Learner":
+    return _load(LEARNERS[one_of("learning", learning, LEARNERS)])
+
+
+def look_of(described: Mapping[str, Any]) -> tuple[str, int | None]:
+    """From a fit's described settings, its name in plots and any place in their palette."""
+    method, learner = described["method"], learner_for(described.get("learning", DEFAULT_LEARNER))
+    if not learner.is_default:
+        is_plain = method == DEFAULT_CORRECTION
+        return (learner.name, learner.colour) if is_plain else (f"{learner.name}, {method}", None)
+    place = (CORRECTIONS | _IMPLIED).get(method)
+    return method, _load(place).colour if place else None
+
+
+def _load(place: str) -> Any:
+    return resolve_name(f"{__package__}.{place}")

@@ -1,0 +1,77 @@
+"""The true outcomes alone: those of the validation sample, or all where there is no surrogate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jax import Array
+from scipy.special import chdtrc
+
+from jaxdtr._common.notes import Note
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.interfaces import Correction
+from jaxdtr._model.options.settings import Settings
+from jaxdtr.core._likelihood import patient_log_likelihood
+from jaxdtr.core._study import LINEAR
+
+_SELECTION_LEVEL = 1e-3
+
+
+def _truth_alone(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
+    return patient_log_likelihood(parameters[LINEAR], 0.0, 0.0, np.nan, patient["outcome"])
+
+
+class Ordinary(Correction):
+    colour = 5
+
+    def title(self, settings: Settings) -> str:
+        return settings.learning.title
+
+
+ORDINARY = Ordinary("ordinary", _truth_alone, requires=["outcome"])
+
+
+class ValidationOnly(Correction):
+    colour = 2
+    without_surrogate = ORDINARY
+
+    def title(self, settings: Settings) -> str:
+        return f"{settings.learning.title} on the validation sample alone"
+
+    def takes_as_true(self, settings: Settings) -> str | None:
+        return settings.outcome
+
+    def notes(self, analysis: Analysis) -> Iterator[Note]:
+        if cause := _selection(analysis):
+            yield Note(
+                "selective_validation",
+                f"Who was validated depends on {cause}, so the validation-only estimator can be "
+                "biased.",
+                "The mle is not.",
+            )
+
+
+VALIDATION = ValidationOnly("validation", _truth_alone, requires=["outcome"])
+
+
+def _selection(analysis: Analysis) -> str | None:
+    """Score tests of whether the validation sample is a simple random one."""
+    sample, last = analysis.sample, len(analysis.spec.stages) - 1
+    rows = sample.follow_up[last].fitted
+    validated = 1.0 * analysis.used[rows]
+    if validated.all():
+        return None
+    reading = np.nan_to_num(sample.measures[analysis.settings.surrogate[0]][rows], nan=0.5)
+    design = analysis.spec.matrices(last, sample.columns, rows, np).design(np)[rows]
+    centred = validated - validated.mean()
+    for cause, columns in (
+        ("the surrogate", reading[:, None]),
+        ("covariates or treatment", design),
+    ):
+        columns = np.nan_to_num(columns)  # A level with no weight has no column.
+        columns = columns - columns.mean(axis=0)
+        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        coefficients, _, rank, _ = np.linalg.lstsq(columns, centred, rcond=1e-10)
+        statistic = len(centred) * (columns @ coefficients) @ centred / (centred @ centred)
+        if rank and chdtrc(rank, statistic) < _SELECTION_LEVEL:
+            return cause
+    return None

@@ -1,0 +1,158 @@
+"""From the user's data and settings to an analysis, or to the reason that there can be none."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.machine import require_memory
+from jaxdtr._data.columns.missing import blank
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.formulas.interpreter import Columns
+from jaxdtr._data.readers.files import frame_of
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.matrices.layout import layout_of
+from jaxdtr._model.matrices.rank import orthonormaliser
+from jaxdtr._model.matrices.spec import ModelSpec
+from jaxdtr._model.options.chances import attach_propensities, attach_validation_chance
+from jaxdtr._model.options.rates import attach_arrays
+from jaxdtr._model.options.settings import Settings, read_external
+from jaxdtr._model.sample.follow_up import Sample
+from jaxdtr._model.sample.nuisance import Standardiser
+from jaxdtr._model.sample.sample import adapted_to, read_sample
+from jaxdtr._model.study import build_study, constants_of, is_uniform, patient_values, stage_rows
+from jaxdtr.core._tuning.design import Design
+
+_COPIES_OF_DESIGN = 6
+
+
+def prepare(data: Any, settings: Settings, standardise: Standardiser | None = None) -> Analysis:
+    """Learn the codings and terms from the data, and build the study's arrays.
+
+    Every analysis starts here, a simulation's pilot too. Designs are orthonormalised by default.
+    """
+    # From pandas 3, a shallow copy is safe from later edits to the original.
+    frame = frame_of(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    settings.missing_values.check_columns(Table(frame))
+    frame = blank(frame, settings.missing_values, spare=settings.patient)
+    settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
+    settings = replace(
+        settings,
+        propensity=attach_propensities(frame, settings.propensity),
+        validation_chance=attach_validation_chance(frame, settings.validation_chance),
+    )
+    spec, sample, exclusions, notes = read_sample(frame, settings)
+    settings = adapted_to(sample, settings)
+    _check_sample(settings, spec, sample, frame.index[exclusions.kept])
+    layout, rows = layout_of(settings, spec), int(exclusions.kept.sum())
+    work = f"A fit of {rows:,} rows with {len(layout):,} parameters"
+    require_memory(8 * _COPIES_OF_DESIGN * rows * len(layout), work, "Use fewer terms or rows.")
+    constants, uniform = constants_of(settings), is_uniform(settings, sample)
+    try:
+        study = build_study(
+            settings, spec, sample, constants, standardise or _standardised_on_host, np, uniform
+        )
+    except FitError as error:  # An arm that some could not have had makes a blip collinear.
+        advice = [str(note) for note in notes if note.code == "unoffered_arm"]
+        raise FitError(" ".join([str(error), *advice]), error.diagnosis) from error
+    analysis = Analysis(frame, settings, spec, sample, exclusions, notes, study, layout)
+    if settings.models_validation:
+        analysis.validation.check()
+    return analysis
+
+
+def _standardised_on_host(
+    matrix: np.ndarray, weights: np.ndarray, names: Sequence[str], where: str
+) -> Design:
+    if not np.isfinite(matrix.sum(axis=0)).all():
+        term = names[int(np.argmin(np.isfinite(matrix.sum(axis=0))))]
+        raise InputError(
+            f"In {where}, {term} cannot be computed for some patients who dropped out, since no "
+            'one who stayed has their level. Merge that level, or use missing="drop".'
+        )
+    transform = orthonormaliser(matrix, weights, names, where)
+    return Design(transform.T @ matrix.T, transform)  # type: ignore[arg-type]
+
+
+def _check_sample(settings: Settings, spec: ModelSpec, sample: Sample, index: pd.Index) -> None:
+    if settings.weights is not None:
+        _check_range(sample, index, settings.weights, np.inf, "Weights cannot be negative")
+    for column in settings.known_columns.values():
+        _check_range(sample, index, column, 1, "A rate must be at least 0 and below 1")
+    used = stage_rows(settings, sample, -1, np)
+    if not used.any():
+        needs = " and ".join(
+            ["a positive weight", *(f"a recorded {name}" for name in settings.method.requires)]
+        )
+        raise InputError(f"No row has {needs}, which the {settings.method.name} method needs.")
+    for number, (stage, present) in enumerate(zip(spec.stages, sample.follow_up, strict=True)):
+        given, rows = sample.columns[stage.treatment], stage_rows(settings, sample, number, np)
+        for group, members in zip(stage.groups, present.eligibility.groups, strict=True):
+            where = f"where {group.condition.name}" if group.condition else "in the rows used"
+            for arm in (arm for arm in group.arms if not (given[rows & members] == arm).any()):
+                raise FitError(
+                    f"Treatment {stage.treatment!r} has no patient on {spec.arms(number)[arm]!r} "
+                    f"{where}, and one arm alone says nothing of its effect.",
+                    "one_arm",
+                )
+    if not settings.penalty and (message := describe_constant_outcome(settings, sample)):
+        raise FitError(f"{message} Check its coding, and that of missing values.", "separation")
+    if sample.clusters is not None and len(np.unique(sample.clusters[used])) < 2:
+        raise InputError(f"Column {settings.cluster!r} has one cluster; errors need many.")
+    _check_rates_are_identified(settings, patient_values(settings, sample, np), used)
+    vary = settings.model.rates_named("regression", "per_patient")
+    if settings.model.weighs_validated and vary and not settings.models_validation:
+        raise InputError(
+            "Without a validation sample, rates that differ between patients are estimated "
+            f"through a model of the outcome, and {settings.learning.title} has none. Use "
+            "constant or known rates."
+        )
+
+
+def describe_constant_outcome(settings: Settings, sample: Sample) -> str | None:
+    """The outcomes that the method reads may all be 0, or all be 1."""
+    roles = {"surrogate": settings.surrogate, "outcome": [settings.outcome]}
+    names = [name for role in settings.method.requires or roles for name in roles[role] if name]
+    used = stage_rows(settings, sample, -1, np)
+    seen = np.concatenate([sample.measures[name][used] for name in names])
+    if len(values := np.unique(seen[~np.isnan(seen)])) != 1:
+        return None
+    return (
+        f"The outcome has {'only' if values[0] else 'no'} events: {' and '.join(map(repr, names))} "
+        f"is {values[0]:g} wherever it is recorded, so there is nothing to compare."
+    )
+
+
+def _check_range(sample: Sample, index: pd.Index, column: str, above: float, rule: str) -> None:
+    values = sample.measures[column]
+    if (bad := (values < 0) | (values >= above)).any():
+        row = np.argmax(bad)
+        raise InputError(f"{rule}, but {column!r} is {values[row]:g} in row {index[row]}.")
+
+
+def _check_rates_are_identified(settings: Settings, patients: Columns, used: np.ndarray) -> None:
+    read = ~np.isnan(patients["surrogate"].reshape(len(used), -1)[used])
+    compared = (read.sum(axis=1) > 1) | ~np.isnan(patients["outcome"][used])
+    for k, (pair, rates) in enumerate(zip(settings.pairs, settings.rates, strict=True)):
+        has_reading = read[:, k] if len(settings.pairs) > 1 else read.any(axis=1)
+        in_table = np.zeros(2) if rates.external is None else rates.external.sum(axis=1)
+        estimated = [
+            n for n in pair.named("constant", "regression") if not in_table[pair.names.index(n)]
+        ]
+        if estimated and not (has_reading & compared).any() and not rates.from_surrogate:
+            raise FitError(
+                f"No row has both the surrogate and the true outcome, so {' and '.join(estimated)} "
+                "cannot be estimated. The choices:\n"
+                '  - a validation sample: outcome="column" (--outcome)\n'
+                "  - fixed rates: rates=Rates(gamma10=0.075, gamma01=0) (--gamma10, --gamma01)\n"
+                "  - a range of rates: jaxdtr.sensitivity (jaxdtr sensitivity)\n"
+                "  - another study's validation table: rates=Rates(external=...) (--external)\n"
+                '  - repeated readings: surrogate=["first", "second", "third"]\n'
+                "  - the logistic shape alone, which is fragile: rates=Rates(from_surrogate=True)"
+                " (--from-surrogate)\n"
+                '  - no correction: method="naive" (--method naive)',
+                "not_identified",
+            )

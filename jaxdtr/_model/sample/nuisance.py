@@ -1,0 +1,228 @@
+"""The nuisance models: each patient's chance of an arm, of staying, and of being validated."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.errors import InputError
+from jaxdtr._data.formulas.interpreter import Columns
+from jaxdtr._model.matrices.eligibility import StageText, choosing
+from jaxdtr._model.matrices.spec import ModelSpec, contrasts_of
+from jaxdtr._model.options.rates import Known
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.sample.follow_up import Sample, can_be_misread
+from jaxdtr.core._study import VALIDATION_NAME, Nuisance, propensity_name, staying_name
+from jaxdtr.core._tuning.design import Design
+
+Standardiser = Callable[[AnyArray, AnyArray, Sequence[str], str], Design]
+
+
+class Response(NamedTuple):
+    """Who was at risk in a multinomial logit, and who met each alternative, reference first."""
+
+    at_risk: AnyArray
+    alternatives: Sequence[AnyArray]
+
+
+@dataclass(frozen=True)
+class NuisanceModel(ABC):
+    """One chance at one stage. `given` is a formula, None for the usual terms, or what is known."""
+
+    name: str
+    given: Any
+    index: int
+    spec: ModelSpec
+    settings: Settings
+    sample: Sample
+    xp: ArrayModule
+
+    @property
+    @abstractmethod
+    def rows(self) -> AnyArray:
+        """Everyone whom it is about."""
+
+    @abstractmethod
+    def responses(self) -> list[Response]:
+        """One for each set of coefficients. They share the model's terms."""
+
+    @abstractmethod
+    def _usual_matrix(self) -> AnyArray: ...
+
+    def _known(self, part: int, rows: AnyArray) -> AnyArray:
+        """(alternatives, patients), from the user's numbers."""
+        raise NotImplementedError
+
+    @property
+    def is_fitted(self) -> bool:
+        return isinstance(self.given, str | None)
+
+    def matrix(self) -> AnyArray:
+        """With every column that its terms give, even those that are collinear."""
+        if (terms := self.spec.others.get(self.name)) is None:
+            return self._usual_matrix()
+        return terms.matrix(self.sample.columns, self.spec.codings, self.rows, self.xp, gaps=True)
+
+    def for_core(self, weights: AnyArray, standardise: Standardiser) -> tuple[Nuisance, ...]:
+        xp, parts, matrix = self.xp, [], self.matrix() if self.is_fitted else None
+        for k, (at_risk, alternatives) in enumerate(self.responses()):
+            rows = at_risk & (weights > 0)
+            observed = 1.0 * xp.stack([rows & each for each in alternatives])
+            if matrix is None:
+                source: Any = self._known(k, rows)
+            elif xp is np and len(observed) == 2 and not observed[0].any():
+                source = np.outer([0.0, 1.0], np.ones(len(rows)))  # All passed: nothing to fit.
+            else:
+                kept = self.spec.kept[self.name][k]
+                columns = xp.where(rows[:, None], matrix[:, np.array(kept)], 0.0)
+                names, where = list(map(str, kept)), f"The model of {self.name}"
+                source = standardise(columns, weights * at_risk, names, where)
+            parts.append(Nuisance(observed, source))
+        return tuple(parts)
+
+    def _by_row(self, chance: Any) -> Any:
+        return self.sample.measures[chance.column] if isinstance(chance, Known) else chance
+
+    def _stage_design(self) -> AnyArray:
+        return self.spec.matrices(self.index, self.sample.columns, self.rows, self.xp).design(
+            self.xp
+        )
+
+
+class Staying(NuisanceModel):
+    @property
+    def rows(self) -> AnyArray:
+        return self.sample.follow_up[self.index].followed
+
+    def responses(self) -> list[Response]:
+        stayed = self.sample.follow_up[self.index].stayed
+        if not has_two_hurdles(self.spec.stages, self.settings, self.index):
+            return [_passing(self.rows, stayed)]
+        facing = self.rows & self.sample.follow_up[self.index + 1].eligibility.eligible
+        return [_passing(self.rows, stayed | facing), _passing(facing, stayed)]
+
+    def _usual_matrix(self) -> AnyArray:
+        return self._stage_design()
+
+
+class Propensity(NuisanceModel):
+    """It has a response for each group of options that has a choice."""
+
+    @property
+    def rows(self) -> AnyArray:
+        present = self.sample.follow_up[self.index]
+        return present.decided & choosing(self.spec.stages[self.index], present.eligibility)
+
+    def responses(self) -> list[Response]:
+        stage, groups = (
+            self.spec.stages[self.index],
+            self.sample.follow_up[self.index].eligibility.groups,
+        )
+        rows, given = self.rows, self.sample.columns[stage.treatment]
+        return [
+            Response(rows & groups[k], [given == arm for arm in g.arms]) for k, g in stage.choices
+        ]
+
+    def _usual_matrix(self) -> AnyArray:
+        stage, rows, columns = self.spec.stages[self.index], self.rows, self.sample.columns
+        parts = [
+            t.matrix(columns, self.spec.codings, rows, self.xp)
+            for t in (stage.treatment_free, stage.blip)
+        ]
+        return self.xp.concatenate([1.0 * rows[:, None]] * stage.has_options + parts, axis=1)
+
+    def _known(self, part: int, rows: AnyArray) -> AnyArray:
+        """Outside the group, the arms share evenly."""
+        arms, number = self.spec.stages[self.index].choices[part][1].arms, self.index + 1
+        if isinstance(self.given, Mapping):
+            what = f"An arm in propensity for stage {number}"
+            stated = {
+                self.spec.arm(self.index, a, what): self._by_row(p) for a, p in self.given.items()
+            }
+        elif len(arms) == 2:
+            stated = {arms[0]: 1 - self._by_row(self.given), arms[1]: self._by_row(self.given)}
+        else:
+            raise InputError(
+                f"The propensity of stage {number} must be a formula, or a dict with a chance for "
+                "each arm."
+            )
+        return self.xp.stack([self.xp.where(rows, stated.get(a, 0.0), 1 / len(arms)) for a in arms])
+
+
+class Verification(NuisanceModel):
+    @property
+    def rows(self) -> AnyArray:
+        return open_to_validation(self.settings, self.sample, self.xp)
+
+    def responses(self) -> list[Response]:
+        truth = self.sample.measures[self.settings.outcomes[-1]]
+        return [_passing(self.rows, ~self.xp.isnan(truth))]
+
+    def _usual_matrix(self) -> AnyArray:
+        spec, sample, xp, rows = self.spec, self.sample, self.xp, self.rows
+        readings, model = reading_columns(self.settings, sample.measures, xp), self.settings.model
+        parts = [1.0 * rows[:, None], readings, self._stage_design()]
+        if model.weighs_validated:
+            # Its rates have no second model to fall back on, so this one is made more flexible.
+            formulas = [spec.others[name] for name in model.rates_named("regression")]
+            of_rates = [terms.matrix(sample.columns, spec.codings, rows, xp) for terms in formulas]
+            further = xp.concatenate([arm_columns(spec, sample, xp), *of_rates], axis=1)
+            parts += [further, further * readings[:, :1]]
+        return xp.concatenate(parts, axis=1)
+
+    def _known(self, part: int, rows: AnyArray) -> AnyArray:
+        stated = self.xp.where(rows, self._by_row(self.given), 1.0)
+        return self.xp.stack([1 - stated, stated])
+
+
+def nuisance_models(
+    spec: ModelSpec, settings: Settings, sample: Sample, xp: ArrayModule
+) -> Iterator[NuisanceModel]:
+    """Those that the settings call for."""
+    wanted, last = settings.nuisance, len(spec.stages) - 1
+    places: list[tuple[type[NuisanceModel], str, int]] = [(Verification, VALIDATION_NAME, last)]
+    for j in range(last + 1):
+        places += [(Propensity, propensity_name(j), j), (Staying, staying_name(j), j)]
+    for kind, name, index in places:
+        if name in wanted:
+            yield kind(name, wanted[name], index, spec, settings, sample, xp)
+
+
+def _passing(at_risk: AnyArray, passed: AnyArray) -> Response:
+    return Response(at_risk, [~passed, passed])
+
+
+def has_two_hurdles(stages: Sequence[StageText], settings: Settings, index: int) -> bool:
+    """Whether staying is modelled apart for those who go on to face the next decision.
+
+    The settled and the ineligible need no further record, so they cannot be lost as the others can.
+    """
+    if index == len(stages) - 1:
+        return False
+    has_own_terms = settings.nuisance.get(staying_name(index), "") is None
+    return bool(stages[index + 1].settled or (stages[index + 1].eligible and has_own_terms))
+
+
+def open_to_validation(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
+    """Those whose outcome is known only if they were chosen."""
+    return sample.follow_up[-1].fitted & can_be_misread(settings, sample.measures, xp)
+
+
+def reading_columns(settings: Settings, measures: Columns, xp: ArrayModule) -> AnyArray:
+    """Each reading, 0 where it is missing; and if there are several, which are missing."""
+    readings = [measures[name] for name in settings.surrogate]
+    gaps = [1.0 * xp.isnan(reading) for reading in readings if len(readings) > 1]
+    return xp.stack([*map(xp.nan_to_num, readings), *gaps]).T
+
+
+def arm_columns(spec: ModelSpec, sample: Sample, xp: ArrayModule) -> AnyArray:
+    """The contrasts of every stage's treatment."""
+    parts = [
+        contrasts_of(group, sample.columns[stage.treatment], present.eligibility.groups[k], xp)
+        for stage, present in zip(spec.stages, sample.follow_up, strict=True)
+        for k, group in stage.choices
+    ]
+    return xp.concatenate(parts, axis=1)
