@@ -6,9 +6,8 @@ Start with `fit`. Names are imported on first use, so that the command's help ne
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from jaxdtr._common import sources as _sources  # noqa: F401  (It notes the source first.)
 from jaxdtr._common.errors import AnalysisWarning, Error, FitError, InputError
-from jaxdtr._common.version import __version__ as __version__
+from jaxdtr._common.sources import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxdtr import core, datasets, scenarios

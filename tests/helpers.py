@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import jaxdtr as dtr
 from jaxdtr._model.arguments import make_settings
-from jaxdtr._model.sample.sample import read_sample
+from jaxdtr._model.preparation import read_sample
 
 SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.2)
 STAGES = SCENARIO.stages

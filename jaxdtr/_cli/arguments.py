@@ -25,8 +25,7 @@ def built_in_design(name: str) -> Any:
 
 def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
     """The table, and the missing values that a regime should remember for new patients."""
-    from jaxdtr._data.columns.missing import MissingValues, blank
-    from jaxdtr._data.columns.table import Table
+    from jaxdtr._data.columns.table import MissingValues, Table, blank
     from jaxdtr._data.readers.files import read_numbered
 
     given = options["missing_value"]

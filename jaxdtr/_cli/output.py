@@ -89,7 +89,7 @@ def _as_workbook(table: Any) -> bytes:
 
 def _as_cells(table: Any) -> Any:
     """Rounded, as for printing."""
-    from jaxdtr._results.display.text import cells_of
+    from jaxdtr._results.display.document import cells_of
 
     return table.apply(cells_of) if len(table) else table
 
@@ -110,7 +110,7 @@ def draw(path: Path | None, plot: Callable[..., Any], *arguments: Any, **keyword
 
 def emit(table: Any, text: Any, options: dict[str, Any]) -> None:
     """Print or write `table`; as text, `text` stands in for it if given."""
-    from jaxdtr._results.display.text import table_text
+    from jaxdtr._results.display.document import table_text
 
     target = options["output"]
     by_ending = _FORMATS.get(target.suffix.lower()) if target else None

@@ -1,4 +1,14 @@
-"""Sizes well above real use. Past them, a mistake is likelier than a study."""
+"""Limits on the size of the input, and the cores and memory that this process may use."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from jaxdtr._common.errors import InputError
 
 MOST_ROWS = 20_000_000
 MOST_COLUMNS = 2_000  # in one design matrix
@@ -6,3 +16,69 @@ MOST_LEVELS = 1_000  # of one category
 MOST_ARMS = 20
 MOST_BASIS_COLUMNS = 50  # of one polynomial or spline
 MOST_FORMULA_CHARACTERS = 50_000
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def machine_memory() -> int:
+    """Bytes of memory, or the limit of a container or a SLURM job if that is lower."""
+    limits = [psutil.virtual_memory().total]
+    for folder in _control_groups("memory"):
+        limits += _numbers_in(folder / "memory.max") + _numbers_in(folder / "memory.limit_in_bytes")
+    by_core = _slurm("MEM_PER_CPU") * (_slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"))
+    limits += [2**20 * megabytes for megabytes in (_slurm("MEM_PER_NODE"), by_core)]
+    return min(limit for limit in limits if limit > 0)
+
+
+def machine_cores() -> int:
+    """Those that the process is pinned to, or its quota in a container or a SLURM job if less."""
+    pinned = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [pinned or 1, _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE")]
+    for folder in _control_groups("cpu"):
+        files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        with suppress(ValueError):
+            quota, period = (number for name in files for number in _numbers_in(folder / name))
+            limits.append(math.ceil(quota / period))
+    return min(limit for limit in limits if limit > 0)
+
+
+def _slurm(name: str) -> int:
+    given = os.environ.get(f"SLURM_{name}", "")
+    return int(given) if given.isdigit() else 0
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The process's own group and all above it, each of which may limit it. Both versions count."""
+    try:
+        lines = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return
+    for _, controllers, own in (line.split(":", 2) for line in lines):
+        if not controllers or controller in controllers.split(","):
+            group = Path(own.lstrip("/"))
+            yield from (_CGROUPS / controllers / each for each in (group, *group.parents))
+
+
+def _numbers_in(path: Path) -> list[int]:
+    """None if the file is not there, or says that there is no limit."""
+    try:
+        return [int(word) for word in path.read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def require_memory(needed: float, work: str, remedy: str) -> None:
+    limit = machine_memory()
+    if needed > limit:
+        raise InputError(
+            f"{work} would need about {needed / 1e9:,.1f} GB of memory, and this process may use "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def is_short_of_mappings() -> bool:
+    """Linux limits a process's memory mappings, and each compiled program takes hundreds."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > limit / 2
+    except (OSError, ValueError):
+        return False

@@ -1,9 +1,10 @@
-"""jaxdtr's own source files, as they were when it was first imported."""
+"""jaxdtr's version, and its own source files as they were when it was first imported."""
 
 import os
 from contextlib import suppress
 from pathlib import Path
 
+__version__ = "1.1.0"
 _SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
 
 

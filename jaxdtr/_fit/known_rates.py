@@ -10,7 +10,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import raise_warnings
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.batch.runner import Execution
-from jaxdtr._fit.dry_run import check_estimator
+from jaxdtr._fit.failures import check_estimator
 from jaxdtr._fit.refits import Refits, Runner
 from jaxdtr._fit.solving import attempt
 from jaxdtr._model.analysis import Analysis

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdtr._fit.batch.calls import KernelTask
 from jaxdtr._fit.batch.checkpoint import Arrays, Identity, digest
-from jaxdtr._fit.batch.devices import Cost
+from jaxdtr._fit.batch.devices import Cost, KernelTask
 from jaxdtr._fit.batch.kernel import Resident
 from jaxdtr._fit.batch.runner import Execution, Job, run
 from jaxdtr._fit.failures import status_names
@@ -27,8 +26,8 @@ from jaxdtr.core._fits.refits import (
     refit_each_quickly,
 )
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
+from jaxdtr.core._types import Status
 
 # Replicates gain by reading a design together only if it is both wide and too large for a cache.
 _WIDE, _CACHED_DESIGN = 24, 4e6

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._fit.batch.kernel import call
-from jaxdtr._fit.dry_run import check_estimator
-from jaxdtr._fit.failures import raise_if_failed, raise_if_screened
+from jaxdtr._fit.failures import check_estimator, raise_if_failed, raise_if_screened
 from jaxdtr._fit.intervals import TidyColumns, critical_value, standard_errors, wald
 from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._model.analysis import Analysis
@@ -26,8 +25,8 @@ from jaxdtr.core._inference.small_samples import (
 )
 from jaxdtr.core._outcome import natural_parameters
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study, belongs_to
+from jaxdtr.core._types import Status
 
 # A solver leaves a rate on the boundary at rounding error, far below this.
 ZERO_RATE = 1e-7

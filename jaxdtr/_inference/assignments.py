@@ -18,7 +18,7 @@ from jaxdtr._fit.solving import SolvedAnalysis, attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.matrices.spec import contrasts_of
 from jaxdtr.core._estimators.stages import Choice
-from jaxdtr.core._status import Status
+from jaxdtr.core._types import Status
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
 

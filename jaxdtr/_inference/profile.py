@@ -15,7 +15,7 @@ from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._fit.solving import ZERO_RATE, SolvedAnalysis
 from jaxdtr.core._fits.search import diverged
 from jaxdtr.core._inference.profile import ProfilePoint, profile_point
-from jaxdtr.core._status import Status
+from jaxdtr.core._types import Status
 
 _STIFFNESS = 100.0  # relative to the likelihood's own curvature
 _MOST_DOUBLINGS = 10

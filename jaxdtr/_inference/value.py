@@ -47,7 +47,7 @@ from jaxdtr.core._inference.values import (
     values_each,
     values_with_covariance,
 )
-from jaxdtr.core._status import Status
+from jaxdtr.core._types import Status
 
 _LEAST_PROPENSITY = 0.01
 _LEAST_EFFECTIVE_SIZE = 30

@@ -14,8 +14,7 @@ from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.q_learning import uncarried_blips
 from jaxdtr._model.nuisance_checks import check_known_propensities
-from jaxdtr._model.options.chances import propensities
-from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.options.settings import Settings, propensities
 from jaxdtr._model.preparation import prepare
 from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED, RESCALED, TRUE
 from jaxdtr.core._study import CorrectedOutcome, Model, Study, staying_name

@@ -3,26 +3,32 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.table import Table
-from jaxdtr._model.matrices.arms import ArmTable
 from jaxdtr._model.matrices.eligibility import choosing
 from jaxdtr._model.matrices.layout import Layout
-from jaxdtr._model.matrices.spec import ModelSpec, StageMatrices
+from jaxdtr._model.matrices.spec import ArmTable, ModelSpec, StageMatrices
 from jaxdtr._model.nuisance_checks import Validation
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
-from jaxdtr._model.sample.sample import Exclusions
 from jaxdtr._model.study import (
     row_weights,
     stage_rows,
 )
 from jaxdtr.core._study import Study
+
+
+class Exclusions(NamedTuple):
+    """Which of the user's rows are in the sample, how many lack something, and what."""
+
+    kept: np.ndarray
+    incomplete: int
+    missing: dict[str, int]
 
 
 @dataclass(frozen=True)

@@ -5,18 +5,23 @@ from typing import Any
 
 from jaxdtr._common.checks import no_such_option, one_of
 from jaxdtr._common.errors import InputError
-from jaxdtr._data.columns.missing import MissingValues
+from jaxdtr._data.columns.table import MissingValues
 from jaxdtr._model.estimators.registry import (
     DEFAULT_CORRECTION,
     DEFAULT_LEARNER,
     correction_for,
     learner_for,
 )
-from jaxdtr._model.options.chances import checked_validation_chance, dropout_formulas, propensities
-from jaxdtr._model.options.interfaces import Correction
+from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import for_readings
-from jaxdtr._model.options.settings import OPTIONS, Settings
+from jaxdtr._model.options.settings import (
+    OPTIONS,
+    Settings,
+    checked_validation_chance,
+    dropout_formulas,
+    propensities,
+)
 from jaxdtr._model.options.stage import as_stages
 
 

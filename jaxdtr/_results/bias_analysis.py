@@ -27,9 +27,8 @@ from jaxdtr._fit.solving import cluster_correction_of
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.priors import Distribution, complement, quantiles
 from jaxdtr._model.options.stage import Stage
-from jaxdtr._results.display.document import Document
-from jaxdtr._results.display.items import Section
-from jaxdtr._results.replicates import Replicates
+from jaxdtr._results.bootstrap import Replicates
+from jaxdtr._results.display.document import Document, Section
 from jaxdtr.core._fits.full import Estimate
 from jaxdtr.core._fits.refits import Replicate
 from jaxdtr.core._rates import RATE_NAMES

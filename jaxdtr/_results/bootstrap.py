@@ -1,7 +1,8 @@
-"""The bootstrap of a fit."""
+"""The bootstrap of a fit, and what it shares with any other set of replicates."""
 
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,13 +10,15 @@ import pandas as pd
 
 from jaxdtr._common.checks import is_number, whole_number
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.batch.runner import Execution
-from jaxdtr._fit.failures import warn_of_failures
+from jaxdtr._fit.failures import describe_failures, failure_counts, warn_of_failures
 from jaxdtr._fit.intervals import (
     TidyColumns,
     blips_to_show,
+    chosen_terms,
     coefficient_table,
     from_draws,
     rate_table,
@@ -27,10 +30,63 @@ from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs
 from jaxdtr._fit.solving import SolvedAnalysis, snap_rates
 from jaxdtr._inference.nonregular import choose_alpha, later_share, resample_size
 from jaxdtr._inference.profile import rates_with_intervals
-from jaxdtr._results.display.document import Document
-from jaxdtr._results.display.items import Section
-from jaxdtr._results.replicates import Replicates, usual_name
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.estimators.registry import look_of
+from jaxdtr._model.matrices.layout import Layout
+from jaxdtr._results.display import plots
+from jaxdtr._results.display.canvas import OFF_SCREEN, Look
+from jaxdtr._results.display.document import Document, Picture, Printable, Section
 from jaxdtr.core._fits.refits import replicate_counts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Replicates(Printable):
+    """`_values` has a row for each replicate, laid out as `_layout` says."""
+
+    status: pd.DataFrame
+    _analysis: Analysis
+    _layout: Layout
+    _values: np.ndarray
+
+    @cached_property
+    def failures(self) -> pd.Series:
+        """The number of failed replicates, by cause."""
+        return failure_counts(self.status["status"])
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The columns of ``fit.tidy()``, from the replicates."""
+        raise NotImplementedError
+
+    def plot(self, *, terms: Sequence[str] | str | None = None, ax: Any = None) -> "Figure":
+        """A histogram of each blip's replicates, with its estimate and interval.
+
+        `terms` and `ax` are as in `Fit.plot`.
+        """
+        table = chosen_terms(self.tidy(), terms)
+        draws = self._values[:, self._layout.where()[table.index]]
+        return plots.distributions(table, draws, self._look, ax)
+
+    @property
+    def _look(self) -> Look:
+        return look_of(self._analysis.settings.describe())
+
+    def _report_sections(self) -> list[Section]:
+        document = self._document()
+        first, second = document.sections
+        picture = Picture(self.plot(ax=OFF_SCREEN), "The distribution of the replicates")
+        return [
+            Section(document.title, [*first.items, f"{second.heading}.", *second.items, picture])
+        ]
+
+    def _failure_note(self) -> Note | str:
+        failures = describe_failures(self.status["status"], "replicates")
+        return Note("failed_replicates", failures) if failures else "No replicate failed."
+
+
+def usual_name(layout: Layout) -> str:
+    return "percentile (earlier stages: basic)" if layout.is_earlier.any() else "percentile"
 
 
 class Bootstrap(Replicates):

@@ -8,8 +8,8 @@ import pandas as pd
 from jaxdtr._common.checks import names_wrong_keywords, whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._fit.intervals import chosen_terms
+from jaxdtr._results.bootstrap import Replicates
 from jaxdtr._results.regime.regime import Regime
-from jaxdtr._results.replicates import Replicates
 from jaxdtr._results.reports.comparison import side_by_side
 
 _FIGURES = {"estimate", "conf_low", "conf_high"}

@@ -26,8 +26,8 @@ from jaxdtr._inference.model_checks import (
     residuals,
     tailoring_tests,
 )
-from jaxdtr._inference.next_wave import next_wave
 from jaxdtr._inference.notes import notes_on
+from jaxdtr._inference.planning import next_wave
 from jaxdtr._inference.profile import profile_table, rates_with_intervals
 from jaxdtr._inference.scales import apply_link, probability_models, scale_cautions
 from jaxdtr._inference.value import named_regimes, value_table
@@ -41,8 +41,7 @@ from jaxdtr._results.bias_analysis import BiasAnalysis
 from jaxdtr._results.bootstrap import Bootstrap, run_bootstrap
 from jaxdtr._results.comparing import stacked
 from jaxdtr._results.display import plots
-from jaxdtr._results.display.document import Document
-from jaxdtr._results.display.items import Section
+from jaxdtr._results.display.document import Document, Section
 from jaxdtr._results.display.rule_plot import rule_plot
 from jaxdtr._results.regime.new_patients import coarse_ranges
 from jaxdtr._results.regime.regime import Regime, stage_sections

@@ -39,11 +39,10 @@ from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.options.priors import Distribution, complement
 from jaxdtr._model.options.stage import Stage
+from jaxdtr._results.bootstrap import usual_name
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
-from jaxdtr._results.display.document import Document, Printable
-from jaxdtr._results.display.items import Picture, Section
-from jaxdtr._results.replicates import usual_name
+from jaxdtr._results.display.document import Document, Picture, Printable, Section
 from jaxdtr._results.reports.detail import naive_failure
 from jaxdtr.core._fits.refits import Replicate
 from jaxdtr.core._rates import RATE_NAMES

@@ -11,7 +11,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.options.estimator import Estimator
-from jaxdtr._simulation.scenario.on_host import OnHost
+from jaxdtr._simulation.scenario.drawing import OnHost
 from jaxdtr._simulation.scenario.scenario import (
     Scenario,
     draw_pilot,

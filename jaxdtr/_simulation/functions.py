@@ -16,7 +16,7 @@ from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.intervals import critical_value
 from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.scenario.truth import key_of
-from jaxdtr.core._status import Status
+from jaxdtr.core._types import Status
 
 FIGURES = ("estimate", "std_error", "conf_low", "conf_high")
 _ARRAYS = ("reported", *FIGURES[1:])

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdtr._fit.batch.calls import joined
 from jaxdtr._fit.batch.checkpoint import Arrays
-from jaxdtr._fit.batch.devices import Cost, batch_size, call_size
+from jaxdtr._fit.batch.devices import Cost, batch_size, call_size, joined
 from jaxdtr._fit.batch.kernel import Resident, call
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.intervals import critical_value, from_draws, usual_intervals, variance_ratio

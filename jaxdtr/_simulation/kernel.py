@@ -11,21 +11,19 @@ import numpy as np
 from jaxdtr._fit.solving import LIKELIHOOD_DROP
 from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
 from jaxdtr._model.study import Constants, build_study
-from jaxdtr._simulation.scenario.columns import EXTERNAL, hide_outcome
-from jaxdtr._simulation.scenario.on_device import draw
+from jaxdtr._simulation.scenario.drawing import EXTERNAL, draw, hide_outcome
 from jaxdtr._simulation.template import Template, coded_columns, decided_columns
 from jaxdtr.core._blocks import OUTCOME
 from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._fits.refits import refit, with_scores
-from jaxdtr.core._fits.resampling import replicate_key, resample
+from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
 from jaxdtr.core._inference.small_samples import at_upper_limits, cluster_correction
 from jaxdtr.core._screen import screened
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
 from jaxdtr.core._tuning.control import computed_once, in_batches
 from jaxdtr.core._tuning.design import standardise
-from jaxdtr.core._tuning.threefry import fold_in
+from jaxdtr.core._types import Status
 
 _BOOTSTRAP_STREAM = 2**31
 

@@ -33,8 +33,7 @@ from jaxdtr._inference.planning import (
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.preparation import prepare
 from jaxdtr._results.display import plots
-from jaxdtr._results.display.document import Document, Printable
-from jaxdtr._results.display.items import Section
+from jaxdtr._results.display.document import Document, Printable, Section
 from jaxdtr._results.fit import Fit
 from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot, settings_for
 from jaxdtr._simulation.scenario.truth import Truths

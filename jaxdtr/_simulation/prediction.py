@@ -14,18 +14,16 @@ from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import is_ours
-from jaxdtr._fit.batch.calls import KernelTask, joined
 from jaxdtr._fit.batch.checkpoint import Arrays
-from jaxdtr._fit.batch.devices import Cost
+from jaxdtr._fit.batch.devices import Cost, KernelTask, joined
 from jaxdtr._fit.batch.kernel import Resident, float64
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.sample import read_sample
+from jaxdtr._model.preparation import read_sample
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.scenario.columns import PROBABILITY, Drawn, accepts_forced
-from jaxdtr._simulation.scenario.on_device import draw
+from jaxdtr._simulation.scenario.drawing import PROBABILITY, Drawn, accepts_forced, draw
 from jaxdtr._simulation.scenario.scenario import (
     PILOT_REPLICATE,
     Scenario,

@@ -14,12 +14,10 @@ from jaxdtr._fit.intervals import chosen_terms
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._results.display import simulation_plots
 from jaxdtr._results.display.canvas import Look
-from jaxdtr._results.display.document import Document, Printable
-from jaxdtr._results.display.items import Section
+from jaxdtr._results.display.document import Document, Printable, Section
 from jaxdtr._results.reports.comparison import methods_side_by_side
-from jaxdtr._simulation import performance
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.replicates import KINDS, CellResults
+from jaxdtr._simulation.replicates import KINDS, CellResults, mean_with_error, measures_of
 from jaxdtr._simulation.values import fit_of, regime_scores, value_results
 
 if TYPE_CHECKING:
@@ -77,7 +75,7 @@ class Simulation(Printable):
             table.append(
                 self._labels(cell, key[0])
                 | {"stage": key[0], "term": key[1], "truth": truth}
-                | performance.measures(rows, cell.truth_error[k], standard if reference else None)
+                | measures_of(rows, cell.truth_error[k], standard if reference else None)
                 | {"replicates": count, "failed": count - len(rows)}
                 | {"bootstrap_failed": each.bootstrap_failed}
             )
@@ -166,7 +164,7 @@ class Simulation(Printable):
         for each, scores in zip(self._results, found, strict=True):
             is_whole = np.isfinite(each.estimates[:, each.positions("blips")]).all(axis=1)
             for measure, values in scores.items():
-                estimate, mcse = performance.mean(pd.Series(values[is_whole]))
+                estimate, mcse = mean_with_error(pd.Series(values[is_whole]))
                 figures = {"measure": measure, "estimate": estimate, "mcse": mcse}
                 rows.append(self._labels(each.cell) | figures)
         return pd.DataFrame(rows)

@@ -14,7 +14,7 @@ from jaxdtr._common.notes import raise_warnings
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.encoding import encode, groups
-from jaxdtr._fit.dry_run import check_estimator
+from jaxdtr._fit.failures import check_estimator
 from jaxdtr._fit.solving import rate_parameters
 from jaxdtr._model.matrices.layout import Layout, layout_of
 from jaxdtr._model.matrices.spec import ModelSpec
@@ -24,8 +24,7 @@ from jaxdtr._model.preparation import prepare
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.study import is_uniform
 from jaxdtr._results.regime.storage import spec_to_json, terms_to_json
-from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
-from jaxdtr._simulation.scenario.on_host import OnHost, is_numeric
+from jaxdtr._simulation.scenario.drawing import EXTERNAL, Drawn, OnHost, hide_outcome, is_numeric
 from jaxdtr._simulation.scenario.scenario import Scenario
 from jaxdtr.core._tuning.design import Design
 

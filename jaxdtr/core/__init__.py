@@ -9,7 +9,7 @@ from jaxdtr.core._fits.from_arrays import QLearning, q_learning
 from jaxdtr.core._likelihood import log_likelihood, patient_log_likelihood
 from jaxdtr.core._rates import constrain_rates
 from jaxdtr.core._solvers.newton_method import Solution, newton
-from jaxdtr.core._status import Status
+from jaxdtr.core._types import Status
 
 __all__ = [
     "QLearning",

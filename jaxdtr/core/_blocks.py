@@ -12,12 +12,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxdtr.core._arrays import Parameters, StatusCode
 from jaxdtr.core._equations import Equations, LinearEquations
-from jaxdtr.core._solvers.implicit import differentiable
-from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, minimise
-from jaxdtr.core._status import Status
+from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, differentiable, minimise
 from jaxdtr.core._study import Study
+from jaxdtr.core._types import Parameters, Status, StatusCode
 
 OUTCOME = "outcome"  # the name of the outcome model's block
 Roots = dict[str, Parameters]  # by the name of each block

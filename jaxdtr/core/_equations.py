@@ -6,15 +6,13 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._solvers.linalg import factorise, small_product
 from jaxdtr.core._solvers.newton_method import Solution
-from jaxdtr.core._status import Status
-from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.control import computed_once, sum_over_slices
 from jaxdtr.core._tuning.design import Design, is_singular, map_thin
 from jaxdtr.core._tuning.logarithms import softplus
 from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors, widths
-from jaxdtr.core._tuning.slices import sum_over_slices
+from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar, Stacked, Status
 
 _LEAST_SQUARE = 1e-12
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._likelihood import patient_log_likelihood
 from jaxdtr.core._rates import RATE_NAMES
@@ -21,6 +20,7 @@ from jaxdtr.core._tuning.patient_sums import (
     predictors,
     split,
 )
+from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
 
 _CELL_TRUTH, _CELL_READING = np.array([0.0, 0, 1, 1]), np.array([0.0, 1, 0, 1])
 

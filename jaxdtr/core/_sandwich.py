@@ -13,12 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._arrays import Matrix, PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots, Solutions, parameters_of
 from jaxdtr.core._study import Prior, Study
-from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.control import computed_once, sum_over_slices
 from jaxdtr.core._tuning.design import map_thin, own_products
-from jaxdtr.core._tuning.slices import sum_over_slices
+from jaxdtr.core._types import Matrix, PerPatient, Stacked
 
 
 def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> Matrix:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
+from jaxdtr.core._types import Status
 
 
 class Finding(NamedTuple):

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
+from jaxdtr.core._tuning.control import RowMap
 from jaxdtr.core._tuning.design import Design, map_columns
 from jaxdtr.core._tuning.patient_sums import widths
-from jaxdtr.core._tuning.slices import RowMap
+from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar, Stacked
 
 LINEAR = "linear"
 VALIDATED_SHARE = "share validated"  # among a study's known numbers

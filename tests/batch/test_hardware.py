@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._common import machine
-from jaxdtr._fit.batch import calls, devices, executors
+from jaxdtr._common import limits
+from jaxdtr._fit.batch import devices, executors
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.runner import Execution, Job, run
 from jaxdtr._fit.refits import refit_cost
@@ -37,11 +37,9 @@ def run_job(task, count, execution=None, cost=None):
 def host(tmp_path, monkeypatch):
     """64 cores and 512 GB, with control groups written as the test says."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
-    monkeypatch.setattr(
-        machine.psutil, "virtual_memory", lambda: SimpleNamespace(total=512 * 2**30)
-    )
-    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(limits.psutil, "virtual_memory", lambda: SimpleNamespace(total=512 * 2**30))
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "own")
     for name in [name for name in os.environ if name.startswith("SLURM")]:
         monkeypatch.delenv(name)
 
@@ -87,7 +85,7 @@ def test_limits_are_found(host, monkeypatch, files, variables, cores, gigabytes)
     host(files)
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert (machine.machine_cores(), machine.machine_memory()) == (cores, gigabytes * 2**30)
+    assert (limits.machine_cores(), limits.machine_memory()) == (cores, gigabytes * 2**30)
 
 
 def test_a_small_container_on_a_large_host_is_given_what_it_can_hold(host):
@@ -134,11 +132,11 @@ def test_a_call_is_halved_until_the_device_can_hold_it(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return {"double": 2 * items}
 
-    monkeypatch.setattr(calls, "call", call)
-    task = calls.KernelTask(SimpleNamespace(on=lambda _: None), Cost(1e3))
+    monkeypatch.setattr(devices, "call", call)
+    task = devices.KernelTask(SimpleNamespace(on=lambda _: None), Cost(1e3))
     assert list(task.run(None, (), np.arange(100), gpus(1)[0])["double"]) == list(range(0, 200, 2))
     assert tried == [104, 52, 26, 26, 26, 26]
-    monkeypatch.setattr(calls, "call", lambda *a, **k: call(None, (99,), None, None, 0))
+    monkeypatch.setattr(devices, "call", lambda *a, **k: call(None, (99,), None, None, 0))
     with pytest.raises(jax.errors.JaxRuntimeError):
         task.run(None, (), np.arange(100), gpus(1)[0])
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._data.formulas.formula import Formula
+from jaxdtr._data.formulas.terms import Formula
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxdtr as dtr
-from jaxdtr._inference.next_wave import _chances, _draw
+from jaxdtr._inference.planning import _chances, _draw
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._common import machine
+from jaxdtr._common import limits
 from jaxdtr._data.columns import table
 from jaxdtr._data.columns.accidents import refuse_missing_code
 from jaxdtr._data.columns.encoding import covariate_coding, encode, groups, treatment_coding
@@ -361,7 +361,7 @@ def test_size_limits(monkeypatch):
     monkeypatch.setattr(delimited, "MOST_ROWS", 3)
     with pytest.raises(dtr.InputError, match="more than 3 rows"):
         read("x\n" + "1\n" * 1000)
-    monkeypatch.setattr(machine, "machine_memory", lambda: 100)
+    monkeypatch.setattr(limits, "machine_memory", lambda: 100)
     with pytest.raises(dtr.InputError, match=r"GB of memory.*Parquet"):
         read(CLEAN)
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import QUIET, close, estimates, fit
 
 import jaxdtr as dtr
-from jaxdtr._fit.batch import calls
+from jaxdtr._fit.batch import devices
 from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.padding import merged
 from jaxdtr._fit.solving import attempt
@@ -17,14 +17,14 @@ pytestmark = [pytest.mark.usefixtures("unoptimised"), pytest.mark.filterwarnings
 @pytest.fixture
 def kernels(monkeypatch):
     """How many lanes each kernel ran."""
-    counts, real = {}, calls.KernelTask.run
+    counts, real = {}, devices.KernelTask.run
 
     def counting(task, kernel, *arguments, **options):
         results = real(task, kernel, *arguments, **options)
         counts.setdefault(kernel.__name__, []).append(len(results["status"]))
         return results
 
-    monkeypatch.setattr(calls.KernelTask, "run", counting)
+    monkeypatch.setattr(devices.KernelTask, "run", counting)
     return counts
 
 

@@ -15,8 +15,7 @@ def demo() -> None:
 
 def _nhefs() -> None:
     from jaxdtr._cli.paper.tables import NHEFS_STAGE
-    from jaxdtr._results.display.document import Document
-    from jaxdtr._results.display.items import Section
+    from jaxdtr._results.display.document import Document, Section
 
     everyone = dtr.datasets.nhefs()
     data, gamma10, replicates = everyone.dropna(), 0.075, 2000
@@ -55,8 +54,7 @@ def _nhefs() -> None:
 
 
 def _simulated() -> None:
-    from jaxdtr._results.display.document import Document
-    from jaxdtr._results.display.items import Section
+    from jaxdtr._results.display.document import Document, Section
 
     scenario = dtr.scenarios.two_stage(2000, validation_ratio=0.3, gamma10=0.2, gamma01=0.2)
     data = scenario.sample(seed=1)

@@ -48,8 +48,7 @@ def reproduce(**options: Any) -> None:
 
 def describe(figures: Any, replicates: int, resamples: int) -> str:
     from jaxdtr._cli.paper.tables import agreement
-    from jaxdtr._results.display.document import Document
-    from jaxdtr._results.display.items import Section
+    from jaxdtr._results.display.document import Document, Section
 
     coverage = (
         f"percentile intervals from {resamples} resamples" if resamples else "sandwich intervals"

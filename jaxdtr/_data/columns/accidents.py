@@ -11,9 +11,15 @@ import pandas as pd
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.coding import Coding
-from jaxdtr._data.columns.labels import means_missing, plain, spelling
 from jaxdtr._data.columns.numeric import numbers
-from jaxdtr._data.columns.values import MISSING_CODES, Values, declare_missing
+from jaxdtr._data.columns.values import (
+    MISSING_CODES,
+    Values,
+    declare_missing,
+    means_missing,
+    plain,
+    spelling,
+)
 
 _BINARY_CODINGS = ({0.0, 1.0}, {-1.0, 1.0}, {1.0, 2.0})
 _FEW = 10  # distinct values, which could be a category's levels whatever they look like

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
-from jaxdtr._data.columns.labels import (
+from jaxdtr._data.columns.values import (
     Label,
     ValueLabels,
     is_numeral,

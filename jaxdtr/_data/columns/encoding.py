@@ -11,9 +11,8 @@ from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import MOST_ARMS
 from jaxdtr._data.columns.accidents import refuse_dates, refuse_stray_arm
 from jaxdtr._data.columns.coding import Coding
-from jaxdtr._data.columns.labels import truth_of
 from jaxdtr._data.columns.numeric import DRESSED_NUMBER, binary, numbers
-from jaxdtr._data.columns.values import Values, check_level_count, labels_of
+from jaxdtr._data.columns.values import Values, check_level_count, labels_of, truth_of
 
 _MOST_NUMBERS_AS_LABELS = 10
 

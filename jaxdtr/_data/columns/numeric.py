@@ -10,16 +10,18 @@ import pandas as pd
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.coding import Coding
-from jaxdtr._data.columns.labels import (
+from jaxdtr._data.columns.values import (
+    MISSING_CODES,
     Label,
     ValueLabels,
+    Values,
     is_numeral,
     key_of,
+    labels_of,
     means_missing,
     plain,
     truth_of,
 )
-from jaxdtr._data.columns.values import MISSING_CODES, Values, labels_of
 
 DRESSED_NUMBER = re.compile(r"[-+(]?[$€£]? ?[-+]?\d[\d.,' ]*[%$€£)]?")
 _LARGEST_EXACT_POWER = 22  # of ten, in float64

@@ -11,13 +11,11 @@ import pandas as pd
 from jaxdtr._common.checks import listing, names_wrong_keywords, one_of, whole_number
 from jaxdtr._common.errors import Error, InputError, import_extra
 from jaxdtr._common.files import PathLike
-from jaxdtr._common.machine import require_memory
+from jaxdtr._common.limits import require_memory
 from jaxdtr._common.notes import warn
-from jaxdtr._data.columns.labels import label_of
-from jaxdtr._data.columns.missing import MissingValues
-from jaxdtr._data.columns.table import Table, as_frame
-from jaxdtr._data.columns.values import VALUE_LABELS
-from jaxdtr._data.readers import cells, delimited, grid, packages
+from jaxdtr._data.columns.table import MissingValues, Table, as_frame
+from jaxdtr._data.columns.values import VALUE_LABELS, label_of
+from jaxdtr._data.readers import cells, delimited, packages
 from jaxdtr._data.readers.packages import FileTable, with_labels
 
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -111,7 +109,7 @@ def read_numbered(
         with file.open("rb") as opened:
             signature = opened.read(4)
             if signature in _SPREADSHEET_SIGNATURES:
-                frame = grid.to_frame(_sheet_rows(file, sheet), header_row)
+                frame = cells.to_frame(_sheet_rows(file, sheet), header_row)
             elif (coded := _read_coded(file, encoding, sheet)) is not None:
                 frame = as_frame(coded.frame).set_axis(range(1, len(coded.frame) + 1))
                 labels = coded.labels
@@ -119,7 +117,7 @@ def read_numbered(
                 rows, delimiter = delimited.split(
                     _text(file, signature + opened.read(), encoding), delimiter
                 )
-                frame = grid.to_frame(rows, header_row)
+                frame = cells.to_frame(rows, header_row)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (Error, Warning):  # A warning is raised if the caller has asked for that.
@@ -174,7 +172,7 @@ def _read_coded(file: Path, encoding: str | None, sheet: str | int | None) -> Fi
     return None
 
 
-def _sheet_rows(file: Path, sheet: str | int | None) -> grid.Rows:
+def _sheet_rows(file: Path, sheet: str | int | None) -> cells.Rows:
     calamine = import_extra("python_calamine", "excel", "Reading spreadsheets")
     with file.open("rb") as opened:
         workbook = calamine.CalamineWorkbook.from_filelike(opened)

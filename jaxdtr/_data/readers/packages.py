@@ -12,9 +12,9 @@ import pandas as pd
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError, import_extra
-from jaxdtr._data.columns.labels import Label, label_of, means_missing, plain
-from jaxdtr._data.columns.missing import is_declared
 from jaxdtr._data.columns.numeric import as_floats
+from jaxdtr._data.columns.table import is_declared
+from jaxdtr._data.columns.values import Label, label_of, means_missing, plain
 
 _RECORD = 80  # bytes, in a SAS transport file
 _MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER  |MEMBV8  )HEADER RECORD!{7}")

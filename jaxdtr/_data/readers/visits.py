@@ -10,10 +10,9 @@ import pandas as pd
 from jaxdtr._common.checks import listing, names_wrong_keywords
 from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.encoding import groups
-from jaxdtr._data.columns.labels import label_of
 from jaxdtr._data.columns.numeric import numbers
 from jaxdtr._data.columns.table import Table
-from jaxdtr._data.columns.values import VALUE_LABELS, Values
+from jaxdtr._data.columns.values import VALUE_LABELS, Values, label_of
 from jaxdtr._data.readers.files import frame_of
 
 _MOST_VISITS = 200

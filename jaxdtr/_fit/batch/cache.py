@@ -27,8 +27,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxdtr._common.sources import are_as_imported
-from jaxdtr._common.version import __version__
+from jaxdtr._common.sources import __version__, are_as_imported
 from jaxdtr._fit.batch import store
 from jaxdtr._fit.batch.dependencies import dependencies_of
 

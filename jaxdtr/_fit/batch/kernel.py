@@ -10,7 +10,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxdtr._common.machine import is_short_of_mappings
+from jaxdtr._common.limits import is_short_of_mappings
 from jaxdtr._fit.batch import cache
 
 Tuning = Literal["start_soon", "run_fast", "many_threads"]

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from jaxdtr._common.checks import whole_number
 from jaxdtr._common.files import PathLike
-from jaxdtr._common.machine import require_memory
+from jaxdtr._common.limits import require_memory
 from jaxdtr._fit.batch.checkpoint import Arrays, Checkpoint, Identity
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.executors import Chunk, Task, backend

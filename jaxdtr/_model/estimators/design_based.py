@@ -3,15 +3,44 @@
 The likelihood is fitted too, but only as a working model that makes the estimates more precise.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from jaxdtr._model.options.interfaces import Correction
+from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
-from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED
-from jaxdtr.core._estimators.design_based import regress_corrected_outcome
+from jaxdtr.core._blocks import Roots
+from jaxdtr.core._equations import Equations, logistic_equations
+from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED, corrected_outcome
+from jaxdtr.core._estimators.stages import stage_weights
 from jaxdtr.core._inference.planning import Information
 from jaxdtr.core._likelihood import corrected
-from jaxdtr.core._status import Status
+from jaxdtr.core._study import Model, Prior, Study
+from jaxdtr.core._types import Matrix, Parameters, Scalar, Status
+
+
+def regress_corrected_outcome(model: Model, study: Study, roots: Roots) -> Equations:
+    design, last = study.stages[-1].design, len(study.stages) - 1
+    target, weights = (
+        corrected_outcome(model, study, roots),
+        stage_weights(model, study, roots, last),
+    )
+    prior = None if study.prior is None else _CoefficientPrior(study.prior, design.width)
+    return logistic_equations(design, target, weights, prior)
+
+
+@dataclass(frozen=True)
+class _CoefficientPrior:
+    """The part of the outcome model's prior that is about the last stage's coefficients."""
+
+    prior: Prior
+    width: int
+
+    def total(self, parameters: Parameters) -> Scalar:
+        return parameters @ (self.prior.pull[: self.width] - self.meat(parameters) @ parameters / 2)
+
+    def meat(self, parameters: Parameters) -> Matrix:
+        return self.prior.precision[: self.width, : self.width]
 
 
 class DesignBased(Correction):

@@ -11,15 +11,14 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, remark
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.q_learning import Q_LEARNING
-from jaxdtr._model.options.chances import propensities_in_words
-from jaxdtr._model.options.interfaces import Learner
-from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.options.estimator import Learner
+from jaxdtr._model.options.settings import Settings, propensities_in_words
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.sample.nuisance import open_to_validation
 from jaxdtr.core._estimators.corrected_outcomes import RESCALED
 from jaxdtr.core._estimators.g_estimation import G_EQUATIONS
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import propensity_name
+from jaxdtr.core._types import Status
 
 
 class GEstimator(Learner):

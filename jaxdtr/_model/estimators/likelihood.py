@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._model.estimators.validation_only import ORDINARY
-from jaxdtr._model.options.interfaces import Correction
+from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._inference.planning import Information
 from jaxdtr.core._likelihood import corrected

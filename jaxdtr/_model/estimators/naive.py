@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdtr._common.notes import Note, remark
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.interfaces import Correction
+from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._estimators.corrected_outcomes import RECORDED
 from jaxdtr.core._likelihood import patient_log_likelihood

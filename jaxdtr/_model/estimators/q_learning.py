@@ -11,7 +11,7 @@ from jaxdtr._common.notes import Note
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.cautions import describe_settled
 from jaxdtr._model.matrices.spec import Group, ModelSpec
-from jaxdtr._model.options.interfaces import Learner
+from jaxdtr._model.options.estimator import Learner
 from jaxdtr.core._estimators.q_learning import Q_FUNCTIONS
 
 _CLEARLY_SETTLED = 30  # verified outcomes, all the same

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from jaxdtr._common.checks import one_of
 
 if TYPE_CHECKING:
-    from jaxdtr._model.options.interfaces import Correction, Learner
+    from jaxdtr._model.options.estimator import Correction, Learner
 
 # From each name to "module:object". The first is the default.
 CORRECTIONS = {
@@ -30,8 +30,7 @@ _IMPLIED = {"ordinary": "validation_only:ORDINARY"}  # A fit may record it, but 
 
 def correction_for(method: Any) -> "Correction":
     """From what was given as ``method=``: a name, or a user's `Estimator`."""
-    from jaxdtr._model.estimators.users import UsersEstimator
-    from jaxdtr._model.options.estimator import Estimator
+    from jaxdtr._model.options.estimator import Estimator, UsersEstimator
 
     if isinstance(method, Estimator):
         return UsersEstimator(

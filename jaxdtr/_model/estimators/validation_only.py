@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from jaxdtr._common.notes import Note
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.interfaces import Correction
+from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._likelihood import patient_log_likelihood
 from jaxdtr.core._study import LINEAR

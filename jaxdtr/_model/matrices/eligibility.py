@@ -12,9 +12,8 @@ from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.formulas.expression import Expression
-from jaxdtr._data.formulas.formula import Formula
 from jaxdtr._data.formulas.interpreter import Columns
-from jaxdtr._data.formulas.terms import Terms
+from jaxdtr._data.formulas.terms import Formula, Terms
 
 Need = tuple[str, AnyArray]  # a column, and the rows that need it
 

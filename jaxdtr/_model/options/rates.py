@@ -13,9 +13,8 @@ from jaxdtr._common.checks import is_number, listing, names_wrong_keywords, refu
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.coding import Coding
-from jaxdtr._data.columns.labels import plain
 from jaxdtr._data.columns.numeric import outcomes
-from jaxdtr._data.columns.values import Values
+from jaxdtr._data.columns.values import Values, plain
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
 
 _CELLS = ("true_negative", "false_positive", "false_negative", "true_positive")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdtr._common.checks import names_wrong_keywords
 from jaxdtr._common.errors import InputError
-from jaxdtr._data.columns.labels import label_of, spelling
+from jaxdtr._data.columns.values import label_of, spelling
 
 
 @names_wrong_keywords

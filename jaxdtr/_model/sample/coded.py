@@ -16,7 +16,7 @@ from jaxdtr._data.columns.numeric import numbers, outcomes
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values
 from jaxdtr._data.formulas.expression import Expression
-from jaxdtr._data.formulas.formula import Formula
+from jaxdtr._data.formulas.terms import Formula
 from jaxdtr._model.matrices.eligibility import (
     Eligibility,
     check_groups,

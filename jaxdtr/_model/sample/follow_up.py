@@ -6,9 +6,8 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
-from jaxdtr._data.formulas.formula import Formula
 from jaxdtr._data.formulas.interpreter import Columns
-from jaxdtr._data.formulas.terms import Terms
+from jaxdtr._data.formulas.terms import Formula, Terms
 from jaxdtr._model.matrices.eligibility import (
     Eligibility,
     Need,

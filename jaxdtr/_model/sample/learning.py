@@ -10,12 +10,10 @@ import numpy as np
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note, remark
-from jaxdtr._data.columns.labels import label_of
-from jaxdtr._data.columns.values import Values
+from jaxdtr._data.columns.values import Values, label_of
 from jaxdtr._data.formulas.expression import Expression
-from jaxdtr._data.formulas.formula import Formula
 from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
-from jaxdtr._data.formulas.terms import Factor, Terms, learn_terms, recorded
+from jaxdtr._data.formulas.terms import Factor, Formula, Terms, learn_terms, recorded
 from jaxdtr._model.matrices.eligibility import choosing
 from jaxdtr._model.matrices.rank import check_finite, independent_columns, redundant_columns
 from jaxdtr._model.matrices.spec import Group, ModelSpec, StageSpec

@@ -12,9 +12,8 @@ from jaxdtr._common.checks import whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.notes import warn
-from jaxdtr._data.columns.labels import label_of
-from jaxdtr._data.columns.missing import MissingValues, blank
-from jaxdtr._data.columns.table import Table
+from jaxdtr._data.columns.table import MissingValues, Table, blank
+from jaxdtr._data.columns.values import label_of
 from jaxdtr._data.readers.files import frame_of
 from jaxdtr._fit.intervals import (
     TidyColumns,
@@ -25,13 +24,12 @@ from jaxdtr._fit.intervals import (
     with_scale,
 )
 from jaxdtr._model.estimators.registry import DEFAULT_LEARNER, learner_for, look_of
-from jaxdtr._model.matrices.arms import ArmTable
 from jaxdtr._model.matrices.eligibility import choosing, history_needs
 from jaxdtr._model.matrices.rank import check_finite
-from jaxdtr._model.options.interfaces import Learner
+from jaxdtr._model.matrices.spec import ArmTable
+from jaxdtr._model.options.estimator import Learner
 from jaxdtr._results.display.canvas import Look
-from jaxdtr._results.display.document import Document, Printable
-from jaxdtr._results.display.items import Section
+from jaxdtr._results.display.document import Document, Printable, Section
 from jaxdtr._results.regime import storage
 from jaxdtr._results.regime.new_patients import NewPatients, warn_if_far
 from jaxdtr._results.regime.storage import RegimeState

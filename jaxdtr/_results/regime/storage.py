@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxdtr._common.errors import Error, InputError
 from jaxdtr._common.files import PathLike, write_atomically
-from jaxdtr._common.version import __version__
+from jaxdtr._common.sources import __version__
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.terms import Factor, Terms

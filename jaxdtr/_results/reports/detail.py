@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdtr._common.errors import Error, InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import with_interval
-from jaxdtr._common.version import __version__
+from jaxdtr._common.sources import __version__
 from jaxdtr._fit.intervals import chosen_terms, coefficient_table
 from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
 from jaxdtr._inference.assignments import estimated_arms
@@ -18,7 +18,7 @@ from jaxdtr._inference.model_checks import calibration, residuals, tailoring_tes
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
-from jaxdtr._results.display.items import Picture, Section
+from jaxdtr._results.display.document import Picture, Section
 from jaxdtr._results.reports.comparison import side_by_side
 from jaxdtr._results.reports.findings import SEED, Values
 from jaxdtr._results.reports.front_page import per_cent

@@ -10,7 +10,7 @@ from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.assignments import fixed_regimes, is_the_estimated
 from jaxdtr._inference.effects import effect_table
 from jaxdtr._inference.value import value_table
-from jaxdtr._model.options.chances import propensities
+from jaxdtr._model.options.settings import propensities
 
 RULE = "The rule above"
 FOLDS, SEED = 5, 0

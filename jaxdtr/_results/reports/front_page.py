@@ -15,7 +15,7 @@ from jaxdtr._inference.assignments import given_arms
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._results.display.canvas import OFF_SCREEN
-from jaxdtr._results.display.items import Flow, Lead, Picture, Section, SideBySide, Step
+from jaxdtr._results.display.document import Flow, Lead, Picture, Section, SideBySide, Step
 from jaxdtr._results.display.rule_plot import rule_plot
 from jaxdtr._results.reports.findings import Values
 from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence

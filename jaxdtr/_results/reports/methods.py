@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxdtr._common.phrases import and_list
-from jaxdtr._common.version import __version__
+from jaxdtr._common.sources import __version__
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.chances import chance_in_words, propensities, propensities_in_words
 from jaxdtr._model.options.rates import Known
+from jaxdtr._model.options.settings import chance_in_words, propensities, propensities_in_words
 from jaxdtr._results.reports.findings import FOLDS, Values
 
 

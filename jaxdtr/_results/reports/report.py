@@ -8,8 +8,7 @@ import pandas as pd
 
 from jaxdtr._common.notes import Note, collected_warnings
 from jaxdtr._fit.solving import SolvedAnalysis
-from jaxdtr._results.display.document import Document
-from jaxdtr._results.display.items import Section
+from jaxdtr._results.display.document import Document, Section
 from jaxdtr._results.reports import detail, front_page
 from jaxdtr._results.reports.findings import regime_values, stage_effects
 from jaxdtr._results.reports.methods import methods_paragraph

@@ -10,8 +10,8 @@ from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.constant_rates import RatesCheck
 from jaxdtr._inference.nonregular import later_share
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.options.chances import chance_in_words
-from jaxdtr._results.display.items import Section
+from jaxdtr._model.options.settings import chance_in_words
+from jaxdtr._results.display.document import Section
 from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence, uptake
 
 _RATE_KINDS = {

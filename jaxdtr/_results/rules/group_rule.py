@@ -13,9 +13,8 @@ import pandas as pd
 
 from jaxdtr._fit.intervals import TidyColumns, wald
 from jaxdtr._fit.solving import SolvedAnalysis
-from jaxdtr._inference.subgroups import value_label
-from jaxdtr._model.matrices.arms import ArmTable
-from jaxdtr._model.matrices.spec import Group
+from jaxdtr._inference.effects import value_label
+from jaxdtr._model.matrices.spec import ArmTable, Group
 
 Point = Mapping[str, Any]  # a value, or an array of them, for some of the columns
 Verdict = Callable[[ArmTable], np.ndarray]

@@ -22,9 +22,14 @@ from jaxdtr._model.estimators.registry import (
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.settings import Settings, read_external
 from jaxdtr._model.options.stage import Stage, as_stages
-from jaxdtr._simulation.scenario.columns import EXTERNAL, Drawn, hide_outcome
-from jaxdtr._simulation.scenario.on_device import draw_to_host
-from jaxdtr._simulation.scenario.on_host import OnHost, is_numeric
+from jaxdtr._simulation.scenario.drawing import (
+    EXTERNAL,
+    Drawn,
+    OnHost,
+    draw_to_host,
+    hide_outcome,
+    is_numeric,
+)
 
 Truth = Mapping[tuple[int, str], float]
 _PILOT_ROWS = 2000

@@ -8,12 +8,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import OUTCOME, Roots
 from jaxdtr.core._estimators.nuisance import inverse_chance
 from jaxdtr.core._likelihood import chance_given_readings
 from jaxdtr.core._outcome import natural_parameters, rates_by_reading
 from jaxdtr.core._study import LINEAR, VALIDATION_NAME, CorrectedOutcome, Model, Study
+from jaxdtr.core._types import PerPatient, Stacked
 
 
 def _true(model: Model, study: Study, roots: Roots) -> PerPatient:

@@ -4,7 +4,6 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import InstrumentedEquations
 from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
@@ -21,6 +20,7 @@ from jaxdtr.core._estimators.stages import (
     treatment_free,
 )
 from jaxdtr.core._study import Learning, Model, Study, propensity_name
+from jaxdtr.core._types import PerPatient, Stacked
 
 
 def _blocks(model: Model, study: Study) -> list[Block]:

@@ -7,14 +7,13 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 
-from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import Block, Roots
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import VALIDATION_NAME, Nuisance, Study, staying_name
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.logarithms import softplus
 from jaxdtr.core._tuning.patient_sums import Designs, PatientSum, Predictors, predictors
+from jaxdtr.core._types import Parameters, PerPatient, Scalar, Stacked, Status
 
 _LEAST = 1e-30  # A patient whom a replicate leaves out may have no chance at all under its fit.
 

@@ -6,7 +6,6 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._arrays import PerPatient, Stacked
 from jaxdtr.core._blocks import AnyEquations, Block, Roots
 from jaxdtr.core._equations import Equations, LinearEquations, logistic_equations
 from jaxdtr.core._estimators.nuisance import nuisance_blocks, staying_blocks
@@ -24,8 +23,8 @@ from jaxdtr.core._estimators.stages import (
     treatment_free,
 )
 from jaxdtr.core._likelihood import logistic
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import Learning, Model, Study, propensity_name
+from jaxdtr.core._types import PerPatient, Stacked, Status
 
 
 def _blocks(model: Model, study: Study) -> list[Block]:

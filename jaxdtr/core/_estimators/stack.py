@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._arrays import Parameters, PerPatient, Stacked
 from jaxdtr.core._blocks import OUTCOME, Block, Roots, parameters_of, solve_blocks
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
@@ -14,6 +13,7 @@ from jaxdtr.core._estimators.stages import stage_coefficients, stage_weights
 from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._study import LINEAR, VALIDATED_SHARE, VALIDATION_NAME, Model, Study
 from jaxdtr.core._tuning.patient_sums import split
+from jaxdtr.core._types import Parameters, PerPatient, Stacked
 
 
 def blocks_of(model: Model, study: Study) -> list[Block]:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxdtr.core._arrays import Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._blocks import OUTCOME, Roots
 from jaxdtr.core._estimators.nuisance import inverse_chance
 from jaxdtr.core._study import Model, StageData, Study, staying_name
 from jaxdtr.core._tuning.design import combine
+from jaxdtr.core._types import Parameters, PerPatient, Scalar, Stacked
 
 
 class Choice(NamedTuple):

@@ -11,16 +11,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdtr._common.errors import InputError
-from jaxdtr.core._arrays import Flag, Matrix, PerPatient, Scalar, Stacked
 from jaxdtr.core._estimators.corrected_outcomes import RESCALED
 from jaxdtr.core._estimators.q_learning import Q_FUNCTIONS
 from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._likelihood import corrected, logistic
 from jaxdtr.core._rates import RATE_NAMES, RatePair, rate_starts
 from jaxdtr.core._screen import screened
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import LINEAR, Blip, Model, StageData, Study
 from jaxdtr.core._tuning.design import Design
+from jaxdtr.core._types import Flag, Matrix, PerPatient, Scalar, Stacked, Status
 
 _ROUNDING = 5e4  # times the machine's epsilon: a column this near to the others is one of them
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdtr.core._arrays import Matrix, Scalar, StatusCode
 from jaxdtr.core._blocks import (
     OUTCOME,
     Block,
@@ -32,6 +31,7 @@ from jaxdtr.core._sandwich import covariance_by_blocks
 from jaxdtr.core._solvers.linalg import factorise
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._study import Model, Study
+from jaxdtr.core._types import Matrix, Scalar, StatusCode
 
 
 class Estimate(NamedTuple):

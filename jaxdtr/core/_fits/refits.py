@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdtr.core._arrays import Flag, StatusCode
 from jaxdtr.core._blocks import (
     OUTCOME,
     Block,
@@ -18,7 +17,7 @@ from jaxdtr.core._blocks import (
 from jaxdtr.core._equations import Equations, LinearEquations
 from jaxdtr.core._estimators.stack import blocks_of, reported_vector
 from jaxdtr.core._fits.full import Estimate, estimate
-from jaxdtr.core._fits.resampling import replicate_key, resample
+from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample
 from jaxdtr.core._fits.search import Objective, diagnosed, diverged, is_weak, search
 from jaxdtr.core._fits.warm_start import (
     WarmStart,
@@ -33,11 +32,10 @@ from jaxdtr.core._fits.warm_start import (
 from jaxdtr.core._screen import screened
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.quasi_newton import Descent
-from jaxdtr.core._status import Status
 from jaxdtr.core._study import Model, Study
 from jaxdtr.core._tuning.control import computed_once, in_batches
 from jaxdtr.core._tuning.design import lacks_rank
-from jaxdtr.core._tuning.threefry import fold_in
+from jaxdtr.core._types import Flag, Status, StatusCode
 
 UNSURE = -1  # in place of a `Status`, where the shortcut cannot tell
 _WEAKER = 1.5  # A replicate's variances can well exceed its study's by this factor.

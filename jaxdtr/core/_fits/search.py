@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._arrays import Matrix
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._solvers.linalg import choose
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, minimise
-from jaxdtr.core._solvers.optimisers import descend
-from jaxdtr.core._status import Status
+from jaxdtr.core._solvers.quasi_newton import descend
 from jaxdtr.core._study import Model, Study, belongs_to
+from jaxdtr.core._types import Matrix, Status
 
 # Other peaks appear when the data say little: in standardised units, a variance above this.
 WEAK_VARIANCE = 0.15

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._arrays import Flag, Matrix, Parameters, Stacked
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._fits.search import FURTHEST_LOGIT, WEAK_VARIANCE, Objective, is_weak, saturated
 from jaxdtr.core._solvers.linalg import choose
@@ -21,6 +20,7 @@ from jaxdtr.core._solvers.quasi_newton import Descent, bfgs, start_descent
 from jaxdtr.core._study import Model, belongs_to
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.patient_sums import split
+from jaxdtr.core._types import Flag, Matrix, Parameters, Stacked
 
 _INTERIOR = (1e-3, 10.0)  # the square root of a rate's odds
 _OFF_ZERO = 1e-6  # from which a rate's gradient still has the sign that tells a peak from a saddle

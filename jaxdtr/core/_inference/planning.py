@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._arrays import Matrix, Parameters, PerPatient
 from jaxdtr.core._blocks import OUTCOME, as_functions_of, solve_blocks
 from jaxdtr.core._estimators.stack import blocks_of, reported_vector
 from jaxdtr.core._fits.search import solver_from
@@ -20,6 +19,7 @@ from jaxdtr.core._outcome import OutcomeModel, rates_by_reading
 from jaxdtr.core._sandwich import covariance_by_counts
 from jaxdtr.core._solvers.linalg import factorise
 from jaxdtr.core._study import LINEAR, Model, Study
+from jaxdtr.core._types import Matrix, Parameters, PerPatient
 
 
 class Information(NamedTuple):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar
 from jaxdtr.core._blocks import OUTCOME, parameters_of, solve_blocks
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
@@ -19,6 +18,7 @@ from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._solvers.newton_method import Solution, minimise
 from jaxdtr.core._study import Model, Study, belongs_to
 from jaxdtr.core._tuning.design import Design
+from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
 
 _TRIES = 5
 _AT_ZERO = 1e-7

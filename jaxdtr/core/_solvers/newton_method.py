@@ -1,18 +1,16 @@
-"""A safeguarded Newton solver that runs under ``vmap``."""
+"""A safeguarded Newton solver that runs under ``vmap``, and the derivatives of its solution."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr._common.errors import InputError
-from jaxdtr.core._arrays import Matrix, Parameters, Scalar
-from jaxdtr.core._solvers.implicit import differentiable, with_derivative_of, without_derivatives
 from jaxdtr.core._solvers.linalg import Elimination, choose, factorise
-from jaxdtr.core._status import Status
+from jaxdtr.core._types import Matrix, Parameters, Scalar, Status
 
 Derivatives = Callable[[Parameters], tuple[Scalar, Parameters, Matrix]]
 
@@ -183,3 +181,39 @@ def _state_at(point: Array, value: Array, gradient: Array, hessian: Array) -> _S
     is_settled = (decrement < _NEARLY_SETTLED) & (factor.unmodified > 0).all()
     least = jnp.where(is_settled, value - decrement, -jnp.inf)
     return _State(point, value, factor, shrink * step, -shrink * decrement, converged, least)
+
+
+def differentiable(
+    score: Callable[[Parameters], Parameters], root: Parameters, bread: Matrix
+) -> Parameters:
+    """`root`, which now moves as it should with whatever `score` closes over.
+
+    `bread` is the inverse of minus the Jacobian of `score` at the root. It serves derivatives of
+    every order, in both modes.
+    """
+    root, bread = lax.stop_gradient((root, bread))
+
+    def solve_linearised(jacobian: Callable[[Parameters], Parameters], change: Parameters) -> Any:
+        return lax.custom_linear_solve(
+            jacobian, change, lambda _, v: -bread @ v, lambda _, v: -v @ bread
+        )
+
+    return lax.custom_root(score, root, lambda _, known: known, solve_linearised)
+
+
+def without_derivatives(function: Callable[..., Any], *example: Array) -> Callable[..., Any]:
+    """`function`, with no derivative by what it closes over, so that a loop may call it."""
+    converted, closed_over = jax.closure_convert(function, *example)
+    frozen = lax.stop_gradient(closed_over)
+    return lambda *arguments: converted(*arguments, *frozen)
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, expression: Array) -> Array:
+    """A value that a solver found, with the derivative of an expression that equals it."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _moves_as_expression(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    return with_derivative_of(*primals), tangents[1]

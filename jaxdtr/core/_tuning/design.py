@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._arrays import Flag, Matrix, Parameters, PerPatient, Scalar, Stacked
 from jaxdtr.core._solvers.linalg import Elimination, factorise
-from jaxdtr.core._tuning.control import computed_once, only_if
-from jaxdtr.core._tuning.slices import RowMap
+from jaxdtr.core._tuning.control import RowMap, computed_once, only_if
+from jaxdtr.core._types import Flag, Matrix, Parameters, PerPatient, Scalar, Stacked
 
 _MOST_PAIR_VALUES = 4_000_000
 _MOST_FUSED_COLUMNS = 12

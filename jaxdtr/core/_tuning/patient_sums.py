@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._arrays import Matrix, Parameters, PerPatient, Scalar, Stacked
-from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.control import RowMap, computed_once
 from jaxdtr.core._tuning.design import Design, map_thin
-from jaxdtr.core._tuning.slices import RowMap
+from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar, Stacked
 
 Predictors = tuple[Array, ...]
 Designs = Sequence[Design | None]
