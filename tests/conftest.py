@@ -1,6 +1,7 @@
 import contextlib
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import matplotlib
@@ -10,7 +11,7 @@ import pytest
 from helpers import SCENARIO, fit
 from hypothesis import HealthCheck, settings
 
-from jaxdtr._fit.batch import kernel
+from jaxdtr._fit.batch import cache, kernel
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -78,19 +79,28 @@ def shared():
 
 @pytest.fixture
 def compilations():
-    """A context manager that collects one entry for each XLA compilation."""
+    """A context manager that collects one entry for each program that is compiled.
+
+    By default, so is one that is loaded from the cache, which a cold run would have compiled.
+    """
 
     @contextlib.contextmanager
-    def count():
-        seen = []
+    def count(loads=True):
+        seen, load = [], cache.load
 
         def listen(event, *_, **details):
             if event.endswith("backend_compile_duration"):
                 seen.append(details.get("fun_name"))
 
+        def counted_load(name, device):
+            if (program := load(name, device)) is not None and loads:
+                seen.append(name)
+            return program
+
         jax.monitoring.register_event_duration_secs_listener(listen)
         try:
-            yield seen
+            with mock.patch.object(cache, "load", counted_load):
+                yield seen
         finally:
             jax.monitoring.unregister_event_duration_listener(listen)
 

@@ -27,12 +27,12 @@ def coin_trial(n=2000, seed=1, **columns):
 
 
 def read(data, *stages, **options):
-    """The recipe, sample and intake of a fit, which compiles nothing."""
+    """The spec, sample, exclusions and notes of a fit, which compiles nothing."""
     return read_sample(data, make_settings(stages, outcome="y_star", **options))
 
 
 def cautions_of(data, *stages, **options):
-    return read(data, *stages, **options)[2].cautions
+    return tuple(str(note) for note in read(data, *stages, **options)[3] if note.severity)
 
 
 def design(data, formula, earlier=()):

@@ -203,4 +203,4 @@ if __name__ == "__main__":
     }
     # A line for each list, so that the file is short enough to read.
     text = json.dumps(pinned, indent=1, ensure_ascii=False)
-    print(re.sub(r"\n {4,}|\n {3}(?=[\]}])", " ", text).replace(' "/', '\n   "/'))
+    print(re.sub(r"\n {4,}|\n {3}(?=[\]}])", " ", text))

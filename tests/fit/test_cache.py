@@ -56,7 +56,7 @@ def is_compiled(monkeypatch, compilations):
 
     def run(function=logistic, values=(0.0, 1.0), **options):
         monkeypatch.setattr(kernel, "_programs", {})
-        with compilations() as seen:
+        with compilations(loads=False) as seen:
             found = kernel.call(function, (), np.array(values), **options)
         close(found, 1 / (1 + np.exp(-np.array(values))), 1e-12)
         return bool(seen)

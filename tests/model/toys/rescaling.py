@@ -1,0 +1,21 @@
+"""A toy correction: a logistic regression of the surrogate, rescaled by the rates."""
+
+from jaxdtr._model.options.estimator import Correction
+from jaxdtr.core._equations import logistic_equations
+from jaxdtr.core._estimators.corrected_outcomes import RESCALED, corrected_outcome
+from jaxdtr.core._estimators.stages import stage_weights
+from jaxdtr.core._likelihood import corrected
+
+
+def _regression(model, study, roots):
+    weights = stage_weights(model, study, roots, len(study.stages) - 1)
+    target = corrected_outcome(model, study, roots)
+    return logistic_equations(study.stages[-1].design, target, weights)
+
+
+class Rescaling(Correction):
+    corrected_outcome = RESCALED
+    last_stage = staticmethod(_regression)
+
+
+TOY = Rescaling("toy", corrected, rates=True)
