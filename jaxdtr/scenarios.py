@@ -49,11 +49,8 @@ def one_stage(
     Scenario
         Its columns are x, z, a, y_star and y.
     """
-    parameters = _errors(validation_ratio, gamma10, gamma01) | {
-        "beta": beta,
-        "psi": psi,
-        "zeta": zeta,
-    }
+    coefficients = {"beta": beta, "psi": psi, "zeta": zeta}
+    parameters = _errors(validation_ratio, gamma10, gamma01) | coefficients
     stages = [Stage("a", treatment_free="z + x", blip="x")]
     _one_stage_truth(parameters)
     return Scenario(_one_stage, stages, n=n, parameters=parameters, truth=_one_stage_truth)

@@ -11,26 +11,10 @@ from jaxdtr._common.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_RATES = (
-    "gamma10",
-    "gamma01",
-    "sensitivity",
-    "specificity",
-    "external",
-    "shared",
-    "from_surrogate",
-)
-_STAGE = (
-    "treatment",
-    "treatment_free",
-    "blip",
-    "treated",
-    "eligible",
-    "ineligible",
-    "options",
-    "settled",
-)
-_HOMES = {_RATES: "rates=Rates({}=...)", _STAGE: "stages=[Stage(..., {}=...)]"}
+_RATES = ("gamma10", "gamma01", "sensitivity", "specificity", "external", "shared",
+          "from_surrogate")  # fmt: skip
+_STAGE = ("treatment", "treatment_free", "blip", "treated", "eligible", "ineligible", "options",
+          "settled")  # fmt: skip
 _READING = ("sheet", "header_row", "encoding", "delimiter", "decimal", "categories")
 # What R, pandas and scikit-learn call our options.
 _USUAL_NAMES = {
@@ -115,11 +99,13 @@ def no_such_option(name: str, known: Collection[str]) -> OptionError:
     """The error for a keyword, with where it belongs if it is ours or another package's."""
     usual = _USUAL_NAMES.get(name.lower().replace(".", "_"))
     hint = suggestion(usual if usual in known else name, known)
-    for homes, advice in _HOMES.items():
-        if name in homes and "stages" in known and advice.split("=")[0] in known:
-            hint = f" Write {advice.format(name)}."
-    if name in _READING and "stages" in known:
-        hint = f" Read the file first, with read_table(path, {name}=...)."
+    if "stages" in known:
+        if name in _RATES and "rates" in known:
+            hint = f" Write rates=Rates({name}=...)."
+        elif name in _STAGE:
+            hint = f" Write stages=[Stage(..., {name}=...)]."
+        elif name in _READING:
+            hint = f" Read the file first, with read_table(path, {name}=...)."
     return OptionError(f"There is no option {name!r}.{hint or f' There are {listing(known, 30)}.'}")
 
 

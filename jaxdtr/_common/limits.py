@@ -24,7 +24,7 @@ def machine_memory() -> int:
     limits = [psutil.virtual_memory().total]
     for folder in _control_groups("memory"):
         limits += _numbers_in(folder / "memory.max") + _numbers_in(folder / "memory.limit_in_bytes")
-    by_core = _slurm("MEM_PER_CPU") * (_slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"))
+    by_core = _slurm("MEM_PER_CPU") * _slurm_cores()
     limits += [2**20 * megabytes for megabytes in (_slurm("MEM_PER_NODE"), by_core)]
     return min(limit for limit in limits if limit > 0)
 
@@ -32,13 +32,17 @@ def machine_memory() -> int:
 def machine_cores() -> int:
     """Those that the process is pinned to, or its quota in a container or a SLURM job if less."""
     pinned = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [pinned or 1, _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE")]
+    limits = [pinned or 1, _slurm_cores()]
     for folder in _control_groups("cpu"):
         files = ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
         with suppress(ValueError):
             quota, period = (number for name in files for number in _numbers_in(folder / name))
             limits.append(math.ceil(quota / period))
     return min(limit for limit in limits if limit > 0)
+
+
+def _slurm_cores() -> int:
+    return _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE")
 
 
 def _slurm(name: str) -> int:
@@ -52,9 +56,9 @@ def _control_groups(controller: str) -> Iterator[Path]:
         lines = _MEMBERSHIP.read_text().splitlines()
     except OSError:
         return
-    for _, controllers, own in (line.split(":", 2) for line in lines):
+    for _, controllers, path in (line.split(":", 2) for line in lines):
         if not controllers or controller in controllers.split(","):
-            group = Path(own.lstrip("/"))
+            group = Path(path.lstrip("/"))
             yield from (_CGROUPS / controllers / each for each in (group, *group.parents))
 
 

@@ -16,7 +16,6 @@ import cloudpickle
 
 from jaxdtr._common.errors import Error
 
-_FUNCTIONS_KEPT = 64
 _is_to_run = ContextVar("is_to_run", default=False)
 
 
@@ -49,9 +48,7 @@ def unpack_to_run(packed: bytes) -> Any:
 
 class _Packer(cloudpickle.Pickler):
     def persistent_id(self, thing: Any) -> tuple[int, bytes, str] | None:
-        if not callable(thing) or isinstance(thing, type | BuiltinFunctionType):
-            return None
-        if is_ours(thing):
+        if not callable(thing) or isinstance(thing, type | BuiltinFunctionType) or is_ours(thing):
             return None
         # With its identity, as a function that was edited and reloaded can pickle to the same.
         return id(thing), cloudpickle.dumps(thing), _fingerprint(thing)
@@ -96,7 +93,8 @@ def own_functions(function: Any) -> Iterator[FunctionType]:
     """It, and the functions of its own package that it names, and that they name."""
     waiting, seen = [function], set()
     while waiting:
-        each = inspect.unwrap(getattr(waiting[-1], "func", waiting.pop()))
+        each = waiting.pop()
+        each = inspect.unwrap(getattr(each, "func", each))
         if not isinstance(each, FunctionType):  # A method, or an object that can be called.
             each = getattr(each, "__func__", type(each).__call__)
         if not isinstance(each, FunctionType) or each in seen:
@@ -109,16 +107,16 @@ def own_functions(function: Any) -> Iterator[FunctionType]:
 
 
 def closed_over(function: FunctionType) -> dict[str, Any]:
-    found = {}
+    values = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # It has no value yet.
-            found[name] = cell.cell_contents
-    return found
+            values[name] = cell.cell_contents
+    return values
 
 
 def codes_in(code: CodeType) -> list[CodeType]:
     inner = [each for each in code.co_consts if isinstance(each, CodeType)]
-    return [code, *(found for each in inner for found in codes_in(each))]
+    return [code, *(nested for each in inner for nested in codes_in(each))]
 
 
 def _is_numeric(value: Any) -> bool:
@@ -129,7 +127,7 @@ def _package(thing: Any) -> str:
     return str(getattr(thing, "__module__", "")).partition(".")[0]
 
 
-@lru_cache(_FUNCTIONS_KEPT)
+@lru_cache(maxsize=64)
 def _function(_: int, packed: bytes) -> Any:
     return cloudpickle.loads(packed)
 

@@ -14,7 +14,7 @@ from jaxdtr.core._tuning.logarithms import softplus
 from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors, widths
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar, Stacked, Status
 
-_LEAST_SQUARE = 1e-12
+_SINGULAR_PIVOT = 1e-12  # of the squared system that `InstrumentedEquations` solves
 
 
 class Outside(Protocol):
@@ -73,9 +73,8 @@ class Equations:
         if not self.patients.is_likelihood:
             score = self.score(parameters)
             return score @ (self._scales * score) / 2
-        return -self.patients.total(parameters) - (
-            self.outside.total(parameters) if self.outside else 0
-        )
+        loss = -self.patients.total(parameters)
+        return loss - (self.outside.total(parameters) if self.outside else 0)
 
     def derivatives(self, parameters: Parameters) -> tuple[Scalar, Parameters, Matrix]:
         """The loss with its gradient and Hessian; Gauss-Newton's for a sum of squares."""
@@ -114,25 +113,31 @@ class LinearEquations:
         return [self.design.columns * computed_once(self._residuals(parameters))[None, :]]
 
     def score(self, parameters: Parameters) -> Parameters:
-        return self.design.project(self.weights * self._residuals(parameters))
+        return self._project(self.weights * self._residuals(parameters))
 
     patients_score = score
 
     def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
-        return self.score(parameters), self.design.gram(self.weights)
+        return self.score(parameters), self._information()
 
     def bread(self, solution: Solution) -> Matrix:
         return solution.inverse_hessian
 
     def solve(self) -> Solution:
         """Its `inverse_hessian` is the bread."""
-        gram = factorise(self.design.gram(self.weights))
+        gram = factorise(self._information())
         status = jnp.where(is_singular(gram, self.weights), int(Status.COLLINEAR), 0)
-        coefficients = gram.solve(self.design.project(self.weights * self.target))
+        coefficients = gram.solve(self._project(self.weights * self.target))
         return Solution(coefficients, jnp.zeros(()), gram.inverse(), jnp.int32(0), status)
 
     def _residuals(self, parameters: Parameters) -> PerPatient:
         return self.target - self.design.predict(parameters)
+
+    def _project(self, values: PerPatient) -> Parameters:
+        return self.design.project(values)
+
+    def _information(self) -> Matrix:
+        return self.design.gram(self.weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,20 +154,12 @@ class InstrumentedEquations(LinearEquations):
         instruments = self.design.columns - self.loadings @ self.offsets
         return [instruments * computed_once(self._residuals(parameters))[None, :]]
 
-    def score(self, parameters: Parameters) -> Parameters:
-        return self._project(self.weights * self._residuals(parameters))
-
-    patients_score = score
-
-    def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
-        return self.score(parameters), self._information()
-
     def solve(self) -> Solution:
         """By the normal equations, as the system is not symmetric but is near the identity."""
         total = self.weights.sum()
         information = self._information() / total
         square = factorise(small_product(information.T, information))
-        status = jnp.where((square.unmodified > _LEAST_SQUARE).all(), 0, int(Status.COLLINEAR))
+        status = jnp.where((square.unmodified > _SINGULAR_PIVOT).all(), 0, int(Status.COLLINEAR))
         bread = small_product(square.inverse(), information.T) / total
         first = bread @ self._project(self.weights * self.target)
         refined = first + bread @ self.score(first)  # Squaring doubled the digits lost.

@@ -135,10 +135,8 @@ def log_likelihood(
 
 def corrected(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
     """The likelihood, in the form that a `Model` takes."""
-    rates = parameters["gamma10"], parameters["gamma01"]
-    return patient_log_likelihood(
-        parameters["linear"], *rates, patient["surrogate"], patient["outcome"]
-    )
+    logit, rates = parameters["linear"], (parameters["gamma10"], parameters["gamma01"])
+    return patient_log_likelihood(logit, *rates, patient["surrogate"], patient["outcome"])
 
 
 def chance_given_readings(

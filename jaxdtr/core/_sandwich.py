@@ -16,7 +16,7 @@ from jax import Array
 from jaxdtr.core._blocks import Block, Roots, Solutions, parameters_of
 from jaxdtr.core._study import Prior, Study
 from jaxdtr.core._tuning.control import computed_once, sum_over_slices
-from jaxdtr.core._tuning.design import map_thin, own_products
+from jaxdtr.core._tuning.design import map_thin
 from jaxdtr.core._types import Matrix, PerPatient, Stacked
 
 
@@ -53,17 +53,16 @@ def covariance_by_blocks(
     places = {block.name: slice(*edges[k : k + 2]) for k, block in enumerate(blocks)}
     moves = _moves(blocks, study, solutions, places)
     slopes = jax.jacfwd(quantities)(roots)
-    bread = jnp.hstack([slopes[name] for name in places]) @ jnp.vstack(
-        [moves[name] for name in places]
-    )
+    jacobian = jnp.hstack([slopes[name] for name in places])
+    bread = jacobian @ jnp.vstack([moves[name] for name in places])
     meat = _meat(blocks, study, roots)
     for block in blocks:
-        equations, at, own = block.equations(study, roots), roots[block.name], places[block.name]
+        equations, at, span = block.equations(study, roots), roots[block.name], places[block.name]
         if block.name == trusted:
             information = equations.score_and_information(at)[1]
-            meat = meat.at[own].set(0).at[:, own].set(0).at[own, own].set(information)
+            meat = meat.at[span].set(0).at[:, span].set(0).at[span, span].set(information)
         elif equations.outside:
-            meat = meat.at[own, own].add(equations.outside.meat(at))
+            meat = meat.at[span, span].add(equations.outside.meat(at))
     return bread @ meat @ bread.T
 
 
@@ -72,12 +71,11 @@ def _moves(
 ) -> dict[str, Matrix]:
     """The derivative of each solution by a shift in each of the stack's equations."""
     roots, moves = parameters_of(solutions), dict[str, Matrix]()
+    size = places[blocks[-1].name].stop
     for block in blocks:
         equations, needs = block.equations_and_needs(study, roots)
-        own, bread = places[block.name], equations.bread(solutions[block.name])
-        moves[block.name] = jnp.pad(
-            bread, ((0, 0), (own.start, places[blocks[-1].name].stop - own.stop))
-        )
+        span, bread = places[block.name], equations.bread(solutions[block.name])
+        moves[block.name] = jnp.pad(bread, ((0, 0), (span.start, size - span.stop)))
         if needs:
             slopes = sum_over_slices(partial(_dependence, block, needs, roots), study)
             moves[block.name] += bread @ sum(slope @ moves[name] for name, slope in slopes.items())
@@ -100,13 +98,16 @@ def _meat(blocks: Sequence[Block], study: Study, roots: Roots) -> Matrix:
             equations = block.equations(part, roots)
             # Weights are sampling weights, and enter squared. Counts are copies, and do not.
             scale = computed_once(equations.weights / jnp.sqrt(jnp.maximum(part.counts, 1)))
-            scores += [own * scale[None, :] for own in equations.patient_scores(roots[block.name])]
+            scores += [
+                rows * scale[None, :] for rows in equations.patient_scores(roots[block.name])
+            ]
         return _outer_products(jnp.concatenate(computed_once(scores)), part.clusters)
 
-    return sum_over_slices(of, study) if study.clusters is None else of(study)  # They span slabs.
+    # A cluster could straddle two slices, so a clustered study is taken whole.
+    return sum_over_slices(of, study) if study.clusters is None else of(study)
 
 
 def _outer_products(scores: Stacked, clusters: PerPatient | None) -> Matrix:
     if clusters is not None:
         scores = jax.ops.segment_sum(scores.T, clusters, len(clusters)).T
-    return own_products(scores)
+    return map_thin(lambda row: scores @ row, scores)  # scores @ scores.T

@@ -60,8 +60,8 @@ def _screen_reading(
         yield Finding(Status.RATES_SUM_TO_ONE, too_large, index, {})
 
     def count(true: int, read: int) -> Any:
-        own = (weights * ((truth == true) & (reading == read))).sum()
-        return own if study.external is None else own + study.external[pair_index, true, read]
+        total = (weights * ((truth == true) & (reading == read))).sum()
+        return total if study.external is None else total + study.external[pair_index, true, read]
 
     # Association, unlike the two error rates, survives verifying patients by their reading. A
     # handful of rows can look backwards by chance, so this is Pearson's test, one-sided at 5%.

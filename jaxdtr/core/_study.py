@@ -206,6 +206,11 @@ class Study(NamedTuple):
     def total_weights(self) -> PerPatient:
         return self.counts * self.weights
 
+    @property
+    def readings(self) -> Stacked:
+        """The surrogate outcome, with a row for each reading."""
+        return self.patients["surrogate"].reshape(len(self.counts), -1).T
+
     def weights_at(self, index: int) -> PerPatient:
         """In one stage's equations, before any allowance for dropout."""
         fitted = self.stages[index].fitted

@@ -13,7 +13,7 @@ from jaxdtr.core._estimators.nuisance import inverse_chance
 from jaxdtr.core._likelihood import chance_given_readings
 from jaxdtr.core._outcome import natural_parameters, rates_by_reading
 from jaxdtr.core._study import LINEAR, VALIDATION_NAME, CorrectedOutcome, Model, Study
-from jaxdtr.core._types import PerPatient, Stacked
+from jaxdtr.core._types import PerPatient
 
 
 def _true(model: Model, study: Study, roots: Roots) -> PerPatient:
@@ -21,7 +21,7 @@ def _true(model: Model, study: Study, roots: Roots) -> PerPatient:
 
 
 def _recorded(model: Model, study: Study, roots: Roots) -> PerPatient:
-    return jnp.nan_to_num(_readings(study)[0])
+    return jnp.nan_to_num(study.readings[0])
 
 
 def _rescaled(model: Model, study: Study, roots: Roots) -> PerPatient:
@@ -29,13 +29,13 @@ def _rescaled(model: Model, study: Study, roots: Roots) -> PerPatient:
 
     Mixing in the other verified outcomes would be biased if the reading decided who was verified.
     """
-    readings = _readings(study)
+    readings = study.readings
     gamma10, gamma01 = rates_by_reading(natural_parameters(model, study, roots[OUTCOME]))
-    is_steady = ~np.isin(range(len(readings)), model.patchy_readings)
-    present = ~jnp.isnan(readings) & is_steady[:, None]
-    excess = jnp.where(present, jnp.nan_to_num(readings) - gamma10, 0.0).sum(axis=0)
-    slack = jnp.where(present, 1 - gamma10 - gamma01, 0.0).sum(axis=0)
-    is_read = present.any(axis=0)
+    is_complete = ~np.isin(range(len(readings)), model.patchy_readings)
+    is_used = ~jnp.isnan(readings) & is_complete[:, None]
+    excess = jnp.where(is_used, jnp.nan_to_num(readings) - gamma10, 0.0).sum(axis=0)
+    slack = jnp.where(is_used, 1 - gamma10 - gamma01, 0.0).sum(axis=0)
+    is_read = is_used.any(axis=0)
     return jnp.where(is_read, excess / jnp.where(is_read, slack, 1.0), _true(model, study, roots))
 
 
@@ -45,13 +45,9 @@ def _augmented(model: Model, study: Study, roots: Roots) -> PerPatient:
     expected = model.probability(natural[LINEAR])
     if model.pairs:
         gamma10, gamma01 = rates_by_reading(natural)
-        expected = chance_given_readings(expected, gamma10, gamma01, _readings(study))
+        expected = chance_given_readings(expected, gamma10, gamma01, study.readings)
     error = jnp.where(jnp.isnan(truth), 0.0, jnp.nan_to_num(truth) - expected)
     return expected + inverse_chance(study, roots, VALIDATION_NAME) * error
-
-
-def _readings(study: Study) -> Stacked:
-    return study.patients["surrogate"].reshape(len(study.counts), -1).T
 
 
 TRUE = CorrectedOutcome(_true)

@@ -37,24 +37,17 @@ def _blocks(model: Model, study: Study) -> list[Block]:
 
 def _stage(model: Model, index: int, study: Study, roots: Roots) -> InstrumentedEquations:
     design, offsets = study.stages[index].design, _expected_blip_columns(study, roots, index)
-    return InstrumentedEquations(
-        design,
-        _target(model, study, roots, index),
-        stage_weights(model, study, roots, index),
-        offsets=offsets,
-        loadings=design.to_original[-len(offsets) :].T,
-    )
+    target, weights = _target(model, study, roots, index), stage_weights(model, study, roots, index)
+    loadings = design.to_original[-len(offsets) :].T
+    return InstrumentedEquations(design, target, weights, offsets=offsets, loadings=loadings)
 
 
 def _expected_blip_columns(study: Study, roots: Roots, index: int) -> Stacked:
     """The design's blip columns, averaged over the arms that each patient might have had."""
-    groups = zip(
-        study.stages[index].blips,
-        chances_by_part(study, roots, propensity_name(index)),
-        strict=True,
-    )
+    chances = chances_by_part(study, roots, propensity_name(index))
+    groups = zip(study.stages[index].blips, chances, strict=True)
     return jnp.concatenate(
-        [(own - each[0])[None, :] * blip.tailoring for blip, each in groups for own in each[1:]]
+        [(arm - arms[0])[None, :] * blip.tailoring for blip, arms in groups for arm in arms[1:]]
     )
 
 

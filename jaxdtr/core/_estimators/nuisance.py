@@ -15,7 +15,8 @@ from jaxdtr.core._tuning.logarithms import softplus
 from jaxdtr.core._tuning.patient_sums import Designs, PatientSum, Predictors, predictors
 from jaxdtr.core._types import Parameters, PerPatient, Scalar, Stacked, Status
 
-_LEAST = 1e-30  # A patient whom a replicate leaves out may have no chance at all under its fit.
+# A replicate's fit may give a probability of 0 to a patient whom it left out, and we divide by it.
+_LEAST_CHANCE = 1e-30
 
 
 def nuisance_blocks(study: Study, name: str, may_diverge: bool) -> list[Block]:
@@ -26,8 +27,8 @@ def nuisance_blocks(study: Study, name: str, may_diverge: bool) -> list[Block]:
     status = None if may_diverge else Status.NOT_IDENTIFIED
     return [
         Block(part_name(name, k), partial(_equations, name, k), if_infinite=status)
-        for k, c in enumerate(study.nuisance.get(name, ()))
-        if isinstance(c.source, Design)
+        for k, part in enumerate(study.nuisance.get(name, ()))
+        if isinstance(part.source, Design)
     ]
 
 
@@ -35,44 +36,45 @@ def part_name(name: str, part: int) -> str:
     return f"{name}.{part}" if part else name
 
 
-def _chance_of_each(chance: Nuisance, coefficients: Parameters | None) -> Stacked:
+def _chance_of_each(nuisance: Nuisance, coefficients: Parameters | None) -> Stacked:
     if coefficients is None:
-        return cast(Stacked, chance.source)
-    at = predictors(_designs(chance), coefficients)
+        return cast(Stacked, nuisance.source)
+    at = predictors(_designs(nuisance), coefficients)
     if len(at) == 1:
         return jnp.stack([jax.nn.sigmoid(-at[0]), jax.nn.sigmoid(at[0])])
     return jax.nn.softmax(jnp.stack([jnp.zeros_like(at[0]), *at]), axis=0)
 
 
-def chance_observed(chance: Nuisance, coefficients: Parameters | None) -> PerPatient:
+def chance_observed(nuisance: Nuisance, coefficients: Parameters | None) -> PerPatient:
     """1 for those who faced no alternatives."""
-    found = (_chance_of_each(chance, coefficients) * chance.observed).sum(axis=0)
-    return jnp.where(chance.observed.any(axis=0), jnp.maximum(found, _LEAST), 1.0)
+    observed = (_chance_of_each(nuisance, coefficients) * nuisance.observed).sum(axis=0)
+    return jnp.where(nuisance.observed.any(axis=0), jnp.maximum(observed, _LEAST_CHANCE), 1.0)
 
 
 def chances_by_part(study: Study, roots: Roots, name: str) -> list[Stacked]:
     """The chance of each alternative, in each part."""
     parts = enumerate(study.nuisance.get(name, ()))
-    return [_chance_of_each(chance, roots.get(part_name(name, k))) for k, chance in parts]
+    return [_chance_of_each(part, roots.get(part_name(name, k))) for k, part in parts]
 
 
 def inverse_chance(study: Study, roots: Roots, name: str) -> PerPatient:
     """One over the chance of passing all its parts: 0 for those who failed, 1 if not at risk."""
     parts = [
-        (1 - chance.observed[0]) / chance_observed(chance, roots.get(part_name(name, k)))
-        for k, chance in enumerate(study.nuisance[name])
+        (1 - part.observed[0]) / chance_observed(part, roots.get(part_name(name, k)))
+        for k, part in enumerate(study.nuisance[name])
     ]
     return reduce(jnp.multiply, parts)
 
 
-def _designs(chance: Nuisance) -> Designs:
-    return (cast(Design, chance.source),) * (len(chance.observed) - 1)
+def _designs(nuisance: Nuisance) -> Designs:
+    return (cast(Design, nuisance.source),) * (len(nuisance.observed) - 1)
 
 
 def _equations(name: str, part: int, study: Study, _: Roots) -> Equations:
-    chance = study.nuisance[name][part]
-    weights = study.total_weights * chance.observed.any(axis=0)
-    return Equations(PatientSum(_log_chance, _designs(chance), tuple(chance.observed[1:]), weights))
+    nuisance = study.nuisance[name][part]
+    weights = study.total_weights * nuisance.observed.any(axis=0)
+    observed = tuple(nuisance.observed[1:])
+    return Equations(PatientSum(_log_chance, _designs(nuisance), observed, weights))
 
 
 def _log_chance(logits: Predictors, observed: tuple[Scalar, ...]) -> Scalar:

@@ -31,9 +31,8 @@ def _blocks(model: Model, study: Study) -> list[Block]:
     def build(index: int, study: Study, roots: Roots) -> AnyEquations:
         regression = logistic_equations if model.fractional else LinearEquations
         target = _pseudo_outcome(model, study, roots, index + 1)
-        return regression(
-            study.stages[index].design, target, stage_weights(model, study, roots, index)
-        )
+        weights = stage_weights(model, study, roots, index)
+        return regression(study.stages[index].design, target, weights)
 
     return _backwards(model, study, build)
 

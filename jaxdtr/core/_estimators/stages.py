@@ -48,9 +48,8 @@ def _blip_under(
     stage: StageData, coefficients: Parameters, contrasts: Sequence[Stacked]
 ) -> PerPatient:
     groups = zip(blip_parts(stage, coefficients), contrasts, strict=True)
-    return reduce(
-        add, [b * c for blips, codes in groups for b, c in zip(blips, codes, strict=True)]
-    )
+    terms = [b * c for blips, codes in groups for b, c in zip(blips, codes, strict=True)]
+    return reduce(add, terms)
 
 
 def treatment_free(stage: StageData, coefficients: Parameters) -> PerPatient:
@@ -78,8 +77,8 @@ def or_settled(stage: StageData, chance: Any, xp: ModuleType = jnp) -> Any:
 def best_blip(stage: StageData, coefficients: Parameters, direction: Scalar) -> PerPatient:
     """Over the patient's own arms. A group's blips are 0 outside it, so the groups' bests add."""
     bests = [
-        reduce(jnp.maximum, [direction * blip for blip in (-reduce(jnp.add, own), *own)])
-        for own in blip_parts(stage, coefficients)
+        reduce(jnp.maximum, [direction * blip for blip in (-reduce(jnp.add, blips), *blips)])
+        for blips in blip_parts(stage, coefficients)
     ]
     return direction * reduce(jnp.add, bests)
 
@@ -93,7 +92,8 @@ def stage_coefficients(study: Study, roots: Roots, index: int) -> Parameters:
 
 def stage_factor(model: Model, study: Study, roots: Roots, index: int) -> PerPatient | float:
     """How many patients each stands for in a stage's equations: 0 for those who are not in them."""
-    fitted, first = study.stages[index].fitted, index if model.learning.carries_lost else 0
+    fitted = study.stages[index].fitted
+    first = index if model.learning.carries_lost else 0
     passed = range(first, index + 1) if model.weighs_dropout else ()
     inverses = [inverse_chance(study, roots, staying_name(j)) for j in passed]
     return math.prod(inverses, start=1.0 if fitted is None else fitted)

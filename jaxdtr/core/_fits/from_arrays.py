@@ -137,8 +137,8 @@ def _q_learning(
     status = jnp.where(_is_valid(stages, patients, weights, known), status, int(Status.BAD_INPUT))
     blank = jnp.where(status == 0, 1.0, jnp.nan)  # A factor, so that derivatives are NaN as well.
     is_zero = jnp.stack([name not in known for name in RATE_NAMES]) & (fit.reported[-2:] < 1e-7)
-    has_none = jnp.pad(is_zero, (len(fit.reported) - 2, 0))
-    covariance = jnp.where(has_none[:, None] | has_none[None, :], jnp.nan, fit.covariance)
+    no_variance = jnp.pad(is_zero, (len(fit.reported) - 2, 0))
+    covariance = jnp.where(no_variance[:, None] | no_variance[None, :], jnp.nan, fit.covariance)
     sizes = [matrix.shape[1] for stage in stages for matrix in stage[:2]]
     *parts, rates = jnp.split(blank * fit.reported, np.cumsum(sizes))
     return QLearning(tuple(parts[1::2]), tuple(parts[::2]), rates, blank * covariance, status)
@@ -179,15 +179,14 @@ def _study(
         columns = jnp.concatenate([free.T, tailoring.T * treatment[None, :]])
         # The estimates do not depend on the choice of basis, so neither do their derivatives.
         transform = _orthonormaliser(*lax.stop_gradient((columns, weights / weights.sum())))
-        return StageData(
-            Design(transform @ columns, transform.T), (Blip(tailoring.T, treatment[None]),)
-        )
+        design = Design(transform @ columns, transform.T)
+        return StageData(design, (Blip(tailoring.T, treatment[None]),))
 
     standardised = tuple(stage(*each) for each in stages)
-    roots = rate_starts(model.pairs)
+    starts = rate_starts(model.pairs)
     return Study(
         stages=standardised,
-        extra_designs=(None,) * roots.shape[1],
+        extra_designs=(None,) * starts.shape[1],
         patients=patients,
         known=known,
         known_by_patient={},
@@ -196,7 +195,7 @@ def _study(
         units=jnp.int32(len(weights)),
         direction=jnp.ones(()),
         nuisance={},
-        starts=jnp.pad(jnp.asarray(roots), ((0, 0), (standardised[-1].design.width, 0))),
+        starts=jnp.pad(jnp.asarray(starts), ((0, 0), (standardised[-1].design.width, 0))),
     )
 
 

@@ -61,23 +61,22 @@ def estimate(
     Derivatives by the study's arrays cost time to trace, so they are there only if asked for.
     """
     blocks, optima = blocks_of(model, study), []
-    still = lax.stop_gradient(study) if is_differentiable else study
+    frozen = lax.stop_gradient(study) if is_differentiable else study
 
     def solver(equations: Equations) -> Solution:
-        objective, first = Objective(model, still, equations), still.starts[0]
+        objective, first = Objective(model, frozen, equations), frozen.starts[0]
         if warm_start is not None and suits_quasi_newton(model):
             rough = None
             if model.takes_float32:
-                rough = OutcomeModel(model, in_float32(still)).equations(
-                    in_float32(equations.weights)
-                )
-            descent = quasi_newton(objective.equations, warm_start, rough)
+                outcome_model = OutcomeModel(model, in_float32(frozen))
+                rough = outcome_model.equations(in_float32(equations.weights))
+            descent = quasi_newton(equations, warm_start, rough)
             first = jnp.where(is_peak(objective, warm_start, descent), descent.end, first)
-        found = search(objective, first)
-        optima.append(found.optima)
-        return diagnosed(objective, found.best)
+        searched = search(objective, first)
+        optima.append(searched.optima)
+        return diagnosed(objective, searched.best)
 
-    solutions = solve_blocks(blocks, still, solver)
+    solutions = solve_blocks(blocks, frozen, solver)
     if is_differentiable:
         solutions = _with_derivatives(blocks, study, solutions)
     reported, outcome = partial(reported_vector, model, study), solutions[OUTCOME]
@@ -96,11 +95,11 @@ def estimate(
 
 def _with_derivatives(blocks: list[Block], study: Study, solutions: Solutions) -> Solutions:
     """The curvature moves too, so that the covariance has derivatives. It must be symmetric."""
-    roots, moving = as_functions_of(study, blocks, solutions), {}
+    roots, differentiable = as_functions_of(study, blocks, solutions), {}
     for block in blocks:
         at = roots[block.name]
         _, information = block.equations(study, roots).score_and_information(at)
-        moving[block.name] = solutions[block.name]._replace(
+        differentiable[block.name] = solutions[block.name]._replace(
             parameters=at, inverse_hessian=factorise(information).inverse()
         )
-    return moving
+    return differentiable

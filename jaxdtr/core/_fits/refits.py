@@ -53,10 +53,10 @@ class Refit(NamedTuple):
 
 def needs_full_fit(model: Model, study: Study, warm_start: WarmStart) -> Any:
     """Whether every replicate must be searched for in full. It works on NumPy arrays too."""
-    return _is_no_start(model, study, warm_start).any() | (not suits_quasi_newton(model))
+    return _is_poor_start(model, study, warm_start).any() | (not suits_quasi_newton(model))
 
 
-def _is_no_start(model: Model, study: Study, warm_start: WarmStart) -> Any:
+def _is_poor_start(model: Model, study: Study, warm_start: WarmStart) -> Any:
     """By parameter. A weak study's replicates may be on other peaks; none leaves infinity."""
     variances = warm_start.inverse_hessian
     return diverged(model, study, variances) | is_weak(model, study, _WEAKER * variances)
@@ -88,9 +88,8 @@ def refit_quickly(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
         if _has_rough_steps(model, study):
             rough = cast(Equations, block.equations(*in_float32((study, roots))))
         descent = quasi_newton(equations, warm_starts[block.name], rough)
-        status = jnp.where(
-            _is_certain(Objective(model, study, equations), block, warm_starts, descent), 0, UNSURE
-        )
+        is_sound = _is_sound(Objective(model, study, equations), block, warm_starts, descent)
+        status = jnp.where(is_sound, 0, UNSURE)
         solutions[block.name] = Solution(
             descent.end, descent.decrement, descent.inverse_hessian, descent.iterations, status
         )
@@ -107,7 +106,7 @@ def _has_rough_steps(model: Model, study: Study) -> bool:
     return model.takes_float32 and len(study.counts) >= _FEWEST_ROUGH_ROWS
 
 
-def _is_certain(
+def _is_sound(
     objective: Objective, block: Block, warm_starts: WarmStarts, descent: Descent
 ) -> Flag:
     if block.if_infinite is None:  # Only its fitted chances matter, and any root gives them.
@@ -129,12 +128,11 @@ def refit_in_full(
         # Where the quasi-Newton steps gave up, the warm start is no help: start as a full fit does.
         objective, warm = Objective(model, study, equations), warm_starts[OUTCOME]
         collinear = lacks_rank(study.outcome_design, equations.weights)
-        is_fresh = _is_no_start(model, study, warm) | suits_quasi_newton(model)
+        is_fresh = _is_poor_start(model, study, warm) | suits_quasi_newton(model)
         start = jnp.where(is_fresh, study.starts[0], warm.parameters)
-        found = diagnosed(
-            objective, search(objective, start, collinear | is_done, only_best=True).best
-        )
-        return found._replace(status=jnp.where(collinear, int(Status.COLLINEAR), found.status))
+        best = search(objective, start, collinear | is_done, only_best=True).best
+        best = diagnosed(objective, best)
+        return best._replace(status=jnp.where(collinear, int(Status.COLLINEAR), best.status))
 
     solutions = solve_blocks(blocks_of(model, study), study, solver)
     outcome = solutions[OUTCOME]
@@ -190,16 +188,15 @@ def replicate_counts(study: Study, replicate: Replicate) -> Array:
 def estimate_each(
     model: Model, batch: int, study: Study, inputs: Replicate, count: Array
 ) -> Estimate:
-    return in_batches(
-        lambda replicate: estimate(model, replicate_study(study, replicate)), inputs, batch, count
-    )
+    def one(replicate: Replicate) -> Estimate:
+        return estimate(model, replicate_study(study, replicate))
+
+    return in_batches(one, inputs, batch, count)
 
 
 def screen_each(model: Model, study: Study, inputs: Replicate) -> Array:
     sound = jnp.int32(Status.CONVERGED)
-    return lax.map(
-        lambda replicate: screened(model, replicate_study(study, replicate), sound), inputs
-    )
+    return lax.map(lambda each: screened(model, replicate_study(study, each), sound), inputs)
 
 
 def refit_each_quickly(
@@ -211,9 +208,8 @@ def refit_each_quickly(
         warm_starts = with_scores(model, study, warm_starts)
 
     def one(replicate: Replicate) -> Refit:
-        return refit_quickly(
-            model, replicate_study(study, replicate), replicate.warm_starts or warm_starts
-        )
+        starts = replicate.warm_starts or warm_starts
+        return refit_quickly(model, replicate_study(study, replicate), starts)
 
     return in_batches(one, inputs, batch, count)
 
@@ -221,9 +217,10 @@ def refit_each_quickly(
 def refit_each_in_full(
     model: Model, batch: int, shared: tuple[Study, Any], inputs: Replicate, count: Array
 ) -> Refit:
+    study, warm_starts = shared
+
     def one(replicate: Replicate) -> Refit:
-        return refit_in_full(
-            model, replicate_study(shared[0], replicate), replicate.warm_starts or shared[1]
-        )
+        starts = replicate.warm_starts or warm_starts
+        return refit_in_full(model, replicate_study(study, replicate), starts)
 
     return in_batches(one, inputs, batch, count)

@@ -39,7 +39,8 @@ def resample(study: Study, key: Array, size: Array, outer_key: Array | None = No
 
 def random_words(key: Array, count: int) -> Array:
     """32-bit words, two from each turn of the generator. Word i does not depend on `count`."""
-    pairs = threefry_bits(key, -(-count // 2))
+    # The same bits as ``jax.random.bits(key, (ceil(count / 2),), uint64)``.
+    pairs = _threefry(key, jnp.arange(-(-count // 2), dtype=jnp.uint32))
     return lax.bitcast_convert_type(computed_once(pairs), jnp.uint32).ravel()[:count]
 
 
@@ -60,17 +61,11 @@ def _redraw_external(study: Study, key: Array, share: Array | float) -> Study:
     return study._replace(external=jnp.stack([sizes - ones, ones], axis=-1))
 
 
-def threefry_bits(key: Array, count: int) -> Array:
-    """``jax.random.bits(key, (count,), uint64)``."""
-    return _threefry(key, jnp.arange(count, dtype=jnp.uint32))
-
-
 def fold_in(key: Array, number: Array | int) -> Array:
     """``jax.random.fold_in``."""
     bits = computed_once(_threefry(key, jnp.asarray(number, jnp.uint32)))
-    return jax.random.wrap_key_data(
-        lax.bitcast_convert_type(bits, jnp.uint32)[::-1], impl=GENERATOR
-    )
+    words = lax.bitcast_convert_type(bits, jnp.uint32)[::-1]
+    return jax.random.wrap_key_data(words, impl=GENERATOR)
 
 
 def _threefry(key: Array, counters: Array) -> Array:

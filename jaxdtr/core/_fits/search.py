@@ -48,14 +48,13 @@ def climb(
 
     Exact Newton steps then finish, so that every solver meets one tolerance and one diagnosis.
     """
-    if objective.model.solver == "newton":
-        return minimise(objective.equations.derivatives, start, is_done, to_beat)
-    total = objective.equations.weights.sum()
-    point, count = descend(
-        objective.model.solver, lambda at: objective.equations.loss(at) / total, start
-    )
-    solution = minimise(objective.equations.derivatives, point)
-    arrived = ~(objective.equations.loss(point) - solution.value > 0.5)
+    model, _, equations = objective
+    if model.solver == "newton":
+        return minimise(equations.derivatives, start, is_done, to_beat)
+    total = equations.weights.sum()
+    point, count = descend(model.solver, lambda at: equations.loss(at) / total, start)
+    solution = minimise(equations.derivatives, point)
+    arrived = ~(equations.loss(point) - solution.value > 0.5)
     status = jnp.where(arrived, solution.status, int(Status.NOT_CONVERGED))
     return solution._replace(iterations=count + solution.iterations, status=status)
 
@@ -67,8 +66,8 @@ def diverged(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
     """
     flat, mask = inverse_hessian.diagonal() > FLAT_VARIANCE, belongs_to(model, study, [])
     for name in model.rates_named("regression"):
-        own = belongs_to(model, study, [name])
-        mask = mask | (flat[own].any() & own)
+        of_rate = belongs_to(model, study, [name])
+        mask = mask | (flat[of_rate].any() & of_rate)
     return mask
 
 
@@ -80,8 +79,8 @@ def is_weak(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
 
 
 def is_flat(objective: Objective, solution: Solution) -> Array:
-    settled = diverged(objective.model, objective.study, solution.inverse_hessian)
-    return jnp.where(settled, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
+    excused = diverged(objective.model, objective.study, solution.inverse_hessian)
+    return jnp.where(excused, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
 
 
 def search(
@@ -102,12 +101,12 @@ def search(
     def attempt(carry: tuple[Array, Array, Search]) -> tuple[Array, Array, Search]:
         k, more, (best, optima) = carry
         to_beat = jnp.where(k == 0, jnp.inf, best.value) if only_best else None
-        found = climb(objective, jnp.where(k == 0, first, starts[k]), to_beat=to_beat)
+        latest = climb(objective, jnp.where(k == 0, first, starts[k]), to_beat=to_beat)
         margin = jnp.where(sound(best), -_SAME_PEAK, _SAME_PEAK)
-        better = (k == 0) | (sound(found) & (found.value < best.value + margin))
-        more = jnp.where(k == 0, is_weak(*objective[:2], found.inverse_hessian), more)
-        optima = optima.at[k].set(jnp.where(found.status == 0, found.value, jnp.nan))
-        return k + 1, more & (k + 1 < len(starts)), Search(choose(better, found, best), optima)
+        better = (k == 0) | (sound(latest) & (latest.value < best.value + margin))
+        more = jnp.where(k == 0, is_weak(*objective[:2], latest.inverse_hessian), more)
+        optima = optima.at[k].set(jnp.where(latest.status == 0, latest.value, jnp.nan))
+        return k + 1, more & (k + 1 < len(starts)), Search(choose(better, latest, best), optima)
 
     zero, size = jnp.int32(0), len(first)
     nothing = Solution(first, jnp.zeros(()), jnp.zeros((size, size)), zero, zero)
@@ -118,10 +117,10 @@ def search(
 def saturated(objective: Objective, parameters: Array) -> Array:
     """Whether any patient's fitted probability is all but 0 or 1."""
     design = objective.study.outcome_design
-    own = parameters[: design.width], objective.equations.weights
+    coefficients, weights = parameters[: design.width], objective.equations.weights
     if objective.model.probability is logistic:
-        return design.exceeds(FURTHEST_LOGIT, *own)
-    furthest = design.furthest(*own)
+        return design.exceeds(FURTHEST_LOGIT, coefficients, weights)
+    furthest = design.furthest(coefficients, weights)
     ends = objective.model.probability(furthest * np.array([-1.0, 1.0]))
     return ~(ends * (1 - ends) > _SATURATED).all()
 

@@ -60,11 +60,12 @@ def quasi_newton(
     They only find a start. The tolerance is met, as always, by the equations themselves.
     """
     start, inverse, scores = warm_start
-    start, first = jnp.where(jnp.abs(start) < _OFF_ZERO, _OFF_ZERO, start), None
+    start = jnp.where(jnp.abs(start) < _OFF_ZERO, _OFF_ZERO, start)
+    first_gradient = None
     if scores is not None:
         score = scores @ (rough or equations).weights + equations.outside_score(start)
-        first = -score.astype(start.dtype)
-    descent, count = start_descent(start, inverse, first), jnp.int32(0)
+        first_gradient = -score.astype(start.dtype)
+    descent, count = start_descent(start, inverse, first_gradient), jnp.int32(0)
     if rough is not None:
 
         def gradient(at: Parameters) -> Parameters:
@@ -74,9 +75,8 @@ def quasi_newton(
         is_flat = jnp.diagonal(inverse).max() > FLAT_VARIANCE
         descent = bfgs(gradient, descent, jnp.where(is_flat, jnp.inf, _ROUGH_TOLERANCE))
         is_lost, count = is_flat | jnp.isnan(descent.decrement), descent.iterations
-        descent = start_descent(
-            *choose(is_lost, (start, inverse), (descent.end, descent.inverse_hessian))
-        )
+        restart = choose(is_lost, (start, inverse), (descent.end, descent.inverse_hessian))
+        descent = start_descent(*restart)
     descent = bfgs(lambda at: -equations.score(at), descent, TOLERANCE)
     return descent._replace(iterations=count + descent.iterations)
 
@@ -88,14 +88,14 @@ def has_arrived(descent: Descent) -> Flag:
 def is_on_plateau(designs: Sequence[Design | None], weights: Array, parameters: Parameters) -> Flag:
     """Whether any patient's log odds, by any of these designs, are all but infinite."""
     parts = zip(designs, split(designs, parameters), strict=True)
-    found = [d.exceeds(FURTHEST_LOGIT, own, weights) for d, own in parts if d is not None]
-    return reduce(jnp.logical_or, found, jnp.asarray(False))
+    extreme = [d.exceeds(FURTHEST_LOGIT, part, weights) for d, part in parts if d is not None]
+    return reduce(jnp.logical_or, extreme, jnp.asarray(False))
 
 
 def is_peak(objective: Objective, warm_start: WarmStart, descent: Descent) -> Flag:
     """Whether the shortcut has found what Newton's method would call a sound solution."""
     (model, study, equations), point = objective, descent.end
-    is_root = belongs_to(model, study, model.rates_named("constant"))
+    is_rate = belongs_to(model, study, model.rates_named("constant"))
     # Near 0 the gradient over the parameter is the curvature, and a slight one may hide a peak.
     is_pushed_to_zero = descent.gradient / descent.parameters > 1 / WEAK_VARIANCE
     # So may a rate that has only now fallen to 0, or any rate of 0 in a small study.
@@ -103,7 +103,7 @@ def is_peak(objective: Objective, warm_start: WarmStart, descent: Descent) -> Fl
     is_pushed_to_zero &= jnp.abs(warm_start.parameters) < _INTERIOR[0]
     size = jnp.abs(point)
     is_inside = (size < _INTERIOR[1]) & ((size > _INTERIOR[0]) | is_pushed_to_zero)
-    is_sound = has_arrived(descent) & (is_inside | ~is_root).all() & ~saturated(objective, point)
+    is_sound = has_arrived(descent) & (is_inside | ~is_rate).all() & ~saturated(objective, point)
     if not model.rates_named("regression"):
         return is_sound
     rates = point[study.outcome_design.width :]

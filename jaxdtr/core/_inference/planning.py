@@ -73,12 +73,12 @@ def worth_of_verifying(
     reported = _reported_given(model, study, parameters)
     slopes = jax.grad(lambda at: target @ reported(study, at))(parameters)[: design.width]
     natural = OutcomeModel(model, study).natural(parameters)
-    before = logistic(natural[LINEAR])
-    leverage = design.predict(factorise(design.gram(weights * before * (1 - before))).solve(slopes))
-    readings = study.patients["surrogate"].reshape(len(weights), -1).T
+    prior = logistic(natural[LINEAR])
+    leverage = design.predict(factorise(design.gram(weights * prior * (1 - prior))).solve(slopes))
+    readings = study.readings
     gamma10, gamma01 = rates_by_reading(natural)
-    after = chance_given_readings(before, gamma10, gamma01, readings)
-    return weights * jnp.abs(leverage) * jnp.sqrt(jnp.maximum(after * (1 - after), 0))
+    posterior = chance_given_readings(prior, gamma10, gamma01, readings)
+    return weights * jnp.abs(leverage) * jnp.sqrt(jnp.maximum(posterior * (1 - posterior), 0))
 
 
 def _reported_given(
@@ -89,8 +89,7 @@ def _reported_given(
     solutions = solve_blocks(blocks, study, solver_from(model, study, parameters, is_held=True))
 
     def reported(moved: Study, at: Parameters) -> Array:
-        return reported_vector(
-            model, moved, as_functions_of(moved, blocks, solutions, {OUTCOME: at})
-        )
+        roots = as_functions_of(moved, blocks, solutions, {OUTCOME: at})
+        return reported_vector(model, moved, roots)
 
     return reported

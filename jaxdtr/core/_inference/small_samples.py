@@ -37,16 +37,15 @@ def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
     Were the patients independent and the model linear, the inflated sandwich would be unbiased,
     and would vary as a chi-squared with this freedom does.
     """
+    clusters = cast(Array, study.clusters)
     parts = [
-        _corrections(stage.design, study.weights_at(index), cast(Array, study.clusters))
+        _corrections(stage.design, study.weights_at(index), clusters)
         for index, stage in enumerate(study.stages)
     ]
     weights = study.weights_at(-1)
-    mean = _corrections(
-        Design(jnp.ones((1, len(weights))), jnp.ones((1, 1))), weights, cast(Array, study.clusters)
-    )
+    mean = _corrections(Design(jnp.ones((1, len(weights))), jnp.ones((1, 1))), weights, clusters)
     parts += [
-        mean if design is None else _corrections(design, weights, cast(Array, study.clusters))
+        mean if design is None else _corrections(design, weights, clusters)
         for name, design in zip(model.names[1:], study.extra_designs, strict=True)
         if name not in model.rates_named("constant")
     ]
@@ -58,15 +57,16 @@ def _corrections(design: Design, weights: PerPatient, clusters: PerPatient) -> t
     columns = design.columns * jnp.sqrt(weights / weights.sum())[None, :]
 
     def one(row: Parameters) -> tuple[Scalar, Scalar]:
-        pull = row @ columns  # of each patient on this coefficient
-        own = jax.ops.segment_sum(pull**2, clusters, len(clusters))
-        absorbed = jax.ops.segment_sum((columns * pull[None, :]).T, clusters, len(clusters))
+        influence = row @ columns  # of each patient on this coefficient
+        variance = jax.ops.segment_sum(influence**2, clusters, len(clusters))
+        # Residuals are smaller than errors, so the sandwich loses a part of each cluster's share.
+        absorbed = jax.ops.segment_sum((columns * influence[None, :]).T, clusters, len(clusters))
         lost = (absorbed**2).sum(axis=1)
-        left = jnp.maximum((own - lost).sum(), 1e-12 * own.sum())
-        square = own @ own - 2 * own @ lost + ((absorbed.T @ absorbed) ** 2).sum()
-        return own.sum() / left, jnp.maximum(
-            left**2 / jnp.maximum(square, 1e-20 * (own @ own)), 1.0
-        )
+        left = jnp.maximum((variance - lost).sum(), 1e-12 * variance.sum())
+        square = variance @ variance - 2 * variance @ lost + ((absorbed.T @ absorbed) ** 2).sum()
+        inflation = variance.sum() / left
+        df = left**2 / jnp.maximum(square, 1e-20 * (variance @ variance))
+        return inflation, jnp.maximum(df, 1.0)
 
     return lax.map(one, design.to_original)
 
@@ -89,14 +89,16 @@ def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Sca
     names = [name for pair in model.pairs for name in pair.names]
 
     def one(which: tuple[Array, Array]) -> UpperLimits:
+        position, mask = which  # the rate's place among the rates, and its parameters
+
         def rates(parameters: Parameters) -> PerPatient:
             natural = OutcomeModel(model, study).natural(parameters)
             by_pair = jnp.stack([natural[name] for name in RATE_NAMES], axis=-1)
-            return by_pair.reshape(len(study.counts), -1)[:, which[0]]
+            return by_pair.reshape(len(study.counts), -1)[:, position]
 
-        at_zero = study.weights_at(-1) * (rates(warm_start.parameters) < _AT_ZERO) * which[1].any()
+        at_zero = study.weights_at(-1) * (rates(warm_start.parameters) < _AT_ZERO) * mask.any()
         shares = at_zero / jnp.maximum(at_zero.sum(), 1e-300)
-        start = jnp.where(which[1] & at_zero.any(), study.starts[0], warm_start.parameters)
+        start = jnp.where(mask & at_zero.any(), study.starts[0], warm_start.parameters)
 
         def solver(equations: Equations) -> Solution:
             least = equations.loss(warm_start.parameters)
@@ -109,9 +111,9 @@ def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Sca
         return UpperLimits(roots[OUTCOME], reported, shares @ rates(roots[OUTCOME]))
 
     # The last row raises nothing, and is what the others are measured from.
-    masks = np.array([belongs_to(model, study, own) for own in (*([k] for k in estimated), [])])
-    found = lax.map(one, (np.array([*map(names.index, estimated), 0]), masks))
-    return UpperLimits(found.parameters[:-1], found.shift[:-1] - found.shift[-1], found.rate[:-1])
+    masks = np.array([belongs_to(model, study, rate) for rate in (*([k] for k in estimated), [])])
+    rows = lax.map(one, (np.array([*map(names.index, estimated), 0]), masks))
+    return UpperLimits(rows.parameters[:-1], rows.shift[:-1] - rows.shift[-1], rows.rate[:-1])
 
 
 def _pushed(
@@ -132,9 +134,9 @@ def _pushed(
             curve = jax.hessian(log_rate)(at)
             return loss - push * gain, gradient - push * slope, hessian - push * curve
 
-        found = minimise(derivatives, before.parameters)
-        rise = jnp.maximum(equations.loss(found.parameters) - least, drop / 4)
-        return push * drop / rise, found
+        solution = minimise(derivatives, before.parameters)
+        rise = jnp.maximum(equations.loss(solution.parameters) - least, drop / 4)
+        return push * drop / rise, solution
 
     zero = jnp.int32(0)
     first = Solution(start, least, jnp.eye(len(start)), zero, zero)

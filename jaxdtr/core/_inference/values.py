@@ -24,12 +24,7 @@ from jaxdtr.core._estimators.nuisance import (
     part_name,
 )
 from jaxdtr.core._estimators.q_learning import chances_of_success, value_blocks
-from jaxdtr.core._estimators.stages import (
-    Choices,
-    or_settled,
-    stage_coefficients,
-    stage_name,
-)
+from jaxdtr.core._estimators.stages import Choices, or_settled, stage_coefficients, stage_name
 from jaxdtr.core._fits.refits import Replicate, replicate_study
 from jaxdtr.core._fits.search import solver_from
 from jaxdtr.core._sandwich import covariance_by_counts
@@ -58,8 +53,8 @@ def inverse_chances(
     inverse, through = valuation.entered, []
     for index, choice in enumerate(chosen):
         name, inverse = propensity_name(index), inverse * choice.agrees
-        for part, chance in enumerate(study.nuisance.get(name, ())):
-            inverse = inverse / chance_observed(chance, roots.get(part_name(name, part)))
+        for part, nuisance in enumerate(study.nuisance.get(name, ())):
+            inverse = inverse / chance_observed(nuisance, roots.get(part_name(name, part)))
         if staying_name(index) in study.nuisance:
             inverse = inverse * inverse_chance(study, roots, staying_name(index))
         through.append(inverse)
@@ -71,9 +66,7 @@ def regime_value(
 ) -> Array:
     """By each of `ESTIMATORS`."""
     outcome = or_settled(study.stages[-1], corrected_outcome(model, study, roots))
-    successes = [
-        chances_of_success(model, study, roots, j, choice) for j, choice in enumerate(chosen)
-    ]
+    successes = [chances_of_success(model, study, roots, j, c) for j, c in enumerate(chosen)]
     under_regime, as_given = zip(*successes, strict=True)
     inverse = inverse_chances(study, valuation, chosen, roots)
     steps = zip(inverse, valuation.followed, [*under_regime[1:], outcome], as_given, strict=True)
@@ -118,8 +111,8 @@ def values_with_covariance(
 ) -> tuple[RegimeValues, Matrix]:
     values, solutions = _solve(model, study, task)
 
-    def one(moved: Study, chosen: Choices, own: Solutions) -> Array:
-        roots = as_functions_of(moved, value_blocks(model, study, chosen), own)
+    def one(moved: Study, chosen: Choices, solved: Solutions) -> Array:
+        roots = as_functions_of(moved, value_blocks(model, study, chosen), solved)
         return regime_value(model, moved, task.valuation, chosen, roots)
 
     def every(moved: Study) -> Array:
@@ -131,8 +124,10 @@ def values_with_covariance(
 def values_each(
     model: Model, batch: int, shared: tuple[Study, ValueTask], inputs: Replicate, count: Array
 ) -> RegimeValues:
+    study, task = shared
+
     def one(replicate: Replicate) -> RegimeValues:
-        values = regime_values(model, replicate_study(shared[0], replicate), shared[1])
+        values = regime_values(model, replicate_study(study, replicate), task)
         return values._replace(weights=jnp.zeros(0), least_chance=jnp.zeros(0))
 
     return in_batches(one, inputs, batch, count)
@@ -152,23 +147,21 @@ def _solve(
         return RegimeValues(value, first_failure(solutions), weights, least), solutions
 
     values, solutions = jax.vmap(one)(task.chosen)
-    return values._replace(
-        status=values.status.max(), least_chance=values.least_chance[0]
-    ), solutions
+    values = values._replace(status=values.status.max(), least_chance=values.least_chance[0])
+    return values, solutions
 
 
 def _least_chances(study: Study, roots: Roots, index: int) -> Array:
     def least(name: str, alternatives: slice) -> Scalar:
         parts = zip(study.nuisance.get(name, ()), chances_by_part(study, roots, name), strict=True)
-        found = [
+        chances = [
             jnp.where(part.observed.any(axis=0) & (study.total_weights > 0), each[alternatives], 1)
             for part, each in parts
         ]
-        return reduce(jnp.minimum, map(jnp.min, found), jnp.ones(()))
+        return reduce(jnp.minimum, map(jnp.min, chances), jnp.ones(()))
 
-    return jnp.stack(
-        [least(propensity_name(index), slice(None)), least(staying_name(index), slice(1, None))]
-    )
+    of_arms = least(propensity_name(index), slice(None))
+    return jnp.stack([of_arms, least(staying_name(index), slice(1, None))])
 
 
 def risk_blocks(model: Model, study: Study, chosen: Choices, index: int) -> list[Block]:
@@ -194,21 +187,21 @@ def risks_with_covariance(
     blocks = risk_blocks(model, study, task.chosen, index)
     solutions = solve_blocks(blocks, study, solver_from(model, study, task.start))
 
-    def wanted(moved: Study) -> Array:
-        return _wanted(model, index, moved, task, as_functions_of(moved, blocks, solutions))
+    def risks_of(moved: Study) -> Array:
+        return _risks(model, index, moved, task, as_functions_of(moved, blocks, solutions))
 
-    found = _wanted(model, index, study, task, parameters_of(solutions))
-    return found, covariance_by_counts(wanted, study), first_failure(solutions)
+    risks = _risks(model, index, study, task, parameters_of(solutions))
+    return risks, covariance_by_counts(risks_of, study), first_failure(solutions)
 
 
 def risks_at(model: Model, index: int, study: Study, task: RiskTask) -> Array:
     """With the outcome's parameters held at `start`."""
     blocks = risk_blocks(model, study, task.chosen, index)
     solutions = solve_blocks(blocks, study, solver_from(model, study, task.start, is_held=True))
-    return _wanted(model, index, study, task, parameters_of(solutions))
+    return _risks(model, index, study, task, parameters_of(solutions))
 
 
-def _wanted(model: Model, index: int, study: Study, task: RiskTask, roots: Roots) -> Array:
+def _risks(model: Model, index: int, study: Study, task: RiskTask, roots: Roots) -> Array:
     if task.cells is None:
         return study.stages[index].design.to_original @ stage_coefficients(study, roots, index)
     weights = task.cells * study.total_weights[None, :]

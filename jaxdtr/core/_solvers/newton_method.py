@@ -85,23 +85,26 @@ def newton(function: Callable[[Array], Array], start: Array) -> Solution:
 
 
 def _newton(function: Callable[[Parameters], Scalar], start: Parameters) -> Solution:
-    still = without_derivatives(function, start)
+    # The solver's loop cannot be differentiated, so it sees what `function` closes over as fixed.
+    converted, closed_over = jax.closure_convert(function, start)
+    constants = lax.stop_gradient(closed_over)
+
+    def frozen(point: Parameters) -> Scalar:
+        return converted(point, *constants)
 
     def derivatives(point: Parameters) -> tuple[Scalar, Parameters, Matrix]:
-        return *jax.value_and_grad(still)(point), jax.hessian(still)(point)
+        return *jax.value_and_grad(frozen)(point), jax.hessian(frozen)(point)
 
-    found = minimise(derivatives, start)
-    bread = _exact_inverse(jax.hessian(still)(found.parameters))
-    point = differentiable(lambda at: -jax.grad(function)(at), found.parameters, bread)
-    # Where it has not converged the theorem does not hold, and a derivative is NaN.
-    point = with_derivative_of(found.parameters, point * jnp.where(found.status == 0, 1.0, jnp.nan))
-    return found._replace(
-        parameters=point,
-        value=with_derivative_of(found.value, function(point)),
-        inverse_hessian=with_derivative_of(
-            found.inverse_hessian, _exact_inverse(jax.hessian(function)(point))
-        ),
-    )
+    solved = minimise(derivatives, start)
+    bread = _exact_inverse(jax.hessian(frozen)(solved.parameters))
+    point = differentiable(lambda at: -jax.grad(function)(at), solved.parameters, bread)
+    # The implicit function theorem holds only at a root, so elsewhere a derivative is NaN.
+    point = point * jnp.where(solved.status == 0, 1.0, jnp.nan)
+    point = with_derivative_of(solved.parameters, point)
+    value = with_derivative_of(solved.value, function(point))
+    inverse = _exact_inverse(jax.hessian(function)(point))
+    inverse = with_derivative_of(solved.inverse_hessian, inverse)
+    return solved._replace(parameters=point, value=value, inverse_hessian=inverse)
 
 
 def _exact_inverse(hessian: Matrix) -> Matrix:
@@ -109,11 +112,8 @@ def _exact_inverse(hessian: Matrix) -> Matrix:
     roots = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
     scales = jnp.outer(roots, roots)
     factor = factorise(hessian / scales)
-    return (
-        factor.inverse()
-        / scales
-        * jnp.where((factor.pivots <= factor.unmodified * 1.001).all(), 1.0, jnp.nan)
-    )
+    inverse = factor.inverse() / scales
+    return inverse * jnp.where((factor.pivots <= factor.unmodified * 1.001).all(), 1.0, jnp.nan)
 
 
 def minimise(
@@ -199,13 +199,6 @@ def differentiable(
         )
 
     return lax.custom_root(score, root, lambda _, known: known, solve_linearised)
-
-
-def without_derivatives(function: Callable[..., Any], *example: Array) -> Callable[..., Any]:
-    """`function`, with no derivative by what it closes over, so that a loop may call it."""
-    converted, closed_over = jax.closure_convert(function, *example)
-    frozen = lax.stop_gradient(closed_over)
-    return lambda *arguments: converted(*arguments, *frozen)
 
 
 @jax.custom_jvp

@@ -33,9 +33,8 @@ class Descent(NamedTuple):
 def start_descent(start: Array, inverse_hessian: Array, gradient: Array | None = None) -> Descent:
     if gradient is None:
         return Descent(start, start * jnp.nan, inverse_hessian, 0 * start, jnp.int32(0))
-    return Descent(
-        start, gradient, inverse_hessian, -_times(inverse_hessian, gradient), jnp.int32(0)
-    )
+    step = -_times(inverse_hessian, gradient)
+    return Descent(start, gradient, inverse_hessian, step, jnp.int32(0))
 
 
 def bfgs(gradient: Callable[[Array], Array], descent: Descent, tolerance: Array | float) -> Descent:

@@ -93,8 +93,8 @@ def is_singular(gram: Elimination, weights: PerPatient) -> Flag:
 def lacks_rank(design: Design, weights: PerPatient) -> Flag:
     """Whether the weights leave the columns collinear. No resample can, if no few rows matter."""
 
-    def test(own: PerPatient) -> Flag:
-        return is_singular(factorise(design.gram(own)), own)
+    def test(values: PerPatient) -> Flag:
+        return is_singular(factorise(design.gram(values)), values)
 
     if design.heaviest is None:
         return test(weights)
@@ -118,16 +118,8 @@ def map_thin(function: Callable[[Any], Any], rows: Array) -> Any:
     A CPU runs a matrix-vector product in line, and hands a matrix product to a library that is
     three times slower when there are few rows.
     """
-    return (
-        lax.map(function, rows)
-        if len(rows) <= 2 * _MOST_FUSED_COLUMNS
-        else jax.vmap(function)(rows)
-    )
-
-
-def own_products(rows: Stacked) -> Matrix:
-    """``rows @ rows.T``."""
-    return map_thin(lambda row: rows @ row, rows)
+    is_thin = len(rows) <= 2 * _MOST_FUSED_COLUMNS
+    return lax.map(function, rows) if is_thin else jax.vmap(function)(rows)
 
 
 def map_columns(change: RowMap, tree: Any) -> Any:

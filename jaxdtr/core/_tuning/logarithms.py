@@ -24,9 +24,9 @@ def log(x: Array) -> Array:
     series = jnp.zeros_like(ratio)
     for k in reversed(range(_TERMS)):
         series = series * ratio**2 + 2 / (2 * k + 1)
-    found = power.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
+    result = power.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
     return jnp.where(
-        (x > 0) & (x < jnp.inf), found, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+        (x > 0) & (x < jnp.inf), result, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     )
 
 

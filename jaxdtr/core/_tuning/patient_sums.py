@@ -81,12 +81,8 @@ class PatientSum:
         designs, order = self.designs, range(len(self.designs))
         cells = [(r, c) for r in order for c in order if r >= c or not self.is_likelihood]
         thin = [(r, c) for r, c in cells if designs[r] is None or designs[c] is None]
-        sums = self._project(
-            [
-                *zip(designs, residuals, strict=True),
-                *((designs[r] or designs[c], slopes[c][r]) for r, c in thin),
-            ]
-        )
+        thin_slopes = [(designs[r] or designs[c], slopes[c][r]) for r, c in thin]
+        sums = self._project([*zip(designs, residuals, strict=True), *thin_slopes])
         sizes = widths(designs)
         parts = {
             (r, c): total.reshape(sizes[r], sizes[c])
