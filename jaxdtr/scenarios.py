@@ -149,7 +149,7 @@ def _errors(validation_ratio: float, gamma10: float, gamma01: float) -> dict[str
 
 
 def _check(parameters: Mapping[str, Any], **lengths: int) -> None:
-    """Called with the truth, so that it covers every cell of a grid too."""
+    """Refuse bad parameters. The truth functions call this, so every cell of a grid is checked."""
     for name in ("validation_ratio", "gamma10", "gamma01"):
         if not is_number(parameters[name]) or not 0 <= parameters[name] <= 1:
             raise InputError(f"{name} must be between 0 and 1, not {parameters[name]!r}.")
@@ -165,7 +165,7 @@ def _dot(coefficients: jax.Array, *terms: Any) -> Any:
 
 
 def _noise(key: jax.Array, n: int, normals: int, uniforms: int) -> tuple[jax.Array, jax.Array]:
-    """Single precision is ample for noise, and faster to draw."""
+    """Rows of normal and of uniform draws, made in single precision, which is ample and faster."""
     words = random_words(key, (normals + uniforms) * n).reshape(-1, n)
     uniform = ((words >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
     normal = 2**0.5 * jax.lax.erf_inv(2 * uniform[:normals] - 1)
@@ -210,7 +210,11 @@ def _two_stage(key: jax.Array, n: int, p: Any, forced: Any) -> dict[str, jax.Arr
 
 
 def _two_stage_truth(p: Mapping[str, Any]) -> Truth:
-    """The mean of the best logit is linear in x1 and saturated in (z1, a1), so this is exact."""
+    """The true blip coefficients of both stages.
+
+    The first stage's are exact, because the mean of the best second-stage logit is linear in x1 and
+    saturated in (z1, a1).
+    """
     _check(p, beta=6, psi=3, zeta=2, eta=2, delta=2)
     psi, (z1, a1) = p["psi"], np.array([[1, 1, -1, -1], [1, -1, 1, -1]])
     chance = expit(p["delta"][0] * z1 + p["delta"][1] * a1)

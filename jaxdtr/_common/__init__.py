@@ -1,1 +1,1 @@
-"""Helpers that every room may use."""
+"""Helpers that any part of jaxdtr may import."""

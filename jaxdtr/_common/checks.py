@@ -83,7 +83,7 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def refuse_quoted_number(name: str, given: Any) -> None:
-    """For an option that takes a number or a formula, of which "1" is one."""
+    """Refuse a number in quotes where an option takes a number or a formula. "1" is a formula."""
     text = given.strip() if isinstance(given, str) else ""
     if text != "1" and text.replace(".", "", 1).isdigit():
         raise InputError(f"{name}={given!r} is text, so it would be a formula. Drop the quotes.")
@@ -96,7 +96,7 @@ def confidence_level(level: Any) -> float:
 
 
 def no_such_option(name: str, known: Collection[str]) -> OptionError:
-    """The error for a keyword, with where it belongs if it is ours or another package's."""
+    """The error for an unknown keyword, with a hint at the right name or the right place for it."""
     usual = _USUAL_NAMES.get(name.lower().replace(".", "_"))
     hint = suggestion(usual if usual in known else name, known)
     if "stages" in known:

@@ -43,7 +43,7 @@ def write_atomically(path: PathLike, contents: str | bytes) -> None:
         with partial.open("wb") as file:
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())  # Or a crash could leave the new name on an empty file.
+            os.fsync(file.fileno())  # Otherwise a crash could leave an empty file in its place.
         if target.exists():
             _copy_permissions(target, partial)
         os.replace(partial, target)
@@ -55,7 +55,7 @@ def write_atomically(path: PathLike, contents: str | bytes) -> None:
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
-    """The owner and group too, as far as this user may give them."""
+    """Copy a file's mode, and its owner and group as far as this user is allowed to."""
     status = old.stat()
     for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
         with suppress(OSError, AttributeError):  # Windows has no chown.

@@ -30,7 +30,7 @@ def machine_memory() -> int:
 
 
 def machine_cores() -> int:
-    """Those that the process is pinned to, or its quota in a container or a SLURM job if less."""
+    """How many cores the process is pinned to, or its container or SLURM quota if less."""
     pinned = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [pinned or 1, _slurm_cores()]
     for folder in _control_groups("cpu"):
@@ -51,7 +51,7 @@ def _slurm(name: str) -> int:
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """The process's own group and all above it, each of which may limit it. Both versions count."""
+    """The folders of the process's cgroup (v1 or v2) and its parents, any of which may limit it."""
     try:
         lines = _MEMBERSHIP.read_text().splitlines()
     except OSError:
@@ -63,7 +63,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers_in(path: Path) -> list[int]:
-    """None if the file is not there, or says that there is no limit."""
+    """The integers in a file, or an empty list if it is missing or says that there is no limit."""
     try:
         return [int(word) for word in path.read_text().split()]
     except (OSError, ValueError):
@@ -80,7 +80,10 @@ def require_memory(needed: float, work: str, remedy: str) -> None:
 
 
 def is_short_of_mappings() -> bool:
-    """Linux limits a process's memory mappings, and each compiled program takes hundreds."""
+    """Whether the process has used over half of the memory mappings that Linux allows it.
+
+    Each compiled program takes hundreds.
+    """
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         return Path("/proc/self/maps").read_bytes().count(b"\n") > limit / 2

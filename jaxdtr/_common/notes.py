@@ -44,7 +44,7 @@ _collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None
 
 @contextmanager
 def collected_warnings() -> Iterator[list[Note]]:
-    """Gather what `warn` is told, in this thread, for a page that will show it instead."""
+    """Collect this thread's calls of `warn` in a list, for a page that will show them instead."""
     token = _collector.set(gathered := list[Note]())
     try:
         yield gathered

@@ -16,12 +16,12 @@ def span_text(low: float, high: float, digits: int = 6) -> str:
 
 
 def scale_tag(is_risk: bool) -> str:
-    """Follows the name of a fit that stands beside one on the other scale."""
+    """The suffix for a fit's name when it is shown beside a fit on the other scale."""
     return " (risk difference)" if is_risk else " (log odds)"
 
 
 def p_text(p_value: float) -> str:
-    """It is never rounded across 0.05."""
+    """A p-value as text, which is never rounded across 0.05."""
     if p_value < 0.001:
         return "p < 0.001"
     if 0.0495 <= p_value < 0.05:
@@ -62,7 +62,7 @@ def _number(value: float, places: int) -> str:
 
 
 def arm_name(treatment: str, label: object) -> str:
-    """A word names an arm by itself. A code, a yes or a no needs its column."""
+    """An arm's label if that is a word; ``treatment = label`` if it is a code, a yes or a no."""
     text = str(label)
     is_word = any(map(str.isalpha, text)) and text.lower() not in ("yes", "no", "true", "false")
     return text if is_word else f"{treatment} = {text}"

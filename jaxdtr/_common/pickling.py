@@ -20,14 +20,17 @@ _is_to_run = ContextVar("is_to_run", default=False)
 
 
 class PicklesFunctions:
-    """Plain pickle cannot hold a lambda or a notebook's function, so cloudpickle packs these."""
+    """A mixin that pickles by cloudpickle, as pickle refuses lambdas and notebooks' functions."""
 
     def __reduce__(self) -> Any:
         return _rebuilt, (type(self), pack(vars(self)))
 
 
 def pack(thing: Any) -> bytes:
-    """A function that is unpacked twice is the same object, so what it compiled is found again."""
+    """Pickle an object that may hold a user's functions.
+
+    A function that is unpacked twice is the same object, so its compiled programs are reused.
+    """
     buffer = io.BytesIO()
     _Packer(buffer).dump(thing)
     return buffer.getvalue()
@@ -38,7 +41,10 @@ def unpack(packed: bytes) -> Any:
 
 
 def unpack_to_run(packed: bytes) -> Any:
-    """A module's function travels by name, and a worker may hold another version of it."""
+    """Unpack on a worker, and raise an error if it has another version of one of the functions.
+
+    A module's function is pickled by name, so the worker imports its own copy of the code.
+    """
     token = _is_to_run.set(True)
     try:
         return unpack(packed)
@@ -50,7 +56,7 @@ class _Packer(cloudpickle.Pickler):
     def persistent_id(self, thing: Any) -> tuple[int, bytes, str] | None:
         if not callable(thing) or isinstance(thing, type | BuiltinFunctionType) or is_ours(thing):
             return None
-        # With its identity, as a function that was edited and reloaded can pickle to the same.
+        # The id tells apart a function that was edited and reloaded, whose pickle may not change.
         return id(thing), cloudpickle.dumps(thing), _fingerprint(thing)
 
 
@@ -66,9 +72,9 @@ class _Unpacker(pickle.Unpickler):
 
 
 def _fingerprint(function: Any) -> str:
-    """Of its code, and of the functions and numbers of its own package that it names.
+    """A hash of a function's code, and of the functions and numbers that it uses from its package.
 
-    It is empty for a function whose code travels with it.
+    It is empty for a function whose code is in its pickle.
     """
     function = getattr(function, "func", function)
     home = sys.modules.get(getattr(function, "__module__", ""))
@@ -90,7 +96,7 @@ def is_ours(thing: Any) -> bool:
 
 
 def own_functions(function: Any) -> Iterator[FunctionType]:
-    """It, and the functions of its own package that it names, and that they name."""
+    """Yield a function and all those of its package that it refers to, directly or indirectly."""
     waiting, seen = [function], set()
     while waiting:
         each = waiting.pop()

@@ -15,7 +15,10 @@ def least_squares(columns: np.ndarray, targets: np.ndarray, weights: np.ndarray)
 def logistic_regression(
     columns: np.ndarray, target: np.ndarray, weights: np.ndarray, tolerance: float = 1e-16
 ) -> np.ndarray:
-    """Newton's method from 0. Under separation it stops with those chances all but 0 or 1."""
+    """The coefficients of `columns`, (terms, n), by Newton's method from 0.
+
+    Under separation it stops with the separated probabilities very near 0 or 1.
+    """
     coefficients, target = np.zeros(len(columns)), np.where(weights > 0, target, 0)
     for _ in range(_MOST_STEPS):
         mean = expit(coefficients @ columns)
@@ -28,5 +31,5 @@ def logistic_regression(
 
 
 def information(columns: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of a logistic regression with these fitted chances."""
+    """The information matrix of a logistic regression whose fitted probabilities are `mean`."""
     return (columns * (weights * mean * (1 - mean))) @ columns.T

@@ -18,5 +18,5 @@ _AS_IMPORTED = _stamps()
 
 
 def are_as_imported() -> bool:
-    """Source that has changed under a running process may not be what that process runs."""
+    """Whether the source files are unchanged since import, and so are what this process runs."""
     return bool(_AS_IMPORTED) and _stamps() == _AS_IMPORTED

@@ -25,10 +25,14 @@ AnyEquations = Equations | LinearEquations
 
 @dataclass(frozen=True)
 class Block:
-    """``build(study, roots)`` gives its equations, from the solutions of the blocks before it.
+    """One named set of estimating equations.
 
-    It must treat each patient alone, with no sum over them, as a long study reaches it in slices.
-    `if_infinite` is its status if coefficients diverge; None if that only means a chance of 0 or 1.
+    ``build(study, roots)`` gives the equations, where `roots` has the solutions of the earlier
+    blocks. It must treat each patient alone, with no sum over them, because a long study is passed
+    to it in slices.
+
+    `if_infinite` is the status to report if the coefficients diverge. It is None where divergence
+    only means a fitted probability of 0 or 1, which is no failure.
     """
 
     name: str
@@ -39,7 +43,10 @@ class Block:
         return self.equations_and_needs(study, roots)[0]
 
     def equations_and_needs(self, study: Study, roots: Roots) -> tuple[AnyEquations, list[str]]:
-        """With the names of the solutions that it read, by which the sandwich differentiates it."""
+        """The equations, and the names of the earlier solutions that they depend on.
+
+        The sandwich differentiates the equations by just those solutions.
+        """
         watched = _WatchedRoots(roots)
         equations = self.build(study, watched)
         watched.data = {}  # A later read would escape the sandwich, so it is made an error.
@@ -47,6 +54,8 @@ class Block:
 
 
 class _WatchedRoots(UserDict[str, Parameters]):
+    """A mapping that records which of its keys have been read."""
+
     def __init__(self, roots: Roots) -> None:
         self.data, self.read = roots, set[str]()
 
@@ -57,7 +66,7 @@ class _WatchedRoots(UserDict[str, Parameters]):
 
 
 def _solve_concave(block: Block, equations: AnyEquations) -> Solution:
-    """For equations with one root at most. They are flat only if collinear or separated."""
+    """Solve equations that have at most one root. Only collinearity or separation flattens them."""
     if isinstance(equations, LinearEquations):
         return equations.solve()
     solution = minimise(equations.derivatives, jnp.zeros(equations.size))
@@ -70,9 +79,10 @@ def _solve_concave(block: Block, equations: AnyEquations) -> Solution:
 def solve_blocks(
     blocks: Sequence[Block], study: Study, solve_outcome: Callable[[Any], Solution] | None = None
 ) -> Solutions:
-    """Solve each in turn. Only the outcome model can have several roots, so it has its own solver.
+    """Solve each block in turn, given the solutions of those before it.
 
-    No derivative passes through a solver; `as_functions_of` supplies them.
+    Only the outcome model can have several roots, so it may be given a solver of its own. No
+    derivative passes through a solver; `as_functions_of` supplies them.
     """
     solutions: Solutions = {}
     for block in blocks:
@@ -87,9 +97,10 @@ def solve_blocks(
 def as_functions_of(
     study: Study, blocks: Sequence[Block], solutions: Solutions, given: Roots | None = None
 ) -> Roots:
-    """The solutions, now differentiable through their equations.
+    """The solutions' parameters, made differentiable by the implicit function theorem.
 
-    That is by any of the study's arrays, and by any roots that are `given` and so not solved for.
+    They can be differentiated by any of the study's arrays and by the `given` roots, which take the
+    place of their blocks' solutions.
     """
     roots = dict(given or {})
     for block in [block for block in blocks if block.name not in roots]:
@@ -104,6 +115,6 @@ def parameters_of(solutions: Solutions) -> Roots:
 
 
 def first_failure(solutions: Solutions) -> StatusCode:
-    """What went wrong first, since later blocks fail in its wake."""
+    """The status of the first block that failed, or 0. Later failures may only follow from it."""
     first, *later = (solution.status for solution in solutions.values())
     return reduce(lambda status, then: jnp.where(status == 0, then, status), later, first)

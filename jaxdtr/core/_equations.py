@@ -18,7 +18,7 @@ _SINGULAR_PIVOT = 1e-12  # of the squared system that `InstrumentedEquations` so
 
 
 class Outside(Protocol):
-    """Evidence that is no sum over the study's patients: an external table, or a prior."""
+    """Evidence that is not a sum over the study's patients: an external table, or a prior."""
 
     def total(self, parameters: Parameters) -> Scalar:
         """Its log-likelihood."""
@@ -29,9 +29,10 @@ class Outside(Protocol):
 
 @dataclass(frozen=True)
 class Equations:
-    """A sum over patients, and any evidence from outside.
+    """Nonlinear estimating equations: a sum over patients, plus any outside evidence.
 
-    Where the sum is no likelihood, `start` is the point at which its equations are scaled.
+    Equations that are not the score of a likelihood are solved by minimising their sum of squares,
+    each scaled by its variance at `start`.
     """
 
     patients: PatientSum
@@ -124,7 +125,7 @@ class LinearEquations:
         return solution.inverse_hessian
 
     def solve(self) -> Solution:
-        """Its `inverse_hessian` is the bread."""
+        """The exact solution, whose `inverse_hessian` is the bread of the sandwich."""
         gram = factorise(self._information())
         status = jnp.where(is_singular(gram, self.weights), int(Status.COLLINEAR), 0)
         coefficients = gram.solve(self._project(self.weights * self.target))
@@ -155,14 +156,15 @@ class InstrumentedEquations(LinearEquations):
         return [instruments * computed_once(self._residuals(parameters))[None, :]]
 
     def solve(self) -> Solution:
-        """By the normal equations, as the system is not symmetric but is near the identity."""
+        """Solve by the normal equations, as the system is not symmetric but near the identity."""
         total = self.weights.sum()
         information = self._information() / total
         square = factorise(small_product(information.T, information))
         status = jnp.where((square.unmodified > _SINGULAR_PIVOT).all(), 0, int(Status.COLLINEAR))
         bread = small_product(square.inverse(), information.T) / total
         first = bread @ self._project(self.weights * self.target)
-        refined = first + bread @ self.score(first)  # Squaring doubled the digits lost.
+        # The normal equations lose twice as many digits, which one refinement recovers.
+        refined = first + bread @ self.score(first)
         return Solution(refined, jnp.zeros(()), bread, jnp.int32(0), status)
 
     def _project(self, values: PerPatient) -> Parameters:

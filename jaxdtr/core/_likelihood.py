@@ -149,5 +149,5 @@ def chance_given_readings(
 
 
 def logistic(logit: Array) -> Array:
-    """JAX's own cannot be pickled."""
+    """The logistic function, wrapped because ``jax.nn.sigmoid`` cannot be pickled."""
     return jax.nn.sigmoid(logit)

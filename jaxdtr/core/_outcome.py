@@ -75,7 +75,7 @@ class OutcomeModel:
 
 @dataclass(frozen=True)
 class TablesAndPrior:
-    """Another study's validation table, and a prior, which counts as the data it stands for."""
+    """Another study's validation table, and a prior, which is treated as the equivalent data."""
 
     outcome: OutcomeModel
 
@@ -100,7 +100,10 @@ class TablesAndPrior:
         return meat
 
     def _cells(self, parameters: Parameters, table: Array) -> Array:
-        """``log P(reading | truth)`` for each cell: a validated patient at even odds, times 2."""
+        """``log P(reading | truth)`` for each cell of the table.
+
+        That is the likelihood of a validated patient whose outcome has even odds, times 2.
+        """
         values, cells = self.outcome.constants(parameters), []
         each = jax.vmap(patient_log_likelihood, (None, None, None, 0, 0))
         for pair, counts in zip(self.outcome.model.pairs, table, strict=True):

@@ -56,9 +56,10 @@ def constrain_rates(
 
 
 def _share_out(kinds: Sequence[RateKind], values: list[Array]) -> tuple[Array, Array]:
-    """Fixed rates take their share of 1 first, then constant ones, then those that vary.
+    """Both rates, from known values and parameters, with a sum below 1.
 
-    The order keeps a constant rate constant when the other differs between patients.
+    Fixed rates take their share of 1 first, then constant ones, then those that vary. That order
+    keeps a constant rate constant when the other differs between patients.
     """
     rates = list(values)
     room: Any = 1 - sum(rates[k] for k in (0, 1) if kinds[k] in ("fixed", "per_patient"))
@@ -92,7 +93,7 @@ class RatePair:
         given = [values[name] for name in self.names]
         if set(self.kinds) != {"per_patient", "constant"}:
             return _share_out(self.kinds, given)
-        # A constant rate must fit beside the largest of the known ones.
+        # The sum must be below 1 for everyone, so the largest known rate bounds the constant one.
         known = self.kinds.index("per_patient")
         largest = [*given]
         largest[known] = values[f"largest {self.names[known]}"]

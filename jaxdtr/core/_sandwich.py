@@ -21,7 +21,7 @@ from jaxdtr.core._types import Matrix, PerPatient, Stacked
 
 
 def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> Matrix:
-    """For a vector that uses its blocks' solutions through `as_functions_of`."""
+    """The covariance of ``quantities(study)``, which must get its roots from `as_functions_of`."""
 
     def recounted(counts: PerPatient, external: Array | None, prior: Prior | None) -> Array:
         return quantities(study._replace(counts=counts, external=external, prior=prior))
@@ -31,7 +31,7 @@ def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> 
     )
     covariance = _outer_products(influence * jnp.sqrt(study.counts)[None, :], study.clusters)
     tables = [] if study.external is None else [(by_cell, study.external)]
-    if study.prior is not None:  # It counts as the data that it stands for.
+    if study.prior is not None:  # A prior is treated as the equivalent data.
         covariance += by_prior.pull @ study.prior.precision @ by_prior.pull.T
         tables.append((by_prior.counts, study.prior.counts))
     for slopes, counts in tables:
@@ -47,7 +47,10 @@ def covariance_by_blocks(
     solutions: Solutions,
     trusted: str | None = None,
 ) -> Matrix:
-    """The `trusted` block's model is taken as true: its information is its score's variance."""
+    """The covariance of ``quantities(roots)``.
+
+    The `trusted` block's model is taken to be true, so its information is its score's variance.
+    """
     roots = parameters_of(solutions)
     edges = np.cumsum([0, *(len(roots[block.name]) for block in blocks)]).tolist()
     places = {block.name: slice(*edges[k : k + 2]) for k, block in enumerate(blocks)}

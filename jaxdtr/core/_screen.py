@@ -14,7 +14,7 @@ from jaxdtr.core._types import Status
 
 
 class Finding(NamedTuple):
-    """`holds` says whether the fault is present; `figures` are for the message."""
+    """One check's result. `holds` is true if it found its fault; `figures` go in the message."""
 
     status: Status
     holds: Any
@@ -42,7 +42,7 @@ def screen(model: Model, study: Study) -> Iterator[Finding]:
 
 
 def screened(model: Model, study: Study, status: Array) -> Array:
-    """The first finding that holds, or else `status`."""
+    """The status of the first check that finds a fault, or else `status`."""
     for finding in reversed(list(screen(model, study))):
         status = jnp.where(finding.holds, int(finding.status), status)
     return status
@@ -63,8 +63,9 @@ def _screen_reading(
         total = (weights * ((truth == true) & (reading == read))).sum()
         return total if study.external is None else total + study.external[pair_index, true, read]
 
-    # Association, unlike the two error rates, survives verifying patients by their reading. A
-    # handful of rows can look backwards by chance, so this is Pearson's test, one-sided at 5%.
+    # Choosing whom to verify by their reading biases the table's error rates, but not its odds
+    # ratio. A few rows can show a negative association by chance, so this is Pearson's test,
+    # one-sided at 5%.
     (a, b), (c, d) = ((count(true, 0), count(true, 1)) for true in (0, 1))
     margins = (a + b) * (c + d) * (a + c) * (b + d)
     clear = (a + b + c + d) * (a * d - b * c) ** 2 > 1.645**2 * margins

@@ -69,7 +69,7 @@ class Model:
     """An estimator as the core takes it: functions, and the few choices that shape a program.
 
     ``function(parameters, patient)`` is one patient's log-likelihood or estimating function.
-    `names` has its predictors: `LINEAR`, then the estimator's own, then the estimated rates.
+    `names` lists its predictors: `LINEAR`, then the estimator's own, then the estimated rates.
     ``last_stage(model, study, roots)``, if given, has the equations of a last stage that is fitted
     afresh after the outcome model.
     """
@@ -119,8 +119,9 @@ class Model:
 
 
 class Blip(NamedTuple):
-    """One group's blip, 0 outside the group. Without options, all the eligible are one group.
+    """The blip columns of one group of patients who share a set of arms; 0 outside the group.
 
+    In a stage without `options`, all the eligible patients are one group.
     `tailoring` is (terms, n) in the user's units; `contrasts` is (arms - 1, n), for the arm given.
     """
 
@@ -142,9 +143,10 @@ class StageData(NamedTuple):
 
 
 class Nuisance(NamedTuple):
-    """`observed` has an indicator for each alternative, all 0 for patients who faced none.
+    """The data of one nuisance model, or of one group's part of it.
 
-    `source` is the design of a multinomial logit, or the known chance of each alternative.
+    `observed` has an indicator for each alternative, all 0 for patients who were not at risk.
+    `source` is the design of a multinomial logit, or the known probability of each alternative.
     """
 
     observed: Stacked
@@ -165,14 +167,28 @@ class Prior(NamedTuple):
 class Study(NamedTuple):
     """A study's arrays, padded with rows of count 0.
 
-    A patient's weight is ``counts * weights``: a bootstrap replicate changes only the counts.
-    `units` is the number of patients, or of clusters, that a replicate draws from.
-    `external` is (pairs, truth, reading) counts from another study. `direction` is -1 where an
-    outcome of 1 is bad. `starts` has the usual starting parameters, then others to try.
-    `nuisance` are by name, with a part for each group where the arms differ between groups.
-    `leeway` says how many times the usual variance each parameter may have before it is weak.
-    `own_design` is that of the outcome model's logit, where it is not the last stage's.
-    Where like patients share a row, `origin` has the row of each; such a study has no sandwich.
+    Attributes
+    ----------
+    extra_designs
+        The design of each predictor after the first, or None for one that is a constant.
+    counts, weights
+        A patient's weight is ``counts * weights``. A bootstrap replicate changes only the counts.
+    units
+        The number of patients, or of clusters, that a replicate draws from.
+    direction
+        -1 if an outcome of 1 is bad, and otherwise 1.
+    starts
+        The outcome model's usual starting parameters, then further rows to try.
+    nuisance
+        The nuisance models by name, with a part for each group where the groups' arms differ.
+    external
+        Counts from another study, as (pairs, truth, reading).
+    leeway
+        A factor for each parameter on the variance above which it is weakly identified.
+    own_design
+        The design of the outcome model's logit, if that is not the last stage's design.
+    origin
+        Each patient's row, if identical patients share one. Such a study has no sandwich.
     """
 
     stages: tuple[StageData, ...]
@@ -212,12 +228,12 @@ class Study(NamedTuple):
         return self.patients["surrogate"].reshape(len(self.counts), -1).T
 
     def weights_at(self, index: int) -> PerPatient:
-        """In one stage's equations, before any allowance for dropout."""
+        """Each patient's weight in one stage's equations, before any weighting for dropout."""
         fitted = self.stages[index].fitted
         return self.total_weights if fitted is None else self.total_weights * fitted
 
     def map_rows(self, change: RowMap) -> "Study":
-        """The one place that knows which arrays have a row for each patient."""
+        """The study with `change` applied to every array that has a row for each patient."""
         first = ("patients", "known_by_patient", "counts", "weights", "clusters")
         last = ("stages", "extra_designs", "nuisance", "own_design")
         return self._replace(
@@ -238,5 +254,5 @@ class Study(NamedTuple):
 
 
 def belongs_to(model: Model, study: Study, names: list[str]) -> np.ndarray:
-    """Which of the last stage's parameters belong to these predictors."""
+    """A mask of the outcome model's parameters that belong to the named predictors."""
     return np.repeat([name in names for name in model.names], widths(study.designs))

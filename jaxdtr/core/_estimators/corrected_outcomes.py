@@ -25,9 +25,10 @@ def _recorded(model: Model, study: Study, roots: Roots) -> PerPatient:
 
 
 def _rescaled(model: Model, study: Study, roots: Roots) -> PerPatient:
-    """``(Y* - gamma10) / (1 - gamma10 - gamma01)``, or the truth of those with no reading.
+    """``(Y* - gamma10) / (1 - gamma10 - gamma01)``, or the true outcome if there is no reading.
 
-    Mixing in the other verified outcomes would be biased if the reading decided who was verified.
+    Using the true outcome of the other validated patients too would be biased if the reading
+    decided who was validated.
     """
     readings = study.readings
     gamma10, gamma01 = rates_by_reading(natural_parameters(model, study, roots[OUTCOME]))
@@ -40,7 +41,7 @@ def _rescaled(model: Model, study: Study, roots: Roots) -> PerPatient:
 
 
 def _augmented(model: Model, study: Study, roots: Roots) -> PerPatient:
-    """The outcome model's prediction, plus each validated patient's error over their chance."""
+    """The outcome model's prediction, plus its inverse-probability-weighted error if validated."""
     natural, truth = natural_parameters(model, study, roots[OUTCOME]), study.patients["outcome"]
     expected = model.probability(natural[LINEAR])
     if model.pairs:
@@ -61,10 +62,11 @@ def corrected_outcome(model: Model, study: Study, roots: Roots) -> PerPatient:
 
 
 def resting_on_rates(model: Model) -> Model:
-    """The model that shows how much this one's estimates could be off if a rate were larger.
+    """The model to refit to see how far this one's estimates could be off if a rate were larger.
 
-    A fit that rests on the validated does not move with the rates. But if they happened to show no
-    error of some kind, it is just as blind to that error as a fit that rests on the rates.
+    Estimates that rest on the validated patients do not move with the rates. But if those patients
+    happened to show no error of some kind, the estimates miss that error just as much as ones that
+    rest on the rates. So the rescaled outcome is used in their place.
     """
     if not model.corrected_outcome.uses_validation:
         return model

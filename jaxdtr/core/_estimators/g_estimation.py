@@ -1,4 +1,7 @@
-"""G-estimation: blips on the risk difference, right if the propensity or the rest is."""
+"""G-estimation of blips on the risk-difference scale.
+
+It is consistent if either the propensity model or the treatment-free model is right.
+"""
 
 from functools import partial
 
@@ -52,7 +55,7 @@ def _expected_blip_columns(study: Study, roots: Roots, index: int) -> Stacked:
 
 
 def _target(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
-    """The outcome, with each later stage's regret made good."""
+    """The response at a stage: the corrected outcome plus each later stage's estimated regret."""
     target = corrected_outcome(model, study, roots)
     for later in reversed(range(index + 1, len(study.stages))):
         stage, coefficients = study.stages[later], roots[stage_name(later)]
@@ -64,19 +67,23 @@ def _target(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
 def _without_blip(
     model: Model, study: Study, roots: Roots, index: int, target: PerPatient
 ) -> PerPatient:
-    """One who was lost at this stage is carried by its fit, and by those like them who stayed."""
+    """`target` with this stage's blip removed: the treatment-free fit plus the weighted residual.
+
+    A patient who was lost at this stage has only the fit, and the residuals of similar patients who
+    stayed are weighted up to make up for them.
+    """
     stage, coefficients = study.stages[index], roots[stage_name(index)]
     residual = target - stage.design.predict(coefficients)
     return treatment_free(stage, coefficients) + stage_factor(model, study, roots, index) * residual
 
 
 def _risk_blocks(model: Model, study: Study, chosen: Choices) -> list[Block]:
-    """Its stages are on the scale of the risk already, and the chosen rule is their own."""
+    """The fit's usual blocks, which are on the risk scale and already follow the fitted rule."""
     return blocks_of(model, study)
 
 
 def _arm_risks(model: Model, study: Study, roots: Roots, index: int) -> Stacked:
-    """Not each patient's risk, but numbers whose mean over patients is the risk under each arm."""
+    """A row for each arm, whose mean is the risk under that arm. No entry is itself a risk."""
     untreated = _without_blip(model, study, roots, index, _target(model, study, roots, index))
     return untreated[None, :] + arm_blips(study.stages[index], roots[stage_name(index)])
 

@@ -1,4 +1,4 @@
-"""Models of the chance of what happened to each patient, such as the arm given."""
+"""Nuisance models: the probabilities of treatment, of staying in the study and of validation."""
 
 from collections.abc import Iterable
 from functools import partial, reduce
@@ -20,9 +20,9 @@ _LEAST_CHANCE = 1e-30
 
 
 def nuisance_blocks(study: Study, name: str, may_diverge: bool) -> list[Block]:
-    """A multinomial logit for each part of that chance which is not known.
+    """A multinomial logit for each part of the named model whose probabilities are not known.
 
-    If it `may_diverge`, a chance of 0 or 1 for some patients is no failure.
+    If it `may_diverge`, a probability of 0 or 1 for some patients is not a failure.
     """
     status = None if may_diverge else Status.NOT_IDENTIFIED
     return [
@@ -37,6 +37,7 @@ def part_name(name: str, part: int) -> str:
 
 
 def _chance_of_each(nuisance: Nuisance, coefficients: Parameters | None) -> Stacked:
+    """The probability of each alternative: fitted, or known if there are no `coefficients`."""
     if coefficients is None:
         return cast(Stacked, nuisance.source)
     at = predictors(_designs(nuisance), coefficients)
@@ -46,19 +47,22 @@ def _chance_of_each(nuisance: Nuisance, coefficients: Parameters | None) -> Stac
 
 
 def chance_observed(nuisance: Nuisance, coefficients: Parameters | None) -> PerPatient:
-    """1 for those who faced no alternatives."""
+    """The probability of what happened to each patient; 1 for those who were not at risk."""
     observed = (_chance_of_each(nuisance, coefficients) * nuisance.observed).sum(axis=0)
     return jnp.where(nuisance.observed.any(axis=0), jnp.maximum(observed, _LEAST_CHANCE), 1.0)
 
 
 def chances_by_part(study: Study, roots: Roots, name: str) -> list[Stacked]:
-    """The chance of each alternative, in each part."""
+    """For each part of the named model, the probability of each alternative."""
     parts = enumerate(study.nuisance.get(name, ()))
     return [_chance_of_each(part, roots.get(part_name(name, k))) for k, part in parts]
 
 
 def inverse_chance(study: Study, roots: Roots, name: str) -> PerPatient:
-    """One over the chance of passing all its parts: 0 for those who failed, 1 if not at risk."""
+    """The inverse-probability weight for staying or for being validated, over all its parts.
+
+    It is 0 for those who left or were not validated, and 1 for those who were not at risk.
+    """
     parts = [
         (1 - part.observed[0]) / chance_observed(part, roots.get(part_name(name, k)))
         for k, part in enumerate(study.nuisance[name])
@@ -78,16 +82,16 @@ def _equations(name: str, part: int, study: Study, _: Roots) -> Equations:
 
 
 def _log_chance(logits: Predictors, observed: tuple[Scalar, ...]) -> Scalar:
-    """Of a multinomial logit, whose first alternative has a logit of 0."""
+    """One patient's multinomial log-likelihood. The first alternative has a logit of 0."""
     log_total = reduce(lambda total, logit: total + softplus(logit - total), logits[1:], logits[0])
     return sum(a * b for a, b in zip(logits, observed, strict=True)) - softplus(log_total)
 
 
 def staying_blocks(study: Study, stages: Iterable[int]) -> list[Block]:
-    """Some patients may stay for certain, so their coefficients may be infinite."""
+    """The dropout models, which may diverge because some patients may be certain to stay."""
     return [b for j in stages for b in nuisance_blocks(study, staying_name(j), may_diverge=True)]
 
 
 def validation_blocks(study: Study) -> list[Block]:
-    """Some patients may be validated for certain, so its coefficients may be infinite."""
+    """The validation model, which may diverge because some patients are always validated."""
     return nuisance_blocks(study, VALIDATION_NAME, may_diverge=True)

@@ -38,7 +38,7 @@ def _blocks(model: Model, study: Study) -> list[Block]:
 
 
 def _backwards(model: Model, study: Study, build: Callable[..., AnyEquations]) -> list[Block]:
-    """The last stage has no block of its own where it is the outcome model's regression."""
+    """The stages' blocks, last first. The last stage has none if the outcome model fits it."""
     *earlier, last = range(len(study.stages))
     blocks = [Block(stage_name(index), partial(build, index)) for index in reversed(earlier)]
     if model.last_stage is None:
@@ -47,7 +47,7 @@ def _backwards(model: Model, study: Study, build: Callable[..., AnyEquations]) -
 
 
 def _pseudo_outcome(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
-    """The best value that stage `index` can reach, as the stage before it is to be fitted."""
+    """The response for the stage before `index`: this stage's prediction under its best arm."""
     stage, coefficients = study.stages[index], stage_coefficients(study, roots, index)
     linear = treatment_free(stage, coefficients) + best_blip(stage, coefficients, study.direction)
     return or_settled(stage, _link(model, study, index)(linear)) if model.fractional else linear
@@ -77,7 +77,10 @@ def value_blocks(model: Model, study: Study, chosen: Choices) -> list[Block]:
 def chances_of_success(
     model: Model, study: Study, roots: Roots, index: int, choice: Choice
 ) -> tuple[PerPatient, PerPatient]:
-    """The chance of the outcome if the regime is followed from this stage on, or only after it."""
+    """The probability of the outcome under the arm that the regime chooses, and the arm given.
+
+    Both assume that the regime is followed at the later stages.
+    """
     stage, coefficients = study.stages[index], stage_coefficients(study, roots, index)
     link = _link(model, study, index)
     under_regime = or_settled(stage, link(predictor_under(stage, coefficients, choice)))

@@ -17,13 +17,13 @@ from jaxdtr.core._types import Parameters, PerPatient, Stacked
 
 
 def blocks_of(model: Model, study: Study) -> list[Block]:
-    """The chances of staying, then the outcome model, then the stages from last to first."""
+    """A fit's blocks: the dropout models, the outcome model, then the stages from last to first."""
     staying = staying_blocks(study, range(len(study.stages))) if model.weighs_dropout else []
     return [*staying, *outcome_blocks(model, study), *model.learning.blocks(model, study)]
 
 
 def outcome_blocks(model: Model, study: Study) -> list[Block]:
-    """The outcome model, after the chance of validation if anything needs that."""
+    """The outcome model's block, preceded by the validation model's if anything needs that."""
 
     def build(study: Study, roots: Roots) -> Equations:
         return OutcomeModel(model, study).equations(outcome_weights(model, study, roots))
@@ -33,9 +33,11 @@ def outcome_blocks(model: Model, study: Study) -> list[Block]:
 
 
 def outcome_weights(model: Model, study: Study, roots: Roots) -> PerPatient:
-    """With only a mean for the outcome, the validated give the weighted 2 x 2 table's rates.
+    """Each patient's weight in the outcome model, which is usually that of the last stage.
 
-    Their weights keep a mean near 1, so that they count for as much as another study's table does.
+    If the model has only a mean, the rates come from the 2 x 2 table of the validated patients,
+    weighted by their inverse probability of validation. Those weights are scaled to a mean near 1,
+    so that a patient counts for as much as one in another study's table.
     """
     weights = stage_weights(model, study, roots, len(study.stages) - 1)
     if not model.weighs_validated or VALIDATION_NAME not in study.nuisance:
@@ -44,7 +46,7 @@ def outcome_weights(model: Model, study: Study, roots: Roots) -> PerPatient:
 
 
 class Contributions(NamedTuple):
-    """Each patient's weight at each stage and in the outcome model, and corrected outcome."""
+    """Each patient's weight at each stage, weight in the outcome model, and corrected outcome."""
 
     stage_weights: Stacked
     outcome_weights: PerPatient
@@ -52,7 +54,7 @@ class Contributions(NamedTuple):
 
 
 def contributions(model: Model, study: Study, parameters: Parameters) -> Contributions:
-    """At these parameters of the outcome model."""
+    """Each patient's weights and corrected outcome, at these parameters of the outcome model."""
     stages = range(len(study.stages))
     blocks = [*staying_blocks(study, stages), *validation_blocks(study)]
     roots = parameters_of(solve_blocks(blocks, study)) | {OUTCOME: parameters}
@@ -64,7 +66,7 @@ def contributions(model: Model, study: Study, parameters: Parameters) -> Contrib
 
 
 def reported_vector(model: Model, study: Study, roots: Roots) -> Array:
-    """Standardised parameters as the user reads them.
+    """The estimates as one vector, converted from standardised units to the user's.
 
     In order: each stage's coefficients; the estimator's own parameters and the coefficients of
     rate formulas; then every pair of rates, fixed ones included.

@@ -17,9 +17,10 @@ from jaxdtr.core._types import Parameters, PerPatient, Scalar, Stacked
 
 
 class Choice(NamedTuple):
-    """What a regime does at one stage: its arms' contrasts in each group, and who got those arms.
+    """What a regime does at one stage.
 
-    `agrees` is 1 for those who had no choice.
+    `contrasts` codes the arm that it chooses for each patient, with an entry for each group.
+    `agrees` is 1 for those who were given that arm, and for those who had no choice.
     """
 
     contrasts: tuple[Stacked, ...]
@@ -30,12 +31,14 @@ Choices = tuple[Choice, ...]
 
 
 def stage_name(index: int) -> str:
-    """The name of a stage's own block."""
     return f"stage{index + 1}"
 
 
 def blip_parts(stage: StageData, coefficients: Parameters) -> list[list[PerPatient]]:
-    """For each group and each of its arms but the first: the linear predictor minus their mean."""
+    """Each group's blips, for every arm but the first, whose blip is minus their sum.
+
+    An arm's blip is its linear predictor minus the mean over the group's arms.
+    """
     sizes = [len(blip.contrasts) * len(blip.tailoring) for blip in stage.blips]
     original, parts = stage.design.to_original[-sum(sizes) :] @ coefficients, []
     for blip, size in zip(stage.blips, sizes, strict=True):
@@ -70,12 +73,12 @@ def arm_blips(stage: StageData, coefficients: Parameters) -> Stacked:
 
 
 def or_settled(stage: StageData, chance: Any, xp: ModuleType = jnp) -> Any:
-    """A chance of the outcome, which is 0 or 1 for those whose outcome is settled."""
+    """`chance`, replaced by the outcome itself for those whose outcome is already certain."""
     return chance if stage.settled is None else xp.where(stage.settled >= 0, stage.settled, chance)
 
 
 def best_blip(stage: StageData, coefficients: Parameters, direction: Scalar) -> PerPatient:
-    """Over the patient's own arms. A group's blips are 0 outside it, so the groups' bests add."""
+    """The blip of each patient's best arm. Blips are 0 outside their group, so the groups add."""
     bests = [
         reduce(jnp.maximum, [direction * blip for blip in (-reduce(jnp.add, blips), *blips)])
         for blips in blip_parts(stage, coefficients)
@@ -84,14 +87,14 @@ def best_blip(stage: StageData, coefficients: Parameters, direction: Scalar) -> 
 
 
 def stage_coefficients(study: Study, roots: Roots, index: int) -> Parameters:
-    """With no block of its own, the last stage's are the first of the outcome model's."""
+    """A stage's coefficients. A last stage with no block has the first of the outcome model's."""
     if stage_name(index) in roots:
         return roots[stage_name(index)]
     return roots[OUTCOME][: study.stages[index].design.width]
 
 
 def stage_factor(model: Model, study: Study, roots: Roots, index: int) -> PerPatient | float:
-    """How many patients each stands for in a stage's equations: 0 for those who are not in them."""
+    """Each patient's dropout weight in a stage's equations; 0 for those who are not in them."""
     fitted = study.stages[index].fitted
     first = index if model.learning.carries_lost else 0
     passed = range(first, index + 1) if model.weighs_dropout else ()

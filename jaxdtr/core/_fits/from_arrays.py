@@ -21,7 +21,7 @@ from jaxdtr.core._study import LINEAR, Blip, Model, StageData, Study
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._types import Flag, Matrix, PerPatient, Scalar, Stacked, Status
 
-_ROUNDING = 5e4  # times the machine's epsilon: a column this near to the others is one of them
+_ROUNDING = 5e4  # A column within this many epsilons of the span of the others is collinear.
 
 
 class QLearning(NamedTuple):
@@ -200,7 +200,10 @@ def _study(
 
 
 def _orthonormaliser(columns: Stacked, share: PerPatient) -> Matrix:
-    """Gram and Schmidt, twice over, which even a calendar year survives. NaN if collinear."""
+    """The matrix that makes the columns orthonormal, or NaN if they are collinear.
+
+    Gram-Schmidt is applied twice, which is accurate even for a column such as a calendar year.
+    """
     least = min(_ROUNDING * float(jnp.finfo(columns.dtype).eps), 1e-5)
 
     def add(k: Array, done: tuple[Stacked, Matrix]) -> tuple[Stacked, Matrix]:

@@ -35,7 +35,10 @@ from jaxdtr.core._types import Matrix, Scalar, StatusCode
 
 
 class Estimate(NamedTuple):
-    """A fit. `reported` is laid out by `reported_vector`; `optima` has the loss from each start."""
+    """The result of a full fit.
+
+    `reported` is laid out by `reported_vector`. `optima` has the loss reached from each start.
+    """
 
     reported: Array
     covariance: Matrix
@@ -54,11 +57,11 @@ class Estimate(NamedTuple):
 def estimate(
     model: Model, study: Study, warm_start: WarmStart | None = None, is_differentiable: bool = False
 ) -> Estimate:
-    """Fit a study from its own starting values.
+    """Fit a study from its own starting values, with the sandwich covariance.
 
     A `warm_start` from a similar study saves time: cheap quasi-Newton steps go first, and Newton's
-    method has only to confirm their result.
-    Derivatives by the study's arrays cost time to trace, so they are there only if asked for.
+    method has only to confirm their result. Derivatives by the study's arrays are slow to trace, so
+    the result has them only if `is_differentiable`.
     """
     blocks, optima = blocks_of(model, study), []
     frozen = lax.stop_gradient(study) if is_differentiable else study
@@ -94,7 +97,11 @@ def estimate(
 
 
 def _with_derivatives(blocks: list[Block], study: Study, solutions: Solutions) -> Solutions:
-    """The curvature moves too, so that the covariance has derivatives. It must be symmetric."""
+    """The solutions, with parameters and inverse Hessians that are differentiable by the study.
+
+    The covariance needs the inverse Hessians' derivatives for its own. Every block's information
+    matrix must be symmetric.
+    """
     roots, differentiable = as_functions_of(study, blocks, solutions), {}
     for block in blocks:
         at = roots[block.name]

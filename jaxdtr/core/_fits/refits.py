@@ -37,13 +37,17 @@ from jaxdtr.core._tuning.control import computed_once, in_batches
 from jaxdtr.core._tuning.design import lacks_rank
 from jaxdtr.core._types import Flag, Status, StatusCode
 
-UNSURE = -1  # in place of a `Status`, where the shortcut cannot tell
+UNSURE = -1  # in place of a `Status`, where the quasi-Newton result cannot be trusted
 _WEAKER = 1.5  # A replicate's variances can well exceed its study's by this factor.
-_FEWEST_ROUGH_ROWS = 512  # Below this a step's cost is not in its arithmetic.
+_FEWEST_FLOAT32_ROWS = 512  # With fewer rows, a step's cost is overhead that float32 cannot save.
 
 
 class Refit(NamedTuple):
-    """In a fit that converged, `ran_off` means that a rate formula gives some group a rate of 0."""
+    """One replicate's estimates, without standard errors.
+
+    `ran_off` says that a rate formula's coefficients diverged. In a fit that converged, that means
+    that it gives some group a rate of 0.
+    """
 
     reported: Array
     status: StatusCode
@@ -52,32 +56,43 @@ class Refit(NamedTuple):
 
 
 def needs_full_fit(model: Model, study: Study, warm_start: WarmStart) -> Any:
-    """Whether every replicate must be searched for in full. It works on NumPy arrays too."""
+    """Whether quasi-Newton steps are unsafe for every replicate. It works on NumPy arrays too."""
     return _is_poor_start(model, study, warm_start).any() | (not suits_quasi_newton(model))
 
 
 def _is_poor_start(model: Model, study: Study, warm_start: WarmStart) -> Any:
-    """By parameter. A weak study's replicates may be on other peaks; none leaves infinity."""
+    """For each parameter, whether replicates should avoid starting from its fitted value.
+
+    If the study is weakly identified, a replicate's highest peak may not be the one nearest to the
+    study's. If a coefficient has diverged, the likelihood is too flat there for a solver to bring
+    it back.
+    """
     variances = warm_start.inverse_hessian
     return diverged(model, study, variances) | is_weak(model, study, _WEAKER * variances)
 
 
 def with_scores(model: Model, study: Study, warm_starts: WarmStarts) -> WarmStarts:
-    """For replicates that differ only in their counts: a first gradient is then one product."""
-    if study.outcome_design.pairs is None:  # Nor would the scores fit.
+    """The warm starts, with each patient's score added for blocks that depend on no other.
+
+    A replicate that differs only in its counts then gets its first gradient from one product.
+    """
+    if study.outcome_design.pairs is None:  # Too large for `pairs`, so too large for scores.
         return warm_starts
     roots, shared = {name: warm_start.parameters for name, warm_start in warm_starts.items()}, {}
     for block in blocks_of(model, study):
         equations, needs = block.equations_and_needs(study, roots)
         if isinstance(equations, Equations) and not needs:
             scores = jnp.concatenate(equations.patient_scores(roots[block.name]))
-            scores = in_float32(scores) if _has_rough_steps(model, study) else scores
+            scores = in_float32(scores) if _has_float32_steps(model, study) else scores
             shared[block.name] = warm_starts[block.name]._replace(scores=computed_once(scores))
     return warm_starts | shared
 
 
 def refit_quickly(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
-    """Estimates without errors, to the tolerance of a full fit, or else `UNSURE`."""
+    """Refit by quasi-Newton steps from the warm starts, to the tolerance of a full fit.
+
+    The status is `UNSURE` if the result cannot be trusted, and `refit_in_full` must then decide.
+    """
     solutions: Solutions = {}
     for block in blocks_of(model, study):
         roots = parameters_of(solutions)
@@ -85,7 +100,7 @@ def refit_quickly(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
         if isinstance(equations, LinearEquations):
             solutions[block.name] = equations.solve()
             continue
-        if _has_rough_steps(model, study):
+        if _has_float32_steps(model, study):
             rough = cast(Equations, block.equations(*in_float32((study, roots))))
         descent = quasi_newton(equations, warm_starts[block.name], rough)
         is_sound = _is_sound(Objective(model, study, equations), block, warm_starts, descent)
@@ -102,13 +117,14 @@ def refit_quickly(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
     )
 
 
-def _has_rough_steps(model: Model, study: Study) -> bool:
-    return model.takes_float32 and len(study.counts) >= _FEWEST_ROUGH_ROWS
+def _has_float32_steps(model: Model, study: Study) -> bool:
+    return model.takes_float32 and len(study.counts) >= _FEWEST_FLOAT32_ROWS
 
 
 def _is_sound(
     objective: Objective, block: Block, warm_starts: WarmStarts, descent: Descent
 ) -> Flag:
+    """Whether the quasi-Newton steps on this block ended at a solution that can be trusted."""
     if block.if_infinite is None:  # Only its fitted chances matter, and any root gives them.
         return has_arrived(descent)
     designs, weights = objective.equations.patients.designs, objective.equations.weights
@@ -122,7 +138,10 @@ def _is_sound(
 def refit_in_full(
     model: Model, study: Study, warm_starts: WarmStarts, is_done: Flag | bool = False
 ) -> Refit:
-    """Estimates without errors, with the diagnoses of a full fit."""
+    """Refit with the search and the diagnoses of a full fit, but without standard errors.
+
+    A replicate that `is_done` skips the search, so that it does not hold up its batch.
+    """
 
     def solver(equations: Equations) -> Solution:
         # Where the quasi-Newton steps gave up, the warm start is no help: start as a full fit does.
@@ -145,7 +164,10 @@ def refit_in_full(
 
 
 def refit(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
-    """Both ways in one program, where the host cannot gather the few that need the second."""
+    """Refit quickly, and then in full if that is unsure, within one compiled program.
+
+    This is for callers that cannot return to the host to gather the few unsure replicates.
+    """
     if not suits_quasi_newton(model):
         return refit_in_full(model, study, warm_starts)
     quick = refit_quickly(model, study, warm_starts)
@@ -156,9 +178,11 @@ def refit(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
 
 
 class Replicate(NamedTuple):
-    """One fit of a batch. With no `number`, the study is fitted as it stands.
+    """How one fit of a batch differs from the study.
 
-    `size` is the number of units drawn. `outer` names the replicate to draw them from.
+    `known` replaces the study's known numbers, such as fixed rates. `seed` and `number` select a
+    bootstrap resample of `size` patients or clusters; with no `number`, nothing is resampled. In a
+    double bootstrap, `outer` is the number of the resample to draw from.
     """
 
     known: dict[str, Any] | None = None
@@ -195,6 +219,7 @@ def estimate_each(
 
 
 def screen_each(model: Model, study: Study, inputs: Replicate) -> Array:
+    """Each replicate's status by the checks of `screen` alone, with no fit."""
     sound = jnp.int32(Status.CONVERGED)
     return lax.map(lambda each: screened(model, replicate_study(study, each), sound), inputs)
 
@@ -202,7 +227,7 @@ def screen_each(model: Model, study: Study, inputs: Replicate) -> Array:
 def refit_each_quickly(
     model: Model, batch: int, shared: tuple[Study, Any], inputs: Replicate, count: Array
 ) -> Refit:
-    """Each lane starts from its own anchors, or from the shared ones."""
+    """`refit_quickly` for each replicate, from its warm starts or else from the shared ones."""
     study, warm_starts = shared
     if inputs.warm_starts is None and inputs.known is None:
         warm_starts = with_scores(model, study, warm_starts)

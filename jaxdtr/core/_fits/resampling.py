@@ -45,13 +45,17 @@ def random_words(key: Array, count: int) -> Array:
 
 
 def _draw(key: Array, rows: int, units: Array) -> Array:
-    # One word a draw, where randint takes two. No unit's chance is off by more than 2**-32.
+    """A random index below `units` for each row."""
+    # This takes one word where randint takes two. No unit's chance is off by more than 2**-32.
     words = random_words(key, rows).astype(jnp.uint64)
     return ((words * units.astype(jnp.uint64)) >> 32).astype(jnp.int32)
 
 
 def _redraw_external(study: Study, key: Array, share: Array | float) -> Study:
-    """Each row of the table is binomial given its total, which the other study's design fixed."""
+    """Resample the external table, at `share` times its size.
+
+    Each row is binomial given its total, which the other study's design fixed.
+    """
     if study.external is None:
         return study
     totals = study.external.sum(axis=-1)
@@ -62,7 +66,7 @@ def _redraw_external(study: Study, key: Array, share: Array | float) -> Study:
 
 
 def fold_in(key: Array, number: Array | int) -> Array:
-    """``jax.random.fold_in``."""
+    """The same key as ``jax.random.fold_in`` gives, by the faster `_threefry`."""
     bits = computed_once(_threefry(key, jnp.asarray(number, jnp.uint32)))
     words = lax.bitcast_convert_type(bits, jnp.uint32)[::-1]
     return jax.random.wrap_key_data(words, impl=GENERATOR)

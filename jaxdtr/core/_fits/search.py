@@ -17,10 +17,10 @@ from jaxdtr.core._solvers.quasi_newton import descend
 from jaxdtr.core._study import Model, Study, belongs_to
 from jaxdtr.core._types import Matrix, Status
 
-# Other peaks appear when the data say little: in standardised units, a variance above this.
+# A fit with a standardised variance above this is weakly identified, and may have other peaks.
 WEAK_VARIANCE = 0.15
-_SAME_PEAK = 1e-6
-_LEAST_SLACK = 1e-3
+_SAME_PEAK = 1e-6  # Two losses this close count as equal.
+_LEAST_SLACK = 1e-3  # If 1 - gamma10 - gamma01 is below this, a reading is no better than chance.
 # A fitted probability this near 0 or 1 no longer pulls on the coefficients.
 _SATURATED = 1e-5
 FURTHEST_LOGIT = math.log(1 / _SATURATED)
@@ -44,9 +44,10 @@ class Search(NamedTuple):
 def climb(
     objective: Objective, start: Array, is_done: Array | bool = False, to_beat: Array | None = None
 ) -> Solution:
-    """Run the model's solver. An optax optimiser must come within a standard error.
+    """Run the model's solver from one start.
 
-    Exact Newton steps then finish, so that every solver meets one tolerance and one diagnosis.
+    An optax optimiser must come within a standard error of the optimum to count as converged.
+    Newton's method then finishes, so that every solver meets the same tolerance and diagnoses.
     """
     model, _, equations = objective
     if model.solver == "newton":
@@ -60,9 +61,10 @@ def climb(
 
 
 def diverged(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
-    """The parameters of each rate formula that has run to infinity. It works on NumPy arrays too.
+    """A mask of the parameters of each rate formula that has diverged. It works on NumPy too.
 
-    That happens where a group has no errors. It is a rate of 0, and leaves the rest sound.
+    A formula diverges where a group has no errors. That means a rate of 0 for the group, and the
+    other estimates are still sound.
     """
     flat, mask = inverse_hessian.diagonal() > FLAT_VARIANCE, belongs_to(model, study, [])
     for name in model.rates_named("regression"):
@@ -72,13 +74,14 @@ def diverged(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
 
 
 def is_weak(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
-    """Whether a solution calls for the study's other starts, if any. It too works on NumPy."""
+    """Whether there are other starts and the solution calls for them. It works on NumPy too."""
     variances = inverse_hessian.diagonal() * ~diverged(model, study, inverse_hessian)
     variances = variances if study.leeway is None else variances / study.leeway
     return ((variances.max() > WEAK_VARIANCE) | model.every_start) & (len(study.starts) > 1)
 
 
 def is_flat(objective: Objective, solution: Solution) -> Array:
+    """Whether the data say nothing of some parameter, apart from diverged rate formulas."""
     excused = diverged(objective.model, objective.study, solution.inverse_hessian)
     return jnp.where(excused, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
 
@@ -86,9 +89,10 @@ def is_flat(objective: Objective, solution: Solution) -> Array:
 def search(
     objective: Objective, first: Array, is_done: Array | bool = False, only_best: bool = False
 ) -> Search:
-    """Solve from `first`, unless it is `is_done`, and then if need be from the other starts.
+    """Solve from `first`, and from the study's other starts if that solution is weakly identified.
 
-    If `only_best` is wanted, a later start is given up once it plainly leads nowhere higher.
+    Nothing is solved if `is_done`. With `only_best`, a later start is abandoned once it plainly
+    leads to no higher peak, so `optima` is incomplete.
     """
     starts = objective.study.starts
     if len(starts) == 1:
@@ -102,6 +106,7 @@ def search(
         k, more, (best, optima) = carry
         to_beat = jnp.where(k == 0, jnp.inf, best.value) if only_best else None
         latest = climb(objective, jnp.where(k == 0, first, starts[k]), to_beat=to_beat)
+        # A sound solution must be clearly beaten, but an unsound one loses a tie.
         margin = jnp.where(sound(best), -_SAME_PEAK, _SAME_PEAK)
         better = (k == 0) | (sound(latest) & (latest.value < best.value + margin))
         more = jnp.where(k == 0, is_weak(*objective[:2], latest.inverse_hessian), more)
@@ -126,7 +131,7 @@ def saturated(objective: Objective, parameters: Array) -> Array:
 
 
 def diagnosed(objective: Objective, solution: Solution) -> Solution:
-    """With a status that names what is wrong, if anything; the most specific cause wins."""
+    """The solution, with a status that names the most specific fault, if there is any."""
     model, study, _ = objective
     extreme = saturated(objective, solution.parameters)
     cause = jnp.where(extreme, int(Status.SEPARATION), int(Status.NOT_IDENTIFIED))
@@ -142,7 +147,7 @@ def diagnosed(objective: Objective, solution: Solution) -> Solution:
 def solver_from(
     model: Model, study: Study, start: Array, is_held: bool = False
 ) -> Callable[[Equations], Solution]:
-    """For `solve_blocks`: the outcome model starts from a fit's solution, or `is_held` there."""
+    """An outcome solver for `solve_blocks` that begins at `start`, or stays there if `is_held`."""
 
     def solve(equations: Equations) -> Solution:
         if is_held:

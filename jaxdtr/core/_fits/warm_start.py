@@ -1,7 +1,8 @@
-"""The quick way to a solution that lies near a known one, and when it can be trusted.
+"""Quasi-Newton steps from the solution of a similar problem, and when to trust their result.
 
-Quasi-Newton steps see no curvature, so they cannot tell an optimum from a plateau or a saddle.
-Here a plateau needs an extreme probability or rate, and a saddle a rate of 0; both are looked for.
+These steps never compute the Hessian, so they cannot tell an optimum from a plateau or a saddle. In
+this likelihood a plateau needs an extreme probability or rate, and a saddle needs a rate of 0, so
+`is_peak` checks for those instead.
 """
 
 from collections.abc import Sequence
@@ -22,16 +23,18 @@ from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.patient_sums import split
 from jaxdtr.core._types import Flag, Matrix, Parameters, Stacked
 
-_INTERIOR = (1e-3, 10.0)  # the square root of a rate's odds
-_OFF_ZERO = 1e-6  # from which a rate's gradient still has the sign that tells a peak from a saddle
-# Far above float32's noise, and about two steps short of the tolerance, which float64 must meet.
+# A constant rate is clear of 0 and of 1 if its parameter, the square root of its odds, is in here.
+_INTERIOR = (1e-3, 10.0)
+# At exactly 0 a rate's gradient vanishes. From here, its sign tells a peak from a saddle.
+_OFF_ZERO = 1e-6
+# Where the float32 steps stop: far above their noise, and about two steps short of `TOLERANCE`.
 _ROUGH_TOLERANCE = 4e-9
 
 
 class WarmStart(NamedTuple):
-    """A block's standardised solution, from which neighbouring problems start.
+    """A block's solution in standardised units, from which similar problems start.
 
-    `scores` are each patient's there, for neighbours that differ only in their weights.
+    `scores` has each patient's score at that solution, for problems that differ only in weights.
     """
 
     parameters: Parameters
@@ -43,7 +46,11 @@ WarmStarts = dict[str, WarmStart]  # by the name of each block that is not linea
 
 
 def suits_quasi_newton(model: Model) -> bool:
-    """An estimator's own parameters could have plateaus of which nothing is known."""
+    """Whether this model's replicates may be fitted by quasi-Newton steps.
+
+    A model with parameters beyond the coefficients and rates may not, because it could have
+    plateaus that `is_peak` does not look for.
+    """
     usual = len(model.names) == 1 + len(model.estimated_rates)
     return usual and model.is_likelihood and model.solver == "newton" and not model.every_start
 
@@ -55,9 +62,10 @@ def in_float32(arrays: Any) -> Any:
 def quasi_newton(
     equations: Equations, warm_start: WarmStart, rough: Equations | None = None
 ) -> Descent:
-    """The same equations in float32, if given as `rough`, take the first steps at twice the speed.
+    """Solve the equations by BFGS from a warm start.
 
-    They only find a start. The tolerance is met, as always, by the equations themselves.
+    `rough` is the same equations in float32. If given, it takes the first steps at twice the speed,
+    and `equations` then finishes to the usual tolerance.
     """
     start, inverse, scores = warm_start
     start = jnp.where(jnp.abs(start) < _OFF_ZERO, _OFF_ZERO, start)
@@ -93,12 +101,13 @@ def is_on_plateau(designs: Sequence[Design | None], weights: Array, parameters: 
 
 
 def is_peak(objective: Objective, warm_start: WarmStart, descent: Descent) -> Flag:
-    """Whether the shortcut has found what Newton's method would call a sound solution."""
+    """Whether the quasi-Newton steps found what Newton's method would call a sound solution."""
     (model, study, equations), point = objective, descent.end
     is_rate = belongs_to(model, study, model.rates_named("constant"))
-    # Near 0 the gradient over the parameter is the curvature, and a slight one may hide a peak.
+    # A rate of 0 is trusted on three conditions. First, the loss curves up steeply from it, since a
+    # slight curve may hide another peak. Near 0, the curvature is the gradient over the parameter.
     is_pushed_to_zero = descent.gradient / descent.parameters > 1 / WEAK_VARIANCE
-    # So may a rate that has only now fallen to 0, or any rate of 0 in a small study.
+    # Second, the study is well identified. Third, the rate was already 0 in the warm start.
     is_pushed_to_zero &= jnp.diagonal(warm_start.inverse_hessian).max() < WEAK_VARIANCE / 3
     is_pushed_to_zero &= jnp.abs(warm_start.parameters) < _INTERIOR[0]
     size = jnp.abs(point)

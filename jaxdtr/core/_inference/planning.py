@@ -1,7 +1,7 @@
-"""What a study would tell, before its outcomes are recorded or verified.
+"""The precision to expect of a study, before its outcomes are recorded or verified.
 
-Each patient's history is kept, and every record that might follow from it is weighed by its chance
-under the likelihood. So nothing is simulated, and no derivative is written by hand.
+Each patient's history is kept, and every record that might follow from it is weighted by its
+probability under the likelihood. So nothing is simulated, and no derivative is written by hand.
 """
 
 from collections.abc import Callable
@@ -23,11 +23,13 @@ from jaxdtr.core._types import Matrix, Parameters, PerPatient
 
 
 class Information(NamedTuple):
-    """Sums over the study's patients, about the outcome model's parameters.
+    """The expected information about the outcome model's parameters, summed over the patients.
 
-    `unverified` is the information in the readings alone. `gains` is what verifying would add, for
-    all whose reading is 0 and for all whose reading is 1; `readings` is how many those are.
-    `slopes` are those of the reported numbers, and `floor` their variances were the model known.
+    `unverified` is the information in the readings alone.
+    `gains` is what verifying would add: first all whose reading is 0, then all whose reading is 1.
+    `readings` is the expected number of patients with each reading.
+    `slopes` is the Jacobian of the reported estimates by the parameters.
+    `floor` is the variance that each estimate would still have if the parameters were known.
     """
 
     unverified: Any
@@ -67,7 +69,8 @@ def worth_of_verifying(
 ) -> PerPatient:
     """The standard deviation that each patient's unknown outcome adds to a design-based estimate.
 
-    `target` marks one of the reported numbers. Chances in proportion are Neyman's allocation.
+    `target` is 1 at that estimate's place in the reported vector. Verifying patients with
+    probabilities in proportion to the result is Neyman's allocation.
     """
     design, weights = study.stages[-1].design, study.weights_at(-1)
     reported = _reported_given(model, study, parameters)

@@ -25,9 +25,9 @@ class ProfilePoint(NamedTuple):
 def profile_point(
     model: Model, study: Study, start: Array, position: Array, target: Array, stiffness: Array
 ) -> ProfilePoint:
-    """Pull one reported quantity towards `target` with a spring, and refit.
+    """Refit with a quadratic penalty that pulls one reported quantity towards `target`.
 
-    Wherever the spring leaves the quantity, the other parameters are the best for that value, so
+    Wherever this spring leaves the quantity, the other parameters are the best for that value, so
     the point is exactly on the profile. No reparameterisation is needed, and a rate may be 0.
     """
     equations = OutcomeModel(model, study).equations(study.weights_at(-1))
@@ -47,6 +47,6 @@ def profile_point(
 
     solution = minimise(derivatives, start)
     point = solution.parameters
-    # Coefficients that run off to infinity have reached the profile's value all the same.
+    # If coefficients diverge, the loss has still reached its limit, so the point is valid.
     status = jnp.where(is_flat(Objective(model, study, equations), solution), 0, solution.status)
     return ProfilePoint(quantity(point), equations.loss(point), status, point)

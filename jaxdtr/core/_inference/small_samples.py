@@ -32,10 +32,10 @@ class ClusterCorrection(NamedTuple):
 
 
 def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
-    """Young's effective degrees of freedom, which need only the designs and the clusters.
+    """Young's correction for few clusters, which needs only the designs and the clusters.
 
-    Were the patients independent and the model linear, the inflated sandwich would be unbiased,
-    and would vary as a chi-squared with this freedom does.
+    If the patients were independent and the model linear, the inflated sandwich would be unbiased,
+    and would vary like a chi-squared variable with these degrees of freedom.
     """
     clusters = cast(Array, study.clusters)
     parts = [
@@ -54,6 +54,7 @@ def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
 
 
 def _corrections(design: Design, weights: PerPatient, clusters: PerPatient) -> tuple[Array, Array]:
+    """The variance inflation and degrees of freedom of each of one design's coefficients."""
     columns = design.columns * jnp.sqrt(weights / weights.sum())[None, :]
 
     def one(row: Parameters) -> tuple[Scalar, Scalar]:
@@ -72,9 +73,11 @@ def _corrections(design: Design, weights: PerPatient, clusters: PerPatient) -> t
 
 
 class UpperLimits(NamedTuple):
-    """A row for each estimated rate: the fit with it raised, and its mean where it had been 0.
+    """The fit with a rate of 0 raised to its upper limit, in a row for each estimated rate.
 
-    `shift` is the change in what is reported. It and `rate` are 0 if that rate is 0 for nobody.
+    `parameters` are the outcome model's, and `shift` is the change in the reported estimates.
+    `rate` is the raised rate's mean over the patients for whom it was 0. If there are no such
+    patients, `shift` and `rate` are 0.
     """
 
     parameters: Array
@@ -110,7 +113,7 @@ def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Sca
         reported = reported_vector(model, study, roots)
         return UpperLimits(roots[OUTCOME], reported, shares @ rates(roots[OUTCOME]))
 
-    # The last row raises nothing, and is what the others are measured from.
+    # An extra last row raises no rate, and is the baseline for the shifts.
     masks = np.array([belongs_to(model, study, rate) for rate in (*([k] for k in estimated), [])])
     rows = lax.map(one, (np.array([*map(names.index, estimated), 0]), masks))
     return UpperLimits(rows.parameters[:-1], rows.shift[:-1] - rows.shift[-1], rows.rate[:-1])
@@ -123,7 +126,11 @@ def _pushed(
     least: Scalar,
     drop: Scalar,
 ) -> Solution:
-    """A push on the log of a rate costs likelihood in near proportion, so a few tries find it."""
+    """The fit in which a rate is raised until the loss is about `drop` above its minimum, `least`.
+
+    It minimises ``loss - push * log_rate``. The loss rises nearly in proportion to `push`, so
+    rescaling `push` a few times finds the right one.
+    """
 
     def closer(_: int, state: tuple[Scalar, Solution]) -> tuple[Scalar, Solution]:
         push, before = state

@@ -36,10 +36,10 @@ ESTIMATORS = ("doubly_robust", "ipw", "plug_in")
 
 
 class Valuation(NamedTuple):
-    """What valuing any regime needs beyond the study.
+    """The patients whom a regime's value is computed from.
 
-    `entered` marks those whom the value is about, and `followed` each stage's patients who have
-    been recorded without a gap.
+    `entered` marks those whom the value averages over. `followed` marks, for each stage, those who
+    have been recorded up to it without a gap.
     """
 
     entered: PerPatient
@@ -49,7 +49,10 @@ class Valuation(NamedTuple):
 def inverse_chances(
     study: Study, valuation: Valuation, chosen: Choices, roots: Roots
 ) -> list[PerPatient]:
-    """Through each stage, one over the chance of following the regime and staying; else 0."""
+    """Each patient's inverse-probability weight for following the regime through each stage.
+
+    It is 0 once they have departed from the regime or left the study.
+    """
     inverse, through = valuation.entered, []
     for index, choice in enumerate(chosen):
         name, inverse = propensity_name(index), inverse * choice.agrees
@@ -64,7 +67,7 @@ def inverse_chances(
 def regime_value(
     model: Model, study: Study, valuation: Valuation, chosen: Choices, roots: Roots
 ) -> Array:
-    """By each of `ESTIMATORS`."""
+    """The value of one regime, by each of `ESTIMATORS`."""
     outcome = or_settled(study.stages[-1], corrected_outcome(model, study, roots))
     successes = [chances_of_success(model, study, roots, j, c) for j, c in enumerate(chosen)]
     under_regime, as_given = zip(*successes, strict=True)
@@ -78,7 +81,10 @@ def regime_value(
 
 
 class ValueTask(NamedTuple):
-    """`chosen` has a leading axis for the regimes. `start` is the fit's solution."""
+    """The regimes to value, along the first axis of `chosen`, and where to start solving.
+
+    `start` has the fitted parameters of the outcome model.
+    """
 
     valuation: Valuation
     chosen: Choices
@@ -86,9 +92,11 @@ class ValueTask(NamedTuple):
 
 
 class RegimeValues(NamedTuple):
-    """`reported` is (regimes, estimators); `weights` are each regime's inverse probabilities.
+    """The regimes' values, with what is needed to judge their weights.
 
-    `least_chance` is (stages, 2): the least chance that anyone had of an arm, and of staying.
+    `reported` is (regimes, estimators). `weights` has each regime's inverse-probability weights.
+    `least_chance` is (stages, 2): the smallest probability that anyone had of an arm, and of
+    staying.
     """
 
     reported: Array
@@ -102,7 +110,7 @@ def regime_values(model: Model, study: Study, task: ValueTask) -> RegimeValues:
 
 
 def values_at(model: Model, study: Study, task: ValueTask) -> RegimeValues:
-    """With the outcome's parameters held at `start`."""
+    """The regimes' values with the outcome model's parameters held at `task.start`."""
     return _solve(model, study, task, is_held=True)[0]
 
 
@@ -165,15 +173,17 @@ def _least_chances(study: Study, roots: Roots, index: int) -> Array:
 
 
 def risk_blocks(model: Model, study: Study, chosen: Choices, index: int) -> list[Block]:
-    """The stages from this one on, each on the scale of the outcome's chance."""
+    """The blocks behind the risks at stage `index`, which leave out the earlier stages."""
     blocks = model.learning.risk_blocks(model, study, chosen)
     return [block for block in blocks if block.name not in map(stage_name, range(index))]
 
 
 class RiskTask(NamedTuple):
-    """`chosen` is the fit's rule, and `start` its solution.
+    """The risks to compute: under each arm, averaged within each row of `cells`.
 
-    With no `cells`, what is wanted is the coefficients of the stage's model of the risk.
+    A row of `cells` marks a subgroup of patients. With no `cells`, the result is instead the
+    coefficients of the stage's model of the risk. `chosen` is the fitted rule, and `start` has the
+    fitted parameters of the outcome model.
     """
 
     chosen: Choices
@@ -195,7 +205,7 @@ def risks_with_covariance(
 
 
 def risks_at(model: Model, index: int, study: Study, task: RiskTask) -> Array:
-    """With the outcome's parameters held at `start`."""
+    """The risks with the outcome model's parameters held at `task.start`."""
     blocks = risk_blocks(model, study, task.chosen, index)
     solutions = solve_blocks(blocks, study, solver_from(model, study, task.start, is_held=True))
     return _risks(model, index, study, task, parameters_of(solutions))

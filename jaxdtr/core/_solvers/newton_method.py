@@ -55,7 +55,7 @@ class _State(NamedTuple):
     step: Array
     slope: Array
     converged: Array
-    least_in_reach: Array  # with twice the fall that is predicted; minus infinity until settled
+    least_in_reach: Array  # the value less twice the predicted fall; -inf until near a minimum
 
 
 def newton(function: Callable[[Array], Array], start: Array) -> Solution:
@@ -108,7 +108,7 @@ def _newton(function: Callable[[Parameters], Scalar], start: Parameters) -> Solu
 
 
 def _exact_inverse(hessian: Matrix) -> Matrix:
-    """Whatever the parameters' scales; NaN unless it is positive definite."""
+    """The inverse, accurate whatever the parameters' scales; NaN unless positive definite."""
     roots = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
     scales = jnp.outer(roots, roots)
     factor = factorise(hessian / scales)
@@ -155,7 +155,10 @@ def minimise(
 
 
 def _try_step(derivatives: Derivatives, state: _State) -> _State:
-    """Backtracking shares the main loop, so a lane that backtracks holds up no other."""
+    """Take the pending step if it lowers the function enough, or else shorten it.
+
+    Backtracking has no inner loop, so under ``vmap`` a replicate that backtracks delays no other.
+    """
     trial = state.parameters + state.step
     moved = _state_at(trial, *derivatives(trial))
     rounding = float(jnp.finfo(trial.dtype).eps) ** 0.7 * (1 + jnp.abs(moved.value))
@@ -186,7 +189,7 @@ def _state_at(point: Array, value: Array, gradient: Array, hessian: Array) -> _S
 def differentiable(
     score: Callable[[Parameters], Parameters], root: Parameters, bread: Matrix
 ) -> Parameters:
-    """`root`, which now moves as it should with whatever `score` closes over.
+    """`root`, with its implicit derivatives by whatever `score` closes over.
 
     `bread` is the inverse of minus the Jacobian of `score` at the root. It serves derivatives of
     every order, in both modes.

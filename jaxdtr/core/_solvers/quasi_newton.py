@@ -38,9 +38,10 @@ def start_descent(start: Array, inverse_hessian: Array, gradient: Array | None =
 
 
 def bfgs(gradient: Callable[[Array], Array], descent: Descent, tolerance: Array | float) -> Descent:
-    """Full BFGS steps, at least one, from a neighbour's inverse Hessian and with no line search.
+    """Take full BFGS steps, at least one, with no line search.
 
-    The caller gives whatever does not arrive to Newton, so this has only to know when it fails.
+    The inverse Hessian starts as that of a similar problem. The caller falls back on Newton's
+    method if this fails, so it needs no safeguards beyond detecting failure.
     """
 
     def unfinished(descent: Descent) -> Array:

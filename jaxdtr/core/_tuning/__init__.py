@@ -1,1 +1,1 @@
-"""Designs and sums over patients, in the forms that a CPU computes soonest."""
+"""Designs and sums over patients, in the forms that a CPU computes fastest."""

@@ -24,7 +24,10 @@ def computed_once(arrays: Any) -> Any:
 
 
 def only_if(condition: Array, test: Callable[[Array], Array], values: Array) -> Array:
-    """``condition & test(values)``. Unlike a batched ``cond``, it is free if no lane needs it."""
+    """``condition & test(values)``, where the test is skipped if no replicate of a batch needs it.
+
+    A ``cond`` under ``vmap`` would always run both branches.
+    """
 
     def once(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # The values change, or XLA would hoist the test out of the loop.
@@ -34,10 +37,11 @@ def only_if(condition: Array, test: Callable[[Array], Array], values: Array) -> 
 
 
 def in_batches(function: Callable[[Any], Any], inputs: Any, batch: int, count: Any) -> Any:
-    """Map over the first `count` lanes, vectorising `batch` at a time; the rest are left as 0.
+    """Map over the first `count` inputs, vectorising `batch` at a time; the rest are left as 0.
 
     `count` is not compiled in, so one program serves a chunk of any size and wastes nothing. A
-    vectorised loop runs until its slowest lane ends, and a lane that runs alone skips any branch.
+    vectorised loop runs until its slowest replicate ends, whereas a replicate that runs alone skips
+    the branches that it does not need.
     """
     if batch > 1:
         batches = jax.tree.map(lambda leaf: leaf.reshape(-1, batch, *leaf.shape[1:]), inputs)
@@ -71,10 +75,10 @@ class Rows(Protocol):
     def weights(self) -> PerPatient: ...
 
     def map_rows(self, change: RowMap) -> Self:
-        """With each such array changed."""
+        """A copy with `change` applied to each of these arrays."""
 
     def among(self, patients: PerPatient) -> Self:
-        """With no weight on the others."""
+        """A copy in which all but these patients have a weight of 0."""
 
 
 AnyRows = TypeVar("AnyRows", bound=Rows)
@@ -96,7 +100,7 @@ def sum_over_slices(
 
     @jax.jit
     def part(start: Array) -> Any:
-        # The last slab is moved back to fit, and its overlap is not counted again.
+        # The last slice is moved back to fit, and its overlap is not counted again.
         first = jnp.minimum(start, rows - size)
 
         def cut(values: Array, axis: int) -> Array:

@@ -14,7 +14,9 @@ from jaxdtr.core._types import Flag, Matrix, Parameters, PerPatient, Scalar, Sta
 
 _MOST_PAIR_VALUES = 4_000_000
 _MOST_FUSED_COLUMNS = 12
-_STURDY = 35.0  # rank is lost with a chance below exp(-35) a column, by the matrix Chernoff bound
+# If the total weight is this many times `heaviest`, a resample loses rank with a probability below
+# exp(-35) for each column, by the matrix Chernoff bound.
+_STURDY = 35.0
 _SINGULAR_PIVOT = 1e-9  # relative to the total weight, which is every pivot of the full sample
 
 
@@ -43,11 +45,11 @@ class Design(NamedTuple):
         return self.columns @ computed_once(values)
 
     def exceeds(self, limit: float, coefficients: Parameters, weights: PerPatient) -> Flag:
-        """Whether `furthest` does, which is quicker to find."""
+        """Whether `furthest` is above `limit`, which is quicker to find than `furthest` itself."""
         return (weights * ~(jnp.abs(self.predict(coefficients)) <= limit)).sum() > 0
 
     def furthest(self, coefficients: Parameters, weights: PerPatient) -> Scalar:
-        """The largest size of the linear predictor, among the patients who count."""
+        """The largest absolute linear predictor among the patients whose weight is above 0."""
         return jnp.max(jnp.where(weights > 0, jnp.abs(self.predict(coefficients)), 0.0))
 
     def gram(self, weights: PerPatient) -> Matrix:
@@ -61,7 +63,10 @@ class Design(NamedTuple):
         return self._replace(columns=change(self.columns, -1), pairs=pairs)
 
     def for_many_fits(self, weights: PerPatient | None) -> "Design":
-        """With `weights` if patients are resampled one by one. Pairs are stored where they fit."""
+        """The design with `pairs`, if they are small enough to store, and `heaviest`.
+
+        `heaviest` needs `weights`, which are given only if patients are resampled one by one.
+        """
         (first, second), columns = np.triu_indices(self.width), self.columns
         fits = len(first) * columns.shape[1] <= _MOST_PAIR_VALUES
         return self._replace(
@@ -91,7 +96,10 @@ def is_singular(gram: Elimination, weights: PerPatient) -> Flag:
 
 
 def lacks_rank(design: Design, weights: PerPatient) -> Flag:
-    """Whether the weights leave the columns collinear. No resample can, if no few rows matter."""
+    """Whether the weights leave the columns collinear.
+
+    The test is skipped if no patient has much leverage, since a resample then keeps full rank.
+    """
 
     def test(values: PerPatient) -> Flag:
         return is_singular(factorise(design.gram(values)), values)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 _FRACTION_BITS = 52
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of the square root of 1/2
-_TERMS = 10  # of a series in a ratio below 0.172, after which the next is under rounding
+_TERMS = 10  # The series is in a ratio below 0.172, so further terms are lost in rounding.
 
 
 @jax.custom_jvp

@@ -80,6 +80,7 @@ class PatientSum:
         residuals, slopes = self._each(self._residuals_and_slopes, parameters)
         designs, order = self.designs, range(len(self.designs))
         cells = [(r, c) for r in order for c in order if r >= c or not self.is_likelihood]
+        # A cell is thin if either predictor is a constant, so that one projection gives it.
         thin = [(r, c) for r, c in cells if designs[r] is None or designs[c] is None]
         thin_slopes = [(designs[r] or designs[c], slopes[c][r]) for r, c in thin]
         sums = self._project([*zip(designs, residuals, strict=True), *thin_slopes])
