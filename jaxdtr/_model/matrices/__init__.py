@@ -1,1 +1,1 @@
-"""What was learnt about each stage, and the matrices that this makes of any patients."""
+"""What was learnt about each stage, and the design matrices that it gives for any patients."""

@@ -1,4 +1,4 @@
-"""Where each patient stands at one decision: settled, ineligible, or in a group with its arms."""
+"""Each patient's eligibility at one decision: settled, ineligible, or in a group with its arms."""
 
 import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -19,7 +19,7 @@ Need = tuple[str, AnyArray]  # a column, and the rows that need it
 
 
 class StageText(Protocol):
-    """What a stage says about who faces it, whether it is only parsed or learnt too."""
+    """What a `ParsedStage` and a `StageSpec` share: formulas, and who faces the decision."""
 
     @property
     def treatment(self) -> str: ...
@@ -39,8 +39,9 @@ class StageText(Protocol):
 
 
 class Eligibility(NamedTuple):
-    """`settled` is the certain outcome, or NaN. A patient in none of these cannot be placed.
+    """Who is settled, eligible or ineligible at one stage, and in which group of options.
 
+    `settled` is the certain outcome, or NaN. A patient who is none of the three cannot be placed.
     `unknown` has, for each column of a condition, the rows that cannot be placed for lack of it.
     """
 
@@ -49,6 +50,10 @@ class Eligibility(NamedTuple):
     ineligible: AnyArray
     groups: tuple[AnyArray, ...]
     unknown: tuple[Need, ...]
+
+    @property
+    def is_settled(self) -> AnyArray:
+        return self.settled >= 0
 
 
 def eligibility_at(
@@ -59,7 +64,10 @@ def eligibility_at(
     everyone: AnyArray,
     xp: ArrayModule,
 ) -> Eligibility:
-    """A condition whose columns are not all there is passed over, as it may be for new patients."""
+    """Each patient's eligibility at a stage.
+
+    A condition is ignored if `columns` lacks one of its columns, as new patients' data may.
+    """
 
     def truth(condition: Expression | None, otherwise: float) -> AnyArray:
         if condition is None or not all(name in columns for name in condition.columns):
@@ -67,9 +75,9 @@ def eligibility_at(
         return condition.holds(columns, codings, xp) * everyone
 
     stage = stages[index]
-    fates = [(c, truth(c, 0.0), value) for s in stages[: index + 1] for c, value in s.settled]
+    settling = [(c, truth(c, 0.0), value) for s in stages[: index + 1] for c, value in s.settled]
     settled, is_open = np.nan * everyone, everyone
-    for _, holds, value in reversed(fates):
+    for _, holds, value in reversed(settling):
         settled, is_open = xp.where(holds == 1, value, settled), is_open & (holds == 0)
     faced = truth(stage.eligible, 1.0)
     eligible = is_open & (faced == 1)
@@ -77,7 +85,7 @@ def eligibility_at(
     groups = tuple(eligible & (member == 1) for member in members)
     unplaced = eligible & ~reduce(operator.or_, groups)
     unknowns = [
-        *((condition, xp.isnan(settled) & xp.isnan(holds)) for condition, holds, _ in fates),
+        *((condition, xp.isnan(settled) & xp.isnan(holds)) for condition, holds, _ in settling),
         (stage.eligible, is_open & xp.isnan(faced)),
         *((c, unplaced & xp.isnan(m)) for (c, _), m in zip(stage.options, members, strict=True)),
     ]
@@ -94,7 +102,10 @@ def choosing(stage: StageText, eligibility: Eligibility) -> AnyArray:
 def history_needs(
     stages: Sequence[StageText], eligibilities: Sequence[Eligibility], index: int, rows: AnyArray
 ) -> Iterator[Need]:
-    """What it takes to know the best that a stage can do for a patient. Its treatment is not."""
+    """The columns that predict a stage's best outcome, each with the rows that need it.
+
+    The treatment that was given at this stage is not among them.
+    """
     stage, eligibility = stages[index], eligibilities[index]
     yield from ((name, rows & unknown) for name, unknown in eligibility.unknown)
     yield from ((name, rows & eligibility.eligible) for name in stage.treatment_free.required)
@@ -120,16 +131,13 @@ def missing_by_column(
 def check_groups(stage: StageText, eligibility: Eligibility, labels: pd.Index) -> None:
     """Each eligible patient must meet exactly one condition of options=."""
     count = np.sum(eligibility.groups, axis=0)
-    is_unknown = np.any(
-        [np.zeros_like(eligibility.eligible), *(r for _, r in eligibility.unknown)], axis=0
-    )
-    if (wrong := eligibility.eligible & (count != 1) & ~is_unknown).any():
+    wrong = eligibility.eligible & (count != 1)
+    for _, is_unknown in eligibility.unknown:
+        wrong &= ~is_unknown
+    if wrong.any():
         row = int(np.argmax(wrong))
-        met = [
-            c.name
-            for (c, _), g in zip(stage.options, eligibility.groups, strict=True)
-            if c and g[row]
-        ]
+        pairs = zip(stage.options, eligibility.groups, strict=True)
+        met = [condition.name for (condition, _), members in pairs if condition and members[row]]
         raise InputError(
             f"In options= for {stage.treatment!r}, row {labels[row]} meets "
             f"{' and '.join(met) or 'no condition'} ({wrong.sum():,} such row(s)). Each eligible "

@@ -16,7 +16,10 @@ _SCALE_NAMES = {
 
 
 class Entry(NamedTuple):
-    """`stage` is 0 outside the stages, where `component` is a parameter's name or ``"rate"``."""
+    """One reported parameter.
+
+    `stage` is 0 outside the stages, where `component` is a parameter's name or ``"rate"``.
+    """
 
     stage: int
     component: str
@@ -51,17 +54,17 @@ class Layout(tuple[Entry, ...]):
 
     @property
     def on_scale(self) -> str:
-        """For a heading."""
+        """The coefficients' scale, as words for a heading."""
         return f"on the {_SCALE_NAMES[self[0].scale]} scale"
 
     @property
     def contrast_name(self) -> str:
-        """Of two arms, for one patient."""
+        """What the contrast of two arms for one patient is called."""
         names = {"logit": "odds ratio", "risk_difference": "risk difference"}
         return names.get(self[0].scale, "difference on the estimator's scale")
 
     def as_contrast(self, difference: Any) -> Any:
-        """From the difference of two arms' linear predictors."""
+        """The contrast of two arms, from the difference of their linear predictors."""
         return np.exp(np.minimum(difference, 700)) if self[0].scale == "logit" else difference
 
     @property
@@ -91,10 +94,9 @@ def layout_of(settings: Settings, spec: ModelSpec) -> Layout:
     scale = settings.learning.scale or ("logit" if model.probability is logistic else "link")
     entries: list[Entry] = []
     for index in range(len(spec.stages)):
-        for component, names in zip(
-            ("treatment_free", "blip"), spec.term_names(index), strict=True
-        ):
-            entries += [Entry(index + 1, component, name, scale=scale) for name in names]
+        free, blip = spec.term_names(index)
+        entries += [Entry(index + 1, "treatment_free", name, scale=scale) for name in free]
+        entries += [Entry(index + 1, "blip", name, scale=scale) for name in blip]
     for name in model.names[1:]:
         if name not in model.rates_named("constant"):
             entries += [Entry(0, name, t) for t in (terms[name].names if name in terms else [""])]

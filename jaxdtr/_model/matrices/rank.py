@@ -41,7 +41,9 @@ def _triangle(matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
     return triangle, np.maximum(1e-11 * np.linalg.norm(triangle, axis=0), 5e-7 * np.sqrt(variance))
 
 
-def _independent(triangle: np.ndarray, least: np.ndarray) -> list[int]:
+def independent_columns(matrix: np.ndarray, rows: np.ndarray) -> list[int]:
+    """The positions of the columns that earlier ones do not span, in the rows that are marked."""
+    triangle, least = _triangle(matrix, 1.0 * rows)
     kept = list(range(len(least)))
     while True:
         residuals = np.abs(np.diagonal(np.linalg.qr(triangle[:, kept], "r")))
@@ -49,11 +51,6 @@ def _independent(triangle: np.ndarray, least: np.ndarray) -> list[int]:
         if not len(redundant):
             return kept
         del kept[redundant[0]]
-
-
-def independent_columns(matrix: np.ndarray, weights: np.ndarray) -> list[int]:
-    """The columns that earlier ones do not span."""
-    return _independent(*_triangle(matrix, weights))
 
 
 def orthonormaliser(
@@ -88,5 +85,5 @@ def _collinear_message(triangle: np.ndarray, column: int, names: Sequence[str], 
 
 def redundant_columns(matrix: np.ndarray, beside: np.ndarray, rows: np.ndarray) -> list[int]:
     """The columns of `matrix` that add nothing to those `beside` it, in these rows."""
-    kept = independent_columns(np.hstack([beside, matrix]), 1.0 * rows)
+    kept = independent_columns(np.hstack([beside, matrix]), rows)
     return [k for k in range(matrix.shape[1]) if k + beside.shape[1] not in kept]

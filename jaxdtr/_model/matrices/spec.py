@@ -1,6 +1,6 @@
 """What was learnt from the data about each stage, and the matrices that follow from it.
 
-A recipe holds no patient's data. It works on NumPy or, in a simulation, on ``jax.numpy`` (`xp`).
+A model spec holds no patient's data. Its `xp` is NumPy or, in a simulation, ``jax.numpy``.
 """
 
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ class ArmTable(NamedTuple):
         return xp.where(self.available, direction * self.effects(blip), -np.inf)
 
     def best(self, blip: AnyArray, direction: float, xp: ArrayModule = np) -> AnyArray:
-        """A tie goes to the earlier arm."""
+        """Each patient's best arm. A tie goes to the earlier arm."""
         return xp.argmax(self.scores(blip, direction, xp), axis=1)
 
     def leading_pair(self, blip: np.ndarray, direction: float) -> np.ndarray:
@@ -50,7 +50,7 @@ class ArmTable(NamedTuple):
         return np.argsort(-self.scores(blip, direction), axis=1, kind="stable")[:, :2].T
 
     def loadings(self, arms: np.ndarray) -> np.ndarray:
-        """(patients, coefficients): what multiplies the blip in the effect of each one's arm."""
+        """(patients, coefficients): the blip's multipliers in the effect of each patient's arm."""
         parts = ((self.tailoring * (arms == k)[:, None]) @ m for k, m in enumerate(self.mixing))
         return reduce(np.add, parts)
 
@@ -81,9 +81,10 @@ class Group:
 
 @dataclass(frozen=True)
 class StageSpec:
-    """`inherited` lists the previous stage's columns that model the ineligible by default.
+    """One stage's terms and groups, as learnt from the data.
 
-    `added` lists the groups' tailoring columns that G-estimation adds to the treatment-free ones.
+    `inherited` lists the previous stage's columns that model the ineligible by default. `added`
+    lists the groups' tailoring columns that G-estimation adds to the treatment-free ones.
     """
 
     treatment: str
@@ -116,7 +117,10 @@ class StageSpec:
 
 
 class StageMatrices(NamedTuple):
-    """Rows are patients. Each group with a choice has a (tailoring, contrasts) pair in `blips`."""
+    """A stage's matrices, with a row for each patient.
+
+    `blips` has a (tailoring, contrasts) pair for each group that has a choice of arms.
+    """
 
     treatment_free: AnyArray
     blips: tuple[tuple[AnyArray, AnyArray], ...]
@@ -126,7 +130,7 @@ class StageMatrices(NamedTuple):
         return _beside([self.treatment_free, *products], xp)
 
 
-def _within(group: Group) -> str:
+def _group_prefix(group: Group) -> str:
     return f"[{group.condition.name}] " if group.condition else ""
 
 
@@ -136,16 +140,17 @@ def _beside(matrices: list[AnyArray], xp: ArrayModule) -> AnyArray:
 
 
 def contrasts_of(group: Group, arms: AnyArray, members: AnyArray, xp: ArrayModule) -> AnyArray:
-    """(patients, contrasts), for each member's arm; 0 for the others, and where it is unknown."""
+    """(patients, contrasts): the codes of each member's arm; 0 for others and for unknown arms."""
     first, *others = (1.0 * (members & (arms == arm)) for arm in group.arms)
     return xp.stack([other - first for other in others]).T
 
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """`others` has the formulas beside the stages'.
+    """The codings and terms of a whole analysis.
 
-    `kept` has, for each model of a chance, the independent columns of each of its designs.
+    `others` has the terms of rates, of an estimator's parameters and of nuisance models, by name.
+    `kept` has, for each nuisance model, the independent columns of each of its designs.
     """
 
     codings: dict[str, Coding]
@@ -178,7 +183,7 @@ class ModelSpec:
         if stage.inherited:
             previous = self.design_names(index - 1)
             others = [previous[k] for k in stage.inherited]
-        intercepts = [f"[{g.condition.name}] Intercept" for g in stage.groups if g.condition]
+        intercepts = [f"{_group_prefix(g)}Intercept" for g in stage.groups if g.condition]
         free = [*intercepts, *stage.treatment_free.names, *self.added_names(index)]
         free += [f"ineligible: {name}" for name in others]
         blips = self._blip_columns(index)
@@ -186,8 +191,8 @@ class ModelSpec:
 
     def added_names(self, index: int) -> list[str]:
         stage = self.stages[index]
-        tailoring = [_within(g) + stage.blip.names[k] for _, g in stage.choices for k in g.terms]
-        return [tailoring[k] for k in stage.added]
+        names = [_group_prefix(g) + stage.blip.names[k] for _, g in stage.choices for k in g.terms]
+        return [names[k] for k in stage.added]
 
     def design_names(self, index: int) -> list[str]:
         """Every column of a stage, with the blip's written as products with the treatment."""
@@ -201,22 +206,18 @@ class ModelSpec:
         return [*self.term_names(index)[0], *blips]
 
     def _blip_columns(self, index: int) -> list[tuple[str, Any, str]]:
-        """Each one's group, arm and term. The arm is None where it can only be the +1 arm."""
+        """Each blip column's group, arm and term. The arm is None if it can only be the +1 arm."""
         stage, arms = self.stages[index], self.arms(index)
         is_plain = len(arms) == 2 and not stage.has_options
         return [
-            (
-                _within(g),
-                None if is_plain else arms[arm],
-                stage.blip.names[k],
-            )
+            (_group_prefix(g), None if is_plain else arms[arm], stage.blip.names[k])
             for _, g in stage.choices
             for arm in g.arms[1:]
             for k in g.terms
         ]
 
     def without_added(self) -> "ModelSpec":
-        """With the last stage's treatment-free terms as the user wrote them."""
+        """A copy with the last stage's treatment-free terms as the user wrote them."""
         return replace(self, stages=(*self.stages[:-1], replace(self.stages[-1], added=())))
 
     def blip_terms(self, index: int) -> list[str]:
@@ -224,11 +225,11 @@ class ModelSpec:
         return [term for *_, term in self._blip_columns(index)]
 
     def columns_used(self, index: int) -> list[str]:
-        """All that a stage's design reads, but for conditions of earlier stages."""
+        """The columns that a stage's design reads, except in earlier stages' conditions."""
         stage = self.stages[index]
         parts = (*stage.conditions, stage.treatment_free, stage.blip, stage.ineligible)
-        own = [stage.treatment, *(name for part in parts if part for name in part.columns)]
-        return [*own, *(self.columns_used(index - 1) if stage.inherited else ())]
+        names = [stage.treatment, *(name for part in parts if part for name in part.columns)]
+        return [*names, *(self.columns_used(index - 1) if stage.inherited else ())]
 
     def matrices(
         self, index: int, columns: Columns, rows: AnyArray, xp: ArrayModule
@@ -270,17 +271,16 @@ class ModelSpec:
         ]
 
     def arm_table(self, index: int, columns: Columns, rows: AnyArray, xp: ArrayModule) -> ArmTable:
-        """It needs only the blip's columns, and those that say which group a patient is in."""
+        """A stage's `ArmTable`. Only the columns of the blip and of the conditions are needed."""
         stage, eligibility = self.stages[index], self.eligibility(index, columns, rows | True, xp)
         offered = np.array([np.isin(range(len(self.arms(index))), g.arms) for g in stage.groups])
-        available = (
-            xp.stack([1.0 * (rows & group) for group in eligibility.groups]).T @ offered
-        ) > 0
+        members = xp.stack([1.0 * (rows & group) for group in eligibility.groups]).T
+        available = members @ offered > 0
         tailoring = _beside(self._tailoring(index, columns, eligibility, rows, xp), xp)
         return ArmTable(tailoring, self.mixing(index), available)
 
     def group_table(self, index: int, position: int, columns: Columns, count: int) -> ArmTable:
-        """For `count` patients who are taken to be in one group, from the blip's columns alone."""
+        """The `ArmTable` of `count` patients taken to be in one group, from the blip's columns."""
         stage = self.stages[index]
         terms = stage.blip.matrix(columns, self.codings, np.ones(count, bool), np)
         tailoring = [terms[:, np.array(g.terms)] * (k == position) for k, g in stage.choices]
@@ -295,8 +295,8 @@ class ModelSpec:
         mixing = np.zeros((len(self.arms(index)), terms[-1], widths[-1]))
         for k, group in enumerate(groups):
             for arm, codes in zip(group.arms, contrast_table(len(group.arms)), strict=True):
-                own = np.kron(codes, np.eye(len(group.terms)))
-                mixing[arm, terms[k] : terms[k + 1], widths[k] : widths[k + 1]] = own
+                block = np.kron(codes, np.eye(len(group.terms)))
+                mixing[arm, terms[k] : terms[k + 1], widths[k] : widths[k + 1]] = block
         return mixing
 
     def mark_undecided(
@@ -306,10 +306,8 @@ class ModelSpec:
         marked = dict(columns)
         for index, stage in enumerate(self.stages):
             if stage.eligible or any(earlier.settled for earlier in self.stages[: index + 1]):
-                eligibility, none = (
-                    self.eligibility(index, marked, everyone, xp),
-                    len(self.arms(index)),
-                )
-                has_none = eligibility.ineligible | (eligibility.settled >= 0)
-                marked[stage.treatment] = xp.where(has_none, float(none), marked[stage.treatment])
+                eligibility = self.eligibility(index, marked, everyone, xp)
+                has_none = eligibility.ineligible | eligibility.is_settled
+                no_arm = float(len(self.arms(index)))
+                marked[stage.treatment] = xp.where(has_none, no_arm, marked[stage.treatment])
         return marked

@@ -56,7 +56,11 @@ class ParsedStage:
 
 
 class CodedTable:
-    """`columns` feed formulas; `measures` are the outcomes and other requested numbers."""
+    """The user's columns as floats, with each stage's eligibility and follow-up.
+
+    `columns` feed formulas; `measures` are the outcomes and other requested numbers. `weighted`
+    marks the rows whose weight is not 0, and `missing` those that need a column and lack it.
+    """
 
     def __init__(self, table: Table, settings: Settings) -> None:
         self.table, self.settings = table, settings
@@ -71,9 +75,8 @@ class CodedTable:
         self._check_roles()
         self.everyone = np.ones(len(table.frame), bool)
         self.measures = outcomes({n: table[n] for n in settings.outcomes}, settings.positive)
-        self.measures |= {
-            name: numbers(table[name]) for name in (*settings.numbers, *settings.chance_columns)
-        }
+        for name in (*settings.numbers, *settings.chance_columns):
+            self.measures[name] = numbers(table[name])
         self.weighted = self.everyone
         if settings.weights is not None and (self.measures[settings.weights] != 0).any():
             self.weighted = self.measures[settings.weights] != 0
@@ -161,7 +164,7 @@ class CodedTable:
             self.codings[name], self.columns[name] = coding, encode(series, coding)
 
     def _read_treatment(self, index: int) -> Eligibility:
-        """Code one treatment from its eligible rows, and return where each patient stands."""
+        """Code one treatment from its eligible rows, and return each patient's eligibility."""
         stage, labels = self.stages[index], self.table.frame.index
         name = stage.treatment
         for condition in stage.conditions:
@@ -180,20 +183,17 @@ class CodedTable:
         check_groups(stage, eligibility, labels)
         self._check_settled(stage, eligibility)
         series = self.table[name][eligible]
-        every_arm = treatment_coding(series, stage.treated)
-        coding = self.codings[name] = every_arm
+        coding = every_arm = treatment_coding(series, stage.treated)
         if len(every_arm.levels or ()) > 2 and not self.weighted.all():
-            weighted = series[self.weighted[eligible]]
-            coding = self.codings[name] = treatment_coding(weighted, stage.treated)
+            coding = treatment_coding(series[self.weighted[eligible]], stage.treated)
         # An arm that has no weight counts for nothing, so any code will do for it.
         places = [*(coding.find(arm) or 0 for arm in every_arm.levels or ()), np.nan]
-        has_none = eligibility.ineligible | (eligibility.settled >= 0)
+        has_none = eligibility.ineligible | eligibility.is_settled
         arms = np.where(has_none, len(coding.levels or ()), np.nan)
-        arms[eligible] = np.array(places)[
-            np.nan_to_num(encode(series, every_arm), nan=-1).astype(int)
-        ]
+        given = np.nan_to_num(encode(series, every_arm), nan=-1).astype(int)
+        arms[eligible] = np.array(places)[given]
         _check_arms_given(stage, coding, eligibility, np.where(self.weighted, arms, np.nan), labels)
-        self.columns[name] = arms
+        self.codings[name], self.columns[name] = coding, arms
         return eligibility
 
     def _check_settled(self, stage: ParsedStage, eligibility: Eligibility) -> None:
@@ -214,43 +214,43 @@ class CodedTable:
                     )
 
     def _follow_patients(self) -> None:
-        """A level that only dropouts have has no coefficient, so for them it is as if missing."""
+        """Set `follow_up` and `missing`.
+
+        A level that only dropouts have gets no coefficient, so it is blanked and follow-up is
+        worked out again.
+        """
         clusters = {} if self.clusters is None else {str(self.settings.cluster): self.clusters}
+        needs = needs_of(self.settings, self.formulas, self.outcomes)
         while True:
             values = clusters | self.columns | self.measures
-            needs = needs_of(self.settings, self.formulas, self.outcomes)
             self.follow_up, absent = follow_up_of(
                 self.stages, self.eligibilities, needs, values, self.settings, np
             )
             self.missing = {name: rows for name, rows in absent.items() if rows.any()}
             if not (unseen := next(self._unseen_levels(), None)):
                 return
-            self.columns[unseen[0]] = np.where(unseen[1], np.nan, self.columns[unseen[0]])
+            column, lost = unseen
+            self.columns[column] = np.where(lost, np.nan, self.columns[column])
 
     def _unseen_levels(self) -> Iterator[tuple[str, np.ndarray]]:
-        for stage, present in zip(self.stages, self.follow_up, strict=True):
-            rows = present.known & present.eligibility.eligible & self.weighted
+        for stage, follow_up in zip(self.stages, self.follow_up, strict=True):
+            rows = follow_up.known & follow_up.eligibility.eligible & self.weighted
             for each in (*stage.treatment_free.expressions, *stage.blip.expressions):
                 name = each.columns[0]
                 is_category = each.levels(self.codings) is not None or each.is_declared_category
-                if is_category and each.is_column and (rows & present.fitted).any():
-                    seen = np.unique(self.columns[name][rows & present.fitted])
-                    if (
-                        lost := rows
-                        & ~np.isin(self.columns[name], seen)
-                        & ~np.isnan(self.columns[name])
-                    ).any():
+                if is_category and each.is_column and (rows & follow_up.fitted).any():
+                    values = self.columns[name]
+                    seen = np.unique(values[rows & follow_up.fitted])
+                    if (lost := rows & ~np.isin(values, seen) & ~np.isnan(values)).any():
                         yield name, lost
 
     def rows_using(self) -> dict[str, np.ndarray]:
         """For each column, the rows in which its value matters."""
         conditions = [condition for stage in self.stages for condition in stage.conditions]
         using = {name: self.everyone for condition in conditions for name in condition.columns}
-        for index, (stage, eligibility) in enumerate(
-            zip(self.stages, self.eligibilities, strict=True)
-        ):
+        for index, stage in enumerate(self.stages):
             needs = history_needs(self.stages, self.eligibilities, index, self.everyone)
-            for name, rows in (*needs, (stage.treatment, eligibility.eligible)):
+            for name, rows in (*needs, (stage.treatment, self.eligibilities[index].eligible)):
                 using[name] = using.get(name, False) | rows
         others = {name for formula in self.formulas.values() for name in formula.required}
         return dict.fromkeys(sorted(others), self.everyone) | using
@@ -266,7 +266,7 @@ def _refuse(where: str, expressions: list[Expression], names: Sequence[str], rol
 
 
 def arms_of_groups(stage: ParsedStage, coding: Coding) -> list[tuple[int, ...]]:
-    """As listed, the first being the reference; but the arm named by treated= comes last."""
+    """Each group's arms as listed, with the reference first, but with any treated= arm last."""
     if not stage.offered:
         return [tuple(range(len(coding.levels or ())))]
     treated = None if stage.treated is None else coding.find(stage.treated)

@@ -20,7 +20,7 @@ _PATIENT = re.compile(
     r"(patient|pat|pt|subject|subj|usubj|participant|person)(id|no|num|number)?|pid|mrn|seqn"
 )
 _RECORD = re.compile(r"(record|study)?id")  # which may also number the rows, or name a study
-_MOST_VISITS = 30  # on average
+_MOST_VISITS = 30  # With more rows to a value on average, "studyid" names studies.
 _FEWEST_IDS = 10  # A column with fewer values names something else, whatever it is called.
 _REMEDY = "jaxdtr needs a row for each patient, with a column for each stage's treatment"
 
@@ -42,45 +42,39 @@ def cautions_on_columns(coded: CodedTable) -> Iterator[Note]:
 
 
 def _unlike_codings(coded: CodedTable, name: str, other: str) -> Iterator[Note]:
-    """Each has a value that the other lacks, as 0/1 beside -1/+1."""
+    """Warn if a treatment is compared with a column coded differently, as 0/1 with -1/+1."""
     coding = coded.codings[name]
     if not coding.is_treatment:
         return
     theirs = coded.codings[other].levels or Values(coded.table[other]).levels()
-    found = [coding.find(level) for level in theirs]
-    if None in found and 0 < len(set(found) - {None}) < len(coding.levels or ()):
-        yield (
-            Note(
-                "unlike_codings",
-                f"{name!r} ({coding.shown()}) is compared with {other!r} ({listing(theirs)}) by "
-                "their labels, and some never match. If they mean the same arms, code them alike.",
-            )
+    matches = {coding.find(level) for level in theirs}
+    if None in matches and 0 < len(matches - {None}) < len(coding.levels or ()):
+        yield Note(
+            "unlike_codings",
+            f"{name!r} ({coding.shown()}) is compared with {other!r} ({listing(theirs)}) by "
+            "their labels, and some never match. If they mean the same arms, code them alike.",
         )
 
 
 def remarks_on_columns(coded: CodedTable) -> Iterator[Note]:
     settings = coded.settings
-    arranged = {stage.treatment for stage in coded.stages if stage.treated is not None}
+    has_treated_arm = {stage.treatment for stage in coded.stages if stage.treated is not None}
     for name, rows in coded.rows_using().items():
-        series, levels = coded.table[name], coded.codings[name].levels
-        if levels is None:
-            if (labels := coded.codings[name].labels) and not coded.codings[name].is_flag:
-                pairs = listing([f"{code} = {label}" for code, label in labels])
+        coding = coded.codings[name]
+        if coding.levels is None:
+            if coding.labels and not coding.is_flag:
+                pairs = listing([f"{code} = {label}" for code, label in coding.labels])
                 role = "a category" if name in coded.categories else "a number"
-                yield remark(
-                    "partly_labelled",
-                    f"Column {name!r} is labelled in part ({pairs}), and is used as {role}.",
-                )
+                finding = f"Column {name!r} is labelled in part ({pairs}), and is used as {role}."
+                yield remark("partly_labelled", finding)
             continue
-        values = Values(series[rows], name in coded.categories)
+        values = Values(coded.table[name][rows], name in coded.categories)
         yield from _spellings(values)
-        if values.has_category_type and name not in arranged:
+        if values.has_category_type and name not in has_treated_arm:
             yield from _order(values)
-        if name in coded.treatments and (gone := set(values.levels()) - set(levels)):
-            yield remark(
-                "unweighted_arm",
-                f"Treatment {name!r} has no weight on {listing(gone)}, which is left out.",
-            )
+        if name in coded.treatments and (gone := set(values.levels()) - set(coding.levels)):
+            finding = f"Treatment {name!r} has no weight on {listing(gone)}, which is left out."
+            yield remark("unweighted_arm", finding)
     if settings.cluster is not None and coded.table[settings.cluster].dtype.kind == "O":
         yield from _spellings(Values(coded.table[settings.cluster]))
     for name in settings.outcomes:
@@ -95,21 +89,17 @@ def _spellings(values: Values) -> Iterator[Note]:
         yield remark(
             "merged_spellings",
             f"In column {values.name!r}, these are taken as one level: {ways}{more}.",
-            "To keep "
-            "them apart, give it a categorical type, or read it with categories= or --category.",
+            "To keep them apart, give it a categorical type, or read it with categories= or "
+            "--category.",
         )
     levels = [level for level in values.levels() if isinstance(level, str)]
     alike = Counter(map(plain, levels))
     if apart := [level for level in levels if alike[plain(level)] > 1]:
-        yield remark(
-            "distinct_spellings",
-            f"The category {values.name!r} keeps {listing(apart)} apart, as it declares them.",
-        )
+        finding = f"The category {values.name!r} keeps {listing(apart)} apart, as it declares them."
+        yield remark("distinct_spellings", finding)
     for level in (level for level in levels if key_of(level) is None):
-        yield remark(
-            "missing_as_level",
-            f"In the category {values.name!r}, {level!r} is a level, and not a missing value.",
-        )
+        finding = f"In the category {values.name!r}, {level!r} is a level, and not a missing value."
+        yield remark("missing_as_level", finding)
 
 
 def _order(values: Values) -> Iterator[Note]:
@@ -118,13 +108,13 @@ def _order(values: Values) -> Iterator[Note]:
             "unordered_category",
             f"The category {values.name!r} is unordered, so its levels are sorted and "
             f"{values.levels()[0]!r} is the reference.",
-            "To choose another, make it ordered, or use "
-            "treated= for a treatment and C(..., reference=) for a covariate.",
+            "To choose another, make it ordered, or use treated= for a treatment and "
+            "C(..., reference=) for a covariate.",
         )
 
 
 def _label_of_one(coded: CodedTable, name: str) -> str | None:
-    """An outcome's value labels may be any words, even "No" on the code 1."""
+    """The value label of an outcome's code 1, if any. It may be any word, even "No"."""
     series, is_one = coded.table[name], coded.measures[name] == 1
     is_labelled = series.dtype == "category" and Values(series).value_labels
     return str(series[is_one].iloc[0]) if is_labelled and is_one.any() else None
@@ -140,7 +130,7 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
         if repeats := _repeats(table[patient], codes):
             raise InputError(f"{repeats}, but {_REMEDY}.")
         return
-    found, is_cleared = [], False
+    findings, is_cleared = [], False
     for position, header in enumerate(table.headers):
         name = re.sub(r"[\W_]", "", plain(header))
         if not (_PATIENT.fullmatch(name) or _RECORD.fullmatch(name)):
@@ -149,21 +139,19 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
             codes = groups(table.at(position))
         except InputError:  # Lists, in a column that the analysis does not use.
             continue
-        fewest = (
-            len(codes) / _MOST_VISITS if name == "studyid" else min(_FEWEST_IDS, len(codes) / 4)
-        )
+        rows = len(codes)
+        fewest = rows / _MOST_VISITS if name == "studyid" else min(_FEWEST_IDS, rows / 4)
         if cluster is not None:  # A site may number its own patients from 1.
-            codes = codes * len(codes) + np.nan_to_num(groups(table[cluster]))
+            codes = codes * rows + np.nan_to_num(groups(table[cluster]))
         repeats = _repeats(table.at(position), codes)
-        is_cleared |= plain(header) == plain(cluster) or bool(
-            not repeats and _PATIENT.fullmatch(name)
-        )
+        is_unique_id = not repeats and bool(_PATIENT.fullmatch(name))
+        is_cleared |= is_unique_id or plain(header) == plain(cluster)
         if repeats and table.at(position).nunique() >= fewest:
-            found.append(repeats)
-    if found and not is_cleared:
+            findings.append(repeats)
+    if findings and not is_cleared:
         yield Note(
             "repeated_patient",
-            f"{found[0]}. If these are visits, errors will be too small.",
+            f"{findings[0]}. If these are visits, errors will be too small.",
             f"{_REMEDY}. If they are groups of patients, name the column as the cluster.",
         )
 

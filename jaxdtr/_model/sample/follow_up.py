@@ -20,11 +20,13 @@ from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
 
 class FollowUp(NamedTuple):
-    """One stage's patients. Each array but `eligibility` marks a subset of the one before it.
+    """Who has how much recorded at one stage.
 
-    `known` have its history, and `decided` its treatment too. `followed` have been recorded without
-    a gap up to here, and `stayed` are those of them for whom the next step is recorded as well.
-    `fitted` is apart: those whom its equations use.
+    Each of these is a subset of the one before. `known` have the stage's history, and `decided` its
+    treatment too. `followed` have been recorded without a gap up to here, and `stayed` have the
+    next step recorded as well.
+
+    `fitted` is not in that chain: it marks those whom the stage's equations use.
     """
 
     eligibility: Eligibility
@@ -36,7 +38,7 @@ class FollowUp(NamedTuple):
 
     @property
     def is_settled(self) -> AnyArray:
-        return self.eligibility.settled >= 0
+        return self.eligibility.is_settled
 
 
 class Sample(NamedTuple):
@@ -52,11 +54,11 @@ class Sample(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """The columns that the formulas beside the stages' require."""
+    """The columns that are required by something other than the stages' formulas."""
 
-    outcome: Sequence[str]  # of the last stage's rows
-    validation: Sequence[str]  # of those of them whose reading could be wrong
-    decision: Sequence[Sequence[str]]  # by stage, of the eligible: for the propensity
+    outcome: Sequence[str]  # needed in the last stage's rows
+    validation: Sequence[str]  # needed in those of its rows whose reading could be wrong
+    decision: Sequence[Sequence[str]]  # by stage, needed from the eligible for the propensity
     staying: Sequence[Sequence[str]]  # likewise, for the chance of staying
 
 
@@ -68,7 +70,7 @@ def follow_up_of(
     settings: Settings,
     xp: ArrayModule,
 ) -> tuple[tuple[FollowUp, ...], dict[str, AnyArray]]:
-    """Each stage's attendance; and for each column, the rows that need it and lack it."""
+    """Each stage's follow-up; and for each column, the rows that need it and lack it."""
     everyone, absent = eligibilities[0].eligible | True, dict[str, Any]()
 
     def having(wanted: Iterable[Need]) -> AnyArray:
@@ -81,16 +83,16 @@ def follow_up_of(
     for j, (stage, eligibility) in enumerate(zip(stages, eligibilities, strict=True)):
         is_placed = reduce(operator.or_, eligibility.groups, eligibility.ineligible)
         has_history = having(history_needs(stages, eligibilities, j, everyone))
-        is_lost = has_history & ~is_placed & ~(eligibility.settled >= 0)  # as by the log of -1
+        # A condition can be undefined though its columns are recorded, as by taking the log of -1.
+        is_lost = has_history & ~is_placed & ~eligibility.is_settled
         absent[stage.treatment] = absent.get(stage.treatment, False) | is_lost
         known.append(basics & has_history & is_placed)
         deciding = (stage.treatment, *needs.decision[j])
         decided.append(known[j] & having((name, eligibility.eligible) for name in deciding))
-        modelled.append(
-            decided[j] & having((name, eligibility.eligible) for name in needs.staying[j])
-        )
-    is_settled = [eligibility.settled >= 0 for eligibility in eligibilities]
-    recorded = _has_outcome(settings, values, xp)
+        has_dropout_terms = having((name, eligibility.eligible) for name in needs.staying[j])
+        modelled.append(decided[j] & has_dropout_terms)
+    is_settled = [eligibility.is_settled for eligibility in eligibilities]
+    recorded = _has_any(settings.outcomes, values, xp)
     absent[settings.outcomes[0]] = ~recorded & ~is_settled[-1]
     finished = recorded & having((name, ~is_settled[-1]) for name in needs.outcome)
     if needs.validation:
@@ -104,37 +106,34 @@ def follow_up_of(
         stayed = followed & (finished if is_last else modelled[j + 1] | is_settled[j + 1])
         has_target = finished if is_last else known[j + 1] | is_settled[j + 1]
         fitted = stayed if settings.dropout else allowed & decided[j] & has_target
-        follow_up.append(
-            FollowUp(
-                eligibility, known[j] & allowed, decided[j] & allowed, followed, stayed, fitted
-            )
-        )
+        is_known, is_decided = known[j] & allowed, decided[j] & allowed
+        follow_up.append(FollowUp(eligibility, is_known, is_decided, followed, stayed, fitted))
         followed = stayed
     return tuple(follow_up), absent
 
 
 def can_be_misread(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArray:
     """Who has a reading, and none that a rate fixed at 0 makes certain."""
-    is_read = reduce(operator.or_, [~xp.isnan(values[name]) for name in settings.surrogate])
+    is_read = _has_any(settings.surrogate, values, xp)
     return reduce(operator.and_, [values[k] != sure for k, sure in settings.sure_readings], is_read)
 
 
-def _has_outcome(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArray:
-    return reduce(operator.or_, [~xp.isnan(values[name]) for name in settings.outcomes])
+def _has_any(names: Iterable[str], values: Columns, xp: ArrayModule) -> AnyArray:
+    return reduce(operator.or_, [~xp.isnan(values[name]) for name in names])
 
 
 def needs_of(
     settings: Settings, formulas: Mapping[str, Formula | Terms], readings: Collection[str]
 ) -> Needs:
-    """`readings` are the surrogate's columns, as formulas spell them."""
+    """The settings' `Needs`. `readings` are the surrogate's columns as formulas spell them."""
 
     def required(names: Iterable[str]) -> list[str]:
         return [column for name in names if name in formulas for column in formulas[name].required]
 
     stages = range(len(settings.stages))
-    own = [name for name in settings.numbers if name != settings.weights]
+    numbers = [name for name in settings.numbers if name != settings.weights]
     return Needs(
-        [*own, *required(settings.formulas)],
+        [*numbers, *required(settings.formulas)],
         [name for name in required([VALIDATION_NAME]) if name not in readings],
         [required([propensity_name(j)]) for j in stages],
         [required([staying_name(j)]) for j in stages],

@@ -12,21 +12,22 @@ from jaxdtr._common.notes import Note
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.sample.coded import CodedTable
-from jaxdtr._model.sample.nuisance import has_two_hurdles
+from jaxdtr._model.sample.nuisance import has_two_dropout_steps
 from jaxdtr.core._study import staying_name
 
 # Shares of rows without a later treatment at which dropping them is warned of, and refused.
 _SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
-_CLEARLY = 1e-4
+_EMPTY_BY_CHANCE = 1e-4  # An empty cell less likely than this is taken to be empty by design.
 
 
 def check_later_treatments(coded: CodedTable) -> Iterator[Note]:
-    """A patient who has an outcome but no treatment did not drop out, and was likely ineligible."""
+    """Warn of, or refuse, many missing treatments after the first stage.
+
+    A patient who has an outcome but no treatment did not drop out, and was probably ineligible.
+    """
     settings = coded.settings
     recorded = np.any([~np.isnan(coded.measures[name]) for name in settings.outcomes], axis=0)
-    for (earlier, stage), eligibility in zip(
-        pairwise(coded.stages), coded.eligibilities[1:], strict=True
-    ):
+    for index, (earlier, stage) in enumerate(pairwise(coded.stages), 1):
         reached = ~np.isnan(coded.columns[earlier.treatment])
         lacking = reached & np.isnan(coded.columns[stage.treatment])
         lacking &= recorded | (settings.missing != "by_stage")
@@ -41,7 +42,7 @@ def check_later_treatments(coded: CodedTable) -> Iterator[Note]:
         if settings.missing != "by_stage" and not recorded[lacking].all():
             remedy += " If they dropped out, leave missing= at its default."
         what = f"Treatment {stage.treatment!r}"
-        if 2 * (lacking & ~eligibility.eligible).sum() > absent:
+        if 2 * (lacking & ~coded.eligibilities[index].eligible).sum() > absent:
             conditions = listing([condition.name for condition in stage.conditions])
             what = f"Whether {stage.treatment!r} was faced ({conditions})"
         message = (
@@ -54,7 +55,7 @@ def check_later_treatments(coded: CodedTable) -> Iterator[Note]:
 
 
 def check_ineligible_stay(coded: CodedTable) -> None:
-    """A column that exists only for the eligible must not cost the analysis all the others."""
+    """Refuse a needed column that most of the ineligible lack, since they would all be dropped."""
     for treatment, eligibility in zip(coded.treatments, coded.eligibilities, strict=True):
         for name, rows in coded.missing.items() if eligibility.ineligible.any() else ():
             if rows[eligibility.ineligible].mean() > 0.5 + rows[eligibility.eligible].mean():
@@ -72,7 +73,10 @@ def check_ineligible_stay(coded: CodedTable) -> None:
 
 
 def lopsided_losses(coded: CodedTable) -> Iterator[Note]:
-    """If only those who face a decision can be lost, the others count for too much before it."""
+    """Warn if those who face a decision are lost more often than the settled and the ineligible.
+
+    Those others then count for too much at the stage before.
+    """
     settings = coded.settings
     for index, (before, after) in enumerate(pairwise(coded.follow_up)):
         stage, facing = coded.stages[index + 1], after.eligibility.eligible
@@ -83,19 +87,17 @@ def lopsided_losses(coded: CodedTable) -> Iterator[Note]:
         lost = [1 - before.fitted[rows].mean() for rows in (facing, others)]
         deciding = [c for condition in stage.conditions for c in condition.columns]
         formula = coded.formulas.get(staying_name(index))
-        is_weighted = has_two_hurdles(coded.stages, settings, index) or (
+        is_weighted = has_two_dropout_steps(coded.stages, settings, index) or (
             formula and set(deciding) & set(formula.columns)
         )
         if lost[0] - lost[1] > _SUSPICIOUS_SHARE and not (settings.dropout and is_weighted):
-            remedy = (
-                f"Add {listing(deciding)} to its dropout formula" if formula else "Use dropout=True"
-            )
+            add_terms = f"Add {listing(deciding)} to its dropout formula."
             yield Note(
                 "lopsided_loss",
                 f"Stage {index + 1} loses {lost[0]:.0%} of those who go on to face "
                 f"{stage.treatment!r}, but {lost[1]:.0%} of those who are settled or ineligible, "
-                f"which biases its blip.",
-                f"{remedy}.",
+                "which biases its blip.",
+                add_terms if formula else "Use dropout=True.",
             )
 
 
@@ -104,13 +106,9 @@ def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]
     for index, stage in enumerate(spec.stages):
         given, arms = columns[stage.treatment], spec.arms(index)
         for groups in () if stage.has_options else _groupings(spec, index, columns, rows[index]):
-            counts = np.array(
-                [
-                    np.bincount(given[own].astype(int), minlength=len(arms))
-                    for own in groups.values()
-                ]
-            )
-            never = np.argwhere((counts == 0) & (_chance_of_empty_cells(counts) < _CLEARLY))
+            received = [given[members].astype(int) for members in groups.values()]
+            counts = np.array([np.bincount(each, minlength=len(arms)) for each in received])
+            never = np.argwhere((counts == 0) & (_chance_of_empty_cells(counts) < _EMPTY_BY_CHANCE))
             if not never.size:
                 continue
             options = {
@@ -122,7 +120,7 @@ def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]
                 "unoffered_arm",
                 f"No patient with {list(groups)[never[0][0]]} got {stage.treatment} = "
                 f"{arms[never[0][1]]!r}. If they could not, the rule advises an impossible arm and "
-                f"earlier stages are biased.",
+                "earlier stages are biased.",
                 f"Give this stage options={options!r}.",
             )
             break
@@ -131,7 +129,7 @@ def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]
 def _groupings(
     spec: ModelSpec, index: int, columns: Columns, rows: np.ndarray
 ) -> Iterator[dict[str, np.ndarray]]:
-    """These rows by each earlier treatment, and by each two-valued column in the stage's terms."""
+    """Ways to split these rows: by each earlier treatment, and by each two-valued covariate."""
     stage, earlier = spec.stages[index], [stage.treatment for stage in spec.stages[:index]]
     for column in dict.fromkeys([*earlier, *stage.treatment_free.columns, *stage.blip.columns]):
         coding, values = spec.codings[column], columns[column]
@@ -143,11 +141,11 @@ def _groupings(
         else:
             continue
         groups[f"is.na({name})"] = ~np.any(list(groups.values()), axis=0)
-        yield {condition: own & rows for condition, own in groups.items()}
+        yield {condition: members & rows for condition, members in groups.items()}
 
 
 def _chance_of_empty_cells(counts: np.ndarray) -> np.ndarray:
-    """Hypergeometric: were the later arms dealt out without regard to the first."""
+    """Each cell's hypergeometric chance of being empty, if arms were given regardless of group."""
     total, firsts, seconds = counts.sum(), counts.sum(axis=1, keepdims=True), counts.sum(axis=0)
     others = np.maximum(total - firsts - seconds, 0)
     above = gammaln(total - firsts + 1) + gammaln(total - seconds + 1)

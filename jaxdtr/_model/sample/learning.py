@@ -1,4 +1,4 @@
-"""Learning each stage's terms from coded columns, less those that no patient informs."""
+"""Learning each stage's terms from coded columns, and dropping those that no patient informs."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,20 +24,20 @@ from jaxdtr.core._study import VALIDATION_NAME
 
 
 class TermLearner:
-    """It gathers `notes` on the formulas as it goes."""
+    """Turns formulas into terms, and gathers `notes` on them as it goes."""
 
     def __init__(self, coded: CodedTable) -> None:
         self._coded, self._columns, self._codings = coded, coded.columns, coded.codings
         self.notes: list[Note] = []
 
     def plain_terms(self, formula: Formula, rows: np.ndarray, fitted: np.ndarray) -> Terms:
-        """Transforms learn from all the `rows` that need the terms; levels, from the `fitted`."""
+        """A formula's terms. Transforms learn from all `rows`, and levels from the `fitted`."""
         weighted, labels = rows & self._coded.weighted, self._coded.table.frame.index
         terms = learn_terms(formula, self._columns, self._codings, rows, weighted & fitted)
         for factor in terms.factors:
-            own = recorded(factor.expression, self._columns, weighted, np)
-            parts = self._evaluate(factor, own).reshape(own.sum(), -1)
-            check_finite(parts, [factor.expression.name] * parts.shape[1], labels[own])
+            has_value = recorded(factor.expression, self._columns, weighted, np)
+            parts = self._evaluate(factor, has_value).reshape(has_value.sum(), -1)
+            check_finite(parts, [factor.expression.name] * parts.shape[1], labels[has_value])
         return terms
 
     def _evaluate(self, factor: Factor, rows: np.ndarray) -> np.ndarray:
@@ -46,10 +46,9 @@ class TermLearner:
             return factor.expression.evaluate(subset, self._codings, factor.state, np)
 
     def terms(self, formula: Formula, rows: np.ndarray, fitted: np.ndarray) -> Terms:
-        terms, fitted = (
-            self.plain_terms(formula, rows, fitted),
-            rows & fitted & self._coded.weighted,
-        )
+        """`plain_terms` without the columns of empty cells, and with notes on any surprises."""
+        terms = self.plain_terms(formula, rows, fitted)
+        fitted = rows & fitted & self._coded.weighted
         for factor in terms.factors:
             self._note_unweighted_levels(factor, rows)
         terms = self._without_empty_cells(terms, fitted)
@@ -61,13 +60,9 @@ class TermLearner:
             return
         seen = self._evaluate(factor, rows)
         if gone := [self._label(factor, value) for value in np.setdiff1d(seen, factor.values)]:
-            self.notes.append(
-                remark(
-                    "unweighted_level",
-                    f"{factor.expression.name} has no weight at {listing(gone)}, which is left "
-                    "out.",
-                )
-            )
+            name = factor.expression.name
+            finding = f"{name} has no weight at {listing(gone)}, which is left out."
+            self.notes.append(remark("unweighted_level", finding))
 
     def _label(self, factor: Factor, value: float) -> object:
         expression = factor.expression
@@ -77,35 +72,40 @@ class TermLearner:
         return arms[int(value > 0)] if arms else label_of(value)
 
     def _without_empty_cells(self, terms: Terms, rows: np.ndarray) -> Terms:
-        """As R's glm does. Columns that are collinear for any other reason stay, to be refused."""
+        """Drop the columns that an empty cell of an interaction makes redundant, as R's glm does.
+
+        Columns that are collinear for any other reason stay, and are refused later.
+        """
         values = [self._evaluate(factor, rows) for factor in terms.factors]
         factors_of = [tuple(factor for factor, _ in pairs) for pairs in terms.products]
         cells = {each: self._empty_cell(terms, values, each) for each in set(factors_of)}
-        # The level for the ineligible is ours, so its redundant columns go first, and unremarked.
-        doubt = [
+        # 0 marks a column that must stay, 1 a column of an empty cell, and 2 a column of the level
+        # that jaxdtr adds for the ineligible. Those marked 2 are dropped first, and with no note.
+        expendable = [
             2 if NOT_ELIGIBLE in name else int(bool(cells[each]))
             for name, each in zip(terms.names, factors_of, strict=True)
         ]
-        if not any(doubt):
+        if not any(expendable):
             return terms
-        order = sorted(range(len(doubt)), key=doubt.__getitem__)
+        order = sorted(range(len(expendable)), key=expendable.__getitem__)
         matrix = terms.matrix(self._columns, self._codings, rows, np)
-        independent = {order[k] for k in independent_columns(matrix[:, order], 1.0 * rows)}
-        gone = [k for k in order if doubt[k] and k not in independent]
+        independent = {order[k] for k in independent_columns(matrix[:, order], rows)}
+        gone = [k for k in order if expendable[k] and k not in independent]
         for each, cell in cells.items():
-            if names := [terms.names[k] for k in gone if factors_of[k] == each and doubt[k] == 1]:
-                self.notes.append(
-                    remark(
-                        "empty_cell",
-                        f"No patient has {cell}, so {listing(names)} is left out of "
-                        f"{terms.text!r}. What is predicted for such a patient rests on the other "
-                        "terms.",
-                    )
+            names = [terms.names[k] for k in gone if factors_of[k] == each and expendable[k] == 1]
+            if names:
+                finding = (
+                    f"No patient has {cell}, so {listing(names)} is left out of {terms.text!r}. "
+                    "What is predicted for such a patient rests on the other terms."
                 )
+                self.notes.append(remark("empty_cell", finding))
         return terms.without(gone)
 
     def _empty_cell(self, terms: Terms, values: list[np.ndarray], factors: tuple[int, ...]) -> str:
-        """A combination that no row has, of an interaction's categories and two-valued factors."""
+        """In words, a combination of an interaction's levels that no row has; or else "".
+
+        Only categories and two-valued factors count as having levels.
+        """
         levels = {k: np.unique(values[k]) for k in factors if values[k].ndim == 1 and factors[1:]}
         levels = {k: v for k, v in levels.items() if terms.factors[k].values or len(v) == 2}
         if len(levels) < 2:
@@ -118,29 +118,20 @@ class TermLearner:
         )
 
     def _check_yes_no_slopes(self, terms: Terms, rows: np.ndarray) -> None:
-        """R gives ``s:z`` a slope for each answer. Here s is 0 or 1, so "no" gets none."""
-        present = {frozenset(pairs) for pairs in terms.products}
+        """Warn of ``s:z`` with a yes/no s. R fits a slope for each answer; here "no" gets none."""
+        products = {frozenset(pairs) for pairs in terms.products}
         for pairs, name in zip(terms.products, terms.names, strict=True):
             for pair in pairs if pairs[1:] else ():
                 rest, factor = tuple(p for p in pairs if p != pair), terms.factors[pair[0]]
-                if frozenset(rest) in present or not self._is_yes_no(factor):
+                if frozenset(rest) in products or not self._is_yes_no(factor):
                     continue
                 wider = replace(terms, products=(*terms.products, rest))
                 matrix = wider.matrix(self._columns, self._codings, rows, np)
-                if len(terms.products) in independent_columns(matrix, 1.0 * rows):
-                    yes_no = factor.expression.name
-                    self.notes.append(
-                        Note(
-                            "yes_no_slope",
-                            f"In {terms.text!r}, {yes_no} is 1 or 0, so {name} forces the slope "
-                            f"to 0 where {yes_no} is false; R would fit one there too.",
-                            "For both slopes "
-                            f"write C({yes_no}), or for one alone put the product inside I().",
-                        )
-                    )
+                if len(terms.products) in independent_columns(matrix, rows):
+                    self.notes.append(_yes_no_note(terms.text, factor.expression.name, name))
 
     def _is_yes_no(self, factor: Factor) -> bool:
-        """Whether it is a logical or a factor to R, and a number here."""
+        """Whether R would take it as a logical or a factor, while here it is a number."""
         expression = factor.expression
         if factor.values is not None or not expression.is_column:
             return factor.values is None and expression.is_logical
@@ -150,11 +141,20 @@ class TermLearner:
         return any(isinstance(label, str | bool) for label in Values(series).labels)
 
 
+def _yes_no_note(formula: str, yes_no: str, term: str) -> Note:
+    return Note(
+        "yes_no_slope",
+        f"In {formula!r}, {yes_no} is 1 or 0, so {term} forces the slope to 0 where {yes_no} is "
+        "false; R would fit one there too.",
+        f"For both slopes write C({yes_no}), or for one alone put the product inside I().",
+    )
+
+
 class SpecLearner(TermLearner):
     def learn(self) -> ModelSpec:
         coded, spec = self._coded, ModelSpec(self._codings, ())
-        for stage, present in zip(coded.stages, coded.follow_up, strict=True):
-            spec = ModelSpec(self._codings, (*spec.stages, self._stage(spec, stage, present)))
+        for stage, follow_up in zip(coded.stages, coded.follow_up, strict=True):
+            spec = ModelSpec(self._codings, (*spec.stages, self._stage(spec, stage, follow_up)))
         spec = replace(spec, others=dict(self._others(spec)))
         kept = {}
         for model in nuisance_models(spec, coded.settings, coded.sample, np):
@@ -165,19 +165,18 @@ class SpecLearner(TermLearner):
 
     def _independent(self, matrix: np.ndarray, rows: np.ndarray) -> tuple[int, ...]:
         rows = rows & self._coded.weighted
-        return tuple(independent_columns(np.where(rows[:, None], matrix, 0), 1.0 * rows))
+        return tuple(independent_columns(np.where(rows[:, None], matrix, 0), rows))
 
-    def _stage(self, spec: ModelSpec, stage: ParsedStage, present: FollowUp) -> StageSpec:
-        eligibility, fitted = present.eligibility, present.fitted & self._coded.weighted
+    def _stage(self, spec: ModelSpec, stage: ParsedStage, follow_up: FollowUp) -> StageSpec:
+        eligibility, fitted = follow_up.eligibility, follow_up.fitted & self._coded.weighted
         if not (fitted & eligibility.eligible).any():
             raise InputError(f"No patient who faced {stage.treatment!r} has what that stage needs.")
-        free = self.terms(stage.treatment_free, present.known & eligibility.eligible, fitted)
-        blip = self.terms(stage.blip, present.known & choosing(stage, eligibility), fitted)
-        arms = arms_of_groups(stage, self._codings[stage.treatment])
+        free = self.terms(stage.treatment_free, follow_up.known & eligibility.eligible, fitted)
+        blip = self.terms(stage.blip, follow_up.known & choosing(stage, eligibility), fitted)
+        coding = self._codings[stage.treatment]
+        offers = zip(stage.options, arms_of_groups(stage, coding), strict=True)
         every_term = tuple(range(len(blip.names)))
-        groups = tuple(
-            Group(c, own, every_term) for (c, _), own in zip(stage.options, arms, strict=True)
-        )
+        groups = tuple(Group(condition, arms, every_term) for (condition, _), arms in offers)
         learnt = StageSpec(
             stage.treatment, free, blip, groups, stage.eligible, settled=stage.settled
         )
@@ -185,7 +184,7 @@ class SpecLearner(TermLearner):
             learnt = self._within_groups(learnt, [fitted & rows for rows in eligibility.groups])
         if self._coded.settings.learning.adds_tailoring_terms:
             learnt = self._with_tailoring_terms(spec, learnt, fitted & eligibility.eligible)
-        others = present.known & eligibility.ineligible
+        others = follow_up.known & eligibility.ineligible
         if not (others & self._coded.weighted).any():
             return learnt
         if not (others & fitted).any():
@@ -196,14 +195,17 @@ class SpecLearner(TermLearner):
         if stage.ineligible or not spec.stages:
             formula = stage.ineligible or Formula("1", ((),))
             return replace(learnt, ineligible=self.terms(formula, others, fitted))
-        # Some inherited terms may be constant among the ineligible. They are no part of any rule.
+        # Inherited terms that are redundant among the ineligible go silently, as no rule uses them.
         previous = spec.matrices(len(spec.stages) - 1, self._columns, others & fitted, np)
         return replace(learnt, inherited=self._independent(previous.design(np), others & fitted))
 
     def _with_tailoring_terms(
         self, spec: ModelSpec, stage: StageSpec, rows: np.ndarray
     ) -> StageSpec:
-        """Without each among its treatment-free terms, G-estimation depends on the arms' coding."""
+        """The stage with its tailoring terms added to the treatment-free ones, where they are new.
+
+        Without them, G-estimation would depend on how the arms are coded.
+        """
         so_far = replace(spec, stages=(*spec.stages, stage))
         free, blips = so_far.matrices(len(spec.stages), self._columns, rows, np)
         kept = self._independent(np.hstack([free, *(terms for terms, _ in blips)]), rows)
@@ -219,17 +221,14 @@ class SpecLearner(TermLearner):
                 )
 
         def left_out(terms: Terms, beside: np.ndarray, rows: np.ndarray, where: str) -> list[int]:
-            gone = redundant_columns(
-                terms.matrix(self._columns, self._codings, rows, np), beside, rows
-            )
+            matrix = terms.matrix(self._columns, self._codings, rows, np)
+            gone = redundant_columns(matrix, beside, rows)
             if names := [terms.names[k] for k in gone if terms.names[k] != "Intercept"]:
-                self.notes.append(
-                    remark(
-                        "redundant_in_group",
-                        f"Given the groups of {stage.treatment!r}, {listing(names)} adds nothing "
-                        f"to {where}, and is left out.",
-                    )
+                finding = (
+                    f"Given the groups of {stage.treatment!r}, {listing(names)} adds nothing to "
+                    f"{where}, and is left out."
                 )
+                self.notes.append(remark("redundant_in_group", finding))
             return gone
 
         intercepts, groups = 1.0 * np.transpose(members), list(stage.groups)
@@ -240,9 +239,8 @@ class SpecLearner(TermLearner):
             if len(lost) == len(group.terms):
                 raise FitError(f"For {stage.treatment!r}, {where} has no term left.", "collinear")
             groups[k] = replace(group, terms=tuple(t for t in group.terms if t not in lost))
-        return replace(
-            stage, treatment_free=stage.treatment_free.without(gone), groups=tuple(groups)
-        )
+        free = stage.treatment_free.without(gone)
+        return replace(stage, treatment_free=free, groups=tuple(groups))
 
     def _others(self, spec: ModelSpec) -> Iterator[tuple[str, Terms]]:
         """The terms of rates, of an estimator's own parameters, and of the nuisance models."""

@@ -30,7 +30,10 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True)
 class NuisanceModel(ABC):
-    """One chance at one stage. `given` is a formula, None for the usual terms, or what is known."""
+    """The model of one chance at one stage.
+
+    `given` is a formula, None for the usual terms, or the known chance.
+    """
 
     name: str
     given: Any
@@ -43,17 +46,19 @@ class NuisanceModel(ABC):
     @property
     @abstractmethod
     def rows(self) -> AnyArray:
-        """Everyone whom it is about."""
+        """The patients whom the model is about."""
 
     @abstractmethod
     def responses(self) -> list[Response]:
-        """One for each set of coefficients. They share the model's terms."""
+        """A response for each set of coefficients. All of them share the model's terms."""
 
-    @abstractmethod
-    def _usual_matrix(self) -> AnyArray: ...
+    def _usual_matrix(self) -> AnyArray:
+        """Its terms when no formula is given. Unless overridden, these are the stage's design."""
+        matrices = self.spec.matrices(self.index, self.sample.columns, self.rows, self.xp)
+        return matrices.design(self.xp)
 
     def _known(self, part: int, rows: AnyArray) -> AnyArray:
-        """(alternatives, patients), from the user's numbers."""
+        """The chances that the user gave, as (alternatives, patients)."""
         raise NotImplementedError
 
     @property
@@ -61,7 +66,7 @@ class NuisanceModel(ABC):
         return isinstance(self.given, str | None)
 
     def matrix(self) -> AnyArray:
-        """With every column that its terms give, even those that are collinear."""
+        """The design with every column that its terms give, even collinear ones."""
         if (terms := self.spec.others.get(self.name)) is None:
             return self._usual_matrix()
         return terms.matrix(self.sample.columns, self.spec.codings, self.rows, self.xp, gaps=True)
@@ -74,7 +79,7 @@ class NuisanceModel(ABC):
             if matrix is None:
                 source: Any = self._known(k, rows)
             elif xp is np and len(observed) == 2 and not observed[0].any():
-                source = np.outer([0.0, 1.0], np.ones(len(rows)))  # All passed: nothing to fit.
+                source = np.outer([0.0, 1.0], np.ones(len(rows)))  # All passed, so the chance is 1.
             else:
                 kept = self.spec.kept[self.name][k]
                 columns = xp.where(rows[:, None], matrix[:, np.array(kept)], 0.0)
@@ -86,11 +91,6 @@ class NuisanceModel(ABC):
     def _by_row(self, chance: Any) -> Any:
         return self.sample.measures[chance.column] if isinstance(chance, Known) else chance
 
-    def _stage_design(self) -> AnyArray:
-        return self.spec.matrices(self.index, self.sample.columns, self.rows, self.xp).design(
-            self.xp
-        )
-
 
 class Staying(NuisanceModel):
     @property
@@ -99,28 +99,23 @@ class Staying(NuisanceModel):
 
     def responses(self) -> list[Response]:
         stayed = self.sample.follow_up[self.index].stayed
-        if not has_two_hurdles(self.spec.stages, self.settings, self.index):
+        if not has_two_dropout_steps(self.spec.stages, self.settings, self.index):
             return [_passing(self.rows, stayed)]
         facing = self.rows & self.sample.follow_up[self.index + 1].eligibility.eligible
         return [_passing(self.rows, stayed | facing), _passing(facing, stayed)]
 
-    def _usual_matrix(self) -> AnyArray:
-        return self._stage_design()
-
 
 class Propensity(NuisanceModel):
-    """It has a response for each group of options that has a choice."""
+    """The chance of each arm, with a response for each group of options that has a choice."""
 
     @property
     def rows(self) -> AnyArray:
-        present = self.sample.follow_up[self.index]
-        return present.decided & choosing(self.spec.stages[self.index], present.eligibility)
+        follow_up = self.sample.follow_up[self.index]
+        return follow_up.decided & choosing(self.spec.stages[self.index], follow_up.eligibility)
 
     def responses(self) -> list[Response]:
-        stage, groups = (
-            self.spec.stages[self.index],
-            self.sample.follow_up[self.index].eligibility.groups,
-        )
+        stage = self.spec.stages[self.index]
+        groups = self.sample.follow_up[self.index].eligibility.groups
         rows, given = self.rows, self.sample.columns[stage.treatment]
         return [
             Response(rows & groups[k], [given == arm for arm in g.arms]) for k, g in stage.choices
@@ -128,14 +123,14 @@ class Propensity(NuisanceModel):
 
     def _usual_matrix(self) -> AnyArray:
         stage, rows, columns = self.spec.stages[self.index], self.rows, self.sample.columns
-        parts = [
-            t.matrix(columns, self.spec.codings, rows, self.xp)
-            for t in (stage.treatment_free, stage.blip)
-        ]
-        return self.xp.concatenate([1.0 * rows[:, None]] * stage.has_options + parts, axis=1)
+        formulas = (stage.treatment_free, stage.blip)
+        parts = [terms.matrix(columns, self.spec.codings, rows, self.xp) for terms in formulas]
+        if stage.has_options:  # The groups' intercepts have replaced the formula's.
+            parts.insert(0, 1.0 * rows[:, None])
+        return self.xp.concatenate(parts, axis=1)
 
     def _known(self, part: int, rows: AnyArray) -> AnyArray:
-        """Outside the group, the arms share evenly."""
+        """The stated chances of a group's arms. Patients outside the group get equal chances."""
         arms, number = self.spec.stages[self.index].choices[part][1].arms, self.index + 1
         if isinstance(self.given, Mapping):
             what = f"An arm in propensity for stage {number}"
@@ -164,9 +159,9 @@ class Verification(NuisanceModel):
     def _usual_matrix(self) -> AnyArray:
         spec, sample, xp, rows = self.spec, self.sample, self.xp, self.rows
         readings, model = reading_columns(self.settings, sample.measures, xp), self.settings.model
-        parts = [1.0 * rows[:, None], readings, self._stage_design()]
+        parts = [1.0 * rows[:, None], readings, super()._usual_matrix()]
         if model.weighs_validated:
-            # Its rates have no second model to fall back on, so this one is made more flexible.
+            # The rates have no outcome model to fall back on, so this model is made more flexible.
             formulas = [spec.others[name] for name in model.rates_named("regression")]
             of_rates = [terms.matrix(sample.columns, spec.codings, rows, xp) for terms in formulas]
             further = xp.concatenate([arm_columns(spec, sample, xp), *of_rates], axis=1)
@@ -181,7 +176,7 @@ class Verification(NuisanceModel):
 def nuisance_models(
     spec: ModelSpec, settings: Settings, sample: Sample, xp: ArrayModule
 ) -> Iterator[NuisanceModel]:
-    """Those that the settings call for."""
+    """The nuisance models that the settings call for."""
     wanted, last = settings.nuisance, len(spec.stages) - 1
     places: list[tuple[type[NuisanceModel], str, int]] = [(Verification, VALIDATION_NAME, last)]
     for j in range(last + 1):
@@ -195,19 +190,19 @@ def _passing(at_risk: AnyArray, passed: AnyArray) -> Response:
     return Response(at_risk, [~passed, passed])
 
 
-def has_two_hurdles(stages: Sequence[StageText], settings: Settings, index: int) -> bool:
-    """Whether staying is modelled apart for those who go on to face the next decision.
+def has_two_dropout_steps(stages: Sequence[StageText], settings: Settings, index: int) -> bool:
+    """Whether staying is modelled separately for those who go on to face the next decision.
 
     The settled and the ineligible need no further record, so they cannot be lost as the others can.
     """
     if index == len(stages) - 1:
         return False
-    has_own_terms = settings.nuisance.get(staying_name(index), "") is None
-    return bool(stages[index + 1].settled or (stages[index + 1].eligible and has_own_terms))
+    has_usual_terms = settings.nuisance.get(staying_name(index), "") is None
+    return bool(stages[index + 1].settled or (stages[index + 1].eligible and has_usual_terms))
 
 
 def open_to_validation(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
-    """Those whose outcome is known only if they were chosen."""
+    """Who has a true outcome only if they were chosen for validation."""
     return sample.follow_up[-1].fitted & can_be_misread(settings, sample.measures, xp)
 
 
@@ -221,8 +216,8 @@ def reading_columns(settings: Settings, measures: Columns, xp: ArrayModule) -> A
 def arm_columns(spec: ModelSpec, sample: Sample, xp: ArrayModule) -> AnyArray:
     """The contrasts of every stage's treatment."""
     parts = [
-        contrasts_of(group, sample.columns[stage.treatment], present.eligibility.groups[k], xp)
-        for stage, present in zip(spec.stages, sample.follow_up, strict=True)
+        contrasts_of(group, sample.columns[stage.treatment], follow_up.eligibility.groups[k], xp)
+        for stage, follow_up in zip(spec.stages, sample.follow_up, strict=True)
         for k, group in stage.choices
     ]
     return xp.concatenate(parts, axis=1)
