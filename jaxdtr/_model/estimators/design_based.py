@@ -21,10 +21,8 @@ from jaxdtr.core._types import Matrix, Parameters, Scalar, Status
 
 def regress_corrected_outcome(model: Model, study: Study, roots: Roots) -> Equations:
     design, last = study.stages[-1].design, len(study.stages) - 1
-    target, weights = (
-        corrected_outcome(model, study, roots),
-        stage_weights(model, study, roots, last),
-    )
+    target = corrected_outcome(model, study, roots)
+    weights = stage_weights(model, study, roots, last)
     prior = None if study.prior is None else _CoefficientPrior(study.prior, design.width)
     return logistic_equations(design, target, weights, prior)
 
@@ -68,7 +66,7 @@ class DesignBased(Correction):
     def forecast(
         known: Information, shares: np.ndarray, can_be_misread: np.ndarray, width: int
     ) -> np.ndarray:
-        """The variance were everyone verified, and what the weighting adds to it."""
+        """The variances if everyone were verified, plus what the weighting adds to them."""
         chances = shares[can_be_misread]
         if not chances.all():
             return np.full(len(known.slopes), np.inf)

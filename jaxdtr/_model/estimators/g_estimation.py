@@ -40,7 +40,7 @@ class GEstimator(Learner):
     }
 
     def with_defaults(self, settings: Settings, given: Mapping[str, Any]) -> Settings:
-        """It needs an outcome at every stage, so it weighs for dropout unless told not to."""
+        """Weight for dropout unless told not to, since every stage needs the final outcome."""
         by_stage = settings.missing == "by_stage" and not settings.is_validation_only
         if given["dropout"] is None and by_stage:
             return replace(settings, dropout=(None,) * len(settings.stages))
@@ -61,7 +61,10 @@ class GEstimator(Learner):
             )
 
     def adapted_to(self, settings: Settings, sample: Sample) -> Settings:
-        """It allows for dropout and for a validation sample unasked, and there may be neither."""
+        """Drop the dropout model if nobody left, and the validation model if nobody was validated.
+
+        Both are included by default, before the data are seen.
+        """
         if not any((stage.followed & ~stage.stayed).any() for stage in sample.follow_up):
             settings = replace(settings, dropout=())
         if settings.models_validation and settings.model.is_mean_only:
@@ -93,7 +96,7 @@ G_ESTIMATION = GEstimator()
 
 
 def _later_covariates(analysis: Analysis) -> Iterator[Note]:
-    """One propensity formula serves every stage, so it is easy to use a column too early."""
+    """Warn if a propensity formula shared between stages uses a later stage's covariate."""
     spec, entries = analysis.spec, analysis.settings.propensity
     known = [set(spec.columns_used(index)) for index in range(len(entries))]
     for index, entry in enumerate(entries[:-1]):
@@ -113,13 +116,10 @@ def _remarks(analysis: Analysis) -> Iterator[Note]:
     settings, spec = analysis.settings, analysis.spec
     for index, stage in enumerate(spec.stages):
         if stage.added:
-            yield (
-                remark(
-                    "added_terms",
-                    f"At stage {index + 1}, {listing(spec.added_names(index))} is added to the "
-                    "treatment-free terms, so that the blip does not depend on how the arms are "
-                    "coded.",
-                )
+            yield remark(
+                "added_terms",
+                f"At stage {index + 1}, {listing(spec.added_names(index))} is added to the "
+                "treatment-free terms, so that the blip does not depend on how the arms are coded.",
             )
     is_rescaled = (
         settings.model.corrected_outcome is RESCALED
@@ -129,11 +129,8 @@ def _remarks(analysis: Analysis) -> Iterator[Note]:
         and not np.isnan(analysis.readings[analysis.used]).any()
     )
     if is_rescaled:
-        yield (
-            remark(
-                "naive_rule",
-                "With constant rates, these blips are the naive ones divided by 1 - gamma10 - "
-                "gamma01, so the rule is the naive rule. The correction changes only the size of "
-                "the effects.",
-            )
+        yield remark(
+            "naive_rule",
+            "With constant rates, these blips are the naive ones divided by 1 - gamma10 - gamma01, "
+            "so the rule is the naive rule. The correction changes only the size of the effects.",
         )

@@ -10,7 +10,7 @@ from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._inference.planning import Information
 from jaxdtr.core._likelihood import corrected
 
-_LEAST_INFORMATION = 1e-10  # of the most, below which a parameter is not identified
+_LEAST_INFORMATION = 1e-10  # A smaller ratio of eigenvalues means a parameter is not identified.
 
 
 class Likelihood(Correction):

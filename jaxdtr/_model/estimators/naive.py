@@ -33,9 +33,8 @@ class Naive(Correction):
     def notes(self, analysis: Analysis) -> Iterator[Note]:
         first, *others = analysis.settings.surrogate
         if others:
-            yield remark(
-                "first_reading", f"The naive method uses only the first reading, {first!r}."
-            )
+            finding = f"The naive method uses only the first reading, {first!r}."
+            yield remark("first_reading", finding)
 
 
 NAIVE = Naive("naive", _surrogate_as_truth, requires=["surrogate"])

@@ -1,5 +1,6 @@
 """Q-learning, whose mathematics is in the core's file of the same name."""
 
+import math
 import re
 from collections.abc import Iterator
 from itertools import combinations, compress
@@ -14,8 +15,8 @@ from jaxdtr._model.matrices.spec import Group, ModelSpec
 from jaxdtr._model.options.estimator import Learner
 from jaxdtr.core._estimators.q_learning import Q_FUNCTIONS
 
-_CLEARLY_SETTLED = 30  # verified outcomes, all the same
-_UNCARRIED = 0.02  # the share of a column's square that a later design leaves unexplained
+_CLEARLY_SETTLED = 30  # It takes this many outcomes, all the same, to raise a warning.
+_UNCARRIED = 0.02  # A later design may leave this share of a column's sum of squares unexplained.
 _ROWS_CHECKED = 20_000
 _EARLIER_STAGES = {
     "logit": "the best attainable log odds by least squares",
@@ -41,18 +42,22 @@ class QLearner(Learner):
         settings = analysis.settings
         kind = "logistic" if analysis.layout[0].scale == "logit" else "binary regression"
         earlier = f", and earlier stages regressed {_EARLIER_STAGES[settings.pseudo_outcome]}"
-        return f"The outcome had a {kind} model{earlier * (len(settings.stages) > 1)}."
+        return f"The outcome had a {kind} model{earlier if len(settings.stages) > 1 else ''}."
 
 
 Q_LEARNING = QLearner()
 
 
 def uncarried_blips(analysis: Analysis) -> Iterator[Note]:
-    """A pseudo-outcome is a later stage's fit, so it holds no effect that the fit cannot."""
+    """Warn if a later stage's terms cannot express an earlier stage's blip.
+
+    A pseudo-outcome is the later stage's fitted value, so it holds no effect that its terms lack.
+    """
     spec, columns = analysis.spec, analysis.sample.columns
     for earlier, later in combinations(range(len(spec.stages)), 2):
         rows = analysis.rows(earlier) & analysis.rows(later)
-        rows &= np.cumsum(rows) % -(-max(rows.sum(), 1) // _ROWS_CHECKED) == 0
+        step = math.ceil(max(rows.sum(), 1) / _ROWS_CHECKED)
+        rows &= np.cumsum(rows) % step == 0  # A large study is thinned, for speed.
         first, second = (spec.matrices(j, columns, rows, np) for j in (earlier, later))
         blips = first.design(np)[:, first.treatment_free.shape[1] :]
         eligibility, stage = analysis.sample.follow_up[later].eligibility, spec.stages[later]
@@ -67,19 +72,19 @@ def uncarried_blips(analysis: Analysis) -> Iterator[Note]:
                     "uncarried_blip",
                     f"Stage {later + 1}'s {formula} cannot carry stage {earlier + 1}'s blip: "
                     "whatever part of that effect its own terms do not explain is forced to 0, "
-                    f"with too small an error.",
+                    "with too small an error.",
                     f"Add {' + '.join(dict.fromkeys(terms))} to it.",
                 )
 
 
 def _unexplained(columns: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Which of `columns` the design leaves too far unexplained."""
     if len(columns) < columns.shape[1]:
         return np.zeros(columns.shape[1], bool)
     scaled = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     left = columns - scaled @ np.linalg.lstsq(scaled, columns, rcond=1e-12)[0]
-    # Beside the earlier columns, so that a tailoring variable's mean does not hide its part.
-    own = np.linalg.qr(left, "r"), np.linalg.qr(columns, "r")
-    missed, whole = (np.diagonal(triangle) ** 2 for triangle in own)
+    # QR takes each column net of the earlier ones, so a tailoring variable's mean hides nothing.
+    missed, whole = (np.diagonal(np.linalg.qr(each, "r")) ** 2 for each in (left, columns))
     return (missed > _UNCARRIED * whole) & (whole > 1e-18 * (columns**2).sum(axis=0))
 
 
@@ -87,12 +92,10 @@ def _products(spec: ModelSpec, index: int) -> list[str]:
     """Each blip column, as the term that a later formula would need."""
     stage = spec.stages[index]
 
-    def spelt(source: str) -> str:
-        return re.sub(r"`([A-Za-z_]\w*)`", r"\1", source)
-
     def term(group: Group, k: int) -> str:
         factors = [stage.blip.factors[f].expression.source for f, _ in stage.blip.products[k]]
         within = [f"I({group.condition.source})"] if group.condition else []
-        return spelt(":".join([*within, *factors, f"`{stage.treatment}`"]))
+        product = ":".join([*within, *factors, f"`{stage.treatment}`"])
+        return re.sub(r"`([A-Za-z_]\w*)`", r"\1", product)  # Plain names need no backticks.
 
     return [term(g, k) for _, g in stage.choices for _ in g.arms[1:] for k in g.terms]

@@ -54,7 +54,7 @@ VALIDATION = ValidationOnly("validation", _truth_alone, requires=["outcome"])
 
 
 def _selection(analysis: Analysis) -> str | None:
-    """Score tests of whether the validation sample is a simple random one."""
+    """What validation depends on, if score tests say that it is not a simple random sample."""
     sample, last = analysis.sample, len(analysis.spec.stages) - 1
     rows = sample.follow_up[last].fitted
     validated = 1.0 * analysis.used[rows]
@@ -63,10 +63,8 @@ def _selection(analysis: Analysis) -> str | None:
     reading = np.nan_to_num(sample.measures[analysis.settings.surrogate[0]][rows], nan=0.5)
     design = analysis.spec.matrices(last, sample.columns, rows, np).design(np)[rows]
     centred = validated - validated.mean()
-    for cause, columns in (
-        ("the surrogate", reading[:, None]),
-        ("covariates or treatment", design),
-    ):
+    causes = {"the surrogate": reading[:, None], "covariates or treatment": design}
+    for cause, columns in causes.items():
         columns = np.nan_to_num(columns)  # A level with no weight has no column.
         columns = columns - columns.mean(axis=0)
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
