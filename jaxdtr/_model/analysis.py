@@ -16,10 +16,7 @@ from jaxdtr._model.matrices.spec import ArmTable, ModelSpec, StageMatrices
 from jaxdtr._model.nuisance_checks import Validation
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
-from jaxdtr._model.study import (
-    row_weights,
-    stage_rows,
-)
+from jaxdtr._model.study import row_weights, stage_rows
 from jaxdtr.core._study import Study
 
 
@@ -33,7 +30,10 @@ class Exclusions(NamedTuple):
 
 @dataclass(frozen=True)
 class Analysis:
-    """`frame` is a private copy of all the user's rows; the rest covers those that were kept."""
+    """The data, settings and arrays of one fit.
+
+    `frame` is a private copy of all the user's rows. The rest covers only those that were kept.
+    """
 
     frame: pd.DataFrame
     settings: Settings
@@ -59,7 +59,7 @@ class Analysis:
 
     @cached_property
     def used(self) -> np.ndarray:
-        """Who is in the last stage's."""
+        """Who is in the last stage's equations."""
         return self.rows(-1)
 
     @property
@@ -86,7 +86,7 @@ class Analysis:
 
     @property
     def readings(self) -> np.ndarray:
-        """(rows, readings)."""
+        """The surrogate's values, as (rows, readings)."""
         return np.reshape(self.study.patients["surrogate"], (len(self.weights), -1))
 
     @property
@@ -94,11 +94,11 @@ class Analysis:
         return np.asarray(self.study.patients["outcome"])
 
     def known(self, index: int) -> np.ndarray:
-        """Who has a stage's history, and counts."""
+        """Who has a stage's history recorded, and a positive weight."""
         return self.sample.follow_up[index].known & (self.weights > 0)
 
     def treated(self, index: int) -> np.ndarray:
-        """Those of them who had a choice of arms."""
+        """Those who are `known` at a stage and had a choice of arms there."""
         eligibility = self.sample.follow_up[index].eligibility
         return self.known(index) & choosing(self.spec.stages[index], eligibility)
 
@@ -117,7 +117,7 @@ class Analysis:
         return Validation(self.settings, self.spec, self.sample, self.study)
 
     def validation_counts(self, reading: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The (truth, reading) table of those who have both."""
+        """The 2 x 2 table of true outcome by reading, among those who have both."""
         truth, read = (self.sample.measures[self.settings.outcomes[k]][rows] for k in (-1, reading))
         return np.array([[((truth == y) & (read == s)).sum() for s in (0, 1)] for y in (0, 1)])
 

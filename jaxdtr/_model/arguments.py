@@ -52,7 +52,8 @@ def make_settings(
     correction = _correction(method, readings, outcome)
     if rates is not None and not readings:
         raise InputError("rates= describes a surrogate's errors, but no surrogate= is given.")
-    penalty = Penalty() if penalty is True else None if penalty is False else penalty
+    if isinstance(penalty, bool):
+        penalty = Penalty() if penalty else None
     if not isinstance(penalty, Penalty | None):
         raise InputError(f"penalty must be True or a jaxdtr.Penalty, not {penalty!r}.")
     stages = as_stages(stages)
@@ -124,12 +125,13 @@ def _correction(method: Any, readings: tuple[str, ...], outcome: str | None) -> 
 def _check(settings: Settings) -> None:
     one_of("good_outcome", settings.good_outcome, (1, 0))
     one_of("missing", settings.missing, ("by_stage", "drop", "raise"))
-    if settings.pseudo_outcome == "logit" and any(stage.settled for stage in settings.stages[1:]):
+    settles_later = any(stage.settled for stage in settings.stages[1:])
+    if settings.pseudo_outcome == "logit" and settles_later:
         raise InputError(
             "A settled outcome is certain, so its logit is infinite. Leave pseudo_outcome out, "
             "and the probability scale is used."
         )
-    if settings.is_validation_only and any(stage.settled for stage in settings.stages[1:]):
+    if settings.is_validation_only and settles_later:
         raise InputError(
             f"The {settings.method.name} method keeps only the validated, but every settled "
             "outcome is known, so those patients would count for too much. Use another method."

@@ -22,17 +22,13 @@ def design_notes(analysis: Analysis) -> Iterator[Note]:
     if len(settings.surrogate) == 1 and settings.outcome is not None:
         blank = [np.isnan(measures[name][analysis.used]).mean() for name in settings.outcomes]
         if blank[0] > _MANY_BLANK and not blank[1]:
-            yield Note(
-                "swapped_outcomes",
-                "The true outcome is complete and the surrogate is not. Are they swapped?",
-            )
+            finding = "The true outcome is complete and the surrogate is not. Are they swapped?"
+            yield Note("swapped_outcomes", finding)
     if message := describe_constant_outcome(settings, analysis.sample):
         yield Note("constant_outcome", f"{message} Only the penalty keeps the estimates finite.")
     if settings.cluster and analysis.cluster_count < _FEWEST_CLUSTERS:
-        yield Note(
-            "few_clusters",
-            f"With only {analysis.cluster_count} clusters, even corrected errors are rough.",
-        )
+        finding = f"With only {analysis.cluster_count} clusters, even corrected errors are rough."
+        yield Note("few_clusters", finding)
     yield from check_known_propensities(analysis.spec, analysis.study)
     if settings.models_validation and not analysis.validation.obstacle:
         yield from analysis.validation.cautions()
@@ -40,17 +36,16 @@ def design_notes(analysis: Analysis) -> Iterator[Note]:
 
 
 def describe_settled(analysis: Analysis, fewest: int) -> Note | None:
-    """Whether some stage's ineligible all have one true outcome, as the dead or the cured do."""
+    """A note if a stage's ineligible patients all have one outcome, as the dead or the cured do."""
     settings, measures = analysis.settings, analysis.sample.measures
     column = settings.outcome or settings.surrogate[0]
-    for index, present in enumerate(analysis.sample.follow_up):
-        seen = measures[column][present.eligibility.ineligible & analysis.used]
+    for index, follow_up in enumerate(analysis.sample.follow_up):
+        seen = measures[column][follow_up.eligibility.ineligible & analysis.used]
         seen = seen[~np.isnan(seen)]
         if len(seen) >= fewest and seen.min() == seen.max():
             condition = cast(Expression, analysis.spec.stages[index].eligible).name
-            opposite = re.sub(
-                r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", f"not ({condition})"
-            )
+            negated = f"not ({condition})"  # Drop needless brackets and a double negative.
+            opposite = re.sub(r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", negated)
             return Note(
                 "seems_settled",
                 f"All {len(seen):,} patients who were not eligible at stage {index + 1} and have "

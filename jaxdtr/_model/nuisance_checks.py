@@ -1,4 +1,4 @@
-"""Checks of the nuisance models: whether the validated can stand for all, and stated chances."""
+"""Checks of the nuisance models: of stated chances, and that the validated represent everyone."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,21 +19,29 @@ from jaxdtr.core._study import VALIDATION_NAME, Study, propensity_name
 from jaxdtr.core._tuning.design import Design
 
 _NO_CHANCE = 1e-6
-_CONTRADICTION = 3.9  # standard errors, which chance alone passes once in 10,000 times
-_LEVEL = 1e-3  # at which a group with nobody validated is taken to have had no chance
+_CONTRADICTION = 3.9  # standard errors, which chance alone exceeds once in 10,000 times
+_LEVEL = 1e-3  # of the tests for a group that was passed over, and for missing terms
 _FEWEST_EFFECTIVE = 30
 
 
-class ChanceModel(NamedTuple):
-    """Its terms, of which a known chance has none, and each patient's chance."""
+class Chances(NamedTuple):
+    """A (terms, patients) design, empty if the chances are known, and each patient's chance."""
 
     columns: np.ndarray
     chance: np.ndarray
 
 
+class Contradiction(NamedTuple):
+    """A group of patients, in words, with its stated chance and the share that was observed."""
+
+    who: str
+    stated: float
+    observed: float
+
+
 @dataclass(frozen=True)
 class Validation:
-    """For a study with both a surrogate and a column of true outcomes."""
+    """Who was validated, and with what chance, in a study with a surrogate and true outcomes."""
 
     settings: Settings
     spec: ModelSpec
@@ -42,7 +50,7 @@ class Validation:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """Those whose outcome is known only if they were chosen."""
+        """Who has a true outcome only if they were chosen for validation."""
         is_open = open_to_validation(self.settings, self.sample, np)
         return is_open & (np.asarray(self.study.weights) > 0)
 
@@ -58,23 +66,26 @@ class Validation:
         return np.asarray(self.study.nuisance[VALIDATION_NAME][0].source)[1]
 
     @cached_property
-    def model(self) -> ChanceModel:
-        """As the analysis has it."""
+    def model(self) -> Chances:
+        """The chances of validation as the analysis models them."""
         if self.stated is not None:
-            return ChanceModel(self._usual_columns[:0], self.stated)
-        return ChanceModel(self._own_columns, self._fitted(self._own_columns, self.rows))
+            return Chances(self._usual_columns[:0], self.stated)
+        return Chances(self._model_columns, self._fitted(self._model_columns, self.rows))
 
     @cached_property
-    def generous_model(self) -> ChanceModel:
-        """If it is fitted, with a chance for each reading on each arm, as many studies choose."""
+    def generous_model(self) -> Chances:
+        """`model` with a term for each reading on each arm, unless the chances are known.
+
+        Many studies choose whom to validate by those two.
+        """
         if self.stated is not None:
             return self.model
-        columns = np.vstack([self._own_columns, self._by_reading_and_arm])
-        return ChanceModel(columns, self._fitted(columns, self.rows))
+        columns = np.vstack([self._model_columns, self._by_reading_and_arm])
+        return Chances(columns, self._fitted(columns, self.rows))
 
     @cached_property
     def strata(self) -> dict[str, np.ndarray]:
-        """By the first reading, which is what most often decides who is validated."""
+        """The patients by their first reading, which most often decides who is validated."""
         name = self.settings.surrogate[0]
         reading = np.nan_to_num(self.sample.measures[name], nan=2)
         groups = {
@@ -85,7 +96,7 @@ class Validation:
 
     @cached_property
     def obstacle(self) -> str | None:
-        """Why the validated cannot stand for everyone, if they cannot."""
+        """Why the validated cannot represent everyone, or None if they can."""
         if self.rows.any() and not self.is_validated.any():
             return "No patient with a reading was validated."
         if self.stated is not None and (none := self.stated == 0).any():
@@ -96,23 +107,21 @@ class Validation:
                 design = self.spec.matrices(last, self.sample.columns, rows, np).design(np)
                 return _describe(group, rows, who, design, self.spec.design_names(last))
         terms = self.spec.others.get(VALIDATION_NAME)
-        if terms and (group := self._passed_over(self.rows, self._own_columns)) is not None:
+        if terms and (group := self._passed_over(self.rows, self._model_columns)) is not None:
             design = terms.matrix(self.sample.columns, self.spec.codings, self.rows, np, True)
             return _describe(group, self.rows, "", design, terms.names)
         return None
 
     def check(self) -> None:
-        """For an analysis that rests on the chances of validation."""
+        """Refuse stated chances outside 0 to 1, and any `obstacle` if the method needs chances."""
         if self.stated is not None and (bad := ~((self.stated >= 0) & (self.stated <= 1))).any():
             raise InputError(
                 f"validation_chance is {self.stated[bad][0]:g} for some patient with a reading "
                 f"({bad.sum():,} such row(s)). It must be above 0 and at most 1."
             )
         method, learner = self.settings.method, self.settings.learning.title
-        if (
-            not (method.rests_on_validation or self.settings.model.weighs_validated)
-            or not self.obstacle
-        ):
+        needs_chances = method.rests_on_validation or self.settings.model.weighs_validated
+        if not needs_chances or not self.obstacle:
             return
         what, known = f"The {method.label} method", ""
         if not method.rests_on_validation:
@@ -127,17 +136,16 @@ class Validation:
         )
 
     def cautions(self) -> Iterator[Note]:
-        """For an analysis that rests on the chances of validation."""
+        """Notes on chances of validation that look wrong, or that leave too little information."""
         if not self.rows.any():
             return
         chance, groups = self.model.chance, {"": self.rows} | self.strata
-        if self.stated is not None and (
-            belied := contradiction(self.study, self.is_validated, chance, groups)
-        ):
+        is_stated = self.stated is not None
+        if is_stated and (clash := _contradiction(self.study, self.is_validated, chance, groups)):
             yield Note(
                 "validation_contradicted",
-                f"The stated chance of validation gives {belied[0]} a chance of {belied[1]:.2f}, "
-                f"but {belied[2]:.0%} of them were validated.",
+                f"The stated chance of validation gives {clash.who} a chance of "
+                f"{clash.stated:.2f}, but {clash.observed:.0%} of them were validated.",
                 "Correct it, or give a formula so that it is fitted.",
             )
         elif self._evidence_of_more() < _LEVEL:
@@ -162,12 +170,10 @@ class Validation:
         weights = np.asarray(self.study.weights)[self.is_validated] / chance[self.is_validated]
         size = weights.sum() ** 2 / (weights @ weights)
         if size < _FEWEST_EFFECTIVE and not self.is_validated[self.rows].all():
-            yield (
-                Note(
-                    "few_validated",
-                    f"Once weighted, the validated count as only {size:.0f} patients, so the "
-                    "intervals may be too narrow.",
-                )
+            yield Note(
+                "few_validated",
+                f"Once weighted, the validated count as only {size:.0f} patients, so the "
+                "intervals may be too narrow.",
             )
 
     @cached_property
@@ -176,7 +182,7 @@ class Validation:
         return np.vstack([self.rows, readings, self.study.stages[-1].design.columns])
 
     @property
-    def _own_columns(self) -> np.ndarray:
+    def _model_columns(self) -> np.ndarray:
         source = getattr(self.study.nuisance.get(VALIDATION_NAME, [None])[0], "source", None)
         return np.asarray(source.columns) if isinstance(source, Design) else self._usual_columns
 
@@ -199,33 +205,32 @@ class Validation:
             sums = np.array([np.bincount(units, row) for row in scores])
             variance = variance + sums @ sums.T - scores @ scores.T
         sizes, axes = np.linalg.eigh(variance)
-        kept = sizes > 1  # Less is too few patients to judge by.
+        kept = sizes > 1  # A direction with less variance has too few patients to judge by.
         statistic = (scores.sum(axis=1) @ axes[:, kept]) ** 2 @ (1 / sizes[kept])
         return chdtrc(kept.sum(), statistic) if kept.any() else 1.0
 
     def _fitted(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        chance, own = np.ones(len(rows)), columns[:, rows]
+        chance, design = np.ones(len(rows)), columns[:, rows]
         if not self.is_validated[rows].all():
             weights = np.asarray(self.study.weights)[rows]
-            chance[rows] = expit(
-                logistic_regression(own, self.is_validated[rows], weights, 1e-13) @ own
-            )
+            coefficients = logistic_regression(design, self.is_validated[rows], weights, 1e-13)
+            chance[rows] = expit(coefficients @ design)
         return chance
 
     def _passed_over(self, stratum: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-        """Those of a stratum among whom nobody was validated, if luck cannot explain it."""
-        group, beside, terms = stratum, self.rows, 1
+        """The part of a stratum in which nobody was validated, if luck cannot explain that."""
+        group, peers, df = stratum, self.rows, 1
         if self.is_validated[stratum].any():
             group = self._fitted(columns, stratum) < _NO_CHANCE
-            beside, terms = stratum, max(len(columns) - 3, 1)
-        share = self.is_validated[beside].mean() if self.stated is None else self.stated
-        return group if 2 * (share * group).sum() > chdtri(terms, _LEVEL) else None
+            peers, df = stratum, max(len(columns) - 3, 1)
+        share = self.is_validated[peers].mean() if self.stated is None else self.stated
+        return group if 2 * (share * group).sum() > chdtri(df, _LEVEL) else None
 
 
 def _describe(
     group: np.ndarray, among: np.ndarray, who: str, design: np.ndarray, names: Sequence[str]
 ) -> str:
-    """With the term that best tells the group from the rest."""
+    """Say that nobody in `group` was validated, naming the term that best sets it apart."""
     if group.sum() < among.sum():
         centred = design[among] - design[among].mean(axis=0)
         sizes = np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
@@ -235,7 +240,7 @@ def _describe(
 
 
 def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
-    """Refuse what are no chances, and caution where the shares that were observed belie them."""
+    """Refuse stated propensities that are not probabilities; warn if the data contradict them."""
     for index, stage in enumerate(spec.stages):
         pairs = zip(study.nuisance.get(propensity_name(index), ()), stage.choices, strict=False)
         for chance, (_, group) in pairs:
@@ -247,23 +252,27 @@ def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
                     f"{where} must be above 0 for every arm, and sum to 1 over each patient's arms."
                 )
             arms = [spec.arms(index)[arm] for arm in group.arms]
+            faced = np.any(chance.observed, axis=0)
             for k in reversed(range(len(arms))):
-                got, faced = np.asarray(chance.observed[k]), np.any(chance.observed, axis=0)
-                if belied := contradiction(study, got, stated[k], {"": faced}):
+                got = np.asarray(chance.observed[k])
+                if clash := _contradiction(study, got, stated[k], {"": faced}):
                     yield Note(
                         "propensity_contradicted",
-                        f"{where} gives {belied[0]} a chance of {belied[1]:.2f} of {arms[k]!r}, "
-                        f"but {belied[2]:.0%} of them got it.",
-                        "A single chance is that of "
-                        f"{arms[-1]!r}; to be plain, give a dict with a chance for each arm.",
+                        f"{where} gives {clash.who} a chance of {clash.stated:.2f} of {arms[k]!r}, "
+                        f"but {clash.observed:.0%} of them got it.",
+                        f"A single chance is that of {arms[-1]!r}; to be plain, give a dict with a "
+                        "chance for each arm.",
                     )
                     break
 
 
-def contradiction(
+def _contradiction(
     study: Study, got: np.ndarray, stated: np.ndarray, groups: Mapping[str, np.ndarray]
-) -> tuple[str, float, float] | None:
-    """Who belies a stated chance, with it and their share: a group, or its upper or lower part."""
+) -> Contradiction | None:
+    """The first group whose observed share is too far from its stated chance, if there is one.
+
+    Each group is tested whole, and then split into those above its mean chance and the rest.
+    """
     weights = np.asarray(study.weights)
     units = np.arange(len(got)) if study.clusters is None else np.asarray(study.clusters)
     for who, group in groups.items():
@@ -275,5 +284,5 @@ def contradiction(
             if abs(scores.sum()) > _CONTRADICTION * max(np.linalg.norm(scores), binomial, 1e-3):
                 count = "" if rows.sum() == group.sum() else f"{rows.sum():,} "
                 said, seen = (float(np.average(v, weights=weights * rows)) for v in (stated, got))
-                return f"{count}patients{who}", said, seen
+                return Contradiction(f"{count}patients{who}", said, seen)
     return None

@@ -18,12 +18,7 @@ from jaxdtr._model.matrices.layout import layout_of
 from jaxdtr._model.matrices.rank import orthonormaliser
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.rates import attach_arrays
-from jaxdtr._model.options.settings import (
-    Settings,
-    attach_propensities,
-    attach_validation_chance,
-    read_external,
-)
+from jaxdtr._model.options.settings import Settings, attach_chances, read_external
 from jaxdtr._model.sample.coded import CodedTable
 from jaxdtr._model.sample.column_notes import (
     cautions_on_columns,
@@ -55,23 +50,18 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
     settings.missing_values.check_columns(Table(frame))
     frame = blank(frame, settings.missing_values, spare=settings.patient)
     settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
-    settings = replace(
-        settings,
-        propensity=attach_propensities(frame, settings.propensity),
-        validation_chance=attach_validation_chance(frame, settings.validation_chance),
-    )
+    settings = attach_chances(settings, frame)
     spec, sample, exclusions, notes = read_sample(frame, settings)
-    settings = adapted_to(sample, settings)
+    settings = _adapted_to(sample, settings)
     _check_sample(settings, spec, sample, frame.index[exclusions.kept])
     layout, rows = layout_of(settings, spec), int(exclusions.kept.sum())
     work = f"A fit of {rows:,} rows with {len(layout):,} parameters"
     require_memory(8 * _COPIES_OF_DESIGN * rows * len(layout), work, "Use fewer terms or rows.")
     constants, uniform = constants_of(settings), is_uniform(settings, sample)
+    standardise = standardise or _standardised_on_host
     try:
-        study = build_study(
-            settings, spec, sample, constants, standardise or _standardised_on_host, np, uniform
-        )
-    except FitError as error:  # An arm that some could not have had makes a blip collinear.
+        study = build_study(settings, spec, sample, constants, standardise, np, uniform)
+    except FitError as error:  # An arm that some were never offered can make a blip collinear.
         advice = [str(note) for note in notes if note.code == "unoffered_arm"]
         raise FitError(" ".join([str(error), *advice]), error.diagnosis) from error
     analysis = Analysis(frame, settings, spec, sample, exclusions, notes, study, layout)
@@ -83,8 +73,8 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
 def _standardised_on_host(
     matrix: np.ndarray, weights: np.ndarray, names: Sequence[str], where: str
 ) -> Design:
-    if not np.isfinite(matrix.sum(axis=0)).all():
-        term = names[int(np.argmin(np.isfinite(matrix.sum(axis=0))))]
+    if not (is_finite := np.isfinite(matrix.sum(axis=0))).all():
+        term = names[int(np.argmin(is_finite))]
         raise InputError(
             f"In {where}, {term} cannot be computed for some patients who dropped out, since no "
             'one who stayed has their level. Merge that level, or use missing="drop".'
@@ -100,18 +90,18 @@ def _check_sample(settings: Settings, spec: ModelSpec, sample: Sample, index: pd
         _check_range(sample, index, column, 1, "A rate must be at least 0 and below 1")
     used = stage_rows(settings, sample, -1, np)
     if not used.any():
-        needs = " and ".join(
-            ["a positive weight", *(f"a recorded {name}" for name in settings.method.requires)]
-        )
+        recorded = [f"a recorded {name}" for name in settings.method.requires]
+        needs = " and ".join(["a positive weight", *recorded])
         raise InputError(f"No row has {needs}, which the {settings.method.name} method needs.")
-    for number, (stage, present) in enumerate(zip(spec.stages, sample.follow_up, strict=True)):
+    for number, (stage, follow_up) in enumerate(zip(spec.stages, sample.follow_up, strict=True)):
         given, rows = sample.columns[stage.treatment], stage_rows(settings, sample, number, np)
-        for group, members in zip(stage.groups, present.eligibility.groups, strict=True):
+        for group, members in zip(stage.groups, follow_up.eligibility.groups, strict=True):
             where = f"where {group.condition.name}" if group.condition else "in the rows used"
-            for arm in (arm for arm in group.arms if not (given[rows & members] == arm).any()):
+            if empty := [arm for arm in group.arms if arm not in given[rows & members]]:
+                label = spec.arms(number)[empty[0]]
                 raise FitError(
-                    f"Treatment {stage.treatment!r} has no patient on {spec.arms(number)[arm]!r} "
-                    f"{where}, and one arm alone says nothing of its effect.",
+                    f"Treatment {stage.treatment!r} has no patient on {label!r} {where}, and one "
+                    "arm alone says nothing of its effect.",
                     "one_arm",
                 )
     if not settings.penalty and (message := describe_constant_outcome(settings, sample)):
@@ -119,8 +109,8 @@ def _check_sample(settings: Settings, spec: ModelSpec, sample: Sample, index: pd
     if sample.clusters is not None and len(np.unique(sample.clusters[used])) < 2:
         raise InputError(f"Column {settings.cluster!r} has one cluster; errors need many.")
     _check_rates_are_identified(settings, patient_values(settings, sample, np), used)
-    vary = settings.model.rates_named("regression", "per_patient")
-    if settings.model.weighs_validated and vary and not settings.models_validation:
+    varying_rates = settings.model.rates_named("regression", "per_patient")
+    if settings.model.weighs_validated and varying_rates and not settings.models_validation:
         raise InputError(
             "Without a validation sample, rates that differ between patients are estimated "
             f"through a model of the outcome, and {settings.learning.title} has none. Use "
@@ -129,7 +119,7 @@ def _check_sample(settings: Settings, spec: ModelSpec, sample: Sample, index: pd
 
 
 def describe_constant_outcome(settings: Settings, sample: Sample) -> str | None:
-    """The outcomes that the method reads may all be 0, or all be 1."""
+    """A message if the outcomes that the method reads are all 0 or all 1."""
     roles = {"surrogate": settings.surrogate, "outcome": [settings.outcome]}
     names = [name for role in settings.method.requires or roles for name in roles[role] if name]
     used = stage_rows(settings, sample, -1, np)
@@ -155,9 +145,8 @@ def _check_rates_are_identified(settings: Settings, patients: Columns, used: np.
     for k, (pair, rates) in enumerate(zip(settings.pairs, settings.rates, strict=True)):
         has_reading = read[:, k] if len(settings.pairs) > 1 else read.any(axis=1)
         in_table = np.zeros(2) if rates.external is None else rates.external.sum(axis=1)
-        estimated = [
-            n for n in pair.named("constant", "regression") if not in_table[pair.names.index(n)]
-        ]
+        unknown = pair.named("constant", "regression")
+        estimated = [name for name in unknown if not in_table[pair.names.index(name)]]
         if estimated and not (has_reading & compared).any() and not rates.from_surrogate:
             raise FitError(
                 f"No row has both the surrogate and the true outcome, so {' and '.join(estimated)} "
@@ -186,10 +175,11 @@ def read_sample(
     check_ineligible_stay(coded)
     notes += lopsided_losses(coded)
     counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}
-    incomplete = int(np.any([~coded.everyone, *coded.missing.values()], axis=0).sum())
+    is_incomplete = np.any([~coded.everyone, *coded.missing.values()], axis=0)
     kept = _usable(coded)
-    if incomplete:
-        notes.append(Note("missing_values", _describe_missing(coded, incomplete, counts)))
+    exclusions = Exclusions(kept, int(is_incomplete.sum()), counts)
+    if exclusions.incomplete:
+        notes.append(Note("missing_values", _describe_missing(coded, is_incomplete, counts)))
     if not kept.all():  # Read again, so that no level or arm is learnt from a dropped row.
         coded = CodedTable(Table(frame[kept]), settings)
     learner, remarks = SpecLearner(coded), list(remarks_on_columns(coded))
@@ -197,31 +187,28 @@ def read_sample(
         spec = learner.learn()
     except FitError as error:  # Merged spellings may be why a category has one level.
         raise FitError(" ".join([str(error), *map(str, remarks)]), error.diagnosis) from error
-    decided = [present.decided & present.eligibility.eligible for present in coded.follow_up]
-    notes += [
-        *cautions_on_columns(coded),
-        *remarks,
-        *learner.notes,
-        *unoffered_arms(spec, coded.columns, decided),
-    ]
-    return spec, coded.sample, Exclusions(kept, incomplete, counts), tuple(dict.fromkeys(notes))
+    decided = [follow_up.decided & follow_up.eligibility.eligible for follow_up in coded.follow_up]
+    notes += [*cautions_on_columns(coded), *remarks, *learner.notes]
+    notes += unoffered_arms(spec, coded.columns, decided)
+    return spec, coded.sample, exclusions, tuple(dict.fromkeys(notes))
 
 
-def adapted_to(sample: Sample, settings: Settings) -> Settings:
+def _adapted_to(sample: Sample, settings: Settings) -> Settings:
     """The settings, with what only the data can decide."""
     last, measures = sample.follow_up[-1], sample.measures
     if len(settings.surrogate) > 1:
         # A second reading may be taken because of the first, and their mean would then be biased.
         is_read = np.array([~np.isnan(measures[name][last.fitted]) for name in settings.surrogate])
-        is_steady = is_read[:, is_read.any(axis=0)].all(axis=1)
-        patchy = np.flatnonzero(~is_steady & is_steady.any())
+        is_complete = is_read[:, is_read.any(axis=0)].all(axis=1)
+        patchy = np.flatnonzero(~is_complete & is_complete.any())
         settings = replace(settings, patchy_readings=tuple(patchy.tolist()))
     return settings.learning.adapted_to(settings, sample)
 
 
 def _usable(coded: CodedTable) -> np.ndarray:
+    """The rows that some stage, dropout model or value needs."""
     settings, stages = coded.settings, coded.follow_up
-    rows = [present.fitted for present in stages]
+    rows = [follow_up.fitted for follow_up in stages]
     if settings.dropout or settings.is_for_value:
         rows.append(stages[0].followed)
     if settings.is_for_value:
@@ -230,13 +217,13 @@ def _usable(coded: CodedTable) -> np.ndarray:
     return np.any(rows, axis=0)
 
 
-def _describe_missing(coded: CodedTable, incomplete: int, counts: dict[str, int]) -> str:
+def _describe_missing(coded: CodedTable, is_incomplete: np.ndarray, counts: dict[str, int]) -> str:
     by_column = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+    incomplete = int(is_incomplete.sum())
     summary = f"{incomplete:,} of {len(coded.everyone):,} rows have missing values ({by_column})"
-    fitted = [present.fitted for present in coded.follow_up]
+    fitted = [follow_up.fitted for follow_up in coded.follow_up]
     if not fitted[-1].any() or coded.settings.missing == "raise":
         raise InputError(f"{summary}. Fill them in, or leave those columns or rows out.")
-    is_incomplete = np.any(list(coded.missing.values()), axis=0)
     if not (np.any(fitted, axis=0) & is_incomplete).any():
         return f"{summary}, and were dropped at every stage."
     sizes = ", ".join(f"stage {k}: {rows.sum():,}" for k, rows in enumerate(fitted, 1))

@@ -27,7 +27,8 @@ from jaxdtr.core._study import (
 )
 from jaxdtr.core._tuning.design import Design
 
-# A rate for each group has no more peaks than a constant one, though its log odds vary more.
+# A rate for each group gives the likelihood no more local maxima than a constant rate does, though
+# its log odds vary more. So it may have this many times the usual variance before it is weak.
 _GROUPED_LEEWAY = 3.0
 
 
@@ -45,10 +46,9 @@ class Constants(NamedTuple):
 def constants_of(settings: Settings) -> Constants:
     tables = [np.zeros((2, 2)) if r.external is None else r.external for r in settings.rates]
     penalty, pairs = settings.penalty, len(settings.rates)
+    fixed = {k: np.float64(rate) for k, rate in settings.rates_by_name.items() if is_number(rate)}
     return Constants(
-        known={
-            k: np.float64(rate) for k, rate in settings.rates_by_name.items() if is_number(rate)
-        },
+        known=fixed,
         external=np.array(tables) if np.any(tables) else None,
         prior_scale=np.float64(penalty.scale) if penalty else None,
         prior_counts=np.tile(prior_counts(penalty), (pairs, 1, 1)) if penalty else None,
@@ -58,10 +58,10 @@ def constants_of(settings: Settings) -> Constants:
 
 
 def _starting_values(settings: Settings) -> np.ndarray:
-    """A row for each attempt, with a value for each predictor."""
-    own = [settings.method.start, *(p.start for p in own_parameters(settings.method).values())]
+    """The starting values: a row for each attempt, and a column for each predictor."""
+    starts = [settings.method.start, *(p.start for p in own_parameters(settings.method).values())]
     rates = rate_starts(settings.pairs)
-    return np.hstack([np.tile(np.array(own, float), (len(rates), 1)), rates])
+    return np.hstack([np.tile(np.array(starts, float), (len(rates), 1)), rates])
 
 
 def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[str, AnyArray]:
@@ -80,9 +80,8 @@ def row_weights(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray
     if settings.weights:
         weights = xp.nan_to_num(sample.measures[settings.weights])
     if settings.is_validation_only or settings.missing != "by_stage":
-        return weights * (
-            _has_what_it_requires(settings, sample, xp) | sample.follow_up[-1].is_settled
-        )
+        is_settled = sample.follow_up[-1].is_settled
+        return weights * (_has_required_outcomes(settings, sample, xp) | is_settled)
     return weights
 
 
@@ -90,10 +89,10 @@ def stage_rows(settings: Settings, sample: Sample, index: int, xp: ArrayModule) 
     """Who is in a stage's equations."""
     rows = sample.follow_up[index].fitted & (row_weights(settings, sample, xp) > 0)
     is_last = index in (-1, len(settings.stages) - 1)
-    return rows & _has_what_it_requires(settings, sample, xp) if is_last else rows
+    return rows & _has_required_outcomes(settings, sample, xp) if is_last else rows
 
 
-def _has_what_it_requires(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
+def _has_required_outcomes(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
     patients, everyone = patient_values(settings, sample, xp), sample.follow_up[0].known | True
     firsts = [patients[name].reshape(len(everyone), -1)[:, 0] for name in settings.method.requires]
     return reduce(operator.and_, [~xp.isnan(values) for values in firsts], everyone)
@@ -102,7 +101,7 @@ def _has_what_it_requires(settings: Settings, sample: Sample, xp: ArrayModule) -
 def is_uniform(settings: Settings, sample: Sample) -> bool:
     """Whether every stage has the same patients, so that one vector of weights serves all."""
     rows = [stage_rows(settings, sample, j, np) for j in range(len(settings.stages))]
-    return all(np.array_equal(own, row_weights(settings, sample, np) > 0) for own in rows)
+    return all(np.array_equal(each, row_weights(settings, sample, np) > 0) for each in rows)
 
 
 def build_study(
@@ -114,52 +113,58 @@ def build_study(
     xp: ArrayModule,
     uniform: bool,
 ) -> Study:
-    """If `uniform`, a row that any stage cannot use is left out of all."""
+    """The core's arrays. If `uniform`, a row that any stage cannot use is left out of all."""
     rows = [stage_rows(settings, sample, j, xp) for j in range(len(spec.stages))]
-    terms, weights = spec.others, row_weights(settings, sample, xp)
+    model, terms, weights = settings.model, spec.others, row_weights(settings, sample, xp)
     if uniform:
         rows = [reduce(operator.and_, rows)] * len(rows)
         weights = weights * rows[0]
     used = rows[-1]
-    # A mean of 1 keeps tolerances in scale.
+    # The solvers' tolerances assume weights with a mean of 1.
     weights = weights * used.sum() / (weights * used).sum()
-    last = weights if uniform else weights * used
+    last_weights = weights if uniform else weights * used
 
     def stage(index: int) -> StageData:
-        present, names = sample.follow_up[index], spec.design_names(index)
-        matrices = spec.matrices(index, sample.columns, present.known & (weights > 0), xp)
-        own = weights if uniform else weights * rows[index]
+        follow_up, names = sample.follow_up[index], spec.design_names(index)
+        matrices = spec.matrices(index, sample.columns, follow_up.known & (weights > 0), xp)
+        stage_weights = weights if uniform else weights * rows[index]
         may_be_settled = any(stage.settled for stage in spec.stages[: index + 1])
         return StageData(
-            standardise(matrices.design(xp), own, names, f"Stage {index + 1}"),
+            standardise(matrices.design(xp), stage_weights, names, f"Stage {index + 1}"),
             tuple(Blip(*map(xp.transpose, pair)) for pair in matrices.blips),
             None if uniform else xp.asarray(rows[index], float),
-            xp.asarray(present.eligibility.settled) if may_be_settled else None,
+            xp.asarray(follow_up.eligibility.settled) if may_be_settled else None,
         )
 
     def extra(name: str) -> Design | None:
         if name not in terms:
             return None
         matrix = terms[name].matrix(sample.columns, spec.codings, used, xp)
-        return standardise(matrix, last, terms[name].names, f"The formula for {name}")
+        return standardise(matrix, last_weights, terms[name].names, f"The formula for {name}")
 
-    def own_design() -> Design | None:
-        """The outcome model's, if not the last stage's: a mean, or the terms as written."""
-        if not model.is_mean_only and not spec.stages[-1].added:
-            return None
+    def separate_outcome_design() -> Design | None:
+        """The outcome model's design, if not the last stage's: a mean, or the terms as written."""
         if model.is_mean_only:
             return Design(xp.ones((1, len(used))), xp.ones((1, 1)))
+        if not spec.stages[-1].added:
+            return None
         written, index = spec.without_added(), len(spec.stages) - 1
         matrix = written.matrices(index, sample.columns, used, xp).design(xp)
-        return standardise(matrix, last, written.design_names(index), "The working model")
+        return standardise(matrix, last_weights, written.design_names(index), "The working model")
 
-    model = settings.model
-    stages, own = tuple(stage(index) for index in range(len(spec.stages))), own_design()
+    def leeway(name: str, design: Design | None, mean: AnyArray) -> AnyArray:
+        ones = xp.ones(len(mean))
+        if name not in model.rates_named("regression"):
+            return ones
+        return ones + _has_groups_alone(design, last_weights, xp) * (_GROUPED_LEEWAY - 1.0)
+
+    stages = tuple(stage(index) for index in range(len(spec.stages)))
+    outcome_design = separate_outcome_design()
     extras = tuple(extra(name) for name in model.names[1:])
     # In orthonormal columns, the coefficients of a constant are the columns' means.
     means = [
-        xp.ones(1) if design is None else design.columns @ last / last.sum()
-        for design in (own or stages[-1].design, *extras)
+        xp.ones(1) if design is None else design.columns @ last_weights / last_weights.sum()
+        for design in (outcome_design or stages[-1].design, *extras)
     ]
     starts = [xp.outer(constants.starts[:, k], mean) for k, mean in enumerate(means)]
     by_patient: dict[str, Any] = {
@@ -192,20 +197,16 @@ def build_study(
         direction=xp.asarray(constants.direction),
         starts=xp.concatenate(starts, axis=1),
         nuisance=nuisance,
-        own_design=own,
-        leeway=xp.concatenate(
-            [
-                xp.ones(len(mean)) + _has_groups_alone(design, last, xp) * (_GROUPED_LEEWAY - 1.0)
-                if name in model.rates_named("regression")
-                else xp.ones(len(mean))
-                for name, design, mean in zip(model.names, (None, *extras), means, strict=True)
-            ]
-        ),
+        own_design=outcome_design,
+        leeway=xp.concatenate(list(map(leeway, model.names, (None, *extras), means))),
     )
 
 
 def _has_groups_alone(design: Any, weights: AnyArray, xp: ArrayModule) -> AnyArray:
-    """Whether it only gives each group its own value, as then it spans its own squares too."""
+    """Whether a design does no more than give each group of patients its own value.
+
+    Such a design spans the square of any combination of its columns, so an arbitrary one is tried.
+    """
     square = (xp.cos(1.0 + xp.arange(design.width)) @ design.columns) ** 2
     share = weights / weights.sum()
     spanned = design.columns @ (share * square)

@@ -115,8 +115,7 @@ def prior_counts(penalty: Penalty) -> np.ndarray:
 
 
 def precision(scale: Any, means: AnyArray, xp: ArrayModule) -> AnyArray:
-    """For orthonormal columns with these means."""
+    """The prior's precision matrix for the coefficients of orthonormal columns with these means."""
     along_mean = xp.outer(means, means)
-    return (xp.eye(len(means)) - along_mean) / scale**2 + along_mean / xp.maximum(
-        scale, _SCALE_OF_MEAN
-    ) ** 2
+    across_mean = (xp.eye(len(means)) - along_mean) / scale**2
+    return across_mean + along_mean / xp.maximum(scale, _SCALE_OF_MEAN) ** 2

@@ -18,7 +18,7 @@ from jaxdtr._data.columns.values import Values, plain
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
 
 _CELLS = ("true_negative", "false_positive", "false_negative", "true_positive")
-_SIDES = (
+_SIDES = (  # labels that mean 0, and labels that mean 1
     r"\b(neg|negative|absent|no|not)\b|^non|(\D0|-)$",
     r"\b(pos|positive|present|yes)\b|(\D1|\+)$",
 )
@@ -117,15 +117,16 @@ def _checked(name: str, rate: Any) -> Any:
     return float(rate)
 
 
-def kinds(rates: Rates) -> tuple[RateKind, RateKind]:
-    def kind(rate: Any) -> RateKind:
-        if rate is None:
-            return "constant"
-        return (
-            "fixed" if is_number(rate) else "regression" if isinstance(rate, str) else "per_patient"
-        )
+def _kind(rate: Any) -> RateKind:
+    if rate is None:
+        return "constant"
+    if is_number(rate):
+        return "fixed"
+    return "regression" if isinstance(rate, str) else "per_patient"
 
-    return kind(rates.gamma10), kind(rates.gamma01)
+
+def kinds(rates: Rates) -> tuple[RateKind, RateKind]:
+    return _kind(rates.gamma10), _kind(rates.gamma01)
 
 
 def for_readings(rates: Any, readings: Sequence[str]) -> tuple[Rates, ...]:
@@ -175,7 +176,10 @@ def attach_arrays(frame: pd.DataFrame, rates: tuple[Rates, ...]) -> tuple[Rates,
 
 
 def checked_table(given: Any) -> np.ndarray | pd.DataFrame:
-    """A table with labels keeps them, since only the study can say which of them means 1."""
+    """An external table as counts, or as a DataFrame if it has labels.
+
+    Labels are kept because only the study's data can say which of them means 1.
+    """
     if isinstance(given, Mapping) and set(given) == set(_CELLS):
         given = [[given[cell] for cell in _CELLS[:2]], [given[cell] for cell in _CELLS[2:]]]
     try:
@@ -205,16 +209,17 @@ def _is_labelled(axis: pd.Index) -> bool:
 def by_labels(
     table: pd.DataFrame, truth: pd.Series | None, reading: pd.Series, positive: Any
 ) -> np.ndarray:
-    """The counts in order, with labels read as the study's own columns are."""
-    if _names_truth(table.columns, truth, reading) > _names_truth(table.index, truth, reading):
+    """A table's (truth, reading) counts, with its labels read as the study's outcomes are."""
+    if _truth_score(table.columns, truth, reading) > _truth_score(table.index, truth, reading):
         table = table.T
-    own = [reading] if truth is None else [truth, reading]
-    rows, columns = _order(table.index, own, positive), _order(table.columns, own[::-1], positive)
+    study = [reading] if truth is None else [truth, reading]
+    rows = _order(table.index, study, positive)
+    columns = _order(table.columns, study[::-1], positive)
     return np.asarray(checked_table(table.to_numpy(float)[np.ix_(rows, columns)]))
 
 
-def _names_truth(axis: pd.Index, truth: pd.Series | None, reading: pd.Series) -> int:
-    """Positive if a side of the table says that it is the truth, and negative if the reading."""
+def _truth_score(axis: pd.Index, truth: pd.Series | None, reading: pd.Series) -> int:
+    """1 if an axis of the table seems to be the true outcome, -1 if the reading, and else 0."""
     roles = {plain(reading.name): -1} | ({} if truth is None else {plain(truth.name): 1})
     text = plain(" ".join(map(str, [axis.name, *axis]))).replace("_", " ")
     by_words = bool(re.search(_TRUTH_WORDS, text)) - bool(re.search(_READING_WORDS, text))
@@ -230,14 +235,14 @@ def _order(axis: pd.Index, study: list[pd.Series], positive: Any) -> list[int]:
             return [meanings.index(0), meanings.index(1)]
     unclear = f"Of the external table's {listing(axis.tolist())}, nothing says which means 1."
     remedy = "Label it as the study's outcomes are, or with 0 and 1."
-    if axis.is_monotonic_increasing:  # as a crosstab sorts them, so their order tells nothing
+    if axis.is_monotonic_increasing:  # A crosstab sorts its labels, so this order says nothing.
         raise InputError(f"{unclear} {remedy}")
     warn(f"{unclear} {axis[1]!r} is taken to, being second. {remedy}")
     return [0, 1]
 
 
 def _meanings(axis: pd.Index, study: list[pd.Series], positive: Any) -> Iterator[list[Any]]:
-    """Ways to read two labels, the surest first."""
+    """Candidate 0/1 codings of an axis's two labels, the most reliable first."""
     columns = {f"study {k}": series for k, series in enumerate(study)}
     value_labels = [pair for series in study for pair in Values(series).value_labels]
     codes = [Coding(labels=tuple(value_labels)).codes_of(label) for label in axis]

@@ -21,7 +21,7 @@ from jaxdtr.core._estimators.corrected_outcomes import RESCALED, TRUE
 from jaxdtr.core._rates import RatePair
 from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, propensity_name, staying_name
 
-_INTERNAL = ("is_for_value", "models_validation", "patchy_readings")  # no options of `fit`
+_INTERNAL = ("is_for_value", "models_validation", "patchy_readings")  # not options of `fit`
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Settings(PicklesFunctions):
     propensity: tuple[Any, ...] = ()
     validation_chance: Any = None
     models_validation: bool = False  # The study has each patient's chance of validation.
-    patchy_readings: tuple[int, ...] = ()  # those that some lack, if everyone has another
+    patchy_readings: tuple[int, ...] = ()  # readings that some lack, if another is complete
     is_for_value: bool = False  # Everyone who entered is kept, with their chances of staying.
 
     @property
@@ -73,7 +73,7 @@ class Settings(PicklesFunctions):
 
     @property
     def sure_readings(self) -> list[tuple[str, int]]:
-        """Each reading and value that a rate fixed at 0 makes as good as verified."""
+        """The (reading, value) pairs that are certainly true, because a rate is fixed at 0."""
         rates = self.rates * len(self.surrogate) if len(self.rates) == 1 else self.rates
         return [
             (name, value)
@@ -106,7 +106,7 @@ class Settings(PicklesFunctions):
         )
 
     def supports(self, feature: str) -> bool:
-        return feature not in {**self.method.refusals, **self.learning.refusals}
+        return feature not in self.method.refusals and feature not in self.learning.refusals
 
     def require(self, feature: str, what: str = "") -> None:
         """Raise the estimator's own refusal of a feature, if it has one."""
@@ -116,20 +116,20 @@ class Settings(PicklesFunctions):
 
     @property
     def outcomes(self) -> tuple[str, ...]:
-        """The columns of which a row needs only one."""
+        """The readings' columns, then the true outcome's. A row needs only one of them."""
         return (*self.surrogate, *([] if self.outcome is None else [self.outcome]))
 
     @property
     def numbers(self) -> tuple[str, ...]:
-        """The further columns that are used as they stand."""
+        """The columns of weights, of known rates, and those that a user's estimator asks for."""
         weights = [] if self.weights is None else [self.weights]
         return (*weights, *self.known_columns.values(), *self.method.columns)
 
     @property
     def formulas(self) -> dict[str, str]:
-        """Those beside the stages', by the name of the parameter that each describes."""
-        own = {k: p.formula for k, p in own_parameters(self.method).items() if p.formula}
-        return own | {k: rate for k, rate in self.rates_by_name.items() if isinstance(rate, str)}
+        """The formulas of the rates and of an estimator's parameters, by the parameter's name."""
+        given = {k: p.formula for k, p in own_parameters(self.method).items() if p.formula}
+        return given | {k: rate for k, rate in self.rates_by_name.items() if isinstance(rate, str)}
 
     @property
     def nuisance(self) -> dict[str, Any]:
@@ -137,9 +137,9 @@ class Settings(PicklesFunctions):
         staying = self.dropout or (None,) * (len(self.stages) * self.is_for_value)
         entries = {staying_name(j): entry for j, entry in enumerate(staying)}
         entries |= {propensity_name(j): entry for j, entry in enumerate(self.propensity)}
-        return entries | (
-            {VALIDATION_NAME: self.validation_chance} if self.models_validation else {}
-        )
+        if self.models_validation:
+            entries[VALIDATION_NAME] = self.validation_chance
+        return entries
 
     @property
     def chance_columns(self) -> list[str]:
@@ -150,7 +150,7 @@ class Settings(PicklesFunctions):
 
     @property
     def is_weighted(self) -> bool:
-        """Whether the sum that is maximised is no true likelihood."""
+        """Whether weights, clusters or dropout keep the objective from being a true likelihood."""
         return bool(self.weights or self.cluster or self.dropout)
 
     @property
@@ -159,12 +159,17 @@ class Settings(PicklesFunctions):
         return bool(self.surrogate) and "outcome" in self.method.requires
 
     def identity(self, is_uniform: bool) -> dict[str, Any]:
-        """For a checkpoint. Where every stage has the same rows, by_stage is the older drop."""
-        is_drop = is_uniform and self.missing == "by_stage"
-        described = self.describe() | ({"missing": "drop"} if is_drop else {})
-        return {
-            k: v for k, v in described.items() if k != "learning" or not self.learning.is_default
-        }
+        """The description by which a checkpoint is matched to these settings.
+
+        Where every stage has the same rows, missing="by_stage" and "drop" are the same analysis.
+        Saved checkpoints call it "drop", and do not name the default learner.
+        """
+        described = self.describe()
+        if is_uniform and self.missing == "by_stage":
+            described["missing"] = "drop"
+        if self.learning.is_default:
+            del described["learning"]
+        return described
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON values, for a saved regime or a checkpoint."""
@@ -188,26 +193,24 @@ OPTIONS = [each.name for each in fields(Settings) if each.name not in _INTERNAL]
 
 
 def _describe_rates(rates: Rates) -> dict[str, Any]:
-    return asdict(rates) | {
-        "external": None if rates.external is None else np.asarray(rates.external).tolist()
-    }
+    external = None if rates.external is None else np.asarray(rates.external).tolist()
+    return asdict(rates) | {"external": external}
 
 
 def read_external(settings: Settings, frame: pd.DataFrame) -> Settings:
-    """Put each labelled external table in order."""
+    """The settings, with each labelled external table turned into (truth, reading) counts."""
     table, rates = Table(frame), list(settings.rates)
     for k, each in enumerate(rates):
         if isinstance(each.external, pd.DataFrame):
             truth = None if settings.outcome is None else table[settings.outcome]
-            counts = by_labels(
-                each.external, truth, table[settings.surrogate[k]], settings.positive
-            )
+            reading = table[settings.surrogate[k]]
+            counts = by_labels(each.external, truth, reading, settings.positive)
             rates[k] = replace(each, external=counts)
     return replace(settings, rates=tuple(rates))
 
 
-def by_stage(name: str, given: Any, stages: int) -> tuple[Any, ...]:
-    """One entry serves every stage."""
+def _by_stage(name: str, given: Any, stages: int) -> tuple[Any, ...]:
+    """An option's entry for each stage. A single entry serves them all."""
     entries = tuple(given) if isinstance(given, list | tuple) else (given,) * stages
     if len(entries) != stages:
         raise InputError(f"{name} needs one entry for each of the {stages} stage(s).")
@@ -215,10 +218,10 @@ def by_stage(name: str, given: Any, stages: int) -> tuple[Any, ...]:
 
 
 def dropout_formulas(given: Any, stages: int) -> tuple[str | None, ...]:
-    """None stands for a stage's own terms."""
+    """Each stage's formula for staying, with None for the stage's terms; empty for no model."""
     if given is None or given is False or (isinstance(given, tuple) and not given):
         return ()
-    entries = by_stage("dropout", None if given is True else given, stages)
+    entries = _by_stage("dropout", None if given is True else given, stages)
     if not all(isinstance(entry, str | None) for entry in entries):
         raise InputError("dropout must be True, or a formula for staying through each stage.")
     return entries
@@ -232,15 +235,15 @@ def checked_validation_chance(given: Any) -> Any:
 
 
 def propensities(given: Any, stages: int) -> tuple[Any, ...]:
-    """None stands for a stage's own terms."""
-    entries = by_stage("propensity", given, stages)
+    """Each stage's formula or known propensity, with None for the stage's terms."""
+    entries = _by_stage("propensity", given, stages)
     for entry in entries:
         refuse_quoted_number("propensity", entry)
     return entries
 
 
 def _as_known(frame: pd.DataFrame, column: str, given: Any, what: str) -> Any:
-    """A number or `Known` as it is. An array moves into `frame`, which must be a private copy."""
+    """A known chance as a number or a `Known`. An array moves into `frame`, a private copy."""
     if is_number(given) or isinstance(given, Known):
         return given
     if np.shape(given) != (len(frame),):
@@ -254,24 +257,24 @@ def _as_known(frame: pd.DataFrame, column: str, given: Any, what: str) -> Any:
     return Known(column)
 
 
-def attach_propensities(frame: pd.DataFrame, entries: tuple[Any, ...]) -> tuple[Any, ...]:
+def attach_chances(settings: Settings, frame: pd.DataFrame) -> Settings:
+    """The settings, with any arrays of known chances moved into columns of `frame`."""
+
     def attached(number: int, entry: Any) -> Any:
         column, what = f"known propensity {number}", f"The propensity of stage {number}"
         if isinstance(entry, Mapping):
             return {arm: _as_known(frame, f"{column} {arm}", p, what) for arm, p in entry.items()}
         return entry if isinstance(entry, str | None) else _as_known(frame, column, entry, what)
 
-    return tuple(attached(number, entry) for number, entry in enumerate(entries, 1))
-
-
-def attach_validation_chance(frame: pd.DataFrame, given: Any) -> Any:
-    if isinstance(given, str | None):
-        return given
-    return _as_known(frame, "known validation chance", given, "validation_chance, if no formula,")
+    propensity = tuple(attached(n, entry) for n, entry in enumerate(settings.propensity, 1))
+    chance, what = settings.validation_chance, "validation_chance, if no formula,"
+    if not isinstance(chance, str | None):
+        chance = _as_known(frame, "known validation chance", chance, what)
+    return replace(settings, propensity=propensity, validation_chance=chance)
 
 
 def describe_chance(entry: Any) -> Any:
-    """As JSON values."""
+    """A formula or a known chance as JSON values."""
     if isinstance(entry, Mapping):
         return {str(arm): describe_chance(chance) for arm, chance in entry.items()}
     if isinstance(entry, Known):

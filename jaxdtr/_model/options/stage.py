@@ -93,11 +93,13 @@ def _checked_settled(given: Any) -> dict[str, int]:
 
 
 def describe_stage(stage: Stage) -> dict[str, Any]:
-    """As JSON values. What is not used is left out, so that older checkpoints still match."""
+    """A stage as JSON values.
+
+    Unused `options` and `settled` are left out, so that checkpoints saved without them still match.
+    """
     described = asdict(stage) | {"treated": label_of(stage.treated)}
-    described["options"] = stage.options and {
-        k: list(map(spelling, v)) for k, v in stage.options.items()
-    }
+    if stage.options:
+        described["options"] = {k: list(map(spelling, v)) for k, v in stage.options.items()}
     return {k: v for k, v in described.items() if v or k not in ("options", "settled")}
 
 
