@@ -22,11 +22,14 @@ _PALETTE = (
 )
 _OTHERS = (("#8c510a", "P"), ("#882255", "X"), ("#999933", "*"), ("#332288", "<"), ("#777777", ">"))
 SERIES = ("#332288", "#44aa99", "#aa4499", "#999933", "#88ccee", "#882255", "#777777")
-Look = tuple[str, int | None]  # a method's name, and any place that it has in the palette
+Look = tuple[str, int | None]  # a method's name, and its position in the palette if it has one
 
 
 def styles(methods: Mapping[str, Look]) -> dict[str, dict[str, Any]]:
-    """By label. A method looks the same in every plot, unless it is there twice."""
+    """A colour and marker for each label.
+
+    A method looks the same in every plot. If it appears twice, one of the two gets a spare style.
+    """
     chosen: dict[str, tuple[str, str]] = {}
     for label in sorted(methods, key=lambda label: label != methods[label][0]):
         name, place = methods[label]
@@ -38,36 +41,30 @@ def styles(methods: Mapping[str, Look]) -> dict[str, dict[str, Any]]:
 
 
 def style_of(method: Look) -> dict[str, Any]:
-    """For a plot of one method."""
+    """The colour and marker of a method that is plotted alone."""
     return styles({"": method})[""]
 
 
 def dodge(position: int, count: int, width: float) -> float:
-    """How far one of several series is moved aside, for them to share `width` about a tick."""
+    """The offset of one of `count` series that share `width` around a tick."""
     return width * (position - (count - 1) / 2) / count
 
 
 def literal(text: Any) -> str:
-    """A user's text, with no ``$`` taken for mathematics."""
+    """A user's text, escaped so that matplotlib does not take ``$`` for mathematics."""
     return str(text).replace("$", r"\$")
 
 
 class Canvas:
-    """`count` panels: in a new figure, on the user's axes, or in the place of a single one."""
+    """`count` panels, each of `size`: in a new figure, on the user's axes, or dividing just one."""
 
     def __init__(
-        self,
-        ax: Any,
-        count: int,
-        size: tuple[float, float],
-        columns: int | None = None,
-        **grid: Any,
+        self, ax: Any, count: int, size: tuple[float, float], columns: int = 0, **grid: Any
     ) -> None:
-        """`size` is that of one panel."""
         columns = columns or min(count, 2 if count == 4 else 3)
-        rows, self._is_own = math.ceil(count / columns), ax is None or ax is OFF_SCREEN
-        given = [] if self._is_own else _checked(ax, count)
-        if self._is_own:
+        rows, self._is_new_figure = math.ceil(count / columns), ax is None or ax is OFF_SCREEN
+        given = [] if self._is_new_figure else _checked_axes(ax, count)
+        if self._is_new_figure:
             self.figure = _figure((max(size[0] * columns, 4.5), size[1] * rows), ax is None)
             holder, places = self.figure, self.figure.add_gridspec(rows, columns, **grid)
         else:
@@ -81,28 +78,28 @@ class Canvas:
             axes.spines[["top", "right"]].set_visible(False)
 
     def legend(self) -> None:
-        found = {
+        lines = {
             artist.get_label(): artist
             for axes in self.panels
             for artist in axes.lines
             if not artist.get_label().startswith("_child")
         }
-        if not found:
+        if not lines:
             return
-        handles, blanks = list(found.values()), [""] * len(found)
-        if self._is_own:
-            room = int(self.figure.get_figwidth() * 13 // (max(map(len, found)) + 8))
+        handles, blanks = list(lines.values()), [""] * len(lines)
+        if self._is_new_figure:
+            room = int(self.figure.get_figwidth() * 13 // (max(map(len, lines)) + 8))
             legend = self.figure.legend(
                 handles, blanks, loc="outside upper center", ncols=max(room, 1), frameon=False
             )
         else:
             legend = self.panels[0].legend(handles, blanks, frameon=False, fontsize="small")
-        for text, label in zip(legend.get_texts(), found, strict=True):
-            text.set_text(label)  # Given to legend, one that starts with _ could be left out.
+        for text, label in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(label)  # Set afterwards, as legend() may drop a label starting with _.
 
     def label(self, axis: str, text: str) -> None:
         """One label for the x or y axis of every panel."""
-        if self._is_own and len(self.panels) > 1:
+        if self._is_new_figure and len(self.panels) > 1:
             getattr(self.figure, f"sup{axis}label")(text, fontsize=10, ma="center")
             return
         for axes in self.panels:
@@ -119,7 +116,7 @@ def _figure(size: tuple[float, float], on_screen: bool) -> Any:
     return Figure(figsize=size, layout="constrained")
 
 
-def _checked(ax: Any, count: int) -> list[Any]:
+def _checked_axes(ax: Any, count: int) -> list[Any]:
     from matplotlib.axes import Axes
 
     given = list(np.ravel(np.array(ax, object)))

@@ -33,7 +33,7 @@ _TABLE_STYLE = """
 
 @dataclass(frozen=True)
 class Lead:
-    """A sentence that a page sets in bold, and any that go on from it."""
+    """A sentence that a page sets in bold, followed by the `rest` in plain type."""
 
     text: str
     rest: str = ""
@@ -47,7 +47,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Step:
-    """Patients at one point of a study, how they divide, and who goes no further."""
+    """A box in a patient flow chart, with its subgroups (`parts`) and who leaves (`aside`)."""
 
     text: str
     parts: Sequence[str] = ()
@@ -88,11 +88,23 @@ class Document:
         return "\n".join(lines)
 
     def html(self) -> str:
-        return fragment(self.title, self.sections)
+        return f"<style>{_TABLE_STYLE}</style>\n{self._div('jaxdtr', 3)}"
 
     def page(self, detail: "Document") -> str:
-        """A whole file, in which this document is the first printed page."""
-        return page(self.title, self.sections, detail.title, detail.sections)
+        """A whole HTML file, in which this document is the first printed page."""
+        style = _TABLE_STYLE + (files(__package__) / "page.css").read_text("utf-8")
+        body = f"{self._div('jaxdtr front', 1)}\n{detail._div('jaxdtr detail', 1)}"
+        return (
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+            f"<title>{escape(self.title)}</title>\n<style>{style}</style>\n</head>\n"
+            f"<body>\n{body}\n</body>\n</html>\n"
+        )
+
+    def _div(self, kind: str, level: int) -> str:
+        body = "\n".join(_item(section, level + 1) for section in self.sections)
+        return f'<div class="{kind}">\n<h{level}>{escape(self.title)}</h{level}>\n{body}\n</div>'
 
 
 class Printable:
@@ -109,11 +121,11 @@ class Printable:
 
 
 def cells_of(column: pd.Series) -> list[str]:
-    """Four decimals, but never so few digits that a small coefficient reads as 0."""
+    """A column as text: four decimals, but never so few digits that a small number reads as 0."""
     if column.dtype.kind != "f":
         return ["" if pd.isna(value) else str(value) for value in column]
-    present = column.dropna().to_numpy(float)
-    is_round = np.array_equal(present, present.round(3))  # Settings, such as a grid of rates.
+    numbers = column.dropna().to_numpy(float)
+    is_round = np.array_equal(numbers, numbers.round(3))  # Settings, such as a grid of rates.
 
     def cell(value: float) -> str:
         if column.name == "p_value":
@@ -147,27 +159,6 @@ def section_text(section: Section) -> list[str]:
             text = f"Warning: {item}" if isinstance(item, Note) and item.severity else str(item)
             lines += textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     return [f"  {line}" if line and section.heading else line for line in lines]
-
-
-def fragment(title: str, sections: Sequence[Section]) -> str:
-    return f"<style>{_TABLE_STYLE}</style>\n{_part('jaxdtr', title, sections, 3)}"
-
-
-def page(title: str, front: Sequence[Section], detail_title: str, detail: Sequence[Section]) -> str:
-    style = _TABLE_STYLE + (files(__package__) / "page.css").read_text("utf-8")
-    parts = _part("jaxdtr front", title, front, 1), _part("jaxdtr detail", detail_title, detail, 1)
-    return (
-        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{escape(title)}</title>\n<style>{style}</style>\n</head>\n"
-        f"<body>\n{parts[0]}\n{parts[1]}\n</body>\n</html>\n"
-    )
-
-
-def _part(kind: str, title: str, sections: Sequence[Section], level: int) -> str:
-    body = "\n".join(_item(section, level + 1) for section in sections)
-    return f'<div class="{kind}">\n<h{level}>{escape(title)}</h{level}>\n{body}\n</div>'
 
 
 def _item(item: Any, level: int) -> str:
@@ -211,7 +202,7 @@ def _table(table: pd.DataFrame) -> str:
         return f"<{tag}" + f' class="{" ".join(kinds)}"' * bool(kinds) + f">{escape(text)}</{tag}>"
 
     head = "".join(cell("th", str(name), column) for name, column in table.items())
-    columns = [[cell("td", text, own) for text in cells_of(own)] for _, own in table.items()]
+    columns = [[cell("td", text, col) for text in cells_of(col)] for _, col in table.items()]
     rows = "\n".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
     kind = "wide" + " short" * (len(table) <= _SHORT)
     return f'<div class="{kind}"><table><thead><tr>{head}</tr></thead>\n{rows}\n</table></div>'

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 3000
 _DASHES = (":", "--", "-", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)))
-_UNLIKE = 8.0  # An interval that reaches this many times less far than another is hard to read.
+_UNLIKE = 8.0  # An interval this many times smaller than another is hard to read on the same axis.
 
 
 def term_label(stage: int, term: str) -> str:
@@ -45,37 +45,41 @@ def _scale_label(table: pd.DataFrame) -> str:
 def interval_rows(
     axes: Any, table: pd.DataFrame, looks: Mapping[str, Any], rows: list[str]
 ) -> None:
-    """The frame has the columns name, row, estimate, conf_low and conf_high."""
+    """Draw horizontal intervals from the columns name, row, estimate, conf_low and conf_high."""
     names = list(table["name"].unique())
     for k, name in enumerate(names):
-        own, colour = table[table["name"] == name], looks[name]["color"]
-        heights = own["row"].map(rows.index) + dodge(k, len(names), 0.7)
-        axes.hlines(heights, own["conf_low"], own["conf_high"], color=colour)
-        axes.plot(own["estimate"], heights, ls="", ms=5, label=literal(name), **looks[name])
-        for height in heights[own["estimate"].isna()]:
-            place = axes.get_yaxis_transform()
-            axes.text(
-                0.99, height, "failed", color=colour, ha="right", va="center", transform=place
-            )
+        part, colour = table[table["name"] == name], looks[name]["color"]
+        heights = part["row"].map(rows.index) + dodge(k, len(names), 0.7)
+        axes.hlines(heights, part["conf_low"], part["conf_high"], color=colour)
+        axes.plot(part["estimate"], heights, ls="", ms=5, label=literal(name), **looks[name])
+        place = {"transform": axes.get_yaxis_transform(), "ha": "right", "va": "center"}
+        for height in heights[part["estimate"].isna()]:
+            axes.text(0.99, height, "failed", color=colour, **place)
     axes.set_yticks(range(len(rows)), rows)
     axes.set_ylim(len(rows) - 0.5, -0.5)
 
 
 def _by_scale(table: pd.DataFrame, splits_sizes: bool) -> list[pd.DataFrame]:
-    """Log odds apart from risks, and a slope for each year or milligram apart from an intercept."""
+    """Split a table into panels: log odds apart from risks and, if asked, small terms from large.
+
+    A slope per year or per milligram would be invisible on the axis of an intercept.
+    """
     parts = []
-    for _, own in table.groupby(_is_risk(table)):
-        ends = own[["estimate", "conf_low", "conf_high"]].abs().replace(np.inf, np.nan)
-        reach = ends.max(axis=1).groupby(own["row"]).max().fillna(0)
+    for _, rows in table.groupby(_is_risk(table)):
+        ends = rows[["estimate", "conf_low", "conf_high"]].abs().replace(np.inf, np.nan)
+        reach = ends.max(axis=1).groupby(rows["row"]).max().fillna(0)
         while len(reach):
             alike = reach.index[reach * _UNLIKE >= reach.max() * splits_sizes]
-            parts.append(own[own["row"].isin(alike)])
+            parts.append(rows[rows["row"].isin(alike)])
             reach = reach.drop(alike)
     return parts
 
 
 def forest(table: pd.DataFrame, methods: Mapping[str, Look], ax: Any = None) -> "Figure":
-    """`methods` has the method of each name in the table. One given axes takes every size."""
+    """A forest plot. `methods` has the method of each name in the table.
+
+    Terms of unlike sizes get separate panels, unless the user gave a single Axes.
+    """
     table = table.assign(row=list(map(term_label, table["stage"], table["term"])))
     if _is_risk(table).nunique() > 1:
         scales = _is_risk(table).map(scale_tag)
@@ -137,12 +141,11 @@ def sensitivity_curves(table: pd.DataFrame, method: Look, ax: Any) -> "Figure":
     terms = list(table.groupby(["stage", "term"], sort=False))
     canvas = Canvas(ax, len(terms), (3.2, 3.0))
     colours = SERIES if table[other].nunique() > 1 else [style_of(method)["color"]]
-    for axes, ((stage, term), own) in zip(canvas.panels, terms, strict=True):
-        for k, (value, line) in enumerate(own.groupby(other)):
+    for axes, ((stage, term), rows) in zip(canvas.panels, terms, strict=True):
+        for k, (value, line) in enumerate(rows.groupby(other)):
             look = {"color": colours[k % len(colours)]}
-            axes.plot(
-                line[along], line["estimate"], "o-", ms=4, label=f"{other} = {value:g}", **look
-            )
+            label = f"{other} = {value:g}"
+            axes.plot(line[along], line["estimate"], "o-", ms=4, label=label, **look)
             limits = line["conf_low"], line["conf_high"]
             axes.fill_between(line[along], *limits, alpha=0.13, lw=0, **look)
             if len(failed := line.loc[line["estimate"].isna(), along]):
@@ -152,7 +155,7 @@ def sensitivity_curves(table: pd.DataFrame, method: Look, ax: Any) -> "Figure":
                 axes.plot(failed, np.full(len(failed), 1.02 + 0.035 * k), "x", label=label, **look)
         axes.axhline(0, **GUIDE)
         axes.set_xlabel(along)
-        lift = 5 * len(own[other].unique()) * bool(own["estimate"].isna().any())
+        lift = 5 * len(rows[other].unique()) * bool(rows["estimate"].isna().any())
         axes.set_title(term_label(stage, term), fontsize=10, pad=6 + lift)
     canvas.label("y", f"{_scale_label(table)},\nwith 95% interval")
     canvas.legend()
@@ -163,16 +166,14 @@ def sensitivity_contour(blip: pd.DataFrame, ax: Any) -> "Figure":
     canvas = Canvas(ax, 1, (6, 4.4))
     (axes,) = canvas.panels
     axes.set_facecolor("0.85")
-    margin = np.maximum(blip["conf_low"], -blip["conf_high"])  # Positive where 0 is left out.
+    margin = np.maximum(blip["conf_low"], -blip["conf_high"])  # Positive where significant.
     wide = blip.assign(margin=margin).pivot(
         index="gamma01", columns="gamma10", values=["estimate", "margin"]
     )
     x, y = wide["estimate"].columns, wide.index
     axes.figure.colorbar(axes.contourf(x, y, wide["estimate"], 12), label=_scale_label(blip))
-    for name, style, label in (
-        ("estimate", "-", "sign changes"),
-        ("margin", "--", "significance changes"),
-    ):
+    contours = ("estimate", "-", "sign changes"), ("margin", "--", "significance changes")
+    for name, style, label in contours:
         if wide[name].min(axis=None) < 0 < wide[name].max(axis=None):
             axes.contour(x, y, wide[name], [0], colors="red", linestyles=style)
             axes.plot([], [], color="red", linestyle=style, label=label)
@@ -186,15 +187,14 @@ def sensitivity_contour(blip: pd.DataFrame, ax: Any) -> "Figure":
 def precision_curves(
     table: pd.DataFrame, measure: str, methods: Mapping[str, Look], ax: Any
 ) -> "Figure":
-    """A colour for each method, and a dash for each share verified."""
-    terms, looks = list(table.groupby(["stage", "term"], sort=False)), dict[Any, Any]()
+    """Power or standard error against n, coloured by method and dashed by share verified."""
+    terms, dashes = list(table.groupby(["stage", "term"], sort=False)), dict[Any, Any]()
     canvas = Canvas(ax, len(terms), (3.3, 2.9) if len(terms) > 1 else (6.4, 4.0))
     by_reading = [name for name in ("verified_if_1", "verified_if_0") if name in table]
-    for axes, ((stage, term), own) in zip(canvas.panels, terms, strict=True):
-        for (method, *shares), line in own.groupby(
-            ["method", *(by_reading or ["verified"])], sort=False
-        ):
-            dash = looks.setdefault(tuple(shares), _DASHES[len(looks) % len(_DASHES)])
+    line_keys = ["method", *(by_reading or ["verified"])]
+    for axes, ((stage, term), rows) in zip(canvas.panels, terms, strict=True):
+        for (method, *shares), line in rows.groupby(line_keys, sort=False):
+            dash = dashes.setdefault(tuple(shares), _DASHES[len(dashes) % len(_DASHES)])
             colour = style_of(methods[method])["color"]
             axes.plot(line["n"], line[measure].replace(np.inf, np.nan), color=colour, ls=dash)
         axes.set_title(term_label(stage, term), fontsize=10)
@@ -203,7 +203,7 @@ def precision_curves(
             axes.axhline(0.8, **GUIDE)
     for method, look in styles(methods).items():
         canvas.panels[0].plot([], [], color=look["color"], label=method)
-    for shares, dash in looks.items():
+    for shares, dash in dashes.items():
         is_even = len(set(shares)) == 1
         text = f"{shares[0]:.0%}" if is_even else f"{shares[0]:.0%} of 1s, {shares[1]:.0%} of 0s"
         canvas.panels[0].plot([], [], color="0.3", ls=dash, label=f"{text} verified")

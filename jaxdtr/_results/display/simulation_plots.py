@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_INTERVALS = 1000
-_MARGIN = 1.96
+_Z_95 = 1.96
 Guides = Mapping[str, float | None]  # each measure to draw, with its ideal value
 
 
@@ -35,9 +35,13 @@ def performance(
 
 
 def _with_limits(table: pd.DataFrame, measure: str) -> pd.DataFrame:
-    """A method that has no such measure, as with no standard errors, did not fail."""
+    """The rows to draw for a measure, with its Monte Carlo interval.
+
+    A NaN is drawn as "failed", so a method that merely lacks the measure (as when it has no
+    standard errors) is left out.
+    """
     table = table[table[measure].notna() | (table["failed"] == table["replicates"])]
-    centre, margin = table[measure], _MARGIN * table[f"{measure}_mcse"]
+    centre, margin = table[measure], _Z_95 * table[f"{measure}_mcse"]
     return table.assign(estimate=centre, conf_low=centre - margin, conf_high=centre + margin)
 
 
@@ -63,7 +67,7 @@ def _settings(table: pd.DataFrame, factors: Sequence[str]) -> list[str]:
     """Each row's levels of these factors, as text."""
     rows = table[list(factors)].astype(object).to_numpy()
     texts = [[f"{k} = {_level(v)}" for k, v in zip(factors, row, strict=True)] for row in rows]
-    return [literal("\n".join(textwrap.fill(part, 24) for part in own)) for own in texts]
+    return [literal("\n".join(textwrap.fill(part, 24) for part in parts)) for parts in texts]
 
 
 def _level(value: Any) -> str:
@@ -79,25 +83,21 @@ def _facets(
     levels, names = list(ordered["place"].unique()), list(table["method"].unique())
     terms, facets = table["row"].unique(), table["facet"].unique()
     shape = len(guides), len(facets), len(terms)
-    canvas = Canvas(
-        ax, int(np.prod(shape)), (2.5, 2.0 + 0.8 / shape[0] / shape[1]), columns=len(terms)
-    )
+    size = 2.5, 2.0 + 0.8 / len(guides) / len(facets)
+    canvas = Canvas(ax, int(np.prod(shape)), size, columns=len(terms))
     panels = np.reshape(np.array(canvas.panels, object), shape)
     for (m, _, t), axes in np.ndenumerate(panels[:, 1:]):  # A term keeps its scale across the grid.
         axes.sharey(panels[m, 0, t])
     for (m, f, t), axes in np.ndenumerate(panels):
         measure, ideal = list(guides.items())[m]
-        own = _with_limits(
-            table[(table["facet"] == facets[f]) & (table["row"] == terms[t])], measure
-        )
-        for name, line in own.groupby("method", sort=False):
+        rows = table[(table["facet"] == facets[f]) & (table["row"] == terms[t])]
+        for name, line in _with_limits(rows, measure).groupby("method", sort=False):
             shift = dodge(names.index(name), len(names), 0.3)
             _series(axes, line.assign(x=line["place"].map(levels.index) + shift), name, looks[name])
         if ideal is not None:
             axes.axhline(ideal, **GUIDE)
-        axes.set_xticks(
-            range(len(levels)), map(literal, levels), rotation=30 * (len("".join(levels)) > 24)
-        )
+        rotation = 30 if len("".join(levels)) > 24 else 0
+        axes.set_xticks(range(len(levels)), map(literal, levels), rotation=rotation)
         axes.set_xlim(-0.4, len(levels) - 0.6)
         axes.set_title(terms[t] if m == f == 0 else "", fontsize=10)
         axes.set_ylabel(f"{_words(measure)}\n{facets[f]}".strip() if t == 0 else "")
@@ -117,20 +117,20 @@ def _series(axes: Any, line: pd.DataFrame, name: str, look: Mapping[str, Any]) -
 def zip_plot(
     table: pd.DataFrame, factors: Sequence[str], methods: Mapping[str, Look], level: float, ax: Any
 ) -> "Figure":
-    """`table` has a row for each replicate's interval."""
+    """Every replicate's interval (a row of `table`), ranked by its distance from the truth."""
     cells = table[[*factors, "stage", "term"]].drop_duplicates()
-    pairs = zip(
-        map(term_label, cells["stage"], cells["term"]), _settings(cells, factors), strict=True
-    )
+    terms = map(term_label, cells["stage"], cells["term"])
+    pairs = zip(terms, _settings(cells, factors), strict=True)
     table = table.merge(cells.assign(row=["\n".join(pair).strip() for pair in pairs]))
     rows, names, looks = table["row"].unique(), table["method"].unique(), styles(methods)
     canvas = Canvas(ax, len(rows) * len(names), (2.8, 2.0 + 0.6 / len(rows)), columns=len(names))
     panels = np.reshape(np.array(canvas.panels, object), (len(rows), -1))
-    for (r, _), axes in () if "scale" in table else np.ndenumerate(panels[:, 1:]):
-        axes.sharex(panels[r, 0])
+    if "scale" not in table:
+        for (r, _), axes in np.ndenumerate(panels[:, 1:]):
+            axes.sharex(panels[r, 0])
     for (r, c), axes in np.ndenumerate(panels):
-        own = table[(table["row"] == rows[r]) & (table["method"] == names[c])]
-        covered = f": {_zip(axes, own, looks[names[c]]['color']):.1%}" if len(own) else ": none"
+        cell = table[(table["row"] == rows[r]) & (table["method"] == names[c])]
+        covered = f": {_zip(axes, cell, looks[names[c]]['color']):.1%}" if len(cell) else ": none"
         axes.axvline(0, color="black", lw=0.8)
         axes.axhline(100 * level, color="black", lw=0.8, ls="--", label=f"{100 * level:g}%")
         axes.plot([], [], color="0.15", label="misses the truth")
@@ -144,15 +144,16 @@ def zip_plot(
 
 
 def _zip(axes: Any, rows: pd.DataFrame, colour: str) -> float:
-    """Returns the coverage. Distance is in half-widths, so that all that miss are at the top."""
-    low, high = (
-        rows[name].to_numpy() - rows["truth"].to_numpy() for name in ("conf_low", "conf_high")
-    )
+    """Draw one panel's intervals and return their coverage.
+
+    Distance from the truth is in half-widths, so that all the intervals that miss are at the top.
+    """
+    truth = rows["truth"].to_numpy()
+    low, high = rows["conf_low"].to_numpy() - truth, rows["conf_high"].to_numpy() - truth
     order = np.argsort(np.abs(low + high) / np.maximum(high - low, 1e-300))
     covers, shown = (low <= 0) & (high >= 0), slice(None, None, -(-len(order) // _MOST_INTERVALS))
     heights, order = np.linspace(0, 100, len(order) + 1)[1:][shown], order[shown]
     colours = np.where(covers[order], colour, "0.15")
-    axes.hlines(
-        heights, low[order], high[order], colors=colours, lw=min(1.0, 100 / len(order)) + 0.1
-    )
+    width = min(1.0, 100 / len(order)) + 0.1
+    axes.hlines(heights, low[order], high[order], colors=colours, lw=width)
     return covers.mean()

@@ -10,7 +10,10 @@ from jaxdtr._common.phrases import scale_tag, with_error, with_interval
 
 
 def side_by_side(tables: Mapping[str, pd.DataFrame], digits: int = 3) -> pd.DataFrame:
-    """Rows are matched by the columns before estimate. One that an analysis lacks is left blank."""
+    """One table with a column of "estimate (low, high)" for each of `tables`.
+
+    Rows are matched by the columns before estimate. One that an analysis lacks is left blank.
+    """
     keys = {name: list(t.columns[: t.columns.get_loc("estimate")]) for name, t in tables.items()}
     shared = next(iter(keys.values()))
     is_risk = {
@@ -28,11 +31,11 @@ def side_by_side(tables: Mapping[str, pd.DataFrame], digits: int = 3) -> pd.Data
         rows = table[shared].astype(object).fillna("").itertuples(index=False, name=None)
         for row, text in zip(rows, with_interval(table, digits), strict=True):
             cells.setdefault(row, {})[headings[-1]] = text
-    found = pd.DataFrame(list(cells), columns=shared)
-    found[headings] = pd.DataFrame(list(cells.values()), columns=headings).fillna("")
-    return (
-        found.sort_values("stage", kind="stable", ignore_index=True) if "stage" in shared else found
-    )
+    wide = pd.DataFrame(list(cells), columns=shared)
+    wide[headings] = pd.DataFrame(list(cells.values()), columns=headings).fillna("")
+    if "stage" in shared:
+        return wide.sort_values("stage", kind="stable", ignore_index=True)
+    return wide
 
 
 def methods_side_by_side(
@@ -42,10 +45,11 @@ def methods_side_by_side(
     labels, rows = list(summary["method"].unique()), []
     if taken := set(labels) & {*keys, "truth", "failed"}:
         raise InputError(f"The table has a column {taken.pop()!r}. Give that method another label.")
-    for values, own in summary.groupby(keys, sort=False, dropna=False):
-        cells = pd.Series(with_error(own[measure], own[f"{measure}_mcse"], digits), own["method"])
-        truths = {f"{truth:z.{max(digits, 3)}f}" for truth in own["truth"].dropna()}
-        counts = own.loc[own["failed"] > 0, ["method", "failed"]].to_numpy()
+    for values, group in summary.groupby(keys, sort=False, dropna=False):
+        texts = with_error(group[measure], group[f"{measure}_mcse"], digits)
+        cells = pd.Series(texts, group["method"])
+        truths = {f"{truth:z.{max(digits, 3)}f}" for truth in group["truth"].dropna()}
+        counts = group.loc[group["failed"] > 0, ["method", "failed"]].to_numpy()
         failed = ", ".join(f"{method}: {count:,}" for method, count in counts)
         truth = truths.pop() if len(truths) == 1 else ""
         rows.append([*values, truth, *cells.reindex(labels, fill_value=""), failed])

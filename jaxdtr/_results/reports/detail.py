@@ -91,10 +91,9 @@ def naive_failure(error: Error) -> Note:
 
 def _changes(solved: SolvedAnalysis, naive: SolvedAnalysis) -> Iterator[str]:
     analysis = solved.analysis
-    pairs = zip(
-        estimated_arms(analysis, solved.values), estimated_arms(analysis, naive.values), strict=True
-    )
-    for index, (ours, theirs) in enumerate(pairs):
+    arms = estimated_arms(analysis, solved.values)
+    naive_arms = estimated_arms(analysis, naive.values)
+    for index, (ours, theirs) in enumerate(zip(arms, naive_arms, strict=True)):
         share = np.mean((ours != theirs)[analysis.treated(index)])
         yield f"At stage {index + 1}, the two rules differ for {share:.1%} of patients."
 
@@ -102,9 +101,8 @@ def _changes(solved: SolvedAnalysis, naive: SolvedAnalysis) -> Iterator[str]:
 def diagnostic_plot(solved: SolvedAnalysis, ax: Any) -> Any:
     earlier = range(len(solved.analysis.study.stages) - 1)
     by_stage = [residuals(solved, index) for index in earlier]
-    return plots.diagnostics(
-        calibration(solved, 10), by_stage, look_of(solved.analysis.settings.describe()), ax
-    )
+    method = look_of(solved.analysis.settings.describe())
+    return plots.diagnostics(calibration(solved, 10), by_stage, method, ax)
 
 
 def diagnostics_section(solved: SolvedAnalysis) -> Section:
@@ -133,10 +131,8 @@ def record_section(solved: SolvedAnalysis, seed: int | None) -> Section:
         for part, value in stage.items()
         if value is not None
     )
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("jax", "numpy", "pandas", "formulaic")
-    )
-    versions = f"jaxdtr {__version__}, {libraries}."
+    libraries = [f"{name} {version(name)}" for name in ("jax", "numpy", "pandas", "formulaic")]
+    versions = f"jaxdtr {__version__}, {', '.join(libraries)}."
     randomness = f"Cross-fitting seed: {SEED}." + f" Bootstrap seed: {seed}." * (seed is not None)
     source = (
         "Method: Dan Liu and Wenqing He, Q-learning in Dynamic Treatment Regimes with "

@@ -1,5 +1,6 @@
 """What a report estimates beyond the fit. Whatever cannot be estimated becomes a caution."""
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -18,9 +19,10 @@ _MOST_FIXED = 8
 
 
 class Values(NamedTuple):
-    """By one estimator: the rule, each fixed regime, and the rule minus each of those.
+    """The values of the rule and of each fixed regime, and the rule's `gains` over each of those.
 
-    `twin` is the row of a fixed regime that gives every patient what the rule does, or else 0.
+    All are by one estimator. `twin` is the row of a fixed regime that gives every patient what the
+    rule does, or 0 if there is none.
     """
 
     regimes: pd.DataFrame
@@ -39,21 +41,22 @@ def stage_effects(solved: SolvedAnalysis) -> pd.DataFrame | None:
         try:
             tables.append(effect_table(solved, [index], None, 0.95))
         except FitError as error:
-            warn(f"The risks at stage {index + 1} could not be estimated ({_cause(error)}).")
+            cause = error.diagnosis.replace("_", " ")
+            warn(f"The risks at stage {index + 1} could not be estimated ({cause}).")
     return pd.concat(tables, ignore_index=True) if tables else None
 
 
 def regime_values(solved: SolvedAnalysis, propensity: Any) -> Values | None:
-    """By the most robust estimator that these data allow."""
+    """The values of the rule and the fixed regimes, by the most robust estimator that works."""
     if propensity is not None:
         propensities(propensity, len(solved.analysis.spec.stages))
     fixed = fixed_regimes(solved.analysis)
     named = {RULE: None} | dict(list(fixed.items())[:_MOST_FIXED])
-    for estimator, folds in ((e, f) for e in ("doubly_robust", "plug_in") for f in (FOLDS, 1)):
+    for estimator, folds in product(("doubly_robust", "plug_in"), (FOLDS, 1)):
         try:
             table = value_table(solved, named, estimator, propensity, folds, 0, SEED, 0.95)
         except InputError:
-            if propensity is not None:  # The user's own, which must not be passed over.
+            if propensity is not None:  # A fault in the user's propensity must not be hidden.
                 raise
         except FitError:
             continue
@@ -74,7 +77,3 @@ def _warn_of_shortcomings(values: Values, fixed: int) -> None:
         warn("The rule is judged on the patients whom it was learnt from, which flatters it.")
     if not values.is_weighted:
         warn("The regimes could not be compared by weighting, so that rests on the models alone.")
-
-
-def _cause(error: FitError) -> str:
-    return error.diagnosis.replace("_", " ")

@@ -30,6 +30,7 @@ _CAUSAL = (
 
 
 def event(analysis: Analysis) -> str:
+    """The outcome event in words, such as "y = 1"."""
     settings = analysis.settings
     name = settings.surrogate[0] if settings.method.ignores_errors else settings.outcome
     value = 1 if settings.positive is None else settings.positive
@@ -47,36 +48,30 @@ def conclusion(
     for index, stage in enumerate(solved.analysis.spec.stages):
         evidence = Evidence(solved, index)
         rest = [evidence.sentence(), *_differences(effects, index, stage.treatment)]
-        items.append(
-            Lead(f"Stage {index + 1}, {stage.treatment}: {evidence.verdict()}", " ".join(rest))
-        )
+        verdict = f"Stage {index + 1}, {stage.treatment}: {evidence.verdict()}"
+        items.append(Lead(verdict, " ".join(rest)))
     return Section("Conclusion", [*items, *_against_fixed(solved.analysis, values)])
 
 
 def _differences(effects: pd.DataFrame | None, index: int, treatment: str) -> Iterator[str]:
-    parts = []
-    for _, own in () if effects is None else effects.groupby(_cell_keys(effects), sort=False):
-        if own["stage"].iloc[0] == index + 1:
-            rows, first = own[own["measure"] == "risk_difference"], own["arm"].iloc[0]
-            against = f"rather than {arm_name(treatment, first)}"
-            group = own["group"].fillna("").iloc[0] if "group" in own else ""
-            parts += [
-                f"by {text} with {arm_name(treatment, arm)} {against}"
-                + f" where {group}" * bool(group)
-                for arm, text in zip(rows["arm"], per_cent(rows, " points"), strict=True)
-            ]
+    if effects is None:
+        return
+    stage, parts = effects[effects["stage"] == index + 1], []
+    groups = stage.get("group", pd.Series("", stage.index)).fillna("")
+    for group, table in stage.groupby(groups, sort=False):
+        rows = table[table["measure"] == "risk_difference"]
+        against = f"rather than {arm_name(treatment, table['arm'].iloc[0])}"
+        where = f" where {group}" if group else ""
+        for arm, text in zip(rows["arm"], per_cent(rows, " points"), strict=True):
+            parts.append(f"by {text} with {arm_name(treatment, arm)} {against}{where}")
     if 0 < len(parts) <= _MOST_CONTRASTS:
         yield f"On average, the chance of the outcome changes {'; '.join(parts)}."
-
-
-def _cell_keys(effects: pd.DataFrame) -> list[Any]:
-    return [effects["stage"], *([effects["group"].fillna("")] if "group" in effects else [])]
 
 
 def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
     if values is None or values.gains.empty:
         return
-    sign, (own, *others) = analysis.settings.direction, per_cent(values.regimes)
+    sign, (chance, *others) = analysis.settings.direction, per_cent(values.regimes)
     if values.twin:
         yield Lead(
             f"The rule is a fixed regime: {values.regimes['regime'].iloc[values.twin]}.",
@@ -85,16 +80,13 @@ def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
         )
         return
     gains = sign * values.gains["estimate"].to_numpy()
-    rival, claim = (
-        int(np.argmin(gains)),
-        "The rule is not shown to do better than the best fixed regime.",
-    )
+    rival = int(np.argmin(gains))
+    claim = "The rule is not shown to do better than the best fixed regime."
     if ((gains > 0) & (values.gains["p_value"] < 0.05)).all():
         claim = "The rule does better than every fixed regime compared."
     name = values.regimes["regime"].iloc[rival + 1]
-    yield Lead(
-        claim, f"The chance of the outcome is {own} under it, and {others[rival]} with {name}."
-    )
+    rest = f"The chance of the outcome is {chance} under it, and {others[rival]} with {name}."
+    yield Lead(claim, rest)
 
 
 def study_row(analysis: Analysis, rates: pd.DataFrame) -> Section:
@@ -106,13 +98,13 @@ def study_row(analysis: Analysis, rates: pd.DataFrame) -> Section:
 def _accuracy(analysis: Analysis, rates: pd.DataFrame) -> Iterator[Any]:
     settings = analysis.settings
     if not settings.pairs:
-        yield (
-            f"{settings.surrogate[0]} is taken as true. Nothing here is corrected for its errors."
-            if settings.method.ignores_errors
-            else "Only verified outcomes are used, so no correction is needed."
-            if "outcome" in settings.method.requires
-            else "This analysis does not estimate it."
-        )
+        if settings.method.ignores_errors:
+            reading = settings.surrogate[0]
+            yield f"{reading} is taken as true. Nothing here is corrected for its errors."
+        elif "outcome" in settings.method.requires:
+            yield "Only verified outcomes are used, so no correction is needed."
+        else:
+            yield "This analysis does not estimate it."
         return
     flipped = (1 - rates).rename(columns={"conf_low": "conf_high", "conf_high": "conf_low"})
     kinds = [kind for pair in settings.pairs for kind in pair.kinds]
@@ -137,11 +129,9 @@ def rule_section(solved: SolvedAnalysis, rules: Sequence[str]) -> Section:
     stages = []
     for index, rule in enumerate(rules):
         items: list[Any] = [Lead(f"Stage {index + 1}: {rule}", toss_up_sentence(solved, index))]
-        with suppress(InputError):  # A transform may refuse a point that nobody is at.
-            picture, method = (
-                rule_picture(solved, index, None, 0.95),
-                look_of(solved.analysis.settings.describe()),
-            )
+        with suppress(InputError):  # A transform may refuse values that no patient has.
+            picture = rule_picture(solved, index, None, 0.95)
+            method = look_of(solved.analysis.settings.describe())
             figure = rule_plot(picture, method, OFF_SCREEN, (5.0 if len(rules) > 1 else 7.0, 2.7))
             items.append(Picture(figure, f"The effect of treatment at stage {index + 1}"))
         stages.append(Section("", items))
@@ -171,24 +161,22 @@ def cautions_section(cautions: Sequence[Note]) -> Section:
 
 def heading_section(analysis: Analysis, data_name: str) -> Section:
     wish = "good" if analysis.settings.good_outcome else "bad"
-    return Section(
-        "",
-        [
-            f"Data: {data_name}. The outcome is {event(analysis)}, which is {wish}. Brackets hold "
-            "95% confidence intervals. In a toss-up, either arm could be the better."
-        ],
+    text = (
+        f"Data: {data_name}. The outcome is {event(analysis)}, which is {wish}. Brackets hold "
+        "95% confidence intervals. In a toss-up, either arm could be the better."
     )
+    return Section("", [text])
 
 
 def patient_flow(analysis: Analysis) -> Flow:
-    """Each step accounts for everyone in the step before it."""
+    """The flow chart of patients, in which each step accounts for everyone in the one before."""
     everyone, settings = len(analysis.exclusions.kept), analysis.settings
     steps, here = [Step(f"{everyone:,} patients in the data")], analysis.weights > 0
     lost = everyone - here.sum()
-    for index, present in enumerate(analysis.sample.follow_up):
-        settled, here = here & present.is_settled, here & ~present.is_settled
-        lost, here = lost + (here & ~present.decided).sum(), here & present.decided
-        given = here & present.eligibility.eligible
+    for index, follow_up in enumerate(analysis.sample.follow_up):
+        settled, here = here & follow_up.is_settled, here & ~follow_up.is_settled
+        lost, here = lost + (here & ~follow_up.decided).sum(), here & follow_up.decided
+        given = here & follow_up.eligibility.eligible
         aside = _counts(
             (lost, "left out"),
             (settled.sum(), "with the outcome settled"),
@@ -216,6 +204,6 @@ def _arms(analysis: Analysis, index: int, rows: np.ndarray) -> Iterator[str]:
     treatment, given = analysis.spec.stages[index].treatment, given_arms(analysis, index)
     labels = [arm_name(treatment, label) for label in analysis.spec.arms(index)]
     members = analysis.members(index)
-    for group, own in zip(analysis.spec.stages[index].groups, members, strict=True):
-        counts = [f"{(rows & own & (given == k)).sum():,} got {labels[k]}" for k in group.arms]
+    for group, member in zip(analysis.spec.stages[index].groups, members, strict=True):
+        counts = [f"{(rows & member & (given == k)).sum():,} got {labels[k]}" for k in group.arms]
         yield from [f"{group.condition.name}: {', '.join(counts)}"] if group.condition else counts

@@ -27,12 +27,9 @@ def _models(analysis: Analysis) -> Iterator[str]:
     yield f"We estimated a {f'{count}' if count > 1 else 'single'}-stage treatment regime by {how}."
     for number, stage in enumerate(settings.stages, 1):
         among = f', among those who met the condition "{stage.eligible}",' if stage.eligible else ""
-        free = f"was adjusted for {stage.treatment_free}, and " * (
-            stage.treatment_free.strip() != "1"
-        )
-        blip = (
-            "was the same for all" if stage.blip.strip() == "1" else f"could vary with {stage.blip}"
-        )
+        is_adjusted, is_tailored = stage.treatment_free.strip() != "1", stage.blip.strip() != "1"
+        free = f"was adjusted for {stage.treatment_free}, and " if is_adjusted else ""
+        blip = f"could vary with {stage.blip}" if is_tailored else "was the same for all"
         groups = f" within each of {len(stage.options)} sets of options" if stage.options else ""
         yield f"At stage {number}{among} the effect of {stage.treatment} {free}{blip}{groups}."
         for condition, value in (stage.settled or {}).items():
@@ -42,10 +39,7 @@ def _models(analysis: Analysis) -> Iterator[str]:
 
 def _correction(analysis: Analysis) -> Iterator[str]:
     settings = analysis.settings
-    readings, verified = (
-        and_list(settings.surrogate),
-        (~np.isnan(analysis.truth) & analysis.used).sum(),
-    )
+    verified = (~np.isnan(analysis.truth) & analysis.used).sum()
     if (column := settings.method.takes_as_true(settings)) in settings.surrogate:
         yield f"The recorded outcome, {column}, was taken as true."
         return
@@ -54,7 +48,7 @@ def _correction(analysis: Analysis) -> Iterator[str]:
         yield f"The outcome, {column}, was taken as true; {recorded}."
         return
     sample = f", and verified ({settings.outcome}) in {verified:,} patients" * bool(verified)
-    yield f"The outcome was recorded with error ({readings}){sample}."
+    yield f"The outcome was recorded with error ({and_list(settings.surrogate)}){sample}."
     if settings.models_validation:
         usual = "the recorded outcome and the last stage's terms"
         chance = chance_in_words(settings.validation_chance, usual)
@@ -67,11 +61,8 @@ def _correction(analysis: Analysis) -> Iterator[str]:
     rates = [f"the {name} {source}" for name, source in sources.items()]
     if len(sources) == 2 and len(shared := set(sources.values())) == 1:
         rates = [f"each of the false-positive and false-negative rates {shared.pop()}"]
-    yield (
-        f"We corrected for misclassification by {how}"
-        + f", with {and_list(rates)}" * bool(rates)
-        + "."
-    )
+    with_rates = f", with {and_list(rates)}" if rates else ""
+    yield f"We corrected for misclassification by {how}{with_rates}."
     if any(each.external is not None for each in settings.rates):
         yield "Another study's validation counts contributed to the rates, with their uncertainty."
     if len(settings.surrogate) > 1:
@@ -110,10 +101,9 @@ def _patients(analysis: Analysis) -> Iterator[str]:
 def _errors(analysis: Analysis) -> Iterator[str]:
     settings = analysis.settings
     source = "a sandwich estimator over the estimating equations of all the models"
-    last = ", with model-based ones for the last stage's coefficients" * (
-        settings.covariance == "model"
-    )
-    yield f"Standard errors came from {source}{last}."
+    if settings.covariance == "model":
+        source += ", with model-based ones for the last stage's coefficients"
+    yield f"Standard errors came from {source}."
     if settings.cluster:
         yield (
             f"They allowed for {analysis.cluster_count:,} clusters of {settings.cluster}, with a "

@@ -15,7 +15,7 @@ from jaxdtr._results.reports.methods import methods_paragraph
 
 
 class Contents(NamedTuple):
-    """What the fit has to say already. `further` has the sections of other analyses of it."""
+    """What a fit hands to its report. `further` has the sections of other analyses of its data."""
 
     title: str
     data_name: str
@@ -53,7 +53,7 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
     front = [
         front_page.heading_section(analysis, contents.data_name),
         front_page.conclusion(solved, effects, values),
-        *[caveats] * bool(cautions),  # Early, so that a long page never pushes one off.
+        *[caveats] * bool(cautions),  # Early, so that they stay on the first page.
         front_page.study_row(analysis, contents.rates),
         front_page.rule_section(solved, contents.rules),
         front_page.value_section(analysis, values),

@@ -28,19 +28,20 @@ def method_label(analysis: Analysis) -> str:
 
 
 def patients_section(solved: SolvedAnalysis) -> Section:
-    return Section("Patients", [*_who(solved.analysis), *_chances(solved.analysis), _how(solved)])
+    analysis = solved.analysis
+    return Section("Patients", [*_who(analysis), *_nuisance_models(analysis), _how(solved)])
 
 
 def _flow_table(analysis: Analysis) -> pd.DataFrame:
     """Who is in each stage's fit, and why the others are not."""
     everyone, rows = len(analysis.exclusions.kept), []
-    for index, present in enumerate(analysis.sample.follow_up):
-        used, settled = analysis.rows(index), present.is_settled
+    for index, follow_up in enumerate(analysis.sample.follow_up):
+        used, settled = analysis.rows(index), follow_up.is_settled
         rows.append(
             {
                 "stage": index + 1,
                 "used": used.sum(),
-                "of whom ineligible": (used & present.eligibility.ineligible).sum(),
+                "of whom ineligible": (used & follow_up.eligibility.ineligible).sum(),
                 "settled": settled.sum(),
                 "left out": everyone - used.sum() - settled.sum(),
             }
@@ -56,16 +57,13 @@ def _who(analysis: Analysis) -> Iterator[Any]:
     line = f"{used.sum():,} of {len(exclusions.kept):,} used" + " at the last stage" * differs
     if settings.surrogate and settings.outcome and "outcome" not in settings.method.requires:
         line += f"; {(used & ~np.isnan(analysis.truth)).sum():,} have the true outcome"
-    yield line + (
-        f"; {analysis.study.units:,} clusters of {settings.cluster}." if settings.cluster else "."
-    )
+    if settings.cluster:
+        line += f"; {analysis.study.units:,} clusters of {settings.cluster}"
+    yield f"{line}."
     if exclusions.missing:
         counts = ", ".join(f"{name}: {count:,}" for name, count in exclusions.missing.items())
-        fate = (
-            "dropped"
-            if exclusions.incomplete == (~exclusions.kept).sum()
-            else "left out of some stage"
-        )
+        all_dropped = exclusions.incomplete == (~exclusions.kept).sum()
+        fate = "dropped" if all_dropped else "left out of some stage"
         yield f"{exclusions.incomplete:,} {fate} for missing values ({counts})."
     if (passed_over := analysis.sample.follow_up[-1].fitted & ~used).any():
         reasons = [f"no {'true ' * (name == 'outcome')}{name}" for name in settings.method.requires]
@@ -79,7 +77,7 @@ def _who(analysis: Analysis) -> Iterator[Any]:
     yield " ".join([*roles, f"An outcome of {settings.good_outcome} is good."])
 
 
-def _chances(analysis: Analysis) -> Iterator[str]:
+def _nuisance_models(analysis: Analysis) -> Iterator[str]:
     settings = analysis.settings
     if settings.models_validation:
         usual = "the surrogate and the last stage's terms"
@@ -94,9 +92,8 @@ def _how(solved: SolvedAnalysis) -> str:
     parts = ["Solved" if is_auxiliary else f"Converged in {solved.estimate.iterations} iterations"]
     if settings.model.is_likelihood and not is_auxiliary:
         parts.append(f"log-likelihood {solved.log_likelihood:.3f}")
-    parts.append(
-        {"sandwich": "stacked sandwich errors", "model": "model-based errors"}[settings.covariance]
-    )
+    errors = {"sandwich": "stacked sandwich errors", "model": "model-based errors"}
+    parts.append(errors[settings.covariance])
     if settings.weights:
         parts.append(f"sampling weights {settings.weights}")
     if settings.dropout:
@@ -112,9 +109,8 @@ def _validation_tables(analysis: Analysis) -> list[pd.DataFrame]:
     """The counts behind the rates: the study's own for each reading, then any external ones."""
     settings, tables = analysis.settings, []
     for reading, name in enumerate(settings.surrogate if settings.outcome else ()):
-        if (
-            counts := analysis.validation_counts(reading, analysis.sample.follow_up[-1].fitted)
-        ).any():
+        counts = analysis.validation_counts(reading, analysis.sample.follow_up[-1].fitted)
+        if counts.any():
             tables.append(_two_by_two(counts, "validation sample", str(settings.outcome), name))
     for rates, name in zip(settings.rates, settings.surrogate, strict=False):
         if rates.external is not None:
@@ -131,7 +127,7 @@ def _two_by_two(counts: Any, source: str, truth: str, reading: str) -> pd.DataFr
 def rates_section(
     analysis: Analysis, rates: pd.DataFrame, extras: pd.DataFrame, check: RatesCheck | None
 ) -> Section:
-    items: list[Any] = list(_validation_tables(analysis))
+    items: list[Any] = _validation_tables(analysis)
     if analysis.settings.pairs:
         kinds = [_RATE_KINDS[kind] for pair in analysis.settings.pairs for kind in pair.kinds]
         table = rates.rename_axis("rate").reset_index().assign(source=kinds)

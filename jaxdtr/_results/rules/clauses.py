@@ -26,13 +26,13 @@ class _TooIntricateError(Exception):
 
 
 def stage_wording(solved: SolvedAnalysis, index: int) -> tuple[str | None, ...]:
-    """For each group with a choice: its rule, or None where the formula says it best."""
+    """The rule in words for each group with a choice, or None where the formula is simpler."""
     return tuple(map(_in_words, group_rules(solved, index)))
 
 
 def _in_words(rule: GroupRule) -> str | None:
-    give = {arm: f"{rule.treatment} = {rule.arms[arm]}" for arm in rule.group.arms}
-    if len(advised := np.unique(rule.best(rule.own_table))) == 1:
+    give = {arm: f"{rule.stage.treatment} = {rule.arms[arm]}" for arm in rule.group.arms}
+    if len(advised := np.unique(rule.best(rule.observed))) == 1:
         names = and_list(list(rule.values))
         span = f", whatever their {names}" + " within the study's range" * bool(rule.measurements)
         if rule.values and not _holds_throughout(rule, advised[0]):
@@ -49,7 +49,7 @@ def _in_words(rule: GroupRule) -> str | None:
 
 
 def _holds_throughout(rule: GroupRule, arm: int) -> bool:
-    """Also in gaps, and at mixes of the columns that nobody has; above all at their extremes."""
+    """Whether `arm` is also best at random combinations of values, which favour the extremes."""
     rng, point = np.random.default_rng(0), {}
     for name, values in rule.values.items():
         if name in rule.measurements:
@@ -63,25 +63,25 @@ def _holds_throughout(rule: GroupRule, arm: int) -> bool:
 
 
 def conditions_by_verdict(rule: GroupRule, verdict: Verdict) -> dict[Any, list[str]] | None:
-    """For each verdict, conditions of which a patient who gets it meets one."""
-    combinations = math.prod(map(len, _cases(rule).values()))
+    """For each verdict, the alternative conditions that lead to it; None if too intricate."""
+    cases = _cases(rule)
+    combinations = math.prod(map(len, cases.values()))
     if combinations > (_MOST_THRESHOLDS if _smooth(rule) else _MOST_COMBINATIONS):
         return None
     try:
-        clauses = _by_case(rule, _leaves(rule, verdict), list(_cases(rule).items()))
-    except (_TooIntricateError, InputError):  # A transform may refuse a point that nobody is at.
+        clauses = _by_case(rule, _leaves(rule, cases, verdict), list(cases.items()))
+    except (_TooIntricateError, InputError):  # A transform may refuse values that no patient has.
         return None
     who = defaultdict(list)
-    for conditions, found in clauses:
+    for conditions, answer in clauses:
         is_mixed = len(conditions) > 1
-        who[found].append(
-            " and ".join(f"({c})" if is_mixed and " or " in c else c for c in conditions)
-        )
+        parts = [f"({c})" if is_mixed and " or " in c else c for c in conditions]
+        who[answer].append(" and ".join(parts))
     return dict(who)
 
 
 def _cases(rule: GroupRule) -> dict[str, Any]:
-    """A category's values; and for a measurement that is cut in steps, one within each."""
+    """The values to try: all of a category's, and one within each step of a stepped measurement."""
     cases = {name: rule.values[name] for name in rule.categories}
     for name, turns in rule.steps.items():
         edges = np.array([rule.grid(name)[0], *(turn.value for turn in turns), rule.grid(name)[-1]])
@@ -90,48 +90,52 @@ def _cases(rule: GroupRule) -> dict[str, Any]:
 
 
 def _smooth(rule: GroupRule) -> list[str]:
+    """The measurements that enter the formula as numbers, and not only through comparisons."""
     return [name for name in rule.measurements if name not in rule.steps]
 
 
-def _leaves(rule: GroupRule, verdict: Verdict) -> Iterator[Clauses]:
+def _leaves(rule: GroupRule, cases: dict[str, Any], verdict: Verdict) -> Iterator[Clauses]:
     """The clauses for each combination of the cases, the last varying fastest."""
-    cases = _cases(rule)
     points = list(product(*cases.values()))
     if any(np.isnan(rule.values[name]).any() for name in rule.measurements):
         raise _TooIntricateError
     if not _smooth(rule):
-        found = verdict(rule.at(dict(zip(cases, np.transpose(points), strict=True))))
-        return ((((), each),) for each in found)
+        answers = verdict(rule.at(dict(zip(cases, np.transpose(points), strict=True))))
+        return ((((), each),) for each in answers)
     solve = _along_one if len(_smooth(rule)) == 1 else _along_several
     return (solve(rule, dict(zip(cases, point, strict=True)), verdict) for point in points)
 
 
 def _by_case(rule: GroupRule, leaves: Iterator[Clauses], cases: list[tuple[str, Any]]) -> Clauses:
-    """Values that lead to the same clauses share them, so a column that never matters drops out."""
+    """Join the leaves into clauses.
+
+    Values that lead to the same clauses share a condition, so a column that never matters drops
+    out.
+    """
     if not cases:
         return next(leaves)
     (name, values), *later = cases
-    found = [_by_case(rule, leaves, later) for _ in values]
+    branches = [_by_case(rule, leaves, later) for _ in values]
     parts = []
     if name in rule.steps:
         ends: list[Turn | None] = [None, *rule.steps[name], None]
-        for clauses, run in groupby(range(len(found)), found.__getitem__):
+        for clauses, run in groupby(range(len(branches)), branches.__getitem__):
             places = list(run)
             parts.append((_between(name, ends[places[0]], ends[places[-1] + 1]), clauses))
-    for clauses in () if name in rule.steps else dict.fromkeys(found):
-        own = [
-            rule.label(name, v) for v, each in zip(values, found, strict=True) if each == clauses
-        ]
-        text = f"{name} = {own[0]}" if len(own) == 1 else f"{name} is {and_list(own, 'or')}"
-        parts.append(((text,) * (len(own) < len(values)), clauses))
-    return tuple(((*first, *rest), verdict) for first, own in parts for rest, verdict in own)
+    else:
+        for clauses in dict.fromkeys(branches):
+            pairs = zip(values, branches, strict=True)
+            labels = [rule.label(name, value) for value, each in pairs if each == clauses]
+            text = f"{name} {'=' if len(labels) == 1 else 'is'} {and_list(labels, 'or')}"
+            parts.append(((text,) if len(labels) < len(values) else (), clauses))
+    return tuple(((*first, *rest), verdict) for first, branch in parts for rest, verdict in branch)
 
 
 def _along_one(rule: GroupRule, held: Point, verdict: Verdict) -> Clauses:
     (name,) = _smooth(rule)
-    turns, found = rule.turns(name, held, verdict, is_exact=verdict == rule.best)
+    turns, answers = rule.turns(name, held, verdict, is_exact=verdict == rule.best)
     ends: list[Turn | None] = [None, *turns, None]
-    return tuple((_between(name, *ends[k : k + 2]), each) for k, each in enumerate(found))
+    return tuple((_between(name, *ends[k : k + 2]), each) for k, each in enumerate(answers))
 
 
 def _between(name: str, low: Turn | None, high: Turn | None) -> tuple[str, ...]:
@@ -144,7 +148,10 @@ def _between(name: str, low: Turn | None, high: Turn | None) -> tuple[str, ...]:
 
 
 def _along_several(rule: GroupRule, held: Point, verdict: Verdict) -> Clauses:
-    """Two arms whose difference is linear in the measurements: solve it for the weightiest."""
+    """Clauses for two arms whose difference is linear in several measurements.
+
+    The inequality is solved for the measurement that moves the difference most.
+    """
     names, arms = _smooth(rule), rule.group.arms
     if len(arms) > 2 or verdict != rule.best:
         raise _TooIntricateError

@@ -26,15 +26,17 @@ def _strength(p_value: float) -> str:
 
 @dataclass(frozen=True)
 class Evidence:
-    """For one stage's rule."""
+    """What the joint tests of one stage's blip allow a report to say."""
 
     solved: SolvedAnalysis
     index: int
 
     def sentence(self) -> str:
+        names = self.solved.analysis.spec.stages[self.index].blip.columns
+        columns = f"at least one of {and_list(names)}" if len(names) > 1 else and_list(names)
         claims = {
             "no treatment effect": "the choice matters",
-            "no tailoring": f"its effect depends on {self._columns}",
+            "no tailoring": f"its effect depends on {columns}",
         }
         if np.isnan(list(self._p_values.values())).any():
             return "The data are too few to test whether the choice matters."
@@ -48,17 +50,18 @@ class Evidence:
         """What can be concluded. An arm is named only where it is clearly the best."""
         if not self._p_values["no treatment effect"] < 0.05:
             return "The data do not show which treatment is best."
-        found = list(map(self._group_verdict, self._rules))
-        if len(set(found)) > 1:
-            pairs = zip((rule.group.condition for rule in self._rules), found, strict=True)
+        rules = group_rules(self.solved, self.index)
+        texts = list(map(self._group_verdict, rules))
+        if len(set(texts)) > 1:
+            pairs = zip((rule.group.condition for rule in rules), texts, strict=True)
             return " ".join(f"Where {who.name}, the {text}." for who, text in pairs if who and text)
-        return (
-            f"The {found[0]}." if found[0] else "No one treatment is clearly the best for anyone."
-        )
+        if not texts[0]:
+            return "No one treatment is clearly the best for anyone."
+        return f"The {texts[0]}."
 
     def _group_verdict(self, rule: GroupRule) -> str:
-        is_clear = ~rule.is_toss_up(rule.own_table)
-        winners = np.unique(rule.best(rule.own_table)[is_clear])
+        is_clear = ~rule.is_toss_up(rule.observed)
+        winners = np.unique(rule.best(rule.observed)[is_clear])
         if len(winners) > 1:
             is_one = len(rule.values) == 1  # Of several, some may play no part.
             why = f"depends on {next(iter(rule.values))}" if is_one else "differs between patients"
@@ -66,28 +69,19 @@ class Evidence:
         whom = "everyone" if is_clear.all() else f"{_share(is_clear.mean())} of patients"
         rest = "" if is_clear.all() else "; for the others it is unclear"
         return "".join(
-            f"best for {whom} is {rule.treatment} = {rule.arms[arm]}{rest}" for arm in winners
+            f"best for {whom} is {rule.stage.treatment} = {rule.arms[arm]}{rest}" for arm in winners
         )
-
-    @cached_property
-    def _rules(self) -> list[GroupRule]:
-        return group_rules(self.solved, self.index)
-
-    @property
-    def _columns(self) -> str:
-        names = self.solved.analysis.spec.stages[self.index].blip.columns
-        return "at least one of " * (len(names) > 1) + and_list(names)
 
     @cached_property
     def _p_values(self) -> dict[str, float]:
         with collected_warnings():  # The sentence says so if a test is impossible.
             tests = tailoring_tests(self.solved)
-        own = tests[tests["stage"] == self.index + 1]
-        return dict(zip(own["hypothesis"], own["p_value"], strict=True))
+        rows = tests[tests["stage"] == self.index + 1]
+        return dict(zip(rows["hypothesis"], rows["p_value"], strict=True))
 
 
 def _share(share: float) -> str:
-    """Never 0% of some, nor 100% of not quite all."""
+    """A percentage that rounds to 0% or 100% only if it is exactly that."""
     if 0 < share < 0.005 or 0.995 <= share < 1:
         return "under 1%" if share < 0.5 else "over 99%"
     return f"{share:.0%}"
@@ -95,14 +89,15 @@ def _share(share: float) -> str:
 
 def toss_up_sentence(solved: SolvedAnalysis, index: int) -> str:
     rules = group_rules(solved, index)
-    flags = [rule.is_toss_up(rule.own_table) for rule in rules]
+    flags = [rule.is_toss_up(rule.observed) for rule in rules]
     share = np.concatenate(flags).mean()
     if share == 0:
         return "The choice is a toss-up for no patient."
     choice = f"The choice{_between(rules, flags)} is a toss-up"
     if share == 1:
         return f"{choice} for every patient."
-    described = [_toss_ups(r, own.all()) for r, own in zip(rules, flags, strict=True) if own.any()]
+    pairs = zip(rules, flags, strict=True)
+    described = [_toss_ups(rule, flag.all()) for rule, flag in pairs if flag.any()]
     who = [clause for each in described for clause in each or ()]
     is_told = all(described) and len(who) <= _MOST_CLAUSES
     those = f": where {', or where '.join(who)}" if is_told else ""
@@ -110,13 +105,14 @@ def toss_up_sentence(solved: SolvedAnalysis, index: int) -> str:
 
 
 def _between(rules: list[GroupRule], flags: list[np.ndarray]) -> str:
-    """Of three or more arms, the others may be clearly worse."""
+    """Words for which arms are in a toss-up, since of three or more the rest may be worse."""
     if all(len(rule.group.arms) == 2 for rule in rules):
         return ""
-    pairs = [r.leading_pair(r.own_table)[:, own] for r, own in zip(rules, flags, strict=True)]
+    pairs = [r.leading_pair(r.observed)[:, flag] for r, flag in zip(rules, flags, strict=True)]
     if len(arms := np.unique(np.hstack(pairs))) > 2:
         return " between the best two arms"
-    return f" between {and_list([arm_name(rules[0].treatment, rules[0].arms[k]) for k in arms])}"
+    names = [arm_name(rules[0].stage.treatment, rules[0].arms[k]) for k in arms]
+    return f" between {and_list(names)}"
 
 
 def _toss_ups(rule: GroupRule, is_everyone: Any) -> list[str] | None:
@@ -134,10 +130,10 @@ def uptake(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
         if len(table) <= _MOST_ROWS:
             yield table
             return
-    best = np.concatenate([rule.best(rule.own_table) for rule in rules])
+    best = np.concatenate([rule.best(rule.observed) for rule in rules])
     counts = zip(analysis.spec.arms(index), np.bincount(best), strict=False)
     shares = [
-        f"{n:,} ({_share(n / len(best))}) get {arm_name(rules[0].treatment, arm)}"
+        f"{n:,} ({_share(n / len(best))}) get {arm_name(rules[0].stage.treatment, arm)}"
         for arm, n in counts
         if n
     ]
@@ -160,7 +156,7 @@ def _by_category(rule: GroupRule) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "patients with": who,
-            "number": counts.to_numpy() if names else len(rule.own_table.available),
+            "number": counts.to_numpy() if names else len(rule.observed.available),
             "give": [str(rule.arms[arm]) for arm in pair[0]],
             "rather than": [str(rule.arms[arm]) for arm in pair[1]],
             scale: with_interval(rule.effect(table, pair), 2),

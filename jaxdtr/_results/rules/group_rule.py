@@ -1,31 +1,32 @@
 """One group's rule, as a function of its tailoring columns in their own units.
 
-It is only ever evaluated, so it can be solved whatever transforms stand between.
+Thresholds are found by evaluating the rule and bisecting, so any transform in a formula works.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._fit.intervals import TidyColumns, wald
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.effects import value_label
-from jaxdtr._model.matrices.spec import ArmTable, Group
+from jaxdtr._model.matrices.spec import ArmTable, Group, StageSpec
 
 Point = Mapping[str, Any]  # a value, or an array of them, for some of the columns
-Verdict = Callable[[ArmTable], np.ndarray]
-_FEW_VALUES = 5
+Verdict = Callable[[ArmTable], np.ndarray]  # an answer for each row, such as its best arm
+_FEW_VALUES = 5  # A numeric column with no more values than this is treated as a category.
 _GRID = 200
 _HALVINGS = 36
-_MISPLACED = 0.004
+_MISPLACED = 0.004  # The share of values that rounding may move across an inexact threshold.
 
 
 class Turn(NamedTuple):
-    """Where a verdict changes. If `is_closed`, the value itself is on the upper side."""
+    """A value at which a verdict changes. If `is_closed`, it belongs to the upper side itself."""
 
     value: float
     text: str
@@ -34,24 +35,24 @@ class Turn(NamedTuple):
 
 @dataclass(frozen=True)
 class GroupRule:
-    """`position` is the group's among the stage's; without options there is only one."""
+    """The rule for group `position` of stage `index`. A stage without options has one group."""
 
     solved: SolvedAnalysis
     index: int
     position: int
 
     @property
+    def stage(self) -> StageSpec:
+        return self.solved.analysis.spec.stages[self.index]
+
+    @property
     def group(self) -> Group:
-        return self.solved.analysis.spec.stages[self.index].groups[self.position]
+        return self.stage.groups[self.position]
 
     @property
     def conditions(self) -> list[str]:
         """What puts a patient in this group, if anything does."""
         return [self.group.condition.name] if self.group.condition else []
-
-    @property
-    def treatment(self) -> str:
-        return self.solved.analysis.spec.stages[self.index].treatment
 
     @property
     def arms(self) -> tuple[Any, ...]:
@@ -61,14 +62,13 @@ class GroupRule:
     @cached_property
     def patients(self) -> dict[str, np.ndarray]:
         """The blip's columns, for those in this group."""
-        analysis = self.solved.analysis
-        names = analysis.spec.stages[self.index].blip.columns
-        return {name: np.asarray(analysis.sample.columns[name])[self._rows] for name in names}
+        columns = self.solved.analysis.sample.columns
+        return {name: np.asarray(columns[name])[self._rows] for name in self.stage.blip.columns}
 
     @cached_property
     def values(self) -> dict[str, np.ndarray]:
         """The distinct values of each column that the rule can depend on."""
-        blip = self.solved.analysis.spec.stages[self.index].blip
+        blip = self.stage.blip
         factors = [blip.factors[f] for k in self.group.terms for f, _ in blip.products[k]]
         names = dict.fromkeys(name for factor in factors for name in factor.expression.columns)
         distinct = {name: np.unique(self.patients[name]) for name in names}
@@ -76,9 +76,9 @@ class GroupRule:
 
     @cached_property
     def measurements(self) -> list[str]:
+        """The columns that are treated as continuous. The others are `categories`."""
         spec = self.solved.analysis.spec
-        factors = spec.stages[self.index].blip.factors
-        declared = {name for factor in factors for name in factor.expression.categories}
+        declared = {name for f in self.stage.blip.factors for name in f.expression.categories}
         return [
             name
             for name, values in self.values.items()
@@ -93,14 +93,15 @@ class GroupRule:
         return str(value_label(self.solved.analysis, name, code))
 
     @cached_property
-    def own_table(self) -> ArmTable:
+    def observed(self) -> ArmTable:
+        """The arm table of this group's patients."""
         return self.solved.analysis.arm_table(self.index).of(self._rows)
 
     def at(self, point: Point) -> ArmTable:
-        """A column that the point leaves out is held at a typical value."""
-        spec, own = self.solved.analysis.spec, self._typical | dict(point)
-        count = max((np.size(values) for values in own.values()), default=1)
-        columns = {name: np.broadcast_to(values, count) for name, values in own.items()}
+        """The arm table at a point. A column that it leaves out is held at a typical value."""
+        spec, full = self.solved.analysis.spec, self._typical | dict(point)
+        count = max((np.size(values) for values in full.values()), default=1)
+        columns = {name: np.broadcast_to(values, count) for name, values in full.items()}
         return spec.group_table(self.index, self.position, columns, count)
 
     def best(self, table: ArmTable) -> np.ndarray:
@@ -116,16 +117,15 @@ class GroupRule:
     def effect(self, table: ArmTable, pair: Any, level: float = 0.95) -> pd.DataFrame:
         """The contrast and its limits as they are shown: an odds ratio, and not its logarithm."""
         figures = pd.DataFrame(self.contrast(table, pair, level))
-        return self.solved.analysis.layout.as_contrast(
-            figures[["estimate", "conf_low", "conf_high"]]
-        )
+        layout = self.solved.analysis.layout
+        return layout.as_contrast(figures[["estimate", "conf_low", "conf_high"]])
 
     def leading_pair(self, table: ArmTable) -> np.ndarray:
         direction = self.solved.analysis.settings.direction
         return table.leading_pair(self.solved.blip(self.index), direction)
 
     def is_toss_up(self, table: ArmTable) -> np.ndarray:
-        """Whether the 95% interval of the best arm against the runner-up holds no difference."""
+        """Whether the 95% interval of the best arm against the runner-up includes no effect."""
         return ~(self.contrast(table, self.leading_pair(table))["p_value"] < 0.05)
 
     def grid(self, name: str) -> np.ndarray:
@@ -141,37 +141,41 @@ class GroupRule:
 
     @cached_property
     def steps(self) -> dict[str, list[Turn]]:
-        """Where there are several measurements: those that are only ever compared with a number."""
-        spec, found = self.solved.analysis.spec, {}
-        tests = [factor.expression for factor in spec.stages[self.index].blip.factors]
+        """The cut points of measurements that the formula only compares with numbers.
+
+        It is empty for a lone measurement, whose thresholds are found from the rule itself.
+        """
+        steps = {}
+        expressions = [factor.expression for factor in self.stage.blip.factors]
         for name in self.measurements if len(self.measurements) > 1 else ():
-            own = [test for test in tests if name in test.columns]
-            if all(test.is_logical and len(test.columns) == 1 for test in own):
+            tests = [each for each in expressions if name in each.columns]
+            if all(test.is_logical and len(test.columns) == 1 for test in tests):
+                steps[name] = self._turns(name, partial(self._pattern, name, tests), True)[0]
+        return steps
 
-                def pattern(values: Any, name: str = name, own: Any = own) -> np.ndarray:
-                    met = [test.holds({name: np.ravel(values)}, spec.codings, np) for test in own]
-                    return 2.0 ** np.arange(len(own)) @ met
-
-                found[name] = self._turns(name, pattern, True)[0]
-        return found
+    def _pattern(self, name: str, tests: list[Expression], values: Any) -> np.ndarray:
+        """For each value, a number whose bits say which of the tests it passes."""
+        codings = self.solved.analysis.spec.codings
+        met = [test.holds({name: np.ravel(values)}, codings, np) for test in tests]
+        return 2.0 ** np.arange(len(tests)) @ met
 
     def _turns(
         self, name: str, of: Callable[[Any], np.ndarray], is_exact: bool
     ) -> tuple[list[Turn], list[Any]]:
         grid = self.grid(name)
-        found = of(grid)
-        if not (places := np.flatnonzero(found[1:] != found[:-1])).size:
-            return [], [found[0]]
+        verdicts = of(grid)
+        if not (places := np.flatnonzero(verdicts[1:] != verdicts[:-1])).size:
+            return [], [verdicts[0]]
         low, high = grid[places], grid[places + 1]
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            is_below = of(middle) == found[places]
+            is_below = of(middle) == verdicts[places]
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         turns = [
-            _rounded(cut, self.values[name], lambda at, k=k: of(at)[0] == found[k + 1], is_exact)  # type: ignore[misc]
+            _rounded(cut, self.values[name], lambda at, k=k: of(at)[0] == verdicts[k + 1], is_exact)  # type: ignore[misc]
             for cut, k in zip(high, places, strict=True)
         ]
-        return turns, [found[0], *found[places + 1]]
+        return turns, [verdicts[0], *verdicts[places + 1]]
 
     @cached_property
     def _rows(self) -> np.ndarray:
@@ -200,9 +204,10 @@ class GroupRule:
 def _rounded(
     cut: float, seen: np.ndarray, is_above: Callable[[float], bool], is_exact: bool
 ) -> Turn:
-    """With few digits; but if it `is_exact`, with enough to sort every patient as the rule does.
+    """A threshold rounded to few digits.
 
-    Otherwise a few in a thousand may fall on the other side.
+    If `is_exact`, it keeps enough to put every patient on the same side as the rule does. Otherwise
+    a few in a thousand may fall on the other side.
     """
     low, high = np.nanmin(seen), np.nanmax(seen)
     fewest = int(np.ceil(-np.log10((high - low) / 200)))
@@ -217,5 +222,5 @@ def _rounded(
 
 
 def group_rules(solved: SolvedAnalysis, index: int) -> list[GroupRule]:
-    """For the groups that have a choice."""
+    """The rule of each of a stage's groups that has a choice."""
     return [GroupRule(solved, index, k) for k, _ in solved.analysis.spec.stages[index].choices]

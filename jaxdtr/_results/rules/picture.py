@@ -30,10 +30,10 @@ def rule_picture(solved: SolvedAnalysis, index: int, by: str | None, level: floa
         held.append(rule.held_in_words([n for n in rule.values if n not in (name, *apart)]))
         for values in product(*(rule.values[each] for each in apart)):
             point = dict(zip(apart, values, strict=True))
-            own = list(_curves(rule, name, point, is_measured, level, is_one_pair))
-            curves += own
+            drawn = list(_curves(rule, name, point, is_measured, level, is_one_pair))
+            curves += drawn
             if name in rule.measurements:
-                owner = own[0]["curve"].iloc[0] if len(own) == 1 else None
+                owner = drawn[0]["curve"].iloc[0] if len(drawn) == 1 else None
                 turns += [(t.value, t.text, owner) for t in rule.turns(name, point, rule.best)[0]]
     first, second = (str(rules[0].arms[arm]) for arm in rules[0].group.arms[:2])
     stage, layout = analysis.spec.stages[index], analysis.layout
@@ -48,17 +48,20 @@ def rule_picture(solved: SolvedAnalysis, index: int, by: str | None, level: floa
         level=level,
         favoured=tuple(f"favours {side}" for side in sides[:: int(analysis.settings.direction)]),
         curves=pd.concat(curves, ignore_index=True),
-        turns=turns,
+        thresholds=turns,
         patients=_patients(rules, name, is_measured),
     )
 
 
 def _variable(solved: SolvedAnalysis, rules: list[GroupRule], by: Any) -> str | None:
-    """By default, a measurement before a category, and the one that moves the effect most."""
+    """The column for the x axis: `by`, or else the one that moves the effect most.
+
+    Any measurement is preferred to a category.
+    """
     names = list(dict.fromkeys(name for rule in rules for name in rule.values))
     if by is None:
         measured = [name for rule in rules for name in rule.measurements]
-        return max(measured or names, key=lambda name: _sway(rules, name), default=None)
+        return max(measured or names, key=lambda name: _effect_spread(rules, name), default=None)
     table = Table(solved.analysis.frame)
     for name in names if isinstance(by, str) and by in table else ():
         if table.position(name) == table.position(by):
@@ -67,7 +70,7 @@ def _variable(solved: SolvedAnalysis, rules: list[GroupRule], by: Any) -> str | 
     raise InputError(f"{by!r} is not a tailoring variable of stage {rules[0].index + 1}. {known}.")
 
 
-def _sway(rules: list[GroupRule], name: str) -> float:
+def _effect_spread(rules: list[GroupRule], name: str) -> float:
     def of(rule: GroupRule) -> float:
         values = rule.patients[name][:: len(rule.patients[name]) // 500 + 1]
         return rule.at({name: values}).effects(rule.solved.blip(rule.index)).std(axis=0).max()
@@ -76,7 +79,7 @@ def _sway(rules: list[GroupRule], name: str) -> float:
 
 
 def _drawn_apart(rule: GroupRule, name: str | None, room: int) -> list[str]:
-    """The other categories, for as long as each of their values can have a curve."""
+    """The other categories whose values each get a curve, within `room` curves in all."""
     apart = list[str]()
     for other in rule.categories:
         if other != name and math.prod(len(rule.values[n]) for n in (*apart, other)) <= room:
@@ -96,10 +99,8 @@ def _curves(
     along = {}
     if name is not None:
         values = rule.grid(name) if name in rule.measurements else np.unique(rule.patients[name])
-        places, along = (
-            values if is_measured else [rule.label(name, v) for v in values],
-            {name: values},
-        )
+        places = values if is_measured else [rule.label(name, v) for v in values]
+        along = {name: values}
     table, (first, *others) = rule.at(point | along), rule.group.arms
     who = rule.conditions + [f"{each} = {rule.label(each, value)}" for each, value in point.items()]
     for arm in others:
@@ -109,9 +110,9 @@ def _curves(
 
 
 def _patients(rules: list[GroupRule], name: str | None, is_measured: bool) -> pd.Series:
-    """Each one's measurement; or, for a category, the count at each label."""
+    """Each patient's measurement or, for a category, the count at each label."""
     if name is None:
-        return pd.Series({"everyone": sum(len(rule.own_table.available) for rule in rules)})
+        return pd.Series({"everyone": sum(len(rule.observed.available) for rule in rules)})
     values = pd.Series(np.concatenate([rule.patients[name] for rule in rules]))
     if is_measured:
         return values.dropna()
