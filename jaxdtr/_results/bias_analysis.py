@@ -48,11 +48,10 @@ class BiasAnalysis(Replicates):
     """
 
     def __init__(self, analysis: Analysis, rates: np.ndarray, refits: Refits) -> None:
-        layout, self._correction = analysis.layout, cluster_correction_of(analysis)
-        self._analysis = analysis
-        self._layout, self._values = layout, refits.values
+        self._analysis, self._layout, self._values = analysis, analysis.layout, refits.values
+        self._correction = cluster_correction_of(analysis)
         rows = pd.RangeIndex(len(rates), name="replicate")
-        self.draws = pd.DataFrame(self._values, rows, [entry.label for entry in layout])
+        self.draws = pd.DataFrame(self._values, rows, [entry.label for entry in self._layout])
         self.status = pd.DataFrame(rates, rows, list(RATE_NAMES))
         self.status["status"] = refits.causes.to_numpy()
 
@@ -63,20 +62,18 @@ class BiasAnalysis(Replicates):
         columns = usual_intervals(median, self._values, level, np.array(False), inflation, df)
         return coefficient_table(self._layout, columns)
 
-    def _drawn(self, name: str) -> str:
+    def _span(self, name: str) -> str:
         low, high = self.status[name].quantile([0.025, 0.975])
         return f"{span_text(low, high, 3)} for {name}"
 
     def _document(self) -> Document:
         items = [
             f"{len(self.draws):,} replicates, each with its own rates and resample. The middle "
-            f"95% of the rates were {self._drawn('gamma10')} and {self._drawn('gamma01')}.",
+            f"95% of the rates were {self._span('gamma10')} and {self._span('gamma01')}.",
             self._failure_note(),
         ]
-        blips = Section(
-            f"Blips {self._layout.on_scale}: medians, with 95% intervals",
-            [blips_to_show(self.tidy())],
-        )
+        heading = f"Blips {self._layout.on_scale}: medians, with 95% intervals"
+        blips = Section(heading, [blips_to_show(self.tidy())])
         return Document("Probabilistic bias analysis", [Section("", items), blips])
 
 
@@ -127,7 +124,7 @@ def bias_analysis(
     analysis = with_known_rates(data, stages, surrogate, options, "replicates")
     central = _central_fit(analysis, beliefs)
 
-    @cache  # They are drawn only once the runner has found that so many fit in memory.
+    @cache  # Drawn lazily, so that the runner can first check that so many fit in memory.
     def rates() -> np.ndarray:
         return _rates_at(beliefs, np.random.default_rng(seed).random((count, 2)))
 
@@ -145,7 +142,7 @@ def bias_analysis(
 
 
 def _belief(name: str, given: Any) -> Distribution | float:
-    """About an error rate, from one about that rate or about the accuracy."""
+    """The checked belief about an error rate. One about an accuracy is complemented."""
     if isinstance(given, Distribution) or is_number(given):
         belief = given if name in RATE_NAMES else complement(given)
         if isinstance(belief, Distribution) or 0 <= belief < 1:
@@ -153,8 +150,9 @@ def _belief(name: str, given: Any) -> Distribution | float:
     raise InputError(f"{name} must be a rate, or a jaxdtr.Beta, Uniform or Triangular.")
 
 
-def _rates_at(beliefs: tuple[Any, ...], chances: np.ndarray) -> np.ndarray:
-    return np.column_stack([quantiles(b, c) for b, c in zip(beliefs, chances.T, strict=True)])
+def _rates_at(beliefs: tuple[Any, ...], probabilities: np.ndarray) -> np.ndarray:
+    """The two rates' quantiles, for each row of two `probabilities`."""
+    return np.column_stack([quantiles(b, c) for b, c in zip(beliefs, probabilities.T, strict=True)])
 
 
 def _central_fit(analysis: Analysis, beliefs: tuple[Any, ...]) -> Estimate:

@@ -43,7 +43,10 @@ if TYPE_CHECKING:
 
 
 class Replicates(Printable):
-    """`_values` has a row for each replicate, laid out as `_layout` says."""
+    """The base of `Bootstrap` and `BiasAnalysis`.
+
+    `_values` has a row for each replicate, and a column for each entry of `_layout`.
+    """
 
     status: pd.DataFrame
     _analysis: Analysis
@@ -74,18 +77,17 @@ class Replicates(Printable):
 
     def _report_sections(self) -> list[Section]:
         document = self._document()
-        first, second = document.sections
+        overview, blips = document.sections
         picture = Picture(self.plot(ax=OFF_SCREEN), "The distribution of the replicates")
-        return [
-            Section(document.title, [*first.items, f"{second.heading}.", *second.items, picture])
-        ]
+        items = [*overview.items, f"{blips.heading}.", *blips.items, picture]
+        return [Section(document.title, items)]
 
     def _failure_note(self) -> Note | str:
         failures = describe_failures(self.status["status"], "replicates")
         return Note("failed_replicates", failures) if failures else "No replicate failed."
 
 
-def usual_name(layout: Layout) -> str:
+def default_interval_name(layout: Layout) -> str:
     return "percentile (earlier stages: basic)" if layout.is_earlier.any() else "percentile"
 
 
@@ -161,7 +163,7 @@ class Bootstrap(Replicates):
 
     def counts(self, replicate: int) -> pd.Series:
         """How many times each patient appears in one replicate, to refit or inspect it alone."""
-        analysis = self._solved.analysis
+        analysis = self._analysis
         number = np.array([whole_number("replicate", replicate, most=len(self.draws) - 1)])
         inputs = bootstrap_inputs(self.seed, number, self.m)
         first = jax.tree.map(lambda leaf: leaf[0], inputs)
@@ -170,29 +172,19 @@ class Bootstrap(Replicates):
 
     @property
     def _is_full_size(self) -> bool:
-        return self.alpha is None and self.m == self._solved.analysis.study.units
-
-    @property
-    def _usual_name(self) -> str:
-        return usual_name(self._layout) if self._is_full_size else "basic"
+        return self.alpha is None and self.m == self._analysis.study.units
 
     def _columns(self, level: float, interval: str | None) -> TidyColumns:
-        solved, earlier, units = (
-            self._solved,
-            self._layout.is_earlier,
-            int(self._solved.analysis.study.units),
-        )
-        estimate = solved.values
-        # Resamples of m vary more than the study of n does. Earlier stages keep that wider spread
-        # in their intervals, which is the method's protection; the last stage is regular.
+        solved, earlier = self._solved, self._layout.is_earlier
+        estimate, units = solved.values, int(self._analysis.study.units)
+        # Resamples of m patients vary more than the study of n does, so they are shrunk to match.
+        # Earlier stages' intervals keep the wider spread, which protects against non-regularity.
         shrunk = estimate + (self._values - estimate) * np.sqrt(self.m / units)
 
         def of(draws: np.ndarray) -> TidyColumns:
             if interval is not None:
                 return from_draws(estimate, draws, level, interval)
-            inflation = variance_ratio(
-                *map(np.diagonal, (solved.covariance, solved.plain_covariance))
-            )
+            inflation = variance_ratio(np.diag(solved.covariance), np.diag(solved.plain_covariance))
             is_basic = earlier | (not self._is_full_size)
             return usual_intervals(estimate, draws, level, is_basic, inflation, solved.df)
 
@@ -201,7 +193,7 @@ class Bootstrap(Replicates):
         return of(np.where(earlier, self._values, shrunk)) | {"std_error": of(shrunk)["std_error"]}
 
     def _document(self) -> Document:
-        units = "clusters" if self._solved.analysis.settings.cluster else "patients"
+        units = "clusters" if self._analysis.settings.cluster else "patients"
         alpha = "" if self.alpha is None else f" (m-out-of-n, alpha = {self.alpha:g})"
         items: list[Any] = [
             f"{len(self.draws):,} replicates of {self.m:,} {units}{alpha}, seed {self.seed}.",
@@ -209,10 +201,10 @@ class Bootstrap(Replicates):
         ]
         if reached := int(self.status["at_boundary"].sum()):
             items.append(f"{reached:,} replicates have a rate of 0, on the boundary.")
-        heading = f"Blips {self._layout.on_scale}, with 95% {self._usual_name} intervals"
-        return Document(
-            "Bootstrap", [Section("", items), Section(heading, [blips_to_show(self.tidy())])]
-        )
+        kind = default_interval_name(self._layout) if self._is_full_size else "basic"
+        heading = f"Blips {self._layout.on_scale}, with 95% {kind} intervals"
+        blips = Section(heading, [blips_to_show(self.tidy())])
+        return Document("Bootstrap", [Section("", items), blips])
 
 
 def run_bootstrap(
@@ -220,7 +212,7 @@ def run_bootstrap(
 ) -> Bootstrap:
     analysis, seed = solved.analysis, whole_number("seed", seed)
     count, units = whole_number("replicates", replicates, least=1), int(analysis.study.units)
-    chosen = None
+    chosen_alpha = None
     if m is not None and m != "adaptive":
         m = whole_number("m, if not 'adaptive',", m, least=2, most=units)
     described = {"analysis": "bootstrap", "seed": seed, "m": m, "alpha": alpha}
@@ -229,10 +221,9 @@ def run_bootstrap(
     if m == "adaptive":
         if alpha not in (None, "auto") and not (is_number(alpha) and 0 < alpha < np.inf):
             raise InputError(f"alpha must be a positive number or 'auto', not {alpha!r}.")
-        chosen = choose_alpha(solved, seed, runner) if alpha == "auto" else alpha or 0.1
-        size = int(
-            resample_size(units, later_share(analysis, solved.values, solved.covariance), chosen)
-        )
+        chosen_alpha = choose_alpha(solved, seed, runner) if alpha == "auto" else alpha or 0.1
+        share = later_share(analysis, solved.values, solved.covariance)
+        size = int(resample_size(units, share, chosen_alpha))
     elif alpha is not None:
         raise InputError("alpha tunes the adaptive bootstrap: pass m='adaptive' with it.")
     else:
@@ -242,4 +233,4 @@ def run_bootstrap(
     remedy = "; penalty=True prevents separation" * analysis.settings.model.learning.models_outcome
     advice = f"Intervals can be too narrow when many fail{remedy}."
     warn_of_failures(refits.causes, "bootstrap replicates", advice)
-    return Bootstrap(solved, refits, seed, size, chosen)
+    return Bootstrap(solved, refits, seed, size, chosen_alpha)

@@ -64,7 +64,7 @@ def compare(
 
 
 def stacked(results: Any, terms: Any, level: float = 0.95) -> pd.DataFrame:
-    """The chosen coefficients of named results, with the name in a last column."""
+    """One table of the named results' chosen coefficients, with each name in a last column."""
     are_results = isinstance(results, Mapping) and all(
         isinstance(each, Regime | Replicates) for each in results.values()
     )

@@ -80,6 +80,7 @@ class Fit(Regime):
 
     def __init__(self, solved: SolvedAnalysis) -> None:
         analysis = solved.analysis
+        models = probability_models(solved)
         state = RegimeState(
             spec=analysis.spec,
             layout=analysis.layout,
@@ -90,7 +91,7 @@ class Fit(Regime):
             loglik=np.nan if analysis.settings.model.is_auxiliary else solved.log_likelihood,
             is_logistic=analysis.settings.method.probability is logistic,
             df=solved.df,
-            probability_models=(models := probability_models(solved)),
+            probability_models=models,
             ranges=tuple(
                 coarse_ranges(analysis.spec, index, analysis.sample.columns, analysis.known(index))
                 for index in range(len(analysis.spec.stages))
@@ -126,13 +127,12 @@ class Fit(Regime):
         level: float | None = None,
     ) -> Any:
         """As `Regime.predict`; `data` defaults to that stage's patients, by any ID."""
-        analysis = self._solved.analysis
         if data is not None:
             return super().predict(data, stage, treatment=treatment, level=level)
+        analysis = self._solved.analysis
         rows = analysis.used if stage is None else analysis.rows(self._stage_index(stage))
-        predicted = super().predict(
-            analysis.patients[rows], stage, treatment=treatment, level=level
-        )
+        patients = analysis.patients[rows]
+        predicted = super().predict(patients, stage, treatment=treatment, level=level)
         return predicted.set_axis(analysis.names[rows])
 
     @names_wrong_keywords
@@ -166,9 +166,8 @@ class Fit(Regime):
             -1 or first arm. With ``options=``, they are within each, named in the column group.
         """
         every = range(len(self._state.spec.stages))
-        return effect_table(
-            self._solved, every if stage is None else [self._stage_index(stage)], by, level
-        )
+        indices = every if stage is None else [self._stage_index(stage)]
+        return effect_table(self._solved, indices, by, level)
 
     @names_wrong_keywords
     def bootstrap(
@@ -280,15 +279,10 @@ class Fit(Regime):
             followed (how many patients did), effective_n (their number after weighting) and
             rests_on (what must be right for the estimate to be).
         """
-        named = named_regimes(regime)
-        named |= (
-            {k: v for k, v in fixed_regimes(self._solved.analysis).items() if k not in named}
-            if fixed
-            else {}
-        )
-        return value_table(
-            self._solved, named, estimator, propensity, folds, bootstrap, seed, level
-        )
+        solved, named = self._solved, named_regimes(regime)
+        if fixed:
+            named |= {k: v for k, v in fixed_regimes(solved.analysis).items() if k not in named}
+        return value_table(solved, named, estimator, propensity, folds, bootstrap, seed, level)
 
     def followed(self, regime: Any = None) -> pd.DataFrame:
         """Who got what a regime gives, at each stage (NA if ineligible) and at all_stages.
@@ -456,35 +450,33 @@ class Fit(Regime):
             rates=self.rates,
             cautions=[note for note in self._notes if note.severity],
             coefficients=Section(f"All coefficients, {state.layout.on_scale}", [table]),
-            further=[
-                s for each in self._further(bootstrap, sensitivity) for s in each._report_sections()
-            ],
+            further=list(self._further_sections(bootstrap, sensitivity)),
             bootstrap_seed=None if bootstrap is None else bootstrap.seed,
             propensity=propensity,
         )
         write_atomically(path, report_page(self._solved, contents))
 
-    def _further(self, bootstrap: Any, sensitivity: Any) -> Iterator[Any]:
-        """The other analyses for a report, once they are known to be of this study."""
+    def _further_sections(self, bootstrap: Any, sensitivity: Any) -> Iterator[Section]:
+        """The report's sections for other analyses, each checked to be of this study."""
         if bootstrap is not None:
             if not isinstance(bootstrap, Bootstrap) or bootstrap._solved is not self._solved:
                 raise InputError("bootstrap must be the result of this fit's bootstrap().")
-            yield bootstrap
-        own, is_list = self._solved.analysis, isinstance(sensitivity, list | tuple)
+            yield from bootstrap._report_sections()
+        is_list = isinstance(sensitivity, list | tuple)
         for each in sensitivity if is_list else filter(None, [sensitivity]):
-            if not isinstance(each, Sensitivity | BiasAnalysis) or not own.shares_data(
-                each._analysis
-            ):
+            is_result = isinstance(each, Sensitivity | BiasAnalysis)
+            if not is_result or not self._solved.analysis.shares_data(each._analysis):
                 raise InputError(
                     "sensitivity must come from jaxdtr.sensitivity or jaxdtr.bias_analysis, on "
                     "this fit's data and surrogate."
                 )
-            yield each
+            yield from each._report_sections()
 
-    def _whole_state(self) -> RegimeState:
+    def _state_to_save(self) -> RegimeState:
+        """The state, with the parts that a fit computes on demand and a saved regime cannot."""
         stages, covariances = range(len(self._state.spec.stages)), []
         for index in stages:
-            if self._has_own_risk_model(index):
+            if self._needs_risk_model(index):
                 try:
                     covariances.append(self._risk_model_covariance(index))
                 except FitError:  # The rule is still worth keeping.
@@ -498,12 +490,12 @@ class Fit(Regime):
     def _risk_model_covariance(self, index: int) -> np.ndarray:
         return risk_model_covariance(self._solved, index)
 
-    def _own_link(self, linear: np.ndarray) -> np.ndarray:
+    def _custom_link(self, linear: np.ndarray) -> np.ndarray:
         return apply_link(self._solved.analysis, linear)
 
     def _document(self) -> Document:
         solved, analysis = self._solved, self._solved.analysis
-        # The section on patients has already said who lacks what.
+        # The section on patients already reports the missing values.
         noted = [note for note in self._notes if note.code != "missing_values"]
         sections = [
             patients_section(solved),

@@ -39,7 +39,7 @@ from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.options.priors import Distribution, complement
 from jaxdtr._model.options.stage import Stage
-from jaxdtr._results.bootstrap import usual_name
+from jaxdtr._results.bootstrap import default_interval_name
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
 from jaxdtr._results.display.document import Document, Picture, Printable, Section
@@ -67,7 +67,7 @@ class Sensitivity(Printable):
     ) -> None:
         self._analysis, self._grid, self._fits, self._draws = analysis, grid, fits, draws
         self._correction = cluster_correction_of(analysis)
-        self.status = pd.DataFrame(grid, columns=["gamma10", "gamma01"])
+        self.status = pd.DataFrame(grid, columns=list(RATE_NAMES))
         self.status["status"] = fits.causes
         if draws:
             failed = {point: np.isnan(values[:, 0]).sum() for point, values in draws.items()}
@@ -101,9 +101,8 @@ class Sensitivity(Printable):
         naive = estimated_arms(analysis, naive_fit(analysis).values)
         for rates, values in zip(self._grid, self._fits.values, strict=True):
             for index, arms in enumerate(estimated_arms(analysis, values)):
-                share = np.average(
-                    arms != naive[index], weights=analysis.weights * analysis.treated(index)
-                )
+                weights = analysis.weights * analysis.treated(index)
+                share = np.average(arms != naive[index], weights=weights)
                 rows.append((*rates, index + 1, np.nan if np.isnan(values[0]) else share))
         return pd.DataFrame(rows, columns=["gamma10", "gamma01", "stage", "share_changed"])
 
@@ -161,17 +160,17 @@ class Sensitivity(Printable):
 
     def _document(self) -> Document:
         spans = [
-            f"{name} {span_text(own.min(), own.max())}"
-            for name, own in zip(RATE_NAMES, self._grid.T, strict=True)
+            f"{name} {span_text(rates.min(), rates.max())}"
+            for name, rates in zip(RATE_NAMES, self._grid.T, strict=True)
         ]
         grid = f"{len(self._grid):,} pairs of rates: {', and '.join(spans)}."
-        kind = usual_name(self._analysis.layout) if self._draws else "sandwich"
+        kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
         heading = f"Blips over the grid, {self._analysis.layout.on_scale}, by 95% {kind} intervals"
+        tipping = list(tipping_sentences(self.tipping_points()))
+        ranges = blip_ranges(chosen_terms(self.tidy(), None))
         sections = [
-            Section("Tipping points", list(tipping_sentences(self.tipping_points()))),
-            Section(
-                heading, [grid, blip_ranges(chosen_terms(self.tidy(), None)), *self._failures()]
-            ),
+            Section("Tipping points", tipping),
+            Section(heading, [grid, ranges, *self._failures()]),
             Section("Recommendations that differ from the naive rule", list(self._changes())),
         ]
         title = f"Sensitivity to misclassification, {self._analysis.used.sum():,} patients"
@@ -181,14 +180,11 @@ class Sensitivity(Printable):
         if failures := describe_failures(self.status["status"], "grid points"):
             failed = self.status[self.status["status"] != "converged"]
             lowest = failed.loc[(failed["gamma10"] + failed["gamma01"]).idxmin()]
-            yield Note(
-                "failed_points", f"{failures} The lowest of them is {rates_in_words(lowest)}."
-            )
+            finding = f"{failures} The lowest of them is {rates_in_words(lowest)}."
+            yield Note("failed_points", finding)
         if lost := self.status.get("failed_replicates", pd.Series([0])).sum():
-            yield Note(
-                "failed_replicates",
-                f"{lost:,} bootstrap replicates over the grid failed and are left out.",
-            )
+            finding = f"{lost:,} bootstrap replicates over the grid failed and are left out."
+            yield Note("failed_replicates", finding)
 
     def _changes(self) -> Iterator[Any]:
         try:
@@ -196,8 +192,8 @@ class Sensitivity(Printable):
         except FitError as error:
             yield naive_failure(error)
             return
-        for stage, own in changes.groupby("stage"):
-            most = own.loc[own["share_changed"].idxmax()]
+        for stage, rows in changes.groupby("stage"):
+            most = rows.loc[rows["share_changed"].idxmax()]
             amount = f"at most {most['share_changed']:.1%} of patients, at {rates_in_words(most)}"
             yield f"Stage {stage}: {amount if most['share_changed'] else 'none'}."
 
@@ -259,7 +255,7 @@ def sensitivity(
 
 
 def _explain_failure(analysis: Analysis, rates: np.ndarray) -> None:
-    """With no point to show, the reason for the first is more use than a table of NaN."""
+    """Raise the error of the fit at `rates`, which is more use than a table of NaN."""
     try:
         solve(at_rates(analysis, rates))
     except FitError as error:
@@ -279,22 +275,23 @@ def _rate_values(name: str, given: Any) -> list[float]:
 def _bootstrap(
     analysis: Analysis, grid: np.ndarray, fits: Refits, count: int, seed: int, execution: Execution
 ) -> dict[int, np.ndarray]:
-    sound = np.flatnonzero(fits.converged)
+    """The replicates' estimates at each grid point that could be fitted, by its position."""
+    fitted = np.flatnonzero(fits.converged)
 
     def inputs(items: np.ndarray) -> Replicate:
-        # The grid runs fastest, so that more replicates extend a checkpoint.
-        replicates, points = items // len(sound), sound[items % len(sound)]
+        # The grid point varies fastest, so that a run with more replicates extends a checkpoint.
+        replicates, points = items // len(fitted), fitted[items % len(fitted)]
         resamples = bootstrap_inputs(seed, replicates, analysis.study.units)
         return resamples._replace(
             known=rate_inputs(grid[points]).known, warm_starts=warm_starts_of(fits.arrays, points)
         )
 
     described = {"analysis": "sensitivity", "seed": seed, "grid": grid.tolist()}
-    runner = Runner(analysis, execution, Identity(described, fits.values[sound].ravel().tolist()))
-    refits = runner.refit("Bootstrap", count * len(sound), inputs)
+    runner = Runner(analysis, execution, Identity(described, fits.values[fitted].ravel().tolist()))
+    refits = runner.refit("Bootstrap", count * len(fitted), inputs)
     warn_of_failures(refits.causes, "bootstrap replicates")
-    draws = refits.values.reshape(count, len(sound), -1)
-    return {int(point): draws[:, k] for k, point in enumerate(sound)}
+    draws = refits.values.reshape(count, len(fitted), -1)
+    return {int(point): draws[:, k] for k, point in enumerate(fitted)}
 
 
 def rates_in_words(row: pd.Series) -> str:
@@ -314,9 +311,10 @@ def tipping_sentences(points: pd.DataFrame) -> Iterator[str]:
 
 
 def blip_ranges(blips: pd.DataFrame) -> pd.DataFrame:
+    """Each blip's lowest and highest estimate over the grid, and how often it is significant."""
     fitted = blips.dropna(subset="estimate")
     fitted = fitted.assign(is_clear=(fitted["conf_low"] > 0) | (fitted["conf_high"] < 0))
     groups = fitted.groupby(["stage", "term"], sort=False)
     table = groups["estimate"].agg(lowest="min", highest="max")
-    table["significant at"] = groups["is_clear"].agg(lambda own: f"{own.sum()} of {len(own)}")
+    table["significant at"] = groups["is_clear"].agg(lambda clear: f"{clear.sum()} of {len(clear)}")
     return table.reset_index()

@@ -1,6 +1,6 @@
 """Reading new patients with a regime's own codings, and noticing those far outside its study."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from jaxdtr._model.matrices.eligibility import Eligibility, Need, check_groups, 
 from jaxdtr._model.matrices.spec import ModelSpec
 
 Ranges = dict[str, tuple[float, float]]
-_MARGIN = 0.15  # of a range's width
+_MARGIN = 0.15  # A value is far outside a range if it is beyond it by this share of its width.
 
 
 class NewPatients:
-    """The `required` columns, and whichever are there to say who is eligible or settled."""
+    """Coded columns of new patients: those `required`, and any on who is eligible or settled."""
 
     def __init__(self, spec: ModelSpec, index: int, table: Table, required: Iterable[str]) -> None:
-        self._spec, self._table = spec, table
+        self._spec, self._index, self._table = spec, index, table
         self.everyone, wanted = np.ones(len(table.frame), bool), dict.fromkeys(required)
         for number, stage in reversed(list(enumerate(spec.stages[: index + 1]))):
             optional = [condition for condition, _ in stage.settled]
@@ -59,9 +59,30 @@ class NewPatients:
             warn(f"{rows} get no {what}, for missing values ({counts}).")
         return ~lacking
 
+    def warn_if_far(
+        self, ranges: Sequence[Ranges], names: Iterable[str], rows: np.ndarray, what: str
+    ) -> None:
+        """Warn of `rows` far outside the study's `ranges`, which are by stage and may be absent."""
+        known = ranges[self._index] if ranges else {}
+        examples, any_far = [], np.zeros_like(rows)
+        for name in dict.fromkeys(name for name in names if name in known):
+            (low, high), values = known[name], np.asarray(self.columns[name])
+            is_far = rows & (np.abs(values - (low + high) / 2) > (0.5 + _MARGIN) * (high - low))
+            if is_far.any():
+                row, any_far = int(np.argmax(is_far)), any_far | is_far
+                examples.append(
+                    f"{name} is {values[row]:g} in row {list(self._table.frame.index)[row]}, where "
+                    f"the study had about {low:g} to {high:g}"
+                )
+        if examples:
+            warn(
+                f"{any_far.sum():,} of {len(rows):,} rows lie far outside the study, so their "
+                f"{what} is an extrapolation: {'; '.join(examples)}. Check the units."
+            )
+
 
 def coarse_ranges(spec: ModelSpec, index: int, columns: Columns, rows: np.ndarray) -> Ranges:
-    """For a stage's numeric columns. Round numbers outside the extremes give no patient away."""
+    """The range of each of a stage's numeric columns, rounded outwards to give no patient away."""
     ranges, stage = {}, spec.stages[index]
     for name in {*stage.blip.columns, *stage.treatment_free.columns}:
         values = np.asarray(columns[name])[rows]
@@ -73,28 +94,3 @@ def coarse_ranges(spec: ModelSpec, index: int, columns: Columns, rows: np.ndarra
             low, high = (round(float(end * step), -power) + 0.0 for end in ends)
             ranges[name] = low, high
     return dict(sorted(ranges.items()))
-
-
-def warn_if_far(
-    ranges: Mapping[str, tuple[float, float]],
-    columns: Columns,
-    names: Iterable[str],
-    rows: np.ndarray,
-    labels: Iterable[object],
-    what: str,
-) -> None:
-    found, is_far = [], np.zeros_like(rows)
-    for name in (name for name in dict.fromkeys(names) if name in ranges):
-        (low, high), values = ranges[name], np.asarray(columns[name])
-        own = rows & (np.abs(values - (low + high) / 2) > (0.5 + _MARGIN) * (high - low))
-        if own.any():
-            row, is_far = int(np.argmax(own)), is_far | own
-            found.append(
-                f"{name} is {values[row]:g} in row {list(labels)[row]}, where the study had about "
-                f"{low:g} to {high:g}"
-            )
-    if found:
-        warn(
-            f"{is_far.sum():,} of {len(rows):,} rows lie far outside the study, so their {what} is "
-            f"an extrapolation: {'; '.join(found)}. Check the units."
-        )

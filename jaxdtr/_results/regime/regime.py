@@ -31,7 +31,7 @@ from jaxdtr._model.options.estimator import Learner
 from jaxdtr._results.display.canvas import Look
 from jaxdtr._results.display.document import Document, Printable, Section
 from jaxdtr._results.regime import storage
-from jaxdtr._results.regime.new_patients import NewPatients, warn_if_far
+from jaxdtr._results.regime.new_patients import NewPatients
 from jaxdtr._results.regime.storage import RegimeState
 from jaxdtr._results.regime.words import rule_in_words
 
@@ -147,20 +147,20 @@ class Regime(Printable):
             the study's range draws a warning.
         """
         state, table, index = self._state, self._table(data), self._stage_index(stage)
-        spec, own, arms = state.spec, state.spec.stages[index], state.spec.arms(index)
-        grouping = [name for g in own.groups if g.condition for name in g.condition.columns]
-        new = NewPatients(spec, index, table, [*own.blip.columns, *grouping])
+        spec, stage_spec, arms = state.spec, state.spec.stages[index], state.spec.arms(index)
+        grouping = [name for g in stage_spec.groups if g.condition for name in g.condition.columns]
+        new = NewPatients(spec, index, table, [*stage_spec.blip.columns, *grouping])
         eligibility = new.eligibilities[index]
-        has_choice = choosing(own, eligibility)
-        needs = [*((name, has_choice) for name in own.blip.required), *eligibility.unknown]
+        has_choice = choosing(stage_spec, eligibility)
+        needs = [*((name, has_choice) for name in stage_spec.blip.required), *eligibility.unknown]
         rows = new.complete(needs, "recommendation") & eligibility.eligible
         offer = spec.arm_table(index, new.columns, rows, np)
-        names = [own.blip.names[k] for _, group in own.choices for k in group.terms]
+        names = [stage_spec.blip.names[k] for _, group in stage_spec.choices for k in group.terms]
         check_finite(offer.tailoring, names, table.frame.index)
-        self._warn_if_far(index, new, own.blip.columns, rows & has_choice, table, "advice")
+        new.warn_if_far(state.ranges, stage_spec.blip.columns, rows & has_choice, "advice")
         blip, covariance = state.blip(index)
         pair = offer.leading_pair(blip, state.direction)
-        is_pair = len(arms) == 2 and not own.has_options
+        is_pair = len(arms) == 2 and not stage_spec.has_options
         compared = np.outer([1, 0], np.ones(len(rows), int)) if is_pair else pair
         df = state.df[state.layout.where(index + 1, "blip")].min()
         effect = wald(*offer.half_difference(blip, covariance, compared), level, df)
@@ -206,33 +206,33 @@ class Regime(Printable):
             raise InputError(refusal)
         table, spec = self._table(data), self._state.spec
         index = self._stage_index(len(spec.stages) if stage is None else stage)
-        own, name = spec.stages[index], spec.stages[index].treatment
-        # Who is settled may be left out, but not who is eligible, as their model differs.
-        optional = {column for condition, _ in own.settled for column in condition.columns}
+        stage_spec, name = spec.stages[index], spec.stages[index].treatment
+        # The columns of settled= are optional. Those of eligible= are not: they pick the model.
+        optional = {column for condition, _ in stage_spec.settled for column in condition.columns}
         wanted = [c for c in spec.columns_used(index) if c != name or treatment is None]
-        new = NewPatients(
-            spec, index, table, [c for c in wanted if c not in optional or c in table]
-        )
+        required = [c for c in wanted if c not in optional or c in table]
+        new = NewPatients(spec, index, table, required)
         eligibility, columns = new.eligibilities[index], {name: np.nan * new.everyone} | new.columns
         needs = [*history_needs(spec.stages, new.eligibilities, index, new.everyone)]
-        rows = new.complete(
-            [*needs, *([(name, eligibility.eligible)] * (treatment is None))], "prediction"
-        )
+        if treatment is None:
+            needs.append((name, eligibility.eligible))
+        rows = new.complete(needs, "prediction")
         matrices = spec.matrices(index, columns, rows, np)
         offer = spec.arm_table(index, columns, rows, np)
         check_finite(matrices.design(np), spec.design_names(index), table.frame.index)
-        chosen = self._chosen(index, offer, columns[name], treatment, table.frame.index)
-        self._warn_if_far(index, new, new.columns, rows & eligibility.eligible, table, "prediction")
+        chosen = self._arms_to_predict(index, offer, columns[name], treatment, table.frame.index)
+        new.warn_if_far(self._state.ranges, new.columns, rows & eligibility.eligible, "prediction")
         design = np.hstack([matrices.treatment_free, offer.loadings(chosen)])
-        found = pd.DataFrame(self._chances(index, design, level), table.frame.index)
-        found[~rows] = np.nan
+        result = pd.DataFrame(self._predictions(index, design, level), table.frame.index)
+        result[~rows] = np.nan
         is_settled = eligibility.settled >= 0
-        found[is_settled] = np.outer(eligibility.settled[is_settled], found.columns != "std_error")
-        return found["probability"] if level is None else found
+        outcomes = eligibility.settled[is_settled]
+        result[is_settled] = np.outer(outcomes, result.columns != "std_error")
+        return result["probability"] if level is None else result
 
     def save(self, path: PathLike) -> None:
         """Write the regime as versioned JSON, for `load`. It holds no patient's row."""
-        storage.write(path, self._whole_state(), self.rates)
+        storage.write(path, self._state_to_save(), self.rates)
 
     @property
     def _look(self) -> Look:
@@ -242,19 +242,11 @@ class Regime(Printable):
     def _learner(self) -> Learner:
         return learner_for(self._state.settings.get("learning", DEFAULT_LEARNER))
 
-    def _whole_state(self) -> RegimeState:
+    def _state_to_save(self) -> RegimeState:
         return self._state
 
     def _wording(self, index: int) -> tuple[str | None, ...]:
         return self._state.wording[index] if self._state.wording else ()
-
-    def _warn_if_far(
-        self, index: int, new: NewPatients, names: Any, rows: np.ndarray, table: Table, what: str
-    ) -> None:
-        if self._state.ranges:
-            warn_if_far(
-                self._state.ranges[index], new.columns, names, rows, table.frame.index, what
-            )
 
     @property
     def _exact_categories(self) -> list[str]:
@@ -262,22 +254,18 @@ class Regime(Printable):
         return [
             name
             for name, coding in self._state.spec.codings.items()
-            if any(
-                isinstance(level, str) and label_of(level) != level for level in coding.levels or ()
-            )
+            if any(isinstance(v, str) and label_of(v) != v for v in coding.levels or ())
         ]
 
     def _table(self, data: Any) -> Table:
         settings = self._state.settings
         missing = MissingValues.parse(settings.get("missing_values"))
-        return Table(
-            blank(frame_of(data, self._exact_categories), missing, spare=settings.get("patient"))
-        )
+        frame = frame_of(data, self._exact_categories)
+        return Table(blank(frame, missing, spare=settings.get("patient")))
 
     def _wald(self, level: float) -> TidyColumns:
-        return wald(
-            self._state.values, standard_errors(self._state.covariance), level, self._state.df
-        )
+        state = self._state
+        return wald(state.values, standard_errors(state.covariance), level, state.df)
 
     def _stage_index(self, stage: int | None) -> int:
         count = len(self._state.spec.stages)
@@ -285,7 +273,7 @@ class Regime(Printable):
             raise InputError(f"This regime has {count} stages. Say which with stage= (--stage).")
         return whole_number("stage", 1 if stage is None else stage, least=1, most=count) - 1
 
-    def _chosen(
+    def _arms_to_predict(
         self, index: int, offer: ArmTable, given: np.ndarray, treatment: Any, labels: pd.Index
     ) -> np.ndarray:
         """Each patient's arm for a prediction, which must be one that they could have."""
@@ -304,25 +292,25 @@ class Regime(Printable):
             )
         return chosen
 
-    def _chances(self, index: int, design: np.ndarray, level: float | None) -> TidyColumns:
-        """Limits are found on the linear scale, and so keep between 0 and 1."""
+    def _predictions(self, index: int, design: np.ndarray, level: float | None) -> TidyColumns:
+        """Probabilities, with any limits found on the linear scale so that they stay in [0, 1]."""
         linear = design @ self._probability_model(index)
-        found = {"probability": self._probability(linear, index)}
+        result = {"probability": self._probability(linear, index)}
         if level is None:
-            return found
+            return result
         positions = self._state.layout.where(index + 1)
         covariance = self._state.covariance[np.ix_(positions, positions)]
-        if self._has_own_risk_model(index):
+        if self._needs_risk_model(index):
             covariance = self._risk_model_covariance(index)
         error = np.sqrt(np.maximum(((design @ covariance) * design).sum(axis=1), 0))
         limits = wald(linear, error, level, self._state.df[positions].min())
         up, down = (self._probability(linear + step, index) for step in (_STEP, -_STEP))
         ends = np.sort([self._probability(limits[k], index) for k in ("conf_low", "conf_high")], 0)
-        slope = np.abs(up - down) / (2 * _STEP)  # An estimator's own link has no known derivative.
-        return found | {"std_error": slope * error, "conf_low": ends[0], "conf_high": ends[1]}
+        slope = np.abs(up - down) / (2 * _STEP)  # A custom link has no known derivative.
+        return result | {"std_error": slope * error, "conf_low": ends[0], "conf_high": ends[1]}
 
-    def _has_own_risk_model(self, index: int) -> bool:
-        """Whether a stage's coefficients are of a mean logit, and so of no probability."""
+    def _needs_risk_model(self, index: int) -> bool:
+        """Whether a stage's coefficients model a mean logit, so that risks need a second model."""
         state = self._state
         return index < len(state.spec.stages) - 1 and state.settings["pseudo_outcome"] == "logit"
 
@@ -337,25 +325,25 @@ class Regime(Printable):
 
     def _probability_model(self, index: int) -> np.ndarray:
         state = self._state
-        own = state.values[state.layout.where(index + 1)]
-        if not self._has_own_risk_model(index):
-            return own
+        coefficients = state.values[state.layout.where(index + 1)]
+        if not self._needs_risk_model(index):
+            return coefficients
         if state.probability_models:
             return state.probability_models[index]
         warn(
             "This regime is from jaxdtr 1.0.0, so at an earlier stage it gives the expit of a mean "
             "logit, which is not the probability. Fit it again for that."
         )
-        return own
+        return coefficients
 
     def _probability(self, linear: np.ndarray, index: int) -> np.ndarray:
         state = self._state
-        is_own = index == len(state.spec.stages) - 1 or not (
-            state.probability_models or state.settings["pseudo_outcome"] != "logit"
-        )
-        return self._own_link(linear) if is_own and not state.is_logistic else expit(linear)
+        # Earlier stages' models of a probability are logistic, whatever the estimator's link.
+        is_mean_logit = self._needs_risk_model(index) and not state.probability_models
+        uses_link = index == len(state.spec.stages) - 1 or is_mean_logit
+        return self._custom_link(linear) if uses_link and not state.is_logistic else expit(linear)
 
-    def _own_link(self, linear: np.ndarray) -> np.ndarray:
+    def _custom_link(self, linear: np.ndarray) -> np.ndarray:
         raise InputError(
             "This regime's estimator has its own link function, and code is never saved. "
             "recommend works; for probabilities, use the original fit."
@@ -406,14 +394,11 @@ def stage_sections(
 ) -> list[Section]:
     blips, spec, sections = blips_to_show(tidy), state.spec, []
     for index, stage in enumerate(spec.stages):
-        arms = spec.arms(index)
-        table = (
-            blips[blips["stage"] == index + 1]
-            .drop(columns="stage")
-            .rename(columns={"term": "blip term"})
-        )
+        table = blips[blips["stage"] == index + 1].drop(columns="stage")
+        table = table.rename(columns={"term": "blip term"})
         items = [table, f"Rule: {rules[index]}", *details(index)]
-        heading = f"Stage {index + 1}: {stage.treatment} ({_coding(arms, stage.has_options)})"
+        coding = _coding(spec.arms(index), stage.has_options)
+        heading = f"Stage {index + 1}: {stage.treatment} ({coding})"
         sections.append(Section(f"{heading}, {state.layout.on_scale}", items))
     return sections
 

@@ -25,11 +25,11 @@ VERSION = 2
 
 @dataclass(frozen=True)
 class RegimeState:
-    """No patient's row is in here. `is_logistic` is false for an estimator with its own link.
+    """Everything that a saved regime holds, which includes no patient's row.
 
-    `df` has each estimate's degrees of freedom. `probability_models` has coefficients for the
-    chance of the outcome at each earlier stage; format 1 did not keep them, nor anything after
-    them. `ranges` and `wording` are by stage too.
+    `is_logistic` is false for an estimator with a custom link. `df` has each estimate's degrees of
+    freedom. `probability_models` has coefficients for the probability of the outcome at each
+    earlier stage. Files of format 1 lack that field and those below it, which are also by stage.
     """
 
     spec: ModelSpec
@@ -57,7 +57,7 @@ class RegimeState:
 
 
 def _nullable(numbers: Any) -> Any:
-    """JSON has no NaN."""
+    """Numbers as lists, with None for NaN and infinity, which JSON lacks."""
     return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
 
 
@@ -66,6 +66,7 @@ def _checksum(body: Any) -> str:
 
 
 def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
+    models = state.probability_models
     body = {
         "settings": state.settings,
         "n_obs": state.n_obs,
@@ -77,8 +78,7 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
         ],
         "covariance": _nullable(state.covariance),
         "freedom": _nullable(state.df),
-        "probability_models": state.probability_models
-        and [m.tolist() for m in state.probability_models],
+        "probability_models": models and [model.tolist() for model in models],
         "probability_covariances": list(map(_nullable, state.probability_covariances)),
         "ranges": state.ranges,
         "wording": state.wording,
@@ -122,12 +122,11 @@ def read(path: PathLike) -> tuple[RegimeState, pd.DataFrame]:
 def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
     parameters, rates = body["parameters"], dict(body["rates"])
     models = body.get("probability_models")
-    older = {"scale": "logit" if body["is_logistic"] else "link"}
+    defaults = {"scale": "logit" if body["is_logistic"] else "link"}  # Older files have no scale.
+    rows = (defaults | row for row in parameters)
     state = RegimeState(
         spec=spec_from_json(body["plan"]),
-        layout=Layout(
-            Entry(*((older | row)[name] for name in Entry._fields)) for row in parameters
-        ),
+        layout=Layout(Entry(*(row[name] for name in Entry._fields)) for row in rows),
         values=np.array([row["estimate"] for row in parameters], float),
         covariance=np.array(body["covariance"], float).reshape(len(parameters), len(parameters)),
         settings=dict(body["settings"]),
@@ -155,28 +154,25 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
 def spec_to_json(spec: ModelSpec) -> dict[str, Any]:
     return {
         "codings": {name: asdict(coding) for name, coding in spec.codings.items()},
-        "stages": [
-            {
-                "treatment": stage.treatment,
-                "treatment_free": terms_to_json(stage.treatment_free),
-                "blip": terms_to_json(stage.blip),
-                "eligible": stage.eligible and stage.eligible.source,
-                "ineligible": stage.ineligible and terms_to_json(stage.ineligible),
-                "inherited": stage.inherited,
-                "added": stage.added,
-                "groups": [
-                    {
-                        "condition": g.condition and g.condition.source,
-                        "arms": g.arms,
-                        "terms": g.terms,
-                    }
-                    for g in stage.groups
-                ],
-                "settled": [(condition.source, value) for condition, value in stage.settled],
-            }
-            for stage in spec.stages
-        ],
+        "stages": [_stage_to_json(stage) for stage in spec.stages],
         "is_legacy": any(expression.is_legacy for expression in spec.expressions),
+    }
+
+
+def _stage_to_json(stage: StageSpec) -> dict[str, Any]:
+    return {
+        "treatment": stage.treatment,
+        "treatment_free": terms_to_json(stage.treatment_free),
+        "blip": terms_to_json(stage.blip),
+        "eligible": stage.eligible and stage.eligible.source,
+        "ineligible": stage.ineligible and terms_to_json(stage.ineligible),
+        "inherited": stage.inherited,
+        "added": stage.added,
+        "groups": [
+            {"condition": g.condition and g.condition.source, "arms": g.arms, "terms": g.terms}
+            for g in stage.groups
+        ],
+        "settled": [(condition.source, value) for condition, value in stage.settled],
     }
 
 
@@ -207,9 +203,10 @@ def spec_from_json(stored: dict[str, Any]) -> ModelSpec:
         products, names = _frozen(given["products"]), _frozen(given["names"])
         return Terms(given["formula"], tuple(factors), products, names)
 
-    read_by_words: dict[str, Any] = {"is_binary": True}  # as format 1 did in any numeric column
+    # Format 1 has no is_binary, and read words such as yes and no in any numeric column.
+    defaults: dict[str, Any] = {"is_binary": True}
     codings = {
-        name: Coding(**read_by_words | {key: _frozen(v) for key, v in coding.items()})
+        name: Coding(**defaults | {key: _frozen(v) for key, v in coding.items()})
         for name, coding in stored["codings"].items()
     }
 

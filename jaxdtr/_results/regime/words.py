@@ -10,25 +10,27 @@ from jaxdtr._model.matrices.spec import Group, ModelSpec
 def rule_in_words(
     spec: ModelSpec, index: int, blip: np.ndarray, direction: float, plain: Sequence[str | None]
 ) -> str:
-    """`plain` has any simpler wording for each group with a choice. The others get the formula."""
+    """A stage's rule as text, with a sentence for each group of patients.
+
+    `plain` has simpler wording, or None, for each group with a choice. Groups without it are given
+    the blip's formula.
+    """
     stage, by_arm, sentences = spec.stages[index], spec.mixing(index) @ blip, []
     given = dict(zip((k for k, _ in stage.choices), plain, strict=False))
     for position, group in enumerate(stage.groups):
         width = len(group.terms) * (len(group.arms) > 1)
-        own, by_arm = by_arm[list(group.arms), :width], by_arm[:, width:]
-        conditions = [
-            condition.name for condition in (stage.eligible, group.condition) if condition
-        ]
+        block, by_arm = by_arm[list(group.arms), :width], by_arm[:, width:]
+        conditions = [each.name for each in (stage.eligible, group.condition) if each]
         if len(conditions) > 1:
             conditions = [f"({c})" if " or " in c or "|" in c else c for c in conditions]
         who = f"where {' and '.join(conditions)}, " if conditions else ""
-        sentence = f"{who}{given.get(position) or _rule(spec, index, group, own, direction)}."
+        sentence = f"{who}{given.get(position) or _rule(spec, index, group, block, direction)}."
         sentences.append(sentence[0].upper() + sentence[1:])
     return " ".join([*sentences, *(() if plain and all(plain) else _glossary(spec, index))])
 
 
 def _rule(spec: ModelSpec, index: int, group: Group, by_arm: np.ndarray, direction: float) -> str:
-    """`by_arm` has a row of coefficients for each of the group's arms."""
+    """One group's rule as a formula. `by_arm` has a row of coefficients for each of its arms."""
     stage, arms = spec.stages[index], [spec.arms(index)[arm] for arm in group.arms]
     names = [stage.blip.names[k] for k in group.terms]
     give = [f"{stage.treatment} = {arm}" for arm in arms]
@@ -54,7 +56,7 @@ def _linear(coefficients: np.ndarray, names: Sequence[str]) -> str:
 
 
 def _digits(coefficients: np.ndarray) -> int:
-    """A large intercept cancels against a term such as a calendar year, and needs more digits."""
+    """Significant digits to show: more if a large intercept cancels a term such as a year."""
     return 3 + int(np.log10(max(1.0, np.abs(coefficients).max())))
 
 
@@ -63,14 +65,9 @@ def _glossary(spec: ModelSpec, index: int) -> list[str]:
     terms, notes = spec.stages[index].blip, []
     as_numbers = (f.expression for f in terms.factors if not f.expression.is_logical)
     for name in dict.fromkeys(name for each in as_numbers for name in each.columns):
-        coding = spec.codings[name]
-        if (
-            coding.is_treatment
-            and coding.levels
-            and len(coding.levels) == 2
-            and coding.levels != (-1, 1)
-        ):
-            notes.append(f"Here {name} is +1 for {coding.levels[1]} and -1 for {coding.levels[0]}.")
+        levels = spec.codings[name].levels or ()
+        if spec.codings[name].is_treatment and len(levels) == 2 and levels != (-1, 1):
+            notes.append(f"Here {name} is +1 for {levels[1]} and -1 for {levels[0]}.")
     for factor in terms.factors:
         for call, state in factor.state.items():
             if call.startswith(("scale(", "center(")):
