@@ -54,6 +54,7 @@ def warn_of_failures(names: pd.Series, what: str, consequence: str = "") -> None
 
 
 def raise_if_screened(analysis: Analysis) -> None:
+    """Raise FitError if the data contradict the model in a way that shows before solving."""
     with np.errstate(invalid="ignore"):
         for finding in screen(analysis.settings.model, analysis.study):
             if finding.holds:
@@ -96,22 +97,23 @@ def raise_if_failed(analysis: Analysis, estimate: Estimate) -> None:
 def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
     settings = analysis.settings
     is_flat = status in (Status.SEPARATION, Status.NOT_IDENTIFIED)
-    is_sound = bool(estimate.outcome_fit.inverse_hessian.max() < FLAT_VARIANCE)
+    is_outcome_identified = bool(estimate.outcome_fit.inverse_hessian.max() < FLAT_VARIANCE)
     for part in (settings.learning, settings.method):
-        if explanation := part.explain(status, is_sound):
+        if explanation := part.explain(status, is_outcome_identified):
             return explanation
     if status == Status.SEPARATION and settings.model.is_mean_only:
         return "The corrected share of outcomes is not between 0 and 1. Check the rates."
-    if is_flat and "'ineligible: " in _culprits(analysis, estimate):
+    culprits = _culprits(analysis, estimate) if is_flat else ""
+    if "'ineligible: " in culprits:
         cause = describe_settled(analysis, fewest=1)
         return f"Separation: the estimates for the ineligible run to infinity. {cause or _SETTLED}"
     if status == Status.SEPARATION:
         return (
             "Separation: some patients' outcomes are predicted perfectly, so the estimates run to "
-            f"infinity{_culprits(analysis, estimate)}. Drop or merge terms and rare levels, lower "
-            "any fixed rate, or use penalty=True (--penalty), which gives finite estimates."
+            f"infinity{culprits}. Drop or merge terms and rare levels, lower any fixed rate, or "
+            "use penalty=True (--penalty), which gives finite estimates."
         )
-    if status == Status.NOT_IDENTIFIED and is_sound:
+    if status == Status.NOT_IDENTIFIED and is_outcome_identified:
         return (
             "An earlier stage, or a model of a chance, has no finite solution: in some group of "
             "patients every outcome is the same, or all got one arm. Use fewer terms there."
@@ -119,8 +121,7 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
     if status == Status.NOT_IDENTIFIED:
         return (
             "The model is not identified: different parameters fit these data equally well"
-            f"{_culprits(analysis, estimate)}. Fix a rate, add validation data or a reading, or "
-            "use fewer terms."
+            f"{culprits}. Fix a rate, add validation data or a reading, or use fewer terms."
         )
     if status == Status.WORSE_THAN_CHANCE:
         return (
@@ -154,7 +155,10 @@ def _culprits(analysis: Analysis, estimate: Estimate) -> str:
 
 
 def check_estimator(analysis: Analysis) -> list[float]:
-    """Return the function's value for one patient, by which a checkpoint can tell it changed."""
+    """Check a user's estimator by calling it on one patient, and return the numbers it gives.
+
+    A checkpoint stores those numbers, to tell whether the function has changed.
+    """
     settings, study = analysis.settings, analysis.study
     method, model = settings.method, settings.model
     if method.is_built_in:
@@ -178,30 +182,30 @@ def check_estimator(analysis: Analysis) -> list[float]:
             f"The estimator {method.name!r} cannot be compiled. Use jax.numpy in place of NumPy "
             f"and math, and jnp.where in place of if. ({str(error).splitlines()[0]})"
         ) from error
-    scalars = all(leaf.shape == () for leaf in jax.tree.leaves(result))
-    if model.is_likelihood and getattr(result, "shape", None) != ():
-        raise InputError(f"The log-likelihood of {method.name!r} must return one number.")
+    leaves = jax.tree.leaves(result)
     has_keys = isinstance(result, dict) and set(result) == set(model.names)
-    if not model.is_likelihood and not (has_keys and scalars):
+    if model.is_likelihood:
+        if getattr(result, "shape", None) != ():
+            raise InputError(f"The log-likelihood of {method.name!r} must return one number.")
+        _check_sign(settings, study)
+    elif not has_keys or any(leaf.shape != () for leaf in leaves):
         raise InputError(
             f"The estimating function of {method.name!r} must return a dict with one number for "
             f"each of {listing(model.names)}."
         )
-    if model.is_likelihood:
-        _check_sign(settings, study)
-    return [float(leaf) for leaf in jax.tree.leaves(result)]
+    return [float(leaf) for leaf in leaves]
 
 
 def _check_sign(settings: Settings, study: Study) -> None:
-    """With one linear predictor for everyone, a log-likelihood has a peak and a loss a valley."""
+    """Refuse a loss given in place of a log-likelihood.
+
+    As everyone's linear predictor is shifted, a log-likelihood has a peak and a loss has a valley.
+    """
     totals = call(_log_likelihood_by_shift, (settings.model,), pad_study(study))
     totals = np.clip(totals[~np.isnan(totals)], -1e300, 1e300)
     steps = np.sign(np.round(np.diff(totals), 6))
-    if (
-        (steps := steps[steps != 0]).size
-        and steps[0] < 0 < steps[-1]
-        and (np.diff(steps) >= 0).all()
-    ):
+    steps = steps[steps != 0]
+    if steps.size and steps[0] < 0 < steps[-1] and (np.diff(steps) >= 0).all():
         raise FitError(
             f"The log-likelihood of {settings.method.name!r} has the wrong sign: it is least where "
             "the fit is best. jaxdtr maximises it, so return the log-likelihood, not its negative.",

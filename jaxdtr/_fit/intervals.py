@@ -11,7 +11,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._model.matrices.layout import Layout
 
 TidyColumns = dict[str, np.ndarray]
-DegreesOfFreedom = np.ndarray | float  # the degrees of freedom of a t; infinite for the normal
+DegreesOfFreedom = np.ndarray | float  # of a t distribution; infinite for the normal
 INTERVALS = ("percentile", "basic", "normal")
 
 
@@ -50,7 +50,7 @@ def standard_errors(covariance: np.ndarray) -> np.ndarray:
 
 
 def wald_for_rate(rate: Any, std_error: Any, level: float, df: DegreesOfFreedom) -> tuple[Any, Any]:
-    """On the logit scale, so that the limits stay inside (0, 1)."""
+    """A rate's Wald limits, found on the logit scale so that they stay inside (0, 1)."""
     margin = _t_value(level, df) * std_error / (rate * (1 - rate))
     return expit(logit(rate) - margin), expit(logit(rate) + margin)
 
@@ -58,7 +58,10 @@ def wald_for_rate(rate: Any, std_error: Any, level: float, df: DegreesOfFreedom)
 def from_draws(
     estimate: np.ndarray, draws: np.ndarray, level: float, interval: str = "percentile"
 ) -> TidyColumns:
-    """`draws` has a row for each replicate, NaN if it failed. P-values invert the interval."""
+    """Bootstrap intervals, and the p-values that invert them.
+
+    `draws` has a row for each replicate, which is NaN if that replicate failed.
+    """
     one_of("interval", interval, INTERVALS)
     tail = (1 - confidence_level(level)) / 2
     draws = draws[np.isfinite(draws).all(axis=1)]
@@ -86,26 +89,26 @@ def usual_intervals(
 ) -> TidyColumns:
     """A bootstrap's default: percentile intervals, but basic ones for the earlier stages.
 
-    A maximum over noisy blips biases those, and the percentile interval would double the bias.
-    The draws are spread by the sandwich's small-sample `inflation`, and as far as its t reaches.
+    Taking a maximum over noisy blips biases the earlier stages, and a percentile interval would
+    double that bias. For small samples, the draws' variance is multiplied by the sandwich's
+    `inflation`, and the limits are stretched by the ratio of the t quantile to the normal one.
     """
     deviations = (draws - estimate) * np.where(is_earlier, -1, 1) * np.sqrt(inflation)
     columns = from_draws(estimate, estimate + deviations, level)
-    reach = _t_value(level, df) / critical_value(level)
-    limits = {k: estimate + (columns[k] - estimate) * reach for k in ("conf_low", "conf_high")}
+    stretch = _t_value(level, df) / critical_value(level)
+    limits = {k: estimate + (columns[k] - estimate) * stretch for k in ("conf_low", "conf_high")}
     p_value = _two_sided(ndtri(columns["p_value"] / 2), df)
     return columns | limits | {"p_value": np.where(np.isfinite(df), p_value, columns["p_value"])}
 
 
 def variance_ratio(variances: np.ndarray, plain: np.ndarray) -> np.ndarray:
-    """1 where a number is fixed, or has no standard error."""
-    return np.divide(
-        variances, plain, out=np.ones_like(variances), where=(plain > 0) & (variances > 0)
-    )
+    """`variances` over `plain`, or 1 where a number is fixed or has no standard error."""
+    is_defined = (plain > 0) & (variances > 0)
+    return np.divide(variances, plain, out=np.ones_like(variances), where=is_defined)
 
 
 def coefficient_table(layout: Layout, columns: TidyColumns, positions: Any = None) -> pd.DataFrame:
-    """The stages' rows of columns that cover the whole layout."""
+    """A table of the stages' coefficients, or of `positions`, from columns for the whole layout."""
     positions = layout.where() if positions is None else positions
     names = pd.DataFrame([layout[k][:3] for k in positions], columns=["stage", "component", "term"])
     table = names.assign(**{name: values[positions] for name, values in columns.items()})
@@ -113,18 +116,17 @@ def coefficient_table(layout: Layout, columns: TidyColumns, positions: Any = Non
 
 
 def with_scale(table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
-    """Q-learning's tables keep the columns that programs already expect of them."""
+    """Add the column scale for risk differences. Tables on other scales do not have it."""
     return table.assign(scale="risk_difference") if layout.is_risk_difference else table
 
 
 def rate_table(layout: Layout, columns: TidyColumns) -> pd.DataFrame:
     kept = {name: values[layout.rates] for name, values in columns.items() if name != "p_value"}
-    table = pd.DataFrame(kept, index=layout.labels(layout.rates))
-    return table.clip(0, 1)
+    return pd.DataFrame(kept, index=layout.labels(layout.rates)).clip(0, 1)
 
 
 def blips_to_show(tidy: pd.DataFrame) -> pd.DataFrame:
-    """For under a heading that names the scale."""
+    """The blips without the column scale, to print under a heading that names the scale."""
     return blips_only(tidy).drop(columns="scale", errors="ignore")
 
 

@@ -40,11 +40,14 @@ def rates_or_accuracies(*given: Any) -> dict[str, Any]:
 def with_known_rates(
     data: Any, stages: Any, surrogate: Any, options: dict[str, Any], count: str
 ) -> Analysis:
-    """`count` is the caller's own option for how many replicates to run."""
+    """The analysis to refit at many known rates, with both set to 0 for a start.
+
+    `count` is the name of the caller's option for the number of replicates.
+    """
     if "rates" in options:
         raise InputError("Give the rates here as gamma10= and gamma01=, not as rates=.")
-    own = [*RATE_NAMES, *_ACCURACIES, count, "seed", "executor", "checkpoint", "chunk_size"]
-    known = [*own, "progress", *(name for name in OPTIONS if name != "rates")]
+    known = [*RATE_NAMES, *_ACCURACIES, count, "seed", "executor", "checkpoint", "chunk_size"]
+    known += ["progress", *(name for name in OPTIONS if name != "rates")]
     for name in options.keys() - set(known):
         raise no_such_option(name, known)
     correction = correction_for(options.get("method", DEFAULT_CORRECTION))
@@ -69,9 +72,8 @@ def rate_inputs(rates: np.ndarray) -> Replicate:
 def screen_rates(analysis: Analysis, rates: np.ndarray) -> np.ndarray:
     """For each (gamma10, gamma01), the status code of what the data say against it, or 0."""
     outcomes = analysis.study._replace(extra_designs=(), nuisance={}, own_design=None)
-    return call(
-        screen_each, (analysis.settings.model,), outcomes, rate_inputs(rates), tuning="run_fast"
-    )
+    model = analysis.settings.model
+    return call(screen_each, (model,), outcomes, rate_inputs(rates), tuning="run_fast")
 
 
 def fit_at(analysis: Analysis, rates: np.ndarray, execution: Execution) -> Refits:
@@ -87,6 +89,6 @@ def at_rates(analysis: Analysis, rates: np.ndarray) -> Analysis:
 
 
 def attempt_at(analysis: Analysis, rates: np.ndarray) -> Estimate:
-    """One fit, failed or not, whose status has what the data say against the rates."""
+    """One fit at these rates, which counts as failed if the data contradict them."""
     estimate, _ = attempt(analysis.settings.model, at_rates(analysis, rates).study)
     return estimate._replace(status=screen_rates(analysis, rates[None])[0] or estimate.status)

@@ -37,7 +37,10 @@ Inputs = Callable[[np.ndarray], Replicate]
 
 
 def refit_cost(rows: int, parameters: int) -> Cost:
-    """About twenty arrays of a value a row are alive, or a weighted copy of a wide design."""
+    """The cost of one refit without a covariance.
+
+    It holds about twenty arrays with a value for each row, and a weighted copy of a large design.
+    """
     arrays = 20 if rows * parameters**2 < 8e6 else 20 + parameters
     batch = 8 if parameters > _WIDE and 8 * rows * parameters > _CACHED_DESIGN else 1
     return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20), batch)
@@ -50,7 +53,7 @@ def estimate_cost(rows: int, parameters: int) -> Cost:
 class FitTask(KernelTask):
     """A task that runs ``kernel(model, batch, shared, inputs, count)``, and retries with L-BFGS.
 
-    A `quick` kernel goes first, and the other is compiled only if that leaves some lane unsure.
+    A `quick` kernel goes first, and `kernel` is compiled only if that marks a replicate UNSURE.
     """
 
     def __init__(
@@ -65,13 +68,12 @@ class FitTask(KernelTask):
         self.kernel, self.model, self.quick = kernel, model, quick
 
     def __call__(self, inputs: Any, device: Any) -> Arrays:
-        results = self.run(
-            self.quick or self.kernel, self.static(self.model, device), inputs, device
-        )
-        passes = [(UNSURE, self.model)] * (self.quick is not None)
+        first = self.quick or self.kernel
+        results = self.run(first, self.static(self.model, device), inputs, device)
+        retries = [(UNSURE, self.model)] if self.quick else []
         if self.model.solver == "newton":
-            passes.append((Status.NOT_CONVERGED, replace(self.model, solver="lbfgs")))
-        for status, model in passes:
+            retries.append((Status.NOT_CONVERGED, replace(self.model, solver="lbfgs")))
+        for status, model in retries:
             if (left := np.flatnonzero(results["status"] == status)).size:
                 again = self.run(self.kernel, self.static(model, device), inputs, device, only=left)
                 is_better = (again["status"] == Status.CONVERGED) | (status == UNSURE)
@@ -100,7 +102,7 @@ class Refits(NamedTuple):
 
     @classmethod
     def of(cls, arrays: Arrays, screened: np.ndarray | None = None) -> "Refits":
-        """A status from `screened`, which the data showed before any solving, comes first."""
+        """From a kernel's output. A failure in `screened`, found before solving, has priority."""
         if screened is not None:
             arrays["status"] = np.where(screened == 0, arrays["status"], screened)
         return cls(converged_values(arrays), pd.Series(status_names(arrays["status"])), arrays)
@@ -112,7 +114,7 @@ class Refits(NamedTuple):
 
 @dataclass(frozen=True)
 class Runner:
-    """The one way to run many fits of an analysis. `inputs` gives the replicates with some numbers.
+    """Runs many fits of one analysis. An `inputs` function maps item numbers to replicates.
 
     A checkpoint is kept only with an `identity`, to which the data and the settings are added.
     """
@@ -129,7 +131,7 @@ class Runner:
         warm_starts: WarmStarts | None = None,
         name: str = "replicates",
     ) -> Refits:
-        """Estimates alone, from these warm starts or from each replicate's own."""
+        """Estimates without covariances, from `warm_starts` or else from those in `inputs`."""
         model, study = self.analysis.settings.model, merged(self.analysis.study)
         cost = refit_cost(len(study.counts), study.starts.shape[1])
         if study.origin is not None:
@@ -138,37 +140,30 @@ class Runner:
         if warm_starts:
             is_quick = not needs_full_fit(model, study, warm_starts[OUTCOME])
         shared = Resident((study, warm_starts), _for_refits)
-        task = FitTask(
-            refit_each_in_full, model, shared, cost, refit_each_quickly if is_quick else None
-        )
-        return self.run(
-            label, Job(name, count, task, inputs, cost, 8 * (len(self.analysis.layout) + 6))
-        )
+        quick = refit_each_quickly if is_quick else None
+        task = FitTask(refit_each_in_full, model, shared, cost, quick)
+        result_bytes = 8 * (len(self.analysis.layout) + 6)
+        return self.run(label, Job(name, count, task, inputs, cost, result_bytes))
 
     def fit(self, label: str, count: int, inputs: Inputs) -> Refits:
         """Whole fits from the usual starting values, with their covariances and warm starts."""
         analysis, size = self.analysis, len(self.analysis.layout)
-        cost, shared = (
-            estimate_cost(len(analysis.weights), size),
-            Resident(analysis.study, _for_many_fits),
-        )
+        cost = estimate_cost(len(analysis.weights), size)
+        shared = Resident(analysis.study, _for_many_fits)
         task = FitTask(estimate_each, analysis.settings.model, shared, cost)
         return self.run(label, Job("fits", count, task, inputs, cost, 8 * 2 * size * (size + 2)))
 
     def run(self, label: str, job: Job) -> Refits:
-        (arrays,) = run(
-            [job], self.execution, label, self._whole_identity if self.identity else None
-        )
-        return Refits.of(arrays)
+        identity = self._whole_identity if self.identity else None
+        return Refits.of(run([job], self.execution, label, identity)[0])
 
     def _whole_identity(self) -> Identity:
         settings, sample = self.analysis.settings, self.analysis.sample
         clusters = [] if sample.clusters is None else [sample.clusters]
         data = digest([*sample.columns.values(), *sample.measures.values(), *clusters])
         given, probe = cast(Identity, self.identity)
-        return Identity(
-            given | settings.identity(is_uniform(settings, sample)) | {"data": data}, probe
-        )
+        options = settings.identity(is_uniform(settings, sample))
+        return Identity(given | options | {"data": data}, probe)
 
 
 def repeated(tree: Any, count: int) -> Any:
@@ -176,14 +171,14 @@ def repeated(tree: Any, count: int) -> Any:
 
 
 def bootstrap_inputs(seed: int, replicates: np.ndarray, size: Any) -> Replicate:
-    """Resamples of `size` units."""
+    """The inputs for these bootstrap replicates, each of which resamples `size` units."""
     sizes = np.broadcast_to(size, replicates.shape).astype(np.int32)
-    return Replicate(
-        None, np.full(len(replicates), seed, np.int64), replicates.astype(np.uint32), sizes
-    )
+    seeds = np.full(len(replicates), seed, np.int64)
+    return Replicate(None, seeds, replicates.astype(np.uint32), sizes)
 
 
 def warm_starts_of(results: Arrays, items: np.ndarray | slice | int) -> WarmStarts:
+    """The warm starts of some items, rebuilt from a job's flat arrays."""
     blocks = [name.split("/")[1] for name in results if name.endswith("/parameters")]
 
     def part(block: str, name: str) -> Any:

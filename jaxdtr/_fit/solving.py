@@ -42,23 +42,24 @@ def snap_rates(reported: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def rate_parameters(model: Model, study: Study) -> np.ndarray:
-    """Two rows, which mark the outcome's parameters of constant rates and of rate formulas."""
+    """Two masks over the outcome model's parameters: constant rates, and rate formulas."""
     kinds = model.rates_named("constant"), model.rates_named("regression")
     return np.array([belongs_to(model, study, names) for names in kinds])
 
 
 def is_uncertain_zero(kinds: np.ndarray, warm_start: WarmStart) -> np.ndarray:
-    """Whether a rate is 0 on so little evidence that it may matter, in one fit or many."""
-    (constant, formula), variances = (
-        kinds,
-        np.diagonal(warm_start.inverse_hessian, axis1=-2, axis2=-1),
-    )
-    # The loss rises by a constant rate's odds over twice this variance, or faster.
+    """Whether a rate is estimated at 0 on so little evidence that it may well be larger.
+
+    `kinds` comes from `rate_parameters`. `warm_start` is the solution of one fit or of many.
+    """
+    constant, formula = kinds
+    variances = np.diagonal(warm_start.inverse_hessian, axis1=-2, axis2=-1)
+    # A constant rate's odds are the square of its parameter, so the loss rises at least as fast as
+    # odds / (2 * variance). That bounds the odds at the rate's upper confidence limit.
     could_be_large = 2 * LIKELIHOOD_DROP * variances > _NEGLIGIBLE_RATE
     is_zero = np.square(warm_start.parameters) < ZERO_RATE
-    return (constant & is_zero & could_be_large | formula & (variances > FLAT_VARIANCE)).any(
-        axis=-1
-    )
+    has_diverged = formula & (variances > FLAT_VARIANCE)
+    return (constant & is_zero & could_be_large | has_diverged).any(axis=-1)
 
 
 def boundary_covariance(shifts: np.ndarray) -> np.ndarray:
@@ -68,7 +69,7 @@ def boundary_covariance(shifts: np.ndarray) -> np.ndarray:
 
 
 def cluster_correction_of(analysis: Analysis) -> ClusterCorrection:
-    """With no clusters, it changes nothing."""
+    """The small-sample correction for clusters. With no clusters, it changes nothing."""
     study, model = analysis.study, analysis.settings.model
     if study.clusters is None:
         return ClusterCorrection(*np.outer([1, np.inf], np.ones(len(analysis.layout))))
@@ -77,10 +78,10 @@ def cluster_correction_of(analysis: Analysis) -> ClusterCorrection:
 
 def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
     """A fit, failed or not, and whether it fell back on L-BFGS."""
-    padded = pad_study(study, model=model)
-    result = call(estimate, (model,), padded, tuning=tuning_for(study))
+    padded, tuning = pad_study(study, model=model), tuning_for(study)
+    result = call(estimate, (model,), padded, tuning=tuning)
     if result.status == Status.NOT_CONVERGED and model.solver == "newton":
-        second = call(estimate, (replace(model, solver="lbfgs"),), padded, tuning=tuning_for(study))
+        second = call(estimate, (replace(model, solver="lbfgs"),), padded, tuning=tuning)
         if second.status == Status.CONVERGED:
             return second, True
     return result, False
@@ -88,6 +89,8 @@ def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
 
 @dataclass(frozen=True)
 class SolvedAnalysis:
+    """An analysis with its converged fit, and what is computed from the two on demand."""
+
     analysis: Analysis
     estimate: Estimate
     used_fallback: bool
@@ -106,8 +109,8 @@ class SolvedAnalysis:
     def diverged_rates(self) -> list[str]:
         """The rate formulas whose coefficients are infinite, as some group's rate is 0."""
         model, study = self.analysis.settings.model, self.analysis.study
-        lost = diverged(model, study, self.estimate.outcome_fit.inverse_hessian)
-        return [name for name in model.names if lost[belongs_to(model, study, [name])].any()]
+        infinite = diverged(model, study, self.estimate.outcome_fit.inverse_hessian)
+        return [name for name in model.names if infinite[belongs_to(model, study, [name])].any()]
 
     @cached_property
     def upper_limits(self) -> UpperLimits | None:
@@ -128,16 +131,14 @@ class SolvedAnalysis:
         """The sandwich, with NaN for a parameter on the boundary, which has no standard error."""
         layout, raw = self.analysis.layout, np.asarray(self.estimate.covariance)
         covariance = (raw + raw.T) / 2
-        blank = [
-            *self.at_boundary,
-            *(k for name in self.diverged_rates for k in layout.where(0, name)),
-        ]
+        infinite = [k for name in self.diverged_rates for k in layout.where(0, name)]
+        blank = self.at_boundary + infinite
         covariance[blank, :] = covariance[:, blank] = np.nan
         return covariance
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """With the allowances for few clusters, and for a rate that only seems to be 0."""
+        """The sandwich, widened for few clusters and for a rate of 0 that may well be larger."""
         scale = np.sqrt(self.cluster_correction.inflation)
         covariance = self.plain_covariance * np.outer(scale, scale)
         if self.upper_limits is None:
@@ -150,6 +151,9 @@ class SolvedAnalysis:
 
     def wald(self, level: float) -> TidyColumns:
         return wald(self.values, standard_errors(self.covariance), level, self.df)
+
+    def coefficients(self, index: int) -> np.ndarray:
+        return self.values[self.analysis.layout.where(index + 1)]
 
     def blip(self, index: int) -> np.ndarray:
         return self.values[self.analysis.layout.where(index + 1, "blip")]
@@ -164,7 +168,7 @@ class SolvedAnalysis:
 
     @cached_property
     def stage_weights(self) -> np.ndarray:
-        """(stages, rows), with the weights for dropout in them."""
+        """Each row's weight at each stage, as (stages, rows), including the weights for dropout."""
         model, study = self.analysis.settings.model, self.analysis.study
         if not model.weighs_dropout:
             return np.array([study.weights_at(index) for index in range(len(study.stages))])
@@ -178,10 +182,9 @@ class SolvedAnalysis:
 
     @cached_property
     def contributions(self) -> Any:
-        """As the core's `Contributions`, on the host."""
-        study, parameters = self.analysis.study, self.estimate.outcome_fit.parameters
-        padded = call(contributions, (self.analysis.settings.model,), pad_study(study), parameters)
-        return padded._make(values[..., : len(study.counts)] for values in padded)
+        """The core's `Contributions` at the solution, as NumPy arrays without padding."""
+        padded, rows = self._at_solution(contributions), len(self.analysis.study.counts)
+        return padded._make(values[..., :rows] for values in padded)
 
     @property
     def log_likelihood(self) -> float:
@@ -193,11 +196,12 @@ class SolvedAnalysis:
     @cached_property
     def patient_parameters(self) -> dict[str, np.ndarray]:
         """Each complete row's linear predictor, rates and other parameters."""
-        study, parameters = self.analysis.study, self.estimate.outcome_fit.parameters
-        padded = call(
-            natural_parameters, (self.analysis.settings.model,), pad_study(study), parameters
-        )
-        return {name: values[: len(study.counts)] for name, values in padded.items()}
+        padded, rows = self._at_solution(natural_parameters), len(self.analysis.study.counts)
+        return {name: values[:rows] for name, values in padded.items()}
+
+    def _at_solution(self, kernel: Any) -> Any:
+        model, study = self.analysis.settings.model, pad_study(self.analysis.study)
+        return call(kernel, (model,), study, self.estimate.outcome_fit.parameters)
 
 
 def solve(analysis: Analysis) -> SolvedAnalysis:
@@ -209,7 +213,7 @@ def solve(analysis: Analysis) -> SolvedAnalysis:
 
 
 def naive_fit(analysis: Analysis) -> SolvedAnalysis:
-    """The same patients and formulas, with the error ignored."""
+    """The fit to the same patients and formulas that ignores misclassification."""
     unvalidated: Any = {"validation_chance": None, "models_validation": False}
     settings = replace(analysis.settings, method=NAIVE, rates=(), **unvalidated)
     if settings.model.is_mean_only:  # It has no coefficients to penalise.

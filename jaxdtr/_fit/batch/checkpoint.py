@@ -1,8 +1,8 @@
 """A folder of finished chunks, from which a run resumes.
 
 ``manifest.json`` says what the run is, and ``<job>.<start>-<stop>.npz`` holds the arrays of items
-``start`` to ``stop - 1``. Nothing is pickled, and zip checksums show damage. Format 2 adds each
-chunk's own version, since a folder of format 1 may be extended.
+``start`` to ``stop - 1``. Nothing is pickled, and zip checksums show damage. In format 2 each
+chunk also records its version, since new chunks may be added to a folder of format 1.
 """
 
 import hashlib
@@ -62,6 +62,7 @@ class Checkpoint:
         write_atomically(manifest, json.dumps(header | wanted, indent=1))
 
     def _check(self, manifest: Path, wanted: dict[str, Any]) -> str:
+        """The stored run's hash, after checking that the folder belongs to the `wanted` run."""
         remedy = "Give another checkpoint folder, or delete this one to start again."
         try:
             contents = _read_patiently(manifest)
@@ -93,9 +94,9 @@ class Checkpoint:
     def chunks(
         self, job: str, is_still_right: Callable[[Arrays], bool]
     ) -> Iterator[tuple[int, Arrays]]:
-        """The start and arrays of each sound chunk. Damaged ones are removed, with a warning.
+        """The start and arrays of each intact chunk. Damaged ones are removed, with a warning.
 
-        One that cannot be read just now may be sound, so it is kept. A chunk of an older format is
+        One that cannot be read just now may be intact, so it is kept. A chunk of an older format is
         passed over unless it `is_still_right`.
         """
         damaged, unread = list[str](), list[str]()
@@ -129,7 +130,7 @@ class Checkpoint:
 
 
 def _read_patiently(path: Path) -> bytes:
-    """A network file system can fail for a moment."""
+    """The file's bytes, with retries, since a network file system can fail for a moment."""
     for pause in _PAUSES:
         with suppress(OSError):
             return path.read_bytes()

@@ -1,6 +1,7 @@
 """Running a kernel over many replicates, in calls of one shape that suit the device."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -14,13 +15,13 @@ _CPU_BATCH_MEMORY = 300_000_000
 _CPU_WORK_PER_CALL = 200_000_000  # bytes touched: some tens of milliseconds
 _ASSUMED_DEVICE_MEMORY = 8 * 2**30
 _THREADS_PER_ACCELERATOR = 2  # While one waits for the device, the other does the host's part.
-_FEW = 64  # stragglers in one vmap on an accelerator
+_FEW = 64  # replicates in one vmap on an accelerator, when only some are run again
 
 
 class Cost(NamedTuple):
     """The bytes that one replicate works in, and how many times it passes over them.
 
-    A CPU runs a replicate alone, unless they all read so much that it pays to `batch` them.
+    A CPU runs one replicate at a time, unless they share so much data that a `batch` is faster.
     """
 
     memory: float
@@ -55,13 +56,16 @@ def call_size(device: Any, cost: Cost) -> int:
 
 
 def chunk_size(count: int, per_call: int, workers: int, most_calls: int = 1) -> int:
-    """An even share, in a whole number of rounds, so that no worker waits and little is padding."""
+    """A size that shares `count` items evenly among the workers, in a whole number of rounds.
+
+    Then no worker waits for the others, and little of a call is padding.
+    """
     rounds = -(-count // (workers * per_call * most_calls))
     return min(rounded_up(-(-count // (workers * rounds))), per_call * most_calls)
 
 
 def rounded_up(count: int) -> int:
-    """By an eighth at most, so that like counts share a compilation."""
+    """`count` rounded up by an eighth at most, so that similar counts share a compilation."""
     step = 1 << max(count.bit_length() - 4, 0)
     return -(-count // step) * step
 
@@ -85,22 +89,21 @@ class KernelTask:
         device: Any,
         only: np.ndarray | None = None,
     ) -> Arrays:
-        """Its output as flat arrays, named by their paths, for every lane or `only` for some."""
+        """The kernel's output for every replicate, or `only` for some, as arrays named by path.
+
+        If the device runs out of memory, the batch is halved and the call is repeated.
+        """
         items = np.arange(len(jax.tree.leaves(inputs)[0])) if only is None else only
         parts, self._longest = [], max(self._longest, len(items))  # A last, short chunk is padded.
         while len(items):
             batch, size = self._shape(device, self._longest if only is None else _FEW)
             now = items[:size]
             padded = now[np.minimum(np.arange(size), len(now) - 1)]
-            arrays = self.shared.on(device), jax.tree.map(lambda a, k=padded: a[k], inputs)
+            chosen = jax.tree.map(itemgetter(padded), inputs)
+            arrays = self.shared.on(device), chosen, np.int32(len(now))
             try:
                 output = call(
-                    kernel,
-                    (*static, batch),
-                    *arrays,
-                    np.int32(len(now)),
-                    tuning="many_threads",
-                    device=device,
+                    kernel, (*static, batch), *arrays, tuning="many_threads", device=device
                 )
             except jax.errors.JaxRuntimeError as error:
                 if batch == 1 or "RESOURCE_EXHAUSTED" not in str(error):
@@ -112,7 +115,7 @@ class KernelTask:
         return joined(parts)
 
     def _shape(self, device: Any, wanted: int) -> tuple[int, int]:
-        """The lanes in one vmap, and in one call. On a CPU neither depends on the chunk."""
+        """The replicates in one vmap, and in one call. On a CPU neither depends on `wanted`."""
         batch = int(min(batch_size(device, self.cost), self._most_at_once))
         if device.platform == "cpu":
             return batch, call_size(device, self.cost) // batch * batch

@@ -28,7 +28,7 @@ from jaxdtr._fit.batch.devices import Cost
 Task = Callable[[Any, Any], Any]
 Chunk = tuple[Any, Task, Any]
 _TASKS_KEPT = 8
-_LOOK_EVERY = 0.5  # seconds, for a cluster that has grown
+_LOOK_EVERY = 0.5  # seconds between checks of a cluster's size
 _PATIENCE = 10.0  # seconds with no worker, before the user is told
 _CALLS_PER_MESSAGE = 16  # A scheduler handles about a thousand messages a second.
 
@@ -37,6 +37,7 @@ _worker_lock = threading.Lock()
 
 
 def backend(executor: Any, costs: list[Cost]) -> "_Workers":
+    """The workers for the user's `executor`, or for this process's threads if there is none."""
     if _would_fork(executor):
         warn(
             "This ProcessPoolExecutor forks, which can hang once JAX has started, so the work runs "
@@ -63,7 +64,7 @@ def _would_fork(executor: Any) -> bool:
 class _Workers(ABC):
     @abstractmethod
     def chunk_size(self, cost: Cost, count: int) -> int:
-        """For a job of `count` items, given the workers that there are now."""
+        """The items in one chunk of a job of `count`, given the workers that there are now."""
 
     @abstractmethod
     def in_flight(self) -> int: ...
@@ -84,7 +85,7 @@ class _Workers(ABC):
                     return
                 for future in self.finished(list(pending)):
                     chunk, result = pending.pop(future), future.result()
-                    if result is None:
+                    if result is None:  # The worker lacks the task's data.
                         pending[self.submit(*chunk[1:], with_data=True)] = chunk
                     else:
                         yield chunk[0], result
@@ -124,7 +125,10 @@ class _Threads(_Workers):
 
 
 class _Pool(_Workers):
-    """It cannot address its workers, so a task's data follow only when a worker lacks them."""
+    """A ``concurrent.futures`` executor.
+
+    It cannot address a particular worker, so a task's data are sent only when a worker asks.
+    """
 
     _keeps_data = False
 
@@ -140,7 +144,7 @@ class _Pool(_Workers):
                 continue
             self._call_sizes[cost] = asked.result()
         per_call, workers = self._call_sizes[cost], self._threads()
-        # Several rounds leave work for those who join late, and little to lose with one who dies.
+        # Several rounds leave work for workers that join late, and lose little if one dies.
         calls = min(max(count // (8 * workers * per_call), 1), _CALLS_PER_MESSAGE)
         return devices.chunk_size(count, per_call, workers, calls)
 
@@ -176,7 +180,7 @@ class _Pool(_Workers):
 class _Cluster(_Pool):
     """A Dask cluster, whose workers come and go."""
 
-    _keeps_data = True  # A message carries only their name.
+    _keeps_data = True  # The cluster stores a task's data, so a message needs only their key.
 
     def __init__(self, client: Any) -> None:
         super().__init__(client)
@@ -195,7 +199,7 @@ class _Cluster(_Pool):
 
         with suppress(TimeoutError), self._executor.as_current():
             return wait(pending, _LOOK_EVERY, "FIRST_COMPLETED").done
-        self._threads()
+        self._threads()  # This updates when a worker was last seen.
         if time.monotonic() - self._seen_at > _PATIENCE and not self._has_warned:
             self._has_warned = True
             warn("The Dask cluster has no workers. The run will go on as soon as one joins.")
@@ -212,7 +216,10 @@ class _Cluster(_Pool):
 
 
 def _run_on_worker(token: str, data: bytes | None, argument: Any) -> Any:
-    """Run a chunk, or return None to ask for the task's data. With no token, size a call."""
+    """Run a chunk, or return None to ask for the task's data.
+
+    With an empty `token`, `argument` is a Cost, and the result is the call size on this worker.
+    """
     device = jax.local_devices()[0]
     if not token:
         return devices.call_size(device, argument)

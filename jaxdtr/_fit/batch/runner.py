@@ -4,7 +4,6 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -25,7 +24,7 @@ _COPIES_OF_RESULTS = 4  # as arrays, as a frame, and while summarising
 class Job:
     """`count` items. ``task(arguments(items), device)`` returns arrays with a row for each.
 
-    An item's result may depend on its number alone, so that chunks can run anywhere, in any order.
+    An item's result must depend only on its number, so that chunks can run anywhere, in any order.
     """
 
     name: str
@@ -34,7 +33,7 @@ class Job:
     arguments: Callable[[np.ndarray], Any]
     cost: Cost
     result_bytes: int
-    is_still_right: Callable[[Arrays], bool] = bool  # of a chunk in an older checkpoint
+    is_still_right: Callable[[Arrays], bool] = bool  # whether to keep a chunk of an older format
 
 
 @dataclass(frozen=True)
@@ -69,20 +68,17 @@ def run(
             for start, arrays in store.chunks(results.job.name, results.job.is_still_right):
                 results.add(start, arrays)
 
-    def chunks() -> Iterator[Chunk]:
-        queues = []
-        for results in gathered:
-            size = execution.chunk_size or partial(
-                workers.chunk_size, results.job.cost, results.job.count
-            )
-            queues.append(results.missing_chunks(size))
-        # Each job's first chunk goes first, so that different kernels compile side by side.
-        return chain(*(islice(queue, 1) for queue in queues), *queues)
+    def chunk_size(job: Job) -> int:
+        return execution.chunk_size or workers.chunk_size(job.cost, job.count)
+
+    queues = [results.missing_chunks(chunk_size) for results in gathered]
+    # Each job's first chunk goes first, so that different kernels compile side by side.
+    chunks = chain(*(islice(queue, 1) for queue in queues), *queues)
 
     done = sum(int(results.have.sum()) for results in gathered)
     with (
         _bar(label, total, done, execution.progress) as bar,
-        closing(workers.run(chunks())) as finished,
+        closing(workers.run(chunks)) as finished,
     ):
         for (results, start, stop), arrays in finished:
             if store is not None:
@@ -93,6 +89,8 @@ def run(
 
 
 class _Gathered:
+    """One job's results so far. `have` marks the items that are done."""
+
     def __init__(self, job: Job) -> None:
         self.job = job
         self.arrays: Arrays = {}
@@ -107,12 +105,12 @@ class _Gathered:
             self.arrays[name][span] = values[: len(self.have[span])]
             self.have[span] = True
 
-    def missing_chunks(self, size: int | Callable[[], int]) -> Iterator[Chunk]:
-        """A `size` that is a function is asked each time, since a cluster may grow."""
+    def missing_chunks(self, size: Callable[[Job], int]) -> Iterator[Chunk]:
+        """The chunks still to run. `size` is asked for each, since a cluster may grow."""
         edges = np.flatnonzero(np.diff(~self.have, prepend=False, append=False))
         for start, end in edges.reshape(-1, 2).tolist():
             while start < end:
-                stop = min(start + (size() if callable(size) else size), end)
+                stop = min(start + size(self.job), end)
                 yield (self, start, stop), self.job.task, self.job.arguments(np.arange(start, stop))
                 start = stop
 
