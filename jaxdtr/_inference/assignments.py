@@ -24,10 +24,9 @@ Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
 
 
 def estimated_arms(analysis: Analysis, reported: np.ndarray) -> Arms:
+    layout, sign = analysis.layout, analysis.settings.direction
     return [
-        analysis.arm_table(j).best(
-            reported[analysis.layout.where(j + 1, "blip")], analysis.settings.direction
-        )
+        analysis.arm_table(j).best(reported[layout.where(j + 1, "blip")], sign)
         for j in range(len(analysis.study.stages))
     ]
 
@@ -74,13 +73,14 @@ def fixed_regimes(analysis: Analysis) -> dict[str, list[ByGroup]]:
 
     The most followed come first.
     """
-    found = sorted(_continuations(analysis, 0, analysis.weights > 0), key=lambda each: -each[0])
-    return {", then ".join(names): entries for _, names, entries in found}
+    regimes = sorted(_continuations(analysis, 0, analysis.weights > 0), key=lambda each: -each[0])
+    return {", then ".join(names): entries for _, names, entries in regimes}
 
 
 def _continuations(
     analysis: Analysis, index: int, is_following: np.ndarray
 ) -> Iterator[tuple[int, list[str], list[ByGroup]]]:
+    """Each fixed regime from stage `index` on: its number of followers, its words and entries."""
     if index == len(analysis.spec.stages):
         yield int((is_following & analysis.used).sum()), [], []
         return
@@ -98,11 +98,10 @@ def _continuations(
             else f"{labels[arms[k]]}"
             for k in reached
         ]
-        own = [f"{stage.treatment} = {' and '.join(parts)}"] if parts else []
-        for count, names, entries in _continuations(
-            analysis, index + 1, is_following & (agrees | ~treated)
-        ):
-            yield count, [*own, *names], [ByGroup(arms), *entries]
+        words = [f"{stage.treatment} = {' and '.join(parts)}"] if parts else []
+        still_following = is_following & (agrees | ~treated)
+        for count, names, entries in _continuations(analysis, index + 1, still_following):
+            yield count, [*words, *names], [ByGroup(arms), *entries]
 
 
 def per_stage(regime: Any, stages: int) -> list[Any]:
@@ -116,7 +115,7 @@ def per_stage(regime: Any, stages: int) -> list[Any]:
 
 
 def is_the_estimated(solved: SolvedAnalysis, regime: Any) -> bool:
-    """Whether it gives what the estimated rule does, to everyone who has followed that so far."""
+    """Whether `regime` agrees with the estimated rule for everyone who has followed it so far."""
     analysis = solved.analysis
     estimated, is_following = estimated_arms(analysis, solved.values), analysis.weights > 0
     for index, arms in enumerate(regime_arms(analysis, regime, estimated)):
@@ -128,7 +127,11 @@ def is_the_estimated(solved: SolvedAnalysis, regime: Any) -> bool:
 
 
 def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
-    """Only a patient who has left the regime already may be given another arm than it names."""
+    """The arms that a regime gives each patient, where an entry of None means `estimated`.
+
+    An unavailable arm is an error, unless the patient has already departed from the regime. Such a
+    patient gets the first available arm.
+    """
     spec, chosen, is_following = analysis.spec, [], analysis.weights > 0
     for index, entry in enumerate(per_stage(regime, len(spec.stages))):
         arms, treated = np.array(estimated[index]), analysis.treated(index)
@@ -173,10 +176,9 @@ def _advice(analysis: Analysis, index: int, rule: Any, patients: pd.DataFrame) -
     settings, table = analysis.settings, Table(patients)
     later = [stage.treatment for stage in settings.stages[index:]]
     hidden = {table.position(name) for name in (*later, *settings.outcomes)}
+    visible = [k for k in range(patients.shape[1]) if k not in hidden]
     try:
-        return _by_labels_or_codes(
-            rule, patients.iloc[:, [k for k in range(patients.shape[1]) if k not in hidden]].copy()
-        )
+        return _by_labels_or_codes(rule, patients.iloc[:, visible].copy())
     except (KeyError, AttributeError, NameError, InputError) as error:
         for name in (table.headers[k] for k in sorted(hidden)):
             if repr(name) in str(error):
@@ -189,9 +191,10 @@ def _advice(analysis: Analysis, index: int, rule: Any, patients: pd.DataFrame) -
 
 
 def _by_labels_or_codes(rule: Any, patients: pd.DataFrame) -> Any:
-    """To pandas a labelled column is its labels, and ``== 1`` is never true of it.
+    """Call a rule with labelled columns as their labels, or as their codes if it expects those.
 
-    A rule that fails on the labels, or answers the same when they are hidden, is given the codes.
+    To pandas a labelled column is its labels, so ``== 1`` is never true of it. A rule that fails on
+    the labels, or answers the same when they are disguised, is given the codes.
     """
     table = Table(patients)
     columns = {k: table.at(k) for k in range(patients.shape[1])}
@@ -208,16 +211,17 @@ def _by_labels_or_codes(rule: Any, patients: pd.DataFrame) -> Any:
     def codes(series: pd.Series) -> pd.Series:
         return series.astype(object).map(lambda cell: getattr(cell, "codes", [cell])[0])
 
+    def disguised(series: pd.Series) -> pd.Series:
+        return series.cat.rename_categories("{}?".format)
+
     try:
-        found = rule(patients.copy())
+        arms = rule(patients.copy())
     except TypeError:
         return answer(codes) if labelled else rule(patients)
-    with suppress(Exception):  # Whatever the rule cannot do without its labels, it used them.
-        if labelled and np.array_equal(
-            found, answer(lambda s: s.cat.rename_categories("{}?".format))
-        ):
+    with suppress(Exception):  # A rule that fails on disguised labels was using the labels.
+        if labelled and np.array_equal(arms, answer(disguised)):
             return answer(codes)
-    return found
+    return arms
 
 
 def given_arms(analysis: Analysis, index: int) -> np.ndarray:
@@ -226,15 +230,13 @@ def given_arms(analysis: Analysis, index: int) -> np.ndarray:
 
 def choices_of(analysis: Analysis, arms: Arms) -> tuple[Choice, ...]:
     """A regime's arms as the core takes them."""
-    return tuple(choice_at(analysis, index, own) for index, own in enumerate(arms))
+    return tuple(choice_at(analysis, index, at_stage) for index, at_stage in enumerate(arms))
 
 
 def choice_at(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
     stage, treated = analysis.spec.stages[index], analysis.treated(index)
-    members = analysis.members(index)
-    contrasts = [
-        contrasts_of(group, arms, treated & members[k], np).T for k, group in stage.choices
-    ]
+    members = [treated & rows for rows in analysis.members(index)]
+    contrasts = [contrasts_of(group, arms, members[k], np).T for k, group in stage.choices]
     agrees: Any = 1.0 * (~treated | (arms == given_arms(analysis, index)))
     return Choice(tuple(contrasts), agrees)  # type: ignore[arg-type]
 

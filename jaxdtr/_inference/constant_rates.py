@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import fdtrc
 
 from jaxdtr._common.errors import InputError
@@ -28,7 +29,10 @@ _ROUNDING = 1e-10
 
 
 class RatesCheck(NamedTuple):
-    """The test that a fit makes unasked, with its variables, the most suspect, and what to do."""
+    """A fit's automatic test of constant rates.
+
+    `suspect` is the one of `variables` that gives the most evidence, and `remedies` is the advice.
+    """
 
     result: dict[str, Any]
     variables: list[str]
@@ -54,7 +58,7 @@ class RatesCheck(NamedTuple):
                 f"vary most with {self.suspect}. A correction with constant rates can then be more "
                 f"biased than none.",
                 self.remedies,
-                # Right rates give some evidence once in twenty fits, which is too often to warn.
+                # Constant rates give p < 0.05 once in twenty fits, which is too often to warn.
                 Severity.WARNING if self.result["p_value"] < _STRONG_EVIDENCE else Severity.CAUTION,
             )
 
@@ -65,7 +69,10 @@ class RatesCheck(NamedTuple):
 
 
 def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
-    """Against the treatments and tailoring terms, as rates that vary with them bias a blip most."""
+    """Test constant rates against the treatments and tailoring terms, if there is validation.
+
+    Rates that vary with those terms bias a blip most.
+    """
     analysis = solved.analysis
     names = analysis.settings.model.rates_named("constant")
     if not names or analysis.settings.outcome is None or not analysis.validation.is_validated.any():
@@ -78,11 +85,11 @@ def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
 
 
 def _remedies(analysis: Analysis, suspect: str) -> str:
-    """The rates that were given stay as they were."""
-    own, sample = analysis.settings.rates[0], analysis.sample
+    """Advice on letting the estimated rates vary with `suspect`. Known rates stay as given."""
+    rates, sample = analysis.settings.rates[0], analysis.sample
     is_whole = not np.isnan(sample.columns.get(suspect, analysis.weights)[analysis.used]).any()
     gaps = "" if is_whole else " with 0 filled in for those who lack it"
-    given = ", ".join(repr(suspect if r is None else r) for r in (own.gamma10, own.gamma01))
+    given = ", ".join(repr(suspect if r is None else r) for r in (rates.gamma10, rates.gamma01))
     first = f"Give the rates a formula, as rates=Rates({given}){gaps}"
     if analysis.validation.obstacle:
         return f'{first}. method="design_based" cannot help, as some had no chance of validation.'
@@ -90,7 +97,10 @@ def _remedies(analysis: Analysis, suspect: str) -> str:
 
 
 def _treatments_and_tailoring(analysis: Analysis) -> Iterator[tuple[str, np.ndarray]]:
-    """An intercept varies only with who faced the choice, so it goes by the treatment's name."""
+    """The name and column of each treatment contrast and each tailoring term.
+
+    An intercept varies only with who faced the choice, so it goes by the treatment's name.
+    """
     for stage, data in zip(analysis.spec.stages, analysis.study.stages, strict=True):
         for (_, group), blip in zip(stage.choices, data.blips, strict=True):
             yield from ((stage.treatment, column) for column in np.asarray(blip.contrasts))
@@ -115,9 +125,8 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
         if not (settings.is_weighted or settings.penalty):
             return pd.Series({"test": "likelihood_ratio"} | _likelihood_ratio(varying, slopes))
         if not varying.diverged_rates and not _lacks_errors(analysis):
-            return pd.Series(
-                {"test": "wald"} | joint_wald(varying, np.concatenate([*slopes.values()]))
-            )
+            positions = np.concatenate([*slopes.values()])
+            return pd.Series({"test": "wald"} | joint_wald(varying, positions))
     designs = dict(zip(analysis.settings.model.names, analysis.study.designs, strict=True))
     terms = {k: np.asarray(cast(Design, designs[k]).columns)[:, analysis.used] for k in slopes}
     return pd.Series({"test": "score"} | score_test(_constant(analysis), terms).result)
@@ -137,25 +146,34 @@ def _slopes(analysis: Analysis) -> dict[str, list[int]]:
 
 
 def _lacks_errors(analysis: Analysis) -> bool:
-    """Whether the validated show no error of some kind. A penalty would hide that rate's 0."""
+    """Whether the fit is penalised and the validated patients show no error of some kind.
+
+    That rate would be estimated at 0, but the penalty hides this.
+    """
     readings = range(len(analysis.settings.surrogate) if analysis.settings.outcome else 0)
     counts = sum((analysis.validation_counts(k, analysis.used) for k in readings), np.zeros((2, 2)))
     return bool(counts.any() and analysis.settings.penalty and not (counts[0, 1] and counts[1, 0]))
 
 
 def _likelihood_ratio(varying: SolvedAnalysis, slopes: dict[str, list[int]]) -> dict[str, Any]:
-    """A rate that is 0 for everyone under both models has no slope to count."""
+    """The likelihood-ratio test of the rates' slopes.
+
+    A rate that is 0 for everyone under both models adds no degrees of freedom.
+    """
     constant = _constant(varying.analysis)
     zero, also_zero = (
         {each.analysis.layout[k].term for k in each.at_boundary} for each in (varying, constant)
     )
-    df = sum(len(own) for name, own in slopes.items() if name not in zero & also_zero)
+    df = sum(len(positions) for name, positions in slopes.items() if name not in zero & also_zero)
     statistic = max(0.0, 2 * (varying.log_likelihood - constant.log_likelihood))
     return chi_squared(statistic if df else 0.0, df)
 
 
 def _constant(varying: Analysis) -> SolvedAnalysis:
-    """The same patients at the last stage: those who lack a rate's covariate lose their outcome."""
+    """The fit with constant rates, to the same last-stage patients as `varying`.
+
+    Those whom `varying` leaves out for lack of a rate's covariate have their outcomes blanked.
+    """
     frame, table = varying.patients.copy(), Table(varying.patients)
     is_left_out = ~varying.used & ~varying.sample.follow_up[-1].is_settled
     for position in map(table.position, varying.settings.outcomes if is_left_out.any() else ()):
@@ -164,6 +182,8 @@ def _constant(varying: Analysis) -> SolvedAnalysis:
 
 
 def _with_estimated_rates(analysis: Analysis, frame: pd.DataFrame, formula: str | None) -> Analysis:
+    """The analysis with `formula` for each estimated rate, or with None a constant."""
+
     def changed(rates: Rates) -> Rates:
         given = [getattr(rates, name) for name in RATE_NAMES]
         new = [formula if isinstance(rate, str | None) else rate for rate in given]
@@ -174,26 +194,27 @@ def _with_estimated_rates(analysis: Analysis, frame: pd.DataFrame, formula: str 
 
 
 class ScoreTest(NamedTuple):
-    """`strongest` is the position of the term that alone gives the most evidence."""
+    """A test's result, and the position of the term that alone gives the most evidence."""
 
     result: dict[str, Any]
     strongest: int
 
 
 class _Errors(NamedTuple):
-    """One rate's errors less those expected, and the readings that could have made them."""
+    """For one rate, each patient's errors less those expected, and their readings at risk."""
 
     residuals: np.ndarray
     exposure: np.ndarray
 
 
 def score_test(solved: SolvedAnalysis, terms: Mapping[str, np.ndarray]) -> ScoreTest:
-    """It needs no second fit, and holds at a rate of 0. `terms` is (terms, patients) by rate.
+    """The score test of constant rates against `terms`, which are (terms, patients) by rate.
 
-    Each rate's errors, less those expected, are summed against the terms. An unverified outcome is
-    filled in as the design-based method fills it, so the outcome model need not be right. Where
-    some had no chance of validation it is filled in by the likelihood. Whatever was estimated is
-    projected out, as in Neyman's C(alpha) test, so weights and a penalty do no harm.
+    It needs no second fit, and holds at a rate of 0. Each rate's errors, less those expected, are
+    summed against the terms. An unverified outcome is filled in as the design-based method fills
+    it, so the outcome model need not be right. Where some had no chance of validation it is filled
+    in by the likelihood. Whatever was estimated is projected out, as in Neyman's C(alpha) test, so
+    weights and a penalty do no harm.
     """
     analysis = solved.analysis
     weights = np.asarray(analysis.study.weights)[analysis.used]
@@ -201,12 +222,12 @@ def score_test(solved: SolvedAnalysis, terms: Mapping[str, np.ndarray]) -> Score
     tested = {name: errors[name] for name in terms if name in errors}
     if not tested:
         return ScoreTest(chi_squared(0.0, 0), 0)
-    centred = [_centred(terms[name], weights * own.exposure) for name, own in tested.items()]
+    centred = [_centred(terms[name], weights * error.exposure) for name, error in tested.items()]
     pairs = list(zip(centred, tested.values(), strict=True))
-    scores = np.vstack([columns * own.residuals for columns, own in pairs])
+    scores = np.vstack([columns * error.residuals for columns, error in pairs])
     scores = weights * (scores - least_squares(estimated, scores, weights).T @ estimated)
-    # With few errors the scores' own spread is far too small in a group that has none, and the
-    # expected spread is too small in one that has two. Their mean holds the test's size.
+    # With few errors, the observed variance is far too small in a group that has none, and the
+    # expected variance is too small in one that has two. Their mean keeps the test's size.
     variance = (scores @ scores.T + _expected_variance(pairs, weights)) / 2
     statistic, df = _quadratic(scores.sum(axis=1), variance)
     result = chi_squared(statistic, df)
@@ -227,21 +248,21 @@ def _errors_and_nuisance(
     design, rates = analysis.study.outcome_design, _rates_by_patient(solved)
     columns, readings = np.asarray(design.columns)[:, rows], analysis.readings[rows]
     coefficients = np.asarray(solved.estimate.outcome_fit.parameters)[: design.width]
-    before = apply_link(analysis, coefficients @ columns)
-    after = chance_given_readings(before, rates[0].T, rates[1].T, readings.T, np)
+    prior = apply_link(analysis, coefficients @ columns)
+    posterior = chance_given_readings(prior, rates[0].T, rates[1].T, readings.T, np)
     is_by_design = analysis.settings.outcome is not None and not validation.obstacle
     if is_by_design:
         terms, chance = validation.generous_model
-        filled = after + np.nan_to_num(truth - after) / np.maximum(chance[rows], _ROUNDING)
+        filled = posterior + np.nan_to_num(truth - posterior) / np.maximum(chance[rows], _ROUNDING)
         nuisance = [(terms * validation.rows * (validation.is_validated - chance))[:, rows]]
     else:
-        filled = after + np.nan_to_num(truth - after)
-        nuisance = [columns * (filled - before)]
+        filled = posterior + np.nan_to_num(truth - posterior)
+        nuisance = [columns * (filled - prior)]
     designs, errors = dict(zip(model.names, analysis.study.designs, strict=True)), {}
-    for name, y, own in _estimated_rates(solved):
-        share, wrong = filled if y else 1 - filled, readings[:, own] == 1 - y
-        is_read = ~np.isnan(readings[:, own])
-        exposure, rate = share * is_read.sum(axis=1), rates[y][:, own]
+    for name, y, which in _estimated_rates(solved):
+        share, wrong = filled if y else 1 - filled, readings[:, which] == 1 - y
+        is_read = ~np.isnan(readings[:, which])
+        exposure, rate = share * is_read.sum(axis=1), rates[y][:, which]
         if is_by_design:
             if not (wrong.any(axis=1) & (truth == y)).any():
                 continue
@@ -254,7 +275,7 @@ def _errors_and_nuisance(
 
 
 def _estimated_rates(solved: SolvedAnalysis) -> Iterator[tuple[str, int, slice]]:
-    """Those that are not 0, each with the truth that it is about and its readings."""
+    """Each estimated rate above 0: its name, the true outcome it concerns, and its readings."""
     pairs, values = solved.analysis.settings.pairs, solved.values[solved.analysis.layout.rates]
     for k, pair in enumerate(pairs):
         for y, name in enumerate(pair.names):
@@ -263,7 +284,7 @@ def _estimated_rates(solved: SolvedAnalysis) -> Iterator[tuple[str, int, slice]]
 
 
 def _rates_by_patient(solved: SolvedAnalysis) -> np.ndarray:
-    """(2, patients used, readings). Nothing is compiled unless some rate varies."""
+    """The rates as (2, patients used, readings). Nothing is compiled unless some rate varies."""
     analysis, shape = solved.analysis, solved.analysis.readings.shape
     rates = solved.values[analysis.layout.rates].reshape(-1, 1, 2).T
     if analysis.settings.model.rates_named("regression", "per_patient"):
@@ -272,20 +293,20 @@ def _rates_by_patient(solved: SolvedAnalysis) -> np.ndarray:
 
 
 def _centred(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """With a spread of 1, or 0 for a constant."""
+    """Each term centred and scaled to a spread of 1. A constant term becomes 0."""
     centred = terms - (terms @ weights / weights.sum())[:, None]
     spread, size = (np.sqrt(np.mean(each**2, axis=1, keepdims=True)) for each in (centred, terms))
     return centred / np.where(spread > _ROUNDING * size, spread, np.inf)
 
 
 def _expected_variance(pairs: list[tuple[np.ndarray, _Errors]], weights: np.ndarray) -> np.ndarray:
-    """Were each rate's squared residuals spread evenly over the readings that could err."""
-    rows = []
-    for columns, own in pairs:
-        exposure = weights**2 * own.exposure.clip(0)
-        square = (columns * exposure) @ columns.T * (weights**2 @ own.residuals**2) / exposure.sum()
-        rows.append([square if o is own else np.zeros((len(columns), len(c))) for c, o in pairs])
-    return np.block(rows)
+    """The scores' variance if squared residuals were spread evenly over the readings at risk."""
+    blocks = []
+    for columns, error in pairs:
+        exposure = weights**2 * error.exposure.clip(0)
+        squares = weights**2 @ error.residuals**2
+        blocks.append((columns * exposure) @ columns.T * squares / exposure.sum())
+    return block_diag(*blocks)
 
 
 def _quadratic(total: np.ndarray, variance: np.ndarray) -> tuple[float, int]:
@@ -294,7 +315,7 @@ def _quadratic(total: np.ndarray, variance: np.ndarray) -> tuple[float, int]:
 
 
 def _by_cluster(scores: np.ndarray, clusters: np.ndarray, plain: float, df: int) -> dict[str, Any]:
-    """Hotelling's F from the clusters' sums, claiming no more than independent patients would."""
+    """Hotelling's F from the clusters' sums, with the statistic capped at the unclustered one."""
     sums, left = np.array([np.bincount(clusters, row) for row in scores]), clusters.max() + 1 - df
     if left < 1:
         return {"statistic": np.nan, "df": df, "p_value": np.nan}

@@ -1,6 +1,7 @@
 """Effects on clinical scales, overall and in subgroups: risks, their differences, odds ratios."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def effect_table(
 
 
 def risk_model_covariance(solved: SolvedAnalysis, index: int) -> np.ndarray:
-    """Of the coefficients that `probability_models` gives an earlier stage."""
+    """The covariance of the coefficients that `probability_models` gives an earlier stage."""
     return _estimate(solved, index, None)[1]
 
 
@@ -84,10 +85,9 @@ def _stage_rows(
         marks[: len(some)] = [members for *_, members in some]
         risks, covariance = _estimate(solved, index, marks)
         for k, (labels, arms, _) in enumerate(some):
-            own = k * len(risks) // _CELLS_AT_ONCE + np.arange(len(arms))
-            for arm, measure, figures in _measures(
-                risks[own], covariance[np.ix_(own, own)], level, df
-            ):
+            cell = k * len(risks) // _CELLS_AT_ONCE + np.arange(len(arms))
+            measures = _measures(risks[cell], covariance[np.ix_(cell, cell)], level, df)
+            for arm, measure, figures in measures:
                 named = dict(zip(_FIGURES, map(float, figures), strict=True))
                 yield labels | {"arm": arms[arm], "measure": measure} | named
 
@@ -95,25 +95,29 @@ def _stage_rows(
 def _measures(
     risks: np.ndarray, covariance: np.ndarray, level: float, df: float
 ) -> Iterator[tuple[int, str, Sequence[Any]]]:
-    """Limits are found on the logit and log scales, where they keep within range."""
+    """Each arm's risk, and its risk difference and odds ratio against the first arm.
 
-    def plain(estimate: Any, slopes: np.ndarray) -> list[Any]:
+    Limits of risks and odds ratios are found on the logit and log scales, so they stay in range.
+    """
+
+    def delta_method(estimate: Any, slopes: np.ndarray) -> list[Any]:
         error = np.sqrt(max(slopes @ covariance @ slopes, 0))
-        return [wald(estimate, error, level, df)[name] for name in _FIGURES]
+        columns = wald(estimate, error, level, df)
+        return [columns[name] for name in _FIGURES]
 
     unit, is_inside = np.eye(len(risks)), (risks > 0) & (risks < 1)
     for k, risk in enumerate(risks):
-        figures = plain(risk, unit[k])
+        figures = delta_method(risk, unit[k])
         if is_inside[k]:
             figures[2:] = wald_for_rate(risk, figures[1], level, df)
         yield k, "risk", figures
     for k in range(1, len(risks)):
-        yield k, "risk_difference", plain(risks[k] - risks[0], unit[k] - unit[0])
+        yield k, "risk_difference", delta_method(risks[k] - risks[0], unit[k] - unit[0])
         if not is_inside[[0, k]].all():
             yield k, "odds_ratio", [np.nan] * len(_FIGURES)
             continue
         slopes = (unit[k] - unit[0]) / np.where(is_inside, risks * (1 - risks), 1.0)
-        log_ratio, error, *limits = plain(logit(risks[k]) - logit(risks[0]), slopes)
+        log_ratio, error, *limits = delta_method(logit(risks[k]) - logit(risks[0]), slopes)
         ratio, low, high = np.exp(np.minimum([log_ratio, *limits], 700))
         yield k, "odds_ratio", [ratio, ratio * error, low, high]
 
@@ -121,17 +125,16 @@ def _measures(
 def _estimate(
     solved: SolvedAnalysis, index: int, cells: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With the fit's allowances for few clusters, and for a rate that only seems to be 0."""
+    """The risks in these cells, or with none the risk model's coefficients, and their covariance.
+
+    Like the fit's, it is widened for few clusters and for a rate of 0 that may well be larger.
+    """
     analysis, model = solved.analysis, solved.analysis.settings.model
     study, rule = pad_study(analysis.study), estimated_arms(analysis, solved.values)
     chosen, cells = pad_columns((choices_of(analysis, rule), cells), len(study.counts))
-    task, tuning = (
-        RiskTask(chosen, solved.estimate.outcome_fit.parameters, cells),
-        tuning_for(study),
-    )  # type: ignore[arg-type]
-    values, covariance, status = call(
-        risks_with_covariance, (model, index), study, task, tuning=tuning
-    )
+    task = RiskTask(chosen, solved.estimate.outcome_fit.parameters, cells)  # type: ignore[arg-type]
+    run = partial(call, tuning=tuning_for(study))
+    values, covariance, status = run(risks_with_covariance, (model, index), study, task)
     if status:
         cause = str(status_names(np.asarray(status)))
         raise FitError(
@@ -144,10 +147,8 @@ def _estimate(
     if (limits := solved.upper_limits) is None:
         return values, covariance
     static = resting_on_rates(model), index
-    start, *moved = (
-        call(risks_at, static, study, task._replace(start=at), tuning=tuning)
-        for at in (task.start, *limits.parameters)
-    )
+    points = task.start, *limits.parameters
+    start, *moved = (run(risks_at, static, study, task._replace(start=at)) for at in points)
     return values, covariance + boundary_covariance(np.array(moved) - start)
 
 
@@ -163,10 +164,9 @@ def value_label(analysis: Analysis, name: str, code: float) -> Any:
     column = Table(analysis.frame)[name]
     is_worded = coding.is_binary and not coding.labels and column.dtype.kind not in "iuf"
     if coding.is_flag or is_worded:
-        return column[analysis.exclusions.kept].iloc[
-            np.argmax(analysis.sample.columns[name] == code)
-        ]
-    return next((label for own, label in coding.labels if own == code), label_of(code))
+        first = np.argmax(analysis.sample.columns[name] == code)
+        return column[analysis.exclusions.kept].iloc[first]
+    return next((label for value, label in coding.labels if value == code), label_of(code))
 
 
 def subgroups(analysis: Analysis, index: int, by: str | Sequence[str] | None) -> pd.DataFrame:
@@ -175,9 +175,8 @@ def subgroups(analysis: Analysis, index: int, by: str | Sequence[str] | None) ->
     if not all(isinstance(text, str) for text in texts):
         raise InputError(f"by must be a column, a condition, or a list of those; not {by!r}.")
     rows = analysis.treated(index)
-    table = pd.DataFrame(
-        {text: _category(analysis, index, text, rows) for text in texts}, np.flatnonzero(rows)
-    )
+    categories = {text: _category(analysis, index, text, rows) for text in texts}
+    table = pd.DataFrame(categories, np.flatnonzero(rows))
     if lacking := [text for text in texts if table[text].isna().any()]:
         count = f"{table.isna().any(axis=1).sum():,} of stage {index + 1}'s {len(table):,} patients"
         if table.dropna().empty:
@@ -197,7 +196,7 @@ def _category(analysis: Analysis, index: int, text: str, rows: np.ndarray) -> pd
             f"A condition in by= can use only the model's columns, not {listing(unread)}. Add it "
             "to the blip, or put the condition's result in a column of the data."
         )
-    _check(analysis, index, expression.columns)
+    _check_subgroup_columns(analysis, index, expression.columns)
     if unread:
         series = columns[0][rows]
         is_number = series.dtype.kind in "fiu" and series.nunique() > _MOST_VALUES
@@ -205,23 +204,20 @@ def _category(analysis: Analysis, index: int, text: str, rows: np.ndarray) -> pd
     if not expression.is_column:
         codes = expression.holds(analysis.sample.columns, codings, np)[rows]
         if np.isin(codes[~np.isnan(codes)], (0, 1)).all():
-            return pd.Categorical.from_codes(
-                np.nan_to_num(codes, nan=-1).astype(int), [False, True]
-            )
+            positions = np.nan_to_num(codes, nan=-1).astype(int)
+            return pd.Categorical.from_codes(positions, [False, True])
         return _quartiles(codes)
     name = expression.columns[0]
     positions, values = pd.factorize(analysis.sample.columns[name][rows], sort=True)
     if codings[name].is_number and len(values) > _MOST_VALUES:
         return _quartiles(analysis.sample.columns[name][rows])
     labels = pd.Index([value_label(analysis, name, value) for value in values])
-    return (
-        pd.Categorical.from_codes(positions, labels)
-        if labels.is_unique
-        else (pd.Categorical(labels.take(positions, fill_value=np.nan)))
-    )
+    if labels.is_unique:
+        return pd.Categorical.from_codes(positions, labels)
+    return pd.Categorical(labels.take(positions, fill_value=np.nan))
 
 
-def _check(analysis: Analysis, index: int, names: list[str]) -> None:
+def _check_subgroup_columns(analysis: Analysis, index: int, names: list[str]) -> None:
     table, spec, settings = Table(analysis.patients), analysis.spec, analysis.settings
     later = [*(stage.treatment for stage in settings.stages[index:]), *settings.outcomes]
     for name in names:
@@ -238,11 +234,10 @@ def _check(analysis: Analysis, index: int, names: list[str]) -> None:
 
 
 def _quartiles(values: np.ndarray) -> pd.Categorical:
-    """Each is named by the values that it spans."""
+    """The quartile group of each value, named by the range of values in the group."""
     edges = np.unique(np.nanquantile(values, [0.25, 0.5, 0.75], method="lower"))
-    codes, _ = pd.factorize(
-        np.where(np.isnan(values), np.nan, np.searchsorted(edges, values)), True
-    )
+    quartile = np.where(np.isnan(values), np.nan, np.searchsorted(edges, values))
+    codes, _ = pd.factorize(quartile, sort=True)
     ends = [(values[codes == k].min(), values[codes == k].max()) for k in range(codes.max() + 1)]
     for digits in range(4, 18):
         names = [span_text(low, high, digits) for low, high in ends]

@@ -26,12 +26,8 @@ def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     correlation = solved.covariance[np.ix_(positions, positions)] / np.outer(errors, errors)
     ratios = solved.values[positions] / errors
     count, df = len(positions), solved.df[positions].min()
-    statistic = np.nan
-    if (
-        df > count - 1
-        and np.isfinite(correlation).all()
-        and np.linalg.matrix_rank(correlation) == count
-    ):
+    statistic, is_finite = np.nan, np.isfinite(correlation).all()
+    if df > count - 1 and is_finite and np.linalg.matrix_rank(correlation) == count:
         statistic = float(ratios @ np.linalg.solve(correlation, ratios))
     else:
         warn("A joint test is NaN: its estimates have a singular covariance, or too few clusters.")
@@ -46,14 +42,12 @@ def tailoring_tests(solved: SolvedAnalysis) -> pd.DataFrame:
     layout, rows = solved.analysis.layout, []
     for number in range(1, len(solved.analysis.spec.stages) + 1):
         blip = layout.where(number, "blip")
-        rows.append(
-            {"stage": number, "hypothesis": "no treatment effect"} | joint_wald(solved, blip)
-        )
+        tested = {"no treatment effect": blip}
         is_main = np.array(solved.analysis.spec.blip_terms(number - 1)) == "Intercept"
         if is_main.any() and not is_main.all():
-            rows.append(
-                {"stage": number, "hypothesis": "no tailoring"} | joint_wald(solved, blip[~is_main])
-            )
+            tested["no tailoring"] = blip[~is_main]
+        for hypothesis, positions in tested.items():
+            rows.append({"stage": number, "hypothesis": hypothesis} | joint_wald(solved, positions))
     return pd.DataFrame(rows)
 
 
@@ -63,13 +57,12 @@ def patient_rates(solved: SolvedAnalysis) -> pd.DataFrame:
         raise InputError(f"The {analysis.settings.method.name} method has no rates.")
     rates = np.stack([solved.patient_parameters[name] for name in RATE_NAMES], axis=-1)
     names = analysis.layout.labels(analysis.layout.rates)
-    return analysis.by_patient(
-        pd.DataFrame(rates.reshape(len(rates), -1), columns=names), analysis.used
-    )
+    table = pd.DataFrame(rates.reshape(len(rates), -1), columns=names)
+    return analysis.by_patient(table, analysis.used)
 
 
 def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
-    """Each reading against its implied probability; the true outcome if the fit used no reading."""
+    """Each reading against its implied probability, or the true outcome if no reading is used."""
     analysis, settings = solved.analysis, solved.analysis.settings
     whole_number("groups", groups, least=1)
     settings.require("diagnostics")
@@ -78,9 +71,8 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     chance = apply_link(analysis, solved.patient_parameters["linear"])[:, None]
     names, observed = list(settings.surrogate), analysis.readings
     if settings.pairs:
-        gamma10, gamma01 = (
-            solved.patient_parameters[name].reshape(len(chance), -1) for name in RATE_NAMES
-        )
+        by_patient = solved.patient_parameters
+        gamma10, gamma01 = (by_patient[name].reshape(len(chance), -1) for name in RATE_NAMES)
         chance = np.broadcast_to(gamma10 + (1 - gamma10 - gamma01) * chance, observed.shape)
     elif not settings.method.ignores_errors:
         if np.isnan(analysis.truth[analysis.used]).any():
@@ -100,15 +92,9 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
 def _calibration_by_corrected_outcome(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     """The corrected outcome's mean in each group. It can leave the range 0 to 1."""
     analysis, last = solved.analysis, len(solved.analysis.spec.stages) - 1
-    linear = analysis.matrices(last).design(np) @ solved.values[analysis.layout.where(last + 1)]
-    implied, seen, weights = (
-        each[analysis.used]
-        for each in (
-            expit(linear),
-            solved.contributions.corrected_outcome,
-            solved.stage_weights[-1],
-        )
-    )
+    linear = analysis.matrices(last).design(np) @ solved.coefficients(last)
+    columns = expit(linear), solved.contributions.corrected_outcome, solved.stage_weights[-1]
+    implied, seen, weights = (each[analysis.used] for each in columns)
     return _grouped(analysis.settings.outcomes[-1], implied, seen, weights, groups, _by_spread)
 
 
@@ -126,20 +112,14 @@ def _grouped(
     groups: int,
     limits: Callable[..., tuple[np.ndarray, np.ndarray]],
 ) -> pd.DataFrame:
+    """The implied and observed means in quantile groups of `implied`, with 95% limits."""
     group = _quantile_groups(implied, groups)
     shares = weights / np.bincount(group, weights)[group]
     mean = np.bincount(group, shares * seen)
     low, high = limits(mean, group, shares, seen)
-    return pd.DataFrame(
-        {
-            "column": name,
-            "patients": np.bincount(group),
-            "implied": np.bincount(group, shares * implied),
-            "observed": mean,
-            "conf_low": low,
-            "conf_high": high,
-        }
-    )
+    fitted = np.bincount(group, shares * implied)
+    table = pd.DataFrame({"column": name, "patients": np.bincount(group), "implied": fitted})
+    return table.assign(observed=mean, conf_low=low, conf_high=high)
 
 
 def _wilson(
@@ -164,9 +144,8 @@ def residuals(solved: SolvedAnalysis, index: int) -> pd.DataFrame:
     if index == last:
         raise InputError("The last stage has no pseudo-outcome. Check it with calibration().")
     is_probability = analysis.settings.pseudo_outcome == "probability"
-    own, later = (solved.values[analysis.layout.where(j + 1)] for j in (index, index + 1))
-    target = pseudo_outcome(solved, index + 1, later, is_probability)
-    prediction = analysis.matrices(index).design(np) @ own
+    target = pseudo_outcome(solved, index + 1, solved.coefficients(index + 1), is_probability)
+    prediction = analysis.matrices(index).design(np) @ solved.coefficients(index)
     prediction = expit(prediction) if is_probability else prediction
     columns = {"pseudo_outcome": target, "fitted": prediction, "residual": target - prediction}
     return analysis.by_patient(pd.DataFrame(columns), analysis.rows(index))

@@ -34,10 +34,9 @@ def nonregular_shares(
     shares = []
     for index in range(len(analysis.study.stages)):
         positions, offer = analysis.layout.where(index + 1, "blip"), analysis.arm_table(index)
-        blip, own = values[positions], covariance[np.ix_(positions, positions)]
-        gap, error = offer.half_difference(
-            blip, own, offer.leading_pair(blip, analysis.settings.direction)
-        )
+        blip, blip_covariance = values[positions], covariance[np.ix_(positions, positions)]
+        pair = offer.leading_pair(blip, analysis.settings.direction)
+        gap, error = offer.half_difference(blip, blip_covariance, pair)
         unclear = analysis.treated(index) & (np.abs(gap) <= critical_value(PRETEST_LEVEL) * error)
         shares.append(float(np.average(unclear, weights=analysis.weights)))
     return shares
@@ -49,22 +48,21 @@ def later_share(analysis: Analysis, values: np.ndarray, covariance: np.ndarray) 
 
 
 def kink_cautions(solved: SolvedAnalysis) -> Iterator[Note]:
-    """The best of several noisy blips is too good, more so under some first arms than others."""
+    """Cautions for stages whose blips may be biased by the next stage's blips being near 0.
+
+    The best of several noisy blips is too high on average, and more so after some arms than others.
+    """
     analysis, errors = solved.analysis, standard_errors(solved.covariance)
     for index in range(len(analysis.spec.stages) - 1):
         positions, design = analysis.layout.where(index + 1), analysis.study.stages[index].design
         excess, weights = _excess_of_best(solved, index + 1), solved.stage_weights[index]
         columns, slope = np.asarray(design.columns), np.ones(len(weights))
         if analysis.settings.pseudo_outcome == "probability":
-            own, later = (solved.values[analysis.layout.where(j + 1)] for j in (index, index + 1))
-            means = (
-                expit(analysis.matrices(index).design(np) @ own),
-                pseudo_outcome(solved, index + 1, later, True),
-            )
-            slope, excess = means[0] * (1 - means[0]), excess * means[1] * (1 - means[1])
-        fitted = np.linalg.lstsq(
-            (columns * weights * slope) @ columns.T, columns @ (weights * excess)
-        )[0]
+            mean = expit(analysis.matrices(index).design(np) @ solved.coefficients(index))
+            later = pseudo_outcome(solved, index + 1, solved.coefficients(index + 1), True)
+            slope, excess = mean * (1 - mean), excess * later * (1 - later)
+        information = (columns * weights * slope) @ columns.T
+        fitted = np.linalg.lstsq(information, columns @ (weights * excess))[0]
         ratios = np.abs(design.to_original @ fitted) / errors[positions]
         if (worst := np.nanmax(ratios[-len(solved.blip(index)) :])) > _HARMFUL_BIAS:
             yield Note(
@@ -77,13 +75,10 @@ def kink_cautions(solved: SolvedAnalysis) -> Iterator[Note]:
 
 
 def _excess_of_best(solved: SolvedAnalysis, index: int) -> np.ndarray:
-    """The mean best effect under the estimates' noise, less the best, taking unclear blips as 0."""
+    """Each patient's bias from choosing the best arm by noisy blips, if unclear blips are 0."""
     analysis, sign = solved.analysis, solved.analysis.settings.direction
-    treated, blip, covariance = (
-        analysis.treated(index),
-        solved.blip(index),
-        solved.blip_covariance(index),
-    )
+    blip, covariance = solved.blip(index), solved.blip_covariance(index)
+    treated = analysis.treated(index)
     offer = analysis.arm_table(index).of(treated)
     gap, error = offer.half_difference(blip, covariance, offer.leading_pair(blip, sign))
     unclear = np.abs(gap) < critical_value(0.95) * error
@@ -98,9 +93,8 @@ def _excess_of_best(solved: SolvedAnalysis, index: int) -> np.ndarray:
 
 
 def resample_size(units: int, share: float | np.ndarray, alpha: float) -> np.ndarray:
-    return np.minimum(units, np.ceil(units ** ((1 + alpha * (1 - share)) / (1 + alpha)))).astype(
-        np.int32
-    )
+    exponent = (1 + alpha * (1 - share)) / (1 + alpha)
+    return np.minimum(units, np.ceil(units**exponent)).astype(np.int32)
 
 
 def choose_alpha(solved: SolvedAnalysis, seed: int, runner: Runner) -> float:
@@ -114,12 +108,8 @@ def choose_alpha(solved: SolvedAnalysis, seed: int, runner: Runner) -> float:
     if not blips:
         return _ALPHAS[0]
     outer = _outer_fits(replace(runner, identity=None), seed)
-    shares = np.array(
-        [
-            later_share(analysis, *fit)
-            for fit in zip(outer["reported"], outer["covariance"], strict=True)
-        ]
-    )
+    fits = zip(outer["reported"], outer["covariance"], strict=True)
+    shares = np.array([later_share(analysis, *fit) for fit in fits])
     for alpha in _ALPHAS:
         inputs = partial(_inner_inputs, seed, outer, resample_size(units, shares, alpha))
         inner = runner.refit(f"alpha = {alpha}", len(shares) * _INNER, inputs, name=f"alpha{alpha}")
@@ -133,7 +123,7 @@ def choose_alpha(solved: SolvedAnalysis, seed: int, runner: Runner) -> float:
 
 
 def _outer_fits(runner: Runner, seed: int) -> Arrays:
-    """Those that converged, with their replicate numbers."""
+    """The double bootstrap's outer fits that converged, with their replicate numbers."""
     numbers, units = _FIRST_OUTER + np.arange(_OUTER, dtype=np.uint32), runner.analysis.study.units
     fits = runner.fit(
         "Outer resamples", _OUTER, lambda k: bootstrap_inputs(seed, numbers[k], units)
@@ -141,9 +131,8 @@ def _outer_fits(runner: Runner, seed: int) -> Arrays:
     if not fits.converged.any():
         raise FitError("Every resample failed, so alpha cannot be chosen.", "not_converged")
     warn_of_failures(fits.causes, "outer resamples")
-    return {
-        name: rows[fits.converged] for name, rows in (fits.arrays | {"number": numbers}).items()
-    }
+    arrays = fits.arrays | {"number": numbers}
+    return {name: rows[fits.converged] for name, rows in arrays.items()}
 
 
 def _inner_inputs(seed: int, outer: Arrays, sizes: np.ndarray, items: np.ndarray) -> Replicate:

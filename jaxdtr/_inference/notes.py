@@ -24,7 +24,7 @@ def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
     if not analysis.settings.method.rests_on_validation:
         yield from _weak_rates(solved)
     yield from _rates_that_seem_zero(solved)
-    yield from _scarce_stayers(solved)
+    yield from _large_dropout_weights(solved)
     yield from kink_cautions(solved)
     width, model = analysis.study.outcome_design.width, analysis.settings.model
     variance = np.linalg.eigvalsh(solved.estimate.outcome_fit.inverse_hessian[:width, :width])[-1]
@@ -44,30 +44,24 @@ def _remarks(solved: SolvedAnalysis) -> Iterator[Note]:
     settings = solved.analysis.settings
     treatment = "hold it at 0" if solved.upper_limits is None else "allow for that"
     for position in solved.at_boundary:
-        yield (
-            remark(
-                "boundary",
-                f"{solved.analysis.layout[position].term} is estimated at 0, on the boundary. It "
-                "has no standard error, its upper limit is from the profile likelihood, and the "
-                f"other standard errors {treatment}.",
-            )
+        yield remark(
+            "boundary",
+            f"{solved.analysis.layout[position].term} is estimated at 0, on the boundary. It has "
+            "no standard error, its upper limit is from the profile likelihood, and the other "
+            f"standard errors {treatment}.",
         )
     for name in solved.diverged_rates:
-        yield (
-            remark(
-                "boundary",
-                f"{name} is estimated at 0, on the boundary, for some patients. Its formula's "
-                "coefficients are infinite and have no standard errors; the others allow for that.",
-            )
+        yield remark(
+            "boundary",
+            f"{name} is estimated at 0, on the boundary, for some patients. Its formula's "
+            "coefficients are infinite and have no standard errors; the others allow for that.",
         )
     if settings.cluster:
         least = solved.df[solved.analysis.layout.where(component="blip")].min()
-        yield (
-            remark(
-                "clusters",
-                f"Errors are corrected for the {solved.analysis.cluster_count:,} clusters, and "
-                f"intervals use t; the blips have {least:.1f} degrees of freedom or more.",
-            )
+        yield remark(
+            "clusters",
+            f"Errors are corrected for the {solved.analysis.cluster_count:,} clusters, and "
+            f"intervals use t; the blips have {least:.1f} degrees of freedom or more.",
         )
     if solved.used_fallback:
         yield remark("fallback_solver", "Newton's method did not converge, and L-BFGS did.")
@@ -75,17 +69,18 @@ def _remarks(solved: SolvedAnalysis) -> Iterator[Note]:
 
 def _weak_rates(solved: SolvedAnalysis) -> Iterator[Note]:
     analysis, optima = solved.analysis, np.asarray(solved.estimate.optima)
-    alone = any(rates.from_surrogate for rates in analysis.settings.rates)
+    from_surrogate = any(rates.from_surrogate for rates in analysis.settings.rates)
     errors = np.sqrt(np.abs(np.diagonal(solved.covariance)))
-    limit = _WEAK_RATE_ERROR_FROM_SURROGATE if alone else _WEAK_RATE_ERROR
+    limit = _WEAK_RATE_ERROR_FROM_SURROGATE if from_surrogate else _WEAK_RATE_ERROR
     weak = [
-        k for k in analysis.layout.rates if errors[k] > limit or (alone and k in solved.at_boundary)
+        analysis.layout[k].label
+        for k in analysis.layout.rates
+        if errors[k] > limit or (from_surrogate and k in solved.at_boundary)
     ]
     if weak:
         yield Note(
             "weak_rates",
-            f"{' and '.join(analysis.layout.labels(np.array(weak)))}: weakly identified by these "
-            "data.",
+            f"{' and '.join(weak)}: weakly identified by these data.",
             "See fit.profile(), and prefer more validation data or jaxdtr.sensitivity.",
         )
     if (np.abs(optima - solved.estimate.loss) > 1e-4).any():
@@ -101,17 +96,15 @@ def _rates_that_seem_zero(solved: SolvedAnalysis) -> Iterator[Note]:
     limits = () if solved.upper_limits is None else solved.upper_limits.rate
     for name, limit in zip(names, limits, strict=False):
         if limit > _LARGE_RATE:
-            yield (
-                Note(
-                    "uncertain_zero",
-                    f"{name} is estimated at 0{' for some' * (name in solved.diverged_rates)}, "
-                    f"but from so few patients that it could be as high as {limit:.2f}. The "
-                    "intervals are widened for that; verifying more outcomes would narrow them.",
-                )
+            yield Note(
+                "uncertain_zero",
+                f"{name} is estimated at 0{' for some' * (name in solved.diverged_rates)}, but "
+                f"from so few patients that it could be as high as {limit:.2f}. The intervals are "
+                "widened for that; verifying more outcomes would narrow them.",
             )
 
 
-def _scarce_stayers(solved: SolvedAnalysis) -> Iterator[Note]:
+def _large_dropout_weights(solved: SolvedAnalysis) -> Iterator[Note]:
     if solved.analysis.settings.dropout:
         used = solved.analysis.used
         inverse = solved.stage_weights[-1][used] / np.asarray(solved.analysis.study.weights)[used]

@@ -44,7 +44,7 @@ def check_corrected(settings: Settings, what: str) -> None:
 
 
 def check_plannable(settings: Settings) -> None:
-    """The formulas take patients to be independent, alike in weight, and read once."""
+    """Refuse a design unless its patients are independent, equally weighted and read once."""
     check_corrected(settings, "Planning")
     uncovered = {
         "clusters": settings.cluster,
@@ -62,20 +62,19 @@ def check_plannable(settings: Settings) -> None:
 
 
 def blip_position(layout: Layout, target: Any) -> int:
-    """By its label, or by its term if no other stage has that."""
+    """The position of the blip named by its label, or by its term if no other stage has that."""
     blips = layout.where(component="blip")
-    found = [
-        k for k in blips if isinstance(target, str) and target in (layout[k].label, layout[k].term)
-    ]
-    if len(found) != 1:
-        labels = layout.labels(found or blips)  # type: ignore[arg-type]
-        hint = "" if found else suggestion(target, labels)
+    names = {k: (layout[k].label, layout[k].term) for k in blips}
+    matches = [k for k in blips if isinstance(target, str) and target in names[k]]
+    if len(matches) != 1:
+        labels = layout.labels(matches or blips)  # type: ignore[arg-type]
+        hint = "" if matches else suggestion(target, labels)
         raise InputError(f"{target!r} must name one blip term: {listing(labels, 20)}.{hint}")
-    return int(found[0])
+    return int(matches[0])
 
 
 def at_the_likelihood(kernel: Any, solved: SolvedAnalysis, *arrays: Any) -> Any:
-    """Run a planning kernel. A design-based fit has the likelihood's as its working model."""
+    """Run a planning kernel at the fit. A design-based fit uses its working likelihood."""
     study = pad_study(solved.analysis.study._replace(prior=None))
     model = resting_on_rates(solved.analysis.settings.model)
     parameters = solved.estimate.outcome_fit.parameters
@@ -83,14 +82,17 @@ def at_the_likelihood(kernel: Any, solved: SolvedAnalysis, *arrays: Any) -> Any:
 
 
 class Shares(NamedTuple):
-    """Those verified, of the patients whose surrogate is 0 and of those whose surrogate is 1."""
+    """The shares verified among patients with a surrogate of 0, and with a surrogate of 1."""
 
     if_0: float
     if_1: float
 
 
 class Forecast:
-    """For one patient enrolled. It keeps none of the patients that it was made from."""
+    """The variances that a design would give, scaled to one patient enrolled.
+
+    It keeps no data of the patients that it was made from.
+    """
 
     def __init__(self, solved: SolvedAnalysis) -> None:
         analysis, layout = solved.analysis, solved.analysis.layout
@@ -99,18 +101,18 @@ class Forecast:
                 f"The pilot's formula for {solved.diverged_rates[0]} gives some patients a rate of "
                 "0, about which nothing can be forecast. Simplify it, or use penalty=True."
             )
-        found, enrolled = at_the_likelihood(expected_information, solved), len(analysis.frame)
+        total, enrolled = at_the_likelihood(expected_information, solved), len(analysis.frame)
         self.rates_at_0 = layout.labels(np.array(solved.at_boundary, int))
         free = ~belongs_to(analysis.settings.model, analysis.study, self.rates_at_0)
-        self._known = Information(
-            found.unverified[np.ix_(free, free)] / enrolled,
-            found.gains[:, free][:, :, free] / enrolled,
-            found.readings / enrolled,
-            found.slopes[:, free],
-            found.floor * enrolled,
+        self._information = Information(
+            total.unverified[np.ix_(free, free)] / enrolled,
+            total.gains[:, free][:, :, free] / enrolled,
+            total.readings / enrolled,
+            total.slopes[:, free],
+            total.floor * enrolled,
         )
         self._width = analysis.study.stages[-1].design.width
-        self.readings = self._known.readings
+        self.readings = self._information.readings
         # Where a rate is known to be 0, one reading is as good as verified.
         sure = [value for _, value in analysis.settings.sure_readings]
         self.can_be_misread = ~np.isin([0, 1], sure)
@@ -120,14 +122,14 @@ class Forecast:
         return self.readings @ shares
 
     def variances(self, method: str, shares: Shares) -> np.ndarray:
-        """Of each reported number; infinite where the design cannot estimate them."""
+        """The variance of each reported number; infinite if the design cannot estimate it."""
         forecast: Any = correction_for(method).forecast
-        added = forecast(self._known, np.array(shares), self.can_be_misread, self._width)
-        return self._known.floor + added
+        added = forecast(self._information, np.array(shares), self.can_be_misread, self._width)
+        return self._information.floor + added
 
 
 def power_of(effect: Any, std_error: Any, level: float) -> Any:
-    """Of the two-sided Wald test; NaN where there is no estimate to test."""
+    """The power of the two-sided Wald test; NaN where there is no estimate to test."""
     ratio, critical = np.abs(effect) / std_error, critical_value(level)
     return np.where(np.isinf(std_error), np.nan, ndtr(ratio - critical) + ndtr(-ratio - critical))
 
@@ -135,7 +137,10 @@ def power_of(effect: Any, std_error: Any, level: float) -> Any:
 def cheapest_designs(
     forecast: Forecast, position: int, std_error: float, patient_cost: float, check_cost: float
 ) -> Iterator[dict[str, Any]]:
-    """For each method. In the numbers enrolled and verified the problem is convex."""
+    """The cheapest design for each method.
+
+    The problem is convex in the numbers enrolled and verified, so a local search solves it.
+    """
     from scipy.optimize import minimize  # Slow to import, and rarely needed.
 
     def cost_of_each(shares: Shares) -> float:
@@ -147,8 +152,8 @@ def cheapest_designs(
 
     bounds = [(_LEAST_SHARE, 1.0) if is_open else (0.0, 0.0) for is_open in forecast.can_be_misread]
     for method in METHODS:
-        found = minimize(log_cost, np.mean(bounds, axis=1), (method,), bounds=bounds, tol=1e-12)
-        shares = Shares(*np.round(found.x, 2).tolist())
+        best = minimize(log_cost, np.mean(bounds, axis=1), (method,), bounds=bounds, tol=1e-12)
+        shares = Shares(*np.round(best.x, 2).tolist())
         variances = {name: forecast.variances(name, shares)[position] for name in METHODS}
         n = math.ceil(variances[method] / std_error**2)
         checks = round(n * forecast.checks(shares))
@@ -203,7 +208,10 @@ def _first_wave(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _chances(worth: np.ndarray, is_left: np.ndarray, count: int) -> np.ndarray:
-    """In proportion to worth, but for bounds. The verified get what they would have had."""
+    """Chances of verification in proportion to `worth`, within bounds, that sum to `count`.
+
+    The sum is over `is_left`. Those already verified get the chance that they would have had.
+    """
     from scipy.optimize import brentq  # Slow to import, and rarely needed.
 
     even = count / is_left.sum()
@@ -217,7 +225,7 @@ def _chances(worth: np.ndarray, is_left: np.ndarray, count: int) -> np.ndarray:
 
 
 def _draw(chances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic sampling in a random order keeps each chance, and gives exactly `count`."""
+    """Draw exactly `count` with these chances, by systematic sampling in a random order."""
     order = rng.permutation(len(chances))
     ends = np.cumsum(chances[order])
     return order[np.searchsorted(ends * count / ends[-1], rng.random() + np.arange(count))]

@@ -56,12 +56,15 @@ def profile_table(
         for k in map(allowed.__getitem__, labels)
     ]
     columns = ["stage", "component", "term", "estimate", "conf_low", "conf_high"]
-    table = pd.DataFrame(rows, index=list(labels), columns=columns)
-    return table.assign(stage=last)
+    return pd.DataFrame(rows, index=list(labels), columns=columns).assign(stage=last)
 
 
 def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple[float, float]:
-    """Infinite where the likelihood never falls far enough; NaN, with a warning, on failure."""
+    """One parameter's profile-likelihood limits.
+
+    A limit is infinite if the likelihood never falls far enough. If a fit on the way fails, the
+    limit is NaN, with a warning.
+    """
     from scipy.optimize import brentq  # Slow to import, and rarely needed.
 
     analysis, estimate = solved.analysis, solved.values[position]
@@ -69,24 +72,29 @@ def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tupl
     study = pad_study(analysis.study._replace(weights=cast(Any, solved.outcome_weights)))
     scale = np.nan_to_num(standard_errors(solved.covariance)[position], nan=0.0)
     scale = float(np.clip(scale, 0.005, 0.1) if is_rate else scale or 1.0)
-    lost = diverged(analysis.settings.model, study, solved.estimate.outcome_fit.inverse_hessian)
-    start = np.where(lost, study.starts[0], solved.estimate.outcome_fit.parameters)
+    model, solution = analysis.settings.model, solved.estimate.outcome_fit
+    is_infinite = diverged(model, study, solution.inverse_hessian)
+    start = np.where(is_infinite, study.starts[0], solution.parameters)
 
     cutoff = solved.estimate.loss + _design_effect(solved) * critical_value(level) ** 2 / 2
 
     def point(target: float, *starts: np.ndarray) -> ProfilePoint:
-        """The best from the estimate and from these other starts."""
-        model, spring = analysis.settings.model, np.array([target, _STIFFNESS / scale**2])
-        found = [
+        """The best fit with the parameter pulled to `target`, from the estimate and `starts`."""
+        spring = np.array([target, _STIFFNESS / scale**2])
+        fits = [
             call(profile_point, (model,), study, each, position, *spring, tuning=tuning_for(study))
             for each in (start, *starts)
         ]
-        if not (sound := [each for each in found if each.status == Status.CONVERGED]):
+        if not (converged := [each for each in fits if each.status == Status.CONVERGED]):
             raise _NoProfileError
-        return min(sound, key=lambda each: float(each.loss))
+        return min(converged, key=lambda each: float(each.loss))
 
     def ladder(side: int) -> Iterator[tuple[float, ProfilePoint]]:
-        """Ever further out. With errors to blame, a profile can pass the cutoff and fall back."""
+        """Points of the profile on one side of the estimate, at doubling distances.
+
+        With misclassification a profile can pass the cutoff and fall back, so the search goes on
+        until it is far beyond.
+        """
         last, has_passed = start, False
         for doubling in range(_MOST_DOUBLINGS):
             target = estimate + side * scale * 2**doubling
@@ -134,10 +142,8 @@ def _design_effect(solved: SolvedAnalysis) -> float:
         return max(1.0, weights @ weights / weights.sum())
     if not analysis.settings.is_weighted:
         return 1.0
-    design, last = (
-        analysis.study.stages[-1].design,
-        analysis.layout.where(len(analysis.study.stages)),
-    )
+    design = analysis.study.stages[-1].design
+    last = analysis.layout.where(len(analysis.study.stages))
     to_standard = np.linalg.inv(design.to_original)
     sandwich = to_standard @ solved.covariance[np.ix_(last, last)] @ to_standard.T
     model_based = solved.estimate.outcome_fit.inverse_hessian[: design.width, : design.width]
@@ -147,7 +153,7 @@ def _design_effect(solved: SolvedAnalysis) -> float:
 def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
     layout = solved.analysis.layout
     columns = solved.wald(level)
-    if not len(layout.rates):  # The naive method takes them to be 0; the others have no view.
+    if not len(layout.rates):  # The naive method takes them to be 0; others assume nothing.
         assumed = 0.0 if solved.analysis.settings.method.ignores_errors else np.nan
         return pd.DataFrame(assumed, ["gamma10", "gamma01"], list(columns)[:4])
     for k in np.intersect1d(layout.rates, layout.estimated):

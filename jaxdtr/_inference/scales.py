@@ -24,7 +24,7 @@ _MANY = 0.05  # of a stage's patients
 def pseudo_outcome(
     solved: SolvedAnalysis, index: int, coefficients: np.ndarray, is_probability: bool
 ) -> np.ndarray:
-    """What stage `index` reaches under the fit's own rule, by these coefficients of its design."""
+    """The prediction at stage `index` under the fit's rule, from these coefficients."""
     analysis, stage = solved.analysis, solved.analysis.study.stages[index]
     best = analysis.arm_table(index).best(solved.blip(index), analysis.settings.direction)
     standardised: Any = np.linalg.solve(stage.design.to_original, coefficients)
@@ -45,23 +45,20 @@ def apply_link(analysis: Analysis, linear: np.ndarray) -> np.ndarray:
 def probability_models(solved: SolvedAnalysis) -> tuple[np.ndarray, ...]:
     """For each earlier stage, the logistic regression of the chance of success under the regime.
 
-    The expit of a stage's own fit, a mean logit, is no probability.
+    The stage's fitted value is a mean of logits, and the expit of that is not a probability.
     """
-    analysis, layout = solved.analysis, solved.analysis.layout
-    stages = len(analysis.spec.stages)
-    models = [solved.values[layout.where(j + 1)] for j in range(stages)]
+    analysis, stages = solved.analysis, len(solved.analysis.spec.stages)
+    models = [solved.coefficients(j) for j in range(stages)]
     for index in reversed(range(stages - 1 if analysis.settings.pseudo_outcome == "logit" else 0)):
         target = pseudo_outcome(solved, index + 1, models[index + 1], True)
-        design = analysis.study.stages[index].design
-        fitted = logistic_regression(
-            np.asarray(design.columns), target, solved.stage_weights[index]
-        )
+        design, weights = analysis.study.stages[index].design, solved.stage_weights[index]
+        fitted = logistic_regression(np.asarray(design.columns), target, weights)
         models[index] = np.asarray(design.to_original) @ fitted
     return tuple(models[:-1])
 
 
 def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iterator[Note]:
-    """Where the arm with the higher mean logit clearly has the fewer successes."""
+    """Cautions for stages where the arm with the higher mean logit clearly has fewer successes."""
     analysis = solved.analysis
     if analysis.settings.pseudo_outcome != "logit":
         return
@@ -70,15 +67,14 @@ def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iter
         blip = model[-len(solved.blip(index)) :]
         rough = (solved.blip_covariance(index), _binomial_covariance(solved, index, model))
         if all(_share_overruled(solved, index, blip, c, _WORTH_CHECKING) < _MANY for c in rough):
-            continue  # A second fit would have to be compiled, so it is not made for nothing.
+            continue  # The rough check spares a second fit, which would have to be compiled.
         try:
             settings = replace(analysis.settings, pseudo_outcome="probability")
             other = other or solve(replace(analysis, settings=settings))
         except FitError:
             return
-        share = _share_overruled(
-            solved, index, other.blip(index), other.blip_covariance(index), _CLEAR
-        )
+        covariance = other.blip_covariance(index)
+        share = _share_overruled(solved, index, other.blip(index), covariance, _CLEAR)
         if share >= _MANY:
             yield Note(
                 "logit_rule_overruled",
@@ -89,7 +85,7 @@ def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iter
 
 
 def _binomial_covariance(solved: SolvedAnalysis, index: int, model: np.ndarray) -> np.ndarray:
-    """Of a probability model's blip, were its targets outcomes."""
+    """The covariance that a probability model's blip would have if its targets were binary."""
     design, width = solved.analysis.study.stages[index].design, len(solved.blip(index))
     columns, to_original = np.asarray(design.columns), np.asarray(design.to_original)
     mean = expit(np.linalg.solve(to_original, model) @ columns)
@@ -100,6 +96,7 @@ def _binomial_covariance(solved: SolvedAnalysis, index: int, model: np.ndarray) 
 def _share_overruled(
     solved: SolvedAnalysis, index: int, blip: np.ndarray, covariance: np.ndarray, errors: float
 ) -> float:
+    """The share for whom `blip` prefers another arm than the fit, by `errors` standard errors."""
     analysis, sign = solved.analysis, solved.analysis.settings.direction
     table = analysis.arm_table(index).of(analysis.treated(index))
     pair = np.array([table.best(blip, sign), table.best(solved.blip(index), sign)])

@@ -1,6 +1,7 @@
 """The rates at which a blip changes sign or significance."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -28,6 +29,13 @@ def tipping_points(
     bootstrapped: bool,
     correction: ClusterCorrection,
 ) -> pd.DataFrame:
+    def quantity(ends: np.ndarray, name: str, position: int, share: float) -> float:
+        """One tidy figure, refitted this share of the way between two points of the grid."""
+        fit = attempt_at(analysis, ends[0] + share * (ends[1] - ends[0]))
+        errors = standard_errors(np.asarray(fit.covariance)) * np.sqrt(correction.inflation)
+        figures = wald(np.asarray(fit.reported), errors, level, correction.df)
+        return np.nan if fit.status else figures[name][position]
+
     rows = []
     for k in analysis.layout.where(component="blip"):
         for along, first, second in _neighbours(grid):
@@ -37,9 +45,7 @@ def tipping_points(
                     continue
                 share = before / (before - after)
                 if name == "estimate" or not bootstrapped:
-                    share = _refine(
-                        analysis, correction, grid[[first, second]], name, k, level, share
-                    )
+                    share = _root(partial(quantity, grid[[first, second]], name, k), share)
                 rates = grid[first] + share * (grid[second] - grid[first])
                 entry = analysis.layout[k]
                 rows.append((entry.stage, entry.term, meanings[int(before > 0)], along, *rates))
@@ -53,25 +59,11 @@ def _neighbours(grid: np.ndarray) -> Iterator[tuple[str, int, int]]:
             yield from ((along, a, b) for a, b in pairwise(line))
 
 
-def _refine(
-    analysis: Analysis,
-    correction: ClusterCorrection,
-    ends: np.ndarray,
-    name: str,
-    position: int,
-    level: float,
-    fallback: float,
-) -> float:
-    """How far from one end to the other the quantity is 0; `fallback` if a fit on the way fails."""
+def _root(function: Callable[[float], float], fallback: float) -> float:
+    """Where between 0 and 1 the function is 0; `fallback` if a fit on the way fails."""
     from scipy.optimize import brentq  # Slow to import, and rarely needed.
 
-    def quantity(share: float) -> float:
-        fit = attempt_at(analysis, ends[0] + share * (ends[1] - ends[0]))
-        errors = standard_errors(np.asarray(fit.covariance)) * np.sqrt(correction.inflation)
-        columns = wald(np.asarray(fit.reported), errors, level, correction.df)
-        return np.nan if fit.status else columns[name][position]
-
     try:
-        return brentq(quantity, 0, 1, xtol=1e-6)
+        return brentq(function, 0, 1, xtol=1e-6)
     except ValueError:
         return fallback

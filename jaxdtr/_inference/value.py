@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -81,30 +82,27 @@ def value_table(
     _check_overlap(values, dict(zip(named, weights, strict=True)), wanted)
     table, contrasts = _rows(list(named), wanted, weights)
     table["rests_on"] = table["estimator"].map(basis.rests_on)
-    centres, doubt = estimates, evaluate.boundary_covariance(task, len(estimates))
+    centres, extra_covariance = estimates, evaluate.boundary_covariance(task, len(estimates))
     if splits:
-        honest, instability = evaluate.out_of_fold(splits, in_sample)
+        held_out, instability = evaluate.out_of_fold(splits, in_sample)
         is_plug_in = np.resize([name == "plug_in" for name in ESTIMATORS], len(estimates))
-        centres, doubt = np.where(is_plug_in, honest, estimates), doubt + instability
+        centres = np.where(is_plug_in, held_out, estimates)
+        extra_covariance = extra_covariance + instability
     estimate = _combine(contrasts, _within_range(centres, contrasts))
     blips = analysis.layout.where(component="blip")
-    inflation, df = (
-        np.max(solved.cluster_correction.inflation[blips]),
-        solved.df[blips].min(),
-    )
+    inflation, df = np.max(solved.cluster_correction.inflation[blips]), solved.df[blips].min()
     plain = _variances(contrasts, covariance)
-    variances = inflation * plain + _variances(contrasts, doubt)
+    variances = inflation * plain + _variances(contrasts, extra_covariance)
     if not bootstrap:
         return _with_columns(table, wald(estimate, np.sqrt(variances), level, df))
     draws = _combine(contrasts, _bootstrap(basis, task, bootstrap, seed) - estimates)
     spread = variance_ratio(variances, plain)
-    return _with_columns(
-        table, usual_intervals(estimate, estimate + draws, level, np.array(False), spread, df)
-    )
+    columns = usual_intervals(estimate, estimate + draws, level, np.array(False), spread, df)
+    return _with_columns(table, columns)
 
 
 def _within_range(values: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
-    """The corrected outcome is not bounded, so its mean can leave the range of a probability."""
+    """Clip values to [0, 1], with a warning. The mean of a corrected outcome can lie outside."""
     shown = values[contrasts.any(axis=0)]
     if (outside := shown[(shown < 0) | (shown > 1)]).size:
         warn(
@@ -120,9 +118,8 @@ def _variances(contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def _with_columns(table: pd.DataFrame, columns: TidyColumns) -> pd.DataFrame:
     is_value = table["followed"].notna().to_numpy()
-    columns["conf_low"] = np.clip(
-        columns["conf_low"], np.where(is_value, 0, -1), columns["estimate"]
-    )
+    least = np.where(is_value, 0, -1)  # The other rows are differences between values.
+    columns["conf_low"] = np.clip(columns["conf_low"], least, columns["estimate"])
     columns["conf_high"] = np.clip(columns["conf_high"], columns["estimate"], 1)
     columns["p_value"] = np.where(is_value, np.nan, columns["p_value"])
     return table.assign(**columns)[["regime", "estimator", *columns, *table.columns[2:]]]
@@ -130,14 +127,14 @@ def _with_columns(table: pd.DataFrame, columns: TidyColumns) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class _Evaluator:
-    """Each regime is evaluated twice: for the weighted estimators, and for the plug-in one."""
+    """Values each regime twice: for the weighted estimators, and for the plug-in one."""
 
     basis: ValueStudy
     named: dict[str, Any]
     base: ValueTask
 
     def choosing(self, weighted: Arms, plug_in: Arms) -> ValueTask:
-        """The regimes, where the estimated rule gives these arms."""
+        """The task that values the regimes, taking these arms to be the estimated rule's."""
         analysis, rules = self.basis.rules.analysis, (weighted, plug_in)
         arms = [regime_arms(analysis, each, rule) for each in self.named.values() for rule in rules]
         each = [choices_of(analysis, codes) for codes in arms]
@@ -151,7 +148,7 @@ class _Evaluator:
         return call(kernel, (model,), study, regimes, tuning=tuning_for(study))
 
     def boundary_covariance(self, task: ValueTask, size: int) -> np.ndarray:
-        """The covariance that comes of a rate that only seems to be 0; see `at_upper_limits`."""
+        """The extra covariance for a rate of 0 that may well be larger; see `at_upper_limits`."""
         if (limits := self.basis.outcomes.upper_limits) is None:
             return np.zeros((size, size))
         model = resting_on_rates(self.basis.model)
@@ -163,24 +160,24 @@ class _Evaluator:
         return boundary_covariance(np.array(moved) - start)
 
     def out_of_fold(self, folds: list[Fold], full: Arms) -> tuple[np.ndarray, np.ndarray]:
-        """Each fold's rule as the held-out patients alone would value it, and its instability.
+        """The mean value of each fold's rule in its held-out patients, and an extra covariance.
 
-        They are too few to fit the model to. But to first order, the value from everyone is the
-        weighted mean of the values from them and from the rest, which gives theirs.
+        The held-out patients are too few to fit the model to. But to first order, the value from
+        everyone is the weighted mean of the values from them and from the rest, which gives theirs.
 
-        Folds share the data that their rules came from, so an unstable rule adds variance. It is
-        allowed for by the covariance of a fold's rule's value minus the full rule's.
+        Folds share the data that their rules came from, so an unstable rule adds variance. That is
+        allowed for by the covariance of the difference in value between a fold's rule and the full
+        data's rule.
         """
         values, covariances = [], []
-        swap = np.kron(
-            np.eye(len(self.named)), np.kron([[1, -1], [-1, 1]], np.eye(len(ESTIMATORS)))
-        )
+        within_regime = np.kron([[1, -1], [-1, 1]], np.eye(len(ESTIMATORS)))
+        difference = np.kron(np.eye(len(self.named)), within_regime)
         for fold in folds:
             regimes = self.choosing(full, fold.arms)
             everyone, covariance = self.run(values_with_covariance, regimes)
             rest = self.run(regime_values, regimes, ~fold.held_out)
             values.append(len(folds) * _reported(everyone) - (len(folds) - 1) * _reported(rest))
-            covariances.append(swap @ np.nan_to_num(covariance) @ swap.T)
+            covariances.append(difference @ np.nan_to_num(covariance) @ difference.T)
         return np.mean(values, axis=0).ravel(), np.mean(covariances, axis=0)
 
 
@@ -208,9 +205,9 @@ def named_regimes(regime: Any) -> dict[str, Any]:
 
 
 def _task(basis: ValueStudy) -> ValueTask:
-    """All but what the regimes choose."""
+    """The parts of a `ValueTask` that all regimes share."""
     stages = basis.outcomes.analysis.sample.follow_up
-    followed = tuple(1.0 * present.followed for present in stages)
+    followed = tuple(1.0 * follow_up.followed for follow_up in stages)
     arrays = pad_columns((followed[0] + stages[0].is_settled, followed), len(basis.study.counts))
     return ValueTask(Valuation(*arrays), (), basis.outcomes.estimate.outcome_fit.parameters)
 
@@ -256,12 +253,11 @@ def _rows(names: list[str], wanted: Any, weights: np.ndarray) -> tuple[pd.DataFr
 
 def _bootstrap(basis: ValueStudy, regimes: ValueTask, count: int, seed: int) -> np.ndarray:
     analysis, study = basis.outcomes.analysis, basis.study
-    cost = estimate_cost(len(study.counts), len(analysis.layout) * len(regimes.chosen[0].agrees))
+    evaluations = len(regimes.chosen[0].agrees)
+    cost = estimate_cost(len(study.counts), len(analysis.layout) * evaluations)
     task = FitTask(values_each, basis.model, Resident((study, regimes)), cost)
-    size = 8 * len(ESTIMATORS) * len(regimes.chosen[0].agrees) + 64
-    job = Job(
-        "values", count, task, lambda items: bootstrap_inputs(seed, items, study.units), cost, size
-    )
+    inputs = partial(bootstrap_inputs, seed, size=study.units)
+    job = Job("values", count, task, inputs, cost, 8 * len(ESTIMATORS) * evaluations + 64)
     refits = Runner(analysis, Execution()).run("Bootstrap", job)
     nobody = np.isnan(refits.values).any(axis=(1, 2)) & refits.converged
     warn_of_failures(refits.causes.mask(nobody, "nobody_followed"), "bootstrap replicates")

@@ -27,8 +27,9 @@ _MODELS = {
 
 
 class ValueStudy(NamedTuple):
-    """`rules` is the fit that learns the regime, and `outcomes` that whose Q-functions are used.
+    """The fits, model and study from which regimes' values are estimated.
 
+    `rules` is the fit that learns the regime, and `outcomes` the fit whose Q-functions are used.
     They differ only for a learner with no model of the outcome. `study` is padded, and has every
     nuisance model that is needed.
     """
@@ -39,7 +40,7 @@ class ValueStudy(NamedTuple):
     study: Study
 
     def rests_on(self, estimator: str) -> str:
-        """What must be right for an estimator to be."""
+        """The models and assumptions that must be right for this estimator to be."""
         settings, outcome = self.outcomes.analysis.settings, self.model.corrected_outcome
         if estimator == "plug_in" and outcome is not TRUE:
             outcome = settings.model.corrected_outcome
@@ -51,7 +52,10 @@ class ValueStudy(NamedTuple):
 
 
 def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[str]) -> ValueStudy:
-    """With all who entered the study. Only weighted estimators need chances and outcomes."""
+    """Extend a fit to everyone who entered the study, with the models that `estimators` need.
+
+    Only the weighted estimators need nuisance models and a corrected outcome of their own.
+    """
     is_weighted = set(estimators) != {"plug_in"}
     before, settings = solved.analysis, solved.analysis.settings
     entries = settings.propensity
@@ -63,14 +67,13 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     wanted = replace(logistic, propensity=entries, models_validation=is_modelled)
     analysis = _with_everyone(before, wanted)
     raise_warnings(check_known_propensities(analysis.spec, analysis.study))
-    raise_warnings(
-        analysis.validation.cautions() if is_weighted and outcome.uses_validation else ()
-    )
-    # Without dropout=, a chance of staying is fitted only for the value, and only where some left.
-    chances = dict(analysis.study.nuisance)
+    if is_weighted and outcome.uses_validation:
+        raise_warnings(analysis.validation.cautions())
+    # Without dropout=, dropout is modelled only for weighting, and only at stages where some left.
+    nuisance = dict(analysis.study.nuisance)
     for name in () if settings.dropout else map(staying_name, range(len(settings.stages))):
-        if not is_weighted or not any(part.observed[0].any() for part in chances[name]):
-            del chances[name]
+        if not is_weighted or not any(part.observed[0].any() for part in nuisance[name]):
+            del nuisance[name]
     if logistic is not settings:
         rules = _solved_again(solved, _with_everyone(before, settings))
         _check_same_patients(rules.analysis, analysis)
@@ -80,19 +83,18 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     else:
         rules = outcomes = _solved_again(solved, analysis)
     model = replace(wanted.model, corrected_outcome=outcome)
-    return ValueStudy(rules, outcomes, model, pad_study(analysis.study._replace(nuisance=chances)))
+    return ValueStudy(rules, outcomes, model, pad_study(analysis.study._replace(nuisance=nuisance)))
 
 
 def _least_assuming(analysis: Analysis) -> CorrectedOutcome:
-    """The outcome that asks least of the models."""
+    """The corrected outcome that relies least on the models being right."""
     settings, is_verified = analysis.settings, ~np.isnan(analysis.truth[analysis.used])
     if settings.method.corrected_outcome:
         return settings.method.corrected_outcome
     if is_verified.all():
         return TRUE
-    is_validated = (
-        settings.surrogate and is_verified.any() and analysis.validation.is_validated.any()
-    )
+    has_both = settings.surrogate and is_verified.any()
+    is_validated = has_both and analysis.validation.is_validated.any()
     if is_validated and not analysis.validation.obstacle:
         return AUGMENTED
     if not settings.pairs:
@@ -120,9 +122,12 @@ def _with_everyone(before: Analysis, settings: Settings) -> Analysis:
 
 
 def _solved_again(solved: SolvedAnalysis, analysis: Analysis) -> SolvedAnalysis:
-    """With only the chances that the fit had. It is refitted only if it has gained rows."""
-    own = {name: analysis.study.nuisance[name] for name in solved.analysis.study.nuisance}
-    bare = replace(analysis, study=analysis.study._replace(nuisance=own))
+    """The fit to `analysis`, with only the nuisance models that `solved` had.
+
+    The solution is reused unless the rows differ.
+    """
+    nuisance = {name: analysis.study.nuisance[name] for name in solved.analysis.study.nuisance}
+    bare = replace(analysis, study=analysis.study._replace(nuisance=nuisance))
     is_same = np.array_equal(analysis.exclusions.kept, solved.analysis.exclusions.kept)
     return replace(solved, analysis=bare) if is_same else solve(bare)
 
