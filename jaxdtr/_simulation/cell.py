@@ -29,9 +29,10 @@ Method = dict[str, Any] | Function  # the options of `fit`, or the user's own an
 
 @dataclass(frozen=True)
 class Cell(PicklesFunctions):
-    """`truth` and `truth_error` have a value for each entry of `layout`.
+    """One method in one scenario. `truth` and `truth_error` have a value for each of `layout`.
 
     For a function, `template` only describes the stages, and `layout` has all that it may report.
+    `probe` is numbers by which a checkpoint can tell that the scenario or estimator has changed.
     """
 
     number: int
@@ -43,10 +44,6 @@ class Cell(PicklesFunctions):
     truth: np.ndarray
     truth_error: np.ndarray
     probe: list[float]
-
-    @property
-    def blips(self) -> np.ndarray:
-        return self.layout.where(component="blip")
 
     @property
     def is_function(self) -> bool:
@@ -74,16 +71,16 @@ def named_methods(methods: Any) -> dict[str, Method]:
 
 
 def make_cells(number: int, scenario: Scenario, methods: dict[str, Method]) -> Iterator[Cell]:
-    """With no `methods`, those that the scenario has data for."""
+    """A scenario's cell for each method, or by default for each that it has the data for."""
     if isinstance(scenario.generate, OnHost):
         scenario.generate.check_randomness(scenario.n, parameters_of(scenario))
     pilot = draw_pilot(scenario, blind=True)
-    own = settings_for(scenario, {}, pilot)
-    truths = Truths(scenario, own)
+    defaults = settings_for(scenario, {}, pilot)
+    truths = Truths(scenario, defaults)
     for label, method in (methods or _default_methods(scenario, pilot)).items():
         if callable(method):
-            exact, patients = with_true_outcomes(scenario, own), draw_pilot(scenario, blind=False)
-            template, probe = make_template(scenario, exact, patients)
+            exact = with_true_outcomes(scenario, defaults)
+            template, probe = make_template(scenario, exact, draw_pilot(scenario, blind=False))
             layout = _reportable(scenario, template.layout)
         else:
             template, probe = make_template(scenario, settings_for(scenario, method, pilot), pilot)

@@ -27,7 +27,7 @@ Guard = AbstractContextManager[Any]
 
 
 class _Calls:
-    """It holds `guard` during each call."""
+    """The task that calls a cell's function on each replicate, holding `guard` meanwhile."""
 
     def __init__(self, cell: Cell, seed: int, level: float, guard: Guard) -> None:
         self.cell, self.seed, self.level, self.guard = cell, seed, level, guard
@@ -45,20 +45,23 @@ class _Calls:
         cell, data = self.cell, self.cell.scenario.sample(self.seed, replicate)
         figures = np.full((len(cell.layout), len(FIGURES)), np.nan)
         try:
-            with self.guard, collected_warnings():  # `refit` shows a replicate's own.
+            with self.guard, collected_warnings():  # `Simulation.refit` shows the warnings.
                 result = cell.method(data)  # type: ignore[operator]
         except Exception as error:
             diagnosis = error.diagnosis if isinstance(error, FitError) else ""
             return figures, diagnosis or type(error).__name__, " ".join(str(error).split())
-        positions, found = _read(cell, result.tidy(self.level) if is_ours(result) else result)
-        if not np.isfinite(found[:, 0]).all():
+        positions, reported = _read(cell, result.tidy(self.level) if is_ours(result) else result)
+        if not np.isfinite(reported[:, 0]).all():
             return figures, "not_finite", "An estimate is missing or infinite."
-        figures[positions] = found
+        figures[positions] = reported
         return figures, "converged", ""
 
 
 def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:
-    """A slip in the result's form would be in every replicate, so it stops the run."""
+    """The layout positions and the figures in a function's result.
+
+    A mistake in the result's form would be in every replicate, so it stops the run.
+    """
     who, stages = f"The method {cell.label!r}", len(cell.scenario.stages)
     needed = {"term", "estimate", *["stage"] * (stages > 1)}
     if not isinstance(table, pd.DataFrame) or not needed <= set(table) or table.empty:
@@ -84,31 +87,24 @@ def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:
         if keys.count(key) > 1:
             raise InputError(f"{who} reports {key} twice. Return only the blip's terms.")
     try:
-        found = table.reindex(columns=FIGURES).to_numpy(float, na_value=np.nan)
+        figures = table.reindex(columns=FIGURES).to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{who} must give numbers for {listing(FIGURES)}: {error}.") from error
-    usual = found[:, :1] + np.outer(found[:, 1], [-1, 1]) * critical_value(0.95)
-    if np.allclose(
-        found[:, 2:], usual, 1e-9, 0
-    ):  # Wald's, which are made again at the right level.
-        found = np.where([True, True, False, False], found, np.nan)
-    return [places[key] for key in keys], found
+    usual = figures[:, :1] + np.outer(figures[:, 1], [-1, 1]) * critical_value(0.95)
+    # Limits that are just 95% Wald limits are dropped, and made again at the simulation's level.
+    if np.allclose(figures[:, 2:], usual, 1e-9, 0):
+        figures = np.where([True, True, False, False], figures, np.nan)
+    return [places[key] for key in keys], figures
 
 
 def function_job(cell: Cell, name: str, count: int, seed: int, level: float, guard: Guard) -> Job:
     cost = Cost(2e5 + 8 * 50 * cell.scenario.n, _SHORT_CHUNKS)
-    return Job(
-        name,
-        count,
-        _Calls(cell, seed, level, guard),
-        np.asarray,
-        cost,
-        160 * len(cell.layout) + 960,
-    )
+    task = _Calls(cell, seed, level, guard)
+    return Job(name, count, task, np.asarray, cost, result_bytes=160 * len(cell.layout) + 960)
 
 
 def function_probe(cell: Cell, seed: int, level: float, guard: Guard) -> list[float]:
-    """Its figures in the first replicate; none if it draws random numbers of its own."""
+    """The function's figures in the first replicate; none if two calls give different ones."""
     results = _Calls(cell, seed, level, guard)(np.zeros(2, int))
     first, again = np.hstack([results[name] for name in _ARRAYS])
     return first.tolist() if np.allclose(first, again, 1e-9, 1e-9, equal_nan=True) else []

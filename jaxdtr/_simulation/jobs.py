@@ -36,7 +36,10 @@ class Intervals(NamedTuple):
 
 
 class _Replicates(FitTask):
-    """Reduces each nested bootstrap to its interval where it ran, so that memory stays bounded."""
+    """The task that draws and fits a cell's replicates.
+
+    It reduces each nested bootstrap to its intervals where it ran, so that memory stays bounded.
+    """
 
     def __init__(self, cell: Cell, seed: int, intervals: Intervals) -> None:
         self.template, self.intervals = cell.template, intervals
@@ -71,55 +74,53 @@ class _Replicates(FitTask):
         results = super().__call__(inputs, device)
         snap_rates(results["reported"], self.template.layout.rates)
         plain = results["std_error"] ** 2
-        variances = plain * results.pop("inflation", 1.0) + self._boundary_variances(
-            inputs, results, device
-        )
+        inflated = plain * results.pop("inflation", 1.0)
+        variances = inflated + self._boundary_variances(inputs, results, device)
         results["std_error"] = np.sqrt(variances)
         if self.resamples:
             results |= self._nested(results, variance_ratio(variances, plain))
-        return {
-            k: values for k, values in results.items() if not k.startswith(("warm_starts", "draws"))
-        }
+        return {k: v for k, v in results.items() if not k.startswith(("warm_starts", "draws"))}
 
     def _boundary_variances(self, inputs: DataSet, results: Arrays, device: Any) -> np.ndarray:
-        warm_start, doubt = warm_starts_of(results, slice(None))[OUTCOME], 0 * results["std_error"]
-        is_uncertain = is_uncertain_zero(self.template.rate_parameters, warm_start) & (
-            results["status"] == 0
-        )
-        for row in np.flatnonzero(is_uncertain).tolist():
-            own = jax.tree.map(itemgetter(row), inputs._replace(warm_start=None))
-            arrays = self.shared.on(device), own, warm_starts_of(results, row)[OUTCOME]
+        """The extra variances of replicates with a rate of 0 that may well be larger."""
+        solutions = warm_starts_of(results, slice(None))[OUTCOME]
+        is_uncertain = is_uncertain_zero(self.template.rate_parameters, solutions)
+        variances = 0 * results["std_error"]
+        for row in np.flatnonzero(is_uncertain & (results["status"] == 0)).tolist():
+            data_set = jax.tree.map(itemgetter(row), inputs._replace(warm_start=None))
+            arrays = self.shared.on(device), data_set, warm_starts_of(results, row)[OUTCOME]
             static = self.model, self.template
             shifts = call(shifts_at_limits, static, *arrays, tuning="many_threads", device=device)
-            doubt[row] = np.diagonal(boundary_covariance(shifts))
-        return np.nan_to_num(doubt)
+            variances[row] = np.diagonal(boundary_covariance(shifts))
+        return np.nan_to_num(variances)
 
     def _nested(self, results: Arrays, inflation: np.ndarray) -> Arrays:
+        """Each replicate's bootstrap standard errors, limits and count of failed resamples."""
         (level, _, kind), is_earlier = self.intervals, self.template.layout.is_earlier
         rates = self.template.layout.rates
         is_zero = np.zeros(inflation.shape, bool)
         is_zero[:, rates] = results["reported"][:, rates] == 0
         inflation = np.where(is_zero, 1.0, inflation)  # Such a rate has no plain variance.
         df = results.get("freedom", np.full(len(inflation), np.inf))
-        found = [
+        rows = zip(results["reported"], results["draws"], inflation, df, strict=True)
+        tidy = [
             from_draws(estimate, draws, level, kind)
             if kind
             else usual_intervals(estimate, draws, level, is_earlier, *widening)
-            for estimate, draws, *widening in zip(
-                results["reported"], results["draws"], inflation, df, strict=True
-            )
+            for estimate, draws, *widening in rows
         ]
         names = ("std_error", "conf_low", "conf_high")
-        limits = {f"bootstrap_{name}": np.array([each[name] for each in found]) for name in names}
-        if not kind:  # No resample shows an error that the study did not.
+        limits = {f"bootstrap_{name}": np.array([each[name] for each in tidy]) for name in names}
+        if not kind:  # A rate of 0 is 0 in every resample too, so it keeps its Wald upper limit.
             reach = np.where(is_zero, critical_value(level) * results["std_error"], -np.inf)
             limits["bootstrap_conf_high"] = np.maximum(limits["bootstrap_conf_high"], reach)
         return limits | {"bootstrap_failed": np.isnan(results["draws"][..., 0]).sum(axis=1)}
 
     def _warm_start(self, device: Any) -> WarmStart:
-        """A pilot replicate's solution, from which the others start; NaN means no hint.
+        """A pilot replicate's solution, from which the others start, or NaN for no warm start.
 
-        A small or weak study can have several peaks. It gets none, and starts as `fit` would.
+        A small or weakly identified study's likelihood can have several peaks. It gets no warm
+        start, so that each replicate starts as `fit` would.
         """
         if self.warm_start is None:
             size = self.template.rate_parameters.shape[1]
@@ -140,19 +141,14 @@ def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Inte
     task, layout = _Replicates(cell, seed, intervals), cell.template.layout
 
     def is_still_right(chunk: Arrays) -> bool:
-        """Format 1 made no allowance for clusters, or for a rate estimated at 0."""
+        """Whether to keep a chunk of format 1, which did not allow for clusters or rates of 0."""
         rates = chunk["reported"][:, np.intersect1d(layout.rates, layout.estimated)]
         extras = np.nan_to_num(chunk["std_error"][:, layout.extras])
         is_zero = (rates == 0).any() or (extras**2 > FLAT_VARIANCE).any()
         return not cell.template.settings.cluster and not is_zero
 
+    def numbers(items: np.ndarray) -> np.ndarray:
+        return items.astype(np.uint32)
+
     result_bytes = 8 * 20 * len(layout)  # The tidy frame has about 20 columns.
-    return Job(
-        name,
-        count,
-        task,
-        lambda items: items.astype(np.uint32),
-        task.cost,
-        result_bytes,
-        is_still_right,
-    )
+    return Job(name, count, task, numbers, task.cost, result_bytes, is_still_right)

@@ -29,13 +29,15 @@ _BOOTSTRAP_STREAM = 2**31
 
 
 class RunTime(NamedTuple):
+    """The numbers passed to the compiled kernel, which can change without recompiling it."""
+
     parameters: dict[str, Any]
     constants: Constants
     seed: Any
 
 
 class DataSet(NamedTuple):
-    """`data` is what was drawn on the host, if it was."""
+    """One replicate's inputs. `data` is None unless it was drawn on the host."""
 
     replicate: Any
     warm_start: WarmStart | None
@@ -57,28 +59,23 @@ def _sample(template: Template, coded: Any, seen: Any) -> Sample:
 def _study(
     template: Template, numbers: RunTime, key: jax.Array, data: Sample | None
 ) -> tuple[Study, jax.Array]:
+    """One replicate's study, and the number of its rows that some stage drops."""
     if data is None:
         drawn = draw(template.generate, template.n, key, numbers.parameters)
         seen = computed_once(hide_outcome(drawn, template.hidden_outcome, jnp))
         data = Sample(coded_columns(template.spec, seen, jnp), seen)
-    constants, sample, seen = (
-        numbers.constants,
-        _sample(template, data.columns, data.measures),
-        data.measures,
-    )
+    constants, seen = numbers.constants, data.measures
+    sample = _sample(template, data.columns, seen)
     sample = sample._replace(columns=computed_once(sample.columns))
     if EXTERNAL in seen and constants.external is not None:
         constants = constants._replace(external=seen[EXTERNAL][None])
-    study = build_study(
-        template.settings,
-        template.spec,
-        sample,
-        constants,
-        lambda matrix, weights, *_: standardise(matrix, weights),
-        jnp,
-        template.is_uniform,
-    )
-    is_whole = reduce(and_, [present.fitted | present.is_settled for present in sample.follow_up])
+
+    def design(matrix: Any, weights: Any, *_: Any) -> Any:
+        return standardise(matrix, weights)
+
+    settings, spec = template.settings, template.spec
+    study = build_study(settings, spec, sample, constants, design, jnp, template.is_uniform)
+    is_whole = reduce(and_, [stage.fitted | stage.is_settled for stage in sample.follow_up])
     return computed_once(study), (~is_whole).sum()
 
 
@@ -100,12 +97,8 @@ def simulate_each(
         collinear = reduce(or_, [jnp.isnan(design.to_original).any() for design in designs])
         status = jnp.where(collinear, int(Status.COLLINEAR), screened(model, study, fit.status))
         errors = jnp.sqrt(jnp.maximum(jnp.diagonal(fit.covariance), 0))
-        result = {
-            "reported": fit.reported,
-            "std_error": errors,
-            "status": status,
-            "dropped": dropped,
-        }
+        result = {"reported": fit.reported, "std_error": errors}
+        result |= {"status": status, "dropped": dropped}
         if study.clusters is not None:
             inflation, df = cluster_correction(model, study)
             result |= {"inflation": inflation, "freedom": df}  # keys of the checkpoint format
@@ -123,10 +116,9 @@ def simulate_each(
 def shifts_at_limits(
     model: Model, template: Template, numbers: RunTime, data_set: DataSet, warm_start: WarmStart
 ) -> jax.Array:
-    """For one of the few replicates with a rate that only seems to be 0."""
-    study, _ = _study(
-        template, numbers, replicate_key(numbers.seed, data_set.replicate), data_set.data
-    )
+    """How far one replicate's estimates move when a rate of 0 is put at its upper limit."""
+    key = replicate_key(numbers.seed, data_set.replicate)
+    study, _ = _study(template, numbers, key, data_set.data)
     return at_upper_limits(model, study, warm_start, jnp.asarray(LIKELIHOOD_DROP)).shift
 
 
@@ -134,9 +126,8 @@ def _bootstrap(
     model: Model, study: Study, warm_starts: WarmStarts, key: jax.Array, count: int, batch: int
 ) -> jax.Array:
     shared, stream = study.for_many_fits(), fold_in(key, _BOOTSTRAP_STREAM)
-    warm_starts = (
-        with_scores(model, shared, warm_starts) if suits_quasi_newton(model) else warm_starts
-    )
+    if suits_quasi_newton(model):
+        warm_starts = with_scores(model, shared, warm_starts)
 
     def one(index: jax.Array) -> jax.Array:
         fit = refit(model, resample(shared, fold_in(stream, index), study.units), warm_starts)

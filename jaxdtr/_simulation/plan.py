@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HISTORIES = 100_000
-_NEARLY_0 = 4  # errors of a truth that was simulated
+_NEARLY_0 = 4  # A simulated truth within this many standard errors of 0 counts as 0.
 _USUAL_SHARES = (0.1, 0.3, 1.0)
 Verified = float | Mapping[int, float]
 
@@ -91,11 +91,8 @@ def plan(
     elif isinstance(source, Fit):
         solved, n = source._solved, len(source._solved.analysis.frame)
         check_plannable(solved.analysis.settings)
-        sizes, errors, layout = (
-            solved.values,
-            standard_errors(solved.covariance),
-            solved.analysis.layout,
-        )
+        layout = solved.analysis.layout
+        sizes, errors = solved.values, standard_errors(solved.covariance)
     else:
         raise InputError(
             "plan needs one Scenario, or a pilot's Fit. A saved regime has no patients' histories."
@@ -108,7 +105,7 @@ def plan(
 
 
 def _large_sample(scenario: Scenario) -> SolvedAnalysis:
-    """Everyone who has a reading is verified, so that the parameters are nearly exact."""
+    """A fit to many patients, with every reading verified so that it is nearly exact."""
     seen, whole = (draw_pilot(scenario, _HISTORIES, blind=blind) for blind in (True, False))
     settings = settings_for(scenario, {}, seen)
     check_plannable(settings)
@@ -174,19 +171,12 @@ class Plan(Printable):
         for size, shares, method, k in product(sizes, designs, METHODS, self._effects):
             error = math.sqrt(variances[method, shares][k] / size)
             overall = forecast.checks(shares) / forecast.readings.sum()
-            rows.append(
-                {"n": size, "verified": round(overall, 12)}
-                | (
-                    {"verified_if_0": shares.if_0, "verified_if_1": shares.if_1}
-                    if is_unequal
-                    else {}
-                )
-                | {"method": method, "stage": self._layout[k].stage, "term": self._layout[k].term}
-                | {
-                    "std_error": error,
-                    "power": float(power_of(self._effects[k].size, error, self._level)),
-                }
-            )
+            entry, power = self._layout[k], power_of(self._effects[k].size, error, self._level)
+            row: dict[str, Any] = {"n": size, "verified": round(overall, 12)}
+            if is_unequal:
+                row |= {"verified_if_0": shares.if_0, "verified_if_1": shares.if_1}
+            row |= {"method": method, "stage": entry.stage, "term": entry.term}
+            rows.append(row | {"std_error": error, "power": float(power)})
         return pd.DataFrame(rows)
 
     @names_wrong_keywords
@@ -218,10 +208,8 @@ class Plan(Printable):
             note. No share is below 0.05, unless a rate of 0 makes those checks needless.
         """
         position = blip_position(self._layout, target)
-        costs = (
-            positive_number("patient_cost", patient_cost),
-            positive_number("check_cost", check_cost),
-        )
+        patient_cost = positive_number("patient_cost", patient_cost)
+        check_cost = positive_number("check_cost", check_cost)
         if power is not None and std_error is not None:
             raise InputError("Give power or std_error, not both.")
         effect = self._effects[position]
@@ -229,14 +217,14 @@ class Plan(Printable):
         if is_by_power:
             std_error = self._error_for(0.8 if power is None else power, effect, target)
         wanted = positive_number("std_error", std_error)
-        table = pd.DataFrame(cheapest_designs(self._forecast, position, wanted, *costs))
+        designs = cheapest_designs(self._forecast, position, wanted, patient_cost, check_cost)
+        table = pd.DataFrame(designs)
         place = table.columns.get_loc("std_error") + 1
         table.insert(place, "power", power_of(effect.size, table["std_error"], self._level))
         if is_by_power and effect.error:
-            doubt = (
-                f"The effect is an estimate, {effect.size:.3g} with an error of {effect.error:.2g}."
-            )
-            table["note"] = (table["note"] + f" {doubt}").str.strip()
+            size, error = effect
+            caveat = f" The effect is an estimate, {size:.3g} with an error of {error:.2g}."
+            table["note"] = (table["note"] + caveat).str.strip()
         return table
 
     @names_wrong_keywords
@@ -266,9 +254,8 @@ class Plan(Printable):
         matplotlib Figure
         """
         given = self._sizes(n)
-        low, high = (
-            (given[0] / 4, given[0] * 3) if len(set(given)) == 1 else (min(given), max(given))
-        )
+        is_single = len(set(given)) == 1
+        low, high = (given[0] / 4, given[0] * 3) if is_single else (min(given), max(given))
         sizes = np.unique(np.geomspace(low, high, 60).round().clip(2).astype(int))
         table = chosen_terms(self.precision(list(sizes), verified).assign(component="blip"), terms)
         measure = one_of("measure", measure, ("power", "std_error"))
@@ -304,33 +291,29 @@ class Plan(Printable):
                 f"The effect of {target} is 0 or all but, which no study can detect. Give plan the "
                 f"one that matters, as effects={{{target!r}: 0.2}}, or ask for a std_error."
             )
-        return abs(effect.size) / brentq(
-            lambda ratio: power_of(ratio, 1.0, self._level) - power, 0, 40
-        )
+        needed = brentq(lambda ratio: power_of(ratio, 1.0, self._level) - power, 0, 40)
+        return abs(effect.size) / needed
 
     def _document(self) -> Document:
         table = self.precision()
-        cells = table.assign(
-            cell=[f"{e:.3g} ({p:.0%})" for e, p in table[["std_error", "power"]].to_numpy()]
-        )
-        wide = cells[cells["method"] == METHODS[0]][["verified", "stage", "term"]]
+        table["cell"] = [f"{e:.3g} ({p:.0%})" for e, p in table[["std_error", "power"]].to_numpy()]
+        wide = table[table["method"] == METHODS[0]][["verified", "stage", "term"]]
         wide["effect"] = np.resize([each.size for each in self._effects.values()], len(wide))
         for method in METHODS:
-            wide[method] = cells.loc[cells["method"] == method, "cell"].to_numpy()
+            wide[method] = table.loc[table["method"] == method, "cell"].to_numpy()
         notes: list[Any] = list(self._cautions)
-        if (doubt := max(each.error for each in self._effects.values())) and not self._is_pilot:
+        if (error := max(each.error for each in self._effects.values())) and not self._is_pilot:
             notes.append(
                 "The scenario states no truth, so the effects are estimated from a million "
-                f"patients, with errors of up to {doubt:.2g}."
+                f"patients, with errors of up to {error:.2g}."
             )
-        elif doubt:
+        elif error:
             notes.append(
                 "A pilot's estimates are noisy, so power at them is a poor guide. Give plan the "
                 "smallest effects that would matter."
             )
-        heading = (
-            f"Standard error (power at {1 - self._level:g}, two-sided) with {self._n:,} enrolled"
-        )
+        alpha = 1 - self._level
+        heading = f"Standard error (power at {alpha:g}, two-sided) with {self._n:,} enrolled"
         source = "a pilot" if self._is_pilot else "a scenario"
         return Document(f"Plan from {source}", [Section(heading, [wide]), Section("Notes", notes)])
 

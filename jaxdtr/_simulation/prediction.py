@@ -39,24 +39,22 @@ _TEST_STREAM = 2**31 + 1
 
 
 class _TestSample(NamedTuple):
-    """``draw(forced)`` gives the same patients, whatever they are given."""
+    """A test sample. ``draw(forced)`` gives the same patients, whatever treatments are forced."""
 
     template: Template
     draw: Callable[[Drawn], Drawn]
     xp: ArrayModule
 
     def of_stage(self, method: Callable[..., Any], drawn: Drawn, index: int) -> Any:
-        """What one of a recipe's methods gives for these patients."""
+        """Call a method of `ModelSpec` for one stage of these patients."""
         spec, everyone = self.template.spec, np.ones(self.template.n, bool)
         columns = decided_columns(spec, coded_columns(spec, drawn, self.xp), self.xp)
         return method(spec, index, columns, everyone, self.xp)
 
     def advice(self, drawn: Drawn, index: int, values: AnyArray) -> Any:
         blip = values[self.template.layout.where(index + 1, "blip")]
-        offer, arms = (
-            self.of_stage(ModelSpec.arm_table, drawn, index),
-            self.template.spec.arms(index),
-        )
+        offer = self.of_stage(ModelSpec.arm_table, drawn, index)
+        arms = self.template.spec.arms(index)
         best = offer.best(blip, self.template.settings.direction, self.xp)
         return self.xp.asarray(arms, None if self.template.is_on_host else float)[best]
 
@@ -69,22 +67,21 @@ class _TestSample(NamedTuple):
 
 
 def _accuracy(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, Any]:
-    natural, found, everywhere = test.draw({}), {}, True
+    natural, scores, everywhere = test.draw({}), {}, True
     for index in range(len(test.template.spec.stages)):
         eligible = test.of_stage(ModelSpec.eligibility, natural, index).eligible
         agrees = test.advice(natural, index, values) == test.advice(natural, index, truth)
-        found[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
+        scores[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
         everywhere &= agrees | ~eligible
-    return found | {"accuracy_joint": test.xp.mean(1.0 * everywhere)}
+    return scores | {"accuracy_joint": test.xp.mean(1.0 * everywhere)}
 
 
 def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, AnyArray]:
     template, last = test.template, len(test.template.spec.stages) - 1
     natural, sign = test.draw({}), template.settings.direction
-    matrices, offer, eligibility = (
-        test.of_stage(f, natural, last)
-        for f in (ModelSpec.matrices, ModelSpec.arm_table, ModelSpec.eligibility)
-    )
+    matrices = test.of_stage(ModelSpec.matrices, natural, last)
+    offer = test.of_stage(ModelSpec.arm_table, natural, last)
+    eligibility = test.of_stage(ModelSpec.eligibility, natural, last)
     best = offer.scores(values[template.layout.where(last + 1, "blip")], sign, test.xp).max(axis=1)
     free = matrices.treatment_free @ values[template.layout.where(last + 1, "treatment_free")]
     chance = template.settings.method.probability(
@@ -94,12 +91,12 @@ def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dic
     targets = {"outcome_": test.follow(values, last)[template.hidden_outcome] == 1}
     if PROBABILITY in (ideal := test.follow(truth, last)):
         targets[""] = ideal[PROBABILITY] > 0.5
-    found = {}
+    scores = {}
     for prefix, actual in targets.items():
-        found[f"{prefix}error_rate"] = (1.0 * (predicted != actual)).mean()
-        found[f"{prefix}sensitivity"] = (predicted & actual).sum() / actual.sum()
-        found[f"{prefix}specificity"] = (~predicted & ~actual).sum() / (~actual).sum()
-    return found
+        scores[f"{prefix}error_rate"] = (1.0 * (predicted != actual)).mean()
+        scores[f"{prefix}sensitivity"] = (predicted & actual).sum() / actual.sum()
+        scores[f"{prefix}specificity"] = (~predicted & ~actual).sum() / (~actual).sum()
+    return scores
 
 
 def _value(test: _TestSample, values: AnyArray) -> AnyArray:
@@ -140,30 +137,25 @@ def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
 
 
 def _check_forcing(scenario: Scenario, template: Template) -> None:
-    """A forced treatment must be given, and must leave the patients as they were."""
-    test = _TestSample(
-        template, partial(draw_columns, scenario, template.n, (0, PILOT_REPLICATE)), np
-    )
-    natural, remedy = (
-        test.draw({}),
-        "Always draw it, and then override it: {0} = forced.get({0!r}, drawn).",
-    )
+    """Check that a forced treatment is given, and that forcing changes no other draw."""
+    patients = partial(draw_columns, scenario, template.n, (0, PILOT_REPLICATE))
+    test = _TestSample(template, patients, np)
+    natural = test.draw({})
     for index, name in enumerate(stage.treatment for stage in template.spec.stages):
+        remedy = f"Always draw it, and then override it: {name} = forced.get({name!r}, drawn)."
         offered = test.of_stage(ModelSpec.arm_table, natural, index).available
         faced, arms = offered.any(axis=1), np.array(template.spec.arms(index))
         arms = arms if template.is_on_host else arms.astype(float)
-        own = np.where(faced & pd.notna(natural[name]), natural[name], arms[0]).astype(arms.dtype)
-        again = test.draw({name: own})
+        same = np.where(faced & pd.notna(natural[name]), natural[name], arms[0]).astype(arms.dtype)
+        again = test.draw({name: same})
         if moved := [k for k in natural if k != name and not _is_same(natural[k], again[k])]:
             raise InputError(
                 f"Forcing {name!r} to the drawn arms changes the scenario's {moved[0]!r}, "
-                f"so a regime would be scored on other patients. {remedy.format(name)}"
+                f"so a regime would be scored on other patients. {remedy}"
             )
         first = arms[offered.argmax(axis=1)]
         if not (np.asarray(test.draw({name: first})[name]) == first)[faced].all():
-            raise InputError(
-                f"The scenario does not give the forced {name!r}. {remedy.format(name)}"
-            )
+            raise InputError(f"The scenario does not give the forced {name!r}. {remedy}")
 
 
 def _is_same(first: Any, second: Any) -> bool:
@@ -173,7 +165,7 @@ def _is_same(first: Any, second: Any) -> bool:
 
 
 class _Scores(KernelTask):
-    """`numbers` are the scenario's parameters, the seed and the true coefficients."""
+    """The task that scores regimes. `numbers` are the parameters, seed and true coefficients."""
 
     def __init__(self, template: Template, predicts: bool, numbers: Any, cost: Cost) -> None:
         super().__init__(Resident(numbers), cost)
@@ -187,16 +179,15 @@ class _Scores(KernelTask):
     def _on_host(self, replicate: int, values: np.ndarray) -> Arrays:
         template, (parameters, seed, truth) = self.template, self.numbers
         stream = seed, replicate, _TEST_STREAM
-        test = _TestSample(
-            template, partial(template.generate.draw, template.n, stream, parameters), np
-        )
+        patients = partial(template.generate.draw, template.n, stream, parameters)
+        test = _TestSample(template, patients, np)
         with float64(), np.errstate(invalid="ignore"):
             scores = _scores(test, self.predicts, values, truth)
         return {name: np.reshape(scores[name], 1) for name in sorted(scores)}
 
 
 def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int) -> Job:
-    """`estimates` has a row for each replicate, laid out as the cell is."""
+    """The job that scores each row of `estimates`, whose columns follow the cell's layout."""
     if not accepts_forced(cell.scenario.generate):
         raise InputError(
             "To score a regime, the scenario's function needs a fourth argument, forced, and to "
@@ -206,19 +197,13 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
     old = cell.template
     if old.is_on_host or not is_ours(old.generate):
         _check_forcing(cell.scenario, old)
-    # Methods with one recipe and link share a compilation, whatever their sample size.
-    key = (
-        old.generate,
-        test_size,
-        old.spec_key,
-        old.settings.method.probability,
-        old.settings.direction,
-        old.settings.learning.name,
-    )
+    # Methods with one model spec and link share a compilation, whatever their sample size.
+    link, learner = old.settings.method.probability, old.settings.learning.name
+    key = old.generate, test_size, old.spec_key, link, old.settings.direction, learner
     template, stages = replace(old, key=key, n=test_size), old.layout.where()
 
     def coefficients(values: np.ndarray) -> np.ndarray:
-        """A function has no treatment-free terms, and the truth has none."""
+        """The stages' coefficients, with 0 for those that a function or the truth lacks."""
         columns = [cell.layout.index(e) if e in cell.layout else -1 for e in old.layout]
         return np.nan_to_num(np.where(np.array(columns) < 0, 0, values[..., columns])[..., stages])
 
@@ -228,11 +213,5 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
     numbers = parameters_of(cell.scenario), np.int64(seed), coefficients(cell.truth)
     predicts = not cell.is_function and old.settings.supports("predict")
     cost = Cost(8 * test_size * 6 * len(stages))
-    return Job(
-        "prediction",
-        len(estimates),
-        _Scores(template, predicts, numbers, cost),
-        inputs,
-        cost,
-        8 * 16,
-    )
+    task = _Scores(template, predicts, numbers, cost)
+    return Job("prediction", len(estimates), task, inputs, cost, result_bytes=8 * 16)

@@ -23,30 +23,30 @@ Measure = tuple[float, float]
 
 
 class CellResults:
-    """`arrays` has a row for each replicate, and a `truth` if that differs between them."""
+    """One cell's results. `arrays` have a row for each replicate, and `truth` if that varies."""
 
     def __init__(self, cell: Cell, arrays: Arrays, level: float) -> None:
         self.cell, self.arrays, self.level = cell, arrays, level
-        self.sound, self.estimates = arrays["status"] == 0, converged_values(arrays)
+        self.converged, self.estimates = arrays["status"] == 0, converged_values(arrays)
 
     @property
     def causes(self) -> np.ndarray:
-        is_named = "cause" in self.arrays
-        return (
-            self.arrays["cause"].astype(object) if is_named else status_names(self.arrays["status"])
-        )
+        if "cause" in self.arrays:
+            return self.arrays["cause"].astype(object)
+        return status_names(self.arrays["status"])
 
     @property
     def bootstrap_failed(self) -> int:
-        return int(self.arrays.get("bootstrap_failed", 0 * self.sound)[self.sound].sum())
+        return int(self.arrays.get("bootstrap_failed", 0 * self.converged)[self.converged].sum())
 
     @cached_property
     def estimated(self) -> np.ndarray:
-        """The positions that the method reports. One that always failed is shown by its blips."""
+        """The positions that the method reports, or the blips' if a function always failed."""
         if not self.cell.is_function:
             return self.cell.layout.estimated
-        found = np.flatnonzero(np.isfinite(self.estimates).any(axis=0))
-        return found if len(found) else self.cell.layout.estimated[: len(self.cell.blips) or 1]
+        reported = np.flatnonzero(np.isfinite(self.estimates).any(axis=0))
+        blips = self.cell.layout.where(component="blip")
+        return reported if len(reported) else self.cell.layout.estimated[: len(blips) or 1]
 
     def positions(self, kind: str) -> np.ndarray:
         def kind_of(entry: Any) -> str | None:
@@ -57,17 +57,11 @@ class CellResults:
 
     def failures(self) -> Iterator[dict[str, Any]]:
         causes, first, counts = np.unique(self.causes, return_index=True, return_counts=True)
-        for cause, replicate, count in zip(causes, first, counts, strict=True):
+        for cause, replicate, count in zip(causes, first.tolist(), counts.tolist(), strict=True):
             if cause != "converged":
-                found = {
-                    "cause": str(cause),
-                    "count": int(count),
-                    "first_replicate": int(replicate),
-                }
-                has_message = "message" in self.arrays
-                yield found | {
-                    "message": str(self.arrays["message"][replicate]) if has_message else ""
-                }
+                message = str(self.arrays["message"][replicate]) if "message" in self.arrays else ""
+                failure = {"cause": str(cause), "count": count}
+                yield failure | {"first_replicate": replicate, "message": message}
 
     def by_term(self, kind: str) -> Iterator[tuple[Key, int, pd.DataFrame]]:
         """Each term's key and position, and the replicates that estimate it, by their numbers."""
@@ -77,35 +71,31 @@ class CellResults:
             yield key_of(self.cell.layout[k]), k, rows[rows["estimate"].notna()]
 
     def tidy(self) -> pd.DataFrame:
-        positions, count = self.estimated, len(self.sound)
-        names = pd.DataFrame(
-            [self.cell.layout[k][:3] for k in positions], columns=["stage", "component", "term"]
-        )
+        positions, count = self.estimated, len(self.converged)
+        entries = [self.cell.layout[k][:3] for k in positions]
+        names = pd.DataFrame(entries, columns=["stage", "component", "term"])
         table = names.iloc[np.tile(np.arange(len(positions)), count)].reset_index(drop=True)
         table = table.assign(**{k: v[:, positions].ravel() for k, v in self._columns().items()})
         table.insert(0, "replicate", np.repeat(np.arange(count), len(positions)))
-        return table.assign(
-            status=np.repeat(self.causes, len(positions)),
-            dropped_rows=np.repeat(
-                self.arrays.get("dropped", np.full(count, np.nan)), len(positions)
-            ),
-        )
+        dropped = self.arrays.get("dropped", np.full(count, np.nan))
+        table["status"] = np.repeat(self.causes, len(positions))
+        return table.assign(dropped_rows=np.repeat(dropped, len(positions)))
 
     def _columns(self) -> TidyColumns:
         arrays, rates, blank = self.arrays, self.cell.layout.rates, np.nan * self.estimates
-        errors = np.where(self.sound[:, None], arrays["std_error"], np.nan)
+        errors = np.where(self.converged[:, None], arrays["std_error"], np.nan)
         df = np.broadcast_to(arrays.get("freedom", np.inf), errors.shape)
         columns = wald(self.estimates, errors, self.level, df)
         columns["p_value"][:, rates] = np.nan
-        # As in `Fit.rates`, but near 0, where that would take the profile likelihood's limits.
+        # As in `Fit.rates`, except that near 0 clipped Wald limits replace profile limits.
         rate, error = self.estimates[:, rates], errors[:, rates]
         with np.errstate(all="ignore"):
             on_logit_scale = wald_for_rate(rate, error, self.level, df[:, rates])
         for name, limits in zip(("conf_low", "conf_high"), on_logit_scale, strict=True):
-            columns[name][:, rates] = np.where(
-                rate > error, limits, columns[name][:, rates].clip(0, 1)
-            )
-            columns[name] = np.where(np.isnan(own := arrays.get(name, blank)), columns[name], own)
+            clipped = columns[name][:, rates].clip(0, 1)
+            columns[name][:, rates] = np.where(rate > error, limits, clipped)
+            given = arrays.get(name, blank)  # A function may report its own limits.
+            columns[name] = np.where(np.isnan(given), columns[name], given)
         truth = np.broadcast_to(arrays.get("truth", self.cell.truth), errors.shape)
         return {"truth": truth} | columns | {name: arrays.get(name, blank) for name in _BOOTSTRAP}
 
@@ -141,7 +131,7 @@ def _interval_measures(rows: pd.DataFrame, prefix: str) -> dict[str, Measure]:
 
 
 def _deviations(rows: pd.DataFrame) -> pd.Series:
-    """What spreads: the error, as a regime's true value differs between replicates."""
+    """The estimates less any known truth, since a regime's true value varies by replicate."""
     return rows["estimate"] - rows["truth"].fillna(0)
 
 
@@ -150,25 +140,28 @@ def _relative_precision(rows: pd.DataFrame, reference: pd.DataFrame) -> Measure:
     pairs = pd.concat([_deviations(reference), _deviations(rows)], axis=1, join="inner")
     if len(pairs) < 3 or not (pairs.std() > 0).all():
         return np.nan, np.nan
-    (theirs, both), (_, own) = np.cov(pairs.to_numpy().T)
-    unshared = max(1 - both**2 / (theirs * own), 0)
-    return 100 * (theirs / own - 1), 200 * theirs / own * np.sqrt(unshared / (len(pairs) - 1))
+    (theirs, both), (_, ours) = np.cov(pairs.to_numpy().T)
+    unshared = max(1 - both**2 / (theirs * ours), 0)
+    return 100 * (theirs / ours - 1), 200 * theirs / ours * np.sqrt(unshared / (len(pairs) - 1))
 
 
 def measures_of(
     rows: pd.DataFrame, truth_error: float, reference: pd.DataFrame | None
 ) -> dict[str, float]:
-    """For one term's converged replicates. A simulated truth adds its own error to the bias's."""
+    """The performance measures of one term's converged replicates, with Monte Carlo errors.
+
+    A simulated truth adds `truth_error` to the error of the bias.
+    """
     error, spread = rows["estimate"] - rows["truth"], _deviations(rows).std()
     bias, bias_error = mean_with_error(error)
-    found = {
+    measures = {
         "bias": (bias, np.hypot(bias_error, truth_error)),
         "empirical_se": (spread, spread / np.sqrt(2 * max(len(rows) - 1, 1))),
         "mean_se": _root_mean(rows["std_error"] ** 2),
         "rmse": _root_mean(error**2),
     }
-    found |= _interval_measures(rows, "") | _interval_measures(rows, "bootstrap_")
+    measures |= _interval_measures(rows, "") | _interval_measures(rows, "bootstrap_")
     if reference is not None:
-        found["relative_precision"] = _relative_precision(rows, reference)
-    values = {name: value for name, (value, _) in found.items()}
-    return values | {f"{name}_mcse": mcse for name, (_, mcse) in found.items()}
+        measures["relative_precision"] = _relative_precision(rows, reference)
+    values = {name: value for name, (value, _) in measures.items()}
+    return values | {f"{name}_mcse": mcse for name, (_, mcse) in measures.items()}

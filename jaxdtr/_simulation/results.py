@@ -69,7 +69,7 @@ class Simulation(Printable):
             if each.cell.label == reference
         }
         for each, key, k, rows in terms:
-            cell, count = each.cell, len(each.sound)
+            cell, count = each.cell, len(each.converged)
             standard = standards.get((cell.number, cell.layout[k].scale, key), rows[:0])
             truth = rows["truth"].mean() if "truth" in each.arrays else cell.truth[k]
             table.append(
@@ -160,8 +160,8 @@ class Simulation(Printable):
             - ``regret``: how far that falls short of the true blips' regime.
         """
         sizes = [whole_number("test_size", test_size, least=2)] * len(self._results)
-        found, rows = regime_scores(self._results, self._seed, sizes, progress), []
-        for each, scores in zip(self._results, found, strict=True):
+        all_scores, rows = regime_scores(self._results, self._seed, sizes, progress), []
+        for each, scores in zip(self._results, all_scores, strict=True):
             is_whole = np.isfinite(each.estimates[:, each.positions("blips")]).all(axis=1)
             for measure, values in scores.items():
                 estimate, mcse = mean_with_error(pd.Series(values[is_whole]))
@@ -189,9 +189,9 @@ class Simulation(Printable):
         cells = {cell.label: cell for cell in self._cells if cell.number == scenario}
         cell = cells[one_of("method", method or next(iter(cells)), cells)]
         data = cell.scenario.sample(self._seed, replicate)
-        return (
-            cell.method(data) if callable(cell.method) else fit_of(cell.scenario, cell.method, data)
-        )
+        if callable(cell.method):
+            return cell.method(data)
+        return fit_of(cell.scenario, cell.method, data)
 
     @names_wrong_keywords
     def plot(
@@ -248,9 +248,8 @@ class Simulation(Printable):
             rows.assign(**self._labels(each.cell, stage), stage=stage, term=term)
             for each, (stage, term), _, rows in self._terms(of)
         ]
-        table = _chosen(pd.concat(tables, ignore_index=True), terms).dropna(
-            subset=["truth", "conf_low", "conf_high"]
-        )
+        table = _chosen(pd.concat(tables, ignore_index=True), terms)
+        table = table.dropna(subset=["truth", "conf_low", "conf_high"])
         if table.empty:
             raise InputError("No method gives both an interval and a known truth for these terms.")
         if terms is None and self._varying:
@@ -277,7 +276,7 @@ class Simulation(Printable):
 
     @property
     def _methods(self) -> dict[str, Look]:
-        """What decides each label's colour."""
+        """The look in plots of each method, by its label."""
         return {
             c.label: look_of(
                 {"method": c.label} if c.is_function else c.template.settings.describe()
@@ -287,16 +286,16 @@ class Simulation(Printable):
 
     @cached_property
     def _scenarios(self) -> pd.DataFrame:
+        """The columns that describe each scenario of a grid; none for a single scenario."""
+
+        def printable(value: Any) -> Any:
+            return value if np.ndim(value) == 0 else str(np.asarray(value).tolist())
+
         scenarios = {cell.number: cell.scenario for cell in self._cells}
-        rows = [
-            {"scenario": number, "n": s.n}
-            | {
-                k: v if np.ndim(v) == 0 else str(np.asarray(v).tolist())
-                for k, v in s.parameters.items()
-            }
+        table = pd.DataFrame(
+            {"scenario": number, "n": s.n} | {k: printable(v) for k, v in s.parameters.items()}
             for number, s in scenarios.items()
-        ]
-        table = pd.DataFrame(rows)
+        )
         shown = [
             k for k in table if table[k].dtype.kind in "fiub" or table[k].nunique(dropna=False) > 1
         ]
@@ -323,28 +322,19 @@ class Simulation(Printable):
         return any(cell.template.layout.is_risk_difference for cell in self._cells)
 
     def _document(self) -> Document:
-        measures = ["truth", "bias", "bias_mcse", "empirical_se", "mean_se", "rmse", "coverage"]
-        columns = [
-            *self._varying,
-            "method",
-            *["scale"] * self._names_scales,
-            "stage",
-            "term",
-            *measures,
-            "bootstrap_coverage",
-            "failed",
-        ]
+        columns = [*self._varying, "method", *["scale"] * self._names_scales, "stage", "term"]
+        columns += ["truth", "bias", "bias_mcse", "empirical_se", "mean_se", "rmse", "coverage"]
+        columns += ["bootstrap_coverage", "failed"]
         has_blips = any(len(each.positions("blips")) for each in self._results)
         blips = [self.summary()[columns].dropna(axis=1, how="all").round(4)] if has_blips else []
         failures = self.failures()
-        shown = [
-            k for k in (*self._varying, "method", "cause", "count", "message") if k in failures
-        ]
+        wanted = *self._varying, "method", "cause", "count", "message"
+        shown = [k for k in wanted if k in failures]
         sections = [
             Section(f"Blips, with the coverage of {100 * self._level:g}% intervals", blips),
             Section("Failures", [failures[shown] if len(failures) else "None."]),
         ]
-        count = len(self._results[0].sound)
+        count = len(self._results[0].converged)
         return Document(f"Simulation: {count:,} replicates, seed {self._seed}", sections)
 
 

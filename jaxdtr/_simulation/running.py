@@ -78,22 +78,17 @@ def simulate(
     intervals = Intervals(level, resamples, one_of("interval", interval, (None, *INTERVALS)))
     named = {} if methods is None else named_methods(methods)
     cells = [cell for each in enumerate(scenarios) for cell in make_cells(*each, named)]
-    guard = (
-        threading.Lock() if executor is None else nullcontext()
-    )  # It may not be safe in threads.
+    # A user's function may not be safe in threads.
+    guard = threading.Lock() if executor is None else nullcontext()
     jobs = [
         function_job(cell, f"cell{k}", count, seed, level, guard)
         if cell.is_function
         else simulation_job(cell, f"cell{k}", count, seed, intervals)
         for k, cell in enumerate(cells)
     ]
-    settings: dict[str, Any] = {
-        "analysis": "simulation",
-        "seed": seed,
-        "bootstrap": resamples,
-        "level": level,
-    }
-    # Format 1 names no interval. Its own is now the default only where there is one stage.
+    settings = {"analysis": "simulation", "seed": seed, "bootstrap": resamples, "level": level}
+    # Checkpoints of format 1 name no interval and hold percentile intervals, so those go unnamed.
+    # With one stage they are the default.
     unnamed = "percentile" if any(c.layout.is_earlier.any() for c in cells) else None
     if resamples and interval != unnamed:
         settings["interval"] = interval or "the default"
@@ -110,24 +105,21 @@ def _identity(
 ) -> Identity:
     settings, probe = settings | {"methods": [cell.label for cell in cells]}, []
     for cell in cells:
-        own: dict[str, Any] = {"n": cell.scenario.n}
-        own |= {k: np.asarray(v).tolist() for k, v in parameters_of(cell.scenario).items()}
-        own |= cell.template.settings.identity(cell.template.is_uniform)
-        own |= {"method": "a function"} if cell.is_function else {}
-        settings |= {f"{k} (scenario {cell.number}, {cell.label})": v for k, v in own.items()}
+        described: dict[str, Any] = {"n": cell.scenario.n}
+        described |= {k: np.asarray(v).tolist() for k, v in parameters_of(cell.scenario).items()}
+        described |= cell.template.settings.identity(cell.template.is_uniform)
+        described |= {"method": "a function"} if cell.is_function else {}
+        settings |= {f"{k} (scenario {cell.number}, {cell.label})": v for k, v in described.items()}
         probe += cell.probe
-        probe += (
-            function_probe(cell, settings["seed"], settings["level"], guard)
-            if cell.is_function
-            else []
-        )
+        if cell.is_function:
+            probe += function_probe(cell, settings["seed"], settings["level"], guard)
     return Identity(settings, list(map(float, probe)))
 
 
 def _warn_of_losses(results: list[CellResults], resamples: int) -> None:
     if dropped := sum(each.arrays["dropped"].sum() for each in results):
-        mean = dropped / sum(len(each.sound) for each in results)
+        mean = dropped / sum(len(each.converged) for each in results)
         warn(f"On average {mean:,.1f} rows were dropped from some stage, for missing values.")
     if failed := sum(each.bootstrap_failed for each in results):
-        total = resamples * sum(each.sound.sum() for each in results)
+        total = resamples * sum(each.converged.sum() for each in results)
         warn(f"{failed:,} of {total:,} bootstrap resamples failed and are left out.")

@@ -58,7 +58,7 @@ class Template(PicklesFunctions):
 def make_template(
     scenario: Scenario, settings: Settings, pilot: pd.DataFrame
 ) -> tuple[Template, list[float]]:
-    """With numbers by which a checkpoint can tell that the scenario or estimator has changed."""
+    """The template, and numbers by which a checkpoint detects a changed scenario or estimator."""
     if settings.missing_values or settings.patient:
         raise InputError("In a simulation, mark what is missing with NaN, and give no patient=.")
     given = [*settings.rates_by_name.values(), *settings.propensity, settings.validation_chance]
@@ -68,12 +68,8 @@ def make_template(
             "In a simulation, code outcomes as 0/1 and give per-patient rates and chances as Known."
         )
     analysis = prepare(pilot, settings, _unscaled)
-    settings, spec, sample, study = (
-        analysis.settings,
-        analysis.spec,
-        analysis.sample,
-        analysis.study,
-    )
+    settings, spec = analysis.settings, analysis.spec
+    sample, study = analysis.sample, analysis.study
     for name in (*sample.columns, *sample.measures, *filter(None, [settings.cluster])):
         if name not in pilot:
             raise InputError(f"In a simulation, spell the column {name!r} as the scenario does.")
@@ -93,20 +89,16 @@ def make_template(
     numbers = pilot.apply(lambda column: column if is_numeric(column) else column.factorize()[0])
     probe = [*numbers.mean(), *numbers.std(), *check_estimator(analysis)]
     described = settings.describe() | {"rates": None, "penalty": settings.penalty is not None}
-    structure = [
-        described,
-        uniform,
-        settings.models_validation and settings.sure_readings,
-        spec.kept,
-        spec_to_json(spec),
-        {k: terms_to_json(t) for k, t in spec.others.items()},
-    ]
+    sure_readings = settings.models_validation and settings.sure_readings
+    others = {k: terms_to_json(t) for k, t in spec.others.items()}
+    structure = [described, uniform, sure_readings, spec.kept, spec_to_json(spec), others]
     columns = (settings.numbers, settings.method.requires, scenario.outcome)
     source = None if isinstance(scenario.generate, OnHost) else scenario.generate
     key = (source, scenario.n, settings.model, columns, json.dumps(structure))
-    return Template(
+    template = Template(
         key, scenario.generate, scenario.n, settings, spec, scenario.outcome, uniform, rates
-    ), probe
+    )
+    return template, probe
 
 
 def _unscaled(matrix: Any, *_: Any) -> Design:
@@ -114,7 +106,7 @@ def _unscaled(matrix: Any, *_: Any) -> Design:
 
 
 def coded_columns(spec: ModelSpec, drawn: Drawn, xp: ArrayModule) -> Drawn:
-    """Arms and levels become positions."""
+    """The model's columns, with each arm or level replaced by its position."""
     return {name: _coded(drawn[name], coding, xp) for name, coding in spec.codings.items()}
 
 
@@ -130,7 +122,7 @@ def decided_columns(spec: ModelSpec, coded: Drawn, xp: ArrayModule) -> Drawn:
 
 
 def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int) -> Sample:
-    """Only what the method reads is sent to the device."""
+    """One replicate drawn on the host, with only the columns that the method reads."""
     settings = template.settings
     drawn = template.generate.draw(template.n, (seed, replicate), parameters)
     seen = hide_outcome(drawn, template.hidden_outcome, np)

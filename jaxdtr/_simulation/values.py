@@ -22,7 +22,7 @@ from jaxdtr._simulation.replicates import CellResults, warn_of_failed
 from jaxdtr._simulation.scenario.scenario import Scenario, settings_for, stated_truth
 from jaxdtr._simulation.scenario.truth import key_of
 
-_TEST_PATIENTS = 25  # for each of the study's, so that the truth's error is small beside its own
+_TEST_PATIENTS = 25  # per study patient, so that the truth's error is small beside an estimate's
 
 
 def fit_of(scenario: Scenario, options: dict[str, Any], data: pd.DataFrame) -> Fit:
@@ -32,11 +32,11 @@ def fit_of(scenario: Scenario, options: dict[str, Any], data: pd.DataFrame) -> F
 def regime_scores(
     results: list[CellResults], seed: int, sizes: list[int], progress: bool | None
 ) -> list[Arrays]:
-    """Empty for a function that gives no whole regime."""
+    """Each cell's scores on test samples; empty for a function that gives no whole regime."""
     jobs = {}
     for k, (each, size) in enumerate(zip(results, sizes, strict=True)):
-        own = each.cell.template.layout
-        blips = {own[j] for j in own.where(component="blip")}
+        layout = each.cell.template.layout
+        blips = {layout[j] for j in layout.where(component="blip")}
         if blips == {each.cell.layout[j] for j in each.positions("blips")}:
             jobs[k] = prediction_job(each.cell, each.estimates, seed, size)
         else:
@@ -44,13 +44,13 @@ def regime_scores(
                 f"The blip terms that {each.cell.label!r} reports are not the scenario's, so its "
                 "regime is not scored. Report each of those, with 0 for one that it leaves out."
             )
-    found = run(list(jobs.values()), Execution(progress=progress), "Test samples") if jobs else []
-    scores = dict(zip(jobs, found, strict=True))
+    arrays = run(list(jobs.values()), Execution(progress=progress), "Test samples") if jobs else []
+    scores = dict(zip(jobs, arrays, strict=True))
     return [scores.get(k, {}) for k in range(len(results))]
 
 
 def value_results(results: list[CellResults], seed: int) -> list[CellResults]:
-    """For the methods of `fit`, and for each function that reports a value."""
+    """Results for the value: of each method of `fit`, and of each function that reports one."""
     results = [r for r in results if not r.cell.is_function or len(r.positions("value"))]
     stated = [stated_truth(each.cell.scenario).get(key_of(VALUE)) for each in results]
     unknown = [each for each, truth in zip(results, stated, strict=True) if truth is None]
@@ -65,6 +65,7 @@ def value_results(results: list[CellResults], seed: int) -> list[CellResults]:
 
 
 def _with_estimates(results: list[CellResults], seed: int) -> list[CellResults]:
+    """The results, with each method of `fit` run again to estimate its regime's value."""
     cells = {
         k: replace(
             each.cell,
@@ -77,14 +78,12 @@ def _with_estimates(results: list[CellResults], seed: int) -> list[CellResults]:
     }
     if not cells:
         return results
-    count, level = len(results[0].sound), results[0].level
-    jobs = [
-        function_job(cell, "value", count, seed, level, nullcontext()) for cell in cells.values()
-    ]
+    count, level = len(results[0].converged), results[0].level
+    jobs = [function_job(c, "value", count, seed, level, nullcontext()) for c in cells.values()]
     arrays = run(jobs, Execution(), "Values")
-    found = {k: CellResults(cells[k], own, level) for k, own in zip(cells, arrays, strict=True)}
-    warn_of_failed(list(found.values()), "estimates of the value")
-    return [found.get(k, each) for k, each in enumerate(results)]
+    valued = {k: CellResults(cells[k], a, level) for k, a in zip(cells, arrays, strict=True)}
+    warn_of_failed(list(valued.values()), "estimates of the value")
+    return [valued.get(k, each) for k, each in enumerate(results)]
 
 
 def _estimated_value(scenario: Scenario, options: Any, level: float, data: pd.DataFrame) -> Any:

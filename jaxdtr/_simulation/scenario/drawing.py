@@ -35,20 +35,22 @@ _one_at_a_time = threading.RLock()  # A user's function need not be safe in thre
 
 @lru_cache(16)
 def accepts_forced(generate: Callable[..., Any]) -> bool:
-    """A fourth argument with a default of its own is the user's, unless it has that name."""
+    """Whether the function's fourth argument takes forced treatments.
+
+    One with a default other than None or an empty dict does so only if it is named ``forced``.
+    """
     fourth = next(islice(inspect.signature(generate).parameters.values(), 3, None), None)
     if fourth is None or fourth.kind not in (fourth.POSITIONAL_ONLY, fourth.POSITIONAL_OR_KEYWORD):
         return False
-    is_blank = fourth.default is None or (
-        isinstance(fourth.default, Mapping) and not fourth.default
-    )
-    return fourth.name == "forced" or fourth.default is fourth.empty or is_blank
+    default = fourth.default
+    is_blank = default is None or (isinstance(default, Mapping) and not default)
+    return fourth.name == "forced" or default is fourth.empty or is_blank
 
 
 def generated(
     generate: Callable[..., Any], source: Any, n: int, parameters: Any, forced: Any
 ) -> Drawn:
-    """`source` is a JAX key or a NumPy generator."""
+    """Call a scenario's function and check its columns. `source` is a JAX key or a NumPy rng."""
     extra = [dict(forced or {})] if accepts_forced(generate) else []
     columns = generate(source, n, parameters, *extra)
     if isinstance(columns, pd.DataFrame):
@@ -67,9 +69,7 @@ def generated(
 
 def hide_outcome(columns: Drawn, outcome: str, xp: ArrayModule) -> Drawn:
     """The columns as the analyst sees them."""
-    seen = {
-        name: values for name, values in columns.items() if name not in (VALIDATED, PROBABILITY)
-    }
+    seen = {k: values for k, values in columns.items() if k not in (VALIDATED, PROBABILITY)}
     if VALIDATED in columns and outcome in columns:
         seen[outcome] = xp.where(columns[VALIDATED] == 1, columns[outcome], xp.nan)
     return seen
@@ -111,10 +111,11 @@ def draw_to_host(
 
 @lru_cache(64)
 def _refuse_numpy(generate: Callable[..., Any], shapes: Any, n: int) -> None:
-    """What NumPy draws while a function is traced is a constant of the compiled program.
+    """Refuse a JAX scenario that draws from NumPy, as those draws are compiled in as constants.
 
-    Fresh draws make two traces differ. Seeded ones do not, so they are found by name.
-    A callback runs for each replicate, and may seed NumPy from the key.
+    Unseeded draws make two traces differ. Seeded ones do not, so they are found by the names that
+    the code uses. A callback is allowed: it runs for each replicate, and may seed NumPy from the
+    key.
     """
 
     def program() -> str:
@@ -164,10 +165,10 @@ class OnHost:
         return self.__wrapped__(*arguments)
 
     def draw(self, n: int, stream: Sequence[int], parameters: Any, forced: Any = None) -> Drawn:
-        """Numbers become floats, and text stays text. `stream` seeds the generator."""
-        own = {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in parameters.items()}
+        """The columns, with numbers as floats and text as text. `stream` seeds the generator."""
+        copies = {k: v.copy() if isinstance(v, np.ndarray) else v for k, v in parameters.items()}
         with _one_at_a_time:
-            columns = generated(self, np.random.default_rng(list(stream)), n, own, forced)
+            columns = generated(self, np.random.default_rng(list(stream)), n, copies, forced)
             return {name: _column(name, values) for name, values in columns.items()}
 
     def check_randomness(self, n: int, parameters: Any) -> None:
@@ -194,7 +195,7 @@ def is_numeric(values: Any) -> bool:
 
 
 def _column(name: str, values: Any) -> Any:
-    """A copy, since a function may fill the same array each time."""
+    """A copy of one column, since a function may fill the same array each time."""
     values = values if hasattr(values, "dtype") else np.asarray(values)
     if is_numeric(values):
         is_pandas = hasattr(values, "to_numpy")

@@ -33,7 +33,7 @@ from jaxdtr._simulation.scenario.drawing import (
 
 Truth = Mapping[tuple[int, str], float]
 _PILOT_ROWS = 2000
-PILOT_REPLICATE = 2**32 - 1  # Never one of a study's own.
+PILOT_REPLICATE = 2**32 - 1  # No replicate of a simulation has this number.
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,11 +168,8 @@ class Scenario(PicklesFunctions):
                 raise InputError(
                     f"The scenario has no parameter {name!r}.{suggestion(name, known)}"
                 )
-            if (
-                isinstance(each, str)
-                or not isinstance(each, Sequence | np.ndarray)
-                or not len(each)
-            ):
+            is_list = isinstance(each, Sequence | np.ndarray) and not isinstance(each, str)
+            if not is_list or not len(each):
                 raise InputError(f"Give {name} as a list of values.")
         cells = [dict(zip(values, cell, strict=True)) for cell in product(*values.values())]
         return [
@@ -182,7 +179,10 @@ class Scenario(PicklesFunctions):
 
 
 def parameters_of(scenario: Scenario) -> dict[str, Any]:
-    """As its function is given them. On the host, a count stays whole and a word a word."""
+    """The parameters as the scenario's function is given them.
+
+    They are float arrays for JAX. On the host, integers and text keep their types.
+    """
 
     def given(value: Any) -> Any:
         if not isinstance(scenario.generate, OnHost):
@@ -209,12 +209,15 @@ def stated_truth(scenario: Scenario) -> Truth:
 
 
 def draw_pilot(scenario: Scenario, rows: int = _PILOT_ROWS, *, blind: bool) -> pd.DataFrame:
-    """A sample of at least that many, from which a design's levels and truth are learnt."""
+    """A sample of at least `rows` patients, from which a design's levels and truth are learnt.
+
+    With `blind`, outcomes that were not validated are hidden.
+    """
     return _draw_frame(scenario, max(scenario.n, rows), 0, PILOT_REPLICATE, blind)
 
 
 def draw_columns(scenario: Scenario, n: int, stream: tuple[int, int], forced: Any = None) -> Drawn:
-    """On the host, wherever they were drawn. `stream` is the seed and the replicate."""
+    """One data set's columns on the host. `stream` is the seed and the replicate."""
     generate, parameters = scenario.generate, parameters_of(scenario)
     if isinstance(generate, OnHost):
         return generate.draw(n, stream, parameters, forced)
@@ -241,13 +244,9 @@ def _whole_if_so(values: Any) -> Any:
 
 def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataFrame) -> Settings:
     """The settings of `fit` for one of the scenario's data sets."""
-    roles = {
-        "stages": scenario.stages,
-        "surrogate": scenario.surrogate,
-        "outcome": scenario.outcome,
-    }
-    merged = {**roles, **scenario.options, **options}
-    # What a scenario says of its chances is for those of the methods that use them.
+    roles = {"surrogate": scenario.surrogate, "outcome": scenario.outcome}
+    merged: dict[str, Any] = {"stages": scenario.stages, **roles, **scenario.options, **options}
+    # A scenario's propensity and validation_chance apply only to the methods that use them.
     learner = learner_for(merged.get("learning", DEFAULT_LEARNER))
     if "propensity" not in options and "propensity" in learner.refusals:
         merged.pop("propensity", None)

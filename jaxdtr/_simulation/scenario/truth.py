@@ -21,19 +21,22 @@ Key = tuple[int, str]
 
 
 def key_of(entry: Entry) -> Key:
-    """As in a scenario's truth, a summary and a function's result."""
+    """An entry's (stage, term), as in a scenario's truth, a summary and a function's result."""
     return entry.stage, entry.term if entry.stage else entry.label
 
 
 class Truths:
-    """One scenario's, with their Monte Carlo errors. `own` is its settings with no method named."""
+    """One scenario's true values. `defaults` are its settings with no method named."""
 
-    def __init__(self, scenario: Scenario, own: Settings) -> None:
-        self._scenario, self._own, self._stated = scenario, own, stated_truth(scenario)
+    def __init__(self, scenario: Scenario, defaults: Settings) -> None:
+        self._scenario, self._defaults, self._stated = scenario, defaults, stated_truth(scenario)
         self._simulated: dict[Any, dict[Key, tuple[float, float]]] = {}
 
     def of(self, settings: Settings, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """NaN where it is not known, as for a treatment-free term."""
+        """Each entry's truth and its Monte Carlo error. An unknown truth is NaN.
+
+        Treatment-free terms have none.
+        """
         parameters = {(0, k): v for k, v in self._scenario.parameters.items() if is_number(v)}
         rates = {key_of(layout[k]) for k in layout.rates}
         given = {key: parameters[key] for key in rates & parameters.keys()} | dict(self._stated)
@@ -49,12 +52,13 @@ class Truths:
 
     def _blips(self, settings: Settings, layout: Layout) -> dict[Key, tuple[float, float]]:
         stated = {key: (value, 0.0) for key, value in self._stated.items() if key[0] != 0}
-        if stated and _target(settings) == _target(self._own):
+        target = _target(settings)
+        if stated and target == _target(self._defaults):
             keys = [key_of(layout[k]) for k in layout.where(component="blip")]
             if absent := [key for key in keys if key not in stated]:
                 raise InputError(f"The scenario's truth lacks the blip term(s) {listing(absent)}.")
             return stated
-        if (target := _target(settings)) not in self._simulated:
+        if target not in self._simulated:
             patients = draw_pilot(self._scenario, _TRUTH_ROWS, blind=False)
             large = solve(prepare(patients, with_true_outcomes(self._scenario, settings)))
             entries, errors = large.analysis.layout, standard_errors(large.covariance)
@@ -74,17 +78,17 @@ def _target(settings: Settings) -> tuple[tuple[Stage, ...], str, int]:
 
 
 def with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
-    """A doubly robust learner gets the scenario's own models, so that a wrong one shows as bias."""
-    options: dict[str, Any] = {
-        k: scenario.options.get(k) for k in ("weights", "cluster", "dropout")
-    }
+    """The settings of a fit to the true outcomes, which defines the true blips.
+
+    A doubly robust learner gets the scenario's models, so that a method's wrong one shows as bias.
+    """
+    shared = "weights", "cluster", "dropout"
+    options: dict[str, Any] = {k: scenario.options.get(k) for k in shared}
     options |= {"outcome": scenario.outcome, "good_outcome": settings.good_outcome}
     options["learning"] = settings.learning.name
     if not settings.supports("propensity"):
         return make_settings(settings.stages, pseudo_outcome=settings.pseudo_outcome, **options)
-    is_own = _target(replace(settings, stages=tuple(scenario.stages))) == _target(settings)
-    return make_settings(
-        scenario.stages if is_own else settings.stages,
-        propensity=scenario.options.get("propensity") if is_own else list(settings.propensity),
-        **options,
-    )
+    if _target(replace(settings, stages=tuple(scenario.stages))) == _target(settings):
+        propensity = scenario.options.get("propensity")
+        return make_settings(scenario.stages, propensity=propensity, **options)
+    return make_settings(settings.stages, propensity=list(settings.propensity), **options)
