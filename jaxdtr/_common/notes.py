@@ -1,5 +1,6 @@
 """What jaxdtr tells the reader of a result, and how a warning reaches them."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -57,7 +58,7 @@ def warn(message: Note | str) -> None:
     if (gathered := _collector.get()) is not None:
         gathered.append(message if isinstance(message, Note) else Note("warning", message))
         return
-    package, level = str(Path(__file__).parents[1]), 1
+    package, level = f"{Path(__file__).parents[1]}{os.sep}", 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -82,7 +82,7 @@ def _fingerprint(function: Any) -> str:
     if not is_named or _package(function) == "__main__":
         return ""
     parts: list[Any] = []
-    for each in own_functions(function):
+    for each in reachable_functions(function):
         for code in codes_in(each.__code__):
             named = [each.__globals__.get(name) for name in code.co_names]
             values = (*code.co_consts, *(each.__defaults__ or ()))
@@ -95,7 +95,7 @@ def is_ours(thing: Any) -> bool:
     return _package(thing) == "jaxdtr"
 
 
-def own_functions(function: Any) -> Iterator[FunctionType]:
+def reachable_functions(function: Any) -> Iterator[FunctionType]:
     """Yield a function and all those of its package that it refers to, directly or indirectly."""
     waiting, seen = [function], set()
     while waiting:

@@ -71,7 +71,7 @@ def rate_inputs(rates: np.ndarray) -> Replicate:
 
 def screen_rates(analysis: Analysis, rates: np.ndarray) -> np.ndarray:
     """For each (gamma10, gamma01), the status code of what the data say against it, or 0."""
-    outcomes = analysis.study._replace(extra_designs=(), nuisance={}, own_design=None)
+    outcomes = analysis.study._replace(extra_designs=(), nuisance={}, separate_design=None)
     model = analysis.settings.model
     return call(screen_each, (model,), outcomes, rate_inputs(rates), tuning="run_fast")
 

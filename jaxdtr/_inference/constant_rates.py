@@ -252,7 +252,7 @@ def _errors_and_nuisance(
     posterior = chance_given_readings(prior, rates[0].T, rates[1].T, readings.T, np)
     is_by_design = analysis.settings.outcome is not None and not validation.obstacle
     if is_by_design:
-        terms, chance = validation.generous_model
+        terms, chance = validation.flexible_model
         filled = posterior + np.nan_to_num(truth - posterior) / np.maximum(chance[rows], _ROUNDING)
         nuisance = [(terms * validation.rows * (validation.is_validated - chance))[:, rows]]
     else:

@@ -204,7 +204,7 @@ def _first_wave(analysis: Analysis) -> tuple[np.ndarray, np.ndarray]:
     is_open = analysis.validation.rows
     if np.isnan(analysis.truth[is_open]).all():
         return is_open, np.zeros(len(is_open))
-    return is_open, analysis.validation.generous_model.chance
+    return is_open, analysis.validation.flexible_model.chance
 
 
 def _chances(worth: np.ndarray, is_left: np.ndarray, count: int) -> np.ndarray:

@@ -41,6 +41,7 @@ def make_settings(
     validation_chance: Any = None,
     **others: Any,
 ) -> Settings:
+    """Check the options of `fit`, and fill in the defaults that depend on other options."""
     for name in others:
         if name not in OPTIONS:
             raise no_such_option(name, OPTIONS)
@@ -76,7 +77,11 @@ def make_settings(
         settings.require("propensity")
         settings = replace(settings, propensity=propensities(propensity, len(stages)))
     if pseudo_outcome is not None:
-        settings.require("pseudo_outcome")
+        if learner.scale:
+            raise InputError(
+                f"{learner.title} has every stage on the {learner.scale.replace('_', '-')} scale. "
+                "Leave pseudo_outcome out."
+            )
         scale = one_of("pseudo_outcome", pseudo_outcome, ("logit", "probability"))
         settings = replace(settings, pseudo_outcome=scale)
     settings = learner.with_defaults(settings, {"dropout": dropout, "covariance": covariance})

@@ -73,7 +73,7 @@ class Validation:
         return Chances(self._model_columns, self._fitted(self._model_columns, self.rows))
 
     @cached_property
-    def generous_model(self) -> Chances:
+    def flexible_model(self) -> Chances:
         """`model` with a term for each reading on each arm, unless the chances are known.
 
         Many studies choose whom to validate by those two.
@@ -193,7 +193,7 @@ class Validation:
         return self.rows * np.vstack([self.rows, reading, arms, arms * reading])
 
     def _evidence_of_more(self) -> float:
-        """The p-value of a score test for what `generous_model` adds."""
+        """The p-value of a score test for what `flexible_model` adds."""
         (columns, chance), weights = self.model, np.asarray(self.study.weights) * self.rows
         spread, added = chance * (1 - chance), self._by_reading_and_arm
         if len(columns):

@@ -10,7 +10,7 @@ from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import is_number
 from jaxdtr._data.formulas.terms import fill_inactive
 from jaxdtr._model.matrices.spec import ModelSpec
-from jaxdtr._model.options.estimator import own_parameters
+from jaxdtr._model.options.estimator import extra_parameters
 from jaxdtr._model.options.priors import precision, prior_counts
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
@@ -59,7 +59,7 @@ def constants_of(settings: Settings) -> Constants:
 
 def _starting_values(settings: Settings) -> np.ndarray:
     """The starting values: a row for each attempt, and a column for each predictor."""
-    starts = [settings.method.start, *(p.start for p in own_parameters(settings.method).values())]
+    starts = [settings.method.start, *(p.start for p in extra_parameters(settings.method).values())]
     rates = rate_starts(settings.pairs)
     return np.hstack([np.tile(np.array(starts, float), (len(rates), 1)), rates])
 
@@ -197,7 +197,7 @@ def build_study(
         direction=xp.asarray(constants.direction),
         starts=xp.concatenate(starts, axis=1),
         nuisance=nuisance,
-        own_design=outcome_design,
+        separate_design=outcome_design,
         leeway=xp.concatenate(list(map(leeway, model.names, (None, *extras), means))),
     )
 

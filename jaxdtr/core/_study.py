@@ -206,12 +206,12 @@ class Study(NamedTuple):
     external: Array | None = None
     prior: Prior | None = None
     leeway: Parameters | None = None
-    own_design: Design | None = None
+    separate_design: Design | None = None
     origin: Array | None = None
 
     @property
     def outcome_design(self) -> Design:
-        return self.stages[-1].design if self.own_design is None else self.own_design
+        return self.stages[-1].design if self.separate_design is None else self.separate_design
 
     @property
     def designs(self) -> tuple[Design | None, ...]:
@@ -235,7 +235,7 @@ class Study(NamedTuple):
     def map_rows(self, change: RowMap) -> "Study":
         """The study with `change` applied to every array that has a row for each patient."""
         first = ("patients", "known_by_patient", "counts", "weights", "clusters")
-        last = ("stages", "extra_designs", "nuisance", "own_design")
+        last = ("stages", "extra_designs", "nuisance", "separate_design")
         return self._replace(
             **{name: jax.tree.map(lambda a: change(a, 0), getattr(self, name)) for name in first},
             **{name: map_columns(change, getattr(self, name)) for name in last},

@@ -29,8 +29,6 @@ class GEstimator(Learner):
     colour = 4
     adds_tailoring_terms = True  # Without them, the blips would depend on how the arms are coded.
     refusals: ClassVar = {
-        "pseudo_outcome": "G-estimation has every stage on the risk-difference scale. Leave "
-        "pseudo_outcome out.",
         "predict": "G-estimation gives differences in risk, and no usable risk for one patient. "
         "Use recommend for each patient's blip, effects or value for mean risks, or Q-learning for "
         "predictions.",

@@ -112,12 +112,12 @@ class Estimator(PicklesFunctions):
         taken = reserved & set(self.parameters) | {"surrogate", "outcome"} & set(self.columns)
         if taken:
             raise InputError(f"An Estimator supplies {taken.pop()!r} itself. Choose another name.")
-        starts = [self.start, *(parameter.start for parameter in own_parameters(self).values())]
+        starts = [self.start, *(parameter.start for parameter in extra_parameters(self).values())]
         if not all(is_number(start) and math.isfinite(start) for start in starts):
             raise InputError("Each starting value of an Estimator must be one finite number.")
 
 
-def own_parameters(estimator: Estimator) -> dict[str, Parameter]:
+def extra_parameters(estimator: Estimator) -> dict[str, Parameter]:
     return {
         name: value if isinstance(value, Parameter) else Parameter(value)
         for name, value in estimator.parameters.items()
@@ -133,7 +133,8 @@ class Part:
         Its place in the plots' palette. Without one, it gets a spare colour.
     refusals : mapping
         From a feature that it does not support to the message that says so. The features are
-        "propensity", "pseudo_outcome", "predict", "diagnostics" and "planning".
+        "propensity", "predict", "diagnostics" and "planning". A learner that accepts a propensity
+        is taken to be doubly robust.
     """
 
     colour: int | None = None

@@ -13,7 +13,7 @@ from jaxdtr._common.phrases import and_list
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.table import MissingValues, Table
 from jaxdtr._data.columns.values import label_of
-from jaxdtr._model.options.estimator import Correction, Learner, own_parameters
+from jaxdtr._model.options.estimator import Correction, Learner, extra_parameters
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import Known, Rates, by_labels, pairs_of
 from jaxdtr._model.options.stage import Stage, describe_stage
@@ -128,7 +128,7 @@ class Settings(PicklesFunctions):
     @property
     def formulas(self) -> dict[str, str]:
         """The formulas of the rates and of an estimator's parameters, by the parameter's name."""
-        given = {k: p.formula for k, p in own_parameters(self.method).items() if p.formula}
+        given = {k: p.formula for k, p in extra_parameters(self.method).items() if p.formula}
         return given | {k: rate for k, rate in self.rates_by_name.items() if isinstance(rate, str)}
 
     @property

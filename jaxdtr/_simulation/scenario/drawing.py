@@ -19,7 +19,7 @@ import pandas as pd
 
 from jaxdtr._common.arrays import ArrayModule
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.pickling import closed_over, codes_in, is_ours, own_functions
+from jaxdtr._common.pickling import closed_over, codes_in, is_ours, reachable_functions
 from jaxdtr._fit.batch.kernel import call, float64
 from jaxdtr.core._fits.resampling import replicate_key
 
@@ -126,7 +126,7 @@ def _refuse_numpy(generate: Callable[..., Any], shapes: Any, n: int) -> None:
             return jax.jit(columns).lower({k: np.zeros(shape) for k, shape in shapes}).as_text()
 
     first = program()
-    is_seeded = "callback" not in first and any(map(_names_random, own_functions(generate)))
+    is_seeded = "callback" not in first and any(map(_names_random, reachable_functions(generate)))
     if is_seeded or first != program():
         raise InputError(
             "The scenario's function draws random numbers from NumPy or Python. It is compiled "

@@ -72,7 +72,7 @@ class Truths:
 def _target(settings: Settings) -> tuple[tuple[Stage, ...], str, int]:
     """The settings that decide what the true blips are."""
     stages = settings.stages
-    if not settings.model.learning.models_outcome:  # Its blips do not depend on the other terms.
+    if settings.supports("propensity"):  # A doubly robust blip does not depend on the other terms.
         stages = tuple(replace(stage, treatment_free="1", ineligible=None) for stage in stages)
     return stages, settings.pseudo_outcome, settings.good_outcome
 
@@ -87,7 +87,8 @@ def with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
     options |= {"outcome": scenario.outcome, "good_outcome": settings.good_outcome}
     options["learning"] = settings.learning.name
     if not settings.supports("propensity"):
-        return make_settings(settings.stages, pseudo_outcome=settings.pseudo_outcome, **options)
+        scale = None if settings.learning.scale else settings.pseudo_outcome
+        return make_settings(settings.stages, pseudo_outcome=scale, **options)
     if _target(replace(settings, stages=tuple(scenario.stages))) == _target(settings):
         propensity = scenario.options.get("propensity")
         return make_settings(scenario.stages, propensity=propensity, **options)

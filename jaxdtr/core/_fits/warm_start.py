@@ -42,7 +42,7 @@ class WarmStart(NamedTuple):
     scores: Stacked | None = None
 
 
-WarmStarts = dict[str, WarmStart]  # by the name of each block that is not linear
+WarmStarts = dict[str, WarmStart]  # by the name of each block
 
 
 def suits_quasi_newton(model: Model) -> bool:
