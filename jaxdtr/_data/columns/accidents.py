@@ -49,9 +49,9 @@ def refuse_dates(values: Values) -> None:
 
 
 def refuse_missing_code(series: pd.Series) -> None:
-    """In a covariate that is otherwise binary, a 9 or a -99 is no measurement.
+    """Refuse a code such as 9 or -99 in a covariate that is otherwise binary.
 
-    Give only the rows that use it: such a code for the ineligible does no harm.
+    Pass only the rows that use the covariate: such a code does no harm in ineligible patients.
     """
     if series.nunique() > _FEW:
         return
@@ -81,7 +81,7 @@ def refuse_stray_arm(values: Values, arms: list[Any]) -> None:
 
 
 def likely_accidents(series: pd.Series, coding: Coding) -> Iterator[str]:
-    """Values that are used as they stand, and probably should not be."""
+    """Warnings about values that are used as they stand, and probably should not be."""
     if coding.levels is not None and coding.labels:
         values = Values(series)
         for k in (k for k, cell in enumerate(values.cells) if means_missing(cell)):
@@ -99,9 +99,8 @@ def likely_accidents(series: pd.Series, coding: Coding) -> Iterator[str]:
             f"{declare_missing(series.name, int(code) if code % 1 == 0 else code)}."
         )
     if series.dtype.kind == "O" and (twins := (values := Values(series)).twins):
-        same = sorted(
-            spelling(values.cells[k]) for k in twins if values.keys[k] == values.keys[twins[0]]
-        )
+        key = values.keys[twins[0]]
+        same = sorted(spelling(values.cells[k]) for k in twins if values.keys[k] == key)
         yield (
             f"Column {series.name!r} is used as a number, so {' and '.join(same)} are one value. "
             f"If they are names, write C({series.name}), or give the column a categorical type."
@@ -115,7 +114,7 @@ def _sentinels(column: np.ndarray) -> Iterator[tuple[float, int, tuple[float, fl
     ends = {*range(min(_MOST_CODES, size)), *range(max(size - _MOST_CODES, 0), size)}
     codes = [k for k in sorted(ends) if _SENTINEL.fullmatch(f"{distinct[k]:.15g}")]
 
-    def found_in(outside: range, rest: np.ndarray) -> list[int]:
+    def codes_apart(outside: range, rest: np.ndarray) -> list[int]:
         if not (inside := [k for k in codes if k in outside]):
             return []
         spread, nearest = rest[-1] - rest[0], distinct[outside][-1 if outside[0] == 0 else 0]
@@ -134,7 +133,7 @@ def _sentinels(column: np.ndarray) -> Iterator[tuple[float, int, tuple[float, fl
         rest = distinct[below : max(size - above, 0)]
         sides = [side for side in (range(below), range(size - above, size)) if side]
         is_minority = bool(sides) and len(rest) >= max(2, below + above)
-        if is_minority and all(found := [found_in(side, rest) for side in sides]):
-            for k in (k for side in found for k in side):
+        if is_minority and all(by_side := [codes_apart(side, rest) for side in sides]):
+            for k in (k for side in by_side for k in side):
                 yield float(distinct[k]), int(counts[k]), (rest[0], rest[-1])
             return

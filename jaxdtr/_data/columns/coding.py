@@ -21,7 +21,7 @@ from jaxdtr._data.columns.values import (
 
 @dataclass(frozen=True)
 class Coding:
-    """As numbers, as a yes/no flag, as present or not, or as positions in `levels`.
+    """How a column is read: as numbers, a yes/no flag, present or not, or positions in `levels`.
 
     A treatment's first level is the reference arm. The position after its last stands for a
     patient who was not eligible. `order` has all of an ordered category's levels. `is_binary`
@@ -42,9 +42,10 @@ class Coding:
 
     def find(self, value: Any) -> int | None:
         """The position of the level that `value` names, by its label or its code."""
-        if isinstance(value, Label) and (found := self.find(str(value))) is not None:
-            return found
-        if isinstance(value, Label):  # Its code counts only where we give that no other label.
+        if isinstance(value, Label):
+            if (found := self.find(str(value))) is not None:
+                return found
+            # Fall back on its code, unless this coding gives that code another label.
             usable = len(value.codes) == 1 and self._label(value.codes[0]) is None
             return self._literal(value.codes[0]) if usable else None
         if not self.labels:
@@ -67,20 +68,24 @@ class Coding:
         return listing(self.levels or ()) + (f" (labelled {listing(pairs)})" if pairs else "")
 
     def codes_of(self, label: Any) -> list[Any]:
-        return [code for code, own in self.labels if key_of(own) == key_of(label)]
+        return [code for code, text in self.labels if key_of(text) == key_of(label)]
+
+    def of_labels(self) -> "Coding":
+        """A coding whose levels are this one's value labels."""
+        return Coding(tuple(label for _, label in self.labels), labels=self.labels)
 
     def numbers(self) -> list[float] | None:
-        """What each level counts as beside a number, if all do: its code, or else itself."""
-        found = []
+        """Each level as a number (its code, or else itself), or None if any level has none."""
+        keys = []
         for level in self.levels or ():
             codes = self.codes_of(level) if isinstance(level, str) else []
             if len(codes) > 1 or self._is_ambiguous(level):
                 return None
-            found.append(key_of(codes[0] if codes else level))
-        return found if all(isinstance(key, float) for key in found) else None  # type: ignore[return-value]
+            keys.append(key_of(codes[0] if codes else level))
+        return keys if all(isinstance(key, float) for key in keys) else None  # type: ignore[return-value]
 
     def truths(self) -> list[float] | None:
-        """Whether each level means yes, if each means yes or no. Codes of 0 and 1 come first."""
+        """1 or 0 for each level, if all mean yes or no. Codes of 0 and 1 outrank the labels."""
         return truth_of(self.numbers() or [None]) or truth_of(self.levels or [None])
 
     @property
@@ -89,14 +94,14 @@ class Coding:
 
     def _is_ambiguous(self, value: Any) -> bool:
         """Whether a number is one level's label and not its code, as after Stata's encode."""
-        own = self.codes_of(value) if is_numeral(value) else []
-        return any(key_of(code) != key_of(value) for code in own if is_numeral(self._label(code)))
+        codes = self.codes_of(value) if is_numeral(value) else []
+        return any(key_of(c) != key_of(value) for c in codes if is_numeral(self._label(c)))
 
     def _label(self, code: Any) -> str | None:
-        return next((label for own, label in self.labels if key_of(own) == key_of(code)), None)
+        return next((label for each, label in self.labels if key_of(each) == key_of(code)), None)
 
     def _numbered(self, value: Any) -> int | None:
-        """By its code. In a labelled column, 1 is the code 1 and never the word "Yes"."""
+        """The position of the level with this code. Here 1 is the code 1, never the word "Yes"."""
         literal, label = self._literal(value), self._label(value)
         if label is None or (literal is not None and isinstance(value, str)):
             return literal
@@ -120,11 +125,11 @@ class Coding:
         by_spelling, by_key = self._index
         if isinstance(value, str | Integral) and spelling(value) in by_spelling:
             return by_spelling[spelling(value)]
-        found = by_key.get(key_of(value), [])
-        if len(found) > 1:
-            rivals = " or ".join(repr((self.levels or ())[k]) for k in found)
+        matches = by_key.get(key_of(value), [])
+        if len(matches) > 1:
+            rivals = " or ".join(repr((self.levels or ())[k]) for k in matches)
             raise InputError(f"{label_of(value)!r} could be {rivals}. Spell it so, as text.")
-        return found[0] if found else None
+        return matches[0] if matches else None
 
     @cached_property
     def _index(self) -> tuple[dict[str, int], dict[Any, list[int]]]:
@@ -133,7 +138,3 @@ class Coding:
             if key_of(level) is not None:
                 by_key[key_of(level)].append(position)
         return {spelling(level): k for k, level in enumerate(self.levels or ())}, dict(by_key)
-
-
-def position_in(levels: Any, value: Any, what: str, labels: ValueLabels = ()) -> int:
-    return Coding(tuple(levels), labels=labels).position(value, what)

@@ -26,13 +26,14 @@ def covariate_coding(series: pd.Series, is_category: bool) -> Coding:
             levels = values.levels()
             check_level_count(str(series.name), len(levels), len(series))
             return Coding(levels, labels=values.value_labels, order=values.order)
-    found = numbers(series, labels_of(series))
-    is_binary = bool(((found == 0) | (found == 1) | np.isnan(found)).all())
-    return Coding(is_binary=is_binary, labels=labels_of(series))
+    labels = labels_of(series)
+    floats = numbers(series, labels)
+    is_binary = bool(((floats == 0) | (floats == 1) | np.isnan(floats)).all())
+    return Coding(is_binary=is_binary, labels=labels)
 
 
 def _is_mostly_numbers(values: Values) -> bool:
-    """Such a column is numeric, so that a stray word is an error and not a level."""
+    """Whether to read a column as numbers, so that a stray word is an error and not a level."""
     words = set(values.words())
     numeric = [
         k
@@ -72,8 +73,8 @@ def encode(series: pd.Series, coding: Coding) -> np.ndarray:
         return _flag(series, coding)
     if coding.levels is None:
         # New patients may say yes and no by other codes than the study's 0 and 1.
-        own = [label for _, label in labels_of(series)]
-        is_yes_no = coding.is_binary and series.dtype == "category" and own and truth_of(own)
+        labels = [label for _, label in labels_of(series)]
+        is_yes_no = coding.is_binary and series.dtype == "category" and labels and truth_of(labels)
         return binary(series) if is_yes_no else numbers(series, coding.labels)
     values, places = Values(series), []
     for k, cell in enumerate(values.cells):
@@ -97,8 +98,8 @@ def _presence(series: pd.Series) -> np.ndarray:
 
 
 def _flag(series: pd.Series, coding: Coding) -> np.ndarray:
-    """By the study's labels or their codes, if it had any and they are all that is here."""
-    labelled = Coding(tuple(label for _, label in coding.labels), labels=coding.labels)
+    """A yes/no column as 1 and 0, by the study's value labels if they cover all its values."""
+    labelled = coding.of_labels()
     values, truths = Values(series), labelled.truths()
     places = [labelled.find(cell) for cell in values.cells]
     known = all(p is not None or key is None for p, key in zip(places, values.keys, strict=True))

@@ -30,13 +30,14 @@ _MOST_STRAYS = 3  # kinds of value beyond two, which could all be codes for miss
 
 
 def as_floats(series: pd.Series) -> np.ndarray:
-    """In float64. A float32 is the decimal that it stands for: 5.7, and not 5.6999998."""
+    """The column in float64. A float32 becomes the decimal it stands for: 5.7, not 5.6999998."""
     widened = series.to_numpy(float, na_value=np.nan)
     if "float32" not in str(series.dtype).lower() and str(series.dtype) != "float[pyarrow]":
         return widened
     result = widened.copy()
     left = np.flatnonzero(np.isfinite(widened) & (widened != 0))
-    for digits in range(6, 10):  # The fewest that give the float32 back; 6 cover all shorter ones.
+    # Take the fewest digits that give the float32 back. Rounding to 6 also finds shorter decimals.
+    for digits in range(6, 10):
         values = widened[left]
         places = digits - 1 - np.floor(np.log10(np.abs(values)))
         up, down = (10 ** np.clip(p, 0, _LARGEST_EXACT_POWER) for p in (places, -places))
@@ -47,7 +48,7 @@ def as_floats(series: pd.Series) -> np.ndarray:
 
 
 def numbers(series: pd.Series, labels: ValueLabels = ()) -> np.ndarray:
-    """A labelled value is its code: its own, or the one that `labels` gives it."""
+    """The column as floats. A label becomes its code in `labels`, or else the code it carries."""
     if series.dtype.kind in "biuf":
         result = as_floats(series)
     else:
@@ -56,9 +57,8 @@ def numbers(series: pd.Series, labels: ValueLabels = ()) -> np.ndarray:
         coded = {k: _code(cell, codes) for k, cell in enumerate(values.cells)}
         if words := [k for k in values.words() if coded[k] is None]:
             raise InputError(_explain_word(values, words[0]))
-        result = values.spread(
-            [key if coded[k] is None else coded[k] for k, key in enumerate(values.keys)]
-        )
+        keys = [key if coded[k] is None else coded[k] for k, key in enumerate(values.keys)]
+        result = values.spread(keys)
     if np.isinf(result).any():
         row = series.index[int(np.argmax(np.isinf(result)))]
         raise InputError(f"Column {series.name!r} is infinite in row {row}. Correct or blank it.")
@@ -68,8 +68,8 @@ def numbers(series: pd.Series, labels: ValueLabels = ()) -> np.ndarray:
 def _code(cell: Any, codes: dict[str, Any]) -> Any:
     if not isinstance(cell, str) or is_numeral(cell) or means_missing(cell):
         return None
-    own = cell.codes[0] if isinstance(cell, Label) and len(cell.codes) == 1 else None
-    code = codes.get(plain(cell), own)
+    carried = cell.codes[0] if isinstance(cell, Label) and len(cell.codes) == 1 else None
+    code = codes.get(plain(cell), carried)
     return key_of(code) if is_numeral(code) else None
 
 
@@ -109,33 +109,33 @@ def binary(
     values = Values(series)
     coding = _coding(values)
     levels, codes = coding.levels or (), coding.numbers() or []
-    has_gap = bool(MISSING_CODES & {*codes, *map(key_of, levels)})
+    has_missing = bool(MISSING_CODES & {*codes, *map(key_of, levels)})
     is_answered = set(codes) == {0, 1} or not (coding.labels and any(map(means_missing, levels)))
-    wanted = next((found for found in map(coding.find, positive) if found is not None), None)
+    wanted = next((k for k in map(coding.find, positive) if k is not None), None)
     truths = coding.truths() if levels else []
     if wanted is not None and len(levels) <= 2:
-        if not (has_gap and (codes[wanted] if codes else key_of(levels[wanted])) == 1):
+        if not (has_missing and (codes[wanted] if codes else key_of(levels[wanted])) == 1):
             truths = [float(k == wanted) for k in range(len(levels))]
     elif truths is None and positive and len(levels) == 1:
         truths = [0.0]
     is_answered |= wanted is not None and means_missing(levels[wanted])
     if truths is None or not is_answered:
-        raise InputError(_explain(values, coding, has_gap or not is_answered, positive, remedy))
+        raise InputError(_explain(values, coding, has_missing or not is_answered, positive, remedy))
     by_key = dict(zip(map(key_of, levels), truths, strict=True))
     return values.spread([by_key.get(key) for key in values.keys])
 
 
 def _coding(values: Values) -> Coding:
-    """An outcome's spellings are merged whatever its type, and NA is missing."""
+    """An outcome's coding. Even in a category, spellings are merged and "NA" is missing."""
     levels = {key_of(level): level for level in values.levels() if key_of(level) is not None}
     return Coding(tuple(levels.values()), labels=values.value_labels)
 
 
 def _explain(
-    values: Values, coding: Coding, has_gap: bool, positive: Sequence[Any], remedy: str | None
+    values: Values, coding: Coding, has_missing: bool, positive: Sequence[Any], remedy: str | None
 ) -> str:
     name, levels = values.name, coding.levels or ()
-    if len(levels) <= 2 and not has_gap:
+    if len(levels) <= 2 and not has_missing:
         given = f", and positive={positive[0]!r} is not among them" if positive else ""
         remedy = remedy or f"Recode it as 0/1, or give a condition: {name} == {levels[-1]!r}."
         return f"Column {name!r} is coded {coding.shown()}{given}. {remedy}"

@@ -39,9 +39,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data
     elif type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
-        frame = pd.DataFrame(
-            {series.name: _from_polars(series) for series in data.lazy().collect()}
-        )
+        columns = data.lazy().collect()
+        frame = pd.DataFrame({series.name: _from_polars(series) for series in columns})
     elif isinstance(data, Mapping):
         try:
             frame = pd.DataFrame(data)
@@ -93,31 +92,31 @@ class Table:
     def position(self, name: str) -> int:
         if not isinstance(name, str):
             raise InputError(f"A column is given by its name, not by {type(name).__name__}.")
-        found = [k for k, header in enumerate(self.headers) if header == name]
-        found = found or [k for k, header in enumerate(self._plain) if header == plain(name)]
-        if not found:
+        matches = [k for k, header in enumerate(self.headers) if header == name]
+        matches = matches or [k for k, header in enumerate(self._plain) if header == plain(name)]
+        if not matches:
             raise InputError(f"The data have no column {name!r}.{self._hint(name)}")
-        if len(found) > 1:
-            places = " and ".join(str(k + 1) for k in found)
+        if len(matches) > 1:
+            places = " and ".join(str(k + 1) for k in matches)
             raise InputError(
                 f"The header {name!r} is duplicated, in columns {places}. Rename all but one."
             )
-        return found[0]
+        return matches[0]
 
     def _hint(self, name: str) -> str:
-        """The name may be in a cell: of a header taken for data, or a level left unquoted."""
+        """Advice on an unknown name, which may be a header read as data, or an unquoted level."""
         for pattern, advice in _HABITS.items():
             if re.search(pattern, name):
                 return f" {advice}"
         cells = self.frame.head(_ROWS_SEARCHED).to_numpy(object)
-        found = [at for at, cell in np.ndenumerate(cells) if plain(cell) == plain(name)]
-        if [row for row, _ in found] == [0]:
+        matches = [at for at, cell in np.ndenumerate(cells) if plain(cell) == plain(name)]
+        if [row for row, _ in matches] == [0]:
             return (
                 f" That name is in row {self.frame.index[0]}. If the header is there, give its row "
                 "in the file with read_table(header_row=...) or --header-row."
             )
-        if found:
-            return f" It is a value of {self.headers[found[0][1]]!r}; a value needs quotes."
+        if matches:
+            return f" It is a value of {self.headers[matches[0][1]]!r}; a value needs quotes."
         return suggestion(name, self.headers) or f" The columns: {listing(self.headers, 20)}."
 
 
@@ -139,8 +138,9 @@ class MissingValues:
         return bool(self.everywhere or self.by_column)
 
     def of(self, header: Any) -> tuple[Any, ...]:
-        own = (values for name, values in self.by_column.items() if plain(name) == plain(header))
-        return sum(own, self.everywhere)
+        """The values that mean missing in this column."""
+        lists = (values for name, values in self.by_column.items() if plain(name) == plain(header))
+        return sum(lists, self.everywhere)
 
     def check_columns(self, table: Table) -> None:
         for name in self.by_column:
@@ -163,7 +163,7 @@ def _listed(given: Any) -> tuple[Any, ...]:
 
 
 def is_declared(value: Any, declared: Collection[Any]) -> bool:
-    """By its text or number, or a labelled value by its code. 1 is not the label "Yes"."""
+    """Whether a value is declared missing. A `Label` matches by text or code; 1 is not "Yes"."""
     if isinstance(value, Label) and value.codes:
         by_text = any(plain(value) == plain(each) for each in declared if isinstance(each, str))
         return by_text or all(is_declared(code, declared) for code in value.codes)
@@ -173,21 +173,20 @@ def is_declared(value: Any, declared: Collection[Any]) -> bool:
 
 
 def blank(frame: pd.DataFrame, missing: MissingValues, spare: str | None = None) -> pd.DataFrame:
-    """A copy without the declared values. A list for every column passes over `spare`."""
+    """The frame with declared values blanked. The column `spare` loses only those named for it."""
     if not missing:
         return frame
     result, table = frame.copy(deep=False), Table(frame)
     for position, header in enumerate(table.headers):
-        own = MissingValues((), missing.by_column) if plain(header) == plain(spare) else missing
-        if declared := own.of(header):
+        rules = MissingValues((), missing.by_column) if plain(header) == plain(spare) else missing
+        if declared := rules.of(header):
             result.isetitem(position, blank_column(table.at(position), declared))
     return result
 
 
 def blank_column(series: pd.Series, declared: Collection[Any]) -> pd.Series:
-    labelled = [
-        code for code, label in labels_of(series) if is_declared(Label.of(label, (code,)), declared)
-    ]
+    labels = labels_of(series)
+    labelled = [code for code, label in labels if is_declared(Label.of(label, (code,)), declared)]
     if series.dtype.kind in "iuf":
         codes = [float(value) for value in (*declared, *labelled) if is_numeral(value)]
         gone = np.isin(as_floats(series), codes)
@@ -206,6 +205,6 @@ def blank_column(series: pd.Series, declared: Collection[Any]) -> pd.Series:
 
 
 def without_levels(series: pd.Series, gone: Collection[Any]) -> pd.Series:
-    """Pandas's own remove_categories would sort those that are left."""
+    """The category less these levels. pandas's ``remove_categories`` would sort the rest."""
     levels = series.cat.categories
     return series.cat.set_categories(levels[~levels.isin(list(gone))]) if len(gone) else series

@@ -37,7 +37,7 @@ MISSING_CODES = frozenset({-999.0, -99.0, -9.0, 9.0, 99.0, 999.0})
 
 
 class Label(str):
-    """A level from a statistical package's file, whose place among the levels is meant.
+    """A level from a statistical package's file. Such levels keep the file's order.
 
     The level itself holds its `codes`, since renaming and merging lose a frame's ``attrs``. A
     level of an R factor has none.
@@ -111,14 +111,14 @@ def means_missing(label: Any) -> bool:
 def labels_of(series: pd.Series) -> ValueLabels:
     """The value labels of a column taken from a `Table`."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        own = [level for level in series.cat.categories if isinstance(level, Label)]
-        return tuple((code, str(level)) for level in own for code in level.codes)
+        labels = [level for level in series.cat.categories if isinstance(level, Label)]
+        return tuple((code, str(label)) for label in labels for code in label.codes)
     given = series.attrs.get(VALUE_LABELS, {}).get(series.name, {})
     return tuple((label_of(code), label) for code, label in given.items())
 
 
 class Values:
-    """`labels`, `keys` and `counts` have an entry for each of the distinct `cells`.
+    """A column's distinct `cells`, with an entry for each in `labels`, `keys` and `counts`.
 
     In a category that is declared, by its type or by ``C()``, each spelling is a level.
     """
@@ -153,11 +153,11 @@ class Values:
         return f"{shown!r} in row {self._series.index[int(rows[0])]}{more}"
 
     def declare_missing(self, position: int) -> str:
-        """The advice for one value, which leaves the same value alone in other columns."""
+        """Advice on how to declare one value missing, in this column only."""
         return declare_missing(self.name, self.labels[position])
 
     def words(self) -> list[int]:
-        """The positions of values that are not numbers. Yes and no are, in a 0/1 column."""
+        """The positions of values that are not numbers. In a 0/1 column, yes and no are numbers."""
         if {key for key in self.keys if key is not None} <= {0.0, 1.0}:
             return []
         return [k for k, label in enumerate(self.labels) if isinstance(label, str)]
@@ -203,7 +203,7 @@ class Values:
         return tuple(dict.fromkeys(level for level in self.level_of if level is not None))
 
     def levels(self) -> tuple[Any, ...]:
-        """Sorted, unless they have an order of their own: declared, or that of a file's codes."""
+        """The levels, sorted unless the category is ordered or has its order from a file."""
         stored, from_file = self.levels_as_stored(), any(isinstance(c, Label) for c in self.cells)
         if self.has_category_type and (self._series.cat.ordered or from_file):
             return stored

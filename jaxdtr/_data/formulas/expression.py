@@ -80,13 +80,12 @@ class Expression:
     @property
     def equated(self) -> list[tuple[str, str]]:
         """The pairs of columns that it tests for equality."""
-        tests = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare)]
-        pairs = [
-            (n.left, n.comparators[0]) for n in tests if isinstance(n.ops[0], ast.Eq | ast.NotEq)
-        ]
-        return [
-            (a.id, b.id) for a, b in pairs if isinstance(a, ast.Name) and isinstance(b, ast.Name)
-        ]
+        pairs = []
+        for node in ast.walk(self.tree):
+            match node:
+                case ast.Compare(ast.Name(a), [ast.Eq() | ast.NotEq(), *_], [ast.Name(b), *_]):
+                    pairs.append((a, b))
+        return pairs
 
     @property
     def is_column(self) -> bool:
@@ -118,16 +117,15 @@ class Expression:
         return literal(words[0].value) if words else None
 
     def was_misread(self, codings: Mapping[str, Coding]) -> bool:
-        """Whether format 1 gave it another meaning than it has now."""
+        """Whether this is a legacy expression that would mean something else in a new formula."""
         if not self.is_legacy:
             return False
         nodes = list(ast.walk(self.tree))
         logic = [n for n in nodes if isinstance(getattr(n, "op", None), syntax.LOGIC)]
         compared = [[n.left, *n.comparators] for n in nodes if isinstance(n, ast.Compare)]
         is_tight = any(side in logic for sides in compared for side in sides)
-        mixed: list[ast.AST] = [
-            side for sides in compared if all(map(names_in, sides)) for side in sides
-        ]
+        # The places where format 1 reads a treatment as -1/+1 and later formats by its labels.
+        mixed: list[ast.AST] = [s for sides in compared if all(map(names_in, sides)) for s in sides]
         mixed += [n for sides in compared for s in sides if names_in(s)[1:] for n in names_in(s)]
         mixed += [child for node in logic for child in ast.iter_child_nodes(node)]
         is_coded = any(isinstance(n, ast.Name) and codings[n.id].is_treatment for n in mixed)
@@ -146,6 +144,6 @@ class Expression:
         return Interpreter(columns, codings, state, xp, self.is_legacy).number(self.subject)
 
     def holds(self, columns: Columns, codings: Mapping[str, Coding], xp: ArrayModule) -> AnyArray:
-        """As a condition: 1, 0, or NaN where unknown."""
+        """Each row's value as a condition: 1, 0, or NaN where unknown."""
         interpreter = Interpreter(columns, codings, {}, xp, self.is_legacy)
         return (interpreter.truth if self.is_column else interpreter.number)(self.subject)

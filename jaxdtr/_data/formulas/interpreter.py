@@ -44,9 +44,10 @@ _TESTS: dict[type, tuple[Test, Test]] = {
 }
 
 
-def with_constant(name: str, coding: Coding, test: Test, value: Any) -> list[bool]:
-    """For each level, and then for a treatment's ineligible."""
-    size, is_pair = len(coding.levels or ()), coding.is_treatment and len(coding.levels or ()) == 2
+def _test_levels(name: str, coding: Coding, test: Test, value: Any) -> list[bool]:
+    """The result of testing each level against a constant, and last that of an ineligible row."""
+    size = len(coding.levels or ())
+    is_pair = coding.is_treatment and size == 2
     is_number = not isinstance(value, str)
     if test in (operator.eq, operator.ne):
         found, truths = coding.find(value), coding.truths()
@@ -80,16 +81,15 @@ def _is_declared(coding: Coding, value: Any) -> bool:
 def _ranks(coding: Coding, value: Any) -> tuple[list[float], float] | None:
     """Where each level, and the value, stand in the column's own order."""
     order = Coding(coding.order or (), labels=coding.labels)
-    if (isinstance(value, str) or not coding.numbers()) and (
-        place := order.find(value)
-    ) is not None:
+    numbers, is_text = coding.numbers(), isinstance(value, str)
+    if (is_text or not numbers) and (place := order.find(value)) is not None:
         return [float(order.position(level, "A level")) for level in coding.levels or ()], place
-    numbers, found = coding.numbers(), coding.find(value) if isinstance(value, str) else None
+    found = coding.find(value) if is_text else None
     threshold = numbers[found] if numbers and found is not None else key_of(value)
     return (numbers, threshold) if numbers and isinstance(threshold, float) else None
 
 
-def as_numbers(name: str, coding: Coding) -> list[float]:
+def _level_numbers(name: str, coding: Coding) -> list[float]:
     if numbers := coding.numbers() or coding.truths():
         return numbers
     raise InputError(
@@ -99,7 +99,7 @@ def as_numbers(name: str, coding: Coding) -> list[float]:
     )
 
 
-def as_truths(name: str, coding: Coding) -> list[float]:
+def _level_truths(name: str, coding: Coding) -> list[float]:
     numbers = coding.numbers() or []
     if truths := coding.truths() or (0 in numbers and [float(n != 0) for n in numbers]):
         return truths
@@ -109,8 +109,8 @@ def as_truths(name: str, coding: Coding) -> list[float]:
     )
 
 
-def between(names: tuple[str, str], left: Coding, right: Coding, test: Test) -> list[list[bool]]:
-    """For each pair of levels: by their labels if they share any, and else by their codes."""
+def _pairwise(names: tuple[str, str], left: Coding, right: Coding, test: Test) -> list[list[bool]]:
+    """The test's result for each pair of levels: by label if they share any, or else by code."""
     ours, theirs = left.levels or (), right.levels or ()
     if test in (operator.eq, operator.ne):
         same = [Coding(theirs).find(level) for level in ours]
@@ -158,20 +158,20 @@ def _is_constant(node: ast.expr) -> bool:
 
 
 def _bare(node: ast.expr) -> ast.expr:
-    """``factor(x) == 'a'`` compares x."""
+    """The node without a ``C()`` around it, so that ``C(x) == 'a'`` compares x."""
     return node.args[0] if is_call(node, "C") and len(node.args) == 1 else node
 
 
 @dataclass
 class Interpreter:
-    """Every value is a float: a truth is 1 or 0, and what is unknown is NaN."""
+    """Evaluates nodes to arrays of floats, in which true is 1, false is 0 and unknown is NaN."""
 
     columns: Columns
     codings: Mapping[str, Coding]
     state: dict[str, Any]
     xp: ArrayModule
     is_legacy: bool
-    arms_by_label: bool = False  # in arithmetic too, and not as -1 and +1
+    arms_by_label: bool = False  # whether arithmetic uses the arms' values, not -1 and +1
 
     def number(self, node: ast.expr) -> AnyArray:
         match node:
@@ -199,7 +199,7 @@ class Interpreter:
     def truth(self, node: ast.expr) -> AnyArray:
         """A value that is 0 where false. A yes/no category or treatment goes by its labels."""
         if name := self._labelled(_bare(node)):
-            return self._by_level(name, [*as_truths(name, self.codings[name]), 0.0])
+            return self._by_level(name, [*_level_truths(name, self.codings[name]), 0.0])
         return self._flat(node)
 
     def _flat(self, node: ast.expr) -> AnyArray:
@@ -235,7 +235,7 @@ class Interpreter:
         return self.xp.asarray(np.array(table, float))[places] + 0 * sum(codes)
 
     def _as_numbers(self, name: str) -> AnyArray:
-        return self._by_level(name, [*as_numbers(name, self.codings[name]), 0.0])
+        return self._by_level(name, [*_level_numbers(name, self.codings[name]), 0.0])
 
     def _test(self, test: Test, left: AnyArray, right: AnyArray | float) -> AnyArray:
         return self.xp.where(self.xp.isnan(left + right), self.xp.nan, 1.0 * test(left, right))
@@ -270,17 +270,19 @@ class Interpreter:
             return self._test(test, self._compared(left), self._compared(right))
         unequal = float(test is operator.ne)  # The ineligible have no arm, which equals nothing.
         if other := self._labelled(right):
-            pairs = between((name, other), self.codings[name], self.codings[other], test)
-            return self._by_level(
-                name, np.pad(1.0 * np.array(pairs), (0, 1), constant_values=unequal), other
-            )
+            pairs = _pairwise((name, other), self.codings[name], self.codings[other], test)
+            table = np.pad(1.0 * np.array(pairs), (0, 1), constant_values=unequal)
+            return self._by_level(name, table, other)
         answer = self._test(test, self._as_numbers(name), self._compared(right))
-        return self.xp.where(
-            self.columns[name] == len(self.codings[name].levels or ()), unequal, answer
-        )
+        is_ineligible = self.columns[name] == len(self.codings[name].levels or ())
+        return self.xp.where(is_ineligible, unequal, answer)
 
     def _compared(self, side: ast.expr) -> AnyArray:
-        """In ``a1 + b == 0`` the treatment is combined with a column, and is its labels."""
+        """One side of a comparison.
+
+        A treatment that is combined with another column, as in ``a1 + b == 0``, takes its arms'
+        values and not -1 and +1.
+        """
         is_combined = len({node.id for node in names_in(side)}) > 1 and not self.is_legacy
         return (replace(self, arms_by_label=True) if is_combined else self)._flat(side)
 
@@ -289,9 +291,9 @@ class Interpreter:
         if self._labelled(column, isinstance(value, str)):
             if value == NOT_ELIGIBLE:
                 coding = replace(coding, levels=(*(coding.levels or ()), NOT_ELIGIBLE))
-            return self._by_level(name, with_constant(name, coding, test, value))
-        if coding.is_flag and coding.labels:  # Its values are now 0 and 1, whatever its codes.
-            words = Coding(tuple(label for _, label in coding.labels), labels=coding.labels)
+            return self._by_level(name, _test_levels(name, coding, test, value))
+        if coding.is_flag and coding.labels:  # Its values are 0 and 1, whatever its codes.
+            words = coding.of_labels()
             if truths := words.truths():
                 value = truths[words.position(value, f"The value compared with {name!r}")]
         if isinstance(value, str):

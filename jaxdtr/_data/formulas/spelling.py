@@ -37,7 +37,7 @@ _TOKEN = re.compile(
 
 
 def respell(text: str, table: Table | None) -> str:
-    """With no `table`, each name is taken as it stands."""
+    """The text with each column in backticks. With no `table`, names are taken as they stand."""
     if not isinstance(text, str):
         raise InputError(f"A formula must be text, not {text!r}.")
     if len(text) > MOST_FORMULA_CHARACTERS:
@@ -74,7 +74,7 @@ def _function(written: str) -> str:
 
 @contextmanager
 def asking_for_backticks(text: str, table: Table | None) -> Iterator[None]:
-    """Name a header that was written bare: if it also reads as arithmetic, or if reading fails."""
+    """Ask for backticks round a header, if it also reads as arithmetic or if parsing fails."""
     bare = _bare_headers(text, table) if table is not None and isinstance(text, str) else []
     for header in bare:
         if re.search(r"[-+/]", header) and not re.search(r"""[()'"]""", header):
@@ -91,8 +91,8 @@ def asking_for_backticks(text: str, table: Table | None) -> Iterator[None]:
 
 
 def _bare_headers(text: str, table: Table) -> list[str]:
-    """Those that the text holds, outside quotes, and that would not be read as one name."""
-    found = []
+    """The headers that are in the text without quotes, and would not be read as one name."""
+    headers = []
     for header in (header.strip() for header in table.headers):
         token = _TOKEN.fullmatch(header)
         is_one_name = token is not None and token["bare"] and not token["call"]
@@ -100,5 +100,5 @@ def _bare_headers(text: str, table: Table) -> list[str]:
             continue
         pattern = rf"(?<![\w.])({re.escape(header)})(?![\w.])|{QUOTED}"
         if any(match[1] for match in re.finditer(pattern, text, re.IGNORECASE)):
-            found.append(header)
-    return sorted(found, key=len, reverse=True)
+            headers.append(header)
+    return sorted(headers, key=len, reverse=True)

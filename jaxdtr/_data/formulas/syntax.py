@@ -29,7 +29,7 @@ _ALLOWED = (
 
 
 def parse(source: str, tight_logic: bool = False) -> ast.expr:
-    """`tight_logic` leaves ``&``, ``|`` and ``~`` as Python has them, above the comparisons."""
+    """The syntax tree. With `tight_logic`, ``&``, ``|`` and ``~`` bind as they do in Python."""
     columns: dict[str, str] = {}
 
     def in_python(match: re.Match[str]) -> str:
@@ -60,7 +60,7 @@ def _span(first: int, last: int) -> list[int]:
 
 
 def _check(tree: ast.expr, source: str, columns: dict[str, str]) -> None:
-    """Refuse all but the short list, and put the columns' names back."""
+    """Refuse any node that is not in `_ALLOWED`, and put the columns' names back."""
     called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     for node in ast.walk(tree):
         if isinstance(node, ast.Name) and id(node) in called:
@@ -78,7 +78,7 @@ def _check(tree: ast.expr, source: str, columns: dict[str, str]) -> None:
 
 
 class _Loosen(ast.NodeTransformer):
-    """``~x == 1`` negates the comparison; and R's and Stata's lists become Python's."""
+    """Makes ``~x == 1`` negate the whole comparison, and rewrites c, inlist and inrange."""
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         holder: ast.Compare | ast.BinOp = node
@@ -100,14 +100,14 @@ class _Loosen(ast.NodeTransformer):
         self.generic_visit(node)
         match node:
             case ast.Call(ast.Name("c"), values, []):
-                found: ast.expr = _flat_list(values)
+                rewritten: ast.expr = _flat_list(values)
             case ast.Call(ast.Name("inlist"), [subject, *values], []):
-                found = ast.Compare(subject, [ast.In()], [_flat_list(values)])
+                rewritten = ast.Compare(subject, [ast.In()], [_flat_list(values)])
             case ast.Call(ast.Name("inrange"), [subject, low, high], []):
-                found = ast.Compare(low, [ast.LtE(), ast.LtE()], [subject, high])
+                rewritten = ast.Compare(low, [ast.LtE(), ast.LtE()], [subject, high])
             case _:
                 return node
-        return ast.copy_location(found, node)
+        return ast.copy_location(rewritten, node)
 
 
 def _flat_list(values: list[ast.expr]) -> ast.List:
@@ -118,7 +118,8 @@ def _flat_list(values: list[ast.expr]) -> ast.List:
 def _with_symbols(node: Any, code: bytes, is_safe: bool) -> Any:
     """Put back the symbols that were written, so that a term's name is the user's.
 
-    Under a comparison or a word they stay words, or the name would lack its brackets.
+    Inside a comparison, or an ``and``, ``or`` or ``not`` written as a word, they stay words.
+    Otherwise the name would lose its brackets.
     """
     is_symbol = False
     if isinstance(node, ast.BoolOp) and is_safe:

@@ -21,7 +21,7 @@ from formulaic.errors import FormulaicError
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import MOST_COLUMNS
-from jaxdtr._data.columns.coding import Coding, position_in
+from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import check_level_count, label_of
 from jaxdtr._data.formulas.expression import Expression
@@ -71,7 +71,7 @@ class Formula:
 
 def _outline(source: str) -> tuple[str, dict[str, Expression]]:
     """The formula with a placeholder for each column, call and ``{...}``; and what each is."""
-    found: dict[tuple[str, bool], tuple[str, Expression]] = {}
+    placeholders: dict[tuple[str, bool], tuple[str, Expression]] = {}
     outline, inner, depth = "", "", 0
     for piece in _PIECE.findall(source):
         if not (depth or piece == "{" or (len(piece) > 1 and piece[0] not in "'\"")):
@@ -81,10 +81,11 @@ def _outline(source: str) -> tuple[str, dict[str, Expression]]:
         if not depth:
             expression, inner = Expression(inner[1:-1] if inner[0] == "{" else inner), ""
             same = expression.name, expression.is_column
-            outline += f" {found.setdefault(same, (f'factor_{len(found)}', expression))[0]} "
+            new = f"factor_{len(placeholders)}", expression
+            outline += f" {placeholders.setdefault(same, new)[0]} "
     if depth:
         raise InputError(f"Cannot read the formula {source!r}: a bracket is not closed.")
-    return outline, dict(found.values())
+    return outline, dict(placeholders.values())
 
 
 def _check_operators(text: str, outline: str) -> None:
@@ -133,8 +134,8 @@ class Terms:
 
     def without(self, positions: Collection[int]) -> "Terms":
         kept = [k for k in range(len(self.names)) if k not in positions]
-        products, names = (tuple(each[k] for k in kept) for each in (self.products, self.names))
-        return replace(self, products=products, names=names)  # type: ignore[arg-type]
+        products = tuple(self.products[k] for k in kept)
+        return replace(self, products=products, names=tuple(self.names[k] for k in kept))
 
     def matrix(
         self,
@@ -155,9 +156,8 @@ class Terms:
         def components(factor: Factor) -> list[AnyArray]:
             rows = recorded(factor.expression, columns, active, xp) if gaps else active
             safe = {n: fill_inactive(columns[n], rows, xp) for n in factor.expression.columns}
-            return [
-                part * rows if gaps else part for part in _components(factor, safe, codings, xp)
-            ]
+            parts = _components(factor, safe, codings, xp)
+            return [part * rows for part in parts] if gaps else parts
 
         with np.errstate(all="ignore"):
             parts = [components(factor) for factor in self.factors]
@@ -196,7 +196,10 @@ def learn_terms(
     active: np.ndarray,
     weighted: np.ndarray,
 ) -> Terms:
-    """Learn from the active rows that have a factor's columns. A level needs a `weighted` row."""
+    """Fit a formula to the active rows, each factor to those of them that have its columns.
+
+    A category keeps only the levels that some `weighted` row has.
+    """
     expressions, learnt = formula.expressions, []
     for expression in expressions:
         rows = recorded(expression, columns, active, np)
@@ -244,7 +247,7 @@ def _learn_factor(
     if expression.reference is not None:
         codes = codings[expression.columns[0]].labels if expression.is_column else ()
         what = f"The reference of {expression.name}"
-        first = position_in(labels, expression.reference, what, codes)
+        first = Coding(tuple(labels), labels=codes).position(expression.reference, what)
         values.insert(0, values.pop(first))
         labels.insert(0, labels.pop(first))
     return Factor(expression, state, tuple(values)), [f"[{label}]" for label in labels]
@@ -253,15 +256,14 @@ def _learn_factor(
 def _full_rank_terms(
     terms: list[list[int]], is_category: list[bool]
 ) -> list[list[tuple[int, bool]]]:
-    """Each term's factors, and whether each drops its reference level, from a stand-in frame."""
+    """Each term's factors, and whether each drops its reference level.
+
+    formulaic decides this on a dummy frame of two rows.
+    """
     if not any(is_category):
         return [[(factor, False) for factor in term] for term in terms]
-    frame = pd.DataFrame(
-        {
-            f"f{k}": pd.Categorical(["a", "b"]) if category else [0.0, 1.0]
-            for k, category in enumerate(is_category)
-        }
-    )
+    dummies = [pd.Categorical(["a", "b"]) if category else [0.0, 1.0] for category in is_category]
+    frame = pd.DataFrame({f"f{k}": dummy for k, dummy in enumerate(dummies)})
     text = " + ".join(["0", *(":".join(f"f{k}" for k in term) or "1" for term in terms)])
     structure = formulaic.model_matrix(text, frame, context={}).model_spec.structure
     return [

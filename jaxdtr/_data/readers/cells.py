@@ -29,10 +29,10 @@ _NUMBER_LIKE = re.compile(r"[-+]?[\d.,]*\d(e[-+]?\d+)?", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?")
 
 Rows = Mapping[int, Sequence[Any]]
-_SIGN, _EXPONENT = "[-+\N{MINUS SIGN}]?", r"(?:[eE][-+]?\d+)?"
+_SIGN = "[-+\N{MINUS SIGN}]?"
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
-_OTHER = {".": ",", ",": "."}
-_EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}([.,])\d{{3}}")  # such as 1,234
+_OTHER_MARK = {".": ",", ",": "."}
+_AMBIGUOUS = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}([.,])\d{{3}}")  # such as 1,234
 _PADDED = re.compile(r"0\d+")  # such as the ID 007, which must stay as it is written
 _DOTTED = re.compile(r"\d+\.[1-9]\d*")  # such as the site 1.10
 _SHAPE = str.maketrans("23456789", "11111111")
@@ -52,6 +52,7 @@ def _words(row: Sequence[Any]) -> set[str]:
 
 
 def _numeric_columns(rows: list[Sequence[Any]]) -> set[int]:
+    """The positions of the columns that hold more numbers than words."""
     balance: Counter[int] = Counter()
     for row in rows:
         for k, cell in enumerate(row):
@@ -60,7 +61,10 @@ def _numeric_columns(rows: list[Sequence[Any]]) -> set[int]:
 
 
 def _find_header(rows: Rows) -> int:
-    """The row with most names above the first of data. Titles, groups and units have fewer."""
+    """The header's line: of the rows above the data, the one with the most distinct words.
+
+    Rows of titles, column groups or units have fewer.
+    """
     top = dict(islice(rows.items(), _ROWS_SEARCHED))
     sample = list(top.values())[len(top) // 2 :]
     # A header's first cell is blank above row names, so that cell does not count.
@@ -84,7 +88,7 @@ def _find_header(rows: Rows) -> int:
 
 
 def to_frame(rows: Rows, header_row: int | None) -> pd.DataFrame:
-    """Indexed by each row's number in the file."""
+    """The cells below the header, not yet typed, indexed by each row's number in the file."""
     rows = {line: row for line, row in rows.items() if row and (_filled(row[:1]) or _filled(row))}
     if not rows:
         raise InputError("The file is empty.")
@@ -105,12 +109,12 @@ def to_frame(rows: Rows, header_row: int | None) -> pd.DataFrame:
 
 
 def _name(cell: Any) -> str:
-    """A sheet holds the header 2020 as 2020.0."""
+    """A header cell as text. A spreadsheet holds the header 2020 as 2020.0."""
     return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell).strip()
 
 
 def _drop_footer(header: list[str], body: dict[int, Sequence[Any]]) -> None:
-    """Totals and notes below the table are not patients."""
+    """Delete from `body` the totals and notes below the table, which are not patients."""
     last, footer = list(islice(reversed(body), _ROWS_SEARCHED)), []
     for line, previous in pairwise(last):
         row = body[line]
@@ -129,7 +133,10 @@ def _drop_footer(header: list[str], body: dict[int, Sequence[Any]]) -> None:
 
 
 def _is_summary(line: int, body: Rows) -> bool:
-    """It starts with a word such as Total, in a column of numbers or of IDs: not of levels."""
+    """Whether a row starts with a word such as Total, in a column of numbers or IDs.
+
+    In a column whose words repeat, that word could be a category's level.
+    """
     k, label = next((k, plain(cell)) for k, cell in enumerate(body[line]) if plain(cell))
     if not _SUMMARY.fullmatch(label):
         return False
@@ -139,7 +146,7 @@ def _is_summary(line: int, body: Rows) -> bool:
 
 
 def _has_row_names(header: list[str], body: Rows) -> bool:
-    """R writes row names with no header cell above them."""
+    """Whether each row starts with a name that has no header cell above it, as R writes them."""
     longer = len(header) > 1 and all(len(row) == len(header) + 1 for row in body.values())
     if not longer or not any(_filled(row[-1:]) for row in body.values()):
         return False
@@ -162,15 +169,18 @@ def _check_lengths(header: list[str], body: Rows) -> None:
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{_OTHER[mark]}{_SPACERS}]\d{{3}})+)"
-    return re.compile(rf"{_SIGN}(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{_OTHER_MARK[mark]}{_SPACERS}]\d{{3}})+)"
+    return re.compile(rf"{_SIGN}(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
 
 
-_NUMBER = {mark: _number_pattern(mark) for mark in _OTHER}
+_NUMBER = {mark: _number_pattern(mark) for mark in _OTHER_MARK}
 
 
 def _shapes(column: pd.Series) -> set[str]:
-    """The column's texts with 1 for every digit but 0. A million numbers have few shapes."""
+    """The column's distinct texts, once every digit but 0 is replaced by 1.
+
+    A million numbers have only a few such shapes, so patterns are tested on these for speed.
+    """
     if column.dtype.kind != "O":
         return set()
     joined = "\0".join([cell for cell in column.tolist() if isinstance(cell, str)])
@@ -180,7 +190,7 @@ def _shapes(column: pd.Series) -> set[str]:
 def _evident_marks(shapes: set[str]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
     fits = {mark: set(filter(number.fullmatch, shapes)) for mark, number in _NUMBER.items()}
-    return {mark for mark, other in _OTHER.items() if fits[mark] - fits[other]}
+    return {mark for mark, other in _OTHER_MARK.items() if fits[mark] - fits[other]}
 
 
 def typed(
@@ -190,29 +200,30 @@ def typed(
     missing: MissingValues,
     categories: Collection[int],
 ) -> pd.DataFrame:
-    """A column becomes numeric only if every value is a number, so that none is lost.
+    """The frame with each column converted to numbers, text or a category.
 
-    The columns at the positions `categories` keep their cells as written.
+    A column becomes numeric only if every value is a number, so that none is lost. The columns at
+    the positions `categories` keep their cells as written.
     """
     columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
-    shapes = [_shapes(column) for column in columns]
-    in_file = set().union(*map(_evident_marks, shapes))
+    all_shapes = [_shapes(column) for column in columns]
+    in_file = set().union(*map(_evident_marks, all_shapes))
     converted = []
-    for position, (column, own) in enumerate(zip(columns, shapes, strict=True)):
+    for position, (column, shapes) in enumerate(zip(columns, all_shapes, strict=True)):
         declared = missing.of(column.name)
         if position in categories or isinstance(column.dtype, pd.CategoricalDtype):
             converted.append(blank_column(_as_category(column), declared))
-        elif _are_dotted_names(column, own):
+        elif _are_dotted_names(column, shapes):
             converted.append(blank_column(_as_category(column), ["NA", *declared]).astype(object))
         else:
-            mark = decimal or _choose_mark(column, own, in_file, delimiter)
-            converted.append(_convert(column, own, mark, {key_of(value) for value in declared}))
+            mark = decimal or _choose_mark(column, shapes, in_file, delimiter)
+            converted.append(_convert(column, shapes, mark, set(map(key_of, declared))))
     result = pd.DataFrame(dict(enumerate(converted)), index=frame.index)
     return result.set_axis([" ".join(str(name).split()) for name in frame.columns], axis=1)
 
 
 def _as_category(column: pd.Series) -> pd.Series:
-    """Every spelling of missing but NA is taken out."""
+    """The column as a category, in which "NA" is a level but other spellings of missing are not."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         cells = [spelling(c) if isinstance(c, str) else label_of(c) for c in column.tolist()]
         column = pd.Series(cells, column.index, object, column.name).astype("category")
@@ -221,7 +232,7 @@ def _as_category(column: pd.Series) -> pd.Series:
 
 
 def _are_dotted_names(column: pd.Series, shapes: set[str]) -> bool:
-    """Whether rows are named 1.1 and others 1.10, where a measurement would have one of them."""
+    """Whether both 1.1 and 1.10 recur, as names would. A measurement is written only one way."""
     filled = {shape for shape in shapes if shape.casefold() not in MISSING_TEXT}
     if not (all(map(_DOTTED.fullmatch, filled)) and any(s.endswith("0") for s in filled)):
         return False
@@ -232,19 +243,19 @@ def _are_dotted_names(column: pd.Series, shapes: set[str]) -> bool:
 def _choose_mark(
     column: pd.Series, shapes: set[str], in_file: set[str], delimiter: str | None
 ) -> str | None:
-    """None leaves commas alone, to be reported if the column is used."""
-    own, usual = _evident_marks(shapes), "," if delimiter == ";" else "."
-    unclear = {found[1] for found in map(_EITHER.fullmatch, shapes) if found}
-    evident = own or in_file
-    if len(own) == 2 or (own == {","} and usual == "." and in_file != own):
+    """The column's decimal mark. With None, commas stay text and are reported if it is used."""
+    in_column, usual = _evident_marks(shapes), "," if delimiter == ";" else "."
+    unclear = {match[1] for match in map(_AMBIGUOUS.fullmatch, shapes) if match}
+    evident = in_column or in_file
+    if len(in_column) == 2 or (in_column == {","} and usual == "." and in_file != in_column):
         return None
     mark = next(iter(evident)) if len(evident) == 1 else usual
     # A wrong guess is out by a thousand, so the cells and the delimiter must both point to it.
-    if _OTHER[mark] not in unclear or evident == {usual} or own == {"."}:
+    if _OTHER_MARK[mark] not in unclear or evident == {usual} or in_column == {"."}:
         return mark
-    if _OTHER[mark] == ",":
+    if _OTHER_MARK[mark] == ",":
         return None
-    example = next(cell for cell in map(str, column) if _EITHER.fullmatch(cell.strip()))
+    example = next(cell for cell in map(str, column) if _AMBIGUOUS.fullmatch(cell.strip()))
     raise InputError(
         f"In column {column.name!r}, {example.strip()} could have a decimal point or a thousands "
         "separator. Name the decimal mark with decimal= or --decimal: '.' or ','."
@@ -272,7 +283,7 @@ def _convert(column: pd.Series, shapes: set[str], mark: str | None, absent: set[
 
 
 def _plain_numbers(column: pd.Series, shapes: set[str], mark: str | None) -> np.ndarray | None:
-    """The quick way, for a column of nothing but numbers and missing values."""
+    """The column as floats, by a fast path; or None unless each cell is a number or missing."""
     filled = {shape for shape in shapes if shape.casefold() not in MISSING_TEXT}
     is_plain = all(NUMBER.fullmatch(shape.replace(mark or ".", ".")) for shape in filled)
     if not is_plain or any(_PADDED.fullmatch(s) or (mark == "," and "." in s) for s in filled):
@@ -304,5 +315,5 @@ def _label(value: Any, mark: str | None, absent: set[Any]) -> Any:
         if _PADDED.fullmatch(value) and key_of(value) not in absent:
             return value
         if mark and _NUMBER[mark].fullmatch(value):
-            value = re.sub(f"[{_OTHER[mark]}{_SPACERS}]", "", value).replace(",", ".")
+            value = re.sub(f"[{_OTHER_MARK[mark]}{_SPACERS}]", "", value).replace(",", ".")
     return None if absent and key_of(value) in absent else label_of(value)

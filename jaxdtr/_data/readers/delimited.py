@@ -12,7 +12,7 @@ from typing import Any
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.limits import MOST_ROWS
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -50,7 +50,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
 
 
 def _wide_encoding(start: bytes) -> str | None:
-    for mark, name in _MARKS:
+    for mark, name in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return name
     if start.count(0) > len(start) / 4:
@@ -59,7 +59,7 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def _with_windows_letters(text: str) -> str:
-    """Bytes that are not UTF-8 are Windows-1252. A file edited on two systems has both."""
+    """Read bytes that were not UTF-8 as Windows-1252. A file edited on two systems has both."""
     if foreign := _ANOTHER_SCRIPT.search(text):
         line = len(text[: foreign.end()].splitlines())
         raise InputError(
@@ -78,7 +78,7 @@ def _reader(text: str, delimiter: str, strict: bool, escape: str | None = None) 
 
 
 def _sniff(text: str) -> str:
-    """The delimiter that best gives rows one length. A comma comes late: it may be decimal."""
+    """The delimiter that makes the rows most even. A comma scores less, as it may be decimal."""
 
     def consistency(delimiter: str) -> float:
         try:
@@ -106,7 +106,7 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     # Spaces after a closing quote are harmless, but an unclosed quote would swallow rows.
     if delimiter != " ":
         text = re.sub(f'" +(?={re.escape(delimiter)}|\r|\n|$)', '"', text)
-    # R's write.table escapes quotes with a backslash. One that only ends a cell is a folder's.
+    # R's write.table escapes quotes with a backslash. One at a cell's end may be a folder's path.
     if '\\"' in text and (delimiter == " " or re.search(r'\\"[^\t;,|\r\n]', text)):
         with suppress(InputError):
             return _rows(text, delimiter, "\\"), delimiter
@@ -120,7 +120,6 @@ def _rows(text: str, delimiter: str, escape: str | None) -> Rows:
             # Tuples, because the garbage collector would go over a million lists again and again.
             rows[line], line = tuple(row), reader.line_num + 1
     except csv.Error as error:
-        raise InputError(
-            f"Line {line} cannot be read ({error}). Check its quotation marks."
-        ) from error
+        message = f"Line {line} cannot be read ({error}). Check its quotation marks."
+        raise InputError(message) from error
     return rows

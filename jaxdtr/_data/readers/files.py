@@ -80,8 +80,8 @@ def frame_of(data: Any, categories: Collection[str] = ()) -> pd.DataFrame:
     if not isinstance(data, str | os.PathLike):
         return as_frame(data)
     table = Table(read_table(data))
-    present = [name for name in categories if name in table]
-    return read_table(data, categories=present) if present else table.frame
+    in_file = [name for name in categories if name in table]
+    return read_table(data, categories=in_file) if in_file else table.frame
 
 
 def read_numbered(
@@ -128,15 +128,12 @@ def read_numbered(
     table = Table(frame)
     missing.check_columns(table)
     declared = map(table.position, [categories] if isinstance(categories, str) else categories)
-    for name, own in labels.items():
-        frame[name] = with_labels(frame[name], own, missing.of(name))
-    kept = frame.attrs.get(VALUE_LABELS, {}) | {
-        name: {
-            label_of(code): str(label) for code, label in own.items() if label_of(code) is not None
-        }
-        for name, own in labels.items()
-        if frame[name].dtype != "category"
-    }
+    kept = dict(frame.attrs.get(VALUE_LABELS, {}))
+    for name, by_code in labels.items():
+        frame[name] = with_labels(frame[name], by_code, missing.of(name))
+        if frame[name].dtype != "category":  # A category's levels carry their codes themselves.
+            pairs = [(label_of(code), str(label)) for code, label in by_code.items()]
+            kept[name] = {code: label for code, label in pairs if code is not None}
     frame = cells.typed(frame, decimal, delimiter, missing, set(declared))
     frame.attrs = {SOURCE: file.name} | ({VALUE_LABELS: kept} if kept else {})
     if twice := set(frame.columns[frame.columns.duplicated()]):
@@ -153,7 +150,7 @@ def _text(file: Path, raw: bytes, encoding: str | None) -> str:
 
 
 def _read_coded(file: Path, encoding: str | None, sheet: str | int | None) -> FileTable | None:
-    """Formats that carry their own header and types."""
+    """The table, if the file's format carries its own header and types; otherwise None."""
     match file.suffix.lower():
         case ".dta":
             return packages.read_stata(file)
@@ -183,8 +180,7 @@ def _sheet_rows(file: Path, sheet: str | int | None) -> cells.Rows:
         filled = [name for name in shown if workbook.get_sheet_by_name(name).height > 1]
         sheet = (filled or names)[0]
         if len(filled) > 1:
-            warn(
-                f"Reading the first of the sheets {listing(filled)}. Choose with sheet= or --sheet."
-            )
+            sheets = listing(filled)
+            warn(f"Reading the first of the sheets {sheets}. Choose with sheet= or --sheet.")
     chosen = workbook.get_sheet_by_name(packages.choose(names, sheet, "sheet"))
     return dict(enumerate(chosen.to_python(skip_empty_area=False), 1))

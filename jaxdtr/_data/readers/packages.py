@@ -47,9 +47,8 @@ def read_stata(file: Path) -> FileTable:
     with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
         names = getattr(reader, "_lbllist", frame.columns)  # Nothing public names a column's set.
-    return FileTable(
-        frame, {c: sets[name] for c, name in zip(frame, names, strict=True) if name in sets}
-    )
+    labels = {column: sets[name] for column, name in zip(frame, names, strict=True) if name in sets}
+    return FileTable(frame, labels)
 
 
 def read_spss(file: Path, encoding: str | None) -> FileTable:
@@ -60,15 +59,13 @@ def read_spss(file: Path, encoding: str | None) -> FileTable:
 
 
 def read_sas(file: Path, encoding: str | None) -> FileTable:
-    """Not with pandas, which brings deleted rows back."""
-    import pyreadstat
+    import pyreadstat  # pandas's reader would bring deleted rows back.
 
     return FileTable(pyreadstat.read_sas7bdat(file, encoding=encoding)[0], {})
 
 
 def read_transport(file: Path, encoding: str | None, member: str | int | None) -> FileTable:
-    """Not with pandas, which can lose the last rows and reads zero as 5.4e-79."""
-    import pyreadstat
+    import pyreadstat  # pandas's reader can lose the last rows, and reads zero as 5.4e-79.
 
     members = _members(file.read_bytes())
     alone = members[choose(members, member, "data set")]
@@ -79,19 +76,22 @@ def read_transport(file: Path, encoding: str | None, member: str | int | None) -
 
 
 def _members(raw: bytes) -> dict[str, bytes]:
-    """Each data set as a library of its own. ReadStat would read the later ones as rows."""
-    found = [match for match in _MEMBER.finditer(raw) if match.start() % _RECORD == 0]
-    if not found:
+    """Each data set of a transport file, as a file by itself.
+
+    Given the whole file, ReadStat would read the later data sets as rows of the first.
+    """
+    headers = [match for match in _MEMBER.finditer(raw) if match.start() % _RECORD == 0]
+    if not headers:
         raise ValueError("it has no member header")
-    edges, members = [*(match.start() for match in found), len(raw)], {}
-    for match, start, stop in zip(found, edges, edges[1:], strict=False):
+    edges, members = [*(match.start() for match in headers), len(raw)], {}
+    for match, start, stop in zip(headers, edges, edges[1:], strict=False):
         name = raw[start + 2 * _RECORD + 8 :][: 8 if match[1] == b"MEMBER  " else 32]
         members[name.decode("cp1252").strip()] = raw[: edges[0]] + raw[start:stop]
     return members
 
 
 def read_r(file: Path, encoding: str | None, name: str | int | None) -> FileTable:
-    """Only the chosen data frame is converted: a workspace also holds models and functions."""
+    """One data frame. Nothing else is converted, as a workspace may hold models and functions."""
     rdata = import_extra("rdata", "r", "Reading R's files")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It warns of each class that it leaves as it is.
@@ -99,19 +99,18 @@ def read_r(file: Path, encoding: str | None, name: str | int | None) -> FileTabl
         is_single = parsed.object.tag is None
         objects = {file.stem: parsed.object} if is_single else _tagged(parsed.object)
         frames = {key: each for key, each in objects.items() if _is_data_frame(each)}
-        chosen = rdata.parser.RData(
-            parsed.versions, parsed.extra, frames[choose(frames, name, "data frame")]
-        )
+        frame = frames[choose(frames, name, "data frame")]
+        chosen = rdata.parser.RData(parsed.versions, parsed.extra, frame)
         return rdata.conversion.convert(chosen, _R_CLASSES, default_encoding=encoding)
 
 
 def _tagged(pairs: Any) -> dict[str, Any]:
     """R's linked list of named objects, as a dict."""
-    found = {}
+    objects = {}
     while pairs is not None and pairs.tag is not None:
         symbol = pairs.tag.referenced_object or pairs.tag
-        found[symbol.value.value.decode(errors="replace")], pairs = pairs.value
-    return found
+        objects[symbol.value.value.decode(errors="replace")], pairs = pairs.value
+    return objects
 
 
 def _is_data_frame(thing: Any) -> bool:
@@ -120,12 +119,15 @@ def _is_data_frame(thing: Any) -> bool:
 
 
 def _r_column(vector: Any) -> pd.Series:
-    """A named vector comes as an xarray, and one of integers or logicals as a masked array."""
+    """An R vector as a Series.
+
+    rdata gives a named vector as an xarray, and one of integers or logicals as a masked array.
+    """
     if isinstance(vector, pd.Series):
         return vector
-    vector = (
-        getattr(vector, "values", vector) if not isinstance(vector, dict) else list(vector.values())
-    )
+    if isinstance(vector, dict):
+        vector = list(vector.values())
+    vector = getattr(vector, "values", vector)
     if isinstance(vector, np.ma.MaskedArray):
         return pd.Series(np.ma.filled(vector.astype(float), np.nan))
     if isinstance(vector, np.ndarray) and vector.shape[1:] in ((), (1,)):  # as scale() gives
@@ -141,7 +143,7 @@ def _r_frame(columns: Any, attributes: Any) -> FileTable:
 
 
 def _r_factor(codes: Any, attributes: Any) -> pd.Series:
-    """AddNA makes NA a level, which is missing all the same."""
+    """A factor as a category. An NA level, which R's ``addNA`` makes, is read as missing."""
     named = [level is not None for level in attributes["levels"]]
     places = np.array([-1, *np.where(named, np.cumsum(named) - 1, -1)])
     levels = [Label.of(str(level)) for level in attributes["levels"] if level is not None]
@@ -163,7 +165,7 @@ def _r_labelled(codes: Any, attributes: Any) -> pd.Series:
 
 
 def _r_long_integers(doubles: Any, _: Any) -> pd.Series:
-    """bit64 keeps them in the bits of doubles, with the least of them for NA."""
+    """R's 64-bit integers, which bit64 stores in the bits of doubles, with the lowest as NA."""
     whole = pd.Series(np.asarray(doubles, float).view(np.int64), dtype="Int64")
     return whole.mask(whole == np.iinfo(np.int64).min)
 
@@ -181,7 +183,7 @@ _R_CLASSES = {
 def with_labels(column: pd.Series, labels: Labels, missing: Collection[Any]) -> pd.Series:
     """A category of labels, ordered by their codes, or numbers if the labels only annotate them.
 
-    Among numbers, a label that means missing stands in for its code, to be reported if it is used.
+    Among numbers, a label such as "Refused" replaces its code, so that using the column reports it.
     """
     if column.dtype.kind in "iuf":
         column = pd.Series(as_floats(column), column.index)
@@ -210,12 +212,15 @@ def with_labels(column: pd.Series, labels: Labels, missing: Collection[Any]) -> 
 
 
 def as_category(places: np.ndarray, levels: list[Any], ordered: bool) -> pd.Series:
-    """An index of objects keeps each `Label` what it is."""
+    """A category whose levels are held as objects, so that a `Label` keeps its codes."""
     return pd.Series(pd.Categorical.from_codes(places, pd.Index(levels, dtype=object), ordered))
 
 
 def _is_number(codes: list[Any], names: Labels) -> bool:
-    """Labels on a few values, or on a scale's ends and not all between, leave a number a number."""
+    """Whether a column stays numeric: its labels are few, or mark the ends of a scale.
+
+    A column with a label on every value is always a category.
+    """
     named = [code in names for code in codes]
     if any(isinstance(code, str) for code in codes) or (codes and all(named)):
         return False

@@ -58,7 +58,11 @@ def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
 
 
 def spread_visits(table: Table, patient: str, visit: str, both: bool = False) -> pd.DataFrame:
-    """With `both`, what never varies is given by visit too, as new patients may have had one."""
+    """`widen` for a `Table`.
+
+    With `both`, a column that never varies is also given by visit. New patients may have had only
+    one visit, and then nothing varies.
+    """
     if table.frame.empty:
         raise InputError("The data have no rows.")
     who, suffixes = _patients(table, patient), _suffixes(table, visit)
@@ -69,13 +73,12 @@ def spread_visits(table: Table, patient: str, visit: str, both: bool = False) ->
             continue
         for name, column in _spread(table.at(position), who, suffixes, table[patient], both):
             columns.append(column.rename(name))
-            if own := table.frame.attrs.get(VALUE_LABELS, {}).get(header):
-                labels[name] = own
+            if value_labels := table.frame.attrs.get(VALUE_LABELS, {}).get(header):
+                labels[name] = value_labels
     arms = table[visit].astype(str).str.extract(_REDCAP_ARM)[1]
     if arms.nunique() > 1:
-        columns.append(
-            _first(arms, who, arms.notna().to_numpy()).astype("Int64").rename("redcap_arm")
-        )
+        arm = _first(arms, who, arms.notna().to_numpy())
+        columns.append(arm.astype("Int64").rename("redcap_arm"))
     wide = pd.concat(columns, axis=1)
     if twice := set(wide.columns[wide.columns.duplicated()]):
         raise InputError(f"Widening would give two columns named {listing(twice)}. Rename one.")
@@ -86,7 +89,7 @@ def spread_visits(table: Table, patient: str, visit: str, both: bool = False) ->
 def _patients(table: Table, patient: str) -> np.ndarray:
     ids = table[patient]
     _refuse_blanks(table, patient, np.isnan(groups(ids)))
-    # As they are spelt, for "01" and "1" may be two patients.
+    # IDs are compared as they are spelt, since "01" and "1" may be two patients.
     return pd.factorize(ids.map(lambda cell: cell.strip() if isinstance(cell, str) else cell))[0]
 
 
@@ -137,7 +140,11 @@ def _spread(
 
 
 def _is_constant(cells: pd.DataFrame, first_visits: pd.Series) -> bool:
-    """One value a patient, unless it is a measurement that each happened to have at one visit."""
+    """Whether a column describes the patient and not the visit, so that it needs no suffix.
+
+    It must have one value for each patient. Even so, it is a measurement if each patient has it
+    only once, at differing visits that are not all first ones.
+    """
     if cells.drop_duplicates(["who", "value"]).duplicated("who").any():
         return False
     is_repeated = cells.drop_duplicates(["who", "visit"]).duplicated("who").any()
