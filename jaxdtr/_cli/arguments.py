@@ -18,7 +18,7 @@ _DESIGNS = ("one-stage", "two-stage", "smoking-trial")
 
 
 def built_in_design(name: str) -> Any:
-    """The function of `jaxdtr.scenarios` that makes it."""
+    """The function of `jaxdtr.scenarios` that makes the design of this name."""
     chosen = one_of("The scenario", name.replace("_", "-"), _DESIGNS)
     return getattr(dtr.scenarios, chosen.replace("-", "_"))
 
@@ -45,7 +45,7 @@ def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
 
 
 def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
-    """What the commands that fit a data file have in common."""
+    """The library's keyword arguments that all the commands which fit a data file share."""
     if options["data"] is None:
         raise click.UsageError("Give a data file, or a TOML file that names one.")
     if not options["stage"]:
@@ -57,28 +57,12 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
     if options.get("interval") and not options["bootstrap"]:
         raise click.UsageError("--interval needs --bootstrap N.")
     stages = [_stage(given) for given in options["stage"]]
-    for name in ("eligible", "treated"):
+    for name in ("eligible", "treated", "options", "settled"):
         for text in options[name]:
             index, value = _for_stage(name, text, stages)
+            if name in ("options", "settled"):
+                value = _with_entry(name, stages[index], value)
             stages[index] = replace(stages[index], **{name: value})
-    for name in ("options", "settled"):
-        for text in options[name]:
-            index, value = _for_stage(name, text, stages)
-            stages[index] = replace(
-                stages[index], **{name: _with_entry(name, stages[index], value)}
-            )
-    names = (
-        "outcome",
-        "positive",
-        "good_outcome",
-        "weights",
-        "cluster",
-        "solver",
-        "pseudo_outcome",
-        "missing",
-        "patient",
-        "learning",
-    )
     scale = options["penalty_scale"]
     data, missing_values = read(options["data"], options)
     if options["visit"]:
@@ -86,7 +70,9 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
             raise click.UsageError("--visit needs --patient, to say whose visit each row is.")
         data = dtr.widen(data, options["patient"], options["visit"])
         missing_values = () if isinstance(missing_values, dict) else missing_values
-    return pick(options, *names) | {
+    return {
+        **pick(options, "outcome", "positive", "good_outcome", "weights", "cluster", "patient"),
+        **pick(options, "solver", "pseudo_outcome", "missing", "learning"),
         "dropout": _by_stage("dropout", options["dropout"], stages),
         "propensity": _propensity(options, stages),
         "penalty": options["penalty"] if scale is None else dtr.Penalty(scale),
@@ -123,15 +109,15 @@ def _chances_or_formula(text: str) -> Any:
 
 
 def chance_or_formula(text: str) -> float | str:
-    """A decimal or a fraction is a chance. A bare 1 is the formula of a constant."""
-    found = re.fullmatch(r"\s*(\d*\.\d+|\d+)\s*(?:/\s*([1-9]\d*))?\s*", text)
-    return float(found[1]) / int(found[2] or 1) if found and text.strip() != "1" else text
+    """A decimal or a fraction as a probability. Other text is a formula, and so is a bare 1."""
+    match = re.fullmatch(r"\s*(\d*\.\d+|\d+)\s*(?:/\s*([1-9]\d*))?\s*", text)
+    return float(match[1]) / int(match[2] or 1) if match and text.strip() != "1" else text
 
 
 def _by_stage(
     flag: str, texts: Sequence[str], stages: list["dtr.Stage"], may_serve_all: bool = False
 ) -> list[Any] | None:
-    """Each text names its stage's treatment, or else there is one for each stage in order."""
+    """A flag's value for each stage. The texts name their treatments, or come in stage order."""
     treatments = [stage.treatment.casefold() for stage in stages]
     are_named = [(_split_name(text) or ("",))[0].casefold() in treatments for text in texts]
     if len(texts) == len(stages) and not all(are_named):
@@ -174,10 +160,8 @@ def _split_name(text: str) -> tuple[str, str] | None:
 
 def _stage(given: str | dict[str, Any]) -> "dtr.Stage":
     if isinstance(given, dict):
-        known, table = (
-            [f.name for f in fields(dtr.Stage)],
-            {k.replace("-", "_"): v for k, v in given.items()},
-        )
+        known = [field.name for field in fields(dtr.Stage)]
+        table = {key.replace("-", "_"): value for key, value in given.items()}
         move = " The other options go above the first [[stage]]."
         for key in table.keys() - set(known):
             raise InputError(f"A [[stage]] has no key {key!r}.{suggestion(key, known) or move}")
@@ -187,18 +171,14 @@ def _stage(given: str | dict[str, Any]) -> "dtr.Stage":
     treatment, formulas = _split_name(given) or ("", "")
     # A bar inside brackets is an "or", and one inside backticks is part of a name.
     outline = re.sub(r"`[^`]*`", lambda match: "_" * len(match[0]), formulas)
-    bars = [
-        k
-        for k, c in enumerate(outline)
-        if c == "|" and outline.count("(", 0, k) == outline.count(")", 0, k)
-    ]
+    bars = [k for k, character in enumerate(outline) if character == "|"]
+    bars = [k for k in bars if outline.count("(", 0, k) == outline.count(")", 0, k)]
     if not treatment or len(bars) != 1:
         raise click.UsageError(
             f"Write --stage as {_STAGE_FORM}, with '| 1' for no tailoring; not {given!r}."
         )
-    return dtr.Stage(
-        treatment, formulas[: bars[0]].strip() or "1", formulas[bars[0] + 1 :].strip() or "1"
-    )
+    treatment_free, blip = formulas[: bars[0]], formulas[bars[0] + 1 :]
+    return dtr.Stage(treatment, treatment_free.strip() or "1", blip.strip() or "1")
 
 
 def _for_stage(flag: str, text: str, stages: list["dtr.Stage"]) -> tuple[int, Any]:

@@ -7,18 +7,23 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from jaxdtr._cli.output import check_files
 from jaxdtr._common.checks import suggestion
 from jaxdtr._common.errors import InputError
 
 
-def with_config(options: dict[str, Any]) -> dict[str, Any]:
+def read_options(given: dict[str, Any]) -> dict[str, Any]:
+    """A command's options, from its flags and any TOML file, with the files' names checked."""
+    options = _with_config(given)
+    check_files(options)
+    return options
+
+
+def _with_config(options: dict[str, Any]) -> dict[str, Any]:
     """The options, with the file's value for each that the command line left out."""
     context, options = click.get_current_context(), dict(options)
-    given = {
-        name
-        for name in options
-        if context.get_parameter_source(name) == ParameterSource.COMMANDLINE
-    }
+    source = context.get_parameter_source
+    given = {name for name in options if source(name) == ParameterSource.COMMANDLINE}
     for argument in {"data", "scenario"} & given:  # The file may stand in the argument's place.
         if str(options[argument]).lower().endswith(".toml"):
             options["config"], options[argument] = Path(options[argument]), None
@@ -29,9 +34,8 @@ def with_config(options: dict[str, Any]) -> dict[str, Any]:
     for key, value in _read(path).items():
         name = key.replace("-", "_")
         if name not in parameters:
-            raise InputError(
-                f"{path}: {context.info_name} has no option {key!r}.{suggestion(key, parameters)}"
-            )
+            hint = suggestion(key, parameters)
+            raise InputError(f"{path}: {context.info_name} has no option {key!r}.{hint}")
         if name not in given:
             options[name] = _convert(context, parameters[name], value, path)
     return options
@@ -56,9 +60,8 @@ def _convert(context: click.Context, parameter: click.Parameter, value: Any, pat
         if isinstance(item, dict) or (isinstance(item, list) and parameter.type.name != "numbers"):
             raise InputError(f"{path}: {parameter.name} takes a single value, not {item!r}.")
         # As text, a value meets the checks of the command line: 2.5 is no whole number.
-        converted = parameter.type.convert(
-            item if isinstance(item, list) else str(item), parameter, context
-        )
+        typed = item if isinstance(item, list) else str(item)
+        converted = parameter.type.convert(typed, parameter, context)
         return path.parent / converted.expanduser() if isinstance(converted, Path) else converted
 
     if parameter.name == "missing_value" and isinstance(value, dict):  # {y = [9], age = -99}

@@ -6,7 +6,7 @@ import click
 
 import jaxdtr as dtr
 from jaxdtr._cli import arguments
-from jaxdtr._cli.options import Numbers, together
+from jaxdtr._cli.options import RATES, Numbers, together
 
 flags = together(
     click.option(
@@ -41,14 +41,14 @@ flags = together(
 
 
 def pilot(options: dict[str, Any]) -> "dtr.Fit":
-    """A fit by the likelihood, for a command that goes on from one."""
+    """The maximum-likelihood fit from which `plan` and `verify-next` start."""
     how = {"rates": rates(options), "validation_chance": validation_chance(options)}
     return dtr.fit(**arguments.of_analysis(options), **how)
 
 
 def rates(options: dict[str, Any]) -> "dtr.Rates | None":
     given: dict[str, Any] = {}
-    for name in ("gamma10", "gamma01", "specificity", "sensitivity"):
+    for name in RATES:
         if options[name] is not None:
             given[name] = _number_or_formula(name, options[name])
     for name in ("gamma10", "gamma01"):

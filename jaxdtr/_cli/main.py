@@ -36,12 +36,11 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def _survive_any_text() -> None:
-    """A pipe gets UTF-8, as a file does. Windows would give it a code page of few letters."""
+    """Write UTF-8 to a pipe, as to a file. The code page of Windows lacks most letters."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(
-                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
-            )
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 class _Commands(click.Group):

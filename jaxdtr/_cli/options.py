@@ -9,6 +9,7 @@ import click
 from jaxdtr._model.estimators.registry import DEFAULT_LEARNER, LEARNERS
 
 FILE = click.Path(dir_okay=False, path_type=Path)
+RATES = ("gamma10", "gamma01", "specificity", "sensitivity")
 Decorator = Callable[[Any], Any]
 _COMMON = "Common options"
 _GROUPS = {
@@ -53,44 +54,45 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def repeated(flag: str, metavar: str, help: str) -> Decorator:
+    """A flag that takes text, and may be given several times."""
+    return click.option(flag, multiple=True, metavar=metavar, help=help)
+
+
+def integer(flag: str, least: int, help: str, **settings: Any) -> Decorator:
+    return click.option(flag, type=click.IntRange(min=least), metavar="N", help=help, **settings)
+
+
+def number_lists(flag: str, help: str) -> Decorator:
+    """A flag that takes numbers separated by commas, and may be repeated. See `flatten`."""
+    return click.option(flag, type=Numbers(), multiple=True, help=help)
+
+
 config = click.option("--config", type=FILE, help="A TOML file of options. Flags override it.")
 study = together(
     click.argument("data", type=FILE, required=False),
     config,
-    click.option(
+    repeated(
         "--stage",
-        multiple=True,
-        metavar='"A: TERMS | BLIP"',
-        help="A decision's treatment, treatment-free and tailoring terms. Repeat in order.",
+        '"A: TERMS | BLIP"',
+        "A decision's treatment, treatment-free and tailoring terms. Repeat in order.",
     ),
-    click.option(
-        "--surrogate",
-        multiple=True,
-        metavar="COLUMN",
-        help="The error-prone outcome. Repeat for several readings.",
-    ),
+    repeated("--surrogate", "COLUMN", "The error-prone outcome. Repeat for several readings."),
     click.option(
         "--outcome", metavar="COLUMN", help="The true outcome, blank where not validated."
     ),
-    click.option(
-        "--eligible",
-        multiple=True,
-        metavar='"A: CONDITION"',
-        help="Who faced the decision on treatment A.",
-    ),
-    click.option(
+    repeated("--eligible", '"A: CONDITION"', "Who faced the decision on treatment A."),
+    repeated(
         "--options",
-        multiple=True,
-        metavar='"A: CONDITION -> ARM, ARM"',
-        help="The arms of A for one group of patients. Repeat for each group.",
+        '"A: CONDITION -> ARM, ARM"',
+        "The arms of A for one group of patients. Repeat for each group.",
     ),
-    click.option(
+    repeated(
         "--settled",
-        multiple=True,
-        metavar='"A: CONDITION -> 0|1"',
-        help="An outcome that is certain before the decision on A, as after death.",
+        '"A: CONDITION -> 0|1"',
+        "An outcome that is certain before the decision on A, as after death.",
     ),
-    click.option("--treated", multiple=True, metavar='"A: ARM"', help="The arm of A to code +1."),
+    repeated("--treated", '"A: ARM"', "The arm of A to code +1."),
     click.option("--positive", metavar="VALUE", help="The outcome value that means 1, if not 0/1."),
     click.option(
         "--good-outcome", type=click.IntRange(0, 1), default=1, help="0 if an outcome of 1 is bad."
@@ -112,11 +114,10 @@ study = together(
         default="by_stage",
         help="Use incomplete rows where possible, drop them, or refuse them.",
     ),
-    click.option(
+    repeated(
         "--dropout",
-        multiple=True,
-        metavar='"A: TERMS"',
-        help="Weigh by the chance of staying through A's stage. Other stages take their own terms.",
+        '"A: TERMS"',
+        "Weigh by the chance of staying through A's stage. Other stages take their own terms.",
     ),
     click.option(
         "--learning",
@@ -124,40 +125,30 @@ study = together(
         default=DEFAULT_LEARNER,
         help="G-estimation gives doubly robust blips on the risk-difference scale.",
     ),
-    click.option(
+    repeated(
         "--propensity",
-        multiple=True,
-        metavar='"A: TERMS|CHANCE"',
-        help="For G-estimation and the value: a formula, the known chance of the +1 arm, or each "
+        '"A: TERMS|CHANCE"',
+        "For G-estimation and the value: a formula, the known chance of the +1 arm, or each "
         'arm\'s, as in "A: low -> 0.25, high -> 0.75". Other stages take their own terms.',
     ),
-    click.option(
-        "--known-propensity",
-        multiple=True,
-        metavar='"A: COLUMN"',
-        help="Each patient's known chance of the +1 arm.",
-    ),
+    repeated("--known-propensity", '"A: COLUMN"', "Each patient's known chance of the +1 arm."),
     click.option("--visit", metavar="COLUMN", help="With --patient: widen a row-per-visit file."),
     click.option("--solver", type=click.Choice(["newton", "lbfgs"]), default="newton", hidden=True),
     click.option("--penalty-scale", type=float, hidden=True),
 )
 reading = together(
-    click.option(
+    repeated(
         "--missing-value",
-        multiple=True,
-        metavar='"[COLUMN:] VALUE"',
-        help='A further value that means missing: -99 anywhere, or "y: 9". Repeat for several.',
+        '"[COLUMN:] VALUE"',
+        'A further value that means missing: -99 anywhere, or "y: 9". Repeat for several.',
     ),
-    click.option(
+    repeated(
         "--category",
-        multiple=True,
-        metavar="COLUMN",
-        help='A column in which each spelling is a level, "NA" too. Repeat for several.',
+        "COLUMN",
+        'A column in which each spelling is a level, "NA" too. Repeat for several.',
     ),
     click.option("--sheet", metavar="NAME", help="The sheet, or the data set of a SAS or R file."),
-    click.option(
-        "--header-row", type=click.IntRange(min=1), metavar="N", help="The row of column names."
-    ),
+    integer("--header-row", 1, "The row of column names."),
     click.option("--encoding", metavar="NAME", help="The text encoding, if not detected."),
     click.option("--delimiter", metavar="CHARACTER", help="The separator, if not detected."),
     click.option(
@@ -167,13 +158,7 @@ reading = together(
 level = click.option(
     "--level", type=float, default=0.95, show_default=True, help="The confidence level."
 )
-bootstrap = click.option(
-    "--bootstrap",
-    type=click.IntRange(min=0),
-    default=0,
-    metavar="N",
-    help="Replicates, for bootstrap intervals.",
-)
+bootstrap = integer("--bootstrap", 0, "Replicates, for bootstrap intervals.", default=0)
 interval = click.option(
     "--interval",
     type=click.Choice(["percentile", "basic", "normal"]),
@@ -187,14 +172,7 @@ plotting = together(
     click.option("--plot", type=FILE, help="Draw the blips, as .png, .pdf or .svg."),
     click.option("--term", multiple=True, help="A term to draw. Repeat for several."),
 )
-seed = click.option(
-    "--seed",
-    type=click.IntRange(min=0),
-    default=0,
-    metavar="N",
-    show_default=True,
-    help="The random seed.",
-)
+seed = integer("--seed", 0, "The random seed.", default=0, show_default=True)
 running = together(
     seed,
     click.option(
@@ -234,12 +212,22 @@ def pick(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: options[name] for name in names}
 
 
+def pick_given(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Those of the named options that are not empty."""
+    return {name: options[name] for name in names if options[name]}
+
+
+def wants_summary(options: dict[str, Any]) -> bool:
+    """Whether to print a result's summary, which has only the default 95% intervals."""
+    return options["table"] is None and options["level"] == 0.95 and not options.get("interval")
+
+
 def how_to_run(options: dict[str, Any]) -> dict[str, Any]:
     return pick(options, "seed", "checkpoint", "progress", "chunk_size")
 
 
 class GroupedHelp(click.Command):
-    """A flag that no group names is the command's own, and so a common one."""
+    """A command whose help lists its flags in groups. Any flag in no group is a common option."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]

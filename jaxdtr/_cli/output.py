@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -26,7 +25,7 @@ _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
 def check_files(options: dict[str, Any]) -> None:
-    """Refuse, before any work is done, a name whose ending promises what will not be written."""
+    """Refuse, before any work is done, an output with the wrong ending or in the wrong place."""
     pictures = [path for name, path in options.items() if name.startswith("plot") and path]
     targets = [*(options.get(name) for name in ("output", "report", "save")), *pictures]
     inputs = [options.get(name) for name in ("data", "config", "regime")]
@@ -40,14 +39,12 @@ def check_files(options: dict[str, Any]) -> None:
 
 
 def _check_targets(targets: Iterable[Path | None], inputs: Iterable[Path]) -> None:
-    """Nor may it write over an input, or where nothing can be written."""
+    """Refuse to write over an input or another output, or into a folder that does not exist."""
     taken = dict.fromkeys(inputs, "an input")
     for target in filter(None, targets):
         for other, role in taken.items():
             both_exist = target.exists() and other.exists()
-            if target.resolve() == other.resolve() or (
-                both_exist and os.path.samefile(target, other)
-            ):
+            if target.resolve() == other.resolve() or (both_exist and target.samefile(other)):
                 raise InputError(f"Will not write to {target}, which is {role}. Give another name.")
         if not target.resolve().parent.is_dir():
             raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.")
@@ -55,18 +52,15 @@ def _check_targets(targets: Iterable[Path | None], inputs: Iterable[Path]) -> No
 
 
 def _inert(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
+    """The value, with an apostrophe in front if a spreadsheet would run it as a formula."""
     risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if risky else value
 
 
 def _as_csv(table: Any) -> str:
-    safe = (
-        table.astype(object).apply(lambda column: [_inert(value) for value in column])
-        if len(table)
-        else table
-    )
-    return safe.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    if len(table):
+        table = table.astype(object).apply(lambda column: [_inert(value) for value in column])
+    return table.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
 
 
 def _as_json(table: Any) -> str:
@@ -88,7 +82,7 @@ def _as_workbook(table: Any) -> bytes:
 
 
 def _as_cells(table: Any) -> Any:
-    """Rounded, as for printing."""
+    """The table's cells as text, rounded as for printing."""
     from jaxdtr._results.display.document import cells_of
 
     return table.apply(cells_of) if len(table) else table
@@ -109,7 +103,7 @@ def draw(path: Path | None, plot: Callable[..., Any], *arguments: Any, **keyword
 
 
 def emit(table: Any, text: Any, options: dict[str, Any]) -> None:
-    """Print or write `table`; as text, `text` stands in for it if given."""
+    """Print or write `table`. In the text format, `text` replaces it unless that is None."""
     from jaxdtr._results.display.document import table_text
 
     target = options["output"]

@@ -7,7 +7,7 @@ import click
 
 import jaxdtr as dtr
 from jaxdtr._cli import arguments
-from jaxdtr._cli.options import flag_of, pick, together
+from jaxdtr._cli.options import flag_of, integer, pick, repeated, together
 from jaxdtr._common.notes import warn
 
 # The tables that each flag bears on. --by and --at-stage also shape the picture of the rule.
@@ -23,23 +23,12 @@ _SERVES = {
 }
 _BOOTSTRAPPED = (None, "coefficients", "value", "comparison", "rates")
 flags = together(
-    click.option(
-        "--by",
-        multiple=True,
-        metavar="COLUMN",
-        help="Subgroups for the effects, or the variable for --plot-rule.",
-    ),
-    click.option(
-        "--at-stage",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="The stage of the effects, predictions, residuals or --plot-rule.",
-    ),
-    click.option(
+    repeated("--by", "COLUMN", "Subgroups for the effects, or the variable for --plot-rule."),
+    integer("--at-stage", 1, "The stage of the effects, predictions, residuals or --plot-rule."),
+    repeated(
         "--regime",
-        multiple=True,
-        metavar='"NAME: ARM, ARM"',
-        help="A comparator for the value: an arm for each stage, with * for the estimated rule and "
+        '"NAME: ARM, ARM"',
+        "A comparator for the value: an arm for each stage, with * for the estimated rule and "
         "A|B for the first available; or a saved regime's file. Repeat for several.",
     ),
     click.option(
@@ -50,21 +39,18 @@ flags = together(
         type=click.Choice(["doubly_robust", "ipw", "plug_in"]),
         help="Of the value. The default is all three.",
     ),
-    click.option(
-        "--folds", type=click.IntRange(min=1), metavar="N", help="For the value. The default is 5."
-    ),
-    click.option(
+    integer("--folds", 1, "For the value. The default is 5."),
+    repeated(
         "--parameter",
-        multiple=True,
-        metavar="LABEL",
-        help="One to profile, such as stage2.blip.z2 or gamma10. Repeat for several.",
+        "LABEL",
+        "One to profile, such as stage2.blip.z2 or gamma10. Repeat for several.",
     ),
     click.option("--against", metavar="FORMULA", help="What constant rates are tested against."),
 )
 
 
 def check(options: dict[str, Any]) -> None:
-    """A flag that would do nothing is a mistake."""
+    """Refuse or warn of a flag that would have no effect on the chosen table."""
     for name, tables in _SERVES.items():
         is_drawn = name in ("by", "at_stage") and options["plot_rule"]
         if options[name] and options["table"] not in tables and not is_drawn:
@@ -76,7 +62,7 @@ def check(options: dict[str, Any]) -> None:
 
 
 class Results(NamedTuple):
-    """`naive` fits the same study with the error ignored, when it is first called."""
+    """What the tables are made from. `naive` fits the uncorrected model when first called."""
 
     fit: "dtr.Fit"
     bootstrap: "dtr.Bootstrap | None"
@@ -101,12 +87,12 @@ def _value(results: Results, options: dict[str, Any]) -> Any:
 
 
 def _comparison(results: Results, options: dict[str, Any]) -> Any:
-    own = {options["method"]: results.bootstrap or results.fit}
-    return dtr.compare(results.naive() | own, terms=options["term"] or None, level=options["level"])
+    fits = results.naive() | {options["method"]: results.bootstrap or results.fit}
+    return dtr.compare(fits, terms=options["term"] or None, level=options["level"])
 
 
 def _numbered(table: Any) -> Any:
-    """A table by patient starts with the row of the data file, unless it is indexed by ID."""
+    """A table of patients with its index as the first column: the ID, or else the file's row."""
     return table.rename_axis(table.index.name or "row").reset_index(allow_duplicates=True)
 
 

@@ -9,15 +9,14 @@ import click
 import jaxdtr as dtr
 from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
-from jaxdtr._cli.config import with_config
-from jaxdtr._cli.options import GroupedHelp
-from jaxdtr._cli.output import check_files, draw, emit
+from jaxdtr._cli.config import read_options
+from jaxdtr._cli.output import draw, emit
 
 _FORMS = '"beta(2, 20)", "uniform(0, 0.1)", "triangular(0, 0.05, 0.1)" or a number'
 _SIZES = {"beta": 2, "uniform": 2, "triangular": 3}
 
 
-@click.command("bias-analysis", cls=GroupedHelp)
+@click.command("bias-analysis", cls=flags.GroupedHelp)
 @flags.study
 @click.option("--gamma10", metavar="BELIEF", help=f"About P(surrogate 1 | truly 0): {_FORMS}.")
 @click.option(
@@ -25,13 +24,8 @@ _SIZES = {"beta": 2, "uniform": 2, "triangular": 3}
 )
 @click.option("--specificity", metavar="BELIEF", help="Or about 1 - gamma10.")
 @click.option("--sensitivity", metavar="BELIEF", help="Or about 1 - gamma01.")
-@click.option(
-    "--replicates",
-    type=click.IntRange(min=1),
-    default=2000,
-    metavar="N",
-    show_default=True,
-    help="Each has its own rates and resample.",
+@flags.integer(
+    "--replicates", 1, "Each has its own rates and resample.", default=2000, show_default=True
 )
 @flags.level
 @flags.running
@@ -47,10 +41,8 @@ def bias_analysis(**given: Any) -> None:
       jaxdtr bias-analysis trial.csv --stage "a: x + z | x" --surrogate y_star \\
           --specificity "beta(90, 10)" --sensitivity "uniform(0.9, 1)"
     """
-    options = with_config(given)
-    check_files(options)
-    names = ("gamma10", "gamma01", "specificity", "sensitivity")
-    beliefs = {name: _belief(name, options[name]) for name in names if options[name]}
+    options = read_options(given)
+    beliefs = {name: _belief(name, options[name]) for name in flags.RATES if options[name]}
     if not beliefs:
         raise click.UsageError('Say what is believed of a rate, as in --gamma10 "beta(2, 20)".')
     how = flags.how_to_run(options) | flags.pick(options, "replicates")
@@ -59,14 +51,14 @@ def bias_analysis(**given: Any) -> None:
     if options["table"] == "draws":
         table = result.status.join(result.draws.drop(columns=list(result.status), errors="ignore"))
     draw(options["plot"], result.plot, terms=options["term"] or None)
-    emit(table, result if options["table"] is None and options["level"] == 0.95 else None, options)
+    emit(table, result if flags.wants_summary(options) else None, options)
 
 
 def _belief(name: str, text: str) -> Any:
     with suppress(ValueError):
         return float(text)
-    if found := re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text):
-        numbers = flags.Numbers().convert(found[2], None, None)
-        if len(numbers) == _SIZES.get(found[1].lower()):
-            return getattr(dtr, found[1].capitalize())(*numbers)
+    if call := re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text):
+        numbers = flags.Numbers().convert(call[2], None, None)
+        if len(numbers) == _SIZES.get(call[1].lower()):
+            return getattr(dtr, call[1].capitalize())(*numbers)
     raise click.UsageError(f"Write --{name} as {_FORMS}; not {text!r}.")

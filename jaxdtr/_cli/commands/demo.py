@@ -40,15 +40,11 @@ def _nhefs() -> None:
         "This is the paper's model. Its diabetes code 2 means missing, so that term mostly "
         "measures missingness; the NHEFS notebook codes it properly."
     )
+    title = f"Blips, with 95% intervals from {replicates:,} bootstrap replicates ({failed} failed)"
+    difference = f"They differ for {(advice[0] != advice[1]).mean():.1%} of people."
     sections = [
-        Section(
-            f"Blips, with 95% intervals from {replicates:,} bootstrap replicates ({failed} failed)",
-            [table.drop(columns="stage")],
-        ),
-        Section(
-            "The rule",
-            [*rules, f"They differ for {(advice[0] != advice[1]).mean():.1%} of people.", caveat],
-        ),
+        Section(title, [table.drop(columns="stage")]),
+        Section("The rule", [*rules, difference, caveat]),
     ]
     click.echo(Document("", sections).text())
 
@@ -64,9 +60,8 @@ def _simulated() -> None:
     }
     table = dtr.compare(fits)
     truth = scenario.truth(scenario.parameters)  # type: ignore[operator, misc]
-    table.insert(
-        2, "truth", [truth[key] for key in zip(table["stage"], table["term"], strict=True)]
-    )
+    keys = zip(table["stage"], table["term"], strict=True)
+    table.insert(2, "truth", [truth[key] for key in keys])
     rates = fits["corrected"].rates.rename_axis("rate").reset_index()
     rates.insert(1, "truth", [scenario.parameters[name] for name in rates["rate"]])
     introduction = "2,000 patients, two decisions; 20% of outcomes misreported, and 30% verified."

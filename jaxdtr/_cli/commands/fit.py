@@ -8,9 +8,8 @@ import click
 import jaxdtr as dtr
 from jaxdtr._cli import arguments, correction, tables
 from jaxdtr._cli import options as flags
-from jaxdtr._cli.config import with_config
-from jaxdtr._cli.options import GroupedHelp
-from jaxdtr._cli.output import check_files, draw, emit
+from jaxdtr._cli.config import read_options
+from jaxdtr._cli.output import draw, emit
 from jaxdtr._common.notes import warn
 from jaxdtr._model.estimators.registry import (
     CORRECTIONS,
@@ -20,7 +19,7 @@ from jaxdtr._model.estimators.registry import (
 )
 
 
-@click.command(cls=GroupedHelp)
+@click.command(cls=flags.GroupedHelp)
 @flags.study
 @click.option(
     "--method",
@@ -64,8 +63,7 @@ def fit(**given: Any) -> None:
           --stage "a2: x1 + z1*a1 + x2 | z2 + a1" \\
           --surrogate y_star --outcome y --report report.html
     """
-    options = with_config(given)
-    check_files(options)
+    options = read_options(given)
     _check(options)
     common, rates = arguments.of_analysis(options), correction.rates(options)
     if rates is not None and not correction_for(options["method"]).rates:
@@ -74,17 +72,13 @@ def fit(**given: Any) -> None:
     is_for_value = is_valued and "propensity" in learner_for(options["learning"]).refusals
     propensity = common.pop("propensity") if is_for_value else None
     how = flags.pick(options, "method", "covariance")
-    result = dtr.fit(
-        **common, **how, rates=rates, validation_chance=correction.validation_chance(options)
-    )
-    results = tables.Results(
-        result, _bootstrap(result, options), cache(partial(_naive, result)), propensity
-    )
+    how["validation_chance"] = correction.validation_chance(options)
+    result = dtr.fit(**common, **how, rates=rates)
+    bootstrap = _bootstrap(result, options)
+    results = tables.Results(result, bootstrap, cache(partial(_naive, result)), propensity)
     table = tables.TABLES[options["table"] or "coefficients"](results, options)
     _write_files(results, common, options)
-    # The summary's intervals are the usual 95% ones, so any other prints the table instead.
-    as_summary = options["table"] is None and options["level"] == 0.95 and not options["interval"]
-    emit(table, _Summaries(result, results.bootstrap) if as_summary else None, options)
+    emit(table, _Summaries(result, bootstrap) if flags.wants_summary(options) else None, options)
 
 
 def _check(options: dict[str, Any]) -> None:
@@ -144,7 +138,7 @@ def _write_files(results: tables.Results, common: dict[str, Any], options: dict[
 
 
 class _Summaries:
-    """Written out only if text is asked for."""
+    """The results' summaries, which are computed only if the output is text."""
 
     def __init__(self, *results: Any) -> None:
         self._results = results

@@ -7,42 +7,28 @@ import click
 import jaxdtr as dtr
 from jaxdtr._cli import arguments, correction
 from jaxdtr._cli import options as flags
-from jaxdtr._cli.config import with_config
-from jaxdtr._cli.options import GroupedHelp
-from jaxdtr._cli.output import check_files, draw, emit
+from jaxdtr._cli.config import read_options
+from jaxdtr._cli.output import draw, emit
 
 _OF_A_SCENARIO = ("scenario", "psi", "beta", "gamma10", "gamma01")
 _FOR_CHEAPEST = ("power", "std_error", "patient_cost", "check_cost")
-_OWN = (
-    "config",
-    "n",
-    "verified",
-    "effect",
-    "cheapest",
-    "level",
-    "plot",
-    "term",
-    "format",
-    "output",
-)
+_OF_THE_FORECAST = ("n", "verified", "effect", "cheapest", "level", *_FOR_CHEAPEST)
+_OF_THE_FILES = ("config", "plot", "term", "format", "output")
 
 
-@click.command(cls=GroupedHelp)
+@click.command(cls=flags.GroupedHelp)
 @flags.study
 @correction.flags
 @click.option("--scenario", metavar="NAME", help="A built-in design, in place of a pilot's file.")
 @flags.coefficients
-@click.option("--n", type=flags.Numbers(), multiple=True, help="Sizes, such as 1000,2000.")
-@click.option(
+@flags.number_lists("--n", "Sizes, such as 1000,2000.")
+@flags.repeated(
     "--verified",
-    multiple=True,
-    metavar="SHARES",
-    help="Shares verified, such as 0.1,0.3. 0.5/0.1 is half where the surrogate is 1, and a tenth "
+    "SHARES",
+    "Shares verified, such as 0.1,0.3. 0.5/0.1 is half where the surrogate is 1, and a tenth "
     "where it is 0.",
 )
-@click.option(
-    "--effect", multiple=True, metavar='"LABEL=SIZE"', help="A blip at which to compute power."
-)
+@flags.repeated("--effect", '"LABEL=SIZE"', "A blip at which to compute power.")
 @click.option("--cheapest", metavar="LABEL", help="Find the cheapest design for this blip.")
 @click.option("--power", type=float, help="The power that it must have. The default is 0.8.")
 @click.option("--std-error", type=float, help="Or its standard error.")
@@ -62,16 +48,14 @@ def plan(**given: Any) -> None:
     Example:
       jaxdtr plan --scenario two-stage --gamma10 0.2 --n 1000,2000 --verified 0.1,0.3
     """
-    options = with_config(given)
-    check_files(options)
+    options = read_options(given)
     goal = {name: options[name] for name in _FOR_CHEAPEST if options[name] is not None}
     if goal and not options["cheapest"]:
         raise click.UsageError(f"{flags.flag_of(next(iter(goal)))} needs --cheapest LABEL.")
     designs = _designs(options)
     if designs and options["cheapest"] and not options["plot"]:
-        raise click.UsageError(
-            "--cheapest finds the size and shares. Leave --n and --verified out."
-        )
+        message = "--cheapest finds the size and shares. Leave --n and --verified out."
+        raise click.UsageError(message)
     result = dtr.plan(_source(options), effects=_effects(options), level=options["level"])
     if options["cheapest"]:
         table = result.cheapest(options["cheapest"], **goal)
@@ -85,22 +69,17 @@ def _source(options: dict[str, Any]) -> Any:
     context = click.get_current_context()
     if not options["scenario"]:
         if options["data"] is None or options["psi"] or options["beta"]:
-            raise click.UsageError(
-                "Give a pilot's data file, or --scenario with any --psi or --beta."
-            )
+            message = "Give a pilot's data file, or --scenario with any --psi or --beta."
+            raise click.UsageError(message)
         return correction.pilot(options)
     for each in context.command.params:
         name, default = str(each.name), each.get_default(context)
-        if name not in (*_OF_A_SCENARIO, *_FOR_CHEAPEST, *_OWN) and options[name] not in (
-            None,
-            (),
-            False,
-            default,
-        ):
+        is_given = options[name] not in (None, (), False, default)
+        if is_given and name not in (*_OF_A_SCENARIO, *_OF_THE_FORECAST, *_OF_THE_FILES):
             what = "A data file" if name == "data" else flags.flag_of(name)
             raise click.UsageError(f"{what} describes a pilot, and cannot go with --scenario.")
     rates = {k: _number(k, options[k]) for k in ("gamma10", "gamma01") if options[k] is not None}
-    coefficients = {name: options[name] for name in ("psi", "beta") if options[name]}
+    coefficients = flags.pick_given(options, "psi", "beta")
     return arguments.built_in_design(options["scenario"])(**rates, **coefficients)
 
 
@@ -125,6 +104,4 @@ def _number(name: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise click.UsageError(
-            f"{flags.flag_of(name)} needs a number here, not {text!r}."
-        ) from None
+        raise click.UsageError(f"--{name} needs a number here, not {text!r}.") from None

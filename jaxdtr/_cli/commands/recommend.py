@@ -13,12 +13,7 @@ from jaxdtr._cli.output import check_files, emit
 @click.command()
 @click.argument("regime", type=flags.FILE)
 @click.argument("data", type=flags.FILE)
-@click.option(
-    "--stage",
-    type=click.IntRange(min=1),
-    metavar="N",
-    help="The decision, from 1. Needed if there are several.",
-)
+@flags.integer("--stage", 1, "The decision, from 1. Needed if there are several.")
 @click.option("--id", "identifier", metavar="COLUMN", help="A column to copy into the result.")
 @click.option(
     "--visit", metavar="COLUMN", help="Widen a row-per-visit file, by the fit's --patient or --id."
@@ -46,20 +41,18 @@ def recommend(**options: Any) -> None:
     check_files(options)
     regime, (patients, _) = dtr.load(options["regime"]), arguments.read(options["data"], options)
     if exact := [name for name in regime._exact_categories if name in Table(patients)]:
-        patients, _ = arguments.read(
-            options["data"], options | {"category": [*options["category"], *exact]}
-        )
+        categories = [*options["category"], *exact]
+        patients, _ = arguments.read(options["data"], options | {"category": categories})
     if options["visit"]:
         if not (who := regime.settings.get("patient") or options["identifier"]):
             raise click.UsageError("--visit needs --id, to say whose visit each row is.")
         patients = spread_visits(Table(patients), who, options["visit"], both=True)
-    table = regime.recommend(patients, options["stage"], level=options["level"])
+    stage, level = options["stage"], options["level"]
+    table = regime.recommend(patients, stage, level=level)
     if options["predict"]:
-        chances = regime.predict(
-            patients, options["stage"], treatment="recommended", level=options["level"]
-        )
-        for ours, own in (("", "probability"), ("_low", "conf_low"), ("_high", "conf_high")):
-            table[f"probability{ours}"] = chances[own].to_numpy()
+        chances = regime.predict(patients, stage, treatment="recommended", level=level)
+        for suffix, column in (("", "probability"), ("_low", "conf_low"), ("_high", "conf_high")):
+            table[f"probability{suffix}"] = chances[column].to_numpy()
     table["treatment"] = table["treatment"].convert_dtypes(convert_string=False)
     if (name := options["identifier"]) and name != regime.settings.get("patient"):
         identifiers = Table(patients)[name].convert_dtypes(convert_string=False)

@@ -8,7 +8,6 @@ import click
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.output import check_files, emit
 
-_QUICK_REPLICATES = 100
 _HEADINGS = {
     "1": "Table 1: one stage",
     "2": "Table 2: two stages",
@@ -32,15 +31,9 @@ def reproduce(**options: Any) -> None:
     from jaxdtr._cli.paper import tables as paper
 
     check_files(options)
-    counts = (
-        (_QUICK_REPLICATES, 0)
-        if options["quick"]
-        else (paper.PAPER_REPLICATES, paper.PAPER_RESAMPLES)
-    )
-    size, start = (
-        paper.Size(*counts, **flags.pick(options, "seed", "checkpoint", "progress")),
-        time.monotonic(),
-    )
+    counts = (100, 0) if options["quick"] else (paper.PAPER_REPLICATES, paper.PAPER_RESAMPLES)
+    size = paper.Size(*counts, **flags.pick(options, "seed", "checkpoint", "progress"))
+    start = time.monotonic()
     figures = paper.reproduce(size)
     emit(figures, describe(figures, *counts), options)
     click.echo(f"Finished in {time.monotonic() - start:,.0f} seconds.", err=True)
@@ -50,18 +43,15 @@ def describe(figures: Any, replicates: int, resamples: int) -> str:
     from jaxdtr._cli.paper.tables import agreement
     from jaxdtr._results.display.document import Document, Section
 
-    coverage = (
-        f"percentile intervals from {resamples} resamples" if resamples else "sandwich intervals"
-    )
+    percentile = f"percentile intervals from {resamples} resamples"
+    coverage = percentile if resamples else "sandwich intervals"
     key = (
         f"{replicates} replicates; coverage is of {coverage}. Each entry is: printed | ours (Monte "
         "Carlo error). In Tables 1 to 3, gamma01 equals gamma10."
     )
     sections = [Section("", [key])]
-    sections += [
-        Section(heading, [_wide(figures[figures["table"] == name])])
-        for name, heading in _HEADINGS.items()
-    ]
+    for name, heading in _HEADINGS.items():
+        sections.append(Section(heading, [_wide(figures[figures["table"] == name])]))
     heading = (
         "Printed figures within three Monte Carlo errors of ours (docs/paper.md explains the rest)"
     )

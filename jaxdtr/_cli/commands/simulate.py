@@ -7,22 +7,21 @@ import click
 import jaxdtr as dtr
 from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
-from jaxdtr._cli.config import with_config
-from jaxdtr._cli.options import GroupedHelp
-from jaxdtr._cli.output import check_files, draw, emit
+from jaxdtr._cli.config import read_options
+from jaxdtr._cli.output import draw, emit
 from jaxdtr._model.estimators.registry import CORRECTIONS, DEFAULT_LEARNER, LEARNERS, correction_for
 
 _VARIANTS: dict[str, Any] = {"penalised": {"penalty": True}}
 _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_LEARNER}
 
 
-@click.command(cls=GroupedHelp)
+@click.command(cls=flags.GroupedHelp)
 @click.argument("scenario", required=False)
 @flags.config
-@click.option("--n", type=flags.Numbers(), multiple=True, help="Sample sizes, such as 500,2000.")
-@click.option("--validation-ratio", type=flags.Numbers(), multiple=True, help="Shares validated.")
-@click.option("--gamma10", type=flags.Numbers(), multiple=True, help="True values of gamma10.")
-@click.option("--gamma01", type=flags.Numbers(), multiple=True, help="True values of gamma01.")
+@flags.number_lists("--n", "Sample sizes, such as 500,2000.")
+@flags.number_lists("--validation-ratio", "Shares validated.")
+@flags.number_lists("--gamma10", "True values of gamma10.")
+@flags.number_lists("--gamma01", "True values of gamma01.")
 @flags.coefficients
 @click.option(
     "--method",
@@ -30,14 +29,7 @@ _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_L
     multiple=True,
     help="Repeat for several. The default is mle, naive and validation.",
 )
-@click.option(
-    "--replicates",
-    type=click.IntRange(min=1),
-    default=500,
-    metavar="N",
-    show_default=True,
-    help="Data sets for each combination.",
-)
+@flags.integer("--replicates", 1, "Data sets for each combination.", default=500, show_default=True)
 @flags.level
 @flags.bootstrap
 @flags.running
@@ -65,8 +57,7 @@ def simulate(**given: Any) -> None:
     Example:
       jaxdtr simulate two-stage --n 500,2000 --gamma10 0.2 --replicates 1000
     """
-    options = with_config(given)
-    check_files(options)
+    options = read_options(given)
     methods = {m: _VARIANTS.get(m, m) for m in options["method"]}
     if options["reference"] not in (None, *(methods or ("mle", "naive", "validation"))):
         raise click.UsageError("--reference must be one of the methods.")
@@ -90,7 +81,7 @@ def simulate(**given: Any) -> None:
             table = result.prediction(progress=options["progress"])
         case _:
             table = result.summary(**which)
-    draw(options["plot"], result.plot, *[measures] * bool(measures), **which, terms=terms)
+    draw(options["plot"], result.plot, *([measures] if measures else []), **which, terms=terms)
     draw(options["plot_zip"], result.plot_zip, of=which["of"], terms=terms)
     is_usual = not (options["table"] or options["of"] or options["reference"])
     emit(table, result if is_usual else None, options)
@@ -98,24 +89,14 @@ def simulate(**given: Any) -> None:
 
 def _scenarios(options: dict[str, Any]) -> list["dtr.Scenario"]:
     design = arguments.built_in_design(options["scenario"] or "two-stage")
-    if (
-        design is not dtr.scenarios.smoking_trial
-        and 0 in flags.flatten(options["validation_ratio"])
-        and not _all_ignore_errors(options["method"])
-    ):
+    naive = {name for name in CORRECTIONS if correction_for(name).ignores_errors}
+    is_naive = options["method"] and naive.issuperset(options["method"])
+    is_unvalidated = 0 in flags.flatten(options["validation_ratio"])
+    if is_unvalidated and not is_naive and design is not dtr.scenarios.smoking_trial:
         raise click.UsageError("With --validation-ratio 0, only --method naive can be fitted.")
-    cells: list[dict[str, Any]] = [
-        {name: options[name] for name in ("psi", "beta") if options[name]}
-    ]
+    cells = [flags.pick_given(options, "psi", "beta")]
     for name in ("n", "validation_ratio", "gamma10", "gamma01"):
-        values = [
-            int(v) if name == "n" and v.is_integer() else v for v in flags.flatten(options[name])
-        ]
+        numbers = flags.flatten(options[name])
+        values = [int(v) if name == "n" and v.is_integer() else v for v in numbers]
         cells = [cell | {name: value} for cell in cells for value in values] or cells
     return [design(**cell) for cell in cells]
-
-
-def _all_ignore_errors(methods: tuple[str, ...]) -> bool:
-    return bool(methods) and all(
-        m in CORRECTIONS and correction_for(m).ignores_errors for m in methods
-    )

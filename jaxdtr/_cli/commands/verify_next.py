@@ -6,15 +6,14 @@ import click
 
 from jaxdtr._cli import correction
 from jaxdtr._cli import options as flags
-from jaxdtr._cli.config import with_config
-from jaxdtr._cli.options import GroupedHelp
-from jaxdtr._cli.output import check_files, emit
+from jaxdtr._cli.config import read_options
+from jaxdtr._cli.output import emit
 
 
-@click.command("verify-next", cls=GroupedHelp)
+@click.command("verify-next", cls=flags.GroupedHelp)
 @flags.study
 @correction.flags
-@click.option("--count", type=click.IntRange(min=1), metavar="N", help="How many to verify.")
+@flags.integer("--count", 1, "How many to verify.")
 @click.option("--target", metavar="LABEL", help="The blip that matters, such as stage2.blip.z2.")
 @flags.seed
 @flags.reading
@@ -30,12 +29,10 @@ def verify_next(**given: Any) -> None:
       jaxdtr verify-next trial.csv --stage "a: x + z | x" --surrogate y_star --outcome y \\
           --count 200 --target stage1.blip.x --seed 1 -o next.csv
     """
-    options = with_config(given)
-    check_files(options)
+    options = read_options(given)
     if not options["count"] or not options["target"]:
-        raise click.UsageError(
-            "Give --count and --target, as in --count 200 --target stage2.blip.z2."
-        )
+        example = "--count 200 --target stage2.blip.z2"
+        raise click.UsageError(f"Give --count and --target, as in {example}.")
     fit = correction.pilot(options)
     table = fit.verify_next(options["count"], options["target"], seed=options["seed"])
     table = table.astype({"verify": int}).rename_axis("row")

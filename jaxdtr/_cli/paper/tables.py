@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,6 @@ from jaxdtr._fit.intervals import blips_only
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._results.sensitivity import sensitivity
 from jaxdtr._simulation.running import simulate
-from jaxdtr._simulation.scenario.scenario import Scenario
 
 NHEFS_STAGE = Stage(
     "exercises",
@@ -26,13 +26,11 @@ NHEFS_STAGE = Stage(
 PAPER_REPLICATES, PAPER_RESAMPLES = 500, 200
 CELL = ["n", "validation_ratio", "gamma10", "method"]
 _RATIOS, _RATES = (0.3, 0.5), (0.1, 0.2, 0.3)
-# Our measure for each printed one. The paper's coverage is of percentile intervals.
-_MEASURES = {"bias": "bias", "empirical_se": "empirical_se", "rmse": "rmse"}
 
 
 @dataclass(frozen=True)
 class Size:
-    """With no `resamples`, coverage is of the sandwich's intervals."""
+    """How much to simulate, and how. With no `resamples`, coverage is of sandwich intervals."""
 
     replicates: int
     resamples: int
@@ -56,27 +54,33 @@ def _printed(name: str) -> pd.DataFrame:
 
 
 def _studies(design: Any, sizes: tuple[int, ...], size: Size) -> list[Any]:
-    """The validation estimator never sees the surrogate, so it is run at rates of 0 alone."""
+    """Two simulation studies: of the validation estimator, and of the naive one and the MLE.
 
-    def grid(rates: tuple[float, ...]) -> list[Scenario]:
-        return [
-            design(n, validation_ratio=v, gamma10=g, gamma01=g)
-            for n in sizes
-            for v in _RATIOS
-            for g in rates
-        ]
+    The validation estimator never sees the surrogate, so it is run at rates of 0 alone.
+    """
 
-    parts = ((grid((0.0,)), ["validation"]), (grid(_RATES), ["naive", "mle"]))
-    return [
-        simulate(
-            cells,
-            size.replicates,
-            methods=methods,
-            interval="percentile",  # as in the paper
-            **size.options(f"{design.__name__}-{methods[-1]}"),
+    def study(rates: tuple[float, ...], methods: list[str]) -> Any:
+        grid = product(sizes, _RATIOS, rates)
+        cells = [design(n, validation_ratio=v, gamma10=g, gamma01=g) for n, v, g in grid]
+        options = size.options(f"{design.__name__}-{methods[-1]}")
+        # The paper's coverage is of percentile intervals.
+        return simulate(cells, size.replicates, methods=methods, interval="percentile", **options)
+
+    return [study((0.0,), ["validation"]), study(_RATES, ["naive", "mle"])]
+
+
+def _by_measure(summary: pd.DataFrame, keys: list[str], sources: dict[str, str]) -> pd.DataFrame:
+    """A summary in long form. `sources` gives the summary's column for each measure."""
+    parts = [
+        summary[[*keys, "failed"]].assign(
+            measure=name,
+            printed=summary.get(f"{name}_printed", np.nan),
+            ours=summary[source],
+            mcse=summary[f"{source}_mcse"],
         )
-        for cells, methods in parts
+        for name, source in sources.items()
     ]
+    return pd.concat(parts).sort_index(kind="stable")
 
 
 def _estimation(table: int, studies: list[Any], size: Size) -> pd.DataFrame:
@@ -84,23 +88,10 @@ def _estimation(table: int, studies: list[Any], size: Size) -> pd.DataFrame:
     printed = _printed("estimation").query(f"table == {table}")
     keys = [*CELL, "stage", "term"]
     both = printed.merge(ours, on=keys, suffixes=("_printed", ""), validate="one_to_one")
-    sources = _MEASURES | {"coverage": "bootstrap_coverage" if size.resamples else "coverage"}
-    parts = [
-        both[[*keys, "failed"]].assign(
-            measure=name,
-            printed=both[f"{name}_printed"],
-            ours=both[source],
-            mcse=both[f"{source}_mcse"],
-        )
-        for name, source in sources.items()
-    ]
-    for name, source in (("mean_se", "mean_se"), ("sandwich_coverage", "coverage")):
-        parts.append(
-            both[[*keys, "failed"]].assign(
-                measure=name, ours=both[source], mcse=both[f"{source}_mcse"]
-            )
-        )
-    return pd.concat(parts).sort_index(kind="stable").assign(table=str(table))
+    sources = {name: name for name in ("bias", "empirical_se", "rmse")}
+    sources["coverage"] = "bootstrap_coverage" if size.resamples else "coverage"
+    sources |= {"mean_se": "mean_se", "sandwich_coverage": "coverage"}  # not in the paper
+    return _by_measure(both, keys, sources).assign(table=str(table))
 
 
 def _prediction(studies: list[Any], size: Size) -> pd.DataFrame:
@@ -121,9 +112,8 @@ def _nhefs(size: Size) -> pd.DataFrame:
     )
     ours = blips_only(result.tidy(interval="percentile")).merge(result.status)
     ours = ours.assign(failed=ours.get("failed_replicates", 0))
-    ours = ours.melt(
-        ["gamma10", "stage", "term", "failed"], ["estimate", "std_error"], "measure", "ours"
-    )
+    keys = ["gamma10", "stage", "term", "failed"]
+    ours = ours.melt(keys, ["estimate", "std_error"], "measure", "ours")
     sampling = ours["ours"] / np.sqrt(2 * (size.resamples - 1)) if size.resamples else 0.0
     ours["mcse"] = np.where(ours["measure"] == "std_error", sampling, 0.0)
     return ours.merge(printed).assign(table="4A", n=1521, method="mle")
@@ -132,20 +122,10 @@ def _nhefs(size: Size) -> pd.DataFrame:
 def _simulated_trial(size: Size) -> pd.DataFrame:
     methods = {"naive": "naive", "mle": "mle", "penalised": {"penalty": True}}
     options: dict[str, Any] = size.options("trial") | {"bootstrap": 0}
-    summary = simulate(
-        scenarios.smoking_trial(), size.replicates, methods=methods, **options
-    ).summary()
-    parts = [
-        summary[["method", "stage", "term", "failed"]].assign(
-            measure=name, ours=summary[name], mcse=summary[f"{name}_mcse"]
-        )
-        for name in ("bias", "empirical_se", "mean_se", "coverage")
-    ]
-    return (
-        pd.concat(parts)
-        .sort_index(kind="stable")
-        .assign(table="4B simulated", n=168, gamma10=0.075)
-    )
+    study = simulate(scenarios.smoking_trial(), size.replicates, methods=methods, **options)
+    sources = {name: name for name in ("bias", "empirical_se", "mean_se", "coverage")}
+    figures = _by_measure(study.summary(), ["method", "stage", "term"], sources)
+    return figures.assign(table="4B simulated", n=168, gamma10=0.075)
 
 
 def reproduce(size: Size) -> pd.DataFrame:
@@ -160,21 +140,17 @@ def reproduce(size: Size) -> pd.DataFrame:
         _simulated_trial(size),
     ]
     columns = ["table", *CELL, "stage", "term", "measure", "printed", "ours", "mcse", "failed"]
-    return pd.concat(tables, ignore_index=True)[columns].astype(
-        {"stage": "Int64", "failed": "Int64"}
-    )
+    figures = pd.concat(tables, ignore_index=True)[columns]
+    return figures.astype({"stage": "Int64", "failed": "Int64"})
 
 
 def agreement(figures: pd.DataFrame, replicates: int) -> pd.DataFrame:
     """How many printed figures lie within Monte Carlo error, the paper's and ours together."""
-    rows = figures[
-        figures["table"].isin(["1", "2"])
-        & figures["measure"].isin(["bias", "empirical_se", "coverage"])
-    ]
+    is_compared = figures["measure"].isin(["bias", "empirical_se", "coverage"])
+    rows = figures[figures["table"].isin(["1", "2"]) & is_compared]
     error = rows["mcse"] * np.sqrt(1 + replicates / PAPER_REPLICATES)
-    distance = ((rows["ours"] - rows["printed"]).abs() - 0.0005).clip(lower=0) / error.clip(
-        lower=1e-12
-    )
+    beyond_rounding = ((rows["ours"] - rows["printed"]).abs() - 0.0005).clip(lower=0)
+    distance = beyond_rounding / error.clip(lower=1e-12)
     groups = rows.assign(within=distance <= 3).groupby(["table", "stage", "measure", "method"])
     counts = groups["within"].agg(lambda hits: f"{hits.sum()} of {len(hits)}")
     return counts.unstack().reset_index().rename_axis(columns=None)
