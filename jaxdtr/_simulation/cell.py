@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import PicklesFunctions
+from jaxdtr._model.estimators.registry import USUAL_METHODS, correction_for
 from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._simulation.scenario.drawing import OnHost
@@ -92,9 +93,16 @@ def make_cells(number: int, scenario: Scenario, methods: dict[str, Method]) -> I
 def _default_methods(scenario: Scenario, pilot: pd.DataFrame) -> dict[str, Method]:
     if scenario.surrogate is None:
         return {"ordinary": {}}
-    validated = scenario.outcome in pilot and pilot[scenario.outcome].notna().any()
-    validated &= not (scenario.options.get("dropout") or any(s.settled for s in scenario.stages))
-    return named_methods(["mle", "naive", "validation"] if validated else ["mle", "naive"])
+    has_truth = scenario.outcome in pilot and pilot[scenario.outcome].notna().any()
+    needs_everyone = scenario.options.get("dropout") or any(s.settled for s in scenario.stages)
+    can_use_validated = has_truth and not needs_everyone
+    return named_methods(
+        [
+            m
+            for m in USUAL_METHODS
+            if can_use_validated or "outcome" not in correction_for(m).requires
+        ]
+    )
 
 
 def _reportable(scenario: Scenario, stages: Layout) -> Layout:

@@ -9,7 +9,13 @@ from jaxdtr._cli import arguments
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import draw, emit
-from jaxdtr._model.estimators.registry import CORRECTIONS, DEFAULT_LEARNER, LEARNERS, correction_for
+from jaxdtr._model.estimators.registry import (
+    CORRECTIONS,
+    DEFAULT_LEARNER,
+    LEARNERS,
+    USUAL_METHODS,
+    correction_for,
+)
 
 _VARIANTS: dict[str, Any] = {"penalised": {"penalty": True}}
 _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_LEARNER}
@@ -27,7 +33,7 @@ _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_L
     "--method",
     type=click.Choice([*CORRECTIONS, *_VARIANTS]),
     multiple=True,
-    help="Repeat for several. The default is mle, naive and validation.",
+    help=f"Repeat for several. The default is {', '.join(USUAL_METHODS)}.",
 )
 @flags.integer("--replicates", 1, "Data sets for each combination.", default=500, show_default=True)
 @flags.level
@@ -59,7 +65,7 @@ def simulate(**given: Any) -> None:
     """
     options = read_options(given)
     methods = {m: _VARIANTS.get(m, m) for m in options["method"]}
-    if options["reference"] not in (None, *(methods or ("mle", "naive", "validation"))):
+    if options["reference"] not in (None, *(methods or USUAL_METHODS)):
         raise click.UsageError("--reference must be one of the methods.")
     if options["table"] == "paper" and len(options["measure"]) > 1:
         raise click.UsageError("The paper's table shows one measure. Give --measure once.")

@@ -25,6 +25,7 @@ LEARNERS = {
     "g_estimation": "g_estimation:G_ESTIMATION",
 }
 DEFAULT_CORRECTION, DEFAULT_LEARNER = next(iter(CORRECTIONS)), next(iter(LEARNERS))
+USUAL_METHODS = ("mle", "naive", "validation")  # what a simulation compares unless told otherwise
 _IMPLIED = {"ordinary": "validation_only:ORDINARY"}  # A fit may record it, but nobody chooses it.
 
 

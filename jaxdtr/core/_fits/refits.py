@@ -74,7 +74,8 @@ def _is_poor_start(model: Model, study: Study, warm_start: WarmStart) -> Any:
 def with_scores(model: Model, study: Study, warm_starts: WarmStarts) -> WarmStarts:
     """The warm starts, with each patient's score added for blocks that depend on no other.
 
-    A replicate that differs only in its counts then gets its first gradient from one product.
+    A replicate that differs only in its counts then gets its first gradient from one product. That
+    saves about 4% of a simulation in which each data set is bootstrapped.
     """
     if study.outcome_design.pairs is None:  # Too large for `pairs`, so too large for scores.
         return warm_starts

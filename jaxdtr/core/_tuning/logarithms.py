@@ -1,4 +1,7 @@
-"""Logarithms that a CPU can vectorise. XLA takes each float64 one alone, ten times as slowly."""
+"""Logarithms that a CPU can vectorise. XLA takes each float64 one alone, ten times as slowly.
+
+They save about 5% of a simulation by the likelihood, and 10% of a design-based one.
+"""
 
 import math
 from typing import Any
