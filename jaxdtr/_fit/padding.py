@@ -3,6 +3,7 @@
 import math
 import threading
 from collections import defaultdict
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -21,25 +22,24 @@ _sizes: defaultdict[Any, list[int]] = defaultdict(list)
 _lock = threading.Lock()
 
 
+@lru_cache(1024)
 def _padded_size(rows: int, tight: bool, kind: Any) -> int:
     """A size already compiled for this `kind` of study, if one is near; else one with room to grow.
 
-    Fixed steps would recompile whenever n crossed a step. Spare rows cost a small single fit
-    nothing, but cost a batch its share of the time, so there the fit is `tight`.
+    Fixed steps would recompile whenever n crossed a step. The oldest size that suits is taken, so
+    that a study gets the same one in every run. Spare rows cost a small single fit nothing, but
+    cost a batch its share of the time, so there the fit is `tight`.
     """
     tight = tight or rows > _SMALL
     room, most = (1.03, 1.2) if tight else (1.2, 2.0)
-
-    def near(sizes: list[int]) -> int | None:
-        return next((size for size in sizes if rows <= size <= most * rows + 64), None)
-
     with _lock:
-        if not (size := near(_sizes[tight, kind])):
-            if not (size := near(kept_sizes((tight, kind)))):
-                # An odd multiple of 16 keeps a matrix's rows out of each other's cache sets.
-                size = 16 * (math.ceil(room * rows / 16) | 1)
-                keep_size((tight, kind), size)
-            _sizes[tight, kind].append(size)
+        for size in (*kept_sizes((tight, kind)), *_sizes[tight, kind]):
+            if rows <= size <= most * rows + 64:
+                return size
+        # An odd multiple of 16 keeps a matrix's rows out of each other's cache sets.
+        size = 16 * (math.ceil(room * rows / 16) | 1)
+        keep_size((tight, kind), size)
+        _sizes[tight, kind].append(size)
         return size
 
 

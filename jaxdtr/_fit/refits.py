@@ -174,7 +174,7 @@ def bootstrap_inputs(seed: int, replicates: np.ndarray, size: Any) -> Replicate:
     """The inputs for these bootstrap replicates, each of which resamples `size` units."""
     sizes = np.broadcast_to(size, replicates.shape).astype(np.int32)
     seeds = np.full(len(replicates), seed, np.int64)
-    return Replicate(None, seeds, replicates.astype(np.uint32), sizes)
+    return Replicate(seed=seeds, number=replicates.astype(np.uint32), size=sizes)
 
 
 def warm_starts_of(results: Arrays, items: np.ndarray | slice | int) -> WarmStarts:

@@ -14,6 +14,7 @@ from jaxdtr._fit.intervals import critical_value, wald
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.nonregular import nonregular_shares
 from jaxdtr._inference.scales import apply_link, pseudo_outcome
+from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._rates import RATE_NAMES
 
 
@@ -61,11 +62,19 @@ def patient_rates(solved: SolvedAnalysis) -> pd.DataFrame:
     return analysis.by_patient(table, analysis.used)
 
 
+def _require_outcome_model(settings: Settings) -> None:
+    if not settings.model.learning.models_outcome:
+        raise InputError(
+            f"{settings.learning.title} models only the blips. Its treatment-free part need not be "
+            "right, so it has no calibration or residuals to check."
+        )
+
+
 def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     """Each reading against its implied probability, or the true outcome if no reading is used."""
     analysis, settings = solved.analysis, solved.analysis.settings
     whole_number("groups", groups, least=1)
-    settings.require("diagnostics")
+    _require_outcome_model(settings)
     if settings.model.last_stage:
         return _calibration_by_corrected_outcome(solved, groups)
     chance = apply_link(analysis, solved.patient_parameters["linear"])[:, None]
@@ -140,7 +149,7 @@ def _by_spread(
 
 def residuals(solved: SolvedAnalysis, index: int) -> pd.DataFrame:
     analysis, last = solved.analysis, len(solved.analysis.study.stages) - 1
-    analysis.settings.require("diagnostics")
+    _require_outcome_model(analysis.settings)
     if index == last:
         raise InputError("The last stage has no pseudo-outcome. Check it with calibration().")
     is_probability = analysis.settings.pseudo_outcome == "probability"

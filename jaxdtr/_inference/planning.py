@@ -35,7 +35,10 @@ _LEAST_CHANCE = 0.02
 def check_corrected(settings: Settings, what: str) -> None:
     if not settings.surrogate:
         raise InputError(f"{what} needs a surrogate. With none, no outcome is in doubt.")
-    settings.require("planning", what)
+    if not settings.model.learning.models_outcome:
+        raise InputError(
+            f"{what} does not cover {settings.learning.title}. Use a fit by Q-learning."
+        )
     if settings.method.forecast is None:
         raise InputError(
             f"{what} does not cover the method {settings.method.name!r}. Use a fit by "

@@ -73,9 +73,13 @@ def make_settings(
         missing_values=MissingValues.parse(missing_values),
         **others,
     )
-    if propensity is not None or settings.supports("propensity"):
-        settings.require("propensity")
+    if learner.is_doubly_robust:
         settings = replace(settings, propensity=propensities(propensity, len(stages)))
+    elif propensity is not None:
+        raise InputError(
+            f"{learner.title} uses no propensity. Give it with learning='g_estimation', or to "
+            "fit.value."
+        )
     if pseudo_outcome is not None:
         if learner.scale:
             raise InputError(
@@ -91,7 +95,7 @@ def make_settings(
         covariance=_covariance(covariance, settings),
         models_validation=outcome is not None and (needs_chances or validation_chance is not None),
     )
-    for check in (_check, _check_validation, correction.check, learner.check):
+    for check in (_check, _check_validation, _check_pairing, correction.check, learner.check):
         check(settings)
     return settings
 
@@ -173,4 +177,24 @@ def _check_validation(settings: Settings) -> None:
         raise InputError(
             f"The {settings.method.name} method uses no validation_chance. Leave it out, or use "
             "method='design_based'."
+        )
+
+
+def _check_pairing(settings: Settings) -> None:
+    """Refuse whatever needs the model of the outcome, if the learner has none."""
+    method, learner = settings.method, settings.learning.title
+    if not settings.model.learning.models_outcome and not method.suits_any_learner:
+        raise InputError(
+            f"The estimator {method.name!r} is a model of the last stage, which {learner} would "
+            "replace. Use it with learning='q_learning'."
+        )
+    if settings.model.is_mean_only and settings.penalty:
+        raise InputError(
+            f"{learner} solves linear equations, which need no penalty to stay finite. Leave it "
+            "out."
+        )
+    if settings.model.is_mean_only and any(rates.from_surrogate for rates in settings.rates):
+        raise InputError(
+            "Rates from the surrogate alone rest on a logistic model of the outcome, and "
+            f"{learner} has none. Give known rates, or a validation sample."
         )

@@ -211,7 +211,7 @@ def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int)
         return items.astype(np.uint32), coefficients(estimates[items])
 
     numbers = parameters_of(cell.scenario), np.int64(seed), coefficients(cell.truth)
-    predicts = not cell.is_function and old.settings.supports("predict")
+    predicts = not cell.is_function and old.settings.model.learning.models_outcome
     cost = Cost(8 * test_size * 6 * len(stages))
     task = _Scores(template, predicts, numbers, cost)
     return Job("prediction", len(estimates), task, inputs, cost, result_bytes=8 * 16)

@@ -4,8 +4,7 @@ A block says only what its equations are, given the solutions before it. Its sta
 bootstrap and its derivatives all follow from that.
 """
 
-from collections import UserDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -28,8 +27,8 @@ class Block:
     """One named set of estimating equations.
 
     ``build(study, roots)`` gives the equations, where `roots` has the solutions of the earlier
-    blocks. It must treat each patient alone, with no sum over them, because a long study is passed
-    to it in slices.
+    blocks. It must treat each patient alone, with no sum, mean or maximum over them, because a long
+    study is passed to it in slices. Only the outcome model's equations may have several roots.
 
     `if_infinite` is the status to report if the coefficients diverge. It is None where divergence
     only means a fitted probability of 0 or 1, which is no failure.
@@ -53,7 +52,7 @@ class Block:
         return equations, sorted(watched.read)
 
 
-class _WatchedRoots(UserDict[str, Parameters]):
+class _WatchedRoots(Mapping[str, Parameters]):
     """A mapping that records which of its keys have been read."""
 
     def __init__(self, roots: Roots) -> None:
@@ -63,6 +62,12 @@ class _WatchedRoots(UserDict[str, Parameters]):
         root = self.data[name]
         self.read.add(name)
         return root
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.data)
+
+    def __len__(self) -> int:
+        return len(self.data)
 
 
 def _solve_concave(block: Block, equations: AnyEquations) -> Solution:

@@ -46,7 +46,7 @@ class Learning(NamedTuple):
     Attributes
     ----------
     blocks : callable
-        ``blocks(model, study)`` gives the stages' blocks, the last stage's first.
+        ``blocks(model, study)`` gives the stages' blocks, last first, each named by `stage_name`.
     risk_blocks : callable
         ``risk_blocks(model, study, chosen)`` gives every block behind the risks under a rule.
     arm_risks : callable

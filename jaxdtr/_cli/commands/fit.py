@@ -69,7 +69,7 @@ def fit(**given: Any) -> None:
     if rates is not None and not correction_for(options["method"]).rates:
         raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
     is_valued = options["table"] == "value" or options["report"]
-    is_for_value = is_valued and "propensity" in learner_for(options["learning"]).refusals
+    is_for_value = is_valued and not learner_for(options["learning"]).is_doubly_robust
     propensity = common.pop("propensity") if is_for_value else None
     how = flags.pick(options, "method", "covariance")
     how["validation_chance"] = correction.validation_chance(options)

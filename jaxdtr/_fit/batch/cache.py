@@ -14,6 +14,8 @@ import re
 import subprocess
 import sys
 import threading
+import time
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -55,7 +57,7 @@ def load(name: str, device: Any) -> Any:
     if (contents := store.read(name)) is None:
         return None
     with suppress(Exception):  # XLA refuses a program in many ways, and each means compiling it.
-        program, inputs, outputs = pickle.loads(contents)
+        program, inputs, outputs = pickle.loads(zlib.decompress(contents))
         return serialize_executable.deserialize_and_load(
             program, inputs, outputs, backend=device.client, execution_devices=[device]
         )
@@ -69,7 +71,8 @@ def compile_and_save(name: str, compile_program: Callable[[], Any]) -> Any:
     compiled = compile_program()
     if not _this_thread.used_jax_cache:
         with suppress(Exception):  # Not every backend can serialise a program.
-            store.write(name, pickle.dumps(serialize_executable.serialize(compiled)))
+            contents = pickle.dumps(serialize_executable.serialize(compiled))
+            store.write(name, zlib.compress(contents, 1))
     return compiled
 
 
@@ -83,15 +86,15 @@ def _listen_to_jax() -> None:
 
 
 def kept_sizes(kind: Any) -> list[int]:
-    """The padded sizes of study that earlier processes chose, and so will have compiled."""
+    """The padded sizes of study that any process has chosen and compiled, the oldest first."""
     prefix = name_of(kind, None)
-    sizes = [name.rpartition("-")[2] for name in store.names(prefix)] if prefix else []
-    return sorted(int(size) for size in sizes if size.isdecimal())
+    found = (re.search(r"-(\d+)-(\d+)$", name) for name in (store.names(prefix) if prefix else ()))
+    return [size for _, size in sorted((int(m[1]), int(m[2])) for m in found if m)]
 
 
 def keep_size(kind: Any, size: int) -> None:
     if prefix := name_of(kind, None):
-        store.write(f"{prefix}-{size}", b"")
+        store.write(f"{prefix}-{time.time_ns()}-{size}", b"")
 
 
 def _describe(thing: Any) -> Any:

@@ -43,6 +43,7 @@ class _CoefficientPrior:
 
 class DesignBased(Correction):
     colour = 3
+    suits_any_learner = True
     label = "design-based"
     corrected_outcome = AUGMENTED
     last_stage = staticmethod(regress_corrected_outcome)

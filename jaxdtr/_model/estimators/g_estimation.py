@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, remark
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.q_learning import Q_LEARNING
@@ -27,15 +26,8 @@ class GEstimator(Learner):
     equations = G_EQUATIONS
     scale = "risk_difference"
     colour = 4
+    is_doubly_robust = True
     adds_tailoring_terms = True  # Without them, the blips would depend on how the arms are coded.
-    refusals: ClassVar = {
-        "predict": "G-estimation gives differences in risk, and no usable risk for one patient. "
-        "Use recommend for each patient's blip, effects or value for mean risks, or Q-learning for "
-        "predictions.",
-        "diagnostics": "G-estimation models only the blips. Its treatment-free part need not be "
-        "right, so it has no calibration or residuals to check.",
-        "planning": "{what} does not cover G-estimation. Use a fit by Q-learning.",
-    }
 
     def with_defaults(self, settings: Settings, given: Mapping[str, Any]) -> Settings:
         """Weight for dropout unless told not to, since every stage needs the final outcome."""
@@ -43,20 +35,6 @@ class GEstimator(Learner):
         if given["dropout"] is None and by_stage:
             return replace(settings, dropout=(None,) * len(settings.stages))
         return settings
-
-    def check(self, settings: Settings) -> None:
-        if not settings.model.is_mean_only:
-            return
-        if settings.penalty:
-            raise InputError(
-                "G-estimation solves linear equations, which need no penalty to stay finite. Leave "
-                "it out."
-            )
-        if any(rates.from_surrogate for rates in settings.rates):
-            raise InputError(
-                "Rates from the surrogate alone rest on a logistic model of the outcome, and "
-                "G-estimation has none. Give known rates, or a validation sample."
-            )
 
     def adapted_to(self, settings: Settings, sample: Sample) -> Settings:
         """Drop the dropout model if nobody left, and the validation model if nobody was validated.

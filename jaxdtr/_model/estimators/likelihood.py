@@ -15,6 +15,7 @@ _LEAST_INFORMATION = 1e-10  # A smaller ratio of eigenvalues means a parameter i
 
 class Likelihood(Correction):
     colour = 0
+    suits_any_learner = True
     label = "corrected"
     without_surrogate = ORDINARY
 

@@ -21,6 +21,7 @@ def _surrogate_as_truth(parameters: dict[str, Array], patient: dict[str, Array])
 
 class Naive(Correction):
     colour = 1
+    suits_any_learner = True
     corrected_outcome = RECORDED
     ignores_errors = True
 

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterator
 from itertools import combinations, compress
-from typing import ClassVar
 
 import numpy as np
 
@@ -28,10 +27,6 @@ class QLearner(Learner):
     name, title, in_full = "q_learning", "Q-learning", "Q-learning"
     equations = Q_FUNCTIONS
     is_default = True
-    refusals: ClassVar = {
-        "propensity": "Q-learning uses no propensity. Give it with learning='g_estimation', or to "
-        "fit.value."
-    }
 
     def notes(self, analysis: Analysis) -> Iterator[Note]:
         yield from uncarried_blips(analysis)

@@ -22,6 +22,7 @@ def _truth_alone(parameters: dict[str, Array], patient: dict[str, Array]) -> Arr
 
 class Ordinary(Correction):
     colour = 5
+    suits_any_learner = True
 
     def title(self, settings: Settings) -> str:
         return settings.learning.title
@@ -32,6 +33,7 @@ ORDINARY = Ordinary("ordinary", _truth_alone, requires=["outcome"])
 
 class ValidationOnly(Correction):
     colour = 2
+    suits_any_learner = True
     without_surrogate = ORDINARY
 
     def title(self, settings: Settings) -> str:

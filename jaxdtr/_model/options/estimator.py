@@ -7,7 +7,7 @@ built-in one is a subclass in ``_model/estimators``, and overrides only where it
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -125,51 +125,51 @@ def extra_parameters(estimator: Estimator) -> dict[str, Parameter]:
 
 
 class Part:
-    """What a correction and a learner have in common.
+    """What a correction and a learner have in common."""
 
-    Attributes
-    ----------
-    colour : int, optional
-        Its place in the plots' palette. Without one, it gets a spare colour.
-    refusals : mapping
-        From a feature that it does not support to the message that says so. The features are
-        "propensity", "predict", "diagnostics" and "planning". A learner that accepts a propensity
-        is taken to be doubly robust.
-    """
-
-    colour: int | None = None
-    refusals: ClassVar[Mapping[str, str]] = {}
+    colour: int | None = None  # its place in the plots' palette; without one it gets a spare colour
 
     def check(self, settings: Settings) -> None:
-        """Raise an `InputError` for options that it cannot honour."""
+        """Raise an `InputError` for any option that its equations would ignore or get wrong."""
 
     def notes(self, analysis: Analysis) -> Iterable[Note]:
         """What a reader should know about its use on these data."""
         return ()
 
     def explain(self, status: Status, is_outcome_sound: bool) -> str | None:
-        """Its own explanation of a failed fit, if the general one would mislead."""
+        """Its own explanation of a failed fit, if the general one would mislead.
+
+        `is_outcome_sound` says that the outcome model is identified, so another block is at fault.
+        """
         return None
 
 
 class Correction(Estimator, Part):
     """A way to deal with the outcome's errors. As an `Estimator`, it is its model of the outcome.
 
+    Give the fields of `Estimator`, such as `rates`, to the constructor. Set those below in the
+    subclass, with each function inside ``staticmethod``.
+
     Attributes
     ----------
     corrected_outcome : CorrectedOutcome, optional
-        What stands for the true outcome wherever a number is needed for each patient. Without one,
-        the surrogate is rescaled by any rates, and a regime's value uses the best that it can.
+        The number that is used for each patient in place of the true outcome. The default is the
+        surrogate rescaled by the rates or, with no rates, the true outcome, which it must then
+        require. If none is stated, a regime's value picks the one that assumes least.
     last_stage : callable, optional
-        Equations that fit the last stage afresh; see the core's `Model`.
+        ``last_stage(model, study, roots)`` gives equations that refit Q-learning's last stage.
     forecast : callable, optional
-        The variances that a design would give; see `Forecast`. Without it, `plan` is refused.
+        ``forecast(information, shares, can_be_misread, width)`` gives the variances of a planned
+        design; see `Forecast`. Without it, `plan` is refused.
     without_surrogate : Correction, optional
         What it amounts to when no surrogate is named.
     ignores_errors : bool
         Whether it takes the surrogate as true.
+    suits_any_learner : bool
+        Whether its corrected outcome alone is the whole correction. If not, it is refused with a
+        learner that would discard its model of the outcome.
     is_built_in : bool
-        A user's function is tried out before a fit, and is never run in float32.
+        Whether its function is known to work, in float32 too, so that it needs no trial run.
     """
 
     corrected_outcome: CorrectedOutcome | None = None
@@ -177,6 +177,7 @@ class Correction(Estimator, Part):
     forecast: Callable[..., np.ndarray] | None = None
     without_surrogate: "Correction | None" = None
     ignores_errors = False
+    suits_any_learner = False
     is_built_in = True
 
     @property
@@ -209,9 +210,11 @@ class Learner(Part):
     name, title, in_full : str
         What ``learning=``, a heading and the methods paragraph call it.
     equations : Learning
-        Its mathematics.
+        Its mathematics. Predictions, diagnostics and plans need it to model the outcome.
     scale : str, optional
         That of every stage's coefficients, if it is not that of the outcome model's link.
+    is_doubly_robust : bool
+        Whether it takes a propensity, so that its blips do not depend on the treatment-free terms.
     adds_tailoring_terms : bool
         Whether each blip's terms must be among the treatment-free ones too.
     is_default : bool
@@ -223,6 +226,7 @@ class Learner(Part):
     in_full: str
     equations: Learning
     scale: str | None = None
+    is_doubly_robust = False
     adds_tailoring_terms = False
     is_default = False
 
@@ -235,7 +239,7 @@ class Learner(Part):
         return settings
 
     def with_outcome_model(self, settings: Settings) -> Settings:
-        """Like settings for what needs a logistic model of the outcome, as a value does."""
+        """The settings for a logistic model of the outcome, which valuing a regime needs."""
         return settings
 
     def describe(self, analysis: Analysis) -> str:
@@ -247,10 +251,3 @@ class UsersEstimator(Correction):
     """A user's own `Estimator`, as a correction."""
 
     is_built_in = False
-
-    def check(self, settings: Settings) -> None:
-        if not settings.model.learning.models_outcome:
-            raise InputError(
-                f"The estimator {self.name!r} is a model of the last stage, which "
-                f"{settings.learning.title} would replace. Use it with learning='q_learning'."
-            )

@@ -105,15 +105,6 @@ class Settings(PicklesFunctions):
             takes_float32=method.is_built_in,
         )
 
-    def supports(self, feature: str) -> bool:
-        return feature not in self.method.refusals and feature not in self.learning.refusals
-
-    def require(self, feature: str, what: str = "") -> None:
-        """Raise the estimator's own refusal of a feature, if it has one."""
-        for part in (self.learning, self.method):
-            if feature in part.refusals:
-                raise InputError(part.refusals[feature].format(what=what))
-
     @property
     def outcomes(self) -> tuple[str, ...]:
         """The readings' columns, then the true outcome's. A row needs only one of them."""

@@ -72,6 +72,7 @@ class NuisanceModel(ABC):
         return terms.matrix(self.sample.columns, self.spec.codings, self.rows, self.xp, gaps=True)
 
     def for_core(self, weights: AnyArray, standardise: Standardiser) -> tuple[Nuisance, ...]:
+        """Each response as the core takes it: with its design, or with its known chances."""
         xp, parts, matrix = self.xp, [], self.matrix() if self.is_fitted else None
         for k, (at_risk, alternatives) in enumerate(self.responses()):
             rows = at_risk & (weights > 0)
@@ -161,7 +162,7 @@ class Verification(NuisanceModel):
         readings, model = reading_columns(self.settings, sample.measures, xp), self.settings.model
         parts = [1.0 * rows[:, None], readings, super()._usual_matrix()]
         if model.weighs_validated:
-            # The rates have no outcome model to fall back on, so this model is made more flexible.
+            # The rates then rest on these weights alone, so the usual terms gain interactions.
             formulas = [spec.others[name] for name in model.rates_named("regression")]
             of_rates = [terms.matrix(sample.columns, spec.codings, rows, xp) for terms in formulas]
             further = xp.concatenate([arm_columns(spec, sample, xp), *of_rates], axis=1)
@@ -197,7 +198,8 @@ def has_two_dropout_steps(stages: Sequence[StageText], settings: Settings, index
     """
     if index == len(stages) - 1:
         return False
-    has_usual_terms = settings.nuisance.get(staying_name(index), "") is None
+    name = staying_name(index)
+    has_usual_terms = name in settings.nuisance and settings.nuisance[name] is None
     return bool(stages[index + 1].settled or (stages[index + 1].eligible and has_usual_terms))
 
 

@@ -202,8 +202,12 @@ class Regime(Printable):
             With the index of `data`. Rows with a missing value are NaN, with a warning. With a
             `level`, the columns are probability, std_error, conf_low and conf_high.
         """
-        if refusal := self._learner.refusals.get("predict"):
-            raise InputError(refusal)
+        if not self._learner.equations.models_outcome:
+            raise InputError(
+                f"{self._learner.title} gives differences in risk, and no usable risk for one "
+                "patient. Use recommend for each patient's blip, effects or value for mean risks, "
+                "or Q-learning for predictions."
+            )
         table, spec = self._table(data), self._state.spec
         index = self._stage_index(len(spec.stages) if stage is None else stage)
         stage_spec, name = spec.stages[index], spec.stages[index].treatment

@@ -248,7 +248,7 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
     merged: dict[str, Any] = {"stages": scenario.stages, **roles, **scenario.options, **options}
     # A scenario's propensity and validation_chance apply only to the methods that use them.
     learner = learner_for(merged.get("learning", DEFAULT_LEARNER))
-    if "propensity" not in options and "propensity" in learner.refusals:
+    if "propensity" not in options and not learner.is_doubly_robust:
         merged.pop("propensity", None)
     correction = correction_for(merged.get("method", DEFAULT_CORRECTION))
     is_uncorrected = correction.requires or not merged["surrogate"]

@@ -72,7 +72,7 @@ class Truths:
 def _target(settings: Settings) -> tuple[tuple[Stage, ...], str, int]:
     """The settings that decide what the true blips are."""
     stages = settings.stages
-    if settings.supports("propensity"):  # A doubly robust blip does not depend on the other terms.
+    if settings.learning.is_doubly_robust:  # Its blips do not depend on the other terms.
         stages = tuple(replace(stage, treatment_free="1", ineligible=None) for stage in stages)
     return stages, settings.pseudo_outcome, settings.good_outcome
 
@@ -86,7 +86,7 @@ def with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
     options: dict[str, Any] = {k: scenario.options.get(k) for k in shared}
     options |= {"outcome": scenario.outcome, "good_outcome": settings.good_outcome}
     options["learning"] = settings.learning.name
-    if not settings.supports("propensity"):
+    if not settings.learning.is_doubly_robust:
         scale = None if settings.learning.scale else settings.pseudo_outcome
         return make_settings(settings.stages, pseudo_outcome=scale, **options)
     if _target(replace(settings, stages=tuple(scenario.stages))) == _target(settings):

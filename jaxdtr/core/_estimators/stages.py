@@ -88,7 +88,7 @@ def best_blip(stage: StageData, coefficients: Parameters, direction: Scalar) -> 
 
 def stage_coefficients(study: Study, roots: Roots, index: int) -> Parameters:
     """A stage's coefficients. A last stage with no block has the first of the outcome model's."""
-    if stage_name(index) in roots:
+    if stage_name(index) in roots or index < len(study.stages) - 1:
         return roots[stage_name(index)]
     return roots[OUTCOME][: study.stages[index].design.width]
 

@@ -1,8 +1,10 @@
-"""A toy learner: Q-learning by least squares on the scale of the risk."""
+"""A toy learner: Q-learning by least squares on the scale of the risk.
+
+A real one would also honour settled outcomes, with `or_settled`, or refuse them in its `check`.
+"""
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
 
 from jaxdtr._model.estimators.q_learning import Q_LEARNING
 from jaxdtr._model.options.estimator import Learner
@@ -41,7 +43,6 @@ class Linear(Learner):
     name, title, in_full = "toy", "Toy learning", "least squares"
     equations = Learning(_blocks, _risk_blocks, _arm_risks, models_outcome=False)
     scale = "risk_difference"
-    refusals: ClassVar = dict.fromkeys(["propensity", "predict", "diagnostics"], "Not for a toy.")
 
     def with_outcome_model(self, settings):
         return replace(settings, learning=Q_LEARNING, pseudo_outcome="probability")

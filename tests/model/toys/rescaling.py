@@ -1,4 +1,7 @@
-"""A toy correction: a logistic regression of the surrogate, rescaled by the rates."""
+"""A toy correction: a logistic regression of the surrogate, rescaled by the rates.
+
+A real one would also honour a penalty, as the design-based method does, or refuse it in `check`.
+"""
 
 from jaxdtr._model.options.estimator import Correction
 from jaxdtr.core._equations import logistic_equations
