@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 from unittest import mock
@@ -13,6 +14,8 @@ from hypothesis import HealthCheck, settings
 
 from jaxdtr._fit.batch import cache, kernel
 
+# Tracing and pandas make millions of objects, and the usual collector rescans them all the time.
+gc.set_threshold(50_000, 20, 20)
 matplotlib.use("agg")
 settings.register_profile(
     "seeded",

@@ -135,6 +135,7 @@ def test_a_constant_from_another_file_is_in_the_name(fitted, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxdtr.AnalysisWarning")
 def test_every_file_that_runs_in_a_trace_is_among_the_dependencies(monkeypatch):
     package, traced, compile_program = str(Path(dtr.__file__).parent), [], kernel._Program._compile
 

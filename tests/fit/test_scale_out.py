@@ -190,6 +190,7 @@ def test_a_checkpoint_resumes_extends_and_shrinks(fitted, expected, tmp_path, co
         assert items_in(computed) == list(new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_an_interrupted_run_resumes(fitted, expected, tmp_path, computed, how):
     code = f"""{SCRIPT}

@@ -179,6 +179,7 @@ def test_a_draw_has_the_size_and_the_chances_that_it_states(worth, share):
     assert ((chances > 0) & (low <= hits) & (hits <= high)).all()
 
 
+@pytest.mark.slow
 def test_an_effect_that_is_not_stated_comes_with_its_error():
     plan = dtr.plan(replace(dtr.scenarios.one_stage(psi=(0.1, 0)), truth=None))
     stated = dtr.plan(dtr.scenarios.one_stage(psi=(0.1, 0))).cheapest("Intercept")

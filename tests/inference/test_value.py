@@ -111,6 +111,7 @@ def test_regimes_in_every_form(data, result):
     close(table["estimate"][12:], 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_cross_fitting_removes_the_optimism_of_a_rule_that_is_noise():
     stage, gains = dtr.Stage("a", "u + v + w + t", "u + v + w + t"), []
     for seed in range(60):

@@ -208,6 +208,7 @@ def test_a_wrong_keyword_names_the_right_one(call, hint):
     assert isinstance(caught.value, TypeError)
 
 
+@pytest.mark.slow
 def test_piped_output_survives_a_windows_code_page(tmp_path):
     coin_trial(age=["<65", "\N{GREATER-THAN OR EQUAL TO}65"]).to_csv(
         tmp_path / "a.csv", index=False

@@ -53,6 +53,7 @@ def test_a_users_own_functions_pickle_too(study):
     assert copied(scenario).sample(1).shape == study.shape
 
 
+@pytest.mark.slow
 def test_a_fit_comes_back_from_a_process_pool(study, fitted):
     with futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         work = partial(dtr.fit, study, STAGES, surrogate="y_star", outcome="y")

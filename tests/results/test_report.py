@@ -81,7 +81,7 @@ def test_no_design_gives_advice_about_code_or_loses_a_caution(scenario, options,
     front, detail = read_report(result, tmp_path, bootstrap=result.bootstrap(40))
     assert not CODE.findall(front + detail)
     assert " nan" not in front + detail
-    assert all(caution[:50] in front for caution in result._cautions)
+    assert all(note.finding in front for note in result._notes if note.severity)
 
 
 @pytest.mark.parametrize("name", ["r.pdf", "r.DOCX", "r.tex"])

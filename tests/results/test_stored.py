@@ -37,6 +37,7 @@ def awkward(study):
     return study.assign(a1=study["a1"].map({-1: "control", 1: "drug"}), a2=arms, **columns)
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_identical_recommendations(study, tmp_path):
     data = awkward(study)
     result = fit(data, STAGES)

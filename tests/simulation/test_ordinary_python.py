@@ -71,6 +71,7 @@ def test_a_data_set_depends_on_the_seed_and_the_replicate_alone(race):
     unbiased_with_coverage(race.summary().query("method == 'mle'"))
 
 
+@pytest.mark.slow
 def test_a_function_sees_the_same_data_as_the_others(race):
     summary, scores = race.summary().set_index("method"), race.prediction(2000).set_index("method")
     measures = ["bias", "empirical_se", "mean_se", "coverage"]

@@ -250,6 +250,7 @@ def test_bad_scenarios(run, message):
         run()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_the_truth_does_not_depend_on_the_methods():
     def generate(key, n, parameters):
