@@ -146,7 +146,8 @@ def test_every_file_that_runs_in_a_trace_is_among_the_dependencies(monkeypatch):
             compiled = compile_program(program, arrays)
         finally:
             sys.setprofile(None)
-        ran = {name for name in ran if name.startswith(package)} - {kernel.__file__}
+        machinery = {kernel.__file__, cache.__file__}  # They compile, and listen to JAX.
+        ran = {name for name in ran if name.startswith(package)} - machinery
         traced.append((program._key[0].__name__, ran - dependencies_of(program._key).files))
         return compiled
 
