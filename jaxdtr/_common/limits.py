@@ -10,6 +10,7 @@ import psutil
 
 from jaxdtr._common.errors import InputError
 
+# Sizes well above real use. Past them, a mistake is likelier than a study.
 MOST_ROWS = 20_000_000
 MOST_COLUMNS = 2_000  # in one design matrix
 MOST_LEVELS = 1_000  # of one category

@@ -88,7 +88,7 @@ def make_settings(
             )
         scale = one_of("pseudo_outcome", pseudo_outcome, ("logit", "probability"))
         settings = replace(settings, pseudo_outcome=scale)
-    settings = learner.with_defaults(settings, {"dropout": dropout, "covariance": covariance})
+    settings = learner.with_defaults(settings, {"dropout": dropout})
     needs_chances = correction.rests_on_validation or settings.model.weighs_validated
     settings = replace(
         settings,

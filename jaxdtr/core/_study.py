@@ -185,7 +185,7 @@ class Study(NamedTuple):
         Counts from another study, as (pairs, truth, reading).
     leeway
         A factor for each parameter on the variance above which it is weakly identified.
-    own_design
+    separate_design
         The design of the outcome model's logit, if that is not the last stage's design.
     origin
         Each patient's row, if identical patients share one. Such a study has no sandwich.

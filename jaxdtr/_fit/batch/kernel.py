@@ -53,7 +53,8 @@ class _Program:
                         result, self.compiled = jax.device_get(kept(*arrays)), kept
                         return result
             if name:
-                # JAX's own cache goes by this name too, so it has only what ours once had.
+                # JAX's own cache keys on the function's name. With our key in that name, it can
+                # hand back only a program that was first compiled for this entry of ours.
                 self._function.__name__ = f"{self._key[0].__name__}_{name}"
                 self.compiled = cache.compile_and_save(name, partial(self._compile, arrays))
             elif self.compiled is None:
