@@ -16,7 +16,7 @@ from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.cautions import describe_settled
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._fits.full import Estimate
-from jaxdtr.core._outcome import natural_parameters
+from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._screen import Finding, screen
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
 from jaxdtr.core._study import LINEAR, Model, Study
@@ -214,7 +214,7 @@ def _check_sign(settings: Settings, study: Study) -> None:
 
 
 def _log_likelihood_by_shift(model: Model, study: Study) -> jax.Array:
-    start, weights = natural_parameters(model, study, study.starts[0]), study.weights_at(-1)
+    start, weights = OutcomeModel(model, study).natural(study.starts[0]), study.weights_at(-1)
 
     def total(shift: jax.Array) -> jax.Array:
         each = jax.vmap(model.function)(start | {LINEAR: start[LINEAR] + shift}, study.patients)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxdtr._fit.batch.cache import keep_size, kept_sizes
 from jaxdtr._fit.batch.kernel import Tuning
-from jaxdtr.core._study import Model, Study
+from jaxdtr.core._study import Study
 from jaxdtr.core._tuning.design import Design
 
 _MUCH_WORK = 2e8  # rows times parameters squared, past which optimised code repays its compilation
@@ -56,9 +56,9 @@ def pad_columns(arrays: Any, size: int) -> Any:
     return jax.tree.map(pad, arrays, is_leaf=lambda node: isinstance(node, Design))
 
 
-def pad_study(study: Study, tight: bool = False, model: Model | None = None) -> Study:
+def pad_study(study: Study, tight: bool = False) -> Study:
     rows = len(study.counts)
-    size = _padded_size(rows, tight, (model, study.starts.shape))
+    size = _padded_size(rows, tight, study.starts.shape)
     source = np.minimum(np.arange(size), rows - 1)
     padded = study.map_rows(lambda values, axis: np.take(values, source, axis))  # type: ignore[arg-type, return-value]
     origin = study.origin

@@ -16,7 +16,6 @@ from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.padding import merged, pad_study
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.study import is_uniform
-from jaxdtr.core._blocks import OUTCOME
 from jaxdtr.core._fits.refits import (
     UNSURE,
     Replicate,
@@ -26,7 +25,7 @@ from jaxdtr.core._fits.refits import (
     refit_each_quickly,
 )
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
-from jaxdtr.core._study import Model, Study
+from jaxdtr.core._study import OUTCOME, Model, Study
 from jaxdtr.core._types import Status
 
 # Replicates gain by reading a design together only if it is both wide and too large for a cache.

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.failures import check_estimator, raise_if_failed, raise_if_screened
+from jaxdtr._fit.host import on_host
 from jaxdtr._fit.intervals import TidyColumns, critical_value, standard_errors, wald
 from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._model.analysis import Analysis
@@ -23,7 +24,7 @@ from jaxdtr.core._inference.small_samples import (
     at_upper_limits,
     cluster_correction,
 )
-from jaxdtr.core._outcome import natural_parameters
+from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
 from jaxdtr.core._study import Model, Study, belongs_to
 from jaxdtr.core._types import Status
@@ -73,18 +74,25 @@ def cluster_correction_of(analysis: Analysis) -> ClusterCorrection:
     study, model = analysis.study, analysis.settings.model
     if study.clusters is None:
         return ClusterCorrection(*np.outer([1, np.inf], np.ones(len(analysis.layout))))
-    return call(cluster_correction, (model,), pad_study(study), tuning=tuning_for(study))
+    with on_host():
+        return cluster_correction(model, study)
 
 
 def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
     """A fit, failed or not, and whether it fell back on L-BFGS."""
-    padded, tuning = pad_study(study, model=model), tuning_for(study)
-    result = call(estimate, (model,), padded, tuning=tuning)
+    result = _estimate(model, study)
     if result.status == Status.NOT_CONVERGED and model.solver == "newton":
-        second = call(estimate, (replace(model, solver="lbfgs"),), padded, tuning=tuning)
+        second = _estimate(replace(model, solver="lbfgs"), study)
         if second.status == Status.CONVERGED:
             return second, True
     return result, False
+
+
+def _estimate(model: Model, study: Study) -> Estimate:
+    if model.solver != "newton":  # An optax optimiser runs only inside a compiled program.
+        return call(estimate, (model,), pad_study(study), tuning=tuning_for(study))
+    with on_host():
+        return estimate(model, study)
 
 
 @dataclass(frozen=True)
@@ -119,8 +127,8 @@ class SolvedAnalysis:
         model = analysis.settings.model
         if not is_uncertain_zero(rate_parameters(model, analysis.study), warm_start):
             return None
-        arrays = pad_study(analysis.study), warm_start, np.float64(LIKELIHOOD_DROP)
-        return call(at_upper_limits, (model,), *arrays, tuning=tuning_for(analysis.study))
+        with on_host():
+            return at_upper_limits(model, analysis.study, warm_start, LIKELIHOOD_DROP)
 
     @cached_property
     def cluster_correction(self) -> ClusterCorrection:
@@ -181,10 +189,11 @@ class SolvedAnalysis:
         return self.stage_weights[-1]
 
     @cached_property
+    @on_host()
     def contributions(self) -> Any:
-        """The core's `Contributions` at the solution, as NumPy arrays without padding."""
-        padded, rows = self._at_solution(contributions), len(self.analysis.study.counts)
-        return padded._make(values[..., :rows] for values in padded)
+        """The core's `Contributions` at the solution."""
+        model, study = self.analysis.settings.model, self.analysis.study
+        return contributions(model, study, self.estimate.outcome_fit.parameters)
 
     @property
     def log_likelihood(self) -> float:
@@ -194,14 +203,11 @@ class SolvedAnalysis:
         return float(self.estimate.log_likelihood * analysis.weights[analysis.used].mean())
 
     @cached_property
-    def patient_parameters(self) -> dict[str, np.ndarray]:
+    @on_host()
+    def patient_parameters(self) -> dict[str, Any]:
         """Each complete row's linear predictor, rates and other parameters."""
-        padded, rows = self._at_solution(natural_parameters), len(self.analysis.study.counts)
-        return {name: values[:rows] for name, values in padded.items()}
-
-    def _at_solution(self, kernel: Any) -> Any:
-        model, study = self.analysis.settings.model, pad_study(self.analysis.study)
-        return call(kernel, (model,), study, self.estimate.outcome_fit.parameters)
+        model, study = self.analysis.settings.model, self.analysis.study
+        return OutcomeModel(model, study).natural(self.estimate.outcome_fit.parameters)
 
 
 def solve(analysis: Analysis) -> SolvedAnalysis:

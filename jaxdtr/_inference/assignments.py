@@ -1,9 +1,8 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.solving import SolvedAnalysis, attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.matrices.spec import contrasts_of
-from jaxdtr.core._estimators.stages import Choice
+from jaxdtr.core._study import Choice
 from jaxdtr.core._types import Status
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
@@ -66,42 +65,6 @@ class ByGroup:
     """A regime's entry for a stage: the position of the arm for each group of its options."""
 
     arms: tuple[int, ...]
-
-
-def fixed_regimes(analysis: Analysis) -> dict[str, list[ByGroup]]:
-    """Every regime that tailors on nothing but the options and that someone followed, by name.
-
-    The most followed come first.
-    """
-    regimes = sorted(_continuations(analysis, 0, analysis.weights > 0), key=lambda each: -each[0])
-    return {", then ".join(names): entries for _, names, entries in regimes}
-
-
-def _continuations(
-    analysis: Analysis, index: int, is_following: np.ndarray
-) -> Iterator[tuple[int, list[str], list[ByGroup]]]:
-    """Each fixed regime from stage `index` on: its number of followers, its words and entries."""
-    if index == len(analysis.spec.stages):
-        yield int((is_following & analysis.used).sum()), [], []
-        return
-    stage, labels = analysis.spec.stages[index], analysis.spec.arms(index)
-    groups, treated = analysis.members(index), analysis.treated(index)
-    reached = [k for k, _ in stage.choices if (groups[k] & treated & is_following).any()]
-    offered = [g.arms if k in reached else g.arms[:1] for k, g in enumerate(stage.groups)]
-    for arms in product(*offered):
-        agrees = given_arms(analysis, index) == np.select(list(groups), list(arms))
-        if reached and not (is_following & treated & agrees).any():
-            continue
-        parts = [
-            f"{labels[arms[k]]} if {condition.name}"
-            if len(reached) > 1 and (condition := stage.groups[k].condition)
-            else f"{labels[arms[k]]}"
-            for k in reached
-        ]
-        words = [f"{stage.treatment} = {' and '.join(parts)}"] if parts else []
-        still_following = is_following & (agrees | ~treated)
-        for count, names, entries in _continuations(analysis, index + 1, still_following):
-            yield count, [*words, *names], [ByGroup(arms), *entries]
 
 
 def per_stage(regime: Any, stages: int) -> list[Any]:

@@ -1,7 +1,6 @@
 """Effects on clinical scales, overall and in subgroups: risks, their differences, odds ratios."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,17 +15,16 @@ from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
-from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.failures import status_names
+from jaxdtr._fit.host import on_host
 from jaxdtr._fit.intervals import wald, wald_for_rate
-from jaxdtr._fit.padding import pad_columns, pad_study, tuning_for
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import choices_of, estimated_arms
 from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
-from jaxdtr.core._inference.values import RiskTask, risks_at, risks_with_covariance
+from jaxdtr.core._inference.values import arm_risks, risk_models
+from jaxdtr.core._study import stage_name
 
-_CELLS_AT_ONCE = 4  # so that any subgroups share one compilation, and memory stays bounded
 _MOST_CELLS = 200
 _FIGURES = ("estimate", "std_error", "conf_low", "conf_high")
 _TAKEN = ("stage", "group", "arm", "measure", *_FIGURES)
@@ -52,10 +50,15 @@ def effect_table(
 
 def risk_model_covariance(solved: SolvedAnalysis, index: int) -> np.ndarray:
     """The covariance of the coefficients that `probability_models` gives an earlier stage."""
-    return _estimate(solved, index, None)[1]
+    name, to_original = stage_name(index), solved.analysis.study.stages[index].design.to_original
+    models = _RiskModels(solved, index)
+    with on_host():
+        rows = to_original @ models.fitted.influence(name)
+    points = [to_original @ each.solutions[name].parameters for each in models.at_limits]
+    return models.covariance(rows, points)
 
 
-Cell = tuple[dict[str, Any], Sequence[Any], np.ndarray]  # its labels, arms and patients
+Cell = tuple[dict[str, Any], Sequence[Any], np.ndarray]  # its labels, arms and patients' rows
 
 
 def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
@@ -67,29 +70,23 @@ def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
         raise InputError(f"by= makes {len(parts):,} subgroups, and the limit is {_MOST_CELLS}.")
     for values, part in parts:
         for k, group in analysis.spec.stages[index].choices:
-            members = np.zeros(len(analysis.weights), bool)
-            members[part.index] = analysis.members(index)[k][part.index]
+            members = part.index.to_numpy()[analysis.members(index)[k][part.index]]
             labels = {"stage": index + 1, **dict(zip(names, values, strict=True))}
             labels |= {"group": group.condition.name} if group.condition else {}
-            if members.any():
+            if members.size:
                 yield labels, [arms[arm] for arm in group.arms], members
 
 
 def _stage_rows(
     solved: SolvedAnalysis, index: int, cells: list[Cell], level: float
 ) -> Iterator[dict[str, Any]]:
-    df = solved.blip_df(index)
-    for start in range(0, len(cells), _CELLS_AT_ONCE):
-        some = cells[start : start + _CELLS_AT_ONCE]
-        marks = np.zeros((_CELLS_AT_ONCE, len(solved.analysis.weights)))
-        marks[: len(some)] = [members for *_, members in some]
-        risks, covariance = _estimate(solved, index, marks)
-        for k, (labels, arms, _) in enumerate(some):
-            cell = k * len(risks) // _CELLS_AT_ONCE + np.arange(len(arms))
-            measures = _measures(risks[cell], covariance[np.ix_(cell, cell)], level, df)
-            for arm, measure, figures in measures:
-                named = dict(zip(_FIGURES, map(float, figures), strict=True))
-                yield labels | {"arm": arms[arm], "measure": measure} | named
+    df, models = solved.blip_df(index), _RiskModels(solved, index)
+    for labels, arms, members in cells:
+        risks, covariance = models.risks(members)
+        own = slice(len(arms))
+        for arm, measure, figures in _measures(risks[own], covariance[own, own], level, df):
+            named = dict(zip(_FIGURES, map(float, figures), strict=True))
+            yield labels | {"arm": arms[arm], "measure": measure} | named
 
 
 def _measures(
@@ -122,34 +119,52 @@ def _measures(
         yield k, "odds_ratio", [ratio, ratio * error, low, high]
 
 
-def _estimate(
-    solved: SolvedAnalysis, index: int, cells: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The risks in these cells, or with none the risk model's coefficients, and their covariance.
+class _RiskModels:
+    """The models behind one stage's risks, if the estimated rule is followed after it.
 
-    Like the fit's, it is widened for few clusters and for a rate of 0 that may well be larger.
+    If a rate of 0 may well be larger, `at_limits` has them at the fit and at each upper limit.
     """
-    analysis, model = solved.analysis, solved.analysis.settings.model
-    study, rule = pad_study(analysis.study), estimated_arms(analysis, solved.values)
-    chosen, cells = pad_columns((choices_of(analysis, rule), cells), len(study.counts))
-    task = RiskTask(chosen, solved.estimate.outcome_fit.parameters, cells)  # type: ignore[arg-type]
-    run = partial(call, tuning=tuning_for(study))
-    values, covariance, status = run(risks_with_covariance, (model, index), study, task)
-    if status:
-        cause = str(status_names(np.asarray(status)))
-        raise FitError(
-            f"The model of the risk at stage {index + 1} could not be fitted ({cause}). Give that "
-            "stage fewer terms.",
-            cause,
+
+    def __init__(self, solved: SolvedAnalysis, index: int) -> None:
+        analysis, limits = solved.analysis, solved.upper_limits
+        self._model, self._index = analysis.settings.model, index
+        regime = choices_of(analysis, estimated_arms(analysis, solved.values))
+        study, start = (
+            analysis.study._replace(regime=regime),
+            solved.estimate.outcome_fit.parameters,
         )
-    blips = analysis.layout.where(index + 1, "blip")
-    covariance = covariance * np.max(solved.cluster_correction.inflation[blips])
-    if (limits := solved.upper_limits) is None:
-        return values, covariance
-    static = resting_on_rates(model), index
-    points = task.start, *limits.parameters
-    start, *moved = (run(risks_at, static, study, task._replace(start=at)) for at in points)
-    return values, covariance + boundary_covariance(np.array(moved) - start)
+        points = () if limits is None else (start, *limits.parameters)
+        with on_host():
+            self.fitted = risk_models(self._model, index, study, start)
+            by_rates, status = resting_on_rates(self._model), self.fitted.status
+            self.at_limits = [risk_models(by_rates, index, study, at, True) for at in points]
+        if status:
+            cause = str(status_names(np.asarray(status)))
+            raise FitError(
+                f"The model of the risk at stage {index + 1} could not be fitted ({cause}). Give "
+                "that stage fewer terms.",
+                cause,
+            )
+        blips = analysis.layout.where(index + 1, "blip")
+        self._inflation = np.max(solved.cluster_correction.inflation[blips])
+
+    @on_host()
+    def risks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The risk of these patients under each arm, and the covariance of those."""
+        members: Any = 1.0 * np.bincount(rows, minlength=len(self.fitted.study.counts))
+        risks, by_rates = (
+            arm_risks(self._model, self._index, self.fitted, members),
+            resting_on_rates(self._model),
+        )
+        points = [arm_risks(by_rates, self._index, at, members).means for at in self.at_limits]
+        return np.nan_to_num(risks.means), self.covariance(risks.influence(), points)
+
+    def covariance(self, influence: Any, at_limits: list[Any]) -> np.ndarray:
+        """Like the fit's, it is widened for few clusters and for a rate of 0 that may be larger."""
+        covariance = self._inflation * (influence @ influence.T)
+        if not at_limits:
+            return covariance
+        return covariance + boundary_covariance(np.array(at_limits[1:]) - at_limits[0])
 
 
 def value_label(analysis: Analysis, name: str, code: float) -> Any:

@@ -16,6 +16,7 @@ from jaxdtr._inference.assignments import choice_at
 from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._estimators.stages import or_settled, predictor_under
 from jaxdtr.core._likelihood import logistic
+from jaxdtr.core._predictors import stage_predictors
 
 _WORTH_CHECKING, _CLEAR = 1.0, 2.5  # standard errors
 _MANY = 0.05  # of a stage's patients
@@ -28,7 +29,8 @@ def pseudo_outcome(
     analysis, stage = solved.analysis, solved.analysis.study.stages[index]
     best = analysis.arm_table(index).best(solved.blip(index), analysis.settings.direction)
     standardised: Any = np.linalg.solve(stage.design.to_original, coefficients)
-    linear = np.asarray(predictor_under(stage, standardised, choice_at(analysis, index, best)))
+    fitted = stage_predictors(stage).at(standardised)
+    linear = np.asarray(predictor_under(stage, fitted, choice_at(analysis, index, best)))
     if not is_probability:
         return linear
     is_last = index == len(analysis.spec.stages) - 1
@@ -67,7 +69,7 @@ def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iter
         blip = model[-len(solved.blip(index)) :]
         rough = (solved.blip_covariance(index), _binomial_covariance(solved, index, model))
         if all(_share_overruled(solved, index, blip, c, _WORTH_CHECKING) < _MANY for c in rough):
-            continue  # The rough check spares a second fit, which would have to be compiled.
+            continue  # The rough check spares a second fit.
         try:
             settings = replace(analysis.settings, pseudo_outcome="probability")
             other = other or solve(replace(analysis, settings=settings))

@@ -1,57 +1,56 @@
 """The value of regimes, and the differences between them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+import math
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import one_of, whole_number
-from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.limits import machine_memory, require_memory
 from jaxdtr._common.notes import warn
-from jaxdtr._fit.batch.kernel import Resident, call
-from jaxdtr._fit.batch.runner import Execution, Job
-from jaxdtr._fit.failures import status_names, warn_of_failures
-from jaxdtr._fit.intervals import (
-    TidyColumns,
-    standard_errors,
-    usual_intervals,
-    variance_ratio,
-    wald,
-)
-from jaxdtr._fit.padding import pad_columns, tuning_for
-from jaxdtr._fit.refits import FitTask, Runner, bootstrap_inputs, estimate_cost
+from jaxdtr._fit.intervals import TidyColumns, usual_intervals, variance_ratio, wald
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import (
     Arms,
     Fold,
-    choices_of,
     cross_fit,
     estimated_arms,
     held_out_arms,
     per_stage,
     regime_arms,
 )
+from jaxdtr._inference.fixed_regimes import fixed_regimes
+from jaxdtr._inference.valuation import Cases, Followers, Valuation
 from jaxdtr._inference.value_study import ValueStudy, value_study
+from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
-from jaxdtr.core._inference.values import (
-    ESTIMATORS,
-    RegimeValues,
-    Valuation,
-    ValueTask,
-    regime_values,
-    values_at,
-    values_each,
-    values_with_covariance,
-)
-from jaxdtr.core._types import Status
+from jaxdtr.core._inference.values import ESTIMATORS
 
 _LEAST_PROPENSITY = 0.01
 _LEAST_EFFECTIVE_SIZE = 30
+_PLUG_IN = "plug_in"
+_BYTES_IN_A_ROW = 500  # of the table, while it is being made
+_FEWER = "Name only the regimes that you want to compare."
+
+
+def named_regimes(analysis: Analysis, regime: Any, with_fixed: bool) -> dict[str, Any]:
+    if not isinstance(regime, Mapping):
+        regime = {"estimated" if regime is None else "given": regime}
+    if not regime:
+        raise InputError("regime is an empty dict. Name each regime: {'always 1': [1, 1]}.")
+    named = {str(name): each for name, each in regime.items()}
+    if not with_fixed:
+        return named
+    most = math.isqrt(2 * machine_memory() // _BYTES_IN_A_ROW) + 1
+    fixed = fixed_regimes(analysis, most)
+    if not fixed.is_complete:
+        work = f"There are more than {most:,} fixed regimes, and comparing even those"
+        require_memory(_BYTES_IN_A_ROW * len(ESTIMATORS) * most**2 / 2, work, _FEWER)
+    return named | {name: each for name, each in fixed.named.items() if name not in named}
 
 
 def value_table(
@@ -67,44 +66,140 @@ def value_table(
     wanted = ESTIMATORS if estimator is None else [one_of("estimator", estimator, ESTIMATORS)]
     whole_number("bootstrap", bootstrap)
     seed = whole_number("seed", seed)
+    _check_memory(solved.analysis, len(named), len(wanted), bootstrap)
     basis = value_study(solved, propensity, wanted)
     solved, analysis = basis.rules, basis.rules.analysis
     whole_number("folds", folds, least=1, most=int(analysis.study.units))
-    in_sample = estimated_arms(analysis, solved.values)
-    entries = [entry for each in named.values() for entry in per_stage(each, len(in_sample))]
-    is_learnt = any(entry is None for entry in entries)
-    splits = cross_fit(solved, folds, seed) if is_learnt and folds > 1 else []
-    evaluate = _Evaluator(basis, named, _task(basis))
-    task = evaluate.choosing(held_out_arms(splits) if splits else in_sample, in_sample)
-    values, covariance = evaluate.run(values_with_covariance, task)
-    estimates = _reported(values).ravel()
-    weights = np.asarray(values.weights)[::2, : len(analysis.weights)] * analysis.weights
-    _check_overlap(values, dict(zip(named, weights, strict=True)), wanted)
-    table, contrasts = _rows(list(named), wanted, weights)
-    table["rests_on"] = table["estimator"].map(basis.rests_on)
-    centres, extra_covariance = estimates, evaluate.boundary_covariance(task, len(estimates))
+    regimes = _Regimes(solved, list(named.values()))
+    splits = cross_fit(solved, folds, seed) if regimes.learnt and folds > 1 else []
+    # The weighted estimators give each patient the rule that was learnt without their fold.
+    held_out = regimes.under(held_out_arms(splits)) if splits else regimes.in_sample
+    cases = [regimes.in_sample if name == _PLUG_IN else held_out for name in wanted]
+    valuation = Valuation(basis, wanted)
+    plain = _variances(_products(valuation.influences(cases)))
+    estimates, followers = valuation.values(cases), list(map(valuation.followers, held_out))
+    if list(wanted) != [_PLUG_IN]:
+        _check_overlap(valuation, dict(zip(named, followers, strict=True)), len(held_out[0]))
+    centres, extra = estimates.copy(), _boundary_covariances(basis, wanted, cases)
     if splits:
-        held_out, instability = evaluate.out_of_fold(splits, in_sample)
-        is_plug_in = np.resize([name == "plug_in" for name in ESTIMATORS], len(estimates))
-        centres = np.where(is_plug_in, held_out, estimates)
-        extra_covariance = extra_covariance + instability
-    estimate = _combine(contrasts, _within_range(centres, contrasts))
+        extra += _instability(valuation, regimes, splits, len(wanted))
+        if _PLUG_IN in wanted:
+            centres[-1] = _held_out_plug_in(basis, valuation, regimes, splits, len(wanted))
+    estimate = _with_differences(_within_range(centres))
     blips = analysis.layout.where(component="blip")
     inflation, df = np.max(solved.cluster_correction.inflation[blips]), solved.df[blips].min()
-    plain = _variances(contrasts, covariance)
-    variances = inflation * plain + _variances(contrasts, extra_covariance)
-    if not bootstrap:
-        return _with_columns(table, wald(estimate, np.sqrt(variances), level, df))
-    draws = _combine(contrasts, _bootstrap(basis, task, bootstrap, seed) - estimates)
-    spread = variance_ratio(variances, plain)
-    columns = usual_intervals(estimate, estimate + draws, level, np.array(False), spread, df)
-    return _with_columns(table, columns)
+    variances = inflation * plain + _variances(extra)
+    if bootstrap:
+        draws = _with_differences(valuation.bootstrap(cases, bootstrap, seed) - estimates)
+        spread = variance_ratio(variances, plain)
+        columns = usual_intervals(estimate, estimate + draws, level, np.array(False), spread, df)
+    else:
+        columns = wald(estimate, np.sqrt(variances), level, df)
+    return _table(list(named), {name: basis.rests_on(name) for name in wanted}, followers, columns)
 
 
-def _within_range(values: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+def _check_memory(analysis: Analysis, regimes: int, estimators: int, bootstrap: int) -> None:
+    """Each regime has an influence for every patient, and each pair has rows in the table."""
+    patients, rows = len(analysis.weights), estimators * regimes * (regimes + 1) // 2
+    contrasts = sum(len(blip.contrasts) + 1 for s in analysis.study.stages for blip in s.blips)
+    arrays = 2 * estimators + 1 + 3 * contrasts * bool(bootstrap)
+    needed = 8 * patients * regimes * arrays + rows * (_BYTES_IN_A_ROW + 40 * bootstrap)
+    replicates = f" with {bootstrap:,} replicates" if bootstrap else ""
+    work = f"Comparing {regimes:,} regimes on {patients:,} patients{replicates}"
+    require_memory(needed, work, _FEWER + " Or ask for fewer replicates." * bool(bootstrap))
+
+
+class _Regimes:
+    """The arms that the regimes give. Those that are `learnt` use the estimated rule."""
+
+    def __init__(self, solved: SolvedAnalysis, regimes: list[Any]) -> None:
+        self._analysis, self._regimes = solved.analysis, regimes
+        rule = estimated_arms(solved.analysis, solved.values)
+        entries = [per_stage(each, len(rule)) for each in regimes]
+        self.learnt = [k for k, each in enumerate(entries) if any(e is None for e in each)]
+        self.in_sample = [self._arms(each, rule) for each in regimes]
+
+    def under(self, rule: Arms) -> list[Arms]:
+        """Each regime's arms, if the estimated rule gave these."""
+        arms = self.in_sample.copy()
+        for k in self.learnt:
+            arms[k] = self._arms(self._regimes[k], rule)
+        return arms
+
+    def _arms(self, regime: Any, rule: Arms) -> Arms:
+        return [arms.astype(np.int8) for arms in regime_arms(self._analysis, regime, rule)]
+
+
+def _boundary_covariances(basis: ValueStudy, wanted: Sequence[str], cases: Cases) -> np.ndarray:
+    """The extra covariances for a rate of 0 that may well be larger; see `at_upper_limits`."""
+    if (limits := basis.outcomes.upper_limits) is None:
+        return np.zeros((len(cases), len(cases[0]), len(cases[0])))
+    by_rates = basis._replace(model=resting_on_rates(basis.model))
+    points = basis.outcomes.estimate.outcome_fit.parameters, *limits.parameters
+    start, *moved = (Valuation(by_rates, wanted, at).values(cases) for at in points)
+    return boundary_covariance(np.stack(moved, axis=1) - start[:, None])
+
+
+def _instability(
+    valuation: Valuation, regimes: _Regimes, folds: list[Fold], estimators: int
+) -> np.ndarray:
+    """The extra covariances of rules that are unstable, since the folds' rules share their data.
+
+    They are those of the difference in value between a fold's rule and the full data's rule.
+    """
+
+    def influences(arms: list[Arms]) -> np.ndarray:
+        return valuation.influences([[arms[k] for k in regimes.learnt]] * estimators)
+
+    full, size = influences(regimes.in_sample), len(regimes.in_sample)
+    each = [_products(full - influences(regimes.under(fold.arms))) for fold in folds]
+    covariances = np.zeros((estimators, size, size))
+    rows, columns = np.ix_(regimes.learnt, regimes.learnt)
+    covariances[:, rows, columns] = np.mean(each, axis=0)
+    return covariances
+
+
+def _held_out_plug_in(
+    basis: ValueStudy, everyone: Valuation, regimes: _Regimes, folds: list[Fold], estimators: int
+) -> np.ndarray:
+    """The mean plug-in value of each fold's rule in its held-out patients.
+
+    They are too few to fit the model to. But to first order, the value from everyone is the
+    weighted mean of the values from them and from the rest, which gives theirs.
+    """
+    values = []
+    for fold in folds:
+        arms, rest = regimes.under(fold.arms), basis.study._replace(counts=1.0 * ~fold.held_out)
+        without = Valuation(basis._replace(study=rest), [_PLUG_IN]).values([arms])[0]
+        whole = everyone.values([arms] * estimators)[-1]
+        values.append(len(folds) * whole - (len(folds) - 1) * without)
+    return np.mean(values, axis=0)
+
+
+def _products(influences: np.ndarray) -> np.ndarray:
+    return np.nan_to_num([each @ each.T for each in influences])
+
+
+def _with_differences(values: np.ndarray) -> np.ndarray:
+    """From (estimators, regimes) on the last axes, the table's order: regimes, then their pairs."""
+    first, second = np.triu_indices(values.shape[-1], 1)
+    rows = np.concatenate([values, values[..., first] - values[..., second]], axis=-1)
+    return rows.swapaxes(-1, -2).reshape(*values.shape[:-2], -1)
+
+
+def _variances(covariances: np.ndarray) -> np.ndarray:
+    """The variance of each of the table's rows, from a covariance for each estimator."""
+    first, second = np.triu_indices(covariances.shape[-1], 1)
+    own = np.diagonal(covariances, axis1=1, axis2=2)
+    both = own[:, first] + own[:, second]
+    pairs = both - 2 * covariances[:, first, second]
+    # Regimes that give the same arms differ by exactly 0, whatever the rounding.
+    return np.concatenate([own, np.where(pairs > 1e-13 * both, pairs, 0)], axis=1).T.ravel()
+
+
+def _within_range(values: np.ndarray) -> np.ndarray:
     """Clip values to [0, 1], with a warning. The mean of a corrected outcome can lie outside."""
-    shown = values[contrasts.any(axis=0)]
-    if (outside := shown[(shown < 0) | (shown > 1)]).size:
+    if (outside := values.T[((values < 0) | (values > 1)).T]).size:
         warn(
             f"A weighted estimate of a value is {outside[0]:.3f}, and is shown at the nearer of 0 "
             "and 1. There are too few events for the correction."
@@ -112,153 +207,33 @@ def _within_range(values: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
     return np.clip(values, 0, 1)
 
 
-def _variances(contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    return standard_errors(contrasts @ np.nan_to_num(covariance) @ contrasts.T) ** 2
+def _check_overlap(valuation: Valuation, followers: dict[str, Followers], stages: int) -> None:
+    for name, (count, size) in followers.items():
+        if not count:
+            raise InputError(f"No patient followed the regime {name!r}. Use estimator='plug_in'.")
+        if size < _LEAST_EFFECTIVE_SIZE:
+            warn(f"Poor overlap: those who followed {name!r} count as only {size:.0f} patients.")
+    for index in range(stages):
+        for what, least in zip(("an arm", "staying"), valuation.least_chances(index), strict=True):
+            if least < _LEAST_PROPENSITY:
+                warn(
+                    f"Poor overlap at stage {index + 1}: some patient's chance of {what} is "
+                    f"{least:.2g}, so weighted estimates may be unstable."
+                )
 
 
-def _with_columns(table: pd.DataFrame, columns: TidyColumns) -> pd.DataFrame:
-    is_value = table["followed"].notna().to_numpy()
+def _table(
+    names: list[str], rests_on: dict[str, str], followers: list[Followers], columns: TidyColumns
+) -> pd.DataFrame:
+    labels = [*names, *(f"{first} - {second}" for first, second in combinations(names, 2))]
+    rows = pd.DataFrame(followers, columns=["followed", "effective_n"], dtype=float)
+    rows = rows.reindex(np.repeat(range(len(labels)), len(rests_on))).reset_index(drop=True)
+    is_value = rows["followed"].notna().to_numpy()
     least = np.where(is_value, 0, -1)  # The other rows are differences between values.
     columns["conf_low"] = np.clip(columns["conf_low"], least, columns["estimate"])
     columns["conf_high"] = np.clip(columns["conf_high"], columns["estimate"], 1)
     columns["p_value"] = np.where(is_value, np.nan, columns["p_value"])
-    return table.assign(**columns)[["regime", "estimator", *columns, *table.columns[2:]]]
-
-
-@dataclass(frozen=True)
-class _Evaluator:
-    """Values each regime twice: for the weighted estimators, and for the plug-in one."""
-
-    basis: ValueStudy
-    named: dict[str, Any]
-    base: ValueTask
-
-    def choosing(self, weighted: Arms, plug_in: Arms) -> ValueTask:
-        """The task that values the regimes, taking these arms to be the estimated rule's."""
-        analysis, rules = self.basis.rules.analysis, (weighted, plug_in)
-        arms = [regime_arms(analysis, each, rule) for each in self.named.values() for rule in rules]
-        each = [choices_of(analysis, codes) for codes in arms]
-        chosen = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-        return self.base._replace(chosen=pad_columns(chosen, len(self.basis.study.counts)))
-
-    def run(self, kernel: Any, regimes: ValueTask, rows: np.ndarray | None = None) -> Any:
-        study, model = self.basis.study, self.basis.model
-        if rows is not None:
-            study = study._replace(counts=pad_columns(1.0 * rows, len(study.counts)))
-        return call(kernel, (model,), study, regimes, tuning=tuning_for(study))
-
-    def boundary_covariance(self, task: ValueTask, size: int) -> np.ndarray:
-        """The extra covariance for a rate of 0 that may well be larger; see `at_upper_limits`."""
-        if (limits := self.basis.outcomes.upper_limits) is None:
-            return np.zeros((size, size))
-        model = resting_on_rates(self.basis.model)
-        by_rates = replace(self, basis=self.basis._replace(model=model))
-        start, *moved = (
-            _reported(by_rates.run(values_at, task._replace(start=at))).ravel()
-            for at in (task.start, *limits.parameters)
-        )
-        return boundary_covariance(np.array(moved) - start)
-
-    def out_of_fold(self, folds: list[Fold], full: Arms) -> tuple[np.ndarray, np.ndarray]:
-        """The mean value of each fold's rule in its held-out patients, and an extra covariance.
-
-        The held-out patients are too few to fit the model to. But to first order, the value from
-        everyone is the weighted mean of the values from them and from the rest, which gives theirs.
-
-        Folds share the data that their rules came from, so an unstable rule adds variance. That is
-        allowed for by the covariance of the difference in value between a fold's rule and the full
-        data's rule.
-        """
-        values, covariances = [], []
-        within_regime = np.kron([[1, -1], [-1, 1]], np.eye(len(ESTIMATORS)))
-        difference = np.kron(np.eye(len(self.named)), within_regime)
-        for fold in folds:
-            regimes = self.choosing(full, fold.arms)
-            everyone, covariance = self.run(values_with_covariance, regimes)
-            rest = self.run(regime_values, regimes, ~fold.held_out)
-            values.append(len(folds) * _reported(everyone) - (len(folds) - 1) * _reported(rest))
-            covariances.append(difference @ np.nan_to_num(covariance) @ difference.T)
-        return np.mean(values, axis=0).ravel(), np.mean(covariances, axis=0)
-
-
-def _reported(values: RegimeValues) -> np.ndarray:
-    if values.status != Status.CONVERGED:
-        raise FitError(
-            "A model behind the value could not be fitted. Usually some patients could get only "
-            "one arm (no overlap): give known propensities or a simpler formula for them.",
-            str(status_names(np.asarray(values.status))),
-        )
-    return np.asarray(values.reported)
-
-
-def _combine(contrasts: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Apply the contrasts without letting a NaN in an unused value spread."""
-    return np.where(contrasts != 0, contrasts * values[..., None, :], 0).sum(axis=-1)
-
-
-def named_regimes(regime: Any) -> dict[str, Any]:
-    if isinstance(regime, Mapping):
-        if not regime:
-            raise InputError("regime is an empty dict. Name each regime: {'always 1': [1, 1]}.")
-        return {str(name): each for name, each in regime.items()}
-    return {"estimated" if regime is None else "given": regime}
-
-
-def _task(basis: ValueStudy) -> ValueTask:
-    """The parts of a `ValueTask` that all regimes share."""
-    stages = basis.outcomes.analysis.sample.follow_up
-    followed = tuple(1.0 * follow_up.followed for follow_up in stages)
-    arrays = pad_columns((followed[0] + stages[0].is_settled, followed), len(basis.study.counts))
-    return ValueTask(Valuation(*arrays), (), basis.outcomes.estimate.outcome_fit.parameters)
-
-
-def _effective_size(weights: np.ndarray) -> float:
-    return weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
-
-
-def _check_overlap(values: RegimeValues, weights: dict[str, np.ndarray], wanted: Any) -> None:
-    if list(wanted) == ["plug_in"]:
-        return
-    for name, each in weights.items():
-        if not each.any():
-            raise InputError(f"No patient followed the regime {name!r}. Use estimator='plug_in'.")
-        if (size := _effective_size(each)) < _LEAST_EFFECTIVE_SIZE:
-            warn(f"Poor overlap: those who followed {name!r} count as only {size:.0f} patients.")
-    for (index, kind), least in np.ndenumerate(values.least_chance):
-        if least < _LEAST_PROPENSITY:
-            warn(
-                f"Poor overlap at stage {index + 1}: some patient's chance of "
-                f"{('an arm', 'staying')[kind]} is {least:.2g}, so weighted estimates may be "
-                "unstable."
-            )
-
-
-def _rows(names: list[str], wanted: Any, weights: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-    """The table's rows, and the contrast of the core's values that gives each."""
-    basis = np.eye(2 * len(names) * len(ESTIMATORS)).reshape(len(names), 2, len(ESTIMATORS), -1)
-
-    def pick(regime: int, estimator: str) -> np.ndarray:
-        return basis[regime, int(estimator == "plug_in"), ESTIMATORS.index(estimator)]
-
-    rows, contrasts = [], []
-    for k, name in enumerate(names):
-        rows += [(name, e, (weights[k] > 0).sum(), _effective_size(weights[k])) for e in wanted]
-        contrasts += [pick(k, e) for e in wanted]
-    for first, second in combinations(range(len(names)), 2):
-        rows += [(f"{names[first]} - {names[second]}", e, np.nan, np.nan) for e in wanted]
-        contrasts += [pick(first, e) - pick(second, e) for e in wanted]
-    table = pd.DataFrame(rows, columns=["regime", "estimator", "followed", "effective_n"])
-    return table.astype({"followed": "Int64"}), np.array(contrasts)
-
-
-def _bootstrap(basis: ValueStudy, regimes: ValueTask, count: int, seed: int) -> np.ndarray:
-    analysis, study = basis.outcomes.analysis, basis.study
-    evaluations = len(regimes.chosen[0].agrees)
-    cost = estimate_cost(len(study.counts), len(analysis.layout) * evaluations)
-    task = FitTask(values_each, basis.model, Resident((study, regimes)), cost)
-    inputs = partial(bootstrap_inputs, seed, size=study.units)
-    job = Job("values", count, task, inputs, cost, 8 * len(ESTIMATORS) * evaluations + 64)
-    refits = Runner(analysis, Execution()).run("Bootstrap", job)
-    nobody = np.isnan(refits.values).any(axis=(1, 2)) & refits.converged
-    warn_of_failures(refits.causes.mask(nobody, "nobody_followed"), "bootstrap replicates")
-    return refits.values.reshape(count, -1)
+    regimes = [label for label in labels for _ in rests_on]
+    table = pd.DataFrame({"regime": regimes, "estimator": list(rests_on) * len(labels), **columns})
+    table = table.join(rows.astype({"followed": "Int64"}))
+    return table.assign(rests_on=table["estimator"].map(rests_on))

@@ -9,7 +9,6 @@ import numpy as np
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import raise_warnings, warn
-from jaxdtr._fit.padding import pad_study
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.q_learning import uncarried_blips
@@ -17,7 +16,7 @@ from jaxdtr._model.nuisance_checks import check_known_propensities
 from jaxdtr._model.options.settings import Settings, propensities
 from jaxdtr._model.preparation import prepare
 from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED, RESCALED, TRUE
-from jaxdtr.core._study import CorrectedOutcome, Model, Study, staying_name
+from jaxdtr.core._study import CorrectedOutcome, Model, Population, Study, staying_name
 
 _MODELS = {
     "doubly_robust": "propensities or outcome models",
@@ -30,8 +29,8 @@ class ValueStudy(NamedTuple):
     """The fits, model and study from which regimes' values are estimated.
 
     `rules` is the fit that learns the regime, and `outcomes` the fit whose Q-functions are used.
-    They differ only for a learner with no model of the outcome. `study` is padded, and has every
-    nuisance model that is needed.
+    They differ only for a learner with no model of the outcome. `study` has the population, and
+    every nuisance model that is needed.
     """
 
     rules: SolvedAnalysis
@@ -83,7 +82,11 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     else:
         rules = outcomes = _solved_again(solved, analysis)
     model = replace(wanted.model, corrected_outcome=outcome)
-    return ValueStudy(rules, outcomes, model, pad_study(analysis.study._replace(nuisance=nuisance)))
+    stages = outcomes.analysis.sample.follow_up
+    followed: Any = tuple(1.0 * follow_up.followed for follow_up in stages)
+    entered = Population(followed[0] + stages[0].is_settled, followed)
+    study = analysis.study._replace(nuisance=nuisance, population=entered)
+    return ValueStudy(rules, outcomes, model, study)
 
 
 def _least_assuming(analysis: Analysis) -> CorrectedOutcome:

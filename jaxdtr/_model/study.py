@@ -225,4 +225,4 @@ def _prior(settings: Settings, constants: Constants, means: list[Any], xp: Array
         ]
         for name, mean in zip(model.names, means, strict=True)
     ]
-    return Prior(xp.block(rows), xp.asarray(constants.prior_counts), xp.zeros(sum(map(len, means))))
+    return Prior(xp.block(rows), xp.asarray(constants.prior_counts))

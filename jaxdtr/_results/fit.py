@@ -16,7 +16,7 @@ from jaxdtr._common.phrases import and_list
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.solving import SolvedAnalysis, solve
-from jaxdtr._inference.assignments import fixed_regimes, followed
+from jaxdtr._inference.assignments import followed
 from jaxdtr._inference.constant_rates import check_rates, constant_rates_test
 from jaxdtr._inference.effects import effect_table, risk_model_covariance
 from jaxdtr._inference.model_checks import (
@@ -279,9 +279,7 @@ class Fit(Regime):
             followed (how many patients did), effective_n (their number after weighting) and
             rests_on (what must be right for the estimate to be).
         """
-        solved, named = self._solved, named_regimes(regime)
-        if fixed:
-            named |= {k: v for k, v in fixed_regimes(solved.analysis).items() if k not in named}
+        solved, named = self._solved, named_regimes(self._solved.analysis, regime, fixed)
         return value_table(solved, named, estimator, propensity, folds, bootstrap, seed, level)
 
     def followed(self, regime: Any = None) -> pd.DataFrame:

@@ -18,11 +18,10 @@ from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.kernel import DataSet, RunTime, shifts_at_limits, simulate_each
 from jaxdtr._simulation.scenario.scenario import PILOT_REPLICATE, parameters_of
 from jaxdtr._simulation.template import drawn_on_host
-from jaxdtr.core._blocks import OUTCOME
 from jaxdtr.core._fits.search import WEAK_VARIANCE
 from jaxdtr.core._fits.warm_start import WarmStart
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
-from jaxdtr.core._study import Model
+from jaxdtr.core._study import OUTCOME, Model
 
 _MOST_INNER = 16
 

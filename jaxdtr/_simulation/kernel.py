@@ -13,14 +13,13 @@ from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
 from jaxdtr._model.study import Constants, build_study
 from jaxdtr._simulation.scenario.drawing import EXTERNAL, draw, hide_outcome
 from jaxdtr._simulation.template import Template, coded_columns, decided_columns
-from jaxdtr.core._blocks import OUTCOME
 from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._fits.refits import refit, with_scores
 from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
 from jaxdtr.core._inference.small_samples import at_upper_limits, cluster_correction
 from jaxdtr.core._screen import screened
-from jaxdtr.core._study import Model, Study
+from jaxdtr.core._study import OUTCOME, Model, Study
 from jaxdtr.core._tuning.control import computed_once, in_batches
 from jaxdtr.core._tuning.design import standardise
 from jaxdtr.core._types import Status
@@ -119,7 +118,7 @@ def shifts_at_limits(
     """How far one replicate's estimates move when a rate of 0 is put at its upper limit."""
     key = replicate_key(numbers.seed, data_set.replicate)
     study, _ = _study(template, numbers, key, data_set.data)
-    return at_upper_limits(model, study, warm_start, jnp.asarray(LIKELIHOOD_DROP)).shift
+    return at_upper_limits(model, study, warm_start, LIKELIHOOD_DROP).shift
 
 
 def _bootstrap(

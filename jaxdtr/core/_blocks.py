@@ -4,92 +4,74 @@ A block says only what its equations are, given the solutions before it. Its sta
 bootstrap and its derivatives all follow from that.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-import jax.numpy as jnp
-
-from jaxdtr.core._equations import Equations, LinearEquations
+from jaxdtr.core._arrays import xp
+from jaxdtr.core._equations import Equations, LinearEquations, Means
+from jaxdtr.core._predictors import Fitted, FittedAt, Roots
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, differentiable, minimise
-from jaxdtr.core._study import Study
-from jaxdtr.core._types import Parameters, Status, StatusCode
+from jaxdtr.core._study import OUTCOME, Study
+from jaxdtr.core._types import Status, StatusCode
 
-OUTCOME = "outcome"  # the name of the outcome model's block
-Roots = dict[str, Parameters]  # by the name of each block
 Solutions = dict[str, Solution]
-AnyEquations = Equations | LinearEquations
+AnyEquations = Equations | LinearEquations | Means
 
 
 @dataclass(frozen=True)
 class Block:
     """One named set of estimating equations.
 
-    ``build(study, roots)`` gives the equations, where `roots` has the solutions of the earlier
-    blocks. It must treat each patient alone, with no sum, mean or maximum over them, because a long
-    study is passed to it in slices. Only the outcome model's equations may have several roots.
+    ``build(study, fitted)`` gives the equations, where `fitted` has the earlier blocks' predictors.
+    It must treat each patient alone, with no sum, mean or maximum over them, because a long study
+    is passed to it in slices. It is compiled without the designs' columns, as `by_patient`
+    describes. Only the outcome model's equations may have several roots.
 
     `if_infinite` is the status to report if the coefficients diverge. It is None where divergence
     only means a fitted probability of 0 or 1, which is no failure.
     """
 
     name: str
-    build: Callable[[Study, Any], AnyEquations]
+    build: Callable[[Study, Fitted], AnyEquations]
     if_infinite: Status | None = Status.NOT_IDENTIFIED
 
-    def equations(self, study: Study, roots: Roots) -> AnyEquations:
+    def equations(self, study: Study, roots: Roots) -> Any:
         return self.equations_and_needs(study, roots)[0]
 
-    def equations_and_needs(self, study: Study, roots: Roots) -> tuple[AnyEquations, list[str]]:
-        """The equations, and the names of the earlier solutions that they depend on.
-
-        The sandwich differentiates the equations by just those solutions.
-        """
-        watched = _WatchedRoots(roots)
-        equations = self.build(study, watched)
-        watched.data = {}  # A later read would escape the sandwich, so it is made an error.
-        return equations, sorted(watched.read)
-
-
-class _WatchedRoots(Mapping[str, Parameters]):
-    """A mapping that records which of its keys have been read."""
-
-    def __init__(self, roots: Roots) -> None:
-        self.data, self.read = roots, set[str]()
-
-    def __getitem__(self, name: str) -> Parameters:
-        root = self.data[name]
-        self.read.add(name)
-        return root
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.data)
-
-    def __len__(self) -> int:
-        return len(self.data)
+    def equations_and_needs(self, study: Study, roots: Roots) -> tuple[Any, dict[str, Any]]:
+        """The equations, and the predictors that they read."""
+        fitted = FittedAt(study, roots)
+        equations, read = self.build(study, fitted), fitted.read
+        # A later read would escape the sandwich, so it is made an error.
+        fitted.roots, fitted.read = {}, {}
+        return equations, read
 
 
 def _solve_concave(block: Block, equations: AnyEquations) -> Solution:
     """Solve equations that have at most one root. Only collinearity or separation flattens them."""
-    if isinstance(equations, LinearEquations):
+    if not isinstance(equations, Equations):
         return equations.solve()
-    solution = minimise(equations.derivatives, jnp.zeros(equations.size))
+    solution = minimise(equations.derivatives, xp.zeros(equations.size))
     if block.if_infinite is None:
         return solution
-    is_flat = jnp.diagonal(solution.inverse_hessian).max() > FLAT_VARIANCE
-    return solution._replace(status=jnp.where(is_flat, int(block.if_infinite), solution.status))
+    is_flat = xp.diagonal(solution.inverse_hessian).max() > FLAT_VARIANCE
+    return solution._replace(status=xp.where(is_flat, int(block.if_infinite), solution.status))
 
 
 def solve_blocks(
-    blocks: Sequence[Block], study: Study, solve_outcome: Callable[[Any], Solution] | None = None
+    blocks: Sequence[Block],
+    study: Study,
+    solve_outcome: Callable[[Any], Solution] | None = None,
+    earlier: Solutions | None = None,
 ) -> Solutions:
-    """Solve each block in turn, given the solutions of those before it.
+    """Solve each block in turn, given the solutions of those before it and of any `earlier` ones.
 
     Only the outcome model can have several roots, so it may be given a solver of its own. No
     derivative passes through a solver; `as_functions_of` supplies them.
     """
-    solutions: Solutions = {}
+    solutions = dict(earlier or {})
     for block in blocks:
         equations = block.equations(study, parameters_of(solutions))
         if solve_outcome and block.name == OUTCOME:
@@ -99,16 +81,10 @@ def solve_blocks(
     return solutions
 
 
-def as_functions_of(
-    study: Study, blocks: Sequence[Block], solutions: Solutions, given: Roots | None = None
-) -> Roots:
-    """The solutions' parameters, made differentiable by the implicit function theorem.
-
-    They can be differentiated by any of the study's arrays and by the `given` roots, which take the
-    place of their blocks' solutions.
-    """
-    roots = dict(given or {})
-    for block in [block for block in blocks if block.name not in roots]:
+def as_functions_of(study: Study, blocks: Sequence[Block], solutions: Solutions) -> Roots:
+    """The solutions, differentiable by the study's arrays through the implicit function theorem."""
+    roots: Roots = {}
+    for block in blocks:
         equations, solution = block.equations(study, roots), solutions[block.name]
         bread = equations.bread(solution)
         roots[block.name] = differentiable(equations.score, solution.parameters, bread)
@@ -122,4 +98,4 @@ def parameters_of(solutions: Solutions) -> Roots:
 def first_failure(solutions: Solutions) -> StatusCode:
     """The status of the first block that failed, or 0. Later failures may only follow from it."""
     first, *later = (solution.status for solution in solutions.values())
-    return reduce(lambda status, then: jnp.where(status == 0, then, status), later, first)
+    return reduce(lambda status, then: xp.where(status == 0, then, status), later, first)

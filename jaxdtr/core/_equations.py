@@ -1,30 +1,80 @@
-"""The estimating equations of one fitted model."""
+"""The estimating equations of one fitted model.
 
+Every kind is a sum over patients of a few `terms`, each of them columns times a weighted residual.
+The residuals depend on the parameters only through the block's `own` predictors.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxdtr.core._arrays import is_on_host, xp
+from jaxdtr.core._predictors import Predictor, design_predictors
 from jaxdtr.core._solvers.linalg import factorise, small_product
 from jaxdtr.core._solvers.newton_method import Solution
-from jaxdtr.core._tuning.control import computed_once, sum_over_slices
-from jaxdtr.core._tuning.design import Design, is_singular, map_thin
+from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.design import Design, cross, is_singular
 from jaxdtr.core._tuning.logarithms import softplus
-from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors, widths
+from jaxdtr.core._tuning.patient_sums import Expansion, PatientSum, Predictors, predictors, widths
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar, Stacked, Status
 
 _SINGULAR_PIVOT = 1e-12  # of the squared system that `InstrumentedEquations` solves
 
 
-class Outside(Protocol):
-    """Evidence that is not a sum over the study's patients: an external table, or a prior."""
+@dataclass(frozen=True)
+class Outside:
+    """Evidence that is not a sum over the study's patients. A prior counts as the equivalent data.
+
+    `precision` is that of a normal prior with a mean of 0. `table` has the cells of tables of
+    counts as its patients, and `places` picks its parameters from the block's.
+    """
+
+    precision: Matrix | None
+    table: PatientSum | None = None
+    places: Any = None
 
     def total(self, parameters: Parameters) -> Scalar:
-        """Its log-likelihood."""
+        total = -parameters @ self._precision(parameters) @ parameters / 2
+        return total + self.table.total(self.places @ parameters) if self.table else total
+
+    def score(self, parameters: Parameters) -> Parameters:
+        score = -self._precision(parameters) @ parameters
+        if self.table is None:
+            return score
+        return score + self.table.score(self.places @ parameters) @ self.places
+
+    def expansion(self, parameters: Parameters) -> Expansion:
+        precision = self._precision(parameters)
+        value, slope, curvature = (
+            -parameters @ precision @ parameters / 2,
+            -precision @ parameters,
+            -precision,
+        )
+        if self.table is None:
+            return Expansion(value, slope, curvature)
+        cells, places = self.table.expansion(self.places @ parameters), self.places
+        curvature = curvature + places.T @ cells.curvature @ places
+        return Expansion(value + cells.value, slope + cells.slope @ places, curvature)
+
+    def cell_scores(self, parameters: Parameters) -> Matrix:
+        """A column for each cell of the tables: its score, times the square root of its count."""
+        if self.table is None:
+            return xp.zeros((len(parameters), 0))
+        scores = xp.concatenate(self.table.patient_scores(self.places @ parameters))
+        return self.places.T @ (scores * xp.sqrt(self.table.weights)[None, :])
 
     def meat(self, parameters: Parameters) -> Matrix:
         """The variance of its score."""
+        scores = self.cell_scores(parameters)
+        return self._precision(parameters) + scores @ scores.T
+
+    def _precision(self, parameters: Parameters) -> Matrix:
+        shape = (len(parameters),) * 2
+        return xp.zeros(shape, parameters.dtype) if self.precision is None else self.precision
 
 
 @dataclass(frozen=True)
@@ -47,58 +97,71 @@ class Equations:
     def weights(self) -> PerPatient:
         return self.patients.weights
 
+    @property
+    def terms(self) -> Sequence[Predictor]:
+        return design_predictors(self.patients.designs)
+
+    def own(self, parameters: Parameters) -> Predictors:
+        return predictors(self.patients.designs, parameters)
+
+    def residuals(self, own: Predictors) -> list[PerPatient]:
+        return [self.weights * residual for residual in self.patients.residuals(own)]
+
     def patient_scores(self, parameters: Parameters) -> list[Stacked]:
         return self.patients.patient_scores(parameters)
 
-    def patients_score(self, parameters: Parameters) -> Parameters:
-        return sum_over_slices(lambda part: part.score(parameters), self.patients, is_light=True)
-
     def score(self, parameters: Parameters) -> Parameters:
-        total = self.patients_score(parameters)
-        return total + self.outside_score(parameters) if self.outside else total
+        total = self.patients.score(parameters)
+        return total + self.outside.score(parameters) if self.outside else total
 
-    def outside_score(self, parameters: Parameters) -> Parameters:
-        return jax.grad(self.outside.total)(parameters) if self.outside else 0 * parameters
-
-    def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
-        score, jacobian = sum_over_slices(
-            lambda part: part.score_and_jacobian(parameters), self.patients
-        )
-        if self.outside:
-            score += self.outside_score(parameters)
-            jacobian += jax.hessian(self.outside.total)(parameters)
-        return score, -jacobian
+    def information(self, parameters: Parameters) -> Matrix:
+        return -self._expansion(parameters).curvature
 
     def loss(self, parameters: Parameters) -> Scalar:
         """What the solvers minimise: minus the log-likelihood, or else a sum of squares."""
         if not self.patients.is_likelihood:
             score = self.score(parameters)
-            return score @ (self._scales * score) / 2
+            return score @ (self._scales() * score) / 2
         loss = -self.patients.total(parameters)
         return loss - (self.outside.total(parameters) if self.outside else 0)
 
     def derivatives(self, parameters: Parameters) -> tuple[Scalar, Parameters, Matrix]:
         """The loss with its gradient and Hessian; Gauss-Newton's for a sum of squares."""
-        score, information = self.score_and_information(parameters)
+        total, score, jacobian = self._expansion(parameters)
         if self.patients.is_likelihood:
-            return self.loss(parameters), -score, information
-        scales = self._scales
-        scaled = information.T * scales[None, :]
-        return score @ (scales * score) / 2, -scaled @ score, scaled @ information
+            return -total, -score, -jacobian
+        scales = self._scales()
+        scaled = jacobian.T * scales[None, :]
+        return score @ (scales * score) / 2, scaled @ score, scaled @ jacobian
 
     def bread(self, solution: Solution) -> Matrix:
         """The inverse of minus the equations' Jacobian."""
         if self.patients.is_likelihood:
             return solution.inverse_hessian
-        _, information = self.score_and_information(solution.parameters)
-        return solution.inverse_hessian @ (information.T * self._scales[None, :])
+        information = self.information(solution.parameters)
+        return solution.inverse_hessian @ (information.T * self._scales()[None, :])
 
-    @property
+    def _expansion(self, parameters: Parameters) -> Expansion:
+        patients = self.patients.expansion(parameters)
+        if self.outside is None:
+            return patients
+        return jax.tree.map(xp.add, patients, self.outside.expansion(parameters))
+
     def _scales(self) -> Parameters:
         """One over each equation's variance at the start, so that its units do not matter."""
-        start = jnp.zeros(self.size) if self.start is None else self.start
-        variances = jnp.concatenate(self.patient_scores(start)) ** 2 @ self.weights
-        return 1 / jnp.where(variances > 0, variances, self.weights.sum())
+        # What is traced inside a loop cannot be kept, and the compiler hoists it anyway.
+        return self._kept_scales if is_on_host() else self._find_scales()
+
+    def _find_scales(self) -> Parameters:
+        start = xp.zeros(self.size) if self.start is None else self.start
+        variances = xp.concatenate(self.patient_scores(start)) ** 2 @ self.weights
+        return 1 / xp.where(variances > 0, variances, self.weights.sum())
+
+    _kept_scales = cached_property(_find_scales)
+
+
+def _exact(parameters: Parameters, bread: Matrix, status: Any) -> Solution:
+    return Solution(parameters, xp.zeros(()), bread, xp.int32(0), status)
 
 
 @dataclass(frozen=True)
@@ -110,77 +173,127 @@ class LinearEquations:
     weights: PerPatient
     outside: None = None
 
+    @property
+    def terms(self) -> Sequence[Predictor]:
+        return design_predictors([self.design])
+
+    def own(self, parameters: Parameters) -> Predictors:
+        return (self.design.predict(parameters),)
+
+    def residuals(self, own: Predictors) -> list[PerPatient]:
+        return [self.weights * (self.target - own[0])]
+
     def patient_scores(self, parameters: Parameters) -> list[Stacked]:
-        return [self.design.columns * computed_once(self._residuals(parameters))[None, :]]
+        residuals = self.target - self.design.predict(parameters)
+        return [self._instruments() * computed_once(residuals)[None, :]]
 
     def score(self, parameters: Parameters) -> Parameters:
-        return self._project(self.weights * self._residuals(parameters))
+        return self._project(self.weights * (self.target - self.design.predict(parameters)))
 
-    patients_score = score
-
-    def score_and_information(self, parameters: Parameters) -> tuple[Parameters, Matrix]:
-        return self.score(parameters), self._information()
+    def information(self, parameters: Parameters | None = None) -> Matrix:
+        return self.design.gram(self.weights)
 
     def bread(self, solution: Solution) -> Matrix:
         return solution.inverse_hessian
 
     def solve(self) -> Solution:
         """The exact solution, whose `inverse_hessian` is the bread of the sandwich."""
-        gram = factorise(self._information())
-        status = jnp.where(is_singular(gram, self.weights), int(Status.COLLINEAR), 0)
-        coefficients = gram.solve(self._project(self.weights * self.target))
-        return Solution(coefficients, jnp.zeros(()), gram.inverse(), jnp.int32(0), status)
+        gram = factorise(self.information())
+        status = xp.where(is_singular(gram, self.weights), int(Status.COLLINEAR), 0)
+        return _exact(gram.solve(self._project(self.weights * self.target)), gram.inverse(), status)
 
-    def _residuals(self, parameters: Parameters) -> PerPatient:
-        return self.target - self.design.predict(parameters)
+    def _instruments(self) -> Stacked:
+        return self.design.columns
 
     def _project(self, values: PerPatient) -> Parameters:
         return self.design.project(values)
 
-    def _information(self) -> Matrix:
-        return self.design.gram(self.weights)
-
 
 @dataclass(frozen=True, kw_only=True)
 class InstrumentedEquations(LinearEquations):
-    """``sum(weights * (x - loadings @ offsets) * (target - x' coefficients)) = 0``.
+    """``sum(weights * (x - E x) * (target - x' coefficients)) = 0``, where only blips are centred.
 
-    `offsets` has a row for each of the few columns that are centred; `loadings` standardises them.
+    The part of x that is in each of the `blips` has a mean of its columns times one of `expected`.
     """
 
-    offsets: Stacked
-    loadings: Matrix
+    blips: Sequence[Predictor]
+    expected: Sequence[PerPatient]
 
-    def patient_scores(self, parameters: Parameters) -> list[Stacked]:
-        instruments = self.design.columns - self.loadings @ self.offsets
-        return [instruments * computed_once(self._residuals(parameters))[None, :]]
+    @property
+    def terms(self) -> Sequence[Predictor]:
+        return [*super().terms, *self.blips]
+
+    def residuals(self, own: Predictors) -> list[PerPatient]:
+        (residual,) = super().residuals(own)
+        return [residual, *(-mean * residual for mean in self.expected)]
+
+    def information(self, parameters: Parameters | None = None) -> Matrix:
+        loadings, means = self._centres()
+        crossed = cross(means, self.design.columns, self.weights)
+        return self.design.gram(self.weights) - small_product(loadings, crossed)
 
     def solve(self) -> Solution:
         """Solve by the normal equations, as the system is not symmetric but near the identity."""
         total = self.weights.sum()
-        information = self._information() / total
+        information = self.information() / total
         square = factorise(small_product(information.T, information))
-        status = jnp.where((square.unmodified > _SINGULAR_PIVOT).all(), 0, int(Status.COLLINEAR))
+        status = xp.where((square.unmodified > _SINGULAR_PIVOT).all(), 0, int(Status.COLLINEAR))
         bread = small_product(square.inverse(), information.T) / total
         first = bread @ self._project(self.weights * self.target)
         # The normal equations lose twice as many digits, which one refinement recovers.
-        refined = first + bread @ self.score(first)
-        return Solution(refined, jnp.zeros(()), bread, jnp.int32(0), status)
+        return _exact(first + bread @ self.score(first), bread, status)
+
+    def _centres(self) -> tuple[Matrix, Stacked]:
+        """Two factors whose product is ``E x``. The second has only a row for each blip column."""
+        means = [blip.times(mean) for blip, mean in zip(self.blips, self.expected, strict=True)]
+        return xp.concatenate([blip.mix for blip in self.blips]).T, xp.concatenate(means)
+
+    def _instruments(self) -> Stacked:
+        loadings, means = self._centres()
+        return self.design.columns - loadings @ means
 
     def _project(self, values: PerPatient) -> Parameters:
-        return self.design.project(values) - self.loadings @ (self.offsets @ computed_once(values))
+        loadings, means = self._centres()
+        return self.design.project(values) - loadings @ (means @ computed_once(values))
 
-    def _information(self) -> Matrix:
-        crossed = map_thin(lambda offset: self.design.project(offset * self.weights), self.offsets)
-        return self.design.gram(self.weights) - small_product(self.loadings, crossed)
+
+@dataclass(frozen=True)
+class Means:
+    """Weighted means: ``sum(weights[k] * (targets[k] - mean[k])) = 0`` for each k.
+
+    A mean in which nobody has any weight is given as 0, with a bread of 0.
+    """
+
+    targets: Sequence[PerPatient] | Stacked
+    weights: Sequence[PerPatient]
+    outside: None = None
+
+    @property
+    def terms(self) -> Sequence[Predictor]:
+        return design_predictors([None] * len(self.weights))
+
+    def own(self, parameters: Parameters) -> Predictors:
+        return tuple(parameters)
+
+    def residuals(self, own: Predictors) -> list[PerPatient]:
+        return [w * (t - mean) for w, t, mean in zip(self.weights, self.targets, own, strict=True)]
+
+    def bread(self, solution: Solution) -> Matrix:
+        return solution.inverse_hessian
+
+    def solve(self) -> Solution:
+        sums = xp.stack([w @ t for w, t in zip(self.weights, self.targets, strict=True)])
+        totals = xp.stack([weights.sum() for weights in self.weights])
+        inverses = xp.where(totals > 0, 1 / totals, 0.0)
+        return _exact(sums * inverses, xp.diag(inverses), np.int32(0))
 
 
 def logistic_equations(
     design: Design, target: PerPatient, weights: PerPatient, outside: Outside | None = None
 ) -> Equations:
     """``sum(weights * x * (target - expit(x' coefficients))) = 0``, for any real target."""
+    return Equations(PatientSum(_quasi_likelihood, (design,), target, weights), outside)
 
-    def quasi_likelihood(at: Predictors, fraction: Scalar) -> Scalar:
-        return fraction * at[0] - softplus(at[0])
 
-    return Equations(PatientSum(quasi_likelihood, (design,), target, weights), outside)
+def _quasi_likelihood(at: Predictors, fraction: Scalar) -> Scalar:
+    return fraction * at[0] - softplus(at[0])

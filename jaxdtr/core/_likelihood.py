@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdtr._common.errors import InputError
+from jaxdtr.core._arrays import is_on_host
 from jaxdtr.core._rates import constrain_rates
 from jaxdtr.core._tuning.logarithms import log
 
@@ -148,6 +149,6 @@ def chance_given_readings(
     return if_one / xp.maximum(if_zero + if_one, 1e-30)
 
 
-def logistic(logit: Array) -> Array:
-    """The logistic function, wrapped because ``jax.nn.sigmoid`` cannot be pickled."""
-    return jax.nn.sigmoid(logit)
+def logistic(logit: Any) -> Any:
+    """The logistic function. Unlike ``jax.nn.sigmoid``, it can be pickled and runs on the host."""
+    return 1 / (1 + np.exp(-logit)) if is_on_host() else jax.nn.sigmoid(logit)

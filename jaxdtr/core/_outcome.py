@@ -2,31 +2,40 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._equations import Equations
-from jaxdtr.core._likelihood import patient_log_likelihood
+from jaxdtr.core._arrays import xp
+from jaxdtr.core._equations import Equations, Outside
+from jaxdtr.core._likelihood import logistic, patient_log_likelihood
 from jaxdtr.core._rates import RATE_NAMES
-from jaxdtr.core._study import LINEAR, Model, Study
-from jaxdtr.core._tuning.patient_sums import (
-    PatientSum,
-    Predictors,
-    over_patients,
-    predictors,
-    split,
-)
-from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
+from jaxdtr.core._study import LINEAR, Model, PatientModel, Study
+from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors, predictors, spans, split
+from jaxdtr.core._tuning.slices import by_patient
+from jaxdtr.core._types import Parameters, PerPatient, Scalar
 
 _CELL_TRUTH, _CELL_READING = np.array([0.0, 0, 1, 1]), np.array([0.0, 1, 0, 1])
 
 
-def natural_parameters(model: Model, study: Study, parameters: Parameters) -> dict[str, Array]:
-    return OutcomeModel(model, study).natural(parameters)
+def natural_parameters(model: Model, study: Study, at: Predictors) -> dict[str, Array]:
+    """Every patient's linear predictor, rates and other parameters, from the model's predictors."""
+    natural = model.natural(study.known | study.known_by_patient | model.named(at))
+    rows, by_pair = (len(study.counts),), (len(model.pairs),) * (len(model.pairs) > 1)
+    return {
+        name: xp.broadcast_to(values, rows + by_pair * (name in RATE_NAMES))
+        for name, values in natural.items()
+    }
+
+
+def link(model: Model, linear: PerPatient) -> PerPatient:
+    """The outcome's probability. A user's link is a JAX function, which the host must compile."""
+    if model.probability is logistic:
+        return logistic(linear)
+    return by_patient(model.probability, len(linear), linear)
 
 
 @dataclass(frozen=True)
@@ -36,83 +45,87 @@ class OutcomeModel:
 
     def equations(self, weights: PerPatient) -> Equations:
         study, model = self.study, self.model
-        rows = (study.patients, study.known_by_patient)
-        patients = PatientSum(self._patient, study.designs, rows, weights, model.is_likelihood)
-        has_outside = study.external is not None or study.prior is not None
-        return Equations(patients, TablesAndPrior(self) if has_outside else None, study.starts[0])
+        rows = (study.patients, study.known | study.known_by_patient)
+        function = partial(_patient, model.of_patient)
+        patients = PatientSum(function, study.designs, rows, weights, model.is_likelihood)
+        tables = [t for t in (study.external, study.prior and study.prior.counts) if t is not None]
+        outside = self._outside(sum(tables[1:], tables[0])) if tables else None
+        return Equations(patients, outside, study.starts[0])
+
+    def log_prior(self, parameters: Parameters) -> Scalar:
+        prior = self.study.prior
+        return xp.zeros(()) if prior is None else self._outside(prior.counts).total(parameters)
 
     def natural(self, parameters: Parameters) -> dict[str, Array]:
-        """Every patient's linear predictor, rates and other parameters."""
-        designs = self.study.designs
-        each = over_patients(self._natural, designs)
-        return each(predictors(designs, parameters), self.study.known_by_patient)
-
-    def constants(self, parameters: Parameters) -> dict[str, Scalar]:
-        """The known rates and the parameters that are the same for every patient."""
-        designs = self.study.designs
-        parts = zip(self.model.names, designs, split(designs, parameters), strict=True)
-        return self.study.known | {name: p[0] for name, design, p in parts if design is None}
+        at = predictors(self.study.designs, parameters)
+        return natural_parameters(self.model, self.study, at)
 
     def mean_rates(self, parameters: Parameters) -> list[Scalar]:
         """Each pair's gamma10 and gamma01, averaged over the patients where they vary."""
-        if not self.model.rates_named("regression", "per_patient"):
-            values = self.constants(parameters)
+        if not self.model.has_varying_rates:
+            firsts = [part[0] for part in split(self.study.designs, parameters)]
+            values = self.study.known | self.model.named(firsts)
             return [rate for pair in self.model.pairs for rate in pair.rates(values)]
         weights, natural = self.study.weights_at(-1), self.natural(parameters)
         means = [weights @ natural[name] / weights.sum() for name in RATE_NAMES]
-        return list(jnp.stack(means, axis=-1).ravel())
+        return list(xp.stack(means, axis=-1).ravel())
 
-    def _natural(self, at: Predictors, known: dict[str, Scalar]) -> dict[str, Array]:
-        named = dict(zip(self.model.names, at, strict=True))
-        return self.model.natural(self.study.known | known | named)
+    def rate_sum(self, position: Any, weights: PerPatient, is_log: bool = False) -> PatientSum:
+        """The weighted sum of one of the `mean_rates`, or of its logarithm, to differentiate."""
+        study = self.study
+        rows = study.known | study.known_by_patient, xp.asarray(position, int), xp.asarray(is_log)
+        each = PatientSum(partial(_rate, self.model.of_patient), study.designs, rows, weights)
+        if self.model.has_varying_rates:
+            return each
+        first = each.map_rows(lambda values, axis: values[..., :1])  # One patient stands for all.
+        return PatientSum(each.function, first.designs, rows, weights.sum()[None])
 
-    def _patient(self, at: Predictors, row: tuple[dict[str, Array], dict[str, Array]]) -> Any:
-        result = self.model.function(self._natural(at, row[1]), row[0])
-        if self.model.is_likelihood:
-            return result
-        return tuple(jnp.asarray(result[name], at[0].dtype) for name in self.model.names)
+    def _outside(self, tables: Array) -> Outside:
+        """Tables of (pairs, truth, reading), and any normal prior.
 
-
-@dataclass(frozen=True)
-class TablesAndPrior:
-    """Another study's validation table, and a prior, which is treated as the equivalent data."""
-
-    outcome: OutcomeModel
-
-    def total(self, parameters: Parameters) -> Scalar:
-        external = self.outcome.study.external
-        table = 0.0 if external is None else self._cells(parameters, external) @ external.ravel()
-        return table + self.log_prior(parameters)
-
-    def log_prior(self, parameters: Parameters) -> Scalar:
-        if (prior := self.outcome.study.prior) is None:
-            return jnp.zeros(())
-        normal = parameters @ (prior.pull - prior.precision @ parameters / 2)
-        return normal + self._cells(parameters, prior.counts) @ prior.counts.ravel()
-
-    def meat(self, parameters: Parameters) -> Matrix:
-        study = self.outcome.study
-        meat = jnp.zeros((len(parameters),) * 2) if study.prior is None else study.prior.precision
-        for table in (study.external, study.prior and study.prior.counts):
-            if table is not None:
-                scores = jax.jacfwd(self._cells)(parameters, table)
-                meat = meat + scores.T @ (scores * table.reshape(-1, 1))
-        return meat
-
-    def _cells(self, parameters: Parameters, table: Array) -> Array:
-        """``log P(reading | truth)`` for each cell of the table.
-
-        That is the likelihood of a validated patient whose outcome has even odds, times 2.
+        A table says something only of constant rates. Its cells are patients with one reading.
         """
-        values, cells = self.outcome.constants(parameters), []
-        each = jax.vmap(patient_log_likelihood, (None, None, None, 0, 0))
-        for pair, counts in zip(self.outcome.model.pairs, table, strict=True):
-            if pair.named("regression", "per_patient"):
-                cells.append(jnp.zeros(4))
-                continue
-            readings = jnp.where(counts.ravel() > 0, _CELL_READING, jnp.nan)
-            cells.append(each(0.0, *pair.rates(values), readings, _CELL_TRUTH) + math.log(2))
-        return jnp.concatenate(cells) if cells else jnp.zeros(0)
+        model, study, dtype = self.model, self.study, tables.dtype
+        size, places = spans(study.designs)[-1].stop, spans(study.designs)
+        constants = zip(study.designs, places, strict=True)
+        picks = np.array([np.arange(size) == (-1 if d else at.start) for d, at in constants], dtype)
+        precision = None if study.prior is None else study.prior.precision
+        if not model.pairs:
+            return Outside(precision)
+        pairs, counts = np.arange(len(model.pairs)), tables.ravel()
+        readings = xp.where(counts > 0, np.tile(_CELL_READING, len(pairs)), np.nan)
+        rows = np.repeat(pairs, 4), readings, np.tile(_CELL_TRUTH, len(pairs)), study.known
+        cells = PatientSum(partial(_cell, model.of_patient), [None] * len(picks), rows, counts)
+        return Outside(precision, cells, picks)
+
+
+def _patient(model: PatientModel, at: Predictors, row: Any) -> Any:
+    patient, known = row
+    result = model.function(model.natural(known | model.named(at)), patient)
+    if model.is_likelihood:
+        return result
+    return tuple(jnp.asarray(result[name], at[0].dtype) for name in model.names)
+
+
+def _rate(model: PatientModel, at: Predictors, row: Any) -> Scalar:
+    known, position, is_log = row
+    values = known | model.named(at)
+    rate = jnp.stack([rate for pair in model.pairs for rate in pair.rates(values)])[position]
+    return jnp.where(is_log, jnp.log(jnp.where(is_log, rate, 1.0) + 1e-300), rate)
+
+
+def _cell(model: PatientModel, at: Predictors, row: Any) -> Scalar:
+    """``log P(reading | truth)``: twice the likelihood of a validated patient with even odds."""
+    (which, reading, truth, known), total = row, 0 * at[0]
+    for k, pair in enumerate(model.pairs):
+        if not pair.named("regression", "per_patient"):
+            rates, own = (
+                pair.rates(known | model.named(at)),
+                jnp.where(which == k, reading, jnp.nan),
+            )
+            even = jnp.zeros_like(total)
+            total += patient_log_likelihood(even, *rates, own, truth) + math.log(2)
+    return total
 
 
 def rates_by_reading(natural: dict[str, Any]) -> list[Any]:

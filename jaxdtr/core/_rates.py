@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdtr._common.errors import InputError
+from jaxdtr.core._arrays import xp
 
 RateKind = Literal["fixed", "per_patient", "constant", "regression"]
 RATE_NAMES = ("gamma10", "gamma01")
@@ -78,7 +79,7 @@ def _square(root: Array) -> Array:
 
 
 def _exponential(log_odds: Array) -> Array:
-    return jnp.exp(jnp.minimum(log_odds, _LARGEST_LOG_ODDS))
+    return xp.exp(xp.minimum(log_odds, _LARGEST_LOG_ODDS))
 
 
 @dataclass(frozen=True)

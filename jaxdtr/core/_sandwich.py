@@ -1,97 +1,139 @@
 """One sandwich over the equations of every block, by implicit differentiation.
 
-`covariance_by_counts` is the definition: a patient's influence on any quantity is its derivative
-by that patient's count. `covariance_by_blocks` gives the same for functions of the parameters
-alone. It never holds an influence for every patient, and so is faster and needs less memory.
+A shift in one block's equations moves its solution, and through that the later ones. `loadings`
+follows this backwards from the quantities of interest. Their errors are then, to first order, the
+loadings times the patients' scores, which takes only matrix products.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxdtr.core._blocks import Block, Roots, Solutions, parameters_of
-from jaxdtr.core._study import Prior, Study
-from jaxdtr.core._tuning.control import computed_once, sum_over_slices
-from jaxdtr.core._tuning.design import map_thin
-from jaxdtr.core._types import Matrix, PerPatient, Stacked
+from jaxdtr.core._arrays import sum_by_cluster, xp
+from jaxdtr.core._blocks import Block, Solutions, parameters_of
+from jaxdtr.core._predictors import Fitted, Roots, owner_of, predictors_of
+from jaxdtr.core._study import Study
+from jaxdtr.core._tuning.control import computed_once
+from jaxdtr.core._tuning.design import cross
+from jaxdtr.core._tuning.patient_sums import Predictors
+from jaxdtr.core._tuning.slices import by_patient, sum_over_slices
+from jaxdtr.core._types import Matrix, Parameters, PerPatient, Stacked
 
-
-def covariance_by_counts(quantities: Callable[[Study], Array], study: Study) -> Matrix:
-    """The covariance of ``quantities(study)``, which must get its roots from `as_functions_of`."""
-
-    def recounted(counts: PerPatient, external: Array | None, prior: Prior | None) -> Array:
-        return quantities(study._replace(counts=counts, external=external, prior=prior))
-
-    influence, by_cell, by_prior = jax.jacrev(recounted, (0, 1, 2))(
-        study.counts, study.external, study.prior
-    )
-    covariance = _outer_products(influence * jnp.sqrt(study.counts)[None, :], study.clusters)
-    tables = [] if study.external is None else [(by_cell, study.external)]
-    if study.prior is not None:  # A prior is treated as the equivalent data.
-        covariance += by_prior.pull @ study.prior.precision @ by_prior.pull.T
-        tables.append((by_prior.counts, study.prior.counts))
-    for slopes, counts in tables:
-        scaled = (slopes * jnp.sqrt(counts)[None]).reshape(len(covariance), -1)
-        covariance += scaled @ scaled.T
-    return covariance
+Slopes = dict[str, Matrix]  # for each block, a row for each quantity and a column for each equation
 
 
-def covariance_by_blocks(
-    quantities: Callable[[Roots], Array],
-    blocks: Sequence[Block],
-    study: Study,
-    solutions: Solutions,
-    trusted: str | None = None,
-) -> Matrix:
-    """The covariance of ``quantities(roots)``.
+@dataclass(frozen=True)
+class Linearised:
+    """A block at its solution. `dependence` has its equations' slopes by each earlier solution."""
 
-    The `trusted` block's model is taken to be true, so its information is its score's variance.
-    """
-    roots = parameters_of(solutions)
-    edges = np.cumsum([0, *(len(roots[block.name]) for block in blocks)]).tolist()
-    places = {block.name: slice(*edges[k : k + 2]) for k, block in enumerate(blocks)}
-    moves = _moves(blocks, study, solutions, places)
-    slopes = jax.jacfwd(quantities)(roots)
-    jacobian = jnp.hstack([slopes[name] for name in places])
-    bread = jacobian @ jnp.vstack([moves[name] for name in places])
-    meat = _meat(blocks, study, roots)
+    equations: Any
+    parameters: Parameters
+    bread: Matrix
+    dependence: Slopes
+
+    @cached_property
+    def residuals(self) -> list[PerPatient]:
+        return self.equations.residuals(self.equations.own(self.parameters))
+
+
+Stack = dict[str, Linearised]
+
+
+def linearise(blocks: Sequence[Block], study: Study, solutions: Solutions) -> Stack:
+    """These blocks at their solutions. `solutions` may also have those of earlier blocks."""
+    roots, stack = parameters_of(solutions), {}
     for block in blocks:
-        equations, at, span = block.equations(study, roots), roots[block.name], places[block.name]
-        if block.name == trusted:
-            information = equations.score_and_information(at)[1]
-            meat = meat.at[span].set(0).at[:, span].set(0).at[span, span].set(information)
-        elif equations.outside:
-            meat = meat.at[span, span].add(equations.outside.meat(at))
-    return bread @ meat @ bread.T
+        equations, read = block.equations_and_needs(study, roots)
+        dependence = _dependence(block, equations, sorted(read), study, roots) if read else {}
+        bread = equations.bread(solutions[block.name])
+        stack[block.name] = Linearised(equations, roots[block.name], bread, dependence)
+    return stack
 
 
-def _moves(
-    blocks: Sequence[Block], study: Study, solutions: Solutions, places: dict[str, slice]
-) -> dict[str, Matrix]:
-    """The derivative of each solution by a shift in each of the stack's equations."""
-    roots, moves = parameters_of(solutions), dict[str, Matrix]()
-    size = places[blocks[-1].name].stop
-    for block in blocks:
-        equations, needs = block.equations_and_needs(study, roots)
-        span, bread = places[block.name], equations.bread(solutions[block.name])
-        moves[block.name] = jnp.pad(bread, ((0, 0), (span.start, size - span.stop)))
-        if needs:
-            slopes = sum_over_slices(partial(_dependence, block, needs, roots), study)
-            moves[block.name] += bread @ sum(slope @ moves[name] for name, slope in slopes.items())
-    return moves
-
-
-def _dependence(block: Block, needs: list[str], roots: Roots, study: Study) -> dict[str, Matrix]:
+def _dependence(
+    block: Block, equations: Any, needs: list[str], study: Study, roots: Roots
+) -> Slopes:
     """The derivative of a block's equations by each solution that it needs."""
-    needed = {name: roots[name] for name in needs}
-    _, back = jax.vjp(
-        lambda at: block.equations(study, at).patients_score(roots[block.name]), needed
-    )
-    return map_thin(back, jnp.eye(len(roots[block.name])))[0]
+
+    def sums(part: Study) -> list[Matrix]:
+        rows, (equations, read) = len(part.counts), block.equations_and_needs(part, roots)
+        read = jax.tree.map(lambda values: xp.broadcast_to(values, (rows,)), read)
+        own, function = equations.own(roots[block.name]), partial(_residual_slopes, block.build)
+        slopes = by_patient(function, rows, part.without_columns(), read, own)
+        earlier = jax.tree.leaves([predictors_of(part, name) for name in needs])
+        products = []
+        for k, term in enumerate(equations.terms):
+            moved = xp.concatenate([p.times(s[k]) for p, s in zip(earlier, slopes, strict=True)])
+            moved = computed_once(moved)
+            is_constant = term.columns is None
+            products.append(moved.sum(axis=1)[None] if is_constant else cross(term.columns, moved))
+        return products
+
+    parts = zip(equations.terms, sum_over_slices(sums, study), strict=True)
+    left: Any = sum(term.loadings(len(roots[block.name])).T @ product for term, product in parts)
+    dependence: Slopes = {}
+    for name in needs:
+        owner, predictors = (
+            owner_of(study, roots, name),
+            jax.tree.leaves(predictors_of(study, name)),
+        )
+        right = xp.concatenate([each.loadings(len(roots[owner])) for each in predictors])
+        dependence[owner] = dependence.get(owner, 0) + left[:, : len(right)] @ right
+        left = left[:, len(right) :]
+    return dependence
+
+
+def _residual_slopes(
+    build: Callable[..., Any], study: Study, fitted: Fitted, own: Predictors
+) -> list[Stacked]:
+    """For each earlier predictor, each patient's derivative of each of a block's residuals.
+
+    A patient's residuals depend on nobody else, so one reverse pass serves all the patients.
+    """
+    residuals, back = jax.vjp(lambda at: jnp.stack(build(study, at).residuals(own)), fitted)
+    if len(residuals) == 1:
+        return [slope[None] for slope in jax.tree.leaves(back(jnp.ones_like(residuals)))]
+    each = jax.vmap(lambda row: back(jnp.broadcast_to(row[:, None], residuals.shape)))
+    return jax.tree.leaves(each(np.eye(len(residuals))))
+
+
+def loadings(stack: Stack, slopes: Mapping[str, Matrix]) -> Slopes:
+    """How quantities move with a shift in each block's equations, given their `slopes` by roots."""
+    slopes, found = dict(slopes), {}
+    for name, block in reversed(stack.items()):
+        if name in slopes:
+            found[name] = slopes[name] @ block.bread
+            for earlier, slope in block.dependence.items():
+                slopes[earlier] = slopes.get(earlier, 0) + found[name] @ slope
+    return found
+
+
+def covariance(
+    blocks: Sequence[Block], study: Study, stack: Stack, moves: Slopes, trusted: str | None = None
+) -> Matrix:
+    """The covariance of the quantities whose `loadings` are `moves`.
+
+    It never holds an influence for every patient. The `trusted` block's model is taken to be true,
+    so its information is its score's variance.
+    """
+    roots = {name: block.parameters for name, block in stack.items()}
+    blocks = [block for block in blocks if block.name in moves and block.name != trusted]
+    total: Any = 0
+    if blocks:
+        bread = xp.concatenate([moves[block.name] for block in blocks], axis=1)
+        total = bread @ _meat(blocks, study, roots) @ bread.T
+    for name, move in moves.items():
+        equations = stack[name].equations
+        if name == trusted:
+            total += move @ equations.information(roots[name]) @ move.T
+        elif equations.outside:
+            total += move @ equations.outside.meat(roots[name]) @ move.T
+    return total
 
 
 def _meat(blocks: Sequence[Block], study: Study, roots: Roots) -> Matrix:
@@ -99,18 +141,46 @@ def _meat(blocks: Sequence[Block], study: Study, roots: Roots) -> Matrix:
         scores = []
         for block in blocks:
             equations = block.equations(part, roots)
-            # Weights are sampling weights, and enter squared. Counts are copies, and do not.
-            scale = computed_once(equations.weights / jnp.sqrt(jnp.maximum(part.counts, 1)))
+            scale = computed_once(equations.weights * _per_copy(part))
             scores += [
                 rows * scale[None, :] for rows in equations.patient_scores(roots[block.name])
             ]
-        return _outer_products(jnp.concatenate(computed_once(scores)), part.clusters)
+        by_unit = _by_unit(xp.concatenate(computed_once(scores)), part)
+        return cross(by_unit, by_unit)
 
     # A cluster could straddle two slices, so a clustered study is taken whole.
     return sum_over_slices(of, study) if study.clusters is None else of(study)
 
 
-def _outer_products(scores: Stacked, clusters: PerPatient | None) -> Matrix:
-    if clusters is not None:
-        scores = jax.ops.segment_sum(scores.T, clusters, len(clusters)).T
-    return map_thin(lambda row: scores @ row, scores)  # scores @ scores.T
+def influence(study: Study, stack: Stack, name: str) -> Stacked:
+    """A row for each of a block's parameters, such that ``rows @ rows.T`` is their covariance.
+
+    There is a column for each patient or cluster, and then some for the outside evidence. Rows from
+    stacks on the same study have the same columns, so they give covariances between stacks too.
+    """
+    size = len(stack[name].parameters)
+    moves = loadings(stack, {name: xp.eye(size)})
+    patients, outside = xp.zeros((size, len(study.counts))), []
+    by_prior = xp.zeros((size, 0 if study.prior is None else len(study.prior.precision)))
+    for each, block in stack.items():
+        move = moves.get(each, xp.zeros((size, len(block.parameters))))
+        if each in moves:
+            for term, residual in zip(block.equations.terms, block.residuals, strict=True):
+                patients += term.at(move) * residual[None, :]
+        if evidence := block.equations.outside:
+            outside.append(move @ evidence.cell_scores(block.parameters))
+            # A block with a prior has the first part of the outcome model's, and so shares it.
+            by_prior += move @ xp.eye(move.shape[1], by_prior.shape[1])
+    if study.prior is not None:
+        values, vectors = xp.linalg.eigh(study.prior.precision)
+        outside.append(by_prior @ (vectors * xp.sqrt(xp.maximum(values, 0))[None, :]))
+    return xp.concatenate([_by_unit(patients * _per_copy(study), study), *outside], axis=1)
+
+
+def _per_copy(study: Study) -> PerPatient:
+    """Weights are sampling weights, and enter a variance squared. Counts are copies, and do not."""
+    return 1 / xp.sqrt(xp.maximum(study.counts, 1))
+
+
+def _by_unit(scores: Stacked, study: Study) -> Stacked:
+    return scores if study.clusters is None else sum_by_cluster(scores, study.clusters)

@@ -1,23 +1,32 @@
 """What is fitted: a `Model`, which is compiled in, and a `Study`, whose arrays are not."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdtr.core._arrays import xp
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
-from jaxdtr.core._tuning.control import RowMap
 from jaxdtr.core._tuning.design import Design, map_columns
 from jaxdtr.core._tuning.patient_sums import widths
+from jaxdtr.core._tuning.slices import RowMap
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar, Stacked
 
 LINEAR = "linear"
+OUTCOME = "outcome"  # the name of the outcome model's block
 VALIDATED_SHARE = "share validated"  # among a study's known numbers
 VALIDATION_NAME = "validation"
+
+
+def stage_name(index: int) -> str:
+    return f"stage{index + 1}"
+
+
+def part_name(name: str, part: int) -> str:
+    return f"{name}.{part}" if part else name
 
 
 def propensity_name(index: int) -> str:
@@ -31,8 +40,8 @@ def staying_name(index: int) -> str:
 class CorrectedOutcome(NamedTuple):
     """A number for each patient whose mean is that of the true outcome, if what it `assumes` holds.
 
-    It is ``function(model, study, roots)``. One that `uses_validation` is given the fitted chances
-    of validation among its roots.
+    It is ``function(model, study, fitted)``. For one that `uses_validation`, the chances of
+    validation are fitted first.
     """
 
     function: Callable[..., PerPatient]
@@ -48,9 +57,9 @@ class Learning(NamedTuple):
     blocks : callable
         ``blocks(model, study)`` gives the stages' blocks, last first, each named by `stage_name`.
     risk_blocks : callable
-        ``risk_blocks(model, study, chosen)`` gives every block behind the risks under a rule.
+        ``risk_blocks(model, study)`` gives every block behind the risks under the study's regime.
     arm_risks : callable
-        ``arm_risks(model, study, roots, index)`` gives each patient's risk under each arm.
+        ``arm_risks(model, study, fitted, index)`` gives each patient's risk under each arm.
     models_outcome : bool
         Whether the last stage is the outcome model's own regression.
     carries_lost : bool
@@ -65,19 +74,49 @@ class Learning(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
-    """An estimator as the core takes it: functions, and the few choices that shape a program.
+class PatientModel:
+    """One patient's log-likelihood or estimating function, ``function(parameters, patient)``.
 
-    ``function(parameters, patient)`` is one patient's log-likelihood or estimating function.
     `names` lists its predictors: `LINEAR`, then the estimator's own, then the estimated rates.
-    ``last_stage(model, study, roots)``, if given, has the equations of a last stage that is fitted
-    afresh after the outcome model.
     """
 
     function: Callable[[dict[str, Array], dict[str, Array]], Any]
     is_likelihood: bool
     names: tuple[str, ...]
     pairs: tuple[RatePair, ...]
+
+    @property
+    def estimated_rates(self) -> list[str]:
+        return self.rates_named("constant", "regression")
+
+    @property
+    def has_varying_rates(self) -> bool:
+        return bool(self.rates_named("regression", "per_patient"))
+
+    def rates_named(self, *kinds: RateKind) -> list[str]:
+        return [name for pair in self.pairs for name in pair.named(*kinds)]
+
+    def named(self, predictors: Sequence[Array]) -> dict[str, Array]:
+        return dict(zip(self.names, predictors, strict=True))
+
+    def natural(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """What `function` is given: the predictors, with rates in place of their parameters."""
+        hidden = self.estimated_rates
+        natural = {name: values[name] for name in self.names if name not in hidden}
+        by_pair = [pair.rates(values) for pair in self.pairs]
+        for name, rates in zip(RATE_NAMES, zip(*by_pair, strict=True), strict=False):
+            natural[name] = xp.stack(xp.broadcast_arrays(*rates), -1) if rates[1:] else rates[0]
+        return natural
+
+
+@dataclass(frozen=True)
+class Model(PatientModel):
+    """An estimator as the core takes it: functions, and the few choices that shape a program.
+
+    ``last_stage(model, study, fitted)``, if given, has the equations of a last stage that is fitted
+    afresh after the outcome model.
+    """
+
     probability: Callable[[Array], Array]
     learning: Learning
     corrected_outcome: CorrectedOutcome
@@ -92,6 +131,11 @@ class Model:
     takes_float32: bool = False  # A user's function may not.
 
     @property
+    def of_patient(self) -> PatientModel:
+        """The part that the likelihood needs. Models that agree in it share its program."""
+        return PatientModel(self.function, self.is_likelihood, self.names, self.pairs)
+
+    @property
     def is_auxiliary(self) -> bool:
         """Whether `function` only serves the corrected outcome, and gives no stage's estimates."""
         return self.last_stage is not None or not self.learning.models_outcome
@@ -100,22 +144,6 @@ class Model:
     def weighs_validated(self) -> bool:
         """Whether the rates are to come from the validated alone, with no model of the outcome."""
         return self.is_mean_only and bool(self.estimated_rates)
-
-    @property
-    def estimated_rates(self) -> list[str]:
-        return self.rates_named("constant", "regression")
-
-    def rates_named(self, *kinds: RateKind) -> list[str]:
-        return [name for pair in self.pairs for name in pair.named(*kinds)]
-
-    def natural(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """What `function` is given: the predictors, with rates in place of their parameters."""
-        hidden = self.estimated_rates
-        natural = {name: values[name] for name in self.names if name not in hidden}
-        by_pair = [pair.rates(values) for pair in self.pairs]
-        for name, rates in zip(RATE_NAMES, zip(*by_pair, strict=True), strict=False):
-            natural[name] = rates[0] if len(rates) == 1 else jnp.stack(rates)
-        return natural
 
 
 class Blip(NamedTuple):
@@ -152,16 +180,38 @@ class Nuisance(NamedTuple):
     observed: Stacked
     source: Design | Stacked
 
+    @property
+    def designs(self) -> tuple[Any, ...]:
+        """The design of each alternative's logit but the first."""
+        return (self.source,) * (len(self.observed) - 1)
+
+
+class Choice(NamedTuple):
+    """What a regime does at one stage.
+
+    `contrasts` codes the arm that it chooses for each patient, with an entry for each group.
+    `agrees` is 1 for those who were given that arm, and for those who had no choice.
+    """
+
+    contrasts: tuple[Stacked, ...]
+    agrees: PerPatient
+
+
+class Population(NamedTuple):
+    """The patients whom a value or a risk averages over.
+
+    `followed` marks, for each stage, those who have been recorded up to it without a gap.
+    """
+
+    members: PerPatient
+    followed: tuple[PerPatient, ...] = ()
+
 
 class Prior(NamedTuple):
-    """A normal prior's precision for the coefficients, and Beta priors as (pairs, 2, 2) counts.
-
-    `pull` is a slope of 0 added to the log prior, so that a sandwich can differentiate by it.
-    """
+    """A normal prior's precision for the coefficients, and Beta priors as (pairs, 2, 2) counts."""
 
     precision: Matrix
     counts: Array
-    pull: Parameters
 
 
 class Study(NamedTuple):
@@ -189,6 +239,8 @@ class Study(NamedTuple):
         The design of the outcome model's logit, if that is not the last stage's design.
     origin
         Each patient's row, if identical patients share one. Such a study has no sandwich.
+    regime, population
+        What a value or a risk is of: a `Choice` for each stage, and the patients.
     """
 
     stages: tuple[StageData, ...]
@@ -208,6 +260,8 @@ class Study(NamedTuple):
     leeway: Parameters | None = None
     separate_design: Design | None = None
     origin: Array | None = None
+    regime: tuple[Choice, ...] = ()
+    population: Population | None = None
 
     @property
     def outcome_design(self) -> Design:
@@ -217,6 +271,13 @@ class Study(NamedTuple):
     def designs(self) -> tuple[Design | None, ...]:
         """The design of each of the model's predictors."""
         return (self.outcome_design, *self.extra_designs)
+
+    @property
+    def parameter_count(self) -> int:
+        """About how many parameters all its blocks have."""
+        parts = [part for parts in self.nuisance.values() for part in parts]
+        fitted = [d for part in parts if isinstance(part.source, Design) for d in part.designs]
+        return sum(widths([*(stage.design for stage in self.stages), *self.extra_designs, *fitted]))
 
     @property
     def total_weights(self) -> PerPatient:
@@ -235,14 +296,26 @@ class Study(NamedTuple):
     def map_rows(self, change: RowMap) -> "Study":
         """The study with `change` applied to every array that has a row for each patient."""
         first = ("patients", "known_by_patient", "counts", "weights", "clusters")
-        last = ("stages", "extra_designs", "nuisance", "separate_design")
+        last = ("stages", "extra_designs", "nuisance", "separate_design", "regime", "population")
         return self._replace(
             **{name: jax.tree.map(lambda a: change(a, 0), getattr(self, name)) for name in first},
             **{name: map_columns(change, getattr(self, name)) for name in last},
         )
 
     def among(self, patients: PerPatient) -> "Study":
-        return self._replace(counts=jnp.where(patients, self.counts, 0.0))
+        return self._replace(counts=xp.where(patients, self.counts, 0.0))
+
+    def without_columns(self) -> "Study":
+        """The study with designs of no width, which is all that a function of predictors needs."""
+
+        def bare(node: Any) -> Any:
+            if isinstance(node, Blip):
+                return node._replace(tailoring=node.tailoring[:0])
+            return node.without_columns() if isinstance(node, Design) else node
+
+        unused: Any = dict.fromkeys(["clusters", "external", "prior", "leeway", "origin"])
+        study = self._replace(starts=self.starts[:1, :0], **unused)
+        return jax.tree.map(bare, study, is_leaf=lambda node: isinstance(node, Blip | Design))
 
     def for_many_fits(self) -> "Study":
         weights = self.weights if self.clusters is None else None

@@ -1,14 +1,12 @@
-"""The whole fit as a pure function, and the one mechanism behind every standard error."""
+"""The whole fit as a pure function."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import sandwich
-from helpers import STAGES, close, estimates, fit
+from helpers import close, estimates, fit
 
 import jaxdtr as dtr
-from jaxdtr._fit.batch.kernel import call
 from jaxdtr.core import Status, q_learning
 
 SCENARIO = dtr.scenarios.two_stage(600, gamma10=0.15, gamma01=0.15, validation_ratio=0.5)
@@ -129,20 +127,3 @@ def test_newton_is_differentiable_in_both_modes_and_twice():
     close(jax.jit(jax.hessian(solution))(3.0), [-1 / 9, -1 / 3, 2 / 27], 1e-6)
     unbounded = jax.grad(lambda a: dtr.core.newton(lambda x: a * x[0], jnp.zeros(1)).parameters[0])
     assert np.isnan(unbounded(3.0))
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"weights": "w", "cluster": "site", "penalty": True},
-        {"pseudo_outcome": "probability", "rates": dtr.Rates(external=[[85, 15], [15, 85]])},
-    ],
-)
-@pytest.mark.slow
-def test_the_two_forms_of_the_sandwich_agree(options):
-    solved = fit(DATA.assign(w=WEIGHTS, site=DATA.index % 60), STAGES, **options)._solved
-    analysis, start = solved.analysis, solved.estimate.outcome_fit.parameters
-    model = (analysis.settings.model,)
-    solutions = call(sandwich.solutions_of, model, analysis.study, start)
-    found = call(sandwich.by_counts, model, analysis.study, solutions)
-    close(found, solved.estimate.covariance, 1e-8)

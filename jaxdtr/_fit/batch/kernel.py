@@ -63,7 +63,19 @@ class _Program:
 
     def _compile(self, arrays: Any) -> Any:
         with jax.default_device(self._device), jax.disable_jit(False):
-            return jax.jit(self._function).lower(*arrays).compile(dict(self._options))
+            return _compile_with_known(jax.jit(self._function).lower(*arrays), self._options)
+
+
+def _compile_with_known(lowered: Any, options: Any) -> Any:
+    """Leave out any option that this JAX refuses. The program's name still has them all."""
+    while True:
+        known = {name: value for name, value in options if name not in _unknown_options}
+        try:
+            return lowered.compile(known)
+        except jax.errors.JaxRuntimeError as error:
+            if not (refused := {name for name in known if name in str(error)}):
+                raise
+            _unknown_options.update(refused)
 
 
 @contextmanager
@@ -88,17 +100,9 @@ def call(
 ) -> Any:
     """Run ``function(*static, *arrays)``, compiling once for each `static` and set of shapes."""
     device = device or _default_device()
-    wanted = _CPU_OPTIONS[tuning] if device.platform == "cpu" else {}
-    while True:
-        options = tuple(item for item in wanted.items() if item[0] not in _unknown_options)
-        try:
-            with float64():
-                return _program(function, static, arrays, options, device).run(arrays)
-        except jax.errors.JaxRuntimeError as error:
-            refused = {name for name, _ in options if name in str(error)}
-            if not refused:
-                raise
-            _unknown_options.update(refused)
+    options = tuple(_CPU_OPTIONS[tuning].items()) if device.platform == "cpu" else ()
+    with float64():
+        return _program(function, static, arrays, options, device).run(arrays)
 
 
 def _default_device() -> Any:

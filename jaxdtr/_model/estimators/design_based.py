@@ -3,42 +3,28 @@
 The likelihood is fitted too, but only as a working model that makes the estimates more precise.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
-from jaxdtr.core._blocks import Roots
-from jaxdtr.core._equations import Equations, logistic_equations
+from jaxdtr.core._equations import Equations, Outside, logistic_equations
 from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED, corrected_outcome
 from jaxdtr.core._estimators.stages import stage_weights
 from jaxdtr.core._inference.planning import Information
 from jaxdtr.core._likelihood import corrected
-from jaxdtr.core._study import Model, Prior, Study
-from jaxdtr.core._types import Matrix, Parameters, Scalar, Status
+from jaxdtr.core._predictors import Fitted
+from jaxdtr.core._study import Model, Study
+from jaxdtr.core._types import Status
 
 
-def regress_corrected_outcome(model: Model, study: Study, roots: Roots) -> Equations:
+def regress_corrected_outcome(model: Model, study: Study, fitted: Fitted) -> Equations:
     design, last = study.stages[-1].design, len(study.stages) - 1
-    target = corrected_outcome(model, study, roots)
-    weights = stage_weights(model, study, roots, last)
-    prior = None if study.prior is None else _CoefficientPrior(study.prior, design.width)
+    target = corrected_outcome(model, study, fitted)
+    weights = stage_weights(model, study, fitted, last)
+    # The outcome model's prior starts with the last stage's coefficients.
+    own = slice(design.width)
+    prior = None if study.prior is None else Outside(study.prior.precision[own, own])
     return logistic_equations(design, target, weights, prior)
-
-
-@dataclass(frozen=True)
-class _CoefficientPrior:
-    """The part of the outcome model's prior that is about the last stage's coefficients."""
-
-    prior: Prior
-    width: int
-
-    def total(self, parameters: Parameters) -> Scalar:
-        return parameters @ (self.prior.pull[: self.width] - self.meat(parameters) @ parameters / 2)
-
-    def meat(self, parameters: Parameters) -> Matrix:
-        return self.prior.precision[: self.width, : self.width]
 
 
 class DesignBased(Correction):

@@ -1,19 +1,24 @@
 """Nuisance models: the probabilities of treatment, of staying in the study and of validation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial, reduce
-from typing import cast
 
-import jax
-import jax.numpy as jnp
-
-from jaxdtr.core._blocks import Block, Roots
+from jaxdtr.core._arrays import xp
+from jaxdtr.core._blocks import Block
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._study import VALIDATION_NAME, Nuisance, Study, staying_name
+from jaxdtr.core._likelihood import logistic
+from jaxdtr.core._predictors import Fitted
+from jaxdtr.core._study import (
+    VALIDATION_NAME,
+    Nuisance,
+    Study,
+    part_name,
+    staying_name,
+)
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.logarithms import softplus
-from jaxdtr.core._tuning.patient_sums import Designs, PatientSum, Predictors, predictors
-from jaxdtr.core._types import Parameters, PerPatient, Scalar, Stacked, Status
+from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors
+from jaxdtr.core._types import PerPatient, Scalar, Stacked, Status
 
 # A replicate's fit may give a probability of 0 to a patient whom it left out, and we divide by it.
 _LEAST_CHANCE = 1e-30
@@ -32,53 +37,45 @@ def nuisance_blocks(study: Study, name: str, may_diverge: bool) -> list[Block]:
     ]
 
 
-def part_name(name: str, part: int) -> str:
-    return f"{name}.{part}" if part else name
+def _chance_of_each(nuisance: Nuisance, fitted: Fitted, name: str) -> Stacked:
+    if not isinstance(nuisance.source, Design):
+        return nuisance.source
+    logits = fitted[name]
+    if len(logits) == 1:
+        return xp.stack([logistic(-logits[0]), logistic(logits[0])])
+    logits = xp.stack([xp.zeros_like(logits[0]), *logits])
+    odds = xp.exp(logits - logits.max(axis=0)[None])
+    return odds / odds.sum(axis=0)[None]
 
 
-def _chance_of_each(nuisance: Nuisance, coefficients: Parameters | None) -> Stacked:
-    """The probability of each alternative: fitted, or known if there are no `coefficients`."""
-    if coefficients is None:
-        return cast(Stacked, nuisance.source)
-    at = predictors(_designs(nuisance), coefficients)
-    if len(at) == 1:
-        return jnp.stack([jax.nn.sigmoid(-at[0]), jax.nn.sigmoid(at[0])])
-    return jax.nn.softmax(jnp.stack([jnp.zeros_like(at[0]), *at]), axis=0)
-
-
-def chance_observed(nuisance: Nuisance, coefficients: Parameters | None) -> PerPatient:
-    """The probability of what happened to each patient; 1 for those who were not at risk."""
-    observed = (_chance_of_each(nuisance, coefficients) * nuisance.observed).sum(axis=0)
-    return jnp.where(nuisance.observed.any(axis=0), jnp.maximum(observed, _LEAST_CHANCE), 1.0)
-
-
-def chances_by_part(study: Study, roots: Roots, name: str) -> list[Stacked]:
-    """For each part of the named model, the probability of each alternative."""
+def chances_by_part(study: Study, fitted: Fitted, name: str) -> list[Stacked]:
+    """For each part of the named model, the probability of each alternative: fitted, or known."""
     parts = enumerate(study.nuisance.get(name, ()))
-    return [_chance_of_each(part, roots.get(part_name(name, k))) for k, part in parts]
+    return [_chance_of_each(part, fitted, part_name(name, k)) for k, part in parts]
 
 
-def inverse_chance(study: Study, roots: Roots, name: str) -> PerPatient:
+def chances_observed(study: Study, fitted: Fitted, name: str) -> Iterator[PerPatient]:
+    """For each part, the probability of what happened to each patient; 1 for those not at risk."""
+    parts = zip(study.nuisance.get(name, ()), chances_by_part(study, fitted, name), strict=True)
+    for part, chances in parts:
+        observed = xp.maximum((chances * part.observed).sum(axis=0), _LEAST_CHANCE)
+        yield xp.where(part.observed.any(axis=0), observed, 1.0)
+
+
+def inverse_chance(study: Study, fitted: Fitted, name: str) -> PerPatient:
     """The inverse-probability weight for staying or for being validated, over all its parts.
 
     It is 0 for those who left or were not validated, and 1 for those who were not at risk.
     """
-    parts = [
-        (1 - part.observed[0]) / chance_observed(part, roots.get(part_name(name, k)))
-        for k, part in enumerate(study.nuisance[name])
-    ]
-    return reduce(jnp.multiply, parts)
+    parts = zip(study.nuisance[name], chances_observed(study, fitted, name), strict=True)
+    return reduce(xp.multiply, [(1 - part.observed[0]) / chance for part, chance in parts])
 
 
-def _designs(nuisance: Nuisance) -> Designs:
-    return (cast(Design, nuisance.source),) * (len(nuisance.observed) - 1)
-
-
-def _equations(name: str, part: int, study: Study, _: Roots) -> Equations:
+def _equations(name: str, part: int, study: Study, _: Fitted) -> Equations:
     nuisance = study.nuisance[name][part]
     weights = study.total_weights * nuisance.observed.any(axis=0)
     observed = tuple(nuisance.observed[1:])
-    return Equations(PatientSum(_log_chance, _designs(nuisance), observed, weights))
+    return Equations(PatientSum(_log_chance, nuisance.designs, observed, weights))
 
 
 def _log_chance(logits: Predictors, observed: tuple[Scalar, ...]) -> Scalar:

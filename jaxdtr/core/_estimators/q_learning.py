@@ -3,94 +3,106 @@
 from collections.abc import Callable
 from functools import partial
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxdtr.core._blocks import AnyEquations, Block, Roots
+from jaxdtr.core._arrays import xp
+from jaxdtr.core._blocks import AnyEquations, Block
 from jaxdtr.core._equations import Equations, LinearEquations, logistic_equations
 from jaxdtr.core._estimators.nuisance import nuisance_blocks, staying_blocks
 from jaxdtr.core._estimators.stack import outcome_blocks
 from jaxdtr.core._estimators.stages import (
-    Choice,
-    Choices,
     arm_blips,
     best_blip,
     or_settled,
     predictor_under,
-    stage_coefficients,
-    stage_name,
     stage_weights,
     treatment_free,
 )
 from jaxdtr.core._likelihood import logistic
-from jaxdtr.core._study import Learning, Model, Study, propensity_name
+from jaxdtr.core._outcome import link
+from jaxdtr.core._predictors import Fitted
+from jaxdtr.core._study import (
+    Learning,
+    Model,
+    Study,
+    propensity_name,
+    stage_name,
+)
 from jaxdtr.core._types import PerPatient, Stacked, Status
 
 
 def _blocks(model: Model, study: Study) -> list[Block]:
-    def build(index: int, study: Study, roots: Roots) -> AnyEquations:
-        regression = logistic_equations if model.fractional else LinearEquations
-        target = _pseudo_outcome(model, study, roots, index + 1)
-        weights = stage_weights(model, study, roots, index)
-        return regression(study.stages[index].design, target, weights)
-
-    return _backwards(model, study, build)
+    return [*_last_stage_blocks(model, study), *_earlier_blocks(model, study, _best_regression)]
 
 
-def _backwards(model: Model, study: Study, build: Callable[..., AnyEquations]) -> list[Block]:
-    """The stages' blocks, last first. The last stage has none if the outcome model fits it."""
-    *earlier, last = range(len(study.stages))
-    blocks = [Block(stage_name(index), partial(build, index)) for index in reversed(earlier)]
+def _last_stage_blocks(model: Model, study: Study) -> list[Block]:
+    """The last stage has no block if the outcome model fits it."""
     if model.last_stage is None:
-        return blocks
-    return [Block(stage_name(last), partial(model.last_stage, model), Status.SEPARATION), *blocks]
+        return []
+    name = stage_name(len(study.stages) - 1)
+    return [Block(name, partial(model.last_stage, model), Status.SEPARATION)]
 
 
-def _pseudo_outcome(model: Model, study: Study, roots: Roots, index: int) -> PerPatient:
-    """The response for the stage before `index`: this stage's prediction under its best arm."""
-    stage, coefficients = study.stages[index], stage_coefficients(study, roots, index)
-    linear = treatment_free(stage, coefficients) + best_blip(stage, coefficients, study.direction)
-    return or_settled(stage, _link(model, study, index)(linear)) if model.fractional else linear
+def _earlier_blocks(model: Model, study: Study, build: Callable[..., AnyEquations]) -> list[Block]:
+    earlier = reversed(range(len(study.stages) - 1))
+    return [Block(stage_name(index), partial(build, model, index)) for index in earlier]
 
 
-def _link(model: Model, study: Study, index: int) -> Callable[[Array], Array]:
-    return model.probability if index == len(study.stages) - 1 else logistic
+def _best_regression(model: Model, index: int, study: Study, fitted: Fitted) -> AnyEquations:
+    """The regression of the next stage's prediction under its best arm."""
+    later, fit = study.stages[index + 1], fitted[stage_name(index + 1)]
+    design, weights = study.stages[index].design, stage_weights(model, study, fitted, index)
+    best = treatment_free(later, fit) + best_blip(fit, study.direction)
+    if not model.fractional:
+        return LinearEquations(design, best, weights)
+    target = or_settled(later, _chance(model, study, index + 1, best))
+    return logistic_equations(design, target, weights)
 
 
-def value_blocks(model: Model, study: Study, chosen: Choices) -> list[Block]:
-    """Every nuisance model, the outcome, and each stage's chance of success under a regime."""
+def _chance(model: Model, study: Study, index: int, linear: PerPatient) -> PerPatient:
+    return link(model, linear) if index == len(study.stages) - 1 else logistic(linear)
 
-    def build(index: int, study: Study, roots: Roots) -> Equations:
-        target, _ = chances_of_success(model, study, roots, index + 1, chosen[index + 1])
-        weights = stage_weights(model, study, roots, index)
-        return logistic_equations(study.stages[index].design, target, weights)
 
-    stages = range(len(chosen))
+def shared_blocks(model: Model, study: Study) -> list[Block]:
+    """The blocks behind a value that are the same for every regime."""
+    stages = range(len(study.stages))
     return [
         *staying_blocks(study, stages),
         *(b for j in stages for b in nuisance_blocks(study, propensity_name(j), may_diverge=False)),
         *outcome_blocks(model, study),
-        *_backwards(model, study, build),
+        *_last_stage_blocks(model, study),
     ]
 
 
+def regime_blocks(model: Model, study: Study) -> list[Block]:
+    """Each earlier stage's chance of success, if the study's regime is followed after it."""
+    return _earlier_blocks(model, study, _regime_regression)
+
+
+def _regime_regression(model: Model, index: int, study: Study, fitted: Fitted) -> Equations:
+    target, _ = chances_of_success(model, study, fitted, index + 1)
+    weights = stage_weights(model, study, fitted, index)
+    return logistic_equations(study.stages[index].design, target, weights)
+
+
 def chances_of_success(
-    model: Model, study: Study, roots: Roots, index: int, choice: Choice
+    model: Model, study: Study, fitted: Fitted, index: int
 ) -> tuple[PerPatient, PerPatient]:
     """The probability of the outcome under the arm that the regime chooses, and the arm given.
 
     Both assume that the regime is followed at the later stages.
     """
-    stage, coefficients = study.stages[index], stage_coefficients(study, roots, index)
-    link = _link(model, study, index)
-    under_regime = or_settled(stage, link(predictor_under(stage, coefficients, choice)))
-    return under_regime, link(stage.design.predict(coefficients))
+    stage, fit = study.stages[index], fitted[stage_name(index)]
+    chosen = _chance(model, study, index, predictor_under(stage, fit, study.regime[index]))
+    return or_settled(stage, chosen), _chance(model, study, index, fit.given)
 
 
-def _arm_risks(model: Model, study: Study, roots: Roots, index: int) -> Stacked:
-    stage, coefficients = study.stages[index], stage_coefficients(study, roots, index)
-    link, base = _link(model, study, index), treatment_free(stage, coefficients)
-    return jnp.stack([link(base + blip) for blip in arm_blips(stage, coefficients)])
+def _risk_blocks(model: Model, study: Study) -> list[Block]:
+    return [*shared_blocks(model, study), *regime_blocks(model, study)]
 
 
-Q_FUNCTIONS = Learning(_blocks, value_blocks, _arm_risks)
+def _arm_risks(model: Model, study: Study, fitted: Fitted, index: int) -> Stacked:
+    fit = fitted[stage_name(index)]
+    base = treatment_free(study.stages[index], fit)
+    return xp.stack([_chance(model, study, index, base + blip) for blip in arm_blips(fit)])
+
+
+Q_FUNCTIONS = Learning(_blocks, _risk_blocks, _arm_risks)

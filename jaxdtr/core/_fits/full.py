@@ -1,13 +1,11 @@
 """A whole fit, with every safeguard and the sandwich."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdtr.core._arrays import xp
 from jaxdtr.core._blocks import (
-    OUTCOME,
     Block,
     Solutions,
     as_functions_of,
@@ -16,7 +14,7 @@ from jaxdtr.core._blocks import (
     solve_blocks,
 )
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._estimators.stack import blocks_of, reported_vector
+from jaxdtr.core._estimators.stack import blocks_of, reported_slopes, reported_vector
 from jaxdtr.core._fits.search import Objective, diagnosed, search
 from jaxdtr.core._fits.warm_start import (
     WarmStart,
@@ -26,11 +24,11 @@ from jaxdtr.core._fits.warm_start import (
     quasi_newton,
     suits_quasi_newton,
 )
-from jaxdtr.core._outcome import OutcomeModel, TablesAndPrior
-from jaxdtr.core._sandwich import covariance_by_blocks
+from jaxdtr.core._outcome import OutcomeModel
+from jaxdtr.core._sandwich import covariance, linearise, loadings
 from jaxdtr.core._solvers.linalg import factorise
 from jaxdtr.core._solvers.newton_method import Solution
-from jaxdtr.core._study import Model, Study
+from jaxdtr.core._study import OUTCOME, Model, Study
 from jaxdtr.core._types import Matrix, Scalar, StatusCode
 
 
@@ -74,7 +72,7 @@ def estimate(
                 outcome_model = OutcomeModel(model, in_float32(frozen))
                 rough = outcome_model.equations(in_float32(equations.weights))
             descent = quasi_newton(equations, warm_start, rough)
-            first = jnp.where(is_peak(objective, warm_start, descent), descent.end, first)
+            first = xp.where(is_peak(objective, warm_start, descent), descent.end, first)
         searched = search(objective, first)
         optima.append(searched.optima)
         return diagnosed(objective, searched.best)
@@ -82,15 +80,16 @@ def estimate(
     solutions = solve_blocks(blocks, frozen, solver)
     if is_differentiable:
         solutions = _with_derivatives(blocks, study, solutions)
-    reported, outcome = partial(reported_vector, model, study), solutions[OUTCOME]
-    trusted = OUTCOME if model.model_based else None
+    roots, outcome = parameters_of(solutions), solutions[OUTCOME]
+    stack = linearise(blocks, study, solutions)
+    moves = loadings(stack, reported_slopes(model, study, roots))
     return Estimate(
-        reported(parameters_of(solutions)),
-        covariance_by_blocks(reported, blocks, study, solutions, trusted),
+        reported_vector(model, study, roots),
+        covariance(blocks, study, stack, moves, trusted=OUTCOME if model.model_based else None),
         first_failure(solutions),
         outcome.iterations,
         outcome.value,
-        -outcome.value - TablesAndPrior(OutcomeModel(model, study)).log_prior(outcome.parameters),
+        -outcome.value - OutcomeModel(model, study).log_prior(outcome.parameters),
         {k: WarmStart(s.parameters, s.inverse_hessian) for k, s in solutions.items()},
         optima[0],
     )
@@ -105,7 +104,7 @@ def _with_derivatives(blocks: list[Block], study: Study, solutions: Solutions) -
     roots, differentiable = as_functions_of(study, blocks, solutions), {}
     for block in blocks:
         at = roots[block.name]
-        _, information = block.equations(study, roots).score_and_information(at)
+        information = block.equations(study, roots).information(at)
         differentiable[block.name] = solutions[block.name]._replace(
             parameters=at, inverse_hessian=factorise(information).inverse()
         )

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr.core._blocks import (
-    OUTCOME,
     Block,
     Solutions,
     first_failure,
@@ -32,7 +31,7 @@ from jaxdtr.core._fits.warm_start import (
 from jaxdtr.core._screen import screened
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.quasi_newton import Descent
-from jaxdtr.core._study import Model, Study
+from jaxdtr.core._study import OUTCOME, Model, Study
 from jaxdtr.core._tuning.control import computed_once, in_batches
 from jaxdtr.core._tuning.design import lacks_rank
 from jaxdtr.core._types import Flag, Status, StatusCode

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxdtr.core._arrays import while_loop, xp
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._likelihood import logistic
-from jaxdtr.core._outcome import OutcomeModel
+from jaxdtr.core._outcome import OutcomeModel, link
 from jaxdtr.core._solvers.linalg import choose
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, minimise
 from jaxdtr.core._solvers.quasi_newton import descend
@@ -56,7 +56,7 @@ def climb(
     point, count = descend(model.solver, lambda at: equations.loss(at) / total, start)
     solution = minimise(equations.derivatives, point)
     arrived = ~(equations.loss(point) - solution.value > 0.5)
-    status = jnp.where(arrived, solution.status, int(Status.NOT_CONVERGED))
+    status = xp.where(arrived, solution.status, int(Status.NOT_CONVERGED))
     return solution._replace(iterations=count + solution.iterations, status=status)
 
 
@@ -83,7 +83,7 @@ def is_weak(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
 def is_flat(objective: Objective, solution: Solution) -> Array:
     """Whether the data say nothing of some parameter, apart from diverged rate formulas."""
     excused = diverged(objective.model, objective.study, solution.inverse_hessian)
-    return jnp.where(excused, 0.0, jnp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
+    return xp.where(excused, 0.0, xp.diagonal(solution.inverse_hessian)).max() > FLAT_VARIANCE
 
 
 def search(
@@ -104,19 +104,21 @@ def search(
 
     def attempt(carry: tuple[Array, Array, Search]) -> tuple[Array, Array, Search]:
         k, more, (best, optima) = carry
-        to_beat = jnp.where(k == 0, jnp.inf, best.value) if only_best else None
-        latest = climb(objective, jnp.where(k == 0, first, starts[k]), to_beat=to_beat)
+        to_beat = xp.where(k == 0, xp.inf, best.value) if only_best else None
+        latest = climb(objective, xp.where(k == 0, first, starts[k]), to_beat=to_beat)
         # A sound solution must be clearly beaten, but an unsound one loses a tie.
-        margin = jnp.where(sound(best), -_SAME_PEAK, _SAME_PEAK)
+        margin = xp.where(sound(best), -_SAME_PEAK, _SAME_PEAK)
         better = (k == 0) | (sound(latest) & (latest.value < best.value + margin))
-        more = jnp.where(k == 0, is_weak(*objective[:2], latest.inverse_hessian), more)
-        optima = optima.at[k].set(jnp.where(latest.status == 0, latest.value, jnp.nan))
+        more = xp.where(k == 0, is_weak(*objective[:2], latest.inverse_hessian), more)
+        optima = xp.where(
+            (xp.arange(len(starts)) == k) & (latest.status == 0), latest.value, optima
+        )
         return k + 1, more & (k + 1 < len(starts)), Search(choose(better, latest, best), optima)
 
-    zero, size = jnp.int32(0), len(first)
-    nothing = Solution(first, jnp.zeros(()), jnp.zeros((size, size)), zero, zero)
-    carry = zero, ~jnp.asarray(is_done), Search(nothing, jnp.full(len(starts), jnp.nan))
-    return lax.while_loop(lambda carry: carry[1], attempt, carry)[2]
+    zero, size = xp.int32(0), len(first)
+    nothing = Solution(first, xp.zeros(()), xp.zeros((size, size)), zero, zero)
+    carry = zero, ~xp.asarray(is_done), Search(nothing, xp.full(len(starts), xp.nan))
+    return while_loop(lambda carry: carry[1], attempt, carry)[2]
 
 
 def saturated(objective: Objective, parameters: Array) -> Array:
@@ -126,7 +128,7 @@ def saturated(objective: Objective, parameters: Array) -> Array:
     if objective.model.probability is logistic:
         return design.exceeds(FURTHEST_LOGIT, coefficients, weights)
     furthest = design.furthest(coefficients, weights)
-    ends = objective.model.probability(furthest * np.array([-1.0, 1.0]))
+    ends = link(objective.model, furthest * np.array([-1.0, 1.0]))
     return ~(ends * (1 - ends) > _SATURATED).all()
 
 
@@ -134,13 +136,13 @@ def diagnosed(objective: Objective, solution: Solution) -> Solution:
     """The solution, with a status that names the most specific fault, if there is any."""
     model, study, _ = objective
     extreme = saturated(objective, solution.parameters)
-    cause = jnp.where(extreme, int(Status.SEPARATION), int(Status.NOT_IDENTIFIED))
-    status = jnp.where(is_flat(objective, solution), cause, solution.status)
+    cause = xp.where(extreme, int(Status.SEPARATION), int(Status.NOT_IDENTIFIED))
+    status = xp.where(is_flat(objective, solution), cause, solution.status)
     rates = OutcomeModel(model, study).mean_rates(solution.parameters)
     for pair, gamma10, gamma01 in zip(model.pairs, rates[::2], rates[1::2], strict=True):
         if pair.named("constant", "regression"):
             useless = gamma10 + gamma01 > 1 - _LEAST_SLACK
-            status = jnp.where(useless, int(Status.WORSE_THAN_CHANCE), status)
+            status = xp.where(useless, int(Status.WORSE_THAN_CHANCE), status)
     return solution._replace(status=status)
 
 

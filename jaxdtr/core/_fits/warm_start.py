@@ -71,7 +71,8 @@ def quasi_newton(
     start = jnp.where(jnp.abs(start) < _OFF_ZERO, _OFF_ZERO, start)
     first_gradient = None
     if scores is not None:
-        score = scores @ (rough or equations).weights + equations.outside_score(start)
+        score = scores @ (rough or equations).weights
+        score = score + equations.outside.score(start) if equations.outside else score
         first_gradient = -score.astype(start.dtype)
     descent, count = start_descent(start, inverse, first_gradient), jnp.int32(0)
     if rough is not None:

@@ -4,21 +4,21 @@ Each patient's history is kept, and every record that might follow from it is we
 probability under the likelihood. So nothing is simulated, and no derivative is written by hand.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._blocks import OUTCOME, as_functions_of, solve_blocks
-from jaxdtr.core._estimators.stack import blocks_of, reported_vector
+from jaxdtr.core._blocks import parameters_of, solve_blocks
+from jaxdtr.core._estimators.stack import blocks_of, reported_slopes
 from jaxdtr.core._fits.search import solver_from
 from jaxdtr.core._likelihood import chance_given_readings, logistic
 from jaxdtr.core._outcome import OutcomeModel, rates_by_reading
-from jaxdtr.core._sandwich import covariance_by_counts
+from jaxdtr.core._sandwich import covariance, linearise, loadings
 from jaxdtr.core._solvers.linalg import factorise
-from jaxdtr.core._study import LINEAR, Model, Study
+from jaxdtr.core._study import LINEAR, OUTCOME, Model, Study
 from jaxdtr.core._types import Matrix, Parameters, PerPatient
 
 
@@ -54,13 +54,11 @@ def expected_information(model: Model, study: Study, parameters: Parameters) -> 
     records = jnp.array([[s, y] for s in (0.0, 1.0) for y in (jnp.nan, 0.0, 1.0)])
     information, counts = jax.lax.map(of_record, records)
     alone, verified = information[::3], information[1::3] + information[2::3]
-    reported = _reported_given(model, study, parameters)
     return Information(
         alone.sum(axis=0),
         verified - alone,
         counts[::3],
-        jax.jacfwd(reported, 1)(study, parameters),
-        jnp.diagonal(covariance_by_counts(lambda moved: reported(moved, parameters), study)),
+        *_slopes_and_floor(model, study, parameters),
     )
 
 
@@ -73,8 +71,7 @@ def worth_of_verifying(
     probabilities in proportion to the result is Neyman's allocation.
     """
     design, weights = study.stages[-1].design, study.weights_at(-1)
-    reported = _reported_given(model, study, parameters)
-    slopes = jax.grad(lambda at: target @ reported(study, at))(parameters)[: design.width]
+    slopes = target @ _slopes_and_floor(model, study, parameters)[0][:, : design.width]
     natural = OutcomeModel(model, study).natural(parameters)
     prior = logistic(natural[LINEAR])
     leverage = design.predict(factorise(design.gram(weights * prior * (1 - prior))).solve(slopes))
@@ -84,15 +81,15 @@ def worth_of_verifying(
     return weights * jnp.abs(leverage) * jnp.sqrt(jnp.maximum(posterior * (1 - posterior), 0))
 
 
-def _reported_given(
-    model: Model, study: Study, parameters: Parameters
-) -> Callable[[Study, Parameters], Array]:
-    """The reported numbers, as a function of the study and of the outcome model's parameters."""
+def _slopes_and_floor(model: Model, study: Study, parameters: Parameters) -> tuple[Matrix, Array]:
+    """The estimates' Jacobian by the outcome model's parameters, and variances given those."""
     blocks = blocks_of(model, study)
     solutions = solve_blocks(blocks, study, solver_from(model, study, parameters, is_held=True))
-
-    def reported(moved: Study, at: Parameters) -> Array:
-        roots = as_functions_of(moved, blocks, solutions, {OUTCOME: at})
-        return reported_vector(model, moved, roots)
-
-    return reported
+    stack = linearise(blocks, study, solutions)
+    # With this bread, a shift in the outcome's equations is the same shift in its parameters.
+    stack[OUTCOME] = replace(stack[OUTCOME], bread=jnp.eye(len(parameters)), dependence={})
+    moves = loadings(stack, reported_slopes(model, study, parameters_of(solutions)))
+    slopes = moves.pop(OUTCOME)
+    if not moves:
+        return slopes, jnp.zeros(len(slopes))
+    return slopes, jnp.diagonal(covariance(blocks, study, stack, moves))

@@ -6,13 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._blocks import OUTCOME
 from jaxdtr.core._estimators.stack import reported_vector
-from jaxdtr.core._estimators.stages import stage_name
 from jaxdtr.core._fits.search import Objective, is_flat
 from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._solvers.newton_method import minimise
-from jaxdtr.core._study import Model, Study
+from jaxdtr.core._study import OUTCOME, Model, Study, stage_name
 
 
 class ProfilePoint(NamedTuple):

@@ -1,14 +1,12 @@
 """What the sandwich misses in a small sample: few clusters, and a rate that only seems to be 0."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxdtr.core._blocks import OUTCOME, parameters_of, solve_blocks
+from jaxdtr.core._arrays import map_in_turn, repeat, sum_by_cluster, xp
+from jaxdtr.core._blocks import parameters_of, solve_blocks
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._estimators.stack import blocks_of, reported_vector
@@ -16,8 +14,9 @@ from jaxdtr.core._fits.warm_start import WarmStart
 from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._solvers.newton_method import Solution, minimise
-from jaxdtr.core._study import Model, Study, belongs_to
+from jaxdtr.core._study import OUTCOME, Model, Study, belongs_to
 from jaxdtr.core._tuning.design import Design
+from jaxdtr.core._tuning.patient_sums import PatientSum
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
 
 _TRIES = 5
@@ -43,33 +42,33 @@ def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
         for index, stage in enumerate(study.stages)
     ]
     weights = study.weights_at(-1)
-    mean = _corrections(Design(jnp.ones((1, len(weights))), jnp.ones((1, 1))), weights, clusters)
+    mean = _corrections(Design(xp.ones((1, len(weights))), xp.ones((1, 1))), weights, clusters)
     parts += [
         mean if design is None else _corrections(design, weights, clusters)
         for name, design in zip(model.names[1:], study.extra_designs, strict=True)
         if name not in model.rates_named("constant")
     ]
     parts += [mean] * (2 * len(model.pairs))
-    return ClusterCorrection(*(jnp.concatenate(each) for each in zip(*parts, strict=True)))
+    return ClusterCorrection(*(xp.concatenate(each) for each in zip(*parts, strict=True)))
 
 
 def _corrections(design: Design, weights: PerPatient, clusters: PerPatient) -> tuple[Array, Array]:
     """The variance inflation and degrees of freedom of each of one design's coefficients."""
-    columns = design.columns * jnp.sqrt(weights / weights.sum())[None, :]
+    columns = design.columns * xp.sqrt(weights / weights.sum())[None, :]
 
     def one(row: Parameters) -> tuple[Scalar, Scalar]:
         influence = row @ columns  # of each patient on this coefficient
-        variance = jax.ops.segment_sum(influence**2, clusters, len(clusters))
+        variance = sum_by_cluster(influence**2, clusters)
         # Residuals are smaller than errors, so the sandwich loses a part of each cluster's share.
-        absorbed = jax.ops.segment_sum((columns * influence[None, :]).T, clusters, len(clusters))
+        absorbed = sum_by_cluster(columns * influence[None, :], clusters).T
         lost = (absorbed**2).sum(axis=1)
-        left = jnp.maximum((variance - lost).sum(), 1e-12 * variance.sum())
+        left = xp.maximum((variance - lost).sum(), 1e-12 * variance.sum())
         square = variance @ variance - 2 * variance @ lost + ((absorbed.T @ absorbed) ** 2).sum()
         inflation = variance.sum() / left
-        df = left**2 / jnp.maximum(square, 1e-20 * (variance @ variance))
-        return inflation, jnp.maximum(df, 1.0)
+        df = left**2 / xp.maximum(square, 1e-20 * (variance @ variance))
+        return inflation, xp.maximum(df, 1.0)
 
-    return lax.map(one, design.to_original)
+    return map_in_turn(one, design.to_original)
 
 
 class UpperLimits(NamedTuple):
@@ -85,7 +84,7 @@ class UpperLimits(NamedTuple):
     rate: Array
 
 
-def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Scalar) -> UpperLimits:
+def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: float) -> UpperLimits:
     """Raise each rate where it is 0, until the log-likelihood has fallen by `drop`."""
     model = resting_on_rates(model)
     blocks, estimated = blocks_of(model, study), model.estimated_rates
@@ -96,18 +95,17 @@ def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Sca
 
         def rates(parameters: Parameters) -> PerPatient:
             natural = OutcomeModel(model, study).natural(parameters)
-            by_pair = jnp.stack([natural[name] for name in RATE_NAMES], axis=-1)
+            by_pair = xp.stack([natural[name] for name in RATE_NAMES], axis=-1)
             return by_pair.reshape(len(study.counts), -1)[:, position]
 
         at_zero = study.weights_at(-1) * (rates(warm_start.parameters) < _AT_ZERO) * mask.any()
-        shares = at_zero / jnp.maximum(at_zero.sum(), 1e-300)
-        start = jnp.where(mask & at_zero.any(), study.starts[0], warm_start.parameters)
+        shares = at_zero / xp.maximum(at_zero.sum(), 1e-300)
+        start = xp.where(mask & at_zero.any(), study.starts[0], warm_start.parameters)
 
         def solver(equations: Equations) -> Solution:
             least = equations.loss(warm_start.parameters)
-            return _pushed(
-                equations, lambda at: shares @ jnp.log(rates(at) + 1e-300), start, least, drop
-            )
+            log_rate = OutcomeModel(model, study).rate_sum(position, shares, is_log=True)
+            return _pushed(equations, log_rate, start, least, drop)
 
         roots = parameters_of(solve_blocks(blocks, study, solver))
         reported = reported_vector(model, study, roots)
@@ -115,16 +113,16 @@ def at_upper_limits(model: Model, study: Study, warm_start: WarmStart, drop: Sca
 
     # An extra last row raises no rate, and is the baseline for the shifts.
     masks = np.array([belongs_to(model, study, rate) for rate in (*([k] for k in estimated), [])])
-    rows = lax.map(one, (np.array([*map(names.index, estimated), 0]), masks))
+    rows = map_in_turn(one, (np.array([*map(names.index, estimated), 0]), masks))
     return UpperLimits(rows.parameters[:-1], rows.shift[:-1] - rows.shift[-1], rows.rate[:-1])
 
 
 def _pushed(
     equations: Equations,
-    log_rate: Callable[[Parameters], Scalar],
+    log_rate: PatientSum,
     start: Parameters,
     least: Scalar,
-    drop: Scalar,
+    drop: float,
 ) -> Solution:
     """The fit in which a rate is raised until the loss is about `drop` above its minimum, `least`.
 
@@ -137,14 +135,13 @@ def _pushed(
 
         def derivatives(at: Parameters) -> tuple[Scalar, Parameters, Matrix]:
             loss, gradient, hessian = equations.derivatives(at)
-            gain, slope = jax.value_and_grad(log_rate)(at)
-            curve = jax.hessian(log_rate)(at)
+            gain, slope, curve = log_rate.expansion(at)
             return loss - push * gain, gradient - push * slope, hessian - push * curve
 
         solution = minimise(derivatives, before.parameters)
-        rise = jnp.maximum(equations.loss(solution.parameters) - least, drop / 4)
+        rise = xp.maximum(equations.loss(solution.parameters) - least, drop / 4)
         return push * drop / rise, solution
 
-    zero = jnp.int32(0)
-    first = Solution(start, least, jnp.eye(len(start)), zero, zero)
-    return lax.fori_loop(0, _TRIES, closer, (drop, first))[1]
+    zero = xp.int32(0)
+    first = Solution(start, least, xp.eye(len(start)), zero, zero)
+    return repeat(_TRIES, closer, (drop, first))[1]

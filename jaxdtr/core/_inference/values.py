@@ -1,220 +1,169 @@
-"""Mean chances of the outcome: the value of each regime, and the risk under each arm of a stage."""
+"""Mean chances of the outcome: the value of a regime, and the risk under each arm of a stage.
 
-from functools import partial, reduce
-from typing import NamedTuple
+A mean is one more block of equations, so its error comes from the same sandwich as a fit's.
+"""
 
-import jax
-import jax.numpy as jnp
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple, cast
+
 from jax import Array
 
-from jaxdtr.core._blocks import (
-    Block,
-    Roots,
-    Solutions,
-    as_functions_of,
-    first_failure,
-    parameters_of,
-    solve_blocks,
-)
+from jaxdtr.core._arrays import map_in_turn, xp
+from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of, solve_blocks
+from jaxdtr.core._equations import Means
 from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
-from jaxdtr.core._estimators.nuisance import (
-    chance_observed,
-    chances_by_part,
-    inverse_chance,
-    part_name,
-)
-from jaxdtr.core._estimators.q_learning import chances_of_success, value_blocks
-from jaxdtr.core._estimators.stages import Choices, or_settled, stage_coefficients, stage_name
+from jaxdtr.core._estimators.nuisance import chances_observed, inverse_chance
+from jaxdtr.core._estimators.q_learning import chances_of_success, regime_blocks, shared_blocks
+from jaxdtr.core._estimators.stages import or_settled
 from jaxdtr.core._fits.refits import Replicate, replicate_study
 from jaxdtr.core._fits.search import solver_from
-from jaxdtr.core._sandwich import covariance_by_counts
-from jaxdtr.core._study import Model, Study, propensity_name, staying_name
+from jaxdtr.core._predictors import Fitted, FittedAt
+from jaxdtr.core._sandwich import Stack, influence, linearise
+from jaxdtr.core._study import (
+    Choice,
+    Model,
+    Population,
+    Study,
+    propensity_name,
+    stage_name,
+    staying_name,
+)
 from jaxdtr.core._tuning.control import in_batches
-from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar, Stacked, StatusCode
+from jaxdtr.core._types import Parameters, PerPatient, Stacked, StatusCode
 
 ESTIMATORS = ("doubly_robust", "ipw", "plug_in")
+MEANS = "means"  # the name of their block
 
 
-class Valuation(NamedTuple):
-    """The patients whom a regime's value is computed from.
+@dataclass(frozen=True)
+class SolvedBlocks:
+    """Blocks with their solutions, on which further blocks can be solved without redoing them."""
 
-    `entered` marks those whom the value averages over. `followed` marks, for each stage, those who
-    have been recorded up to it without a gap.
-    """
+    study: Study
+    blocks: Sequence[Block]
+    solutions: Solutions  # of the `earlier` blocks too
+    earlier: "SolvedBlocks | None" = None
 
-    entered: PerPatient
-    followed: tuple[PerPatient, ...]
+    def then(self, blocks: Sequence[Block], **question: Any) -> "SolvedBlocks":
+        """Solve further blocks, on the study with another regime or population."""
+        study = self.study._replace(**question)
+        return SolvedBlocks(study, blocks, solve_blocks(blocks, study, None, self.solutions), self)
+
+    @property
+    def status(self) -> StatusCode:
+        return first_failure(self.solutions)
+
+    @property
+    def fitted(self) -> Fitted:
+        return FittedAt(self.study, parameters_of(self.solutions))
+
+    @property
+    def means(self) -> Array:
+        """NaN for a mean in which nobody has any weight."""
+        solution = self.solutions[MEANS]
+        return xp.where(solution.inverse_hessian.diagonal() > 0, solution.parameters, xp.nan)
+
+    def influence(self, name: str = MEANS) -> Stacked:
+        return influence(self.study, self._stack, name)
+
+    @cached_property
+    def _stack(self) -> Stack:
+        earlier = self.earlier._stack if self.earlier else {}
+        return earlier | linearise(self.blocks, self.study, self.solutions)
 
 
-def inverse_chances(
-    study: Study, valuation: Valuation, chosen: Choices, roots: Roots
-) -> list[PerPatient]:
+def _solved(
+    model: Model, blocks: Sequence[Block], study: Study, start: Parameters, is_held: bool
+) -> SolvedBlocks:
+    """The outcome model is solved from `start`, or stays there if it `is_held`."""
+    solver = solver_from(model, study, start, is_held)
+    return SolvedBlocks(study, blocks, solve_blocks(blocks, study, solver))
+
+
+def value_models(
+    model: Model, study: Study, start: Parameters, is_held: bool = False
+) -> SolvedBlocks:
+    """The models that the values of all regimes share."""
+    return _solved(model, shared_blocks(model, study), study, start, is_held)
+
+
+def regime_value(model: Model, shared: SolvedBlocks, regime: tuple[Choice, ...]) -> SolvedBlocks:
+    """Blocks whose means are a regime's value by each of `ESTIMATORS`."""
+    means = Block(MEANS, partial(_values, model))
+    return shared.then([*regime_blocks(model, shared.study), means], regime=regime)
+
+
+def _values(model: Model, study: Study, fitted: Fitted) -> Means:
+    population, inverse = cast(Population, study.population), inverse_chances(study, fitted)
+    outcome = or_settled(study.stages[-1], corrected_outcome(model, study, fitted))
+    successes = [chances_of_success(model, study, fitted, j) for j in range(len(study.stages))]
+    under_regime, as_given = zip(*successes, strict=True)
+    steps = zip(inverse, population.followed, [*under_regime[1:], outcome], as_given, strict=True)
+    augmented = under_regime[0] + sum(w * here * (after - now) for w, here, after, now in steps)
+    weights = study.total_weights * population.members
+    return Means([augmented, outcome, under_regime[0]], [weights, weights * inverse[-1], weights])
+
+
+def inverse_chances(study: Study, fitted: Fitted) -> list[PerPatient]:
     """Each patient's inverse-probability weight for following the regime through each stage.
 
     It is 0 once they have departed from the regime or left the study.
     """
-    inverse, through = valuation.entered, []
-    for index, choice in enumerate(chosen):
-        name, inverse = propensity_name(index), inverse * choice.agrees
-        for part, nuisance in enumerate(study.nuisance.get(name, ())):
-            inverse = inverse / chance_observed(nuisance, roots.get(part_name(name, part)))
+    inverse, through = cast(Population, study.population).members, []
+    for index, choice in enumerate(study.regime):
+        inverse = inverse * choice.agrees
+        for chance in chances_observed(study, fitted, propensity_name(index)):
+            inverse = inverse / chance
         if staying_name(index) in study.nuisance:
-            inverse = inverse * inverse_chance(study, roots, staying_name(index))
+            inverse = inverse * inverse_chance(study, fitted, staying_name(index))
         through.append(inverse)
     return through
 
 
-def regime_value(
-    model: Model, study: Study, valuation: Valuation, chosen: Choices, roots: Roots
-) -> Array:
-    """The value of one regime, by each of `ESTIMATORS`."""
-    outcome = or_settled(study.stages[-1], corrected_outcome(model, study, roots))
-    successes = [chances_of_success(model, study, roots, j, c) for j, c in enumerate(chosen)]
-    under_regime, as_given = zip(*successes, strict=True)
-    inverse = inverse_chances(study, valuation, chosen, roots)
-    steps = zip(inverse, valuation.followed, [*under_regime[1:], outcome], as_given, strict=True)
-    augmented = under_regime[0] + sum(w * here * (after - now) for w, here, after, now in steps)
-    share = study.total_weights * valuation.entered
-    share = share / share.sum()
-    ipw = (share * inverse[-1]) @ outcome / (share @ inverse[-1])
-    return jnp.stack([share @ augmented, ipw, share @ under_regime[0]])
-
-
-class ValueTask(NamedTuple):
-    """The regimes to value, along the first axis of `chosen`, and where to start solving.
-
-    `start` has the fitted parameters of the outcome model.
-    """
-
-    valuation: Valuation
-    chosen: Choices
-    start: Parameters
-
-
 class RegimeValues(NamedTuple):
-    """The regimes' values, with what is needed to judge their weights.
-
-    `reported` is (regimes, estimators). `weights` has each regime's inverse-probability weights.
-    `least_chance` is (stages, 2): the smallest probability that anyone had of an arm, and of
-    staying.
-    """
+    """One replicate's values, as (regimes, estimators)."""
 
     reported: Array
     status: StatusCode
-    weights: Stacked
-    least_chance: Array
-
-
-def regime_values(model: Model, study: Study, task: ValueTask) -> RegimeValues:
-    return _solve(model, study, task)[0]
-
-
-def values_at(model: Model, study: Study, task: ValueTask) -> RegimeValues:
-    """The regimes' values with the outcome model's parameters held at `task.start`."""
-    return _solve(model, study, task, is_held=True)[0]
-
-
-def values_with_covariance(
-    model: Model, study: Study, task: ValueTask
-) -> tuple[RegimeValues, Matrix]:
-    values, solutions = _solve(model, study, task)
-
-    def one(moved: Study, chosen: Choices, solved: Solutions) -> Array:
-        roots = as_functions_of(moved, value_blocks(model, study, chosen), solved)
-        return regime_value(model, moved, task.valuation, chosen, roots)
-
-    def every(moved: Study) -> Array:
-        return jax.vmap(partial(one, moved))(task.chosen, solutions).ravel()
-
-    return values, covariance_by_counts(every, study)
 
 
 def values_each(
-    model: Model, batch: int, shared: tuple[Study, ValueTask], inputs: Replicate, count: Array
+    model: Model, batch: int, shared: tuple[Study, Parameters, Any], inputs: Replicate, count: Array
 ) -> RegimeValues:
-    study, task = shared
+    """`shared` has the study, its outcome model's parameters, and the regimes, stacked."""
+    study, start, regimes = shared
 
     def one(replicate: Replicate) -> RegimeValues:
-        values = regime_values(model, replicate_study(study, replicate), task)
-        return values._replace(weights=jnp.zeros(0), least_chance=jnp.zeros(0))
+        models = value_models(model, replicate_study(study, replicate), start)
+
+        def value(regime: tuple[Choice, ...]) -> RegimeValues:
+            solved = regime_value(model, models, regime)
+            return RegimeValues(solved.means, solved.status)
+
+        values = map_in_turn(value, regimes)
+        return values._replace(status=values.status.max())
 
     return in_batches(one, inputs, batch, count)
 
 
-def _solve(
-    model: Model, study: Study, task: ValueTask, is_held: bool = False
-) -> tuple[RegimeValues, Solutions]:
-    valuation, solver = task.valuation, solver_from(model, study, task.start, is_held)
-
-    def one(chosen: Choices) -> tuple[RegimeValues, Solutions]:
-        solutions = solve_blocks(value_blocks(model, study, chosen), study, solver)
-        roots = parameters_of(solutions)
-        least = jnp.stack([_least_chances(study, roots, j) for j in range(len(chosen))])
-        value = regime_value(model, study, valuation, chosen, roots)
-        weights = inverse_chances(study, valuation, chosen, roots)[-1]
-        return RegimeValues(value, first_failure(solutions), weights, least), solutions
-
-    values, solutions = jax.vmap(one)(task.chosen)
-    values = values._replace(status=values.status.max(), least_chance=values.least_chance[0])
-    return values, solutions
+def risk_models(
+    model: Model, index: int, study: Study, start: Parameters, is_held: bool = False
+) -> SolvedBlocks:
+    """The models behind the risks at stage `index`, if the study's regime is followed after it."""
+    earlier = [stage_name(j) for j in range(index)]
+    blocks = [b for b in model.learning.risk_blocks(model, study) if b.name not in earlier]
+    return _solved(model, blocks, study, start, is_held)
 
 
-def _least_chances(study: Study, roots: Roots, index: int) -> Array:
-    def least(name: str, alternatives: slice) -> Scalar:
-        parts = zip(study.nuisance.get(name, ()), chances_by_part(study, roots, name), strict=True)
-        chances = [
-            jnp.where(part.observed.any(axis=0) & (study.total_weights > 0), each[alternatives], 1)
-            for part, each in parts
-        ]
-        return reduce(jnp.minimum, map(jnp.min, chances), jnp.ones(()))
-
-    of_arms = least(propensity_name(index), slice(None))
-    return jnp.stack([of_arms, least(staying_name(index), slice(1, None))])
+def arm_risks(model: Model, index: int, models: SolvedBlocks, members: PerPatient) -> SolvedBlocks:
+    """A block whose means are the risk of these patients under each arm."""
+    means = Block(MEANS, partial(_risks, model, index))
+    return models.then([means], population=Population(members))
 
 
-def risk_blocks(model: Model, study: Study, chosen: Choices, index: int) -> list[Block]:
-    """The blocks behind the risks at stage `index`, which leave out the earlier stages."""
-    blocks = model.learning.risk_blocks(model, study, chosen)
-    return [block for block in blocks if block.name not in map(stage_name, range(index))]
-
-
-class RiskTask(NamedTuple):
-    """The risks to compute: under each arm, averaged within each row of `cells`.
-
-    A row of `cells` marks a subgroup of patients. With no `cells`, the result is instead the
-    coefficients of the stage's model of the risk. `chosen` is the fitted rule, and `start` has the
-    fitted parameters of the outcome model.
-    """
-
-    chosen: Choices
-    start: Parameters
-    cells: Stacked | None
-
-
-def risks_with_covariance(
-    model: Model, index: int, study: Study, task: RiskTask
-) -> tuple[Array, Matrix, StatusCode]:
-    blocks = risk_blocks(model, study, task.chosen, index)
-    solutions = solve_blocks(blocks, study, solver_from(model, study, task.start))
-
-    def risks_of(moved: Study) -> Array:
-        return _risks(model, index, moved, task, as_functions_of(moved, blocks, solutions))
-
-    risks = _risks(model, index, study, task, parameters_of(solutions))
-    return risks, covariance_by_counts(risks_of, study), first_failure(solutions)
-
-
-def risks_at(model: Model, index: int, study: Study, task: RiskTask) -> Array:
-    """The risks with the outcome model's parameters held at `task.start`."""
-    blocks = risk_blocks(model, study, task.chosen, index)
-    solutions = solve_blocks(blocks, study, solver_from(model, study, task.start, is_held=True))
-    return _risks(model, index, study, task, parameters_of(solutions))
-
-
-def _risks(model: Model, index: int, study: Study, task: RiskTask, roots: Roots) -> Array:
-    if task.cells is None:
-        return study.stages[index].design.to_original @ stage_coefficients(study, roots, index)
-    weights = task.cells * study.total_weights[None, :]
-    totals = weights.sum(axis=1, keepdims=True)  # A cell that marks nobody gets a risk of 0.
-    risks = model.learning.arm_risks(model, study, roots, index)
-    return (weights @ risks.T / jnp.where(totals > 0, totals, 1.0)).ravel()
+def _risks(model: Model, index: int, study: Study, fitted: Fitted) -> Means:
+    risks = model.learning.arm_risks(model, study, fitted, index)
+    weights = study.total_weights * cast(Population, study.population).members
+    return Means(risks, [weights] * len(risks))

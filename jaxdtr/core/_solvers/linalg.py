@@ -1,14 +1,18 @@
-"""Small symmetric systems in plain JAX.
+"""Small symmetric systems.
 
 Batched LAPACK calls can deadlock on a CPU, and Cholesky of an indefinite matrix is silently NaN.
 This elimination has neither fault, and lowers for any device.
 """
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from jaxdtr.core._arrays import is_on_host, repeat, xp
 
 _SMALLEST_PIVOT = 1e-13  # relative to the largest diagonal entry
 _TINY_PRODUCT = 3000
@@ -35,30 +39,41 @@ class Elimination(NamedTuple):
 def factorise(matrix: Array) -> Elimination:
     """Gaussian elimination with the pivot modification of Gill and Murray."""
     size = len(matrix)
-    scale = jnp.max(jnp.abs(matrix)) + jnp.finfo(matrix.dtype).tiny ** 0.5
-    position = jnp.arange(size)
+    scale = xp.max(xp.abs(matrix)) + xp.finfo(matrix.dtype).tiny ** 0.5
+    if is_on_host():
+        # Cholesky's factor gives the same where no pivot needs modifying, and in one call.
+        with suppress(np.linalg.LinAlgError):
+            lower: Any = np.linalg.cholesky(matrix)
+            if (pivots := lower.diagonal() ** 2).min() > _SMALLEST_PIVOT * scale:
+                return Elimination(xp.linalg.inv(lower / lower.diagonal()), pivots, pivots)
+    position = xp.arange(size)
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = state
-        row = lax.dynamic_index_in_dim(table, k, keepdims=False)
-        below = jnp.where(position > k, row[:size], 0.0)
-        met = jnp.abs(lax.dynamic_index_in_dim(row, k, keepdims=False))
-        floor = jnp.maximum(below * below / scale, _SMALLEST_PIVOT * scale)
-        pivot = jnp.max(jnp.maximum(floor, met))
-        return table - jnp.outer(below / pivot, row), jnp.where(position == k, pivot, pivots)
+        row = _entry(table, k)
+        below = xp.where(position > k, row[:size], 0.0)
+        floor = xp.maximum(below * below / scale, _SMALLEST_PIVOT * scale)
+        pivot = xp.max(xp.maximum(floor, xp.abs(_entry(row, k))))
+        return table - xp.outer(below / pivot, row), xp.where(position == k, pivot, pivots)
 
-    start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    table, pivots = lax.fori_loop(0, size, eliminate, (start, jnp.zeros_like(matrix[0])))
-    return Elimination(table[:, size:], pivots, jnp.diagonal(table[:, :size]))
+    start = xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)], axis=1)
+    table, pivots = repeat(size, eliminate, (start, xp.zeros_like(matrix[0])))
+    return Elimination(table[:, size:], pivots, xp.diagonal(table[:, :size]))
+
+
+def _entry(values: Array, k: Array) -> Array:
+    return values[k] if is_on_host() else lax.dynamic_index_in_dim(values, k, keepdims=False)
 
 
 def small_product(left: Array, right: Array) -> Array:
     """``left @ right``. For tiny matrices, a CPU's call to its library costs more than the sums."""
-    if left.size * right.shape[1] > _TINY_PRODUCT:
+    if is_on_host() or left.size * right.shape[1] > _TINY_PRODUCT:
         return left @ right
     return (left[:, None, :] * right.T[None, :, :]).sum(axis=-1)
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
     """``where`` over two pytrees of the same shape."""
+    if is_on_host():
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

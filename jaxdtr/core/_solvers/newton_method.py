@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr._common.errors import InputError
+from jaxdtr.core._arrays import while_loop, xp
 from jaxdtr.core._solvers.linalg import Elimination, choose, factorise
 from jaxdtr.core._types import Matrix, Parameters, Scalar, Status
 
@@ -126,16 +127,16 @@ def minimise(
 
     It stops unconverged on settling into a minimum that is no lower than `to_beat`.
     """
-    zero = jnp.zeros((), start.dtype)
-    ones = jnp.ones_like(start)
-    no_inverse = Elimination(0 * jnp.outer(ones, ones), ones, ones)
+    zero = xp.zeros((), start.dtype)
+    ones = xp.ones_like(start)
+    no_inverse = Elimination(0 * xp.outer(ones, ones), ones, ones)
     first = _State(
-        start, zero + jnp.inf, no_inverse, start * 0, zero, jnp.asarray(is_done), zero - jnp.inf
+        start, zero + xp.inf, no_inverse, start * 0, zero, xp.asarray(is_done), zero - xp.inf
     )
 
     def unfinished(carry: tuple[_State, Array]) -> Array:
         state, count = carry
-        started = (count == 0) | (state.value < jnp.inf)
+        started = (count == 0) | (state.value < xp.inf)
         if to_beat is not None:
             started &= ~(state.least_in_reach > to_beat - _NEARLY_SETTLED / 2)
         return ~state.converged & started & (count < _MAX_ITERATIONS)
@@ -143,14 +144,14 @@ def minimise(
     def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         return _try_step(derivatives, carry[0]), carry[1] + 1
 
-    state, count = lax.while_loop(unfinished, iterate, (first, jnp.int32(0)))
-    failure = jnp.where(state.value < jnp.inf, int(Status.NOT_CONVERGED), int(Status.NOT_FINITE))
+    state, count = while_loop(unfinished, iterate, (first, xp.int32(0)))
+    failure = xp.where(state.value < xp.inf, int(Status.NOT_CONVERGED), int(Status.NOT_FINITE))
     return Solution(
-        state.parameters + jnp.where(state.converged, state.step, 0.0),
+        state.parameters + xp.where(state.converged, state.step, 0.0),
         state.value,
         state.hessian.inverse(),
         count,
-        jnp.where(state.converged, int(Status.CONVERGED), failure).astype(jnp.int32),
+        xp.where(state.converged, int(Status.CONVERGED), failure).astype(xp.int32),
     )
 
 
@@ -161,10 +162,10 @@ def _try_step(derivatives: Derivatives, state: _State) -> _State:
     """
     trial = state.parameters + state.step
     moved = _state_at(trial, *derivatives(trial))
-    rounding = float(jnp.finfo(trial.dtype).eps) ** 0.7 * (1 + jnp.abs(moved.value))
+    rounding = float(xp.finfo(trial.dtype).eps) ** 0.7 * (1 + xp.abs(moved.value))
     lower = moved.value <= state.value + _SUFFICIENT_DECREASE * state.slope + rounding
     shorter = state._replace(step=state.step / 3, slope=state.slope / 3)
-    return choose(lower & jnp.isfinite(moved.value + moved.slope), moved, shorter)
+    return choose(lower & xp.isfinite(moved.value + moved.slope), moved, shorter)
 
 
 def _state_at(point: Array, value: Array, gradient: Array, hessian: Array) -> _State:
@@ -173,16 +174,16 @@ def _state_at(point: Array, value: Array, gradient: Array, hessian: Array) -> _S
     lengths = slopes / factor.pivots
     # At a saddle, such as a rate of 0 that should not be, the gradient alone would never move.
     downward = factor.unmodified < -1 / FLAT_VARIANCE
-    stuck = downward & (jnp.abs(lengths) < _SADDLE_STEP)
-    lengths = jnp.where(stuck, jnp.where(slopes < 0, -_SADDLE_STEP, _SADDLE_STEP), lengths)
+    stuck = downward & (xp.abs(lengths) < _SADDLE_STEP)
+    lengths = xp.where(stuck, xp.where(slopes < 0, -_SADDLE_STEP, _SADDLE_STEP), lengths)
     step = -lengths @ factor.transform
     decrement = slopes @ lengths
-    longest = _LONGEST_STEP + jnp.sqrt(point @ point) / 2
-    shrink = jnp.minimum(1.0, longest / jnp.sqrt(step @ step))
-    tolerance = max(TOLERANCE, 100 * float(jnp.finfo(point.dtype).eps))
+    longest = _LONGEST_STEP + xp.sqrt(point @ point) / 2
+    shrink = xp.minimum(1.0, longest / xp.sqrt(step @ step))
+    tolerance = max(TOLERANCE, 100 * float(xp.finfo(point.dtype).eps))
     converged = (decrement < tolerance) & ~downward.any()
     is_settled = (decrement < _NEARLY_SETTLED) & (factor.unmodified > 0).all()
-    least = jnp.where(is_settled, value - decrement, -jnp.inf)
+    least = xp.where(is_settled, value - decrement, -xp.inf)
     return _State(point, value, factor, shrink * step, -shrink * decrement, converged, least)
 
 

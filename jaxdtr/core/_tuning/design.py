@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdtr.core._arrays import is_on_host, xp
 from jaxdtr.core._solvers.linalg import Elimination, factorise
-from jaxdtr.core._tuning.control import RowMap, computed_once, only_if
+from jaxdtr.core._tuning.control import computed_once, only_if
+from jaxdtr.core._tuning.slices import RowMap
 from jaxdtr.core._types import Flag, Matrix, Parameters, PerPatient, Scalar, Stacked
 
 _MOST_PAIR_VALUES = 4_000_000
@@ -46,21 +47,24 @@ class Design(NamedTuple):
 
     def exceeds(self, limit: float, coefficients: Parameters, weights: PerPatient) -> Flag:
         """Whether `furthest` is above `limit`, which is quicker to find than `furthest` itself."""
-        return (weights * ~(jnp.abs(self.predict(coefficients)) <= limit)).sum() > 0
+        return (weights * ~(xp.abs(self.predict(coefficients)) <= limit)).sum() > 0
 
     def furthest(self, coefficients: Parameters, weights: PerPatient) -> Scalar:
         """The largest absolute linear predictor among the patients whose weight is above 0."""
-        return jnp.max(jnp.where(weights > 0, jnp.abs(self.predict(coefficients)), 0.0))
+        return xp.max(xp.where(weights > 0, xp.abs(self.predict(coefficients)), 0.0))
 
     def gram(self, weights: PerPatient) -> Matrix:
         """``X' diag(weights) X``."""
         if self.pairs is None:
-            return map_thin(lambda column: self.project(column * weights), self.columns)
+            return cross(self.columns, self.columns, weights)
         return _symmetric(self.pairs @ computed_once(weights), self.width)
 
     def map_rows(self, change: RowMap) -> "Design":
         pairs = None if self.pairs is None else change(self.pairs, -1)
         return self._replace(columns=change(self.columns, -1), pairs=pairs)
+
+    def without_columns(self) -> "Design":
+        return Design(self.columns[:0], self.to_original[:0, :0])
 
     def for_many_fits(self, weights: PerPatient | None) -> "Design":
         """The design with `pairs`, if they are small enough to store, and `heaviest`.
@@ -82,9 +86,18 @@ def _symmetric(upper_triangle: Array, width: int) -> Array:
     return upper_triangle[place]
 
 
+def cross(left: Stacked, right: Stacked, weights: PerPatient | None = None) -> Matrix:
+    """``left diag(weights) right'``."""
+    if is_on_host():
+        return (left if weights is None else left * weights) @ right.T
+    if weights is None:
+        return _map_thin(lambda row: right @ row, left)
+    return _map_thin(lambda row: right @ computed_once(row * weights), left)
+
+
 def combine(coefficients: Array, columns: Array) -> Array:
     """``coefficients @ columns``; a CPU does a few columns twice as fast in one fused loop."""
-    if len(columns) > _MOST_FUSED_COLUMNS:
+    if is_on_host() or len(columns) > _MOST_FUSED_COLUMNS:
         return coefficients @ columns
     terms = [coefficients[k] * columns[k] for k in range(len(columns))]
     return sum(terms[1:], terms[0])
@@ -113,14 +126,14 @@ def standardise(matrix: Array, weights: Array) -> Design:
     """Orthonormalise an (n, p) matrix on the device. The result is NaN if it lacks full rank."""
     columns = computed_once(matrix.T)
     gram = Design(columns, columns).gram(weights) / weights.sum()
-    norms = jnp.sqrt(jnp.diagonal(gram))
-    factor = factorise(gram / jnp.outer(norms, norms))
-    pivots = jnp.where(factor.unmodified > 1e-12, factor.pivots, jnp.nan)
-    transform = factor.transform / jnp.outer(jnp.sqrt(pivots), norms)
-    return Design(map_thin(lambda row: row @ columns, transform), transform.T)
+    norms = xp.sqrt(xp.diagonal(gram))
+    factor = factorise(gram / xp.outer(norms, norms))
+    pivots = xp.where(factor.unmodified > 1e-12, factor.pivots, xp.nan)
+    transform = factor.transform / xp.outer(xp.sqrt(pivots), norms)
+    return Design(_map_thin(lambda row: row @ columns, transform), transform.T)
 
 
-def map_thin(function: Callable[[Any], Any], rows: Array) -> Any:
+def _map_thin(function: Callable[[Any], Any], rows: Array) -> Any:
     """``vmap``, for a function of one row that multiplies it by a matrix.
 
     A CPU runs a matrix-vector product in line, and hands a matrix product to a library that is

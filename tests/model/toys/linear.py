@@ -13,35 +13,31 @@ from jaxdtr.core._equations import LinearEquations
 from jaxdtr.core._estimators import stages
 from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
 from jaxdtr.core._estimators.stack import blocks_of
-from jaxdtr.core._study import Learning
+from jaxdtr.core._study import Learning, stage_name
 
 
-def _stage(model, index, study, roots):
-    target = corrected_outcome(model, study, roots)
+def _stage(model, index, study, fitted):
+    target = corrected_outcome(model, study, fitted)
     if index < len(study.stages) - 1:
-        later = study.stages[index + 1], roots[stages.stage_name(index + 1)]
-        target = stages.treatment_free(*later) + stages.best_blip(*later, study.direction)
-    weights = stages.stage_weights(model, study, roots, index)
+        later, fit = study.stages[index + 1], fitted[stage_name(index + 1)]
+        target = stages.treatment_free(later, fit) + stages.best_blip(fit, study.direction)
+    weights = stages.stage_weights(model, study, fitted, index)
     return LinearEquations(study.stages[index].design, target, weights)
 
 
 def _blocks(model, study):
     backwards = reversed(range(len(study.stages)))
-    return [Block(stages.stage_name(j), partial(_stage, model, j)) for j in backwards]
+    return [Block(stage_name(j), partial(_stage, model, j)) for j in backwards]
 
 
-def _risk_blocks(model, study, chosen):
-    return blocks_of(model, study)
-
-
-def _arm_risks(model, study, roots, index):
-    stage = study.stages[index], roots[stages.stage_name(index)]
-    return stages.treatment_free(*stage) + stages.arm_blips(*stage)
+def _arm_risks(model, study, fitted, index):
+    fit = fitted[stage_name(index)]
+    return stages.treatment_free(study.stages[index], fit) + stages.arm_blips(fit)
 
 
 class Linear(Learner):
     name, title, in_full = "toy", "Toy learning", "least squares"
-    equations = Learning(_blocks, _risk_blocks, _arm_risks, models_outcome=False)
+    equations = Learning(_blocks, blocks_of, _arm_risks, models_outcome=False)
     scale = "risk_difference"
 
     def with_outcome_model(self, settings):

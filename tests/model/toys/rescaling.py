@@ -10,9 +10,9 @@ from jaxdtr.core._estimators.stages import stage_weights
 from jaxdtr.core._likelihood import corrected
 
 
-def _regression(model, study, roots):
-    weights = stage_weights(model, study, roots, len(study.stages) - 1)
-    target = corrected_outcome(model, study, roots)
+def _regression(model, study, fitted):
+    weights = stage_weights(model, study, fitted, len(study.stages) - 1)
+    target = corrected_outcome(model, study, fitted)
     return logistic_equations(study.stages[-1].design, target, weights)
 
 

@@ -1,0 +1,100 @@
+"""The regimes that give everyone the same arms, tailored on nothing but a stage's options.
+
+There can be as many as the arms to the power of the groups. So they are built up one group at a
+time, and only the most promising are carried forward.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdtr._inference.assignments import ByGroup, given_arms
+from jaxdtr._model.analysis import Analysis
+
+_NO_CHOICE = -1
+
+
+class FixedRegimes(NamedTuple):
+    """Regimes that someone followed, by name, the most followed first."""
+
+    named: dict[str, list[ByGroup]]
+    is_complete: bool
+
+
+@dataclass(frozen=True)
+class _Paths:
+    """The distinct paths that patients took, in order of their groups.
+
+    `groups` and `arms` are (stages, paths). `counts` has the patients who reached the outcome.
+    """
+
+    groups: np.ndarray
+    arms: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> "_Paths":
+        stages = range(len(analysis.spec.stages))
+        groups = [
+            np.where(analysis.treated(j), np.argmax(analysis.members(j), axis=0), _NO_CHOICE)
+            for j in stages
+        ]
+        arms = [np.nan_to_num(given_arms(analysis, j), nan=_NO_CHOICE) for j in stages]
+        arms = np.where(np.equal(groups, _NO_CHOICE), _NO_CHOICE, arms).tolist()
+        rows = analysis.weights > 0
+        taken = np.array([*groups, *arms], np.int16)[:, rows]
+        paths, path = np.unique(taken, axis=1, return_inverse=True)
+        counts = np.bincount(path.ravel(), analysis.used[rows])
+        return cls(paths[: len(stages)], paths[len(stages) :], counts.astype(np.int32))
+
+    def most_followers(self, is_open: np.ndarray) -> np.ndarray:
+        """The most patients who could follow each partial regime, given the paths that it allows.
+
+        Patients in the same groups at every stage follow a regime by one path only. So for a whole
+        regime, this is the number who followed it.
+        """
+        firsts = np.flatnonzero(np.diff(self.groups, prepend=-2).any(axis=0))
+        return np.maximum.reduceat(is_open * self.counts, firsts, axis=1).sum(axis=1)
+
+
+def fixed_regimes(analysis: Analysis, most: int) -> FixedRegimes:
+    """Every fixed regime that someone followed, or else up to `most` that were much followed."""
+    paths, is_complete = _Paths.of(analysis), True
+    # A row for each partial regime: the paths that agree with it, and its arm for each group.
+    is_open, chosen = np.ones((1, len(paths.counts)), bool), np.zeros((1, 0), int)
+    for index, stage in enumerate(analysis.spec.stages):
+        first = chosen.shape[1]
+        for k, group in enumerate(stage.groups):
+            members, arms = paths.groups[index] == k, np.array([_NO_CHOICE, *group.arms])
+            # A group that no follower reaches needs no arm.
+            is_reached = (is_open & members).any(axis=1)
+            parent, arm = np.nonzero(is_reached[:, None] == (arms != _NO_CHOICE))
+            is_open = is_open[parent] & (~members | (paths.arms[index] == arms[:, None]))[arm]
+            chosen = np.column_stack([chosen[parent], arms[arm]])
+            is_kept = np.ones(len(chosen), bool)
+            if k == len(stage.groups) - 1:  # Someone must have had one of this stage's arms.
+                is_kept = (is_open & (paths.groups[index] != _NO_CHOICE)).any(axis=1)
+                is_kept |= (chosen[:, first:] == _NO_CHOICE).all(axis=1)
+            if is_kept.sum() > most:
+                promise = np.where(is_kept, paths.most_followers(is_open), -1)
+                is_kept[np.argsort(-promise, kind="stable")[most:]] = is_complete = False
+            is_open, chosen = is_open[is_kept], chosen[is_kept]
+    order = np.argsort(-paths.most_followers(is_open), kind="stable")
+    return FixedRegimes(
+        dict(_named(analysis, arms) for arms in chosen[order].tolist()), is_complete
+    )
+
+
+def _named(analysis: Analysis, chosen: list[int]) -> tuple[str, list[ByGroup]]:
+    words, entries, remaining = [], [], iter(chosen)
+    for index, stage in enumerate(analysis.spec.stages):
+        labels, pairs = analysis.spec.arms(index), [(g, next(remaining)) for g in stage.groups]
+        reached = [(group.condition, labels[arm]) for group, arm in pairs if arm != _NO_CHOICE]
+        parts = [
+            f"{label} if {condition.name}" if len(reached) > 1 and condition else f"{label}"
+            for condition, label in reached
+        ]
+        words += [f"{stage.treatment} = {' and '.join(parts)}"] if parts else []
+        entries.append(ByGroup(tuple(g.arms[0] if arm == _NO_CHOICE else arm for g, arm in pairs)))
+    return ", then ".join(words), entries

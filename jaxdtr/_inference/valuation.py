@@ -1,0 +1,139 @@
+"""Valuing regimes one after another, on models that are fitted once for all of them."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdtr._common.errors import FitError
+from jaxdtr._fit.batch.kernel import Resident
+from jaxdtr._fit.batch.runner import Execution, Job
+from jaxdtr._fit.failures import status_names, warn_of_failures
+from jaxdtr._fit.host import on_host
+from jaxdtr._fit.padding import pad_columns, pad_study
+from jaxdtr._fit.refits import FitTask, Runner, bootstrap_inputs, estimate_cost
+from jaxdtr._inference.assignments import Arms, choices_of
+from jaxdtr._inference.value_study import ValueStudy
+from jaxdtr.core._estimators.nuisance import chances_by_part
+from jaxdtr.core._inference.values import (
+    ESTIMATORS,
+    SolvedBlocks,
+    inverse_chances,
+    regime_value,
+    value_models,
+    values_each,
+)
+from jaxdtr.core._study import propensity_name, staying_name
+from jaxdtr.core._types import Status
+
+Cases = Sequence[Sequence[Arms]]  # for each estimator, the arms of each regime
+
+
+class Followers(NamedTuple):
+    """How many patients followed a regime, and how many they count as after weighting."""
+
+    patients: int
+    effective: float
+
+
+class Valuation:
+    """The values of regimes by the `wanted` estimators.
+
+    The outcome model is held at the parameters `held_at`, if these are given. Results have a row
+    for each estimator and a column for each regime. Regimes with the same arms are valued once.
+    """
+
+    def __init__(self, basis: ValueStudy, wanted: Sequence[str], held_at: Any = None) -> None:
+        self._basis, self._wanted = basis, [ESTIMATORS.index(name) for name in wanted]
+        self._start = basis.outcomes.estimate.outcome_fit.parameters if held_at is None else held_at
+        self._is_held = held_at is not None
+        self._values: dict[bytes, np.ndarray] = {}
+        self._influences: dict[bytes, np.ndarray] = {}
+
+    @cached_property
+    def _models(self) -> SolvedBlocks:
+        basis = self._basis
+        return _converged(value_models(basis.model, basis.study, self._start, self._is_held))
+
+    def values(self, cases: Cases) -> np.ndarray:
+        return self._gather(cases, self._values)
+
+    def influences(self, cases: Cases) -> np.ndarray:
+        """Along a last axis, numbers whose products add up to the values' covariances."""
+        return self._gather(cases, self._influences)
+
+    @on_host()
+    def _gather(self, cases: Cases, known: dict[bytes, np.ndarray]) -> np.ndarray:
+        for key, arms in _distinct(cases).items():
+            if key not in known:
+                regime = choices_of(self._basis.rules.analysis, arms)
+                solved = _converged(regime_value(self._basis.model, self._models, regime))
+                self._values[key] = np.asarray(solved.means)[self._wanted]
+                if known is self._influences:
+                    known[key] = np.asarray(solved.influence())[self._wanted]
+        return np.array([[known[_key(arms)][e] for arms in row] for e, row in enumerate(cases)])
+
+    @on_host()
+    def followers(self, arms: Arms) -> Followers:
+        analysis = self._basis.rules.analysis
+        study = self._basis.study._replace(regime=choices_of(analysis, arms))
+        weights = inverse_chances(study, self._models.fitted)[-1] * analysis.weights
+        effective = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
+        return Followers(int((weights > 0).sum()), float(effective))
+
+    @on_host()
+    def least_chances(self, index: int) -> tuple[float, float]:
+        """The smallest probability that anyone had at this stage of an arm, and of staying."""
+        study, fitted = self._basis.study, self._models.fitted
+
+        def least(name: str, alternatives: slice) -> float:
+            parts = zip(
+                study.nuisance.get(name, ()), chances_by_part(study, fitted, name), strict=True
+            )
+            at_risk = [
+                c[alternatives, p.observed.any(axis=0) & (study.weights > 0)] for p, c in parts
+            ]
+            return min((float(chances.min(initial=1)) for chances in at_risk), default=1.0)
+
+        return least(propensity_name(index), slice(None)), least(
+            staying_name(index), slice(1, None)
+        )
+
+    def bootstrap(self, cases: Cases, count: int, seed: int) -> np.ndarray:
+        """The values in each replicate, along a first axis; NaN where it failed."""
+        basis, distinct = self._basis, _distinct(cases)
+        analysis, study = basis.outcomes.analysis, pad_study(basis.study)
+        each = [choices_of(basis.rules.analysis, arms) for arms in distinct.values()]
+        regimes = pad_columns(jax.tree.map(lambda *a: np.stack(a), *each), len(study.counts))
+        cost = estimate_cost(len(study.counts), study.parameter_count)
+        cost = cost._replace(passes=cost.passes * len(distinct))
+        task = FitTask(values_each, basis.model, Resident((study, self._start, regimes)), cost)
+        inputs = partial(bootstrap_inputs, seed, size=study.units)
+        job = Job("values", count, task, inputs, cost, 8 * len(ESTIMATORS) * len(distinct) + 64)
+        refits = Runner(analysis, Execution()).run("Bootstrap", job)
+        places = {key: place for place, key in enumerate(distinct)}
+        columns = [[places[_key(arms)] for arms in row] for row in cases]
+        draws = refits.values[:, columns, np.array(self._wanted)[:, None]]
+        nobody = np.isnan(draws).any(axis=(1, 2)) & refits.converged
+        warn_of_failures(refits.causes.mask(nobody, "nobody_followed"), "bootstrap replicates")
+        return draws
+
+
+def _key(arms: Arms) -> bytes:
+    return np.array(arms, np.int8).tobytes()
+
+
+def _distinct(cases: Cases) -> dict[bytes, Arms]:
+    return {_key(arms): arms for row in cases for arms in row}
+
+
+def _converged(solved: SolvedBlocks) -> SolvedBlocks:
+    if solved.status != Status.CONVERGED:
+        raise FitError(
+            "A model behind the value could not be fitted. Usually some patients could get only "
+            "one arm (no overlap): give known propensities or a simpler formula for them.",
+            str(status_names(np.asarray(solved.status))),
+        )
+    return solved
