@@ -9,12 +9,12 @@ import pandas as pd
 from jaxdtr._common.checks import listing, suggestion
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import warn
-from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.host import on_host
 from jaxdtr._fit.intervals import critical_value, rate_table, standard_errors, wald_for_rate
-from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._fit.solving import ZERO_RATE, SolvedAnalysis
-from jaxdtr.core._fits.search import diverged
-from jaxdtr.core._inference.profile import ProfilePoint, profile_point
+from jaxdtr.core._fits.search import Objective, diverged
+from jaxdtr.core._inference.profile import ProfilePoint, profile_point, reported_quantity
+from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._types import Status
 
 _STIFFNESS = 100.0  # relative to the likelihood's own curvature
@@ -59,6 +59,7 @@ def profile_table(
     return pd.DataFrame(rows, index=list(labels), columns=columns).assign(stage=last)
 
 
+@on_host()
 def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple[float, float]:
     """One parameter's profile-likelihood limits.
 
@@ -69,22 +70,21 @@ def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tupl
 
     analysis, estimate = solved.analysis, solved.values[position]
     is_rate = position in analysis.layout.rates
-    study = pad_study(analysis.study._replace(weights=cast(Any, solved.outcome_weights)))
+    study = analysis.study._replace(weights=cast(Any, solved.outcome_weights))
     scale = np.nan_to_num(standard_errors(solved.covariance)[position], nan=0.0)
     scale = float(np.clip(scale, 0.005, 0.1) if is_rate else scale or 1.0)
     model, solution = analysis.settings.model, solved.estimate.outcome_fit
     is_infinite = diverged(model, study, solution.inverse_hessian)
     start = np.where(is_infinite, study.starts[0], solution.parameters)
-
+    objective = Objective(model, study, OutcomeModel(model, study).equations(study.weights_at(-1)))
+    roots = {name: each.parameters for name, each in solved.estimate.warm_starts.items()}
+    quantity = reported_quantity(model, study, roots, int(position))
     cutoff = solved.estimate.loss + _design_effect(solved) * critical_value(level) ** 2 / 2
 
-    def point(target: float, *starts: np.ndarray) -> ProfilePoint:
+    def point(target: float, *starts: Any) -> ProfilePoint:
         """The best fit with the parameter pulled to `target`, from the estimate and `starts`."""
-        spring = np.array([target, _STIFFNESS / scale**2])
-        fits = [
-            call(profile_point, (model,), study, each, position, *spring, tuning=tuning_for(study))
-            for each in (start, *starts)
-        ]
+        spring = target, _STIFFNESS / scale**2
+        fits = [profile_point(objective, quantity, each, *spring) for each in (start, *starts)]
         if not (converged := [each for each in fits if each.status == Status.CONVERGED]):
             raise _NoProfileError
         return min(converged, key=lambda each: float(each.loss))

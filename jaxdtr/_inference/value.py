@@ -29,6 +29,7 @@ from jaxdtr._inference.value_study import ValueStudy, value_study
 from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._inference.values import ESTIMATORS
+from jaxdtr.core._study import propensity_name
 
 _LEAST_PROPENSITY = 0.01
 _LEAST_EFFECTIVE_SIZE = 30
@@ -167,9 +168,13 @@ def _held_out_plug_in(
     They are too few to fit the model to. But to first order, the value from everyone is the
     weighted mean of the values from them and from the rest, which gives theirs.
     """
+    # The plug-in value has no use for the propensities, which can be the slowest models to fit.
+    unused = set(map(propensity_name, range(len(basis.study.stages))))
+    nuisance = {name: each for name, each in basis.study.nuisance.items() if name not in unused}
     values = []
     for fold in folds:
-        arms, rest = regimes.under(fold.arms), basis.study._replace(counts=1.0 * ~fold.held_out)
+        arms = regimes.under(fold.arms)
+        rest = basis.study._replace(counts=1.0 * ~fold.held_out, nuisance=nuisance)
         without = Valuation(basis._replace(study=rest), [_PLUG_IN]).values([arms])[0]
         whole = everyone.values([arms] * estimators)[-1]
         values.append(len(folds) * whole - (len(folds) - 1) * without)

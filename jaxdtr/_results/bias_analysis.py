@@ -11,6 +11,7 @@ from jaxdtr._common.checks import is_number, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.phrases import span_text
+from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import status_names, warn_of_failures
@@ -77,6 +78,7 @@ class BiasAnalysis(Replicates):
         return Document("Probabilistic bias analysis", [Section("", items), blips])
 
 
+@shows_work
 def bias_analysis(
     data: Any,
     stages: Sequence[Stage] | Stage,

@@ -13,6 +13,7 @@ from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike, check_report_name, write_atomically
 from jaxdtr._common.notes import Severity, raise_warnings
 from jaxdtr._common.phrases import and_list
+from jaxdtr._common.progress import shows_work
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.solving import SolvedAnalysis, solve
@@ -505,6 +506,7 @@ class Fit(Regime):
 
 
 @names_wrong_keywords
+@shows_work
 def fit(
     data: Any,
     stages: Sequence[Stage] | Stage,

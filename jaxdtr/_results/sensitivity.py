@@ -12,6 +12,7 @@ from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import span_text
+from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import describe_failures, warn_of_failures
@@ -202,6 +203,7 @@ class Sensitivity(Printable):
         return [Section("Sensitivity to misclassification", [*self._document().sections, picture])]
 
 
+@shows_work
 def sensitivity(
     data: Any,
     stages: Sequence[Stage] | Stage,

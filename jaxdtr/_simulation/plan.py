@@ -19,6 +19,7 @@ from jaxdtr._common.checks import (
 )
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, raise_warnings
+from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.intervals import chosen_terms, standard_errors
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.planning import (
@@ -55,6 +56,7 @@ class _Effect(NamedTuple):
 
 
 @names_wrong_keywords
+@shows_work
 def plan(
     source: Scenario | Fit, *, effects: Mapping[str, float] | None = None, level: float = 0.95
 ) -> "Plan":

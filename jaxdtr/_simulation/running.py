@@ -11,6 +11,7 @@ from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.notes import warn
+from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution, run
 from jaxdtr._fit.intervals import INTERVALS
@@ -24,6 +25,7 @@ from jaxdtr._simulation.scenario.scenario import Scenario, parameters_of
 
 
 @names_wrong_keywords
+@shows_work
 def simulate(
     scenario: Scenario | Sequence[Scenario],
     replicates: int = 500,

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxdtr.core._arrays import sum_by_cluster, xp
 from jaxdtr.core._blocks import Block, Solutions, parameters_of
@@ -24,6 +25,7 @@ from jaxdtr.core._tuning.patient_sums import Predictors
 from jaxdtr.core._tuning.slices import by_patient, sum_over_slices
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Stacked
 
+_FEW = 4  # residuals
 Slopes = dict[str, Matrix]  # for each block, a row for each quantity and a column for each equation
 
 
@@ -98,8 +100,14 @@ def _residual_slopes(
     residuals, back = jax.vjp(lambda at: jnp.stack(build(study, at).residuals(own)), fitted)
     if len(residuals) == 1:
         return [slope[None] for slope in jax.tree.leaves(back(jnp.ones_like(residuals)))]
-    each = jax.vmap(lambda row: back(jnp.broadcast_to(row[:, None], residuals.shape)))
-    return jax.tree.leaves(each(np.eye(len(residuals))))
+
+    def by_residual(row: Array) -> Any:
+        return back(jnp.broadcast_to(row[:, None], residuals.shape))
+
+    # Taken together, the passes of many residuals would need memory as the cube of their number.
+    rows = np.eye(len(residuals))
+    each = jax.vmap(by_residual)(rows) if len(rows) <= _FEW else lax.map(by_residual, rows)
+    return jax.tree.leaves(each)
 
 
 def loadings(stack: Stack, slopes: Mapping[str, Matrix]) -> Slopes:

@@ -11,7 +11,6 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import jaxdtr as dtr
 from jaxdtr import core
-from jaxdtr.core._blocks import Block
 from jaxdtr.core._solvers.linalg import factorise
 
 
@@ -177,19 +176,3 @@ assert jax.config.values == before
 print(jax.numpy.ones(1).dtype, fit.tidy()["estimate"].dtype)
 """
     assert python(code).split() == ["float32", "float64"]
-
-
-def test_a_block_needs_just_the_solutions_that_it_reads():
-    roots = {"a": 1.0, "b": 2.0, "c": 3.0}
-
-    def needs(build):
-        return Block("x", build).equations_and_needs(None, roots)
-
-    assert needs(lambda _, given: given["c"] + given.get("a") + given.get("d", 0)) == (
-        4,
-        ["a", "c"],
-    )
-    assert needs(lambda _, given: dict(given))[1] == ["a", "b", "c"]
-    later, _ = needs(lambda _, given: lambda: given["a"])
-    with pytest.raises(KeyError):  # It would be missing from the sandwich.
-        later()

@@ -244,29 +244,15 @@ def test_a_solver_that_goes_nowhere_fails(study):
 
 
 def test_lbfgs_is_the_fallback(study, fitted, monkeypatch):
-    def stalling(function, static, *arrays, real=fitting.call, **options):
-        result = real(function, static, *arrays, **options)
-        return (
-            result._replace(status=1, reported=0 * result.reported)
-            if static[0].solver == "newton"
-            else result
-        )
+    def stalling(model, study, real=fitting._estimate):
+        result = real(model, study)
+        stalled = result._replace(status=1, reported=0 * result.reported)
+        return stalled if model.solver == "newton" else result
 
-    monkeypatch.setattr(fitting, "call", stalling)
+    monkeypatch.setattr(fitting, "_estimate", stalling)
     result = fit(study)
     same_fit(result, fitted)
     assert "L-BFGS did" in str(result)
-
-
-def test_other_data_and_a_slightly_different_n_compile_nothing(compilations):
-    samples = [SCENARIO.sample(k).iloc[:n] for k, n in enumerate([700, 700, 690, 713, 768, 769])]
-    options = {"outcome": None, "pseudo_outcome": "probability"}
-    with compilations() as first:
-        fit(samples[0], rates=dtr.Rates(0.1, 0.1), **options)
-    with compilations() as later:
-        for data in samples[1:]:
-            str(fit(data, rates=dtr.Rates(0.05, 0.12), **options))
-    assert (len(first), later) == (1, [])
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from jaxdtr._common.errors import Error, InputError, import_extra
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.limits import require_memory
 from jaxdtr._common.notes import warn
+from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.table import MissingValues, Table, as_frame
 from jaxdtr._data.columns.values import VALUE_LABELS, label_of
 from jaxdtr._data.readers import cells, delimited, packages
@@ -26,6 +27,7 @@ _BYTES_PER_CHARACTER = 15  # as Python strings
 
 
 @names_wrong_keywords
+@shows_work
 def read_table(
     path: PathLike,
     *,

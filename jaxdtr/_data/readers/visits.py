@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxdtr._common.checks import listing, names_wrong_keywords
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.encoding import groups
 from jaxdtr._data.columns.numeric import numbers
 from jaxdtr._data.columns.table import Table
@@ -22,6 +23,7 @@ _REDCAP_ARM = re.compile(r"(.+)_arm_(\d+)")
 
 
 @names_wrong_keywords
+@shows_work
 def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
     """Turn a table with a row for each visit into one with a row for each patient.
 

@@ -1,6 +1,5 @@
 """Running jobs chunk by chunk and gathering their results."""
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -8,11 +7,11 @@ from itertools import chain, islice
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from jaxdtr._common.checks import whole_number
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.limits import require_memory
+from jaxdtr._common.progress import progress_bar
 from jaxdtr._fit.batch.checkpoint import Arrays, Checkpoint, Identity
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.executors import Chunk, Task, backend
@@ -77,7 +76,7 @@ def run(
 
     done = sum(int(results.have.sum()) for results in gathered)
     with (
-        _bar(label, total, done, execution.progress) as bar,
+        progress_bar(label, total, done, execution.progress) as bar,
         closing(workers.run(chunks)) as finished,
     ):
         for (results, start, stop), arrays in finished:
@@ -113,9 +112,3 @@ class _Gathered:
                 stop = min(start + size(self.job), end)
                 yield (self, start, stop), self.job.task, self.job.arguments(np.arange(start, stop))
                 start = stop
-
-
-def _bar(label: str, total: int, done: int, progress: bool | None) -> tqdm:
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(desc=label, total=total, initial=done, unit="", disable=not progress)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.notes import Note
+from jaxdtr._common.progress import show_work_of_methods, shows_work
 
 WIDTH = 98
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -108,16 +109,23 @@ class Document:
 
 
 class Printable:
-    """A result that shows its document when printed, and in a notebook."""
+    """A result that shows its document when printed, and in a notebook.
+
+    Any of its public methods that takes long shows that it is working.
+    """
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("jaxdtr."):
+            show_work_of_methods(cls)
 
     def _document(self) -> Document:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._document().text()
+        return shows_work(self._document, "the summary")().text()
 
     def _repr_html_(self) -> str:
-        return self._document().html()
+        return shows_work(self._document, "the summary")().html()
 
 
 def cells_of(column: pd.Series) -> list[str]:

@@ -1,16 +1,21 @@
 """Points on the profile likelihood of any reported quantity."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxdtr.core._estimators.stack import reported_vector
+from jaxdtr.core._arrays import xp
+from jaxdtr.core._estimators.stack import reported_slopes
 from jaxdtr.core._fits.search import Objective, is_flat
 from jaxdtr.core._outcome import OutcomeModel
+from jaxdtr.core._predictors import Roots
 from jaxdtr.core._solvers.newton_method import minimise
-from jaxdtr.core._study import OUTCOME, Model, Study, stage_name
+from jaxdtr.core._study import OUTCOME, Model, Study
+from jaxdtr.core._tuning.patient_sums import Expansion
+from jaxdtr.core._types import Matrix, Parameters, Scalar
+
+Quantity = Callable[[Parameters], Expansion]  # a function of the outcome model's parameters
 
 
 class ProfilePoint(NamedTuple):
@@ -20,31 +25,32 @@ class ProfilePoint(NamedTuple):
     parameters: Array
 
 
+def reported_quantity(model: Model, study: Study, roots: Roots, position: int) -> Quantity:
+    """One of the reported numbers: a coefficient of the outcome model, or a mean rate."""
+    slopes, weights = reported_slopes(model, study, roots)[OUTCOME], study.weights_at(-1)
+    if (rate := position - len(slopes) + 2 * len(model.pairs)) >= 0:
+        return OutcomeModel(model, study).rate_sum(rate, weights / weights.sum()).expansion
+    return lambda at: Expansion(slopes[position] @ at, slopes[position], 0.0)
+
+
 def profile_point(
-    model: Model, study: Study, start: Array, position: Array, target: Array, stiffness: Array
+    objective: Objective, quantity: Quantity, start: Parameters, target: float, stiffness: float
 ) -> ProfilePoint:
-    """Refit with a quadratic penalty that pulls one reported quantity towards `target`.
+    """Refit with a quadratic penalty that pulls the quantity towards `target`.
 
     Wherever this spring leaves the quantity, the other parameters are the best for that value, so
     the point is exactly on the profile. No reparameterisation is needed, and a rate may be 0.
     """
-    equations = OutcomeModel(model, study).equations(study.weights_at(-1))
-    others = study.stages if model.is_auxiliary else study.stages[:-1]
-    blank = {stage_name(j): jnp.zeros(stage.design.width) for j, stage in enumerate(others)}
 
-    def quantity(parameters: Array) -> Array:
-        return reported_vector(model, study, blank | {OUTCOME: parameters})[position]
-
-    def spring(parameters: Array) -> Array:
-        return stiffness * (quantity(parameters) - target) ** 2 / 2
-
-    def derivatives(parameters: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = equations.derivatives(parameters)
-        energy, pull = jax.value_and_grad(spring)(parameters)
-        return value + energy, gradient + pull, hessian + jax.hessian(spring)(parameters)
+    def derivatives(parameters: Parameters) -> tuple[Scalar, Parameters, Matrix]:
+        loss, gradient, hessian = objective.equations.derivatives(parameters)
+        value, slope, curvature = quantity(parameters)
+        pull = stiffness * (value - target)
+        bend = stiffness * xp.outer(slope, slope) + pull * curvature
+        return loss + pull * (value - target) / 2, gradient + pull * slope, hessian + bend
 
     solution = minimise(derivatives, start)
     point = solution.parameters
     # If coefficients diverge, the loss has still reached its limit, so the point is valid.
-    status = jnp.where(is_flat(Objective(model, study, equations), solution), 0, solution.status)
-    return ProfilePoint(quantity(point), equations.loss(point), status, point)
+    status = xp.where(is_flat(objective, solution), 0, solution.status)
+    return ProfilePoint(quantity(point).value, objective.equations.loss(point), status, point)

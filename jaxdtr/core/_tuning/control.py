@@ -10,10 +10,15 @@ from jax import Array, lax
 
 from jaxdtr.core._arrays import is_on_host
 
+# XLA compiles a loop over less than this by another route, which fails on a barrier.
+_SMALL_LOOP_BYTES = 1024
+
 
 def computed_once(arrays: Any) -> Any:
     """Store these arrays. XLA would otherwise recompute them in each consumer's fused loop."""
-    return arrays if is_on_host() else lax.optimization_barrier(arrays)
+    if is_on_host() or sum(leaf.nbytes for leaf in jax.tree.leaves(arrays)) < _SMALL_LOOP_BYTES:
+        return arrays
+    return lax.optimization_barrier(arrays)
 
 
 def only_if(condition: Array, test: Callable[[Array], Array], values: Array) -> Array:
