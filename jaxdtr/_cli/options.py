@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from jaxdtr._common.progress import no_clock
 from jaxdtr._model.estimators.registry import DEFAULT_LEARNER, LEARNERS
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -172,6 +173,14 @@ plotting = together(
     click.option("--plot", type=FILE, help="Draw the blips, as .png, .pdf or .svg."),
     click.option("--term", multiple=True, help="A term to draw. Repeat for several."),
 )
+
+
+def _silencing_clocks(context: click.Context, _: click.Parameter, progress: bool | None) -> Any:
+    if progress is False:
+        context.with_resource(no_clock())
+    return progress
+
+
 seed = integer("--seed", 0, "The random seed.", default=0, show_default=True)
 running = together(
     seed,
@@ -181,7 +190,10 @@ running = together(
         help="A folder of finished chunks, from which the same command resumes.",
     ),
     click.option(
-        "--progress/--no-progress", default=None, help="The default is a bar in a terminal."
+        "--progress/--no-progress",
+        default=None,
+        callback=_silencing_clocks,
+        help="The default is a bar in a terminal.",
     ),
     click.option("--chunk-size", type=click.IntRange(min=1), hidden=True),
 )

@@ -20,6 +20,10 @@ MOST_FORMULA_CHARACTERS = 50_000
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
+class NoRoomError(InputError):
+    """The work would not fit in memory."""
+
+
 def machine_memory() -> int:
     """Bytes of memory, or the limit of a container or a SLURM job if that is lower."""
     limits = [psutil.virtual_memory().total]
@@ -74,7 +78,7 @@ def _numbers_in(path: Path) -> list[int]:
 def require_memory(needed: float, work: str, remedy: str) -> None:
     limit = machine_memory()
     if needed > limit:
-        raise InputError(
+        raise NoRoomError(
             f"{work} would need about {needed / 1e9:,.1f} GB of memory, and this process may use "
             f"{limit / 1e9:,.1f} GB. {remedy}"
         )

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -85,6 +85,11 @@ def progress_bar(label: str, total: int, done: int, progress: bool | None) -> It
     bar = tqdm(desc=label, total=total, initial=done, unit="", disable=not _is_wanted(progress))
     with bar, _ticking(bar):
         yield bar
+
+
+def no_clock() -> AbstractContextManager[None]:
+    """Within this, no call shows a clock."""
+    return _ticking(_Clock("", is_shown=False))
 
 
 def shows_work(function: Function, label: str | None = None) -> Function:

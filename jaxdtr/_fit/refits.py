@@ -122,6 +122,9 @@ class Runner:
     execution: Execution
     identity: Identity | None = None
 
+    def __post_init__(self) -> None:
+        self.analysis.require_room("Refitting a study")
+
     def refit(
         self,
         label: str,
@@ -132,7 +135,9 @@ class Runner:
     ) -> Refits:
         """Estimates without covariances, from `warm_starts` or else from those in `inputs`."""
         model, study = self.analysis.settings.model, merged(self.analysis.study)
-        cost = refit_cost(len(study.counts), study.starts.shape[1])
+        nuisance = [part for parts in study.nuisance.values() for part in parts]
+        widest = max([study.starts.shape[1], *(part.parameter_count for part in nuisance)])
+        cost = refit_cost(len(study.counts), widest)
         if study.origin is not None:
             cost = cost._replace(memory=cost.memory + 24 * len(study.origin))
         is_quick = suits_quasi_newton(model)

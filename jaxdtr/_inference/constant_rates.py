@@ -119,6 +119,7 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
     elif formula is not None:
         analysis = _with_estimated_rates(analysis, analysis.frame, formula)
         raise_warnings(n for n in analysis.data_notes if n not in solved.analysis.data_notes)
+    analysis.require_room("Testing the rates of a study")
     slopes = _slopes(analysis)
     if not settings.model.is_auxiliary:
         varying = solved if formula is None else solve(analysis)

@@ -35,6 +35,7 @@ def effect_table(
     solved: SolvedAnalysis, indices: Sequence[int], by: str | Sequence[str] | None, level: float
 ) -> pd.DataFrame:
     confidence_level(level)
+    solved.analysis.require_room("Finding the effects in a study")
     cells = {index: list(_cells(solved, index, by)) for index in indices}
     rows = [row for index in indices for row in _stage_rows(solved, index, cells[index], level)]
     table = pd.DataFrame(rows)

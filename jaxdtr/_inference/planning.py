@@ -184,6 +184,7 @@ def _notes(forecast: Forecast, method: str, shares: Shares, checks: int) -> Iter
 def next_wave(solved: SolvedAnalysis, count: int, target: str, seed: int) -> pd.DataFrame:
     analysis = solved.analysis
     check_corrected(analysis.settings, "verify_next")
+    analysis.require_room("Choosing whom to verify in a study")
     marked = 1.0 * (np.arange(len(analysis.layout)) == blip_position(analysis.layout, target))
     rng = np.random.default_rng(whole_number("seed", seed))
     is_open, first = _first_wave(analysis)

@@ -42,6 +42,7 @@ def profile_table(
             "Profile intervals need a likelihood, with no weights, clusters or dropout=. "
             "Use the bootstrap."
         )
+    solved.analysis.require_room("Profiling a study")
     last = len(settings.stages)
     allowed = {layout[k].label: k for k in layout.estimated if layout[k].stage in (0, last)}
     if labels is None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.limits import machine_memory, require_memory
 from jaxdtr._common.notes import warn
 from jaxdtr._fit.intervals import TidyColumns, usual_intervals, variance_ratio, wald
+from jaxdtr._fit.refits import estimate_cost
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import (
     Arms,
@@ -27,6 +29,7 @@ from jaxdtr._inference.fixed_regimes import fixed_regimes
 from jaxdtr._inference.valuation import Cases, Followers, Valuation
 from jaxdtr._inference.value_study import ValueStudy, value_study
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.matrices.memory import QUESTION
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._inference.values import ESTIMATORS
 from jaxdtr.core._study import propensity_name
@@ -70,6 +73,8 @@ def value_table(
     _check_memory(solved.analysis, len(named), len(wanted), bootstrap)
     basis = value_study(solved, propensity, wanted)
     solved, analysis = basis.rules, basis.rules.analysis
+    # Only now is the size of the propensity models known.
+    _check_memory(replace(analysis, study=basis.study), len(named), len(wanted), bootstrap)
     whole_number("folds", folds, least=1, most=int(analysis.study.units))
     regimes = _Regimes(solved, list(named.values()))
     splits = cross_fit(solved, folds, seed) if regimes.learnt and folds > 1 else []
@@ -105,9 +110,14 @@ def _check_memory(analysis: Analysis, regimes: int, estimators: int, bootstrap: 
     contrasts = sum(len(blip.contrasts) + 1 for s in analysis.study.stages for blip in s.blips)
     arrays = 2 * estimators + 1 + 3 * contrasts * bool(bootstrap)
     needed = 8 * patients * regimes * arrays + rows * (_BYTES_IN_A_ROW + 40 * bootstrap)
-    replicates = f" with {bootstrap:,} replicates" if bootstrap else ""
-    work = f"Comparing {regimes:,} regimes on {patients:,} patients{replicates}"
-    require_memory(needed, work, _FEWER + " Or ask for fewer replicates." * bool(bootstrap))
+    of_matrices = 8 * QUESTION * patients * analysis.study.parameter_count
+    if bootstrap:
+        needed += estimate_cost(patients, analysis.study.parameter_count).memory
+    work = f"Comparing {regimes:,} regimes" if regimes > 1 else "Finding a value"
+    work += f" with {bootstrap:,} replicates" * bool(bootstrap)
+    hints = [_FEWER] * (regimes > 1) + ["Ask for fewer replicates."] * bool(bootstrap)
+    hint = " ".join(hints) if needed > of_matrices else ""
+    analysis.require_room(f"{work} in a study", needed, hint)
 
 
 class _Regimes:

@@ -12,6 +12,7 @@ from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.table import Table
 from jaxdtr._model.matrices.eligibility import choosing
 from jaxdtr._model.matrices.layout import Layout
+from jaxdtr._model.matrices.memory import QUESTION, require_room
 from jaxdtr._model.matrices.spec import ArmTable, ModelSpec, StageMatrices
 from jaxdtr._model.nuisance_checks import Validation
 from jaxdtr._model.options.settings import Settings
@@ -120,6 +121,11 @@ class Analysis:
         """The 2 x 2 table of true outcome by reading, among those who have both."""
         truth, read = (self.sample.measures[self.settings.outcomes[k]][rows] for k in (-1, reading))
         return np.array([[((truth == y) & (read == s)).sum() for s in (0, 1)] for y in (0, 1)])
+
+    def require_room(self, work: str, beside: float = 0, hint: str = "") -> None:
+        """Refuse a question that would not fit in memory, with any bytes `beside` its matrices."""
+        rows, parameters = len(self.study.counts), self.study.parameter_count
+        require_room(work, QUESTION, rows, parameters, hint, beside)
 
     def shares_data(self, other: "Analysis") -> bool:
         """Whether the two read the same patients, and the same values where both read a column."""

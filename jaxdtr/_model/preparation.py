@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.errors import FitError, InputError
-from jaxdtr._common.limits import require_memory
 from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.table import Table, blank
 from jaxdtr._data.formulas.interpreter import Columns
@@ -37,8 +36,6 @@ from jaxdtr._model.sample.nuisance import Standardiser
 from jaxdtr._model.study import build_study, constants_of, is_uniform, patient_values, stage_rows
 from jaxdtr.core._tuning.design import Design
 
-_COPIES_OF_DESIGN = 6
-
 
 def prepare(data: Any, settings: Settings, standardise: Standardiser | None = None) -> Analysis:
     """Learn the codings and terms from the data, and build the study's arrays.
@@ -54,9 +51,7 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
     spec, sample, exclusions, notes = read_sample(frame, settings)
     settings = _adapted_to(sample, settings)
     _check_sample(settings, spec, sample, frame.index[exclusions.kept])
-    layout, rows = layout_of(settings, spec), int(exclusions.kept.sum())
-    work = f"A fit of {rows:,} rows with {len(layout):,} parameters"
-    require_memory(8 * _COPIES_OF_DESIGN * rows * len(layout), work, "Use fewer terms or rows.")
+    layout = layout_of(settings, spec)
     constants, uniform = constants_of(settings), is_uniform(settings, sample)
     standardise = standardise or _standardised_on_host
     try:

@@ -185,6 +185,10 @@ class Nuisance(NamedTuple):
         """The design of each alternative's logit but the first."""
         return (self.source,) * (len(self.observed) - 1)
 
+    @property
+    def parameter_count(self) -> int:
+        return sum(widths(self.designs)) if isinstance(self.source, Design) else 0
+
 
 class Choice(NamedTuple):
     """What a regime does at one stage.
@@ -275,9 +279,8 @@ class Study(NamedTuple):
     @property
     def parameter_count(self) -> int:
         """About how many parameters all its blocks have."""
-        parts = [part for parts in self.nuisance.values() for part in parts]
-        fitted = [d for part in parts if isinstance(part.source, Design) for d in part.designs]
-        return sum(widths([*(stage.design for stage in self.stages), *self.extra_designs, *fitted]))
+        nuisance = sum(part.parameter_count for parts in self.nuisance.values() for part in parts)
+        return nuisance + sum(widths([*(s.design for s in self.stages), *self.extra_designs]))
 
     @property
     def total_weights(self) -> PerPatient:

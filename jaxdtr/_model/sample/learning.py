@@ -15,6 +15,7 @@ from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
 from jaxdtr._data.formulas.terms import Factor, Formula, Terms, learn_terms, recorded
 from jaxdtr._model.matrices.eligibility import choosing
+from jaxdtr._model.matrices.memory import FIT, require_room
 from jaxdtr._model.matrices.rank import check_finite, independent_columns, redundant_columns
 from jaxdtr._model.matrices.spec import Group, ModelSpec, StageSpec
 from jaxdtr._model.sample.coded import CodedTable, ParsedStage, arms_of_groups
@@ -29,11 +30,20 @@ class TermLearner:
     def __init__(self, coded: CodedTable) -> None:
         self._coded, self._columns, self._codings = coded, coded.columns, coded.codings
         self.notes: list[Note] = []
+        self._parameters, self._widest = 0, (0, "")
+
+    def _check_memory(self, more: int) -> None:
+        """Refuse, before any matrix is made, if the parameters so far and `more` would not fit."""
+        width, text = self._widest
+        hint = f"The widest formula, {text!r}, has {width:,} columns. Use fewer terms or rows."
+        require_room("A fit", FIT, len(self._coded.everyone), self._parameters + more, hint)
 
     def plain_terms(self, formula: Formula, rows: np.ndarray, fitted: np.ndarray) -> Terms:
         """A formula's terms. Transforms learn from all `rows`, and levels from the `fitted`."""
         weighted, labels = rows & self._coded.weighted, self._coded.table.frame.index
         terms = learn_terms(formula, self._columns, self._codings, rows, weighted & fitted)
+        self._widest = max(self._widest, (len(terms.names), terms.text))
+        self._check_memory(len(terms.names))
         for factor in terms.factors:
             has_value = recorded(factor.expression, self._columns, weighted, np)
             parts = self._evaluate(factor, has_value).reshape(has_value.sum(), -1)
@@ -155,12 +165,16 @@ class SpecLearner(TermLearner):
         coded, spec = self._coded, ModelSpec(self._codings, ())
         for stage, follow_up in zip(coded.stages, coded.follow_up, strict=True):
             spec = ModelSpec(self._codings, (*spec.stages, self._stage(spec, stage, follow_up)))
+            self._parameters += len(spec.design_names(len(spec.stages) - 1))
+            self._check_memory(0)
         spec = replace(spec, others=dict(self._others(spec)))
+        models = [m for m in nuisance_models(spec, coded.settings, coded.sample, np) if m.is_fitted]
+        of_rates = sum(len(spec.others[name].names) for name in coded.settings.formulas)
+        self._check_memory(of_rates + sum(model.parameter_count for model in models))
         kept = {}
-        for model in nuisance_models(spec, coded.settings, coded.sample, np):
-            if model.is_fitted:
-                matrix, responses = model.matrix(), model.responses()
-                kept[model.name] = tuple(self._independent(matrix, rows) for rows, _ in responses)
+        for model in models:
+            matrix, responses = model.matrix(), model.responses()
+            kept[model.name] = tuple(self._independent(matrix, rows) for rows, _ in responses)
         return replace(spec, kept=kept)
 
     def _independent(self, matrix: np.ndarray, rows: np.ndarray) -> tuple[int, ...]:

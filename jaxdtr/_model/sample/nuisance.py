@@ -65,6 +65,16 @@ class NuisanceModel(ABC):
     def is_fitted(self) -> bool:
         return isinstance(self.given, str | None)
 
+    @property
+    def parameter_count(self) -> int:
+        """About how many parameters it has, found without making its design."""
+        logits = sum(len(response.alternatives) - 1 for response in self.responses())
+        terms = self.spec.others.get(self.name)
+        return logits * (len(terms.names) if terms else self._usual_width())
+
+    def _usual_width(self) -> int:
+        return len(self.spec.design_names(self.index))
+
     def matrix(self) -> AnyArray:
         """The design with every column that its terms give, even collinear ones."""
         if (terms := self.spec.others.get(self.name)) is None:
@@ -121,6 +131,10 @@ class Propensity(NuisanceModel):
         return [
             Response(rows & groups[k], [given == arm for arm in g.arms]) for k, g in stage.choices
         ]
+
+    def _usual_width(self) -> int:
+        stage = self.spec.stages[self.index]
+        return len(stage.treatment_free.names) + len(stage.blip.names)
 
     def _usual_matrix(self) -> AnyArray:
         stage, rows, columns = self.spec.stages[self.index], self.rows, self.sample.columns

@@ -9,6 +9,7 @@ from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.eligibility import Eligibility, Need, check_groups, missing_by_column
+from jaxdtr._model.matrices.memory import NEW_PATIENTS, require_room
 from jaxdtr._model.matrices.spec import ModelSpec
 
 Ranges = dict[str, tuple[float, float]]
@@ -21,6 +22,10 @@ class NewPatients:
     def __init__(self, spec: ModelSpec, index: int, table: Table, required: Iterable[str]) -> None:
         self._spec, self._index, self._table = spec, index, table
         self.everyone, wanted = np.ones(len(table.frame), bool), dict.fromkeys(required)
+        is_whole = all(name in wanted for name in spec.stages[index].treatment_free.columns)
+        terms = spec.design_names(index) if is_whole else spec.blip_terms(index)
+        hint = "Give the patients in several parts."
+        require_room("A table", NEW_PATIENTS, len(self.everyone), len(terms), hint)
         for number, stage in reversed(list(enumerate(spec.stages[: index + 1]))):
             optional = [condition for condition, _ in stage.settled]
             if stage.eligible and (number == index or stage.treatment in wanted):

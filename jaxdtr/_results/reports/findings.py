@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.limits import NoRoomError
 from jaxdtr._common.notes import warn
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.assignments import is_the_estimated
@@ -56,8 +57,9 @@ def regime_values(solved: SolvedAnalysis, propensity: Any) -> Values | None:
     for estimator, folds in product(("doubly_robust", "plug_in"), (FOLDS, 1)):
         try:
             table = value_table(solved, named, estimator, propensity, folds, 0, SEED, 0.95)
-        except InputError:
-            if propensity is not None:  # A fault in the user's propensity must not be hidden.
+        except InputError as error:
+            # A fault in the user's propensity must not be hidden, nor a lack of memory.
+            if propensity is not None or isinstance(error, NoRoomError):
                 raise
         except FitError:
             continue
