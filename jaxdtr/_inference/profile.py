@@ -76,7 +76,7 @@ def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tupl
     scale = float(np.clip(scale, 0.005, 0.1) if is_rate else scale or 1.0)
     model, solution = analysis.settings.model, solved.estimate.outcome_fit
     is_infinite = diverged(model, study, solution.inverse_hessian)
-    start = np.where(is_infinite, study.starts[0], solution.parameters)
+    start: Any = np.where(is_infinite, study.starts[0], solution.parameters)
     objective = Objective(model, study, OutcomeModel(model, study).equations(study.weights_at(-1)))
     roots = {name: each.parameters for name, each in solved.estimate.warm_starts.items()}
     quantity = reported_quantity(model, study, roots, int(position))

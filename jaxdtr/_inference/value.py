@@ -109,7 +109,7 @@ def _check_memory(analysis: Analysis, regimes: int, estimators: int, bootstrap: 
     patients, rows = len(analysis.weights), estimators * regimes * (regimes + 1) // 2
     contrasts = sum(len(blip.contrasts) + 1 for s in analysis.study.stages for blip in s.blips)
     arrays = 2 * estimators + 1 + 3 * contrasts * bool(bootstrap)
-    needed = 8 * patients * regimes * arrays + rows * (_BYTES_IN_A_ROW + 40 * bootstrap)
+    needed = 8.0 * patients * regimes * arrays + rows * (_BYTES_IN_A_ROW + 40 * bootstrap)
     of_matrices = 8 * QUESTION * patients * analysis.study.parameter_count
     if bootstrap:
         needed += estimate_cost(patients, analysis.study.parameter_count).memory

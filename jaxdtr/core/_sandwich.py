@@ -105,7 +105,7 @@ def _residual_slopes(
         return back(jnp.broadcast_to(row[:, None], residuals.shape))
 
     # Taken together, the passes of many residuals would need memory as the cube of their number.
-    rows = np.eye(len(residuals))
+    rows: Any = np.eye(len(residuals))
     each = jax.vmap(by_residual)(rows) if len(rows) <= _FEW else lax.map(by_residual, rows)
     return jax.tree.leaves(each)
 
