@@ -1,6 +1,7 @@
 """Profile-likelihood intervals, and the table of rates that falls back on them."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
@@ -118,8 +119,9 @@ def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tupl
             return max(side, 0) if is_rate else side * np.inf
         inside, outside = rungs[last][0] if last >= 0 else estimate, rungs[last + 1][0]
         near = [np.asarray(p.parameters) for _, p in rungs[max(last, 0) : last + 2]]
-        root = brentq(lambda t: point(t, *near).loss - cutoff, inside, outside, xtol=1e-7 * scale)
-        return float(point(root, *near).quantity)
+        at = cache(lambda target: point(target, *near))
+        root = brentq(lambda target: at(target).loss - cutoff, inside, outside, xtol=1e-7 * scale)
+        return float(at(root).quantity)
 
     def guarded(side: int) -> float:
         try:

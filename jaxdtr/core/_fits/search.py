@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._arrays import while_loop, xp
+from jaxdtr.core._arrays import is_on_host, while_loop, xp
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._outcome import OutcomeModel, link
@@ -47,10 +47,11 @@ def climb(
     """Run the model's solver from one start.
 
     An optax optimiser must come within a standard error of the optimum to count as converged.
-    Newton's method then finishes, so that every solver meets the same tolerance and diagnoses.
+    Newton's method then finishes, so that every solver meets the same tolerance and diagnoses. An
+    optimiser can only be traced, so the questions that the host asks of its fit use Newton's alone.
     """
     model, _, equations = objective
-    if model.solver == "newton":
+    if model.solver == "newton" or is_on_host():
         return minimise(equations.derivatives, start, is_done, to_beat)
     total = equations.weights.sum()
     point, count = descend(model.solver, lambda at: equations.loss(at) / total, start)
