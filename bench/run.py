@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import waiting
 
 # On arrays this small, a second BLAS thread only slows the loops down.
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
@@ -41,6 +42,14 @@ JOBS = {
     ],
 }
 AGREEMENT = {"contender": 1e-5, "loop": 1e-5, "r_contender": 1e-4}  # R's gradient is numerical.
+# For each question: its usual rows, arms and groups of options, then ten times the job.
+QUESTIONS = {
+    "effects": [(10_000, 20, 1), (100_000, 20, 1)],
+    "fixed regimes": [(5000, 5, 1), (50_000, 5, 1), (5000, 11, 1)],
+    "report": [(20_000, 3, 1), (200_000, 3, 1)],
+    "report by site": [(2000, 2, 24), (20_000, 2, 24)],
+}
+IMPORTS = "import jax, pandas, formulaic"
 ONE_FIT = """
 import sys, pandas, jaxdtr as dtr
 stages = [dtr.Stage("a1", "x1 + z1", "z1"), dtr.Stage("a2", "x1 + z1*a1 + x2", "z2 + a1")]
@@ -129,7 +138,7 @@ def start_up(study: str, folder: str) -> Iterator[Target]:
     measure("write_study", other, 1950, 1)
     process_seconds("-c", USUAL_JOB, study, cache=cache)
     jobs = {
-        "Importing JAX, pandas and formulaic": (("import jax, pandas, formulaic",), None),
+        "Importing JAX, pandas and formulaic": ((IMPORTS,), None),
         "One fit, first ever run": ((ONE_FIT, study), None),
         "One fit, later runs": ((ONE_FIT, other), cache),
         "A fit and 2,000 replicates, first ever run": ((USUAL_JOB, study), None),
@@ -143,8 +152,44 @@ def start_up(study: str, folder: str) -> Iterator[Target]:
         row(name, f"{each:.2f}")
     yield at_most("One fit, first ever run, over the imports alone", 2.5, fit / imports)
     yield at_most("The usual job, first ever run, over the imports alone", 3, first / imports)
-    yield at_most("The usual job, later runs, over the imports alone", 1.5, later / imports)
+    yield at_most("The usual job, later runs, over the imports alone", 1.4, later / imports)
     yield at_most("The usual job, later runs, over the NumPy Newton loop", 1, later / loop)
+
+
+def first_analyses() -> Iterator[Target]:
+    """Each design in a new process with an empty cache: the median of three, over the imports."""
+    steps = ["fit", "effects", "value", "bootstrap", "report"]
+    header("A first analysis, in seconds", *steps, "all", "another formula")
+    for design in waiting.DESIGNS:
+        if design == "CTN-0030" and not waiting.REAL_TRIAL.exists():
+            continue
+        rounds = []
+        for _ in range(3):
+            imports = process_seconds("-c", IMPORTS)
+            with tempfile.TemporaryDirectory() as empty:
+                command = [sys.executable, waiting.__file__, design]
+                printed = subprocess.check_output(command, env=os.environ | {"JAXDTR_CACHE": empty})
+            taken = list(json.loads(printed).values())
+            first, others = taken[: len(steps)], taken[len(steps) :]
+            rounds.append([imports, *first, sum(first), np.mean(others)])
+        imports, *seconds = np.median(rounds, axis=0)
+        row(design, *(f"{each:.2f}" for each in seconds))
+        yield at_most(f"{design}: a first analysis, over the imports", 5, seconds[-2] / imports)
+        yield at_most(f"{design}: another formula, over the imports", 0.2, seconds[-1] / imports)
+
+
+def questions() -> Iterator[Target]:
+    """Time and memory of the questions that could outgrow their fit, at two sizes."""
+    header("A fit and one question", "Size", "Seconds", "Peak GB")
+    for job, sizes in QUESTIONS.items():
+        usual, *larger = (measure("question", job, *size) for size in sizes)
+        for size, run in zip(sizes, (usual, *larger), strict=True):
+            shown = "{:,} rows, {} arms, {} groups".format(*size)
+            row(job, shown, f"{run['seconds']:.1f}", f"{run['peak'] / 1e9:.2f}")
+        yield at_most(f"{job}: GB at the usual size", 1.5, usual["peak"] / 1e9)
+        for what, key in (("time", "seconds"), ("memory", "peak")):
+            growth = max(run[key] for run in larger) / usual[key]
+            yield at_most(f"{job}: {what} at ten times the size", 12, growth)
 
 
 def harder_data() -> Iterator[Target]:
@@ -219,12 +264,13 @@ def main() -> None:
         _, _, simulation = (compare(job, study) for job in JOBS)
         targets = [
             *start_up(study, folder),
+            *first_analyses(),
             *harder_data(),
             *against_c(arguments.peer),
             at_least("Simulation, over NumPy and SciPy", 30, simulation),
         ]
         if not arguments.quick:
-            targets += [*scaling(), *paper(arguments.paper or f"{folder}/paper")]
+            targets += [*scaling(), *questions(), *paper(arguments.paper or f"{folder}/paper")]
     header("Measure", "Target", "Measured", "Met")
     for *cells, met in targets:
         row(*cells, "yes" if met else "**no**")

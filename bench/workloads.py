@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -143,6 +144,35 @@ def wide(rows: int, columns: int, replicates: int) -> dict[str, Any]:
         replicates, progress=False
     )
     return {"seconds": time.perf_counter() - start, "failed": int(boot.failures.sum())}
+
+
+def question(job: str, rows: int, arms: int, groups: int) -> dict[str, Any]:
+    """A fit and one question, from nothing compiled."""
+    import jaxdtr as dtr
+
+    warnings.simplefilter("ignore", dtr.AnalysisWarning)  # Only the size of the job matters.
+    rng, labels = np.random.default_rng(0), [f"arm{k}" for k in range(arms)]
+    data = {f"a{k}": rng.choice(labels, rows) for k in (1, 2, 3)}
+    data |= {"x": rng.normal(size=rows), "site": rng.integers(groups, size=rows)}
+    y = rng.logistic(size=rows) < data["x"]
+    data |= {"s": y ^ (rng.random(rows) < 0.1), "y": np.where(rng.random(rows) < 0.3, y, np.nan)}
+    stages = {
+        "effects": [dtr.Stage("a1", "x", "x")],
+        "fixed regimes": [dtr.Stage("a1"), dtr.Stage("a2", "a1"), dtr.Stage("a3", "a1 + a2")],
+        "report": [dtr.Stage("a1", "x", "x"), dtr.Stage("a2", "x * a1", "x")],
+        "report by site": [
+            dtr.Stage("a1", options={f"site == {k}": labels for k in range(groups)})
+        ],
+    }
+    start, fit = time.perf_counter(), dtr.fit(data, stages[job], surrogate="s", outcome="y")
+    if job == "effects":
+        fit.effects()
+    elif job == "fixed regimes":
+        fit.value(fixed=True, folds=1, propensity=dict.fromkeys(labels, 1 / arms))
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            fit.report(f"{folder}/report.html")
+    return {"seconds": time.perf_counter() - start}
 
 
 def scipy_paper(sample: int) -> dict[str, Any]:

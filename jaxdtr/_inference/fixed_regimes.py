@@ -4,8 +4,9 @@ There can be as many as the arms to the power of the groups. So they are built u
 time, and only the most promising are carried forward.
 """
 
+from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from jaxdtr._inference.assignments import ByGroup, given_arms
 from jaxdtr._model.analysis import Analysis
 
 _NO_CHOICE = -1
+_MOST_LISTED = 8  # groups in a name. With more, those that get the commonest arm go unnamed.
 
 
 class FixedRegimes(NamedTuple):
@@ -91,10 +93,17 @@ def _named(analysis: Analysis, chosen: list[int]) -> tuple[str, list[ByGroup]]:
     for index, stage in enumerate(analysis.spec.stages):
         labels, pairs = analysis.spec.arms(index), [(g, next(remaining)) for g in stage.groups]
         reached = [(group.condition, labels[arm]) for group, arm in pairs if arm != _NO_CHOICE]
-        parts = [
-            f"{label} if {condition.name}" if len(reached) > 1 and condition else f"{label}"
-            for condition, label in reached
-        ]
-        words += [f"{stage.treatment} = {' and '.join(parts)}"] if parts else []
+        words += [f"{stage.treatment} = {_arms_text(reached)}"] if reached else []
         entries.append(ByGroup(tuple(g.arms[0] if arm == _NO_CHOICE else arm for g, arm in pairs)))
     return ", then ".join(words), entries
+
+
+def _arms_text(reached: list[tuple[Any, Any]]) -> str:
+    """In words, the arm for each group's condition."""
+    if len(reached) == 1:
+        return str(reached[0][1])
+    if len(reached) <= _MOST_LISTED:
+        return " and ".join(f"{arm} if {condition.name}" for condition, arm in reached)
+    usual = Counter(arm for _, arm in reached).most_common(1)[0][0]
+    others = [f"{arm} if {condition.name}" for condition, arm in reached if arm != usual]
+    return f"{' and '.join(others)} and otherwise {usual}" if others else str(usual)

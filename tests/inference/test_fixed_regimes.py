@@ -51,11 +51,14 @@ def test_all_are_found_in_order_and_a_short_search_keeps_the_best(sites, seed):
     assert found(data, stages, 3) == (expected[:3], False)
 
 
+@pytest.mark.filterwarnings("error:constrained_layout")
 def test_a_report_on_millions_of_fixed_regimes_shows_a_few(tmp_path):
     data, stages = by_site(24, 2000)
     result = dtr.fit(data, stages, outcome="y")
     result.report(tmp_path / "report.html")
-    assert "Of more than 1,000 fixed regimes, only 8" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "Of more than 1,000 fixed regimes, only 8" in page
+    assert "a2 = D if site == 22 and otherwise usual" in page
 
 
 def test_a_table_of_too_many_is_refused(monkeypatch):

@@ -89,6 +89,9 @@ class Canvas:
         handles, blanks = list(lines.values()), [""] * len(lines)
         if self._is_new_figure:
             room = int(self.figure.get_figwidth() * 13 // (max(map(len, lines)) + 8))
+            # A long legend would squeeze the panels to nothing, so the figure grows to hold it.
+            extra_rows = max(math.ceil(len(lines) / max(room, 1)) - 4, 0)
+            self.figure.set_figheight(self.figure.get_figheight() + 0.22 * extra_rows)
             legend = self.figure.legend(
                 handles, blanks, loc="outside upper center", ncols=max(room, 1), frameon=False
             )
