@@ -27,8 +27,8 @@ def _padded_size(rows: int, tight: bool, kind: Any) -> int:
     """A size already compiled for this `kind` of study, if one is near; else one with room to grow.
 
     Fixed steps would recompile whenever n crossed a step. The oldest size that suits is taken, so
-    that a study gets the same one in every run. Spare rows cost a small single fit nothing, but
-    cost a batch its share of the time, so there the fit is `tight`.
+    that a study gets the same one in every run. Spare rows cost little in a program that runs
+    once, but cost a batch its share of the time, so there the fit is `tight`.
     """
     tight = tight or rows > _SMALL
     room, most = (1.03, 1.2) if tight else (1.2, 2.0)
