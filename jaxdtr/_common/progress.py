@@ -21,7 +21,7 @@ _displays: list["_Clock | tqdm"] = []
 
 
 class _Clock:
-    """A line with the seconds taken so far, which any other output simply overwrites."""
+    """A line with the seconds taken so far. The cursor waits at its start, as with a bar."""
 
     def __init__(self, label: str, is_shown: bool) -> None:
         self.disable = not is_shown

@@ -57,7 +57,7 @@ class _Paths:
         regime, this is the number who followed it.
         """
         firsts = np.flatnonzero(np.diff(self.groups, prepend=-2).any(axis=0))
-        return np.maximum.reduceat(is_open * self.counts, firsts, axis=1).sum(axis=1)
+        return np.array([np.maximum.reduceat(row * self.counts, firsts).sum() for row in is_open])
 
 
 def fixed_regimes(analysis: Analysis, most: int) -> FixedRegimes:
@@ -72,16 +72,20 @@ def fixed_regimes(analysis: Analysis, most: int) -> FixedRegimes:
             # A group that no follower reaches needs no arm.
             is_reached = (is_open & members).any(axis=1)
             parent, arm = np.nonzero(is_reached[:, None] == (arms != _NO_CHOICE))
-            is_open = is_open[parent] & (~members | (paths.arms[index] == arms[:, None]))[arm]
+            allowed = ~members | (paths.arms[index] == arms[:, None])
             chosen = np.column_stack([chosen[parent], arms[arm]])
-            is_kept = np.ones(len(chosen), bool)
-            if k == len(stage.groups) - 1:  # Someone must have had one of this stage's arms.
-                is_kept = (is_open & (paths.groups[index] != _NO_CHOICE)).any(axis=1)
-                is_kept |= (chosen[:, first:] == _NO_CHOICE).all(axis=1)
+            is_kept, promise = np.ones(len(chosen), bool), np.zeros(len(chosen), int)
+            for each in np.unique(arm):  # An arm at a time, so that few rows are held at once.
+                extended = is_open[parent[arm == each]] & allowed[each]
+                if k == len(stage.groups) - 1:  # Someone must have had one of this stage's arms.
+                    is_kept[arm == each] = extended @ (paths.groups[index] != _NO_CHOICE)
+                if len(chosen) > most:
+                    promise[arm == each] = paths.most_followers(extended)
+            is_kept |= (chosen[:, first:] == _NO_CHOICE).all(axis=1)
             if is_kept.sum() > most:
-                promise = np.where(is_kept, paths.most_followers(is_open), -1)
-                is_kept[np.argsort(-promise, kind="stable")[most:]] = is_complete = False
-            is_open, chosen = is_open[is_kept], chosen[is_kept]
+                ranked = np.argsort(-np.where(is_kept, promise, -1), kind="stable")
+                is_kept[ranked[most:]] = is_complete = False
+            is_open, chosen = is_open[parent[is_kept]] & allowed[arm[is_kept]], chosen[is_kept]
     order = np.argsort(-paths.most_followers(is_open), kind="stable")
     return FixedRegimes(
         dict(_named(analysis, arms) for arms in chosen[order].tolist()), is_complete

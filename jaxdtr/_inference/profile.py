@@ -1,7 +1,6 @@
 """Profile-likelihood intervals, and the table of rates that falls back on them."""
 
 from collections.abc import Iterator, Sequence
-from functools import cache
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxdtr._common.notes import warn
 from jaxdtr._fit.host import on_host
 from jaxdtr._fit.intervals import critical_value, rate_table, standard_errors, wald_for_rate
 from jaxdtr._fit.solving import ZERO_RATE, SolvedAnalysis
-from jaxdtr.core._fits.search import Objective, diverged
+from jaxdtr.core._fits.search import WEAK_VARIANCE, Objective, diverged
 from jaxdtr.core._inference.profile import ProfilePoint, profile_point, reported_quantity
 from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._types import Status
@@ -81,12 +80,14 @@ def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tupl
     objective = Objective(model, study, OutcomeModel(model, study).equations(study.weights_at(-1)))
     roots = {name: each.parameters for name, each in solved.estimate.warm_starts.items()}
     quantity = reported_quantity(model, study, roots, int(position))
-    cutoff = solved.estimate.loss + _design_effect(solved) * critical_value(level) ** 2 / 2
+    least = solved.estimate.loss
+    may_have_peaks = solution.inverse_hessian.diagonal().max() > WEAK_VARIANCE / 2
+    cutoff = least + _design_effect(solved) * critical_value(level) ** 2 / 2
 
     def point(target: float, *starts: Any) -> ProfilePoint:
-        """The best fit with the parameter pulled to `target`, from the estimate and `starts`."""
+        """The best fit with the parameter pulled to `target`, from each of `starts`."""
         spring = target, _STIFFNESS / scale**2
-        fits = [profile_point(objective, quantity, each, *spring) for each in (start, *starts)]
+        fits = [profile_point(objective, quantity, each, *spring) for each in starts]
         if not (converged := [each for each in fits if each.status == Status.CONVERGED]):
             raise _NoProfileError
         return min(converged, key=lambda each: float(each.loss))
@@ -101,7 +102,7 @@ def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tupl
         for doubling in range(_MOST_DOUBLINGS):
             target = estimate + side * scale * 2**doubling
             try:
-                reached = point(target, 2 * last - start)
+                reached = point(target, start, 2 * last - start)
             except _NoProfileError:
                 if has_passed:
                     return
@@ -118,10 +119,17 @@ def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tupl
         if last == len(rungs) - 1:
             return max(side, 0) if is_rate else side * np.inf
         inside, outside = rungs[last][0] if last >= 0 else estimate, rungs[last + 1][0]
-        near = [np.asarray(p.parameters) for _, p in rungs[max(last, 0) : last + 2]]
-        at = cache(lambda target: point(target, *near))
-        root = brentq(lambda target: at(target).loss - cutoff, inside, outside, xtol=1e-7 * scale)
-        return float(at(root).quantity)
+        known = dict(rungs[max(last, 0) : last + 2])
+        ends = [start, *(each.parameters for each in known.values())]
+
+        def excess(target: float) -> float:
+            """On the scale of a z statistic, where a profile is nearly a straight line."""
+            if target not in known:
+                nearest = known[min(known, key=lambda other: abs(other - target))].parameters
+                known[target] = point(target, *(ends if may_have_peaks else [nearest]))
+            return np.sqrt(max(float(known[target].loss - least), 0)) - np.sqrt(cutoff - least)
+
+        return float(known[brentq(excess, inside, outside, xtol=1e-7 * scale)].quantity)
 
     def guarded(side: int) -> float:
         try:

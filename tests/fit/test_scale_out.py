@@ -103,7 +103,9 @@ def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
     fit(study).bootstrap(1)
     fit(study, rates=dtr.Rates(from_surrogate=True)).bootstrap(1)
     dtr.simulate(dtr.scenarios.one_stage(), 1, methods=["mle"], bootstrap=8)
-    assert {"estimate", "refit_each_quickly", "refit_each_in_full", "simulate_each"} <= set(modules)
+    dtr.sensitivity(study, STAGES, surrogate="y_star", gamma10=0.1)
+    batches = {"estimate_each", "refit_each_quickly", "refit_each_in_full", "simulate_each"}
+    assert batches | {"_apply"} <= set(modules)
     for text in modules.values():
         assert "stablehlo.dot_general" in text or "stablehlo.multiply" in text
         assert "custom_call" not in text  # The form of a host callback, and of a LAPACK call.
