@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,11 @@ def built_in_design(name: str) -> Any:
     return getattr(dtr.scenarios, chosen.replace("-", "_"))
 
 
-def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
-    """The table, and the missing values that a regime should remember for new patients."""
+def read(path: Path, options: dict[str, Any], widen: Any = None) -> tuple[Any, Any]:
+    """The table, and the missing values that a regime should remember for new patients.
+
+    With a function to `widen` it, a missing value may be given for a column before or after that.
+    """
     from jaxdtr._data.columns.table import MissingValues, Table, blank
     from jaxdtr._data.readers.files import read_numbered
 
@@ -35,13 +39,36 @@ def read(path: Path, options: dict[str, Any]) -> tuple[Any, Any]:
     how = pick(options, "sheet", "header_row", "encoding", "delimiter", "decimal")
     frame = read_numbered(path, **how, missing_values=given, categories=options["category"])
     by_column: dict[str, list[str]] = {}
-    for name, value in filter(None, map(_split_name, given)):
+    everywhere = []
+    for text in given:
+        name, value = _split_name(text) or ("", "")
         # Text such as "note: lost" is a value, unless it starts with a column or ends in a code.
-        if name in Table(frame) or re.fullmatch(r"\D.*: *-?[\d.]+", f"{name}:{value}"):
+        if name and (_origin(name, Table(frame), widen) or re.fullmatch(r"\D.*: *-?[\d.]+", text)):
             by_column.setdefault(name, []).append(value)
-    missing = MissingValues.parse(by_column)
-    missing.check_columns(Table(frame))
-    return blank(frame, missing), by_column or given
+        else:
+            everywhere.append(text)
+    table, missing = Table(frame), MissingValues.parse(by_column)
+    frame = blank(frame, missing)
+    if widen:
+        frame = blank(widen(frame), missing)
+    wide = Table(frame)
+    MissingValues.parse({k: v for k, v in by_column.items() if k not in table}).check_columns(wide)
+    if not by_column:
+        return frame, given
+    # A regime stores either one list, or a list for each column under its name in the fit.
+    lists = {
+        name: [*everywhere, *missing.of(name), *missing.of(_origin(name, table, widen))]
+        for name in wide.headers
+        if wide.headers.count(name) == 1
+        and name.casefold() != str(options.get("patient")).casefold()
+    }
+    return frame, {name: list(dict.fromkeys(values)) for name, values in lists.items() if values}
+
+
+def _origin(name: str, table: Any, is_widened: Any) -> str | None:
+    """The column of the file that a name comes from. Widening adds the visit to a column's name."""
+    stems = [name[: match.start()] for match in re.finditer("_", name) if is_widened]
+    return next((each for each in (name, *reversed(stems)) if each in table), None)
 
 
 def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
@@ -64,12 +91,10 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
                 value = _with_entry(name, stages[index], value)
             stages[index] = replace(stages[index], **{name: value})
     scale = options["penalty_scale"]
-    data, missing_values = read(options["data"], options)
-    if options["visit"]:
-        if not options["patient"]:
-            raise click.UsageError("--visit needs --patient, to say whose visit each row is.")
-        data = dtr.widen(data, options["patient"], options["visit"])
-        missing_values = () if isinstance(missing_values, dict) else missing_values
+    if options["visit"] and not options["patient"]:
+        raise click.UsageError("--visit needs --patient, to say whose visit each row is.")
+    widen = options["visit"] and partial(dtr.widen, **pick(options, "patient", "visit"))
+    data, missing_values = read(options["data"], options, widen)
     return {
         **pick(options, "outcome", "positive", "good_outcome", "weights", "cluster", "patient"),
         **pick(options, "solver", "pseudo_outcome", "missing", "learning"),

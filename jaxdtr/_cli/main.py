@@ -3,6 +3,7 @@
 import io
 import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -31,8 +32,11 @@ COMMANDS = [
 ]
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+def _show_warning(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    """Each warning once, though several steps of a command may raise it."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        click.echo(f"Warning: {message}", err=True)
 
 
 def _survive_any_text() -> None:
@@ -51,7 +55,7 @@ class _Commands(click.Group):
         _survive_any_text()
         with warnings.catch_warnings():
             warnings.simplefilter("always", jaxdtr.AnalysisWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             try:
                 return super().invoke(ctx)
             except jaxdtr.Error as error:

@@ -69,12 +69,21 @@ def _as_json(table: Any) -> str:
     return json.dumps(records, indent=1, ensure_ascii=False, default=str) + "\n"
 
 
+def _for_excel(value: Any) -> Any:
+    """Text with each control character in Excel's own notation, since its XML cannot hold them."""
+    if not isinstance(value, str):
+        return value
+    return re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", lambda match: f"_x{ord(match[0]):04X}_", value)
+
+
 def _as_workbook(table: Any) -> bytes:
     import_extra("openpyxl", "tables", "An Excel file")
     import pandas as pd
 
     with pd.ExcelWriter(file := io.BytesIO(), engine="openpyxl") as workbook:
-        table.to_excel(workbook, index=False)
+        table.astype(object).map(_for_excel).rename(columns=_for_excel).to_excel(
+            workbook, index=False
+        )
         for cell in (cell for row in workbook.book.active for cell in row):
             if cell.data_type == "f":  # A label that starts with = is no formula.
                 cell.data_type = "s"
@@ -86,6 +95,13 @@ def _as_cells(table: Any) -> Any:
     from jaxdtr._results.display.document import cells_of
 
     return table.apply(cells_of) if len(table) else table
+
+
+def _as_latex(table: Any) -> str:
+    """Pandas leaves three signs bare that LaTeX's default fonts would print as others."""
+    import_extra("jinja2", "tables", "LaTeX")
+    signs = {ord("<"): r"\textless{}", ord(">"): r"\textgreater{}", ord("|"): r"\textbar{}"}
+    return _as_cells(table).to_latex(index=False, escape=True).translate(signs)
 
 
 def _plain_markdown(text: Any) -> str:
@@ -117,8 +133,7 @@ def emit(table: Any, text: Any, options: dict[str, Any]) -> None:
         case "json":
             content = _as_json(table)
         case "latex":
-            import_extra("jinja2", "tables", "LaTeX")
-            content = _as_cells(table).to_latex(index=False, escape=True)
+            content = _as_latex(table)
         case "markdown":
             import_extra("tabulate", "tables", "Markdown")
             cells = _as_cells(table).map(_plain_markdown).rename(columns=_plain_markdown)

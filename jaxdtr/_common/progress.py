@@ -1,6 +1,5 @@
 """Showing a person at a terminal or in a notebook that long work is still going on."""
 
-import inspect
 import multiprocessing
 import sys
 import threading
@@ -103,12 +102,3 @@ def shows_work(function: Function, label: str | None = None) -> Function:
             return function(*arguments, **keywords)
 
     return cast(Function, timed)
-
-
-def show_work_of_methods(owner: type) -> None:
-    """Apply `shows_work` to each of a class's own public methods and properties."""
-    for name, member in list(vars(owner).items()):
-        if inspect.isfunction(member) and not name.startswith("_"):
-            setattr(owner, name, shows_work(member))
-        elif isinstance(member, property) and member.fget and not name.startswith("_"):
-            setattr(owner, name, member.getter(shows_work(member.fget)))

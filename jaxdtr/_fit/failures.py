@@ -13,7 +13,7 @@ from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.kernel import call, float64
 from jaxdtr._fit.padding import pad_study
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.cautions import describe_settled
+from jaxdtr._model.cautions import describe_settled, unmeasured_rates
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._fits.full import Estimate
 from jaxdtr.core._outcome import OutcomeModel
@@ -22,10 +22,9 @@ from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
 from jaxdtr.core._study import LINEAR, Model, Study
 from jaxdtr.core._types import Status
 
-_SETTLED = (
-    "If they died or were cured, so that their outcome is certain, say so with Stage(settled=...). "
-    "Otherwise give them fewer terms with ineligible=, or use pseudo_outcome='probability' with "
-    "penalty=True."
+_FEWER_FOR_INELIGIBLE = (
+    "Give them fewer terms, as with Stage(ineligible='1'), or use pseudo_outcome='probability' "
+    "with penalty=True."
 )
 _NAMES = np.array([status.name.lower() for status in Status], object)
 _STEPS = 0.05 * 2.0 ** np.arange(8)
@@ -91,7 +90,8 @@ def _explain_finding(analysis: Analysis, finding: Finding) -> str:
 def raise_if_failed(analysis: Analysis, estimate: Estimate) -> None:
     status = Status(int(estimate.status))
     if status != Status.CONVERGED:
-        raise FitError(_explain(analysis, estimate, status), status.name.lower())
+        causes = [*map(str, unmeasured_rates(analysis)), _explain(analysis, estimate, status)]
+        raise FitError(" ".join(causes), status.name.lower())
 
 
 def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
@@ -105,8 +105,8 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
         return "The corrected share of outcomes is not between 0 and 1. Check the rates."
     culprits = _culprits(analysis, estimate) if is_flat else ""
     if "'ineligible: " in culprits:
-        cause = describe_settled(analysis, fewest=1)
-        return f"Separation: the estimates for the ineligible run to infinity. {cause or _SETTLED}"
+        cause = describe_settled(analysis, fewest=1) or _FEWER_FOR_INELIGIBLE
+        return f"Separation: the estimates for the ineligible run to infinity. {cause}"
     if status == Status.SEPARATION:
         return (
             "Separation: some patients' outcomes are predicted perfectly, so the estimates run to "

@@ -59,7 +59,7 @@ def with_known_rates(
     settings = make_settings(stages, surrogate, rates=Rates(0, 0), **options)
     if not settings.method.rates:
         raise InputError(f"The {settings.method.name} method has no rates to vary.")
-    analysis = prepare(data, settings)
+    analysis = prepare(data, replace(settings, varies_rates=True))
     check_estimator(analysis)
     raise_warnings(design_notes(analysis))
     return analysis

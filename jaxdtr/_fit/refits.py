@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -24,6 +25,7 @@ from jaxdtr.core._fits.refits import (
     refit_each_in_full,
     refit_each_quickly,
 )
+from jaxdtr.core._fits.search import has_outliers
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
 from jaxdtr.core._study import OUTCOME, Model, Study
 from jaxdtr.core._types import Status
@@ -147,7 +149,16 @@ class Runner:
         quick = refit_each_quickly if is_quick else None
         task = FitTask(refit_each_in_full, model, shared, cost, quick)
         result_bytes = 8 * (len(self.analysis.layout) + 6)
-        return self.run(label, Job(name, count, task, inputs, cost, result_bytes))
+        job = Job(name, count, task, inputs, cost, result_bytes)
+        if warm_starts and not is_quick and suits_quasi_newton(model):
+            # Before format 3, such a study's replicates could stop on a lower peak.
+            is_new = len(study.starts) == 1 or has_outliers(
+                model, study, warm_starts[OUTCOME].inverse_hessian
+            )
+            job = replace(job, is_still_right=lambda version, chunk: not is_new)
+        if not self.analysis.settings.method.is_built_in:
+            job = replace(job, figures=partial(figures_at, self.analysis.layout.where()))
+        return self.run(label, job)
 
     def fit(self, label: str, count: int, inputs: Inputs) -> Refits:
         """Whole fits from the usual starting values, with their covariances and warm starts."""
@@ -196,3 +207,9 @@ def converged_values(results: Arrays) -> np.ndarray:
     reported = results["reported"]
     reported[results["status"] != Status.CONVERGED] = np.nan
     return reported
+
+
+def figures_at(positions: np.ndarray, results: Arrays) -> np.ndarray:
+    """Some of the reported values, by which a checkpoint's items are recognised."""
+    is_sound = results["status"] == Status.CONVERGED
+    return np.where(is_sound[:, None], results["reported"][:, positions], np.nan)

@@ -14,17 +14,15 @@ from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.naive import NAIVE
 from jaxdtr._model.preparation import prepare
+from jaxdtr.core._estimators.nuisance import chances_by_model
 from jaxdtr.core._estimators.stack import contributions
 from jaxdtr.core._fits.full import Estimate, estimate
 from jaxdtr.core._fits.search import diverged
 from jaxdtr.core._fits.warm_start import WarmStart
-from jaxdtr.core._inference.small_samples import (
-    ClusterCorrection,
-    UpperLimits,
-    at_upper_limits,
-    cluster_correction,
-)
+from jaxdtr.core._inference.clusters import ClusterCorrection, cluster_correction, coefficient_sets
+from jaxdtr.core._inference.upper_limits import UpperLimits, at_upper_limits
 from jaxdtr.core._outcome import OutcomeModel
+from jaxdtr.core._predictors import FittedAt
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
 from jaxdtr.core._study import Model, Study, belongs_to
 from jaxdtr.core._types import Status
@@ -73,7 +71,7 @@ def cluster_correction_of(analysis: Analysis) -> ClusterCorrection:
     """The small-sample correction for clusters. With no clusters, it changes nothing."""
     study, model = analysis.study, analysis.settings.model
     if study.clusters is None:
-        return ClusterCorrection(*np.outer([1, np.inf], np.ones(len(analysis.layout))))
+        return ClusterCorrection(None, np.full(len(analysis.layout), np.inf))
     with on_host():
         return cluster_correction(model, study)
 
@@ -134,21 +132,22 @@ class SolvedAnalysis:
     def cluster_correction(self) -> ClusterCorrection:
         return cluster_correction_of(self.analysis)
 
-    @cached_property
-    def plain_covariance(self) -> np.ndarray:
-        """The sandwich, with NaN for a parameter on the boundary, which has no standard error."""
-        layout, raw = self.analysis.layout, np.asarray(self.estimate.covariance)
-        covariance = (raw + raw.T) / 2
+    def _with_blanks(self, covariance: Any) -> np.ndarray:
+        """With NaN for a parameter on the boundary, which has no standard error."""
+        layout, covariance = self.analysis.layout, (covariance + covariance.T) / 2
         infinite = [k for name in self.diverged_rates for k in layout.where(0, name)]
         blank = self.at_boundary + infinite
         covariance[blank, :] = covariance[:, blank] = np.nan
         return covariance
 
     @cached_property
+    def plain_covariance(self) -> np.ndarray:
+        return self._with_blanks(self.estimate.covariance)
+
+    @cached_property
     def covariance(self) -> np.ndarray:
         """The sandwich, widened for few clusters and for a rate of 0 that may well be larger."""
-        scale = np.sqrt(self.cluster_correction.inflation)
-        covariance = self.plain_covariance * np.outer(scale, scale)
+        covariance = self._with_blanks(self.cluster_correction.apply(self.estimate.covariance))
         if self.upper_limits is None:
             return covariance
         return covariance + boundary_covariance(np.asarray(self.upper_limits.shift))
@@ -170,9 +169,31 @@ class SolvedAnalysis:
         positions = self.analysis.layout.where(index + 1, "blip")
         return self.covariance[np.ix_(positions, positions)]
 
-    def blip_df(self, index: int) -> float:
-        """For anything made of a stage's blips: the fewest degrees of freedom among them."""
-        return self.df[self.analysis.layout.where(index + 1, "blip")].min()
+    @on_host()
+    def joint_df(self, positions: np.ndarray) -> float:
+        """The degrees of freedom for these estimates together; the fewest, if of several models."""
+        model, study, start, found = self.analysis.settings.model, self.analysis.study, 0, [np.inf]
+        for each in () if study.clusters is None else coefficient_sets(model, study):
+            if (is_chosen := np.isin(start + np.arange(len(each.rows)), positions)).any():
+                found.append(replace(each, rows=each.rows[is_chosen]).joint_df())
+            start += len(each.rows)
+        return min(found)
+
+    @cached_property
+    def stage_df(self) -> np.ndarray:
+        """For each stage, the degrees of freedom of anything made of its coefficients."""
+        numbers = range(1, len(self.analysis.spec.stages) + 1)
+        return np.array([self.joint_df(self.analysis.layout.where(k, "blip")) for k in numbers])
+
+    @cached_property
+    @on_host()
+    def stage_inflation(self) -> np.ndarray:
+        """For each stage, the mean factor by which few clusters widen its blips' variances."""
+        model, study = self.analysis.settings.model, self.analysis.study
+        if study.clusters is None:
+            return np.ones(len(study.stages))
+        blips = list(coefficient_sets(model, study))[1 : 2 * len(study.stages) : 2]
+        return np.array([1 / max(float(each.kept.diagonal().mean()), 1e-12) for each in blips])
 
     @cached_property
     def stage_weights(self) -> np.ndarray:
@@ -181,6 +202,12 @@ class SolvedAnalysis:
         if not model.weighs_dropout:
             return np.array([study.weights_at(index) for index in range(len(study.stages))])
         return self.contributions.stage_weights
+
+    @property
+    def weighs_dropout(self) -> bool:
+        """Whether a model of dropout changed anyone's weight."""
+        plain = [self.analysis.study.weights_at(k) for k in range(len(self.stage_weights))]
+        return not np.allclose(self.stage_weights, plain, rtol=1e-4, atol=0)
 
     @property
     def outcome_weights(self) -> np.ndarray:
@@ -194,6 +221,13 @@ class SolvedAnalysis:
         """The core's `Contributions` at the solution."""
         model, study = self.analysis.settings.model, self.analysis.study
         return contributions(model, study, self.estimate.outcome_fit.parameters)
+
+    @cached_property
+    @on_host()
+    def chances(self) -> dict[str, list[Any]]:
+        """The chances by each of the nuisance models that the estimates rest on."""
+        roots = {name: each.parameters for name, each in self.estimate.warm_starts.items()}
+        return chances_by_model(self.analysis.study, FittedAt(self.analysis.study, roots))
 
     @property
     def log_likelihood(self) -> float:

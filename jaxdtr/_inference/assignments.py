@@ -1,25 +1,30 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note, warn
 from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values
-from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.solving import SolvedAnalysis, attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.matrices.spec import contrasts_of
+from jaxdtr._model.preparation import weak_prior
 from jaxdtr.core._study import Choice
 from jaxdtr.core._types import Status
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
+_PENALISED = "it was learnt with a weak prior"
+_IN_SAMPLE = "the rule learnt from everyone was used, which flatters it"
 
 
 def estimated_arms(analysis: Analysis, reported: np.ndarray) -> Arms:
@@ -38,19 +43,23 @@ class Fold(NamedTuple):
 
 
 def cross_fit(solved: SolvedAnalysis, folds: int, seed: int) -> list[Fold]:
+    """The rule without each fold, which in a small study may leave too few patients to fit it."""
     analysis, study, results = solved.analysis, solved.analysis.study, []
     fold = np.random.default_rng(seed).permutation(int(study.units)) % folds
     fold = fold if study.clusters is None else fold[study.clusters]
+    prior, remedies = cache(partial(weak_prior, analysis)), []
     for held_out in (fold == k for k in range(folds)):
-        result, _ = attempt(analysis.settings.model, study._replace(counts=1.0 * ~held_out))
+        rest = study._replace(counts=1.0 * ~held_out)
+        result, _ = attempt(analysis.settings.model, rest)
         if result.status != Status.CONVERGED:
-            cause = str(status_names(np.asarray(result.status)))
-            remedy = "Remove or merge any term that only a few patients have"
-            if cause != "collinear" and not analysis.settings.penalty:
-                remedy = "Use more folds or penalty=True"
-            message = f"A cross-fitting fold could not be fitted ({cause}). {remedy}"
-            raise FitError(f"{message}; or use folds=1, which is optimistic.", cause)
-        results.append(Fold(held_out, estimated_arms(analysis, np.asarray(result.reported))))
+            if prior() is not None:
+                result, _ = attempt(analysis.settings.model, rest._replace(prior=prior()))
+            remedies.append(_PENALISED if result.status == Status.CONVERGED else _IN_SAMPLE)
+        values = result.reported if result.status == Status.CONVERGED else solved.values
+        results.append(Fold(held_out, estimated_arms(analysis, np.asarray(values))))
+    for remedy, count in Counter(remedies).items():
+        finding = f"In {count} of {folds} folds, too few patients were left to fit the rule, so"
+        warn(Note("thin_fold", f"{finding} {remedy}.", "More folds would leave more patients."))
     return results
 
 

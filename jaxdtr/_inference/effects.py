@@ -81,7 +81,7 @@ def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
 def _stage_rows(
     solved: SolvedAnalysis, index: int, cells: list[Cell], level: float
 ) -> Iterator[dict[str, Any]]:
-    df, models = solved.blip_df(index), _RiskModels(solved, index)
+    df, models = solved.stage_df[index], _RiskModels(solved, index)
     for labels, arms, members in cells:
         risks, covariance = models.risks(members)
         own = slice(len(arms))
@@ -146,8 +146,7 @@ class _RiskModels:
                 "that stage fewer terms.",
                 cause,
             )
-        blips = analysis.layout.where(index + 1, "blip")
-        self._inflation = np.max(solved.cluster_correction.inflation[blips])
+        self._inflation = solved.stage_inflation[index]
 
     @on_host()
     def risks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -242,11 +241,26 @@ def _check_subgroup_columns(analysis: Analysis, index: int, names: list[str]) ->
                 f"{name!r} is not known before the decision at stage {index + 1}, so it makes no "
                 "subgroup there. Use a covariate or an earlier treatment, or a later stage=."
             )
-        if name not in spec.columns_used(index):
-            warn(
-                f"Stage {index + 1}'s model does not have {name!r}, so it assumes that the effect "
-                "does not depend on it. Add it to that stage's blip to find out."
-            )
+        stage = spec.stages[index]
+        conditions = [
+            each for each in (stage.eligible, *(g.condition for g in stage.groups)) if each
+        ]
+        if name not in (*stage.blip.columns, *(c for each in conditions for c in each.columns)):
+            warn(_forced_equal(analysis, index, name))
+
+
+def _forced_equal(analysis: Analysis, index: int, name: str) -> str:
+    stage, term = analysis.settings.stages[index], name if name.isidentifier() else f"`{name}`"
+    formulas = {"blip": stage.blip}
+    if name not in analysis.spec.stages[index].treatment_free.columns:
+        formulas = {"treatment_free": stage.treatment_free} | formulas
+    wider = {k: term if text.strip() == "1" else f"{text} + {term}" for k, text in formulas.items()}
+    return (
+        f"Stage {index + 1}'s blip does not have {name!r}, so the model assumes that a patient's "
+        f"{analysis.layout.contrast_name} does not depend on it, and can show an effect in a "
+        "subgroup that has none. To find out, give that stage "
+        f"{', '.join(f'{k}={text!r}' for k, text in wider.items())}."
+    )
 
 
 def _quartiles(values: np.ndarray) -> pd.Categorical:

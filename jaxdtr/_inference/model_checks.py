@@ -26,7 +26,7 @@ def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     errors = np.sqrt(np.diagonal(solved.covariance)[positions])
     correlation = solved.covariance[np.ix_(positions, positions)] / np.outer(errors, errors)
     ratios = solved.values[positions] / errors
-    count, df = len(positions), solved.df[positions].min()
+    count, df = len(positions), solved.joint_df(positions)
     statistic, is_finite = np.nan, np.isfinite(correlation).all()
     if df > count - 1 and is_finite and np.linalg.matrix_rank(correlation) == count:
         statistic = float(ratios @ np.linalg.solve(correlation, ratios))

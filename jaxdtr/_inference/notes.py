@@ -9,12 +9,13 @@ from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.nonregular import kink_cautions
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.cautions import design_notes
+from jaxdtr._model.nuisance_checks import weight_notes
+from jaxdtr.core._study import propensity_name
 
 _WEAK_RATE_ERROR = 0.15
 _WEAK_RATE_ERROR_FROM_SURROGATE = 0.05
 _WEAK_LOGIT_VARIANCE = 4.0
 _LARGE_RATE = 0.03
-_LARGE_WEIGHT = 100.0
 
 
 def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
@@ -24,7 +25,8 @@ def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
     if not analysis.settings.method.rests_on_validation:
         yield from _weak_rates(solved)
     yield from _rates_that_seem_zero(solved)
-    yield from _large_dropout_weights(solved)
+    yield from _weight_notes(solved)
+    yield from _single_clusters(solved)
     yield from kink_cautions(solved)
     width, model = analysis.study.outcome_design.width, analysis.settings.model
     variance = np.linalg.eigvalsh(solved.estimate.outcome_fit.inverse_hessian[:width, :width])[-1]
@@ -85,10 +87,23 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[Note]:
         )
     if (np.abs(optima - solved.estimate.loss) > 1e-4).any():
         best = "a finite one" if (optima < solved.estimate.loss - 1e-4).any() else "the highest"
+        what = "rates" if analysis.settings.model.estimated_rates else "coefficients"
         yield Note(
             "several_peaks",
-            f"The rates are weakly identified: the likelihood has several peaks. This is {best}.",
+            f"The {what} are weakly identified: the likelihood has several peaks. This is {best}.",
         )
+
+
+def _single_clusters(solved: SolvedAnalysis) -> Iterator[Note]:
+    correction = solved.cluster_correction
+    for index, pair in enumerate(zip(correction.unseen, correction.precision, strict=True)):
+        if (pair[0] * pair[1]).sum() > 0.5 / len(solved.blip(index)):
+            yield Note(
+                "single_clusters",
+                f"Part of stage {index + 1}'s effect compares one cluster with another, so the "
+                "differences between clusters cannot be allowed for, and its errors are too small.",
+                "Give that stage's blip fewer terms, or merge its groups.",
+            )
 
 
 def _rates_that_seem_zero(solved: SolvedAnalysis) -> Iterator[Note]:
@@ -104,17 +119,11 @@ def _rates_that_seem_zero(solved: SolvedAnalysis) -> Iterator[Note]:
             )
 
 
-def _large_dropout_weights(solved: SolvedAnalysis) -> Iterator[Note]:
-    if solved.analysis.settings.dropout:
-        used = solved.analysis.used
-        inverse = solved.stage_weights[-1][used] / np.asarray(solved.analysis.study.weights)[used]
-        if inverse.max() > _LARGE_WEIGHT:
-            yield Note(
-                "large_weights",
-                f"One patient who stayed stands for {inverse.max():.0f}, so the weights for "
-                "dropout may be unstable.",
-                "Try simpler formulas in dropout=.",
-            )
+def _weight_notes(solved: SolvedAnalysis) -> Iterator[Note]:
+    """A blip needs no overlap at every history, so a fit's propensities are not checked."""
+    propensities = set(map(propensity_name, range(len(solved.analysis.spec.stages))))
+    chances = {name: each for name, each in solved.chances.items() if name not in propensities}
+    return weight_notes(solved.analysis.settings, solved.analysis.study, chances)
 
 
 def _validation_cautions(analysis: Analysis) -> Iterator[Note]:

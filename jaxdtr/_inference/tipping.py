@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdtr._fit.intervals import TidyColumns, standard_errors, wald
 from jaxdtr._fit.known_rates import attempt_at
 from jaxdtr._model.analysis import Analysis
-from jaxdtr.core._inference.small_samples import ClusterCorrection
+from jaxdtr.core._inference.clusters import ClusterCorrection
 from jaxdtr.core._rates import RATE_NAMES
 
 # For each quantity that can cross 0: what it means to go above 0, and to go below.
@@ -32,7 +32,7 @@ def tipping_points(
     def quantity(ends: np.ndarray, name: str, position: int, share: float) -> float:
         """One tidy figure, refitted this share of the way between two points of the grid."""
         fit = attempt_at(analysis, ends[0] + share * (ends[1] - ends[0]))
-        errors = standard_errors(np.asarray(fit.covariance)) * np.sqrt(correction.inflation)
+        errors = standard_errors(correction.apply(fit.covariance))
         figures = wald(np.asarray(fit.reported), errors, level, correction.df)
         return np.nan if fit.status else figures[name][position]
 

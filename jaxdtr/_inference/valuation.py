@@ -1,5 +1,6 @@
 """Valuing regimes one after another, on models that are fitted once for all of them."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxdtr._common.errors import FitError
+from jaxdtr._common.notes import Note
 from jaxdtr._fit.batch.kernel import Resident
 from jaxdtr._fit.batch.runner import Execution, Job
 from jaxdtr._fit.failures import status_names, warn_of_failures
@@ -16,7 +18,8 @@ from jaxdtr._fit.padding import pad_columns, pad_study
 from jaxdtr._fit.refits import FitTask, Runner, bootstrap_inputs, estimate_cost
 from jaxdtr._inference.assignments import Arms, choices_of
 from jaxdtr._inference.value_study import ValueStudy
-from jaxdtr.core._estimators.nuisance import chances_by_part
+from jaxdtr._model.nuisance_checks import weight_notes
+from jaxdtr.core._estimators.nuisance import chances_by_model
 from jaxdtr.core._inference.values import (
     ESTIMATORS,
     SolvedBlocks,
@@ -25,10 +28,16 @@ from jaxdtr.core._inference.values import (
     value_models,
     values_each,
 )
-from jaxdtr.core._study import propensity_name, staying_name
+from jaxdtr.core._study import OUTCOME, VALIDATION_NAME
 from jaxdtr.core._types import Status
 
 Cases = Sequence[Sequence[Arms]]  # for each estimator, the arms of each regime
+_BLOCKS = {
+    "propensity": ("the propensity", "Give known chances, or fewer terms, as propensity=."),
+    "staying": ("staying", "Fit again with fewer terms in dropout=."),
+    VALIDATION_NAME: ("validation", "Fit again with a known or simpler validation_chance."),
+    OUTCOME: ("the outcome under each regime", "Fit again with fewer terms."),
+}
 
 
 class Followers(NamedTuple):
@@ -84,22 +93,9 @@ class Valuation:
         return Followers(int((weights > 0).sum()), float(effective))
 
     @on_host()
-    def least_chances(self, index: int) -> tuple[float, float]:
-        """The smallest probability that anyone had at this stage of an arm, and of staying."""
-        study, fitted = self._basis.study, self._models.fitted
-
-        def least(name: str, alternatives: slice) -> float:
-            parts = zip(
-                study.nuisance.get(name, ()), chances_by_part(study, fitted, name), strict=True
-            )
-            at_risk = [
-                c[alternatives, p.observed.any(axis=0) & (study.weights > 0)] for p, c in parts
-            ]
-            return min((float(chances.min(initial=1)) for chances in at_risk), default=1.0)
-
-        return least(propensity_name(index), slice(None)), least(
-            staying_name(index), slice(1, None)
-        )
+    def weight_notes(self) -> list[Note]:
+        settings, study = self._basis.outcomes.analysis.settings, self._basis.study
+        return list(weight_notes(settings, study, chances_by_model(study, self._models.fitted)))
 
     def bootstrap(self, cases: Cases, count: int, seed: int) -> np.ndarray:
         """The values in each replicate, along a first axis; NaN where it failed."""
@@ -130,10 +126,14 @@ def _distinct(cases: Cases) -> dict[bytes, Arms]:
 
 
 def _converged(solved: SolvedBlocks) -> SolvedBlocks:
-    if solved.status != Status.CONVERGED:
-        raise FitError(
-            "A model behind the value could not be fitted. Usually some patients could get only "
-            "one arm (no overlap): give known propensities or a simpler formula for them.",
-            str(status_names(np.asarray(solved.status))),
-        )
+    for name, solution in solved.solutions.items():
+        if solution.status != Status.CONVERGED:
+            cause = str(status_names(np.asarray(solution.status)))
+            kind, stage = re.findall(r"([a-z]+)(\d*)", name)[0]
+            what, remedy = _BLOCKS.get(kind, _BLOCKS[OUTCOME])
+            raise FitError(
+                f"The value needs a model of {what}{f' at stage {stage}' * bool(stage)}, which "
+                f"could not be fitted ({cause.replace('_', ' ')}). {remedy}",
+                cause,
+            )
     return solved

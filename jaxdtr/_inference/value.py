@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from itertools import combinations
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import one_of, whole_number
-from jaxdtr._common.errors import InputError
+from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import machine_memory, require_memory
-from jaxdtr._common.notes import warn
+from jaxdtr._common.notes import raise_warnings, warn
 from jaxdtr._fit.intervals import TidyColumns, usual_intervals, variance_ratio, wald
 from jaxdtr._fit.refits import estimate_cost
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
@@ -30,11 +31,11 @@ from jaxdtr._inference.valuation import Cases, Followers, Valuation
 from jaxdtr._inference.value_study import ValueStudy, value_study
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.matrices.memory import QUESTION
+from jaxdtr._model.preparation import weak_prior
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._inference.values import ESTIMATORS
-from jaxdtr.core._study import propensity_name
+from jaxdtr.core._study import VALIDATION_NAME, staying_name
 
-_LEAST_PROPENSITY = 0.01
 _LEAST_EFFECTIVE_SIZE = 30
 _PLUG_IN = "plug_in"
 _BYTES_IN_A_ROW = 500  # of the table, while it is being made
@@ -85,15 +86,15 @@ def value_table(
     plain = _variances(_products(valuation.influences(cases)))
     estimates, followers = valuation.values(cases), list(map(valuation.followers, held_out))
     if list(wanted) != [_PLUG_IN]:
-        _check_overlap(valuation, dict(zip(named, followers, strict=True)), len(held_out[0]))
+        _check_followers(dict(zip(named, followers, strict=True)))
+        raise_warnings(valuation.weight_notes())
     centres, extra = estimates.copy(), _boundary_covariances(basis, wanted, cases)
     if splits:
         extra += _instability(valuation, regimes, splits, len(wanted))
         if _PLUG_IN in wanted:
             centres[-1] = _held_out_plug_in(basis, valuation, regimes, splits, len(wanted))
     estimate = _with_differences(_within_range(centres))
-    blips = analysis.layout.where(component="blip")
-    inflation, df = np.max(solved.cluster_correction.inflation[blips]), solved.df[blips].min()
+    inflation, df = solved.stage_inflation.max(), solved.stage_df.min()
     variances = inflation * plain + _variances(extra)
     if bootstrap:
         draws = _with_differences(valuation.bootstrap(cases, bootstrap, seed) - estimates)
@@ -178,17 +179,39 @@ def _held_out_plug_in(
     They are too few to fit the model to. But to first order, the value from everyone is the
     weighted mean of the values from them and from the rest, which gives theirs.
     """
-    # The plug-in value has no use for the propensities, which can be the slowest models to fit.
-    unused = set(map(propensity_name, range(len(basis.study.stages))))
-    nuisance = {name: each for name, each in basis.study.nuisance.items() if name not in unused}
-    values = []
+    # The plug-in value has no use for the weighted estimators' models, which are slow to fit.
+    analysis = basis.outcomes.analysis
+    model, settings = analysis.settings.model, analysis.settings
+    needed = {VALIDATION_NAME} if settings.method.rests_on_validation else set()
+    needed |= set(map(staying_name, range(len(settings.dropout))))
+    nuisance = {name: each for name, each in basis.study.nuisance.items() if name in needed}
+    prior, values, failed = cache(partial(weak_prior, analysis)), [], 0
     for fold in folds:
         arms = regimes.under(fold.arms)
         rest = basis.study._replace(counts=1.0 * ~fold.held_out, nuisance=nuisance)
-        without = Valuation(basis._replace(study=rest), [_PLUG_IN]).values([arms])[0]
         whole = everyone.values([arms] * estimators)[-1]
-        values.append(len(folds) * whole - (len(folds) - 1) * without)
+        without = _plug_in(basis._replace(model=model, study=rest), arms)
+        if without is None and prior() is not None:
+            # The prior moves the value too, so only the change that the fold makes is taken.
+            pair = [rest._replace(counts=counts) for counts in (rest.counts, basis.study.counts)]
+            bases = [basis._replace(model=model, study=s._replace(prior=prior())) for s in pair]
+            part, full = (_plug_in(each, arms) for each in bases)
+            without = None if part is None or full is None else whole + part - full
+        failed += without is None
+        values.append(whole if without is None else whole + (len(folds) - 1) * (whole - without))
+    if failed:
+        warn(
+            f"In {failed} of {len(folds)} folds, too few patients were left to fit the models, so "
+            "the plug-in value of the rule is partly judged on those whom it was learnt from."
+        )
     return np.mean(values, axis=0)
+
+
+def _plug_in(basis: ValueStudy, arms: list[Arms]) -> np.ndarray | None:
+    try:
+        return Valuation(basis, [_PLUG_IN]).values([arms])[0]
+    except FitError:
+        return None
 
 
 def _products(influences: np.ndarray) -> np.ndarray:
@@ -222,19 +245,12 @@ def _within_range(values: np.ndarray) -> np.ndarray:
     return np.clip(values, 0, 1)
 
 
-def _check_overlap(valuation: Valuation, followers: dict[str, Followers], stages: int) -> None:
+def _check_followers(followers: dict[str, Followers]) -> None:
     for name, (count, size) in followers.items():
         if not count:
             raise InputError(f"No patient followed the regime {name!r}. Use estimator='plug_in'.")
         if size < _LEAST_EFFECTIVE_SIZE:
             warn(f"Poor overlap: those who followed {name!r} count as only {size:.0f} patients.")
-    for index in range(stages):
-        for what, least in zip(("an arm", "staying"), valuation.least_chances(index), strict=True):
-            if least < _LEAST_PROPENSITY:
-                warn(
-                    f"Poor overlap at stage {index + 1}: some patient's chance of {what} is "
-                    f"{least:.2g}, so weighted estimates may be unstable."
-                )
 
 
 def _table(

@@ -1,6 +1,7 @@
 """The study in which regimes are valued, and what its outcome rests on."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.q_learning import uncarried_blips
 from jaxdtr._model.nuisance_checks import check_known_propensities
+from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.settings import Settings, propensities
 from jaxdtr._model.preparation import prepare
 from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED, RESCALED, TRUE
@@ -46,6 +48,8 @@ class ValueStudy(NamedTuple):
         assumes = outcome.assumes
         if outcome is RESCALED and settings.model.estimated_rates:
             assumes = "error model" if estimator == "plug_in" else "error and last outcome models"
+        if outcome.uses_validation:
+            assumes += "".join(f"; {name} = 0" for name in settings.rates_fixed_at_zero)
         selection = "validation at random" * settings.is_validation_only
         return "; ".join(filter(None, [_MODELS[estimator], assumes, selection]))
 
@@ -76,7 +80,8 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     if logistic is not settings:
         rules = _solved_again(solved, _with_everyone(before, settings))
         _check_same_patients(rules.analysis, analysis)
-        outcomes = _solved_as_logistic(analysis)
+        outcomes = _solved_as_logistic(analysis, is_needed=set(estimators) != {"ipw"})
+        analysis = outcomes.analysis
         for caution in uncarried_blips(analysis) if "plug_in" in estimators else ():
             warn(f"The plug-in value rests on a logistic model. {caution}")
     else:
@@ -143,11 +148,24 @@ def _check_same_patients(first: Analysis, second: Analysis) -> None:
         )
 
 
-def _solved_as_logistic(analysis: Analysis) -> SolvedAnalysis:
-    try:
+def _solved_as_logistic(analysis: Analysis, is_needed: bool) -> SolvedAnalysis:
+    """The model of the outcome for a learner that has none, with a weak prior if it needs one.
+
+    The user cannot ask for that prior, since their learner takes no penalty.
+    """
+    with suppress(FitError):
         return solve(analysis)
+    try:
+        solved = solve(prepare(analysis.frame, replace(analysis.settings, penalty=Penalty())))
     except FitError as error:
         raise FitError(
-            f"The value needs a logistic model of the outcome, which failed. {error}",
+            "The value needs a logistic model of the outcome, which could not be fitted "
+            f"({error.diagnosis.replace('_', ' ')}). Fit again with fewer terms.",
             error.diagnosis,
         ) from error
+    if is_needed:
+        warn(
+            "The logistic model of the outcome behind the value has no finite estimates, so it "
+            "was given a weak prior. The plug-in value depends on that most."
+        )
+    return solved

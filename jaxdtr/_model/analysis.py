@@ -14,10 +14,10 @@ from jaxdtr._model.matrices.eligibility import choosing
 from jaxdtr._model.matrices.layout import Layout
 from jaxdtr._model.matrices.memory import QUESTION, require_room
 from jaxdtr._model.matrices.spec import ArmTable, ModelSpec, StageMatrices
-from jaxdtr._model.nuisance_checks import Validation
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.study import row_weights, stage_rows
+from jaxdtr._model.validation import Validation
 from jaxdtr.core._study import Study
 
 

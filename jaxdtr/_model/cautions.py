@@ -5,15 +5,23 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
+from scipy.special import bdtrc
 
+from jaxdtr._common.checks import is_number
 from jaxdtr._common.notes import Note
+from jaxdtr._common.phrases import and_list
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.nuisance_checks import check_known_propensities
+from jaxdtr._model.options.rates import Known, Rates
+from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.preparation import describe_constant_outcome
+from jaxdtr.core._rates import RATE_NAMES
 
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8
+_FEWEST_CHECKED = 5
+_USUAL_RATE, _UNSEEN_RATE = 0.1, 0.25  # what an unknown rate may be, with a table and without one
 
 
 def design_notes(analysis: Analysis) -> Iterator[Note]:
@@ -29,10 +37,102 @@ def design_notes(analysis: Analysis) -> Iterator[Note]:
     if settings.cluster and analysis.cluster_count < _FEWEST_CLUSTERS:
         finding = f"With only {analysis.cluster_count} clusters, even corrected errors are rough."
         yield Note("few_clusters", finding)
+    yield from unmeasured_rates(analysis)
+    yield from _doubtful_settling(analysis)
     yield from check_known_propensities(analysis.spec, analysis.study)
     if settings.models_validation and not analysis.validation.obstacle:
         yield from analysis.validation.cautions()
     yield from settings.learning.notes(analysis)
+
+
+def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:
+    """Warn of an estimated rate whose errors nobody could have been caught in.
+
+    A false negative shows only if a reading of 0 is checked, and many trials check only the 1s.
+    """
+    settings, readings = analysis.settings, analysis.readings[analysis.used]
+    is_checked = ((~np.isnan(readings)).sum(axis=1) > 1) | ~np.isnan(analysis.truth[analysis.used])
+    designs = dict(zip(settings.model.names, analysis.study.designs, strict=True))
+    for k, (pair, rates) in enumerate(zip(settings.pairs, settings.rates, strict=True)):
+        own = slice(k, k + 1) if len(settings.pairs) > 1 else slice(None)
+        for truth, name in enumerate(pair.names):
+            is_told = rates.external is not None and rates.external[truth].any()
+            at_risk = (readings[:, own] == 1 - truth).any(axis=1)
+            if name not in designs or is_told or rates.from_surrogate or at_risk.all():
+                continue
+            who = f"whose {and_list(list(map(repr, settings.surrogate[own])), 'or')} is {1 - truth}"
+            seen, design = at_risk & is_checked, designs[name]
+            is_passed_over = seen.sum() < 0.1 * at_risk.sum() * is_checked[~at_risk].mean()
+            if seen.sum() < (_FEWEST_CHECKED if is_passed_over else at_risk.any()):
+                count = f"Only {seen.sum()}" if seen.any() else "None"
+                yield Note(
+                    "unmeasured_rate",
+                    f"{count} of the {at_risk.sum():,} patients {who} had it checked, so {name} "
+                    "rests on the model's assumptions and not on observed errors. The estimates "
+                    "can be far off, whatever their intervals say.",
+                    _fixing_at_zero(settings, k, truth),
+                )
+            elif design and _lacks_rank(np.asarray(design.columns)[:, analysis.used][:, seen]):
+                yield Note(
+                    "unmeasured_rate",
+                    f"In some group of the formula for {name}, no patient {who} had it checked, so "
+                    "its rate rests on the model's assumptions and not on observed errors.",
+                    "Give that formula fewer terms.",
+                )
+
+
+def _lacks_rank(columns: np.ndarray) -> bool:
+    return np.linalg.matrix_rank(columns @ columns.T, rtol=1e-10) < len(columns)
+
+
+def _fixing_at_zero(settings: Settings, pair: int, truth: int) -> str:
+    """Advice to fix one rate at 0, which keeps whatever else was said of the rates."""
+    name, rates = RATE_NAMES[truth], settings.rates[pair]
+    if len(settings.pairs) > 1 or rates.external is not None:
+        how = f"add {name}=0 to the Rates of {settings.surrogate[pair]!r}"
+    else:
+        given = {each: getattr(rates, each) for each in RATE_NAMES} | {name: 0}
+        listed = ", ".join(f"{k}={v!r}" for k, v in given.items() if v is not None)
+        how = f"give rates=Rates({listed}) (--{name} 0)"
+    return (
+        f"If a reading of {1 - truth} is never wrong, {how}. Otherwise fix it at a value from "
+        "another study, or try a range with jaxdtr.sensitivity."
+    )
+
+
+def _reports_against(analysis: Analysis, rows: np.ndarray, value: int) -> tuple[int, float]:
+    """For how many patients every reading denies this outcome, and the chance of so many errors."""
+    settings, measures = analysis.settings, analysis.sample.measures
+    readings = np.reshape([measures[name][rows] for name in settings.surrogate], (-1, rows.sum()))
+    is_read = ~np.isnan(readings).all(axis=0)
+    if not (count := int((is_read & ~(readings == value).any(axis=0)).sum())):
+        return 0, 1.0
+    rates = settings.rates[0] if settings.rates and not settings.varies_rates else Rates()
+    rate = getattr(rates, RATE_NAMES[value])
+    if isinstance(rate, Known):
+        rate = np.nanmean(measures[rate.column])
+    elif not is_number(rate):
+        table = analysis.validation_counts(0, ~rows) if settings.outcome else np.zeros((2, 2))
+        row = (table if rates.external is None else table + rates.external)[value]
+        rate = max(row[1 - value] / row.sum(), _USUAL_RATE) if row.any() else _UNSEEN_RATE
+    return count, bdtrc(count - 1, is_read.sum(), rate)
+
+
+def _doubtful_settling(analysis: Analysis) -> Iterator[Note]:
+    spec, columns = analysis.spec, analysis.sample.columns
+    for condition, value in (pair for stage in spec.stages for pair in stage.settled):
+        rows = np.broadcast_to(condition.holds(columns, spec.codings, np) == 1, analysis.used.shape)
+        if rows.any():
+            count, p_value = _reports_against(analysis, rows, int(value))
+            if p_value < 1e-3:
+                yield Note(
+                    "doubtful_settling",
+                    f"The outcome is taken to be {value:g} for the {rows.sum():,} patients with "
+                    f"{condition.name}, but {count:,} of them are recorded as {1 - value:g}, which "
+                    "is too many for errors.",
+                    "If their outcome is not certain, use eligible= in place of settled=. If it "
+                    "is, blank their readings.",
+                )
 
 
 def describe_settled(analysis: Analysis, fewest: int) -> Note | None:
@@ -42,7 +142,10 @@ def describe_settled(analysis: Analysis, fewest: int) -> Note | None:
     for index, follow_up in enumerate(analysis.sample.follow_up):
         seen = measures[column][follow_up.eligibility.ineligible & analysis.used]
         seen = seen[~np.isnan(seen)]
-        if len(seen) >= fewest and seen.min() == seen.max():
+        if len(seen) < fewest or seen.min() < seen.max():
+            continue
+        # If only claims are tested, every test may agree though many patients made no claim.
+        if _reports_against(analysis, follow_up.eligibility.ineligible, int(seen[0]))[1] > 0.05:
             condition = cast(Expression, analysis.spec.stages[index].eligible).name
             negated = f"not ({condition})"  # Drop needless brackets and a double negative.
             opposite = re.sub(r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", negated)

@@ -1,34 +1,200 @@
-"""Checks of the nuisance models: of stated chances, and that the validated represent everyone."""
+"""The checks that every nuisance model gets: of arms, of staying and of being validated."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, expit
+from scipy.special import betainc
 
-from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
-from jaxdtr._common.regression import information, least_squares, logistic_regression
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.follow_up import Sample
-from jaxdtr._model.sample.nuisance import arm_columns, open_to_validation, reading_columns
-from jaxdtr.core._study import VALIDATION_NAME, Study, propensity_name
+from jaxdtr._model.sample.coded import CodedTable
+from jaxdtr._model.sample.follow_up import can_be_misread
+from jaxdtr.core._study import VALIDATION_NAME, Study, propensity_name, staying_name
 from jaxdtr.core._tuning.design import Design
 
-_NO_CHANCE = 1e-6
 _CONTRADICTION = 3.9  # standard errors, which chance alone exceeds once in 10,000 times
-_LEVEL = 1e-3  # of the tests for a group that was passed over, and for missing terms
-_FEWEST_EFFECTIVE = 30
+_BY_LUCK = 1e-3
+_LOPSIDED = 0.1  # the gap between two groups' shares of blanks that can bias a model
+_LEAST_CHANCE = 0.01
+_MANY_UNREACHED = 0.01  # as a share of those at risk
+_HEAVY = 5.0  # times the mean weight
+_DOMINANT = 0.2  # of the sum of the squared weights, which is what a variance depends on
 
 
-class Chances(NamedTuple):
-    """A (terms, patients) design, empty if the chances are known, and each patient's chance."""
+class _Wording(NamedTuple):
+    """What a model is of, who stands for the others in it, and what to do if they cannot."""
 
-    columns: np.ndarray
-    chance: np.ndarray
+    chance: str
+    passers: str
+    if_unreached: str
+    if_heavy: str
+
+
+def _wordings(settings: Settings) -> dict[str, _Wording]:
+    simpler = "give a known or simpler validation_chance"
+    given = settings.validation_chance
+    if settings.surrogate and given is None:
+        name = settings.surrogate[0]
+        formula = name if name.isidentifier() else f"`{name}`"
+        simpler += f", such as validation_chance={formula!r} if nothing else decided it"
+    remedies = f"If that was only luck, {simpler}.", f"In the fit, {simpler}."
+    wordings = {VALIDATION_NAME: _Wording("validation", "who was validated", *remedies)}
+    for index in range(len(settings.stages)):
+        wordings[propensity_name(index)] = _Wording(
+            f"some arm at stage {index + 1}",
+            "who got that arm",
+            "If they could not have it, say so with Stage(options=...). If they were randomised, "
+            "give the known chances as propensity=.",
+            "In a trial, give the known chances as propensity=.",
+        )
+        wordings[staying_name(index)] = _Wording(
+            f"staying through stage {index + 1}",
+            "who stayed",
+            "dropout= takes the causes of leaving, so remove any term that only records who left. "
+            "If such patients never stay, the study says nothing of them: leave them out.",
+            "Try simpler formulas in dropout=.",
+        )
+    return wordings
+
+
+def weight_notes(
+    settings: Settings, study: Study, chances: Mapping[str, Sequence[Any]]
+) -> Iterator[Note]:
+    """Warn of patients for whom nobody can stand, and of one patient who stands for too many.
+
+    `chances` has each part of the named models, as (alternatives, patients).
+    """
+    counted, through = np.asarray(study.weights) > 0, np.ones(len(study.weights))
+    for name, wording in _wordings(settings).items():
+        is_staying, notes = name.startswith("staying"), []
+        for part, chance in zip(study.nuisance.get(name, ()), chances.get(name, ()), strict=False):
+            at_risk = counted & np.any(part.observed, axis=0)
+            first = 0 if name.startswith("propensity") else 1  # Nobody stands for the leavers.
+            for met, each in zip(part.observed[first:] > 0, chance[first:], strict=True):
+                weights = np.where(met, 1 / np.maximum(each, 1e-300), 1.0)
+                if is_staying:  # These weights multiply from one step to the next.
+                    through = weights = through * weights
+                found = [*_unreached(wording, met[at_risk], each[at_risk])]
+                found += _heavy(wording, weights[met & at_risk])
+                is_fitted = isinstance(part.source, Design)  # A known chance needs no mending.
+                notes += [note if is_fitted else replace(note, advice="") for note in found]
+        yield from {note.code: note for note in notes}.values()
+
+
+def _unreached(wording: _Wording, met: np.ndarray, chance: np.ndarray) -> Iterator[Note]:
+    if not met.any():
+        return
+    # Where only a few were meant to pass, a small chance is no sign of trouble.
+    is_unreached = chance < _LEAST_CHANCE * min(1, 10 * met.mean())
+    if is_unreached.mean() > _MANY_UNREACHED:
+        yield Note(
+            "unreached",
+            f"Poor overlap: for {is_unreached.sum():,} patients the chance of {wording.chance} is "
+            f"near 0, so hardly anyone {wording.passers} can stand for them, and the weights "
+            "cannot make up for that.",
+            wording.if_unreached,
+        )
+
+
+def _heavy(wording: _Wording, weights: np.ndarray) -> Iterator[Note]:
+    most = weights.max(initial=0)
+    if most and most > _HEAVY * weights.mean() and most**2 > _DOMINANT * weights @ weights:
+        yield Note(
+            "heavy_weight",
+            f"By the chance of {wording.chance}, one patient {wording.passers} stands for "
+            f"{most:.0f}, where the mean weight is {weights.mean():.1f}. So the weighted estimates "
+            "lean on that patient, and may be unstable.",
+            wording.if_heavy,
+        )
+
+
+class _Response(NamedTuple):
+    """What a nuisance model is to explain, known even for the patients who lack its terms."""
+
+    at_risk: np.ndarray
+    in_model: np.ndarray
+    alternatives: dict[str, np.ndarray]
+    consequence: str
+    remedy: str
+
+
+def _responses(coded: CodedTable) -> Iterator[_Response]:
+    settings, measures, last = coded.settings, coded.measures, coded.follow_up[-1]
+    reached = np.any([~np.isnan(measures[name]) for name in settings.outcomes], axis=0)
+    reached |= last.is_settled
+    given = [coded.columns[name] for name in coded.treatments]
+    for index, follow_up in enumerate(coded.follow_up):
+        is_treated = ~np.isnan(given[index]) & ~follow_up.is_settled
+        if staying_name(index) in settings.nuisance:
+            stayed = reached | np.any([~np.isnan(later) for later in given[index + 1 :]], axis=0)
+            yield _Response(
+                is_treated & (coded.follow_up[index - 1].followed if index else True),
+                follow_up.followed,
+                {"who left": ~stayed, "who stayed": stayed},
+                "so they are not in the model of staying, and its weights do not make up for them",
+                "Any dropout that depends on it will remain as bias.",
+            )
+        if isinstance(settings.nuisance.get(propensity_name(index), 0), str):
+            arms = coded.codings[coded.treatments[index]].levels or ()
+            yield _Response(
+                is_treated & follow_up.eligibility.eligible & follow_up.known,
+                follow_up.decided,
+                {f"who got {arm!r}": given[index] == k for k, arm in enumerate(arms)},
+                "so the propensity is fitted to the wrong patients",
+                "Only what was known before the decision belongs in it.",
+            )
+    if settings.surrogate and settings.outcome and not settings.method.requires:
+        is_validated = ~np.isnan(measures[settings.outcome])
+        yield _Response(
+            can_be_misread(settings, measures, np) & ~last.is_settled,
+            last.fitted,
+            {"who were not validated": ~is_validated, "who were": is_validated},
+            "so they are dropped before the correction, which is then void if the surrogate "
+            "decided who was validated",
+            "To keep it, fit outcome= with no surrogate=, and weights= of 1 over each patient's "
+            "chance of validation.",
+        )
+
+
+def selective_gaps(coded: CodedTable) -> Iterator[Note]:
+    """Warn if a column's blanks decide who is in a nuisance model, and depend on its response."""
+    roles = {*coded.settings.outcomes, *coded.treatments}
+    for response in _responses(coded):
+        groups = {who: rows & response.at_risk for who, rows in response.alternatives.items()}
+        for name in (name for name in coded.missing if name not in roles):
+            is_out = coded.missing[name] & ~response.in_model
+            for who, rows in groups.items():
+                rest = response.at_risk & ~rows
+                if not _is_lopsided(is_out, rows, rest):
+                    continue
+                count = f"{(is_out & rows).sum():,} of the {rows.sum():,} patients {who}"
+                if levels := coded.unseen.get(name):
+                    finding = f"Nobody with {name} = {listing(levels)} has an outcome ({count})"
+                    yield Note(
+                        "unreached",
+                        f"{finding}, so nobody can stand for them, and the results leave them out.",
+                        "To include them, merge that level with a like one.",
+                    )
+                    continue
+                yield Note(
+                    "selective_gap",
+                    f"Column {name!r} is missing for {count}, against {is_out[rest].mean():.0%} of "
+                    f"the others, {response.consequence}.",
+                    f"Leave it out of the formulas, or fill it in for everyone. {response.remedy}",
+                )
+
+
+def _is_lopsided(is_out: np.ndarray, rows: np.ndarray, rest: np.ndarray) -> bool:
+    """Whether far more of `rows` than of the `rest` are out, beyond what luck would explain."""
+    if not (rows.any() and rest.any()) or is_out[rows].mean() < is_out[rest].mean() + _LOPSIDED:
+        return False
+    share = rows.sum() / (rows.sum() + rest.sum())
+    return betainc(is_out[rows].sum(), is_out[rest].sum() + 1, share) < _BY_LUCK
 
 
 class Contradiction(NamedTuple):
@@ -37,206 +203,6 @@ class Contradiction(NamedTuple):
     who: str
     stated: float
     observed: float
-
-
-@dataclass(frozen=True)
-class Validation:
-    """Who was validated, and with what chance, in a study with a surrogate and true outcomes."""
-
-    settings: Settings
-    spec: ModelSpec
-    sample: Sample
-    study: Study
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """Who has a true outcome only if they were chosen for validation."""
-        is_open = open_to_validation(self.settings, self.sample, np)
-        return is_open & (np.asarray(self.study.weights) > 0)
-
-    @cached_property
-    def is_validated(self) -> np.ndarray:
-        return self.rows & ~np.isnan(self.sample.measures[self.settings.outcomes[-1]])
-
-    @cached_property
-    def stated(self) -> np.ndarray | None:
-        """Each patient's chance, if the user gave it."""
-        if isinstance(self.settings.validation_chance, str | None):
-            return None
-        return np.asarray(self.study.nuisance[VALIDATION_NAME][0].source)[1]
-
-    @cached_property
-    def model(self) -> Chances:
-        """The chances of validation as the analysis models them."""
-        if self.stated is not None:
-            return Chances(self._usual_columns[:0], self.stated)
-        return Chances(self._model_columns, self._fitted(self._model_columns, self.rows))
-
-    @cached_property
-    def flexible_model(self) -> Chances:
-        """`model` with a term for each reading on each arm, unless the chances are known.
-
-        Many studies choose whom to validate by those two.
-        """
-        if self.stated is not None:
-            return self.model
-        columns = np.vstack([self._model_columns, self._by_reading_and_arm])
-        return Chances(columns, self._fitted(columns, self.rows))
-
-    @cached_property
-    def strata(self) -> dict[str, np.ndarray]:
-        """The patients by their first reading, which most often decides who is validated."""
-        name = self.settings.surrogate[0]
-        reading = np.nan_to_num(self.sample.measures[name], nan=2)
-        groups = {
-            f" whose {name!r} is {word}": self.rows & (reading == value)
-            for value, word in enumerate(("0", "1", "missing"))
-        }
-        return {who: rows for who, rows in groups.items() if rows.any()}
-
-    @cached_property
-    def obstacle(self) -> str | None:
-        """Why the validated cannot represent everyone, or None if they can."""
-        if self.rows.any() and not self.is_validated.any():
-            return "No patient with a reading was validated."
-        if self.stated is not None and (none := self.stated == 0).any():
-            return f"validation_chance is 0 for {none.sum():,} patients."
-        last = len(self.spec.stages) - 1
-        for who, rows in self.strata.items():
-            if (group := self._passed_over(rows, self._usual_columns)) is not None:
-                design = self.spec.matrices(last, self.sample.columns, rows, np).design(np)
-                return _describe(group, rows, who, design, self.spec.design_names(last))
-        terms = self.spec.others.get(VALIDATION_NAME)
-        if terms and (group := self._passed_over(self.rows, self._model_columns)) is not None:
-            design = terms.matrix(self.sample.columns, self.spec.codings, self.rows, np, True)
-            return _describe(group, self.rows, "", design, terms.names)
-        return None
-
-    def check(self) -> None:
-        """Refuse stated chances outside 0 to 1, and any `obstacle` if the method needs chances."""
-        if self.stated is not None and (bad := ~((self.stated >= 0) & (self.stated <= 1))).any():
-            raise InputError(
-                f"validation_chance is {self.stated[bad][0]:g} for some patient with a reading "
-                f"({bad.sum():,} such row(s)). It must be above 0 and at most 1."
-            )
-        method, learner = self.settings.method, self.settings.learning.title
-        needs_chances = method.rests_on_validation or self.settings.model.weighs_validated
-        if not needs_chances or not self.obstacle:
-            return
-        what, known = f"The {method.label} method", ""
-        if not method.rests_on_validation:
-            what = f"To estimate rates, {learner}"
-            known = f", or give {learner} known or external rates and no outcome="
-        raise FitError(
-            f"{self.obstacle} {what} needs everyone to have had some chance of validation. Only "
-            f"the likelihood works here: use method='mle' with Q-learning{known}. If a reading "
-            "never errs one way, so that nobody who reports failure needs a test, say so with "
-            "rates=Rates(gamma01=0).",
-            "not_identified",
-        )
-
-    def cautions(self) -> Iterator[Note]:
-        """Notes on chances of validation that look wrong, or that leave too little information."""
-        if not self.rows.any():
-            return
-        chance, groups = self.model.chance, {"": self.rows} | self.strata
-        is_stated = self.stated is not None
-        if is_stated and (clash := _contradiction(self.study, self.is_validated, chance, groups)):
-            yield Note(
-                "validation_contradicted",
-                f"The stated chance of validation gives {clash.who} a chance of "
-                f"{clash.stated:.2f}, but {clash.observed:.0%} of them were validated.",
-                "Correct it, or give a formula so that it is fitted.",
-            )
-        elif self._evidence_of_more() < _LEVEL:
-            arms = " + ".join(stage.treatment for stage in self.settings.stages)
-            given = self.settings.validation_chance
-            formula = f"{self.settings.surrogate[0]} * ({arms})"
-            formula += f" + {given}" if isinstance(given, str) and given != "1" else ""
-            yield Note(
-                "validation_misspecified",
-                "Who was validated depends on the surrogate or the treatment in a way that the "
-                "chance of validation does not allow for, which can bias the estimates badly.",
-                f"Give validation_chance={formula!r}, with any covariates that mattered too.",
-            )
-        unreached = self.rows & (chance < _NO_CHANCE)
-        if unreached.sum() > 0.01 * self.rows.sum():
-            yield Note(
-                "validation_unreached",
-                f"For {unreached.sum():,} patients the fitted chance of validation is 0, as nobody "
-                "like them was validated, so their outcomes rest on the working model.",
-                "If that was only luck, give a known or simpler validation_chance.",
-            )
-        weights = np.asarray(self.study.weights)[self.is_validated] / chance[self.is_validated]
-        size = weights.sum() ** 2 / (weights @ weights)
-        if size < _FEWEST_EFFECTIVE and not self.is_validated[self.rows].all():
-            yield Note(
-                "few_validated",
-                f"Once weighted, the validated count as only {size:.0f} patients, so the "
-                "intervals may be too narrow.",
-            )
-
-    @cached_property
-    def _usual_columns(self) -> np.ndarray:
-        readings = reading_columns(self.settings, self.sample.measures, np).T
-        return np.vstack([self.rows, readings, self.study.stages[-1].design.columns])
-
-    @property
-    def _model_columns(self) -> np.ndarray:
-        source = getattr(self.study.nuisance.get(VALIDATION_NAME, [None])[0], "source", None)
-        return np.asarray(source.columns) if isinstance(source, Design) else self._usual_columns
-
-    @cached_property
-    def _by_reading_and_arm(self) -> np.ndarray:
-        arms = arm_columns(self.spec, self.sample, np).T
-        reading = self._usual_columns[1]
-        return self.rows * np.vstack([self.rows, reading, arms, arms * reading])
-
-    def _evidence_of_more(self) -> float:
-        """The p-value of a score test for what `flexible_model` adds."""
-        (columns, chance), weights = self.model, np.asarray(self.study.weights) * self.rows
-        spread, added = chance * (1 - chance), self._by_reading_and_arm
-        if len(columns):
-            added = added - least_squares(columns, added, weights * spread).T @ columns
-        scores = added * weights * (self.is_validated - chance)
-        variance = information(added, chance, weights**2)
-        if self.sample.clusters is not None:
-            units = np.asarray(self.sample.clusters, int)
-            sums = np.array([np.bincount(units, row) for row in scores])
-            variance = variance + sums @ sums.T - scores @ scores.T
-        sizes, axes = np.linalg.eigh(variance)
-        kept = sizes > 1  # A direction with less variance has too few patients to judge by.
-        statistic = (scores.sum(axis=1) @ axes[:, kept]) ** 2 @ (1 / sizes[kept])
-        return chdtrc(kept.sum(), statistic) if kept.any() else 1.0
-
-    def _fitted(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        chance, design = np.ones(len(rows)), columns[:, rows]
-        if not self.is_validated[rows].all():
-            weights = np.asarray(self.study.weights)[rows]
-            coefficients = logistic_regression(design, self.is_validated[rows], weights, 1e-13)
-            chance[rows] = expit(coefficients @ design)
-        return chance
-
-    def _passed_over(self, stratum: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-        """The part of a stratum in which nobody was validated, if luck cannot explain that."""
-        group, peers, df = stratum, self.rows, 1
-        if self.is_validated[stratum].any():
-            group = self._fitted(columns, stratum) < _NO_CHANCE
-            peers, df = stratum, max(len(columns) - 3, 1)
-        share = self.is_validated[peers].mean() if self.stated is None else self.stated
-        return group if 2 * (share * group).sum() > chdtri(df, _LEVEL) else None
-
-
-def _describe(
-    group: np.ndarray, among: np.ndarray, who: str, design: np.ndarray, names: Sequence[str]
-) -> str:
-    """Say that nobody in `group` was validated, naming the term that best sets it apart."""
-    if group.sum() < among.sum():
-        centred = design[among] - design[among].mean(axis=0)
-        sizes = np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-        best = int(np.argmax(np.abs(group[among] @ centred) / sizes))
-        who += f", marked out by {names[best]!r},"
-    return f"None of {group.sum():,} patients{who} was validated."
 
 
 def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
@@ -255,7 +221,7 @@ def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
             faced = np.any(chance.observed, axis=0)
             for k in reversed(range(len(arms))):
                 got = np.asarray(chance.observed[k])
-                if clash := _contradiction(study, got, stated[k], {"": faced}):
+                if clash := contradiction(study, got, stated[k], {"": faced}):
                     yield Note(
                         "propensity_contradicted",
                         f"{where} gives {clash.who} a chance of {clash.stated:.2f} of {arms[k]!r}, "
@@ -266,7 +232,7 @@ def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
                     break
 
 
-def _contradiction(
+def contradiction(
     study: Study, got: np.ndarray, stated: np.ndarray, groups: Mapping[str, np.ndarray]
 ) -> Contradiction | None:
     """The first group whose observed share is too far from its stated chance, if there is one.

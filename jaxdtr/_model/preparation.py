@@ -16,6 +16,8 @@ from jaxdtr._model.analysis import Analysis, Exclusions
 from jaxdtr._model.matrices.layout import layout_of
 from jaxdtr._model.matrices.rank import orthonormaliser
 from jaxdtr._model.matrices.spec import ModelSpec
+from jaxdtr._model.nuisance_checks import selective_gaps
+from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import attach_arrays
 from jaxdtr._model.options.settings import Settings, attach_chances, read_external
 from jaxdtr._model.sample.coded import CodedTable
@@ -33,7 +35,9 @@ from jaxdtr._model.sample.gaps import (
 )
 from jaxdtr._model.sample.learning import SpecLearner
 from jaxdtr._model.sample.nuisance import Standardiser
+from jaxdtr._model.sample.placeholders import placeholder_arms
 from jaxdtr._model.study import build_study, constants_of, is_uniform, patient_values, stage_rows
+from jaxdtr.core._study import Prior
 from jaxdtr.core._tuning.design import Design
 
 
@@ -63,6 +67,14 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
     if settings.models_validation:
         analysis.validation.check()
     return analysis
+
+
+def weak_prior(analysis: Analysis) -> Prior | None:
+    """The prior that ``penalty=True`` would give this study, if it has none and could take one."""
+    settings = analysis.settings
+    if settings.penalty or settings.model.is_mean_only:
+        return None
+    return prepare(analysis.frame, replace(settings, penalty=Penalty())).study.prior
 
 
 def _standardised_on_host(
@@ -168,7 +180,7 @@ def read_sample(
     coded = CodedTable(Table(frame), settings)
     notes += check_later_treatments(coded)
     check_ineligible_stay(coded)
-    notes += lopsided_losses(coded)
+    notes += [*lopsided_losses(coded), *selective_gaps(coded)]
     counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}
     is_incomplete = np.any([~coded.everyone, *coded.missing.values()], axis=0)
     kept = _usable(coded)
@@ -184,7 +196,7 @@ def read_sample(
         raise FitError(" ".join([str(error), *map(str, remarks)]), error.diagnosis) from error
     decided = [follow_up.decided & follow_up.eligibility.eligible for follow_up in coded.follow_up]
     notes += [*cautions_on_columns(coded), *remarks, *learner.notes]
-    notes += unoffered_arms(spec, coded.columns, decided)
+    notes += [*placeholder_arms(coded)] or unoffered_arms(spec, coded.columns, decided)
     return spec, coded.sample, exclusions, tuple(dict.fromkeys(notes))
 
 

@@ -15,7 +15,7 @@ from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import status_names, warn_of_failures
-from jaxdtr._fit.intervals import blips_to_show, coefficient_table, usual_intervals
+from jaxdtr._fit.intervals import blips_to_show, coefficient_table, usual_intervals, variance_ratio
 from jaxdtr._fit.known_rates import (
     attempt_at,
     rate_inputs,
@@ -59,7 +59,8 @@ class BiasAnalysis(Replicates):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The columns of ``fit.tidy()``: the replicates' median, spread and percentile interval."""
         median = self.draws.median().to_numpy()
-        inflation, df = self._correction
+        plain, df = self.draws.cov().to_numpy(), self._correction.df
+        inflation = variance_ratio(self._correction.apply(plain).diagonal(), plain.diagonal())
         columns = usual_intervals(median, self._values, level, np.array(False), inflation, df)
         return coefficient_table(self._layout, columns)
 

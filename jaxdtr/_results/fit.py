@@ -92,6 +92,7 @@ class Fit(Regime):
             loglik=np.nan if analysis.settings.model.is_auxiliary else solved.log_likelihood,
             is_logistic=analysis.settings.method.probability is logistic,
             df=solved.df,
+            stage_df=solved.stage_df,
             probability_models=models,
             ranges=tuple(
                 coarse_ranges(analysis.spec, index, analysis.sample.columns, analysis.known(index))

@@ -23,6 +23,7 @@ from jaxdtr._fit.intervals import (
     from_draws,
     standard_errors,
     usual_intervals,
+    variance_ratio,
     wald,
 )
 from jaxdtr._fit.known_rates import (
@@ -149,14 +150,14 @@ class Sensitivity(Printable):
         return plots.sensitivity_contour(blips[blips["term"] == term], ax)
 
     def _columns(self, point: int, level: float, interval: str | None) -> TidyColumns:
-        values = self._fits.values[point]
-        inflation, df = self._correction
+        values, plain = self._fits.values[point], self._fits.arrays["covariance"][point]
+        errors, df = standard_errors(self._correction.apply(plain)), self._correction.df
         if point not in self._draws:
-            errors = standard_errors(self._fits.arrays["covariance"][point]) * np.sqrt(inflation)
             return wald(values, np.where(np.isnan(values), np.nan, errors), level, df)
         if interval is not None:
             return from_draws(values, self._draws[point], level, interval)
         is_earlier = self._analysis.layout.is_earlier
+        inflation = variance_ratio(errors**2, plain.diagonal())
         return usual_intervals(values, self._draws[point], level, is_earlier, inflation, df)
 
     def _document(self) -> Document:

@@ -1,6 +1,7 @@
 """A method that is any function of a DataFrame, run on each data set in turn."""
 
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.intervals import critical_value
+from jaxdtr._fit.refits import figures_at
+from jaxdtr._results.regime.regime import Regime
 from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.scenario.truth import key_of
 from jaxdtr.core._types import Status
@@ -50,7 +53,10 @@ class _Calls:
         except Exception as error:
             diagnosis = error.diagnosis if isinstance(error, FitError) else ""
             return figures, diagnosis or type(error).__name__, " ".join(str(error).split())
-        positions, reported = _read(cell, result.tidy(self.level) if is_ours(result) else result)
+        table = result.tidy(self.level) if is_ours(result) else result
+        if isinstance(result, Regime):  # Its table does not name the scale of a custom link.
+            table["scale"] = result._state.layout[0].scale
+        positions, reported = _read(cell, table)
         if not np.isfinite(reported[:, 0]).all():
             return figures, "not_finite", "An estimate is missing or infinite."
         figures[positions] = reported
@@ -73,7 +79,8 @@ def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:
     if "scale" in table and set(table["scale"].dropna()) - {scale}:
         raise InputError(
             f"{who} has blips on another scale than the scenario's, which is {scale}. To compare "
-            "G-estimators, give the scenario options={'learning': 'g_estimation'}."
+            "G-estimators, give the scenario options={'learning': 'g_estimation'}. Give an "
+            "Estimator with its own link in methods= itself, and not inside a function."
         )
     keys = list(zip(table.get("stage", [1] * len(table)), map(str, table["term"]), strict=True))
     places = {key_of(entry): k for k, entry in enumerate(cell.layout)}
@@ -100,7 +107,8 @@ def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:
 def function_job(cell: Cell, name: str, count: int, seed: int, level: float, guard: Guard) -> Job:
     cost = Cost(2e5 + 8 * 50 * cell.scenario.n, _SHORT_CHUNKS)
     task = _Calls(cell, seed, level, guard)
-    return Job(name, count, task, np.asarray, cost, result_bytes=160 * len(cell.layout) + 960)
+    size, figures = len(cell.layout), partial(figures_at, np.arange(len(cell.layout)))
+    return Job(name, count, task, np.asarray, cost, 160 * size + 960, figures=figures)
 
 
 def function_probe(cell: Cell, seed: int, level: float, guard: Guard) -> list[float]:

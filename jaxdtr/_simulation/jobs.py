@@ -1,5 +1,6 @@
 """A cell's replicates as a job: calling the kernel, and turning its output into intervals."""
 
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -11,7 +12,14 @@ from jaxdtr._fit.batch.devices import Cost, batch_size, call_size, joined
 from jaxdtr._fit.batch.kernel import Resident, call
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.intervals import critical_value, from_draws, usual_intervals, variance_ratio
-from jaxdtr._fit.refits import FitTask, estimate_cost, refit_cost, repeated, warm_starts_of
+from jaxdtr._fit.refits import (
+    FitTask,
+    estimate_cost,
+    figures_at,
+    refit_cost,
+    repeated,
+    warm_starts_of,
+)
 from jaxdtr._fit.solving import boundary_covariance, is_uncertain_zero, snap_rates
 from jaxdtr._model.study import constants_of
 from jaxdtr._simulation.cell import Cell
@@ -73,8 +81,9 @@ class _Replicates(FitTask):
         results = super().__call__(inputs, device)
         snap_rates(results["reported"], self.template.layout.rates)
         plain = results["std_error"] ** 2
-        inflated = plain * results.pop("inflation", 1.0)
-        variances = inflated + self._boundary_variances(inputs, results, device)
+        variances = results.pop("variance", plain) + self._boundary_variances(
+            inputs, results, device
+        )
         results["std_error"] = np.sqrt(variances)
         if self.resamples:
             results |= self._nested(results, variance_ratio(variances, plain))
@@ -139,15 +148,16 @@ class _Replicates(FitTask):
 def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Intervals) -> Job:
     task, layout = _Replicates(cell, seed, intervals), cell.template.layout
 
-    def is_still_right(chunk: Arrays) -> bool:
-        """Whether to keep a chunk of format 1, which did not allow for clusters or rates of 0."""
+    def is_still_right(version: int, chunk: Arrays) -> bool:
+        """Format 1 did not allow for rates of 0, and format 2 had other errors for clusters."""
         rates = chunk["reported"][:, np.intersect1d(layout.rates, layout.estimated)]
         extras = np.nan_to_num(chunk["std_error"][:, layout.extras])
         is_zero = (rates == 0).any() or (extras**2 > FLAT_VARIANCE).any()
-        return not cell.template.settings.cluster and not is_zero
+        return not cell.template.settings.cluster and not (is_zero and version == 1)
 
     def numbers(items: np.ndarray) -> np.ndarray:
         return items.astype(np.uint32)
 
     result_bytes = 8 * 20 * len(layout)  # The tidy frame has about 20 columns.
-    return Job(name, count, task, numbers, task.cost, result_bytes, is_still_right)
+    figures = partial(figures_at, layout.where(component="blip"))
+    return Job(name, count, task, numbers, task.cost, result_bytes, is_still_right, figures)

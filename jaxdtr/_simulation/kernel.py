@@ -17,7 +17,8 @@ from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._fits.refits import refit, with_scores
 from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
-from jaxdtr.core._inference.small_samples import at_upper_limits, cluster_correction
+from jaxdtr.core._inference.clusters import cluster_correction
+from jaxdtr.core._inference.upper_limits import at_upper_limits
 from jaxdtr.core._screen import screened
 from jaxdtr.core._study import OUTCOME, Model, Study
 from jaxdtr.core._tuning.control import computed_once, in_batches
@@ -99,8 +100,9 @@ def simulate_each(
         result = {"reported": fit.reported, "std_error": errors}
         result |= {"status": status, "dropped": dropped}
         if study.clusters is not None:
-            inflation, df = cluster_correction(model, study)
-            result |= {"inflation": inflation, "freedom": df}  # keys of the checkpoint format
+            correction = cluster_correction(model, study)
+            result["variance"] = jnp.maximum(jnp.diagonal(correction.apply(fit.covariance)), 0)
+            result["freedom"] = correction.df  # a key of the checkpoint format
         if resamples:
             # After a failed fit, a NaN start makes every resample stop at once.
             warm_starts = jax.tree.map(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxdtr._common.checks import (
     confidence_level,
+    doubts_low_level,
     is_number,
     names_wrong_keywords,
     one_of,
@@ -57,6 +58,7 @@ class _Effect(NamedTuple):
 
 @names_wrong_keywords
 @shows_work
+@doubts_low_level
 def plan(
     source: Scenario | Fit, *, effects: Mapping[str, float] | None = None, level: float = 0.95
 ) -> "Plan":

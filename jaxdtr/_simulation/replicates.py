@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.failures import status_names, warn_of_failures
 from jaxdtr._fit.intervals import TidyColumns, wald, wald_for_rate
@@ -120,8 +121,30 @@ def _root_mean(squares: pd.Series) -> Measure:
     return root, squares.sem() / (2 * root) if root else np.nan
 
 
+def _has_interval(rows: pd.DataFrame, prefix: str) -> pd.Series:
+    return rows[f"{prefix}conf_low"] <= rows[f"{prefix}conf_high"]
+
+
+def without_interval(rows: pd.DataFrame) -> int:
+    """How many of a term's estimates lack a kind of interval that others have."""
+    kinds = [_has_interval(rows, prefix) for prefix in ("", "bootstrap_")]
+    return max((int((~has).sum()) for has in kinds if has.any()), default=0)
+
+
+def warn_of_lacking_intervals(results: list[CellResults]) -> None:
+    for each in results:
+        terms = [term for kind in KINDS for term in each.by_term(kind)]
+        most, term = max([(0, ""), *((without_interval(rows), key[1]) for key, _, rows in terms)])
+        if most:
+            warn(
+                f"The method {each.cell.label!r} gave an estimate but no interval in {most:,} of "
+                f"{len(each.converged):,} replicates, for {term or 'the value'}. "
+                "Its coverage, width and power are those of the others, and can mislead."
+            )
+
+
 def _interval_measures(rows: pd.DataFrame, prefix: str) -> dict[str, Measure]:
-    rows = rows.dropna(subset=f"{prefix}conf_low")
+    rows = rows[_has_interval(rows, prefix)]
     low, high, truth = rows[f"{prefix}conf_low"], rows[f"{prefix}conf_high"], rows["truth"]
     return {
         f"{prefix}coverage": _share(((low <= truth) & (truth <= high))[truth.notna()]),

@@ -17,7 +17,13 @@ from jaxdtr._results.display.canvas import Look
 from jaxdtr._results.display.document import Document, Printable, Section
 from jaxdtr._results.reports.comparison import methods_side_by_side
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.replicates import KINDS, CellResults, mean_with_error, measures_of
+from jaxdtr._simulation.replicates import (
+    KINDS,
+    CellResults,
+    mean_with_error,
+    measures_of,
+    without_interval,
+)
 from jaxdtr._simulation.values import fit_of, regime_scores, value_results
 
 if TYPE_CHECKING:
@@ -30,8 +36,8 @@ class Simulation(Printable):
     """The replicates of `simulate`.
 
     For a grid, every table starts with the scenario's number, its n and its scalar parameters,
-    and any other parameter that varies. If any method is G-estimation, the column scale follows
-    the method's name.
+    and any other parameter that varies. If any method's blips are not log odds, the column scale
+    follows the method's name.
     """
 
     def __init__(self, results: list[CellResults], seed: int) -> None:
@@ -59,7 +65,8 @@ class Simulation(Printable):
             method, stage, term, truth; bias, empirical_se, mean_se (the root mean square of the
             standard errors), rmse; coverage (0 to 1), width and power of the Wald interval, and
             the same with the prefix ``bootstrap_``; a ``_mcse`` column for each of those; and the
-            counts replicates, failed and bootstrap_failed. Measures leave failed replicates out.
+            counts replicates, failed, bootstrap_failed and no_interval. Measures leave failed
+            replicates out, and those of intervals leave out the ones with no_interval.
         """
         one_of("reference", reference, dict.fromkeys([None, *(c.label for c in self._cells)]))
         terms, table = list(self._terms(of)), []
@@ -77,7 +84,7 @@ class Simulation(Printable):
                 | {"stage": key[0], "term": key[1], "truth": truth}
                 | measures_of(rows, cell.truth_error[k], standard if reference else None)
                 | {"replicates": count, "failed": count - len(rows)}
-                | {"bootstrap_failed": each.bootstrap_failed}
+                | {"bootstrap_failed": each.bootstrap_failed, "no_interval": without_interval(rows)}
             )
         return pd.DataFrame(table)
 
@@ -300,7 +307,7 @@ class Simulation(Printable):
             k for k in table if table[k].dtype.kind in "fiub" or table[k].nunique(dropna=False) > 1
         ]
         taken = {"method", "stage", "term", "truth", "bias", "power", "width", "status", "count"}
-        taken |= {"estimate", "coverage", "failed", "cell"}
+        taken |= {"estimate", "coverage", "failed", "no_interval", "cell"}
         taken |= {"scale"} if self._names_scales else set()
         return table[shown if len(table) > 1 else []].rename(columns={k: f"{k}_" for k in taken})
 
@@ -319,14 +326,17 @@ class Simulation(Printable):
 
     @cached_property
     def _names_scales(self) -> bool:
-        return any(cell.template.layout.is_risk_difference for cell in self._cells)
+        return any(cell.template.layout[0].scale != "logit" for cell in self._cells)
 
     def _document(self) -> Document:
         columns = [*self._varying, "method", *["scale"] * self._names_scales, "stage", "term"]
         columns += ["truth", "bias", "bias_mcse", "empirical_se", "mean_se", "rmse", "coverage"]
         columns += ["bootstrap_coverage", "failed"]
         has_blips = any(len(each.positions("blips")) for each in self._results)
-        blips = [self.summary()[columns].dropna(axis=1, how="all").round(4)] if has_blips else []
+        blips = []
+        if has_blips:
+            columns += ["no_interval"] * bool((summary := self.summary())["no_interval"].any())
+            blips.append(summary[columns].dropna(axis=1, how="all").round(4))
         failures = self.failures()
         wanted = *self._varying, "method", "cause", "count", "message"
         shown = [k for k in wanted if k in failures]

@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of, whole_number
+from jaxdtr._common.checks import (
+    confidence_level,
+    doubts_low_level,
+    names_wrong_keywords,
+    one_of,
+    whole_number,
+)
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.notes import warn
@@ -19,13 +25,14 @@ from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._simulation.cell import Cell, make_cells, named_methods
 from jaxdtr._simulation.functions import function_job, function_probe
 from jaxdtr._simulation.jobs import Intervals, simulation_job
-from jaxdtr._simulation.replicates import CellResults, warn_of_failed
+from jaxdtr._simulation.replicates import CellResults, warn_of_failed, warn_of_lacking_intervals
 from jaxdtr._simulation.results import Simulation
 from jaxdtr._simulation.scenario.scenario import Scenario, parameters_of
 
 
 @names_wrong_keywords
 @shows_work
+@doubts_low_level
 def simulate(
     scenario: Scenario | Sequence[Scenario],
     replicates: int = 500,
@@ -98,6 +105,7 @@ def simulate(
     arrays = run(jobs, execution, "Simulation", lambda: _identity(settings, cells, guard))
     results = [CellResults(*pair, level) for pair in zip(cells, arrays, strict=True)]
     warn_of_failed(results, "fits")
+    warn_of_lacking_intervals(results)
     _warn_of_losses([each for each in results if not each.cell.is_function], resamples)
     return Simulation(results, seed)
 

@@ -16,6 +16,7 @@ from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.encoding import encode, groups
 from jaxdtr._fit.failures import check_estimator
 from jaxdtr._fit.solving import rate_parameters
+from jaxdtr._model.cautions import unmeasured_rates
 from jaxdtr._model.matrices.layout import Layout, layout_of
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.nuisance_checks import check_known_propensities
@@ -27,6 +28,8 @@ from jaxdtr._results.regime.storage import spec_to_json, terms_to_json
 from jaxdtr._simulation.scenario.drawing import EXTERNAL, Drawn, OnHost, hide_outcome, is_numeric
 from jaxdtr._simulation.scenario.scenario import Scenario
 from jaxdtr.core._tuning.design import Design
+
+_OF_THE_DESIGN = ("unoffered_arm", "selective_gap")  # notes that hold for every data set
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,8 @@ def make_template(
                 f"{factor.expression.name} learns from each data set, so its coefficient has no "
                 "fixed truth. Compute the column in the scenario's function instead."
             )
-    raise_warnings(note for note in analysis.data_notes if note.code == "unoffered_arm")
+    raise_warnings(note for note in analysis.data_notes if note.code in _OF_THE_DESIGN)
+    raise_warnings(unmeasured_rates(analysis))
     raise_warnings(check_known_propensities(spec, study))
     # Where the pilot has gaps, another data set may have them at other stages.
     may_differ = analysis.exclusions.incomplete and settings.missing == "by_stage"

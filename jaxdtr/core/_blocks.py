@@ -16,6 +16,8 @@ from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, differen
 from jaxdtr.core._study import OUTCOME, Study
 from jaxdtr.core._types import Status, StatusCode
 
+# Coefficients that diverge in many directions creep on long after their probabilities have settled.
+_SETTLED_CHANCES = 1e-6
 Solutions = dict[str, Solution]
 AnyEquations = Equations | LinearEquations | Means
 
@@ -53,9 +55,10 @@ def _solve_concave(block: Block, equations: AnyEquations) -> Solution:
     """Solve equations that have at most one root. Only collinearity or separation flattens them."""
     if not isinstance(equations, Equations):
         return equations.solve()
-    solution = minimise(equations.derivatives, xp.zeros(equations.size))
+    start = xp.zeros(equations.size)
     if block.if_infinite is None:
-        return solution
+        return minimise(equations.derivatives, start, enough=_SETTLED_CHANCES)
+    solution = minimise(equations.derivatives, start)
     is_flat = xp.diagonal(solution.inverse_hessian).max() > FLAT_VARIANCE
     return solution._replace(status=xp.where(is_flat, int(block.if_infinite), solution.status))
 

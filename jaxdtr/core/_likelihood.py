@@ -42,10 +42,25 @@ def patient_log_likelihood(
     Returns
     -------
     Array
-        A scalar, accurate for any finite `logit`. Use ``jax.vmap`` for many patients.
+        A scalar, accurate for any finite `logit`. Use ``jax.vmap`` for many patients. It is NaN,
+        and so are its derivatives, if a reading or the outcome is anything but 0, 1 or NaN.
     """
     if jnp.ndim(logit) or jnp.ndim(outcome):
         raise InputError("This is one patient's likelihood: use jax.vmap or log_likelihood.")
+    recorded = jnp.append(jnp.asarray(surrogate), jnp.asarray(outcome))
+    is_valid = ((recorded == 0) | (recorded == 1) | jnp.isnan(recorded)).all()
+    value = log_chance_of_record(logit, gamma10, gamma01, surrogate, outcome)
+    return value * jnp.where(is_valid, 1.0, jnp.nan)
+
+
+def log_chance_of_record(
+    logit: ArrayLike,
+    gamma10: ArrayLike,
+    gamma01: ArrayLike,
+    surrogate: ArrayLike,
+    outcome: ArrayLike,
+) -> Array:
+    """`patient_log_likelihood`, for data that have been checked."""
     logit = jnp.asarray(logit * 1.0)
     if_zero = _chance_of_record(0, gamma10, surrogate, outcome, logit.dtype)
     if_one = _chance_of_record(1, gamma01, surrogate, outcome, logit.dtype)
@@ -114,7 +129,7 @@ def log_likelihood(
     Returns
     -------
     Array
-        A scalar, in the precision of the arguments.
+        A scalar, in the precision of the arguments. It is NaN if an outcome is not 0, 1 or NaN.
 
     Examples
     --------
@@ -126,6 +141,11 @@ def log_likelihood(
     parameters, design = jnp.asarray(parameters), jnp.asarray(design)
     width = design.shape[1]
     rates = constrain_rates(parameters[width:], gamma10=gamma10, gamma01=gamma01)
+    if weights is not None:  # Whatever a row of no weight holds, it must not reach a derivative.
+        is_out = jnp.asarray(weights) == 0
+        surrogate, outcome = (
+            jnp.where(is_out, jnp.nan, jnp.asarray(v).T).T for v in (surrogate, outcome)
+        )
     each = jax.vmap(patient_log_likelihood, (0, None, None, 0, 0))(
         design @ parameters[:width], *rates, surrogate, outcome
     )
@@ -137,7 +157,7 @@ def log_likelihood(
 def corrected(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
     """The likelihood, in the form that a `Model` takes."""
     logit, rates = parameters["linear"], (parameters["gamma10"], parameters["gamma01"])
-    return patient_log_likelihood(logit, *rates, patient["surrogate"], patient["outcome"])
+    return log_chance_of_record(logit, *rates, patient["surrogate"], patient["outcome"])
 
 
 def chance_given_readings(

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdtr.core._arrays import xp
 from jaxdtr.core._equations import Equations, Outside
-from jaxdtr.core._likelihood import logistic, patient_log_likelihood
+from jaxdtr.core._likelihood import log_chance_of_record, logistic
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._study import LINEAR, Model, PatientModel, Study
 from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors, predictors, spans, split
@@ -124,7 +124,7 @@ def _cell(model: PatientModel, at: Predictors, row: Any) -> Scalar:
                 jnp.where(which == k, reading, jnp.nan),
             )
             even = jnp.zeros_like(total)
-            total += patient_log_likelihood(even, *rates, own, truth) + math.log(2)
+            total += log_chance_of_record(even, *rates, own, truth) + math.log(2)
     return total
 
 

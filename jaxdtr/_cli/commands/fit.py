@@ -18,6 +18,8 @@ from jaxdtr._model.estimators.registry import (
     learner_for,
 )
 
+_RATES = ("gamma10", "gamma01")
+
 
 @click.command(cls=flags.GroupedHelp)
 @flags.study
@@ -124,17 +126,30 @@ def _write_files(results: tables.Results, common: dict[str, Any], options: dict[
     draw(options["plot_rule"], result.plot_rule, options["at_stage"], along, level=options["level"])
     draw(options["plot_diagnostics"], result.plot_diagnostics)
     if options["report"]:
-        grid = {name: rates for name in ("gamma10", "gamma01") if (rates := options[f"try_{name}"])}
-        if grid:
-            grid = result.rates["estimate"].filter(["gamma10", "gamma01"]).round(5).to_dict() | grid
+        grid = {name: rates for name in _RATES if (rates := options[f"try_{name}"])}
+        held = {name: _as_fitted(result, name) for name in _RATES if grid and name not in grid}
         result.report(
             options["report"],
             bootstrap=results.bootstrap,
-            sensitivity=dtr.sensitivity(**common, **grid) if grid else None,
+            sensitivity=dtr.sensitivity(**common, **(grid | held)) if grid else None,
             title=options["title"],
             data_name=options["data_name"] or options["data"].name,
             propensity=results.propensity,
         )
+
+
+def _as_fitted(result: "dtr.Fit", name: str) -> float:
+    """The one value at which a sensitivity analysis holds a rate that it does not vary."""
+    if not result._solved.analysis.settings.pairs:
+        return 0.0
+    rates = result.patient_rates().filter(regex=rf"^{name}(\[|$)").to_numpy()
+    mean = round(float(result.rates["estimate"].filter(regex=rf"^{name}").mean()), 5)
+    if rates.max() - rates.min() > 1e-5:
+        warn(
+            f"In the fit, {name} differs between readings or patients, but the sensitivity "
+            f"analysis takes one value. It uses the mean, {mean:.3g}, or give --try-{name}."
+        )
+    return mean
 
 
 class _Summaries:

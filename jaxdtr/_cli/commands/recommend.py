@@ -1,5 +1,6 @@
 """jaxdtr recommend."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -39,14 +40,15 @@ def recommend(**options: Any) -> None:
     from jaxdtr._data.readers.visits import spread_visits
 
     check_files(options)
-    regime, (patients, _) = dtr.load(options["regime"]), arguments.read(options["data"], options)
-    if exact := [name for name in regime._exact_categories if name in Table(patients)]:
-        categories = [*options["category"], *exact]
-        patients, _ = arguments.read(options["data"], options | {"category": categories})
+    regime, widen = dtr.load(options["regime"]), None
     if options["visit"]:
         if not (who := regime.settings.get("patient") or options["identifier"]):
             raise click.UsageError("--visit needs --id, to say whose visit each row is.")
-        patients = spread_visits(Table(patients), who, options["visit"], both=True)
+        widen = partial(spread_visits, patient=who, visit=options["visit"], both=True)
+    if exact := regime._exact_categories:
+        present = Table(arguments.read(options["data"], options | {"missing_value": ()})[0])
+        options["category"] = [*options["category"], *(name for name in exact if name in present)]
+    patients, _ = arguments.read(options["data"], options, widen)
     stage, level = options["stage"], options["level"]
     table = regime.recommend(patients, stage, level=level)
     if options["predict"]:

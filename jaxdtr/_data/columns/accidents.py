@@ -18,6 +18,7 @@ from jaxdtr._data.columns.values import (
     declare_missing,
     means_missing,
     plain,
+    redcap_codes,
     spelling,
 )
 
@@ -80,16 +81,32 @@ def refuse_stray_arm(values: Values, arms: list[Any]) -> None:
             )
 
 
-def likely_accidents(series: pd.Series, coding: Coding) -> Iterator[str]:
-    """Warnings about values that are used as they stand, and probably should not be."""
-    if coding.levels is not None and coding.labels:
-        values = Values(series)
-        for k in (k for k, cell in enumerate(values.cells) if means_missing(cell)):
+def words_for_missing(series: pd.Series, role: str, is_declared: bool = False) -> Iterator[str]:
+    """Warnings about levels that say that there is no answer.
+
+    In a category that `is_declared`, a word such as "Unknown" is taken to be meant as a level.
+    """
+    values = Values(series)
+    found, kind = redcap_codes(values.cells), "label" if values.value_labels else "value"
+    for k, cell in enumerate(values.cells):
+        # Outside a codebook, "No response" is most often a patient's response to treatment.
+        is_word = means_missing(cell) and (kind == "label" or plain(cell) != "no response")
+        is_doubted = is_word and (kind == "label" or not (is_declared or values.is_declared))
+        if values.level_of[k] is not None and (k in found or is_doubted):
+            keep = " If it is meant so, give the column a categorical type (--category)."
             yield (
-                f"Column {series.name!r} has the label {values.where(k)}, which is used as "
-                f"{'an arm' if coding.is_treatment else 'a level'}. If it means missing, "
-                f"{declare_missing(series.name, spelling(values.cells[k]))}."
+                f"Column {series.name!r} has the {kind} {values.where(k)}, which is used as "
+                f"{role}. If it means missing, {declare_missing(series.name, spelling(cell))}."
+                + keep
+                * (kind == "value" and k not in found)
             )
+
+
+def likely_accidents(series: pd.Series, coding: Coding, is_declared: bool) -> Iterator[str]:
+    """Warnings about values that are used as they stand, and probably should not be."""
+    if coding.levels is not None:
+        role = "an arm" if coding.is_treatment else "a level"
+        yield from words_for_missing(series, role, is_declared)
     if not coding.is_number or coding.is_binary:
         return
     for code, count, (low, high) in _sentinels(numbers(series, coding.labels)):

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from decimal import Decimal
 from functools import cached_property
 from numbers import Integral, Real
@@ -25,10 +26,14 @@ _NO_ANSWER = re.compile(
     r"(refused|refusal|declined|prefers? not|(would )?rather not)( to)?( answer| say| respond)?"
     r"|(system |data )?missing( data| value)?|unknown|undetermined|unsure|not sure"
     r"|(i )?(don.?t|do not|doesn.?t|does not) (know|remember|apply)|dk|na|nap|niu|inapplicable"
-    r"|no (answer|response|data)|(\w+ )?skip(ped)?|lost to follow.?up|not in universe"
+    r"|no (answer|response|data|information)|asked but unknown|(\w+ )?skip(ped)?"
+    r"|lost to follow.?up|not in universe"
     r"|not (known|applicable|answered|asked|ascertained|available|collected|done|recorded"
     r"|reported|stated|tested)"
 )
+# REDCap's codes for why a field is empty. The last few are also ordinary abbreviations.
+_REDCAP_CODES = frozenset({"UNK", "NASK", "ASKU", "NAV", "NAVU", "MSK"})
+_AMBIGUOUS_REDCAP_CODES = frozenset({"NI", "INV", "NP"})
 
 Key = float | str
 ValueLabels = tuple[tuple[Any, str], ...]  # (code, label) pairs, in the codes' order
@@ -106,6 +111,17 @@ def means_missing(label: Any) -> bool:
     """Whether a value label says that there is no answer, as "Refused" does."""
     parts = re.split(r"[/,;()]| or ", plain(label).replace("n/a", "na"))
     return any(_NO_ANSWER.fullmatch(part.strip(" .-")) for part in parts)
+
+
+def redcap_codes(cells: Sequence[Any]) -> list[int]:
+    """The positions of REDCap's missing-data codes, alone or as in "Not asked (NASK)"."""
+    codes = [re.sub(r".*\((\w+)\)$", r"\1", spelling(cell)) for cell in cells]
+    others = [
+        cell for cell, code in zip(cells, codes, strict=True) if code not in _AMBIGUOUS_REDCAP_CODES
+    ]
+    is_evident = bool(_REDCAP_CODES & set(codes)) or bool(others and truth_of(others))
+    wanted = _REDCAP_CODES | _AMBIGUOUS_REDCAP_CODES if is_evident else _REDCAP_CODES
+    return [k for k, code in enumerate(codes) if code in wanted]
 
 
 def labels_of(series: pd.Series) -> ValueLabels:

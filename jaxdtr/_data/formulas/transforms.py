@@ -31,6 +31,8 @@ def apply_transform(
     options = dict(zip(accepted, settings, strict=False)) | words
     if len(settings) > len(accepted) or set(options) - set(accepted):
         raise InputError(f"In {text}, {name} takes only: {', '.join(['a column', *accepted])}.")
+    if np.ndim(options.get("knots", ())) == 0 and options["knots"] is not None:
+        options["knots"] = [options["knots"]]  # In R, one number is a vector too.
     sizes = [options[size] for size in ("df", "degree") if size in options]
     if not all(isinstance(size, int) and 0 < size <= MOST_BASIS_COLUMNS for size in sizes):
         raise InputError(f"In {text}, df and degree must be from 1 to {MOST_BASIS_COLUMNS}.")
@@ -43,8 +45,9 @@ def apply_transform(
     try:
         result = function(values, **options, **fixed, _state=working)
     except (ValueError, TypeError, KeyError, IndexError) as error:
-        remedy = " Set lower_bound and upper_bound, or use cr()." if name == "bs" else ""
-        raise InputError(f"Cannot compute {text}: {error}{remedy}") from error
+        is_outside = name == "bs" and "bound" in str(error)
+        remedy = " Set lower_bound and upper_bound, or use cr()." * is_outside
+        raise InputError(f"Cannot compute {text}: {str(error).rstrip('.')}.{remedy}") from error
     if not state:
         state.update(_to_json(working))
     result = getattr(result, "__wrapped__", result)

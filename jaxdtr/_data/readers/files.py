@@ -16,7 +16,7 @@ from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.table import MissingValues, Table, as_frame
 from jaxdtr._data.columns.values import VALUE_LABELS, label_of
-from jaxdtr._data.readers import cells, delimited, packages
+from jaxdtr._data.readers import cells, delimited, packages, r_files
 from jaxdtr._data.readers.packages import FileTable, with_labels
 
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -51,7 +51,7 @@ def read_table(
         Its ending gives the format. Excel, R and Parquet need the extra of that name.
     sheet : str or int, optional
         A workbook's sheet, by name or by number from 1. The default is the first visible one with
-        data. Likewise a data set of a SAS transport file, or a data frame of an R workspace.
+        data. Likewise a data set of a SAS transport file, or a data frame in an R file.
     header_row : int, optional
         The row of column names, from 1.
     encoding : str, optional
@@ -163,7 +163,7 @@ def _read_coded(file: Path, encoding: str | None, sheet: str | int | None) -> Fi
         case ".sav" | ".zsav":
             return packages.read_spss(file, encoding)
         case ".rds" | ".rda" | ".rdata":
-            return packages.read_r(file, encoding, sheet)
+            return r_files.read_r(file, encoding, sheet)
         case ".parquet" | ".pq":
             import_extra("pyarrow", "parquet", "Reading Parquet files")
             frame = pd.read_parquet(file)

@@ -1,8 +1,7 @@
-"""The files of Stata, SPSS, SAS and R, which carry their own header, types and labels."""
+"""The files of Stata, SPSS and SAS, which carry their own header, types and labels."""
 
 import io
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import InputError, import_extra
+from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.numeric import as_floats
 from jaxdtr._data.columns.table import is_declared
 from jaxdtr._data.columns.values import Label, label_of, means_missing, plain
@@ -88,96 +87,6 @@ def _members(raw: bytes) -> dict[str, bytes]:
         name = raw[start + 2 * _RECORD + 8 :][: 8 if match[1] == b"MEMBER  " else 32]
         members[name.decode("cp1252").strip()] = raw[: edges[0]] + raw[start:stop]
     return members
-
-
-def read_r(file: Path, encoding: str | None, name: str | int | None) -> FileTable:
-    """One data frame. Nothing else is converted, as a workspace may hold models and functions."""
-    rdata = import_extra("rdata", "r", "Reading R's files")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # It warns of each class that it leaves as it is.
-        parsed = rdata.parser.parse_file(file)
-        is_single = parsed.object.tag is None
-        objects = {file.stem: parsed.object} if is_single else _tagged(parsed.object)
-        frames = {key: each for key, each in objects.items() if _is_data_frame(each)}
-        frame = frames[choose(frames, name, "data frame")]
-        chosen = rdata.parser.RData(parsed.versions, parsed.extra, frame)
-        return rdata.conversion.convert(chosen, _R_CLASSES, default_encoding=encoding)
-
-
-def _tagged(pairs: Any) -> dict[str, Any]:
-    """R's linked list of named objects, as a dict."""
-    objects = {}
-    while pairs is not None and pairs.tag is not None:
-        symbol = pairs.tag.referenced_object or pairs.tag
-        objects[symbol.value.value.decode(errors="replace")], pairs = pairs.value
-    return objects
-
-
-def _is_data_frame(thing: Any) -> bool:
-    classes = _tagged(thing.attributes).get("class")
-    return classes is not None and any(name.value == b"data.frame" for name in classes.value)
-
-
-def _r_column(vector: Any) -> pd.Series:
-    """An R vector as a Series.
-
-    rdata gives a named vector as an xarray, and one of integers or logicals as a masked array.
-    """
-    if isinstance(vector, pd.Series):
-        return vector
-    if isinstance(vector, dict):
-        vector = list(vector.values())
-    vector = getattr(vector, "values", vector)
-    if isinstance(vector, np.ma.MaskedArray):
-        return pd.Series(np.ma.filled(vector.astype(float), np.nan))
-    if isinstance(vector, np.ndarray) and vector.shape[1:] in ((), (1,)):  # as scale() gives
-        return pd.Series(vector.ravel())
-    return pd.Series([[cell] for cell in vector])  # refused only if it is used
-
-
-def _r_frame(columns: Any, attributes: Any) -> FileTable:
-    series = {str(name): _r_column(vector) for name, vector in columns.items()}
-    labels = {name: each.attrs.pop("labels") for name, each in series.items() if each.attrs}
-    # rdata keeps one of the columns that share a name. Repeated, it is refused if it is used.
-    return FileTable(pd.DataFrame(series)[[str(name) for name in attributes["names"]]], labels)
-
-
-def _r_factor(codes: Any, attributes: Any) -> pd.Series:
-    """A factor as a category. An NA level, which R's ``addNA`` makes, is read as missing."""
-    named = [level is not None for level in attributes["levels"]]
-    places = np.array([-1, *np.where(named, np.cumsum(named) - 1, -1)])
-    levels = [Label.of(str(level)) for level in attributes["levels"] if level is not None]
-    rows = _r_column(codes).fillna(0).to_numpy(int)
-    return as_category(places[rows], levels, "ordered" in attributes["class"])
-
-
-def _r_labelled(codes: Any, attributes: Any) -> pd.Series:
-    """A column that haven read from Stata or SPSS."""
-    column, labels = _r_column(codes), attributes.get("labels")
-    gone = column.isin(list(attributes.get("na_values", [])))
-    if "na_range" in attributes:
-        gone |= column.between(*attributes["na_range"])
-    column = column.mask(gone)
-    if hasattr(labels, "coords"):  # rdata loses the names of labels on text, so those stay codes.
-        names = next(iter(labels.coords.values())).values
-        column.attrs = {"labels": dict(zip(labels.values.tolist(), names, strict=True))}
-    return column
-
-
-def _r_long_integers(doubles: Any, _: Any) -> pd.Series:
-    """R's 64-bit integers, which bit64 stores in the bits of doubles, with the lowest as NA."""
-    whole = pd.Series(np.asarray(doubles, float).view(np.int64), dtype="Int64")
-    return whole.mask(whole == np.iinfo(np.int64).min)
-
-
-_R_CLASSES = {
-    "data.frame": _r_frame,
-    "factor": _r_factor,
-    "haven_labelled": _r_labelled,
-    "integer64": _r_long_integers,
-    "Date": lambda days, _: pd.to_datetime(_r_column(days), unit="D"),
-    "POSIXct": lambda seconds, _: pd.to_datetime(_r_column(seconds), unit="s"),
-}
 
 
 def with_labels(column: pd.Series, labels: Labels, missing: Collection[Any]) -> pd.Series:

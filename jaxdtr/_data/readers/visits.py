@@ -9,11 +9,12 @@ import pandas as pd
 
 from jaxdtr._common.checks import listing, names_wrong_keywords
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.encoding import groups
 from jaxdtr._data.columns.numeric import numbers
 from jaxdtr._data.columns.table import Table
-from jaxdtr._data.columns.values import VALUE_LABELS, Values, label_of
+from jaxdtr._data.columns.values import VALUE_LABELS, Values, label_of, plain
 from jaxdtr._data.readers.files import frame_of
 
 _MOST_VISITS = 200
@@ -29,10 +30,12 @@ def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
 
     A column ``x`` becomes ``x_1``, ``x_2`` and so on, after the values of `visit`. One that never
     varies within a patient, blanks aside, keeps its name, unless each patient has it once and at
-    differing later visits. A visit at which nobody has ``x`` gives no column.
+    differing later visits. If its blanks may mean something, as in a flag that is 1 or empty, it is
+    given both ways, with a warning. A visit at which nobody has ``x`` gives no column.
 
     In a REDCap export, the event ``week_12_arm_1`` gives ``x_week_12``, a repeated instrument adds
-    its instance number, and several arms add the column ``redcap_arm``.
+    its instance number, and several arms add the column ``redcap_arm``. With no events, give
+    ``redcap_repeat_instance`` as the visit.
 
     Parameters
     ----------
@@ -56,16 +59,18 @@ def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
     >>> widen(visits, patient="id", visit="week").columns.tolist()
     ['id', 'age', 'x_1', 'x_2']
     """
-    return spread_visits(Table(frame_of(visits)), patient, visit)
+    return spread_visits(frame_of(visits), patient, visit)
 
 
-def spread_visits(table: Table, patient: str, visit: str, both: bool = False) -> pd.DataFrame:
-    """`widen` for a `Table`.
+def spread_visits(
+    frame: pd.DataFrame, patient: str, visit: str, both: bool = False
+) -> pd.DataFrame:
+    """`widen` for a DataFrame.
 
     With `both`, a column that never varies is also given by visit. New patients may have had only
     one visit, and then nothing varies.
     """
-    if table.frame.empty:
+    if (table := Table(frame)).frame.empty:
         raise InputError("The data have no rows.")
     who, suffixes = _patients(table, patient), _suffixes(table, visit)
     passed_over = {table.position(n) for n in (visit, *_BOOKKEEPING) if n in table}
@@ -79,13 +84,30 @@ def spread_visits(table: Table, patient: str, visit: str, both: bool = False) ->
                 labels[name] = value_labels
     arms = table[visit].astype(str).str.extract(_REDCAP_ARM)[1]
     if arms.nunique() > 1:
-        arm = _first(arms, who, arms.notna().to_numpy())
-        columns.append(arm.astype("Int64").rename("redcap_arm"))
+        columns += _redcap_arms(arms.astype("Int64").rename("redcap_arm"), who, suffixes, both)
     wide = pd.concat(columns, axis=1)
     if twice := set(wide.columns[wide.columns.duplicated()]):
         raise InputError(f"Widening would give two columns named {listing(twice)}. Rename one.")
     wide.attrs = {VALUE_LABELS: labels} if labels else {}
     return wide
+
+
+def _redcap_arms(
+    arms: pd.Series, who: np.ndarray, suffixes: pd.Categorical, is_quiet: bool
+) -> Iterator[pd.Series]:
+    """Each record's first arm, and its arm at each visit if any record is in several."""
+    recorded = arms.notna().to_numpy()
+    yield _first(arms, who, recorded)
+    if not (moved := (arms.groupby(who).nunique() > 1).sum()):
+        return
+    names = [f"redcap_arm_{suffix}" for suffix in suffixes.categories]
+    for code, name in enumerate(names):
+        yield _first(arms, who, recorded & (suffixes.codes == code)).rename(name)
+    if not is_quiet:
+        warn(
+            f"{moved:,} record(s) are in more than one REDCap arm, and redcap_arm is only the "
+            f"first. For the arm at a visit, use {listing(names)}."
+        )
 
 
 def _patients(table: Table, patient: str) -> np.ndarray:
@@ -105,6 +127,10 @@ def _suffixes(table: Table, visit: str) -> pd.Categorical:
     """Each row's visit as text. Numbers are put in order, and words stay as they first come."""
     if table[visit].dtype.kind == "M" or table[visit].nunique() > _MOST_VISITS:
         raise InputError(f"Column {visit!r} has dates or very many values. Number the visits.")
+    if plain(visit) in _BOOKKEEPING and _INSTANCE in table and table[visit].isna().any():
+        # With no events, the row that is not repeated has neither an instrument nor an instance.
+        instances = np.nan_to_num(numbers(table[_INSTANCE])).astype(int)
+        return pd.Categorical(instances).rename_categories(str)
     values = Values(table[visit])
     is_sorted = values.has_category_type or not values.words()
     levels = values.levels() if is_sorted else values.levels_as_stored()
@@ -128,8 +154,15 @@ def _spread(
     cells = pd.DataFrame({"who": who, "visit": suffixes.codes, "value": codes})[recorded]
     if _is_constant(cells, pd.Series(suffixes.codes).groupby(who).min()):
         yield str(column.name), _first(column, who, recorded)
-        if not both:
+        if not both and not _has_telling_blanks(cells, who, suffixes):
             return
+        if not both:
+            example = f"{column.name}_{suffixes.categories[cells['visit'].min()]}"
+            warn(
+                f"Column {column.name!r} never varies within a patient, but is blank at differing "
+                "visits. Under that name it is pooled over all visits, which can bring a later one "
+                f"into an earlier decision. For one visit, use a name such as {example!r}."
+            )
     if (clash := cells.drop_duplicates().duplicated(["who", "visit"])).any():
         row = int(clash.idxmax())
         raise InputError(
@@ -152,6 +185,20 @@ def _is_constant(cells: pd.DataFrame, first_visits: pd.Series) -> bool:
     is_repeated = cells.drop_duplicates(["who", "visit"]).duplicated("who").any()
     is_at_entry = (cells["visit"].to_numpy() == first_visits[cells["who"]].to_numpy()).all()
     return bool(is_repeated or is_at_entry or cells["visit"].nunique() == 1)
+
+
+def _has_telling_blanks(cells: pd.DataFrame, who: np.ndarray, suffixes: pd.Categorical) -> bool:
+    """Whether pooling a constant column would lose at which visits each patient has it.
+
+    That matters for a flag, which has only one value, and for what is mostly recorded after entry.
+    """
+    attended = pd.DataFrame({"who": who, "visit": suffixes.codes}).drop_duplicates()
+    entry, first = (each.groupby("who")["visit"].min() for each in (attended, cells))
+    possible = attended["who"].isin(first.index) & attended["visit"].isin(cells["visit"])
+    is_patchy = possible.sum() > len(cells.drop_duplicates(["who", "visit"]))
+    is_late = (first > entry[first.index]).mean() > 0.5
+    is_once_at_entry = (cells["visit"].to_numpy() == entry[cells["who"]].to_numpy()).all()
+    return bool(is_patchy and not is_once_at_entry and (cells["value"].nunique() == 1 or is_late))
 
 
 def _first(column: pd.Series, who: np.ndarray, rows: np.ndarray) -> pd.Series:

@@ -1,8 +1,9 @@
 """A folder of finished chunks, from which a run resumes.
 
 ``manifest.json`` says what the run is, and ``<job>.<start>-<stop>.npz`` holds the arrays of items
-``start`` to ``stop - 1``. Nothing is pickled, and zip checksums show damage. In format 2 each
-chunk also records its version, since new chunks may be added to a folder of format 1.
+``start`` to ``stop - 1``. Nothing is pickled, and zip checksums show damage. From format 2 each
+chunk also records its version, since new chunks may be added to an older folder. Format 3 has the
+same arrays, and marks the corrected errors for clusters and the search for higher peaks.
 """
 
 import hashlib
@@ -22,8 +23,10 @@ from jaxdtr._common.files import PathLike, write_atomically
 from jaxdtr._common.notes import warn
 
 FORMAT = "jaxdtr checkpoint"
-VERSION = 2
+VERSION = 3
 _PAUSES = (0.05, 0.5)  # seconds between attempts to read
+_EDITED = "the estimator or scenario now gives other numbers"
+_REMEDY = "Give another checkpoint folder, or delete this one to start again."
 Arrays = dict[str, np.ndarray]
 
 
@@ -63,7 +66,6 @@ class Checkpoint:
 
     def _check(self, manifest: Path, wanted: dict[str, Any]) -> str:
         """The stored run's hash, after checking that the folder belongs to the `wanted` run."""
-        remedy = "Give another checkpoint folder, or delete this one to start again."
         try:
             contents = _read_patiently(manifest)
         except OSError as error:
@@ -76,15 +78,17 @@ class Checkpoint:
             differences = [] if newer else _differences(stored, wanted)
             run = "" if newer else str(stored["run"])
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"{manifest} is damaged, or not jaxdtr's. {remedy}") from error
+            raise InputError(f"{manifest} is damaged, or not jaxdtr's. {_REMEDY}") from error
         if newer:
             raise InputError(f"The checkpoint {self._folder} needs a newer jaxdtr. Upgrade it.")
         if differences:
-            reasons = "; ".join(differences)
-            raise InputError(
-                f"The checkpoint {self._folder} is from another run: {reasons}. {remedy}"
-            )
+            raise self.refusal("; ".join(differences))
         return run
+
+    def refusal(self, reasons: str = _EDITED) -> InputError:
+        return InputError(
+            f"The checkpoint {self._folder} is from another run: {reasons}. {_REMEDY}"
+        )
 
     def save(self, job: str, start: int, stop: int, arrays: Arrays) -> None:
         name, buffer = f"{job}.{start}-{stop}.npz", io.BytesIO()
@@ -92,7 +96,7 @@ class Checkpoint:
         write_atomically(self._folder / name, buffer.getvalue())
 
     def chunks(
-        self, job: str, is_still_right: Callable[[Arrays], bool]
+        self, job: str, is_still_right: Callable[[int, Arrays], bool]
     ) -> Iterator[tuple[int, Arrays]]:
         """The start and arrays of each intact chunk. Damaged ones are removed, with a warning.
 
@@ -112,7 +116,9 @@ class Checkpoint:
             if (arrays := self._unpack(contents, path.name)) is None:
                 damaged.append(path.name)
                 path.unlink(missing_ok=True)
-            elif arrays.pop("_version", 1) == VERSION or is_still_right(arrays):
+            elif (version := int(arrays.pop("_version", 1))) == VERSION or is_still_right(
+                version, arrays
+            ):
                 yield int(span[1]), arrays
         for names, what in ((damaged, "damaged"), (unread, "unreadable")):
             if names:
@@ -149,4 +155,4 @@ def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     ]
     old, new = np.array(stored["probe"], float), np.array(wanted["probe"], float)
     same = old.shape == new.shape and np.allclose(old, new, rtol=1e-6, atol=1e-6, equal_nan=True)
-    return reasons or ([] if same else ["the estimator or scenario now gives other numbers"])
+    return reasons or ([] if same else [_EDITED])

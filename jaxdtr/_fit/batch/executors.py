@@ -36,29 +36,29 @@ _worker_tasks: OrderedDict[str, Task] = OrderedDict()
 _worker_lock = threading.Lock()
 
 
-def backend(executor: Any, costs: list[Cost]) -> "_Workers":
-    """The workers for the user's `executor`, or for this process's threads if there is none."""
-    if _would_fork(executor):
-        warn(
-            "This ProcessPoolExecutor forks, which can hang once JAX has started, so the work runs "
-            "on this process's threads instead, with the same results. To use the pool, create "
-            'it with mp_context=multiprocessing.get_context("spawn").'
+def usable(executor: Any) -> Any:
+    """The user's `executor`, or None if the work must run on this process's threads."""
+    if executor is not None and not any(hasattr(executor, a) for a in ("scheduler_info", "submit")):
+        raise InputError(
+            f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}."
         )
-        executor = None
+    context = getattr(executor, "_mp_context", None)
+    # A fork server is no safer, since it imports the user's script, which may start JAX.
+    if context is None or context.get_start_method() not in ("fork", "forkserver"):
+        return executor
+    warn(
+        "This ProcessPoolExecutor forks, which can hang once JAX has started, so the work runs "
+        "on this process's threads instead, with the same results. To use the pool, create "
+        'it with mp_context=multiprocessing.get_context("spawn").'
+    )
+    return None
+
+
+def backend(executor: Any, costs: list[Cost]) -> "_Workers":
+    """The workers for a `usable` executor, or for this process's threads if there is none."""
     if executor is None:
         return _Threads(devices.slots(costs))
-    if hasattr(executor, "scheduler_info"):
-        return _Cluster(executor)
-    if hasattr(executor, "submit"):
-        return _Pool(executor)
-    raise InputError(
-        f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}."
-    )
-
-
-def _would_fork(executor: Any) -> bool:
-    context = getattr(executor, "_mp_context", None)
-    return context is not None and context.get_start_method() == "fork"
+    return _Cluster(executor) if hasattr(executor, "scheduler_info") else _Pool(executor)
 
 
 class _Workers(ABC):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
 
@@ -11,11 +11,13 @@ import numpy as np
 from jaxdtr._common.checks import whole_number
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.limits import require_memory
+from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import progress_bar
 from jaxdtr._fit.batch.checkpoint import Arrays, Checkpoint, Identity
 from jaxdtr._fit.batch.devices import Cost
-from jaxdtr._fit.batch.executors import Chunk, Task, backend
+from jaxdtr._fit.batch.executors import Chunk, Task, backend, usable
 
+_RECOMPUTED = 8  # stored items of each job
 _COPIES_OF_RESULTS = 4  # as arrays, as a frame, and while summarising
 
 
@@ -24,6 +26,8 @@ class Job:
     """`count` items. ``task(arguments(items), device)`` returns arrays with a row for each.
 
     An item's result must depend only on its number, so that chunks can run anywhere, in any order.
+    A chunk from an older format of checkpoint is kept if it `is_still_right`. A job that runs the
+    user's code gives its main `figures`, so that stored results can be checked by recomputing them.
     """
 
     name: str
@@ -32,7 +36,8 @@ class Job:
     arguments: Callable[[np.ndarray], Any]
     cost: Cost
     result_bytes: int
-    is_still_right: Callable[[Arrays], bool] = bool  # whether to keep a chunk of an older format
+    is_still_right: Callable[[int, Arrays], bool] = lambda version, chunk: True
+    figures: Callable[[Arrays], np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ def run(
     require_memory(needed, f"{total:,} replicates", "Ask for fewer.")
     if execution.chunk_size is not None:
         whole_number("chunk_size", execution.chunk_size, least=1)
-    workers = backend(execution.executor, [job.cost for job in jobs])
+    execution = replace(execution, executor=usable(execution.executor))
     gathered = [_Gathered(job) for job in jobs]
     store = None
     if execution.checkpoint is not None and identity is not None:
@@ -66,6 +71,8 @@ def run(
         for results in gathered:
             for start, arrays in store.chunks(results.job.name, results.job.is_still_right):
                 results.add(start, arrays)
+        _check_stored(store, gathered, execution)
+    workers = backend(execution.executor, [job.cost for job in jobs])
 
     def chunk_size(job: Job) -> int:
         return execution.chunk_size or workers.chunk_size(job.cost, job.count)
@@ -85,6 +92,41 @@ def run(
             results.add(start, arrays)
             bar.update(stop - start)
     return [results.arrays for results in gathered]
+
+
+def _check_stored(store: Checkpoint, gathered: list["_Gathered"], execution: Execution) -> None:
+    """Recompute a few stored items, since the user's code may have been edited since they were."""
+    checked = [each for each in gathered if each.job.figures and each.have.any()]
+    if not checked:
+        return
+    items = {each: np.flatnonzero(each.have)[:_RECOMPUTED] for each in checked}
+
+    def recomputed(some: list[_Gathered]) -> dict[_Gathered, Arrays]:
+        chunks = ((each, each.job.task, each.job.arguments(items[each])) for each in some)
+        workers = backend(execution.executor, [each.job.cost for each in some])
+        with closing(workers.run(chunks)) as finished:
+            return dict(finished)
+
+    fresh = recomputed(checked)
+    for each in checked:
+        stored = {name: values[items[each]] for name, values in each.arrays.items()}
+        changed = _differ(each.job, stored, fresh[each])
+        # A function that draws its own random numbers differs every time, and cannot be checked.
+        if not changed.any() or _differ(each.job, fresh[each], recomputed([each])[each]).any():
+            continue
+        if changed.mean() > 0.25:
+            raise store.refusal()
+        warn(
+            f"Of {len(changed)} replicates in the checkpoint that were recomputed, {changed.sum()} "
+            "now give other numbers. If you edited the estimator or scenario, start a new folder."
+        )
+
+
+def _differ(job: Job, first: Arrays, second: Arrays) -> np.ndarray:
+    """For each item, whether its figures differ by far more than a solver's tolerance."""
+    one, other = (np.nan_to_num(job.figures(arrays)) for arrays in (first, second))  # type: ignore[misc]
+    size = np.maximum(np.abs(one), np.abs(other)).mean(axis=0)
+    return (np.abs(one - other) > 1e-4 * size).any(axis=1)
 
 
 class _Gathered:

@@ -10,13 +10,13 @@ from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._estimators.corrected_outcomes import RECORDED
-from jaxdtr.core._likelihood import patient_log_likelihood
+from jaxdtr.core._likelihood import log_chance_of_record
 from jaxdtr.core._study import LINEAR
 
 
 def _surrogate_as_truth(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
     first_reading = patient["surrogate"].ravel()[0]
-    return patient_log_likelihood(parameters[LINEAR], 0.0, 0.0, np.nan, first_reading)
+    return log_chance_of_record(parameters[LINEAR], 0.0, 0.0, np.nan, first_reading)
 
 
 class Naive(Correction):

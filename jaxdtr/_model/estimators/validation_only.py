@@ -10,14 +10,14 @@ from jaxdtr._common.notes import Note
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
-from jaxdtr.core._likelihood import patient_log_likelihood
+from jaxdtr.core._likelihood import log_chance_of_record
 from jaxdtr.core._study import LINEAR
 
 _SELECTION_LEVEL = 1e-3
 
 
 def _truth_alone(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
-    return patient_log_likelihood(parameters[LINEAR], 0.0, 0.0, np.nan, patient["outcome"])
+    return log_chance_of_record(parameters[LINEAR], 0.0, 0.0, np.nan, patient["outcome"])
 
 
 class Ordinary(Correction):

@@ -197,6 +197,10 @@ class Correction(Estimator, Part):
         """The end of the methods paragraph's "We corrected for misclassification by"."""
         return f"the {self.name} estimator"
 
+    def describe(self, settings: Settings) -> str:
+        """What the methods paragraph says after "We"."""
+        return f"corrected for misclassification by {self.corrects_by(settings)}"
+
     def takes_as_true(self, settings: Settings) -> str | None:
         """The column that it takes as true, if it corrects nothing."""
         return None if settings.surrogate else settings.outcome
@@ -251,3 +255,7 @@ class UsersEstimator(Correction):
     """A user's own `Estimator`, as a correction."""
 
     is_built_in = False
+
+    def describe(self, settings: Settings) -> str:
+        """Nothing is known of what it does, so nothing is claimed."""
+        return f"fitted the last stage by our own estimator, {self.name}"

@@ -21,7 +21,8 @@ from jaxdtr.core._estimators.corrected_outcomes import RESCALED, TRUE
 from jaxdtr.core._rates import RatePair
 from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, propensity_name, staying_name
 
-_INTERNAL = ("is_for_value", "models_validation", "patchy_readings")  # not options of `fit`
+# The settings that are not options of `fit`.
+_INTERNAL = ("is_for_value", "models_validation", "patchy_readings", "varies_rates")
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Settings(PicklesFunctions):
     models_validation: bool = False  # The study has each patient's chance of validation.
     patchy_readings: tuple[int, ...] = ()  # readings that some lack, if another is complete
     is_for_value: bool = False  # Everyone who entered is kept, with their chances of staying.
+    varies_rates: bool = False  # `rates` only holds the place of those that each refit is given.
 
     @property
     def pairs(self) -> tuple[RatePair, ...]:
@@ -72,6 +74,10 @@ class Settings(PicklesFunctions):
         return 1.0 if self.good_outcome else -1.0
 
     @property
+    def rates_fixed_at_zero(self) -> list[str]:
+        return [name for name, rate in self.rates_by_name.items() if is_number(rate) and rate == 0]
+
+    @property
     def sure_readings(self) -> list[tuple[str, int]]:
         """The (reading, value) pairs that are certainly true, because a rate is fixed at 0."""
         rates = self.rates * len(self.surrogate) if len(self.rates) == 1 else self.rates
@@ -79,7 +85,7 @@ class Settings(PicklesFunctions):
             (name, value)
             for name, each in zip(self.surrogate, rates, strict=False)
             for value, rate in ((1, each.gamma10), (0, each.gamma01))
-            if is_number(rate) and rate == 0
+            if is_number(rate) and rate == 0 and not self.varies_rates
         ]
 
     @property

@@ -14,7 +14,7 @@ from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.encoding import covariate_coding, encode, groups, treatment_coding
 from jaxdtr._data.columns.numeric import numbers, outcomes
 from jaxdtr._data.columns.table import Table
-from jaxdtr._data.columns.values import Values
+from jaxdtr._data.columns.values import Values, label_of
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.terms import Formula
 from jaxdtr._model.matrices.eligibility import (
@@ -60,6 +60,7 @@ class CodedTable:
 
     `columns` feed formulas; `measures` are the outcomes and other requested numbers. `weighted`
     marks the rows whose weight is not 0, and `missing` those that need a column and lack it.
+    `unseen` has the levels that only patients with no outcome have, which count as missing.
     """
 
     def __init__(self, table: Table, settings: Settings) -> None:
@@ -205,6 +206,9 @@ class CodedTable:
             rivals = {"another condition": eligibility.settled == 1 - value}
             if outcome is not None:
                 rivals[f"column {outcome!r}"] = self.measures[outcome] == 1 - value
+            for name, sure in self.settings.sure_readings:
+                rival = f"column {name!r}, which a rate of 0 makes certain,"
+                rivals |= {rival: self.measures[name] == sure} if sure != value else {}
             for rival, rows in rivals.items():
                 if (clash := meets & rows).any():
                     raise InputError(
@@ -221,6 +225,7 @@ class CodedTable:
         """
         clusters = {} if self.clusters is None else {str(self.settings.cluster): self.clusters}
         needs = needs_of(self.settings, self.formulas, self.outcomes)
+        self.unseen: dict[str, list[Any]] = {}
         while True:
             values = clusters | self.columns | self.measures
             self.follow_up, absent = follow_up_of(
@@ -230,6 +235,9 @@ class CodedTable:
             if not (unseen := next(self._unseen_levels(), None)):
                 return
             column, lost = unseen
+            levels, codes = self.codings[column].levels, np.unique(self.columns[column][lost])
+            labels = [levels[int(code)] if levels else label_of(code) for code in codes]
+            self.unseen.setdefault(column, []).extend(labels)
             self.columns[column] = np.where(lost, np.nan, self.columns[column])
 
     def _unseen_levels(self) -> Iterator[tuple[str, np.ndarray]]:

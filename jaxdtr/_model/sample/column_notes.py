@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, remark
-from jaxdtr._data.columns.accidents import likely_accidents
+from jaxdtr._data.columns.accidents import likely_accidents, words_for_missing
 from jaxdtr._data.columns.encoding import groups
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values, key_of, label_of, plain, truth_of
@@ -20,6 +20,8 @@ _PATIENT = re.compile(
     r"(patient|pat|pt|subject|subj|usubj|participant|person)(id|no|num|number)?|pid|mrn|seqn"
 )
 _RECORD = re.compile(r"(record|study)?id")  # which may also number the rows, or name a study
+# How mice, Stata, SAS and SPSS number the imputations in a stack.
+_IMPUTATION = re.compile(r"mim|mj|imp(utation)?(no|num|number|id)?")
 _MOST_VISITS = 30  # With more rows to a value on average, "studyid" names studies.
 _FEWEST_IDS = 10  # A column with fewer values names something else, whatever it is called.
 _REMEDY = "jaxdtr needs a row for each patient, with a column for each stage's treatment"
@@ -27,9 +29,13 @@ _REMEDY = "jaxdtr needs a row for each patient, with a column for each stage's t
 
 def cautions_on_columns(coded: CodedTable) -> Iterator[Note]:
     for name, rows in coded.rows_using().items():
-        if name not in coded.categories or coded.codings[name].levels is not None:
-            accidents = likely_accidents(coded.table[name][rows], coded.codings[name])
+        is_declared = name in coded.categories
+        if not is_declared or coded.codings[name].levels is not None:
+            accidents = likely_accidents(coded.table[name][rows], coded.codings[name], is_declared)
             yield from (Note("likely_accident", text) for text in accidents)
+    if (cluster := coded.settings.cluster) and coded.table[cluster].dtype.kind == "O":
+        accidents = words_for_missing(coded.table[cluster], "one cluster")
+        yield from (Note("likely_accident", text) for text in accidents)
     for pair in (pair for expression in coded.expressions for pair in expression.equated):
         yield from _unlike_codings(coded, *sorted(pair, key=lambda n: n not in coded.treatments))
     for name in coded.settings.outcomes if coded.settings.positive is None else ():
@@ -122,17 +128,19 @@ def _label_of_one(coded: CodedTable, name: str) -> str | None:
 
 def check_patients(table: Table, patient: str | None, cluster: str | None) -> Iterator[Note]:
     """Refuse repeats of a named ID, and warn of them in a column that looks like one."""
+    stacks = list(_stacked_imputations(table))
+    yield from stacks
     if patient is not None:
         codes = groups(table[patient])
         if np.isnan(codes).any():
             row = table.frame.index[int(np.argmax(np.isnan(codes)))]
             raise InputError(f"The patient's ID, {patient!r}, is missing in row {row}. Fill it in.")
         if repeats := _repeats(table[patient], codes):
-            raise InputError(f"{repeats}, but {_REMEDY}.")
+            raise InputError(" ".join([f"{repeats}, but {_REMEDY}.", *map(str, stacks)]))
         return
     findings, is_cleared = [], False
     for position, header in enumerate(table.headers):
-        name = re.sub(r"[\W_]", "", plain(header))
+        name = _bare(header)
         if not (_PATIENT.fullmatch(name) or _RECORD.fullmatch(name)):
             continue
         try:
@@ -148,12 +156,34 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
         is_cleared |= is_unique_id or plain(header) == plain(cluster)
         if repeats and table.at(position).nunique() >= fewest:
             findings.append(repeats)
-    if findings and not is_cleared:
+    if findings and not is_cleared and not stacks:
         yield Note(
             "repeated_patient",
             f"{findings[0]}. If these are visits, errors will be too small.",
             f"{_REMEDY}. If they are groups of patients, name the column as the cluster.",
         )
+
+
+def _stacked_imputations(table: Table) -> Iterator[Note]:
+    """A warning if a column numbers equal copies of the data. The copy 0 is the original."""
+    for position, header in enumerate(table.headers):
+        series = table.at(position) if _IMPUTATION.fullmatch(_bare(header)) else pd.Series()
+        sizes = pd.to_numeric(series.astype(str), errors="coerce").value_counts().sort_index()
+        copies = sizes[sizes.index > 0]
+        is_numbered = len(copies) > 1 and set(np.diff(copies.index)) == {1}
+        # The packages' own names are evidence enough, even after some rows have been removed.
+        if is_numbered and (copies.nunique() == 1 or {header[0], header[-1]} & {".", "_"}):
+            yield Note(
+                "stacked_imputations",
+                f"Column {header!r} numbers {len(copies):,} imputations of the same patients. "
+                "Taken together they count as more patients, so the errors are too small.",
+                "Fit each imputation by itself, and pool the results by Rubin's rules.",
+            )
+            return
+
+
+def _bare(header: str) -> str:
+    return re.sub(r"[\W_]", "", plain(header))
 
 
 def _repeats(series: pd.Series, codes: np.ndarray) -> str:

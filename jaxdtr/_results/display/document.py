@@ -1,6 +1,7 @@
 """One description of a result, shown as plain text or as HTML that loads nothing."""
 
 import base64
+import inspect
 import io
 import textwrap
 from collections.abc import Sequence
@@ -12,8 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdtr._common.checks import doubts_low_level
 from jaxdtr._common.notes import Note
-from jaxdtr._common.progress import show_work_of_methods, shows_work
+from jaxdtr._common.progress import shows_work
 
 WIDTH = 98
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -111,12 +113,16 @@ class Document:
 class Printable:
     """A result that shows its document when printed, and in a notebook.
 
-    Any of its public methods that takes long shows that it is working.
+    Any of its public methods shows that it is working if it takes long, and doubts a low `level`.
     """
 
     def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("jaxdtr."):
-            show_work_of_methods(cls)
+        is_ours = cls.__module__.startswith("jaxdtr.")
+        for name, member in [pair for pair in vars(cls).items() if is_ours and pair[0][0] != "_"]:
+            if inspect.isfunction(member):
+                setattr(cls, name, shows_work(doubts_low_level(member)))
+            elif isinstance(member, property) and member.fget:
+                setattr(cls, name, member.getter(shows_work(member.fget)))
 
     def _document(self) -> Document:
         raise NotImplementedError

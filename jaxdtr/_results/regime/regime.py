@@ -162,7 +162,7 @@ class Regime(Printable):
         pair = offer.leading_pair(blip, state.direction)
         is_pair = len(arms) == 2 and not stage_spec.has_options
         compared = np.outer([1, 0], np.ones(len(rows), int)) if is_pair else pair
-        df = state.df[state.layout.where(index + 1, "blip")].min()
+        df = state.stage_df[index]
         effect = wald(*offer.half_difference(blip, covariance, compared), level, df)
         labels = pd.Series(arms).to_numpy()
         result = {"blip": effect["estimate"]} | {k: effect[k] for k in ("conf_low", "conf_high")}
@@ -307,7 +307,7 @@ class Regime(Printable):
         if self._needs_risk_model(index):
             covariance = self._risk_model_covariance(index)
         error = np.sqrt(np.maximum(((design @ covariance) * design).sum(axis=1), 0))
-        limits = wald(linear, error, level, self._state.df[positions].min())
+        limits = wald(linear, error, level, self._state.stage_df[index])
         up, down = (self._probability(linear + step, index) for step in (_STEP, -_STEP))
         ends = np.sort([self._probability(limits[k], index) for k in ("conf_low", "conf_high")], 0)
         slope = np.abs(up - down) / (2 * _STEP)  # A custom link has no known derivative.

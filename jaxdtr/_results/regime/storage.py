@@ -20,7 +20,7 @@ from jaxdtr._model.matrices.spec import Group, ModelSpec, StageSpec
 from jaxdtr._results.regime.new_patients import Ranges
 
 FORMAT = "jaxdtr regime"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,9 @@ class RegimeState:
     """Everything that a saved regime holds, which includes no patient's row.
 
     `is_logistic` is false for an estimator with a custom link. `df` has each estimate's degrees of
-    freedom. `probability_models` has coefficients for the probability of the outcome at each
-    earlier stage. Files of format 1 lack that field and those below it, which are also by stage.
+    freedom, and `stage_df` those of a contrast at each stage. `probability_models` has coefficients
+    for the probability of the outcome at each earlier stage. Files of format 1 lack that field and
+    those below it, which are also by stage.
     """
 
     spec: ModelSpec
@@ -41,6 +42,7 @@ class RegimeState:
     loglik: float
     is_logistic: bool
     df: np.ndarray
+    stage_df: np.ndarray
     probability_models: tuple[np.ndarray, ...] | None
     ranges: tuple[Ranges, ...] = ()
     wording: tuple[tuple[str | None, ...], ...] = ()
@@ -78,6 +80,7 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
         ],
         "covariance": _nullable(state.covariance),
         "freedom": _nullable(state.df),
+        "stage_df": _nullable(state.stage_df),
         "probability_models": models and [model.tolist() for model in models],
         "probability_covariances": list(map(_nullable, state.probability_covariances)),
         "ranges": state.ranges,
@@ -124,16 +127,22 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
     models = body.get("probability_models")
     defaults = {"scale": "logit" if body["is_logistic"] else "link"}  # Older files have no scale.
     rows = (defaults | row for row in parameters)
+    spec = spec_from_json(body["plan"])
+    layout = Layout(Entry(*(row[name] for name in Entry._fields)) for row in rows)
+    df = np.array([f or np.inf for f in body.get("freedom", [None] * len(parameters))], float)
+    # Before format 3, a stage had the fewest degrees of freedom among its blips.
+    fewest = [df[layout.where(k + 1, "blip")].min() for k in range(len(spec.stages))]
     state = RegimeState(
-        spec=spec_from_json(body["plan"]),
-        layout=Layout(Entry(*(row[name] for name in Entry._fields)) for row in rows),
+        spec=spec,
+        layout=layout,
         values=np.array([row["estimate"] for row in parameters], float),
         covariance=np.array(body["covariance"], float).reshape(len(parameters), len(parameters)),
         settings=dict(body["settings"]),
         n_obs=int(body["n_obs"]),
         loglik=float(np.array(body["loglik"], float)),
         is_logistic=bool(body["is_logistic"]),
-        df=np.array([f or np.inf for f in body.get("freedom", [None] * len(parameters))], float),
+        df=df,
+        stage_df=np.array([f or np.inf for f in body.get("stage_df", fewest)], float),
         probability_models=models and tuple(np.array(model, float) for model in models),
         ranges=tuple(
             {name: (float(low), float(high)) for name, (low, high) in each.items()}

@@ -28,7 +28,7 @@ def side_by_side(tables: Mapping[str, pd.DataFrame], digits: int = 3) -> pd.Data
                 "like with like, under names that are not those of the columns."
             )
         headings.append(name + scale_tag(is_risk[name]) * (len(set(is_risk.values())) > 1))
-        rows = table[shared].astype(object).fillna("").itertuples(index=False, name=None)
+        rows = map(tuple, table[shared].astype(object).to_numpy(na_value="", copy=True))
         for row, text in zip(rows, with_interval(table, digits), strict=True):
             cells.setdefault(row, {})[headings[-1]] = text
     wide = pd.DataFrame(list(cells), columns=shared)
@@ -51,6 +51,10 @@ def methods_side_by_side(
         truths = {f"{truth:z.{max(digits, 3)}f}" for truth in group["truth"].dropna()}
         counts = group.loc[group["failed"] > 0, ["method", "failed"]].to_numpy()
         failed = ", ".join(f"{method}: {count:,}" for method, count in counts)
+        if measure.removeprefix("bootstrap_") in ("coverage", "width", "power", "mean_se"):
+            counts = group.loc[group["no_interval"] > 0, ["method", "no_interval"]].to_numpy()
+            lacking = [f"{method}: {count:,} with no interval" for method, count in counts]
+            failed = ", ".join(filter(None, [failed, *lacking]))
         truth = truths.pop() if len(truths) == 1 else ""
         rows.append([*values, truth, *cells.reindex(labels, fill_value=""), failed])
     table = pd.DataFrame(rows, columns=[*keys, "truth", *labels, "failed"])

@@ -117,11 +117,15 @@ def _accuracy(analysis: Analysis, rates: pd.DataFrame) -> Iterator[Any]:
     by_reading = {name: [cells[2 * k + 1], cells[2 * k]] for k, name in enumerate(names)}
     yield pd.DataFrame({"": ["Sensitivity", "Specificity"]} | by_reading)
     mean = " They are averages over patients." * bool({"regression", "per_patient"} & set(kinds))
+    claim = "Every figure on this page is corrected for these errors"
+    if settings.method.rests_on_validation:
+        claim += ", by the verified outcomes"
+        claim += ", taking the assumed 100% to be right" * bool(settings.rates_fixed_at_zero)
+    elif not settings.method.is_built_in:
+        claim = f"They are those of the estimator {settings.method.name}"
     yield (
         "Sensitivity is the share of true events that were recorded, and specificity the share of "
-        f"true non-events that were recorded as such.{mean} Every figure on this page is corrected "
-        "for these errors"
-        + (", by the verified outcomes." if settings.method.rests_on_validation else ".")
+        f"true non-events that were recorded as such.{mean} {claim}."
     )
 
 

@@ -7,14 +7,16 @@ import numpy as np
 
 from jaxdtr._common.phrases import and_list
 from jaxdtr._common.sources import __version__
+from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.rates import Known
 from jaxdtr._model.options.settings import chance_in_words, propensities, propensities_in_words
 from jaxdtr._results.reports.findings import FOLDS, Values
 
 
-def methods_paragraph(analysis: Analysis, values: Values | None, propensity: Any) -> str:
-    parts = _models(analysis), _correction(analysis), _patients(analysis), _errors(analysis)
+def methods_paragraph(solved: SolvedAnalysis, values: Values | None, propensity: Any) -> str:
+    analysis = solved.analysis
+    parts = _models(analysis), _correction(analysis), _patients(solved), _errors(analysis)
     sentences = [sentence for part in parts for sentence in part if sentence]
     if values is not None:
         sentences.append(_valuation(analysis, values, propensity))
@@ -53,16 +55,17 @@ def _correction(analysis: Analysis) -> Iterator[str]:
         usual = "the recorded outcome and the last stage's terms"
         chance = chance_in_words(settings.validation_chance, usual)
         yield f"The chance of verification was {chance}."
-    how = settings.method.corrects_by(settings)
+    how = settings.method.describe(settings)
     if settings.method.rests_on_validation:
-        yield f"We corrected for misclassification by {how}."
+        zeros = and_list([f"the {_rate_name(name)}" for name in settings.rates_fixed_at_zero])
+        yield f"We {how}{f', taking {zeros} to be 0' * bool(zeros)}."
         return
     sources = {_rate_name(k): _rate_source(given) for k, given in settings.rates_by_name.items()}
     rates = [f"the {name} {source}" for name, source in sources.items()]
     if len(sources) == 2 and len(shared := set(sources.values())) == 1:
         rates = [f"each of the false-positive and false-negative rates {shared.pop()}"]
     with_rates = f", with {and_list(rates)}" if rates else ""
-    yield f"We corrected for misclassification by {how}{with_rates}."
+    yield f"We {how}{with_rates}."
     if any(each.external is not None for each in settings.rates):
         yield "Another study's validation counts contributed to the rates, with their uncertainty."
     if len(settings.surrogate) > 1:
@@ -83,14 +86,14 @@ def _rate_source(given: Any) -> str:
     return "known for each patient" if isinstance(given, Known) else f"fixed at {given:.3g}"
 
 
-def _patients(analysis: Analysis) -> Iterator[str]:
-    settings, exclusions = analysis.settings, analysis.exclusions
+def _patients(solved: SolvedAnalysis) -> Iterator[str]:
+    settings, exclusions = solved.analysis.settings, solved.analysis.exclusions
     lacking = f"Of {len(exclusions.kept):,} patients, {exclusions.incomplete:,} had missing values"
     if exclusions.incomplete:
         fate = "and each stage used those with the values that it needed"
         fate = "and were excluded" if exclusions.incomplete == (~exclusions.kept).sum() else fate
         yield f"{lacking}, {fate}."
-    if settings.dropout:
+    if solved.weighs_dropout:
         yield "Those who stayed were weighted by the inverse of their estimated chance of staying."
     if settings.weights:
         yield f"Patients were weighted by {settings.weights}."

@@ -34,7 +34,7 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
     with collected_warnings() as noticed:
         effects, values = stage_effects(solved), regime_values(solved, contents.propensity)
         sections = [
-            Section("Methods", [methods_paragraph(analysis, values, contents.propensity)]),
+            Section("Methods", [methods_paragraph(solved, values, contents.propensity)]),
             detail.effects_section(effects),
             detail.values_section(values),
             *contents.summary.sections,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxdtr._common.phrases import and_list
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.constant_rates import RatesCheck
 from jaxdtr._inference.nonregular import later_share
@@ -97,7 +98,7 @@ def _how(solved: SolvedAnalysis) -> str:
     if settings.weights:
         parts.append(f"sampling weights {settings.weights}")
     if settings.dropout:
-        parts.append("weighted for dropout")
+        parts.append("weighted for dropout" if solved.weighs_dropout else "dropout weights all 1")
     if settings.penalty:
         parts.append(f"penalised, with prior scale {settings.penalty.scale:g}")
     if settings.pseudo_outcome == "probability":
@@ -137,12 +138,21 @@ def rates_section(
             "gamma10 = P(surrogate 1 | truly 0); gamma01 = P(surrogate 0 | truly 1).",
         ]
     if analysis.settings.method.rests_on_validation:
-        items.append(
-            "These rates are a working model: the blips do not depend on their being right."
-        )
+        items.append(_role_of_rates(analysis))
     if check:
         items.append(check.sentence())
     return Section("Misclassification", [*items, extras] if len(extras) else items)
+
+
+def _role_of_rates(analysis: Analysis) -> str:
+    """What a correction by the validation sample assumes of the rates."""
+    if not (zeros := analysis.settings.rates_fixed_at_zero):
+        return "These rates are a working model: the blips do not depend on their being right."
+    rest = " The rest is a working model, on which they do not depend."
+    return (
+        f"The blips assume that {and_list(zeros)} {'are' if zeros[1:] else 'is'} 0: a reading that "
+        f"this makes certain is not corrected.{rest * (len(zeros) < len(analysis.layout.rates))}"
+    )
 
 
 def rule_details(solved: SolvedAnalysis, index: int) -> Iterator[Any]:

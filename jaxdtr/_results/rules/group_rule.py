@@ -112,7 +112,7 @@ class GroupRule:
         solved, index = self.solved, self.index
         pair = np.broadcast_to(np.reshape(pair, (2, -1)), (2, len(table.available)))
         half, error = table.half_difference(solved.blip(index), solved.blip_covariance(index), pair)
-        return wald(2 * half, 2 * error, level, solved.blip_df(index))
+        return wald(2 * half, 2 * error, level, solved.stage_df[index])
 
     def effect(self, table: ArmTable, pair: Any, level: float = 0.95) -> pd.DataFrame:
         """The contrast and its limits as they are shown: an odds ratio, and not its logarithm."""

@@ -1,8 +1,10 @@
 """The true value of what a method estimates."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdtr._common.checks import is_number, listing
@@ -11,12 +13,16 @@ from jaxdtr._fit.intervals import standard_errors
 from jaxdtr._fit.solving import solve
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.matrices.layout import Entry, Layout
+from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._model.preparation import prepare
 from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot, stated_truth
+from jaxdtr.core._likelihood import logistic
+from jaxdtr.core._study import LINEAR
 
 _TRUTH_ROWS = 1_000_000
+_SAME_TRUTH = 4.0  # standard errors
 Key = tuple[int, str]
 
 
@@ -53,20 +59,25 @@ class Truths:
     def _blips(self, settings: Settings, layout: Layout) -> dict[Key, tuple[float, float]]:
         stated = {key: (value, 0.0) for key, value in self._stated.items() if key[0] != 0}
         target = _target(settings)
-        if stated and target == _target(self._defaults):
+        link, usual_link = settings.method.probability, self._defaults.method.probability
+        is_stated = bool(stated) and target == _target(self._defaults)
+        if is_stated and link is usual_link:
             keys = [key_of(layout[k]) for k in layout.where(component="blip")]
             if absent := [key for key in keys if key not in stated]:
                 raise InputError(f"The scenario's truth lacks the blip term(s) {listing(absent)}.")
             return stated
-        if target not in self._simulated:
+        if (target, link) not in self._simulated:
             patients = draw_pilot(self._scenario, _TRUTH_ROWS, blind=False)
             large = solve(prepare(patients, with_true_outcomes(self._scenario, settings)))
             entries, errors = large.analysis.layout, standard_errors(large.covariance)
-            self._simulated[target] = {
+            self._simulated[target, link] = {
                 key_of(entries[k]): (large.values[k], errors[k])
                 for k in entries.where(component="blip")
             }
-        return self._simulated[target]
+        found = self._simulated[target, link]
+        # A scenario may state its truth on this estimator's scale, and that is then exact.
+        gaps = [abs(stated.get(key, [np.inf])[0] - v) / error for key, (v, error) in found.items()]
+        return stated if is_stated and max(gaps) < _SAME_TRUTH else found
 
 
 def _target(settings: Settings) -> tuple[tuple[Stage, ...], str, int]:
@@ -86,6 +97,11 @@ def with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
     options: dict[str, Any] = {k: scenario.options.get(k) for k in shared}
     options |= {"outcome": scenario.outcome, "good_outcome": settings.good_outcome}
     options["learning"] = settings.learning.name
+    if (link := settings.method.probability) is not logistic:
+        function = partial(_log_likelihood_by, link)
+        options["method"] = Estimator(
+            "true", function, requires=["outcome"], probability=link, start=settings.method.start
+        )
     if not settings.learning.is_doubly_robust:
         scale = None if settings.learning.scale else settings.pseudo_outcome
         return make_settings(settings.stages, pseudo_outcome=scale, **options)
@@ -93,3 +109,9 @@ def with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
         propensity = scenario.options.get("propensity")
         return make_settings(scenario.stages, propensity=propensity, **options)
     return make_settings(settings.stages, propensity=list(settings.propensity), **options)
+
+
+def _log_likelihood_by(link: Any, parameters: dict[str, Any], patient: dict[str, Any]) -> Any:
+    """The likelihood of a true outcome, with the coefficients on the scale of another link."""
+    chance = link(parameters[LINEAR])
+    return jnp.log(jnp.maximum(jnp.where(patient["outcome"] == 1, chance, 1 - chance), 1e-300))

@@ -30,7 +30,7 @@ def _blocks(model: Model, study: Study) -> list[Block]:
     """
     blocks = []
     for index in reversed(range(len(study.stages))):
-        blocks += nuisance_blocks(study, propensity_name(index), may_diverge=True)
+        blocks += nuisance_blocks(study, propensity_name(index))
         blocks.append(Block(stage_name(index), partial(_stage, model, index)))
     return blocks
 

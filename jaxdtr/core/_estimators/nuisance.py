@@ -18,20 +18,20 @@ from jaxdtr.core._study import (
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.logarithms import softplus
 from jaxdtr.core._tuning.patient_sums import PatientSum, Predictors
-from jaxdtr.core._types import PerPatient, Scalar, Stacked, Status
+from jaxdtr.core._types import PerPatient, Scalar, Stacked
 
 # A replicate's fit may give a probability of 0 to a patient whom it left out, and we divide by it.
 _LEAST_CHANCE = 1e-30
 
 
-def nuisance_blocks(study: Study, name: str, may_diverge: bool) -> list[Block]:
+def nuisance_blocks(study: Study, name: str) -> list[Block]:
     """A multinomial logit for each part of the named model whose probabilities are not known.
 
-    If it `may_diverge`, a probability of 0 or 1 for some patients is not a failure.
+    Only its fitted probabilities matter, so it may diverge: some patients may be certain to stay,
+    or to be validated. The host warns where that leaves patients for whom nobody can stand.
     """
-    status = None if may_diverge else Status.NOT_IDENTIFIED
     return [
-        Block(part_name(name, k), partial(_equations, name, k), if_infinite=status)
+        Block(part_name(name, k), partial(_equations, name, k), if_infinite=None)
         for k, part in enumerate(study.nuisance.get(name, ()))
         if isinstance(part.source, Design)
     ]
@@ -52,6 +52,16 @@ def chances_by_part(study: Study, fitted: Fitted, name: str) -> list[Stacked]:
     """For each part of the named model, the probability of each alternative: fitted, or known."""
     parts = enumerate(study.nuisance.get(name, ()))
     return [_chance_of_each(part, fitted, part_name(name, k)) for k, part in parts]
+
+
+def chances_by_model(study: Study, fitted: Fitted) -> dict[str, list[Stacked]]:
+    """`chances_by_part` for each model that is known, or has been fitted."""
+    solved = set(fitted)
+    return {
+        name: chances_by_part(study, fitted, name)
+        for name in study.nuisance
+        if all(block.name in solved for block in nuisance_blocks(study, name))
+    }
 
 
 def chances_observed(study: Study, fitted: Fitted, name: str) -> Iterator[PerPatient]:
@@ -85,10 +95,8 @@ def _log_chance(logits: Predictors, observed: tuple[Scalar, ...]) -> Scalar:
 
 
 def staying_blocks(study: Study, stages: Iterable[int]) -> list[Block]:
-    """The dropout models, which may diverge because some patients may be certain to stay."""
-    return [b for j in stages for b in nuisance_blocks(study, staying_name(j), may_diverge=True)]
+    return [block for j in stages for block in nuisance_blocks(study, staying_name(j))]
 
 
 def validation_blocks(study: Study) -> list[Block]:
-    """The validation model, which may diverge because some patients are always validated."""
-    return nuisance_blocks(study, VALIDATION_NAME, may_diverge=True)
+    return nuisance_blocks(study, VALIDATION_NAME)

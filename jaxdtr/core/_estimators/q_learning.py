@@ -66,7 +66,7 @@ def shared_blocks(model: Model, study: Study) -> list[Block]:
     stages = range(len(study.stages))
     return [
         *staying_blocks(study, stages),
-        *(b for j in stages for b in nuisance_blocks(study, propensity_name(j), may_diverge=False)),
+        *(b for j in stages for b in nuisance_blocks(study, propensity_name(j))),
         *outcome_blocks(model, study),
         *_last_stage_blocks(model, study),
     ]

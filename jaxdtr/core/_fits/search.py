@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,11 @@ from jaxdtr.core._types import Matrix, Status
 
 # A fit with a standardised variance above this is weakly identified, and may have other peaks.
 WEAK_VARIANCE = 0.15
+# So may one in which a single patient's log odds have about this variance. Errors bound each
+# patient's loss, so the fit can then either follow such a patient or take them for an error.
+_LOOSE_PATIENT = 4.0
+_OUTLIER_ATTEMPTS = 3
+_STEEPER = 3.0
 _SAME_PEAK = 1e-6  # Two losses this close count as equal.
 _LEAST_SLACK = 1e-3  # If 1 - gamma10 - gamma01 is below this, a reading is no better than chance.
 # A fitted probability this near 0 or 1 no longer pulls on the coefficients.
@@ -39,6 +45,16 @@ class Search(NamedTuple):
 
     best: Solution
     optima: Array
+
+
+class _Searching(NamedTuple):
+    """A search under way. `own_start` is the first start, and then the steeper one."""
+
+    attempts: Array
+    wanted: Array
+    own_start: Array
+    previous: Array  # where the last attempt ended
+    found: Search
 
 
 def climb(
@@ -74,11 +90,28 @@ def diverged(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
     return mask
 
 
+def _can_have_peaks(model: Model) -> bool:
+    """Whether the coefficients can have several peaks even at given rates."""
+    return bool(model.pairs) and model.is_likelihood and not model.is_mean_only
+
+
+def has_outliers(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
+    """Whether some patient's covariates are so extreme that the others say little about them."""
+    design, heaviest = study.outcome_design, study.outcome_design.heaviest
+    if not _can_have_peaks(model):
+        return False
+    if heaviest is None:
+        heaviest = (design.squared_lengths() * study.weights).max()
+    return heaviest * inverse_hessian.diagonal()[: design.width].mean() > _LOOSE_PATIENT
+
+
 def is_weak(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
     """Whether there are other starts and the solution calls for them. It works on NumPy too."""
     variances = inverse_hessian.diagonal() * ~diverged(model, study, inverse_hessian)
     variances = variances if study.leeway is None else variances / study.leeway
-    return ((variances.max() > WEAK_VARIANCE) | model.every_start) & (len(study.starts) > 1)
+    is_vague = (variances.max() > WEAK_VARIANCE) | model.every_start
+    has_starts = len(study.starts) > 1 or _can_have_peaks(model)
+    return (is_vague | has_outliers(model, study, inverse_hessian)) & has_starts
 
 
 def is_flat(objective: Objective, solution: Solution) -> Array:
@@ -90,36 +123,69 @@ def is_flat(objective: Objective, solution: Solution) -> Array:
 def search(
     objective: Objective, first: Array, is_done: Array | bool = False, only_best: bool = False
 ) -> Search:
-    """Solve from `first`, and from the study's other starts if that solution is weakly identified.
+    """Solve from `first`, and from other starts if that solution is weakly identified.
+
+    The study's own starts vary the rates. Three more attempts vary the coefficients: a fit that
+    gives outliers little weight, the true fit from there, and a steeper copy of the first solution.
 
     Nothing is solved if `is_done`. With `only_best`, a later start is abandoned once it plainly
     leads to no higher peak, so `optima` is incomplete.
     """
-    starts = objective.study.starts
-    if len(starts) == 1:
+    model, study, _ = objective
+    starts, design = study.starts, study.outcome_design
+    usual = len(starts)
+    total = usual + _OUTLIER_ATTEMPTS * _can_have_peaks(model)
+    if total == 1:
         solution = climb(objective, first, is_done)
         return Search(solution, solution.value[None])
+    steeper = np.where(np.arange(len(first)) < design.width, _STEEPER, 1.0)
 
     def sound(solution: Solution) -> Array:
         return (solution.status == 0) & ~is_flat(objective, solution)
 
-    def attempt(carry: tuple[Array, Array, Search]) -> tuple[Array, Array, Search]:
-        k, more, (best, optima) = carry
-        to_beat = xp.where(k == 0, xp.inf, best.value) if only_best else None
-        latest = climb(objective, xp.where(k == 0, first, starts[k]), to_beat=to_beat)
+    def attempt(state: _Searching) -> _Searching:
+        k, (best, optima) = state.attempts, state.found
+        is_first, is_robust = k == 0, k == usual
+        start = xp.where(k > usual, state.previous, starts[k % usual])
+        start = xp.where(is_first | (k == usual + 2), state.own_start, start)
+        to_beat = xp.where(is_first | is_robust, xp.inf, best.value) if only_best else None
+        latest = climb(_discounting(objective, is_robust), start, to_beat=to_beat)
         # A sound solution must be clearly beaten, but an unsound one loses a tie.
         margin = xp.where(sound(best), -_SAME_PEAK, _SAME_PEAK)
-        better = (k == 0) | (sound(latest) & (latest.value < best.value + margin))
-        more = xp.where(k == 0, is_weak(*objective[:2], latest.inverse_hessian), more)
-        optima = xp.where(
-            (xp.arange(len(starts)) == k) & (latest.status == 0), latest.value, optima
-        )
-        return k + 1, more & (k + 1 < len(starts)), Search(choose(better, latest, best), optima)
+        is_higher = (latest.value < best.value + margin) & ~is_robust
+        # A steep start often runs off to a low plateau, which is no second peak.
+        is_peak = (latest.status == 0) & ((k < usual) | is_higher | sound(latest)) & ~is_robust
+        optima = xp.where((xp.arange(total) == k) & is_peak, latest.value, optima)
+        found = Search(choose(is_first | (sound(latest) & is_higher), latest, best), optima)
+        wanted = xp.where(is_first, _attempts(objective, latest, total), state.wanted)
+        own_start = xp.where(is_first, steeper * latest.parameters, state.own_start)
+        return _Searching(k + 1, wanted, own_start, latest.parameters, found)
 
     zero, size = xp.int32(0), len(first)
     nothing = Solution(first, xp.zeros(()), xp.zeros((size, size)), zero, zero)
-    carry = zero, ~xp.asarray(is_done), Search(nothing, xp.full(len(starts), xp.nan))
-    return while_loop(lambda carry: carry[1], attempt, carry)[2]
+    wanted = xp.where(is_done, 0, 1).astype(xp.int32)
+    state = _Searching(zero, wanted, first, first, Search(nothing, xp.full(total, xp.nan)))
+    return while_loop(lambda state: state.attempts < state.wanted, attempt, state).found
+
+
+def _attempts(objective: Objective, first: Solution, total: int) -> Array:
+    """How many attempts the first solution calls for, itself included."""
+    model, study, _ = objective
+    usual = len(study.starts)
+    varies_coefficients = has_outliers(model, study, first.inverse_hessian) | (usual == 1)
+    count = xp.where(varies_coefficients, total, usual)
+    return xp.where(is_weak(model, study, first.inverse_hessian), count, 1).astype(xp.int32)
+
+
+def _discounting(objective: Objective, is_wanted: Array) -> Objective:
+    """If wanted, the objective with little weight on the patients whose covariates are extreme."""
+    model, study, equations = objective
+    if not _can_have_peaks(model) or (is_on_host() and not is_wanted):
+        return objective
+    leverage = study.outcome_design.squared_lengths() / study.outcome_design.width
+    weights = xp.where(is_wanted, equations.weights / (1 + leverage**2), equations.weights)
+    patients = replace(equations.patients, weights=weights)
+    return objective._replace(equations=replace(equations, patients=patients))
 
 
 def saturated(objective: Objective, parameters: Array) -> Array:

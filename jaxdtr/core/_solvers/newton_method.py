@@ -122,10 +122,12 @@ def minimise(
     start: Array,
     is_done: Array | bool = False,
     to_beat: Scalar | None = None,
+    enough: float = 0.0,
 ) -> Solution:
     """Newton's method. A start that is already `is_done` is returned without any evaluation.
 
-    It stops unconverged on settling into a minimum that is no lower than `to_beat`.
+    It stops unconverged on settling into a minimum that is no lower than `to_beat`. If it runs out
+    of steps while they promise a fall of less than `enough`, it counts as converged.
     """
     zero = xp.zeros((), start.dtype)
     ones = xp.ones_like(start)
@@ -146,12 +148,13 @@ def minimise(
 
     state, count = while_loop(unfinished, iterate, (first, xp.int32(0)))
     failure = xp.where(state.value < xp.inf, int(Status.NOT_CONVERGED), int(Status.NOT_FINITE))
+    has_settled = (state.value < xp.inf) & (xp.abs(state.slope) < enough)
     return Solution(
         state.parameters + xp.where(state.converged, state.step, 0.0),
         state.value,
         state.hessian.inverse(),
         count,
-        xp.where(state.converged, int(Status.CONVERGED), failure).astype(xp.int32),
+        xp.where(state.converged | has_settled, int(Status.CONVERGED), failure).astype(xp.int32),
     )
 
 

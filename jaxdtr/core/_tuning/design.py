@@ -53,6 +53,11 @@ class Design(NamedTuple):
         """The largest absolute linear predictor among the patients whose weight is above 0."""
         return xp.max(xp.where(weights > 0, xp.abs(self.predict(coefficients)), 0.0))
 
+    def squared_lengths(self) -> PerPatient:
+        """Each patient's leverage, times the number of patients."""
+        first, *others = self.columns
+        return sum((column * column for column in others), first * first)
+
     def gram(self, weights: PerPatient) -> Matrix:
         """``X' diag(weights) X``."""
         if self.pairs is None:
@@ -75,7 +80,7 @@ class Design(NamedTuple):
         fits = len(first) * columns.shape[1] <= _MOST_PAIR_VALUES
         return self._replace(
             pairs=columns[first] * columns[second] if fits else None,
-            heaviest=None if weights is None else (sum(c * c for c in columns) * weights).max(),
+            heaviest=None if weights is None else (self.squared_lengths() * weights).max(),
         )
 
 

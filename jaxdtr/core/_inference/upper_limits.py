@@ -1,11 +1,11 @@
-"""What the sandwich misses in a small sample: few clusters, and a rate that only seems to be 0."""
+"""What the sandwich misses when a rate only seems to be 0."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxdtr.core._arrays import map_in_turn, repeat, sum_by_cluster, xp
+from jaxdtr.core._arrays import map_in_turn, repeat, xp
 from jaxdtr.core._blocks import parameters_of, solve_blocks
 from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
@@ -15,60 +15,11 @@ from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._solvers.newton_method import Solution, minimise
 from jaxdtr.core._study import OUTCOME, Model, Study, belongs_to
-from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._tuning.patient_sums import PatientSum
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
 
 _TRIES = 5
 _AT_ZERO = 1e-7
-
-
-class ClusterCorrection(NamedTuple):
-    """For each reported number: a factor for its variance, and the degrees of freedom of its t."""
-
-    inflation: Any
-    df: Any
-
-
-def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
-    """Young's correction for few clusters, which needs only the designs and the clusters.
-
-    If the patients were independent and the model linear, the inflated sandwich would be unbiased,
-    and would vary like a chi-squared variable with these degrees of freedom.
-    """
-    clusters = cast(Array, study.clusters)
-    parts = [
-        _corrections(stage.design, study.weights_at(index), clusters)
-        for index, stage in enumerate(study.stages)
-    ]
-    weights = study.weights_at(-1)
-    mean = _corrections(Design(xp.ones((1, len(weights))), xp.ones((1, 1))), weights, clusters)
-    parts += [
-        mean if design is None else _corrections(design, weights, clusters)
-        for name, design in zip(model.names[1:], study.extra_designs, strict=True)
-        if name not in model.rates_named("constant")
-    ]
-    parts += [mean] * (2 * len(model.pairs))
-    return ClusterCorrection(*(xp.concatenate(each) for each in zip(*parts, strict=True)))
-
-
-def _corrections(design: Design, weights: PerPatient, clusters: PerPatient) -> tuple[Array, Array]:
-    """The variance inflation and degrees of freedom of each of one design's coefficients."""
-    columns = design.columns * xp.sqrt(weights / weights.sum())[None, :]
-
-    def one(row: Parameters) -> tuple[Scalar, Scalar]:
-        influence = row @ columns  # of each patient on this coefficient
-        variance = sum_by_cluster(influence**2, clusters)
-        # Residuals are smaller than errors, so the sandwich loses a part of each cluster's share.
-        absorbed = sum_by_cluster(columns * influence[None, :], clusters).T
-        lost = (absorbed**2).sum(axis=1)
-        left = xp.maximum((variance - lost).sum(), 1e-12 * variance.sum())
-        square = variance @ variance - 2 * variance @ lost + ((absorbed.T @ absorbed) ** 2).sum()
-        inflation = variance.sum() / left
-        df = left**2 / xp.maximum(square, 1e-20 * (variance @ variance))
-        return inflation, xp.maximum(df, 1.0)
-
-    return map_in_turn(one, design.to_original)
 
 
 class UpperLimits(NamedTuple):
