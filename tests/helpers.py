@@ -1,5 +1,7 @@
+import contextlib
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -124,3 +126,28 @@ def stacked(equations, start, groups=None):
     scores = scores if groups is None else scores.groupby(np.asarray(groups)).sum()
     influence = np.linalg.solve(jacobian.T / 2e-5, scores.to_numpy().T)
     return root, np.linalg.norm(influence, axis=1)
+
+
+def heard(function, *arguments, **keywords):
+    """A call's result, and its warnings other than the routine count of missing values."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = function(*arguments, **keywords)
+    said = [str(each.message) for each in caught if each.category is dtr.AnalysisWarning]
+    return result, [text for text in said if "rows have missing values" not in text]
+
+
+def pasted(message, name):
+    """The value of the first ``name=...`` in a message, as Python would read it if pasted."""
+    text = message[message.index(f"{name}=") + len(name) + 1 :]
+    for end in range(1, len(text) + 1):
+        with contextlib.suppress(SyntaxError, NameError):
+            if text[end - 1] in ")]}'\"e":
+                return eval(text[:end], {"Rates": dtr.Rates, "Known": dtr.Known})
+    raise AssertionError(f"Nothing can be pasted from {text!r}")
+
+
+def is_near(result, truth, stage=1, term="Intercept"):
+    """Whether a blip is within 3.5 standard errors of the truth."""
+    row = result.tidy().query("component == 'blip' and stage == @stage and term == @term").iloc[0]
+    return abs(row["estimate"] - truth) < 3.5 * row["std_error"]

@@ -1,6 +1,8 @@
 """Numbers and lists as a paper would print them."""
 
+import re
 from collections.abc import Sequence
+from keyword import iskeyword
 
 import numpy as np
 import pandas as pd
@@ -66,3 +68,15 @@ def arm_name(treatment: str, label: object) -> str:
     text = str(label)
     is_word = any(map(str.isalpha, text)) and text.lower() not in ("yes", "no", "true", "false")
     return text if is_word else f"{treatment} = {text}"
+
+
+def as_term(column: object) -> str:
+    """A column's name as a formula must have it."""
+    return (
+        str(column) if str(column).isidentifier() and not iskeyword(str(column)) else f"`{column}`"
+    )
+
+
+def as_typed(source: str) -> str:
+    """A formula without the backticks that its names do not need."""
+    return re.sub(r"`([^`]*)`", lambda match: as_term(match[1]), source)

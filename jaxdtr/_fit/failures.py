@@ -22,10 +22,7 @@ from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
 from jaxdtr.core._study import LINEAR, Model, Study
 from jaxdtr.core._types import Status
 
-_FEWER_FOR_INELIGIBLE = (
-    "Give them fewer terms, as with Stage(ineligible='1'), or use pseudo_outcome='probability' "
-    "with penalty=True."
-)
+_CAUSES = ("selective_gap", "unreached")  # notes on the data that may be why a fit failed
 _NAMES = np.array([status.name.lower() for status in Status], object)
 _STEPS = 0.05 * 2.0 ** np.arange(8)
 _SHIFTS = np.concatenate([-_STEPS[::-1], [0], _STEPS])
@@ -57,11 +54,14 @@ def raise_if_screened(analysis: Analysis) -> None:
     with np.errstate(invalid="ignore"):
         for finding in screen(analysis.settings.model, analysis.study):
             if finding.holds:
-                raise FitError(_explain_finding(analysis, finding), finding.status.name.lower())
+                raise _failure(analysis, _explain_finding(analysis, finding), finding.status)
 
 
 def _explain_finding(analysis: Analysis, finding: Finding) -> str:
     column, figures = analysis.settings.surrogate[finding.reading], finding.figures
+    remedy = "Leave the rate out so that it is estimated."
+    if analysis.settings.varies_rates:
+        remedy = "Here a rate that is left out is 0, so give values above 0 for it."
     if finding.status == Status.RATES_SUM_TO_ONE:
         return "The known gamma10 and gamma01 sum to 1 or more, for some or all patients."
     if finding.status == Status.WORSE_THAN_CHANCE:
@@ -72,13 +72,13 @@ def _explain_finding(analysis: Analysis, finding: Finding) -> str:
     if finding.status == Status.RATE_CONTRADICTED and "name" not in figures:
         return (
             f"Rates fixed at 0 allow no disagreement, but the readings of {figures['errors']:,} "
-            "patient(s) disagree. Leave a rate out so that it is estimated."
+            f"patient(s) disagree. {remedy}"
         )
     if finding.status == Status.RATE_CONTRADICTED:
         kind = "positive" if figures["wrong"] else "negative"
         return (
             f"{figures['name']} is fixed at 0, but the validation sample has {figures['errors']:,} "
-            f"false {kind}(s) in {column!r}. Leave the rate out so that it is estimated."
+            f"false {kind}(s) in {column!r}. {remedy}"
         )
     return (
         f"{figures['name']} is fixed at {figures['rate']:.4g}, above what the observed rate "
@@ -90,8 +90,13 @@ def _explain_finding(analysis: Analysis, finding: Finding) -> str:
 def raise_if_failed(analysis: Analysis, estimate: Estimate) -> None:
     status = Status(int(estimate.status))
     if status != Status.CONVERGED:
-        causes = [*map(str, unmeasured_rates(analysis)), _explain(analysis, estimate, status)]
-        raise FitError(" ".join(causes), status.name.lower())
+        raise _failure(analysis, _explain(analysis, estimate, status), status)
+
+
+def _failure(analysis: Analysis, explanation: str, status: Status) -> FitError:
+    """The error, led by any warning that names its likely cause, since none is raised."""
+    notes = [*(n for n in analysis.data_notes if n.code in _CAUSES), *unmeasured_rates(analysis)]
+    return FitError(" ".join([*map(str, notes), explanation]), status.name.lower())
 
 
 def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
@@ -105,7 +110,7 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
         return "The corrected share of outcomes is not between 0 and 1. Check the rates."
     culprits = _culprits(analysis, estimate) if is_flat else ""
     if "'ineligible: " in culprits:
-        cause = describe_settled(analysis, fewest=1) or _FEWER_FOR_INELIGIBLE
+        cause = describe_settled(analysis, fewest=1) or _for_the_ineligible(settings)
         return f"Separation: the estimates for the ineligible run to infinity. {cause}"
     if status == Status.SEPARATION:
         return (
@@ -126,7 +131,8 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
     if status == Status.WORSE_THAN_CHANCE:
         return (
             "The estimated rates sum to 1: the surrogate is no better, or worse, than chance. "
-            "Check that it is not coded backwards, or use method='validation'."
+            "Check that it is not coded backwards. If the validated are a random sample, "
+            "method='validation' needs no surrogate."
         )
     if status == Status.NOT_FINITE:
         return (
@@ -136,6 +142,15 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
     return (
         f"The fit did not converge ({status.name.lower()}). Simplify the model, use penalty=True, "
         "or try another solver or starting value."
+    )
+
+
+def _for_the_ineligible(settings: Settings) -> str:
+    has_terms = any(each.eligible and each.ineligible != "1" for each in settings.stages)
+    fewer = "give them fewer terms, as with Stage(ineligible='1'), or " * has_terms
+    return (
+        f"If their outcome is uncertain, {fewer}use pseudo_outcome='probability' with "
+        "penalty=True. Stage(settled=...) is only for an outcome that is certain, as after death."
     )
 
 

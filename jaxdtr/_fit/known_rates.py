@@ -7,22 +7,28 @@ import numpy as np
 
 from jaxdtr._common.checks import is_number, no_such_option
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import raise_warnings
+from jaxdtr._common.notes import Note, raise_warnings
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import check_estimator
+from jaxdtr._fit.host import on_host
 from jaxdtr._fit.refits import Refits, Runner
 from jaxdtr._fit.solving import attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.cautions import design_notes
 from jaxdtr._model.estimators.registry import DEFAULT_CORRECTION, correction_for
+from jaxdtr._model.nuisance_checks import weight_notes
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.settings import OPTIONS
 from jaxdtr._model.preparation import prepare
+from jaxdtr.core._blocks import parameters_of, solve_blocks
+from jaxdtr.core._estimators.nuisance import chances_by_part, staying_blocks
 from jaxdtr.core._fits.full import Estimate
 from jaxdtr.core._fits.refits import Replicate, screen_each
+from jaxdtr.core._predictors import FittedAt
 from jaxdtr.core._rates import RATE_NAMES
+from jaxdtr.core._study import staying_name
 
 _ACCURACIES = ("specificity", "sensitivity")
 
@@ -61,8 +67,21 @@ def with_known_rates(
         raise InputError(f"The {settings.method.name} method has no rates to vary.")
     analysis = prepare(data, replace(settings, varies_rates=True))
     check_estimator(analysis)
-    raise_warnings(design_notes(analysis))
+    raise_warnings([*design_notes(analysis), *_dropout_notes(analysis)])
     return analysis
+
+
+@on_host()
+def _dropout_notes(analysis: Analysis) -> list[Note]:
+    """The weights for dropout are the same at every rate, so they are checked once."""
+    study = analysis.study
+    solutions = solve_blocks(staying_blocks(study, range(len(study.stages))), study)
+    fitted, names = (
+        FittedAt(study, parameters_of(solutions)),
+        map(staying_name, range(len(study.stages))),
+    )
+    chances = {name: chances_by_part(study, fitted, name) for name in names}
+    return list(weight_notes(analysis.settings, study, chances))
 
 
 def rate_inputs(rates: np.ndarray) -> Replicate:

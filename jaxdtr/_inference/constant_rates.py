@@ -11,12 +11,14 @@ from scipy.special import fdtrc
 
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, Severity, raise_warnings
+from jaxdtr._common.phrases import as_term
 from jaxdtr._common.regression import least_squares
 from jaxdtr._data.columns.table import Table
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.model_checks import chi_squared, joint_wald
 from jaxdtr._inference.scales import apply_link
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.advice import with_rates
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.preparation import prepare
 from jaxdtr.core._likelihood import chance_given_readings
@@ -89,8 +91,9 @@ def _remedies(analysis: Analysis, suspect: str) -> str:
     rates, sample = analysis.settings.rates[0], analysis.sample
     is_whole = not np.isnan(sample.columns.get(suspect, analysis.weights)[analysis.used]).any()
     gaps = "" if is_whole else " with 0 filled in for those who lack it"
-    given = ", ".join(repr(suspect if r is None else r) for r in (rates.gamma10, rates.gamma01))
-    first = f"Give the rates a formula, as rates=Rates({given}){gaps}"
+    formula = as_term(suspect) if suspect in sample.columns else suspect
+    changes = {name: formula for name in RATE_NAMES if getattr(rates, name) is None}
+    first = f"Give the rates a formula, as {with_rates(analysis.settings, changes)}{gaps}"
     if analysis.validation.obstacle:
         return f'{first}. method="design_based" cannot help, as some had no chance of validation.'
     return f'{first}, or use method="design_based", which needs no model of the errors.'

@@ -10,7 +10,7 @@ from scipy.special import logit
 from jaxdtr._common.checks import confidence_level, listing
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import warn
-from jaxdtr._common.phrases import span_text
+from jaxdtr._common.phrases import as_term, span_text
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._data.formulas.expression import Expression
@@ -250,7 +250,14 @@ def _check_subgroup_columns(analysis: Analysis, index: int, names: list[str]) ->
 
 
 def _forced_equal(analysis: Analysis, index: int, name: str) -> str:
-    stage, term = analysis.settings.stages[index], name if name.isidentifier() else f"`{name}`"
+    spec, stage, term = analysis.spec, analysis.settings.stages[index], as_term(name)
+    first = next((k for k in range(len(spec.stages)) if name in spec.columns_used(k)), index)
+    if first > index:
+        return (
+            f"Only stages after stage {index + 1} use {name!r}. If it is measured after that "
+            "decision, it makes no subgroup there, and must stay out of that stage's formulas. If "
+            "before, the model assumes that the effect does not depend on it."
+        )
     formulas = {"blip": stage.blip}
     if name not in analysis.spec.stages[index].treatment_free.columns:
         formulas = {"treatment_free": stage.treatment_free} | formulas
@@ -258,7 +265,7 @@ def _forced_equal(analysis: Analysis, index: int, name: str) -> str:
     return (
         f"Stage {index + 1}'s blip does not have {name!r}, so the model assumes that a patient's "
         f"{analysis.layout.contrast_name} does not depend on it, and can show an effect in a "
-        "subgroup that has none. To find out, give that stage "
+        "subgroup that has none. If it is known before the decision, give that stage "
         f"{', '.join(f'{k}={text!r}' for k, text in wider.items())}."
     )
 

@@ -35,10 +35,15 @@ def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
             "near_separation",
             "The fit is close to separation, or weakly identified, so Wald intervals are "
             "unreliable.",
-            "Use fit.profile() for intervals, or penalty=True.",
+            f"Use {_better_intervals(solved)} for intervals"
+            + (", or penalty=True." if analysis.settings.penalty is None else "."),
         )
     yield from _remarks(solved)
     yield from analysis.settings.method.notes(analysis)
+
+
+def _better_intervals(solved: SolvedAnalysis) -> str:
+    return "fit.profile()" if solved.analysis.settings.has_profile else "fit.bootstrap()"
 
 
 def _remarks(solved: SolvedAnalysis) -> Iterator[Note]:
@@ -83,7 +88,8 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[Note]:
         yield Note(
             "weak_rates",
             f"{' and '.join(weak)}: weakly identified by these data.",
-            "See fit.profile(), and prefer more validation data or jaxdtr.sensitivity.",
+            f"See {_better_intervals(solved)}, and prefer more validation data or "
+            "jaxdtr.sensitivity.",
         )
     if (np.abs(optima - solved.estimate.loss) > 1e-4).any():
         best = "a finite one" if (optima < solved.estimate.loss - 1e-4).any() else "the highest"
@@ -100,8 +106,8 @@ def _single_clusters(solved: SolvedAnalysis) -> Iterator[Note]:
         if (pair[0] * pair[1]).sum() > 0.5 / len(solved.blip(index)):
             yield Note(
                 "single_clusters",
-                f"Part of stage {index + 1}'s effect compares one cluster with another, so the "
-                "differences between clusters cannot be allowed for, and its errors are too small.",
+                f"Part of stage {index + 1}'s effect is seen in single clusters, so its variation "
+                "between clusters cannot be allowed for, and its errors are too small.",
                 "Give that stage's blip fewer terms, or merge its groups.",
             )
 

@@ -34,10 +34,10 @@ def profile_table(
     settings, layout = solved.analysis.settings, solved.analysis.layout
     if settings.model.is_auxiliary:
         raise InputError(
-            "The design-based method and G-estimation maximise no likelihood, so there is none to "
-            "profile. Use the bootstrap."
+            "This method's estimates maximise no likelihood, so there is none to profile. Use the "
+            "bootstrap."
         )
-    if not settings.model.is_likelihood or settings.is_weighted:
+    if not settings.has_profile:
         raise InputError(
             "Profile intervals need a likelihood, with no weights, clusters or dropout=. "
             "Use the bootstrap."

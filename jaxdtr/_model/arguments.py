@@ -102,16 +102,15 @@ def make_settings(
 
 def _covariance(given: str | None, settings: Settings) -> str:
     model = settings.model
-    can_use_model = model.is_likelihood and not (settings.is_weighted or model.is_auxiliary)
     if given is None:
         # Under separation the residuals vanish, and a sandwich would be far too small.
-        return "model" if settings.penalty and can_use_model else "sandwich"
+        return "model" if settings.penalty and settings.has_profile else "sandwich"
     if given == "model" and model.is_auxiliary:
         raise InputError(
-            "covariance='model' takes the likelihood to be right, which the design-based method "
-            "and G-estimation are meant not to do. Leave it out, and the sandwich is used."
+            "covariance='model' takes the likelihood to be right, which this method is meant not "
+            "to do. Leave it out, and the sandwich is used."
         )
-    if given == "model" and not can_use_model:
+    if given == "model" and not settings.has_profile:
         raise InputError(
             "covariance='model' needs a likelihood, and no weights, clusters or dropout."
         )

@@ -9,12 +9,12 @@ from scipy.special import bdtrc
 
 from jaxdtr._common.checks import is_number
 from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import and_list
+from jaxdtr._common.phrases import and_list, as_typed
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.nuisance_checks import check_known_propensities
+from jaxdtr._model.options.advice import fixing_at_zero
 from jaxdtr._model.options.rates import Known, Rates
-from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.preparation import describe_constant_outcome
 from jaxdtr.core._rates import RATE_NAMES
 
@@ -70,7 +70,8 @@ def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:
                     f"{count} of the {at_risk.sum():,} patients {who} had it checked, so {name} "
                     "rests on the model's assumptions and not on observed errors. The estimates "
                     "can be far off, whatever their intervals say.",
-                    _fixing_at_zero(settings, k, truth),
+                    f"{fixing_at_zero(settings, 1 - truth, k)} Otherwise fix it at a value "
+                    "from another study, or give jaxdtr.sensitivity a range for each rate.",
                 )
             elif design and _lacks_rank(np.asarray(design.columns)[:, analysis.used][:, seen]):
                 yield Note(
@@ -83,21 +84,6 @@ def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:
 
 def _lacks_rank(columns: np.ndarray) -> bool:
     return np.linalg.matrix_rank(columns @ columns.T, rtol=1e-10) < len(columns)
-
-
-def _fixing_at_zero(settings: Settings, pair: int, truth: int) -> str:
-    """Advice to fix one rate at 0, which keeps whatever else was said of the rates."""
-    name, rates = RATE_NAMES[truth], settings.rates[pair]
-    if len(settings.pairs) > 1 or rates.external is not None:
-        how = f"add {name}=0 to the Rates of {settings.surrogate[pair]!r}"
-    else:
-        given = {each: getattr(rates, each) for each in RATE_NAMES} | {name: 0}
-        listed = ", ".join(f"{k}={v!r}" for k, v in given.items() if v is not None)
-        how = f"give rates=Rates({listed}) (--{name} 0)"
-    return (
-        f"If a reading of {1 - truth} is never wrong, {how}. Otherwise fix it at a value from "
-        "another study, or try a range with jaxdtr.sensitivity."
-    )
 
 
 def _reports_against(analysis: Analysis, rows: np.ndarray, value: int) -> tuple[int, float]:
@@ -146,15 +132,16 @@ def describe_settled(analysis: Analysis, fewest: int) -> Note | None:
             continue
         # If only claims are tested, every test may agree though many patients made no claim.
         if _reports_against(analysis, follow_up.eligibility.ineligible, int(seen[0]))[1] > 0.05:
-            condition = cast(Expression, analysis.spec.stages[index].eligible).name
+            condition = as_typed(cast(Expression, analysis.spec.stages[index].eligible).source)
             negated = f"not ({condition})"  # Drop needless brackets and a double negative.
             opposite = re.sub(r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", negated)
+            method = ", and use method='mle'" * settings.is_validation_only
             return Note(
                 "seems_settled",
                 f"All {len(seen):,} patients who were not eligible at stage {index + 1} and have "
                 f"{column!r} have the value {seen[0]:g}. If that is certain, as after death or "
                 "cure, the model does not suit them, and the earlier rules may be wrong.",
-                f"Then give that stage settled={{{opposite!r}: {seen[0]:g}}}. Their "
+                f"Then give that stage settled={{{opposite!r}: {seen[0]:g}}}{method}. Their "
                 "logit is infinite, so with penalty=True the prior would decide the earlier rules.",
             )
     return None

@@ -10,6 +10,7 @@ from scipy.special import betainc
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
+from jaxdtr._common.phrases import as_term
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.coded import CodedTable
@@ -39,8 +40,7 @@ def _wordings(settings: Settings) -> dict[str, _Wording]:
     simpler = "give a known or simpler validation_chance"
     given = settings.validation_chance
     if settings.surrogate and given is None:
-        name = settings.surrogate[0]
-        formula = name if name.isidentifier() else f"`{name}`"
+        formula = as_term(settings.surrogate[0])
         simpler += f", such as validation_chance={formula!r} if nothing else decided it"
     remedies = f"If that was only luck, {simpler}.", f"In the fit, {simpler}."
     wordings = {VALIDATION_NAME: _Wording("validation", "who was validated", *remedies)}
@@ -156,8 +156,8 @@ def _responses(coded: CodedTable) -> Iterator[_Response]:
             {"who were not validated": ~is_validated, "who were": is_validated},
             "so they are dropped before the correction, which is then void if the surrogate "
             "decided who was validated",
-            "To keep it, fit outcome= with no surrogate=, and weights= of 1 over each patient's "
-            "chance of validation.",
+            "To keep it, fit only the validated and any settled patients, with no surrogate= and "
+            "with weights= of 1 over each one's chance of having been kept.",
         )
 
 
@@ -226,8 +226,8 @@ def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
                         "propensity_contradicted",
                         f"{where} gives {clash.who} a chance of {clash.stated:.2f} of {arms[k]!r}, "
                         f"but {clash.observed:.0%} of them got it.",
-                        f"A single chance is that of {arms[-1]!r}; to be plain, give a dict with a "
-                        "chance for each arm.",
+                        "Correct the chances, or give a formula so that they are fitted. A single "
+                        f"chance is that of {arms[-1]!r}.",
                     )
                     break
 

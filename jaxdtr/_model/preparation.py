@@ -40,6 +40,17 @@ from jaxdtr._model.study import build_study, constants_of, is_uniform, patient_v
 from jaxdtr.core._study import Prior
 from jaxdtr.core._tuning.design import Design
 
+_WAYS_TO_RATES = (
+    'a validation sample: outcome="column" (--outcome)',
+    "fixed rates: rates=Rates(gamma10=0.075, gamma01=0) (--gamma10, --gamma01)",
+    "a range of rates: jaxdtr.sensitivity (jaxdtr sensitivity)",
+    "another study's validation table: rates=Rates(external=...) (--external)",
+    'repeated readings: surrogate=["first", "second", "third"]',
+    "the logistic shape alone, which is fragile: rates=Rates(from_surrogate=True) "
+    "(--from-surrogate)",
+    'no correction: method="naive" (--method naive)',
+)
+
 
 def prepare(data: Any, settings: Settings, standardise: Standardiser | None = None) -> Analysis:
     """Learn the codings and terms from the data, and build the study's arrays.
@@ -84,7 +95,7 @@ def _standardised_on_host(
         term = names[int(np.argmin(is_finite))]
         raise InputError(
             f"In {where}, {term} cannot be computed for some patients who dropped out, since no "
-            'one who stayed has their level. Merge that level, or use missing="drop".'
+            "one who stayed has their level. Merge that level with a like one."
         )
     transform = orthonormaliser(matrix, weights, names, where)
     return Design(transform.T @ matrix.T, transform)  # type: ignore[arg-type]
@@ -155,17 +166,13 @@ def _check_rates_are_identified(settings: Settings, patients: Columns, used: np.
         unknown = pair.named("constant", "regression")
         estimated = [name for name in unknown if not in_table[pair.names.index(name)]]
         if estimated and not (has_reading & compared).any() and not rates.from_surrogate:
+            choices = [*_WAYS_TO_RATES]
+            if settings.model.is_mean_only:  # It has no logistic shape to rest on.
+                choices = [each for each in choices if "from_surrogate" not in each]
+            other = ", with method='mle' for any rates" * settings.method.rests_on_validation
             raise FitError(
                 f"No row has both the surrogate and the true outcome, so {' and '.join(estimated)} "
-                "cannot be estimated. The choices:\n"
-                '  - a validation sample: outcome="column" (--outcome)\n'
-                "  - fixed rates: rates=Rates(gamma10=0.075, gamma01=0) (--gamma10, --gamma01)\n"
-                "  - a range of rates: jaxdtr.sensitivity (jaxdtr sensitivity)\n"
-                "  - another study's validation table: rates=Rates(external=...) (--external)\n"
-                '  - repeated readings: surrogate=["first", "second", "third"]\n'
-                "  - the logistic shape alone, which is fragile: rates=Rates(from_surrogate=True)"
-                " (--from-surrogate)\n"
-                '  - no correction: method="naive" (--method naive)',
+                f"cannot be estimated. The choices{other}:\n  - " + "\n  - ".join(choices),
                 "not_identified",
             )
 

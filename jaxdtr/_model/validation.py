@@ -10,9 +10,11 @@ from scipy.special import chdtrc, chdtri, expit
 
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note
+from jaxdtr._common.phrases import as_term, as_typed
 from jaxdtr._common.regression import information, least_squares, logistic_regression
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.nuisance_checks import contradiction
+from jaxdtr._model.options.advice import fixing_at_zero
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.sample.nuisance import arm_columns, open_to_validation, reading_columns
@@ -90,7 +92,7 @@ class Validation:
     def obstacle(self) -> str | None:
         """Why the validated cannot represent everyone, or None if they can."""
         if self.rows.any() and not self.is_validated.any():
-            return "No patient with a reading was validated."
+            return "No patient with a reading that could be wrong was validated."
         if self.stated is not None and (none := self.stated == 0).any():
             return f"validation_chance is 0 for {none.sum():,} patients."
         last = len(self.spec.stages) - 1
@@ -119,11 +121,13 @@ class Validation:
         if not method.rests_on_validation:
             what = f"To estimate rates, {learner}"
             known = f", or give {learner} known or external rates and no outcome="
+        reading, advice = self.sample.measures[self.settings.surrogate[0]], ""
+        unchecked = [k for k in (0, 1) if not self.is_validated[self.rows & (reading == k)].any()]
+        if len(unchecked) == 1 and (self.rows & (reading == unchecked[0])).any():
+            advice = f" {fixing_at_zero(self.settings, unchecked[0])}"
         raise FitError(
             f"{self.obstacle} {what} needs everyone to have had some chance of validation. Only "
-            f"the likelihood works here: use method='mle' with Q-learning{known}. If a reading "
-            "never errs one way, so that nobody who reports failure needs a test, say so with "
-            "rates=Rates(gamma01=0).",
+            f"the likelihood works here: use method='mle' with Q-learning{known}.{advice}",
             "not_identified",
         )
 
@@ -141,10 +145,7 @@ class Validation:
                 "Correct it, or give a formula so that it is fitted.",
             )
         elif self._evidence_of_more() < _LEVEL:
-            arms = " + ".join(stage.treatment for stage in self.settings.stages)
-            given = self.settings.validation_chance
-            formula = f"{self.settings.surrogate[0]} * ({arms})"
-            formula += f" + {given}" if isinstance(given, str) and given != "1" else ""
+            formula = self._wider_formula()
             yield Note(
                 "validation_misspecified",
                 "Who was validated depends on the surrogate or the treatment in a way that the "
@@ -159,6 +160,19 @@ class Validation:
                 f"Once weighted, the validated count as only {size:.0f} patients, so the "
                 "intervals may be too narrow.",
             )
+
+    def _wider_formula(self) -> str:
+        """The reading on each arm, with the present terms that everyone at risk has."""
+        settings, last, columns = self.settings, self.spec.stages[-1], self.sample.columns
+        arms = " + ".join(as_term(stage.treatment) for stage in settings.stages)
+        terms = [f"{as_term(settings.surrogate[0])} * ({arms})"]
+        if isinstance(settings.validation_chance, str):
+            terms.append(settings.validation_chance)
+        elif settings.validation_chance is None:
+            for each in (f.expression for f in (*last.treatment_free.factors, *last.blip.factors)):
+                if not any(np.isnan(columns[name][self.rows]).any() for name in each.required):
+                    terms.append(as_typed(each.source))
+        return " + ".join(dict.fromkeys(term for term in terms if term != "1"))
 
     @cached_property
     def _usual_columns(self) -> np.ndarray:

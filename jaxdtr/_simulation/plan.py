@@ -140,7 +140,7 @@ class Plan(Printable):
                 "rate_taken_as_zero",
                 f"{name} is estimated at 0, and the plan takes it as known to be 0.",
                 "If it is not, the errors will be larger: plan from a scenario that has the rate "
-                f"you fear. If it is, say so with rates=Rates({name}=0).",
+                f"you fear. If it is, fit the pilot again with rates=Rates({name}=0).",
             )
             for name in self._forecast.rates_at_0
         ]

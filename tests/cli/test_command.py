@@ -325,3 +325,45 @@ def test_verify_next_gives_a_row_for_each_of_the_file(fitted):
     expected = fitted.verify_next(50, "z2", seed=3)
     assert list(found["verify"]) == list(expected["verify"])
     assert list(found["validation_chance"]) == pytest.approx(list(expected["validation_chance"]))
+
+
+@pytest.mark.parametrize(
+    "declared", [["score: 99"], ["score_1: 99"], ["99"], ["99", "y: 9"], ["y: 9", "score_1: 99"]]
+)
+def test_a_missing_code_given_with_visits_holds_for_new_patients(declared):
+    rng, ids = np.random.default_rng(0), np.arange(200, 600)
+    first = pd.DataFrame({"id": ids, "visit": 1, "score": rng.integers(91, size=400)})
+    first.loc[:19, "score"] = 99
+    last = pd.DataFrame({"id": ids, "visit": 2, "score": 3, "y": rng.integers(2, size=400)})
+    pd.concat([first.assign(a=ids % 2), last]).to_csv("long.csv", index=False)
+    first.iloc[[0, -1]].to_csv("new.csv", index=False)
+    flags = " ".join(f'--missing-value "{each}"' for each in declared)
+    model = '--patient id --visit visit --outcome y --stage "a: score_1 | score_1"'
+    assert "380 of 400 used" in run(f"fit long.csv {model} {flags} --save r.json").stdout
+    for again in ("", flags.replace("y: 9", "score: -1")):
+        advice = table(f"recommend r.json new.csv --visit visit {again}")
+        assert advice["treatment"].isna().tolist() == [True, False]
+
+
+def test_awkward_text_in_latex_and_excel(study):
+    names = [f"P\x1a{k}" for k in study.index]
+    study.assign(id=names, z1=study["z1"].map({-1: "<65", 1: ">65|more"})).to_csv("trial.csv")
+    text = run(f"{FIT} --patient id --save r.json --format latex").stdout
+    assert r"\textgreater{}65\textbar{}more" in text
+    assert not set("<>|") & set(text)
+    run("recommend r.json trial.csv --stage 1 --output advice.xlsx")
+    assert pd.read_excel("advice.xlsx", engine="calamine")["id"].tolist() == names
+
+
+@pytest.mark.parametrize("fixed", ["", "--gamma01 0.2"])
+def test_a_rate_that_is_not_tried_is_as_in_the_fit(study, monkeypatch, fixed):
+    rng, seen = np.random.default_rng(0), {}
+    study.assign(again=study["y_star"].mask(rng.random(2000) < 0.1, 0)).to_csv("trial.csv")
+    monkeypatch.setattr(dtr, "sensitivity", lambda **options: seen.update(options), raising=False)
+    monkeypatch.setattr(dtr.Fit, "report", lambda result, *_, **__: seen.update(fit=result))
+    result = run(
+        f"{FIT} --surrogate again --separate-rates {fixed} --try-gamma10 0.1 --report r.html"
+    )
+    close(seen["gamma01"], seen["fit"].rates["estimate"].filter(like="gamma01").mean(), 1e-5)
+    assert seen["gamma01"] > 0.1
+    assert ("It uses the mean" in result.stderr) == (not fixed)

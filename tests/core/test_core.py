@@ -176,3 +176,16 @@ assert jax.config.values == before
 print(jax.numpy.ones(1).dtype, fit.tidy()["estimate"].dtype)
 """
     assert python(code).split() == ["float32", "float64"]
+
+
+@pytest.mark.parametrize("bad", [0.7, -1.0, 2.0])
+@pytest.mark.parametrize("column", [0, 1])
+def test_an_outcome_that_is_not_0_or_1_gives_nan(bad, column):
+    good = np.array([[1.0, 0.0, 1.0], [1.0, np.nan, np.nan]])
+    records, at, design = good.copy(), np.array([0.2, 0.3, 0.3]), np.ones((3, 1))
+    records[column, 2] = bad
+    both = jax.value_and_grad(dtr.core.log_likelihood)
+    value, gradient = both(at, design, *records)
+    assert np.isnan([value, *gradient]).all()
+    weights = np.array([1.0, 1.0, 0.0])
+    close(both(at, design, *records, weights)[1], both(at, design[:2], *good[:, :2])[1])

@@ -4,7 +4,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUIET, STAGES, close, design, estimates, fit, same_fit
+from helpers import QUIET, STAGES, close, coin_trial, design, estimates, fit, same_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -183,3 +183,9 @@ def test_the_log_of_zero_is_an_error(data):
 def test_text_of_any_dtype_is_a_category(data, dtype):
     stage = dtr.Stage("a2", "site")
     close(estimates(fit(data.astype({"site": dtype}), stage)), estimates(fit(data, stage)), 1e-12)
+
+
+def test_one_knot_needs_no_list():
+    data = coin_trial(age=np.arange(20, 80))
+    one, listed = (design(data, f"bs(age, degree=1, knots={k})") for k in ("50", "c(50)"))
+    np.testing.assert_array_equal(one, listed)

@@ -61,7 +61,7 @@ def test_what_r_saves(name, sheet):
         "site": ["Zürich", None, None, "Bern"],
         "arm": ["drug", "placebo", None, "drug"],
         "grade": ["low", "high", "mid", None],
-        "sex": ["M", "F", "F", "M"],
+        "sex": ["Male", "Female", "Female", "Male"],
         "resp": ["No", "Yes", None, "Yes"],
         "quit": ["Smoker", "Quit", None, "Quit"],
     }
@@ -119,3 +119,17 @@ def test_one_study_gives_one_fit_in_every_format_with_and_without_labels(seed, l
         for ending, write in WRITERS.items():
             write(data, path := Path(folder) / f"study.{ending}", labels)
             same_fit(fit(path, STAGES), expected, 1e-9)
+
+
+def test_a_data_frame_in_a_list_with_other_packages_labels():
+    with pytest.raises(dtr.InputError, match=r"'result\$data', 'result\$log'. Choose one"):
+        dtr.read_table(HERE / "nested.rds")
+    frame = dtr.read_table(HERE / "nested.rds", sheet="result$data")
+    assert frame.astype(object).where(frame.notna(), None).to_dict("list") == {
+        "seen": [pd.Timestamp("2020-01-02"), None, None],
+        "at": [pd.Timestamp("1970-01-01"), None, None],
+        "region": ["north", "south", None],
+        "score": [5, None, 7],
+        "plain": ["low", "high", "mid"],
+        "foreign": ["Yes", "No", "Yes"],
+    }

@@ -78,3 +78,58 @@ def test_a_widened_trial_gives_the_same_fit(study, fitted):
 def test_what_cannot_be_widened(change, message):
     with pytest.raises(dtr.InputError, match=message):
         dtr.widen({"id": [7, 7, 8], "week": [1, 2, 1], "x": [3, 4, 5]} | change, "id", "week")
+
+
+def visits_of(**columns):
+    return pd.DataFrame({"id": np.repeat([1, 2, 3], 3), "week": [0, 4, 12] * 3} | columns)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [None, 1, 1, None, None, 1, None, None, None],
+        ["x", "x", None, "x", "x", "x", None, None, None],
+        [None, "mild", "mild", None, None, "bad", None, None, None],
+    ],
+)
+def test_a_sparse_column_keeps_its_visits(cells):
+    visits = visits_of(flag=cells)
+    with pytest.warns(dtr.AnalysisWarning, match="'flag' never varies"):
+        wide = dtr.widen(visits, "id", "week")
+    for week in (4, 12):
+        assert (
+            wide[f"flag_{week}"].isna().tolist()
+            == visits.query("week == @week")["flag"].isna().tolist()
+        )
+    assert wide["flag"].notna().tolist() == [True, True, False]
+
+
+def test_a_patients_own_column_with_a_gap_is_pooled_quietly():
+    sex, smoker = ["F"] * 3 + [None, "M", "M"] + ["M"] * 3, [1, None, None] * 2 + [None] * 3
+    assert list(dtr.widen(visits_of(sex=sex, smoker=smoker), "id", "week")) == [
+        "id",
+        "sex",
+        "smoker",
+    ]
+
+
+def test_a_record_in_two_arms_keeps_both():
+    events = [
+        f"{e}_arm_{k}" for arm in (2, 3, 2) for e, k in (("entry", 1), ("w4", arm), ("w9", arm))
+    ]
+    with pytest.warns(dtr.AnalysisWarning, match="3 record.s. are in more than one"):
+        wide = dtr.widen(visits_of(week=events), "id", "week")
+    assert wide["redcap_arm_w4"].tolist() == [2, 3, 2]
+
+
+@pytest.mark.parametrize("visit", ["redcap_repeat_instrument", "redcap_repeat_instance"])
+def test_repeating_instruments_with_no_events(visit):
+    rows = [(1, None, None, 50, None, None), (1, "dosing", 1, None, 10, None)]
+    rows += [
+        (1, "dosing", 2, None, 20, None),
+        (1, "lab", 1, None, None, 7),
+        (2, None, None, 61, None, None),
+    ]
+    names = ["id", "redcap_repeat_instrument", "redcap_repeat_instance", "age", "dose", "co"]
+    wide = dtr.widen(pd.DataFrame(rows, columns=names), "id", visit)
+    assert wide.iloc[0].to_dict() == {"id": 1, "age": 50, "dose_1": 10, "dose_2": 20, "co": 7}

@@ -154,8 +154,9 @@ def test_a_process_pool_gets_the_data_once_a_worker(fitted, expected):
     assert 1 <= pool.with_data <= 4
 
 
-def test_a_forking_pool_is_not_used(fitted, expected):
-    pool = futures.ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+@pytest.mark.parametrize("method", ["fork", "forkserver"])
+def test_a_forking_pool_is_not_used(fitted, expected, method):
+    pool = futures.ProcessPoolExecutor(2, multiprocessing.get_context(method))
     with pool, pytest.warns(dtr.AnalysisWarning, match="forks"):
         close(fitted.bootstrap(50, seed=3, executor=pool).draws, expected[:50], 1e-9)
 
@@ -270,7 +271,7 @@ def test_another_runs_checkpoint_is_refused_with_the_reason(study, fitted, tmp_p
         with pytest.raises(dtr.InputError, match=reason):
             other.bootstrap(10, seed=seed, checkpoint=tmp_path)
     manifest = tmp_path / "manifest.json"
-    manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 3'))
+    manifest.write_text(manifest.read_text().replace('"version": 3', '"version": 4'))
     with pytest.raises(dtr.InputError, match="newer jaxdtr"):
         fitted.bootstrap(10, checkpoint=tmp_path)
 
@@ -299,7 +300,7 @@ def test_a_simulation_checkpoint(tmp_path, computed):
 
 
 @pytest.mark.usefixtures("unoptimised")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_still_resumes(tmp_path, computed, version):
     for path in (Path(__file__).parents[1] / "stored" / f"checkpoint-v{version}").iterdir():
         (tmp_path / path.name).write_bytes(path.read_bytes())

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 import real_trials
 from helpers import QUIET, STAGES, close, coverage_is_nominal, estimates, fit, maximum
-from scipy import stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg, stats
 from scipy.special import expit
 
 import jaxdtr as dtr
@@ -27,21 +29,74 @@ def test_two_equal_groups_of_sites_give_the_two_sample_t():
     close(result.test_tailoring()["p_value"], row["p_value"])
 
 
+def unequal_sites():
+    return SITES.sample(0).assign(site=lambda d: d.index**2 // 20_000)
+
+
 def test_unequal_clusters_agree_with_the_correction_written_out():
-    data = SITES.sample(0).assign(site=lambda d: d.index**2 // 20_000)
+    data = unequal_sites()
     result = fit(data, SITES.stages, cluster="site")
     free = np.c_[np.ones(480), data[["x", "z"]]]
     design = np.c_[free, free * data[["a"]].to_numpy()]
     residual_maker = np.eye(480) - design @ np.linalg.pinv(design)
-    plain, table = np.diagonal(result._solved.plain_covariance), result.tidy()
-    for k, pull in enumerate(np.linalg.pinv(design)):
-        scores = (pd.get_dummies(data["site"]).T.to_numpy() * pull) @ residual_maker
-        spectrum = np.linalg.eigvalsh(scores @ scores.T)
-        error = np.sqrt(plain[k] * (pull @ pull) / spectrum.sum())
-        margin = stats.t.ppf(0.975, spectrum.sum() ** 2 / (spectrum @ spectrum)) * error
-        close(
-            [table["std_error"][k], table["conf_high"][k] - table["estimate"][k]], [error, margin]
-        )
+    sites, table = pd.get_dummies(data["site"]).T.to_numpy(), result.tidy()
+    for part in (slice(3), slice(3, 6)):
+        pulls = np.linalg.pinv(design)[part]
+        scores = np.array([(sites * pull) @ residual_maker for pull in pulls])
+        true, expected = pulls @ pulls.T, np.einsum("sgi,tgi->st", scores, scores)
+        transform = linalg.sqrtm(true @ np.linalg.inv(expected))
+        close(transform @ expected @ transform.T, true, 1e-12)
+        covariance = transform @ result._solved.plain_covariance[part, part] @ transform.T
+        close(result.covariance.to_numpy()[part, part], covariance, 1e-9)
+        scores = np.tensordot(transform, scores, 1)
+        for k, (_, row) in enumerate(table[part].iterrows()):
+            spectrum = np.linalg.eigvalsh(scores[k] @ scores[k].T)
+            df = spectrum.sum() ** 2 / (spectrum @ spectrum)
+            close(row["conf_high"] - row["estimate"], stats.t.ppf(0.975, df) * row["std_error"])
+    # The joint test's degrees of freedom match the total variance of a Wishart variable's entries.
+    white = np.tensordot(np.linalg.inv(np.linalg.cholesky(true)), scores, 1)
+    pairs = np.einsum("sgi,thi->stgh", white, white)
+    spread = np.einsum("ssgh,ttgh->", pairs, pairs) + np.einsum("stgh,tsgh->", pairs, pairs)
+    close(result.test_tailoring()["df_denominator"][0], 3 * 4 / spread - 2)
+
+
+@pytest.mark.filterwarnings(QUIET)
+@settings(max_examples=4)
+@given(shift=st.floats(-300, 300), unit=st.floats(0.01, 100), seed=st.integers(0, 99))
+def test_clustered_inference_ignores_origin_units_and_order(shift, unit, seed):
+    def answers(data):
+        result = fit(data, SITES.stages, cluster="site")
+        new = data.sort_index()[:20]
+        return [
+            result.recommend(new)[["conf_low", "conf_high"]],
+            result.predict(new, level=0.95),
+            result.test_tailoring()["p_value"],
+            result.effects()[["conf_low", "conf_high"]],
+            result.value([1], propensity=0.5)[["conf_low", "conf_high"]],
+            result.tidy().query("term == 'x'")["p_value"],
+            result.test_constant_rates("x")["p_value"],
+        ]
+
+    data = unequal_sites()
+    moved = data.assign(x=unit * (data["x"] + shift), z=1 - data["z"])
+    pairs = zip(answers(data), answers(moved.sample(frac=1, random_state=seed)), strict=True)
+    for first, second in pairs:
+        close(first, second, 1e-5)
+
+
+def test_a_term_for_each_cluster_still_has_an_error():
+    rng = np.random.default_rng(0)
+    ratios = []
+    for _ in range(30):
+        data = pd.DataFrame(rng.integers(2, size=(600, 2)), columns=["a", "y"])
+        data["site"] = data.index % 12
+        pair = [
+            dtr.fit(data, dtr.Stage("a", "C(site)"), outcome="y", cluster=cluster)
+            for cluster in ("site", None)
+        ]
+        ratios.append(np.divide(*(estimates(each, "std_error")[1:] ** 2 for each in pair)))
+    # Patients are independent here, so the usual errors are right.
+    close(np.mean(ratios, axis=0), 1, 3.5 * np.std(ratios, axis=0).max() / np.sqrt(30))
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from helpers import STAGES, cautions_of, close, coin_trial, fit, plain_fit, same_fit
+from helpers import STAGES, cautions_of, close, coin_trial, fit, pasted, plain_fit, same_fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -233,3 +233,43 @@ def test_a_row_number_does_not_excuse_repeated_patients_and_a_site_does():
     data = coin_trial().assign(id=range(2000), patient_no=np.arange(2000) % 100)
     assert "'patient_no' repeats" in warnings_on(data)[0]
     assert warnings_on(data.assign(site=np.arange(2000) // 100), cluster="site") == ()
+
+
+@pytest.mark.parametrize("code", ["UNK", "NASK", "NI", "Not asked (NASK)", "Unknown", "Refused"])
+@pytest.mark.parametrize("role", ["term", "condition", "cluster"])
+def test_a_word_for_missing_among_words(code, role):
+    data = coin_trial(answer=["Yes", "No"] * 14 + [code])
+    stages = {
+        "term": [dtr.Stage("a1", "answer")],
+        "condition": [dtr.Stage("a1"), dtr.Stage("a2", eligible="answer == 'No'")],
+        "cluster": [dtr.Stage("a1")],
+    }[role]
+    options = {"cluster": "answer"} if role == "cluster" else {}
+    (message,) = cautions_of(data, *stages, **options)
+    declared = pasted(message, "missing_values")
+    with pytest.warns(dtr.AnalysisWarning) as caught:
+        result = dtr.fit(data, stages, outcome="y_star", missing_values=declared, **options)
+    assert result.n_obs == (data["answer"] != code).sum()
+    assert not any(repr(code) in str(each.message) for each in caught)
+
+
+def test_words_that_are_meant_as_levels_draw_no_warning():
+    data = coin_trial(
+        nation=["NI", "Wales"], race=["White", "Unknown"], status=["Response", "No response"]
+    )
+    assert cautions_of(data, dtr.Stage("a1", "nation + C(race) + status")) == ()
+    assert cautions_of(data.astype({"race": "category"}), dtr.Stage("a1", "race")) == ()
+
+
+@pytest.mark.parametrize("name", ["_mi_m", ".imp", "_Imputation_", "Imputation_", "_mj", "imp"])
+@pytest.mark.parametrize("first", [0, 1])
+def test_stacked_imputations(name, first):
+    one = coin_trial(200)
+    stack = pd.concat([one.assign(**{name: m}) for m in range(first, 4)], ignore_index=True)
+    (message,) = cautions_of(stack, dtr.Stage("a1"))
+    assert f"{name!r} numbers 3 imputations" in message
+    assert cautions_of(stack[stack[name] == 2], dtr.Stage("a1")) == ()
+
+
+def test_a_score_called_imp_is_no_stack():
+    assert cautions_of(coin_trial(imp=[1, 2, 3], imputation=[0, 1]), dtr.Stage("a1")) == ()

@@ -128,7 +128,7 @@ def test_small_sites_that_luck_passed_over_are_not_refused(data):
     data = data.assign(site=data.index % 60, y=data["y_all"].where(rng.random(len(data)) < 0.03))
     assert data["y"].isna().groupby(data["site"]).all().sum() > 10
     notes = by_design(data, dtr.Stage("a", "x + C(site)"), penalty=True).notes
-    assert any("fitted chance of validation is 0" in note for note in notes)
+    assert any("the chance of validation is near 0" in note for note in notes)
 
 
 def test_a_reading_that_cannot_err_needs_no_test(data):

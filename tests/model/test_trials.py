@@ -168,8 +168,9 @@ def test_clustered_errors_agree_with_statsmodels(study):
     )
     uncorrected = fit(data, method="naive", cluster="site")._solved.plain_covariance
     close(uncorrected[5:, 5:], expected.cov_params(), 1e-9)
-    with pytest.warns(dtr.AnalysisWarning, match="only 2 clusters"):
+    with pytest.warns(dtr.AnalysisWarning, match="only 2 clusters|seen in single") as caught:
         fit(data, cluster="z1")
+    assert len(caught) == 2  # Stage 1's blip has z1, so each cluster has an effect of its own.
 
 
 def test_the_probability_scale_is_a_fractional_logistic_fit(study, fitted):

@@ -22,6 +22,12 @@ CORRECTED_DEFAULTS = {
     ("Sensitivity.tidy", "interval"): "None",
 }
 CORRECTED_FLAGS = {"missing": "by_stage", "pseudo_outcome": None}
+# Clustered errors depended on a covariate's origin. test_small_samples.py checks the new ones.
+CORRECTED_NUMBERS = {
+    "clusters_and_missing_codes": [
+        f"/tidy/{k}" for k in ("std_error", "conf_low", "conf_high", "p_value")
+    ]
+}
 
 
 @every_release
@@ -78,4 +84,5 @@ def test_numbers_of_1_0(name, monkeypatch):
     ],
 )
 def test_numbers_and_text_of_1_1(name):
-    check_numbers(analyses_1_1.run(name), PINNED["1.1.0"]["numbers"][name])
+    pinned, corrected = PINNED["1.1.0"]["numbers"][name], CORRECTED_NUMBERS.get(name, ())
+    check_numbers(analyses_1_1.run(name), {k: v for k, v in pinned.items() if k not in corrected})

@@ -200,3 +200,9 @@ def test_a_version_1_regime_has_no_interval_at_an_earlier_stage():
     regime, cases = dtr.load(STORED / "regime-v1.json"), pd.read_csv(STORED / "regime-v1-cases.csv")
     with pytest.raises(dtr.InputError, match="Fit it again"):
         regime.predict(cases, 1, level=0.95)
+
+
+def test_the_version_3_file_with_clusters_still_opens():
+    regime, cases = dtr.load(STORED / "regime-v3.json"), pd.read_csv(STORED / "regime-v3-cases.csv")
+    close(regime.recommend(cases)["conf_low"], cases["conf_low"], 1e-12)
+    close(regime.predict(cases, level=0.95)["conf_low"], cases["low"], 1e-12)

@@ -114,7 +114,7 @@ def test_a_function_resumes_from_a_checkpoint_unless_it_has_changed(tmp_path):
     run(20, counted, checkpoint=tmp_path, chunk_size=7)
     calls.clear()
     resumed = run(30, counted, checkpoint=tmp_path)
-    assert len(calls) == 10 + 2  # The two are to tell whether it has changed.
+    assert len(calls) == 10 + 2 + 8  # The last ten are to tell whether anything has changed.
     pd.testing.assert_frame_equal(resumed.tidy(), run(30, counted).tidy())
     for edit in ("estimate = estimate + 0.1", "std_error = 2 * std_error"):
         with pytest.raises(dtr.InputError, match="now gives other numbers"):

@@ -127,11 +127,13 @@ def _write_files(results: tables.Results, common: dict[str, Any], options: dict[
     draw(options["plot_diagnostics"], result.plot_diagnostics)
     if options["report"]:
         grid = {name: rates for name in _RATES if (rates := options[f"try_{name}"])}
-        held = {name: _as_fitted(result, name) for name in _RATES if grid and name not in grid}
+        held: dict[str, Any] = {
+            name: _as_fitted(result, name) for name in _RATES if grid and name not in grid
+        }
         result.report(
             options["report"],
             bootstrap=results.bootstrap,
-            sensitivity=dtr.sensitivity(**common, **(grid | held)) if grid else None,
+            sensitivity=dtr.sensitivity(**common, **grid, **held) if grid else None,
             title=options["title"],
             data_name=options["data_name"] or options["data"].name,
             propensity=results.propensity,

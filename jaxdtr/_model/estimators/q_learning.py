@@ -1,13 +1,13 @@
 """Q-learning, whose mathematics is in the core's file of the same name."""
 
 import math
-import re
 from collections.abc import Iterator
 from itertools import combinations, compress
 
 import numpy as np
 
 from jaxdtr._common.notes import Note
+from jaxdtr._common.phrases import as_typed
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.cautions import describe_settled
 from jaxdtr._model.matrices.spec import Group, ModelSpec
@@ -91,6 +91,6 @@ def _products(spec: ModelSpec, index: int) -> list[str]:
         factors = [stage.blip.factors[f].expression.source for f, _ in stage.blip.products[k]]
         within = [f"I({group.condition.source})"] if group.condition else []
         product = ":".join([*within, *factors, f"`{stage.treatment}`"])
-        return re.sub(r"`([A-Za-z_]\w*)`", r"\1", product)  # Plain names need no backticks.
+        return as_typed(product)
 
     return [term(g, k) for _, g in stage.choices for _ in g.arms[1:] for k in g.terms]

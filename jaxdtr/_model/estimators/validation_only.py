@@ -7,6 +7,8 @@ from jax import Array
 from scipy.special import chdtrc
 
 from jaxdtr._common.notes import Note
+from jaxdtr._data.columns.numeric import outcomes
+from jaxdtr._data.columns.table import Table
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
@@ -57,16 +59,21 @@ VALIDATION = ValidationOnly("validation", _truth_alone, requires=["outcome"])
 
 def _selection(analysis: Analysis) -> str | None:
     """What validation depends on, if score tests say that it is not a simple random sample."""
-    sample, last = analysis.sample, len(analysis.spec.stages) - 1
-    rows = sample.follow_up[last].fitted
-    validated = 1.0 * analysis.used[rows]
-    if validated.all():
-        return None
-    reading = np.nan_to_num(sample.measures[analysis.settings.surrogate[0]][rows], nan=0.5)
+    settings, sample, last = analysis.settings, analysis.sample, len(analysis.spec.stages) - 1
+    rows, table = sample.follow_up[last].fitted, Table(analysis.frame)
     design = analysis.spec.matrices(last, sample.columns, rows, np).design(np)[rows]
-    centred = validated - validated.mean()
-    causes = {"the surrogate": reading[:, None], "covariates or treatment": design}
-    for cause, columns in causes.items():
+    # The surrogate is taken from every row, since the unvalidated may lack a covariate too.
+    recorded = outcomes({name: table[name] for name in settings.outcomes}, settings.positive)
+    reading, truth = recorded[settings.surrogate[0]], recorded[settings.outcomes[-1]]
+    is_read = ~np.isnan(reading)
+    causes = {
+        "the surrogate": (reading[is_read, None], ~np.isnan(truth[is_read])),
+        "covariates or treatment": (design, analysis.used[rows]),
+    }
+    for cause, (columns, validated) in causes.items():
+        if validated.all() or not validated.any():
+            continue
+        centred = validated - validated.mean()
         columns = np.nan_to_num(columns)  # A level with no weight has no column.
         columns = columns - columns.mean(axis=0)
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)

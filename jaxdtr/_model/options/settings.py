@@ -151,6 +151,11 @@ class Settings(PicklesFunctions):
         return bool(self.weights or self.cluster or self.dropout)
 
     @property
+    def has_profile(self) -> bool:
+        """Whether the estimates maximise a true likelihood."""
+        return self.model.is_likelihood and not (self.model.is_auxiliary or self.is_weighted)
+
+    @property
     def is_validation_only(self) -> bool:
         """Whether every stage is to use the validated rows alone."""
         return bool(self.surrogate) and "outcome" in self.method.requires

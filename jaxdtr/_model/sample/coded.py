@@ -28,6 +28,8 @@ from jaxdtr._model.options.stage import Stage
 from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
 from jaxdtr.core._study import VALIDATION_NAME, propensity_name, staying_name
 
+_FEW_SLIPS = 4
+
 
 @dataclass(frozen=True)
 class ParsedStage:
@@ -207,8 +209,13 @@ class CodedTable:
             if outcome is not None:
                 rivals[f"column {outcome!r}"] = self.measures[outcome] == 1 - value
             for name, sure in self.settings.sure_readings:
-                rival = f"column {name!r}, which a rate of 0 makes certain,"
-                rivals |= {rival: self.measures[name] == sure} if sure != value else {}
+                read = self.measures[name][meets & ~np.isnan(self.measures[name])]
+                # If a few or all deny it, those may be slips or a filler, and draw only a warning.
+                if sure != value and max(_FEW_SLIPS, len(read) / 10) < (read == sure).sum() < len(
+                    read
+                ):
+                    rival = f"column {name!r}, which a rate of 0 makes certain,"
+                    rivals[rival] = self.measures[name] == sure
             for rival, rows in rivals.items():
                 if (clash := meets & rows).any():
                     raise InputError(

@@ -9,6 +9,7 @@ from scipy.special import gammaln
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
+from jaxdtr._common.phrases import as_term
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.sample.coded import CodedTable
@@ -65,6 +66,8 @@ def check_ineligible_stay(coded: CodedTable) -> None:
                     else "If it exists only for the eligible, fill it with 0 for the others, and "
                     "add who was eligible to the same formula."
                 )
+                own = coded.stages[coded.treatments.index(treatment)].ineligible
+                remedy = "Remove it from ineligible=." if own and name in own.columns else remedy
                 raise InputError(
                     f"Column {name!r} is missing for most patients who were not eligible for "
                     f"{treatment!r}, but the analysis needs it for them, and dropping them "
@@ -91,13 +94,16 @@ def lopsided_losses(coded: CodedTable) -> Iterator[Note]:
             formula and set(deciding) & set(formula.columns)
         )
         if lost[0] - lost[1] > _SUSPICIOUS_SHARE and not (settings.dropout and is_weighted):
-            add_terms = f"Add {listing(deciding)} to its dropout formula."
+            advice = f"Add {' + '.join(map(as_term, deciding))} to its dropout formula"
+            advice = advice if formula else "Use dropout=True"
+            advice += ", with missing= at its default" * (settings.missing != "by_stage")
+            advice += ", unless the weights already allow for that" * bool(settings.weights)
             yield Note(
                 "lopsided_loss",
                 f"Stage {index + 1} loses {lost[0]:.0%} of those who go on to face "
                 f"{stage.treatment!r}, but {lost[1]:.0%} of those who are settled or ineligible, "
                 "which biases its blip.",
-                add_terms if formula else "Use dropout=True.",
+                f"{advice}.",
             )
 
 
@@ -116,12 +122,15 @@ def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]
                 for condition, row in zip(groups, counts, strict=True)
                 if row.any()
             }
+            advice = f"Give this stage options={options!r}."
+            if max(map(len, options.values())) < 2:
+                advice = "Nobody then had a choice, so these data cannot compare the arms."
             yield Note(
                 "unoffered_arm",
                 f"No patient with {list(groups)[never[0][0]]} got {stage.treatment} = "
                 f"{arms[never[0][1]]!r}. If they could not, the rule advises an impossible arm and "
                 "earlier stages are biased.",
-                f"Give this stage options={options!r}.",
+                advice,
             )
             break
 
@@ -133,7 +142,7 @@ def _groupings(
     stage, earlier = spec.stages[index], [stage.treatment for stage in spec.stages[:index]]
     for column in dict.fromkeys([*earlier, *stage.treatment_free.columns, *stage.blip.columns]):
         coding, values = spec.codings[column], columns[column]
-        name = column if column.isidentifier() else f"`{column}`"
+        name = as_term(column)
         if coding.is_treatment or len(coding.levels or ()) == 2:
             groups = {f"{name} == {v!r}": values == k for k, v in enumerate(coding.levels or ())}
         elif coding.is_binary or coding.is_flag:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import and_list
+from jaxdtr._common.phrases import and_list, as_term, as_typed
 from jaxdtr._data.columns.values import Values, is_numeral, plain
 from jaxdtr._model.sample.coded import CodedTable
 
@@ -53,7 +53,7 @@ def _at_stage(coded: CodedTable, index: int) -> Iterator[Note]:
                 usual = np.bincount(given[spared].astype(int)) > _SLIPS * spared.sum()
                 codes = and_list([repr(arms[k]) for k in np.flatnonzero(usual)], "or")
                 already = coded.stages[index].eligible
-                eligible = f"({already.source}) and {opposite}" if already else opposite
+                eligible = f"({as_typed(already.source)}) and {opposite}" if already else opposite
                 yield Note(
                     "unoffered_arm",
                     f"Patients with {condition} have {name} = {codes}, and seem to have had no "
@@ -65,7 +65,7 @@ def _at_stage(coded: CodedTable, index: int) -> Iterator[Note]:
 
 def _splits(column: pd.Series, given: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
     """Groups that a column marks out: the condition, its opposite, and who meets it."""
-    name = column.name if str(column.name).isidentifier() else f"`{column.name}`"
+    name = as_term(column.name)
     with suppress(InputError):  # Dates and lists, in a column that the analysis does not use.
         if column.dtype.kind in "iuf" and column.nunique() > _MOST_LEVELS:
             for arm in np.unique(given):

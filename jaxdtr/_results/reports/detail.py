@@ -94,7 +94,7 @@ def _changes(solved: SolvedAnalysis, naive: SolvedAnalysis) -> Iterator[str]:
     arms = estimated_arms(analysis, solved.values)
     naive_arms = estimated_arms(analysis, naive.values)
     for index, (ours, theirs) in enumerate(zip(arms, naive_arms, strict=True)):
-        share = np.mean((ours != theirs)[analysis.treated(index)])
+        share = np.average(ours != theirs, weights=analysis.weights * analysis.treated(index))
         yield f"At stage {index + 1}, the two rules differ for {share:.1%} of patients."
 
 

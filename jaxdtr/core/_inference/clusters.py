@@ -25,16 +25,14 @@ _ROOT_STEPS = 40  # enough for an eigenvalue as small as that
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Some of one design's coefficients. `rows` gives them from the standardised ones."""
+    """Some of one design's coefficients. `rows` gives them from those of its `columns`.
 
-    design: Design
-    weights: PerPatient
+    The columns are orthonormal, with each patient's weight folded in.
+    """
+
+    columns: Stacked
     clusters: PerPatient
     rows: Matrix
-
-    @cached_property
-    def _columns(self) -> Stacked:
-        return self.design.columns * xp.sqrt(self.weights / self.weights.sum())[None, :]
 
     @cached_property
     def _whitening(self) -> Matrix:
@@ -49,15 +47,15 @@ class Coefficients:
 
     def _absorbed(self, row: Parameters) -> Matrix:
         """For each cluster, the part of its influence on a contrast that the fit absorbs."""
-        return sum_by_cluster(self._columns * (row @ self._columns)[None, :], self.clusters)
+        return sum_by_cluster(self.columns * (row @ self.columns)[None, :], self.clusters)
 
     @cached_property
     def kept(self) -> Matrix:
         """The sandwich's expected value for the whitened coefficients, whose covariance is I."""
 
         def lost(row: Parameters) -> Parameters:
-            by_patient = (self._absorbed(row)[:, self.clusters] * self._columns).sum(axis=0)
-            return self._basis @ (self._columns @ by_patient)
+            by_patient = (self._absorbed(row)[:, self.clusters] * self.columns).sum(axis=0)
+            return self._basis @ (self.columns @ by_patient)
 
         return xp.eye(len(self.rows)) - map_in_turn(lost, self._basis)
 
@@ -85,7 +83,7 @@ class Coefficients:
         """Satterthwaite's degrees of freedom for each coefficient."""
 
         def one(row: Parameters) -> Scalar:
-            variance = sum_by_cluster((row @ self._columns) ** 2, self.clusters)
+            variance = sum_by_cluster((row @ self.columns) ** 2, self.clusters)
             absorbed = self._absorbed(row)
             lost = (absorbed**2).sum(axis=0)
             square = (
@@ -141,18 +139,23 @@ def coefficient_sets(model: Model, study: Study) -> Iterator[Coefficients]:
     Each stage gives its treatment-free terms and then its blips.
     """
     clusters = cast(Array, study.clusters)
+
+    def weighted(design: Design, index: int) -> Stacked:
+        weights = study.weights_at(index)
+        return design.columns * xp.sqrt(weights / weights.sum())[None, :]
+
     for index, stage in enumerate(study.stages):
+        columns = weighted(stage.design, index)
         blips = sum(len(blip.contrasts) * len(blip.tailoring) for blip in stage.blips)
         for rows in (stage.design.to_original[:-blips], stage.design.to_original[-blips:]):
-            yield Coefficients(stage.design, study.weights_at(index), clusters, rows)
-    weights = study.weights_at(-1)
-    mean = Design(xp.ones((1, len(weights))), xp.ones((1, 1)))
+            yield Coefficients(columns, clusters, rows)
+    mean = Design(xp.ones((1, len(clusters))), xp.ones((1, 1)))
     extras = zip(model.names[1:], study.extra_designs, strict=True)
     designs = [
         design or mean for name, design in extras if name not in model.rates_named("constant")
     ]
     for design in (*designs, *[mean] * (2 * len(model.pairs))):
-        yield Coefficients(design, weights, clusters, design.to_original)
+        yield Coefficients(weighted(design, -1), clusters, design.to_original)
 
 
 def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
