@@ -150,12 +150,8 @@ class Runner:
         task = FitTask(refit_each_in_full, model, shared, cost, quick)
         result_bytes = 8 * (len(self.analysis.layout) + 6)
         job = Job(name, count, task, inputs, cost, result_bytes)
-        if warm_starts and not is_quick and suits_quasi_newton(model):
-            # Before format 3, such a study's replicates could stop on a lower peak.
-            is_new = len(study.starts) == 1 or has_outliers(
-                model, study, warm_starts[OUTCOME].inverse_hessian
-            )
-            job = replace(job, is_still_right=lambda version, chunk: not is_new)
+        if warm_starts and missed_peaks(model, study, warm_starts[OUTCOME]):
+            job = replace(job, is_still_right=lambda version, chunk: False)
         if not self.analysis.settings.method.is_built_in:
             job = replace(job, figures=partial(figures_at, self.analysis.layout.where()))
         return self.run(label, job)
@@ -207,6 +203,12 @@ def converged_values(results: Arrays) -> np.ndarray:
     reported = results["reported"]
     reported[results["status"] != Status.CONVERGED] = np.nan
     return reported
+
+
+def missed_peaks(model: Model, study: Study, solution: WarmStart) -> bool:
+    """Whether checkpoints before format 3 may hold lower peaks for studies like this one."""
+    is_new = len(study.starts) == 1 or has_outliers(model, study, solution.inverse_hessian)
+    return bool(is_new and suits_quasi_newton(model) and needs_full_fit(model, study, solution))
 
 
 def figures_at(positions: np.ndarray, results: Arrays) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdtr._common.errors import FitError
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.failures import check_estimator, raise_if_failed, raise_if_screened
 from jaxdtr._fit.host import on_host
@@ -73,6 +74,15 @@ def cluster_correction_of(analysis: Analysis) -> ClusterCorrection:
     if study.clusters is None:
         return ClusterCorrection(None, np.full(len(analysis.layout), np.inf))
     with on_host():
+        sets = list(coefficient_sets(model, study))
+        for index in range(len(study.stages)):
+            if sets[2 * index].seen + sets[2 * index + 1].seen < 0.5:
+                raise FitError(
+                    f"Every term of stage {index + 1} marks out single clusters of "
+                    f"{analysis.settings.cluster!r}, which leaves nothing to estimate errors from. "
+                    "Give it fewer terms, or leave cluster= out.",
+                    "not_identified",
+                )
         return cluster_correction(model, study)
 
 
@@ -187,13 +197,18 @@ class SolvedAnalysis:
 
     @cached_property
     @on_host()
-    def stage_inflation(self) -> np.ndarray:
-        """For each stage, the mean factor by which few clusters widen its blips' variances."""
+    def kept_variance(self) -> list[np.ndarray]:
+        """For each stage's blips, the share of each direction's variance that a sandwich keeps."""
         model, study = self.analysis.settings.model, self.analysis.study
         if study.clusters is None:
-            return np.ones(len(study.stages))
+            return [np.ones(1)] * len(study.stages)
         blips = list(coefficient_sets(model, study))[1 : 2 * len(study.stages) : 2]
-        return np.array([1 / max(float(each.kept.diagonal().mean()), 1e-12) for each in blips])
+        return [np.linalg.eigvalsh(each.kept) for each in blips]
+
+    @property
+    def stage_inflation(self) -> np.ndarray:
+        """For each stage, the mean factor by which few clusters widen its blips' variances."""
+        return np.array([1 / max(each.mean(), 1e-12) for each in self.kept_variance])
 
     @cached_property
     def stage_weights(self) -> np.ndarray:

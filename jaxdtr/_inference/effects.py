@@ -192,6 +192,14 @@ def subgroups(analysis: Analysis, index: int, by: str | Sequence[str] | None) ->
     rows = analysis.treated(index)
     categories = {text: _category(analysis, index, text, rows) for text in texts}
     table = pd.DataFrame(categories, np.flatnonzero(rows))
+    groups, blip = (
+        np.argmax(analysis.members(index), axis=0)[rows],
+        analysis.spec.stages[index].blip,
+    )
+    for text in (text for text in texts if table[text].groupby(groups).nunique().max() > 1):
+        for name in _parsed(text, Table(analysis.frame)).columns:
+            if name not in blip.columns:
+                warn(_forced_equal(analysis, index, name))
     if lacking := [text for text in texts if table[text].isna().any()]:
         count = f"{table.isna().any(axis=1).sum():,} of stage {index + 1}'s {len(table):,} patients"
         if table.dropna().empty:
@@ -200,10 +208,13 @@ def subgroups(analysis: Analysis, index: int, by: str | Sequence[str] | None) ->
     return table.dropna()
 
 
+def _parsed(text: str, table: Table) -> Expression:
+    return Expression.parse(f"`{text}`" if text in table else text, table)
+
+
 def _category(analysis: Analysis, index: int, text: str, rows: np.ndarray) -> pd.Categorical:
     table, codings = Table(analysis.patients), analysis.spec.codings
-    quoted = f"`{text}`" if text in table else text
-    expression = Expression.parse(quoted, table)
+    expression = _parsed(text, table)
     columns = [table[name] for name in expression.columns]  # A wrong name is refused here.
     unread = [name for name in expression.columns if name not in codings]
     if unread and not expression.is_column:
@@ -233,7 +244,7 @@ def _category(analysis: Analysis, index: int, text: str, rows: np.ndarray) -> pd
 
 
 def _check_subgroup_columns(analysis: Analysis, index: int, names: list[str]) -> None:
-    table, spec, settings = Table(analysis.patients), analysis.spec, analysis.settings
+    table, settings = Table(analysis.patients), analysis.settings
     later = [*(stage.treatment for stage in settings.stages[index:]), *settings.outcomes]
     for name in names:
         if table.position(name) in map(table.position, later):
@@ -241,12 +252,6 @@ def _check_subgroup_columns(analysis: Analysis, index: int, names: list[str]) ->
                 f"{name!r} is not known before the decision at stage {index + 1}, so it makes no "
                 "subgroup there. Use a covariate or an earlier treatment, or a later stage=."
             )
-        stage = spec.stages[index]
-        conditions = [
-            each for each in (stage.eligible, *(g.condition for g in stage.groups)) if each
-        ]
-        if name not in (*stage.blip.columns, *(c for each in conditions for c in each.columns)):
-            warn(_forced_equal(analysis, index, name))
 
 
 def _forced_equal(analysis: Analysis, index: int, name: str) -> str:

@@ -34,7 +34,7 @@ def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
         warn("A joint test is NaN: its estimates have a singular covariance, or too few clusters.")
     if np.isinf(df):
         return chi_squared(statistic, count)
-    left = df - count + 1  # Hotelling's T squared
+    left = df - count + 1 if df > count - 1 else np.nan  # Hotelling's T squared
     f = statistic * left / (df * count)
     return {"statistic": f, "df": count, "df_denominator": left, "p_value": fdtrc(count, left, f)}
 

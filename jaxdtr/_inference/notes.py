@@ -93,17 +93,19 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[Note]:
         )
     if (np.abs(optima - solved.estimate.loss) > 1e-4).any():
         best = "a finite one" if (optima < solved.estimate.loss - 1e-4).any() else "the highest"
+        can_penalise = not (analysis.settings.penalty or analysis.settings.model.is_mean_only)
         what = "rates" if analysis.settings.model.estimated_rates else "coefficients"
         yield Note(
             "several_peaks",
             f"The {what} are weakly identified: the likelihood has several peaks. This is {best}.",
+            "A steep one can be far from the truth, and penalty=True guards against that."
+            * can_penalise,
         )
 
 
 def _single_clusters(solved: SolvedAnalysis) -> Iterator[Note]:
-    correction = solved.cluster_correction
-    for index, pair in enumerate(zip(correction.unseen, correction.precision, strict=True)):
-        if (pair[0] * pair[1]).sum() > 0.5 / len(solved.blip(index)):
+    for index, kept in enumerate(solved.kept_variance):
+        if kept.min() < 1e-8:
             yield Note(
                 "single_clusters",
                 f"Part of stage {index + 1}'s effect is seen in single clusters, so its variation "

@@ -5,23 +5,19 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
-from scipy.special import bdtrc
 
-from jaxdtr._common.checks import is_number
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import and_list, as_typed
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.nuisance_checks import check_known_propensities
 from jaxdtr._model.options.advice import fixing_at_zero
-from jaxdtr._model.options.rates import Known, Rates
 from jaxdtr._model.preparation import describe_constant_outcome
-from jaxdtr.core._rates import RATE_NAMES
+from jaxdtr._model.sample.settled import reports_against
 
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8
 _FEWEST_CHECKED = 5
-_USUAL_RATE, _UNSEEN_RATE = 0.1, 0.25  # what an unknown rate may be, with a table and without one
 
 
 def design_notes(analysis: Analysis) -> Iterator[Note]:
@@ -38,7 +34,6 @@ def design_notes(analysis: Analysis) -> Iterator[Note]:
         finding = f"With only {analysis.cluster_count} clusters, even corrected errors are rough."
         yield Note("few_clusters", finding)
     yield from unmeasured_rates(analysis)
-    yield from _doubtful_settling(analysis)
     yield from check_known_propensities(analysis.spec, analysis.study)
     if settings.models_validation and not analysis.validation.obstacle:
         yield from analysis.validation.cautions()
@@ -86,41 +81,6 @@ def _lacks_rank(columns: np.ndarray) -> bool:
     return np.linalg.matrix_rank(columns @ columns.T, rtol=1e-10) < len(columns)
 
 
-def _reports_against(analysis: Analysis, rows: np.ndarray, value: int) -> tuple[int, float]:
-    """For how many patients every reading denies this outcome, and the chance of so many errors."""
-    settings, measures = analysis.settings, analysis.sample.measures
-    readings = np.reshape([measures[name][rows] for name in settings.surrogate], (-1, rows.sum()))
-    is_read = ~np.isnan(readings).all(axis=0)
-    if not (count := int((is_read & ~(readings == value).any(axis=0)).sum())):
-        return 0, 1.0
-    rates = settings.rates[0] if settings.rates and not settings.varies_rates else Rates()
-    rate = getattr(rates, RATE_NAMES[value])
-    if isinstance(rate, Known):
-        rate = np.nanmean(measures[rate.column])
-    elif not is_number(rate):
-        table = analysis.validation_counts(0, ~rows) if settings.outcome else np.zeros((2, 2))
-        row = (table if rates.external is None else table + rates.external)[value]
-        rate = max(row[1 - value] / row.sum(), _USUAL_RATE) if row.any() else _UNSEEN_RATE
-    return count, bdtrc(count - 1, is_read.sum(), rate)
-
-
-def _doubtful_settling(analysis: Analysis) -> Iterator[Note]:
-    spec, columns = analysis.spec, analysis.sample.columns
-    for condition, value in (pair for stage in spec.stages for pair in stage.settled):
-        rows = np.broadcast_to(condition.holds(columns, spec.codings, np) == 1, analysis.used.shape)
-        if rows.any():
-            count, p_value = _reports_against(analysis, rows, int(value))
-            if p_value < 1e-3:
-                yield Note(
-                    "doubtful_settling",
-                    f"The outcome is taken to be {value:g} for the {rows.sum():,} patients with "
-                    f"{condition.name}, but {count:,} of them are recorded as {1 - value:g}, which "
-                    "is too many for errors.",
-                    "If their outcome is not certain, use eligible= in place of settled=. If it "
-                    "is, blank their readings.",
-                )
-
-
 def describe_settled(analysis: Analysis, fewest: int) -> Note | None:
     """A note if a stage's ineligible patients all have one outcome, as the dead or the cured do."""
     settings, measures = analysis.settings, analysis.sample.measures
@@ -131,7 +91,8 @@ def describe_settled(analysis: Analysis, fewest: int) -> Note | None:
         if len(seen) < fewest or seen.min() < seen.max():
             continue
         # If only claims are tested, every test may agree though many patients made no claim.
-        if _reports_against(analysis, follow_up.eligibility.ineligible, int(seen[0]))[1] > 0.05:
+        rows = follow_up.eligibility.ineligible
+        if reports_against(settings, measures, rows, int(seen[0]))[1] > 0.05:
             condition = as_typed(cast(Expression, analysis.spec.stages[index].eligible).source)
             negated = f"not ({condition})"  # Drop needless brackets and a double negative.
             opposite = re.sub(r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", negated)

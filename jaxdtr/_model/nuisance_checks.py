@@ -1,6 +1,6 @@
 """The checks that every nuisance model gets: of arms, of staying and of being validated."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -116,6 +116,7 @@ def _heavy(wording: _Wording, weights: np.ndarray) -> Iterator[Note]:
 class _Response(NamedTuple):
     """What a nuisance model is to explain, known even for the patients who lack its terms."""
 
+    columns: Collection[str]  # that a patient needs to be in the model
     at_risk: np.ndarray
     in_model: np.ndarray
     alternatives: dict[str, np.ndarray]
@@ -128,11 +129,16 @@ def _responses(coded: CodedTable) -> Iterator[_Response]:
     reached = np.any([~np.isnan(measures[name]) for name in settings.outcomes], axis=0)
     reached |= last.is_settled
     given = [coded.columns[name] for name in coded.treatments]
+    needed: list[str] = []
     for index, follow_up in enumerate(coded.follow_up):
+        own = [coded.formulas.get(name(index)) for name in (staying_name, propensity_name)]
+        parts: list[Any] = [coded.stages[index], *filter(None, own)]
+        needed = needed + [c for part in parts for each in part.expressions for c in each.columns]
         is_treated = ~np.isnan(given[index]) & ~follow_up.is_settled
         if staying_name(index) in settings.nuisance:
             stayed = reached | np.any([~np.isnan(later) for later in given[index + 1 :]], axis=0)
             yield _Response(
+                needed,
                 is_treated & (coded.follow_up[index - 1].followed if index else True),
                 follow_up.followed,
                 {"who left": ~stayed, "who stayed": stayed},
@@ -142,6 +148,7 @@ def _responses(coded: CodedTable) -> Iterator[_Response]:
         if isinstance(settings.nuisance.get(propensity_name(index), 0), str):
             arms = coded.codings[coded.treatments[index]].levels or ()
             yield _Response(
+                needed,
                 is_treated & follow_up.eligibility.eligible & follow_up.known,
                 follow_up.decided,
                 {f"who got {arm!r}": given[index] == k for k, arm in enumerate(arms)},
@@ -151,6 +158,7 @@ def _responses(coded: CodedTable) -> Iterator[_Response]:
     if settings.surrogate and settings.outcome and not settings.method.requires:
         is_validated = ~np.isnan(measures[settings.outcome])
         yield _Response(
+            coded.missing,
             can_be_misread(settings, measures, np) & ~last.is_settled,
             last.fitted,
             {"who were not validated": ~is_validated, "who were": is_validated},
@@ -166,7 +174,7 @@ def selective_gaps(coded: CodedTable) -> Iterator[Note]:
     roles = {*coded.settings.outcomes, *coded.treatments}
     for response in _responses(coded):
         groups = {who: rows & response.at_risk for who, rows in response.alternatives.items()}
-        for name in (name for name in coded.missing if name not in roles):
+        for name in sorted(coded.missing.keys() & set(response.columns) - roles):
             is_out = coded.missing[name] & ~response.in_model
             for who, rows in groups.items():
                 rest = response.at_risk & ~rows

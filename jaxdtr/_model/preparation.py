@@ -36,6 +36,7 @@ from jaxdtr._model.sample.gaps import (
 from jaxdtr._model.sample.learning import SpecLearner
 from jaxdtr._model.sample.nuisance import Standardiser
 from jaxdtr._model.sample.placeholders import placeholder_arms
+from jaxdtr._model.sample.settled import doubtful_settling
 from jaxdtr._model.study import build_study, constants_of, is_uniform, patient_values, stage_rows
 from jaxdtr.core._study import Prior
 from jaxdtr.core._tuning.design import Design
@@ -187,7 +188,7 @@ def read_sample(
     coded = CodedTable(Table(frame), settings)
     notes += check_later_treatments(coded)
     check_ineligible_stay(coded)
-    notes += [*lopsided_losses(coded), *selective_gaps(coded)]
+    notes += [*lopsided_losses(coded), *selective_gaps(coded), *doubtful_settling(coded)]
     counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}
     is_incomplete = np.any([~coded.everyone, *coded.missing.values()], axis=0)
     kept = _usable(coded)

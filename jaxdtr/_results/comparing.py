@@ -1,9 +1,10 @@
 """Fits side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import doubts_low_level, names_wrong_keywords, whole_number
@@ -11,6 +12,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.values import key_of
 from jaxdtr._fit.intervals import chosen_terms
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._results.bootstrap import Replicates
 from jaxdtr._results.regime.regime import Regime
 from jaxdtr._results.reports.comparison import side_by_side
@@ -85,33 +87,58 @@ def stacked(results: Any, terms: Any, level: float = 0.95) -> pd.DataFrame:
 def _check_signs(results: Mapping[str, Any]) -> None:
     """Warn if two analyses' blips point opposite ways only because of how something is coded."""
     for (first, one), (second, other) in combinations(results.items(), 2):
-        ours, theirs = _directions(one), _directions(other)
-        for subject in (each for each in ours if each in theirs):
-            if key_of(ours[subject]) != key_of(theirs[subject]):
-                (what, remedy, _), pair = subject, (ours[subject], theirs[subject])
-                warn(
-                    f"{what} is {pair[0]!r} in {first!r} but {pair[1]!r} in {second!r}, so their "
-                    f"blips have opposite signs where they agree. Give both the same {remedy}."
-                )
-                return
+        for what, ours, theirs, remedy in _opposites(_Coded.of(one), _Coded.of(other)):
+            warn(
+                f"{what} is {ours!r} in {first!r} but {theirs!r} in {second!r}, so their blips "
+                f"have opposite signs where they agree. Make them alike with {remedy}."
+            )
+            return
 
 
-def _directions(result: Any) -> dict[tuple[Any, ...], Any]:
-    """The arm that is +1 in each choice of two, and any value that was named as the event."""
-    if isinstance(result, Regime):
-        spec, settings = result._state.spec, result._state.settings
-    else:
-        spec, settings = result._analysis.spec, result._analysis.settings.describe()
-    found: dict[tuple[Any, ...], Any] = {}
-    for index, stage in enumerate(spec.stages):
-        for _, group in stage.choices:
-            arms = [spec.arms(index)[arm] for arm in group.arms]
-            where = f" where {group.condition.name}" if group.condition else ""
-            if len(arms) == 2:
-                what = f"The +1 arm of {stage.treatment!r}{where}"
-                found[what, "treated=", frozenset(map(key_of, arms))] = arms[1]
-    positive, column = settings.get("positive"), settings["outcome"] or settings["surrogate"][0]
-    event = 1 if positive is None else positive
-    # A code cannot be compared with a word, so only events of one type share a key.
-    found[f"The event in {column!r}", "positive=", type(key_of(event))] = event
-    return found
+class _Coded(NamedTuple):
+    """How an analysis read its data. A saved regime has no `columns`."""
+
+    spec: ModelSpec
+    settings: dict[str, Any]
+    columns: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, result: Any) -> "_Coded":
+        if isinstance(result, Regime) and not hasattr(result, "_solved"):
+            return cls(result._state.spec, result._state.settings, {})
+        analysis = result._solved.analysis if hasattr(result, "_solved") else result._analysis
+        return cls(analysis.spec, analysis.settings.describe(), analysis.sample.columns)
+
+    def choices(self) -> Iterator[tuple[str, list[Any], np.ndarray]]:
+        """Each choice: its treatment, its arms, and the sign of the arm that each patient had."""
+        for index, stage in enumerate(self.spec.stages):
+            given = np.asarray(self.columns.get(stage.treatment, []))
+            for _, group in stage.choices:
+                signs = 1 * (given == group.arms[-1]) - (given == group.arms[0])
+                yield stage.treatment, [self.spec.arms(index)[k] for k in group.arms], signs
+
+    @property
+    def event(self) -> tuple[str, Any]:
+        """The outcome's column, and the value of it that counts as 1."""
+        settings, positive = self.settings, self.settings.get("positive")
+        return settings["outcome"] or settings["surrogate"][0], 1 if positive is None else positive
+
+
+def _opposites(one: _Coded, other: _Coded) -> Iterator[tuple[str, Any, Any, str]]:
+    """What two analyses code in opposite ways: its name, its +1 in each, and the option to give."""
+    pairs = zip(one.choices(), other.choices(), strict=False)
+    for (name, ours, signs), (_, theirs, others) in pairs:
+        if len(ours) != 2 or len(theirs) != 2:
+            continue
+        if len(signs) and any(np.array_equal(signs, side * others) for side in (1, -1)):
+            is_opposite = not np.array_equal(signs, others)  # The same patients, however labelled.
+        else:  # 1 may be the first of 1 and 2, and the last of 0 and 1, so only words are trusted.
+            keys = list(map(key_of, ours)), list(map(key_of, reversed(theirs)))
+            shared = [a for a, b in zip(*keys, strict=True) if a == b]
+            is_opposite = len(shared) == 2 or any(isinstance(key, str) for key in shared)
+        if is_opposite:
+            yield f"The +1 arm of {name!r}", ours[1], theirs[1], "treated="
+    (column, ours), (same, theirs) = one.event, other.event
+    is_comparable = column == same and type(key_of(ours)) is type(key_of(theirs))
+    if is_comparable and key_of(ours) != key_of(theirs):
+        yield f"The event in {column!r}", ours, theirs, "positive="

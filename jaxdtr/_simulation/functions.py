@@ -1,7 +1,6 @@
 """A method that is any function of a DataFrame, run on each data set in turn."""
 
 from contextlib import AbstractContextManager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.intervals import critical_value
-from jaxdtr._fit.refits import figures_at
 from jaxdtr._results.regime.regime import Regime
 from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.scenario.truth import key_of
@@ -107,12 +105,16 @@ def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:
 def function_job(cell: Cell, name: str, count: int, seed: int, level: float, guard: Guard) -> Job:
     cost = Cost(2e5 + 8 * 50 * cell.scenario.n, _SHORT_CHUNKS)
     task = _Calls(cell, seed, level, guard)
-    size, figures = len(cell.layout), partial(figures_at, np.arange(len(cell.layout)))
-    return Job(name, count, task, np.asarray, cost, 160 * size + 960, figures=figures)
+    result_bytes = 160 * len(cell.layout) + 960
+    return Job(name, count, task, np.asarray, cost, result_bytes, figures=_figures)
+
+
+def _figures(results: Arrays) -> np.ndarray:
+    return np.hstack([results[name] for name in _ARRAYS])
 
 
 def function_probe(cell: Cell, seed: int, level: float, guard: Guard) -> list[float]:
     """The function's figures in the first replicate; none if two calls give different ones."""
     results = _Calls(cell, seed, level, guard)(np.zeros(2, int))
-    first, again = np.hstack([results[name] for name in _ARRAYS])
+    first, again = _figures(results)
     return first.tolist() if np.allclose(first, again, 1e-9, 1e-9, equal_nan=True) else []

@@ -1,12 +1,13 @@
 """A cell's replicates as a job: calling the kernel, and turning its output into intervals."""
 
-from functools import partial
+from functools import cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxdtr._common.errors import Error
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost, batch_size, call_size, joined
 from jaxdtr._fit.batch.kernel import Resident, call
@@ -16,11 +17,13 @@ from jaxdtr._fit.refits import (
     FitTask,
     estimate_cost,
     figures_at,
+    missed_peaks,
     refit_cost,
     repeated,
     warm_starts_of,
 )
-from jaxdtr._fit.solving import boundary_covariance, is_uncertain_zero, snap_rates
+from jaxdtr._fit.solving import attempt, boundary_covariance, is_uncertain_zero, snap_rates
+from jaxdtr._model.preparation import prepare
 from jaxdtr._model.study import constants_of
 from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.kernel import DataSet, RunTime, shifts_at_limits, simulate_each
@@ -148,12 +151,21 @@ class _Replicates(FitTask):
 def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Intervals) -> Job:
     task, layout = _Replicates(cell, seed, intervals), cell.template.layout
 
+    @cache
+    def has_peaks() -> bool:
+        settings = cell.template.settings
+        try:
+            study = prepare(cell.scenario.sample(seed, 0), settings).study
+        except Error:
+            return bool(settings.rates)
+        return missed_peaks(settings.model, study, attempt(settings.model, study)[0].outcome_fit)
+
     def is_still_right(version: int, chunk: Arrays) -> bool:
         """Format 1 did not allow for rates of 0, and format 2 had other errors for clusters."""
         rates = chunk["reported"][:, np.intersect1d(layout.rates, layout.estimated)]
         extras = np.nan_to_num(chunk["std_error"][:, layout.extras])
         is_zero = (rates == 0).any() or (extras**2 > FLAT_VARIANCE).any()
-        return not cell.template.settings.cluster and not (is_zero and version == 1)
+        return not (cell.template.settings.cluster or (is_zero and version == 1) or has_peaks())
 
     def numbers(items: np.ndarray) -> np.ndarray:
         return items.astype(np.uint32)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, same_fit
+from helpers import cautions_of, fit, same_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -94,8 +94,11 @@ def visits_of(**columns):
 )
 def test_a_sparse_column_keeps_its_visits(cells):
     visits = visits_of(flag=cells)
-    with pytest.warns(dtr.AnalysisWarning, match="'flag' never varies"):
-        wide = dtr.widen(visits, "id", "week")
+    wide = dtr.widen(visits, "id", "week")
+    many = pd.concat([wide.drop(columns="id")] * 20, ignore_index=True)
+    many = many.assign(a1=many.index % 2, y_star=many.index // 7 % 2)
+    assert "widening pooled them" in cautions_of(many, dtr.Stage("a1", "is.na(flag)"))[0]
+    assert cautions_of(many, dtr.Stage("a1", "is.na(flag_4)")) == ()
     for week in (4, 12):
         assert (
             wide[f"flag_{week}"].isna().tolist()

@@ -232,3 +232,9 @@ def test_a_blip_that_the_later_stage_cannot_carry_is_named(study, first, later, 
         fit(study, stages, method="naive")
     assert f"Add {term} to it" in str(caught[0].message)
     fit(study, [stages[0], replace(stages[1], treatment_free=f"{later} + {term}")], method="naive")
+
+
+def test_terms_for_every_cluster_alone_are_refused():
+    data = SITES.sample(0).assign(a=lambda d: d.index // 8 % 2)
+    with pytest.raises(dtr.FitError, match="nothing to estimate errors from"):
+        fit(data, dtr.Stage("a", "C(site)", "C(site)"), method="naive", cluster="site")

@@ -261,7 +261,9 @@ def test_words_that_are_meant_as_levels_draw_no_warning():
     assert cautions_of(data.astype({"race": "category"}), dtr.Stage("a1", "race")) == ()
 
 
-@pytest.mark.parametrize("name", ["_mi_m", ".imp", "_Imputation_", "Imputation_", "_mj", "imp"])
+@pytest.mark.parametrize(
+    "name", ["_mi_m", ".imp", "_Imputation_", "Imputation_", "_mj", "imp", "X_mi_m", "m"]
+)
 @pytest.mark.parametrize("first", [0, 1])
 def test_stacked_imputations(name, first):
     one = coin_trial(200)
@@ -272,4 +274,5 @@ def test_stacked_imputations(name, first):
 
 
 def test_a_score_called_imp_is_no_stack():
-    assert cautions_of(coin_trial(imp=[1, 2, 3], imputation=[0, 1]), dtr.Stage("a1")) == ()
+    data = coin_trial(m=[1, 2, 3], imputation=[0, 1]).assign(IMP=np.arange(2000) % 2 + 1)
+    assert cautions_of(data, dtr.Stage("a1")) == ()

@@ -155,3 +155,11 @@ def test_the_advised_chance_of_validation_keeps_the_terms_that_it_had():
     assert advice == "`self-report` * (a) + x"
     result, said = heard(dtr.fit, data, STAGE, **options, validation_chance=advice)
     assert (said, len(blips(result)), is_near(result, 0.3)) == ([], 1, True)
+
+
+def test_a_later_stages_column_that_leavers_lack_is_not_blamed():
+    data = trial()
+    data = data.assign(x=data["x"].mask(data["luck"] < 0.2), b=data.index % 2, y=data["truth"])
+    data.loc[~data["stayed"], ["b", "relief", "y"]] = np.nan
+    stages = [STAGE, dtr.Stage("b", "a + relief")]
+    assert heard(dtr.fit, data, stages, outcome="y", dropout=["x + a", "1"])[1] == []

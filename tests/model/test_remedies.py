@@ -101,6 +101,11 @@ def test_a_subgroup_that_the_blip_lacks():
         close(risks, data.groupby(["sex at birth", "a"])["y"].mean())
 
 
+def test_a_column_of_eligibility_does_not_free_the_blip():
+    result = dtr.fit(claims_tested(), replace(STAGE, eligible="x > -1"), outcome="truth")
+    assert "blip does not have 'x'" in heard(result.effects, by="x")[1][0]
+
+
 def smart(n=1000, seed=0):
     """Only non-responders are randomised again, with a blip of 0.4. Claims are tested."""
     rng = np.random.default_rng(seed)
@@ -128,11 +133,16 @@ def test_a_subgroup_from_after_the_decision_is_not_advised_as_a_term():
         (lambda d: d["a2"], ["score"]),
         (lambda d: d["a2"].map({-1: "switch", 0: "continue", 1: "wean"}), ["status"]),
         (lambda d: d["a2"].replace(0, -1), ["responded"]),
+        (lambda d: d["a2"].replace(0, -1), ["abstinent"]),
+        (lambda d: d["a2"], ["scan"]),
         (lambda d: d["a2"].add(5).mask(d["a2"] == 0, d["a1"]).map("arm {}".format), ["responded"]),
     ],
 )
 def test_a_placeholder_for_those_who_had_no_decision(filler, columns):
     whole = smart().assign(status=lambda d: d["responded"].map({0: "ill", 1: "well"}))
+    whole = whole.assign(
+        abstinent=whole["responded"], scan=(whole["score"] // 4).map("ABCDE".__getitem__)
+    )
     data = whole[["a1", "truth", *columns]].assign(a2=filler(whole))
     stage = dtr.Stage("a2", "a1")
     try:
@@ -145,8 +155,15 @@ def test_a_placeholder_for_those_who_had_no_decision(filler, columns):
     )
 
 
+def test_a_placeholder_with_no_column_of_response():
+    data = smart()[["a1", "a2", "truth"]]
+    (message,) = heard(dtr.fit, data, [FIRST, dtr.Stage("a2", "a1")], outcome="truth")[1]
+    assert "may be a code for those who had no choice" in message
+
+
 def test_a_third_arm_that_was_randomised_draws_no_warning():
     data = smart().assign(a2=lambda d: (3 * d["luck"]).astype(int) - 1).drop(columns="luck")
+    data = data.assign(trt2n=data["a2"] + 2, sessions=abs(data["a2"]) * (1 + data.index % 9))
     data = data.assign(a2_is_0=data["a2"] == 0, day=pd.Timestamp("2020-01-01"), notes="none")
     assert heard(dtr.fit, data, [FIRST, dtr.Stage("a2", "a1")], outcome="truth")[1] == []
 
@@ -166,8 +183,9 @@ def test_settled_is_neither_advised_nor_accepted_against_the_reports():
         (dtr.fit, {"method": "naive"}),
         (dtr.sensitivity, {"gamma10": [0.05, 0.1]}),
     ):
-        (message,) = heard(function, data, stages, surrogate="s", **options)[1]
-        assert f"{count} of them are recorded as 0" in message
+        for some in (stages, replace(stages[1], treatment_free="1")):
+            (message,) = heard(function, data, some, surrogate="s", **options)[1]
+            assert f"{count} of them are recorded as 0" in message
 
 
 def test_settled_is_advised_for_the_cured_and_their_few_misreadings_are_accepted():
@@ -219,6 +237,10 @@ def test_fits_that_point_opposite_ways(tmp_path):
         lambda: first.plot({"two": saved}),
     ):
         assert "'placebo' in" in heard(ask)[1][0]
+    coded = dtr.fit(data.assign(a=data["a"] == "drug"), STAGE, outcome="truth")
+    renamed = dtr.fit(data.replace({"drug": "varenicline"})[:999], STAGE, outcome="truth")
+    for other in (coded, renamed):
+        assert "The +1 arm" in heard(dtr.compare, {"one": first, "two": other})[1][0]
     flipped = dtr.fit(data, STAGE, outcome="truth", positive=0)
-    assert "same positive=" in heard(dtr.compare, {"one": first, "two": flipped})[1][0]
+    assert "alike with positive=" in heard(dtr.compare, {"one": first, "two": flipped})[1][0]
     assert heard(dtr.compare, {"one": first, "two": dtr.fit(data, STAGE, outcome="s")})[1] == []

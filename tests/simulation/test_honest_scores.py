@@ -101,3 +101,27 @@ def test_an_estimator_is_scored_on_its_own_scale(noise):
     }
     with pytest.raises(dtr.InputError, match="another scale"):
         dtr.simulate(scenario, 2, methods=wrapped)
+
+
+def test_an_edit_to_some_errors_alone_is_refused(tmp_path):
+    def run(factor):
+        first = edited(0).sample(0, 0)["x"][0]
+
+        def rival(data):
+            return table_of(0.0, std_error=1.0 if data["x"][0] == first else factor)
+
+        return dtr.simulate(edited(0), 8, methods=[rival], checkpoint=tmp_path)
+
+    run(1.0)
+    with pytest.raises(dtr.InputError, match="now gives other numbers"):
+        run(2.0)
+
+
+def test_older_chunks_of_a_weak_scenario_with_known_rates_are_recomputed(tmp_path):
+    scenario = dtr.scenarios.one_stage(n=150, gamma10=0.2, gamma01=0.2, validation_ratio=0)
+    options = {"methods": {"known": {"rates": dtr.Rates(0.2, 0.2)}}, "checkpoint": tmp_path}
+    right = heard(dtr.simulate, scenario, 6, **options)[0].tidy()
+    for path in tmp_path.glob("*.npz"):
+        stored = dict(np.load(path))
+        np.savez(path, **stored | {"_version": 2, "reported": stored["reported"] + 1})
+    pd.testing.assert_frame_equal(heard(dtr.simulate, scenario, 6, **options)[0].tidy(), right)

@@ -32,8 +32,8 @@ _NO_ANSWER = re.compile(
     r"|reported|stated|tested)"
 )
 # REDCap's codes for why a field is empty. The last few are also ordinary abbreviations.
-_REDCAP_CODES = frozenset({"UNK", "NASK", "ASKU", "NAV", "NAVU", "MSK"})
-_AMBIGUOUS_REDCAP_CODES = frozenset({"NI", "INV", "NP"})
+_REDCAP_CODES = frozenset({"UNK", "NASK", "ASKU", "NAV", "NAVU"})
+_AMBIGUOUS_REDCAP_CODES = frozenset({"NI", "INV", "NP", "MSK"})
 
 Key = float | str
 ValueLabels = tuple[tuple[Any, str], ...]  # (code, label) pairs, in the codes' order
@@ -115,7 +115,7 @@ def means_missing(label: Any) -> bool:
 
 def redcap_codes(cells: Sequence[Any]) -> list[int]:
     """The positions of REDCap's missing-data codes, alone or as in "Not asked (NASK)"."""
-    codes = [re.sub(r".*\((\w+)\)$", r"\1", spelling(cell)) for cell in cells]
+    codes = [re.sub(r".*\((\w+)\)$", r"\1", spelling(cell)).upper() for cell in cells]
     others = [
         cell for cell, code in zip(cells, codes, strict=True) if code not in _AMBIGUOUS_REDCAP_CODES
     ]

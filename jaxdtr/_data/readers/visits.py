@@ -17,6 +17,7 @@ from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import VALUE_LABELS, Values, label_of, plain
 from jaxdtr._data.readers.files import frame_of
 
+POOLED = "pooled"  # in a frame's attrs: each column whose blanks were lost, with one that has them
 _MOST_VISITS = 200
 _INSTANCE = "redcap_repeat_instance"
 _BOOKKEEPING = (_INSTANCE, "redcap_repeat_instrument")
@@ -31,7 +32,8 @@ def widen(visits: Any, patient: str, visit: str) -> pd.DataFrame:
     A column ``x`` becomes ``x_1``, ``x_2`` and so on, after the values of `visit`. One that never
     varies within a patient, blanks aside, keeps its name, unless each patient has it once and at
     differing later visits. If its blanks may mean something, as in a flag that is 1 or empty, it is
-    given both ways, with a warning. A visit at which nobody has ``x`` gives no column.
+    given both ways, and a fit that uses the pooled column warns. A visit at which nobody has ``x``
+    gives no column.
 
     In a REDCap export, the event ``week_12_arm_1`` gives ``x_week_12``, a repeated instrument adds
     its instance number, and several arms add the column ``redcap_arm``. With no events, give
@@ -74,11 +76,14 @@ def spread_visits(
         raise InputError("The data have no rows.")
     who, suffixes = _patients(table, patient), _suffixes(table, visit)
     passed_over = {table.position(n) for n in (visit, *_BOOKKEEPING) if n in table}
-    columns, labels = [], {}
+    columns, labels, pooled = [], {}, {}
     for position, header in enumerate(table.headers):
         if position in passed_over:
             continue
-        for name, column in _spread(table.at(position), who, suffixes, table[patient], both):
+        spread = dict(_spread(table.at(position), who, suffixes, table[patient], both))
+        if header in spread and len(spread) > 1 and not both:
+            pooled[header] = list(spread)[1]
+        for name, column in spread.items():
             columns.append(column.rename(name))
             if value_labels := table.frame.attrs.get(VALUE_LABELS, {}).get(header):
                 labels[name] = value_labels
@@ -88,7 +93,7 @@ def spread_visits(
     wide = pd.concat(columns, axis=1)
     if twice := set(wide.columns[wide.columns.duplicated()]):
         raise InputError(f"Widening would give two columns named {listing(twice)}. Rename one.")
-    wide.attrs = {VALUE_LABELS: labels} if labels else {}
+    wide.attrs = {key: each for key, each in {VALUE_LABELS: labels, POOLED: pooled}.items() if each}
     return wide
 
 
@@ -156,13 +161,6 @@ def _spread(
         yield str(column.name), _first(column, who, recorded)
         if not both and not _has_telling_blanks(cells, who, suffixes):
             return
-        if not both:
-            example = f"{column.name}_{suffixes.categories[cells['visit'].min()]}"
-            warn(
-                f"Column {column.name!r} never varies within a patient, but is blank at differing "
-                "visits. Under that name it is pooled over all visits, which can bring a later one "
-                f"into an earlier decision. For one visit, use a name such as {example!r}."
-            )
     if (clash := cells.drop_duplicates().duplicated(["who", "visit"])).any():
         row = int(clash.idxmax())
         raise InputError(
@@ -196,6 +194,7 @@ def _has_telling_blanks(cells: pd.DataFrame, who: np.ndarray, suffixes: pd.Categ
     entry, first = (each.groupby("who")["visit"].min() for each in (attended, cells))
     possible = attended["who"].isin(first.index) & attended["visit"].isin(cells["visit"])
     is_patchy = possible.sum() > len(cells.drop_duplicates(["who", "visit"]))
+    is_patchy |= (first > entry[first.index]).any() and first.nunique() > 1
     is_late = (first > entry[first.index]).mean() > 0.5
     is_once_at_entry = (cells["visit"].to_numpy() == entry[cells["who"]].to_numpy()).all()
     return bool(is_patchy and not is_once_at_entry and (cells["value"].nunique() == 1 or is_late))

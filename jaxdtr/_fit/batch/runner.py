@@ -118,7 +118,8 @@ def _check_stored(store: Checkpoint, gathered: list["_Gathered"], execution: Exe
             raise store.refusal()
         warn(
             f"Of {len(changed)} replicates in the checkpoint that were recomputed, {changed.sum()} "
-            "now give other numbers. If you edited the estimator or scenario, start a new folder."
+            "now give other numbers. That can follow an upgrade, or an edit to the estimator or "
+            "scenario. To be safe, start a new folder."
         )
 
 

@@ -14,6 +14,7 @@ from jaxdtr._data.columns.accidents import likely_accidents, words_for_missing
 from jaxdtr._data.columns.encoding import groups
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values, key_of, label_of, plain, truth_of
+from jaxdtr._data.readers.visits import POOLED
 from jaxdtr._model.sample.coded import CodedTable
 
 _PATIENT = re.compile(
@@ -21,7 +22,7 @@ _PATIENT = re.compile(
 )
 _RECORD = re.compile(r"(record|study)?id")  # which may also number the rows, or name a study
 # How mice, Stata, SAS and SPSS number the imputations in a stack.
-_IMPUTATION = re.compile(r"mim|mj|imp(utation)?(no|num|number|id)?")
+_IMPUTATION = re.compile(r"x?(m|mi|mim|mj|imp(utation|uted)?(no|num|number|id|set|dataset)?)")
 _MOST_VISITS = 30  # With more rows to a value on average, "studyid" names studies.
 _FEWEST_IDS = 10  # A column with fewer values names something else, whatever it is called.
 _REMEDY = "jaxdtr needs a row for each patient, with a column for each stage's treatment"
@@ -33,6 +34,15 @@ def cautions_on_columns(coded: CodedTable) -> Iterator[Note]:
         if not is_declared or coded.codings[name].levels is not None:
             accidents = likely_accidents(coded.table[name][rows], coded.codings[name], is_declared)
             yield from (Note("likely_accident", text) for text in accidents)
+    for header, example in coded.table.frame.attrs.get(POOLED, {}).items():
+        if plain(header) in map(plain, (*coded.codings, *coded.outcomes)):
+            yield Note(
+                "pooled_visits",
+                f"Column {header!r} was blank at differing visits, and widening pooled them, which "
+                "can bring a later visit into an earlier decision.",
+                f"For one visit, use a name such as {example!r}. If any visit is meant, give the "
+                "column another name.",
+            )
     if (cluster := coded.settings.cluster) and coded.table[cluster].dtype.kind == "O":
         accidents = words_for_missing(coded.table[cluster], "one cluster")
         yield from (Note("likely_accident", text) for text in accidents)
@@ -165,14 +175,16 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
 
 
 def _stacked_imputations(table: Table) -> Iterator[Note]:
-    """A warning if a column numbers equal copies of the data. The copy 0 is the original."""
+    """A warning if a column numbers copies of the data. The copy 0 is the original."""
     for position, header in enumerate(table.headers):
         series = table.at(position) if _IMPUTATION.fullmatch(_bare(header)) else pd.Series()
-        sizes = pd.to_numeric(series.astype(str), errors="coerce").value_counts().sort_index()
-        copies = sizes[sizes.index > 0]
-        is_numbered = len(copies) > 1 and set(np.diff(copies.index)) == {1}
+        numbers = pd.to_numeric(series.astype(str), errors="coerce").to_numpy(float)
+        copies = np.unique(numbers[numbers > 0])
+        if len(copies) < 2 or set(np.diff(copies)) != {1}:
+            continue
         # The packages' own names are evidence enough, even after some rows have been removed.
-        if is_numbered and (copies.nunique() == 1 or {header[0], header[-1]} & {".", "_"}):
+        is_named = {header.removeprefix("X")[:1], header[-1]} & {".", "_"}
+        if is_named or _are_copies(*(table.frame[numbers == k] for k in copies[:2])):
             yield Note(
                 "stacked_imputations",
                 f"Column {header!r} numbers {len(copies):,} imputations of the same patients. "
@@ -180,6 +192,14 @@ def _stacked_imputations(table: Table) -> Iterator[Note]:
                 "Fit each imputation by itself, and pool the results by Rubin's rules.",
             )
             return
+
+
+def _are_copies(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Whether two tables agree row for row in two or more columns that vary."""
+    if len(first) != len(second) or len(first) < _FEWEST_IDS:
+        return False
+    one, other = (each[:1000].astype(str).to_numpy() for each in (first, second))
+    return bool(((one == other).all(axis=0) & (one != one[0]).any(axis=0)).sum() >= 2)
 
 
 def _bare(header: str) -> str:

@@ -1,14 +1,16 @@
 """Noticing a code that stands in a treatment's column for patients who had no decision to make.
 
 A responder who was not randomised again is often given 0, "continue" or their first arm. Taken as
-an arm, that does best, and is advised to everyone. The column of response then gives it away, even
-though no formula uses it.
+an arm, that does best, and is advised to everyone. The column of response gives it away, even if no
+formula uses it. A column that was made from the treatment marks out arms too, so names and labels
+must help to tell the two apart.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,19 +18,37 @@ import pandas as pd
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import and_list, as_term, as_typed
-from jaxdtr._data.columns.values import Values, is_numeral, plain
+from jaxdtr._data.columns.values import Values, key_of, plain
 from jaxdtr._model.sample.coded import CodedTable
 
-_OF_RESPONSE = re.compile(r"resp(?!ir)|remi[st]|re.?rand|eligib|^n?r\d?$")
+_OF_RESPONSE = re.compile(
+    r"resp(?!ir)|remi[st]|re.?rand|eligib|abstin|quit(?!line)|succe|improv|recist|lapse|^n?r\d?$"
+)
+_OF_DOSE = re.compile(r"dos(e|age)|session|pill|attend|adher|active|mg$")
+_FILLER = re.compile(r"(cont|stay|maint|same|none|no |not |unchanged|resp|remit).*")
 _BY_LUCK = 1e-6
+_UNEQUAL = 3.9  # standard errors, which chance alone exceeds once in 10,000 times
 _FEWEST = 5  # patients on each side
 _ROWS_CHECKED = 20_000
-_MOST_LEVELS = 5
-_SLIPS = 0.02  # the share of patients whose records may break the pattern
+_MOST_LEVELS = 6
+_SLIPS = 0.06  # the share of patients whose records may break the pattern
+_HARM = (
+    "If they did not face this decision, the rule compares unlike patients, and earlier stages are "
+    "biased."
+)
+
+
+class _Split(NamedTuple):
+    """A group that a column marks out, and those known to be outside it."""
+
+    condition: str
+    opposite: str
+    inside: np.ndarray
+    outside: np.ndarray
 
 
 def placeholder_arms(coded: CodedTable) -> Iterator[Note]:
-    """A warning for each stage at which some column marks out patients whose arm was no choice."""
+    """A warning for each stage at which some patients' arm seems to have been no choice."""
     for index, stage in enumerate(coded.settings.stages):
         if not stage.options:
             yield from islice(_at_stage(coded, index), 1)
@@ -38,62 +58,90 @@ def _at_stage(coded: CodedTable, index: int) -> Iterator[Note]:
     table, name, follow_up = coded.table, coded.treatments[index], coded.follow_up[index]
     rows = np.flatnonzero(follow_up.decided & follow_up.eligibility.eligible)
     rows, arms = rows[:: max(len(rows) // _ROWS_CHECKED, 1)], coded.codings[name].levels or ()
-    given = coded.columns[name][rows]
+    given, already = coded.columns[name][rows].astype(int), coded.stages[index].eligible
     before = coded.columns[coded.treatments[index - 1]][rows] if index else 0 * given
+    fillers = _fillers(arms, coded.codings[coded.treatments[index - 1]].levels) if index else []
     roles = {table.position(each) for each in (*coded.treatments, *coded.outcomes)}
-    words = [plain(word) for word in (name, *arms) if not is_numeral(word) and plain(word)[1:]]
     for position, header in enumerate(map(plain, table.headers)):
         is_response = bool(_OF_RESPONSE.search(header))
-        # A column that was made from the treatment marks its arms too, and is named after them.
-        may_be_response = index and len(arms) > 2 and not any(word in header for word in words)
-        if position in roles or not (is_response or may_be_response):
+        is_copy = _OF_DOSE.search(header) or (name[1:] and plain(name) in header)
+        if position in roles or not (is_response or (fillers and not is_copy)):
             continue
-        for condition, opposite, spared in _splits(table.at(position).iloc[rows], given):
-            if _had_no_choice(given, before, spared, is_response):
-                usual = np.bincount(given[spared].astype(int)) > _SLIPS * spared.sum()
-                codes = and_list([repr(arms[k]) for k in np.flatnonzero(usual)], "or")
-                already = coded.stages[index].eligible
-                eligible = f"({as_typed(already.source)}) and {opposite}" if already else opposite
+        column = table.at(position).iloc[rows]
+        for split in _splits(column, given):
+            usual = _arms_without_choice(given, before, split)
+            is_own = np.isin(given[split.outside], usual).mean() <= _SLIPS if usual else False
+            is_filler = is_own and set(usual) <= set(fillers) and not _is_recoded(column, given)
+            if usual and (is_response or is_filler):
+                eligible = f"({as_typed(already.source)}) and " if already else ""
+                codes = and_list([repr(arms[k]) for k in usual], "or")
                 yield Note(
                     "unoffered_arm",
-                    f"Patients with {condition} have {name} = {codes}, and seem to have had no "
-                    "choice. If they did not face this decision, the rule compares unlike "
-                    "patients, and earlier stages are biased.",
-                    f"Then give this stage eligible={eligible!r}.",
+                    f"Patients with {split.condition} have {name} = {codes}, and seem to have had "
+                    f"no choice. {_HARM}",
+                    f"Then give this stage eligible={eligible + split.opposite!r}.",
                 )
+    counts = np.bincount(given, minlength=len(arms))
+    for k in () if already or len(fillers) != 1 else fillers:
+        if _is_unequal(counts) and not _is_unequal(np.delete(counts, k)):
+            yield Note(
+                "unoffered_arm",
+                f"{counts[k] / len(given):.0%} of patients have {name} = {arms[k]!r}, while the "
+                f"other arms are equal, so that may be a code for those who had no choice. {_HARM}",
+                "Then give this stage eligible=, with a column that says who faced it.",
+            )
 
 
-def _splits(column: pd.Series, given: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
-    """Groups that a column marks out: the condition, its opposite, and who meets it."""
+def _fillers(arms: Sequence[Any], earlier: Any) -> list[int]:
+    """The arms, among three or more, whose labels could mean that nothing was decided."""
+    keys, before = list(map(key_of, arms)), set(map(key_of, earlier))
+
+    def is_filler(key: Any) -> bool:
+        if isinstance(key, str):
+            return bool(_FILLER.fullmatch(key)) or (key in before and before < set(keys))
+        return (key == 0 and key not in before) or key in (9, 99, -9, -99)
+
+    return [k for k, key in enumerate(keys) if len(arms) > 2 and is_filler(key)]
+
+
+def _is_unequal(counts: np.ndarray) -> bool:
+    share = 1 / len(counts)
+    spread = np.sqrt(counts.sum() * share * (1 - share))
+    return bool(np.abs(counts - counts.mean()).max() > _UNEQUAL * spread)
+
+
+def _is_recoded(column: pd.Series, given: np.ndarray) -> bool:
+    return bool((pd.Series(given).groupby(pd.factorize(column)[0]).nunique() == 1).all())
+
+
+def _splits(column: pd.Series, given: np.ndarray) -> Iterator[_Split]:
+    """For a number, each side of each arm's range. Otherwise each arm's levels, and each level."""
     name = as_term(column.name)
     with suppress(InputError):  # Dates and lists, in a column that the analysis does not use.
         if column.dtype.kind in "iuf" and column.nunique() > _MOST_LEVELS:
-            for arm in np.unique(given):
-                for sign, against, end in (("<=", ">", np.nanmax), (">=", "<", np.nanmin)):
-                    numbers = column.to_numpy(float, na_value=np.nan)
-                    if np.isfinite(own := numbers[given == arm]).any():
-                        cut = end(own)
-                        meets = numbers <= cut if sign == "<=" else numbers >= cut
-                        yield f"{name} {sign} {cut:.15g}", f"{name} {against} {cut:.15g}", meets
-        elif len((values := Values(column)).levels()) <= _MOST_LEVELS:
-            for level in values.levels():
-                meets = values.spread([each == level for each in values.level_of]) == 1
-                yield f"{name} == {level!r}", f"{name} != {level!r}", meets
+            numbers = column.to_numpy(float, na_value=np.nan)
+            for _, own in pd.Series(numbers).dropna().groupby(given[~np.isnan(numbers)]):
+                high, low = f"{own.max():.15g}", f"{own.min():.15g}"
+                below, above = numbers <= own.max(), numbers >= own.min()
+                yield _Split(f"{name} <= {high}", f"{name} > {high}", below, numbers > own.max())
+                yield _Split(f"{name} >= {low}", f"{name} < {low}", above, numbers < own.min())
+        elif len(levels := (values := Values(column)).levels()) <= _MOST_LEVELS:
+            place = values.spread([None if v is None else levels.index(v) for v in values.level_of])
+            shares = pd.crosstab(place, given, normalize="index")
+            unions = [shares.index[shares[arm] > 1 - _SLIPS].astype(int) for arm in shares]
+            for chosen in (*(each for each in unions if len(each) > 1), *np.c_[: len(levels)]):
+                named, inside = [levels[k] for k in chosen], np.isin(place, chosen)
+                tests = ("in", "not in", named) if named[1:] else ("==", "!=", named[0])
+                texts = (f"{name} {test} {tests[2]!r}" for test in tests[:2])
+                yield _Split(next(texts), next(texts), inside, ~inside & ~np.isnan(place))
 
 
-def _had_no_choice(
-    given: np.ndarray, before: np.ndarray, spared: np.ndarray, is_response: bool
-) -> bool:
-    """Whether the arm before decides the `spared` patients' arm, and not the others' too.
-
-    Unless the column is known to be one of response, nobody else may have their arms either.
-    """
-    if min(spared.sum(), (~spared).sum()) < _FEWEST:
-        return False
-    ours, theirs = (pd.crosstab(before[rows], given[rows]) for rows in (spared, ~spared))
-    if ours.max(axis=1).sum() < (1 - _SLIPS) * spared.sum():
-        return False
-    is_shared = np.isin(given[~spared], ours.idxmax(axis=1))
-    usual = theirs.max(axis=1).sum() / (~spared).sum()
-    is_luck = usual ** (spared.sum() - len(ours)) > _BY_LUCK
-    return usual < 1 - _SLIPS and not is_luck and (is_response or is_shared.mean() <= _SLIPS)
+def _arms_without_choice(given: np.ndarray, before: np.ndarray, split: _Split) -> list[int]:
+    """The group's arms, if the arm before decides them there and not outside it."""
+    if min(split.inside.sum(), split.outside.sum()) < _FEWEST:
+        return []
+    ours, theirs = (pd.crosstab(before[rows], given[rows]) for rows in split[2:])
+    within, usual = (each.max(axis=1).sum() / each.sum().sum() for each in (ours, theirs))
+    is_luck = usual ** (split.inside.sum() - len(ours)) > _BY_LUCK
+    is_decided = within >= 1 - _SLIPS > usual + _SLIPS and not is_luck
+    return sorted(set(ours.idxmax(axis=1))) if is_decided else []

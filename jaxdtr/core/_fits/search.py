@@ -23,6 +23,7 @@ WEAK_VARIANCE = 0.15
 # So may one in which a single patient's log odds have about this variance. Errors bound each
 # patient's loss, so the fit can then either follow such a patient or take them for an error.
 _LOOSE_PATIENT = 4.0
+_EXTREME = 8.0  # times the mean leverage, which normal covariates do not reach
 _OUTLIER_ATTEMPTS = 3
 _STEEPER = 3.0
 _SAME_PEAK = 1e-6  # Two losses this close count as equal.
@@ -102,7 +103,8 @@ def has_outliers(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
         return False
     if heaviest is None:
         heaviest = (design.squared_lengths() * study.weights).max()
-    return heaviest * inverse_hessian.diagonal()[: design.width].mean() > _LOOSE_PATIENT
+    variance = heaviest * inverse_hessian.diagonal()[: design.width].mean()
+    return (variance > _LOOSE_PATIENT) & (heaviest > _EXTREME * design.width)
 
 
 def is_weak(model: Model, study: Study, inverse_hessian: Matrix) -> Any:

@@ -73,6 +73,11 @@ class Coefficients:
         seen = root @ self.kept @ root
         return root @ seen @ seen, identity - seen @ seen
 
+    @property
+    def seen(self) -> Scalar:
+        """The number of directions in which the sandwich has something to correct."""
+        return len(self.rows) - xp.trace(self._restoring[1]) if len(self.rows) else xp.zeros(())
+
     def correction(self) -> tuple[Matrix, Matrix, Matrix]:
         """Their blocks of a `ClusterCorrection`'s transform, unseen and precision."""
         (root, unseen), back = self._restoring, self.rows @ self._basis.T
@@ -115,8 +120,8 @@ class ClusterCorrection(NamedTuple):
     """The correction of all the reported numbers, and each one's degrees of freedom.
 
     The sandwich is blind to a term that marks out one cluster. Such directions are `unseen`, and
-    get the variance that they would have if they were as noisy as their stage's blips, whose
-    `precision` is as if that noise were 1. Both have an entry for each stage.
+    get the variance that they would have if they were as noisy as the rest of their stage.
+    `precision` measures that noise from a covariance. Both have an entry for each stage.
     """
 
     transform: Matrix | None  # None if there are no clusters
@@ -172,5 +177,7 @@ def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
         placed(0, blocks),
         xp.concatenate([sets[k].each_df() for k in blocks]),
         tuple(placed(1, (k - 1, k)) for k in blips),
-        tuple(placed(2, [k]) / len(sets[k].rows) for k in blips),
+        tuple(
+            placed(2, (k - 1, k)) / xp.maximum(sets[k - 1].seen + sets[k].seen, 1) for k in blips
+        ),
     )

@@ -1,0 +1,53 @@
+"""Whether the readings of patients whose outcome is said to be certain bear that out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import bdtrc
+
+from jaxdtr._common.checks import is_number
+from jaxdtr._common.notes import Note
+from jaxdtr._data.formulas.interpreter import Columns
+from jaxdtr._model.options.rates import Known, Rates
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.sample.coded import CodedTable
+from jaxdtr.core._rates import RATE_NAMES
+
+_USUAL_RATE = 0.15  # An unknown rate may be this high, or as high as any table of errors shows.
+
+
+def reports_against(
+    settings: Settings, measures: Columns, rows: np.ndarray, value: int
+) -> tuple[int, float]:
+    """For how many patients every reading denies this outcome, and the chance of so many errors."""
+    readings = np.reshape([measures[name][rows] for name in settings.surrogate], (-1, rows.sum()))
+    is_read = ~np.isnan(readings).all(axis=0)
+    if not (count := int((is_read & ~(readings == value).any(axis=0)).sum())):
+        return 0, 1.0
+    rates = settings.rates[0] if settings.rates and not settings.varies_rates else Rates()
+    rate = getattr(rates, RATE_NAMES[value])
+    if isinstance(rate, Known):
+        rate = np.nanmean(measures[rate.column])
+    elif not is_number(rate):
+        is_true = ~rows & (measures[settings.outcome] == value if settings.outcome else False)
+        seen = np.array([(measures[settings.surrogate[0]][is_true] == k).sum() for k in (0, 1)])
+        seen = seen if rates.external is None else seen + rates.external[value]
+        rate = max(seen[1 - value] / max(seen.sum(), 1), _USUAL_RATE)
+    return count, bdtrc(count - 1, is_read.sum(), rate)
+
+
+def doubtful_settling(coded: CodedTable) -> Iterator[Note]:
+    for condition, value in (pair for stage in coded.stages for pair in stage.settled):
+        rows = coded.everyone & (condition.holds(coded.columns, coded.codings, np) == 1)
+        if not rows.any():
+            continue
+        count, p_value = reports_against(coded.settings, coded.measures, rows, int(value))
+        if p_value < 1e-3:
+            yield Note(
+                "doubtful_settling",
+                f"The outcome is taken to be {value:g} for the {rows.sum():,} patients with "
+                f"{condition.name}, but {count:,} of them are recorded as {1 - value:g}, which is "
+                "too many for errors.",
+                "If their outcome is not certain, use eligible= in place of settled=. If it is, "
+                "blank their readings.",
+            )
