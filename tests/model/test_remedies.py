@@ -156,7 +156,7 @@ def test_a_placeholder_for_those_who_had_no_decision(filler, columns):
 
 
 def test_a_placeholder_with_no_column_of_response():
-    data = smart()[["a1", "a2", "truth"]]
+    data = smart(4000)[["a1", "a2", "truth"]]
     (message,) = heard(dtr.fit, data, [FIRST, dtr.Stage("a2", "a1")], outcome="truth")[1]
     assert "may be a code for those who had no choice" in message
 
