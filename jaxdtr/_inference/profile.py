@@ -34,8 +34,8 @@ def profile_table(
     settings, layout = solved.analysis.settings, solved.analysis.layout
     if settings.model.is_auxiliary:
         raise InputError(
-            "This method's estimates maximise no likelihood, so there is none to profile. Use the "
-            "bootstrap."
+            f"{settings.method.title(settings)} maximises no likelihood, so there is none to "
+            "profile. Use the bootstrap."
         )
     if not settings.has_profile:
         raise InputError(

@@ -17,7 +17,7 @@ VARYING = {"gamma10": (0.05, 0.25), "gamma01": (0, 0)}
 def test_it_catches_the_wilms_tumour_study(tmp_path):
     result = dtr.fit(dtr.datasets.nwtco(), **WILMS)
     (note,) = result.notes
-    assert "rates=Rates('late', 'late')" in note
+    assert "rates=Rates(gamma10='late', gamma01='late')" in note
     assert 'method="design_based"' in note
     score, ratio = result.test_constant_rates(), result.test_constant_rates("late")
     assert (score["test"], score["df"], ratio["df"]) == ("score", 2, 2)
@@ -35,7 +35,7 @@ def test_a_fit_that_does_not_rest_on_them_draws_no_caution():
 
 def test_the_remedy_keeps_a_fixed_rate_and_offers_only_what_can_work():
     data = reported_trial(1, **VARYING, validated=(0, 0.6))
-    with pytest.warns(dtr.AnalysisWarning, match=r"Rates\('a', 0.0\), or use"):
+    with pytest.warns(dtr.AnalysisWarning, match=r"Rates\(gamma10='a', gamma01=0.0\), or use"):
         fit(data, STAGE, rates=dtr.Rates(gamma01=0))
     with pytest.warns(dtr.AnalysisWarning) as seen:
         fit(data, STAGE)

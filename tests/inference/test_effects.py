@@ -168,7 +168,9 @@ def test_a_subgroup_that_cannot_be(fitted, by, message):
 
 
 def test_a_subgroup_that_the_model_cannot_see(fitted):
-    with pytest.warns(dtr.AnalysisWarning, match="does not have 'z2'"):
+    with pytest.warns(dtr.AnalysisWarning, match="does not have 'x1'"):
+        fitted.effects(1, by="x1")
+    with pytest.warns(dtr.AnalysisWarning, match="Only stages after stage 1 use 'z2'"):
         fitted.effects(1, by="z2")
 
 

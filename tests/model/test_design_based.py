@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 import wrong_models
-from helpers import QUIET, blips, close, estimates, fit, same_fit, stacked, unbiased_with_coverage
+from helpers import (
+    QUIET,
+    blips,
+    close,
+    estimates,
+    fit,
+    pasted,
+    same_fit,
+    stacked,
+    unbiased_with_coverage,
+)
 from scipy.special import expit
 
 import jaxdtr as dtr
@@ -150,9 +160,12 @@ def test_a_chance_that_ignores_the_reading_is_cautioned(data, chance, message):
 
 def test_quotas_by_arm_and_reading_are_noticed(data):
     data["y"] = data["y_all"].where(data.groupby(["a", "y_star"]).cumcount() < 100)
-    with pytest.warns(dtr.AnalysisWarning, match=r"Give validation_chance='y_star \* \(a\)'"):
+    with pytest.warns(
+        dtr.AnalysisWarning, match=r"Give validation_chance='y_star \* \(a\)"
+    ) as said:
         by_design(data)
-    assert by_design(data, validation_chance="y_star * (a)").notes == []
+    for chance in ("y_star * (a)", pasted(str(said[0].message), "validation_chance")):
+        assert by_design(data, validation_chance=chance).notes == []
 
 
 def test_only_those_who_could_be_chosen_need_the_formula_s_columns(data):

@@ -166,9 +166,10 @@ def test_the_settled_have_their_outcome_as_their_pseudo_outcome():
 def test_what_else_is_recorded_for_the_settled_is_ignored():
     data = DEATHS.sample(0)
     plain, filled = fit(data, DEATHS.stages), data.fillna({"a2": 1, "z": 5})
-    same_fit(fit(filled.fillna({"y_star": 0}), DEATHS.stages), plain)
-    with pytest.warns(dtr.AnalysisWarning, match="374 of them are recorded as 1"):
-        same_fit(fit(filled.fillna({"y_star": 1}), DEATHS.stages), plain)
+    same_fit(fit(filled.fillna({"y_star": data["cured"]}), DEATHS.stages), plain)
+    for reading, count in ((0, 209), (1, 374)):
+        with pytest.warns(dtr.AnalysisWarning, match=f"{count} of them are recorded as {reading}"):
+            same_fit(fit(filled.fillna({"y_star": reading}), DEATHS.stages), plain)
 
 
 def test_settled_outcomes_that_cannot_be():
