@@ -10,10 +10,12 @@ from jaxdtr._common.errors import AnalysisWarning, Error, FitError, InputError
 from jaxdtr._common.sources import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxdtr import core, datasets, scenarios
+    from jaxdtr import core, datasets, methods, scenarios
     from jaxdtr._data.readers.files import read_table
     from jaxdtr._data.readers.visits import widen
+    from jaxdtr._fit.problem import problem
     from jaxdtr._model.options.estimator import Estimator, Parameter
+    from jaxdtr._model.options.method import Method
     from jaxdtr._model.options.priors import Beta, Penalty, Triangular, Uniform
     from jaxdtr._model.options.rates import Known, Rates
     from jaxdtr._model.options.stage import Stage
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from jaxdtr._simulation.results import Simulation
     from jaxdtr._simulation.running import simulate
     from jaxdtr._simulation.scenario.scenario import Scenario
+    from jaxdtr.core._problem.problem import Problem
 
 
 __all__ = [
@@ -40,9 +43,11 @@ __all__ = [
     "FitError",
     "InputError",
     "Known",
+    "Method",
     "Parameter",
     "Penalty",
     "Plan",
+    "Problem",
     "Rates",
     "Regime",
     "Scenario",
@@ -57,7 +62,9 @@ __all__ = [
     "datasets",
     "fit",
     "load",
+    "methods",
     "plan",
+    "problem",
     "read_table",
     "scenarios",
     "sensitivity",
@@ -65,10 +72,12 @@ __all__ = [
     "widen",
 ]
 
-_SUBMODULES = ("core", "datasets", "scenarios")
+_SUBMODULES = ("core", "datasets", "methods", "scenarios")
 _HOMES = {
     "_data.readers.files": ("read_table",),
     "_data.readers.visits": ("widen",),
+    "_fit.problem": ("problem",),
+    "_model.options.method": ("Method",),
     "_model.options.priors": ("Beta", "Penalty", "Triangular", "Uniform"),
     "_model.options.estimator": ("Estimator", "Parameter"),
     "_model.options.rates": ("Known", "Rates"),
@@ -83,6 +92,7 @@ _HOMES = {
     "_simulation.results": ("Simulation",),
     "_simulation.running": ("simulate",),
     "_simulation.scenario.scenario": ("Scenario",),
+    "core._problem.problem": ("Problem",),
 }
 
 

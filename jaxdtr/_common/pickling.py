@@ -91,6 +91,21 @@ def _fingerprint(function: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
+def version_of(function: Any) -> str:
+    """A hash that changes with the code of a function and with the values that it reads.
+
+    A compiled program keeps the values that it was traced with, so it must not outlive them.
+    """
+    hashed = hashlib.sha256(_fingerprint(function).encode())
+    for each in reachable_functions(function):
+        names = {name for code in codes_in(each.__code__) for name in code.co_names}
+        read = {name: each.__globals__[name] for name in sorted(names & each.__globals__.keys())}
+        for value in (read | closed_over(each)).values():
+            with suppress(Exception):  # What cannot be pickled is hardly a setting.
+                hashed.update(cloudpickle.dumps(value))
+    return hashed.hexdigest()
+
+
 def is_ours(thing: Any) -> bool:
     return _package(thing) == "jaxdtr"
 

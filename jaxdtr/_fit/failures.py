@@ -49,6 +49,16 @@ def warn_of_failures(names: pd.Series, what: str, consequence: str = "") -> None
         warn(f"{message} {consequence}".strip())
 
 
+def warn_if_unmoved(draws: np.ndarray, settings: Settings) -> None:
+    """Warn of a user's method on which resampling has no effect."""
+    if settings.method.procedure and len(draws) > 1 and np.allclose(draws, draws[0], 1e-10, 0):
+        warn(
+            f"The method {settings.method.name!r} gave the same estimates in every resample, so "
+            "its bootstrap errors are 0. A resample changes only the problem's weights: use them "
+            "in every sum over patients."
+        )
+
+
 def raise_if_screened(analysis: Analysis) -> None:
     """Raise FitError if the data contradict the model in a way that shows before solving."""
     with np.errstate(invalid="ignore"):
@@ -176,7 +186,7 @@ def check_estimator(analysis: Analysis) -> list[float]:
     """
     settings, study = analysis.settings, analysis.study
     method, model = settings.method, settings.model
-    if method.is_built_in:
+    if method.is_built_in or model.procedure:
         return []
     patient, known = jax.tree.map(lambda rows: rows[0], (study.patients, study.known_by_patient))
     values = study.known | known | dict.fromkeys(model.names, np.float64(0.3))

@@ -1,6 +1,6 @@
 """Intervals and p-values, from standard errors or from bootstrap draws, as tidy columns."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -64,7 +64,7 @@ def from_draws(
     """
     one_of("interval", interval, INTERVALS)
     tail = (1 - confidence_level(level)) / 2
-    draws = draws[np.isfinite(draws).all(axis=1)]
+    draws = draws[(np.isfinite(draws) | np.isnan(estimate)).all(axis=1)]
     if len(draws) < 2:
         return wald(estimate, np.full_like(estimate, np.nan), level)
     columns = wald(estimate, draws.std(axis=0, ddof=1), level)
@@ -99,6 +99,41 @@ def usual_intervals(
     limits = {k: estimate + (columns[k] - estimate) * stretch for k in ("conf_low", "conf_high")}
     p_value = _two_sided(ndtri(columns["p_value"] / 2), df)
     return columns | limits | {"p_value": np.where(np.isfinite(df), p_value, columns["p_value"])}
+
+
+class Resampling(NamedTuple):
+    """How a bootstrap was drawn: each resample's `share` of the units, and whether m was chosen."""
+
+    share: float = 1.0
+    is_adaptive: bool = False
+
+    @property
+    def is_full_size(self) -> bool:
+        return self.share == 1 and not self.is_adaptive
+
+    def intervals(
+        self,
+        estimate: np.ndarray,
+        draws: np.ndarray,
+        level: float,
+        kind: str | None,
+        is_earlier: np.ndarray,
+        *widening: Any,
+    ) -> TidyColumns:
+        """Intervals of this `kind`, or else the `usual_intervals` with their inflation and df."""
+
+        def of(draws: np.ndarray) -> TidyColumns:
+            if kind is not None:
+                return from_draws(estimate, draws, level, kind)
+            is_basic = is_earlier | (not self.is_full_size)
+            return usual_intervals(estimate, draws, level, is_basic, *widening)
+
+        if self.share == 1:
+            return of(draws)
+        # Resamples of m patients vary more than the study of n does, so they are shrunk to match.
+        # Earlier stages' intervals keep the wider spread, which protects against non-regularity.
+        shrunk = estimate + (draws - estimate) * np.sqrt(self.share)
+        return of(np.where(is_earlier, draws, shrunk)) | {"std_error": of(shrunk)["std_error"]}
 
 
 def variance_ratio(variances: np.ndarray, plain: np.ndarray) -> np.ndarray:

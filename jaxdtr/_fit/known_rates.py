@@ -67,12 +67,12 @@ def with_known_rates(
         raise InputError(f"The {settings.method.name} method has no rates to vary.")
     analysis = prepare(data, replace(settings, varies_rates=True))
     check_estimator(analysis)
-    raise_warnings([*design_notes(analysis), *_dropout_notes(analysis)])
+    raise_warnings([*design_notes(analysis), *dropout_notes(analysis)])
     return analysis
 
 
 @on_host()
-def _dropout_notes(analysis: Analysis) -> list[Note]:
+def dropout_notes(analysis: Analysis) -> list[Note]:
     """The weights for dropout are the same at every rate, so they are checked once."""
     study = analysis.study
     solutions = solve_blocks(staying_blocks(study, range(len(study.stages))), study)

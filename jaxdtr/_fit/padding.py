@@ -57,6 +57,8 @@ def pad_columns(arrays: Any, size: int) -> Any:
 
 
 def pad_study(study: Study, tight: bool = False) -> Study:
+    if study.labels:  # A user's method sees the rows, and must get the same ones in every run.
+        return study
     rows = len(study.counts)
     size = _padded_size(rows, tight, study.starts.shape)
     source = np.minimum(np.arange(size), rows - 1)
@@ -71,7 +73,9 @@ def merged(study: Study) -> Study:
     """With one row for all the patients who are alike in everything, if that saves enough."""
     rows, design = len(study.counts), np.asarray(study.stages[-1].design.columns)
     counted, key = np.asarray(study.weights) > 0, np.zeros(rows, np.uint64)
-    if study.clusters is not None or len(pd.unique(design[-1][counted])) > _WORTH_MERGING * rows:
+    if study.clusters is not None or study.labels:
+        return study
+    if len(pd.unique(design[-1][counted])) > _WORTH_MERGING * rows:
         return study
 
     def note(values: Any, axis: int) -> Any:
@@ -88,6 +92,6 @@ def merged(study: Study) -> Study:
 
 
 def tuning_for(study: Study) -> Tuning:
-    return (
-        "run_fast" if len(study.counts) * study.starts.shape[1] ** 2 > _MUCH_WORK else "start_soon"
-    )
+    """Nothing is known of how much work a user's method does, so it is taken to be much."""
+    is_large = len(study.counts) * study.starts.shape[1] ** 2 > _MUCH_WORK
+    return "run_fast" if is_large or study.labels else "start_soon"

@@ -37,11 +37,14 @@ _WIDE, _CACHED_DESIGN = 24, 4e6
 Inputs = Callable[[np.ndarray], Replicate]
 
 
-def refit_cost(rows: int, parameters: int) -> Cost:
+def refit_cost(model: Model, rows: int, parameters: int) -> Cost:
     """The cost of one refit without a covariance.
 
     It holds about twenty arrays with a value for each row, and a weighted copy of a large design.
+    A user's method may call LAPACK, which can deadlock in a batch on a CPU, so it never gets one.
     """
+    if model.procedure:
+        return estimate_cost(rows, parameters)._replace(passes=1.0)
     arrays = 20 if rows * parameters**2 < 8e6 else 20 + parameters
     batch = 8 if parameters > _WIDE and 8 * rows * parameters > _CACHED_DESIGN else 1
     return Cost(8 * (rows * arrays + 8 * parameters**2), max(1.0, parameters / 20), batch)
@@ -139,7 +142,7 @@ class Runner:
         model, study = self.analysis.settings.model, merged(self.analysis.study)
         nuisance = [part for parts in study.nuisance.values() for part in parts]
         widest = max([study.starts.shape[1], *(part.parameter_count for part in nuisance)])
-        cost = refit_cost(len(study.counts), widest)
+        cost = refit_cost(model, len(study.counts), widest)
         if study.origin is not None:
             cost = cost._replace(memory=cost.memory + 24 * len(study.origin))
         is_quick = suits_quasi_newton(model)

@@ -14,6 +14,7 @@ from jaxdtr._fit.intervals import TidyColumns, critical_value, standard_errors, 
 from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.naive import NAIVE
+from jaxdtr._model.estimators.registry import learner_for
 from jaxdtr._model.preparation import prepare
 from jaxdtr.core._estimators.nuisance import chances_by_model
 from jaxdtr.core._estimators.stack import contributions
@@ -97,7 +98,7 @@ def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
 
 
 def _estimate(model: Model, study: Study) -> Estimate:
-    if model.solver != "newton":  # An optax optimiser runs only inside a compiled program.
+    if model.solver != "newton" or model.procedure:  # These run only inside a compiled program.
         return call(estimate, (model,), pad_study(study), tuning=tuning_for(study))
     with on_host():
         return estimate(model, study)
@@ -161,6 +162,22 @@ class SolvedAnalysis:
         if self.upper_limits is None:
             return covariance
         return covariance + boundary_covariance(np.asarray(self.upper_limits.shift))
+
+    @property
+    def has_errors(self) -> bool:
+        """False for a user's method that gives no covariance."""
+        return not np.isnan(self.estimate.covariance[0, 0])
+
+    @property
+    def is_maximum(self) -> bool:
+        """False if a user's method did not take its rates from the outcome model's own maximum."""
+        return not np.isnan(self.estimate.outcome_fit.inverse_hessian).any()
+
+    @property
+    def has_rates(self) -> bool:
+        """False if there are none, or a user's method did not estimate them."""
+        rates = self.values[self.analysis.layout.rates]
+        return bool(len(rates)) and not np.isnan(rates).any()
 
     @property
     def df(self) -> np.ndarray:
@@ -270,7 +287,8 @@ def solve(analysis: Analysis) -> SolvedAnalysis:
 def naive_fit(analysis: Analysis) -> SolvedAnalysis:
     """The fit to the same patients and formulas that ignores misclassification."""
     unvalidated: Any = {"validation_chance": None, "models_validation": False}
-    settings = replace(analysis.settings, method=NAIVE, rates=(), **unvalidated)
+    learner = learner_for(analysis.settings.learning.name)
+    settings = replace(analysis.settings, method=NAIVE, learning=learner, rates=(), **unvalidated)
     if settings.model.is_mean_only:  # It has no coefficients to penalise.
         settings = replace(settings, penalty=None)
     return solve(prepare(analysis.patients, settings))

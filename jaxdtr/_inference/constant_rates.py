@@ -79,6 +79,8 @@ def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
     names = analysis.settings.model.rates_named("constant")
     if not names or analysis.settings.outcome is None or not analysis.validation.is_validated.any():
         return None
+    if not solved.is_maximum:  # The score test is valid only there.
+        return None
     variables, columns = zip(*_treatments_and_tailoring(analysis), strict=True)
     test = score_test(solved, dict.fromkeys(names, np.array(columns)[:, analysis.used]))
     suspect = variables[test.strongest]
@@ -114,6 +116,7 @@ def _treatments_and_tailoring(analysis: Analysis) -> Iterator[tuple[str, np.ndar
 
 def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Series:
     analysis, settings = solved.analysis, solved.analysis.settings
+    settings.method.require_equations("The test of constant rates")
     if not settings.rates:
         raise InputError(f"The {settings.method.name} method has no rates to test.")
     if formula is None and not settings.model.rates_named("regression"):

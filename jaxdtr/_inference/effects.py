@@ -1,6 +1,7 @@
 """Effects on clinical scales, overall and in subgroups: risks, their differences, odds ratios."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,10 @@ from jaxdtr._fit.intervals import wald, wald_for_rate
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import choices_of, estimated_arms
 from jaxdtr._model.analysis import Analysis
+from jaxdtr.core._equations import Given
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
-from jaxdtr.core._inference.values import arm_risks, risk_models
+from jaxdtr.core._inference.values import arm_risks, given_risk_models, risk_models
+from jaxdtr.core._problem.stages import to_standard
 from jaxdtr.core._study import stage_name
 
 _MOST_CELLS = 200
@@ -127,8 +130,10 @@ class _RiskModels:
     """
 
     def __init__(self, solved: SolvedAnalysis, index: int) -> None:
-        analysis, limits = solved.analysis, solved.upper_limits
-        self._model, self._index = analysis.settings.model, index
+        analysis, is_given = solved.analysis, bool(solved.analysis.settings.method.procedure)
+        limits = None if is_given else solved.upper_limits  # A given covariance allows for them.
+        self._model, self._index = replace(analysis.settings.model, procedure=None), index
+        self._inflation = solved.stage_inflation[index] if solved.has_errors else np.nan
         regime = choices_of(analysis, estimated_arms(analysis, solved.values))
         study, start = (
             analysis.study._replace(regime=regime),
@@ -136,7 +141,10 @@ class _RiskModels:
         )
         points = () if limits is None else (start, *limits.parameters)
         with on_host():
-            self.fitted = risk_models(self._model, index, study, start)
+            if is_given:
+                self.fitted = given_risk_models(self._model, index, study, self._given(solved))
+            else:
+                self.fitted = risk_models(self._model, index, study, start)
             by_rates, status = resting_on_rates(self._model), self.fitted.status
             self.at_limits = [risk_models(by_rates, index, study, at, True) for at in points]
         if status:
@@ -146,7 +154,13 @@ class _RiskModels:
                 "that stage fewer terms.",
                 cause,
             )
-        self._inflation = solved.stage_inflation[index]
+
+    def _given(self, solved: SolvedAnalysis) -> Given:
+        """The last stage of a user's method, in standardised units and not yet inflated."""
+        study = solved.analysis.study
+        own, matrix = solved.analysis.layout.where(len(study.stages)), to_standard(study)
+        covariance = np.nan_to_num(solved.covariance[np.ix_(own, own)] / self._inflation)
+        return Given(matrix @ solved.values[own], matrix @ covariance @ matrix.T)
 
     @on_host()
     def risks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,14 @@ def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     return {"statistic": f, "df": count, "df_denominator": left, "p_value": fdtrc(count, left, f)}
 
 
+def _require_errors(solved: SolvedAnalysis, question: str) -> None:
+    if not solved.has_errors:
+        name = solved.analysis.settings.method.name
+        raise InputError(f"{question} needs a covariance, which the method {name!r} does not give.")
+
+
 def tailoring_tests(solved: SolvedAnalysis) -> pd.DataFrame:
+    _require_errors(solved, "A test of tailoring")
     layout, rows = solved.analysis.layout, []
     for number in range(1, len(solved.analysis.spec.stages) + 1):
         blip = layout.where(number, "blip")
@@ -54,7 +61,7 @@ def tailoring_tests(solved: SolvedAnalysis) -> pd.DataFrame:
 
 def patient_rates(solved: SolvedAnalysis) -> pd.DataFrame:
     analysis = solved.analysis
-    if not analysis.settings.pairs:
+    if not solved.has_rates:
         raise InputError(f"The {analysis.settings.method.name} method has no rates.")
     rates = np.stack([solved.patient_parameters[name] for name in RATE_NAMES], axis=-1)
     names = analysis.layout.labels(analysis.layout.rates)
@@ -77,7 +84,9 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     _require_outcome_model(settings)
     if settings.model.last_stage:
         return _calibration_by_corrected_outcome(solved, groups)
-    chance = apply_link(analysis, solved.patient_parameters["linear"])[:, None]
+    if settings.pairs and not solved.has_rates:
+        raise InputError(f"The method {settings.method.name!r} gives no rates to calibrate by.")
+    chance = apply_link(analysis, _last_linear(solved))[:, None]
     names, observed = list(settings.surrogate), analysis.readings
     if settings.pairs:
         by_patient = solved.patient_parameters
@@ -100,11 +109,15 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
 
 def _calibration_by_corrected_outcome(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     """The corrected outcome's mean in each group. It can leave the range 0 to 1."""
-    analysis, last = solved.analysis, len(solved.analysis.spec.stages) - 1
-    linear = analysis.matrices(last).design(np) @ solved.coefficients(last)
+    analysis, linear = solved.analysis, _last_linear(solved)
     columns = expit(linear), solved.contributions.corrected_outcome, solved.stage_weights[-1]
     implied, seen, weights = (each[analysis.used] for each in columns)
     return _grouped(analysis.settings.outcomes[-1], implied, seen, weights, groups, _by_spread)
+
+
+def _last_linear(solved: SolvedAnalysis) -> np.ndarray:
+    last = len(solved.analysis.spec.stages) - 1
+    return solved.analysis.matrices(last).design(np) @ solved.coefficients(last)
 
 
 def _quantile_groups(values: np.ndarray, groups: int) -> np.ndarray:
@@ -150,6 +163,7 @@ def _by_spread(
 def residuals(solved: SolvedAnalysis, index: int) -> pd.DataFrame:
     analysis, last = solved.analysis, len(solved.analysis.study.stages) - 1
     _require_outcome_model(analysis.settings)
+    analysis.settings.method.require_equations("A residual")
     if index == last:
         raise InputError("The last stage has no pseudo-outcome. Check it with calibration().")
     is_probability = analysis.settings.pseudo_outcome == "probability"
@@ -161,5 +175,6 @@ def residuals(solved: SolvedAnalysis, index: int) -> pd.DataFrame:
 
 
 def nonregularity(solved: SolvedAnalysis) -> pd.Series:
+    _require_errors(solved, "The share of blips near 0")
     shares = nonregular_shares(solved.analysis, solved.values, solved.covariance)
     return pd.Series(shares, pd.RangeIndex(1, len(shares) + 1, name="stage"), name="share")

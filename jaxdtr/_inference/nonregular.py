@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from jaxdtr._common.errors import FitError
+from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note, warn
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.failures import warn_of_failures
@@ -16,9 +18,11 @@ from jaxdtr._fit.refits import Runner, bootstrap_inputs, warm_starts_of
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.scales import pseudo_outcome
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.matrices.spec import ArmTable
 from jaxdtr.core._fits.refits import Replicate
 
 PRETEST_LEVEL = 0.999
+USUAL_ALPHA = 0.1
 _ALPHAS = (0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)
 _OUTER, _INNER = 200, 200
 _FIRST_OUTER = 2**31  # Beyond any replicate of the bootstrap itself, so the two share no draws.
@@ -34,12 +38,28 @@ def nonregular_shares(
     shares = []
     for index in range(len(analysis.study.stages)):
         positions, offer = analysis.layout.where(index + 1, "blip"), analysis.arm_table(index)
-        blip, blip_covariance = values[positions], covariance[np.ix_(positions, positions)]
-        pair = offer.leading_pair(blip, analysis.settings.direction)
-        gap, error = offer.half_difference(blip, blip_covariance, pair)
-        unclear = analysis.treated(index) & (np.abs(gap) <= critical_value(PRETEST_LEVEL) * error)
+        blip = values[positions], covariance[np.ix_(positions, positions)]
+        unclear = analysis.treated(index) & is_unclear(offer, *blip, analysis.settings.direction)
         shares.append(float(np.average(unclear, weights=analysis.weights)))
     return shares
+
+
+def is_unclear(
+    offer: ArmTable, blip: AnyArray, covariance: AnyArray, direction: float, xp: ArrayModule = np
+) -> AnyArray:
+    """For each patient, whether the pretest cannot tell their two best arms apart."""
+    gap, error = offer.half_difference(
+        blip, covariance, offer.leading_pair(blip, direction, xp), xp
+    )
+    return xp.abs(gap) <= critical_value(PRETEST_LEVEL) * error
+
+
+def require_errors(has_errors: bool, method: str) -> None:
+    if not has_errors:
+        raise InputError(
+            f"m='adaptive' tests the later blips, but the method {method!r} gives no covariance. "
+            "Give m as a number."
+        )
 
 
 def later_share(analysis: Analysis, values: np.ndarray, covariance: np.ndarray) -> float:
@@ -53,6 +73,8 @@ def kink_cautions(solved: SolvedAnalysis) -> Iterator[Note]:
     The best of several noisy blips is too high on average, and more so after some arms than others.
     """
     analysis, errors = solved.analysis, standard_errors(solved.covariance)
+    if analysis.settings.method.procedure:  # A user's method may not take the best.
+        return
     for index in range(len(analysis.spec.stages) - 1):
         positions, design = analysis.layout.where(index + 1), analysis.study.stages[index].design
         excess, weights = _excess_of_best(solved, index + 1), solved.stage_weights[index]
@@ -92,9 +114,9 @@ def _excess_of_best(solved: SolvedAnalysis, index: int) -> np.ndarray:
     return excess
 
 
-def resample_size(units: int, share: float | np.ndarray, alpha: float) -> np.ndarray:
+def resample_size(units: Any, share: Any, alpha: float, xp: ArrayModule = np) -> AnyArray:
     exponent = (1 + alpha * (1 - share)) / (1 + alpha)
-    return np.minimum(units, np.ceil(units**exponent)).astype(np.int32)
+    return xp.minimum(units, xp.ceil(units**exponent)).astype(np.int32)
 
 
 def choose_alpha(solved: SolvedAnalysis, seed: int, runner: Runner) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxdtr._common.notes import Note, remark
+from jaxdtr._common.notes import Note, Severity, remark
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.nonregular import kink_cautions
 from jaxdtr._model.analysis import Analysis
@@ -29,7 +29,8 @@ def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
     yield from _single_clusters(solved)
     yield from kink_cautions(solved)
     width, model = analysis.study.outcome_design.width, analysis.settings.model
-    variance = np.linalg.eigvalsh(solved.estimate.outcome_fit.inverse_hessian[:width, :width])[-1]
+    inverse = np.nan_to_num(solved.estimate.outcome_fit.inverse_hessian)
+    variance = np.linalg.eigvalsh(inverse[:width, :width])[-1]
     if model.is_likelihood and not model.is_auxiliary and variance > _WEAK_LOGIT_VARIANCE:
         yield Note(
             "near_separation",
@@ -43,19 +44,29 @@ def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
 
 
 def _better_intervals(solved: SolvedAnalysis) -> str:
-    return "fit.profile()" if solved.analysis.settings.has_profile else "fit.bootstrap()"
+    settings = solved.analysis.settings
+    can_profile = settings.has_profile and not settings.method.procedure
+    return "fit.profile()" if can_profile else "fit.bootstrap()"
 
 
 def _remarks(solved: SolvedAnalysis) -> Iterator[Note]:
     """Facts that are no cause for alarm."""
     settings = solved.analysis.settings
     treatment = "hold it at 0" if solved.upper_limits is None else "allow for that"
+    limit = ", its upper limit is from the profile likelihood" * solved.is_maximum
     for position in solved.at_boundary:
         yield remark(
             "boundary",
             f"{solved.analysis.layout[position].term} is estimated at 0, on the boundary. It has "
-            "no standard error, its upper limit is from the profile likelihood, and the other "
-            f"standard errors {treatment}.",
+            f"no standard error{limit}, and the other standard errors {treatment}.",
+        )
+    if not solved.has_errors:
+        yield Note(
+            "no_errors",
+            f"The method {settings.method.name} gives no standard errors, so it has no intervals "
+            "or tests but those of a bootstrap.",
+            "Use fit.bootstrap().",
+            Severity.CAUTION,
         )
     for name in solved.diverged_rates:
         yield remark(

@@ -32,6 +32,7 @@ def profile_table(
     solved: SolvedAnalysis, labels: Sequence[str] | str | None, level: float
 ) -> pd.DataFrame:
     settings, layout = solved.analysis.settings, solved.analysis.layout
+    settings.method.require_equations("A profile interval")
     if settings.model.is_auxiliary:
         raise InputError(
             f"{settings.method.title(settings)} maximises no likelihood, so there is none to "
@@ -148,7 +149,8 @@ def _design_effect(solved: SolvedAnalysis) -> float:
     It scales the cutoff for a rate near 0, which has no other interval (Rao and Scott's device).
     """
     analysis = solved.analysis
-    if analysis.settings.model.is_auxiliary:  # Its last stage's errors say nothing of the rates'.
+    model = analysis.settings.model
+    if model.is_auxiliary or model.procedure:  # Its last stage's errors say nothing of the rates'.
         weights = solved.outcome_weights
         return max(1.0, weights @ weights / weights.sum())
     if not analysis.settings.is_weighted:
@@ -171,7 +173,9 @@ def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
         rate, error = float(solved.values[k]), float(columns["std_error"][k])
         if rate > _NEAR_ZERO * error:
             limits = wald_for_rate(rate, error, level, solved.df[k])
-        else:
+        elif solved.is_maximum:
             limits = _profile_limits(solved, k, level)
+        else:
+            limits = 0 * rate, columns["conf_high"][k]
         columns["conf_low"][k], columns["conf_high"][k] = limits
     return rate_table(layout, columns)

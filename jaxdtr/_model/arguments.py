@@ -58,7 +58,8 @@ def make_settings(
     if not isinstance(penalty, Penalty | None):
         raise InputError(f"penalty must be True or a jaxdtr.Penalty, not {penalty!r}.")
     stages = as_stages(stages)
-    learner, has_settled = learner_for(learning), any(stage.settled for stage in stages)
+    learner = correction.learner_given(learner_for(learning))
+    has_settled = any(stage.settled for stage in stages)
     settings = Settings(
         stages=stages,
         surrogate=readings,

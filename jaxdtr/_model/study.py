@@ -9,6 +9,7 @@ import numpy as np
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import is_number
 from jaxdtr._data.formulas.terms import fill_inactive
+from jaxdtr._model.matrices.layout import layout_of
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.estimator import extra_parameters
 from jaxdtr._model.options.priors import precision, prior_counts
@@ -21,6 +22,7 @@ from jaxdtr.core._study import (
     VALIDATED_SHARE,
     VALIDATION_NAME,
     Blip,
+    Labels,
     Prior,
     StageData,
     Study,
@@ -134,6 +136,7 @@ def build_study(
             tuple(Blip(*map(xp.transpose, pair)) for pair in matrices.blips),
             None if uniform else xp.asarray(rows[index], float),
             xp.asarray(follow_up.eligibility.settled) if may_be_settled else None,
+            matrices.treatment_free.T if model.procedure else None,
         )
 
     def extra(name: str) -> Design | None:
@@ -179,6 +182,11 @@ def build_study(
     if model.weighs_validated and settings.models_validation:
         counts = nuisance[VALIDATION_NAME][0].observed @ weights
         known[VALIDATED_SHARE] = counts[1] / counts.sum()
+    for_method: dict[str, Any] = {}
+    if model.procedure:
+        layout = layout_of(settings, spec)
+        labels = Labels(tuple(layout.labels(layout.where())))
+        for_method = {"key": np.zeros(2, np.uint32), "labels": labels}
     return Study(
         stages=stages,
         extra_designs=extras,
@@ -199,6 +207,7 @@ def build_study(
         nuisance=nuisance,
         separate_design=outcome_design,
         leeway=xp.concatenate(list(map(leeway, model.names, (None, *extras), means))),
+        **for_method,
     )
 
 

@@ -14,21 +14,31 @@ from jaxdtr._common.notes import Note
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.batch.runner import Execution
-from jaxdtr._fit.failures import describe_failures, failure_counts, warn_of_failures
+from jaxdtr._fit.failures import (
+    describe_failures,
+    failure_counts,
+    warn_if_unmoved,
+    warn_of_failures,
+)
 from jaxdtr._fit.intervals import (
+    Resampling,
     TidyColumns,
     blips_to_show,
     chosen_terms,
     coefficient_table,
-    from_draws,
     rate_table,
-    usual_intervals,
     variance_ratio,
 )
 from jaxdtr._fit.padding import pad_study
 from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs
 from jaxdtr._fit.solving import SolvedAnalysis, snap_rates
-from jaxdtr._inference.nonregular import choose_alpha, later_share, resample_size
+from jaxdtr._inference.nonregular import (
+    USUAL_ALPHA,
+    choose_alpha,
+    later_share,
+    require_errors,
+    resample_size,
+)
 from jaxdtr._inference.profile import rates_with_intervals
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
@@ -154,7 +164,7 @@ class Bootstrap(Replicates):
         No resample shows an error that the study did not, so the interval of a rate estimated at 0
         reaches at least as far as the fit's.
         """
-        columns = self._columns(0.95, None if self._is_full_size else "percentile")
+        columns = self._columns(0.95, None if self._resampling.is_full_size else "percentile")
         table = rate_table(self._layout, columns)
         if zero := self._layout.labels(np.array(self._solved.at_boundary)):
             profiled = rates_with_intervals(self._solved, 0.95).loc[zero, "conf_high"]
@@ -171,26 +181,18 @@ class Bootstrap(Replicates):
         return pd.Series(counts.astype(int), analysis.names, name="count")
 
     @property
-    def _is_full_size(self) -> bool:
-        return self.alpha is None and self.m == self._analysis.study.units
+    def _resampling(self) -> Resampling:
+        return Resampling(self.m / int(self._analysis.study.units), self.alpha is not None)
 
     def _columns(self, level: float, interval: str | None) -> TidyColumns:
         solved, earlier = self._solved, self._layout.is_earlier
-        estimate, units = solved.values, int(self._analysis.study.units)
-        # Resamples of m patients vary more than the study of n does, so they are shrunk to match.
-        # Earlier stages' intervals keep the wider spread, which protects against non-regularity.
-        shrunk = estimate + (self._values - estimate) * np.sqrt(self.m / units)
-
-        def of(draws: np.ndarray) -> TidyColumns:
-            if interval is not None:
-                return from_draws(estimate, draws, level, interval)
-            inflation = variance_ratio(np.diag(solved.covariance), np.diag(solved.plain_covariance))
-            is_basic = earlier | (not self._is_full_size)
-            return usual_intervals(estimate, draws, level, is_basic, inflation, solved.df)
-
-        if self.m == units:
-            return of(self._values)
-        return of(np.where(earlier, self._values, shrunk)) | {"std_error": of(shrunk)["std_error"]}
+        inflation = variance_ratio(np.diag(solved.covariance), np.diag(solved.plain_covariance))
+        if not solved.has_errors:  # The draws' own covariance shows what few clusters call for.
+            plain = self.draws.reindex(columns=[e.label for e in self._layout]).cov().to_numpy()
+            corrected = solved.cluster_correction.apply(plain)
+            inflation = variance_ratio(corrected.diagonal(), plain.diagonal())
+        figures = solved.values, self._values, level, interval, earlier
+        return self._resampling.intervals(*figures, inflation, solved.df)
 
     def _document(self) -> Document:
         units = "clusters" if self._analysis.settings.cluster else "patients"
@@ -201,7 +203,7 @@ class Bootstrap(Replicates):
         ]
         if reached := int(self.status["at_boundary"].sum()):
             items.append(f"{reached:,} replicates have a rate of 0, on the boundary.")
-        kind = default_interval_name(self._layout) if self._is_full_size else "basic"
+        kind = default_interval_name(self._layout) if self._resampling.is_full_size else "basic"
         heading = f"Blips {self._layout.on_scale}, with 95% {kind} intervals"
         blips = Section(heading, [blips_to_show(self.tidy())])
         return Document("Bootstrap", [Section("", items), blips])
@@ -221,7 +223,10 @@ def run_bootstrap(
     if m == "adaptive":
         if alpha not in (None, "auto") and not (is_number(alpha) and 0 < alpha < np.inf):
             raise InputError(f"alpha must be a positive number or 'auto', not {alpha!r}.")
-        chosen_alpha = choose_alpha(solved, seed, runner) if alpha == "auto" else alpha or 0.1
+        require_errors(solved.has_errors, analysis.settings.method.name)
+        chosen_alpha = (
+            choose_alpha(solved, seed, runner) if alpha == "auto" else alpha or USUAL_ALPHA
+        )
         share = later_share(analysis, solved.values, solved.covariance)
         size = int(resample_size(units, share, chosen_alpha))
     elif alpha is not None:
@@ -233,4 +238,5 @@ def run_bootstrap(
     remedy = "; penalty=True prevents separation" * analysis.settings.model.learning.models_outcome
     advice = f"Intervals can be too narrow when many fail{remedy}."
     warn_of_failures(refits.causes, "bootstrap replicates", advice)
+    warn_if_unmoved(refits.values[refits.converged][:, analysis.layout.where()], analysis.settings)
     return Bootstrap(solved, refits, seed, size, chosen_alpha)

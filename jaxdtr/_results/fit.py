@@ -34,6 +34,7 @@ from jaxdtr._inference.scales import apply_link, probability_models, scale_cauti
 from jaxdtr._inference.value import named_regimes, value_table
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.options.estimator import Estimator
+from jaxdtr._model.options.method import Method
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.stage import Stage
@@ -499,7 +500,7 @@ class Fit(Regime):
         noted = [note for note in self._notes if note.code != "missing_values"]
         sections = [
             patients_section(solved),
-            rates_section(analysis, self.rates, self.extra_parameters, self._rates_check),
+            rates_section(solved, self.rates, self.extra_parameters, self._rates_check),
             *stage_sections(self.tidy(), self.rules(), self._state, partial(rule_details, solved)),
             Section("Notes", [*noted, *nonregular_remark(solved)]),
         ]
@@ -514,7 +515,7 @@ def fit(
     *,
     surrogate: str | Sequence[str] | None = None,
     outcome: str | None = None,
-    method: str | Estimator = "mle",
+    method: str | Estimator | Method = "mle",
     rates: Rates | Sequence[Rates] | None = None,
     weights: str | None = None,
     cluster: str | None = None,
@@ -545,7 +546,7 @@ def fit(
         With none, this is ordinary Q-learning on `outcome`.
     outcome : str, optional
         The true binary outcome, missing outside the validation sample.
-    method : {"mle", "design_based", "naive", "validation"} or Estimator, default "mle"
+    method : {"mle", "design_based", "naive", "validation"}, Estimator or Method, default "mle"
         Corrected by a model of the errors; corrected by the validation sample, whatever the errors
         depend on; the surrogate taken as true; the validation rows alone; or your own.
     rates : Rates, or a list with one for each reading, optional

@@ -55,7 +55,7 @@ class _Replicates(FitTask):
         self.template, self.intervals = cell.template, intervals
         self.resamples = resamples = intervals.resamples
         settings, size = cell.template.settings, len(cell.template.layout)
-        self.inner_cost = refit_cost(cell.scenario.n, size)
+        self.inner_cost = refit_cost(settings.model, cell.scenario.n, size)
         cost = estimate_cost(cell.scenario.n, size)
         if resamples:
             memory = cost.memory + _MOST_INNER * self.inner_cost.memory

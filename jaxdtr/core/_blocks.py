@@ -10,7 +10,7 @@ from functools import reduce
 from typing import Any
 
 from jaxdtr.core._arrays import xp
-from jaxdtr.core._equations import Equations, LinearEquations, Means
+from jaxdtr.core._equations import Equations, Given, LinearEquations, Means
 from jaxdtr.core._predictors import Fitted, FittedAt, Roots
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE, Solution, differentiable, minimise
 from jaxdtr.core._study import OUTCOME, Study
@@ -19,7 +19,7 @@ from jaxdtr.core._types import Status, StatusCode
 # Coefficients that diverge in many directions creep on long after their probabilities have settled.
 _SETTLED_CHANCES = 1e-6
 Solutions = dict[str, Solution]
-AnyEquations = Equations | LinearEquations | Means
+AnyEquations = Equations | LinearEquations | Means | Given
 
 
 @dataclass(frozen=True)

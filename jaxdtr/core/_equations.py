@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxdtr.core._arrays import is_on_host, xp
 from jaxdtr.core._predictors import Predictor, design_predictors
-from jaxdtr.core._solvers.linalg import factorise, small_product
+from jaxdtr.core._solvers.linalg import factorise, small_product, square_root
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._tuning.control import computed_once
 from jaxdtr.core._tuning.design import Design, cross, is_singular
@@ -288,12 +288,43 @@ class Means:
         return _exact(sums * inverses, xp.diag(inverses), np.int32(0))
 
 
+@dataclass(frozen=True)
+class Given:
+    """Estimates that were made elsewhere, with errors that are unrelated to any other block's."""
+
+    estimates: Parameters
+    covariance: Matrix
+    terms = ()
+
+    @property
+    def outside(self) -> "Given":
+        return self
+
+    def own(self, parameters: Parameters) -> Predictors:
+        return ()
+
+    def residuals(self, own: Predictors) -> list[PerPatient]:
+        return []
+
+    def cell_scores(self, parameters: Parameters) -> Matrix:
+        return square_root(self.covariance)
+
+    def information(self, parameters: Parameters) -> Matrix:
+        return self.covariance
+
+    def bread(self, solution: Solution) -> Matrix:
+        return solution.inverse_hessian
+
+    def solve(self) -> Solution:
+        return _exact(self.estimates, xp.eye(len(self.estimates)), np.int32(0))
+
+
 def logistic_equations(
     design: Design, target: PerPatient, weights: PerPatient, outside: Outside | None = None
 ) -> Equations:
     """``sum(weights * x * (target - expit(x' coefficients))) = 0``, for any real target."""
-    return Equations(PatientSum(_quasi_likelihood, (design,), target, weights), outside)
+    return Equations(PatientSum(quasi_likelihood, (design,), target, weights), outside)
 
 
-def _quasi_likelihood(at: Predictors, fraction: Scalar) -> Scalar:
+def quasi_likelihood(at: Predictors, fraction: Scalar) -> Scalar:
     return fraction * at[0] - softplus(at[0])

@@ -47,7 +47,12 @@ def patient_log_likelihood(
     """
     if jnp.ndim(logit) or jnp.ndim(outcome):
         raise InputError("This is one patient's likelihood: use jax.vmap or log_likelihood.")
-    recorded = jnp.append(jnp.asarray(surrogate), jnp.asarray(outcome))
+    return _if_valid(logit, gamma10, gamma01, jnp.asarray(surrogate), outcome)
+
+
+@jax.jit  # It is then traced once, so `newton` knows a function that calls it when it sees it again.
+def _if_valid(logit: Any, gamma10: Any, gamma01: Any, surrogate: Array, outcome: Any) -> Array:
+    recorded = jnp.append(surrogate, outcome)
     is_valid = ((recorded == 0) | (recorded == 1) | jnp.isnan(recorded)).all()
     value = log_chance_of_record(logit, gamma10, gamma01, surrogate, outcome)
     return value * jnp.where(is_valid, 1.0, jnp.nan)

@@ -187,7 +187,7 @@ def influence(study: Study, stack: Stack, name: str) -> Stacked:
 
 def _per_copy(study: Study) -> PerPatient:
     """Weights are sampling weights, and enter a variance squared. Counts are copies, and do not."""
-    return 1 / xp.sqrt(xp.maximum(study.counts, 1))
+    return 1 / xp.sqrt(xp.where(study.counts > 0, study.counts, 1.0))
 
 
 def _by_unit(scores: Stacked, study: Study) -> Stacked:

@@ -114,7 +114,8 @@ class Model(PatientModel):
     """An estimator as the core takes it: functions, and the few choices that shape a program.
 
     ``last_stage(model, study, fitted)``, if given, has the equations of a last stage that is fitted
-    afresh after the outcome model.
+    afresh after the outcome model. A `procedure` is a user's method, which is run in place of the
+    blocks: see ``_problem/procedure.py``.
     """
 
     probability: Callable[[Array], Array]
@@ -129,6 +130,7 @@ class Model(PatientModel):
     solver: Any = "newton"
     patchy_readings: tuple[int, ...] = ()  # which the rescaled outcome leaves out
     takes_float32: bool = False  # A user's function may not.
+    procedure: Any = None
 
     @property
     def of_patient(self) -> PatientModel:
@@ -162,12 +164,18 @@ class StageData(NamedTuple):
 
     `fitted` is 1 for those in this stage's equations, and None if that is everyone. `settled` is
     the outcome of those for whom it is certain by this stage, and NaN for the others.
+
+    The last two serve a user's method. `treatment_free` has those columns in the user's units.
+    With a `gain` of (slope, offset), the previous stage regresses ``slope * best blip + offset`` in
+    place of the best blip.
     """
 
     design: Design
     blips: tuple[Blip, ...]
     fitted: PerPatient | None = None
     settled: PerPatient | None = None
+    treatment_free: Stacked | None = None
+    gain: tuple[PerPatient, PerPatient] | None = None
 
 
 class Nuisance(NamedTuple):
@@ -218,6 +226,14 @@ class Prior(NamedTuple):
     counts: Array
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Labels:
+    """The names of the stages' coefficients, which pass through compiled code as they are."""
+
+    names: tuple[str, ...]
+
+
 class Study(NamedTuple):
     """A study's arrays, padded with rows of count 0.
 
@@ -245,6 +261,8 @@ class Study(NamedTuple):
         Each patient's row, if identical patients share one. Such a study has no sandwich.
     regime, population
         What a value or a risk is of: a `Choice` for each stage, and the patients.
+    key, labels
+        For a user's method alone: the data of its random key, and its coefficients' names.
     """
 
     stages: tuple[StageData, ...]
@@ -266,6 +284,8 @@ class Study(NamedTuple):
     origin: Array | None = None
     regime: tuple[Choice, ...] = ()
     population: Population | None = None
+    key: Array | None = None
+    labels: Labels | None = None
 
     @property
     def outcome_design(self) -> Design:
@@ -316,8 +336,10 @@ class Study(NamedTuple):
                 return node._replace(tailoring=node.tailoring[:0])
             return node.without_columns() if isinstance(node, Design) else node
 
-        unused: Any = dict.fromkeys(["clusters", "external", "prior", "leeway", "origin"])
-        study = self._replace(starts=self.starts[:1, :0], **unused)
+        names = "clusters", "external", "prior", "leeway", "origin", "key", "labels"
+        unused: Any = dict.fromkeys(names)
+        stages = tuple(stage._replace(treatment_free=None) for stage in self.stages)
+        study = self._replace(stages=stages, starts=self.starts[:1, :0], **unused)
         return jax.tree.map(bare, study, is_leaf=lambda node: isinstance(node, Blip | Design))
 
     def for_many_fits(self) -> "Study":

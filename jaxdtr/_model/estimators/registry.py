@@ -9,6 +9,7 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from jaxdtr._common.checks import one_of
+from jaxdtr._common.errors import InputError
 
 if TYPE_CHECKING:
     from jaxdtr._model.options.estimator import Correction, Learner
@@ -30,9 +31,16 @@ _IMPLIED = {"ordinary": "validation_only:ORDINARY"}  # A fit may record it, but 
 
 
 def correction_for(method: Any) -> "Correction":
-    """From what was given as ``method=``: a name, or a user's `Estimator`."""
+    """From what was given as ``method=``: a name, or a user's `Estimator` or `Method`."""
     from jaxdtr._model.options.estimator import Estimator, UsersEstimator
+    from jaxdtr._model.options.method import Method
 
+    if isinstance(method, Method):
+        return _load("users_method:correction_by")(method)
+    if callable(method):
+        is_shipped = getattr(method, "__module__", "").startswith("jaxdtr.methods")
+        remedy = f"Call it: {method.__name__}()." if is_shipped else "Wrap it in jaxdtr.Method."
+        raise InputError(f"method= cannot be a bare function. {remedy}")
     if isinstance(method, Estimator):
         return UsersEstimator(
             **{each.name: getattr(method, each.name) for each in fields(Estimator)}

@@ -3,6 +3,7 @@
 A model spec holds no patient's data. Its `xp` is NumPy or, in a simulation, ``jax.numpy``.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -45,22 +46,22 @@ class ArmTable(NamedTuple):
         """Each patient's best arm. A tie goes to the earlier arm."""
         return xp.argmax(self.scores(blip, direction, xp), axis=1)
 
-    def leading_pair(self, blip: np.ndarray, direction: float) -> np.ndarray:
+    def leading_pair(self, blip: AnyArray, direction: float, xp: ArrayModule = np) -> AnyArray:
         """(2, patients): the best arm and the runner-up."""
-        return np.argsort(-self.scores(blip, direction), axis=1, kind="stable")[:, :2].T
+        return xp.argsort(-self.scores(blip, direction, xp), axis=1, stable=True)[:, :2].T
 
     def loadings(self, arms: np.ndarray) -> np.ndarray:
         """(patients, coefficients): the blip's multipliers in the effect of each patient's arm."""
         parts = ((self.tailoring * (arms == k)[:, None]) @ m for k, m in enumerate(self.mixing))
-        return reduce(np.add, parts)
+        return reduce(operator.add, parts)
 
     def half_difference(
-        self, blip: np.ndarray, covariance: np.ndarray, pair: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, blip: AnyArray, covariance: AnyArray, pair: AnyArray, xp: ArrayModule = np
+    ) -> tuple[AnyArray, AnyArray]:
         """Half of one arm's linear predictor minus another's, with its standard error."""
         loadings = (self.loadings(pair[0]) - self.loadings(pair[1])) / 2
         variance = ((loadings @ covariance) * loadings).sum(axis=1)
-        return loadings @ blip, np.sqrt(np.maximum(variance, 0))
+        return loadings @ blip, xp.sqrt(xp.maximum(variance, 0))
 
     def of(self, rows: np.ndarray | slice) -> "ArmTable":
         return self._replace(tailoring=self.tailoring[rows], available=self.available[rows])

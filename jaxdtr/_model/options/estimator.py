@@ -170,6 +170,8 @@ class Correction(Estimator, Part):
         learner that would discard its model of the outcome.
     is_built_in : bool
         Whether its function is known to work, in float32 too, so that it needs no trial run.
+    procedure : Procedure, optional
+        A user's `Method`, which is run in place of every stage's equations.
     """
 
     corrected_outcome: CorrectedOutcome | None = None
@@ -179,6 +181,7 @@ class Correction(Estimator, Part):
     ignores_errors = False
     suits_any_learner = False
     is_built_in = True
+    procedure: Any = None
 
     @property
     def rests_on_validation(self) -> bool:
@@ -189,6 +192,18 @@ class Correction(Estimator, Part):
     def label(self) -> str:
         """Its name in a sentence or over a column."""
         return self.name
+
+    def learner_given(self, learner: "Learner") -> "Learner":
+        """The learner that it is paired with, if ``learning=`` names this one."""
+        return learner
+
+    def require_equations(self, question: str) -> None:
+        """Refuse a question about the estimating equations, which a user's method does not show."""
+        if self.procedure:
+            raise InputError(
+                f"{question} needs to know how the estimates were made, which the method "
+                f"{self.name!r} does not say. Ask it of a fit without method=."
+            )
 
     def title(self, settings: Settings) -> str:
         return f"{settings.learning.title} by the {self.name} estimator"

@@ -109,6 +109,7 @@ class Settings(PicklesFunctions):
             solver=self.solver,
             patchy_readings=self.patchy_readings,
             takes_float32=method.is_built_in,
+            procedure=method.procedure,
         )
 
     @property

@@ -47,7 +47,7 @@ class Regime(Printable):
         The number of patients in the last stage's fit.
     loglik : float
         The maximised log-likelihood, without any penalty. NaN for an estimating function, the
-        design-based method and G-estimation.
+        design-based method, G-estimation and a `Method`.
     """
 
     def __init__(self, state: RegimeState, rates: pd.DataFrame | None = None) -> None:
@@ -304,7 +304,7 @@ class Regime(Printable):
             return result
         positions = self._state.layout.where(index + 1)
         covariance = self._state.covariance[np.ix_(positions, positions)]
-        if self._needs_risk_model(index):
+        if self._needs_risk_model(index) and not np.isnan(covariance).all():
             covariance = self._risk_model_covariance(index)
         error = np.sqrt(np.maximum(((design @ covariance) * design).sum(axis=1), 0))
         limits = wald(linear, error, level, self._state.stage_df[index])

@@ -76,7 +76,7 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
         "is_logistic": state.is_logistic,
         "parameters": [
             entry._asdict() | {"estimate": value}
-            for entry, value in zip(state.layout, state.values.tolist(), strict=True)
+            for entry, value in zip(state.layout, _nullable(state.values), strict=True)
         ],
         "covariance": _nullable(state.covariance),
         "freedom": _nullable(state.df),

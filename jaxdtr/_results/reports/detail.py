@@ -99,7 +99,8 @@ def _changes(solved: SolvedAnalysis, naive: SolvedAnalysis) -> Iterator[str]:
 
 
 def diagnostic_plot(solved: SolvedAnalysis, ax: Any) -> Any:
-    earlier = range(len(solved.analysis.study.stages) - 1)
+    has_residuals = not solved.analysis.settings.method.procedure
+    earlier = range((len(solved.analysis.study.stages) - 1) * has_residuals)
     by_stage = [residuals(solved, index) for index in earlier]
     method = look_of(solved.analysis.settings.describe())
     return plots.diagnostics(calibration(solved, 10), by_stage, method, ax)
@@ -110,7 +111,9 @@ def diagnostics_section(solved: SolvedAnalysis) -> Section:
         "If the model fits, the calibration points lie near the diagonal, and any residuals show "
         "no trend."
     )
-    items: list[Any] = ["Joint Wald tests of each blip.", tailoring_tests(solved)]
+    items: list[Any] = []
+    if solved.has_errors:
+        items += ["Joint Wald tests of each blip.", tailoring_tests(solved)]
     try:
         figure = diagnostic_plot(solved, OFF_SCREEN)
     except InputError:

@@ -89,15 +89,15 @@ def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
     yield Lead(claim, rest)
 
 
-def study_row(analysis: Analysis, rates: pd.DataFrame) -> Section:
-    flow = Section("Patients", [patient_flow(analysis)])
-    accuracy = Section("Accuracy of the recorded outcome", list(_accuracy(analysis, rates)))
+def study_row(solved: SolvedAnalysis, rates: pd.DataFrame) -> Section:
+    flow = Section("Patients", [patient_flow(solved.analysis)])
+    accuracy = Section("Accuracy of the recorded outcome", list(_accuracy(solved, rates)))
     return Section("", [SideBySide([flow, accuracy])])
 
 
-def _accuracy(analysis: Analysis, rates: pd.DataFrame) -> Iterator[Any]:
-    settings = analysis.settings
-    if not settings.pairs:
+def _accuracy(solved: SolvedAnalysis, rates: pd.DataFrame) -> Iterator[Any]:
+    settings = solved.analysis.settings
+    if not solved.has_rates:
         if settings.method.ignores_errors:
             reading = settings.surrogate[0]
             yield f"{reading} is taken as true. Nothing here is corrected for its errors."

@@ -16,7 +16,7 @@ from jaxdtr._results.reports.findings import FOLDS, Values
 
 def methods_paragraph(solved: SolvedAnalysis, values: Values | None, propensity: Any) -> str:
     analysis = solved.analysis
-    parts = _models(analysis), _correction(analysis), _patients(solved), _errors(analysis)
+    parts = _models(analysis), _correction(solved), _patients(solved), _errors(solved)
     sentences = [sentence for part in parts for sentence in part if sentence]
     if values is not None:
         sentences.append(_valuation(analysis, values, propensity))
@@ -39,8 +39,8 @@ def _models(analysis: Analysis) -> Iterator[str]:
     yield settings.learning.describe(analysis)
 
 
-def _correction(analysis: Analysis) -> Iterator[str]:
-    settings = analysis.settings
+def _correction(solved: SolvedAnalysis) -> Iterator[str]:
+    analysis, settings = solved.analysis, solved.analysis.settings
     verified = (~np.isnan(analysis.truth) & analysis.used).sum()
     if (column := settings.method.takes_as_true(settings)) in settings.surrogate:
         yield f"The recorded outcome, {column}, was taken as true."
@@ -48,6 +48,8 @@ def _correction(analysis: Analysis) -> Iterator[str]:
     if column:
         recorded = f"it was recorded for {verified:,} patients"
         yield f"The outcome, {column}, was taken as true; {recorded}."
+        if not settings.method.is_built_in:
+            yield f"We {settings.method.describe(settings)}."
         return
     sample = f", and verified ({settings.outcome}) in {verified:,} patients" * bool(verified)
     yield f"The outcome was recorded with error ({and_list(settings.surrogate)}){sample}."
@@ -64,7 +66,7 @@ def _correction(analysis: Analysis) -> Iterator[str]:
     rates = [f"the {name} {source}" for name, source in sources.items()]
     if len(sources) == 2 and len(shared := set(sources.values())) == 1:
         rates = [f"each of the false-positive and false-negative rates {shared.pop()}"]
-    with_rates = f", with {and_list(rates)}" if rates else ""
+    with_rates = f", with {and_list(rates)}" if solved.has_rates else ""
     yield f"We {how}{with_rates}."
     if any(each.external is not None for each in settings.rates):
         yield "Another study's validation counts contributed to the rates, with their uncertainty."
@@ -101,12 +103,18 @@ def _patients(solved: SolvedAnalysis) -> Iterator[str]:
         yield f"A weakly informative prior (scale {settings.penalty.scale:g}) was applied."
 
 
-def _errors(analysis: Analysis) -> Iterator[str]:
-    settings = analysis.settings
+def _errors(solved: SolvedAnalysis) -> Iterator[str]:
+    analysis, settings = solved.analysis, solved.analysis.settings
     source = "a sandwich estimator over the estimating equations of all the models"
     if settings.covariance == "model":
         source += ", with model-based ones for the last stage's coefficients"
-    yield f"Standard errors came from {source}."
+    if settings.method.procedure:
+        source = "that method"
+    yield (
+        f"Standard errors came from {source}."
+        if solved.has_errors
+        else "It gave no standard errors."
+    )
     if settings.cluster:
         yield (
             f"They allowed for {analysis.cluster_count:,} clusters of {settings.cluster}, with a "
@@ -124,4 +132,7 @@ def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
     if values.is_weighted:
         how = f"a doubly robust estimator, with propensities {propensities_in_words(entries)}"
     folds = f"; the estimated rule was cross-fitted over {FOLDS} folds" * values.is_cross_fitted
-    return f"Regimes were compared by {how}{folds}."
+    usual = " Its models of the outcome were fitted by maximum likelihood."
+    return (
+        f"Regimes were compared by {how}{folds}.{usual * bool(analysis.settings.method.procedure)}"
+    )

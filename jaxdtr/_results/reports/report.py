@@ -54,7 +54,7 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
         front_page.heading_section(analysis, contents.data_name),
         front_page.conclusion(solved, effects, values),
         *[caveats] * bool(cautions),  # Early, so that they stay on the first page.
-        front_page.study_row(analysis, contents.rates),
+        front_page.study_row(solved, contents.rates),
         front_page.rule_section(solved, contents.rules),
         front_page.value_section(analysis, values),
         *[caveats] * (not cautions),

@@ -89,12 +89,13 @@ def _nuisance_models(analysis: Analysis) -> Iterator[str]:
 
 def _how(solved: SolvedAnalysis) -> str:
     settings = solved.analysis.settings
-    is_auxiliary = settings.model.is_auxiliary
+    is_auxiliary = settings.model.is_auxiliary or settings.method.procedure
     parts = ["Solved" if is_auxiliary else f"Converged in {solved.estimate.iterations} iterations"]
     if settings.model.is_likelihood and not is_auxiliary:
         parts.append(f"log-likelihood {solved.log_likelihood:.3f}")
     errors = {"sandwich": "stacked sandwich errors", "model": "model-based errors"}
-    parts.append(errors[settings.covariance])
+    own = f"errors {'as the method gives them' if solved.has_errors else 'not given'}"
+    parts.append(own if settings.method.procedure else errors[settings.covariance])
     if settings.weights:
         parts.append(f"sampling weights {settings.weights}")
     if settings.dropout:
@@ -126,9 +127,12 @@ def _two_by_two(counts: Any, source: str, truth: str, reading: str) -> pd.DataFr
 
 
 def rates_section(
-    analysis: Analysis, rates: pd.DataFrame, extras: pd.DataFrame, check: RatesCheck | None
+    solved: SolvedAnalysis, rates: pd.DataFrame, extras: pd.DataFrame, check: RatesCheck | None
 ) -> Section:
+    analysis = solved.analysis
     items: list[Any] = _validation_tables(analysis)
+    if analysis.settings.pairs and not solved.has_rates:
+        return Section("Misclassification", [*items, "The method does not report any rates."])
     if analysis.settings.pairs:
         kinds = [_RATE_KINDS[kind] for pair in analysis.settings.pairs for kind in pair.kinds]
         table = rates.rename_axis("rate").reset_index().assign(source=kinds)
@@ -157,7 +161,8 @@ def _role_of_rates(analysis: Analysis) -> str:
 
 def rule_details(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
     yield from uptake(solved, index)
-    yield f"{Evidence(solved, index).sentence()} {toss_up_sentence(solved, index)}"
+    if solved.has_errors:
+        yield f"{Evidence(solved, index).sentence()} {toss_up_sentence(solved, index)}"
 
 
 def nonregular_remark(solved: SolvedAnalysis) -> Iterator[str]:

@@ -32,6 +32,8 @@ class Evidence:
     index: int
 
     def sentence(self) -> str:
+        if not self.solved.has_errors:
+            return ""
         names = self.solved.analysis.spec.stages[self.index].blip.columns
         columns = f"at least one of {and_list(names)}" if len(names) > 1 else and_list(names)
         claims = {
@@ -48,6 +50,8 @@ class Evidence:
 
     def verdict(self) -> str:
         """What can be concluded. An arm is named only where it is clearly the best."""
+        if not self.solved.has_errors:
+            return "The method does not say how sure its rule is."
         if not self._p_values["no treatment effect"] < 0.05:
             return "The data do not show which treatment is best."
         rules = group_rules(self.solved, self.index)
@@ -88,6 +92,8 @@ def _share(share: float) -> str:
 
 
 def toss_up_sentence(solved: SolvedAnalysis, index: int) -> str:
+    if not solved.has_errors:
+        return ""
     rules = group_rules(solved, index)
     flags = [rule.is_toss_up(rule.observed) for rule in rules]
     share = np.concatenate(flags).mean()
@@ -128,7 +134,7 @@ def uptake(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
     if not any(rule.measurements for rule in rules) and any(rule.values for rule in rules):
         table = pd.concat(map(_by_category, rules), ignore_index=True)
         if len(table) <= _MOST_ROWS:
-            yield table
+            yield table if solved.has_errors else table.drop(columns="choice")
             return
     best = np.concatenate([rule.best(rule.observed) for rule in rules])
     counts = zip(analysis.spec.arms(index), np.bincount(best), strict=False)

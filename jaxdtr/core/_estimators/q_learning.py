@@ -50,7 +50,10 @@ def _best_regression(model: Model, index: int, study: Study, fitted: Fitted) -> 
     """The regression of the next stage's prediction under its best arm."""
     later, fit = study.stages[index + 1], fitted[stage_name(index + 1)]
     design, weights = study.stages[index].design, stage_weights(model, study, fitted, index)
-    best = treatment_free(later, fit) + best_blip(fit, study.direction)
+    blip = best_blip(fit, study.direction)
+    best = treatment_free(later, fit) + (
+        later.gain[0] * blip + later.gain[1] if later.gain else blip
+    )
     if not model.fractional:
         return LinearEquations(design, best, weights)
     target = or_settled(later, _chance(model, study, index + 1, best))

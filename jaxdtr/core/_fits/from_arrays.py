@@ -18,6 +18,7 @@ from jaxdtr.core._likelihood import corrected, logistic
 from jaxdtr.core._rates import RATE_NAMES, RatePair, rate_starts
 from jaxdtr.core._screen import screened
 from jaxdtr.core._study import LINEAR, Blip, Model, StageData, Study
+from jaxdtr.core._tuning.control import computed_once
 from jaxdtr.core._tuning.design import Design
 from jaxdtr.core._types import Flag, Matrix, PerPatient, Scalar, Stacked, Status
 
@@ -55,6 +56,8 @@ def q_learning(
     weights: ArrayLike | None = None,
     gamma10: ArrayLike | None = None,
     gamma01: ArrayLike | None = None,
+    *,
+    counts: ArrayLike | None = None,
 ) -> QLearning:
     """Corrected Q-learning on arrays, by the code behind `jaxdtr.fit`.
 
@@ -72,10 +75,12 @@ def q_learning(
     outcome : (n,) array
         0, 1, or NaN outside the validation sample.
     weights : (n,) array, optional
-        The counts of a bootstrap replicate give its estimates. The covariance always takes them
-        as sampling weights. A row of weight 0 may have missing covariates, to serve as padding.
+        Sampling weights, of which only the relative sizes matter. A row of weight 0 may have
+        missing covariates, to serve as padding.
     gamma10, gamma01 : scalar, optional
         Hold a rate fixed at this value, which may be 0. The default is to estimate it.
+    counts : (n,) array, optional
+        Copies of each row, as in a resample. The covariance is that of the repeated rows.
 
     Returns
     -------
@@ -93,11 +98,15 @@ def q_learning(
     """
     surrogate, outcome = _floats(surrogate), _floats(outcome)
     arrays = tuple(tuple(_floats(part) for part in stage) for stage in stages)
-    weights = jnp.ones(outcome.shape) if weights is None else jnp.asarray(weights, float)
+    weights, counts = (
+        jnp.ones(outcome.shape) if each is None else jnp.asarray(each, float)
+        for each in (weights, counts)
+    )
     given = zip(RATE_NAMES, (gamma10, gamma01), strict=True)
     known = {name: jnp.asarray(rate, float) for name, rate in given if rate is not None}
-    _check_shapes(arrays, surrogate, outcome, weights, known)
-    return _q_learning(arrays, {"surrogate": surrogate, "outcome": outcome}, weights, known)
+    _check_shapes(arrays, surrogate, outcome, weights, counts, known)
+    patients = {"surrogate": surrogate, "outcome": outcome}
+    return _q_learning(arrays, patients, weights, counts, known)
 
 
 def _floats(given: ArrayLike) -> Array:
@@ -106,12 +115,12 @@ def _floats(given: ArrayLike) -> Array:
 
 
 def _check_shapes(
-    stages: Any, surrogate: Array, outcome: Array, weights: Array, known: dict[str, Scalar]
+    stages: Any, surrogate: Array, outcome: Array, weights: Array, counts: Array, known: Any
 ) -> None:
     if not stages or any([part.ndim for part in stage] != [2, 2, 1] for stage in stages):
         raise InputError("Each stage must be (treatment-free matrix, blip matrix, treatment).")
-    every = [surrogate, outcome, weights, *(part for stage in stages for part in stage)]
-    is_flat = outcome.ndim == weights.ndim == 1 and surrogate.ndim in (1, 2)
+    every = [surrogate, outcome, weights, counts, *(part for stage in stages for part in stage)]
+    is_flat = outcome.ndim == weights.ndim == counts.ndim == 1 and surrogate.ndim in (1, 2)
     if not is_flat or len({len(array) for array in every}) > 1:
         raise InputError(
             "Every array must have a row for each patient. For many studies, use vmap."
@@ -122,19 +131,22 @@ def _check_shapes(
 
 @jax.jit
 def _q_learning(
-    stages: Any, patients: dict[str, Array], weights: PerPatient, known: dict[str, Scalar]
+    stages: Any, patients: dict[str, Array], weights: PerPatient, counts: PerPatient, known: Any
 ) -> QLearning:
+    # Data that a caller's jit closes over are constants, and XLA would spend its time copying them
+    # for each replicate of a vmap.
+    stages, patients, weights, counts = computed_once((stages, patients, weights, counts))
     kinds: Any = tuple("fixed" if name in known else "constant" for name in RATE_NAMES)
     pair = RatePair(RATE_NAMES, kinds)
     names = (LINEAR, *pair.named("constant"))
     model = Model(corrected, True, names, (pair,), logistic, Q_FUNCTIONS, RESCALED)
-    stages, patients = _without_idle_rows(stages, patients, weights == 0, known)
-    study = _study(model, stages, patients, weights, known)
+    stages, patients = _without_idle_rows(stages, patients, weights * counts == 0, known)
+    study = _study(model, stages, patients, weights, counts, known)
     fit = estimate(model, study, is_differentiable=True)
     status = screened(model, study, fit.status)
     is_collinear = jnp.stack([jnp.isnan(s.design.to_original).any() for s in study.stages]).any()
     status = jnp.where(is_collinear, int(Status.COLLINEAR), status)
-    status = jnp.where(_is_valid(stages, patients, weights, known), status, int(Status.BAD_INPUT))
+    status = jnp.where(_is_valid(stages, patients, study, weights), status, int(Status.BAD_INPUT))
     blank = jnp.where(status == 0, 1.0, jnp.nan)  # A factor, so that derivatives are NaN as well.
     is_zero = jnp.stack([name not in known for name in RATE_NAMES]) & (fit.reported[-2:] < 1e-7)
     no_variance = jnp.pad(is_zero, (len(fit.reported) - 2, 0))
@@ -157,13 +169,12 @@ def _without_idle_rows(
     return stages, patients | {"surrogate": where_idle(patients["surrogate"], never_errs, jnp.nan)}
 
 
-def _is_valid(
-    stages: Any, patients: dict[str, Array], weights: PerPatient, known: dict[str, Scalar]
-) -> Flag:
+def _is_valid(stages: Any, patients: dict[str, Array], study: Study, weights: PerPatient) -> Flag:
     checks = [
-        jnp.isfinite(weights) & (weights >= 0) & (weights.sum() > 0),
+        *(jnp.isfinite(each) & (each >= 0) for each in (weights, study.counts)),
+        weights @ study.counts > 0,
         *((y == 0) | (y == 1) | jnp.isnan(y) for y in patients.values()),
-        *((rate >= 0) & (rate < 1) for rate in known.values()),
+        *((rate >= 0) & (rate < 1) for rate in study.known.values()),
         *(jnp.isfinite(matrix) for stage in stages for matrix in stage[:2]),
         *(jnp.abs(treatment) == 1 for *_, treatment in stages),
     ]
@@ -171,14 +182,15 @@ def _is_valid(
 
 
 def _study(
-    model: Model, stages: Any, patients: dict[str, Array], weights: PerPatient, known: Any
+    model: Model, stages: Any, patients: Any, weights: PerPatient, counts: PerPatient, known: Any
 ) -> Study:
-    weights = weights * lax.stop_gradient((weights > 0).sum() / weights.sum())
+    weights = weights * lax.stop_gradient(counts @ (weights > 0) / (counts @ weights))
+    shares = counts * weights / (counts @ weights)
 
     def stage(free: Array, tailoring: Array, treatment: PerPatient) -> StageData:
         columns = jnp.concatenate([free.T, tailoring.T * treatment[None, :]])
         # The estimates do not depend on the choice of basis, so neither do their derivatives.
-        transform = _orthonormaliser(*lax.stop_gradient((columns, weights / weights.sum())))
+        transform = _orthonormaliser(*lax.stop_gradient((columns, shares)))
         design = Design(transform @ columns, transform.T)
         return StageData(design, (Blip(tailoring.T, treatment[None]),))
 
@@ -190,7 +202,7 @@ def _study(
         patients=patients,
         known=known,
         known_by_patient={},
-        counts=jnp.ones_like(weights),
+        counts=counts,
         weights=weights,
         units=jnp.int32(len(weights)),
         direction=jnp.ones(()),

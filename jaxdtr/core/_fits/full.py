@@ -61,6 +61,8 @@ def estimate(
     method has only to confirm their result. Derivatives by the study's arrays are slow to trace, so
     the result has them only if `is_differentiable`.
     """
+    if model.procedure:
+        return model.procedure.estimate(model, study, {OUTCOME: warm_start}, needs_errors=True)
     blocks, optima = blocks_of(model, study), []
     frozen = lax.stop_gradient(study) if is_differentiable else study
 

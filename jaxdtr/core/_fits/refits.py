@@ -17,7 +17,7 @@ from jaxdtr.core._equations import Equations, LinearEquations
 from jaxdtr.core._estimators.stack import blocks_of, reported_vector
 from jaxdtr.core._fits.full import Estimate, estimate
 from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample
-from jaxdtr.core._fits.search import Objective, diagnosed, diverged, is_weak, search
+from jaxdtr.core._fits.search import Objective, Search, diagnosed, diverged, is_weak, search
 from jaxdtr.core._fits.warm_start import (
     WarmStart,
     WarmStarts,
@@ -83,7 +83,7 @@ def with_scores(model: Model, study: Study, warm_starts: WarmStarts) -> WarmStar
         equations, needs = block.equations_and_needs(study, roots)
         if isinstance(equations, Equations) and not needs:
             scores = jnp.concatenate(equations.patient_scores(roots[block.name]))
-            scores = in_float32(scores) if _has_float32_steps(model, study) else scores
+            scores = in_float32(scores) if has_float32_steps(model, study) else scores
             shared[block.name] = warm_starts[block.name]._replace(scores=computed_once(scores))
     return warm_starts | shared
 
@@ -100,14 +100,10 @@ def refit_quickly(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
         if isinstance(equations, LinearEquations):
             solutions[block.name] = equations.solve()
             continue
-        if _has_float32_steps(model, study):
+        if has_float32_steps(model, study):
             rough = cast(Equations, block.equations(*in_float32((study, roots))))
-        descent = quasi_newton(equations, warm_starts[block.name], rough)
-        is_sound = _is_sound(Objective(model, study, equations), block, warm_starts, descent)
-        status = jnp.where(is_sound, 0, UNSURE)
-        solutions[block.name] = Solution(
-            descent.end, descent.decrement, descent.inverse_hessian, descent.iterations, status
-        )
+        objective = Objective(model, study, equations)
+        solutions[block.name] = solve_quickly(objective, block, warm_starts[block.name], rough)
     is_sure = (first_failure(solutions) == 0) & ~needs_full_fit(model, study, warm_starts[OUTCOME])
     return Refit(
         reported_vector(model, study, parameters_of(solutions)),
@@ -117,13 +113,31 @@ def refit_quickly(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
     )
 
 
-def _has_float32_steps(model: Model, study: Study) -> bool:
+def has_float32_steps(model: Model, study: Study) -> bool:
     return model.takes_float32 and len(study.counts) >= _FEWEST_FLOAT32_ROWS
 
 
-def _is_sound(
-    objective: Objective, block: Block, warm_starts: WarmStarts, descent: Descent
-) -> Flag:
+def solve_quickly(
+    objective: Objective, block: Block, warm_start: WarmStart, rough: Equations | None
+) -> Solution:
+    """One block's solution by `quasi_newton`, with a status of 0 or `UNSURE`."""
+    descent = quasi_newton(objective.equations, warm_start, rough)
+    status = jnp.where(_is_sound(objective, block, warm_start, descent), 0, UNSURE)
+    figures = descent.decrement, descent.inverse_hessian, descent.iterations
+    return Solution(descent.end, *figures, status.astype(jnp.int32))
+
+
+def solve_in_full(
+    objective: Objective, start: Array, is_done: Flag | bool = False, only_best: bool = True
+) -> Search:
+    """The outcome's block by `search`, with the diagnosis of its best solution."""
+    collinear = lacks_rank(objective.study.outcome_design, objective.equations.weights)
+    best, optima = search(objective, start, collinear | is_done, only_best)
+    status = jnp.where(collinear, int(Status.COLLINEAR), diagnosed(objective, best).status)
+    return Search(best._replace(status=status.astype(jnp.int32)), optima)
+
+
+def _is_sound(objective: Objective, block: Block, warm_start: WarmStart, descent: Descent) -> Flag:
     """Whether the quasi-Newton steps on this block ended at a solution that can be trusted."""
     if block.if_infinite is None:  # Only its fitted chances matter, and any root gives them.
         return has_arrived(descent)
@@ -131,7 +145,7 @@ def _is_sound(
     distinct = {id(design): design for design in designs if design is not None}
     is_collinear = reduce(jnp.logical_or, [lacks_rank(d, weights) for d in distinct.values()])
     if block.name == OUTCOME:
-        return is_peak(objective, warm_starts[OUTCOME], descent) & ~is_collinear
+        return is_peak(objective, warm_start, descent) & ~is_collinear
     return has_arrived(descent) & ~is_on_plateau(designs, weights, descent.end) & ~is_collinear
 
 
@@ -142,16 +156,16 @@ def refit_in_full(
 
     A replicate that `is_done` skips the search, so that it does not hold up its batch.
     """
+    if model.procedure:
+        fit = model.procedure.estimate(model, study, warm_starts, needs_errors=False)
+        return Refit(fit.reported, fit.status, fit.iterations, jnp.asarray(False))
 
     def solver(equations: Equations) -> Solution:
         # Where the quasi-Newton steps gave up, the warm start is no help: start as a full fit does.
-        objective, warm = Objective(model, study, equations), warm_starts[OUTCOME]
-        collinear = lacks_rank(study.outcome_design, equations.weights)
+        warm = warm_starts[OUTCOME]
         is_fresh = _is_poor_start(model, study, warm) | suits_quasi_newton(model)
         start = jnp.where(is_fresh, study.starts[0], warm.parameters)
-        best = search(objective, start, collinear | is_done, only_best=True).best
-        best = diagnosed(objective, best)
-        return best._replace(status=jnp.where(collinear, int(Status.COLLINEAR), best.status))
+        return solve_in_full(Objective(model, study, equations), start, is_done).best
 
     solutions = solve_blocks(blocks_of(model, study), study, solver)
     outcome = solutions[OUTCOME]

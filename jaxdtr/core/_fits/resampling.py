@@ -10,6 +10,7 @@ from jaxdtr.core._tuning.control import computed_once
 GENERATOR = "threefry2x32"
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
+_METHOD_STREAM = 2**31 + 2
 
 
 def replicate_key(seed: Array | int, index: Array | int) -> Array:
@@ -34,7 +35,15 @@ def resample(study: Study, key: Array, size: Array, outer_key: Array | None = No
     counts = jnp.zeros(len(study.counts)).at[drawn].add(taken, mode="promise_in_bounds")
     if study.clusters is not None:
         counts = counts[study.clusters] * study.counts
-    return _redraw_external(study, key, size / study.units)._replace(counts=counts)
+    study = _redraw_external(study, key, size / study.units)
+    return with_key(study, key)._replace(counts=counts)
+
+
+def with_key(study: Study, key: Array) -> Study:
+    """Give a user's method its own random numbers in the replicate that has this key."""
+    if study.key is None:
+        return study
+    return study._replace(key=jax.random.key_data(fold_in(key, _METHOD_STREAM)))
 
 
 def random_words(key: Array, count: int) -> Array:

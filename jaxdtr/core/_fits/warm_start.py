@@ -49,9 +49,9 @@ def suits_quasi_newton(model: Model) -> bool:
     """Whether this model's replicates may be fitted by quasi-Newton steps.
 
     A model with parameters beyond the coefficients and rates may not, because it could have
-    plateaus that `is_peak` does not look for.
+    plateaus that `is_peak` does not look for. A user's method decides for each of its own solves.
     """
-    usual = len(model.names) == 1 + len(model.estimated_rates)
+    usual = len(model.names) == 1 + len(model.estimated_rates) and not model.procedure
     return usual and model.is_likelihood and model.solver == "newton" and not model.every_start
 
 

@@ -133,9 +133,11 @@ class ClusterCorrection(NamedTuple):
         """The corrected covariance. It works on NumPy too."""
         if self.transform is None:
             return covariance
-        corrected = self.transform @ covariance @ self.transform.T
+        known = covariance.__array_namespace__().nan_to_num(covariance)  # A NaN is not to spread.
+        corrected = self.transform @ known @ self.transform.T
         pairs = zip(self.unseen, self.precision, strict=True)
-        return corrected + sum(unseen * (each * corrected).sum() for unseen, each in pairs)
+        widened = corrected + sum(unseen * (each * corrected).sum() for unseen, each in pairs)
+        return widened + 0 * covariance
 
 
 def coefficient_sets(model: Model, study: Study) -> Iterator[Coefficients]:

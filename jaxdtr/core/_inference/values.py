@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxdtr.core._arrays import map_in_turn, xp
 from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of, solve_blocks
-from jaxdtr.core._equations import Means
+from jaxdtr.core._equations import Given, Means
 from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
-from jaxdtr.core._estimators.nuisance import chances_observed, inverse_chance
+from jaxdtr.core._estimators.nuisance import chances_observed, inverse_chance, staying_blocks
 from jaxdtr.core._estimators.q_learning import chances_of_success, regime_blocks, shared_blocks
 from jaxdtr.core._estimators.stages import or_settled
 from jaxdtr.core._fits.refits import Replicate, replicate_study
@@ -155,6 +155,14 @@ def risk_models(
     earlier = [stage_name(j) for j in range(index)]
     blocks = [b for b in model.learning.risk_blocks(model, study) if b.name not in earlier]
     return _solved(model, blocks, study, start, is_held)
+
+
+def given_risk_models(model: Model, index: int, study: Study, last: Given) -> SolvedBlocks:
+    """As `risk_models`, on a last stage that a user's method has fitted."""
+    final = len(study.stages) - 1
+    blocks = [*staying_blocks(study, range(final + 1)), Block(stage_name(final), lambda *_: last)]
+    blocks += regime_blocks(model, study)[: final - index]
+    return SolvedBlocks(study._replace(prior=None), blocks, solve_blocks(blocks, study))
 
 
 def arm_risks(model: Model, index: int, models: SolvedBlocks, members: PerPatient) -> SolvedBlocks:

@@ -61,6 +61,12 @@ def factorise(matrix: Array) -> Elimination:
     return Elimination(table[:, size:], pivots, xp.diagonal(table[:, :size]))
 
 
+def square_root(covariance: Array) -> Array:
+    """A matrix R with ``R @ R.T == covariance``, which may be singular."""
+    factor = factorise(covariance)
+    return small_product(covariance, factor.transform.T) / xp.sqrt(factor.pivots)[None, :]
+
+
 def _entry(values: Array, k: Array) -> Array:
     return values[k] if is_on_host() else lax.dynamic_index_in_dim(values, k, keepdims=False)
 

@@ -1,7 +1,6 @@
 """A safeguarded Newton solver that runs under ``vmap``, and the derivatives of its solution."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jaxdtr._common.errors import InputError
 from jaxdtr.core._arrays import while_loop, xp
 from jaxdtr.core._solvers.linalg import Elimination, choose, factorise
+from jaxdtr.core._solvers.traced import Traced, traced
 from jaxdtr.core._types import Matrix, Parameters, Scalar, Status
 
 Derivatives = Callable[[Parameters], tuple[Scalar, Parameters, Matrix]]
@@ -64,7 +64,8 @@ def newton(function: Callable[[Array], Array], start: Array) -> Solution:
 
     Steps are bounded and shortened until they lower the function. An indefinite Hessian is
     modified, and a saddle is left along its downward curve. Nothing is raised: read the status.
-    The solution is differentiable, in both modes, by whatever `function` closes over.
+    The solution is differentiable, in both modes, by whatever `function` closes over. Calls that
+    differ only in those numbers, as in a loop over penalties or data sets, share one compilation.
 
     Parameters
     ----------
@@ -82,28 +83,25 @@ def newton(function: Callable[[Array], Array], start: Array) -> Solution:
     """
     if jnp.ndim(start := jnp.asarray(start) * 1.0) != 1:
         raise InputError("start must be a vector.")
-    return jax.jit(partial(_newton, function))(lax.stop_gradient(start))
+    return _newton(traced("function", function, (), start), lax.stop_gradient(start))
 
 
-def _newton(function: Callable[[Parameters], Scalar], start: Parameters) -> Solution:
+@jax.jit
+def _newton(function: Traced, start: Parameters) -> Solution:
     # The solver's loop cannot be differentiated, so it sees what `function` closes over as fixed.
-    converted, closed_over = jax.closure_convert(function, start)
-    constants = lax.stop_gradient(closed_over)
-
-    def frozen(point: Parameters) -> Scalar:
-        return converted(point, *constants)
+    frozen = lax.stop_gradient(function).__call__
 
     def derivatives(point: Parameters) -> tuple[Scalar, Parameters, Matrix]:
         return *jax.value_and_grad(frozen)(point), jax.hessian(frozen)(point)
 
     solved = minimise(derivatives, start)
     bread = _exact_inverse(jax.hessian(frozen)(solved.parameters))
-    point = differentiable(lambda at: -jax.grad(function)(at), solved.parameters, bread)
+    point = differentiable(lambda at: -jax.grad(function.__call__)(at), solved.parameters, bread)
     # The implicit function theorem holds only at a root, so elsewhere a derivative is NaN.
     point = point * jnp.where(solved.status == 0, 1.0, jnp.nan)
     point = with_derivative_of(solved.parameters, point)
     value = with_derivative_of(solved.value, function(point))
-    inverse = _exact_inverse(jax.hessian(function)(point))
+    inverse = _exact_inverse(jax.hessian(function.__call__)(point))
     inverse = with_derivative_of(solved.inverse_hessian, inverse)
     return solved._replace(parameters=point, value=value, inverse_hessian=inverse)
 

@@ -45,6 +45,10 @@ class Design(NamedTuple):
         """``X' values``."""
         return self.columns @ computed_once(values)
 
+    def from_original(self, matrix: Stacked, weights: PerPatient) -> Matrix:
+        """The inverse of `to_original`, from the user's columns and the full sample's weights."""
+        return cross(self.columns, matrix, weights / weights.sum())
+
     def exceeds(self, limit: float, coefficients: Parameters, weights: PerPatient) -> Flag:
         """Whether `furthest` is above `limit`, which is quicker to find than `furthest` itself."""
         return (weights * ~(xp.abs(self.predict(coefficients)) <= limit)).sum() > 0

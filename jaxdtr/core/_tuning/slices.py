@@ -104,9 +104,7 @@ def by_patient(function: Callable[..., Any], rows: int, *arrays: Any) -> Any:
         return function(*arrays)
     size, tuning = (_FEW_ROWS, "start_soon") if rows < _MANY_ROWS else (_MANY_ROWS, "run_fast")
     slices = (map_patients(partial(_slice, k, size), arrays) for k in range(0, rows, size))
-    parts = [
-        run_compiled(_apply, (_comparable(function),), *each, tuning=tuning) for each in slices
-    ]
+    parts = [run_compiled(_apply, (comparable(function),), *each, tuning=tuning) for each in slices]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., :rows], *parts)
 
 
@@ -125,7 +123,7 @@ class _Partial:
         return self.function(*self.arguments, *arguments)
 
 
-def _comparable(thing: Any) -> Any:
+def comparable(thing: Any) -> Any:
     if isinstance(thing, partial) and not thing.keywords:
-        return _Partial(thing.func, tuple(map(_comparable, thing.args)))
+        return _Partial(thing.func, tuple(map(comparable, thing.args)))
     return thing
