@@ -13,6 +13,7 @@ import jaxdtr as dtr
 from jaxdtr._cli.options import pick
 from jaxdtr._common.checks import one_of, suggestion
 from jaxdtr._common.errors import InputError
+from jaxdtr._model.estimators.registry import RIVALS
 
 _STAGE_FORM = '"treatment: treatment-free terms | blip terms", such as "a1: x1 + z1 | z1"'
 _DESIGNS = ("one-stage", "two-stage", "smoking-trial")
@@ -22,6 +23,11 @@ def built_in_design(name: str) -> Any:
     """The function of `jaxdtr.scenarios` that makes the design of this name."""
     chosen = one_of("The scenario", name.replace("_", "-"), _DESIGNS)
     return getattr(dtr.scenarios, chosen.replace("-", "_"))
+
+
+def method(name: str) -> Any:
+    """What the library takes as ``method=``."""
+    return getattr(dtr.methods, name)() if name in RIVALS else name
 
 
 def read(path: Path, options: dict[str, Any], widen: Any = None) -> tuple[Any, Any]:

@@ -160,6 +160,10 @@ level = click.option(
     "--level", type=float, default=0.95, show_default=True, help="The confidence level."
 )
 bootstrap = integer("--bootstrap", 0, "Replicates, for bootstrap intervals.", default=0)
+resample_size = together(
+    click.option("--adaptive", is_flag=True, help="Use the adaptive m-out-of-n bootstrap."),
+    click.option("--m", type=click.IntRange(min=2), hidden=True),
+)
 interval = click.option(
     "--interval",
     type=click.Choice(["percentile", "basic", "normal"]),

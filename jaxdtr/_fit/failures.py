@@ -51,7 +51,8 @@ def warn_of_failures(names: pd.Series, what: str, consequence: str = "") -> None
 
 def warn_if_unmoved(draws: np.ndarray, settings: Settings) -> None:
     """Warn of a user's method on which resampling has no effect."""
-    if settings.method.procedure and len(draws) > 1 and np.allclose(draws, draws[0], 1e-10, 0):
+    is_unmoved = len(draws) > 1 and draws.size and np.allclose(draws, draws[0], 1e-10, 0)
+    if settings.method.procedure and is_unmoved:
         warn(
             f"The method {settings.method.name!r} gave the same estimates in every resample, so "
             "its bootstrap errors are 0. A resample changes only the problem's weights: use them "

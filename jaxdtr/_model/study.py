@@ -136,7 +136,7 @@ def build_study(
             tuple(Blip(*map(xp.transpose, pair)) for pair in matrices.blips),
             None if uniform else xp.asarray(rows[index], float),
             xp.asarray(follow_up.eligibility.settled) if may_be_settled else None,
-            matrices.treatment_free.T if model.procedure else None,
+            xp.asarray(matrices.treatment_free.T) if model.procedure else None,
         )
 
     def extra(name: str) -> Design | None:

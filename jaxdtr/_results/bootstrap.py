@@ -188,9 +188,7 @@ class Bootstrap(Replicates):
         solved, earlier = self._solved, self._layout.is_earlier
         inflation = variance_ratio(np.diag(solved.covariance), np.diag(solved.plain_covariance))
         if not solved.has_errors:  # The draws' own covariance shows what few clusters call for.
-            plain = self.draws.reindex(columns=[e.label for e in self._layout]).cov().to_numpy()
-            corrected = solved.cluster_correction.apply(plain)
-            inflation = variance_ratio(corrected.diagonal(), plain.diagonal())
+            inflation = solved.cluster_correction.inflation(self._values)
         figures = solved.values, self._values, level, interval, earlier
         return self._resampling.intervals(*figures, inflation, solved.df)
 

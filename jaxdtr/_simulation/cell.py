@@ -1,7 +1,9 @@
 """One method in one scenario: what it estimates, and the truth of that."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,24 @@ import pandas as pd
 
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import PicklesFunctions
-from jaxdtr._model.estimators.registry import USUAL_METHODS, correction_for
+from jaxdtr._fit.batch.kernel import float64
+from jaxdtr._fit.solving import solve
+from jaxdtr._model.estimators.registry import (
+    BENCHMARK,
+    DEFAULT_CORRECTION,
+    USUAL_METHODS,
+    correction_for,
+    is_shipped,
+)
 from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.options.estimator import Estimator
+from jaxdtr._model.options.method import Method
+from jaxdtr._model.preparation import prepare
+from jaxdtr._results.fit import Fit
 from jaxdtr._simulation.scenario.drawing import OnHost
 from jaxdtr._simulation.scenario.scenario import (
     Scenario,
+    draw_frame,
     draw_pilot,
     parameters_of,
     settings_for,
@@ -22,10 +36,11 @@ from jaxdtr._simulation.scenario.scenario import (
 )
 from jaxdtr._simulation.scenario.truth import Truths, key_of, with_true_outcomes
 from jaxdtr._simulation.template import Template, make_template
+from jaxdtr.core._fits.resampling import replicate_key, with_key
 
 VALUE = Entry(0, "value", "")
-Function = Callable[[pd.DataFrame], Any]
-Method = dict[str, Any] | Function  # the options of `fit`, or the user's own analysis
+Approach = dict[str, Any] | Callable[..., Any]  # the options of `fit`, or the user's own analysis
+_FUNCTION_STREAM = 2**31 + 3
 
 
 @dataclass(frozen=True)
@@ -39,7 +54,7 @@ class Cell(PicklesFunctions):
     number: int
     scenario: Scenario
     label: str
-    method: Method
+    method: Approach
     template: Template
     layout: Layout
     truth: np.ndarray
@@ -50,28 +65,71 @@ class Cell(PicklesFunctions):
     def is_function(self) -> bool:
         return callable(self.method)
 
+    @property
+    def random_arguments(self) -> dict[str, bool]:
+        """Those of `seed` and `rng` that a function takes, and whether it needs each."""
+        with suppress(ValueError, TypeError):  # Some callables do not say what they take.
+            _, *others = inspect.signature(self.method).parameters.values()  # type: ignore[arg-type]
+            named = [each for each in others if each.name in ("seed", "rng")]
+            # Any default but None is the user's own choice.
+            return {
+                p.name: p.default is p.empty
+                for p in named
+                if p.default is None or p.default is p.empty
+            }
+        return {}
 
-def named_methods(methods: Any) -> dict[str, Method]:
+    def sample(self, seed: int, replicate: int) -> pd.DataFrame:
+        return draw_frame(self.scenario, self.scenario.n, seed, replicate, self.template.is_blind)
+
+    def analysis(self, seed: int, replicate: int) -> Callable[[], Any]:
+        """One replicate's analysis, ready to call: by the function, or as `fit` does it."""
+        data, method = self.sample(seed, replicate), self.method
+        if callable(method):
+            rng = np.random.default_rng([seed, replicate, _FUNCTION_STREAM])
+            offered = {"seed": int(rng.integers(2**31)), "rng": rng}
+            return lambda: method(data, **{name: offered[name] for name in self.random_arguments})
+
+        def fit() -> Fit:
+            analysis = prepare(data, settings_for(self.scenario, method, data))
+            if analysis.study.key is not None:
+                with float64():
+                    key = with_key(analysis.study, replicate_key(seed, replicate)).key
+                analysis = replace(analysis, study=analysis.study._replace(key=np.asarray(key)))  # type: ignore[arg-type]
+            return Fit(solve(analysis))
+
+        return fit
+
+
+def named_methods(methods: Any) -> dict[str, Approach]:
     if isinstance(methods, str | Estimator) or callable(methods):
         methods = [methods]
     if not isinstance(methods, Mapping):
-        names = [m.name if isinstance(m, Estimator) else getattr(m, "__name__", m) for m in methods]
+        names = [
+            m.name if isinstance(m, Estimator | Method) else getattr(m, "__name__", m)
+            for m in methods
+        ]
         are_names = all(isinstance(name, str) and name != "<lambda>" for name in names)
         if not are_names or len(set(names)) < len(names):
             raise InputError(
-                "methods must be distinct names, Estimators or named functions, or a dict from a "
-                "label to each."
+                "methods must be distinct names, Estimators, Methods or named functions, or a dict "
+                "from a label to each."
             )
         methods = dict(zip(names, methods, strict=True))
     if not methods:
         raise InputError("methods is empty. Name at least one, such as 'mle'.")
-    return {
-        str(label): dict(m) if isinstance(m, Mapping) else m if callable(m) else {"method": m}
-        for label, m in methods.items()
-    }
+    return {str(label): _approach(method) for label, method in methods.items()}
 
 
-def make_cells(number: int, scenario: Scenario, methods: dict[str, Method]) -> Iterator[Cell]:
+def _approach(method: Any) -> Approach:
+    if isinstance(method, Mapping):
+        return dict(method)
+    # `fit` explains how to use one of `jaxdtr.methods` that has not been called.
+    is_function = callable(method) and not isinstance(method, Method) and not is_shipped(method)
+    return method if is_function else {"method": method}
+
+
+def make_cells(number: int, scenario: Scenario, methods: dict[str, Approach]) -> Iterator[Cell]:
     """A scenario's cell for each method, or by default for each that it has the data for."""
     if isinstance(scenario.generate, OnHost):
         scenario.generate.check_randomness(scenario.n, parameters_of(scenario))
@@ -84,13 +142,18 @@ def make_cells(number: int, scenario: Scenario, methods: dict[str, Method]) -> I
             template, probe = make_template(scenario, exact, draw_pilot(scenario, blind=False))
             layout = _reportable(scenario, template.layout)
         else:
-            template, probe = make_template(scenario, settings_for(scenario, method, pilot), pilot)
+            is_blind = method.get("method") != BENCHMARK
+            if not is_blind:
+                method = method | {"method": DEFAULT_CORRECTION, "surrogate": None, "rates": None}
+            seen = pilot if is_blind else draw_pilot(scenario, blind=False)
+            settings = settings_for(scenario, method, seen)
+            template, probe = make_template(scenario, settings, seen, is_blind)
             layout = template.layout
         truth = truths.of(template.settings, layout)
         yield Cell(number, scenario, label, method, template, layout, *truth, probe)
 
 
-def _default_methods(scenario: Scenario, pilot: pd.DataFrame) -> dict[str, Method]:
+def _default_methods(scenario: Scenario, pilot: pd.DataFrame) -> dict[str, Approach]:
     if scenario.surrogate is None:
         return {"ordinary": {}}
     has_truth = scenario.outcome in pilot and pilot[scenario.outcome].notna().any()

@@ -1,7 +1,9 @@
 """A method that is any function of a DataFrame, run on each data set in turn."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,13 +27,14 @@ _CAUSE, _MESSAGE = "U40", "U200"
 _SHORT_CHUNKS = 100  # Nothing is known of its speed, so progress is shown and saved often.
 _FORM = "a DataFrame with the columns stage, term and estimate, and if it can std_error"
 Guard = AbstractContextManager[Any]
+Analyses = Callable[[int], Callable[[], Any]]  # from a replicate to its analysis, ready to call
 
 
 class _Calls:
-    """The task that calls a cell's function on each replicate, holding `guard` meanwhile."""
+    """The task that runs a cell's analysis of each replicate, holding `guard` meanwhile."""
 
-    def __init__(self, cell: Cell, seed: int, level: float, guard: Guard) -> None:
-        self.cell, self.seed, self.level, self.guard = cell, seed, level, guard
+    def __init__(self, cell: Cell, analyses: Analyses, level: float, guard: Guard) -> None:
+        self.cell, self.analyses, self.level, self.guard = cell, analyses, level, guard
 
     def __call__(self, replicates: np.ndarray, device: Any = None) -> Arrays:
         figures, causes, messages = zip(*map(self._one, replicates.tolist()), strict=True)
@@ -43,11 +46,11 @@ class _Calls:
         }
 
     def _one(self, replicate: int) -> tuple[np.ndarray, str, str]:
-        cell, data = self.cell, self.cell.scenario.sample(self.seed, replicate)
+        cell, analysis = self.cell, self.analyses(replicate)
         figures = np.full((len(cell.layout), len(FIGURES)), np.nan)
         try:
             with self.guard, collected_warnings():  # `Simulation.refit` shows the warnings.
-                result = cell.method(data)  # type: ignore[operator]
+                result = analysis()
         except Exception as error:
             diagnosis = error.diagnosis if isinstance(error, FitError) else ""
             return figures, diagnosis or type(error).__name__, " ".join(str(error).split())
@@ -102,11 +105,17 @@ def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:
     return [places[key] for key in keys], figures
 
 
-def function_job(cell: Cell, name: str, count: int, seed: int, level: float, guard: Guard) -> Job:
+def function_job(
+    cell: Cell, name: str, count: int, analyses: Analyses, level: float, guard: Guard
+) -> Job:
     cost = Cost(2e5 + 8 * 50 * cell.scenario.n, _SHORT_CHUNKS)
-    task = _Calls(cell, seed, level, guard)
-    result_bytes = 160 * len(cell.layout) + 960
-    return Job(name, count, task, np.asarray, cost, result_bytes, figures=_figures)
+    task, result_bytes = _Calls(cell, analyses, level, guard), 160 * len(cell.layout) + 960
+
+    def is_still_right(version: int, chunk: Arrays) -> bool:
+        """Before format 3 a function was given no seed."""
+        return not cell.random_arguments
+
+    return Job(name, count, task, np.asarray, cost, result_bytes, is_still_right, _figures)
 
 
 def _figures(results: Arrays) -> np.ndarray:
@@ -114,7 +123,16 @@ def _figures(results: Arrays) -> np.ndarray:
 
 
 def function_probe(cell: Cell, seed: int, level: float, guard: Guard) -> list[float]:
-    """The function's figures in the first replicate; none if two calls give different ones."""
-    results = _Calls(cell, seed, level, guard)(np.zeros(2, int))
+    """The function's figures in the first replicate; none if two calls give different ones.
+
+    It is given no seed, so that the probe is the one in older checkpoints.
+    """
+    if any(cell.random_arguments.values()):
+        return []
+
+    def unseeded(replicate: int) -> Callable[[], Any]:
+        return partial(cast(Callable[..., Any], cell.method), cell.sample(seed, replicate))
+
+    results = _Calls(cell, unseeded, level, guard)(np.zeros(2, int))
     first, again = _figures(results)
     return first.tolist() if np.allclose(first, again, 1e-9, 1e-9, equal_nan=True) else []

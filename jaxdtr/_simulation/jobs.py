@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdtr._common.errors import Error
+from jaxdtr._common.errors import Error, InputError
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost, batch_size, call_size, joined
 from jaxdtr._fit.batch.kernel import Resident, call
 from jaxdtr._fit.batch.runner import Job
-from jaxdtr._fit.intervals import critical_value, from_draws, usual_intervals, variance_ratio
+from jaxdtr._fit.intervals import Resampling, critical_value, variance_ratio
 from jaxdtr._fit.refits import (
     FitTask,
     estimate_cost,
@@ -23,10 +23,11 @@ from jaxdtr._fit.refits import (
     warm_starts_of,
 )
 from jaxdtr._fit.solving import attempt, boundary_covariance, is_uncertain_zero, snap_rates
+from jaxdtr._inference.nonregular import require_errors
 from jaxdtr._model.preparation import prepare
 from jaxdtr._model.study import constants_of
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.kernel import DataSet, RunTime, shifts_at_limits, simulate_each
+from jaxdtr._simulation.kernel import DataSet, Nested, RunTime, shifts_at_limits, simulate_each
 from jaxdtr._simulation.scenario.scenario import PILOT_REPLICATE, parameters_of
 from jaxdtr._simulation.template import drawn_on_host
 from jaxdtr.core._fits.search import WEAK_VARIANCE
@@ -38,11 +39,12 @@ _MOST_INNER = 16
 
 
 class Intervals(NamedTuple):
-    """How many `resamples` of each data set, and which interval; None for the default."""
+    """How many `resamples` of each data set, which interval, and `m`; None for the defaults."""
 
     level: float
     resamples: int
     kind: str | None
+    m: int | str | None = None
 
 
 class _Replicates(FitTask):
@@ -63,7 +65,8 @@ class _Replicates(FitTask):
         self.warm_start: WarmStart | None = None
         self.seed, self.parameters = seed, parameters_of(cell.scenario)
         compiled_in = {} if self.template.is_on_host else self.parameters
-        numbers = RunTime(compiled_in, constants_of(settings), np.int64(seed))
+        m = np.int32(intervals.m) if isinstance(intervals.m, int) else None
+        numbers = RunTime(compiled_in, constants_of(settings), np.int64(seed), m)
         super().__init__(simulate_each, settings.model, Resident(numbers), cost)
 
     def __call__(self, replicates: np.ndarray, device: Any) -> Arrays:
@@ -107,18 +110,26 @@ class _Replicates(FitTask):
 
     def _nested(self, results: Arrays, inflation: np.ndarray) -> Arrays:
         """Each replicate's bootstrap standard errors, limits and count of failed resamples."""
-        (level, _, kind), is_earlier = self.intervals, self.template.layout.is_earlier
-        rates = self.template.layout.rates
+        (level, _, kind, m), is_earlier = self.intervals, self.template.layout.is_earlier
+        rates, shares = self.template.layout.rates, results["draws_share"]
+        lacks_errors = np.isnan(results["std_error"][:, :1]) & (results["status"] == 0)[:, None]
+        if m == "adaptive":
+            require_errors(not lacks_errors.any(), self.template.settings.method.name)
+        if shares.max() > 1:
+            raise InputError(
+                f"m is {m}, but a data set has only {m / shares.max():,.0f} patients or clusters."
+            )
+        inflation = np.where(lacks_errors, results.get("draws_inflation", 1.0), inflation)
         is_zero = np.zeros(inflation.shape, bool)
         is_zero[:, rates] = results["reported"][:, rates] == 0
         inflation = np.where(is_zero, 1.0, inflation)  # Such a rate has no plain variance.
         df = results.get("freedom", np.full(len(inflation), np.inf))
-        rows = zip(results["reported"], results["draws"], inflation, df, strict=True)
+        rows = zip(shares, results["reported"], results["draws"], inflation, df, strict=True)
         tidy = [
-            from_draws(estimate, draws, level, kind)
-            if kind
-            else usual_intervals(estimate, draws, level, is_earlier, *widening)
-            for estimate, draws, *widening in rows
+            Resampling(share, m == "adaptive").intervals(
+                estimate, draws, level, kind, is_earlier, *widening
+            )
+            for share, estimate, draws, *widening in rows
         ]
         names = ("std_error", "conf_low", "conf_high")
         limits = {f"bootstrap_{name}": np.array([each[name] for each in tidy]) for name in names}
@@ -145,7 +156,8 @@ class _Replicates(FitTask):
 
     def static(self, model: Model, device: Any) -> tuple[Any, ...]:
         inner_batch = min(batch_size(device, self.inner_cost), self.resamples, _MOST_INNER)
-        return model, self.template, self.resamples, inner_batch
+        nested = Nested(self.resamples, inner_batch, self.intervals.m == "adaptive")
+        return model, self.template, nested
 
 
 def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Intervals) -> Job:
@@ -155,7 +167,7 @@ def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Inte
     def has_peaks() -> bool:
         settings = cell.template.settings
         try:
-            study = prepare(cell.scenario.sample(seed, 0), settings).study
+            study = prepare(cell.sample(seed, 0), settings).study
         except Error:
             return bool(settings.rates)
         return missed_peaks(settings.model, study, attempt(settings.model, study)[0].outcome_fit)

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdtr._fit.solving import LIKELIHOOD_DROP
+from jaxdtr._inference.nonregular import USUAL_ALPHA, is_unclear, resample_size
+from jaxdtr._model.matrices.eligibility import choosing
 from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
 from jaxdtr._model.study import Constants, build_study
-from jaxdtr._simulation.scenario.drawing import EXTERNAL, draw, hide_outcome
+from jaxdtr._simulation.scenario.drawing import EXTERNAL, draw
 from jaxdtr._simulation.template import Template, coded_columns, decided_columns
 from jaxdtr.core._fits.full import estimate
 from jaxdtr.core._fits.refits import refit, with_scores
-from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample
+from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample, with_key
 from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
 from jaxdtr.core._inference.clusters import cluster_correction
 from jaxdtr.core._inference.upper_limits import at_upper_limits
@@ -34,6 +36,15 @@ class RunTime(NamedTuple):
     parameters: dict[str, Any]
     constants: Constants
     seed: Any
+    m: Any = None  # the size of each resample, if that is fixed and not the data set's
+
+
+class Nested(NamedTuple):
+    """The bootstrap of each data set: its resamples, how many are in a batch, and if m adapts."""
+
+    resamples: int
+    batch: int
+    is_adaptive: bool
 
 
 class DataSet(NamedTuple):
@@ -58,11 +69,10 @@ def _sample(template: Template, coded: Any, seen: Any) -> Sample:
 
 def _study(
     template: Template, numbers: RunTime, key: jax.Array, data: Sample | None
-) -> tuple[Study, jax.Array]:
-    """One replicate's study, and the number of its rows that some stage drops."""
+) -> tuple[Study, Sample]:
     if data is None:
         drawn = draw(template.generate, template.n, key, numbers.parameters)
-        seen = computed_once(hide_outcome(drawn, template.hidden_outcome, jnp))
+        seen = computed_once(template.seen(drawn, jnp))
         data = Sample(coded_columns(template.spec, seen, jnp), seen)
     constants, seen = numbers.constants, data.measures
     sample = _sample(template, data.columns, seen)
@@ -75,15 +85,13 @@ def _study(
 
     settings, spec = template.settings, template.spec
     study = build_study(settings, spec, sample, constants, design, jnp, template.is_uniform)
-    is_whole = reduce(and_, [stage.fitted | stage.is_settled for stage in sample.follow_up])
-    return computed_once(study), (~is_whole).sum()
+    return computed_once(with_key(study, key)), sample
 
 
 def simulate_each(
     model: Model,
     template: Template,
-    resamples: int,
-    inner_batch: int,
+    nested: Nested,
     batch: int,
     numbers: RunTime,
     inputs: DataSet,
@@ -91,24 +99,33 @@ def simulate_each(
 ) -> dict[str, Any]:
     def one(data_set: DataSet) -> dict[str, Any]:
         key = replicate_key(numbers.seed, data_set.replicate)
-        study, dropped = _study(template, numbers, key, data_set.data)
+        study, sample = _study(template, numbers, key, data_set.data)
+        is_whole = reduce(and_, [stage.fitted | stage.is_settled for stage in sample.follow_up])
         fit = estimate(model, study, data_set.warm_start)
         designs = [d for d in (*(s.design for s in study.stages), *study.extra_designs) if d]
         collinear = reduce(or_, [jnp.isnan(design.to_original).any() for design in designs])
         status = jnp.where(collinear, int(Status.COLLINEAR), screened(model, study, fit.status))
         errors = jnp.sqrt(jnp.maximum(jnp.diagonal(fit.covariance), 0))
         result = {"reported": fit.reported, "std_error": errors}
-        result |= {"status": status, "dropped": dropped}
+        result |= {"status": status, "dropped": (~is_whole).sum()}
+        covariance, correction = fit.covariance, None
         if study.clusters is not None:
             correction = cluster_correction(model, study)
-            result["variance"] = jnp.maximum(jnp.diagonal(correction.apply(fit.covariance)), 0)
+            covariance = correction.apply(covariance)
+            result["variance"] = jnp.maximum(jnp.diagonal(covariance), 0)
             result["freedom"] = correction.df  # a key of the checkpoint format
-        if resamples:
+        if nested.resamples:
+            size = study.units if numbers.m is None else numbers.m
+            if nested.is_adaptive:
+                size = _adaptive_size(template, study, sample, fit.reported, covariance)
             # After a failed fit, a NaN start makes every resample stop at once.
             warm_starts = jax.tree.map(
                 lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.warm_starts
             )
-            result["draws"] = _bootstrap(model, study, warm_starts, key, resamples, inner_batch)
+            result["draws"] = _bootstrap(model, study, warm_starts, key, nested, size)
+            result["draws_share"] = size / study.units
+            if correction and model.procedure:  # It may have no covariance to show this.
+                result["draws_inflation"] = correction.inflation(result["draws"])
         return result | {"warm_starts": {OUTCOME: fit.outcome_fit}}
 
     return in_batches(one, inputs, batch, count)
@@ -123,15 +140,31 @@ def shifts_at_limits(
     return at_upper_limits(model, study, warm_start, LIKELIHOOD_DROP).shift
 
 
+def _adaptive_size(
+    template: Template, study: Study, sample: Sample, values: Any, covariance: Any
+) -> Any:
+    """The m that ``Fit.bootstrap(m="adaptive")`` would choose."""
+    spec, share = template.spec, jnp.zeros(())
+    for index, stage in list(enumerate(sample.follow_up))[1:]:
+        at = template.layout.where(index + 1, "blip")
+        offer = spec.arm_table(index, sample.columns, stage.known, jnp)
+        blip, spread = values[at], covariance[np.ix_(at, at)]
+        unclear = is_unclear(offer, blip, spread, template.settings.direction, jnp)
+        unclear &= stage.known & choosing(spec.stages[index], stage.eligibility)
+        share = jnp.maximum(share, jnp.average(unclear, weights=study.weights))
+    return resample_size(study.units, share, USUAL_ALPHA, jnp)
+
+
 def _bootstrap(
-    model: Model, study: Study, warm_starts: WarmStarts, key: jax.Array, count: int, batch: int
+    model: Model, study: Study, warm_starts: WarmStarts, key: jax.Array, nested: Nested, size: Any
 ) -> jax.Array:
+    count, batch, _ = nested
     shared, stream = study.for_many_fits(), fold_in(key, _BOOTSTRAP_STREAM)
     if suits_quasi_newton(model):
         warm_starts = with_scores(model, shared, warm_starts)
 
     def one(index: jax.Array) -> jax.Array:
-        fit = refit(model, resample(shared, fold_in(stream, index), study.units), warm_starts)
+        fit = refit(model, resample(shared, fold_in(stream, index), size), warm_starts)
         return jnp.where(fit.status == 0, fit.reported, jnp.nan)
 
     return in_batches(one, jnp.arange(count + -count % batch), batch, count)[:count]

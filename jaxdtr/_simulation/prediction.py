@@ -88,7 +88,7 @@ def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dic
         free + sign * test.xp.where(eligibility.eligible, best, 0)
     )
     predicted = test.xp.where(eligibility.settled >= 0, eligibility.settled, chance) > 0.5
-    targets = {"outcome_": test.follow(values, last)[template.hidden_outcome] == 1}
+    targets = {"outcome_": test.follow(values, last)[template.outcome] == 1}
     if PROBABILITY in (ideal := test.follow(truth, last)):
         targets[""] = ideal[PROBABILITY] > 0.5
     scores = {}
@@ -101,7 +101,7 @@ def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dic
 
 def _value(test: _TestSample, values: AnyArray) -> AnyArray:
     followed = test.follow(values, 0)
-    return followed.get(PROBABILITY, followed[test.template.hidden_outcome]).mean()
+    return followed.get(PROBABILITY, followed[test.template.outcome]).mean()
 
 
 def _scores(test: _TestSample, predicts: bool, values: AnyArray, truth: AnyArray) -> dict[str, Any]:

@@ -43,9 +43,10 @@ class CellResults:
     @cached_property
     def estimated(self) -> np.ndarray:
         """The positions that the method reports, or the blips' if a function always failed."""
-        if not self.cell.is_function:
-            return self.cell.layout.estimated
         reported = np.flatnonzero(np.isfinite(self.estimates).any(axis=0))
+        if not self.cell.is_function:  # A `Method` may report no rates.
+            usual = self.cell.layout.estimated
+            return np.intersect1d(usual, reported) if len(reported) else usual
         blips = self.cell.layout.where(component="blip")
         return reported if len(reported) else self.cell.layout.estimated[: len(blips) or 1]
 

@@ -24,7 +24,7 @@ from jaxdtr._simulation.replicates import (
     measures_of,
     without_interval,
 )
-from jaxdtr._simulation.values import fit_of, regime_scores, value_results
+from jaxdtr._simulation.values import regime_scores, value_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -195,10 +195,7 @@ class Simulation(Printable):
         whole_number("scenario", scenario, most=self._cells[-1].number)
         cells = {cell.label: cell for cell in self._cells if cell.number == scenario}
         cell = cells[one_of("method", method or next(iter(cells)), cells)]
-        data = cell.scenario.sample(self._seed, replicate)
-        if callable(cell.method):
-            return cell.method(data)
-        return fit_of(cell.scenario, cell.method, data)
+        return cell.analysis(self._seed, replicate)()
 
     @names_wrong_keywords
     def plot(

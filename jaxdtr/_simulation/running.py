@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from jaxdtr._common.checks import (
     confidence_level,
     doubts_low_level,
+    listing,
     names_wrong_keywords,
     one_of,
     whole_number,
@@ -20,8 +22,10 @@ from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution, run
+from jaxdtr._fit.failures import warn_if_unmoved
 from jaxdtr._fit.intervals import INTERVALS
 from jaxdtr._model.options.estimator import Estimator
+from jaxdtr._model.options.method import Method
 from jaxdtr._simulation.cell import Cell, make_cells, named_methods
 from jaxdtr._simulation.functions import function_job, function_probe
 from jaxdtr._simulation.jobs import Intervals, simulation_job
@@ -37,8 +41,11 @@ def simulate(
     scenario: Scenario | Sequence[Scenario],
     replicates: int = 500,
     *,
-    methods: Sequence[str | Estimator | Callable[..., Any]] | Mapping[str, Any] | None = None,
+    methods: Sequence[str | Estimator | Method | Callable[..., Any]]
+    | Mapping[str, Any]
+    | None = None,
     bootstrap: int = 0,
+    m: int | str | None = None,
     interval: str | None = None,
     seed: int = 0,
     level: float = 0.95,
@@ -56,16 +63,22 @@ def simulate(
     replicates : int, default 500
         Data sets for each scenario. All methods see the same ones.
     methods : list or dict, optional
-        Names, `Estimator` objects and functions, or a dict from a label to one of those or to a
-        dict of options for `fit`: ``{"penalised": {"penalty": True}}``. The default is mle, naive
-        and validation, less any that the scenario has no data for.
+        Names, `Estimator` and `Method` objects and functions, or a dict from a label to one of
+        those or to a dict of options for `fit`: ``{"penalised": {"penalty": True}}``. The default
+        is mle, naive and validation, less any that the scenario has no data for. The name
+        ``"true_outcome"`` is a benchmark, which is fitted to every patient's true outcome.
 
         ``function(data)`` returns a DataFrame of stage, term and estimate, and if it can
         std_error, or conf_low and conf_high at `level`. Its exceptions are counted as failures.
-        Unless there is an `executor`, it is called for one data set at a time.
+        Unless there is an `executor`, it is called for one data set at a time. If it has a
+        parameter ``seed`` or ``rng``, with no default but None, that is given an integer or a
+        NumPy generator which depends only on `seed` and the replicate.
     bootstrap : int, default 0
         Resamples of each data set, for bootstrap intervals beside the sandwich's. A function gets
-        none.
+        none, and a warning says so.
+    m : int or "adaptive", optional
+        The size of each resample, as in `Fit.bootstrap`. An adaptive one is chosen for each data
+        set, with an alpha of 0.1.
     interval : {"percentile", "basic", "normal"}, optional
         As in `Bootstrap.tidy`.
     seed : int, default 0
@@ -84,18 +97,28 @@ def simulate(
         raise InputError("scenario must be a jaxdtr.Scenario or a list of them.")
     count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
     resamples, level = whole_number("bootstrap", bootstrap), confidence_level(level)
-    intervals = Intervals(level, resamples, one_of("interval", interval, (None, *INTERVALS)))
+    if m is not None and not resamples:
+        raise InputError("m is the size of each bootstrap resample, so it needs bootstrap=.")
+    if m is not None and m != "adaptive":
+        m = whole_number("m, if not 'adaptive',", m, least=2, most=min(s.n for s in scenarios))
+    intervals = Intervals(level, resamples, one_of("interval", interval, (None, *INTERVALS)), m)
     named = {} if methods is None else named_methods(methods)
     cells = [cell for each in enumerate(scenarios) for cell in make_cells(*each, named)]
+    if resamples and (functions := dict.fromkeys(c.label for c in cells if c.is_function)):
+        warn(
+            f"No bootstrap is run for {listing(functions)}, since a function of a DataFrame is too "
+            "slow to resample. Write it as a jaxdtr.Method, or have it return its own limits."
+        )
     # A user's function may not be safe in threads.
     guard = threading.Lock() if executor is None else nullcontext()
     jobs = [
-        function_job(cell, f"cell{k}", count, seed, level, guard)
+        function_job(cell, f"cell{k}", count, partial(cell.analysis, seed), level, guard)
         if cell.is_function
         else simulation_job(cell, f"cell{k}", count, seed, intervals)
         for k, cell in enumerate(cells)
     ]
     settings = {"analysis": "simulation", "seed": seed, "bootstrap": resamples, "level": level}
+    settings |= {"m": m} if m else {}
     # Checkpoints of format 1 name no interval and hold percentile intervals, so those go unnamed.
     # With one stage they are the default.
     unnamed = "percentile" if any(c.layout.is_earlier.any() for c in cells) else None
@@ -130,6 +153,10 @@ def _warn_of_losses(results: list[CellResults], resamples: int) -> None:
     if dropped := sum(each.arrays["dropped"].sum() for each in results):
         mean = dropped / sum(len(each.converged) for each in results)
         warn(f"On average {mean:,.1f} rows were dropped from some stage, for missing values.")
+    for each in results if resamples > 1 else ():
+        blips = np.ix_(each.converged, each.positions("blips"))
+        limits = [each.arrays[f"bootstrap_conf_{end}"][blips].ravel() for end in ("low", "high")]
+        warn_if_unmoved(np.array(limits), each.cell.template.settings)
     if failed := sum(each.bootstrap_failed for each in results):
         total = resamples * sum(each.converged.sum() for each in results)
         warn(f"{failed:,} of {total:,} bootstrap resamples failed and are left out.")

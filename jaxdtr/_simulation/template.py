@@ -41,7 +41,8 @@ class Template(PicklesFunctions):
     n: int = field(compare=False)
     settings: Settings = field(compare=False)
     spec: ModelSpec = field(compare=False)
-    hidden_outcome: str = field(compare=False)
+    outcome: str = field(compare=False)
+    is_blind: bool = field(compare=False)  # whether the outcomes that were not validated are hidden
     is_uniform: bool = field(compare=False)
     rate_parameters: np.ndarray = field(compare=False)
 
@@ -53,13 +54,16 @@ class Template(PicklesFunctions):
     def spec_key(self) -> str:
         return json.dumps(spec_to_json(self.spec))
 
+    def seen(self, drawn: Drawn, xp: ArrayModule) -> Drawn:
+        return hide_outcome(drawn, self.outcome if self.is_blind else "", xp)
+
     @cached_property
     def layout(self) -> Layout:
         return layout_of(self.settings, self.spec)
 
 
 def make_template(
-    scenario: Scenario, settings: Settings, pilot: pd.DataFrame
+    scenario: Scenario, settings: Settings, pilot: pd.DataFrame, is_blind: bool = True
 ) -> tuple[Template, list[float]]:
     """The template, and numbers by which a checkpoint detects a changed scenario or estimator."""
     if settings.missing_values or settings.patient:
@@ -96,13 +100,13 @@ def make_template(
     sure_readings = settings.models_validation and settings.sure_readings
     others = {k: terms_to_json(t) for k, t in spec.others.items()}
     structure = [described, uniform, sure_readings, spec.kept, spec_to_json(spec), others]
-    columns = (settings.numbers, settings.method.requires, scenario.outcome)
+    columns = (settings.numbers, settings.method.requires, scenario.outcome, is_blind)
     source = None if isinstance(scenario.generate, OnHost) else scenario.generate
     key = (source, scenario.n, settings.model, columns, json.dumps(structure))
-    template = Template(
-        key, scenario.generate, scenario.n, settings, spec, scenario.outcome, uniform, rates
-    )
-    return template, probe
+    seen = scenario.outcome, is_blind
+    return Template(
+        key, scenario.generate, scenario.n, settings, spec, *seen, uniform, rates
+    ), probe
 
 
 def _unscaled(matrix: Any, *_: Any) -> Design:
@@ -129,7 +133,7 @@ def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int
     """One replicate drawn on the host, with only the columns that the method reads."""
     settings = template.settings
     drawn = template.generate.draw(template.n, (seed, replicate), parameters)
-    seen = hide_outcome(drawn, template.hidden_outcome, np)
+    seen = template.seen(drawn, np)
     names = [*settings.outcomes, *settings.numbers, *settings.chance_columns]
     names += [name for name in (EXTERNAL, settings.cluster) if name in seen]
     try:

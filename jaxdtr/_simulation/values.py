@@ -1,9 +1,9 @@
 """Each replicate's estimate of its regime's value, beside the true value of that regime."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,22 +11,16 @@ import pandas as pd
 from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.runner import Execution, run
-from jaxdtr._fit.solving import solve
 from jaxdtr._model.matrices.layout import Layout
-from jaxdtr._model.preparation import prepare
 from jaxdtr._results.fit import Fit
-from jaxdtr._simulation.cell import VALUE
+from jaxdtr._simulation.cell import VALUE, Cell
 from jaxdtr._simulation.functions import FIGURES, function_job
 from jaxdtr._simulation.prediction import prediction_job
 from jaxdtr._simulation.replicates import CellResults, warn_of_failed
-from jaxdtr._simulation.scenario.scenario import Scenario, settings_for, stated_truth
+from jaxdtr._simulation.scenario.scenario import stated_truth
 from jaxdtr._simulation.scenario.truth import key_of
 
 _TEST_PATIENTS = 25  # per study patient, so that the truth's error is small beside an estimate's
-
-
-def fit_of(scenario: Scenario, options: dict[str, Any], data: pd.DataFrame) -> Fit:
-    return Fit(solve(prepare(data, settings_for(scenario, options, data))))
 
 
 def regime_scores(
@@ -67,27 +61,28 @@ def value_results(results: list[CellResults], seed: int) -> list[CellResults]:
 def _with_estimates(results: list[CellResults], seed: int) -> list[CellResults]:
     """The results, with each method of `fit` run again to estimate its regime's value."""
     cells = {
-        k: replace(
-            each.cell,
-            method=partial(_estimated_value, each.cell.scenario, each.cell.method, each.level),
-            layout=Layout([VALUE]),
-            truth_error=np.zeros(1),
-        )
+        k: replace(each.cell, method=Fit.value, layout=Layout([VALUE]), truth_error=np.zeros(1))
         for k, each in enumerate(results)
         if not each.cell.is_function
     }
     if not cells:
         return results
     count, level = len(results[0].converged), results[0].level
-    jobs = [function_job(c, "value", count, seed, level, nullcontext()) for c in cells.values()]
+    analyses = {k: partial(_valuation, results[k].cell, seed, level) for k in cells}
+    jobs = [
+        function_job(cells[k], "value", count, analyses[k], level, nullcontext()) for k in cells
+    ]
     arrays = run(jobs, Execution(), "Values")
     valued = {k: CellResults(cells[k], a, level) for k, a in zip(cells, arrays, strict=True)}
     warn_of_failed(list(valued.values()), "estimates of the value")
     return [valued.get(k, each) for k, each in enumerate(results)]
 
 
-def _estimated_value(scenario: Scenario, options: Any, level: float, data: pd.DataFrame) -> Any:
-    propensity = options.get("propensity", scenario.options.get("propensity"))
-    fit = fit_of(scenario, options, data)
-    value = fit.value(estimator="doubly_robust", propensity=propensity, level=level)
-    return value[list(FIGURES)].assign(stage=0, term=VALUE.label)
+def _valuation(cell: Cell, seed: int, level: float, replicate: int) -> Callable[[], pd.DataFrame]:
+    fit, options = cell.analysis(seed, replicate), {**cell.scenario.options, **cell.method}  # type: ignore[dict-item]
+
+    def value() -> pd.DataFrame:
+        how = {"estimator": "doubly_robust", "propensity": options.get("propensity")}
+        return fit().value(**how, level=level)[list(FIGURES)].assign(stage=0, term=VALUE.label)
+
+    return value

@@ -50,7 +50,7 @@ def patient_log_likelihood(
     return _if_valid(logit, gamma10, gamma01, jnp.asarray(surrogate), outcome)
 
 
-@jax.jit  # It is then traced once, so `newton` knows a function that calls it when it sees it again.
+@jax.jit  # It is then traced once, so that `newton` can recognise a function that calls it.
 def _if_valid(logit: Any, gamma10: Any, gamma01: Any, surrogate: Array, outcome: Any) -> Array:
     recorded = jnp.append(surrogate, outcome)
     is_valid = ((recorded == 0) | (recorded == 1) | jnp.isnan(recorded)).all()

@@ -32,14 +32,16 @@ def lasso(
     """
     is_dict = isinstance(strength, Mapping)
     names = [terms] if isinstance(terms, str) else [None] if terms is None else terms
-    by_term = dict(strength) if is_dict else dict.fromkeys(names, strength)  # type: ignore[arg-type]
-    if not all(isinstance(s, Real) and s >= 0 for s in by_term.values()) or (is_dict and terms):
+    by_term: Any = strength if is_dict else dict.fromkeys(names, strength)
+    if not all(isinstance(s, Real) and float(s) >= 0 for s in by_term.values()) or (
+        is_dict and terms
+    ):
         raise dtr.InputError("Give the lasso a strength of at least 0, or a dict of them by term.")
     return dtr.Method(partial(_lasso, tuple((k, float(s)) for k, s in by_term.items())), "lasso")
 
 
 def _lasso(by_term: Sequence[tuple[str | None, float]], p: dtr.Problem, key: Array) -> Any:
-    blip, l1 = f"stage{len(p.stages)}.blip.", {}
+    blip, l1 = f"stage{len(p.stages)}.blip.", dict[str, float]()
     for term, strength in by_term:
         if term is None:
             l1 |= {k: strength for k in p.labels if k.startswith(blip) and k[-9:] != "Intercept"}

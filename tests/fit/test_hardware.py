@@ -22,6 +22,8 @@ from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.runner import Execution, Job, run
 from jaxdtr._fit.refits import refit_cost
 
+BUILT_IN = SimpleNamespace(procedure=None)
+
 
 def gpus(count, gigabytes=30):
     stats = {"bytes_limit": gigabytes * 2**30}
@@ -29,7 +31,7 @@ def gpus(count, gigabytes=30):
 
 
 def run_job(task, count, execution=None, cost=None):
-    job = Job("job", count, task, lambda items: items, cost or refit_cost(2000, 17), 8)
+    job = Job("job", count, task, lambda items: items, cost or refit_cost(BUILT_IN, 2000, 17), 8)
     return run([job], execution or Execution(), "")[0]
 
 
@@ -90,7 +92,7 @@ def test_limits_are_found(host, monkeypatch, files, variables, cores, gigabytes)
 
 def test_a_small_container_on_a_large_host_is_given_what_it_can_hold(host):
     host({"own": "0::/\n", "memory.max": "4000000000"})
-    cost = refit_cost(100_000, 20)
+    cost = refit_cost(BUILT_IN, 100_000, 20)
     slots = devices.slots([Cost(1e3), cost])
     assert 1e9 < len(slots) * devices.batch_size(slots[0], cost) * cost.memory <= 2e9
 

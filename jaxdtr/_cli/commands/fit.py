@@ -14,6 +14,7 @@ from jaxdtr._common.notes import warn
 from jaxdtr._model.estimators.registry import (
     CORRECTIONS,
     DEFAULT_CORRECTION,
+    RIVALS,
     correction_for,
     learner_for,
 )
@@ -25,10 +26,12 @@ _RATES = ("gamma10", "gamma01")
 @flags.study
 @click.option(
     "--method",
-    type=click.Choice(list(CORRECTIONS)),
+    type=click.Choice([*CORRECTIONS, *RIVALS]),
+    metavar="NAME",
     default=DEFAULT_CORRECTION,
     show_default=True,
-    help="Corrected by an error model, or with none; uncorrected; or the validation rows alone.",
+    help="mle corrects by a model of the errors, and design_based with none. naive does not "
+    f"correct, and validation uses the validated alone. Published rivals: {', '.join(RIVALS)}.",
 )
 @correction.flags
 @click.option(
@@ -36,11 +39,10 @@ _RATES = ("gamma10", "gamma01")
 )
 @flags.level
 @flags.bootstrap
-@click.option("--adaptive", is_flag=True, help="Use the adaptive m-out-of-n bootstrap.")
+@flags.resample_size
 @flags.running
 @flags.reading
 @flags.interval
-@click.option("--m", type=click.IntRange(min=2), hidden=True)
 @click.option("--alpha", hidden=True)
 @flags.table(*tables.TABLES)
 @tables.flags
@@ -68,12 +70,13 @@ def fit(**given: Any) -> None:
     options = read_options(given)
     _check(options)
     common, rates = arguments.of_analysis(options), correction.rates(options)
-    if rates is not None and not correction_for(options["method"]).rates:
+    method = arguments.method(options["method"])
+    if rates is not None and not correction_for(method).rates:
         raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
     is_valued = options["table"] == "value" or options["report"]
     is_for_value = is_valued and not learner_for(options["learning"]).is_doubly_robust
     propensity = common.pop("propensity") if is_for_value else None
-    how = flags.pick(options, "method", "covariance")
+    how = {"method": method, "covariance": options["covariance"]}
     how["validation_chance"] = correction.validation_chance(options)
     result = dtr.fit(**common, **how, rates=rates)
     bootstrap = _bootstrap(result, options)

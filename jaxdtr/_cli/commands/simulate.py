@@ -10,15 +10,18 @@ from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import draw, emit
 from jaxdtr._model.estimators.registry import (
+    BENCHMARK,
     CORRECTIONS,
     DEFAULT_LEARNER,
     LEARNERS,
+    RIVALS,
     USUAL_METHODS,
     correction_for,
 )
 
 _VARIANTS: dict[str, Any] = {"penalised": {"penalty": True}}
 _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_LEARNER}
+_METHODS = (*CORRECTIONS, *_VARIANTS, BENCHMARK, *RIVALS)
 
 
 @click.command(cls=flags.GroupedHelp)
@@ -31,13 +34,15 @@ _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_L
 @flags.coefficients
 @click.option(
     "--method",
-    type=click.Choice([*CORRECTIONS, *_VARIANTS]),
+    type=click.Choice(_METHODS),
+    metavar="NAME",
     multiple=True,
-    help=f"Repeat for several. The default is {', '.join(USUAL_METHODS)}.",
+    help=f"Repeat for several of {', '.join(_METHODS)}. The default is {', '.join(USUAL_METHODS)}.",
 )
 @flags.integer("--replicates", 1, "Data sets for each combination.", default=500, show_default=True)
 @flags.level
 @flags.bootstrap
+@flags.resample_size
 @flags.running
 @flags.table("summary", "paper", "replicates", "failures", "prediction")
 @click.option(
@@ -64,7 +69,7 @@ def simulate(**given: Any) -> None:
       jaxdtr simulate two-stage --n 500,2000 --gamma10 0.2 --replicates 1000
     """
     options = read_options(given)
-    methods = {m: _VARIANTS.get(m, m) for m in options["method"]}
+    methods = {m: _VARIANTS.get(m) or arguments.method(m) for m in options["method"]}
     if options["reference"] not in (None, *(methods or USUAL_METHODS)):
         raise click.UsageError("--reference must be one of the methods.")
     if options["table"] == "paper" and len(options["measure"]) > 1:
@@ -72,7 +77,7 @@ def simulate(**given: Any) -> None:
     if options["measure"] and options["table"] != "paper" and not options["plot"]:
         raise click.UsageError("--measure needs --table paper or --plot.")
     how = flags.pick(options, "replicates", "bootstrap", "level", "interval")
-    how |= flags.how_to_run(options)
+    how |= flags.how_to_run(options) | {"m": "adaptive" if options["adaptive"] else options["m"]}
     result = dtr.simulate(_scenarios(options), methods=methods or None, **how)
     which = {"of": options["of"] or "blips", "reference": options["reference"]}
     terms, measures = options["term"] or None, options["measure"]
@@ -95,7 +100,7 @@ def simulate(**given: Any) -> None:
 
 def _scenarios(options: dict[str, Any]) -> list["dtr.Scenario"]:
     design = arguments.built_in_design(options["scenario"] or "two-stage")
-    naive = {name for name in CORRECTIONS if correction_for(name).ignores_errors}
+    naive = {name for name in CORRECTIONS if correction_for(name).ignores_errors} | {BENCHMARK}
     is_naive = options["method"] and naive.issuperset(options["method"])
     is_unvalidated = 0 in flags.flatten(options["validation_ratio"])
     if is_unvalidated and not is_naive and design is not dtr.scenarios.smoking_trial:

@@ -27,6 +27,9 @@ LEARNERS = {
 }
 DEFAULT_CORRECTION, DEFAULT_LEARNER = next(iter(CORRECTIONS)), next(iter(LEARNERS))
 USUAL_METHODS = ("mle", "naive", "validation")  # what a simulation compares unless told otherwise
+BENCHMARK = "true_outcome"  # Only a simulation knows every patient's.
+# Those of `jaxdtr.methods` that need no argument, and so can be chosen by a flag.
+RIVALS = ("soft_threshold", "hard_threshold", "firth", "simex", "imputed_outcome")
 _IMPLIED = {"ordinary": "validation_only:ORDINARY"}  # A fit may record it, but nobody chooses it.
 
 
@@ -37,15 +40,20 @@ def correction_for(method: Any) -> "Correction":
 
     if isinstance(method, Method):
         return _load("users_method:correction_by")(method)
+    if is_shipped(method) or (isinstance(method, str) and method in RIVALS):
+        name = getattr(method, "__name__", method)
+        raise InputError(f"Give that method as jaxdtr.methods.{name}(), with the brackets.")
     if callable(method):
-        is_shipped = getattr(method, "__module__", "").startswith("jaxdtr.methods")
-        remedy = f"Call it: {method.__name__}()." if is_shipped else "Wrap it in jaxdtr.Method."
-        raise InputError(f"method= cannot be a bare function. {remedy}")
+        raise InputError("method= cannot be a bare function. Wrap it in jaxdtr.Method.")
     if isinstance(method, Estimator):
         return UsersEstimator(
             **{each.name: getattr(method, each.name) for each in fields(Estimator)}
         )
     return _load(CORRECTIONS[one_of("method", method, CORRECTIONS)])
+
+
+def is_shipped(function: Any) -> bool:
+    return str(getattr(function, "__module__", "")).startswith("jaxdtr.methods")
 
 
 def learner_for(learning: Any) -> "Learner":

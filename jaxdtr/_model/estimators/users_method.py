@@ -66,9 +66,10 @@ class UsersMethod(Correction):
     def explain(self, status: Status, is_outcome_sound: bool) -> str | None:
         if status == Status.NOT_FINITE:
             return (
-                f"The method {self.name!r} gave NaN, infinity or a negative variance, in its result "
-                "or in what it passed to solve. A solve that fails inside a loop gives NaN too. To "
-                "see each step's numbers, call it on jaxdtr.problem(...) with jax.random.key(0)."
+                f"The method {self.name!r} gave NaN, infinity or a negative variance, in its "
+                "result or in what it passed to solve. A solve that fails inside a loop gives NaN "
+                "too. To see each step's numbers, call it on jaxdtr.problem(...) with "
+                "jax.random.key(0)."
             )
         if status not in _SOLVERS_FAULTS:
             return None

@@ -151,7 +151,7 @@ class Scenario(PicklesFunctions):
         DataFrame
             Ready for `fit`. Any external table is in ``attrs["external"]``.
         """
-        return _draw_frame(self, self.n, seed, replicate, blind=True)
+        return draw_frame(self, self.n, seed, replicate, blind=True)
 
     def grid(self, **values: Sequence[Any]) -> list["Scenario"]:
         """A scenario for every combination of these values of `n` or of the parameters.
@@ -213,7 +213,7 @@ def draw_pilot(scenario: Scenario, rows: int = _PILOT_ROWS, *, blind: bool) -> p
 
     With `blind`, outcomes that were not validated are hidden.
     """
-    return _draw_frame(scenario, max(scenario.n, rows), 0, PILOT_REPLICATE, blind)
+    return draw_frame(scenario, max(scenario.n, rows), 0, PILOT_REPLICATE, blind)
 
 
 def draw_columns(scenario: Scenario, n: int, stream: tuple[int, int], forced: Any = None) -> Drawn:
@@ -224,7 +224,7 @@ def draw_columns(scenario: Scenario, n: int, stream: tuple[int, int], forced: An
     return draw_to_host(generate, n, stream, parameters, forced)
 
 
-def _draw_frame(scenario: Scenario, n: int, seed: int, replicate: int, blind: bool) -> pd.DataFrame:
+def draw_frame(scenario: Scenario, n: int, seed: int, replicate: int, blind: bool) -> pd.DataFrame:
     stream = whole_number("seed", seed), whole_number("replicate", replicate, most=2**32 - 1)
     columns = draw_columns(scenario, n, stream)
     external = columns.pop(EXTERNAL, None)

@@ -139,6 +139,15 @@ class ClusterCorrection(NamedTuple):
         widened = corrected + sum(unseen * (each * corrected).sum() for unseen, each in pairs)
         return widened + 0 * covariance
 
+    def inflation(self, draws: Any) -> Any:
+        """The factor by which it widens each variance of these bootstrap draws."""
+        own = draws.__array_namespace__()
+        centred = own.nan_to_num(draws - own.nanmean(own.nan_to_num(draws) + 0 * draws[:, :1], 0))
+        plain = centred.T @ centred
+        is_spread = plain.diagonal() > 0
+        ratio = self.apply(plain).diagonal() / own.where(is_spread, plain.diagonal(), 1.0)
+        return own.where(is_spread, ratio, 1.0)
+
 
 def coefficient_sets(model: Model, study: Study) -> Iterator[Coefficients]:
     """The reported numbers in order, in the sets that recoding a covariate mixes.

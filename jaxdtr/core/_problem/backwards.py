@@ -115,12 +115,12 @@ def _leading_blips(
     stage: StageData, later: Last, direction: Scalar
 ) -> tuple[PerPatient, PerPatient]:
     """Each patient's blip and its variance: of the +1 arm, or of the best of several arms."""
-    blip, variance = 0.0, 0.0
+    blip = variance = jnp.zeros(())
     given = later.values and _by_group(stage, later.values.blips)
     for k, (group, span) in enumerate(zip(stage.blips, blip_spans(stage), strict=True)):
         tailoring, count = group.tailoring, len(group.contrasts)
         codes = np.eye(1) if count == 1 else np.vstack([-np.ones(count), np.eye(count)])
-        mixes = [np.kron(code, np.eye(len(tailoring))) for code in codes]
+        mixes = [jnp.asarray(np.kron(code, np.eye(len(tailoring)))) for code in codes]
         own = later.coefficients[span], later.covariance[span, span]
         blips = jnp.stack([combine(mix @ own[0], tailoring) for mix in mixes])
         variances = jnp.stack([_variances(mix @ own[1] @ mix.T, tailoring) for mix in mixes])
@@ -129,7 +129,7 @@ def _leading_blips(
         is_best = np.arange(len(codes))[:, None] == jnp.argmax(direction * blips, axis=0)[None]
         blip += blips[0] if count == 1 else (blips * is_best).sum(axis=0)
         variance += variances[0] if count == 1 else (variances * is_best).sum(axis=0)
-    return cast(PerPatient, blip), cast(PerPatient, variance)
+    return blip, variance
 
 
 def _variances(covariance: Matrix, tailoring: Stacked) -> PerPatient:

@@ -54,7 +54,7 @@ class Record:
     solves: list[LastStage] = field(default_factory=list)
     likelihood: LastStage | None = None  # the latest of them that was given no outcomes
     is_maximum: bool = False  # whether that one had no penalty of the method's
-    passes: list[tuple[Matrix, Stages]] = field(default_factory=list)  # of `backwards`
+    passes: list[tuple[Matrix | None, Stages]] = field(default_factory=list)  # of `backwards`
     level: Any = field(default_factory=get_opaque_trace_state)
 
     @property
@@ -65,7 +65,7 @@ class Record:
         if self.is_open and (same := self.warm_starts.get(solve_name(len(self.solves)))):
             return same
         if has_outcomes:
-            return self.likelihood and start_for_true_outcomes(self.likelihood)
+            return start_for_true_outcomes(self.likelihood) if self.likelihood else None
         return self.warm_starts.get(OUTCOME) if self.is_open else None
 
 
@@ -261,10 +261,8 @@ class Problem:
         if gain is not None:
             blips = jnp.zeros(len(study.counts))
             function = traced("gain", gain, blips.shape, blips, blips)
-        stages, size = (
-            solve_backwards(model, study, self._dropout, given, function),
-            len(self.labels),
-        )
+        stages = solve_backwards(model, study, self._dropout, given, function)
+        size = len(self.labels)
         covariance = stages.covariance[:size, :size]
         if self._record and self._record.is_open:
             is_joint = last is self._record.likelihood  # Its covariance covers the rates too.
@@ -276,10 +274,8 @@ class Problem:
         return jnp.asarray(stage_weights(self._model, self._study, fitted, index))
 
     def _each(self, name: str, values: Any) -> PerPatient:
-        values, rows = (
-            jnp.asarray(getattr(values, "values", values), float),
-            len(self._study.counts),
-        )
+        values = jnp.asarray(getattr(values, "values", values), float)
+        rows = len(self._study.counts)
         if values.shape != (rows,):
             raise InputError(
                 f"{name} must have a value for each of the problem's {rows:,} patients, but its "
@@ -308,11 +304,11 @@ class Problem:
         parts = [jnp.asarray(part, float) for part in (last if is_pair else [last])]
         shapes, known = [part.shape for part in parts], jnp.zeros((width, width))
         if shapes in ([(width,)], [(width,), (width, width)]):
-            return Last(*[*parts, known][:2])
+            return Last(parts[0], parts[1] if is_pair else known)
         if shapes != [weights.shape, treatment]:
             raise InputError(
-                f"backwards takes the result of solve, or the last stage's {width} coefficients, or "
-                f"those with their covariance, or (treatment_free, blip) values of shapes "
+                f"backwards takes the result of solve, or the last stage's {width} coefficients, "
+                f"or those with their covariance, or (treatment_free, blip) values of shapes "
                 f"{weights.shape} and {treatment}. It was given {' and '.join(map(str, shapes))}."
             )
         values = Values(parts[0], parts[1].reshape(len(weights), -1).T)

@@ -4,7 +4,7 @@ import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,8 @@ class Procedure:
         has_errors = jnp.diagonal(covariance)[-study.outcome_design.width :].any()
         joint = joint.at[:size].add(jnp.where(has_errors, 0.0, jnp.nan))
         solves = {solve_name(k): last._search.best for k, last in enumerate(record.solves)}
-        statuses = [each.status for each in (*solves.values(), *(p for _, p in record.passes))]
+        statuses = [each.status for each in solves.values()]
+        statuses += [each.status for _, each in record.passes]
         statuses.append(jnp.where(is_sound, 0, int(Status.NOT_FINITE)))
         solutions = problem._dropout | solves | {OUTCOME: solution}
         return Estimate(
@@ -80,10 +81,8 @@ class Procedure:
         )
 
     def _call(self, problem: Problem) -> tuple[Parameters, Matrix | None]:
-        key, size = (
-            jax.random.wrap_key_data(problem._study.key, impl=GENERATOR),
-            len(problem.labels),
-        )  # type: ignore[arg-type]
+        key = jax.random.wrap_key_data(cast(Array, problem._study.key), impl=GENERATOR)
+        size = len(problem.labels)
         try:
             result = self.function(problem, key)
         except Exception as error:

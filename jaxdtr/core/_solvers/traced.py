@@ -53,7 +53,7 @@ def traced(name: str, function: Callable[..., Any], shape: Any, *arguments: Any)
 
     def described(atom: Any) -> Any:
         if isinstance(atom, Literal):
-            scalars.append(np.asarray(atom.val, atom.aval.dtype))
+            scalars.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
             return atom.aval
         return places.setdefault(atom, len(places)), atom.aval
 
