@@ -33,9 +33,8 @@ def lasso(
     is_dict = isinstance(strength, Mapping)
     names = [terms] if isinstance(terms, str) else [None] if terms is None else terms
     by_term: Any = strength if is_dict else dict.fromkeys(names, strength)
-    if not all(isinstance(s, Real) and float(s) >= 0 for s in by_term.values()) or (
-        is_dict and terms
-    ):
+    is_valid = all(isinstance(s, Real) and float(s) >= 0 for s in by_term.values())
+    if not is_valid or (is_dict and terms):
         raise dtr.InputError("Give the lasso a strength of at least 0, or a dict of them by term.")
     return dtr.Method(partial(_lasso, tuple((k, float(s)) for k, s in by_term.items())), "lasso")
 
