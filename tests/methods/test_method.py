@@ -72,14 +72,16 @@ def test_sensitivity_and_bias_analysis_use_the_method():
     grid = {"surrogate": "y_star", "gamma10": [0, 0.1], "gamma01": 0.1, "bootstrap": 10}
     ours, theirs = (dtr.sensitivity(DATA, STAGES, **grid, method=m) for m in (usual, "mle"))
     same_table(ours.tidy(), theirs.tidy())
-    beliefs = {"surrogate": "y_star", "gamma10": dtr.Uniform(0, 0.1), "gamma01": 0.1, "draws": 20}
-    ours, theirs = (dtr.bias_analysis(DATA, STAGES, **beliefs, method=m) for m in (usual, "mle"))
+    beliefs = {"surrogate": "y_star", "gamma10": dtr.Uniform(0, 0.1), "gamma01": 0.1}
+    ours, theirs = (
+        dtr.bias_analysis(DATA, STAGES, **beliefs, replicates=20, method=m) for m in (usual, "mle")
+    )
     same_table(ours.tidy(), theirs.tidy())
 
 
 def test_with_no_covariance_the_errors_are_the_bootstraps(tmp_path):
-    with pytest.warns(dtr.AnalysisWarning, match="no standard errors"):
-        result = fit(DATA, method=noisy)
+    result = fit(DATA, method=noisy)
+    assert "gives no standard errors" in str(result)
     assert result.tidy()["std_error"].isna().all()
     assert "does not report any rates" in str(result)
     boot = result.bootstrap(60)

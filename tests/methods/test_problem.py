@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import SCENARIO, STAGES, close, estimates, fit, maximum
+from helpers import QUIET, SCENARIO, STAGES, close, estimates, fit, maximum
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -110,9 +110,9 @@ def test_the_lasso_meets_the_conditions_of_an_optimum(p, strengths):
 def test_draws_have_the_sandwichs_spread_and_valid_rates(p):
     last = p.solve()
     with jax.enable_x64():
-        draws = jax.lax.map(last.draw, jax.random.split(jax.random.key(0), 1000))
+        draws = jax.device_get(jax.lax.map(last.draw, jax.random.split(jax.random.key(0), 1000)))
     np.testing.assert_allclose(np.std(draws.coefficients, 0), errors(last.covariance), rtol=0.1)
-    assert (np.asarray(draws.rates) > 0).all()
+    assert (draws.rates > 0).all()
 
 
 def test_earlier_stages_follow_from_coefficients_or_from_values(p, fitted):
@@ -125,6 +125,7 @@ def test_earlier_stages_follow_from_coefficients_or_from_values(p, fitted):
     close(p.backwards((free, blip))[0][:5], expected)
 
 
+@pytest.mark.filterwarnings(QUIET)
 def test_counts_are_copies(p):
     counts = np.random.default_rng(0).poisson(1, len(DATA))
     expected, copies = fit(DATA.loc[DATA.index.repeat(counts)]), p.with_counts(counts)
