@@ -205,6 +205,18 @@ def harder_data() -> Iterator[Target]:
     yield at_least("20,000 rows of categories, over the SciPy loop", 300, leads[categorical])
 
 
+def own_methods() -> Iterator[Target]:
+    header("A warm refit", "Refits a second", "Time, over the built-in one")
+    seconds = measure("method_refits")["seconds"]
+    limits = {"the same as a Method": 1.5, "soft threshold": 3, "Firth": 6, "20 imputations": 40}
+    for name, each in seconds.items():
+        row(name, f"{1 / each:,.0f}", f"{each / seconds['built in']:.1f}")
+    for name, limit in limits.items():
+        yield at_most(
+            f"A refit over the built-in: {name}", limit, seconds[name] / seconds["built in"]
+        )
+
+
 def against_c(peer: str) -> Iterator[Target]:
     if Path(peer).exists() and shutil.which("gcc"):
         printed = subprocess.check_output([sys.executable, peer], text=True)
@@ -266,6 +278,7 @@ def main() -> None:
             *start_up(study, folder),
             *first_analyses(),
             *harder_data(),
+            *own_methods(),
             *against_c(arguments.peer),
             at_least("Simulation, over NumPy and SciPy", 30, simulation),
         ]

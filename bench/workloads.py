@@ -112,6 +112,32 @@ def bootstrap(rows: int, replicates: int) -> dict[str, Any]:
     return _best_of(2, lambda: fit.bootstrap(replicates, progress=False))
 
 
+def method_refits() -> dict[str, Any]:
+    """Seconds for a warm bootstrap refit by each method: the median of five rounds taken in turn."""
+    import jaxdtr as dtr
+
+    scenario = dtr.scenarios.two_stage(2000, gamma10=0.2, gamma01=0.2)
+    methods = {
+        "built in": ("mle", 4000),
+        "the same as a Method": (dtr.Method(lambda p, key: p.backwards(p.solve())), 4000),
+        "soft threshold": (dtr.methods.soft_threshold(), 2000),
+        "Firth": (dtr.methods.firth(), 1000),
+        "lasso": (dtr.methods.lasso(20), 500),
+        "20 imputations": (dtr.methods.imputed_outcome(20), 200),
+        "MC-SIMEX, 50 draws": (dtr.methods.simex(50), 40),
+    }
+
+    def warmed(method: Any, count: int) -> Callable[[], float]:
+        roles = {"surrogate": "y_star", "outcome": "y"}
+        fit = dtr.fit(scenario.sample(0), scenario.stages, **roles, method=method)
+        fit.bootstrap(count, progress=False)
+        return lambda: _best_of(1, lambda: fit.bootstrap(count, progress=False))["seconds"] / count
+
+    timers = [warmed(*each) for each in methods.values()]
+    seconds = np.median([[timer() for timer in timers] for _ in range(5)], axis=0)
+    return {"seconds": dict(zip(methods, seconds, strict=True))}
+
+
 def memory_growth(few: int, many: int) -> dict[str, Any]:
     """In one process: between two, the compiler's own peak varies by more than the draws weigh."""
     fit = _two_stage_fit(2000)

@@ -36,6 +36,7 @@ def at_its_pace(page):
     is_long = page.stem in (
         "trials",
         "extending",
+        "own-method",
         "choosing",
         "simulation",
         "value",
@@ -81,7 +82,7 @@ def test_the_citation_is_of_this_version():
 def test_every_public_name_is_documented_and_its_examples_hold():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     public = {name: getattr(dtr, name) for name in dtr.__all__}
-    for module in (dtr.core, dtr.scenarios, dtr.datasets):
+    for module in (dtr.core, dtr.methods, dtr.scenarios, dtr.datasets):
         public |= {name: getattr(module, name) for name in module.__all__}
     results = dtr.Fit, dtr.Bootstrap, dtr.Sensitivity, dtr.BiasAnalysis, dtr.Simulation, dtr.Plan
     public["from_numpy"] = dtr.Scenario.from_numpy
