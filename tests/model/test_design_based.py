@@ -219,7 +219,7 @@ def test_what_makes_no_sense_is_refused(data, options, message):
 
 
 def test_it_has_no_profile_and_no_rates_to_vary(data, result):
-    with pytest.raises(dtr.InputError, match="maximise no likelihood"):
+    with pytest.raises(dtr.InputError, match="maximises no likelihood"):
         result.profile()
     with pytest.raises(dtr.InputError, match="none to vary"):
         dtr.sensitivity(data, SCENARIO.stages, surrogate="y_star", method="design_based")
