@@ -241,7 +241,7 @@ def test_a_problem_carries_every_design_and_error_model(name):
     data, stages, options = DESIGNS[name]()
     ours, theirs = fit(data, stages, **options, method=roundabout), fit(data, stages, **options)
     close(estimates(ours), estimates(theirs))
-    close(ours.rates["estimate"], theirs.rates["estimate"])
+    close(ours.rates["estimate"].fillna(-1), theirs.rates["estimate"].fillna(-1))
     # Where a rate is 0, only the likelihood's own maximum can allow for its being larger.
     if theirs.rates["estimate"].all():
         close(estimates(ours, "std_error"), estimates(theirs, "std_error"))
