@@ -5,10 +5,11 @@ import re
 import shlex
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
 from click.testing import CliRunner
-from helpers import QUIET
+from helpers import QUIET, STAGES, close
 from nbclient import NotebookClient
 
 import jaxdtr as dtr
@@ -62,6 +63,17 @@ def test_examples(page, tmp_path, monkeypatch):
         for line in code.replace("\\\n", " ").splitlines() if kind == "sh" else ():
             result = CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False)
             assert result.exit_code == 0, result.output
+
+
+@pytest.mark.slow
+def test_the_manuals_posterior_is_the_reference_one(shared):
+    (code,) = [code for _, code in examples(ROOT / "docs" / "own-method.md") if "NUTS" in code]
+    p = dtr.problem(shared("two_stage.csv"), STAGES, surrogate="y_star", outcome="y")
+    exec(code, namespace := {"p": p, "jax": jax, "jnp": jax.numpy})
+    blips = namespace["draws"][:, [".blip." in label for label in p.labels]]
+    # Three Monte Carlo errors of a mean of 200 effective draws whose spread is at most 0.18.
+    close(blips.mean(axis=0), [-0.021, 0.102, 0.342, 0.594, 0.674], 0.04)
+    close(blips.std(axis=0)[2:], [0.116, 0.090, 0.113], 0.02)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

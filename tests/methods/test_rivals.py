@@ -14,6 +14,7 @@ from scipy.special import expit
 
 import jaxdtr as dtr
 from jaxdtr._cli.main import main
+from jaxdtr.methods._firth import _gram_of
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 ROLES, KEY = {"surrogate": "y_star", "outcome": "y"}, 0
@@ -96,6 +97,13 @@ def test_simex_extrapolates_the_expected_naive_fits():
         fits.append(sm.GLM(chance, p.stages[1].design, sm.families.Binomial()).fit().params)
     expected = np.polyval(np.polyfit(powers, fits, 2), -1)
     close(dtr.methods.simex(1000)(p, jax.random.key(KEY))[-9:], expected, 0.015)
+
+
+@pytest.mark.parametrize("shape", [(3, 50), (100, 800)], ids=["stored", "too many to store"])
+def test_firths_information_is_the_same_at_any_size(shape):
+    rng = np.random.default_rng(0)
+    columns, weights = rng.normal(size=shape), rng.random(shape[1])
+    close(_gram_of(columns)(weights), np.einsum("in,n,jn->ij", columns, weights, columns))
 
 
 @pytest.mark.slow
