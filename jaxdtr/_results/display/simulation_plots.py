@@ -96,8 +96,8 @@ def _facets(
             _series(axes, line.assign(x=line["place"].map(levels.index) + shift), name, looks[name])
         if ideal is not None:
             axes.axhline(ideal, **GUIDE)
-        rotation = 30 if len("".join(levels)) > 24 else 0
-        axes.set_xticks(range(len(levels)), map(literal, levels), rotation=rotation)
+        slant = {"rotation": 30, "ha": "right"} if len("".join(levels)) > 24 else {}
+        axes.set_xticks(range(len(levels)), map(literal, levels), **slant)
         axes.set_xlim(-0.4, len(levels) - 0.6)
         axes.set_title(terms[t] if m == f == 0 else "", fontsize=10)
         axes.set_ylabel(f"{_words(measure)}\n{facets[f]}".strip() if t == 0 else "")
