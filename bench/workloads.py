@@ -113,7 +113,7 @@ def bootstrap(rows: int, replicates: int) -> dict[str, Any]:
 
 
 def method_refits() -> dict[str, Any]:
-    """Seconds for a warm bootstrap refit by each method: the median of five rounds taken in turn."""
+    """Seconds for a warm refit by each method: the median of five rounds taken in turn."""
     import jaxdtr as dtr
 
     scenario = dtr.scenarios.two_stage(2000, gamma10=0.2, gamma01=0.2)
