@@ -1,7 +1,6 @@
 """A cell's replicates as a job: calling the kernel, and turning its output into intervals."""
 
 from functools import cache, partial
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxdtr._common.errors import Error, InputError
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost, batch_size, call_size, joined
-from jaxdtr._fit.batch.kernel import Resident, call
+from jaxdtr._fit.batch.kernel import Resident
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.intervals import Resampling, critical_value, variance_ratio
 from jaxdtr._fit.refits import (
@@ -100,12 +99,10 @@ class _Replicates(FitTask):
         solutions = warm_starts_of(results, slice(None))[OUTCOME]
         is_uncertain = is_uncertain_zero(self.template.rate_parameters, solutions)
         variances = 0 * results["std_error"]
-        for row in np.flatnonzero(is_uncertain & (results["status"] == 0)).tolist():
-            data_set = jax.tree.map(itemgetter(row), inputs._replace(warm_start=None))
-            arrays = self.shared.on(device), data_set, warm_starts_of(results, row)[OUTCOME]
-            static = self.model, self.template
-            shifts = call(shifts_at_limits, static, *arrays, tuning="many_threads", device=device)
-            variances[row] = np.diagonal(boundary_covariance(shifts))
+        if (rows := np.flatnonzero(is_uncertain & (results["status"] == 0))).size:
+            static, solved = (self.model, self.template), inputs._replace(warm_start=solutions)
+            shifts = self.run(shifts_at_limits, static, solved, device, only=rows)["shift"]
+            variances[rows] = np.diagonal(boundary_covariance(shifts), axis1=1, axis2=2)
         return np.nan_to_num(variances)
 
     def _nested(self, results: Arrays, inflation: np.ndarray) -> Arrays:

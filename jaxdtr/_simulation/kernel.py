@@ -2,7 +2,7 @@
 
 from functools import reduce
 from operator import and_, or_
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -132,12 +132,17 @@ def simulate_each(
 
 
 def shifts_at_limits(
-    model: Model, template: Template, numbers: RunTime, data_set: DataSet, warm_start: WarmStart
-) -> jax.Array:
-    """How far one replicate's estimates move when a rate of 0 is put at its upper limit."""
-    key = replicate_key(numbers.seed, data_set.replicate)
-    study, _ = _study(template, numbers, key, data_set.data)
-    return at_upper_limits(model, study, warm_start, LIKELIHOOD_DROP).shift
+    model: Model, template: Template, batch: int, numbers: RunTime, inputs: DataSet, count: Any
+) -> dict[str, jax.Array]:
+    """How far the estimates move from each `warm_start` when a rate of 0 is at its upper limit."""
+
+    def one(data_set: DataSet) -> dict[str, jax.Array]:
+        key, solution = replicate_key(numbers.seed, data_set.replicate), data_set.warm_start
+        study, _ = _study(template, numbers, key, data_set.data)
+        limits = at_upper_limits(model, study, cast(WarmStart, solution), LIKELIHOOD_DROP)
+        return {"shift": limits.shift}
+
+    return in_batches(one, inputs, batch, count)
 
 
 def _adaptive_size(

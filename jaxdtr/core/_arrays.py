@@ -5,7 +5,8 @@ host*, NumPy does the matrix products and Python the loops, and JAX compiles onl
 one patient that need derivatives. Those never see a design's width, so other formulas, other
 questions and other data share them, and one fit is done long before its program would be ready.
 
-Code that runs both ways uses `xp` in place of ``jax.numpy``, and the loops in this file.
+Code that runs both ways uses `xp` in place of ``jax.numpy``, and the loops in this file. Where a
+traced form suits only a CPU, `is_for_accelerator` chooses a plainer one.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,6 +23,8 @@ from jax import Array, lax
 # ``run(function, static, *arrays, tuning=...)`` compiles a function once, and returns NumPy arrays.
 Run = Callable[..., Any]
 _run: ContextVar[Run | None] = ContextVar("run", default=None)
+# Unlike a ContextVar, this is part of the key under which JAX keeps what it has traced.
+tracing_for = jax.make_user_context(None)
 
 
 class _Namespace:
@@ -45,6 +48,11 @@ def running_with(run: Run | None) -> Iterator[None]:
 
 def is_on_host() -> bool:
     return _run.get() is not None
+
+
+def is_for_accelerator() -> bool:
+    """Whether this is traced for a GPU. Under a user's own ``jit``, JAX's default decides."""
+    return not is_on_host() and (tracing_for.value or jax.default_backend()) != "cpu"
 
 
 def run_compiled(function: Callable[..., Any], static: Any, *arrays: Any, tuning: str) -> Any:

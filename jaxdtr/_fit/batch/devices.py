@@ -1,6 +1,8 @@
 """Running a kernel over many replicates, in calls of one shape that suit the device."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -9,13 +11,15 @@ import numpy as np
 
 from jaxdtr._common.limits import machine_cores, machine_memory
 from jaxdtr._fit.batch.checkpoint import Arrays
-from jaxdtr._fit.batch.kernel import Resident, call
+from jaxdtr._fit.batch.kernel import Resident, call, chosen_devices
 
 _CPU_BATCH_MEMORY = 300_000_000
 _CPU_WORK_PER_CALL = 200_000_000  # bytes touched: some tens of milliseconds
 _ASSUMED_DEVICE_MEMORY = 8 * 2**30
 _THREADS_PER_ACCELERATOR = 2  # While one waits for the device, the other does the host's part.
-_FEW = 64  # replicates in one vmap on an accelerator, when only some are run again
+_FEW = 256  # replicates in one vmap on an accelerator, when only some are run again
+_in_use: list[Any] = []  # a device for each chunk that this process is running
+_released = threading.Condition()
 
 
 class Cost(NamedTuple):
@@ -31,12 +35,31 @@ class Cost(NamedTuple):
 
 def slots(costs: list[Cost]) -> list[Any]:
     """A device for each thread: every accelerator, or every core that memory allows."""
-    devices = jax.local_devices()
+    devices = chosen_devices()
     if devices[0].platform != "cpu":
         return list(devices) * _THREADS_PER_ACCELERATOR
     each = max(batch_size(devices[0], cost) * cost.memory for cost in costs)
     count = min(max(machine_cores(), len(devices)), max(1, int(machine_memory() / 2 / each)))
     return [devices[k % len(devices)] for k in range(count)]
+
+
+@contextmanager
+def least_busy(devices: list[Any]) -> Iterator[Any]:
+    """Take one of these for a chunk. An accelerator has memory for only two, so others wait."""
+
+    def has_room() -> bool:
+        fewest = min(map(_in_use.count, devices))
+        return devices[0].platform == "cpu" or fewest < _THREADS_PER_ACCELERATOR
+
+    with _released:
+        _released.wait_for(has_room)
+        _in_use.append(device := min(devices, key=_in_use.count))
+    try:
+        yield device
+    finally:
+        with _released:
+            _in_use.remove(device)
+            _released.notify_all()
 
 
 def batch_size(device: Any, cost: Cost) -> int:
@@ -81,6 +104,10 @@ class KernelTask:
         self.shared, self.cost = shared, cost
         self._most_at_once, self._longest = np.inf, 1
 
+    def expect(self, count: int) -> None:
+        """Prepare for chunks of this size. Shorter ones are then padded, and share the program."""
+        self._longest = max(self._longest, count)
+
     def run(
         self,
         kernel: Callable[..., Any],
@@ -94,7 +121,8 @@ class KernelTask:
         If the device runs out of memory, the batch is halved and the call is repeated.
         """
         items = np.arange(len(jax.tree.leaves(inputs)[0])) if only is None else only
-        parts, self._longest = [], max(self._longest, len(items))  # A last, short chunk is padded.
+        parts = []
+        self.expect(len(items))
         while len(items):
             batch, size = self._shape(device, self._longest if only is None else _FEW)
             now = items[:size]

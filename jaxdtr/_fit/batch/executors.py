@@ -13,10 +13,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import suppress
 from itertools import islice
-from queue import SimpleQueue
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdtr._common.errors import Error, InputError
@@ -24,6 +22,7 @@ from jaxdtr._common.notes import warn
 from jaxdtr._common.pickling import pack, unpack_to_run
 from jaxdtr._fit.batch import devices
 from jaxdtr._fit.batch.devices import Cost
+from jaxdtr._fit.batch.kernel import chosen_devices
 
 Task = Callable[[Any, Any], Any]
 Chunk = tuple[Any, Task, Any]
@@ -96,10 +95,7 @@ class _Workers(ABC):
 
 class _Threads(_Workers):
     def __init__(self, slots: list[Any]) -> None:
-        self._slots, self._idle = slots, SimpleQueue[Any]()
-        self._pool = futures.ThreadPoolExecutor(len(slots), "jaxdtr")
-        for device in slots:
-            self._idle.put(device)
+        self._slots, self._pool = slots, futures.ThreadPoolExecutor(len(slots), "jaxdtr")
 
     def chunk_size(self, cost: Cost, count: int) -> int:
         first = self._slots[0]
@@ -117,11 +113,8 @@ class _Threads(_Workers):
             yield from super().run(chunks)
 
     def _work(self, task: Task, argument: Any) -> Any:
-        device = self._idle.get()
-        try:
+        with devices.least_busy(self._slots) as device:
             return task(argument, device)
-        finally:
-            self._idle.put(device)
 
 
 class _Pool(_Workers):
@@ -220,9 +213,8 @@ def _run_on_worker(token: str, data: bytes | None, argument: Any) -> Any:
 
     With an empty `token`, `argument` is a Cost, and the result is the call size on this worker.
     """
-    device = jax.local_devices()[0]
     if not token:
-        return devices.call_size(device, argument)
+        return devices.call_size(chosen_devices()[0], argument)
     with _worker_lock:
         if token not in _worker_tasks:
             if data is None:
@@ -231,4 +223,5 @@ def _run_on_worker(token: str, data: bytes | None, argument: Any) -> Any:
             if len(_worker_tasks) > _TASKS_KEPT:
                 _worker_tasks.popitem(last=False)
         task = _worker_tasks[token]
-    return task(argument, device)
+    with devices.least_busy(chosen_devices()) as device:
+        return task(argument, device)

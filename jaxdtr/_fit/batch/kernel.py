@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxdtr._common.limits import is_short_of_mappings
 from jaxdtr._fit.batch import cache
+from jaxdtr.core._arrays import tracing_for
 
 Tuning = Literal["start_soon", "run_fast", "many_threads"]
 
@@ -83,6 +84,7 @@ def float64() -> Iterator[None]:
     """The settings that jaxdtr computes under. They hold for this thread only."""
     with (
         jax.enable_x64(True),
+        jax.default_matmul_precision("highest"),  # A GPU would otherwise round float32 to TF32.
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.threefry_partitionable(True),
@@ -98,16 +100,25 @@ def call(
     tuning: Tuning = "start_soon",
     device: Any = None,
 ) -> Any:
-    """Run ``function(*static, *arrays)``, compiling once for each `static` and set of shapes."""
-    device = device or _default_device()
+    """Run ``function(*static, *arrays)``, compiling once for each `static` and set of shapes.
+
+    With no `device` it is a single call, which a CPU finishes before a GPU's program is compiled.
+    """
+    device = device or chosen_devices("cpu")[0]
     options = tuple(_CPU_OPTIONS[tuning].items()) if device.platform == "cpu" else ()
-    with float64():
+    with float64(), tracing_for(device.platform):
         return _program(function, static, arrays, options, device).run(arrays)
 
 
-def _default_device() -> Any:
+def chosen_devices(preferred: str | None = None) -> list[Any]:
+    """The user's default device, or else those of the `preferred` platform, or else JAX's best."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+    if not isinstance(chosen, str | None):
+        return [chosen]
+    if chosen is None and preferred:
+        with suppress(RuntimeError):  # JAX_PLATFORMS may leave it out.
+            return jax.local_devices(backend=preferred)
+    return jax.local_devices(backend=chosen)
 
 
 def _program(

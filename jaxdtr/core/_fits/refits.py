@@ -1,6 +1,6 @@
 """Refitting a study for many replicates: from a warm start where that is safe, or else in full."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from jaxdtr.core._screen import screened
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.quasi_newton import Descent
 from jaxdtr.core._study import OUTCOME, Model, Study
-from jaxdtr.core._tuning.control import computed_once, in_batches
+from jaxdtr.core._tuning.control import computed_once, in_batches, unless
 from jaxdtr.core._tuning.design import lacks_rank
 from jaxdtr.core._types import Flag, Status, StatusCode
 
@@ -185,10 +185,7 @@ def refit(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
     if not suits_quasi_newton(model):
         return refit_in_full(model, study, warm_starts)
     quick = refit_quickly(model, study, warm_starts)
-    is_done = quick.status == 0
-    return lax.cond(
-        is_done, lambda: quick, lambda: refit_in_full(model, study, warm_starts, is_done)
-    )
+    return unless(quick.status == 0, quick, partial(refit_in_full, model, study, warm_starts))
 
 
 class Replicate(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of
 from jaxdtr.core._equations import Equations, quasi_likelihood
@@ -29,9 +29,9 @@ from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._sandwich import covariance, linearise, loadings
 from jaxdtr.core._solvers.kinks import Kinks
 from jaxdtr.core._solvers.linalg import factorise, square_root
-from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.traced import Traced
 from jaxdtr.core._study import LINEAR, OUTCOME, Model, Study
+from jaxdtr.core._tuning.control import unless
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
 
 
@@ -213,9 +213,7 @@ def _from_warm_start(
     model, study, _ = objective
     quick = solve_quickly(objective, block, warm_start, rough)
     is_done = (quick.status == 0) & ~needs_full_fit(model, study, warm_start)
-    best: Solution = lax.cond(
-        is_done, lambda: quick, lambda: solve_in_full(objective, study.starts[0], is_done).best
-    )
+    best = unless(is_done, quick, lambda done: solve_in_full(objective, study.starts[0], done).best)
     return Search(best, jnp.full(1, jnp.nan))
 
 

@@ -142,7 +142,8 @@ def minimise(
         return ~state.converged & started & (count < _MAX_ITERATIONS)
 
     def iterate(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        return _try_step(derivatives, carry[0]), carry[1] + 1
+        with jax.named_scope("newton_step"):  # A profile, and our count of GPU kernels, show this.
+            return _try_step(derivatives, carry[0]), carry[1] + 1
 
     state, count = while_loop(unfinished, iterate, (first, xp.int32(0)))
     failure = xp.where(state.value < xp.inf, int(Status.NOT_CONVERGED), int(Status.NOT_FINITE))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdtr.core._arrays import is_on_host
+from jaxdtr.core._arrays import is_for_accelerator, is_on_host
 
 # XLA compiles a loop over less than this by another route, which fails on a barrier.
 _SMALL_LOOP_BYTES = 1024
@@ -32,6 +32,14 @@ def only_if(condition: Array, test: Callable[[Array], Array], values: Array) -> 
         return ~carry[0], test(carry[2]), -carry[2]
 
     return lax.while_loop(lambda carry: carry[0], once, (condition, condition, values))[1]
+
+
+def unless(is_done: Array, result: Any, finish: Callable[[Array], Any]) -> Any:
+    """`result` if it `is_done`, and otherwise ``finish(is_done)``."""
+    if not is_for_accelerator():
+        return lax.cond(is_done, lambda: result, lambda: finish(is_done))
+    # A batched cond would copy the data for every replicate, and would always run both branches.
+    return lax.while_loop(lambda c: ~c[0], lambda c: (~c[0], finish(c[0])), (is_done, result))[1]
 
 
 def in_batches(function: Callable[[Any], Any], inputs: Any, batch: int, count: Any) -> Any:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._arrays import is_on_host, xp
+from jaxdtr.core._arrays import is_for_accelerator, is_on_host, xp
 from jaxdtr.core._solvers.linalg import Elimination, factorise
 from jaxdtr.core._tuning.control import computed_once, only_if
 from jaxdtr.core._tuning.slices import RowMap
@@ -97,7 +97,7 @@ def _symmetric(upper_triangle: Array, width: int) -> Array:
 
 def cross(left: Stacked, right: Stacked, weights: PerPatient | None = None) -> Matrix:
     """``left diag(weights) right'``."""
-    if is_on_host():
+    if is_on_host() or is_for_accelerator():
         return (left if weights is None else left * weights) @ right.T
     if weights is None:
         return _map_thin(lambda row: right @ row, left)
@@ -148,7 +148,7 @@ def _map_thin(function: Callable[[Any], Any], rows: Array) -> Any:
     A CPU runs a matrix-vector product in line, and hands a matrix product to a library that is
     three times slower when there are few rows.
     """
-    is_thin = len(rows) <= 2 * _MOST_FUSED_COLUMNS
+    is_thin = len(rows) <= 2 * _MOST_FUSED_COLUMNS and not is_for_accelerator()
     return lax.map(function, rows) if is_thin else jax.vmap(function)(rows)
 
 

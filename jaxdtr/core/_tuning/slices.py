@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._arrays import is_on_host, run_compiled
+from jaxdtr.core._arrays import is_for_accelerator, is_on_host, run_compiled
 from jaxdtr.core._tuning.control import computed_once
 from jaxdtr.core._types import PerPatient
 
@@ -60,10 +60,11 @@ def sum_over_slices(
 
     A long study is taken a slice of rows at a time, so that nothing as large as the design is made.
     A function that `is_light` makes only a few vectors, so copying slices pays only for far more
-    rows.
+    rows. An accelerator takes every row at once.
     """
     rows, on_host = len(whole.weights), is_on_host()
-    if rows <= (_MANY_ROWS if on_host else _MOST_LIGHT_ROWS if is_light else 2 * _SLICE_ROWS):
+    most = _MANY_ROWS if on_host else _MOST_LIGHT_ROWS if is_light else 2 * _SLICE_ROWS
+    if rows <= most or is_for_accelerator():
         return function(whole)
     size = _MANY_ROWS if on_host else -(-rows // min(round(rows / _SLICE_ROWS), _MOST_SLICES))
 
