@@ -90,7 +90,7 @@ def findings(function, arrays, device):
     there = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), arrays)
     with tempfile.TemporaryDirectory() as folder:
-        options = {"xla_dump_to": folder, "xla_dump_emitter_re": "ptx"}
+        options = {"xla_gpu_enable_triton_gemm": False, "xla_dump_to": folder, "xla_dump_emitter_re": "ptx"}
         compiled = jax.jit(function).lower(*shapes).compile(options)
         kernels = [path.read_text() for path in Path(folder).glob("*.ptx")]
     program = compiled.as_text()

@@ -5,6 +5,7 @@ This elimination has neither fault, and lowers for any device.
 """
 
 from contextlib import suppress
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr.core._arrays import is_on_host, repeat, xp
+from jaxdtr.core._arrays import is_for_accelerator, is_on_host, repeat, xp
 
 _SMALLEST_PIVOT = 1e-13  # relative to the largest diagonal entry
 _TINY_PRODUCT = 3000
+_MOST_UNROLLED = 64
 
 
 class Elimination(NamedTuple):
@@ -47,6 +49,9 @@ def factorise(matrix: Array) -> Elimination:
             if (pivots := lower.diagonal() ** 2).min() > _SMALLEST_PIVOT * scale:
                 return Elimination(xp.linalg.inv(lower / lower.diagonal()), pivots, pivots)
     position = xp.arange(size)
+    start = xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)], axis=1)
+    if is_for_accelerator() and size <= _MOST_UNROLLED:
+        return _unrolled(start, scale)
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = state
@@ -56,9 +61,21 @@ def factorise(matrix: Array) -> Elimination:
         pivot = xp.max(xp.maximum(floor, xp.abs(_entry(row, k))))
         return table - xp.outer(below / pivot, row), xp.where(position == k, pivot, pivots)
 
-    start = xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)], axis=1)
     table, pivots = repeat(size, eliminate, (start, xp.zeros_like(matrix[0])))
     return Elimination(table[:, size:], pivots, xp.diagonal(table[:, :size]))
+
+
+def _unrolled(table: Array, scale: Array) -> Elimination:
+    """The same steps with no loop and no reduction, which cost a GPU two kernels each, not six."""
+    size, shrink, least = len(table), 1 / scale, _SMALLEST_PIVOT * scale
+    for k in range(size - 1):
+        row, below = table[k], jnp.where(np.arange(size) > k, table[k, :size], 0.0)
+        largest = reduce(jnp.maximum, [jnp.abs(row[j]) for j in range(k + 1, size)])
+        pivot = jnp.maximum(jnp.maximum(largest * largest * shrink, least), jnp.abs(row[k]))
+        table = lax.optimization_barrier(table - jnp.outer(below, row) / pivot)
+    diagonal, floors = jnp.diagonal(table), jnp.triu(table[:, :size], 1) ** 2 * shrink
+    pivots = jnp.maximum(jnp.maximum(floors.max(axis=1), least), jnp.abs(diagonal))
+    return Elimination(table[:, size:], pivots, diagonal)
 
 
 def square_root(covariance: Array) -> Array:
