@@ -10,6 +10,7 @@ import click
 
 import jaxdtr
 from jaxdtr._cli.commands.bias_analysis import bias_analysis
+from jaxdtr._cli.commands.check_gpu import check_gpu
 from jaxdtr._cli.commands.demo import demo
 from jaxdtr._cli.commands.fit import fit
 from jaxdtr._cli.commands.plan import plan
@@ -29,6 +30,7 @@ COMMANDS = [
     verify_next,
     simulate,
     reproduce,
+    check_gpu,
 ]
 
 

@@ -91,6 +91,24 @@ def _fingerprint(function: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
+def as_it_stands(function: Any) -> Any:
+    """A copy of a user's function that keeps the values which it reads now.
+
+    A bootstrap traces the function long after the fit did, when a loop's variable may have moved
+    on. While nothing changes the copy is the same object, so compiled programs are reused. A
+    function of an imported module is pickled by name, and so is not copied.
+    """
+    if callable(function) and not is_ours(getattr(function, "func", function)):
+        with suppress(Exception):  # One that cannot be hashed or pickled is used as it is.
+            return _copy(function, version_of(function))
+    return function
+
+
+@lru_cache(maxsize=64)
+def _copy(function: Any, version: str) -> Any:
+    return cloudpickle.loads(cloudpickle.dumps(function))
+
+
 def version_of(function: Any) -> str:
     """A hash that changes with the code of a function and with the values that it reads.
 

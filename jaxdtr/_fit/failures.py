@@ -55,7 +55,7 @@ def warn_if_unmoved(draws: np.ndarray, settings: Settings) -> None:
     if settings.method.procedure and is_unmoved:
         warn(
             f"The method {settings.method.name!r} gave the same estimates in every resample, so "
-            "its bootstrap errors are 0. A resample changes only the problem's weights: use them "
+            "their bootstrap errors are 0. A resample changes only the problem's weights: use them "
             "in every sum over patients."
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdtr._common.checks import is_number, no_such_option
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import Note, raise_warnings
+from jaxdtr._common.notes import Note, raise_warnings, warn
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import check_estimator
@@ -99,6 +99,17 @@ def fit_at(analysis: Analysis, rates: np.ndarray, execution: Execution) -> Refit
     """A whole fit at each (gamma10, gamma01)."""
     fits = Runner(analysis, execution).fit("Grid", len(rates), lambda k: rate_inputs(rates[k]))
     return Refits.of(fits.arrays, screen_rates(analysis, rates))
+
+
+def warn_if_rates_unused(analysis: Analysis, fits: Refits) -> None:
+    """Warn of a user's method that is refitted at many rates, and may never have read them."""
+    rates = fits.values[fits.converged][:, analysis.layout.rates]
+    if rates.size and np.isnan(rates).all():
+        warn(
+            f"The method {analysis.settings.method.name!r} did not solve the likelihood outside a "
+            "loop, so it may ignore the rates that are being varied, and the results would then "
+            "show no sensitivity to them. Take its rates from problem.solve().rates."
+        )
 
 
 def at_rates(analysis: Analysis, rates: np.ndarray) -> Analysis:

@@ -211,8 +211,13 @@ def subgroups(analysis: Analysis, index: int, by: str | Sequence[str] | None) ->
         analysis.spec.stages[index].blip,
     )
     for text in (text for text in texts if table[text].groupby(groups).nunique().max() > 1):
-        for name in _parsed(text, Table(analysis.frame)).columns:
-            if name not in blip.columns:
+        names = _parsed(text, Table(analysis.frame)).columns
+        # A term that also needs another column, such as x:sex, may average to 0 in every subgroup.
+        terms = [
+            {c for k, _ in p for c in blip.factors[k].expression.columns} for p in blip.products
+        ]
+        for name in names:
+            if not any(name in term and term <= set(names) for term in terms):
                 warn(_forced_equal(analysis, index, name))
     if lacking := [text for text in texts if table[text].isna().any()]:
         count = f"{table.isna().any(axis=1).sum():,} of stage {index + 1}'s {len(table):,} patients"
@@ -281,10 +286,11 @@ def _forced_equal(analysis: Analysis, index: int, name: str) -> str:
     if name not in analysis.spec.stages[index].treatment_free.columns:
         formulas = {"treatment_free": stage.treatment_free} | formulas
     wider = {k: term if text.strip() == "1" else f"{text} + {term}" for k, text in formulas.items()}
+    alone = " alone" * (name in spec.stages[index].blip.columns)
     return (
-        f"Stage {index + 1}'s blip does not have {name!r}, so the model assumes that a patient's "
-        f"{analysis.layout.contrast_name} does not depend on it, and can show an effect in a "
-        "subgroup that has none. If it is known before the decision, give that stage "
+        f"Stage {index + 1}'s blip does not have {name!r}{alone}, so the model assumes that a "
+        f"patient's {analysis.layout.contrast_name} does not depend on it{alone}, and can show an "
+        "effect in a subgroup that has none. If it is known before the decision, give that stage "
         f"{', '.join(f'{k}={text!r}' for k, text in wider.items())}."
     )
 

@@ -21,6 +21,7 @@ from jaxdtr._fit.known_rates import (
     rate_inputs,
     rates_or_accuracies,
     screen_rates,
+    warn_if_rates_unused,
     with_known_rates,
 )
 from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs
@@ -141,6 +142,7 @@ def bias_analysis(
     refits = runner.refit("Bias analysis", count, inputs, central.warm_starts)
     refits = Refits.of(refits.arrays, screen_rates(analysis, rates()))
     warn_of_failures(refits.causes, "replicates", "This truncates the distributions.")
+    warn_if_rates_unused(analysis, refits)
     return BiasAnalysis(analysis, rates(), refits)
 
 

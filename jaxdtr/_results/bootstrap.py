@@ -236,5 +236,6 @@ def run_bootstrap(
     remedy = "; penalty=True prevents separation" * analysis.settings.model.learning.models_outcome
     advice = f"Intervals can be too narrow when many fail{remedy}."
     warn_of_failures(refits.causes, "bootstrap replicates", advice)
-    warn_if_unmoved(refits.values[refits.converged][:, analysis.layout.where()], analysis.settings)
+    last_stage = analysis.layout.where(len(analysis.spec.stages))
+    warn_if_unmoved(refits.values[refits.converged][:, last_stage], analysis.settings)
     return Bootstrap(solved, refits, seed, size, chosen_alpha)

@@ -31,6 +31,7 @@ from jaxdtr._fit.known_rates import (
     fit_at,
     rate_inputs,
     rates_or_accuracies,
+    warn_if_rates_unused,
     with_known_rates,
 )
 from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, warm_starts_of
@@ -168,8 +169,11 @@ class Sensitivity(Printable):
         grid = f"{len(self._grid):,} pairs of rates: {', and '.join(spans)}."
         kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
         heading = f"Blips over the grid, {self._analysis.layout.on_scale}, by 95% {kind} intervals"
-        tipping = list(tipping_sentences(self.tipping_points()))
-        ranges = blip_ranges(chosen_terms(self.tidy(), None))
+        blips = chosen_terms(self.tidy(), None)
+        has_intervals, ranges = blips["conf_low"].notna().any(), blip_ranges(blips)
+        tipping = list(tipping_sentences(self.tipping_points(), has_intervals))
+        if not has_intervals:
+            heading, ranges = heading.partition(", by 95%")[0], ranges.iloc[:, :-1]
         sections = [
             Section("Tipping points", tipping),
             Section(heading, [grid, ranges, *self._failures()]),
@@ -253,6 +257,7 @@ def sensitivity(
     if not fits.converged.any():
         _explain_failure(analysis, grid[0])
     warn_of_failures(fits.causes, "grid points")
+    warn_if_rates_unused(analysis, fits)
     draws = _bootstrap(analysis, grid, fits, count, seed, execution) if count else {}
     return Sensitivity(analysis, grid, fits, draws)
 
@@ -301,7 +306,7 @@ def rates_in_words(row: pd.Series) -> str:
     return f"gamma10 = {row['gamma10']:.3g}, gamma01 = {row['gamma01']:.3g}"
 
 
-def tipping_sentences(points: pd.DataFrame) -> Iterator[str]:
+def tipping_sentences(points: pd.DataFrame, has_intervals: bool) -> Iterator[str]:
     """For each term and change, the least misclassification that brings it about."""
     ordered = points.iloc[(points["gamma10"] + points["gamma01"]).argsort()]
     first = ordered.drop_duplicates(["stage", "term", "change"])
@@ -310,7 +315,10 @@ def tipping_sentences(points: pd.DataFrame) -> Iterator[str]:
     if len(first) > _MOST_LINES:
         yield f"There are {len(first) - _MOST_LINES} more, at higher rates."
     if points.empty:
-        yield "None: no blip changes its sign or its significance within the grid."
+        what = "its sign or its significance" if has_intervals else "its sign"
+        yield f"None: no blip changes {what} within the grid."
+    if not has_intervals:
+        yield "The method gives no standard errors, so significance needs a bootstrap."
 
 
 def blip_ranges(blips: pd.DataFrame) -> pd.DataFrame:

@@ -20,11 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdtr._common.platforms import tracing_for
+
 # ``run(function, static, *arrays, tuning=...)`` compiles a function once, and returns NumPy arrays.
 Run = Callable[..., Any]
 _run: ContextVar[Run | None] = ContextVar("run", default=None)
-# Unlike a ContextVar, this is part of the key under which JAX keeps what it has traced.
-tracing_for = jax.make_user_context(None)
 
 
 class _Namespace:

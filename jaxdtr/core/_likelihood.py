@@ -152,11 +152,11 @@ def log_likelihood(
             jnp.where(is_out, jnp.nan, jnp.asarray(v).T).T for v in (surrogate, outcome)
         )
     each = jax.vmap(patient_log_likelihood, (0, None, None, 0, 0))(
-        design @ parameters[:width], *rates, surrogate, outcome
+        jnp.dot(design, parameters[:width], precision="highest"), *rates, surrogate, outcome
     )
     if weights is None:
         return each.sum()
-    return jnp.where(weights == 0, 0.0, each) @ jnp.asarray(weights, each.dtype)
+    return (jnp.where(weights == 0, 0.0, each) * jnp.asarray(weights, each.dtype)).sum()
 
 
 def corrected(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:

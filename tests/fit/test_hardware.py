@@ -1,5 +1,6 @@
 """Sizing work for the machine, with mocked limits, accelerators and clusters."""
 
+import inspect
 import os
 import threading
 import time
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from helpers import QUIET
+from helpers import python
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -100,7 +101,7 @@ def test_a_small_container_on_a_large_host_is_given_what_it_can_hold(host):
 @pytest.mark.parametrize("count", [200, 2000, 50_000])
 def test_every_accelerator_gets_an_even_share(monkeypatch, count):
     cards = gpus(4)
-    monkeypatch.setattr(jax, "local_devices", lambda: cards)
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cards)
 
     def task(items, device):
         time.sleep(0.05)
@@ -113,7 +114,7 @@ def test_every_accelerator_gets_an_even_share(monkeypatch, count):
 
 def test_an_accelerator_has_a_second_chunk_ready(monkeypatch):
     cards, both = gpus(1, 0.1), threading.Barrier(2, timeout=20)
-    monkeypatch.setattr(jax, "local_devices", lambda: cards)
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cards)
     assert len(run_job(lambda items, _: both.wait() * 0 or {"item": items}, 128)["item"]) == 128
 
 
@@ -143,30 +144,51 @@ def test_a_call_is_halved_until_the_device_can_hold_it(monkeypatch):
         task.run(None, (), np.arange(100), gpus(1)[0])
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings(QUIET)
-@pytest.mark.usefixtures("unoptimised")
-def test_vectorised_as_on_an_accelerator_the_draws_are_the_same(monkeypatch):
-    scenario = dtr.scenarios.one_stage(200, gamma01=0.02)
-    fit = dtr.fit(scenario.sample(2), scenario.stages, surrogate="y_star", outcome="y")
+def device_of(items, device):
+    time.sleep(0.05)
+    return {"device": np.full(len(items), device.id)}
 
-    def draws():
-        nested = dtr.simulate(scenario, 6, methods=["mle"], bootstrap=10).tidy()
-        return fit.bootstrap(100).draws.fillna(9), nested.filter(like="bootstrap").fillna(9)
 
-    alone = draws()
-    for module in (devices, dtr._simulation.jobs):
-        monkeypatch.setattr(module, "batch_size", lambda *_: 4)
-    for first, second in zip(alone, draws(), strict=True):
-        # Where a rate seems to be 0 near separation, the widened limits are enormous.
-        np.testing.assert_allclose(first, second, rtol=1e-4, atol=1e-6)
+def test_batches_obey_the_default_device():
+    script = f"""
+import os, time
+os.environ["JAX_NUM_CPU_DEVICES"] = "4"
+import jax, numpy as np
+from jaxdtr._fit.batch.runner import Cost, Execution, Job, run
+{inspect.getsource(device_of)}
+job = Job("job", 16, device_of, np.asarray, Cost(1e3), 8)
+def used():
+    return np.unique(run([job], Execution(chunk_size=1), "")[0]["device"]).tolist()
+with jax.default_device(jax.devices()[2]):
+    chosen = used()
+print(chosen, used())
+"""
+    assert python(script).strip() == "[2] [0, 1, 2, 3]"
+
+
+def test_a_worker_s_threads_share_its_devices_two_at_a_time(monkeypatch):
+    cards, running, most = gpus(3), [], []
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cards)
+    monkeypatch.setattr(executors, "pack", lambda task: task)  # The lists are then shared.
+    monkeypatch.setattr(executors, "unpack_to_run", lambda task: task)
+
+    def task(items, device):
+        running.append(device.id)
+        most.append(running.count(device.id))
+        result = device_of(items, device)
+        running.remove(device.id)
+        return result
+
+    with futures.ThreadPoolExecutor(12) as pool:
+        used = run_job(task, 60, Execution(pool, chunk_size=1))["device"]
+    assert (np.bincount(used, minlength=3).min() > 10, max(most)) == (True, 2)
 
 
 def test_chunks_are_sized_for_a_worker_s_device(monkeypatch):
     cards, here = gpus(1), threading.current_thread()
     real = jax.local_devices
     monkeypatch.setattr(
-        jax, "local_devices", lambda: real() if threading.current_thread() is here else cards
+        jax, "local_devices", lambda **_: real() if threading.current_thread() is here else cards
     )
     with futures.ThreadPoolExecutor(2) as pool:
         results = run_job(lambda k, _: {"size": 0 * k + len(k)}, 8192, Execution(pool))

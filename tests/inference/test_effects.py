@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import real_trials
 import statsmodels.formula.api as smf
-from helpers import QUIET, close, coverage_is_nominal, estimates, stacked
+from helpers import QUIET, close, coverage_is_nominal, estimates, fit, stacked
 from scipy.special import expit, logit
 
 import jaxdtr as dtr
@@ -180,3 +180,9 @@ def test_a_subgroup_that_the_model_cannot_see(fitted):
 def test_coverage(name):
     table = effects.replicates(name, 150)
     coverage_is_nominal(table.groupby(["stage", "arm", "measure"])["covered"].mean(), 150)
+
+
+def test_a_subgroup_that_the_blip_has_only_in_a_product_is_warned_of(study):
+    stage = dtr.Stage("a2", "x1 + z2", "x1 + x1:z2")
+    with pytest.warns(dtr.AnalysisWarning, match="does not have 'z2' alone"):
+        fit(study, stage).effects(by="z2")

@@ -136,6 +136,39 @@ def test_a_method_sees_the_values_that_it_reads_now(tmp_path):
         after.bootstrap(4, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
+def test_a_fit_keeps_the_values_that_its_function_read():
+    fits = []
+    for scale in (1.0, 2.0):
+
+        def mean(p, key):
+            return scale * p.weights @ p.surrogate / 2000 + jnp.zeros(14)  # noqa: B023
+
+        def logistic(parameters, patient):
+            linear = parameters["linear"] / scale  # noqa: B023
+            return patient["surrogate"] * linear - jax.nn.softplus(linear)
+
+        estimator = dtr.Estimator("scaled", logistic, requires="surrogate")
+        fits.append([fit(DATA, method=each) for each in (dtr.Method(mean), estimator)])
+    for once, twice in zip(*fits, strict=True):
+        close(twice.bootstrap(4).draws.iloc[:, :14], 2 * once.bootstrap(4).draws.iloc[:, :14], 1e-5)
+
+
+def test_sensitivity_says_what_a_method_leaves_out():
+    grid = {"surrogate": "y_star", "gamma10": [0, 0.1], "method": noisy}
+    result, said = heard(dtr.sensitivity, DATA, STAGES, **grid)
+    assert "may ignore the rates" in said[0]
+    assert "significance needs a bootstrap" in str(result)
+    assert "significant at" not in str(result)
+    assert "does not report any rates" in str(fit(DATA, method=noisy, rates=dtr.Rates(0.1, 0.1)))
+
+
+def test_a_penalty_cannot_index_past_the_last_stage():
+    p = dtr.problem(DATA, STAGES, surrogate="y_star", outcome="y")
+    with pytest.raises(dtr.InputError, match=r"labels\[-9:\]"):
+        p.solve(penalty=lambda b, rates: b[p.labels.index("stage2.blip.z2")] ** 2)
+
+
 def test_a_saved_regime_runs_none_of_the_methods_code(by_method, tmp_path):
     by_method.save(tmp_path / "regime.json")
     code = "import sys, jaxdtr; print(jaxdtr.load(sys.argv[1]).rules())"

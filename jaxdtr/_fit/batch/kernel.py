@@ -3,7 +3,7 @@
 import gc
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any, Literal
 
@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxdtr._common.limits import is_short_of_mappings
+from jaxdtr._common.platforms import tracing_for
 from jaxdtr._fit.batch import cache
-from jaxdtr.core._arrays import tracing_for
 
 Tuning = Literal["start_soon", "run_fast", "many_threads"]
 
@@ -32,6 +32,8 @@ _CPU_OPTIONS: dict[Tuning, dict[str, Any]] = {
         "xla_cpu_experimental_ynn_fusion_type": "",
     },
 }
+# XLA's own matrix kernels are for low precisions. They are slow to tune, and fail on some shapes.
+_GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}
 _unknown_options: set[str] = set()
 _programs: dict[Any, Any] = {}  # the one last used is last
 _lock = threading.Lock()
@@ -105,7 +107,7 @@ def call(
     With no `device` it is a single call, which a CPU finishes before a GPU's program is compiled.
     """
     device = device or chosen_devices("cpu")[0]
-    options = tuple(_CPU_OPTIONS[tuning].items()) if device.platform == "cpu" else ()
+    options = tuple((_CPU_OPTIONS[tuning] if device.platform == "cpu" else _GPU_OPTIONS).items())
     with float64(), tracing_for(device.platform):
         return _program(function, static, arrays, options, device).run(arrays)
 
@@ -119,6 +121,11 @@ def chosen_devices(preferred: str | None = None) -> list[Any]:
         with suppress(RuntimeError):  # JAX_PLATFORMS may leave it out.
             return jax.local_devices(backend=preferred)
     return jax.local_devices(backend=chosen)
+
+
+def on_cpu() -> AbstractContextManager[None]:
+    """Within this, batches too run on the CPU."""
+    return jax.default_device("cpu")
 
 
 def _program(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxdtr._common.checks import one_of
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.pickling import as_it_stands
 
 if TYPE_CHECKING:
     from jaxdtr._model.options.estimator import Correction, Learner
@@ -47,7 +48,7 @@ def correction_for(method: Any) -> "Correction":
         raise InputError("method= cannot be a bare function. Wrap it in jaxdtr.Method.")
     if isinstance(method, Estimator):
         return UsersEstimator(
-            **{each.name: getattr(method, each.name) for each in fields(Estimator)}
+            **{each.name: as_it_stands(getattr(method, each.name)) for each in fields(Estimator)}
         )
     return _load(CORRECTIONS[one_of("method", method, CORRECTIONS)])
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.pickling import is_ours, version_of
+from jaxdtr._common.pickling import as_it_stands, is_ours, version_of
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.likelihood import MLE
 from jaxdtr._model.estimators.q_learning import Q_LEARNING, QLearner
@@ -87,5 +87,5 @@ def correction_by(method: Method) -> UsersMethod:
     if is_ours(getattr(function, "func", function)):
         procedure = Procedure(method.name, comparable(function), "")
     else:
-        procedure = Procedure(method.name, function, version_of(function))
+        procedure = Procedure(method.name, as_it_stands(function), version_of(function))
     return UsersMethod(method.name, MLE.log_likelihood, rates=True, procedure=procedure)

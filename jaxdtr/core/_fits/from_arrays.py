@@ -130,6 +130,7 @@ def _check_shapes(
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def _q_learning(
     stages: Any, patients: dict[str, Array], weights: PerPatient, counts: PerPatient, known: Any
 ) -> QLearning:

@@ -18,6 +18,7 @@ def in_float64(function: Function) -> Function:
     """
 
     @wraps(function)
+    @jax.default_matmul_precision("highest")
     def precise(*arguments: Any, **keywords: Any) -> Any:
         with jax.core.eval_context():
             untransformed = get_opaque_trace_state()

@@ -1,12 +1,14 @@
 """The public `Problem`."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from jax.scipy.special import xlogy
@@ -219,6 +221,7 @@ class Problem:
         if penalty is not None:
             rates = jax.eval_shape(partial(rates_at, model), study, study.starts[0])
             function = traced("penalty", penalty, (), jnp.zeros(study.outcome_design.width), rates)
+            _check_indices(penalty, study.outcome_design.width, rates.shape)
         start = record and record.warm_start(outcome is not None)
         last = solve_last_stage(model, study, self._dropout, function, self._lasso(l1), start)
         if record and record.is_open:
@@ -313,6 +316,21 @@ class Problem:
             )
         values = Values(parts[0], parts[1].reshape(len(weights), -1).T)
         return Last(nearest_coefficients(stage, values, weights), known, values=values)
+
+
+def _check_indices(penalty: Callable[..., Any], width: int, shape: tuple[int, ...]) -> None:
+    """JAX takes an index past the end for the last one, whereas NumPy says so."""
+    with (
+        suppress(AttributeError, TypeError),
+        np.errstate(all="ignore"),
+    ):  # It may need JAX's arrays.
+        try:
+            penalty(np.zeros(width), np.zeros(shape))
+        except IndexError as error:
+            raise InputError(
+                f"A penalty is given the last stage's {width} coefficients alone, whose names are "
+                f"problem.labels[-{width}:], and then the rates: {error}."
+            ) from error
 
 
 def problem_of(model: Model, study: Study, record: Record | None = None) -> Problem:

@@ -130,7 +130,7 @@ def _rates(
     """All that `reported_vector` has after the stages' coefficients, and its covariance."""
     earlier = {stage_name(k): jnp.zeros(s.design.width) for k, s in enumerate(study.stages[:-1])}
     roots, size = earlier | {OUTCOME: parameters}, sum(s.design.width for s in study.stages)
-    rates = reported_vector(model, study, roots)[size:]
+    rates = reported_vector(model, study, roots)[size:] + 0 * parameters.sum()  # even fixed ones
     slopes = reported_slopes(model, study, roots)[OUTCOME][size:]
     known = jnp.nan_to_num(slopes) @ jnp.nan_to_num(spread) @ jnp.nan_to_num(slopes).T
     return rates, known + 0 * jnp.outer(rates, rates)

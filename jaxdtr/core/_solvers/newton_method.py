@@ -87,6 +87,7 @@ def newton(function: Callable[[Array], Array], start: Array) -> Solution:
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def _newton(function: Traced, start: Parameters) -> Solution:
     # The solver's loop cannot be differentiated, so it sees what `function` closes over as fixed.
     frozen = lax.stop_gradient(function).__call__

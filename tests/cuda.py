@@ -1,6 +1,6 @@
 """Compile the batched kernels for a GPU that is not there, and read what XLA made of them.
 
-It needs JAX's CUDA plugin and no device. Run it as ``python tests/fit/cuda.py JOB CARD``.
+It needs JAX's CUDA plugin and no device. Run it as ``python tests/cuda.py JOB CARD``.
 """
 
 import json
@@ -14,8 +14,6 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jax
-import numpy as np
-import pandas as pd
 from jax.experimental import topologies
 
 import jaxdtr as dtr
@@ -86,21 +84,20 @@ def newton_launches(program):
     ]
 
 
-def findings(function, arrays, device):
+def findings(function, arrays, options, device):
     there = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), arrays)
     with tempfile.TemporaryDirectory() as folder:
-        options = {"xla_gpu_enable_triton_gemm": False, "xla_dump_to": folder, "xla_dump_emitter_re": "ptx"}
+        options = dict(options) | {"xla_dump_to": folder, "xla_dump_emitter_re": "ptx"}
         compiled = jax.jit(function).lower(*shapes).compile(options)
         kernels = [path.read_text() for path in Path(folder).glob("*.ptx")]
     program = compiled.as_text()
-    Path("/tmp/last.hlo").write_text(program)
-    # A product that is left to cuBLAS has no PTX of ours, so its precision is read from the program.
-    products = [line for line in program.splitlines() if re.search(r"= \(?f32.*__cublas", line)]
+    # A product that is left to cuBLAS has no PTX here, so its precision is read from the program.
+    products = re.findall(r"= \(?f32.*__cublas.*", program)
+    rounded = [text for text in products if '"HIGHEST","HIGHEST"' not in text]
     return {
         "kernels": len(kernels),
-        "tf32": sum(".tf32" in text for text in kernels)
-        + sum('"HIGHEST","HIGHEST"' not in line for line in products),
+        "tf32": len(rounded) + sum(".tf32" in text for text in kernels),
         "callbacks": len(re.findall(r'custom_call_target="[^"]*callback', program)),
         "scratch": compiled.memory_analysis().temp_size_in_bytes,
         "launches": newton_launches(program),
@@ -114,30 +111,40 @@ class CompiledError(Exception):
 def check(work, name):
     """The findings on the first kernel that `work` would run on this card."""
     (device, sized), found = card(name), {}
+    run, resident, usual = devices.KernelTask.run, kernel.Resident.on, kernel._program
 
-    def compile_instead(program, arrays):
-        arrays = jax.tree.map(np.asarray, arrays)
-        found.update(findings(program._function, arrays, device))
+    def sized_run(task, *arguments):
+        found["estimate"] = task._shape(sized, task._longest)[0] * task.cost.memory
+        return run(task, *arguments)
+
+    def program(function, static, arrays, options, target):
+        if target is not sized:
+            return usual(function, static, arrays, options, target)
+        found.update(findings(partial(function, *static), arrays, options, device))
         raise CompiledError
 
-    def run(task, function, static, inputs, _, real=devices.KernelTask.run):
-        batch, _ = task._shape(sized, task._longest)
-        found.update(batch=batch, estimate=batch * task.cost.memory)
-        kernel._Program.run, cpu = compile_instead, jax.devices("cpu")[0]
-        task.shared = SimpleNamespace(on=lambda _, shared=task.shared: shared.on(cpu))
-        kernel._program = lambda f, static, *_: SimpleNamespace(
-            run=partial(compile_instead, SimpleNamespace(_function=partial(f, *static)))
-        )
-        return real(task, function, static, inputs, sized)
-
-    devices.slots, devices.KernelTask.run = lambda _: [sized], run
+    devices.slots, devices.KernelTask.run, kernel._program = lambda _: [sized], sized_run, program
+    kernel.Resident.on = lambda shared, _: resident(shared, jax.devices("cpu")[0])
     with suppress(CompiledError):
         work()
     return found
 
 
-def paper_fit(n=2000, **options):
-    scenario = dtr.scenarios.two_stage(n)
+def faulty():
+    """A bootstrap with both faults, which shows that they would be found."""
+
+    @dtr.Method
+    def rounded(p, key):
+        jax.debug.callback(lambda _: None, p.weights)
+        design = p.stages[-1].design.astype("float32")
+        sums = jax.numpy.dot(p.weights.astype("float32"), design, precision="default")
+        return p.backwards(sums / 2000)
+
+    return partial(paper_fit(method=rounded).bootstrap, 4096)
+
+
+def paper_fit(**options):
+    scenario = dtr.scenarios.two_stage(2000)
     return dtr.fit(scenario.sample(1), scenario.stages, surrogate="y_star", outcome="y", **options)
 
 
@@ -166,6 +173,7 @@ JOBS = {
     "method": lambda: partial(paper_fit(method=dtr.methods.soft_threshold()).bootstrap, 4096),
     "wide": lambda: simulation(wide_scenario()),
     "long": lambda: simulation(dtr.scenarios.two_stage(50_000)),
+    "faulty": faulty,
 }
 
 if __name__ == "__main__":
