@@ -1,6 +1,7 @@
 """Compile the batched kernels for a GPU that is not there, and read what XLA made of them.
 
-It needs JAX's CUDA plugin and no device. Run it as ``python tests/cuda.py JOB CARD``.
+It needs JAX's CUDA plugin and no device. A host callback cannot be compiled without one, and so
+fails. Run it as ``python tests/cuda.py JOB CARD``.
 """
 
 import json
@@ -98,7 +99,6 @@ def findings(function, arrays, options, device):
     return {
         "kernels": len(kernels),
         "tf32": len(rounded) + sum(".tf32" in text for text in kernels),
-        "callbacks": len(re.findall(r'custom_call_target="[^"]*callback', program)),
         "scratch": compiled.memory_analysis().temp_size_in_bytes,
         "launches": newton_launches(program),
     }
@@ -130,17 +130,16 @@ def check(work, name):
     return found
 
 
-def faulty():
-    """A bootstrap with both faults, which shows that they would be found."""
+@dtr.Method
+def with_tf32(p, key):
+    design, weights = p.stages[-1].design.astype("float32"), p.weights.astype("float32")
+    return p.backwards(jax.numpy.dot(weights, design, precision="default") / 2000)
 
-    @dtr.Method
-    def rounded(p, key):
-        jax.debug.callback(lambda _: None, p.weights)
-        design = p.stages[-1].design.astype("float32")
-        sums = jax.numpy.dot(p.weights.astype("float32"), design, precision="default")
-        return p.backwards(sums / 2000)
 
-    return partial(paper_fit(method=rounded).bootstrap, 4096)
+@dtr.Method
+def with_callback(p, key):
+    jax.debug.callback(lambda _: None, p.weights)
+    return p.backwards(jax.numpy.zeros(9))
 
 
 def paper_fit(**options):
@@ -173,7 +172,8 @@ JOBS = {
     "method": lambda: partial(paper_fit(method=dtr.methods.soft_threshold()).bootstrap, 4096),
     "wide": lambda: simulation(wide_scenario()),
     "long": lambda: simulation(dtr.scenarios.two_stage(50_000)),
-    "faulty": faulty,
+    "tf32": lambda: partial(paper_fit(method=with_tf32).bootstrap, 4096),
+    "callback": lambda: partial(paper_fit(method=with_callback).bootstrap, 4096),
 }
 
 if __name__ == "__main__":

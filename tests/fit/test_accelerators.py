@@ -32,7 +32,7 @@ class Card:
 
 @pytest.fixture
 def calls(monkeypatch):
-    """JAX sees a card, whose programs run on the CPU. Each call's kernel, batch and count is kept."""
+    """JAX sees a card, whose programs run on the CPU. It lists kernel, batch and count."""
     card, cpu, seen = Card(), jax.devices("cpu")[0], []
     program, resident = kernel._program, kernel.Resident.on
 
@@ -145,7 +145,7 @@ def compiled(job, card):
 def test_cuda_has_full_precision_no_callback_and_room(job, card):
     found = compiled(job, card)
     assert found["kernels"] > 0
-    assert (found["tf32"], found["callbacks"]) == (0, 0)
+    assert found["tf32"] == 0
     assert found["scratch"] <= found["estimate"]
     if job == "simulation":
         assert 20 < min(found["launches"]) <= max(found["launches"]) <= 45
@@ -153,5 +153,6 @@ def test_cuda_has_full_precision_no_callback_and_room(job, card):
 
 @pytest.mark.cuda
 def test_tf32_and_a_callback_would_be_found():
-    found = compiled("faulty", "A100")
-    assert (found["tf32"] > 0, found["callbacks"] > 0) == (True, True)
+    assert compiled("tf32", "A100")["tf32"] > 0
+    with pytest.raises(AssertionError, match="callback"):
+        compiled("callback", "A100")
