@@ -12,6 +12,7 @@ import jax
 from jax import Array
 
 from jaxdtr.core._arrays import xp
+from jaxdtr.core._solvers.linalg import small_product
 from jaxdtr.core._study import OUTCOME, StageData, Study, part_name, stage_name
 from jaxdtr.core._tuning.design import combine
 from jaxdtr.core._tuning.patient_sums import Designs, spans
@@ -48,7 +49,7 @@ class Predictor:
     def loadings(self, size: int) -> Matrix:
         """The matrix that takes a block's `size` parameters to the coefficients of `columns`."""
         chosen = xp.eye(self.span.stop - self.span.start, size, self.span.start)
-        return chosen if self.mix is None else self.mix @ chosen
+        return chosen if self.mix is None else small_product(self.mix, chosen)
 
 
 class StageFit(NamedTuple):

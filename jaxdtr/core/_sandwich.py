@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxdtr.core._arrays import sum_by_cluster, xp
 from jaxdtr.core._blocks import Block, Solutions, parameters_of
 from jaxdtr.core._predictors import Fitted, Roots, owner_of, predictors_of
+from jaxdtr.core._solvers.linalg import small_product
 from jaxdtr.core._study import Study
 from jaxdtr.core._tuning.control import computed_once
 from jaxdtr.core._tuning.design import cross
@@ -77,7 +78,8 @@ def _dependence(
         return products
 
     parts = zip(equations.terms, sum_over_slices(sums, study), strict=True)
-    left: Any = sum(term.loadings(len(roots[block.name])).T @ product for term, product in parts)
+    size = len(roots[block.name])
+    left: Any = sum(small_product(term.loadings(size).T, product) for term, product in parts)
     dependence: Slopes = {}
     for name in needs:
         owner, predictors = (
@@ -85,7 +87,7 @@ def _dependence(
             jax.tree.leaves(predictors_of(study, name)),
         )
         right = xp.concatenate([each.loadings(len(roots[owner])) for each in predictors])
-        dependence[owner] = dependence.get(owner, 0) + left[:, : len(right)] @ right
+        dependence[owner] = dependence.get(owner, 0) + small_product(left[:, : len(right)], right)
         left = left[:, len(right) :]
     return dependence
 
@@ -115,9 +117,9 @@ def loadings(stack: Stack, slopes: Mapping[str, Matrix]) -> Slopes:
     slopes, found = dict(slopes), {}
     for name, block in reversed(stack.items()):
         if name in slopes:
-            found[name] = slopes[name] @ block.bread
+            found[name] = small_product(slopes[name], block.bread)
             for earlier, slope in block.dependence.items():
-                slopes[earlier] = slopes.get(earlier, 0) + found[name] @ slope
+                slopes[earlier] = slopes.get(earlier, 0) + small_product(found[name], slope)
     return found
 
 
@@ -134,7 +136,7 @@ def covariance(
     total: Any = 0
     if blocks:
         bread = xp.concatenate([moves[block.name] for block in blocks], axis=1)
-        total = bread @ _meat(blocks, study, roots) @ bread.T
+        total = small_product(small_product(bread, _meat(blocks, study, roots)), bread.T)
     for name, move in moves.items():
         equations = stack[name].equations
         if name == trusted:
@@ -153,7 +155,7 @@ def _meat(blocks: Sequence[Block], study: Study, roots: Roots) -> Matrix:
             scores += [
                 rows * scale[None, :] for rows in equations.patient_scores(roots[block.name])
             ]
-        by_unit = _by_unit(xp.concatenate(computed_once(scores)), part)
+        by_unit = _by_unit(computed_once(xp.concatenate(scores)), part)
         return cross(by_unit, by_unit)
 
     # A cluster could straddle two slices, so a clustered study is taken whole.

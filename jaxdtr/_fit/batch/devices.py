@@ -14,7 +14,7 @@ from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.kernel import Resident, call, chosen_devices
 
 _CPU_BATCH_MEMORY = 300_000_000
-_CPU_WORK_PER_CALL = 200_000_000  # bytes touched: some tens of milliseconds
+_CPU_WORK_PER_CALL = 600_000_000  # bytes touched: up to a tenth of a second
 _ASSUMED_DEVICE_MEMORY = 8 * 2**30
 _THREADS_PER_ACCELERATOR = 2  # While one waits for the device, the other does the host's part.
 _FEW = 256  # replicates in one vmap on an accelerator, when only some are run again

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxdtr.core._arrays import is_for_accelerator, is_on_host, repeat, xp
 
 _SMALLEST_PIVOT = 1e-13  # relative to the largest diagonal entry
-_TINY_PRODUCT = 3000
+_TINY_PRODUCT = 8000
 _MOST_UNROLLED = 64
 
 

@@ -139,7 +139,11 @@ def standardise(matrix: Array, weights: Array) -> Design:
     factor = factorise(gram / xp.outer(norms, norms))
     pivots = xp.where(factor.unmodified > 1e-12, factor.pivots, xp.nan)
     transform = factor.transform / xp.outer(xp.sqrt(pivots), norms)
-    return Design(_map_thin(lambda row: row @ columns, transform), transform.T)
+    if is_for_accelerator() or len(columns) > _MOST_FUSED_COLUMNS:
+        return Design(_map_thin(lambda row: row @ columns, transform), transform.T)
+    # The transform is triangular, and written out it needs half the products and no loop.
+    rows = [combine(transform[k], columns[: k + 1]) for k in range(len(columns))]
+    return Design(computed_once(xp.stack(rows)), transform.T)
 
 
 def _map_thin(function: Callable[[Any], Any], rows: Array) -> Any:
