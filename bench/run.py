@@ -133,7 +133,7 @@ def compare(job: str, study: str) -> float:
 
 
 def start_up(study: str, folder: str) -> Iterator[Target]:
-    """Whole processes, the best of five taken in turn. A later run has other data and another n."""
+    """Whole processes, the median of five taken in turn. A later run has other data and another n."""
     other, cache = f"{folder}/other.csv", f"{folder}/cache"
     measure("write_study", other, 1950, 1)
     process_seconds("-c", USUAL_JOB, study, cache=cache)
@@ -147,7 +147,7 @@ def start_up(study: str, folder: str) -> Iterator[Target]:
     }
     rounds = [[process_seconds("-c", *a, cache=c) for a, c in jobs.values()] for _ in range(5)]
     header("A new process", "Seconds")
-    imports, fit, _, first, later, loop = seconds = np.min(rounds, axis=0)
+    imports, fit, _, first, later, loop = seconds = np.median(rounds, axis=0)
     for name, each in zip(jobs, seconds, strict=True):
         row(name, f"{each:.2f}")
     yield at_most("One fit, first ever run, over the imports alone", 2.5, fit / imports)
@@ -218,10 +218,14 @@ def own_methods() -> Iterator[Target]:
 
 
 def against_c(peer: str) -> Iterator[Target]:
+    short, long = measure("simulations")["seconds"]
+    yield at_most("Time for a simulated data set of 8,000, over one of 2,000", 4.2, long / short)
     if Path(peer).exists() and shutil.which("gcc"):
         printed = subprocess.check_output([sys.executable, peer], text=True)
         detail, _, ratio = printed.strip().rpartition(": ")
         yield at_least("The paper's design, over C on the same cores", 1, float(ratio), detail)
+        in_c = float(detail.rpartition(" ")[2].replace(",", ""))
+        yield at_least("Simulated data sets, over C's bootstrap refits", 0.2, 1 / short / in_c)
 
 
 def scaling() -> Iterator[Target]:
@@ -280,7 +284,7 @@ def main() -> None:
             *harder_data(),
             *own_methods(),
             *against_c(arguments.peer),
-            at_least("Simulation, over NumPy and SciPy", 30, simulation),
+            at_least("Simulation, over NumPy and SciPy", 35, simulation),
         ]
         if not arguments.quick:
             targets += [*scaling(), *questions(), *paper(arguments.paper or f"{folder}/paper")]

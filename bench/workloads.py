@@ -8,20 +8,21 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 
-def _best_of(repeats: int, work: Callable[[], Any]) -> dict[str, float]:
-    """The quickest of several runs, with the cores that it kept busy."""
+def _median_of(repeats: int, work: Callable[[], Any]) -> dict[str, float]:
+    """The median of several runs, with the cores that it kept busy."""
     runs = []
     for _ in range(repeats):
         wall, cpu = time.perf_counter(), time.process_time()
         work()
         seconds = time.perf_counter() - wall
         runs.append({"seconds": seconds, "cores": (time.process_time() - cpu) / seconds})
-    return min(runs, key=lambda run: run["seconds"])
+    return sorted(runs, key=lambda run: run["seconds"])[repeats // 2]
 
 
 def write_study(path: str, rows: int = 2000, seed: int = 0) -> dict[str, Any]:
@@ -55,7 +56,7 @@ def contender(name: str, path: str, count: int) -> dict[str, Any]:
     )
     answer = entrant.answer().tolist()
     cold = time.perf_counter() - start
-    return {"answer": answer, "cold": cold} | _best_of(3, lambda: entrant.run(count))
+    return {"answer": answer, "cold": cold} | _median_of(5, lambda: entrant.run(count))
 
 
 def r_contender(name: str, path: str, count: int) -> dict[str, Any]:
@@ -83,8 +84,8 @@ def hard_data() -> dict[str, Any]:
         theirs = workload.refit(boot.counts(first).to_numpy(float))
         resamples = [baselines.resample(rng, len(workload.data)) for _ in range(60)]
         return (
-            _best_of(3, lambda: fit.bootstrap(5000, progress=False))["seconds"] / 5000,
-            _best_of(2, lambda: list(map(workload.refit, resamples)))["seconds"] / 60,
+            _median_of(3, lambda: fit.bootstrap(5000, progress=False))["seconds"] / 5000,
+            _median_of(3, lambda: list(map(workload.refit, resamples)))["seconds"] / 60,
             np.abs(theirs - boot.draws.iloc[first, : len(theirs)]).max(),
         )
 
@@ -109,7 +110,20 @@ def _two_stage_fit(rows: int) -> Any:
 def bootstrap(rows: int, replicates: int) -> dict[str, Any]:
     fit = _two_stage_fit(rows)
     fit.bootstrap(1)
-    return _best_of(2, lambda: fit.bootstrap(replicates, progress=False))
+    return _median_of(3, lambda: fit.bootstrap(replicates, progress=False))
+
+
+def simulations() -> dict[str, Any]:
+    """Seconds for a simulated data set of 2,000 and of 8,000: the median of seven rounds."""
+    import jaxdtr as dtr
+
+    def seconds(rows: int) -> float:
+        scenario, count = dtr.scenarios.two_stage(rows, gamma10=0.2, gamma01=0.2), 12e6 // rows
+        work = partial(dtr.simulate, scenario, int(count), methods=["mle"], progress=False)
+        return _median_of(1, work)["seconds"] / count
+
+    rounds = [[seconds(2000), seconds(8000)] for _ in range(8)]  # The first round compiles.
+    return {"seconds": np.median(rounds[1:], axis=0).tolist()}
 
 
 def method_refits() -> dict[str, Any]:
@@ -131,7 +145,7 @@ def method_refits() -> dict[str, Any]:
         roles = {"surrogate": "y_star", "outcome": "y"}
         fit = dtr.fit(scenario.sample(0), scenario.stages, **roles, method=method)
         fit.bootstrap(count, progress=False)
-        return lambda: _best_of(1, lambda: fit.bootstrap(count, progress=False))["seconds"] / count
+        return lambda: _median_of(1, lambda: fit.bootstrap(count, progress=False))["seconds"] / count
 
     timers = [warmed(*each) for each in methods.values()]
     seconds = np.median([[timer() for timer in timers] for _ in range(5)], axis=0)
