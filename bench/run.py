@@ -133,7 +133,7 @@ def compare(job: str, study: str) -> float:
 
 
 def start_up(study: str, folder: str) -> Iterator[Target]:
-    """Whole processes, the median of five taken in turn. A later run has other data and another n."""
+    """Whole processes, the median of five in turn. A later run has other data and another n."""
     other, cache = f"{folder}/other.csv", f"{folder}/cache"
     measure("write_study", other, 1950, 1)
     process_seconds("-c", USUAL_JOB, study, cache=cache)

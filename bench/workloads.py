@@ -145,7 +145,9 @@ def method_refits() -> dict[str, Any]:
         roles = {"surrogate": "y_star", "outcome": "y"}
         fit = dtr.fit(scenario.sample(0), scenario.stages, **roles, method=method)
         fit.bootstrap(count, progress=False)
-        return lambda: _median_of(1, lambda: fit.bootstrap(count, progress=False))["seconds"] / count
+        return lambda: (
+            _median_of(1, lambda: fit.bootstrap(count, progress=False))["seconds"] / count
+        )
 
     timers = [warmed(*each) for each in methods.values()]
     seconds = np.median([[timer() for timer in timers] for _ in range(5)], axis=0)
