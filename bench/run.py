@@ -275,7 +275,7 @@ def main() -> None:
         machine = measure("write_study", study)
         software = f"Python {platform.python_version()}, JAX {machine['jax']}"
         print(f"{os.cpu_count()} {platform.machine()} cores, {software} on {machine['devices']}\n")
-        row("Job", "Program", "Warm, a second", "jaxdtr's lead", "Cold, s", "Cores", "Peak MB")
+        row("Job", "Program", "Warm, fits a second", "jaxdtr's lead", "Cold, s", "Cores", "Peak MB")
         row("---", "---", *["---:"] * 5)
         _, _, simulation = (compare(job, study) for job in JOBS)
         targets = [

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from hypothesis import strategies as st
 import jaxdtr as dtr
 from jaxdtr._cli.main import main
 from jaxdtr._common.platforms import tracing_for
-from jaxdtr._fit.batch import devices, kernel
+from jaxdtr._fit.batch import devices, executors, kernel
 from jaxdtr.core._solvers.linalg import factorise
 
 
@@ -77,6 +78,24 @@ def test_the_user_s_precision_of_products_changes_nothing(study, monkeypatch):
     with jax.default_matmul_precision("BF16_BF16_F32"):
         close(estimates(fit(study)), estimates(usual), 0)
         close(dtr.core.q_learning(stage, study["y_star"], study["y"]).rates, plain.rates, 0)
+
+
+def test_an_executor_s_workers_keep_to_the_kind_of_device_that_was_chosen(calls, monkeypatch):
+    used = []
+    monkeypatch.setattr(executors, "unpack_to_run", lambda _: lambda _, device: device.platform)
+    with ThreadPoolExecutor(1) as pool:
+        for choice in (None, "cpu", jax.devices("cpu")[0]):
+            with jax.default_device(choice):
+                used += executors.backend(pool, []).run(iter([(0, len, None)]))
+    assert [platform for _, platform in used] == ["gpu", "cpu", "cpu"]
+
+
+def test_a_platform_that_is_not_there_is_named():
+    command = [sys.executable, "-m", "jaxdtr", "check-gpu"]
+    environment = os.environ | {"JAX_PLATFORMS": "absent"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert (done.returncode, "Traceback" in done.stderr) == (1, False)
+    assert "JAX finds no device for 'absent'. Unset JAX_PLATFORMS" in done.stderr
 
 
 def test_with_no_gpu_the_check_says_so():

@@ -18,10 +18,13 @@ _TOLERANCE = 1e-4
     type=click.IntRange(min=50),
     default=10_000,
     show_default=True,
-    help="Of each bootstrap. The simulations have fewer.",
+    help="The replicates of each bootstrap. The simulations run a fraction of this.",
 )
 def check_gpu(replicates: int) -> None:
-    """Check that a GPU gives the CPU's numbers, and time the two."""
+    """Check that a GPU gives the CPU's numbers, and time the two.
+
+    It runs two bootstraps and two simulations of the paper's two-stage design on each.
+    """
     import numpy as np
     import pandas as pd
 

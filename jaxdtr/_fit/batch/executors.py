@@ -22,7 +22,7 @@ from jaxdtr._common.notes import warn
 from jaxdtr._common.pickling import pack, unpack_to_run
 from jaxdtr._fit.batch import devices
 from jaxdtr._fit.batch.devices import Cost
-from jaxdtr._fit.batch.kernel import chosen_devices
+from jaxdtr._fit.batch.kernel import chosen_devices, chosen_platform
 
 Task = Callable[[Any, Any], Any]
 Chunk = tuple[Any, Task, Any]
@@ -126,7 +126,7 @@ class _Pool(_Workers):
     _keeps_data = False
 
     def __init__(self, executor: Any) -> None:
-        self._executor = executor
+        self._executor, self._platform = executor, chosen_platform()
         self._packed: dict[Task, tuple[str, Any]] = {}
         self._call_sizes: dict[Cost, int] = {}
 
@@ -167,7 +167,7 @@ class _Pool(_Workers):
         return getattr(self._executor, "_max_workers", 32)
 
     def _send(self, token: str, data: Any, argument: Any) -> Any:
-        return self._executor.submit(_run_on_worker, token, data, argument)
+        return self._executor.submit(_run_on_worker, token, data, argument, self._platform)
 
 
 class _Cluster(_Pool):
@@ -205,16 +205,18 @@ class _Cluster(_Pool):
         return max(self._count, 1)
 
     def _send(self, token: str, data: Any, argument: Any) -> Any:
-        return self._executor.submit(_run_on_worker, token, data, argument, pure=False)
+        return self._executor.submit(
+            _run_on_worker, token, data, argument, self._platform, pure=False
+        )
 
 
-def _run_on_worker(token: str, data: bytes | None, argument: Any) -> Any:
+def _run_on_worker(token: str, data: bytes | None, argument: Any, platform: str | None) -> Any:
     """Run a chunk, or return None to ask for the task's data.
 
     With an empty `token`, `argument` is a Cost, and the result is the call size on this worker.
     """
     if not token:
-        return devices.call_size(chosen_devices()[0], argument)
+        return devices.call_size(chosen_devices(platform)[0], argument)
     with _worker_lock:
         if token not in _worker_tasks:
             if data is None:
@@ -223,5 +225,5 @@ def _run_on_worker(token: str, data: bytes | None, argument: Any) -> Any:
             if len(_worker_tasks) > _TASKS_KEPT:
                 _worker_tasks.popitem(last=False)
         task = _worker_tasks[token]
-    with devices.least_busy(chosen_devices()) as device:
+    with devices.least_busy(chosen_devices(platform)) as device:
         return task(argument, device)

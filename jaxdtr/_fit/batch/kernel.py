@@ -10,6 +10,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxdtr._common.errors import Error
 from jaxdtr._common.limits import is_short_of_mappings
 from jaxdtr._common.platforms import tracing_for
 from jaxdtr._fit.batch import cache
@@ -118,9 +119,23 @@ def chosen_devices(preferred: str | None = None) -> list[Any]:
     if not isinstance(chosen, str | None):
         return [chosen]
     if chosen is None and preferred:
-        with suppress(RuntimeError):  # JAX_PLATFORMS may leave it out.
+        with suppress(RuntimeError, AssertionError):  # JAX_PLATFORMS may leave it out.
             return jax.local_devices(backend=preferred)
-    return jax.local_devices(backend=chosen)
+    try:
+        return jax.local_devices(backend=chosen)
+    except (RuntimeError, AssertionError) as error:
+        asked = chosen or jax.config.jax_platforms  # type: ignore[attr-defined]
+        raise Error(
+            f"JAX finds no device for {asked!r}. Unset JAX_PLATFORMS and any jax.default_device to "
+            "use the CPU. For a GPU, install jaxdtr with the extra cuda13, or cuda for a CUDA 12 "
+            "driver, and check that nvidia-smi shows the card."
+        ) from error
+
+
+def chosen_platform() -> str | None:
+    """The kind of the user's default device, which is all that another process can follow."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen)
 
 
 def on_cpu() -> AbstractContextManager[None]:
