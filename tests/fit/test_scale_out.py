@@ -144,9 +144,9 @@ def test_a_process_pool_gets_the_data_once_a_worker(fitted, expected):
     class Counting(futures.ProcessPoolExecutor):
         with_data = 0
 
-        def submit(self, function, token, data, argument):
+        def submit(self, function, token, data, *rest):
             self.with_data += data is not None
-            return super().submit(function, token, data, argument)
+            return super().submit(function, token, data, *rest)
 
     with Counting(2, multiprocessing.get_context("spawn")) as pool:
         close(fitted.bootstrap(6000, seed=3, executor=pool).draws, expected, 1e-9)
