@@ -94,7 +94,7 @@ def test_all_that_went_into_a_program_is_in_its_name(is_compiled, monkeypatch):
     is_compiled()
     assert is_compiled(values=(0.0, 1.0, 2.0))
     assert is_compiled(tuning="run_fast")
-    with jax.softmax_custom_jvp(True):
+    with jax.default_prng_impl("rbg"):
         assert is_compiled()
     source = Path(inspect.getfile(logistic))
     for module, name, other in (
