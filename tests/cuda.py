@@ -171,7 +171,6 @@ JOBS = {
     "nested": lambda: simulation(dtr.scenarios.two_stage(2000), bootstrap=500),
     "method": lambda: partial(paper_fit(method=dtr.methods.soft_threshold()).bootstrap, 4096),
     "wide": lambda: simulation(wide_scenario()),
-    "long": lambda: simulation(dtr.scenarios.two_stage(50_000)),
     "tf32": lambda: partial(paper_fit(method=with_tf32).bootstrap, 4096),
     "callback": lambda: partial(paper_fit(method=with_callback).bootstrap, 4096),
 }

@@ -210,12 +210,10 @@ def subgroups(analysis: Analysis, index: int, by: str | Sequence[str] | None) ->
         np.argmax(analysis.members(index), axis=0)[rows],
         analysis.spec.stages[index].blip,
     )
+    # A term that also needs another column, such as x:sex, may average to 0 in every subgroup.
+    terms = [{c for k, _ in p for c in blip.factors[k].expression.columns} for p in blip.products]
     for text in (text for text in texts if table[text].groupby(groups).nunique().max() > 1):
         names = _parsed(text, Table(analysis.frame)).columns
-        # A term that also needs another column, such as x:sex, may average to 0 in every subgroup.
-        terms = [
-            {c for k, _ in p for c in blip.factors[k].expression.columns} for p in blip.products
-        ]
         for name in names:
             if not any(name in term and term <= set(names) for term in terms):
                 warn(_forced_equal(analysis, index, name))

@@ -167,13 +167,15 @@ class Sensitivity(Printable):
             for name, rates in zip(RATE_NAMES, self._grid.T, strict=True)
         ]
         grid = f"{len(self._grid):,} pairs of rates: {', and '.join(spans)}."
-        kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
-        heading = f"Blips over the grid, {self._analysis.layout.on_scale}, by 95% {kind} intervals"
+        heading = f"Blips over the grid, {self._analysis.layout.on_scale}"
         blips = chosen_terms(self.tidy(), None)
         has_intervals, ranges = blips["conf_low"].notna().any(), blip_ranges(blips)
         tipping = list(tipping_sentences(self.tipping_points(), has_intervals))
-        if not has_intervals:
-            heading, ranges = heading.partition(", by 95%")[0], ranges.iloc[:, :-1]
+        if has_intervals:
+            kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
+            heading += f", by 95% {kind} intervals"
+        else:
+            ranges = ranges.iloc[:, :-1]
         sections = [
             Section("Tipping points", tipping),
             Section(heading, [grid, ranges, *self._failures()]),

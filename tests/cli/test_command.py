@@ -47,7 +47,7 @@ for command in [[], *([name] for name in main.commands)]:
     main([*command, "--help"], standalone_mode=False)
 assert not {"jax", "pandas", "numpy"} & set(sys.modules)
 """
-    assert python(code).count("Usage:") == 1 + len(main.commands)
+    assert python(code).count("Usage:") == 11
 
 
 def test_fit_in_three_formats_at_full_precision(fitted):

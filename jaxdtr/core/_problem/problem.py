@@ -320,10 +320,8 @@ class Problem:
 
 def _check_indices(penalty: Callable[..., Any], width: int, shape: tuple[int, ...]) -> None:
     """JAX takes an index past the end for the last one, whereas NumPy says so."""
-    with (
-        suppress(AttributeError, TypeError),
-        np.errstate(all="ignore"),
-    ):  # It may need JAX's arrays.
+    # A penalty that needs JAX's own arrays fails on NumPy's, and is left unchecked.
+    with suppress(AttributeError, TypeError), np.errstate(all="ignore"):
         try:
             penalty(np.zeros(width), np.zeros(shape))
         except IndexError as error:
