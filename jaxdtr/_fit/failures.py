@@ -14,6 +14,7 @@ from jaxdtr._fit.batch.kernel import call, float64
 from jaxdtr._fit.padding import pad_study
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.cautions import describe_settled, unmeasured_rates
+from jaxdtr._model.options.priors import USE_PRIOR
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._fits.full import Estimate
 from jaxdtr.core._outcome import OutcomeModel
@@ -127,7 +128,7 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
         return (
             "Separation: some patients' outcomes are predicted perfectly, so the estimates run to "
             f"infinity{culprits}. Drop or merge terms and rare levels, lower any fixed rate, or "
-            "use penalty=True (--penalty), which gives finite estimates."
+            f"use {USE_PRIOR}, which gives finite estimates."
         )
     if status == Status.NOT_IDENTIFIED and is_outcome_identified:
         return (
@@ -151,7 +152,7 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
             "and that a missing outcome (NaN) reaches no arithmetic, even inside jnp.where."
         )
     return (
-        f"The fit did not converge ({status.name.lower()}). Simplify the model, use penalty=True, "
+        f"The fit did not converge ({status.name.lower()}). Simplify the model, use {USE_PRIOR}, "
         "or try another solver or starting value."
     )
 
@@ -161,7 +162,7 @@ def _for_the_ineligible(settings: Settings) -> str:
     fewer = "give them fewer terms, as with Stage(ineligible='1'), or " * has_terms
     return (
         f"If their outcome is uncertain, {fewer}use pseudo_outcome='probability' with "
-        "penalty=True. Stage(settled=...) is only for an outcome that is certain, as after death."
+        f"{USE_PRIOR}. Stage(settled=...) is only for an outcome that is certain, as after death."
     )
 
 

@@ -7,9 +7,11 @@ import numpy as np
 from jaxdtr._common.notes import Note, Severity, remark
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.nonregular import kink_cautions
+from jaxdtr._inference.small_samples import better_intervals, small_sample_notes
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.cautions import design_notes
 from jaxdtr._model.nuisance_checks import weight_notes
+from jaxdtr._model.options.priors import USE_PRIOR
 from jaxdtr.core._study import propensity_name
 
 _WEAK_RATE_ERROR = 0.15
@@ -36,17 +38,12 @@ def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
             "near_separation",
             "The fit is close to separation, or weakly identified, so Wald intervals are "
             "unreliable.",
-            f"Use {_better_intervals(solved)} for intervals"
-            + (", or penalty=True." if analysis.settings.penalty is None else "."),
+            f"Use {better_intervals(solved)} for intervals"
+            + (f", or {USE_PRIOR}." if analysis.settings.penalty is None else "."),
         )
+    yield from small_sample_notes(solved)
     yield from _remarks(solved)
     yield from analysis.settings.method.notes(analysis)
-
-
-def _better_intervals(solved: SolvedAnalysis) -> str:
-    settings = solved.analysis.settings
-    can_profile = settings.has_profile and not settings.method.procedure
-    return "fit.profile()" if can_profile else "fit.bootstrap()"
 
 
 def _remarks(solved: SolvedAnalysis) -> Iterator[Note]:
@@ -99,7 +96,7 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[Note]:
         yield Note(
             "weak_rates",
             f"{' and '.join(weak)}: weakly identified by these data.",
-            f"See {_better_intervals(solved)}, and prefer more validation data or "
+            f"See {better_intervals(solved)}, and prefer more validation data or "
             "jaxdtr.sensitivity.",
         )
     if (np.abs(optima - solved.estimate.loss) > 1e-4).any():
@@ -109,7 +106,7 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[Note]:
         yield Note(
             "several_peaks",
             f"The {what} are weakly identified: the likelihood has several peaks. This is {best}.",
-            "A steep one can be far from the truth, and penalty=True guards against that."
+            f"A steep one can be far from the truth, and {USE_PRIOR} guards against that."
             * can_penalise,
         )
 

@@ -13,7 +13,7 @@ from jaxdtr._model.estimators.registry import (
     learner_for,
 )
 from jaxdtr._model.options.estimator import Correction
-from jaxdtr._model.options.priors import Penalty
+from jaxdtr._model.options.priors import as_penalty
 from jaxdtr._model.options.rates import for_readings
 from jaxdtr._model.options.settings import (
     OPTIONS,
@@ -53,10 +53,6 @@ def make_settings(
     correction = _correction(method, readings, outcome)
     if rates is not None and not readings:
         raise InputError("rates= describes a surrogate's errors, but no surrogate= is given.")
-    if isinstance(penalty, bool):
-        penalty = Penalty() if penalty else None
-    if not isinstance(penalty, Penalty | None):
-        raise InputError(f"penalty must be True or a jaxdtr.Penalty, not {penalty!r}.")
     stages = as_stages(stages)
     learner = correction.learner_given(learner_for(learning))
     has_settled = any(stage.settled for stage in stages)
@@ -67,7 +63,7 @@ def make_settings(
         method=correction,
         learning=learner,
         rates=for_readings(rates, readings) if correction.rates else (),
-        penalty=penalty,
+        penalty=as_penalty(penalty),
         pseudo_outcome=learner.scale or ("probability" if has_settled else "logit"),
         dropout=dropout_formulas(dropout, len(stages)),
         validation_chance=checked_validation_chance(validation_chance),

@@ -47,13 +47,14 @@ class Constants(NamedTuple):
 
 def constants_of(settings: Settings) -> Constants:
     tables = [np.zeros((2, 2)) if r.external is None else r.external for r in settings.rates]
-    penalty, pairs = settings.penalty, len(settings.rates)
+    penalty = settings.penalty
+    counts = [prior_counts(penalty, pair.kinds) for pair in settings.pairs] if penalty else []
     fixed = {k: np.float64(rate) for k, rate in settings.rates_by_name.items() if is_number(rate)}
     return Constants(
         known=fixed,
         external=np.array(tables) if np.any(tables) else None,
         prior_scale=np.float64(penalty.scale) if penalty else None,
-        prior_counts=np.tile(prior_counts(penalty), (pairs, 1, 1)) if penalty else None,
+        prior_counts=np.reshape(counts, (-1, 2, 2)) if penalty else None,
         direction=np.float64(settings.direction),
         starts=_starting_values(settings),
     )

@@ -43,6 +43,7 @@ from jaxdtr._inference.profile import rates_with_intervals
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.matrices.layout import Layout
+from jaxdtr._model.options.priors import USE_PRIOR
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN, Look
 from jaxdtr._results.display.document import Document, Picture, Printable, Section
@@ -233,7 +234,7 @@ def run_bootstrap(
         size = m or units
     inputs = partial(bootstrap_inputs, seed, size=size)
     refits = runner.refit("Bootstrap", count, inputs, solved.estimate.warm_starts)
-    remedy = "; penalty=True prevents separation" * analysis.settings.model.learning.models_outcome
+    remedy = f"; {USE_PRIOR} prevents separation" * analysis.settings.model.learning.models_outcome
     advice = f"Intervals can be too narrow when many fail{remedy}."
     warn_of_failures(refits.causes, "bootstrap replicates", advice)
     last_stage = analysis.layout.where(len(analysis.spec.stages))

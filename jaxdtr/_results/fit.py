@@ -519,7 +519,7 @@ def fit(
     rates: Rates | Sequence[Rates] | None = None,
     weights: str | None = None,
     cluster: str | None = None,
-    penalty: Penalty | bool | None = None,
+    penalty: Penalty | bool | str | None = None,
     pseudo_outcome: str | None = None,
     good_outcome: int = 1,
     positive: Any = None,
@@ -557,8 +557,9 @@ def fit(
         relative sizes matter.
     cluster : str, optional
         A column of groups, which the sandwich and the bootstrap take as the independent units.
-    penalty : bool or Penalty, optional
+    penalty : "small_trial", bool or Penalty, optional
         A weakly informative prior, which keeps estimates finite under separation.
+        ``"small_trial"`` keeps the estimated rates off 0 too, and suits a few hundred patients.
     pseudo_outcome : {"logit", "probability"}, optional
         Earlier stages regress the best attainable logit by least squares, or the best attainable
         probability by a fractional logistic model. The default is the logit, unless a stage has

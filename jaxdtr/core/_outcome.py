@@ -117,14 +117,12 @@ def _rate(model: PatientModel, at: Predictors, row: Any) -> Scalar:
 def _cell(model: PatientModel, at: Predictors, row: Any) -> Scalar:
     """``log P(reading | truth)``: twice the likelihood of a validated patient with even odds."""
     (which, reading, truth, known), total = row, 0 * at[0]
+    # A rate that differs between patients has no cells, so any value will do for it.
+    values = dict.fromkeys(model.rates_named("per_patient"), total) | known | model.named(at)
     for k, pair in enumerate(model.pairs):
-        if not pair.named("regression", "per_patient"):
-            rates, own = (
-                pair.rates(known | model.named(at)),
-                jnp.where(which == k, reading, jnp.nan),
-            )
-            even = jnp.zeros_like(total)
-            total += log_chance_of_record(even, *rates, own, truth) + math.log(2)
+        if pair.named("constant"):
+            own, even = jnp.where(which == k, reading, jnp.nan), jnp.zeros_like(total)
+            total += log_chance_of_record(even, *pair.rates(values), own, truth) + math.log(2)
     return total
 
 

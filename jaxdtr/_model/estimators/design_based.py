@@ -6,6 +6,7 @@ The likelihood is fitted too, but only as a working model that makes the estimat
 import numpy as np
 
 from jaxdtr._model.options.estimator import Correction
+from jaxdtr._model.options.priors import USE_PRIOR
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._equations import Equations, Outside, logistic_equations
 from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED, corrected_outcome
@@ -46,7 +47,7 @@ class DesignBased(Correction):
         return (
             "Separation: the design-based equations have no finite solution, because in some group "
             "of patients the corrected share of outcomes is not between 0 and 1. Use fewer terms, "
-            "validate more outcomes, or use penalty=True (--penalty)."
+            f"validate more outcomes, or use {USE_PRIOR}."
         )
 
     @staticmethod

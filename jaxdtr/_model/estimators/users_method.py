@@ -14,6 +14,7 @@ from jaxdtr._model.estimators.q_learning import Q_LEARNING, QLearner
 from jaxdtr._model.estimators.validation_only import ORDINARY
 from jaxdtr._model.options.estimator import Correction, Learner
 from jaxdtr._model.options.method import Method
+from jaxdtr._model.options.priors import USE_PRIOR
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._problem.procedure import Procedure
 from jaxdtr.core._tuning.slices import comparable
@@ -75,8 +76,8 @@ class UsersMethod(Correction):
             return None
         return (
             f"In the method {self.name!r}, a stage could not be solved "
-            f"({status.name.lower().replace('_', ' ')}). Use fewer terms, or penalty=True "
-            "(--penalty). If it gives solve a penalty, check that this has a minimum."
+            f"({status.name.lower().replace('_', ' ')}). Use fewer terms, or {USE_PRIOR}. "
+            "If it gives solve a penalty, check that this has a minimum."
         )
 
 

@@ -1,6 +1,7 @@
 """Beliefs about a misclassification rate, and the weakly informative prior for small samples."""
 
-from dataclasses import KW_ONLY, astuple, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, asdict, astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import is_number
 from jaxdtr._common.errors import InputError
 
+SMALL_TRIAL = "small_trial"
+USE_PRIOR = f"penalty={SMALL_TRIAL!r} (--small-trial)"  # as advice names it
 _SCALE_OF_MEAN = 10.0
 
 
@@ -48,6 +51,7 @@ class Triangular:
 
 
 Distribution = Beta | Uniform | Triangular
+_FLAT, _OFF_ZERO = Beta(1, 1), Beta(1.5, 1.5)
 
 
 def _check_range(distribution: Uniform | Triangular) -> None:
@@ -84,7 +88,8 @@ class Penalty:
 
     The coefficients of the orthonormalised design are independent and normal about 0, so the
     prior does not depend on units, reference levels or the arms' labels. The mean logit has a far
-    wider prior, with a standard deviation of 10.
+    wider prior, with a standard deviation of 10. ``penalty="small_trial"`` is the default one, with
+    ``Beta(1.5, 1.5)`` for each constant rate that is estimated.
 
     Parameters
     ----------
@@ -108,9 +113,32 @@ class Penalty:
                 raise InputError(f"A rate's prior must be Beta(a, b), a and b >= 1, not {prior}.")
 
 
-def prior_counts(penalty: Penalty) -> np.ndarray:
-    """The Beta priors as the (truth, reading) table that has the same likelihood."""
-    first, second = (prior or Beta(1, 1) for prior in (penalty.gamma10, penalty.gamma01))
+@dataclass(frozen=True)
+class SmallTrial(Penalty):
+    """``penalty="small_trial"``: the usual prior, and one that keeps every estimated rate off 0."""
+
+
+def as_penalty(given: Any) -> Penalty | None:
+    if isinstance(given, bool):
+        return Penalty() if given else None
+    if isinstance(given, str) and given.replace("-", "_") == SMALL_TRIAL:
+        return SmallTrial()
+    if not isinstance(given, Penalty | None):
+        raise InputError(
+            f"penalty must be {SMALL_TRIAL!r}, True or a jaxdtr.Penalty, not {given!r}."
+        )
+    return given
+
+
+def describe_penalty(penalty: Penalty | None) -> Any:
+    return SMALL_TRIAL if isinstance(penalty, SmallTrial) else penalty and asdict(penalty)
+
+
+def prior_counts(penalty: Penalty, kinds: Sequence[str]) -> np.ndarray:
+    """The Beta priors of rates of these `kinds`, as an equivalent (truth, reading) table."""
+    usual = _OFF_ZERO if isinstance(penalty, SmallTrial) else _FLAT
+    priors = zip((penalty.gamma10, penalty.gamma01), kinds, strict=True)
+    first, second = (prior or usual if kind == "constant" else _FLAT for prior, kind in priors)
     return np.array([[first.b, first.a], [second.a, second.b]], float) - 1
 
 

@@ -14,7 +14,7 @@ from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.table import MissingValues, Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._model.options.estimator import Correction, Learner, extra_parameters
-from jaxdtr._model.options.priors import Penalty
+from jaxdtr._model.options.priors import Penalty, describe_penalty
 from jaxdtr._model.options.rates import Known, Rates, by_labels, pairs_of
 from jaxdtr._model.options.stage import Stage, describe_stage
 from jaxdtr.core._estimators.corrected_outcomes import RESCALED, TRUE
@@ -185,7 +185,7 @@ class Settings(PicklesFunctions):
             "surrogate": list(self.surrogate),
             "method": self.method.name,
             "rates": [_describe_rates(rates) for rates in self.rates],
-            "penalty": self.penalty and asdict(self.penalty),
+            "penalty": describe_penalty(self.penalty),
             "positive": label_of(self.positive),
             "missing_values": self.missing_values.described(),
             "solver": self.solver if isinstance(self.solver, str) else "optax",

@@ -9,6 +9,7 @@ from jaxdtr._common.phrases import and_list
 from jaxdtr._common.sources import __version__
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.priors import SmallTrial
 from jaxdtr._model.options.rates import Known
 from jaxdtr._model.options.settings import chance_in_words, propensities, propensities_in_words
 from jaxdtr._results.reports.findings import FOLDS, Values
@@ -100,7 +101,11 @@ def _patients(solved: SolvedAnalysis) -> Iterator[str]:
     if settings.weights:
         yield f"Patients were weighted by {settings.weights}."
     if settings.penalty:
-        yield f"A weakly informative prior (scale {settings.penalty.scale:g}) was applied."
+        has_beta = isinstance(settings.penalty, SmallTrial) and settings.model.rates_named(
+            "constant"
+        )
+        beta = ", with a Beta(1.5, 1.5) prior on each estimated rate" * bool(has_beta)
+        yield f"A weakly informative prior (scale {settings.penalty.scale:g}) was applied{beta}."
 
 
 def _errors(solved: SolvedAnalysis) -> Iterator[str]:

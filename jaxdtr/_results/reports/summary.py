@@ -11,6 +11,7 @@ from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.constant_rates import RatesCheck
 from jaxdtr._inference.nonregular import later_share
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.priors import SmallTrial
 from jaxdtr._model.options.settings import chance_in_words
 from jaxdtr._results.display.document import Section
 from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence, uptake
@@ -101,7 +102,8 @@ def _how(solved: SolvedAnalysis) -> str:
     if settings.dropout:
         parts.append("weighted for dropout" if solved.weighs_dropout else "dropout weights all 1")
     if settings.penalty:
-        parts.append(f"penalised, with prior scale {settings.penalty.scale:g}")
+        kind = " for a small trial" * isinstance(settings.penalty, SmallTrial)
+        parts.append(f"penalised{kind}, with prior scale {settings.penalty.scale:g}")
     if settings.pseudo_outcome == "probability":
         parts.append("pseudo-outcomes on the probability scale")
     return "; ".join(parts) + "."
