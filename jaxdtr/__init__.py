@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxdtr._fit.problem import problem
     from jaxdtr._model.options.estimator import Estimator, Parameter
     from jaxdtr._model.options.method import Method
+    from jaxdtr._model.options.not_at_random import NotAtRandom
     from jaxdtr._model.options.priors import Beta, Penalty, Triangular, Uniform
     from jaxdtr._model.options.rates import Known, Rates
     from jaxdtr._model.options.stage import Stage
@@ -44,6 +45,7 @@ __all__ = [
     "InputError",
     "Known",
     "Method",
+    "NotAtRandom",
     "Parameter",
     "Penalty",
     "Plan",
@@ -78,6 +80,7 @@ _HOMES = {
     "_data.readers.visits": ("widen",),
     "_fit.problem": ("problem",),
     "_model.options.method": ("Method",),
+    "_model.options.not_at_random": ("NotAtRandom",),
     "_model.options.priors": ("Beta", "Penalty", "Triangular", "Uniform"),
     "_model.options.estimator": ("Estimator", "Parameter"),
     "_model.options.rates": ("Known", "Rates"),

@@ -114,7 +114,7 @@ def warn_if_rates_unused(analysis: Analysis, fits: Refits) -> None:
 
 def at_rates(analysis: Analysis, rates: np.ndarray) -> Analysis:
     """The same analysis with another (gamma10, gamma01)."""
-    known = dict(zip(RATE_NAMES, rates, strict=True))
+    known = analysis.study.known | dict(zip(RATE_NAMES, rates, strict=True))
     return replace(analysis, study=analysis.study._replace(known=known))
 
 

@@ -127,7 +127,7 @@ class SolvedAnalysis:
         """The rate formulas whose coefficients are infinite, as some group's rate is 0."""
         model, study = self.analysis.settings.model, self.analysis.study
         infinite = diverged(model, study, self.estimate.outcome_fit.inverse_hessian)
-        return [name for name in model.names if infinite[belongs_to(model, study, [name])].any()]
+        return [k for k in model.estimated_rates if infinite[belongs_to(model, study, [k])].any()]
 
     @cached_property
     def upper_limits(self) -> UpperLimits | None:
@@ -254,12 +254,17 @@ class SolvedAnalysis:
         model, study = self.analysis.settings.model, self.analysis.study
         return contributions(model, study, self.estimate.outcome_fit.parameters)
 
+    @property
+    def fitted(self) -> FittedAt:
+        """Each block's predictors at the solution, to be read on the host."""
+        roots = {name: each.parameters for name, each in self.estimate.warm_starts.items()}
+        return FittedAt(self.analysis.study, roots)
+
     @cached_property
     @on_host()
     def chances(self) -> dict[str, list[Any]]:
         """The chances by each of the nuisance models that the estimates rest on."""
-        roots = {name: each.parameters for name, each in self.estimate.warm_starts.items()}
-        return chances_by_model(self.analysis.study, FittedAt(self.analysis.study, roots))
+        return chances_by_model(self.analysis.study, self.fitted)
 
     @property
     def log_likelihood(self) -> float:
@@ -286,7 +291,7 @@ def solve(analysis: Analysis) -> SolvedAnalysis:
 
 def naive_fit(analysis: Analysis) -> SolvedAnalysis:
     """The fit to the same patients and formulas that ignores misclassification."""
-    unvalidated: Any = {"validation_chance": None, "models_validation": False}
+    unvalidated: Any = {"validation_chance": None, "models_validation": False, "reference": None}
     learner = learner_for(analysis.settings.learning.name)
     settings = replace(analysis.settings, method=NAIVE, learning=learner, rates=(), **unvalidated)
     if settings.model.is_mean_only:  # It has no coefficients to penalise.

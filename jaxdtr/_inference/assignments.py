@@ -209,7 +209,8 @@ def choice_at(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
     stage, treated = analysis.spec.stages[index], analysis.treated(index)
     members = [treated & rows for rows in analysis.members(index)]
     contrasts = [contrasts_of(group, arms, members[k], np).T for k, group in stage.choices]
-    agrees: Any = 1.0 * (~treated | (arms == given_arms(analysis, index)))
+    spared = [~treated, *(earlier.lost for earlier in analysis.sample.follow_up[:index])]
+    agrees: Any = 1.0 * (np.any(spared, axis=0) | (arms == given_arms(analysis, index)))
     return Choice(tuple(contrasts), agrees)  # type: ignore[arg-type]
 
 

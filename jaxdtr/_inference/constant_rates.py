@@ -76,10 +76,11 @@ def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
     Rates that vary with those terms bias a blip most.
     """
     analysis = solved.analysis
-    names = analysis.settings.model.rates_named("constant")
+    own = analysis.settings.pairs[: len(analysis.settings.rates)]
+    names = [name for pair in own for name in pair.named("constant")]
     if not names or analysis.settings.outcome is None or not analysis.validation.is_validated.any():
         return None
-    if not solved.is_maximum:  # The score test is valid only there.
+    if not solved.is_maximum or analysis.settings.gaps:  # The score test would not be valid.
         return None
     variables, columns = zip(*_treatments_and_tailoring(analysis), strict=True)
     test = score_test(solved, dict.fromkeys(names, np.array(columns)[:, analysis.used]))
@@ -134,6 +135,10 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
         if not varying.diverged_rates and not _lacks_errors(analysis):
             positions = np.concatenate([*slopes.values()])
             return pd.Series({"test": "wald"} | joint_wald(varying, positions))
+    if settings.gaps:
+        raise InputError(
+            "With not_at_random, the validated show too few errors for a test of constant rates."
+        )
     designs = dict(zip(analysis.settings.model.names, analysis.study.designs, strict=True))
     terms = {k: np.asarray(cast(Design, designs[k]).columns)[:, analysis.used] for k in slopes}
     return pd.Series({"test": "score"} | score_test(_constant(analysis), terms).result)
@@ -257,7 +262,8 @@ def _errors_and_nuisance(
     coefficients = np.asarray(solved.estimate.outcome_fit.parameters)[: design.width]
     prior = apply_link(analysis, coefficients @ columns)
     posterior = chance_given_readings(prior, rates[0].T, rates[1].T, readings.T, np)
-    is_by_design = analysis.settings.outcome is not None and not validation.obstacle
+    is_exact = analysis.settings.outcome is not None and not model.has_reference
+    is_by_design = is_exact and not validation.obstacle
     if is_by_design:
         terms, chance = validation.flexible_model
         filled = posterior + np.nan_to_num(truth - posterior) / np.maximum(chance[rows], _ROUNDING)

@@ -82,9 +82,9 @@ def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     analysis, settings = solved.analysis, solved.analysis.settings
     whole_number("groups", groups, least=1)
     _require_outcome_model(settings)
-    if settings.model.last_stage:
+    if settings.model.last_stage or (settings.gaps and solved.is_maximum):
         return _calibration_by_corrected_outcome(solved, groups)
-    if settings.pairs and not solved.has_rates:
+    if settings.gaps or (settings.pairs and not solved.has_rates):
         raise InputError(f"The method {settings.method.name!r} gives no rates to calibrate by.")
     chance = apply_link(analysis, _last_linear(solved))[:, None]
     names, observed = list(settings.surrogate), analysis.readings

@@ -143,8 +143,8 @@ def _weight_notes(solved: SolvedAnalysis) -> Iterator[Note]:
 
 
 def _validation_cautions(analysis: Analysis) -> Iterator[Note]:
-    settings, truth = analysis.settings, analysis.truth[analysis.used]
-    if len(settings.surrogate) != 1 or not settings.pairs or np.isnan(truth).all():
+    settings = analysis.settings
+    if len(settings.surrogate) != 1 or not settings.pairs or not analysis.is_verified.any():
         return
     table = analysis.validation_counts(0, analysis.used)
     if table[0, 0] * table[1, 1] < table[0, 1] * table[1, 0]:

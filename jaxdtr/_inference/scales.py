@@ -11,9 +11,11 @@ from jaxdtr._common.errors import FitError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.regression import information, logistic_regression
 from jaxdtr._fit.batch.kernel import float64
+from jaxdtr._fit.host import on_host
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.assignments import choice_at
 from jaxdtr._model.analysis import Analysis
+from jaxdtr.core._estimators.q_learning import or_lost
 from jaxdtr.core._estimators.stages import or_settled, predictor_under
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._predictors import stage_predictors
@@ -34,7 +36,9 @@ def pseudo_outcome(
     if not is_probability:
         return linear
     is_last = index == len(analysis.spec.stages) - 1
-    return or_settled(stage, apply_link(analysis, linear) if is_last else expit(linear), np)
+    chance = or_settled(stage, apply_link(analysis, linear) if is_last else expit(linear), np)
+    with on_host():
+        return np.asarray(or_lost(analysis.study, solved.fitted, index - 1, chance))
 
 
 def apply_link(analysis: Analysis, linear: np.ndarray) -> np.ndarray:

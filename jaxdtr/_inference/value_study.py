@@ -50,6 +50,8 @@ class ValueStudy(NamedTuple):
             assumes = "error model" if estimator == "plug_in" else "error and last outcome models"
         if outcome.uses_validation:
             assumes += "".join(f"; {name} = 0" for name in settings.rates_fixed_at_zero)
+        if outcome.uses_validation and settings.reference:
+            assumes += "; the reference test's rates"
         selection = "validation at random" * settings.is_validation_only
         return "; ".join(filter(None, [_MODELS[estimator], assumes, selection]))
 
@@ -96,10 +98,10 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
 
 def _least_assuming(analysis: Analysis) -> CorrectedOutcome:
     """The corrected outcome that relies least on the models being right."""
-    settings, is_verified = analysis.settings, ~np.isnan(analysis.truth[analysis.used])
-    if settings.method.corrected_outcome:
-        return settings.method.corrected_outcome
-    if is_verified.all():
+    settings, is_verified = analysis.settings, analysis.is_verified[analysis.used]
+    if settings.method.corrected_outcome or settings.gaps:
+        return settings.model.corrected_outcome
+    if is_verified.all() and not settings.reference:
         return TRUE
     has_both = settings.surrogate and is_verified.any()
     is_validated = has_both and analysis.validation.is_validated.any()

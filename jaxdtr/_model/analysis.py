@@ -87,12 +87,18 @@ class Analysis:
 
     @property
     def readings(self) -> np.ndarray:
-        """The surrogate's values, as (rows, readings)."""
+        """The surrogate's values and those of any reference test that errs, as (rows, readings)."""
         return np.reshape(self.study.patients["surrogate"], (len(self.weights), -1))
 
     @property
     def truth(self) -> np.ndarray:
         return np.asarray(self.study.patients["outcome"])
+
+    @property
+    def is_verified(self) -> np.ndarray:
+        """Who in the last stage has a result in the outcome's column, even of a test that errs."""
+        outcome = self.settings.outcome
+        return self.used & (outcome is not None and ~np.isnan(self.sample.measures[outcome]))
 
     def known(self, index: int) -> np.ndarray:
         """Who has a stage's history recorded, and a positive weight."""

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxdtr._common.checks import no_such_option, one_of
 from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.table import MissingValues
@@ -13,8 +15,9 @@ from jaxdtr._model.estimators.registry import (
     learner_for,
 )
 from jaxdtr._model.options.estimator import Correction
+from jaxdtr._model.options.not_at_random import NotAtRandom, gaps
 from jaxdtr._model.options.priors import as_penalty
-from jaxdtr._model.options.rates import for_readings
+from jaxdtr._model.options.rates import Rates, for_readings, kinds
 from jaxdtr._model.options.settings import (
     OPTIONS,
     Settings,
@@ -23,6 +26,7 @@ from jaxdtr._model.options.settings import (
     propensities,
 )
 from jaxdtr._model.options.stage import as_stages
+from jaxdtr.core._rates import RATE_NAMES
 
 
 def make_settings(
@@ -84,7 +88,9 @@ def make_settings(
                 "Leave pseudo_outcome out."
             )
         scale = one_of("pseudo_outcome", pseudo_outcome, ("logit", "probability"))
-        settings = replace(settings, pseudo_outcome=scale)
+        settings = replace(settings, pseudo_outcome=scale, has_usual_scale=False)
+    for check in (_check_reference, _check_gaps):
+        check(settings)
     settings = learner.with_defaults(settings, {"dropout": dropout})
     needs_chances = correction.rests_on_validation or settings.model.weighs_validated
     settings = replace(
@@ -154,7 +160,7 @@ def _check(settings: Settings) -> None:
             "An estimating function can be given fixed or known rates only. To estimate a rate, "
             "make it one of the Estimator's own parameters, with a residual of its own."
         )
-    for pair in settings.pairs if settings.penalty else ():
+    for pair in settings.pairs[: len(settings.rates)] if settings.penalty else ():
         for name, kind in zip(("gamma10", "gamma01"), pair.kinds, strict=True):
             usable = kind == "constant" and not pair.named("regression", "per_patient")
             if getattr(settings.penalty, name) is not None and not usable:
@@ -174,6 +180,68 @@ def _check_validation(settings: Settings) -> None:
             f"The {settings.method.name} method uses no validation_chance. Leave it out, or use "
             "method='design_based'."
         )
+
+
+def _check_reference(settings: Settings) -> None:
+    reference, method = settings.reference, settings.method
+    if reference is None:
+        return
+    if not isinstance(reference, Rates):
+        raise InputError(f"reference must be a jaxdtr.Rates, not {reference!r}.")
+    if not settings.surrogate or settings.outcome is None:
+        raise InputError(
+            "reference= describes the test that checked a surrogate, so it needs both surrogate= "
+            "and outcome=. If the test is the only record, give it as surrogate=, with rates=."
+        )
+    if not method.rates or not (method.is_built_in or method.procedure):
+        raise InputError(
+            f"The {method.name} method cannot allow for errors in the reference test. Leave "
+            "reference= out, or use method='mle' or 'design_based'."
+        )
+    if len(settings.rates) < len(settings.surrogate):
+        raise InputError(
+            "With reference=, several readings cannot share their rates. Give "
+            "rates=Rates(shared=False) (--separate-rates)."
+        )
+    table = np.zeros((2, 2)) if reference.external is None else np.asarray(reference.external)
+    for name, kind in zip(RATE_NAMES, kinds(reference), strict=True):
+        if kind != "fixed" and not (
+            kind == "constant" and table.any(0).all() and table.any(1).all()
+        ):
+            raise InputError(
+                f"The reference test's {name} must be a number, or come from another study's table "
+                "of patients with each outcome. Give both of its rates, as in "
+                "reference=Rates(sensitivity=0.95, specificity=0.9), or external=."
+            )
+
+
+def _check_gaps(settings: Settings) -> None:
+    method, learner = settings.method, settings.learning
+    if not isinstance(settings.not_at_random, NotAtRandom | None):
+        raise InputError(
+            f"not_at_random must be a jaxdtr.NotAtRandom, not {settings.not_at_random!r}. For a "
+            "list of them, use jaxdtr.sensitivity."
+        )
+    if "refused" in gaps(settings.not_at_random) and len(settings.outcomes) == len(
+        settings.surrogate
+    ):
+        raise InputError("refused is about samples that were not given, so it needs outcome=.")
+    if not settings.gaps:
+        return
+    is_likelihood = not (method.rests_on_validation or settings.is_validation_only)
+    obstacles = {
+        f"method={method.name!r}": not is_likelihood
+        or not (method.is_built_in or method.procedure),
+        f"learning={learner.name!r}": not learner.equations.models_outcome,
+        "validation_chance=": settings.validation_chance is not None,
+        "dropout=": settings.dropout and "lost" in settings.gaps,
+    }
+    for option, is_there in obstacles.items():
+        if is_there:
+            raise InputError(
+                f"not_at_random cannot be used with {option}, which takes gaps to be at random "
+                "given what was recorded. Leave that out: the likelihood then models the gaps."
+            )
 
 
 def _check_pairing(settings: Settings) -> None:

@@ -48,14 +48,14 @@ def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:
     settings, readings = analysis.settings, analysis.readings[analysis.used]
     is_checked = ((~np.isnan(readings)).sum(axis=1) > 1) | ~np.isnan(analysis.truth[analysis.used])
     designs = dict(zip(settings.model.names, analysis.study.designs, strict=True))
-    for k, (pair, rates) in enumerate(zip(settings.pairs, settings.rates, strict=True)):
+    for k, (pair, rates) in enumerate(zip(settings.pairs, settings.all_rates, strict=True)):
         own = slice(k, k + 1) if len(settings.pairs) > 1 else slice(None)
         for truth, name in enumerate(pair.names):
             is_told = rates.external is not None and rates.external[truth].any()
             at_risk = (readings[:, own] == 1 - truth).any(axis=1)
             if name not in designs or is_told or rates.from_surrogate or at_risk.all():
                 continue
-            who = f"whose {and_list(list(map(repr, settings.surrogate[own])), 'or')} is {1 - truth}"
+            who = f"whose {and_list(list(map(repr, settings.readings[own])), 'or')} is {1 - truth}"
             seen, design = at_risk & is_checked, designs[name]
             is_passed_over = seen.sum() < 0.1 * at_risk.sum() * is_checked[~at_risk].mean()
             if seen.sum() < (_FEWEST_CHECKED if is_passed_over else at_risk.any()):

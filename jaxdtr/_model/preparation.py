@@ -26,6 +26,7 @@ from jaxdtr._model.sample.column_notes import (
     check_patients,
     remarks_on_columns,
 )
+from jaxdtr._model.sample.conditions import check_conditions, gap_notes
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.sample.gaps import (
     check_ineligible_stay,
@@ -63,11 +64,11 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
     settings.missing_values.check_columns(Table(frame))
     frame = blank(frame, settings.missing_values, spare=settings.patient)
     settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
-    settings = attach_chances(settings, frame)
+    settings = replace(attach_chances(settings, frame), lost_early=None)
     spec, sample, exclusions, notes = read_sample(frame, settings)
     settings = _adapted_to(sample, settings)
     _check_sample(settings, spec, sample, frame.index[exclusions.kept])
-    layout = layout_of(settings, spec)
+    layout, notes = layout_of(settings, spec), (*notes, *gap_notes(settings, spec, sample))
     constants, uniform = constants_of(settings), is_uniform(settings, sample)
     standardise = standardise or _standardised_on_host
     try:
@@ -107,16 +108,18 @@ def _check_sample(settings: Settings, spec: ModelSpec, sample: Sample, index: pd
         _check_range(sample, index, settings.weights, np.inf, "Weights cannot be negative")
     for column in settings.known_columns.values():
         _check_range(sample, index, column, 1, "A rate must be at least 0 and below 1")
+    check_conditions(settings, spec, sample, index)
     used = stage_rows(settings, sample, -1, np)
     if not used.any():
         recorded = [f"a recorded {name}" for name in settings.method.requires]
         needs = " and ".join(["a positive weight", *recorded])
         raise InputError(f"No row has {needs}, which the {settings.method.name} method needs.")
     for number, (stage, follow_up) in enumerate(zip(spec.stages, sample.follow_up, strict=True)):
-        given, rows = sample.columns[stage.treatment], stage_rows(settings, sample, number, np)
+        given = sample.columns[stage.treatment]
+        seen = stage_rows(settings, sample, number, np) & ~follow_up.lost
         for group, members in zip(stage.groups, follow_up.eligibility.groups, strict=True):
             where = f"where {group.condition.name}" if group.condition else "in the rows used"
-            if empty := [arm for arm in group.arms if arm not in given[rows & members]]:
+            if empty := [arm for arm in group.arms if arm not in given[seen & members]]:
                 label = spec.arms(number)[empty[0]]
                 raise FitError(
                     f"Treatment {stage.treatment!r} has no patient on {label!r} {where}, and one "
@@ -161,7 +164,7 @@ def _check_range(sample: Sample, index: pd.Index, column: str, above: float, rul
 def _check_rates_are_identified(settings: Settings, patients: Columns, used: np.ndarray) -> None:
     read = ~np.isnan(patients["surrogate"].reshape(len(used), -1)[used])
     compared = (read.sum(axis=1) > 1) | ~np.isnan(patients["outcome"][used])
-    for k, (pair, rates) in enumerate(zip(settings.pairs, settings.rates, strict=True)):
+    for k, (pair, rates) in enumerate(zip(settings.pairs, settings.all_rates, strict=True)):
         has_reading = read[:, k] if len(settings.pairs) > 1 else read.any(axis=1)
         in_table = np.zeros(2) if rates.external is None else rates.external.sum(axis=1)
         unknown = pair.named("constant", "regression")
@@ -211,12 +214,22 @@ def read_sample(
 def _adapted_to(sample: Sample, settings: Settings) -> Settings:
     """The settings, with what only the data can decide."""
     last, measures = sample.follow_up[-1], sample.measures
-    if len(settings.surrogate) > 1:
+    if len(settings.readings) > 1:
         # A second reading may be taken because of the first, and their mean would then be biased.
         is_read = np.array([~np.isnan(measures[name][last.fitted]) for name in settings.surrogate])
         is_complete = is_read[:, is_read.any(axis=0)].all(axis=1)
-        patchy = np.flatnonzero(~is_complete & is_complete.any())
-        settings = replace(settings, patchy_readings=tuple(patchy.tolist()))
+        patchy = np.flatnonzero(~is_complete & is_complete.any()).tolist()
+        patchy += [len(settings.surrogate)] * bool(settings.reference)
+        settings = replace(settings, patchy_readings=tuple(patchy))
+    early = tuple(j for j, stage in enumerate(sample.follow_up[:-1]) if stage.lost.any())
+    if early and settings.pseudo_outcome == "logit" and not settings.has_usual_scale:
+        raise InputError(
+            "Some patients were lost before the last decision, and not_at_random can make their "
+            "failure certain, which has no finite logit. Leave pseudo_outcome out, and the "
+            "probability scale is used."
+        )
+    scale = "probability" if early else settings.pseudo_outcome
+    settings = replace(settings, lost_early=early, pseudo_outcome=scale)
     return settings.learning.adapted_to(settings, sample)
 
 

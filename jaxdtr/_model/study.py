@@ -2,7 +2,7 @@
 
 import operator
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from jaxdtr._data.formulas.terms import fill_inactive
 from jaxdtr._model.matrices.layout import layout_of
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.estimator import extra_parameters
-from jaxdtr._model.options.priors import precision, prior_counts
+from jaxdtr._model.options.priors import Penalty, precision, prior_counts
 from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.sample.conditions import each_patient, known_of_gaps, shifts
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.sample.nuisance import Standardiser, nuisance_models
 from jaxdtr.core._rates import rate_starts
@@ -23,6 +24,7 @@ from jaxdtr.core._study import (
     VALIDATION_NAME,
     Blip,
     Labels,
+    Lost,
     Prior,
     StageData,
     Study,
@@ -46,15 +48,17 @@ class Constants(NamedTuple):
 
 
 def constants_of(settings: Settings) -> Constants:
-    tables = [np.zeros((2, 2)) if r.external is None else r.external for r in settings.rates]
+    tables = [np.zeros((2, 2)) if r.external is None else r.external for r in settings.all_rates]
     penalty = settings.penalty
-    counts = [prior_counts(penalty, pair.kinds) for pair in settings.pairs] if penalty else []
+    counts = np.zeros((len(tables), 2, 2))
+    for k, pair in enumerate(settings.pairs if penalty else ()):
+        counts[k] = prior_counts(cast(Penalty, penalty), pair.kinds, k == len(settings.rates))
     fixed = {k: np.float64(rate) for k, rate in settings.rates_by_name.items() if is_number(rate)}
     return Constants(
         known=fixed,
         external=np.array(tables) if np.any(tables) else None,
         prior_scale=np.float64(penalty.scale) if penalty else None,
-        prior_counts=np.reshape(counts, (-1, 2, 2)) if penalty else None,
+        prior_counts=counts if penalty else None,
         direction=np.float64(settings.direction),
         starts=_starting_values(settings),
     )
@@ -63,17 +67,18 @@ def constants_of(settings: Settings) -> Constants:
 def _starting_values(settings: Settings) -> np.ndarray:
     """The starting values: a row for each attempt, and a column for each predictor."""
     starts = [settings.method.start, *(p.start for p in extra_parameters(settings.method).values())]
-    rates = rate_starts(settings.pairs)
+    starts, rates = starts + [0.0] * len(settings.gaps), rate_starts(settings.pairs)
     return np.hstack([np.tile(np.array(starts, float), (len(rates), 1)), rates])
 
 
 def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[str, AnyArray]:
     """What an estimator's function is given about each patient."""
     blank = xp.full(len(sample.follow_up[0].known), xp.nan)
-    readings = [sample.measures[name] for name in settings.surrogate] or [blank]
+    readings = [sample.measures[name] for name in settings.readings] or [blank]
+    is_exact = settings.outcome is not None and not settings.reference
     return {
         "surrogate": readings[0] if len(readings) == 1 else xp.stack(readings, axis=1),
-        "outcome": blank if settings.outcome is None else sample.measures[settings.outcome],
+        "outcome": sample.measures[settings.outcomes[-1]] if is_exact else blank,
     } | {name: sample.measures[name] for name in settings.method.columns}
 
 
@@ -83,8 +88,8 @@ def row_weights(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray
     if settings.weights:
         weights = xp.nan_to_num(sample.measures[settings.weights])
     if settings.is_validation_only or settings.missing != "by_stage":
-        is_settled = sample.follow_up[-1].is_settled
-        return weights * (_has_required_outcomes(settings, sample, xp) | is_settled)
+        spared = [sample.follow_up[-1].is_settled, *(stage.lost for stage in sample.follow_up)]
+        return weights * reduce(operator.or_, spared, _has_required_outcomes(settings, sample, xp))
     return weights
 
 
@@ -98,7 +103,8 @@ def stage_rows(settings: Settings, sample: Sample, index: int, xp: ArrayModule) 
 def _has_required_outcomes(settings: Settings, sample: Sample, xp: ArrayModule) -> AnyArray:
     patients, everyone = patient_values(settings, sample, xp), sample.follow_up[0].known | True
     firsts = [patients[name].reshape(len(everyone), -1)[:, 0] for name in settings.method.requires]
-    return reduce(operator.and_, [~xp.isnan(values) for values in firsts], everyone)
+    has_all = reduce(operator.and_, [~xp.isnan(values) for values in firsts], everyone)
+    return has_all | sample.follow_up[-1].lost
 
 
 def is_uniform(settings: Settings, sample: Sample) -> bool:
@@ -138,9 +144,18 @@ def build_study(
             None if uniform else xp.asarray(rows[index], float),
             xp.asarray(follow_up.eligibility.settled) if may_be_settled else None,
             xp.asarray(matrices.treatment_free.T) if model.procedure else None,
+            lost=lost_after(index) if index in (settings.lost_early or ()) else None,
         )
 
+    def lost_after(index: int) -> Lost:
+        is_lost = sample.follow_up[index].lost
+        if_zero, if_one = shifts("lost", settings, spec, sample, xp)
+        unseen = is_lost & ~sample.follow_up[index + 1].known
+        return Lost(1.0 * is_lost, 1.0 * unseen, is_lost * (if_one - if_zero))
+
     def extra(name: str) -> Design | None:
+        if name in model.gaps:
+            return stages[-1].design
         if name not in terms:
             return None
         matrix = terms[name].matrix(sample.columns, spec.codings, used, xp)
@@ -158,6 +173,8 @@ def build_study(
 
     def leeway(name: str, design: Design | None, mean: AnyArray) -> AnyArray:
         ones = xp.ones(len(mean))
+        if name in model.gaps:  # A vague model of a gap is no sign of another peak.
+            return np.inf * ones
         if name not in model.rates_named("regression"):
             return ones
         return ones + _has_groups_alone(design, last_weights, xp) * (_GROUPED_LEEWAY - 1.0)
@@ -171,9 +188,10 @@ def build_study(
         for design in (outcome_design or stages[-1].design, *extras)
     ]
     starts = [xp.outer(constants.starts[:, k], mean) for k, mean in enumerate(means)]
-    by_patient: dict[str, Any] = {
-        k: fill_inactive(sample.measures[c], used, xp) for k, c in settings.known_columns.items()
-    }
+    by_patient: dict[str, Any] = {k: sample.measures[c] for k, c in settings.known_columns.items()}
+    for name in settings.conditions.keys() & settings.rates_by_name.keys():
+        by_patient[name] = each_patient(settings.rates_by_name[name], 0.0, spec, sample, xp)
+    by_patient = {name: fill_inactive(rates, used, xp) for name, rates in by_patient.items()}
     clusters = sample.clusters
     nuisance = {
         each.name: each.for_core(weights, standardise)
@@ -196,7 +214,7 @@ def build_study(
             for k, v in patient_values(settings, sample, xp).items()
         },
         known=known,
-        known_by_patient=by_patient,
+        known_by_patient=by_patient | known_of_gaps(settings, spec, sample, xp),
         counts=xp.ones(len(weights)),
         weights=weights,
         clusters=None if clusters is None else xp.asarray(clusters, xp.int32),
@@ -225,7 +243,7 @@ def _has_groups_alone(design: Any, weights: AnyArray, xp: ArrayModule) -> AnyArr
 
 def _prior(settings: Settings, constants: Constants, means: list[Any], xp: ArrayModule) -> Prior:
     model = settings.model
-    penalised = [LINEAR, *model.rates_named("regression")]
+    penalised = [LINEAR, *model.gaps, *model.rates_named("regression")]
     rows = [
         [
             precision(constants.prior_scale, mean, xp)

@@ -35,6 +35,7 @@ from jaxdtr._inference.value import named_regimes, value_table
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.method import Method
+from jaxdtr._model.options.not_at_random import NotAtRandom
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.stage import Stage
@@ -532,6 +533,8 @@ def fit(
     validation_chance: Any = None,
     learning: str = "q_learning",
     propensity: Any = None,
+    reference: Rates | None = None,
+    not_at_random: NotAtRandom | None = None,
 ) -> Fit:
     """Estimate a dynamic treatment regime, correcting for outcome misclassification.
 
@@ -598,6 +601,12 @@ def fit(
     propensity : optional
         For G-estimation, as in `Fit.value`: a formula, or the known chance, for all stages or in a
         list by stage. The default is a logistic model on the stage's own terms.
+    reference : Rates, optional
+        How the test behind `outcome` errs, if it does: two known rates, or another study's table.
+        The likelihood takes its errors to be independent of the surrogate's, given the truth. The
+        design-based method does not.
+    not_at_random : NotAtRandom, optional
+        How being lost, and refusing a sample, depend on the true outcome. By default they do not.
 
     Returns
     -------

@@ -312,6 +312,8 @@ class Given:
     def information(self, parameters: Parameters) -> Matrix:
         return self.covariance
 
+    meat = information
+
     def bread(self, solution: Solution) -> Matrix:
         return solution.inverse_hessian
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdtr.core._arrays import xp
 from jaxdtr.core._equations import Equations, Outside
+from jaxdtr.core._gaps import given_gaps
 from jaxdtr.core._likelihood import log_chance_of_record, logistic
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._study import LINEAR, Model, PatientModel, Study
@@ -43,11 +44,18 @@ class OutcomeModel:
     model: Model
     study: Study
 
-    def equations(self, weights: PerPatient) -> Equations:
+    def patients(self, weights: PerPatient) -> PatientSum:
         study, model = self.study, self.model
         rows = (study.patients, study.known | study.known_by_patient)
         function = partial(_patient, model.of_patient)
-        patients = PatientSum(function, study.designs, rows, weights, model.is_likelihood)
+        return PatientSum(function, study.designs, rows, weights, model.is_likelihood)
+
+    def chance_given_record(self, at: Predictors) -> PerPatient:
+        """``P(Y = 1)`` given all that was recorded. The score is that, less the prior chance."""
+        return logistic(at[0]) + self.patients(self.study.weights).residuals(at)[0]
+
+    def equations(self, weights: PerPatient) -> Equations:
+        study, patients = self.study, self.patients(weights)
         tables = [t for t in (study.external, study.prior and study.prior.counts) if t is not None]
         outside = self._outside(sum(tables[1:], tables[0])) if tables else None
         return Equations(patients, outside, study.starts[0])
@@ -101,7 +109,11 @@ class OutcomeModel:
 
 def _patient(model: PatientModel, at: Predictors, row: Any) -> Any:
     patient, known = row
-    result = model.function(model.natural(known | model.named(at)), patient)
+    values = known | model.named(at)
+    if model.gaps:
+        moved, of_gaps = given_gaps(model.gaps, values[LINEAR], values)
+        return model.function(model.natural(values | {LINEAR: moved}), patient) + of_gaps
+    result = model.function(model.natural(values), patient)
     if model.is_likelihood:
         return result
     return tuple(jnp.asarray(result[name], at[0].dtype) for name in model.names)

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdtr.core._arrays import xp
 from jaxdtr.core._solvers.linalg import small_product
-from jaxdtr.core._study import OUTCOME, StageData, Study, part_name, stage_name
+from jaxdtr.core._study import OUTCOME, REFERENCE, StageData, Study, part_name, stage_name
 from jaxdtr.core._tuning.design import combine
 from jaxdtr.core._tuning.patient_sums import Designs, spans
 from jaxdtr.core._types import Matrix, Parameters, Stacked
@@ -86,12 +86,20 @@ def predictors_of(study: Study, name: str) -> Any:
     """The predictors of a stage, of the outcome model or of a part of a nuisance model."""
     if name == OUTCOME:
         return design_predictors(study.designs)
+    if name == REFERENCE:
+        return design_predictors([None, None])
     for model, parts in study.nuisance.items():
         for k, part in enumerate(parts):
             if name == part_name(model, k):
                 return design_predictors(part.designs)
     stages = {stage_name(index): stage for index, stage in enumerate(study.stages)}
-    return stage_predictors(stages[name])
+    stage = stages[stage_of(name)]
+    return stage_predictors(stage) if name in stages else design_predictors([stage.design])
+
+
+def stage_of(name: str) -> str:
+    """The name of the stage that a block serves, such as that of its stayers."""
+    return name.partition(".")[0]
 
 
 def owner_of(study: Study, roots: Mapping[str, Any], name: str) -> str:

@@ -132,7 +132,8 @@ def covariance(
     so its information is its score's variance.
     """
     roots = {name: block.parameters for name, block in stack.items()}
-    blocks = [block for block in blocks if block.name in moves and block.name != trusted]
+    summed = [name for name in moves if name != trusted and stack[name].equations.terms]
+    blocks = [block for block in blocks if block.name in summed]
     total: Any = 0
     if blocks:
         bread = xp.concatenate([moves[block.name] for block in blocks], axis=1)
@@ -179,6 +180,7 @@ def influence(study: Study, stack: Stack, name: str) -> Stacked:
                 patients += term.at(move) * residual[None, :]
         if evidence := block.equations.outside:
             outside.append(move @ evidence.cell_scores(block.parameters))
+        if evidence and block.equations.terms:
             # A block with a prior has the first part of the outcome model's, and so shares it.
             by_prior += move @ xp.eye(move.shape[1], by_prior.shape[1])
     if study.prior is not None:

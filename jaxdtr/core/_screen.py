@@ -29,7 +29,8 @@ def screen(model: Model, study: Study) -> Iterator[Finding]:
     surrogate = study.patients["surrogate"]
     readings = [surrogate] if surrogate.ndim == 1 else list(surrogate.T)
     pairs = [index if len(model.pairs) > 1 else 0 for index in range(len(readings))]
-    for index, reading in enumerate(readings):
+    # A reference test may have gone to a chosen few, whose results say little of its rates.
+    for index, reading in enumerate(readings[: len(readings) - model.has_reference]):
         yield from _screen_reading(model, study, pairs[index], index, reading)
     # A reading that never errs in one direction rules a truth out, and two can rule out both.
     known = study.known | study.known_by_patient
@@ -53,6 +54,7 @@ def _screen_reading(
 ) -> Iterator[Finding]:
     pair = model.pairs[pair_index]
     weights, truth = study.weights_at(-1), study.patients["outcome"]
+    checked = study.readings[-1] if model.has_reference else truth
     known = study.known | study.known_by_patient
     gamma10, gamma01 = (known.get(name) for name in pair.names)
     if gamma10 is not None and gamma01 is not None:
@@ -60,7 +62,7 @@ def _screen_reading(
         yield Finding(Status.RATES_SUM_TO_ONE, too_large, index, {})
 
     def count(true: int, read: int) -> Any:
-        total = (weights * ((truth == true) & (reading == read))).sum()
+        total = (weights * ((checked == true) & (reading == read))).sum()
         return total if study.external is None else total + study.external[pair_index, true, read]
 
     # Choosing whom to verify by their reading biases the table's error rates, but not its odds

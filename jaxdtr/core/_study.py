@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdtr.core._arrays import xp
+from jaxdtr.core._gaps import PREFIX
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
 from jaxdtr.core._tuning.design import Design, map_columns
 from jaxdtr.core._tuning.patient_sums import widths
@@ -19,10 +20,15 @@ LINEAR = "linear"
 OUTCOME = "outcome"  # the name of the outcome model's block
 VALIDATED_SHARE = "share validated"  # among a study's known numbers
 VALIDATION_NAME = "validation"
+REFERENCE = "reference"  # the block of a reference test's rates, as another study gives them
 
 
 def stage_name(index: int) -> str:
     return f"stage{index + 1}"
+
+
+def stayers_name(index: int) -> str:
+    return f"{stage_name(index)}.stayers"
 
 
 def part_name(name: str, part: int) -> str:
@@ -77,7 +83,8 @@ class Learning(NamedTuple):
 class PatientModel:
     """One patient's log-likelihood or estimating function, ``function(parameters, patient)``.
 
-    `names` lists its predictors: `LINEAR`, then the estimator's own, then the estimated rates.
+    `names` lists its predictors: `LINEAR`, then the estimator's own, then those of any gaps that
+    are not at random, then the estimated rates.
     """
 
     function: Callable[[dict[str, Array], dict[str, Array]], Any]
@@ -88,6 +95,15 @@ class PatientModel:
     @property
     def estimated_rates(self) -> list[str]:
         return self.rates_named("constant", "regression")
+
+    @property
+    def gaps(self) -> list[str]:
+        return [name for name in self.names if name.startswith(PREFIX)]
+
+    @property
+    def reported_names(self) -> list[str]:
+        """The predictors whose coefficients are reported after those of the stages."""
+        return [k for k in self.names[1:] if k not in (*self.rates_named("constant"), *self.gaps)]
 
     @property
     def has_varying_rates(self) -> bool:
@@ -129,6 +145,7 @@ class Model(PatientModel):
     weighs_dropout: bool = False
     solver: Any = "newton"
     patchy_readings: tuple[int, ...] = ()  # which the rescaled outcome leaves out
+    has_reference: bool = False  # The last reading is the reference test, which errs too.
     takes_float32: bool = False  # A user's function may not.
     procedure: Any = None
 
@@ -159,15 +176,27 @@ class Blip(NamedTuple):
     contrasts: Stacked
 
 
+class Lost(NamedTuple):
+    """Those who were lost between a decision and the next, and not at random.
+
+    `rows` marks them all, and `unseen` those of them who lack the next stage's history. `shift` is
+    the log of their odds of the outcome over those of like patients who stayed.
+    """
+
+    rows: PerPatient
+    unseen: PerPatient
+    shift: PerPatient
+
+
 class StageData(NamedTuple):
     """One stage. The design's last columns are each group's contrasts times its tailoring columns.
 
     `fitted` is 1 for those in this stage's equations, and None if that is everyone. `settled` is
     the outcome of those for whom it is certain by this stage, and NaN for the others.
 
-    The last two serve a user's method. `treatment_free` has those columns in the user's units.
-    With a `gain` of (slope, offset), the previous stage regresses ``slope * best blip + offset`` in
-    place of the best blip.
+    `treatment_free` and `gain` serve a user's method. The first has those columns in the user's
+    units. With a `gain` of (slope, offset), the previous stage regresses
+    ``slope * best blip + offset`` in place of the best blip.
     """
 
     design: Design
@@ -176,6 +205,7 @@ class StageData(NamedTuple):
     settled: PerPatient | None = None
     treatment_free: Stacked | None = None
     gain: tuple[PerPatient, PerPatient] | None = None
+    lost: Lost | None = None
 
 
 class Nuisance(NamedTuple):

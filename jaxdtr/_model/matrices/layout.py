@@ -97,9 +97,8 @@ def layout_of(settings: Settings, spec: ModelSpec) -> Layout:
         free, blip = spec.term_names(index)
         entries += [Entry(index + 1, "treatment_free", name, scale=scale) for name in free]
         entries += [Entry(index + 1, "blip", name, scale=scale) for name in blip]
-    for name in model.names[1:]:
-        if name not in model.rates_named("constant"):
-            entries += [Entry(0, name, t) for t in (terms[name].names if name in terms else [""])]
+    for name in model.reported_names:
+        entries += [Entry(0, name, t) for t in (terms[name].names if name in terms else [""])]
     fixed = model.rates_named("fixed", "per_patient")
     entries += [Entry(0, "rate", name, name in fixed) for p in model.pairs for name in p.names]
     return Layout(entries)

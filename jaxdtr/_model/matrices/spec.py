@@ -152,12 +152,14 @@ class ModelSpec:
 
     `others` has the terms of rates, of an estimator's parameters and of nuisance models, by name.
     `kept` has, for each nuisance model, the independent columns of each of its designs.
+    `conditions` are those of the options that are given by condition, by their text.
     """
 
     codings: dict[str, Coding]
     stages: tuple[StageSpec, ...]
     others: dict[str, Terms] = field(default_factory=dict)
     kept: dict[str, tuple[tuple[int, ...], ...]] = field(default_factory=dict)
+    conditions: dict[str, Expression] = field(default_factory=dict)
 
     @property
     def expressions(self) -> list[Expression]:

@@ -134,10 +134,11 @@ def describe_penalty(penalty: Penalty | None) -> Any:
     return SMALL_TRIAL if isinstance(penalty, SmallTrial) else penalty and asdict(penalty)
 
 
-def prior_counts(penalty: Penalty, kinds: Sequence[str]) -> np.ndarray:
+def prior_counts(penalty: Penalty, kinds: Sequence[str], is_reference: bool) -> np.ndarray:
     """The Beta priors of rates of these `kinds`, as an equivalent (truth, reading) table."""
     usual = _OFF_ZERO if isinstance(penalty, SmallTrial) else _FLAT
-    priors = zip((penalty.gamma10, penalty.gamma01), kinds, strict=True)
+    given = (None, None) if is_reference else (penalty.gamma10, penalty.gamma01)
+    priors = zip(given, kinds, strict=True)
     first, second = (prior or usual if kind == "constant" else _FLAT for prior, kind in priors)
     return np.array([[first.b, first.a], [second.a, second.b]], float) - 1
 

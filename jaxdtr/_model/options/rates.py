@@ -15,6 +15,7 @@ from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.numeric import outcomes
 from jaxdtr._data.columns.values import Values, plain
+from jaxdtr._model.options.not_at_random import by_condition
 from jaxdtr.core._rates import RATE_NAMES, RateKind, RatePair
 
 _CELLS = ("true_negative", "false_positive", "false_negative", "true_positive")
@@ -40,10 +41,11 @@ class Rates:
 
     Parameters
     ----------
-    gamma10, gamma01 : float, str, Known or array, optional
+    gamma10, gamma01 : float, str, Known, array or dict, optional
         ``P(Y* = 1 | Y = 0)`` and ``P(Y* = 0 | Y = 1)``. A number is fixed, and may be 0. A formula
         makes the rate depend on covariates or treatments. ``Known("column")``, or an array with a
-        value for each row, gives each patient a known rate.
+        value for each row, gives each patient a known rate. So does a dict by condition, such as
+        ``{"a == 'A'": 0.05, "a == 'B'": 0.15}``.
     specificity, sensitivity : float, str or array, optional
         The same as ``1 - gamma10`` and ``1 - gamma01``.
     external : 2 x 2 counts, optional
@@ -101,6 +103,8 @@ class Rates:
 def _complement(name: str, value: Any) -> Any:
     if isinstance(value, str):
         return value
+    if isinstance(value, Mapping):
+        return {condition: _complement(name, each) for condition, each in value.items()}
     if isinstance(value, Known) or (is_number(value) and not 0 < value <= 1):
         raise InputError(f"{name} must be a proportion above 0, a formula or an array: {value!r}.")
     return round(1 - value, 15) if is_number(value) else np.subtract(1, value)
@@ -110,8 +114,14 @@ def _checked(name: str, rate: Any) -> Any:
     if isinstance(rate, str):
         refuse_quoted_number(name, rate)
         return None if rate.strip() == "1" else rate
+    if isinstance(rate, Mapping):
+        return {text: _proportion(name, each) for text, each in by_condition(name, rate).items()}
     if rate is None or isinstance(rate, Known) or np.ndim(rate) == 1:
         return rate
+    return _proportion(name, rate)
+
+
+def _proportion(name: str, rate: Any) -> float:
     if not is_number(rate) or not 0 <= rate < 1:
         raise InputError(f"{name} must be a proportion, at least 0 and below 1, not {rate!r}.")
     return float(rate)
@@ -146,12 +156,10 @@ def for_readings(rates: Any, readings: Sequence[str]) -> tuple[Rates, ...]:
     return tuple(rates)
 
 
-def pairs_of(rates: Sequence[Rates], readings: Sequence[str]) -> tuple[RatePair, ...]:
-    suffixes = [""] if len(rates) == 1 else [f"[{reading}]" for reading in readings]
-    return tuple(
-        RatePair((f"gamma10{suffix}", f"gamma01{suffix}"), kinds(each))
-        for each, suffix in zip(rates, suffixes, strict=False)
-    )
+def pair_of(rates: Rates, reading: str | None) -> RatePair:
+    """The rates as the core takes them, named after any `reading` that has them to itself."""
+    suffix = "" if reading is None else f"[{reading}]"
+    return RatePair((f"gamma10{suffix}", f"gamma01{suffix}"), kinds(rates))
 
 
 def attach_arrays(frame: pd.DataFrame, rates: tuple[Rates, ...]) -> tuple[Rates, ...]:

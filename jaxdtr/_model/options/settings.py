@@ -14,15 +14,18 @@ from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.table import MissingValues, Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._model.options.estimator import Correction, Learner, extra_parameters
+from jaxdtr._model.options.not_at_random import ByCondition, NotAtRandom, gaps
 from jaxdtr._model.options.priors import Penalty, describe_penalty
-from jaxdtr._model.options.rates import Known, Rates, by_labels, pairs_of
+from jaxdtr._model.options.rates import Known, Rates, by_labels, pair_of
 from jaxdtr._model.options.stage import Stage, describe_stage
-from jaxdtr.core._estimators.corrected_outcomes import RESCALED, TRUE
+from jaxdtr.core._estimators.corrected_outcomes import EXPECTED, RESCALED, TRUE
+from jaxdtr.core._gaps import PREFIX
 from jaxdtr.core._rates import RatePair
 from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, propensity_name, staying_name
 
 # The settings that are not options of `fit`.
 _INTERNAL = ("is_for_value", "models_validation", "patchy_readings", "varies_rates")
+_INTERNAL += ("lost_early", "has_usual_scale")
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,10 @@ class Settings(PicklesFunctions):
     learning: Learner = field(kw_only=True)
     propensity: tuple[Any, ...] = ()
     validation_chance: Any = None
+    reference: Rates | None = None
+    not_at_random: NotAtRandom | None = None
+    lost_early: tuple[int, ...] | None = None  # the stages after which some were lost for a reason
+    has_usual_scale: bool = True  # The user left `pseudo_outcome` to be chosen.
     models_validation: bool = False  # The study has each patient's chance of validation.
     patchy_readings: tuple[int, ...] = ()  # readings that some lack, if another is complete
     is_for_value: bool = False  # Everyone who entered is kept, with their chances of staying.
@@ -56,13 +63,38 @@ class Settings(PicklesFunctions):
 
     @property
     def pairs(self) -> tuple[RatePair, ...]:
-        return pairs_of(self.rates, self.surrogate)
+        """The rates of the readings, and then of any reference test that errs."""
+        named = list(self.surrogate) if self.rates[1:] else [None] * len(self.rates)
+        return tuple(map(pair_of, self.all_rates, [*named, self.outcome]))
+
+    @property
+    def all_rates(self) -> tuple[Rates, ...]:
+        return (*self.rates, *filter(None, [self.reference]))
+
+    @property
+    def readings(self) -> tuple[str, ...]:
+        """The columns that err. To the core, a reference test that errs is one more reading."""
+        return self.outcomes if self.reference else self.surrogate
+
+    @property
+    def gaps(self) -> dict[str, ByCondition]:
+        """The odds ratios of the gaps that are not at random, and that bear on this method."""
+        uses_samples = self.surrogate and not self.method.ignores_errors
+        return {k: v for k, v in gaps(self.not_at_random).items() if k == "lost" or uses_samples}
+
+    @property
+    def conditions(self) -> dict[str, list[str]]:
+        """The conditions in each option that is given by condition."""
+        given = self.rates_by_name | self.gaps
+        if self.not_at_random and "refused" in given:
+            given["asked"] = {self.not_at_random.asked: True}
+        return {name: list(each) for name, each in given.items() if isinstance(each, Mapping)}
 
     @property
     def rates_by_name(self) -> dict[str, Any]:
         """What the user gave for each rate."""
         names = [name for pair in self.pairs for name in pair.names]
-        given = [rate for rates in self.rates for rate in (rates.gamma10, rates.gamma01)]
+        given = [rate for rates in self.all_rates for rate in (rates.gamma10, rates.gamma01)]
         return dict(zip(names, given, strict=True))
 
     @property
@@ -75,7 +107,8 @@ class Settings(PicklesFunctions):
 
     @property
     def rates_fixed_at_zero(self) -> list[str]:
-        return [name for name, rate in self.rates_by_name.items() if is_number(rate) and rate == 0]
+        own = list(self.rates_by_name.items())[: 2 * len(self.rates)]
+        return [name for name, rate in own if is_number(rate) and rate == 0]
 
     @property
     def sure_readings(self) -> list[tuple[str, int]]:
@@ -92,14 +125,15 @@ class Settings(PicklesFunctions):
     def model(self) -> Model:
         method, pairs, learning = self.method, self.pairs, self.learning.equations
         estimated = [name for pair in pairs for name in pair.named("constant", "regression")]
+        usual = method.corrected_outcome or (RESCALED if self.rates else TRUE)
         return Model(
             function=method.log_likelihood or method.estimating_function,  # type: ignore[arg-type]
             is_likelihood=method.log_likelihood is not None,
-            names=(LINEAR, *method.parameters, *estimated),
+            names=(LINEAR, *method.parameters, *(PREFIX + gap for gap in self.gaps), *estimated),
             pairs=pairs,
             probability=method.probability,
             learning=learning,
-            corrected_outcome=method.corrected_outcome or (RESCALED if self.rates else TRUE),
+            corrected_outcome=EXPECTED if self.gaps else usual,
             last_stage=method.last_stage,
             is_mean_only=not (learning.models_outcome or method.rests_on_validation),
             fractional=self.pseudo_outcome == "probability",
@@ -108,6 +142,7 @@ class Settings(PicklesFunctions):
             weighs_dropout=bool(self.dropout),
             solver=self.solver,
             patchy_readings=self.patchy_readings,
+            has_reference=self.reference is not None,
             takes_float32=method.is_built_in,
             procedure=method.procedure,
         )
@@ -185,6 +220,8 @@ class Settings(PicklesFunctions):
             "surrogate": list(self.surrogate),
             "method": self.method.name,
             "rates": [_describe_rates(rates) for rates in self.rates],
+            "reference": self.reference and _describe_rates(self.reference),
+            "not_at_random": self.not_at_random and asdict(self.not_at_random),
             "penalty": describe_penalty(self.penalty),
             "positive": label_of(self.positive),
             "missing_values": self.missing_values.described(),
@@ -202,14 +239,14 @@ def _describe_rates(rates: Rates) -> dict[str, Any]:
 
 def read_external(settings: Settings, frame: pd.DataFrame) -> Settings:
     """The settings, with each labelled external table turned into (truth, reading) counts."""
-    table, rates = Table(frame), list(settings.rates)
+    table, rates, count = Table(frame), list(settings.all_rates), len(settings.rates)
     for k, each in enumerate(rates):
         if isinstance(each.external, pd.DataFrame):
-            truth = None if settings.outcome is None else table[settings.outcome]
-            reading = table[settings.surrogate[k]]
+            truth = None if settings.outcome is None or k == count else table[settings.outcome]
+            reading = table[settings.readings[k]]
             counts = by_labels(each.external, truth, reading, settings.positive)
             rates[k] = replace(each, external=counts)
-    return replace(settings, rates=tuple(rates))
+    return replace(settings, rates=tuple(rates[:count]), reference=settings.reference and rates[-1])
 
 
 def _by_stage(name: str, given: Any, stages: int) -> tuple[Any, ...]:

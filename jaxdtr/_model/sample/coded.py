@@ -75,6 +75,8 @@ class CodedTable:
             for k, text in (settings.formulas | settings.nuisance).items()
             if isinstance(text, str)
         }
+        texts = [text for each in settings.conditions.values() for text in each]
+        self.conditions = {text: self._condition(text) for text in texts}
         self._check_roles()
         self.everyone = np.ones(len(table.frame), bool)
         self.measures = outcomes({n: table[n] for n in settings.outcomes}, settings.positive)
@@ -97,12 +99,11 @@ class CodedTable:
     def sample(self) -> Sample:
         return Sample(self.columns, self.measures, self.clusters, self.follow_up)
 
+    def _condition(self, text: str) -> Expression:
+        return Expression.parse(f"`{text}`" if text in self.table else text, self.table)
+
     def _parse(self, stage: Stage) -> ParsedStage:
-        table = self.table
-
-        def condition(text: str) -> Expression:
-            return Expression.parse(f"`{text}`" if text in table else text, table)
-
+        table, condition = self.table, self._condition
         return ParsedStage(
             table.name(stage.treatment),
             stage.treated,
@@ -139,6 +140,10 @@ class CodedTable:
                     _refuse(f"The formula for {name}", formula.expressions, future, "not yet given")
             if not stage.blip.terms:
                 raise InputError(f"{where} has an empty blip. Use '1' for no tailoring.")
+        for name, texts in self.settings.conditions.items():
+            # Who was asked may depend on the readings, but nothing may on the verified outcome.
+            barred = self.outcomes[-1:] if name == "asked" else self.outcomes
+            _refuse(name, [self.conditions[text] for text in texts], barred, "an outcome")
         for name, formula in self.formulas.items():
             if name != VALIDATION_NAME:
                 _refuse(f"The formula for {name}", formula.expressions, self.outcomes, "an outcome")
@@ -151,9 +156,11 @@ class CodedTable:
     def _read_covariates(self) -> None:
         parts: list[ParsedStage | Formula] = [*self.stages, *self.formulas.values()]
         expressions = self.expressions = [each for part in parts for each in part.expressions]
+        expressions += self.conditions.values()
         self.categories = {name for e in expressions for name in e.categories}
         valued = {name for e in expressions for name in e.valued}
-        flags = {c.columns[0] for s in self.stages for c in s.conditions if c.is_column}
+        conditions = [*(c for s in self.stages for c in s.conditions), *self.conditions.values()]
+        flags = {c.columns[0] for c in conditions if c.is_column}
         for name in dict.fromkeys(name for e in expressions for name in e.columns):
             if name in self.treatments:
                 continue
@@ -206,7 +213,7 @@ class CodedTable:
         for condition, value in stage.settled:
             meets = condition.holds(self.columns, self.codings, np) == 1
             rivals = {"another condition": eligibility.settled == 1 - value}
-            if outcome is not None:
+            if outcome is not None and not self.settings.reference:
                 rivals[f"column {outcome!r}"] = self.measures[outcome] == 1 - value
             for name, sure in self.settings.sure_readings:
                 read = self.measures[name][meets & ~np.isnan(self.measures[name])]
@@ -250,12 +257,13 @@ class CodedTable:
     def _unseen_levels(self) -> Iterator[tuple[str, np.ndarray]]:
         for stage, follow_up in zip(self.stages, self.follow_up, strict=True):
             rows = follow_up.known & follow_up.eligibility.eligible & self.weighted
+            informative = rows & follow_up.fitted & ~follow_up.lost
             for each in (*stage.treatment_free.expressions, *stage.blip.expressions):
                 name = each.columns[0]
                 is_category = each.levels(self.codings) is not None or each.is_declared_category
-                if is_category and each.is_column and (rows & follow_up.fitted).any():
+                if is_category and each.is_column and informative.any():
                     values = self.columns[name]
-                    seen = np.unique(values[rows & follow_up.fitted])
+                    seen = np.unique(values[informative])
                     if (lost := rows & ~np.isin(values, seen) & ~np.isnan(values)).any():
                         yield name, lost
 

@@ -26,7 +26,8 @@ class FollowUp(NamedTuple):
     treatment too. `followed` have been recorded without a gap up to here, and `stayed` have the
     next step recorded as well.
 
-    `fitted` is not in that chain: it marks those whom the stage's equations use.
+    `fitted` is not in that chain: it marks those whom the stage's equations use. Those
+    who were `lost` after this decision, and not at random, count as having stayed.
     """
 
     eligibility: Eligibility
@@ -35,6 +36,7 @@ class FollowUp(NamedTuple):
     followed: AnyArray
     stayed: AnyArray
     fitted: AnyArray
+    lost: AnyArray
 
     @property
     def is_settled(self) -> AnyArray:
@@ -94,20 +96,28 @@ def follow_up_of(
     is_settled = [eligibility.is_settled for eligibility in eligibilities]
     recorded = _has_any(settings.outcomes, values, xp)
     absent[settings.outcomes[0]] = ~recorded & ~is_settled[-1]
-    finished = recorded & having((name, ~is_settled[-1]) for name in needs.outcome)
+    is_gone = ~recorded & ("lost" in settings.gaps)
+    finished = (recorded | is_gone) & having((name, ~is_settled[-1]) for name in needs.outcome)
     if needs.validation:
         is_open = ~is_settled[-1] & can_be_misread(settings, values, xp)
         finished &= having((name, is_open) for name in needs.validation)
+    lost = [is_gone & decided[-1] & finished]
+    for j in reversed(range(len(stages) - 1)):
+        is_gone &= ~(decided[j + 1] & eligibilities[j + 1].eligible)
+        has_left = is_gone & decided[j] & xp.isnan(values[stages[j + 1].treatment])
+        lost.insert(0, has_left & (settings.lost_early is None or j in settings.lost_early))
+    absent = {name: rows & ~reduce(operator.or_, lost) for name, rows in absent.items()}
     is_whole = ~reduce(operator.or_, absent.values())
     allowed = basics if settings.missing == "by_stage" else is_whole
     follow_up, followed = [], allowed
     for j, eligibility in enumerate(eligibilities):
         is_last, followed = j == len(stages) - 1, followed & modelled[j]
-        stayed = followed & (finished if is_last else modelled[j + 1] | is_settled[j + 1])
-        has_target = finished if is_last else known[j + 1] | is_settled[j + 1]
+        stayed = followed & (finished if is_last else modelled[j + 1] | is_settled[j + 1] | lost[j])
+        has_target = finished if is_last else known[j + 1] | is_settled[j + 1] | lost[j]
         fitted = stayed if settings.dropout else allowed & decided[j] & has_target
         is_known, is_decided = known[j] & allowed, decided[j] & allowed
-        follow_up.append(FollowUp(eligibility, is_known, is_decided, followed, stayed, fitted))
+        chain = is_known, is_decided, followed, stayed
+        follow_up.append(FollowUp(eligibility, *chain, fitted, lost[j] & fitted))
         followed = stayed
     return tuple(follow_up), absent
 

@@ -175,7 +175,7 @@ class SpecLearner(TermLearner):
         for model in models:
             matrix, responses = model.matrix(), model.responses()
             kept[model.name] = tuple(self._independent(matrix, rows) for rows, _ in responses)
-        return replace(spec, kept=kept)
+        return replace(spec, kept=kept, conditions=coded.conditions)
 
     def _independent(self, matrix: np.ndarray, rows: np.ndarray) -> tuple[int, ...]:
         rows = rows & self._coded.weighted

@@ -4,17 +4,23 @@ These numbers are not bounded by 0 and 1, and clipping them would bias their mea
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
+from jax import Array
 
 from jaxdtr.core._arrays import xp
+from jaxdtr.core._blocks import Block
+from jaxdtr.core._equations import Given
 from jaxdtr.core._estimators.nuisance import inverse_chance
 from jaxdtr.core._likelihood import chance_given_readings
-from jaxdtr.core._outcome import link, natural_parameters, rates_by_reading
+from jaxdtr.core._outcome import OutcomeModel, link, natural_parameters, rates_by_reading
 from jaxdtr.core._predictors import Fitted
 from jaxdtr.core._study import (
     LINEAR,
     OUTCOME,
+    REFERENCE,
     VALIDATION_NAME,
     CorrectedOutcome,
     Model,
@@ -23,8 +29,34 @@ from jaxdtr.core._study import (
 from jaxdtr.core._types import PerPatient
 
 
+def reference_blocks(model: Model, study: Study) -> list[Block]:
+    """A block for the reference test's rates, if they are to come from another study's table alone.
+
+    The outcome model has them too, but there they also rest on that model's being right.
+    """
+    is_estimated = model.has_reference and model.pairs[-1].named("constant")
+    is_needed = is_estimated and model.corrected_outcome.uses_validation
+    return [Block(REFERENCE, partial(_tabled_rates, model))] if is_needed else []
+
+
+def _tabled_rates(model: Model, study: Study, _: Fitted) -> Given:
+    table = cast(Array, study.external)[-1] + (0 if study.prior is None else study.prior.counts[-1])
+    sizes, names = xp.maximum(table.sum(axis=1), 1), model.pairs[-1].names
+    rates = xp.stack([study.known.get(names[y], table[y, 1 - y] / sizes[y]) for y in (0, 1)])
+    is_estimated = np.array([name not in study.known for name in names])
+    return Given(rates, xp.diag(is_estimated * rates * (1 - rates) / sizes))
+
+
 def _true(model: Model, study: Study, fitted: Fitted) -> PerPatient:
-    return xp.nan_to_num(study.patients["outcome"])
+    """The verified outcome, rescaled by the reference test's rates if that errs too."""
+    if not model.has_reference:
+        return xp.nan_to_num(study.patients["outcome"])
+    if reference_blocks(model, study):
+        passes, fails = fitted[REFERENCE]
+    else:
+        natural = natural_parameters(model, study, fitted[OUTCOME])
+        passes, fails = (rates[-1] for rates in rates_by_reading(natural))
+    return (xp.nan_to_num(study.readings[-1]) - passes) / (1 - passes - fails)
 
 
 def _recorded(model: Model, study: Study, fitted: Fitted) -> PerPatient:
@@ -50,18 +82,25 @@ def _rescaled(model: Model, study: Study, fitted: Fitted) -> PerPatient:
 def _augmented(model: Model, study: Study, fitted: Fitted) -> PerPatient:
     """The outcome model's prediction, plus its inverse-probability-weighted error if validated."""
     natural, truth = natural_parameters(model, study, fitted[OUTCOME]), study.patients["outcome"]
-    expected = link(model, natural[LINEAR])
+    expected, own = link(model, natural[LINEAR]), slice(-1 if model.has_reference else None)
     if model.pairs:
-        gamma10, gamma01 = rates_by_reading(natural)
-        expected = chance_given_readings(expected, gamma10, gamma01, study.readings, xp)
-    error = xp.where(xp.isnan(truth), 0.0, xp.nan_to_num(truth) - expected)
+        gamma10, gamma01 = (rates[own] for rates in rates_by_reading(natural))
+        expected = chance_given_readings(expected, gamma10, gamma01, study.readings[own], xp)
+    if model.has_reference:  # Where the outcome is certain, a test that errs adds only noise.
+        truth = xp.where((expected == 0) | (expected == 1), xp.nan, study.readings[-1])
+    error = xp.where(xp.isnan(truth), 0.0, _true(model, study, fitted) - expected)
     return expected + inverse_chance(study, fitted, VALIDATION_NAME) * error
+
+
+def _expected(model: Model, study: Study, fitted: Fitted) -> PerPatient:
+    return OutcomeModel(model, study).chance_given_record(fitted[OUTCOME])
 
 
 TRUE = CorrectedOutcome(_true)
 RECORDED = CorrectedOutcome(_recorded, "no misclassification")
 RESCALED = CorrectedOutcome(_rescaled, "known rates")
 AUGMENTED = CorrectedOutcome(_augmented, "chances of validation", uses_validation=True)
+EXPECTED = CorrectedOutcome(_expected, "last outcome model; odds ratios of the gaps")
 
 
 def corrected_outcome(model: Model, study: Study, fitted: Fitted) -> PerPatient:

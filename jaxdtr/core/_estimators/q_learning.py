@@ -16,6 +16,7 @@ from jaxdtr.core._estimators.stages import (
     stage_weights,
     treatment_free,
 )
+from jaxdtr.core._gaps import tilted
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._outcome import link
 from jaxdtr.core._predictors import Fitted
@@ -25,8 +26,11 @@ from jaxdtr.core._study import (
     Study,
     propensity_name,
     stage_name,
+    stayers_name,
 )
 from jaxdtr.core._types import PerPatient, Stacked, Status
+
+Regression = Callable[[Model, int, bool, Study, Fitted], AnyEquations]
 
 
 def _blocks(model: Model, study: Study) -> list[Block]:
@@ -41,23 +45,52 @@ def _last_stage_blocks(model: Model, study: Study) -> list[Block]:
     return [Block(name, partial(model.last_stage, model), Status.SEPARATION)]
 
 
-def _earlier_blocks(model: Model, study: Study, build: Callable[..., AnyEquations]) -> list[Block]:
-    earlier = reversed(range(len(study.stages) - 1))
-    return [Block(stage_name(index), partial(build, model, index)) for index in earlier]
+def _earlier_blocks(model: Model, study: Study, regress: Regression) -> list[Block]:
+    """Each earlier stage's block, after one for those who stayed if some were lost for a reason."""
+    blocks = []
+    for index in reversed(range(len(study.stages) - 1)):
+        if study.stages[index].lost:
+            blocks.append(Block(stayers_name(index), partial(regress, model, index, True), None))
+        blocks.append(Block(stage_name(index), partial(regress, model, index, False)))
+    return blocks
 
 
-def _best_regression(model: Model, index: int, study: Study, fitted: Fitted) -> AnyEquations:
+def _best_regression(
+    model: Model, index: int, of_stayers: bool, study: Study, fitted: Fitted
+) -> AnyEquations:
     """The regression of the next stage's prediction under its best arm."""
     later, fit = study.stages[index + 1], fitted[stage_name(index + 1)]
-    design, weights = study.stages[index].design, stage_weights(model, study, fitted, index)
     blip = best_blip(fit, study.direction)
     best = treatment_free(later, fit) + (
         later.gain[0] * blip + later.gain[1] if later.gain else blip
     )
     if not model.fractional:
-        return LinearEquations(design, best, weights)
+        weights = stage_weights(model, study, fitted, index)
+        return LinearEquations(study.stages[index].design, best, weights)
     target = or_settled(later, _chance(model, study, index + 1, best))
-    return logistic_equations(design, target, weights)
+    return _chance_regression(model, index, of_stayers, study, fitted, target)
+
+
+def _chance_regression(
+    model: Model, index: int, of_stayers: bool, study: Study, fitted: Fitted, target: PerPatient
+) -> Equations:
+    stage, weights = study.stages[index], stage_weights(model, study, fitted, index)
+    if stage.lost and of_stayers:
+        target = tilted(target, stage.lost.shift)
+        return logistic_equations(stage.design, target, weights * (1 - stage.lost.unseen))
+    return logistic_equations(stage.design, or_lost(study, fitted, index, target), weights)
+
+
+def or_lost(study: Study, fitted: Fitted, index: int, chance: PerPatient) -> PerPatient:
+    """The next stage's `chance`, with that of each patient who was lost on the way to it.
+
+    Their odds are those of like patients who stayed, times the assumed odds ratio. The like are
+    those with the same history at the next stage or, where that is not known, at this one.
+    """
+    if (lost := study.stages[index].lost) is None:
+        return chance
+    (stayers,) = fitted[stayers_name(index)]
+    return tilted(xp.where(lost.unseen > 0, logistic(stayers), chance), lost.shift)
 
 
 def _chance(model: Model, study: Study, index: int, linear: PerPatient) -> PerPatient:
@@ -80,10 +113,11 @@ def regime_blocks(model: Model, study: Study) -> list[Block]:
     return _earlier_blocks(model, study, _regime_regression)
 
 
-def _regime_regression(model: Model, index: int, study: Study, fitted: Fitted) -> Equations:
+def _regime_regression(
+    model: Model, index: int, of_stayers: bool, study: Study, fitted: Fitted
+) -> Equations:
     target, _ = chances_of_success(model, study, fitted, index + 1)
-    weights = stage_weights(model, study, fitted, index)
-    return logistic_equations(study.stages[index].design, target, weights)
+    return _chance_regression(model, index, of_stayers, study, fitted, target)
 
 
 def chances_of_success(

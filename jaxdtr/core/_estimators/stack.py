@@ -9,13 +9,12 @@ from jax import Array
 from jaxdtr.core._arrays import xp
 from jaxdtr.core._blocks import Block, parameters_of, solve_blocks
 from jaxdtr.core._equations import Equations
-from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
+from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome, reference_blocks
 from jaxdtr.core._estimators.nuisance import inverse_chance, staying_blocks, validation_blocks
 from jaxdtr.core._estimators.stages import stage_weights
 from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._predictors import Fitted, FittedAt, Predictor, Roots, owner_of
 from jaxdtr.core._study import (
-    LINEAR,
     OUTCOME,
     VALIDATED_SHARE,
     VALIDATION_NAME,
@@ -37,7 +36,11 @@ def outcome_blocks(model: Model, study: Study) -> list[Block]:
     """The outcome model's block, preceded by the validation model's if anything needs that."""
     is_needed = model.weighs_validated or model.corrected_outcome.uses_validation
     validation = validation_blocks(study) if is_needed else []
-    return [*validation, Block(OUTCOME, partial(_outcome_equations, model))]
+    return [
+        *validation,
+        *reference_blocks(model, study),
+        Block(OUTCOME, partial(_outcome_equations, model)),
+    ]
 
 
 def _outcome_equations(model: Model, study: Study, fitted: Fitted) -> Equations:
@@ -69,6 +72,7 @@ def contributions(model: Model, study: Study, parameters: Parameters) -> Contrib
     """Each patient's weights and corrected outcome, at these parameters of the outcome model."""
     stages = range(len(study.stages))
     blocks = [*staying_blocks(study, stages), *validation_blocks(study)]
+    blocks += reference_blocks(model, study)
     fitted = FittedAt(study, parameters_of(solve_blocks(blocks, study)) | {OUTCOME: parameters})
     return Contributions(
         xp.stack([stage_weights(model, study, fitted, index) for index in stages]),
@@ -117,5 +121,5 @@ def _coefficients(
         name = owner_of(study, roots, stage_name(index))
         yield name, slice(0, stage.design.width), stage.design.to_original
     for name, design, span in zip(model.names, study.designs, spans(study.designs), strict=True):
-        if name not in (LINEAR, *model.rates_named("constant")):
+        if name in model.reported_names:
             yield OUTCOME, span, design and design.to_original

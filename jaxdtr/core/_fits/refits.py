@@ -13,7 +13,7 @@ from jaxdtr.core._blocks import (
     parameters_of,
     solve_blocks,
 )
-from jaxdtr.core._equations import Equations, LinearEquations
+from jaxdtr.core._equations import Equations
 from jaxdtr.core._estimators.stack import blocks_of, reported_vector
 from jaxdtr.core._fits.full import Estimate, estimate
 from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample
@@ -31,7 +31,7 @@ from jaxdtr.core._fits.warm_start import (
 from jaxdtr.core._screen import screened
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.quasi_newton import Descent
-from jaxdtr.core._study import OUTCOME, Model, Study
+from jaxdtr.core._study import OUTCOME, Model, Study, belongs_to
 from jaxdtr.core._tuning.control import computed_once, in_batches, unless
 from jaxdtr.core._tuning.design import lacks_rank
 from jaxdtr.core._types import Flag, Status, StatusCode
@@ -97,7 +97,7 @@ def refit_quickly(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
     for block in blocks_of(model, study):
         roots = parameters_of(solutions)
         equations, rough = block.equations(study, roots), None
-        if isinstance(equations, LinearEquations):
+        if not isinstance(equations, Equations):
             solutions[block.name] = equations.solve()
             continue
         if has_float32_steps(model, study):
@@ -168,12 +168,12 @@ def refit_in_full(
         return solve_in_full(Objective(model, study, equations), start, is_done).best
 
     solutions = solve_blocks(blocks_of(model, study), study, solver)
-    outcome = solutions[OUTCOME]
+    outcome, is_rate = solutions[OUTCOME], belongs_to(model, study, model.estimated_rates)
     return Refit(
         reported_vector(model, study, parameters_of(solutions)),
         first_failure(solutions).astype(jnp.int32),
         outcome.iterations,
-        jnp.any(diverged(model, study, outcome.inverse_hessian)),
+        jnp.any(diverged(model, study, outcome.inverse_hessian) & is_rate),
     )
 
 
@@ -191,9 +191,9 @@ def refit(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
 class Replicate(NamedTuple):
     """How one fit of a batch differs from the study.
 
-    `known` replaces the study's known numbers, such as fixed rates. `seed` and `number` select a
-    bootstrap resample of `size` patients or clusters; with no `number`, nothing is resampled. In a
-    double bootstrap, `outer` is the number of the resample to draw from.
+    `known` replaces some of the study's known numbers, such as fixed rates. `seed` and `number`
+    select a bootstrap resample of `size` patients or clusters; with no `number`, nothing is
+    resampled. In a double bootstrap, `outer` is the number of the resample to draw from.
     """
 
     known: dict[str, Any] | None = None
@@ -206,7 +206,7 @@ class Replicate(NamedTuple):
 
 def replicate_study(study: Study, replicate: Replicate) -> Study:
     if replicate.known is not None:
-        study = study._replace(known=replicate.known)
+        study = study._replace(known=study.known | replicate.known)
     if replicate.number is None:
         return study
     if replicate.outer is None:

@@ -79,13 +79,13 @@ def climb(
 
 
 def diverged(model: Model, study: Study, inverse_hessian: Matrix) -> Any:
-    """A mask of the parameters of each rate formula that has diverged. It works on NumPy too.
+    """A mask of the parameters of each rate formula or gap that has diverged. It takes NumPy too.
 
-    A formula diverges where a group has no errors. That means a rate of 0 for the group, and the
-    other estimates are still sound.
+    One diverges where a group has no errors, or no gaps. That means a chance of 0 for the group,
+    and the other estimates are still sound.
     """
     flat, mask = inverse_hessian.diagonal() > FLAT_VARIANCE, belongs_to(model, study, [])
-    for name in model.rates_named("regression"):
+    for name in (*model.rates_named("regression"), *model.gaps):
         of_rate = belongs_to(model, study, [name])
         mask = mask | (flat[of_rate].any() & of_rate)
     return mask

@@ -167,9 +167,7 @@ def coefficient_sets(model: Model, study: Study) -> Iterator[Coefficients]:
             yield Coefficients(columns, clusters, rows)
     mean = Design(xp.ones((1, len(clusters))), xp.ones((1, 1)))
     extras = zip(model.names[1:], study.extra_designs, strict=True)
-    designs = [
-        design or mean for name, design in extras if name not in model.rates_named("constant")
-    ]
+    designs = [design or mean for name, design in extras if name in model.reported_names]
     for design in (*designs, *[mean] * (2 * len(model.pairs))):
         yield Coefficients(weighted(design, -1), clusters, design.to_original)
 

@@ -15,11 +15,16 @@ from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of, 
 from jaxdtr.core._equations import Given, Means
 from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
 from jaxdtr.core._estimators.nuisance import chances_observed, inverse_chance, staying_blocks
-from jaxdtr.core._estimators.q_learning import chances_of_success, regime_blocks, shared_blocks
+from jaxdtr.core._estimators.q_learning import (
+    chances_of_success,
+    or_lost,
+    regime_blocks,
+    shared_blocks,
+)
 from jaxdtr.core._estimators.stages import or_settled
 from jaxdtr.core._fits.refits import Replicate, replicate_study
 from jaxdtr.core._fits.search import solver_from
-from jaxdtr.core._predictors import Fitted, FittedAt
+from jaxdtr.core._predictors import Fitted, FittedAt, stage_of
 from jaxdtr.core._sandwich import Stack, influence, linearise
 from jaxdtr.core._study import (
     Choice,
@@ -100,7 +105,10 @@ def _values(model: Model, study: Study, fitted: Fitted) -> Means:
     outcome = or_settled(study.stages[-1], corrected_outcome(model, study, fitted))
     successes = [chances_of_success(model, study, fitted, j) for j in range(len(study.stages))]
     under_regime, as_given = zip(*successes, strict=True)
-    steps = zip(inverse, population.followed, [*under_regime[1:], outcome], as_given, strict=True)
+    onward = [or_lost(study, fitted, j, chance) for j, chance in enumerate(under_regime[1:])]
+    for stage, chance in zip(study.stages, onward, strict=False):
+        outcome = xp.where(stage.lost.rows > 0, chance, outcome) if stage.lost else outcome
+    steps = zip(inverse, population.followed, [*onward, outcome], as_given, strict=True)
     augmented = under_regime[0] + sum(w * here * (after - now) for w, here, after, now in steps)
     weights = study.total_weights * population.members
     return Means([augmented, outcome, under_regime[0]], [weights, weights * inverse[-1], weights])
@@ -152,16 +160,20 @@ def risk_models(
     model: Model, index: int, study: Study, start: Parameters, is_held: bool = False
 ) -> SolvedBlocks:
     """The models behind the risks at stage `index`, if the study's regime is followed after it."""
-    earlier = [stage_name(j) for j in range(index)]
-    blocks = [b for b in model.learning.risk_blocks(model, study) if b.name not in earlier]
+    blocks = _from_stage(index, model.learning.risk_blocks(model, study))
     return _solved(model, blocks, study, start, is_held)
+
+
+def _from_stage(index: int, blocks: Sequence[Block]) -> list[Block]:
+    earlier = [stage_name(j) for j in range(index)]
+    return [block for block in blocks if stage_of(block.name) not in earlier]
 
 
 def given_risk_models(model: Model, index: int, study: Study, last: Given) -> SolvedBlocks:
     """As `risk_models`, on a last stage that a user's method has fitted."""
     final = len(study.stages) - 1
     blocks = [*staying_blocks(study, range(final + 1)), Block(stage_name(final), lambda *_: last)]
-    blocks += regime_blocks(model, study)[: final - index]
+    blocks += _from_stage(index, regime_blocks(model, study))
     return SolvedBlocks(study._replace(prior=None), blocks, solve_blocks(blocks, study))
 
 

@@ -12,12 +12,13 @@ from jax import Array
 from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of, solve_blocks
 from jaxdtr.core._equations import Given, LinearEquations
 from jaxdtr.core._estimators.stack import reported_slopes, reported_vector
+from jaxdtr.core._predictors import stage_of
 from jaxdtr.core._problem.last_stage import dropout_blocks, last_stage_blocks
 from jaxdtr.core._problem.stages import blip_spans, to_standard
 from jaxdtr.core._sandwich import covariance, linearise, loadings
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.traced import Traced
-from jaxdtr.core._study import OUTCOME, Blip, Model, StageData, Study
+from jaxdtr.core._study import OUTCOME, Blip, Model, StageData, Study, stage_name
 from jaxdtr.core._tuning.design import combine, standardise
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar, Stacked, StatusCode
 
@@ -51,17 +52,18 @@ def solve_backwards(
     model: Model, study: Study, dropout: Solutions, last: Last, gain: Traced | None
 ) -> Stages:
     blocks, solution, trusted = _last_blocks(model, study, last)
-    solutions, later, owner = dropout | {OUTCOME: solution}, last, OUTCOME
+    solutions, later = dropout | {OUTCOME: solution}, last
     stack = linearise(blocks, study, solutions)
-    indices = reversed(range(len(study.stages) - 1))
-    for index, block in zip(indices, model.learning.blocks(model, study), strict=True):
+    for index in reversed(range(len(study.stages) - 1)):
+        owner = stage_name(index)
+        own = [b for b in model.learning.blocks(model, study) if stage_of(b.name) == owner]
         if gain or later.values:
             stages = list(study.stages)
             stages[index + 1] = _with_gain(stages[index + 1], later, gain, study.direction)
             study = study._replace(stages=tuple(stages))
-        solutions, owner = solve_blocks([block], study, None, solutions), block.name
-        blocks.append(block)
-        stack |= linearise([block], study, solutions)
+        solutions = solve_blocks(own, study, None, solutions)
+        blocks += own
+        stack |= linearise(own, study, solutions)
         if gain and index:  # The next gain needs this stage's variances.
             to_original = study.stages[index].design.to_original
             spread = covariance(

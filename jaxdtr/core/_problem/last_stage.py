@@ -21,8 +21,8 @@ from jaxdtr.core._fits.refits import (
 )
 from jaxdtr.core._fits.search import Objective, Search
 from jaxdtr.core._fits.warm_start import WarmStart, in_float32
-from jaxdtr.core._likelihood import chance_given_readings, logistic
-from jaxdtr.core._outcome import OutcomeModel, rates_by_reading
+from jaxdtr.core._likelihood import logistic
+from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._problem.penalties import Penalised
 from jaxdtr.core._problem.precision import in_float64
 from jaxdtr.core._rates import RATE_NAMES
@@ -32,6 +32,7 @@ from jaxdtr.core._solvers.linalg import factorise, square_root
 from jaxdtr.core._solvers.traced import Traced
 from jaxdtr.core._study import LINEAR, OUTCOME, Model, Study
 from jaxdtr.core._tuning.control import unless
+from jaxdtr.core._tuning.patient_sums import predictors
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
 
 
@@ -77,13 +78,10 @@ class LastStage:
 
 def _at(model: Model, study: Study, search: Search, spread: Matrix) -> LastStage:
     design, parameters = study.outcome_design, search.best.parameters
-    own, natural = slice(design.width), OutcomeModel(model, study).natural(parameters)
-    given = chance = logistic(natural[LINEAR])
-    if model.pairs:
-        gamma10, gamma01 = rates_by_reading(natural)
-        given = chance_given_readings(chance, gamma10, gamma01, study.readings)
-    truth = study.patients["outcome"]
-    given = jnp.where(is_recorded(study), jnp.where(jnp.isnan(truth), given, truth), chance)
+    own, at = slice(design.width), predictors(study.designs, parameters)
+    given, truth = OutcomeModel(model, study).chance_given_record(at), study.patients["outcome"]
+    given = jnp.where(jnp.isnan(truth), given.clip(0, 1), truth)
+    given = jnp.where(is_recorded(study), given, logistic(at[0]))
     blank = 0 * parameters.sum()
     return LastStage(
         design.to_original @ parameters[own],
@@ -126,7 +124,8 @@ def taking_as_true(model: Model, study: Study, outcome: PerPatient) -> tuple[Mod
         leeway=None,
         prior=prior and prior._replace(precision=prior.precision[own, own]),
     )
-    return replace(model, function=_as_true, names=(LINEAR,), pairs=(), every_start=False), study
+    plain: Any = {"names": (LINEAR,), "pairs": (), "every_start": False, "has_reference": False}
+    return replace(model, function=_as_true, **plain), study
 
 
 def _as_true(parameters: dict[str, Array], patient: dict[str, Array]) -> Scalar:

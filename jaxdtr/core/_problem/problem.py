@@ -126,7 +126,15 @@ class Problem:
     @property
     @in_float64
     def surrogate(self) -> Array:
-        """The readings as 0, 1 or NaN: a vector, or a matrix with a column for each reading."""
+        """The readings as 0, 1 or NaN: a vector, or a matrix with a column for each reading.
+
+        A reference test that errs is the last reading.
+        """
+        if self._model.gaps:
+            raise InputError(
+                "A method that reads the surrogate itself would ignore not_at_random, which only "
+                "solve allows for. Use its chance_true, or another method."
+            )
         return jnp.where(is_recorded(self._study), self._study.patients["surrogate"].T, jnp.nan).T
 
     @property
