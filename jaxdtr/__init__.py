@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxdtr._data.readers.visits import widen
     from jaxdtr._fit.problem import problem
     from jaxdtr._model.options.estimator import Estimator, Parameter
+    from jaxdtr._model.options.impute import Impute
     from jaxdtr._model.options.method import Method
     from jaxdtr._model.options.not_at_random import NotAtRandom
     from jaxdtr._model.options.priors import Beta, Penalty, Triangular, Uniform
@@ -42,6 +43,7 @@ __all__ = [
     "Estimator",
     "Fit",
     "FitError",
+    "Impute",
     "InputError",
     "Known",
     "Method",
@@ -79,6 +81,7 @@ _HOMES = {
     "_data.readers.files": ("read_table",),
     "_data.readers.visits": ("widen",),
     "_fit.problem": ("problem",),
+    "_model.options.impute": ("Impute",),
     "_model.options.method": ("Method",),
     "_model.options.not_at_random": ("NotAtRandom",),
     "_model.options.priors": ("Beta", "Penalty", "Triangular", "Uniform"),

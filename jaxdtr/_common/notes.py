@@ -1,6 +1,7 @@
 """What jaxdtr tells the reader of a result, and how a warning reaches them."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -51,6 +52,18 @@ def collected_warnings() -> Iterator[list[Note]]:
         yield gathered
     finally:
         _collector.reset(token)
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """For work that is repeated: of warnings that differ only in their figures, give the first."""
+    with collected_warnings() as gathered:
+        yield
+    kinds: dict[str, Note] = {}
+    for note in gathered:
+        kinds.setdefault(re.sub(r"\d+\.\d+|(?<= )\d+(?=%| of| patients)", "", str(note)), note)
+    for note in kinds.values():
+        warn(note)
 
 
 def warn(message: Note | str) -> None:

@@ -48,6 +48,7 @@ def problem(data: Any, stages: Sequence[Stage] | Stage, **options: Any) -> Probl
     for name in options.keys() & {"method", "learning", "solver"}:
         raise InputError(f"A problem takes no {name}=, since what is done with it is up to you.")
     analysis = prepare(data, make_settings(stages, method=Method(_plain, "problem"), **options))
+    analysis.refuse_imputed("A problem", "Give your Method to fit, which pools its results.")
     raise_if_screened(analysis)
     raise_warnings([*design_notes(analysis), *dropout_notes(analysis)])
     with float64():

@@ -180,6 +180,12 @@ class Runner:
         return Identity(given | options | {"data": data}, probe)
 
 
+def refuse_bootstrap(analysis: Analysis) -> None:
+    """Resampling one completed table would take its imputed values for recorded ones."""
+    instead = "It would have to impute again in every resample. Use the pooled intervals."
+    analysis.refuse_imputed("The bootstrap", instead)
+
+
 def repeated(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
 

@@ -1,5 +1,6 @@
 """Solving an analysis once, with every safeguard."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from jaxdtr._fit.failures import check_estimator, raise_if_failed, raise_if_scre
 from jaxdtr._fit.host import on_host
 from jaxdtr._fit.intervals import TidyColumns, critical_value, standard_errors, wald
 from jaxdtr._fit.padding import pad_study, tuning_for
+from jaxdtr._fit.pooling import Pooled
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.naive import NAIVE
 from jaxdtr._model.estimators.registry import learner_for
@@ -111,6 +113,11 @@ class SolvedAnalysis:
     analysis: Analysis
     estimate: Estimate
     used_fallback: bool
+
+    @property
+    def parts(self) -> tuple["SolvedAnalysis", ...]:
+        """The fit to each imputation, or else itself."""
+        return (self,)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -281,7 +288,64 @@ class SolvedAnalysis:
         return OutcomeModel(model, study).natural(self.estimate.outcome_fit.parameters)
 
 
+@dataclass(frozen=True)
+class PooledAnalysis(SolvedAnalysis):
+    """The fits to a study's imputations. Its estimates and errors are pooled by Rubin's rules.
+
+    What is asked about single patients is answered from the first imputation, whose `estimate` it
+    has. A question that averages over patients must be asked of each of its `parts`, and pooled.
+    """
+
+    fits: tuple[SolvedAnalysis, ...]
+
+    @property
+    def parts(self) -> tuple[SolvedAnalysis, ...]:
+        return self.fits
+
+    @cached_property
+    def pooled(self) -> Pooled:
+        return Pooled.of(*zip(*((each.values, each.covariance) for each in self.fits), strict=True))
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.pooled.estimates
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        return self.pooled.covariance
+
+    @property
+    def df(self) -> np.ndarray:
+        return self.pooled.df(self.fits[0].df)
+
+    @cached_property
+    def stage_df(self) -> np.ndarray:
+        numbers = range(1, len(self.analysis.spec.stages) + 1)
+        fewest = [self.df[self.analysis.layout.where(k, "blip")].min() for k in numbers]
+        return np.minimum(fewest, self.fits[0].stage_df)
+
+    @property
+    def log_likelihood(self) -> float:
+        return np.nan if self.fits[1:] else self.fits[0].log_likelihood
+
+
+def _pooled(analysis: Analysis, imputations: Sequence[Analysis]) -> PooledAnalysis:
+    fits, errors = [], []
+    for each in imputations:
+        try:
+            fits.append(solve(each))
+        except FitError as error:
+            errors.append(error)
+    if errors:  # The rest are no fair sample of the imputations, so they are not pooled.
+        count = f"{len(errors):,} of {len(imputations):,} imputations could not be fitted."
+        raise FitError(f"{count} {errors[0]}", errors[0].diagnosis) from errors[0]
+    used_fallback = any(each.used_fallback for each in fits)
+    return PooledAnalysis(analysis, fits[0].estimate, used_fallback, tuple(fits))
+
+
 def solve(analysis: Analysis) -> SolvedAnalysis:
+    if analysis.imputed:
+        return _pooled(analysis, analysis.imputed.analyses)
     check_estimator(analysis)
     raise_if_screened(analysis)
     result, used_fallback = attempt(analysis.settings.model, analysis.study)
@@ -291,9 +355,13 @@ def solve(analysis: Analysis) -> SolvedAnalysis:
 
 def naive_fit(analysis: Analysis) -> SolvedAnalysis:
     """The fit to the same patients and formulas that ignores misclassification."""
+    return solve(analysis.each(_as_naive))
+
+
+def _as_naive(analysis: Analysis) -> Analysis:
     unvalidated: Any = {"validation_chance": None, "models_validation": False, "reference": None}
     learner = learner_for(analysis.settings.learning.name)
     settings = replace(analysis.settings, method=NAIVE, learning=learner, rates=(), **unvalidated)
     if settings.model.is_mean_only:  # It has no coefficients to penalise.
         settings = replace(settings, penalty=None)
-    return solve(prepare(analysis.patients, settings))
+    return prepare(analysis.patients, settings)

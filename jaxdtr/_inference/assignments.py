@@ -1,7 +1,7 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
@@ -42,23 +42,37 @@ class Fold(NamedTuple):
     arms: Arms
 
 
-def cross_fit(solved: SolvedAnalysis, folds: int, seed: int) -> list[Fold]:
-    """The rule without each fold, which in a small study may leave too few patients to fit it."""
-    analysis, study, results = solved.analysis, solved.analysis.study, []
+def cross_fit(fits: Sequence[SolvedAnalysis], folds: int, seed: int) -> list[list[Fold]]:
+    """For each imputation's fit, the folds. A fold's rule is pooled over the imputations."""
+    study = fits[0].analysis.study
     fold = np.random.default_rng(seed).permutation(int(study.units)) % folds
-    fold = fold if study.clusters is None else fold[study.clusters]
+    masks = [(fold if study.clusters is None else fold[study.clusters]) == k for k in range(folds)]
+    rules = np.mean([_without_each(solved, masks) for solved in fits], axis=0)
+    return [
+        [
+            Fold(*pair)
+            for pair in zip(masks, map(partial(estimated_arms, s.analysis), rules), strict=True)
+        ]
+        for s in fits
+    ]
+
+
+def _without_each(solved: SolvedAnalysis, masks: list[np.ndarray]) -> list[np.ndarray]:
+    """The estimates without each fold, which in a small study may leave too few patients."""
+    analysis, study, results = solved.analysis, solved.analysis.study, []
     prior, remedies = cache(partial(weak_prior, analysis)), []
-    for held_out in (fold == k for k in range(folds)):
+    for held_out in masks:
         rest = study._replace(counts=1.0 * ~held_out)
         result, _ = attempt(analysis.settings.model, rest)
         if result.status != Status.CONVERGED:
             if prior() is not None:
                 result, _ = attempt(analysis.settings.model, rest._replace(prior=prior()))
             remedies.append(_PENALISED if result.status == Status.CONVERGED else _IN_SAMPLE)
-        values = result.reported if result.status == Status.CONVERGED else solved.values
-        results.append(Fold(held_out, estimated_arms(analysis, np.asarray(values))))
+        results.append(np.asarray(result.reported if result.status == 0 else solved.values))
     for remedy, count in Counter(remedies).items():
-        finding = f"In {count} of {folds} folds, too few patients were left to fit the rule, so"
+        finding = (
+            f"In {count} of {len(masks)} folds, too few patients were left to fit the rule, so"
+        )
         warn(Note("thin_fold", f"{finding} {remedy}.", "More folds would leave more patients."))
     return results
 
@@ -215,8 +229,18 @@ def choice_at(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
 
 
 def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
-    analysis = solved.analysis
-    chosen = regime_arms(analysis, regime, estimated_arms(analysis, solved.values))
+    """Who followed a regime. It is not known of a patient for whom the imputations disagree."""
+    table, *others = (_followed(part.analysis, regime, solved.values) for part in solved.parts)
+    for name in table if others else ():
+        if (
+            differs := np.any([table[name].ne(o[name]).fillna(False) for o in others], axis=0)
+        ).any():
+            table[name] = table[name].astype("boolean").mask(differs)
+    return solved.analysis.by_patient(table, solved.analysis.weights > 0)
+
+
+def _followed(analysis: Analysis, regime: Any, rule: np.ndarray) -> pd.DataFrame:
+    chosen = regime_arms(analysis, regime, estimated_arms(analysis, rule))
     table = pd.DataFrame()
     for index, arms in enumerate(chosen):
         given = given_arms(analysis, index)
@@ -228,4 +252,4 @@ def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
     is_lost = np.any([~(each.decided | each.is_settled) for each in stages], axis=0)
     if (is_unknown := is_lost & table["all_stages"]).any():
         table["all_stages"] = table["all_stages"].astype("boolean").mask(is_unknown)
-    return analysis.by_patient(table, analysis.weights > 0)
+    return table

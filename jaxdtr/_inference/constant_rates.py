@@ -10,10 +10,11 @@ from scipy.linalg import block_diag
 from scipy.special import fdtrc
 
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import Note, Severity, raise_warnings
+from jaxdtr._common.notes import Note, Severity, raise_warnings, warning_once
 from jaxdtr._common.phrases import as_term
 from jaxdtr._common.regression import least_squares
 from jaxdtr._data.columns.table import Table
+from jaxdtr._fit.pooling import pooled_tests
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.model_checks import chi_squared, joint_wald
 from jaxdtr._inference.scales import apply_link
@@ -49,7 +50,8 @@ class RatesCheck(NamedTuple):
             return f"{start}: there are too few clusters for one."
         kind, df = "chi-squared", f"{result['df']}"
         if "df_denominator" in result:
-            kind, df = "F", f"{df} and {result['df_denominator']}"
+            left = result["df_denominator"]
+            kind, df = "F", f"{df} and {f'{left:.0f}' if left < 1e4 else 'over 10,000'}"
         return f"{start}: {kind} {result['statistic']:.2f} on {df} df, {self._p_value}."
 
     def cautions(self) -> Iterator[Note]:
@@ -82,11 +84,13 @@ def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
         return None
     if not solved.is_maximum or analysis.settings.gaps:  # The score test would not be valid.
         return None
-    variables, columns = zip(*_treatments_and_tailoring(analysis), strict=True)
-    test = score_test(solved, dict.fromkeys(names, np.array(columns)[:, analysis.used]))
-    suspect = variables[test.strongest]
-    remedies = _remedies(analysis, suspect)
-    return RatesCheck(test.result, list(dict.fromkeys(variables)), suspect, remedies)
+    tests = []
+    for part in solved.parts:
+        variables, columns = zip(*_treatments_and_tailoring(part.analysis), strict=True)
+        tests.append(score_test(part, dict.fromkeys(names, np.array(columns)[:, analysis.used])))
+    suspect = variables[np.bincount([test.strongest for test in tests]).argmax()]
+    result, remedies = pooled_tests([test.result for test in tests]), _remedies(analysis, suspect)
+    return RatesCheck(result, list(dict.fromkeys(variables)), suspect, remedies)
 
 
 def _remedies(analysis: Analysis, suspect: str) -> str:
@@ -116,14 +120,21 @@ def _treatments_and_tailoring(analysis: Analysis) -> Iterator[tuple[str, np.ndar
 
 
 def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Series:
-    analysis, settings = solved.analysis, solved.analysis.settings
+    settings = solved.analysis.settings
     settings.method.require_equations("The test of constant rates")
     if not settings.rates:
         raise InputError(f"The {settings.method.name} method has no rates to test.")
-    if formula is None and not settings.model.rates_named("regression"):
-        if check := check_rates(solved):
-            return pd.Series({"test": "score"} | check.result)
-    elif formula is not None:
+    is_automatic = formula is None and not settings.model.rates_named("regression")
+    if is_automatic and (check := check_rates(solved)):
+        return pd.Series({"test": "score"} | check.result)
+    with warning_once():
+        return pd.Series(pooled_tests([_against(part, formula) for part in solved.parts]))
+
+
+def _against(solved: SolvedAnalysis, formula: str | None) -> dict[str, Any]:
+    """The test of constant rates against a formula, or else against the fit's own formulas."""
+    analysis, settings = solved.analysis, solved.analysis.settings
+    if formula is not None:
         analysis = _with_estimated_rates(analysis, analysis.frame, formula)
         raise_warnings(n for n in analysis.data_notes if n not in solved.analysis.data_notes)
     analysis.require_room("Testing the rates of a study")
@@ -131,17 +142,17 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
     if not settings.model.is_auxiliary:
         varying = solved if formula is None else solve(analysis)
         if not (settings.is_weighted or settings.penalty):
-            return pd.Series({"test": "likelihood_ratio"} | _likelihood_ratio(varying, slopes))
+            return {"test": "likelihood_ratio"} | _likelihood_ratio(varying, slopes)
         if not varying.diverged_rates and not _lacks_errors(analysis):
             positions = np.concatenate([*slopes.values()])
-            return pd.Series({"test": "wald"} | joint_wald(varying, positions))
+            return {"test": "wald"} | joint_wald(varying, positions)
     if settings.gaps:
         raise InputError(
             "With not_at_random, the validated show too few errors for a test of constant rates."
         )
     designs = dict(zip(analysis.settings.model.names, analysis.study.designs, strict=True))
     terms = {k: np.asarray(cast(Design, designs[k]).columns)[:, analysis.used] for k in slopes}
-    return pd.Series({"test": "score"} | score_test(_constant(analysis), terms).result)
+    return {"test": "score"} | score_test(_constant(analysis), terms).result
 
 
 def _slopes(analysis: Analysis) -> dict[str, list[int]]:

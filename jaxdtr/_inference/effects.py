@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from jaxdtr._common.checks import confidence_level, listing
 from jaxdtr._common.errors import FitError, InputError
-from jaxdtr._common.notes import warn
+from jaxdtr._common.notes import warn, warning_once
 from jaxdtr._common.phrases import as_term, span_text
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
@@ -19,6 +19,7 @@ from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
 from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.host import on_host
 from jaxdtr._fit.intervals import wald, wald_for_rate
+from jaxdtr._fit.pooling import Pooled
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import choices_of, estimated_arms
 from jaxdtr._model.analysis import Analysis
@@ -39,7 +40,8 @@ def effect_table(
 ) -> pd.DataFrame:
     confidence_level(level)
     solved.analysis.require_room("Finding the effects in a study")
-    cells = {index: list(_cells(solved, index, by)) for index in indices}
+    with warning_once():
+        cells = {j: [list(_cells(part, j, by)) for part in solved.parts] for j in indices}
     rows = [row for index in indices for row in _stage_rows(solved, index, cells[index], level)]
     table = pd.DataFrame(rows)
     risks = table.loc[table["measure"] == "risk", "estimate"]
@@ -54,12 +56,8 @@ def effect_table(
 
 def risk_model_covariance(solved: SolvedAnalysis, index: int) -> np.ndarray:
     """The covariance of the coefficients that `probability_models` gives an earlier stage."""
-    name, to_original = stage_name(index), solved.analysis.study.stages[index].design.to_original
-    models = _RiskModels(solved, index)
-    with on_host():
-        rows = to_original @ models.fitted.influence(name)
-    points = [to_original @ each.solutions[name].parameters for each in models.at_limits]
-    return models.covariance(rows, points)
+    each = [_RiskModels(part, index, solved.values).coefficients() for part in solved.parts]
+    return Pooled.of(*zip(*each, strict=True)).covariance
 
 
 Cell = tuple[dict[str, Any], Sequence[Any], np.ndarray]  # its labels, arms and patients' rows
@@ -82,35 +80,38 @@ def _cells(solved: SolvedAnalysis, index: int, by: Any) -> Iterator[Cell]:
 
 
 def _stage_rows(
-    solved: SolvedAnalysis, index: int, cells: list[Cell], level: float
+    solved: SolvedAnalysis, index: int, cells: list[list[Cell]], level: float
 ) -> Iterator[dict[str, Any]]:
-    df, models = solved.stage_df[index], _RiskModels(solved, index)
-    for labels, arms, members in cells:
-        risks, covariance = models.risks(members)
-        own = slice(len(arms))
-        for arm, measure, figures in _measures(risks[own], covariance[own, own], level, df):
+    """`cells` has each imputation's subgroups, whose members may differ."""
+    if len(set(map(len, cells))) > 1:
+        raise InputError("Only some imputations have some of these subgroups. Use a wider by=.")
+    models = [_RiskModels(part, index, solved.values) for part in solved.parts]
+    df = solved.parts[0].stage_df[index]
+    for cell in zip(*cells, strict=True):
+        labels, arms, _ = cell[0]
+        each = [own.risks(rows, len(arms)) for own, (*_, rows) in zip(models, cell, strict=True)]
+        for arm, measure, figures in _measures(Pooled.of(*zip(*each, strict=True)), level, df):
             named = dict(zip(_FIGURES, map(float, figures), strict=True))
             yield labels | {"arm": arms[arm], "measure": measure} | named
 
 
-def _measures(
-    risks: np.ndarray, covariance: np.ndarray, level: float, df: float
-) -> Iterator[tuple[int, str, Sequence[Any]]]:
+def _measures(pooled: Pooled, level: float, df: float) -> Iterator[tuple[int, str, Sequence[Any]]]:
     """Each arm's risk, and its risk difference and odds ratio against the first arm.
 
     Limits of risks and odds ratios are found on the logit and log scales, so they stay in range.
     """
+    risks, covariance = pooled.estimates, pooled.covariance
 
     def delta_method(estimate: Any, slopes: np.ndarray) -> list[Any]:
         error = np.sqrt(max(slopes @ covariance @ slopes, 0))
-        columns = wald(estimate, error, level, df)
+        columns = wald(estimate, error, level, pooled.df(df, slopes))
         return [columns[name] for name in _FIGURES]
 
     unit, is_inside = np.eye(len(risks)), (risks > 0) & (risks < 1)
     for k, risk in enumerate(risks):
         figures = delta_method(risk, unit[k])
         if is_inside[k]:
-            figures[2:] = wald_for_rate(risk, figures[1], level, df)
+            figures[2:] = wald_for_rate(risk, figures[1], level, pooled.df(df, unit[k]))
         yield k, "risk", figures
     for k in range(1, len(risks)):
         yield k, "risk_difference", delta_method(risks[k] - risks[0], unit[k] - unit[0])
@@ -124,17 +125,17 @@ def _measures(
 
 
 class _RiskModels:
-    """The models behind one stage's risks, if the estimated rule is followed after it.
+    """The models behind one stage's risks, if the `rule` of these estimates is followed after it.
 
     If a rate of 0 may well be larger, `at_limits` has them at the fit and at each upper limit.
     """
 
-    def __init__(self, solved: SolvedAnalysis, index: int) -> None:
+    def __init__(self, solved: SolvedAnalysis, index: int, rule: np.ndarray) -> None:
         analysis, is_given = solved.analysis, bool(solved.analysis.settings.method.procedure)
         limits = None if is_given else solved.upper_limits  # A given covariance allows for them.
         self._model, self._index = replace(analysis.settings.model, procedure=None), index
         self._inflation = solved.stage_inflation[index] if solved.has_errors else np.nan
-        regime = choices_of(analysis, estimated_arms(analysis, solved.values))
+        regime = choices_of(analysis, estimated_arms(analysis, rule))
         study, start = (
             analysis.study._replace(regime=regime),
             solved.estimate.outcome_fit.parameters,
@@ -163,15 +164,26 @@ class _RiskModels:
         return Given(matrix @ solved.values[own], matrix @ covariance @ matrix.T)
 
     @on_host()
-    def risks(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The risk of these patients under each arm, and the covariance of those."""
+    def coefficients(self) -> tuple[Any, np.ndarray]:
+        """The coefficients of the stage's own model, and their covariance."""
+        name, design = stage_name(self._index), self.fitted.study.stages[self._index].design
+        own, *points = (
+            design.to_original @ each.solutions[name].parameters
+            for each in (self.fitted, *self.at_limits)
+        )
+        return own, self.covariance(design.to_original @ self.fitted.influence(name), points)
+
+    @on_host()
+    def risks(self, rows: np.ndarray, arms: int) -> tuple[np.ndarray, np.ndarray]:
+        """The risk of these patients under each of their arms, and the covariance of those."""
         members: Any = 1.0 * np.bincount(rows, minlength=len(self.fitted.study.counts))
         risks, by_rates = (
             arm_risks(self._model, self._index, self.fitted, members),
             resting_on_rates(self._model),
         )
         points = [arm_risks(by_rates, self._index, at, members).means for at in self.at_limits]
-        return np.nan_to_num(risks.means), self.covariance(risks.influence(), points)
+        covariance = self.covariance(risks.influence(), points)
+        return np.nan_to_num(risks.means)[:arms], covariance[:arms, :arms]
 
     def covariance(self, influence: Any, at_limits: list[Any]) -> np.ndarray:
         """Like the fit's, it is widened for few clusters and for a rate of 0 that may be larger."""

@@ -11,7 +11,7 @@ from jaxdtr._common.checks import whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import warn
 from jaxdtr._fit.intervals import critical_value, wald
-from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
 from jaxdtr._inference.nonregular import nonregular_shares
 from jaxdtr._inference.scales import apply_link, pseudo_outcome
 from jaxdtr._model.options.settings import Settings
@@ -29,6 +29,8 @@ def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     count, df = len(positions), solved.joint_df(positions)
     statistic, is_finite = np.nan, np.isfinite(correlation).all()
     if df > count - 1 and is_finite and np.linalg.matrix_rank(correlation) == count:
+        if isinstance(solved, PooledAnalysis) and solved.parts[1:]:
+            return solved.pooled.test(positions, df)
         statistic = float(ratios @ np.linalg.solve(correlation, ratios))
     else:
         warn("A joint test is NaN: its estimates have a singular covariance, or too few clusters.")

@@ -1,11 +1,12 @@
 """What a reader of a converged fit should know about it."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxdtr._common.notes import Note, Severity, remark
-from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
 from jaxdtr._inference.nonregular import kink_cautions
 from jaxdtr._inference.small_samples import better_intervals, small_sample_notes
 from jaxdtr._model.analysis import Analysis
@@ -18,6 +19,7 @@ _WEAK_RATE_ERROR = 0.15
 _WEAK_RATE_ERROR_FROM_SURROGATE = 0.05
 _WEAK_LOGIT_VARIANCE = 4.0
 _LARGE_RATE = 0.03
+_NOISY_IMPUTATION = 0.15  # standard errors
 
 
 def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
@@ -42,6 +44,7 @@ def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
             + (f", or {USE_PRIOR}." if analysis.settings.penalty is None else "."),
         )
     yield from small_sample_notes(solved)
+    yield from _few_imputations(solved)
     yield from _remarks(solved)
     yield from analysis.settings.method.notes(analysis)
 
@@ -80,6 +83,20 @@ def _remarks(solved: SolvedAnalysis) -> Iterator[Note]:
         )
     if solved.used_fallback:
         yield remark("fallback_solver", "Newton's method did not converge, and L-BFGS did.")
+
+
+def _few_imputations(solved: SolvedAnalysis) -> Iterator[Note]:
+    if not isinstance(solved, PooledAnalysis):
+        return
+    share = solved.pooled.shares()[solved.analysis.layout.where(component="blip")].max()
+    if (noise := np.sqrt(share / len(solved.parts))) > _NOISY_IMPUTATION:
+        yield Note(
+            "few_imputations",
+            f"With {len(solved.parts)} imputations, other random numbers would move a blip by "
+            f"about {noise:.2f} of its standard error.",
+            f"Use {10 * math.ceil(10 * share)} or more.",
+            Severity.CAUTION,
+        )
 
 
 def _weak_rates(solved: SolvedAnalysis) -> Iterator[Note]:

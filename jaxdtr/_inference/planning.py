@@ -39,9 +39,10 @@ def check_corrected(settings: Settings, what: str) -> None:
         raise InputError(
             f"{what} does not cover {settings.learning.title}. Use a fit by Q-learning."
         )
-    for option, given in (("reference", settings.reference), ("not_at_random", settings.gaps)):
+    messy = {"reference=": settings.reference, "not_at_random=": settings.gaps}
+    for option, given in (messy | {"imputed covariates": settings.impute}).items():
         if given:
-            raise InputError(f"{what} does not cover {option}=. Use a fit without it, or simulate.")
+            raise InputError(f"{what} does not cover {option}. Use a plainer fit, or simulate.")
     if settings.method.forecast is None:
         raise InputError(
             f"{what} does not cover the method {settings.method.name!r}. Use a fit by "

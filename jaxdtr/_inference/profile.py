@@ -33,6 +33,7 @@ def profile_table(
 ) -> pd.DataFrame:
     settings, layout = solved.analysis.settings, solved.analysis.layout
     settings.method.require_equations("A profile interval")
+    solved.analysis.refuse_imputed("A profile interval", "Use the pooled intervals.")
     if settings.model.is_auxiliary:
         raise InputError(
             f"{settings.method.title(settings)} maximises no likelihood, so there is none to "
@@ -174,7 +175,9 @@ def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
         if rate > _NEAR_ZERO * error:
             limits = wald_for_rate(rate, error, level, solved.df[k])
         elif solved.is_maximum:
-            limits = _profile_limits(solved, k, level)
+            # Imputed covariates say little of a rate, so the imputation nearest to it will do.
+            nearest = min(solved.parts, key=lambda part: abs(part.values[k] - rate))
+            limits = _profile_limits(nearest, k, level)
         else:
             limits = 0 * rate, columns["conf_high"][k]
         columns["conf_low"][k], columns["conf_high"][k] = limits

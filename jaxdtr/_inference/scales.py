@@ -25,11 +25,16 @@ _MANY = 0.05  # of a stage's patients
 
 
 def pseudo_outcome(
-    solved: SolvedAnalysis, index: int, coefficients: np.ndarray, is_probability: bool
+    solved: SolvedAnalysis,
+    index: int,
+    coefficients: np.ndarray,
+    is_probability: bool,
+    blip: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The prediction at stage `index` under the fit's rule, from these coefficients."""
+    """A stage's prediction from these coefficients, under the fit's rule or `blip`'s."""
+    blip = solved.blip(index) if blip is None else blip
     analysis, stage = solved.analysis, solved.analysis.study.stages[index]
-    best = analysis.arm_table(index).best(solved.blip(index), analysis.settings.direction)
+    best = analysis.arm_table(index).best(blip, analysis.settings.direction)
     standardised: Any = np.linalg.solve(stage.design.to_original, coefficients)
     fitted = stage_predictors(stage).at(standardised)
     linear = np.asarray(predictor_under(stage, fitted, choice_at(analysis, index, best)))
@@ -53,14 +58,19 @@ def probability_models(solved: SolvedAnalysis) -> tuple[np.ndarray, ...]:
 
     The stage's fitted value is a mean of logits, and the expit of that is not a probability.
     """
+    each = [_probability_models(part, solved) for part in solved.parts]
+    return tuple(np.mean(models, axis=0) for models in zip(*each, strict=True))
+
+
+def _probability_models(solved: SolvedAnalysis, rule: SolvedAnalysis) -> list[np.ndarray]:
     analysis, stages = solved.analysis, len(solved.analysis.spec.stages)
     models = [solved.coefficients(j) for j in range(stages)]
     for index in reversed(range(stages - 1 if analysis.settings.pseudo_outcome == "logit" else 0)):
-        target = pseudo_outcome(solved, index + 1, models[index + 1], True)
+        target = pseudo_outcome(solved, index + 1, models[index + 1], True, rule.blip(index + 1))
         design, weights = analysis.study.stages[index].design, solved.stage_weights[index]
         fitted = logistic_regression(np.asarray(design.columns), target, weights)
         models[index] = np.asarray(design.to_original) @ fitted
-    return tuple(models[:-1])
+    return models[:-1]
 
 
 def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iterator[Note]:
@@ -75,8 +85,7 @@ def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iter
         if all(_share_overruled(solved, index, blip, c, _WORTH_CHECKING) < _MANY for c in rough):
             continue  # The rough check spares a second fit.
         try:
-            settings = replace(analysis.settings, pseudo_outcome="probability")
-            other = other or solve(replace(analysis, settings=settings))
+            other = other or solve(analysis.each(_on_probability_scale))
         except FitError:
             return
         covariance = other.blip_covariance(index)
@@ -88,6 +97,10 @@ def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iter
                 "patients another arm clearly gives a better chance of the outcome.",
                 'To maximise that chance, use pseudo_outcome="probability".',
             )
+
+
+def _on_probability_scale(analysis: Analysis) -> Analysis:
+    return replace(analysis, settings=replace(analysis.settings, pseudo_outcome="probability"))
 
 
 def _binomial_covariance(solved: SolvedAnalysis, index: int, model: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ _LARGE_SHARE = 0.2
 def better_intervals(solved: SolvedAnalysis) -> str:
     """What to use where Wald's intervals are in doubt."""
     settings = solved.analysis.settings
+    if settings.impute:
+        return "fit.profile() on the complete cases"
     can_profile = settings.has_profile and not settings.method.procedure
     return "fit.profile()" if can_profile else "fit.bootstrap()"
 

@@ -13,9 +13,10 @@ import pandas as pd
 from jaxdtr._common.checks import one_of, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import machine_memory, require_memory
-from jaxdtr._common.notes import raise_warnings, warn
-from jaxdtr._fit.intervals import TidyColumns, usual_intervals, variance_ratio, wald
-from jaxdtr._fit.refits import estimate_cost
+from jaxdtr._common.notes import raise_warnings, warn, warning_once
+from jaxdtr._fit.intervals import TidyColumns, usual_intervals, variance_ratio
+from jaxdtr._fit.pooling import pooled_wald
+from jaxdtr._fit.refits import estimate_cost, refuse_bootstrap
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import (
     Arms,
@@ -72,13 +73,45 @@ def value_table(
     whole_number("bootstrap", bootstrap)
     seed = whole_number("seed", seed)
     _check_memory(solved.analysis, len(named), len(wanted), bootstrap)
-    basis = value_study(solved, propensity, wanted)
-    solved, analysis = basis.rules, basis.rules.analysis
-    # Only now is the size of the propensity models known.
-    _check_memory(replace(analysis, study=basis.study), len(named), len(wanted), bootstrap)
-    whole_number("folds", folds, least=1, most=int(analysis.study.units))
-    regimes = _Regimes(solved, list(named.values()))
-    splits = cross_fit(solved, folds, seed) if regimes.learnt and folds > 1 else []
+    if bootstrap:
+        refuse_bootstrap(solved.analysis)
+    with warning_once():
+        bases = [value_study(part, propensity, wanted) for part in solved.parts]
+        fits, study = [basis.rules for basis in bases], bases[0].study
+        # Only now is the size of the propensity models known.
+        _check_memory(replace(fits[0].analysis, study=study), len(named), len(wanted), bootstrap)
+        whole_number("folds", folds, least=1, most=int(study.units))
+        rule = np.mean([each.values for each in fits], axis=0)
+        regimes = [_Regimes(each.analysis, rule, list(named.values())) for each in fits]
+        is_split = regimes[0].learnt and folds > 1
+        splits = cross_fit(fits, folds, seed) if is_split else [[]] * len(fits)
+        parts = zip(bases, regimes, splits, strict=True)
+        found = [_estimates(*part, list(named), wanted, bootstrap, seed) for part in parts]
+    estimates, variances, followers, draws = zip(*found, strict=True)
+    df = fits[0].stage_df.min()
+    if bootstrap:
+        deviations, spread = draws[0]
+        figures = estimates[0], estimates[0] + deviations
+        columns = usual_intervals(*figures, level, np.array(False), spread, df)
+    else:
+        columns = pooled_wald(estimates, variances, level, df)
+    rests_on = {name: bases[0].rests_on(name) for name in wanted}
+    return _table(list(named), rests_on, np.mean(followers, axis=0), columns)
+
+
+def _estimates(
+    basis: ValueStudy,
+    regimes: "_Regimes",
+    splits: list[Fold],
+    names: list[str],
+    wanted: Sequence[str],
+    bootstrap: int,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray, list[Followers], Any]:
+    """From one imputation, the table's estimates and variances, and each regime's followers.
+
+    Last come any bootstrap's deviations, with the factor by which their variances are to widen.
+    """
     # The weighted estimators give each patient the rule that was learnt without their fold.
     held_out = regimes.under(held_out_arms(splits)) if splits else regimes.in_sample
     cases = [regimes.in_sample if name == _PLUG_IN else held_out for name in wanted]
@@ -86,23 +119,19 @@ def value_table(
     plain = _variances(_products(valuation.influences(cases)))
     estimates, followers = valuation.values(cases), list(map(valuation.followers, held_out))
     if list(wanted) != [_PLUG_IN]:
-        _check_followers(dict(zip(named, followers, strict=True)))
+        _check_followers(dict(zip(names, followers, strict=True)))
         raise_warnings(valuation.weight_notes())
     centres, extra = estimates.copy(), _boundary_covariances(basis, wanted, cases)
     if splits:
         extra += _instability(valuation, regimes, splits, len(wanted))
         if _PLUG_IN in wanted:
             centres[-1] = _held_out_plug_in(basis, valuation, regimes, splits, len(wanted))
-    estimate = _with_differences(_within_range(centres))
-    inflation, df = solved.stage_inflation.max(), solved.stage_df.min()
-    variances = inflation * plain + _variances(extra)
+    estimate, draws = _with_differences(_within_range(centres)), None
+    variances = basis.rules.stage_inflation.max() * plain + _variances(extra)
     if bootstrap:
-        draws = _with_differences(valuation.bootstrap(cases, bootstrap, seed) - estimates)
-        spread = variance_ratio(variances, plain)
-        columns = usual_intervals(estimate, estimate + draws, level, np.array(False), spread, df)
-    else:
-        columns = wald(estimate, np.sqrt(variances), level, df)
-    return _table(list(named), {name: basis.rests_on(name) for name in wanted}, followers, columns)
+        deviations = _with_differences(valuation.bootstrap(cases, bootstrap, seed) - estimates)
+        draws = deviations, variance_ratio(variances, plain)
+    return estimate, variances, followers, draws
 
 
 def _check_memory(analysis: Analysis, regimes: int, estimators: int, bootstrap: int) -> None:
@@ -124,9 +153,9 @@ def _check_memory(analysis: Analysis, regimes: int, estimators: int, bootstrap: 
 class _Regimes:
     """The arms that the regimes give. Those that are `learnt` use the estimated rule."""
 
-    def __init__(self, solved: SolvedAnalysis, regimes: list[Any]) -> None:
-        self._analysis, self._regimes = solved.analysis, regimes
-        rule = estimated_arms(solved.analysis, solved.values)
+    def __init__(self, analysis: Analysis, estimates: np.ndarray, regimes: list[Any]) -> None:
+        self._analysis, self._regimes = analysis, regimes
+        rule = estimated_arms(analysis, estimates)
         entries = [per_stage(each, len(rule)) for each in regimes]
         self.learnt = [k for k, each in enumerate(entries) if any(e is None for e in each)]
         self.in_sample = [self._arms(each, rule) for each in regimes]
@@ -254,7 +283,7 @@ def _check_followers(followers: dict[str, Followers]) -> None:
 
 
 def _table(
-    names: list[str], rests_on: dict[str, str], followers: list[Followers], columns: TidyColumns
+    names: list[str], rests_on: dict[str, str], followers: np.ndarray, columns: TidyColumns
 ) -> pd.DataFrame:
     labels = [*names, *(f"{first} - {second}" for first, second in combinations(names, 2))]
     rows = pd.DataFrame(followers, columns=["followed", "effective_n"], dtype=float)
@@ -266,5 +295,5 @@ def _table(
     columns["p_value"] = np.where(is_value, np.nan, columns["p_value"])
     regimes = [label for label in labels for _ in rests_on]
     table = pd.DataFrame({"regime": regimes, "estimator": list(rests_on) * len(labels), **columns})
-    table = table.join(rows.astype({"followed": "Int64"}))
+    table = table.join(rows.round({"followed": 0}).astype({"followed": "Int64"}))
     return table.assign(rests_on=table["estimator"].map(rests_on))

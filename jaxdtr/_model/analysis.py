@@ -1,13 +1,14 @@
 """A user's data and settings, checked and ready to be solved."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.table import Table
 from jaxdtr._model.matrices.eligibility import choosing
@@ -29,11 +30,24 @@ class Exclusions(NamedTuple):
     missing: dict[str, int]
 
 
+class Imputed(NamedTuple):
+    """The analysis of each completed table, and what was filled in.
+
+    `filled` counts the values by column, and `original` is the table with its gaps. For a stack
+    that was made elsewhere, they are the values that differ between its tables, and the first one.
+    """
+
+    analyses: tuple["Analysis", ...]
+    filled: dict[str, int]
+    original: pd.DataFrame
+
+
 @dataclass(frozen=True)
 class Analysis:
     """The data, settings and arrays of one fit.
 
     `frame` is a private copy of all the user's rows. The rest covers only those that were kept.
+    Where covariates were `imputed`, these are those of the first completed table.
     """
 
     frame: pd.DataFrame
@@ -44,6 +58,21 @@ class Analysis:
     data_notes: tuple[Note, ...]
     study: Study
     layout: Layout
+    imputed: Imputed | None = None
+
+    def each(self, change: Callable[["Analysis"], "Analysis"]) -> "Analysis":
+        """The analysis after a change, which is made to every imputation."""
+        if self.imputed is None:
+            return change(self)
+        analyses = tuple(map(change, self.imputed.analyses))
+        settings = replace(analyses[0].settings, impute=self.settings.impute)
+        return replace(
+            analyses[0], settings=settings, imputed=self.imputed._replace(analyses=analyses)
+        )
+
+    def refuse_imputed(self, question: str, instead: str) -> None:
+        if self.settings.impute:
+            raise InputError(f"{question} does not allow for imputed covariates. {instead}")
 
     @cached_property
     def index(self) -> pd.Index:
@@ -135,7 +164,7 @@ class Analysis:
 
     def shares_data(self, other: "Analysis") -> bool:
         """Whether the two read the same patients, and the same values where both read a column."""
-        ours, theirs = Table(self.frame), Table(other.frame)
+        ours, theirs = (Table(a.imputed.original if a.imputed else a.frame) for a in (self, other))
         both = [name for name in self.spec.codings if name in other.spec.codings]
         return self.settings.surrogate == other.settings.surrogate and all(
             ours[name].equals(theirs[name]) for name in (*both, *self.settings.surrogate)

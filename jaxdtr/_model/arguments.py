@@ -15,6 +15,7 @@ from jaxdtr._model.estimators.registry import (
     learner_for,
 )
 from jaxdtr._model.options.estimator import Correction
+from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.not_at_random import NotAtRandom, gaps
 from jaxdtr._model.options.priors import as_penalty
 from jaxdtr._model.options.rates import Rates, for_readings, kinds
@@ -57,6 +58,8 @@ def make_settings(
     correction = _correction(method, readings, outcome)
     if rates is not None and not readings:
         raise InputError("rates= describes a surrogate's errors, but no surrogate= is given.")
+    if isinstance(others.get("missing"), Impute):
+        others["impute"] = others.pop("missing")
     stages = as_stages(stages)
     learner = correction.learner_given(learner_for(learning))
     has_settled = any(stage.settled for stage in stages)
@@ -135,7 +138,7 @@ def _correction(method: Any, readings: tuple[str, ...], outcome: str | None) -> 
 
 def _check(settings: Settings) -> None:
     one_of("good_outcome", settings.good_outcome, (1, 0))
-    one_of("missing", settings.missing, ("by_stage", "drop", "raise"))
+    one_of("missing, if not a jaxdtr.Impute(),", settings.missing, ("by_stage", "drop", "raise"))
     settles_later = any(stage.settled for stage in settings.stages[1:])
     if settings.pseudo_outcome == "logit" and settles_later:
         raise InputError(

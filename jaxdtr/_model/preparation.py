@@ -12,11 +12,14 @@ from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.table import Table, blank
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._data.readers.files import frame_of
-from jaxdtr._model.analysis import Analysis, Exclusions
+from jaxdtr._model.analysis import Analysis, Exclusions, Imputed
+from jaxdtr._model.imputation.completing import imputed_frames
+from jaxdtr._model.imputation.stacks import check_alike, differing_values, stacked_frames
 from jaxdtr._model.matrices.layout import layout_of
 from jaxdtr._model.matrices.rank import orthonormaliser
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.nuisance_checks import selective_gaps
+from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import attach_arrays
 from jaxdtr._model.options.settings import Settings, attach_chances, read_external
@@ -65,6 +68,36 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
     frame = blank(frame, settings.missing_values, spare=settings.patient)
     settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
     settings = replace(attach_chances(settings, frame), lost_early=None)
+    if settings.impute:
+        return _with_imputations(frame, settings, settings.impute)
+    return _prepared(frame, settings, standardise)
+
+
+def _with_imputations(frame: pd.DataFrame, settings: Settings, option: Impute) -> Analysis:
+    settings = replace(settings, impute=None)
+    if option.column is None:
+        frames, filled, notes = imputed_frames(frame, settings, option)
+    else:
+        frames, filled, notes = stacked_frames(frame, option.column)
+    first = _prepared(frames[0], settings)
+    # Knots and scales are learnt once, so that a coefficient means the same in every imputation.
+    others = [_prepared(each, replace(settings, learnt=first.spec)) for each in frames[1:]]
+    first = replace(first, settings=replace(first.settings, learnt=first.spec))
+    for other in others:
+        check_alike(first, other)
+    if option.column is not None:
+        frame, filled = frames[0], differing_values([first, *others])
+    return replace(
+        first,
+        settings=replace(first.settings, impute=option),
+        data_notes=(*first.data_notes, *notes),
+        imputed=Imputed((first, *others), filled, frame),
+    )
+
+
+def _prepared(
+    frame: pd.DataFrame, settings: Settings, standardise: Standardiser | None = None
+) -> Analysis:
     spec, sample, exclusions, notes = read_sample(frame, settings)
     settings = _adapted_to(sample, settings)
     _check_sample(settings, spec, sample, frame.index[exclusions.kept])
@@ -206,8 +239,9 @@ def read_sample(
     except FitError as error:  # Merged spellings may be why a category has one level.
         raise FitError(" ".join([str(error), *map(str, remarks)]), error.diagnosis) from error
     decided = [follow_up.decided & follow_up.eligibility.eligible for follow_up in coded.follow_up]
-    notes += [*cautions_on_columns(coded), *remarks, *learner.notes]
-    notes += [*placeholder_arms(coded)] or unoffered_arms(spec, coded.columns, decided)
+    if not settings.learnt:  # These are slow, and the first imputation has had them.
+        notes += [*cautions_on_columns(coded), *remarks, *learner.notes]
+        notes += [*placeholder_arms(coded)] or unoffered_arms(spec, coded.columns, decided)
     return spec, coded.sample, exclusions, tuple(dict.fromkeys(notes))
 
 

@@ -126,6 +126,7 @@ def bias_analysis(
     beliefs = tuple(_belief(*pair) for pair in given.items())
     count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
     analysis = with_known_rates(data, stages, surrogate, options, "replicates")
+    analysis.refuse_imputed("A bias analysis", "Use jaxdtr.sensitivity.")
     central = _central_fit(analysis, beliefs)
 
     @cache  # Drawn lazily, so that the runner can first check that so many fit in memory.

@@ -30,7 +30,7 @@ from jaxdtr._fit.intervals import (
     variance_ratio,
 )
 from jaxdtr._fit.padding import pad_study
-from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs
+from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, refuse_bootstrap
 from jaxdtr._fit.solving import SolvedAnalysis, snap_rates
 from jaxdtr._inference.nonregular import (
     USUAL_ALPHA,
@@ -212,6 +212,7 @@ def run_bootstrap(
     solved: SolvedAnalysis, replicates: int, seed: int, m: Any, alpha: Any, execution: Execution
 ) -> Bootstrap:
     analysis, seed = solved.analysis, whole_number("seed", seed)
+    refuse_bootstrap(analysis)
     count, units = whole_number("replicates", replicates, least=1), int(analysis.study.units)
     chosen_alpha = None
     if m is not None and m != "adaptive":

@@ -16,7 +16,7 @@ from jaxdtr._common.phrases import and_list
 from jaxdtr._common.progress import shows_work
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
-from jaxdtr._fit.solving import SolvedAnalysis, solve
+from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis, solve
 from jaxdtr._inference.assignments import followed
 from jaxdtr._inference.constant_rates import check_rates, constant_rates_test
 from jaxdtr._inference.effects import effect_table, risk_model_covariance
@@ -34,6 +34,7 @@ from jaxdtr._inference.scales import apply_link, probability_models, scale_cauti
 from jaxdtr._inference.value import named_regimes, value_table
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.options.estimator import Estimator
+from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.method import Method
 from jaxdtr._model.options.not_at_random import NotAtRandom
 from jaxdtr._model.options.priors import Penalty
@@ -46,6 +47,7 @@ from jaxdtr._results.comparing import stacked
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.document import Document, Section
 from jaxdtr._results.display.rule_plot import rule_plot
+from jaxdtr._results.regime.incomplete import history_of
 from jaxdtr._results.regime.new_patients import coarse_ranges
 from jaxdtr._results.regime.regime import Regime, stage_sections
 from jaxdtr._results.regime.storage import RegimeState
@@ -101,6 +103,11 @@ class Fit(Regime):
                 for index in range(len(analysis.spec.stages))
             ),
         )
+        if isinstance(solved, PooledAnalysis):
+            imputations = [part.analysis for part in solved.parts]
+            histories = tuple(history_of(imputations, j) for j in range(len(state.spec.stages)))
+            fractions = solved.pooled.missing_information
+            state = replace(state, histories=histories, missing_information=fractions)
         super().__init__(state)
         self._solved, self._rates_check = solved, check_rates(solved)
         notes = [*notes_on(solved), *scale_cautions(solved, models)]
@@ -135,7 +142,9 @@ class Fit(Regime):
             return super().predict(data, stage, treatment=treatment, level=level)
         analysis = self._solved.analysis
         rows = analysis.used if stage is None else analysis.rows(self._stage_index(stage))
-        patients = analysis.patients[rows]
+        # One imputation's guess at a patient's gap is not to pass for a measurement.
+        frame = analysis.imputed.original if analysis.imputed else analysis.frame
+        patients = frame[analysis.exclusions.kept][rows]
         predicted = super().predict(patients, stage, treatment=treatment, level=level)
         return predicted.set_axis(analysis.names[rows])
 
@@ -526,7 +535,7 @@ def fit(
     positive: Any = None,
     covariance: str | None = None,
     solver: Any = "newton",
-    missing: str = "by_stage",
+    missing: str | Impute = "by_stage",
     missing_values: Collection[Any] | Mapping[str, Any] = (),
     patient: str | None = None,
     dropout: Sequence[str | None] | str | bool | None = None,
@@ -577,9 +586,9 @@ def fit(
         stage, and is the default under a penalty.
     solver : {"newton", "lbfgs"} or optax optimiser, default "newton"
         Newton falls back on L-BFGS. Every solver is held to the same tolerance.
-    missing : {"by_stage", "drop", "raise"}, default "by_stage"
+    missing : {"by_stage", "drop", "raise"} or Impute, default "by_stage"
         Each stage uses every patient who has what it needs; or a row that lacks anything is
-        dropped from all stages; or it is refused.
+        dropped from all stages; or it is refused; or missing covariates are imputed.
     missing_values : list or dict, optional
         Values that mean missing: in any column, as ``[-99]``, or by column, as ``{"y": [9]}``.
         They hold for new patients too.

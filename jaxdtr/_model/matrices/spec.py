@@ -264,22 +264,33 @@ class ModelSpec:
         eligibility: Eligibility,
         rows: AnyArray,
         xp: ArrayModule,
+        terms: AnyArray | None = None,
     ) -> list[AnyArray]:
         stage = self.stages[index]
-        terms = stage.blip.matrix(columns, self.codings, rows & choosing(stage, eligibility), xp)
+        if terms is None:
+            terms = stage.blip.matrix(
+                columns, self.codings, rows & choosing(stage, eligibility), xp
+            )
         if not stage.has_options:
             return [terms]
         return [
             terms[:, np.array(g.terms)] * eligibility.groups[k][:, None] for k, g in stage.choices
         ]
 
-    def arm_table(self, index: int, columns: Columns, rows: AnyArray, xp: ArrayModule) -> ArmTable:
-        """A stage's `ArmTable`. Only the columns of the blip and of the conditions are needed."""
+    def arm_table(
+        self,
+        index: int,
+        columns: Columns,
+        rows: AnyArray,
+        xp: ArrayModule,
+        terms: AnyArray | None = None,
+    ) -> ArmTable:
+        """A stage's `ArmTable`, from the conditions' columns, and the blip's or its `terms`."""
         stage, eligibility = self.stages[index], self.eligibility(index, columns, rows | True, xp)
         offered = np.array([np.isin(range(len(self.arms(index))), g.arms) for g in stage.groups])
         members = xp.stack([1.0 * (rows & group) for group in eligibility.groups]).T
         available = members @ offered > 0
-        tailoring = _beside(self._tailoring(index, columns, eligibility, rows, xp), xp)
+        tailoring = _beside(self._tailoring(index, columns, eligibility, rows, xp, terms), xp)
         return ArmTable(tailoring, self.mixing(index), available)
 
     def group_table(self, index: int, position: int, columns: Columns, count: int) -> ArmTable:

@@ -1,6 +1,6 @@
 """The public `NotAtRandom`, and numbers that are given by condition."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -87,16 +87,3 @@ def in_words(given: ByCondition, otherwise: str = "") -> str:
         return f"{given:.3g}"
     parts = [f"{value:.3g} where {condition}" for condition, value in given.items()]
     return and_list(parts + [f"{otherwise} otherwise"] * bool(otherwise))
-
-
-def assumptions(ratios: Mapping[str, ByCondition], asked: str | None) -> Iterator[str]:
-    """A sentence on each gap, for a summary or a report."""
-    what = {"lost": "being lost", "refused": f"giving no sample when asked ({asked})"}
-    for name, given in ratios.items():
-        if given == 0:
-            yield f"We took {what[name]} to mean failure."
-        else:
-            yield (
-                f"We took the odds of {what[name]} among successes, over those among failures with "
-                f"the same history and treatment, to be {in_words(given, '1')}."
-            )

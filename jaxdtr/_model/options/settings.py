@@ -14,6 +14,7 @@ from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.table import MissingValues, Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._model.options.estimator import Correction, Learner, extra_parameters
+from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.not_at_random import ByCondition, NotAtRandom, gaps
 from jaxdtr._model.options.priors import Penalty, describe_penalty
 from jaxdtr._model.options.rates import Known, Rates, by_labels, pair_of
@@ -24,8 +25,8 @@ from jaxdtr.core._rates import RatePair
 from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, propensity_name, staying_name
 
 # The settings that are not options of `fit`.
-_INTERNAL = ("is_for_value", "models_validation", "patchy_readings", "varies_rates")
-_INTERNAL += ("lost_early", "has_usual_scale")
+_INTERNAL = ["is_for_value", "models_validation", "patchy_readings", "varies_rates"]
+_INTERNAL += ["lost_early", "has_usual_scale", "impute", "learnt"]
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Settings(PicklesFunctions):
     learning: Learner = field(kw_only=True)
     propensity: tuple[Any, ...] = ()
     validation_chance: Any = None
+    impute: Impute | None = None  # what `missing` was given, which is then "by_stage"
+    learnt: Any = None  # the `ModelSpec` of the first imputation, whose terms the others keep
     reference: Rates | None = None
     not_at_random: NotAtRandom | None = None
     lost_early: tuple[int, ...] | None = None  # the stages after which some were lost for a reason
@@ -203,7 +206,7 @@ class Settings(PicklesFunctions):
         Saved checkpoints call it "drop", and do not name the default learner.
         """
         described = self.describe()
-        if is_uniform and self.missing == "by_stage":
+        if is_uniform and described["missing"] == "by_stage":
             described["missing"] = "drop"
         if self.learning.is_default:
             del described["learning"]
@@ -220,6 +223,7 @@ class Settings(PicklesFunctions):
             "surrogate": list(self.surrogate),
             "method": self.method.name,
             "rates": [_describe_rates(rates) for rates in self.rates],
+            "missing": asdict(self.impute) if self.impute else self.missing,
             "reference": self.reference and _describe_rates(self.reference),
             "not_at_random": self.not_at_random and asdict(self.not_at_random),
             "penalty": describe_penalty(self.penalty),

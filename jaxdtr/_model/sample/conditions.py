@@ -10,6 +10,7 @@ from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note, remark
 from jaxdtr._model.matrices.spec import ModelSpec
+from jaxdtr._model.options.impute import USE_IMPUTATION
 from jaxdtr._model.options.not_at_random import ByCondition
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
@@ -56,7 +57,7 @@ def gap_signs(
 def known_of_gaps(
     settings: Settings, spec: ModelSpec, sample: Sample, xp: ArrayModule
 ) -> dict[str, Any]:
-    known, given = {}, (settings, spec, sample, xp)
+    known, given = dict[str, Any](), (settings, spec, sample, xp)
     for gap in settings.gaps:
         known |= gap_columns(PREFIX + gap, gap_signs(gap, *given), shifts(gap, *given))
     return known
@@ -117,5 +118,5 @@ def gap_notes(settings: Settings, spec: ModelSpec, sample: Sample) -> Iterator[N
                 f"Stage {index + 1} keeps all who were lost before {name!r}, but leaves out "
                 f"{dropped.sum():,} who have an outcome and lack a later covariate, so the lost "
                 "count for too much.",
-                "Use missing=jaxdtr.Impute() (--impute 20).",
+                f"Use {USE_IMPUTATION}.",
             )

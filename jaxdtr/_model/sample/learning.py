@@ -40,10 +40,14 @@ class TermLearner:
 
     def plain_terms(self, formula: Formula, rows: np.ndarray, fitted: np.ndarray) -> Terms:
         """A formula's terms. Transforms learn from all `rows`, and levels from the `fitted`."""
-        weighted, labels = rows & self._coded.weighted, self._coded.table.frame.index
+        weighted = rows & self._coded.weighted
         terms = learn_terms(formula, self._columns, self._codings, rows, weighted & fitted)
         self._widest = max(self._widest, (len(terms.names), terms.text))
         self._check_memory(len(terms.names))
+        return self._finite(terms, rows)
+
+    def _finite(self, terms: Terms, rows: np.ndarray) -> Terms:
+        weighted, labels = rows & self._coded.weighted, self._coded.table.frame.index
         for factor in terms.factors:
             has_value = recorded(factor.expression, self._columns, weighted, np)
             parts = self._evaluate(factor, has_value).reshape(has_value.sum(), -1)
@@ -55,8 +59,15 @@ class TermLearner:
         with np.errstate(all="ignore"):
             return factor.expression.evaluate(subset, self._codings, factor.state, np)
 
-    def terms(self, formula: Formula, rows: np.ndarray, fitted: np.ndarray) -> Terms:
-        """`plain_terms` without the columns of empty cells, and with notes on any surprises."""
+    def terms(
+        self, formula: Formula, rows: np.ndarray, fitted: np.ndarray, learnt: Terms | None
+    ) -> Terms:
+        """`plain_terms` without the columns of empty cells, and with notes on any surprises.
+
+        Terms that were `learnt` from another imputation are kept, with their knots and scales.
+        """
+        if learnt and learnt.text == formula.text:
+            return self._finite(learnt, rows)
         terms = self.plain_terms(formula, rows, fitted)
         fitted = rows & fitted & self._coded.weighted
         for factor in terms.factors:
@@ -163,6 +174,12 @@ def _yes_no_note(formula: str, yes_no: str, term: str) -> Note:
 class SpecLearner(TermLearner):
     def learn(self) -> ModelSpec:
         coded, spec = self._coded, ModelSpec(self._codings, ())
+        for name, coding in coded.settings.learnt.codings.items() if coded.settings.learnt else ():
+            if self._codings.get(name, coding).levels != coding.levels:
+                raise InputError(
+                    f"Column {name!r} does not have the same levels in every imputation, so they "
+                    "cannot be pooled. Merge the rare level with a like one."
+                )
         for stage, follow_up in zip(coded.stages, coded.follow_up, strict=True):
             spec = ModelSpec(self._codings, (*spec.stages, self._stage(spec, stage, follow_up)))
             self._parameters += len(spec.design_names(len(spec.stages) - 1))
@@ -185,8 +202,12 @@ class SpecLearner(TermLearner):
         eligibility, fitted = follow_up.eligibility, follow_up.fitted & self._coded.weighted
         if not (fitted & eligibility.eligible).any():
             raise InputError(f"No patient who faced {stage.treatment!r} has what that stage needs.")
-        free = self.terms(stage.treatment_free, follow_up.known & eligibility.eligible, fitted)
-        blip = self.terms(stage.blip, follow_up.known & choosing(stage, eligibility), fitted)
+        held = self._coded.settings.learnt and self._coded.settings.learnt.stages[len(spec.stages)]
+        facing, having_choice = (
+            follow_up.known & rows for rows in (eligibility.eligible, choosing(stage, eligibility))
+        )
+        free = self.terms(stage.treatment_free, facing, fitted, held and held.treatment_free)
+        blip = self.terms(stage.blip, having_choice, fitted, held and held.blip)
         coding = self._codings[stage.treatment]
         offers = zip(stage.options, arms_of_groups(stage, coding), strict=True)
         every_term = tuple(range(len(blip.names)))
@@ -208,7 +229,9 @@ class SpecLearner(TermLearner):
             )
         if stage.ineligible or not spec.stages:
             formula = stage.ineligible or Formula("1", ((),))
-            return replace(learnt, ineligible=self.terms(formula, others, fitted))
+            return replace(
+                learnt, ineligible=self.terms(formula, others, fitted, held and held.ineligible)
+            )
         # Inherited terms that are redundant among the ineligible go silently, as no rule uses them.
         previous = spec.matrices(len(spec.stages) - 1, self._columns, others & fitted, np)
         return replace(learnt, inherited=self._independent(previous.design(np), others & fitted))
@@ -260,7 +283,8 @@ class SpecLearner(TermLearner):
         """The terms of rates, of an estimator's own parameters, and of the nuisance models."""
         coded, fitted = self._coded, self._coded.follow_up[-1].fitted
         for name in coded.settings.formulas:
-            yield name, self.terms(coded.formulas[name], fitted, fitted)
+            held = coded.settings.learnt and coded.settings.learnt.others.get(name)
+            yield name, self.terms(coded.formulas[name], fitted, fitted, held)
         for model in nuisance_models(spec, coded.settings, coded.sample, np):
             rows, is_validation = model.rows, model.name == VALIDATION_NAME
             if is_validation and not (rows & coded.weighted).any():

@@ -11,6 +11,7 @@ from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.eligibility import Eligibility, Need, check_groups, missing_by_column
 from jaxdtr._model.matrices.memory import NEW_PATIENTS, require_room
 from jaxdtr._model.matrices.spec import ModelSpec
+from jaxdtr._results.regime.incomplete import History, expected_terms
 
 Ranges = dict[str, tuple[float, float]]
 _MARGIN = 0.15  # A value is far outside a range if it is beyond it by this share of its width.
@@ -59,10 +60,31 @@ class NewPatients:
         absent = missing_by_column(needs, self.columns, np)
         lacking = np.logical_or.reduce([~self.everyone, *absent.values()])
         if lacking.any():
-            counts = ", ".join(f"{n}: {rows.sum():,}" for n, rows in absent.items() if rows.any())
             rows = f"{lacking.sum():,} of {len(lacking):,} rows"
-            warn(f"{rows} get no {what}, for missing values ({counts}).")
+            warn(f"{rows} get no {what}, for missing values ({_counts(absent)}).")
         return ~lacking
+
+    def expected_terms(self, history: History, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The blip's terms for `rows`, allowing for gaps; and what each row lacks, as text."""
+        spec, index, blip = self._spec, self._index, self._spec.stages[self._index].blip
+        absent = missing_by_column(((name, rows) for name in blip.required), self.columns, np)
+        lacking = np.logical_or.reduce([~self.everyone, *absent.values()])
+        terms = np.array(blip.matrix(self.columns, spec.codings, rows & ~lacking, np))
+        names = np.full(len(rows), "", object)
+        if not lacking.any():
+            return terms, names
+        given = [name for name in history.columns if name in self._table]
+        columns = NewPatients(spec, index, self._table, [*self.columns, *given]).columns
+        terms[lacking] = expected_terms(history, spec, index, columns, lacking)
+        names[lacking] = [
+            ", ".join(k for k in absent if absent[k][row]) for row in lacking.nonzero()[0]
+        ]
+        warn(
+            f"{lacking.sum():,} of {len(rows):,} rows lack a tailoring variable "
+            f"({_counts(absent)}), so they get the advice for patients like them in all else. "
+            "Measure what the column to_measure names, as it may change the advice."
+        )
+        return terms, names
 
     def warn_if_far(
         self, ranges: Sequence[Ranges], names: Iterable[str], rows: np.ndarray, what: str
@@ -84,6 +106,10 @@ class NewPatients:
                 f"{any_far.sum():,} of {len(rows):,} rows lie far outside the study, so their "
                 f"{what} is an extrapolation: {'; '.join(examples)}. Check the units."
             )
+
+
+def _counts(absent: dict[str, np.ndarray]) -> str:
+    return ", ".join(f"{name}: {rows.sum():,}" for name, rows in absent.items() if rows.any())
 
 
 def coarse_ranges(spec: ModelSpec, index: int, columns: Columns, rows: np.ndarray) -> Ranges:

@@ -97,8 +97,11 @@ class Regime(Printable):
             conf_low, conf_high, p_value. A blip is half the log odds ratio of the +1 arm against
             the -1 arm; with more arms, that arm's logit minus the mean over arms. After
             G-estimation, risks take the place of logits, and the added column scale says so.
+            After imputation, missing_information is the fraction of it that the gaps cost.
         """
-        return coefficient_table(self._state.layout, self._wald(level))
+        columns, fractions = self._wald(level), self._state.missing_information
+        columns |= {} if fractions is None else {"missing_information": fractions}
+        return coefficient_table(self._state.layout, columns)
 
     def rules(self, *, formula: bool = False) -> list[str]:
         """Each stage's rule in words.
@@ -145,6 +148,9 @@ class Regime(Printable):
             fit had ``patient=`` and `data` has that column, it comes first. After G-estimation,
             the column scale says that the blip is half a risk difference. A patient far outside
             the study's range draws a warning.
+
+            After imputation, a patient who lacks a tailoring variable gets the mean blip of those
+            like them, so give all their history. The column to_measure names what they lack.
         """
         state, table, index = self._state, self._table(data), self._stage_index(stage)
         spec, stage_spec, arms = state.spec, state.spec.stages[index], state.spec.arms(index)
@@ -152,9 +158,13 @@ class Regime(Printable):
         new = NewPatients(spec, index, table, [*stage_spec.blip.columns, *grouping])
         eligibility = new.eligibilities[index]
         has_choice = choosing(stage_spec, eligibility)
-        needs = [*((name, has_choice) for name in stage_spec.blip.required), *eligibility.unknown]
-        rows = new.complete(needs, "recommendation") & eligibility.eligible
-        offer = spec.arm_table(index, new.columns, rows, np)
+        history = (
+            state.histories[index] if state.histories and state.histories[index].moments else None
+        )
+        needs = [(name, has_choice) for name in stage_spec.blip.required if not history]
+        rows = new.complete([*needs, *eligibility.unknown], "recommendation") & eligibility.eligible
+        terms, lacking = new.expected_terms(history, rows & has_choice) if history else (None, "")
+        offer = spec.arm_table(index, new.columns, rows, np, terms)
         names = [stage_spec.blip.names[k] for _, group in stage_spec.choices for k in group.terms]
         check_finite(offer.tailoring, names, table.frame.index)
         new.warn_if_far(state.ranges, stage_spec.blip.columns, rows & has_choice, "advice")
@@ -169,6 +179,7 @@ class Regime(Printable):
         result |= {} if is_pair else {"runner_up": labels[pair[1]]}
         advice = pd.DataFrame(result).where(pd.Series(rows & has_choice), axis=0)
         advice.insert(0, "treatment", pd.Series(labels[pair[0]]).where(rows))
+        advice = advice.assign(to_measure=lacking) if state.histories else advice
         advice = with_scale(advice.set_axis(table.frame.index), state.layout)
         if (patient := state.settings.get("patient")) and patient in table:
             advice.insert(0, patient, table[patient].array, allow_duplicates=True)

@@ -17,6 +17,7 @@ from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.terms import Factor, Terms
 from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.matrices.spec import Group, ModelSpec, StageSpec
+from jaxdtr._results.regime.incomplete import History, Moments
 from jaxdtr._results.regime.new_patients import Ranges
 
 FORMAT = "jaxdtr regime"
@@ -30,7 +31,8 @@ class RegimeState:
     `is_logistic` is false for an estimator with a custom link. `df` has each estimate's degrees of
     freedom, and `stage_df` those of a contrast at each stage. `probability_models` has coefficients
     for the probability of the outcome at each earlier stage. Files of format 1 lack that field and
-    those below it, which are also by stage.
+    those below it, which are also by stage. The last two are only for imputed covariates, and the
+    very last is by estimate.
     """
 
     spec: ModelSpec
@@ -47,6 +49,8 @@ class RegimeState:
     ranges: tuple[Ranges, ...] = ()
     wording: tuple[tuple[str | None, ...], ...] = ()
     probability_covariances: tuple[np.ndarray, ...] = ()
+    histories: tuple[History, ...] = ()
+    missing_information: np.ndarray | None = None
 
     @property
     def direction(self) -> float:
@@ -88,6 +92,9 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
         "rates": {"names": list(rates.index)} | {name: _nullable(rates[name]) for name in rates},
         "plan": spec_to_json(state.spec),
     }
+    if state.missing_information is not None:
+        body |= {"missing_information": _nullable(state.missing_information)}
+        body |= {"histories": state.histories}
     body = json.loads(json.dumps(body, default=_plain))
     header = {"format": FORMAT, "version": VERSION, "written_by": f"jaxdtr {__version__}"}
     document = header | {"sha256": _checksum(body), "regime": body}
@@ -95,7 +102,7 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
 
 
 def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else asdict(value)
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else asdict(value)
 
 
 def read(path: PathLike) -> tuple[RegimeState, pd.DataFrame]:
@@ -124,7 +131,7 @@ def read(path: PathLike) -> tuple[RegimeState, pd.DataFrame]:
 
 def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
     parameters, rates = body["parameters"], dict(body["rates"])
-    models = body.get("probability_models")
+    models, fractions = body.get("probability_models"), body.get("missing_information")
     defaults = {"scale": "logit" if body["is_logistic"] else "link"}  # Older files have no scale.
     rows = (defaults | row for row in parameters)
     spec = spec_from_json(body["plan"])
@@ -152,6 +159,11 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
         probability_covariances=tuple(
             np.array(each, float) for each in body.get("probability_covariances", ())
         ),
+        histories=tuple(
+            History(columns, [Moments(arms, *map(np.array, figures)) for arms, *figures in moments])
+            for columns, moments in body.get("histories", ())
+        ),
+        missing_information=fractions and np.array(fractions, float),
     )
     for index in range(len(state.spec.stages)):
         terms = [state.layout[k].term for k in state.layout.where(index + 1)]

@@ -18,6 +18,7 @@ from jaxdtr._results.display.canvas import OFF_SCREEN
 from jaxdtr._results.display.document import Flow, Lead, Picture, Section, SideBySide, Step
 from jaxdtr._results.display.rule_plot import rule_plot
 from jaxdtr._results.reports.findings import Values
+from jaxdtr._results.reports.gaps import assumptions
 from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence
 from jaxdtr._results.rules.picture import rule_picture
 
@@ -33,6 +34,7 @@ def event(analysis: Analysis) -> str:
     """The outcome event in words, such as "y = 1"."""
     settings = analysis.settings
     name = settings.surrogate[0] if settings.method.ignores_errors else settings.outcome
+    name = None if settings.reference else name
     value = 1 if settings.positive is None else settings.positive
     return f"{name or f'a true {settings.surrogate[0]}'} = {value}"
 
@@ -113,7 +115,7 @@ def _accuracy(solved: SolvedAnalysis, rates: pd.DataFrame) -> Iterator[Any]:
     cells = [
         text + " (assumed)" * bool(k) for text, k in zip(per_cent(flipped), is_assumed, strict=True)
     ]
-    names = settings.surrogate if len(settings.pairs) > 1 else [", ".join(settings.surrogate)]
+    names = settings.readings if len(settings.pairs) > 1 else [", ".join(settings.surrogate)]
     by_reading = {name: [cells[2 * k + 1], cells[2 * k]] for k, name in enumerate(names)}
     yield pd.DataFrame({"": ["Sensitivity", "Specificity"]} | by_reading)
     mean = " They are averages over patients." * bool({"regression", "per_patient"} & set(kinds))
@@ -159,8 +161,10 @@ def value_section(analysis: Analysis, values: Values | None) -> Section:
     return Section("The rule beside fixed regimes", [table, about])
 
 
-def cautions_section(cautions: Sequence[Note]) -> Section:
-    return Section("Cautions", [*cautions, _CAUSAL])
+def cautions_section(analysis: Analysis, cautions: Sequence[Note]) -> Section:
+    assumed = " ".join(assumptions(analysis.settings))
+    untested = [f"{assumed} The data cannot show whether that is right."] * bool(assumed)
+    return Section("Cautions", [*cautions, *untested, _CAUSAL])
 
 
 def heading_section(analysis: Analysis, data_name: str) -> Section:
@@ -176,23 +180,27 @@ def patient_flow(analysis: Analysis) -> Flow:
     """The flow chart of patients, in which each step accounts for everyone in the one before."""
     everyone, settings = len(analysis.exclusions.kept), analysis.settings
     steps, here = [Step(f"{everyone:,} patients in the data")], analysis.weights > 0
-    lost = everyone - here.sum()
+    lost, assumed = everyone - here.sum(), here & False
     for index, follow_up in enumerate(analysis.sample.follow_up):
         settled, here = here & follow_up.is_settled, here & ~follow_up.is_settled
-        lost, here = lost + (here & ~follow_up.decided).sum(), here & follow_up.decided
+        lost += (here & ~follow_up.decided & ~assumed).sum()
+        gone, here = (here & ~follow_up.decided & assumed).sum(), here & follow_up.decided
         given = here & follow_up.eligibility.eligible
         aside = _counts(
             (lost, "left out"),
+            (gone, "lost, who count by assumption"),
             (settled.sum(), "with the outcome settled"),
             ((here & ~given).sum(), "not eligible, who go on"),
         )
         treatment = analysis.spec.stages[index].treatment
         text = f"Stage {index + 1}, {treatment}: {given.sum():,} patients"
         steps.append(Step(text, list(_arms(analysis, index, given)), aside))
-        lost = 0
+        lost, assumed = 0, follow_up.lost
     final, parts = here & analysis.used, []
     if settings.surrogate and settings.outcome:
-        parts.append(f"{(final & ~np.isnan(analysis.truth)).sum():,} verified")
+        parts.append(f"{(final & analysis.is_verified).sum():,} verified")
+    if gone := (final & analysis.sample.follow_up[-1].lost).sum():
+        parts.append(f"{gone:,} lost, who count by assumption")
     aside = _counts(
         ((here & ~final).sum(), "with no usable outcome"),
         ((analysis.used & ~here).sum(), "more, left out above, count here"),

@@ -1,18 +1,23 @@
 """A paragraph on the methods, as a paper would have it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
-
-import numpy as np
 
 from jaxdtr._common.phrases import and_list
 from jaxdtr._common.sources import __version__
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.not_at_random import in_words
 from jaxdtr._model.options.priors import SmallTrial
-from jaxdtr._model.options.rates import Known
-from jaxdtr._model.options.settings import chance_in_words, propensities, propensities_in_words
+from jaxdtr._model.options.rates import Known, Rates
+from jaxdtr._model.options.settings import (
+    Settings,
+    chance_in_words,
+    propensities,
+    propensities_in_words,
+)
 from jaxdtr._results.reports.findings import FOLDS, Values
+from jaxdtr._results.reports.gaps import gap_sentences
 
 
 def methods_paragraph(solved: SolvedAnalysis, values: Values | None, propensity: Any) -> str:
@@ -42,7 +47,7 @@ def _models(analysis: Analysis) -> Iterator[str]:
 
 def _correction(solved: SolvedAnalysis) -> Iterator[str]:
     analysis, settings = solved.analysis, solved.analysis.settings
-    verified = (~np.isnan(analysis.truth) & analysis.used).sum()
+    verified = analysis.is_verified.sum()
     if (column := settings.method.takes_as_true(settings)) in settings.surrogate:
         yield f"The recorded outcome, {column}, was taken as true."
         return
@@ -54,6 +59,8 @@ def _correction(solved: SolvedAnalysis) -> Iterator[str]:
         return
     sample = f", and verified ({settings.outcome}) in {verified:,} patients" * bool(verified)
     yield f"The outcome was recorded with error ({and_list(settings.surrogate)}){sample}."
+    if settings.reference:
+        yield _reference_test(settings, settings.reference)
     if settings.models_validation:
         usual = "the recorded outcome and the last stage's terms"
         chance = chance_in_words(settings.validation_chance, usual)
@@ -63,7 +70,8 @@ def _correction(solved: SolvedAnalysis) -> Iterator[str]:
         zeros = and_list([f"the {_rate_name(name)}" for name in settings.rates_fixed_at_zero])
         yield f"We {how}{f', taking {zeros} to be 0' * bool(zeros)}."
         return
-    sources = {_rate_name(k): _rate_source(given) for k, given in settings.rates_by_name.items()}
+    own = list(settings.rates_by_name.items())[: 2 * len(settings.rates)]
+    sources = {_rate_name(name): _rate_source(given) for name, given in own}
     rates = [f"the {name} {source}" for name, source in sources.items()]
     if len(sources) == 2 and len(shared := set(sources.values())) == 1:
         rates = [f"each of the false-positive and false-negative rates {shared.pop()}"]
@@ -71,8 +79,18 @@ def _correction(solved: SolvedAnalysis) -> Iterator[str]:
     yield f"We {how}{with_rates}."
     if any(each.external is not None for each in settings.rates):
         yield "Another study's validation counts contributed to the rates, with their uncertainty."
-    if len(settings.surrogate) > 1:
-        yield "The readings were taken to be independent given the true outcome."
+    if len(settings.readings) > 1:
+        what = "recorded outcome and the test" if settings.reference else "readings"
+        yield f"The {what} were taken to be independent given the true outcome."
+
+
+def _reference_test(settings: Settings, rates: Rates) -> str:
+    pairs = ("sensitivity", rates.gamma01), ("specificity", rates.gamma10)
+    source = "estimated with another study's validation counts"
+    parts = [f"its {k} {source if v is None else f'taken to be {1 - v:.3g}'}" for k, v in pairs]
+    if rates.gamma10 is None and rates.gamma01 is None:
+        parts = [f"its sensitivity and specificity {source}"]
+    return f"That test, {settings.outcome}, could err too, with {and_list(parts)}."
 
 
 def _rate_name(name: str) -> str:
@@ -86,12 +104,18 @@ def _rate_source(given: Any) -> str:
         return "estimated as a constant"
     if isinstance(given, str):
         return f"modelled on {given}"
+    if isinstance(given, Mapping):
+        return f"fixed at {in_words(given)}"
     return "known for each patient" if isinstance(given, Known) else f"fixed at {given:.3g}"
 
 
 def _patients(solved: SolvedAnalysis) -> Iterator[str]:
     settings, exclusions = solved.analysis.settings, solved.analysis.exclusions
-    lacking = f"Of {len(exclusions.kept):,} patients, {exclusions.incomplete:,} had missing values"
+    yield from gap_sentences(solved)
+    other = " other" * bool(settings.impute or "lost" in settings.gaps)
+    lacking = (
+        f"Of {len(exclusions.kept):,} patients, {exclusions.incomplete:,} had{other} missing values"
+    )
     if exclusions.incomplete:
         fate = "and each stage used those with the values that it needed"
         fate = "and were excluded" if exclusions.incomplete == (~exclusions.kept).sum() else fate

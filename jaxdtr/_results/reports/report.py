@@ -49,7 +49,7 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
         prefix = f"{section.heading}: " * any(section is each for each in contents.further)
         notes += [replace(note, finding=prefix + note.finding) for note in _cautions_in(section)]
     cautions = list({note.finding: replace(note, advice="") for note in notes}.values())
-    caveats = front_page.cautions_section(cautions)
+    caveats = front_page.cautions_section(analysis, cautions)
     front = [
         front_page.heading_section(analysis, contents.data_name),
         front_page.conclusion(solved, effects, values),

@@ -14,6 +14,7 @@ from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.priors import SmallTrial
 from jaxdtr._model.options.settings import chance_in_words
 from jaxdtr._results.display.document import Section
+from jaxdtr._results.reports.gaps import gap_sentences
 from jaxdtr._results.rules.evidence import Evidence, toss_up_sentence, uptake
 
 _RATE_KINDS = {
@@ -31,7 +32,10 @@ def method_label(analysis: Analysis) -> str:
 
 def patients_section(solved: SolvedAnalysis) -> Section:
     analysis = solved.analysis
-    return Section("Patients", [*_who(analysis), *_nuisance_models(analysis), _how(solved)])
+    return Section(
+        "Patients",
+        [*_who(analysis), *gap_sentences(solved), *_nuisance_models(analysis), _how(solved)],
+    )
 
 
 def _flow_table(analysis: Analysis) -> pd.DataFrame:
@@ -58,7 +62,8 @@ def _who(analysis: Analysis) -> Iterator[Any]:
     differs = flow["used"].nunique() > 1
     line = f"{used.sum():,} of {len(exclusions.kept):,} used" + " at the last stage" * differs
     if settings.surrogate and settings.outcome and "outcome" not in settings.method.requires:
-        line += f"; {(used & ~np.isnan(analysis.truth)).sum():,} have the true outcome"
+        what = "reference test" if settings.reference else "true outcome"
+        line += f"; {analysis.is_verified.sum():,} have the {what}"
     if settings.cluster:
         line += f"; {analysis.study.units:,} clusters of {settings.cluster}"
     yield f"{line}."
@@ -74,7 +79,8 @@ def _who(analysis: Analysis) -> Iterator[Any]:
     if differs or "of whom ineligible" in flow:
         yield flow
     roles = [f"Surrogate: {', '.join(settings.surrogate)}."] if settings.surrogate else []
-    roles += [f"True outcome: {settings.outcome}."] if settings.outcome else []
+    role = "Reference test" if settings.reference else "True outcome"
+    roles += [f"{role}: {settings.outcome}."] if settings.outcome else []
     roles += [f"{settings.positive!r} counts as 1."] if settings.positive is not None else []
     yield " ".join([*roles, f"An outcome of {settings.good_outcome} is good."])
 
@@ -90,7 +96,7 @@ def _nuisance_models(analysis: Analysis) -> Iterator[str]:
 
 def _how(solved: SolvedAnalysis) -> str:
     settings = solved.analysis.settings
-    is_auxiliary = settings.model.is_auxiliary or settings.method.procedure
+    is_auxiliary = settings.model.is_auxiliary or settings.method.procedure or solved.parts[1:]
     parts = ["Solved" if is_auxiliary else f"Converged in {solved.estimate.iterations} iterations"]
     if settings.model.is_likelihood and not is_auxiliary:
         parts.append(f"log-likelihood {solved.log_likelihood:.3f}")
@@ -116,7 +122,8 @@ def _validation_tables(analysis: Analysis) -> list[pd.DataFrame]:
         counts = analysis.validation_counts(reading, analysis.sample.follow_up[-1].fitted)
         if counts.any():
             tables.append(_two_by_two(counts, "validation sample", str(settings.outcome), name))
-    for rates, name in zip(settings.rates, settings.surrogate, strict=False):
+    names = [*settings.surrogate[: len(settings.rates)], str(settings.outcome)]
+    for rates, name in zip(settings.all_rates, names, strict=False):
         if rates.external is not None:
             tables.append(_two_by_two(rates.external, "external study", "truth", name))
     return tables
@@ -143,6 +150,10 @@ def rates_section(
             table.dropna(axis=1, how="all"),
             "gamma10 = P(surrogate 1 | truly 0); gamma01 = P(surrogate 0 | truly 1).",
         ]
+    if analysis.settings.reference:
+        items.append(
+            f"The last two are the rates of the reference test, {analysis.settings.outcome}."
+        )
     if analysis.settings.method.rests_on_validation:
         items.append(_role_of_rates(analysis))
     if check:
@@ -153,11 +164,14 @@ def rates_section(
 def _role_of_rates(analysis: Analysis) -> str:
     """What a correction by the validation sample assumes of the rates."""
     if not (zeros := analysis.settings.rates_fixed_at_zero):
-        return "These rates are a working model: the blips do not depend on their being right."
-    rest = " The rest is a working model, on which they do not depend."
+        whose = "The surrogate's" if analysis.settings.reference else "These"
+        return f"{whose} rates are a working model: the blips do not depend on their being right."
+    has_rest = len(zeros) < 2 * len(analysis.settings.rates)
+    whose = " of the surrogate's" * bool(analysis.settings.reference)
+    rest = f" The rest{whose} is a working model, on which they do not depend."
     return (
         f"The blips assume that {and_list(zeros)} {'are' if zeros[1:] else 'is'} 0: a reading that "
-        f"this makes certain is not corrected.{rest * (len(zeros) < len(analysis.layout.rates))}"
+        f"this makes certain is not corrected.{rest * has_rest}"
     )
 
 

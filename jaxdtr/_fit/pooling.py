@@ -1,0 +1,112 @@
+"""Rubin's rules, with the imputations along the first axis. A single one is left as it is."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, fdtrc
+
+from jaxdtr._fit.intervals import DegreesOfFreedom, TidyColumns, wald
+
+
+class Pooled(NamedTuple):
+    """Pooled estimates. Their covariance is that `within` imputations plus that `between` them."""
+
+    estimates: np.ndarray
+    within: np.ndarray
+    between: np.ndarray
+    imputations: int
+
+    @classmethod
+    def of(cls, estimates: Any, covariances: Any) -> "Pooled":
+        """A rate of 0 has a variance of NaN, which stands only if every imputation has it."""
+        count, mean = len(estimates), np.mean(estimates, axis=0)
+        is_blank, deviations = np.isnan(covariances).all(axis=0), estimates - mean
+        within = np.where(is_blank, np.nan, np.nan_to_num(covariances).mean(axis=0))
+        between = np.nan_to_num(deviations.T @ deviations) * _inflation(count)
+        return cls(mean, within, between, count)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.within + self.between
+
+    def shares(self, slopes: np.ndarray | None = None) -> np.ndarray:
+        """The share of the variance that is due to the gaps: of each estimate, or of a sum."""
+        pair = self.between, self.covariance
+        return _ratio(
+            *(each.diagonal() if slopes is None else slopes @ each @ slopes for each in pair)
+        )
+
+    def df(self, complete: DegreesOfFreedom, slopes: np.ndarray | None = None) -> Any:
+        return _df(self.shares(slopes), self.imputations, complete)
+
+    @property
+    def missing_information(self) -> np.ndarray:
+        shares = self.shares()
+        fractions = shares + (1 - shares) * 2 / (self.df(np.inf) + 3)
+        return np.where(np.isnan(self.within.diagonal()), np.nan, fractions)
+
+    def test(self, positions: Any, complete: float) -> dict[str, Any]:
+        """The joint test that some estimates are 0: D1, of Li, Raghunathan and Rubin (1991)."""
+        scale, count = np.sqrt(self.within.diagonal()[positions]), len(positions)
+        pair = (each[np.ix_(positions, positions)] for each in (self.within, self.between))
+        within, between = (each / np.outer(scale, scale) for each in pair)
+        increase = max(np.trace(np.linalg.solve(within, between)) / count, 1e-100)
+        ratios, t = self.estimates[positions] / scale, count * (self.imputations - 1)
+        statistic = ratios @ np.linalg.solve(within, ratios) / count / (1 + increase)
+        df = t * (1 + 1 / count) * (1 + 1 / increase) ** 2 / 2
+        if count > 1 and t > 4:  # A single estimate keeps the p-value that its table has.
+            df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+        if np.isfinite(complete):  # With few clusters, the statistic is Hotelling's too.
+            left = complete - count + 1
+            statistic *= left / complete
+            df = 1 / (1 / df + 1 / _observed_df(increase / (1 + increase), left))
+        return _f_test(statistic, count, df)
+
+
+def _inflation(count: int) -> float:
+    """From a sum of squares about the mean of so many imputations, to their part of a variance."""
+    return (1 + 1 / count) / max(count - 1, 1)
+
+
+def _ratio(part: Any, whole: Any) -> np.ndarray:
+    # Estimates that are the same in every imputation differ by rounding.
+    return np.divide(part, whole, out=np.zeros(np.shape(part)), where=whole > 1e-28)
+
+
+def _observed_df(share: Any, complete: Any) -> Any:
+    return complete * (1 - share) * (1 - 2 / (complete + 3))
+
+
+def _df(share: Any, count: int, complete: DegreesOfFreedom) -> Any:
+    """Rubin's degrees of freedom, or Barnard and Rubin's if those without gaps would be finite."""
+    if count == 1:
+        return complete
+    with np.errstate(divide="ignore"):
+        observed = _observed_df(np.minimum(share, 1 - 1e-9), complete)
+        return 1 / (share**2 / (count - 1) + 1 / observed)
+
+
+def pooled_wald(estimates: Any, variances: Any, level: float, df: DegreesOfFreedom) -> TidyColumns:
+    """Intervals for each estimate by itself."""
+    count, mean = len(estimates), np.mean(estimates, axis=0)
+    between = ((estimates - mean) ** 2).sum(axis=0) * _inflation(count)
+    total = np.mean(variances, axis=0) + between
+    return wald(mean, np.sqrt(total), level, _df(_ratio(between, total), count, df))
+
+
+def pooled_tests(results: list[dict[str, Any]]) -> dict[str, Any]:
+    """One test from each imputation's: D2, of Li, Meng, Raghunathan and Rubin (1991)."""
+    count, size = len(results), max(each["df"] for each in results)
+    if count == 1 or not size:
+        return results[0]
+    squares = chdtri(size, np.maximum([each["p_value"] for each in results], 1e-300))
+    increase = max((1 + 1 / count) * np.sqrt(squares).var(ddof=1), 1e-100)
+    statistic = (squares.mean() / size - (count + 1) / (count - 1) * increase) / (1 + increase)
+    df = size ** (-3 / count) * (count - 1) * (1 + 1 / increase) ** 2
+    return results[0] | _f_test(np.maximum(statistic, 0), size, df)
+
+
+def _f_test(statistic: float, count: int, df: float) -> dict[str, Any]:
+    df = min(df, 1e9)  # Beyond this F is chi-squared, and is computed less well.
+    p_value = fdtrc(count, df, statistic)
+    return {"statistic": float(statistic), "df": count, "df_denominator": df, "p_value": p_value}
