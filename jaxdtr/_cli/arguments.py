@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import jaxdtr as dtr
+from jaxdtr._cli import gaps
 from jaxdtr._cli.options import pick
 from jaxdtr._common.checks import one_of, suggestion
 from jaxdtr._common.errors import InputError
@@ -96,22 +97,46 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
             if name in ("options", "settled"):
                 value = _with_entry(name, stages[index], value)
             stages[index] = replace(stages[index], **{name: value})
-    scale = options["penalty_scale"]
     if options["visit"] and not options["patient"]:
         raise click.UsageError("--visit needs --patient, to say whose visit each row is.")
     widen = options["visit"] and partial(dtr.widen, **pick(options, "patient", "visit"))
     data, missing_values = read(options["data"], options, widen)
     return {
         **pick(options, "outcome", "positive", "good_outcome", "weights", "cluster", "patient"),
-        **pick(options, "solver", "pseudo_outcome", "missing", "learning"),
+        **pick(options, "solver", "pseudo_outcome", "learning"),
+        "missing": gaps.missing(options),
+        "reference": _reference(options),
         "dropout": _by_stage("dropout", options["dropout"], stages),
         "propensity": _propensity(options, stages),
-        "penalty": options["penalty"] if scale is None else dtr.Penalty(scale),
+        "penalty": _penalty(options),
         "data": data,
         "missing_values": missing_values,
         "stages": stages,
         "surrogate": list(options["surrogate"]) or None,
     }
+
+
+def _penalty(options: dict[str, Any]) -> Any:
+    if (scale := options["penalty_scale"]) is None:
+        return "small_trial" if options["small_trial"] else options["penalty"] or None
+    if options["small_trial"]:
+        raise click.UsageError("--small-trial has a scale of its own. Leave --penalty-scale out.")
+    return dtr.Penalty(scale)
+
+
+def external_table(flag: str, counts: list[float]) -> list[list[float]]:
+    if len(counts) != 4:
+        raise click.UsageError(f"--{flag} takes four counts: TN,FP,FN,TP.")
+    return [counts[:2], counts[2:]]
+
+
+def _reference(options: dict[str, Any]) -> "dtr.Rates | None":
+    given: dict[str, Any] = {
+        name: options.get(f"reference_{name}") for name in ("sensitivity", "specificity")
+    }
+    if counts := options.get("reference_external"):
+        given["external"] = external_table("reference-external", counts)
+    return dtr.Rates(**given) if any(each is not None for each in given.values()) else None
 
 
 def _propensity(options: dict[str, Any], stages: list["dtr.Stage"]) -> list[Any] | None:

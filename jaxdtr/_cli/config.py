@@ -7,9 +7,12 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from jaxdtr._cli.options import RATES
 from jaxdtr._cli.output import check_files
 from jaxdtr._common.checks import suggestion
 from jaxdtr._common.errors import InputError
+
+_LISTS = (*RATES, "lost", "refused")  # flags whose text may be numbers with commas between
 
 
 def read_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -33,6 +36,8 @@ def _with_config(options: dict[str, Any]) -> dict[str, Any]:
     parameters = {str(p.name): p for p in context.command.params if p.name != "config"}
     for key, value in _read(path).items():
         name = key.replace("-", "_")
+        if (name, value) == ("penalty", "small_trial"):  # as the library has it
+            name, value = value, True
         if name not in parameters:
             hint = suggestion(key, parameters)
             raise InputError(f"{path}: {context.info_name} has no option {key!r}.{hint}")
@@ -55,6 +60,9 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _convert(context: click.Context, parameter: click.Parameter, value: Any, path: Path) -> Any:
     def one(item: Any) -> Any:
+        is_text = parameter.multiple and parameter.type.name == "text"
+        if parameter.name in _LISTS and isinstance(item, list) and is_text:
+            return ",".join(map(str, item))
         if parameter.name == "stage" and isinstance(item, dict):
             return item
         if isinstance(item, dict) or (isinstance(item, list) and parameter.type.name != "numbers"):

@@ -39,6 +39,27 @@ flags = together(
     ),
 )
 
+reference = together(
+    click.option(
+        "--reference-sensitivity",
+        type=float,
+        metavar="RATE",
+        help="P(--outcome is 1 | truly 1), if that test errs too.",
+    ),
+    click.option(
+        "--reference-specificity",
+        type=float,
+        metavar="RATE",
+        help="P(--outcome is 0 | truly 0), likewise.",
+    ),
+    click.option(
+        "--reference-external",
+        type=Numbers(),
+        metavar="TN,FP,FN,TP",
+        help="Or another study's counts for that test.",
+    ),
+)
+
 
 def pilot(options: dict[str, Any]) -> "dtr.Fit":
     """The maximum-likelihood fit from which `plan` and `verify-next` start."""
@@ -57,9 +78,7 @@ def rates(options: dict[str, Any]) -> "dtr.Rates | None":
                 raise click.UsageError(f"Give --{name} or --known-{name}, not both.")
             given[name] = dtr.Known(column)
     if counts := options["external"]:
-        if len(counts) != 4:
-            raise click.UsageError("--external takes four counts: TN,FP,FN,TP.")
-        given["external"] = [counts[:2], counts[2:]]
+        given["external"] = arguments.external_table("external", counts)
     given |= {"shared": False} if options["separate_rates"] else {}
     given |= {"from_surrogate": True} if options["from_surrogate"] else {}
     return dtr.Rates(**given) if given else None

@@ -1,5 +1,6 @@
 """Flags that several commands share, and how the help groups them."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,11 @@ _GROUPS = {
     _COMMON: "stage surrogate outcome good_outcome report save table output config",
     "Misclassification": "method gamma10 gamma01 specificity sensitivity known_gamma10 "
     "known_gamma01 external separate_rates from_surrogate validation_chance "
-    "known_validation_chance",
-    "The trial's design": "eligible options settled treated dropout missing weights cluster",
-    "The model": "learning propensity known_propensity penalty pseudo_outcome covariance",
+    "known_validation_chance reference_sensitivity reference_specificity reference_external",
+    "Missing values": "missing impute imputed_by dropout lost refused asked",
+    "The trial's design": "eligible options settled treated weights cluster",
+    "The model": "learning propensity known_propensity penalty small_trial pseudo_outcome "
+    "covariance",
     "Intervals": "level bootstrap interval adaptive seed checkpoint progress",
     "Tables": "format by at_stage regime fixed_regimes estimator folds parameter against",
     "Plots and the report": "plot plot_rule plot_diagnostics plot_contour plot_zip term title "
@@ -103,6 +106,9 @@ study = together(
     click.option("--cluster", metavar="COLUMN", help="Groups to treat as the independent units."),
     click.option(
         "--penalty", is_flag=True, help="A weak prior, for finite estimates under separation."
+    ),
+    click.option(
+        "--small-trial", is_flag=True, help="That prior, and one that keeps the rates off 0."
     ),
     click.option(
         "--pseudo-outcome",
@@ -244,6 +250,11 @@ def how_to_run(options: dict[str, Any]) -> dict[str, Any]:
 
 class GroupedHelp(click.Command):
     """A command whose help lists its flags in groups. Any flag in no group is a common option."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """As in the library, ``--penalty small_trial`` is ``--small-trial``."""
+        joined = re.sub(r"--penalty[\0=]small[-_]trial(?![^\0])", "--small-trial", "\0".join(args))
+        return super().parse_args(ctx, joined.split("\0") if args else args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]

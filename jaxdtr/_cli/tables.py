@@ -22,15 +22,16 @@ _SERVES = {
     "against": ("constant-rates",),
 }
 _BOOTSTRAPPED = (None, "coefficients", "value", "comparison", "rates")
+regimes = repeated(
+    "--regime",
+    '"NAME: ARM, ARM"',
+    "A comparator for the value: an arm for each stage, with * for the estimated rule and "
+    "A|B for the first available; or a saved regime's file. Repeat for several.",
+)
 flags = together(
     repeated("--by", "COLUMN", "Subgroups for the effects, or the variable for --plot-rule."),
     integer("--at-stage", 1, "The stage of the effects, predictions, residuals or --plot-rule."),
-    repeated(
-        "--regime",
-        '"NAME: ARM, ARM"',
-        "A comparator for the value: an arm for each stage, with * for the estimated rule and "
-        "A|B for the first available; or a saved regime's file. Repeat for several.",
-    ),
+    regimes,
     click.option(
         "--fixed-regimes", is_flag=True, help="Compare the value with every fixed regime's."
     ),

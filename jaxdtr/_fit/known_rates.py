@@ -1,5 +1,6 @@
 """Fitting one study at many known rates."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from jaxdtr._model.cautions import design_notes
 from jaxdtr._model.estimators.registry import DEFAULT_CORRECTION, correction_for
 from jaxdtr._model.nuisance_checks import weight_notes
 from jaxdtr._model.options.rates import Rates
-from jaxdtr._model.options.settings import OPTIONS
+from jaxdtr._model.options.settings import OPTIONS, Settings
 from jaxdtr._model.preparation import prepare
 from jaxdtr.core._blocks import parameters_of, solve_blocks
 from jaxdtr.core._estimators.nuisance import chances_by_part, staying_blocks
@@ -44,28 +45,39 @@ def rates_or_accuracies(*given: Any) -> dict[str, Any]:
 
 
 def with_known_rates(
-    data: Any, stages: Any, surrogate: Any, options: dict[str, Any], count: str
-) -> Analysis:
-    """The analysis to refit at many known rates, with both set to 0 for a start.
+    stages: Any, surrogate: Any, options: dict[str, Any], count: str, varied: Collection[str]
+) -> Settings:
+    """The settings to refit with the `varied` rates known, each set to 0 for a start.
 
     `count` is the name of the caller's option for the number of replicates.
     """
-    if "rates" in options:
+    if "rates" in options and len(varied) == len(RATE_NAMES):
         raise InputError("Give the rates here as gamma10= and gamma01=, not as rates=.")
     known = [*RATE_NAMES, *_ACCURACIES, count, "seed", "executor", "checkpoint", "chunk_size"]
     known += ["progress", *(name for name in OPTIONS if name != "rates")]
-    for name in options.keys() - set(known):
+    for name in options.keys() - {*known, "rates"}:
         raise no_such_option(name, known)
+    if not varied:
+        return make_settings(stages, surrogate, **options)
     correction = correction_for(options.get("method", DEFAULT_CORRECTION))
     if correction.rests_on_validation or options.get("validation_chance") is not None:
         raise InputError(
             "The design-based method and validation_chance assume no rates, so there are none to "
             "vary. Use jaxdtr.fit."
         )
-    settings = make_settings(stages, surrogate, rates=Rates(0, 0), **options)
+    if not isinstance(rates := options.get("rates") or Rates(), Rates) or not rates.shared:
+        raise InputError("A rate that is varied is shared by all the readings, so give one Rates.")
+    rates = replace(rates, **dict.fromkeys(varied, 0.0))  # type: ignore[arg-type]
+    options = {**options, "rates": rates}
+    settings = make_settings(stages, surrogate, **options)
     if not settings.method.rates:
         raise InputError(f"The {settings.method.name} method has no rates to vary.")
-    analysis = prepare(data, replace(settings, varies_rates=True))
+    return replace(settings, varies_rates=True)
+
+
+def checked_analysis(data: Any, settings: Settings) -> Analysis:
+    """The analysis, after the warnings that would be the same under any assumptions."""
+    analysis = prepare(data, settings)
     check_estimator(analysis)
     raise_warnings([*design_notes(analysis), *dropout_notes(analysis)])
     return analysis

@@ -6,16 +6,13 @@ from typing import Any
 import jax
 
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import raise_warnings
 from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.batch.kernel import float64
 from jaxdtr._fit.failures import raise_if_screened
-from jaxdtr._fit.known_rates import dropout_notes
+from jaxdtr._fit.known_rates import checked_analysis
 from jaxdtr._model.arguments import make_settings
-from jaxdtr._model.cautions import design_notes
 from jaxdtr._model.options.method import Method
 from jaxdtr._model.options.stage import Stage
-from jaxdtr._model.preparation import prepare
 from jaxdtr.core._problem.problem import Problem, problem_of
 
 
@@ -47,10 +44,10 @@ def problem(data: Any, stages: Sequence[Stage] | Stage, **options: Any) -> Probl
     """
     for name in options.keys() & {"method", "learning", "solver"}:
         raise InputError(f"A problem takes no {name}=, since what is done with it is up to you.")
-    analysis = prepare(data, make_settings(stages, method=Method(_plain, "problem"), **options))
+    settings = make_settings(stages, method=Method(_plain, "problem"), **options)
+    analysis = checked_analysis(data, settings)
     analysis.refuse_imputed("A problem", "Give your Method to fit, which pools its results.")
     raise_if_screened(analysis)
-    raise_warnings([*design_notes(analysis), *dropout_notes(analysis)])
     with float64():
         return jax.device_get(problem_of(analysis.settings.model, analysis.study))
 

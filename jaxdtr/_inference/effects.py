@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from jaxdtr._common.checks import confidence_level, listing
+from jaxdtr._common.checks import confidence_level, listing, names_wrong_keywords, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import warn, warning_once
-from jaxdtr._common.phrases import as_term, span_text
+from jaxdtr._common.phrases import arm_name, as_term, span_text
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._data.formulas.expression import Expression
@@ -36,9 +36,14 @@ _MOST_VALUES = 10  # of a number, before it is cut at its quartiles
 
 
 def effect_table(
-    solved: SolvedAnalysis, indices: Sequence[int], by: str | Sequence[str] | None, level: float
+    solved: SolvedAnalysis,
+    stage: int | None = None,
+    by: str | Sequence[str] | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     confidence_level(level)
+    count = len(solved.analysis.spec.stages)
+    indices = range(count) if stage is None else [whole_number("stage", stage, 1, count) - 1]
     solved.analysis.require_room("Finding the effects in a study")
     with warning_once():
         cells = {j: [list(_cells(part, j, by)) for part in solved.parts] for j in indices}
@@ -52,6 +57,28 @@ def effect_table(
         )
     labels = [name for name in table if name not in _TAKEN]
     return table[["stage", *labels, *(name for name in _TAKEN[1:] if name in table)]]
+
+
+@names_wrong_keywords
+def effect_terms(
+    solved: SolvedAnalysis, level: float, stage: int | None = None, by: Any = None
+) -> pd.DataFrame:
+    """The risks and their differences, each with a name as its term."""
+    table = effect_table(solved, stage, by, level).query("measure != 'odds_ratio'")
+    is_contrast, terms = (table["measure"] != "risk").to_numpy(), []
+    labels = table.drop(columns=["stage", "arm", "measure", *_FIGURES]).to_dict("records")
+    for k, (number, arm) in enumerate(zip(table["stage"], table["arm"], strict=True)):
+        name = arm_name(solved.analysis.spec.stages[number - 1].treatment, arm)
+        if k == 0 or (is_contrast[k - 1] and not is_contrast[k]):
+            first = name
+        own = labels[k] if labels else {}
+        where = [v if key == "group" else f"{key} = {v}" for key, v in own.items() if pd.notna(v)]
+        terms.append(", ".join([f"{name} minus {first}" if is_contrast[k] else name, *where]))
+    return (
+        table[["stage", *_FIGURES]]
+        .assign(term=terms, is_contrast=is_contrast)
+        .reset_index(drop=True)
+    )
 
 
 def risk_model_covariance(solved: SolvedAnalysis, index: int) -> np.ndarray:

@@ -119,7 +119,8 @@ def _weak_rates(solved: SolvedAnalysis) -> Iterator[Note]:
     if (np.abs(optima - solved.estimate.loss) > 1e-4).any():
         best = "a finite one" if (optima < solved.estimate.loss - 1e-4).any() else "the highest"
         can_penalise = not (analysis.settings.penalty or analysis.settings.model.is_mean_only)
-        what = "rates" if analysis.settings.model.estimated_rates else "coefficients"
+        is_of_rates = analysis.settings.model.estimated_rates and not analysis.settings.gaps
+        what = "rates" if is_of_rates else "coefficients"
         yield Note(
             "several_peaks",
             f"The {what} are weakly identified: the likelihood has several peaks. This is {best}.",

@@ -1,17 +1,15 @@
-"""The rates at which a blip changes sign or significance."""
+"""The assumptions at which a contrast changes sign or significance."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._fit.intervals import TidyColumns, standard_errors, wald
-from jaxdtr._fit.known_rates import attempt_at
-from jaxdtr._model.analysis import Analysis
-from jaxdtr.core._inference.clusters import ClusterCorrection
-from jaxdtr.core._rates import RATE_NAMES
+from jaxdtr._fit.grids import Grid
+from jaxdtr._fit.intervals import TidyColumns
+from jaxdtr._model.options.not_at_random import GAPS
 
 # For each quantity that can cross 0: what it means to go above 0, and to go below.
 _CROSSINGS = {
@@ -19,51 +17,69 @@ _CROSSINGS = {
     "conf_low": ("gains significance", "loses significance"),
     "conf_high": ("loses significance", "gains significance"),
 }
+_LEAST_RATIO = 1e-3
 
 
 def tipping_points(
-    analysis: Analysis,
-    grid: np.ndarray,
-    columns: list[TidyColumns],
-    level: float,
+    grid: Grid,
+    terms: dict[int, tuple[int, str]],
+    columns: Sequence[TidyColumns],
+    refit: Callable[[np.ndarray], TidyColumns | None],
     bootstrapped: bool,
-    correction: ClusterCorrection,
 ) -> pd.DataFrame:
-    def quantity(ends: np.ndarray, name: str, position: int, share: float) -> float:
-        """One tidy figure, refitted this share of the way between two points of the grid."""
-        fit = attempt_at(analysis, ends[0] + share * (ends[1] - ends[0]))
-        errors = standard_errors(correction.apply(fit.covariance))
-        figures = wald(np.asarray(fit.reported), errors, level, correction.df)
-        return np.nan if fit.status else figures[name][position]
+    """Each crossing between neighbouring points, going away from no errors and gaps at random.
 
-    rows = []
-    for k in analysis.layout.where(component="blip"):
-        for along, first, second in _neighbours(grid):
+    `terms` has the stage and name of each contrast, by its position in each point's `columns`.
+    `refit` gives the columns anywhere, or None if that fit fails.
+    """
+
+    @cache
+    def between(first: int, second: int, share: float) -> TidyColumns | None:
+        if share in (0, 1):
+            return columns[second if share else first]
+        return refit(grid.points[first] + share * (grid.points[second] - grid.points[first]))
+
+    def quantity(ends: Sequence[int], name: str, position: int, share: float) -> float:
+        figures = between(*ends, share)
+        return np.nan if figures is None else figures[name][position]
+
+    rows, departures = [], grid.departures(grid.points)
+    steps = [(grid.name(line.along), ends) for line in grid.lines for ends in pairwise(line.points)]
+    for k, term in terms.items():
+        for along, ends in steps:
+            first, second = sorted(ends, key=departures.__getitem__)
             for name, meanings in _CROSSINGS.items():
                 before, after = columns[first][name][k], columns[second][name][k]
                 if np.isnan(before + after) or (before > 0) == (after > 0):
                     continue
                 share = before / (before - after)
                 if name == "estimate" or not bootstrapped:
-                    share = _root(partial(quantity, grid[[first, second]], name, k), share)
-                rates = grid[first] + share * (grid[second] - grid[first])
-                entry = analysis.layout[k]
-                rows.append((entry.stage, entry.term, meanings[int(before > 0)], along, *rates))
-    return pd.DataFrame(rows, columns=["stage", "term", "change", "along", *RATE_NAMES])
+                    reach = _reach(grid, first, second)
+                    share = _root(partial(quantity, (first, second), name, k), reach, share)
+                point = grid.points[first] + share * (grid.points[second] - grid.points[first])
+                rows.append((*term, meanings[int(before > 0)], along, *point))
+    return pd.DataFrame(rows, columns=["stage", "term", "change", "along", *grid.table])
 
 
-def _neighbours(grid: np.ndarray) -> Iterator[tuple[str, int, int]]:
-    points = np.arange(len(grid)).reshape(len(np.unique(grid[:, 0])), -1)
-    for along, lines in zip(RATE_NAMES, (points.T, points), strict=True):
-        for line in lines:
-            yield from ((along, a, b) for a, b in pairwise(line))
+def _reach(grid: Grid, first: int, second: int) -> float:
+    """How far to search from one point towards the next, as a share of the way.
+
+    Just short of an odds ratio of 0 the fit can jump between peaks, so the search stops there.
+    """
+    is_ending = np.array([each.option in GAPS for each in grid.coordinates]) & (
+        grid.points[second] == 0
+    )
+    highest = grid.points[first][is_ending].max(initial=0)
+    return max(1 - _LEAST_RATIO / highest, 0) if highest else 1.0
 
 
-def _root(function: Callable[[float], float], fallback: float) -> float:
-    """Where between 0 and 1 the function is 0; `fallback` if a fit on the way fails."""
+def _root(function: Callable[[float], float], reach: float, fallback: float) -> float:
+    """Where the function is 0: before `reach`, or else at 1. It is `fallback` if a fit fails."""
     from scipy.optimize import brentq  # Slow to import, and rarely needed.
 
+    if function(0) * function(reach) > 0:
+        return 1.0
     try:
-        return brentq(function, 0, 1, xtol=1e-6)
+        return brentq(function, 0, reach, xtol=1e-6)
     except ValueError:
         return fallback

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import one_of, whole_number
+from jaxdtr._common.checks import names_wrong_keywords, one_of, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import machine_memory, require_memory
 from jaxdtr._common.notes import raise_warnings, warn, warning_once
@@ -39,11 +39,12 @@ from jaxdtr.core._study import VALIDATION_NAME, staying_name
 
 _LEAST_EFFECTIVE_SIZE = 30
 _PLUG_IN = "plug_in"
+_MOST_COMPARED = 30
 _BYTES_IN_A_ROW = 500  # of the table, while it is being made
 _FEWER = "Name only the regimes that you want to compare."
 
 
-def named_regimes(analysis: Analysis, regime: Any, with_fixed: bool) -> dict[str, Any]:
+def _named_regimes(analysis: Analysis, regime: Any, with_fixed: bool) -> dict[str, Any]:
     if not isinstance(regime, Mapping):
         regime = {"estimated" if regime is None else "given": regime}
     if not regime:
@@ -59,16 +60,32 @@ def named_regimes(analysis: Analysis, regime: Any, with_fixed: bool) -> dict[str
     return named | {name: each for name, each in fixed.named.items() if name not in named}
 
 
+def value_terms(solved: SolvedAnalysis, level: float, **options: Any) -> pd.DataFrame:
+    """The values and their differences by one estimator, each with its regime as its term."""
+    usual: dict[str, Any] = {"estimator": ESTIMATORS[0]}
+    if "regime" not in options:  # The estimated rule changes in steps, so it is not followed.
+        usual["regime"] = fixed_regimes(solved.analysis, _MOST_COMPARED).named
+    table = value_table(solved, level=level, **usual | options)
+    is_contrast = table["followed"].isna()
+    pairs = combinations(table["regime"][~is_contrast].unique(), 2)
+    names = table["regime"].replace({" - ".join(pair): " minus ".join(pair) for pair in pairs})
+    names = names + ", " + table["estimator"] if table["estimator"].nunique() > 1 else names
+    return table.assign(stage=0, term=names, is_contrast=is_contrast)
+
+
+@names_wrong_keywords
 def value_table(
     solved: SolvedAnalysis,
-    named: dict[str, Any],
-    estimator: str | None,
-    propensity: Any,
-    folds: int,
-    bootstrap: int,
-    seed: int,
-    level: float,
+    regime: Any = None,
+    estimator: str | None = None,
+    propensity: Any = None,
+    folds: int = 5,
+    bootstrap: int = 0,
+    seed: int = 0,
+    level: float = 0.95,
+    fixed: bool = False,
 ) -> pd.DataFrame:
+    named = _named_regimes(solved.analysis, regime, fixed)
     wanted = ESTIMATORS if estimator is None else [one_of("estimator", estimator, ESTIMATORS)]
     whole_number("bootstrap", bootstrap)
     seed = whole_number("seed", seed)

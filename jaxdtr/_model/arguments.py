@@ -70,7 +70,7 @@ def make_settings(
         method=correction,
         learning=learner,
         rates=for_readings(rates, readings) if correction.rates else (),
-        penalty=as_penalty(penalty),
+        penalty=as_penalty(getattr(method, "penalty", None) if penalty is None else penalty),
         pseudo_outcome=learner.scale or ("probability" if has_settled else "logit"),
         dropout=dropout_formulas(dropout, len(stages)),
         validation_chance=checked_validation_chance(validation_chance),

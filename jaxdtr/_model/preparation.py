@@ -62,8 +62,7 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
 
     Every analysis starts here, a simulation's pilot too. Designs are orthonormalised by default.
     """
-    # From pandas 3, a shallow copy is safe from later edits to the original.
-    frame = frame_of(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    frame = private_copy(data)
     settings.missing_values.check_columns(Table(frame))
     frame = blank(frame, settings.missing_values, spare=settings.patient)
     settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
@@ -71,6 +70,11 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
     if settings.impute:
         return _with_imputations(frame, settings, settings.impute)
     return _prepared(frame, settings, standardise)
+
+
+def private_copy(data: Any) -> pd.DataFrame:
+    # From pandas 3, a shallow copy is safe from later edits to the original.
+    return frame_of(data).copy(deep=int(pd.__version__.split(".")[0]) < 3)
 
 
 def _with_imputations(frame: pd.DataFrame, settings: Settings, option: Impute) -> Analysis:

@@ -68,7 +68,10 @@ def _starting_values(settings: Settings) -> np.ndarray:
     """The starting values: a row for each attempt, and a column for each predictor."""
     starts = [settings.method.start, *(p.start for p in extra_parameters(settings.method).values())]
     starts, rates = starts + [0.0] * len(settings.gaps), rate_starts(settings.pairs)
-    return np.hstack([np.tile(np.array(starts, float), (len(rates), 1)), rates])
+    rows = np.hstack([np.tile(np.array(starts, float), (len(rates), 1)), rates])
+    if not any(second := settings.second_starts):
+        return rows
+    return np.vstack([rows, [*starts[: -len(second)], *second, *rates[0]]])
 
 
 def patient_values(settings: Settings, sample: Sample, xp: ArrayModule) -> dict[str, AnyArray]:

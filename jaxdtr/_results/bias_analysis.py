@@ -18,6 +18,7 @@ from jaxdtr._fit.failures import status_names, warn_of_failures
 from jaxdtr._fit.intervals import blips_to_show, coefficient_table, usual_intervals, variance_ratio
 from jaxdtr._fit.known_rates import (
     attempt_at,
+    checked_analysis,
     rate_inputs,
     rates_or_accuracies,
     screen_rates,
@@ -125,7 +126,8 @@ def bias_analysis(
     given = rates_or_accuracies(gamma10, gamma01, specificity, sensitivity)
     beliefs = tuple(_belief(*pair) for pair in given.items())
     count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
-    analysis = with_known_rates(data, stages, surrogate, options, "replicates")
+    settings = with_known_rates(stages, surrogate, options, "replicates", RATE_NAMES)
+    analysis = checked_analysis(data, settings)
     analysis.refuse_imputed("A bias analysis", "Use jaxdtr.sensitivity.")
     central = _central_fit(analysis, beliefs)
 

@@ -31,7 +31,7 @@ from jaxdtr._inference.notes import notes_on
 from jaxdtr._inference.planning import next_wave
 from jaxdtr._inference.profile import profile_table, rates_with_intervals
 from jaxdtr._inference.scales import apply_link, probability_models, scale_cautions
-from jaxdtr._inference.value import named_regimes, value_table
+from jaxdtr._inference.value import value_table
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.impute import Impute
@@ -178,9 +178,7 @@ class Fit(Regime):
             ``"odds_ratio"``), estimate, std_error, conf_low, conf_high. Contrasts are against the
             -1 or first arm. With ``options=``, they are within each, named in the column group.
         """
-        every = range(len(self._state.spec.stages))
-        indices = every if stage is None else [self._stage_index(stage)]
-        return effect_table(self._solved, indices, by, level)
+        return effect_table(self._solved, stage, by, level)
 
     @names_wrong_keywords
     def bootstrap(
@@ -292,8 +290,8 @@ class Fit(Regime):
             followed (how many patients did), effective_n (their number after weighting) and
             rests_on (what must be right for the estimate to be).
         """
-        solved, named = self._solved, named_regimes(self._solved.analysis, regime, fixed)
-        return value_table(solved, named, estimator, propensity, folds, bootstrap, seed, level)
+        how = estimator, propensity, folds, bootstrap, seed, level, fixed
+        return value_table(self._solved, regime, *how)
 
     def followed(self, regime: Any = None) -> pd.DataFrame:
         """Who got what a regime gives, at each stage (NA if ineligible) and at all_stages.

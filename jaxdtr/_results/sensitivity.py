@@ -1,83 +1,91 @@
-"""Sensitivity analysis over a grid of known rates."""
+"""Sensitivity analysis over a grid of assumptions: known rates, and gaps that are not at random."""
 
-from collections.abc import Iterator, Sequence
-from itertools import product
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import is_number, listing, whole_number
+from jaxdtr._common.checks import listing, names_wrong_keywords, one_of, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
-from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import span_text
+from jaxdtr._common.notes import collected_warnings, warn, warning_once
 from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution
-from jaxdtr._fit.failures import describe_failures, warn_of_failures
+from jaxdtr._fit.failures import warn_of_failures
+from jaxdtr._fit.grids import Grid, gap_grid, rate_grid
 from jaxdtr._fit.intervals import (
     TidyColumns,
     chosen_terms,
     coefficient_table,
     from_draws,
-    standard_errors,
     usual_intervals,
     variance_ratio,
-    wald,
 )
 from jaxdtr._fit.known_rates import (
-    at_rates,
-    fit_at,
     rate_inputs,
     rates_or_accuracies,
-    warn_if_rates_unused,
     with_known_rates,
 )
-from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, warm_starts_of
-from jaxdtr._fit.solving import cluster_correction_of, naive_fit, solve
+from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, refuse_bootstrap, warm_starts_of
+from jaxdtr._fit.scans import Figures, Scan, scan_of
+from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
 from jaxdtr._inference.assignments import estimated_arms
+from jaxdtr._inference.effects import effect_table, effect_terms
 from jaxdtr._inference.tipping import tipping_points
-from jaxdtr._model.analysis import Analysis
+from jaxdtr._inference.value import value_table, value_terms
 from jaxdtr._model.estimators.registry import look_of
-from jaxdtr._model.options.priors import Distribution, complement
+from jaxdtr._model.options.not_at_random import NotAtRandom
 from jaxdtr._model.options.stage import Stage
-from jaxdtr._results.bootstrap import default_interval_name
+from jaxdtr._results.bootstrap import default_interval_name, run_bootstrap
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
 from jaxdtr._results.display.document import Document, Picture, Printable, Section
-from jaxdtr._results.reports.detail import naive_failure
+from jaxdtr._results.reports.scans import curves_of, sensitivity_document, subject_of
 from jaxdtr.core._fits.refits import Replicate
-from jaxdtr.core._rates import RATE_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-_MOST_LINES = 10
+
+
+class _Unstated(float):
+    """The default of a rate, which can be told from a 0 that the user gave."""
+
+
+_ZERO = _Unstated(0.0)
+Values = Sequence[Any] | Mapping[str, Any] | float
+Question = Callable[[SolvedAnalysis], pd.DataFrame]
+_QUESTIONS = ("blips", "effects", "value")
+_FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 
 
 class Sensitivity(Printable):
-    """The fits of `sensitivity`, one for each pair of rates.
+    """The fits of `sensitivity`, one for each point of its grid.
+
+    Its tables start with the point: gamma10 and gamma01, or whichever rates and odds ratios were
+    given, in columns such as ``"lost"`` and ``"lost where a2 == 'B'"``.
 
     Attributes
     ----------
     status : DataFrame
-        A row for each grid point: gamma10, gamma01, status (``"converged"`` or why the data
-        cannot support it) and, after a bootstrap, failed_replicates.
+        A row for each grid point, with its status (``"converged"`` or why the data cannot support
+        it) and, after a bootstrap, failed_replicates.
     """
 
-    def __init__(
-        self, analysis: Analysis, grid: np.ndarray, fits: Refits, draws: dict[int, np.ndarray]
-    ) -> None:
-        self._analysis, self._grid, self._fits, self._draws = analysis, grid, fits, draws
-        self._correction = cluster_correction_of(analysis)
-        self.status = pd.DataFrame(grid, columns=list(RATE_NAMES))
-        self.status["status"] = fits.causes
+    def __init__(self, scan: Scan, fits: list[Figures], draws: dict[int, np.ndarray]) -> None:
+        self._scan, self._analysis, self._fits, self._draws = scan, scan.analysis, fits, draws
+        self._grid = scan.grid
+        self.status = scan.grid.table.assign(status=[fit.status for fit in fits])
         if draws:
             failed = {point: np.isnan(values[:, 0]).sum() for point, values in draws.items()}
             self.status["failed_replicates"] = pd.Series(failed, dtype="Int64")
 
     def tidy(self, level: float = 0.95, *, interval: str | None = None) -> pd.DataFrame:
-        """The columns of ``fit.tidy()`` at each grid point, with gamma10, gamma01 and status.
+        """The columns of ``fit.tidy()`` at each grid point, with the point and its status.
 
         Parameters
         ----------
@@ -90,52 +98,113 @@ class Sensitivity(Printable):
         DataFrame
             The estimates of a point that the data cannot support are NaN.
         """
-        tables = []
-        for point, (gamma10, gamma01) in enumerate(self._grid):
-            table = coefficient_table(self._analysis.layout, self._columns(point, level, interval))
-            table.insert(0, "gamma10", gamma10)
-            table.insert(1, "gamma01", gamma01)
-            tables.append(table.assign(status=self.status["status"][point]))
-        return pd.concat(tables, ignore_index=True)
+        columns = [self._columns(point, level, interval) for point in range(len(self._fits))]
+        return self._stacked([coefficient_table(self._analysis.layout, each) for each in columns])
+
+    @names_wrong_keywords
+    def effects(
+        self,
+        stage: int | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`Fit.effects` at each grid point, with the point and its status. It uses no bootstrap."""
+        return self._stacked(self._answers(partial(effect_table, stage=stage, by=by, level=level)))
+
+    def value(self, regime: Any = None, **options: Any) -> pd.DataFrame:
+        """`Fit.value` at each grid point, with the point and its status.
+
+        Parameters
+        ----------
+        regime, **options
+            As in `Fit.value`. Name several regimes, or give ``fixed=True``, for their contrasts.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self._stacked(self._answers(partial(value_table, regime=regime, **options)))
 
     def changes(self) -> pd.DataFrame:
         """By point and stage, the share of patients advised otherwise than by the naive rule."""
         analysis, rows = self._analysis, []
-        naive = estimated_arms(analysis, naive_fit(analysis).values)
-        for rates, values in zip(self._grid, self._fits.values, strict=True):
+        at_random = analysis.each(
+            lambda a: replace(a, settings=replace(a.settings, not_at_random=None))
+        )
+        naive = estimated_arms(analysis, naive_fit(at_random).values)
+        for point, (_, values, *_) in zip(self._grid.points, self._fits, strict=True):
             for index, arms in enumerate(estimated_arms(analysis, values)):
                 weights = analysis.weights * analysis.treated(index)
                 share = np.average(arms != naive[index], weights=weights)
-                rows.append((*rates, index + 1, np.nan if np.isnan(values[0]) else share))
-        return pd.DataFrame(rows, columns=["gamma10", "gamma01", "stage", "share_changed"])
+                rows.append((*point, index + 1, np.nan if np.isnan(values[0]) else share))
+        return pd.DataFrame(rows, columns=[*self._grid.table, "stage", "share_changed"])
 
-    def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
-        """The rates, between neighbouring grid points, at which a blip's conclusion changes.
+    def tipping_points(
+        self, level: float = 0.95, *, of: str = "blips", **question: Any
+    ) -> pd.DataFrame:
+        """The assumptions, between neighbouring grid points, at which a conclusion changes.
 
         Parameters
         ----------
         level : float, default 0.95
-            A blip is significant where its interval at this level leaves out 0.
+            A contrast is significant where its interval at this level leaves out 0.
+        of : {"blips", "effects", "value"}, default "blips"
+            The blips, the risk differences of `effects`, or the differences between regimes.
+        **question
+            Options for `effects` or `value`. The value is doubly robust by default, and with no
+            ``regime=`` is that of every fixed regime.
 
         Returns
         -------
         DataFrame
             stage, term, change (such as ``"becomes negative"`` or ``"loses significance"``), along
-            (the rate that is rising), gamma10, gamma01. Each is found by refitting, except that
-            a bootstrap interval's crossing is interpolated.
+            (the rate that is rising, or the odds ratio that is leaving 1), and the point. Each is
+            found by refitting, except that a bootstrap interval's crossing is interpolated.
         """
-        columns = [self._columns(point, level, None) for point in range(len(self._grid))]
-        return tipping_points(
-            self._analysis, self._grid, columns, level, bool(self._draws), self._correction
+        if (ask := self._question(of, level, question)) is None:
+            layout, points = self._analysis.layout, range(len(self._fits))
+            terms = {k: (layout[k].stage, layout[k].term) for k in layout.where(component="blip")}
+            columns = [self._columns(point, level, None) for point in points]
+
+            def refit(point: np.ndarray) -> Any:
+                return self._scan.figures_at(point).wald(level)
+
+            return tipping_points(self._grid, terms, columns, refit, bool(self._draws))
+        tables = self._answers(ask)
+        contrasts = tables[0][tables[0]["is_contrast"]]
+        terms = dict(
+            zip(
+                contrasts.index,
+                zip(contrasts["stage"], contrasts["term"], strict=True),
+                strict=True,
+            )
         )
+        with collected_warnings():  # The grid's own points have given them.
+            return tipping_points(self._grid, terms, tables, partial(self._answer, ask), False)
 
-    def plot(self, *, terms: Sequence[str] | str | None = None, ax: Any = None) -> "Figure":
-        """Each blip and its interval against the rate that varies most.
+    def plot(
+        self,
+        *,
+        terms: Sequence[str] | str | None = None,
+        ax: Any = None,
+        of: str = "blips",
+        **question: Any,
+    ) -> "Figure":
+        """Each blip and its interval against the rate or odds ratio that varies most.
 
-        `terms` and `ax` are as in `Fit.plot`. A point with no fit is marked above the frame.
+        `terms` and `ax` are as in `Fit.plot`. With `of` and `question`, as in `tipping_points`, it
+        shows risks or values and their differences. A point with no fit is marked above the frame.
         """
+        if self._question(of, 0.95, question) is None:
+            table, measure = chosen_terms(self.tidy(), terms), None
+        elif terms is None:
+            table, measure = self._terms(of, question), "chance of the outcome, or difference"
+        else:
+            raise InputError("terms= picks among the blips. Choose with stage=, by= or regime=.")
+        along, curves = curves_of(self._grid, table)
         method = look_of(self._analysis.settings.describe())
-        return plots.sensitivity_curves(chosen_terms(self.tidy(), terms), method, ax)
+        return plots.sensitivity_curves(curves, method, along, measure, ax)
 
     def plot_contour(
         self, term: str = "Intercept", stage: int | None = None, *, ax: Any = None
@@ -146,68 +215,70 @@ class Sensitivity(Printable):
         blips = blips[blips["stage"] == stage]
         if term not in set(blips["term"]):
             raise InputError(f"That stage's blip terms are {listing(blips['term'].unique())}.")
-        if min(blips["gamma10"].nunique(), blips["gamma01"].nunique()) < 2:
-            raise InputError("A contour needs at least two values of each rate. Use plot().")
+        if not self._grid.is_plain or self._grid.table.nunique().min() < 2:
+            raise InputError(
+                "A contour needs at least two values of each rate, and nothing else on the grid. "
+                "Use plot()."
+            )
         return plots.sensitivity_contour(blips[blips["term"] == term], ax)
 
     def _columns(self, point: int, level: float, interval: str | None) -> TidyColumns:
-        values, plain = self._fits.values[point], self._fits.arrays["covariance"][point]
-        errors, df = standard_errors(self._correction.apply(plain)), self._correction.df
+        fit = self._fits[point]
         if point not in self._draws:
-            return wald(values, np.where(np.isnan(values), np.nan, errors), level, df)
+            return fit.wald(level)
         if interval is not None:
-            return from_draws(values, self._draws[point], level, interval)
+            return from_draws(fit.values, self._draws[point], level, interval)
+        widening = variance_ratio(fit.errors**2, fit.plain), fit.df
         is_earlier = self._analysis.layout.is_earlier
-        inflation = variance_ratio(errors**2, plain.diagonal())
-        return usual_intervals(values, self._draws[point], level, is_earlier, inflation, df)
+        return usual_intervals(fit.values, self._draws[point], level, is_earlier, *widening)
+
+    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        points = self.status.loc[np.repeat(range(len(tables)), len(tables[0]))].reset_index()
+        parts = (
+            points[list(self._grid.table)],
+            pd.concat(tables, ignore_index=True),
+            points["status"],
+        )
+        return pd.concat(parts, axis=1)
+
+    def _question(self, of: str, level: float, options: dict[str, Any]) -> Question | None:
+        """What gives a fit's risks or values, as terms. The blips need no question."""
+        if one_of("of", of, _QUESTIONS) == "blips":
+            if options:
+                raise InputError(f"{next(iter(options))}= is no option for the blips. Give of=.")
+            return None
+        return partial(effect_terms if of == "effects" else value_terms, level=level, **options)
+
+    def _terms(self, of: str, options: dict[str, Any]) -> pd.DataFrame:
+        return self._stacked(self._answers(cast(Question, self._question(of, 0.95, options))))
+
+    def _answer(self, ask: Question, point: np.ndarray) -> pd.DataFrame | None:
+        try:
+            return ask(self._scan.solve_at(point))
+        except FitError as error:
+            warn(f"At {self._grid.in_words(point)}: {error}")
+            return None
+
+    def _answers(self, ask: Question) -> list[pd.DataFrame]:
+        """A question's table at each point, with NaN where it has no answer."""
+        with warning_once():
+            pairs = zip(self._grid.points, self._fits, strict=True)
+            found = [
+                self._answer(ask, p) if fit.status == "converged" else None for p, fit in pairs
+            ]
+        if (first := next((table for table in found if table is not None), None)) is None:
+            raise FitError("That could be estimated at no point of the grid.", "not_identified")
+        blank = first.assign(**{name: np.nan for name in _FIGURES if name in first})
+        return [blank if table is None else table for table in found]
 
     def _document(self) -> Document:
-        spans = [
-            f"{name} {span_text(rates.min(), rates.max())}"
-            for name, rates in zip(RATE_NAMES, self._grid.T, strict=True)
-        ]
-        grid = f"{len(self._grid):,} pairs of rates: {', and '.join(spans)}."
-        heading = f"Blips over the grid, {self._analysis.layout.on_scale}"
-        blips = chosen_terms(self.tidy(), None)
-        has_intervals, ranges = blips["conf_low"].notna().any(), blip_ranges(blips)
-        tipping = list(tipping_sentences(self.tipping_points(), has_intervals))
-        if has_intervals:
-            kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
-            heading += f", by 95% {kind} intervals"
-        else:
-            ranges = ranges.iloc[:, :-1]
-        sections = [
-            Section("Tipping points", tipping),
-            Section(heading, [grid, ranges, *self._failures()]),
-            Section("Recommendations that differ from the naive rule", list(self._changes())),
-        ]
-        title = f"Sensitivity to misclassification, {self._analysis.used.sum():,} patients"
-        return Document(title, sections)
-
-    def _failures(self) -> Iterator[Any]:
-        if failures := describe_failures(self.status["status"], "grid points"):
-            failed = self.status[self.status["status"] != "converged"]
-            lowest = failed.loc[(failed["gamma10"] + failed["gamma01"]).idxmin()]
-            finding = f"{failures} The lowest of them is {rates_in_words(lowest)}."
-            yield Note("failed_points", finding)
-        if lost := self.status.get("failed_replicates", pd.Series([0])).sum():
-            finding = f"{lost:,} bootstrap replicates over the grid failed and are left out."
-            yield Note("failed_replicates", finding)
-
-    def _changes(self) -> Iterator[Any]:
-        try:
-            changes = self.changes().dropna()
-        except FitError as error:
-            yield naive_failure(error)
-            return
-        for stage, rows in changes.groupby("stage"):
-            most = rows.loc[rows["share_changed"].idxmax()]
-            amount = f"at most {most['share_changed']:.1%} of patients, at {rates_in_words(most)}"
-            yield f"Stage {stage}: {amount if most['share_changed'] else 'none'}."
+        kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
+        is_wald = self._analysis.settings.covariance == "model" and not self._draws
+        return sensitivity_document(self, self._scan, "Wald" if is_wald else kind)
 
     def _report_sections(self) -> list[Section]:
-        picture = Picture(self.plot(ax=OFF_SCREEN), "The blips against the assumed rates")
-        return [Section("Sensitivity to misclassification", [*self._document().sections, picture])]
+        picture = Picture(self.plot(ax=OFF_SCREEN), "The blips against the assumptions")
+        return [Section(subject_of(self._grid), [*self._document().sections, picture])]
 
 
 @shows_work
@@ -215,11 +286,12 @@ def sensitivity(
     data: Any,
     stages: Sequence[Stage] | Stage,
     *,
-    surrogate: str | Sequence[str],
-    gamma10: Sequence[float] | float = 0.0,
-    gamma01: Sequence[float] | float = 0.0,
-    specificity: Sequence[float] | float | None = None,
-    sensitivity: Sequence[float] | float | None = None,
+    surrogate: str | Sequence[str] | None,
+    gamma10: Values = _ZERO,
+    gamma01: Values = _ZERO,
+    specificity: Values | None = None,
+    sensitivity: Values | None = None,
+    not_at_random: Sequence[NotAtRandom] | NotAtRandom | None = None,
     bootstrap: int = 0,
     seed: int = 0,
     executor: Any = None,
@@ -228,16 +300,20 @@ def sensitivity(
     progress: bool | None = None,
     **options: Any,
 ) -> Sensitivity:
-    """Fit the regime at every pair of known rates on a grid.
+    """Fit the regime at every point of a grid of known rates, of gaps' odds ratios, or of both.
 
     Parameters
     ----------
     data, stages, surrogate
         As in `fit`.
     gamma10, gamma01 : float or sequence of float, default 0
-        The grid is every pair of them.
+        The grid is every pair of them. For a rate that differs by arm, give its values by
+        condition, as ``{"a == 'A'": 0.05, "a == 'B'": [0.05, 0.1, 0.2]}``, or a list of dicts.
     specificity, sensitivity : float or sequence of float, optional
         In their place: ``1 - gamma10`` and ``1 - gamma01``. Results show the error rates.
+    not_at_random : NotAtRandom or a list of them, optional
+        The assumptions on loss and refusal to try. With these, a rate that is not given is
+        estimated, or is as the option ``rates=`` has it.
     bootstrap : int, default 0
         Replicates at each point, for bootstrap intervals. All points share the same resamples.
     seed, executor, checkpoint, chunk_size, progress
@@ -251,42 +327,52 @@ def sensitivity(
         A point that the data cannot support is marked and warned of, and stops no other.
     """
     given = rates_or_accuracies(gamma10, gamma01, specificity, sensitivity)
-    grid = np.array(list(product(*(_rate_values(*pair) for pair in given.items()))))
+    grids = [
+        rate_grid(*pair) for pair in given.items() if pair[1] is not _ZERO or not_at_random is None
+    ]
+    varied = [grid.coordinates[0].option for grid in grids]
+    if not_at_random is not None:
+        is_list = isinstance(not_at_random, list | tuple)
+        grid, options["not_at_random"] = gap_grid(not_at_random if is_list else [not_at_random])  # type: ignore[arg-type, list-item]
+        grids.append(grid)
     count, seed = whole_number("bootstrap", bootstrap), whole_number("seed", seed)
-    analysis = with_known_rates(data, stages, surrogate, options, "bootstrap")
+    settings = with_known_rates(stages, surrogate, options, "bootstrap", varied)
+    scan = scan_of(data, settings, reduce(Grid.times, grids))
+    if count:
+        refuse_bootstrap(scan.analysis)
     execution = Execution(executor, checkpoint, chunk_size, progress)
-    fits = fit_at(analysis, grid, execution)
-    if not fits.converged.any():
-        _explain_failure(analysis, grid[0])
-    warn_of_failures(fits.causes, "grid points")
-    warn_if_rates_unused(analysis, fits)
-    draws = _bootstrap(analysis, grid, fits, count, seed, execution) if count else {}
-    return Sensitivity(analysis, grid, fits, draws)
+    batch, fits = (
+        scan.batch(execution)
+        if scan.is_batched
+        else (None, list(map(scan.figures_at, scan.grid.points)))
+    )
+    causes = pd.Series([fit.status for fit in fits])
+    if not (fitted := np.flatnonzero(causes == "converged")).size:
+        _explain_failure(scan)
+    warn_of_failures(causes, "grid points")
+    if not count:
+        return Sensitivity(scan, fits, {})
+    if batch:
+        return Sensitivity(scan, fits, _bootstrap(scan, batch, count, seed, execution))
+    with warning_once():
+        draws = {k: _bootstrap_point(scan, k, count, seed, execution) for k in fitted.tolist()}
+    return Sensitivity(scan, fits, draws)
 
 
-def _explain_failure(analysis: Analysis, rates: np.ndarray) -> None:
-    """Raise the error of the fit at `rates`, which is more use than a table of NaN."""
+def _explain_failure(scan: Scan) -> None:
+    """Raise the error of the first point's fit, which is more use than a table of NaN."""
     try:
-        solve(at_rates(analysis, rates))
+        scan.solve_at(point := scan.grid.points[0])
     except FitError as error:
-        where = f"No grid point can be fitted. At gamma10 = {rates[0]:g}, gamma01 = {rates[1]:g}"
+        where = f"No grid point can be fitted. At {scan.grid.in_words(point)}"
         raise FitError(f"{where}: {error}", error.diagnosis) from error
 
 
-def _rate_values(name: str, given: Any) -> list[float]:
-    rates = [given] if np.ndim(given) == 0 else list(given)
-    if not rates or not all(is_number(rate) and 0 <= rate <= 1 for rate in rates):
-        drawn = isinstance(given, Distribution)
-        hint = " For a distribution of rates, use jaxdtr.bias_analysis." if drawn else ""
-        raise InputError(f"{name} must be proportions between 0 and 1, not {given!r}.{hint}")
-    return sorted({float(rate if name in RATE_NAMES else complement(rate)) for rate in rates})
-
-
 def _bootstrap(
-    analysis: Analysis, grid: np.ndarray, fits: Refits, count: int, seed: int, execution: Execution
+    scan: Scan, fits: Refits, count: int, seed: int, execution: Execution
 ) -> dict[int, np.ndarray]:
     """The replicates' estimates at each grid point that could be fitted, by its position."""
-    fitted = np.flatnonzero(fits.converged)
+    analysis, grid, fitted = scan.analysis, scan.grid.points, np.flatnonzero(fits.converged)
 
     def inputs(items: np.ndarray) -> Replicate:
         # The grid point varies fastest, so that a run with more replicates extends a checkpoint.
@@ -304,30 +390,8 @@ def _bootstrap(
     return {int(point): draws[:, k] for k, point in enumerate(fitted)}
 
 
-def rates_in_words(row: pd.Series) -> str:
-    return f"gamma10 = {row['gamma10']:.3g}, gamma01 = {row['gamma01']:.3g}"
-
-
-def tipping_sentences(points: pd.DataFrame, has_intervals: bool) -> Iterator[str]:
-    """For each term and change, the least misclassification that brings it about."""
-    ordered = points.iloc[(points["gamma10"] + points["gamma01"]).argsort()]
-    first = ordered.drop_duplicates(["stage", "term", "change"])
-    for _, row in first[:_MOST_LINES].iterrows():
-        yield f"Stage {row['stage']}, {row['term']}: {row['change']} at {rates_in_words(row)}."
-    if len(first) > _MOST_LINES:
-        yield f"There are {len(first) - _MOST_LINES} more, at higher rates."
-    if points.empty:
-        what = "its sign or its significance" if has_intervals else "its sign"
-        yield f"None: no blip changes {what} within the grid."
-    if not has_intervals:
-        yield "The method gives no standard errors, so significance needs a bootstrap."
-
-
-def blip_ranges(blips: pd.DataFrame) -> pd.DataFrame:
-    """Each blip's lowest and highest estimate over the grid, and how often it is significant."""
-    fitted = blips.dropna(subset="estimate")
-    fitted = fitted.assign(is_clear=(fitted["conf_low"] > 0) | (fitted["conf_high"] < 0))
-    groups = fitted.groupby(["stage", "term"], sort=False)
-    table = groups["estimate"].agg(lowest="min", highest="max")
-    table["significant at"] = groups["is_clear"].agg(lambda clear: f"{clear.sum()} of {len(clear)}")
-    return table.reset_index()
+def _bootstrap_point(scan: Scan, k: int, count: int, seed: int, execution: Execution) -> np.ndarray:
+    """The replicates' estimates at a point whose study is its own, as is its checkpoint."""
+    folder = execution.checkpoint and Path(execution.checkpoint) / f"point{k}"
+    solved, own = scan.solve_at(scan.grid.points[k]), replace(execution, checkpoint=folder)
+    return run_bootstrap(solved, count, seed, None, None, own)._values

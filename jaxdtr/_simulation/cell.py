@@ -66,6 +66,11 @@ class Cell(PicklesFunctions):
         return callable(self.method)
 
     @property
+    def is_compiled(self) -> bool:
+        """Whether a data set is drawn and fitted in one program. Imputing is done on the host."""
+        return not (self.is_function or self.template.settings.impute)
+
+    @property
     def random_arguments(self) -> dict[str, bool]:
         """Those of `seed` and `rng` that a function takes, and whether it needs each."""
         with suppress(ValueError, TypeError):  # Some callables do not say what they take.
@@ -94,8 +99,10 @@ class Cell(PicklesFunctions):
             analysis = prepare(data, settings_for(self.scenario, method, data))
             if analysis.study.key is not None:
                 with float64():
-                    key = with_key(analysis.study, replicate_key(seed, replicate)).key
-                analysis = replace(analysis, study=analysis.study._replace(key=np.asarray(key)))  # type: ignore[arg-type]
+                    key: Any = np.asarray(
+                        with_key(analysis.study, replicate_key(seed, replicate)).key
+                    )
+                analysis = analysis.each(lambda a: replace(a, study=a.study._replace(key=key)))
             return Fit(solve(analysis))
 
         return fit
@@ -144,7 +151,8 @@ def make_cells(number: int, scenario: Scenario, methods: dict[str, Approach]) ->
         else:
             is_blind = method.get("method") != BENCHMARK
             if not is_blind:
-                method = method | {"method": DEFAULT_CORRECTION, "surrogate": None, "rates": None}
+                method = method | {"method": DEFAULT_CORRECTION, "outcome": scenario.outcome}
+                method |= dict.fromkeys(["surrogate", "rates", "reference", "not_at_random"])
             seen = pilot if is_blind else draw_pilot(scenario, blind=False)
             settings = settings_for(scenario, method, seen)
             template, probe = make_template(scenario, settings, seen, is_blind)
@@ -157,7 +165,8 @@ def _default_methods(scenario: Scenario, pilot: pd.DataFrame) -> dict[str, Appro
     if scenario.surrogate is None:
         return {"ordinary": {}}
     has_truth = scenario.outcome in pilot and pilot[scenario.outcome].notna().any()
-    needs_everyone = scenario.options.get("dropout") or any(s.settled for s in scenario.stages)
+    needs_everyone = any(map(scenario.options.get, ["dropout", "not_at_random"]))
+    needs_everyone = needs_everyone or any(stage.settled for stage in scenario.stages)
     can_use_validated = has_truth and not needs_everyone
     return named_methods(
         [

@@ -1,4 +1,4 @@
-"""A method that is any function of a DataFrame, run on each data set in turn."""
+"""A method that is run on each data set in turn: a function of a DataFrame, or one that imputes."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -16,6 +16,7 @@ from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.intervals import critical_value
+from jaxdtr._results.fit import Fit
 from jaxdtr._results.regime.regime import Regime
 from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.scenario.truth import key_of
@@ -54,6 +55,8 @@ class _Calls:
         except Exception as error:
             diagnosis = error.diagnosis if isinstance(error, FitError) else ""
             return figures, diagnosis or type(error).__name__, " ".join(str(error).split())
+        if isinstance(result, Fit) and not cell.is_function:
+            return _of_fit(cell, result, self.level), "converged", ""
         table = result.tidy(self.level) if is_ours(result) else result
         if isinstance(result, Regime):  # Its table does not name the scale of a custom link.
             table["scale"] = result._state.layout[0].scale
@@ -62,6 +65,18 @@ class _Calls:
             return figures, "not_finite", "An estimate is missing or infinite."
         figures[positions] = reported
         return figures, "converged", ""
+
+
+def _of_fit(cell: Cell, fit: Fit, level: float) -> np.ndarray:
+    """The figures of every parameter. A rate's limits are left to be made as a simulation does."""
+    layout, columns = fit._state.layout, fit._solved.wald(level)
+    figures = np.column_stack([columns[name] for name in FIGURES])
+    figures[layout.rates, 2:] = np.nan
+    return (
+        pd.DataFrame(figures, layout.labels(np.arange(len(layout))))
+        .reindex([entry.label for entry in cell.layout])
+        .to_numpy()
+    )
 
 
 def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:

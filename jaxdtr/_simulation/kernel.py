@@ -77,8 +77,10 @@ def _study(
     constants, seen = numbers.constants, data.measures
     sample = _sample(template, data.columns, seen)
     sample = sample._replace(columns=computed_once(sample.columns))
-    if EXTERNAL in seen and constants.external is not None:
-        constants = constants._replace(external=seen[EXTERNAL][None])
+    if EXTERNAL in seen and any(each.external is not None for each in template.settings.rates):
+        # The scenario's table is the surrogate's. A reference test's stays as it was given.
+        tables: Any = jnp.asarray(constants.external).at[0].set(seen[EXTERNAL])
+        constants = constants._replace(external=tables)
 
     def design(matrix: Any, weights: Any, *_: Any) -> Any:
         return standardise(matrix, weights)
@@ -101,6 +103,7 @@ def simulate_each(
         key = replicate_key(numbers.seed, data_set.replicate)
         study, sample = _study(template, numbers, key, data_set.data)
         is_whole = reduce(and_, [stage.fitted | stage.is_settled for stage in sample.follow_up])
+        is_whole = reduce(or_, [stage.lost for stage in sample.follow_up], is_whole)
         fit = estimate(model, study, data_set.warm_start)
         designs = [d for d in (*(s.design for s in study.stages), *study.extra_designs) if d]
         collinear = reduce(or_, [jnp.isnan(design.to_original).any() for design in designs])

@@ -109,12 +109,18 @@ def simulate(
             f"No bootstrap is run for {listing(functions)}, since a function of a DataFrame is too "
             "slow to resample. Write it as a jaxdtr.Method, or have it return its own limits."
         )
+    for cell in cells if resamples else ():
+        if not cell.is_function and cell.template.settings.impute:
+            raise InputError(
+                f"{cell.label!r} imputes covariates, which a bootstrap would have to do again in "
+                "every resample. Leave bootstrap= out, or simulate that method by itself."
+            )
     # A user's function may not be safe in threads.
     guard = threading.Lock() if executor is None else nullcontext()
     jobs = [
-        function_job(cell, f"cell{k}", count, partial(cell.analysis, seed), level, guard)
-        if cell.is_function
-        else simulation_job(cell, f"cell{k}", count, seed, intervals)
+        simulation_job(cell, f"cell{k}", count, seed, intervals)
+        if cell.is_compiled
+        else function_job(cell, f"cell{k}", count, partial(cell.analysis, seed), level, guard)
         for k, cell in enumerate(cells)
     ]
     settings = {"analysis": "simulation", "seed": seed, "bootstrap": resamples, "level": level}
@@ -129,7 +135,7 @@ def simulate(
     results = [CellResults(*pair, level) for pair in zip(cells, arrays, strict=True)]
     warn_of_failed(results, "fits")
     warn_of_lacking_intervals(results)
-    _warn_of_losses([each for each in results if not each.cell.is_function], resamples)
+    _warn_of_losses([each for each in results if each.cell.is_compiled], resamples)
     return Simulation(results, seed)
 
 

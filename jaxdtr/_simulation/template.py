@@ -1,7 +1,7 @@
 """What a method's kernel has compiled in, learnt from a pilot, and how it codes each data set."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -74,8 +74,10 @@ def make_template(
         raise InputError(
             "In a simulation, code outcomes as 0/1 and give per-patient rates and chances as Known."
         )
-    analysis = prepare(pilot, settings, _unscaled)
-    settings, spec = analysis.settings, analysis.spec
+    if settings.impute and settings.impute.column:
+        raise InputError("A simulation imputes each data set itself. Give Impute no column=.")
+    analysis = prepare(pilot, replace(settings, impute=None), _unscaled)
+    settings, spec = replace(analysis.settings, impute=settings.impute), analysis.spec
     sample, study = analysis.sample, analysis.study
     for name in (*sample.columns, *sample.measures, *filter(None, [settings.cluster])):
         if name not in pilot:
@@ -87,19 +89,36 @@ def make_template(
                 f"{factor.expression.name} learns from each data set, so its coefficient has no "
                 "fixed truth. Compute the column in the scenario's function instead."
             )
-    raise_warnings(note for note in analysis.data_notes if note.code in _OF_THE_DESIGN)
+    of_design = _OF_THE_DESIGN[: 1 if settings.impute else None]
+    raise_warnings(note for note in analysis.data_notes if note.code in of_design)
     raise_warnings(unmeasured_rates(analysis))
     raise_warnings(check_known_propensities(spec, study))
     # Where the pilot has gaps, another data set may have them at other stages.
-    may_differ = analysis.exclusions.incomplete and settings.missing == "by_stage"
+    may_differ = (
+        analysis.exclusions.incomplete or settings.gaps
+    ) and settings.missing == "by_stage"
     uniform = is_uniform(settings, sample) and not may_differ
     rates = rate_parameters(settings.model, study)
     numbers = pilot.apply(lambda column: column if is_numeric(column) else column.factorize()[0])
     probe = [*numbers.mean(), *numbers.std(), *check_estimator(analysis)]
-    described = settings.describe() | {"rates": None, "penalty": settings.penalty is not None}
+    described = settings.describe() | {
+        "rates": None,
+        "reference": None,
+        "penalty": settings.penalty is not None,
+    }
     sure_readings = settings.models_validation and settings.sure_readings
     others = {k: terms_to_json(t) for k, t in spec.others.items()}
-    structure = [described, uniform, sure_readings, spec.kept, spec_to_json(spec), others]
+    by_condition = [settings.rates_by_name.get(name) for name in settings.conditions]
+    structure = [
+        described,
+        by_condition,
+        settings.lost_early,
+        uniform,
+        sure_readings,
+        spec.kept,
+        spec_to_json(spec),
+        others,
+    ]
     columns = (settings.numbers, settings.method.requires, scenario.outcome, is_blind)
     source = None if isinstance(scenario.generate, OnHost) else scenario.generate
     key = (source, scenario.n, settings.model, columns, json.dumps(structure))

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import jaxdtr as dtr
-from jaxdtr._cli import arguments, correction, tables
+from jaxdtr._cli import arguments, correction, gaps, tables
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import draw, emit
@@ -31,9 +31,11 @@ _RATES = ("gamma10", "gamma01")
     default=DEFAULT_CORRECTION,
     show_default=True,
     help="mle corrects by a model of the errors, and design_based with none. naive does not "
-    f"correct, and validation uses the validated alone. Published rivals: {', '.join(RIVALS)}.",
+    f"correct, and validation uses the validated alone. Others: {', '.join(RIVALS)}.",
 )
 @correction.flags
+@correction.reference
+@gaps.flags
 @click.option(
     "--covariance", type=click.Choice(["sandwich", "model"]), help="The kind of standard error."
 )
@@ -70,6 +72,7 @@ def fit(**given: Any) -> None:
     options = read_options(given)
     _check(options)
     common, rates = arguments.of_analysis(options), correction.rates(options)
+    common["not_at_random"] = gaps.one_assumption(options)
     method = arguments.method(options["method"])
     if rates is not None and not correction_for(method).rates:
         raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
@@ -145,10 +148,11 @@ def _write_files(results: tables.Results, common: dict[str, Any], options: dict[
 
 def _as_fitted(result: "dtr.Fit", name: str) -> float:
     """The one value at which a sensitivity analysis holds a rate that it does not vary."""
-    if not result._solved.analysis.settings.pairs:
+    if not (settings := result._solved.analysis.settings).pairs:
         return 0.0
-    rates = result.patient_rates().filter(regex=rf"^{name}(\[|$)").to_numpy()
-    mean = round(float(result.rates["estimate"].filter(regex=rf"^{name}").mean()), 5)
+    names = [pair.names[_RATES.index(name)] for pair in settings.pairs[: len(settings.rates)]]
+    rates = result.patient_rates()[names].to_numpy()
+    mean = round(float(result.rates["estimate"][names].mean()), 5)
     if rates.max() - rates.min() > 1e-5:
         warn(
             f"In the fit, {name} differs between readings or patients, but the sensitivity "

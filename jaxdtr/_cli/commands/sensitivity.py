@@ -5,25 +5,37 @@ from typing import Any
 import click
 
 import jaxdtr as dtr
-from jaxdtr._cli import arguments
+from jaxdtr._cli import arguments, correction, gaps, tables
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import draw, emit
+from jaxdtr._model.estimators.registry import learner_for
 
 
 @click.command(cls=flags.GroupedHelp)
 @flags.study
-@flags.number_lists(
-    "--gamma10", "Values of P(surrogate 1 | truly 0), such as 0,0.05,0.1. The default is 0."
+@flags.repeated(
+    "--gamma10",
+    '"[CONDITION ->] RATES"',
+    "Values of P(surrogate 1 | truly 0), such as 0,0.05,0.1, or for each arm. The default is 0, "
+    "but with --lost or --refused a rate that is left out is estimated.",
 )
-@flags.number_lists("--gamma01", "Values of P(surrogate 0 | truly 1), likewise.")
-@flags.number_lists("--specificity", "Or of 1 - gamma10.")
-@flags.number_lists("--sensitivity", "Or of 1 - gamma01.")
+@flags.repeated("--gamma01", "RATES", "Values of P(surrogate 0 | truly 1), likewise.")
+@flags.repeated("--specificity", "RATES", "Or of 1 - gamma10.")
+@flags.repeated("--sensitivity", "RATES", "Or of 1 - gamma01.")
+@correction.reference
+@gaps.flags
 @flags.level
 @flags.bootstrap
 @flags.running
 @flags.reading
-@flags.table("coefficients", "changes", "tipping-points", "status")
+@flags.table("coefficients", "effects", "value", "changes", "tipping-points", "status")
+@click.option(
+    "--of",
+    type=click.Choice(["blips", "effects", "value"]),
+    help="What the tipping points and the plot are of. The default is the blips.",
+)
+@tables.regimes
 @flags.interval
 @flags.plotting
 @click.option(
@@ -31,7 +43,7 @@ from jaxdtr._cli.output import draw, emit
 )
 @flags.writing
 def sensitivity(**given: Any) -> None:
-    """Fit the regime over a grid of assumed misclassification rates.
+    """Fit the regime over a grid of assumed rates, or of odds ratios for loss and refusal.
 
     \b
     Example:
@@ -40,20 +52,46 @@ def sensitivity(**given: Any) -> None:
     """
     options = read_options(given)
     given_rates = flags.pick_given(options, *flags.RATES)
-    grid: dict[str, Any] = {name: flags.flatten(lists) for name, lists in given_rates.items()}
+    grid = {name: gaps.by_condition(name, texts) for name, texts in given_rates.items()}
+    grid |= {"not_at_random": listed} if (listed := gaps.assumptions(options)) else {}
     if not grid:
-        raise click.UsageError("Give the rates to try, as in --gamma10 0,0.05,0.1.")
+        raise click.UsageError(
+            "Give the rates to try, as in --gamma10 0,0.05,0.1, or the odds ratios, as in --lost "
+            "1,0.5,0.2,0."
+        )
+    question = _question(options)
     how = flags.how_to_run(options) | flags.pick(options, "bootstrap")
-    result = dtr.sensitivity(**arguments.of_analysis(options), **grid, **how)
+    common, of = arguments.of_analysis(options), options["of"] or "blips"
+    is_valued = "value" in (options["table"], of)
+    if is_valued and not learner_for(options["learning"]).is_doubly_robust:
+        question["propensity"] = common.pop("propensity")
+    result = dtr.sensitivity(**common, **grid, **how)
+    which = {"of": of, **(question if of == "value" else {})}
     match options["table"]:
+        case "effects":
+            table = result.effects(level=options["level"])
+        case "value":
+            table = result.value(**question, fixed=not options["regime"], level=options["level"])
         case "changes":
             table = result.changes()
         case "tipping-points":
-            table = result.tipping_points(options["level"])
+            table = result.tipping_points(options["level"], **which)
         case "status":
             table = result.status
         case _:
             table = result.tidy(options["level"], interval=options["interval"])
-    draw(options["plot"], result.plot, terms=options["term"] or None)
+    draw(options["plot"], result.plot, terms=options["term"] or None, **which)
     draw(options["plot_contour"], result.plot_contour, *options["term"][:1])
     emit(table, result if flags.wants_summary(options) else None, options)
+
+
+def _question(options: dict[str, Any]) -> dict[str, Any]:
+    """The regimes to compare. With none named, they are the fixed ones."""
+    if options["of"] and options["table"] != "tipping-points" and not options["plot"]:
+        raise click.UsageError("--of needs --table tipping-points or --plot.")
+    if not options["regime"]:
+        return {}
+    if "value" not in (options["table"], options["of"]):
+        raise click.UsageError("--regime needs --table value or --of value.")
+    named = arguments.regimes(options["regime"], len(options["stage"]))
+    return {"regime": dict(list(named.items())[len(named) > 2 :])}

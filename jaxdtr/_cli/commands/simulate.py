@@ -20,6 +20,7 @@ from jaxdtr._model.estimators.registry import (
 )
 
 _VARIANTS: dict[str, Any] = {"penalised": {"penalty": True}}
+_VARIANTS["small_trial"] = {"penalty": "small_trial"}
 _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_LEARNER}
 _METHODS = (*CORRECTIONS, *_VARIANTS, BENCHMARK, *RIVALS)
 

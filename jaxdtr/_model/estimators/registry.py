@@ -30,7 +30,7 @@ DEFAULT_CORRECTION, DEFAULT_LEARNER = next(iter(CORRECTIONS)), next(iter(LEARNER
 USUAL_METHODS = ("mle", "naive", "validation")  # what a simulation compares unless told otherwise
 BENCHMARK = "true_outcome"  # Only a simulation knows every patient's.
 # Those of `jaxdtr.methods` that need no argument, and so can be chosen by a flag.
-RIVALS = ("soft_threshold", "hard_threshold", "firth", "simex", "imputed_outcome")
+RIVALS = ("soft_threshold", "hard_threshold", "firth", "simex", "imputed_outcome", "ridge")
 _IMPLIED = {"ordinary": "validation_only:ORDINARY"}  # A fit may record it, but nobody chooses it.
 
 

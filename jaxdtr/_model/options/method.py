@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -29,6 +29,8 @@ class Method(PicklesFunctions):
         the seed and its number, and that of a single fit is ``jax.random.key(0)``.
     name : str, optional
         The label in results. The default is the function's name.
+    penalty : optional
+        What the option of `fit` is by default, for a method that needs a prior.
 
     Examples
     --------
@@ -42,6 +44,7 @@ class Method(PicklesFunctions):
 
     function: Callable[[Problem, jax.Array], Any]
     name: str = ""
+    penalty: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         try:

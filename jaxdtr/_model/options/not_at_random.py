@@ -11,6 +11,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.phrases import and_list
 
 GAPS = ("lost", "refused")
+_EXTREME = np.log(25)
 ByCondition = float | Mapping[str, float]
 
 
@@ -80,6 +81,15 @@ def gaps(assumed: NotAtRandom | None) -> dict[str, ByCondition]:
     """The odds ratios of each gap that is not at random. The others need no model."""
     given = {name: getattr(assumed, name, 1.0) for name in GAPS}
     return {name: ratios for name, ratios in given.items() if set(values_of(ratios)) != {1}}
+
+
+def second_start(ratios: ByCondition) -> float:
+    """A further start for a gap's log odds, or 0 if its odds ratios call for none.
+
+    With one near 0 the likelihood can have a second peak, where successes have the gap after all.
+    """
+    furthest = max((np.log(ratio) for ratio in values_of(ratios) if ratio), key=abs, default=0.0)
+    return -furthest if abs(furthest) > _EXTREME else 0.0
 
 
 def in_words(given: ByCondition, otherwise: str = "") -> str:

@@ -15,7 +15,7 @@ from jaxdtr._data.columns.table import MissingValues, Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._model.options.estimator import Correction, Learner, extra_parameters
 from jaxdtr._model.options.impute import Impute
-from jaxdtr._model.options.not_at_random import ByCondition, NotAtRandom, gaps
+from jaxdtr._model.options.not_at_random import ByCondition, NotAtRandom, gaps, second_start
 from jaxdtr._model.options.priors import Penalty, describe_penalty
 from jaxdtr._model.options.rates import Known, Rates, by_labels, pair_of
 from jaxdtr._model.options.stage import Stage, describe_stage
@@ -86,6 +86,10 @@ class Settings(PicklesFunctions):
         return {k: v for k, v in gaps(self.not_at_random).items() if k == "lost" or uses_samples}
 
     @property
+    def second_starts(self) -> list[float]:
+        return list(map(second_start, self.gaps.values()))
+
+    @property
     def conditions(self) -> dict[str, list[str]]:
         """The conditions in each option that is given by condition."""
         given = self.rates_by_name | self.gaps
@@ -140,7 +144,7 @@ class Settings(PicklesFunctions):
             last_stage=method.last_stage,
             is_mean_only=not (learning.models_outcome or method.rests_on_validation),
             fractional=self.pseudo_outcome == "probability",
-            every_start=any(rates.from_surrogate for rates in self.rates),
+            every_start=any([*(r.from_surrogate for r in self.rates), *self.second_starts]),
             model_based=self.covariance == "model",
             weighs_dropout=bool(self.dropout),
             solver=self.solver,

@@ -136,28 +136,30 @@ def diagnostics(
     return canvas.figure
 
 
-def sensitivity_curves(table: pd.DataFrame, method: Look, ax: Any) -> "Figure":
-    along, other = sorted(["gamma10", "gamma01"], key=lambda name: -table[name].nunique())
-    terms = list(table.groupby(["stage", "term"], sort=False))
+def sensitivity_curves(
+    table: pd.DataFrame, method: Look, along: str, measure: str | None, ax: Any
+) -> "Figure":
+    """Each term against the column x, which is called `along`, with a line for each curve."""
+    terms, count = list(table.groupby(["stage", "term"], sort=False)), table["curve"].nunique()
     canvas = Canvas(ax, len(terms), (3.2, 3.0))
-    colours = SERIES if table[other].nunique() > 1 else [style_of(method)["color"]]
+    colours = SERIES if count > 1 else [style_of(method)["color"]]
     for axes, ((stage, term), rows) in zip(canvas.panels, terms, strict=True):
-        for k, (value, line) in enumerate(rows.groupby(other)):
-            look = {"color": colours[k % len(colours)]}
-            label = f"{other} = {value:g}"
-            axes.plot(line[along], line["estimate"], "o-", ms=4, label=label, **look)
+        for k, (name, line) in enumerate(rows.groupby("curve", sort=False)):
+            look, label = {"color": colours[k % len(colours)]}, literal(str(name))
+            axes.plot(line["x"], line["estimate"], "o-", ms=4, label=label, **look)
             limits = line["conf_low"], line["conf_high"]
-            axes.fill_between(line[along], *limits, alpha=0.13, lw=0, **look)
-            if len(failed := line.loc[line["estimate"].isna(), along]):
+            axes.fill_between(line["x"], *limits, alpha=0.13, lw=0, **look)
+            if len(failed := line.loc[line["estimate"].isna(), "x"]):
                 # Above the frame, where no height can be read as an estimate.
                 look |= {"transform": axes.get_xaxis_transform(), "clip_on": False}
-                label = "no fit" + f" at {other} = {value:g}" * (len(colours) > 1)
+                label = "no fit" + f" at {label}" * (count > 1)
                 axes.plot(failed, np.full(len(failed), 1.02 + 0.035 * k), "x", label=label, **look)
-        axes.axhline(0, **GUIDE)
-        axes.set_xlabel(along)
-        lift = 5 * len(rows[other].unique()) * bool(rows["estimate"].isna().any())
+        if "is_contrast" not in rows or rows["is_contrast"].all():
+            axes.axhline(0, **GUIDE)
+        axes.set_xlabel(literal(textwrap.fill(along, 36)))
+        lift = 5 * count * bool(rows["estimate"].isna().any())
         axes.set_title(term_label(stage, term), fontsize=10, pad=6 + lift)
-    canvas.label("y", f"{_scale_label(table)},\nwith 95% interval")
+    canvas.label("y", f"{measure or _scale_label(table)},\nwith 95% interval")
     canvas.legend()
     return canvas.figure
 

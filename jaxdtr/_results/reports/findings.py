@@ -41,7 +41,7 @@ def stage_effects(solved: SolvedAnalysis) -> pd.DataFrame | None:
     tables = []
     for index in range(len(solved.analysis.spec.stages)):
         try:
-            tables.append(effect_table(solved, [index], None, 0.95))
+            tables.append(effect_table(solved, index + 1))
         except FitError as error:
             cause = error.diagnosis.replace("_", " ")
             warn(f"The risks at stage {index + 1} could not be estimated ({cause}).")
@@ -56,7 +56,7 @@ def regime_values(solved: SolvedAnalysis, propensity: Any) -> Values | None:
     named = {RULE: None} | dict(list(fixed.named.items())[:_MOST_FIXED])
     for estimator, folds in product(("doubly_robust", "plug_in"), (FOLDS, 1)):
         try:
-            table = value_table(solved, named, estimator, propensity, folds, 0, SEED, 0.95)
+            table = value_table(solved, named, estimator, propensity, folds, seed=SEED)
         except InputError as error:
             # A fault in the user's propensity must not be hidden, nor a lack of memory.
             if propensity is not None or isinstance(error, NoRoomError):

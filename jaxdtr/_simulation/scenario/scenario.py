@@ -246,14 +246,14 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
     """The settings of `fit` for one of the scenario's data sets."""
     roles = {"surrogate": scenario.surrogate, "outcome": scenario.outcome}
     merged: dict[str, Any] = {"stages": scenario.stages, **roles, **scenario.options, **options}
-    # A scenario's propensity and validation_chance apply only to the methods that use them.
+    # These options of a scenario apply only to the methods that use them.
     learner = learner_for(merged.get("learning", DEFAULT_LEARNER))
     if "propensity" not in options and not learner.is_doubly_robust:
         merged.pop("propensity", None)
     correction = correction_for(merged.get("method", DEFAULT_CORRECTION))
     is_uncorrected = correction.requires or not merged["surrogate"]
-    if "validation_chance" not in options and is_uncorrected:
-        merged.pop("validation_chance", None)
+    for name in {"validation_chance", "reference"} - options.keys() if is_uncorrected else ():
+        merged.pop(name, None)
     if EXTERNAL in frame.attrs and merged["surrogate"] is not None:
         rates = merged.get("rates") or Rates()
         if not isinstance(rates, Rates):

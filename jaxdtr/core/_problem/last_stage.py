@@ -6,7 +6,9 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.scipy.special import logit
 
 from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of
 from jaxdtr.core._equations import Equations, quasi_likelihood
@@ -30,7 +32,7 @@ from jaxdtr.core._sandwich import covariance, linearise, loadings
 from jaxdtr.core._solvers.kinks import Kinks
 from jaxdtr.core._solvers.linalg import factorise, square_root
 from jaxdtr.core._solvers.traced import Traced
-from jaxdtr.core._study import LINEAR, OUTCOME, Model, Study
+from jaxdtr.core._study import LINEAR, OUTCOME, Model, Study, belongs_to
 from jaxdtr.core._tuning.control import unless
 from jaxdtr.core._tuning.patient_sums import predictors
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
@@ -63,6 +65,28 @@ class LastStage:
     _study: Study = field(repr=False)
     _search: Search = field(repr=False)  # Its best solution is NaN after a failure.
     _spread: Matrix = field(repr=False)  # the covariance of that solution's parameters
+
+    @property
+    @in_float64
+    def log_evidence(self) -> Scalar:
+        """Laplace's approximation of the log marginal likelihood, with rates on the logit scale.
+
+        It is the penalised log-likelihood less half the log determinant of its curvature. It lacks
+        constants, so it compares penalties on one problem once their own constants are added.
+        """
+        model, study, best = self._model, self._study, self._search.best
+        names = [name for pair in model.pairs for name in pair.names]
+        places = np.flatnonzero(belongs_to(model, study, constant := model.rates_named("constant")))
+
+        def on_logit_scale(parameters: Parameters) -> Parameters:
+            rates = OutcomeModel(model, study).mean_rates(parameters)
+            for place, name in zip(places, constant, strict=True):
+                parameters = parameters.at[place].set(logit(rates[names.index(name)]))
+            return parameters
+
+        slopes = jax.jacfwd(on_logit_scale)(best.parameters)
+        spread = factorise(slopes @ best.inverse_hessian @ slopes.T)
+        return jnp.log(spread.pivots).sum() / 2 - best.value
 
     @in_float64
     def draw(self, key: Array) -> "LastStage":
@@ -181,6 +205,7 @@ def solve_last_stage(
     # Quasi-Newton steps leave only a rough Hessian. If nobody reads this one, it is never computed.
     bread = factorise(objective.equations.information(parameters)).inverse()
     best = search.best._replace(parameters=parameters, inverse_hessian=bread, status=status)
+    best = best._replace(value=objective.equations.loss(parameters))
     stack = linearise(blocks, study, dropout | {OUTCOME: best})
     moves = loadings(stack, {OUTCOME: jnp.eye(len(parameters))})
     spread = covariance(blocks, study, stack, moves, OUTCOME if model.model_based else None)

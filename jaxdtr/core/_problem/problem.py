@@ -38,7 +38,7 @@ from jaxdtr.core._problem.last_stage import (
     taking_as_true,
 )
 from jaxdtr.core._problem.precision import in_float64
-from jaxdtr.core._problem.stages import StageArrays, stage_arrays
+from jaxdtr.core._problem.stages import StageArrays, stage_arrays, to_standard
 from jaxdtr.core._solvers.traced import traced
 from jaxdtr.core._study import OUTCOME, Labels, Model, Study
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
@@ -195,6 +195,19 @@ class Problem:
         return _log_likelihood(self, self._each("linear", linear), gamma10, gamma01)
 
     @in_float64
+    def log_prior(self, coefficients: ArrayLike) -> Scalar:
+        """The log density, less a constant, of the fit's prior at the last stage's coefficients.
+
+        It is 0 with no ``penalty=``. `solve` adds it, so a penalty can take it away again.
+        """
+        study = self._study
+        if study.prior is None:
+            return jnp.zeros(())
+        standardised = to_standard(study) @ jnp.asarray(coefficients, float)
+        own = slice(len(standardised))
+        return -standardised @ study.prior.precision[own, own] @ standardised / 2
+
+    @in_float64
     def solve(
         self,
         *,
@@ -219,8 +232,8 @@ class Problem:
         Returns
         -------
         LastStage
-            With coefficients, rates, covariance, chance_true and ``draw(key)``. After a failure,
-            such as separation, they are NaN, and a `Method` fails with that cause.
+            With coefficients, rates, covariance, chance_true, log_evidence and ``draw(key)``. After
+            a failure, such as separation, they are NaN, and a `Method` fails with that cause.
         """
         model, study, record = self._model, self._study, self._record
         if outcome is not None:
