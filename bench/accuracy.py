@@ -12,6 +12,7 @@ from typing import Any
 
 import designs
 import effects
+import messy_trials
 import numpy as np
 import pandas as pd
 import planning
@@ -138,7 +139,8 @@ def fixed_values() -> Iterator[Row]:
 
 
 def small_trial() -> Iterator[Row]:
-    methods = {"naive": "naive", "mle": "mle", "penalised": {"penalty": True}}
+    methods: Row = {"naive": "naive", "mle": "mle", "penalised": {"penalty": True}}
+    methods["small_trial"] = {"penalty": "small_trial"}
     for row in (
         dtr.simulate(dtr.scenarios.smoking_trial(), REPLICATES, methods=methods)
         .summary()
@@ -238,6 +240,7 @@ SECTIONS = {
         planning.forecasts,
         planning.second_waves,
         *robustness.SECTIONS,
+        *messy_trials.SECTIONS,
     )
 }
 

@@ -61,6 +61,15 @@ import sys, pandas, contenders
 data = pandas.read_csv(sys.argv[1])
 contenders.numpy_newton({name: data[name].to_numpy(float) for name in data}).run(2000)
 """
+IMPUTED_FIT = """
+import sys, time, warnings, numpy, jaxdtr as dtr, messy_trials as messy
+warnings.simplefilter("ignore")
+count, fit = int(sys.argv[1]), dtr.fit
+options = messy.RIGHT | {"missing": dtr.Impute(count) if count else "by_stage"}
+data, start = messy.smoking(numpy.random.default_rng(0), 500, {}), time.perf_counter()
+fit(data, messy.STAGES, surrogate="y_star", **options)
+print(time.perf_counter() - start)
+"""
 HERE = Path(__file__).parent
 Target = tuple[str, str, str, bool]
 
@@ -178,6 +187,18 @@ def first_analyses() -> Iterator[Target]:
         yield at_most(f"{design}: another formula, over the imports", 0.2, seconds[-1] / imports)
 
 
+def imputed_fit() -> Iterator[Target]:
+    """Each is the first fit of a new process, timed from after the imports."""
+
+    def seconds(imputations: int) -> float:
+        command = [sys.executable, "-c", IMPUTED_FIT, str(imputations)]
+        settings = os.environ | {"JAXDTR_CACHE": "off", "PYTHONPATH": _with_bench()}
+        return float(subprocess.check_output(command, env=settings))
+
+    one, twenty = np.median([[seconds(0), seconds(20)] for _ in range(5)], axis=0)
+    yield at_most("Twenty imputations, over one first fit", 3, twenty / one)
+
+
 def questions() -> Iterator[Target]:
     """Time and memory of the questions that could outgrow their fit, at two sizes."""
     header("A fit and one question", "Size", "Seconds", "Peak GB")
@@ -281,6 +302,7 @@ def main() -> None:
         targets = [
             *start_up(study, folder),
             *first_analyses(),
+            *imputed_fit(),
             *harder_data(),
             *own_methods(),
             *against_c(arguments.peer),

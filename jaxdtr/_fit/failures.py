@@ -128,7 +128,7 @@ def _explain(analysis: Analysis, estimate: Estimate, status: Status) -> str:
         return (
             "Separation: some patients' outcomes are predicted perfectly, so the estimates run to "
             f"infinity{culprits}. Drop or merge terms and rare levels, lower any fixed rate, or "
-            f"use {USE_PRIOR}, which gives finite estimates."
+            f"use {USE_PRIOR} or penalty=True, which give finite estimates."
         )
     if status == Status.NOT_IDENTIFIED and is_outcome_identified:
         return (

@@ -45,14 +45,26 @@ class Pooled(NamedTuple):
         fractions = shares + (1 - shares) * 2 / (self.df(np.inf) + 3)
         return np.where(np.isnan(self.within.diagonal()), np.nan, fractions)
 
-    def test(self, positions: Any, complete: float) -> dict[str, Any]:
-        """The joint test that some estimates are 0: D1, of Li, Raghunathan and Rubin (1991)."""
-        scale, count = np.sqrt(self.within.diagonal()[positions]), len(positions)
+    def _standardised(self, positions: Any) -> tuple[np.ndarray, np.ndarray, float]:
+        """Some estimates and their `within`, scaled; and the gaps' mean rise in variance."""
+        scale = np.sqrt(self.within.diagonal()[positions])
         pair = (each[np.ix_(positions, positions)] for each in (self.within, self.between))
         within, between = (each / np.outer(scale, scale) for each in pair)
-        increase = max(np.trace(np.linalg.solve(within, between)) / count, 1e-100)
-        ratios, t = self.estimates[positions] / scale, count * (self.imputations - 1)
+        increase = np.trace(np.linalg.pinv(within, hermitian=True) @ between) / len(scale)
+        return self.estimates[positions] / scale, within, max(increase, 1e-100)
+
+    def joint_df(self, positions: Any, complete: float) -> float:
+        """The degrees of freedom for any sum of some estimates, however they are coded."""
+        if not (self.within.diagonal()[positions] > 0).all():
+            return complete
+        *_, increase = self._standardised(positions)
+        return _df(increase / (1 + increase), self.imputations, complete)
+
+    def test(self, positions: Any, complete: float) -> dict[str, Any]:
+        """The joint test that some estimates are 0: D1, of Li, Raghunathan and Rubin (1991)."""
+        (ratios, within, increase), count = self._standardised(positions), len(positions)
         statistic = ratios @ np.linalg.solve(within, ratios) / count / (1 + increase)
+        t = count * (self.imputations - 1)
         df = t * (1 + 1 / count) * (1 + 1 / increase) ** 2 / 2
         if count > 1 and t > 4:  # A single estimate keeps the p-value that its table has.
             df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2

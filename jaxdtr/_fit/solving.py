@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -320,9 +320,11 @@ class PooledAnalysis(SolvedAnalysis):
 
     @cached_property
     def stage_df(self) -> np.ndarray:
-        numbers = range(1, len(self.analysis.spec.stages) + 1)
-        fewest = [self.df[self.analysis.layout.where(k, "blip")].min() for k in numbers]
-        return np.minimum(fewest, self.fits[0].stage_df)
+        blips, complete = (
+            partial(self.analysis.layout.where, component="blip"),
+            self.fits[0].stage_df,
+        )
+        return np.array([self.pooled.joint_df(blips(k), df) for k, df in enumerate(complete, 1)])
 
     @property
     def log_likelihood(self) -> float:

@@ -173,7 +173,8 @@ def _validation_cautions(analysis: Analysis) -> Iterator[Note]:
     for y, name in enumerate(settings.pairs[0].names):
         estimated = name in settings.model.names and settings.rates[0].external is None
         if estimated and not table[y].any():
+            what = "a reference test" if settings.reference else "a true outcome"
             yield Note(
                 "weak_rates",
-                f"No validated patient has a true outcome of {y}, so {name} is weakly identified.",
+                f"No validated patient has {what} of {y}, so {name} is weakly identified.",
             )

@@ -29,12 +29,13 @@ from jaxdtr._model.sample.column_notes import (
     check_patients,
     remarks_on_columns,
 )
-from jaxdtr._model.sample.conditions import check_conditions, gap_notes
+from jaxdtr._model.sample.conditions import check_conditions, unplaced_losses
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.sample.gaps import (
     check_ineligible_stay,
     check_later_treatments,
     lopsided_losses,
+    overweighted_losses,
     unoffered_arms,
 )
 from jaxdtr._model.sample.learning import SpecLearner
@@ -105,7 +106,7 @@ def _prepared(
     spec, sample, exclusions, notes = read_sample(frame, settings)
     settings = _adapted_to(sample, settings)
     _check_sample(settings, spec, sample, frame.index[exclusions.kept])
-    layout, notes = layout_of(settings, spec), (*notes, *gap_notes(settings, spec, sample))
+    layout, notes = layout_of(settings, spec), (*notes, *unplaced_losses(settings, spec, sample))
     constants, uniform = constants_of(settings), is_uniform(settings, sample)
     standardise = standardise or _standardised_on_host
     try:
@@ -229,6 +230,7 @@ def read_sample(
     notes += check_later_treatments(coded)
     check_ineligible_stay(coded)
     notes += [*lopsided_losses(coded), *selective_gaps(coded), *doubtful_settling(coded)]
+    notes += overweighted_losses(coded)
     counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}
     is_incomplete = np.any([~coded.everyone, *coded.missing.values()], axis=0)
     kept = _usable(coded)

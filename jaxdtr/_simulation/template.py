@@ -103,7 +103,6 @@ def make_template(
     probe = [*numbers.mean(), *numbers.std(), *check_estimator(analysis)]
     described = settings.describe() | {
         "rates": None,
-        "reference": None,
         "penalty": settings.penalty is not None,
     }
     sure_readings = settings.models_validation and settings.sure_readings

@@ -81,7 +81,8 @@ class OutcomeModel:
     def rate_sum(self, position: Any, weights: PerPatient, is_log: bool = False) -> PatientSum:
         """The weighted sum of one of the `mean_rates`, or of its logarithm, to differentiate."""
         study = self.study
-        rows = study.known | study.known_by_patient, xp.asarray(position, int), xp.asarray(is_log)
+        known = study.known | (study.known_by_patient if self.model.has_varying_rates else {})
+        rows = known, xp.asarray(position, int), xp.asarray(is_log)
         each = PatientSum(partial(_rate, self.model.of_patient), study.designs, rows, weights)
         if self.model.has_varying_rates:
             return each

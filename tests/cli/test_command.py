@@ -367,3 +367,59 @@ def test_a_rate_that_is_not_tried_is_as_in_the_fit(study, monkeypatch, fixed):
     close(seen["gamma01"], seen["fit"].rates["estimate"].filter(like="gamma01").mean(), 1e-5)
     assert seen["gamma01"] > 0.1
     assert ("It uses the mean" in result.stderr) == (not fixed)
+
+
+def write_messy_trial(study):
+    is_lost, y_star = study.index % 5 == 0, study["y_star"].mask(study["y"] == 1, 1)
+    outcomes = {"y_star": y_star.mask(is_lost), "y": study["y"].where(y_star == 1).mask(is_lost)}
+    data = study.assign(x2=study["x2"].mask(study.index % 6 == 1), **outcomes)[:500]
+    data.to_csv("trial.csv", index=False)
+    return data
+
+
+def test_the_flags_for_a_messy_trial(study):
+    data = write_messy_trial(study)
+    assumed = dtr.NotAtRandom({"a2 == 1": 0.2}, 0.5, asked="y_star == 1")
+    how = {"penalty": "small_trial", "rates": dtr.Rates(gamma01=0), "not_at_random": assumed}
+    expected = fit(data, **how, missing=dtr.Impute(3, seed=2), reference=dtr.Rates(0.1, 0.05))
+    flags = '--gamma01 0 --lost "a2 == 1 -> 0.2" --refused 0.5 --asked "y_star == 1"'
+    flags += " --reference-sensitivity 0.95 --reference-specificity 0.9"
+    for penalty in ("--small-trial", "--penalty small_trial"):
+        close(
+            table(f"{FIT} {flags} {penalty} --impute 3 --seed 2").iloc[:, 3:],
+            expected.tidy().iloc[:, 3:],
+        )
+    tables = [part.analysis.frame.assign(m=k) for k, part in enumerate(expected._solved.parts, 1)]
+    pd.concat(tables).to_csv("trial.csv", index=False)
+    Path("analysis.toml").write_text('penalty = "small_trial"\nimputed-by = "m"')
+    command = f"{FIT} {flags} --config analysis.toml --save regime.json"
+    close(table(command)["std_error"], expected.tidy()["std_error"])
+    data[:3].assign(z2=[1, None, -1]).to_csv("new.csv", index=False)
+    assert list(table("recommend regime.json new.csv --stage 2")["to_measure"].fillna("")) == [
+        "",
+        "z2",
+        "",
+    ]
+    assert "use jaxdtr sensitivity" in run(f"{FIT} --lost 0.2,0.5", 2).output
+    assert "only one of" in run(f"{FIT} --impute 3 --missing drop", 2).output
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_scanning_odds_ratios_and_rates_by_arm(study):
+    data = write_messy_trial(study).dropna(subset="x2")
+    data.to_csv("trial.csv", index=False)
+    scan = f"sensitivity trial.csv {MODEL} --outcome y --gamma01 0 --small-trial"
+    how = {"surrogate": "y_star", "outcome": "y", "gamma01": 0, "penalty": "small_trial"}
+    expected = dtr.sensitivity(
+        data, STAGES, **how, not_at_random=[dtr.NotAtRandom(r) for r in (1, 0.2)]
+    )
+    close(table(f"{scan} --lost 1,0.2")["estimate"], expected.tidy()["estimate"])
+    regimes = '--regime "A: 1, 1" --regime "B: 1, -1" --propensity 0.5'
+    values = expected.value({"A": [1, 1], "B": [1, -1]}, propensity=0.5)
+    close(table(f"{scan} --lost 1,0.2 --table value {regimes}")["estimate"], values["estimate"])
+    run(f"{scan} --lost 1,0.2 --table tipping-points --of effects --plot risks.png")
+    assert Path("risks.png").exists()
+    by_arm = table(
+        f'{scan} --gamma10 "a2 == 1 -> 0.1,0.2" --gamma10 "a2 == -1 -> 0.1" --table status'
+    )
+    assert by_arm["gamma10 where a2 == 1"].tolist() == [0.1, 0.2]

@@ -218,7 +218,12 @@ class Settings(PicklesFunctions):
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON values, for a saved regime or a checkpoint."""
-        return {name: getattr(self, name) for name in OPTIONS} | {
+        rare: Any = {"reference": _describe_rates, "not_at_random": asdict}  # named only if given
+        options = {name: getattr(self, name) for name in OPTIONS}
+        options = {
+            k: rare[k](v) if k in rare else v for k, v in options.items() if v or k not in rare
+        }
+        return options | {
             "learning": self.learning.name,
             "validation_chance": describe_chance(self.validation_chance),
             "dropout": list(self.dropout),
@@ -228,8 +233,6 @@ class Settings(PicklesFunctions):
             "method": self.method.name,
             "rates": [_describe_rates(rates) for rates in self.rates],
             "missing": asdict(self.impute) if self.impute else self.missing,
-            "reference": self.reference and _describe_rates(self.reference),
-            "not_at_random": self.not_at_random and asdict(self.not_at_random),
             "penalty": describe_penalty(self.penalty),
             "positive": label_of(self.positive),
             "missing_values": self.missing_values.described(),

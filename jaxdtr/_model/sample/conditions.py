@@ -1,6 +1,7 @@
 """Each patient's value of what the user gave by condition: known rates, and gaps' odds ratios."""
 
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,10 @@ from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note, remark
 from jaxdtr._model.matrices.spec import ModelSpec
-from jaxdtr._model.options.impute import USE_IMPUTATION
 from jaxdtr._model.options.not_at_random import ByCondition
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr.core._gaps import NEVER, PREFIX, gap_columns
-
-_MANY_DROPPED = 0.05
 
 
 def _truth(spec: ModelSpec, sample: Sample, text: str, xp: ArrayModule) -> AnyArray:
@@ -98,25 +96,12 @@ def _check_certain_failures(settings: Settings, spec: ModelSpec, sample: Sample)
             )
 
 
-def gap_notes(settings: Settings, spec: ModelSpec, sample: Sample) -> Iterator[Note]:
-    """Where those who were lost before a decision are not treated as the user may expect."""
-    is_read = np.any([~np.isnan(sample.measures[name]) for name in settings.outcomes], axis=0)
-    for index in settings.lost_early or ():
-        stage, name = sample.follow_up[index], spec.stages[index + 1].treatment
-        for text in settings.conditions.get("lost", ()):
-            if count := (stage.lost & np.isnan(_truth(spec, sample, text, np))).sum():
-                yield remark(
-                    "lost_unplaced",
-                    f"{count:,} patients were lost before {name!r} with {text} unknown, and are "
-                    "taken not to meet that condition.",
-                )
-        if (
-            dropped := stage.decided & ~stage.fitted & is_read
-        ).sum() > _MANY_DROPPED * stage.fitted.sum():
-            yield Note(
-                "lost_overweighted",
-                f"Stage {index + 1} keeps all who were lost before {name!r}, but leaves out "
-                f"{dropped.sum():,} who have an outcome and lack a later covariate, so the lost "
-                "count for too much.",
-                f"Use {USE_IMPUTATION}.",
+def unplaced_losses(settings: Settings, spec: ModelSpec, sample: Sample) -> Iterator[Note]:
+    """Remark on those who were lost before a condition on their odds ratio could be known."""
+    for index, text in product(settings.lost_early or (), settings.conditions.get("lost", ())):
+        if count := (sample.follow_up[index].lost & np.isnan(_truth(spec, sample, text, np))).sum():
+            yield remark(
+                "lost_unplaced",
+                f"{count:,} patients were lost before {spec.stages[index + 1].treatment!r} with "
+                f"{text} unknown, and are taken not to meet that condition.",
             )

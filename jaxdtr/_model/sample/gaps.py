@@ -12,6 +12,7 @@ from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import as_term
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.spec import ModelSpec
+from jaxdtr._model.options.impute import USE_IMPUTATION
 from jaxdtr._model.sample.coded import CodedTable
 from jaxdtr._model.sample.nuisance import has_two_dropout_steps
 from jaxdtr.core._study import staying_name
@@ -104,6 +105,21 @@ def lopsided_losses(coded: CodedTable) -> Iterator[Note]:
                 f"{stage.treatment!r}, but {lost[1]:.0%} of those who are settled or ineligible, "
                 "which biases its blip.",
                 f"{advice}.",
+            )
+
+
+def overweighted_losses(coded: CodedTable) -> Iterator[Note]:
+    """Warn if a stage keeps those lost for a reason, but not all who stayed."""
+    recorded = np.any([~np.isnan(coded.measures[name]) for name in coded.settings.outcomes], axis=0)
+    for index, stage in enumerate(coded.follow_up[:-1]):
+        dropped = (stage.decided & ~stage.fitted & recorded).sum()
+        if stage.lost.any() and dropped > _SUSPICIOUS_SHARE * stage.fitted.sum():
+            yield Note(
+                "lost_overweighted",
+                f"Stage {index + 1} keeps all who were lost before the next decision, but leaves "
+                f"out {dropped:,} who have an outcome and lack a later covariate, so the lost "
+                "count for too much.",
+                f"Use {USE_IMPUTATION}.",
             )
 
 

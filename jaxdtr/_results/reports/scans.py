@@ -40,7 +40,6 @@ def sensitivity_document(result: Result, scan: Scan, intervals: str) -> Document
     blips = chosen_terms(result.tidy(), None)
     has_intervals, ranges = blips["conf_low"].notna().any(), _ranges(blips)
     heading += f", by 95% {intervals} intervals" * bool(has_intervals)
-    ranges = ranges if has_intervals else ranges.iloc[:, :-1]
     sections = [
         Section("Tipping points", list(_tipping(grid, result.tipping_points(), has_intervals))),
         Section(heading, [extent, ranges, *_failures(grid, result.status)]),
@@ -81,7 +80,7 @@ def _ranges(table: pd.DataFrame) -> pd.DataFrame:
     ranges["significant at"] = groups["is_clear"].agg(lambda own: f"{own.sum()} of {len(own)}")
     if "is_contrast" in fitted:
         ranges["significant at"] = ranges["significant at"].where(groups["is_contrast"].all(), "")
-    return ranges.reset_index()
+    return ranges.reset_index().iloc[:, : None if table["conf_low"].notna().any() else -1]
 
 
 def _risks(result: Result, grid: Grid) -> Iterator[Any]:
