@@ -36,6 +36,7 @@ def examples(page):
 def at_its_pace(page):
     is_long = page.stem in (
         "trials",
+        "small-trials",
         "extending",
         "own-method",
         "choosing",

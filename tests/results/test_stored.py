@@ -206,3 +206,13 @@ def test_the_version_3_file_with_clusters_still_opens():
     regime, cases = dtr.load(STORED / "regime-v3.json"), pd.read_csv(STORED / "regime-v3-cases.csv")
     close(regime.recommend(cases)["conf_low"], cases["conf_low"], 1e-12)
     close(regime.predict(cases, level=0.95)["conf_low"], cases["low"], 1e-12)
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_the_version_3_file_of_an_imputed_fit_still_advises_despite_gaps():
+    regime = dtr.load(STORED / "regime-v3-imputed.json")
+    cases = pd.read_csv(STORED / "regime-v3-imputed-cases.csv")
+    advice = regime.recommend(cases, 2)
+    close(advice["conf_low"], cases["conf_low"], 1e-12)
+    assert list(advice["to_measure"]) == list(cases["to_measure"].fillna(""))
+    assert regime.tidy()["missing_information"].between(0, 1).all()
