@@ -15,6 +15,7 @@ from scipy.special import expit
 import jaxdtr as dtr
 
 REPLICATES, IMPUTATIONS = 500, 10
+FEWER = 300  # where each data set has a value too
 Row = dict[str, Any]
 LOST, REFUSED = np.exp(-0.8), (3 / 7) ** 2  # odds ratios
 _GAPS = {"ftnd": 0.08, "education": 0.07, "depressed": 0.12, "partner": 0.08, "motivation": 0.1}
@@ -110,11 +111,12 @@ def _rows(scenario: dtr.Scenario, methods: dict[str, Any], **labels: Any) -> Ite
         summary = dtr.simulate(scenario, REPLICATES, methods=methods, executor=workers).summary()
     for name, own in summary.groupby("method", sort=False):
         worst = own.loc[(own["bias"] / own["empirical_se"]).abs().idxmax()]
+        ends = own["coverage"].agg(["min", "max"])
         yield labels | {
             "Analysis": name,
             "Largest bias, in SEs": f"{worst['bias'] / worst['empirical_se']:.2f}",
             "Of": f"stage {worst['stage']}, {worst['term']}",
-            "Coverage, %": "{:.1f} to {:.1f}".format(*100 * own["coverage"].agg(["min", "max"])),
+            "Coverage, %": " to ".join(dict.fromkeys(f"{100 * share:.1f}" for share in ends)),
             "RMSE": f"{np.sqrt((own['rmse'] ** 2).mean()):.3f}",
             "Failed fits": worst["failed"],
         }
@@ -134,7 +136,8 @@ def messy_smoking() -> Iterator[Row]:
 
 
 def _patch_alone(options: dict[str, Any], n: int, replicate: int) -> pd.DataFrame | None:
-    data = smoking(np.random.default_rng([0, replicate]), n, {})
+    """An analysis that does not impute is given every covariate, to show its other faults."""
+    data = smoking(np.random.default_rng([0, replicate]), n, {"has_gaps": "missing" not in options})
     regimes = {"continue": ["patch", "continue"], "augment": ["patch", "augment"]}
     try:
         fit = dtr.fit(data, STAGES, surrogate="y_star", **RIGHT | options)
@@ -155,13 +158,14 @@ def messy_values() -> Iterator[Row]:
     by_stage = {"missing": "by_stage"}
     analyses = {
         "all four options": {},
-        "*gaps at random*": {"not_at_random": None},
-        "*Russell Standard*": {"not_at_random": dtr.NotAtRandom(0, 0, asked="y_star == 1")},
+        "*gaps at random*": by_stage | {"not_at_random": None},
+        "*Russell Standard*": by_stage
+        | {"not_at_random": dtr.NotAtRandom(0, 0, asked="y_star == 1")},
         "*none of them*": by_stage | dict.fromkeys(["penalty", "reference", "not_at_random"]),
     }
     for n, name in [(200, "all four options"), *((500, name) for name in analyses)]:
         with _workers() as workers:
-            found = list(workers.map(partial(_patch_alone, analyses[name], n), range(REPLICATES)))
+            found = list(workers.map(partial(_patch_alone, analyses[name], n), range(FEWER)))
         table = pd.concat(found)
         row: Row = {"n": n, "Analysis": name}
         for label, position, truth in ("Quit rate", 0, alone), ("Difference", 2, alone - augmented):
@@ -286,7 +290,7 @@ def _regrets(slopes: list[float], replicate: int) -> dict[str, float]:
 def ridge() -> Iterator[Row]:
     for name, slopes in _TAILORING.items():
         with _workers() as workers:
-            table = pd.DataFrame(workers.map(partial(_regrets, slopes), range(REPLICATES)))
+            table = pd.DataFrame(workers.map(partial(_regrets, slopes), range(FEWER)))
         regrets = {
             f"Regret: {k.lower()}": f"{100 * table[k].mean():.1f}" for k in table.columns[:3]
         }

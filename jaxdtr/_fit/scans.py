@@ -99,5 +99,7 @@ def scan_of(data: Any, settings: Settings, grid: Grid) -> Scan:
     """`settings` have every gap that some point has, and 0 for each rate that the grid gives."""
     analysis = checked_analysis(frame := private_copy(data), settings)
     # Every point has the scale that the patients who were lost early call for.
-    scale = analysis.settings.pseudo_outcome
+    scale, early = analysis.settings.pseudo_outcome, analysis.settings.lost_early or ()
+    # The ordinary fit leaves out non-responders who were lost, which no other point would.
+    settings = replace(settings, models_loss=any(len(strata) > 1 for _, strata in early))
     return Scan(frame, replace(settings, pseudo_outcome=scale, varies_rates=False), grid, analysis)

@@ -124,6 +124,16 @@ class SolvedAnalysis:
         return snap_rates(np.array(self.estimate.reported), self.analysis.layout.rates)
 
     @cached_property
+    def unshrunk(self) -> "SolvedAnalysis | None":
+        """The likelihood's own fit, which is the one to test with if this one's method shrinks."""
+
+        def plain(analysis: Analysis) -> Analysis:
+            settings = analysis.settings
+            return prepare(analysis.frame, settings.learning.with_outcome_model(settings))
+
+        return solve(self.analysis.each(plain)) if self.analysis.settings.method.shrinks else None
+
+    @cached_property
     def at_boundary(self) -> list[int]:
         """The positions of estimated rates that are 0."""
         layout = self.analysis.layout

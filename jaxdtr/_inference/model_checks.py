@@ -49,6 +49,7 @@ def _require_errors(solved: SolvedAnalysis, question: str) -> None:
 
 def tailoring_tests(solved: SolvedAnalysis) -> pd.DataFrame:
     _require_errors(solved, "A test of tailoring")
+    solved = solved.unshrunk or solved
     layout, rows = solved.analysis.layout, []
     for number in range(1, len(solved.analysis.spec.stages) + 1):
         blip = layout.where(number, "blip")

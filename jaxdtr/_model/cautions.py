@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
+from scipy.special import bdtrc
 
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import and_list, as_typed
@@ -13,11 +14,13 @@ from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.nuisance_checks import check_known_propensities
 from jaxdtr._model.options.advice import fixing_at_zero
 from jaxdtr._model.preparation import describe_constant_outcome
+from jaxdtr._model.sample.conditions import gap_notes
 from jaxdtr._model.sample.settled import reports_against
 
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8
 _FEWEST_CHECKED = 5
+_BY_LUCK = 1e-3
 
 
 def design_notes(analysis: Analysis) -> Iterator[Note]:
@@ -34,10 +37,28 @@ def design_notes(analysis: Analysis) -> Iterator[Note]:
         finding = f"With only {analysis.cluster_count} clusters, even corrected errors are rough."
         yield Note("few_clusters", finding)
     yield from unmeasured_rates(analysis)
+    yield from gap_notes(settings, analysis.spec, analysis.sample, analysis.study)
+    yield from _doubtful_reference(analysis)
     yield from check_known_propensities(analysis.spec, analysis.study)
     if settings.models_validation and not analysis.validation.obstacle:
         yield from analysis.validation.cautions()
     yield from settings.learning.notes(analysis)
+
+
+def _doubtful_reference(analysis: Analysis) -> Iterator[Note]:
+    """Warn if the reference test gives one result more often than it would for anyone."""
+    settings, results = analysis.settings, analysis.readings[analysis.is_verified, -1]
+    rates = list(settings.rates_by_name.values())[-2:] if settings.reference else []
+    for value, (rate, name) in enumerate(zip(rates, ("specificity", "sensitivity"), strict=False)):
+        count = (results == value).sum()
+        if rate is not None and bdtrc(count - 1, len(results), 1 - rate) < _BY_LUCK:
+            yield Note(
+                "doubtful_reference",
+                f"{count / len(results):.0%} of the {len(results):,} results in "
+                f"{settings.outcome!r} are {value}, which is more than a {name} of {1 - rate:g} "
+                "allows.",
+                "Check the reference test's accuracy, and that 1 means the same in it.",
+            )
 
 
 def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:

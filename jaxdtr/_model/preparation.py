@@ -29,8 +29,8 @@ from jaxdtr._model.sample.column_notes import (
     check_patients,
     remarks_on_columns,
 )
-from jaxdtr._model.sample.conditions import check_conditions, unplaced_losses
-from jaxdtr._model.sample.follow_up import Sample
+from jaxdtr._model.sample.conditions import check_conditions
+from jaxdtr._model.sample.follow_up import Sample, lost_by_stratum, strata_after
 from jaxdtr._model.sample.gaps import (
     check_ineligible_stay,
     check_later_treatments,
@@ -106,7 +106,7 @@ def _prepared(
     spec, sample, exclusions, notes = read_sample(frame, settings)
     settings = _adapted_to(sample, settings)
     _check_sample(settings, spec, sample, frame.index[exclusions.kept])
-    layout, notes = layout_of(settings, spec), (*notes, *unplaced_losses(settings, spec, sample))
+    layout = layout_of(settings, spec)
     constants, uniform = constants_of(settings), is_uniform(settings, sample)
     standardise = standardise or _standardised_on_host
     try:
@@ -261,7 +261,8 @@ def _adapted_to(sample: Sample, settings: Settings) -> Settings:
         patchy = np.flatnonzero(~is_complete & is_complete.any()).tolist()
         patchy += [len(settings.surrogate)] * bool(settings.reference)
         settings = replace(settings, patchy_readings=tuple(patchy))
-    early = tuple(j for j, stage in enumerate(sample.follow_up[:-1]) if stage.lost.any())
+    stages = enumerate(sample.follow_up[:-1])
+    early = tuple((j, _strata_used(sample, j)) for j, stage in stages if stage.lost.any())
     if early and settings.pseudo_outcome == "logit" and not settings.has_usual_scale:
         raise InputError(
             "Some patients were lost before the last decision, and not_at_random can make their "
@@ -271,6 +272,14 @@ def _adapted_to(sample: Sample, settings: Settings) -> Settings:
     scale = "probability" if early else settings.pseudo_outcome
     settings = replace(settings, lost_early=early, pseudo_outcome=scale)
     return settings.learning.adapted_to(settings, sample)
+
+
+def _strata_used(sample: Sample, index: int) -> tuple[int, ...]:
+    """The strata that some of the lost are in, and the widest, for any other sample's."""
+    strata = strata_after(sample, index)
+    narrower = [k for k, rows in enumerate(strata) if not rows.all()]
+    pairs = zip(narrower, lost_by_stratum(sample, index, narrower), strict=True)
+    return (*(k for k, (lost, _) in pairs if lost.any()), len(strata) - 1)
 
 
 def _usable(coded: CodedTable) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxdtr._model.options.estimator import extra_parameters
 from jaxdtr._model.options.priors import Penalty, precision, prior_counts
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.conditions import each_patient, known_of_gaps, shifts
-from jaxdtr._model.sample.follow_up import Sample
+from jaxdtr._model.sample.follow_up import Sample, lost_by_stratum
 from jaxdtr._model.sample.nuisance import Standardiser, nuisance_models
 from jaxdtr.core._rates import rate_starts
 from jaxdtr.core._study import (
@@ -147,14 +147,16 @@ def build_study(
             None if uniform else xp.asarray(rows[index], float),
             xp.asarray(follow_up.eligibility.settled) if may_be_settled else None,
             xp.asarray(matrices.treatment_free.T) if model.procedure else None,
-            lost=lost_after(index) if index in (settings.lost_early or ()) else None,
+            lost=lost_after(index),
         )
 
-    def lost_after(index: int) -> Lost:
+    def lost_after(index: int) -> Lost | None:
+        if not (used := dict(settings.lost_early or ()).get(index)):
+            return None
         is_lost = sample.follow_up[index].lost
         if_zero, if_one = shifts("lost", settings, spec, sample, xp)
-        unseen = is_lost & ~sample.follow_up[index + 1].known
-        return Lost(1.0 * is_lost, 1.0 * unseen, is_lost * (if_one - if_zero))
+        strata = tuple((1.0 * a, 1.0 * b) for a, b in lost_by_stratum(sample, index, used))
+        return Lost(1.0 * is_lost, is_lost * (if_one - if_zero), strata)
 
     def extra(name: str) -> Design | None:
         if name in model.gaps:

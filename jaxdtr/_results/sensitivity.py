@@ -337,6 +337,14 @@ def sensitivity(
         grids.append(grid)
     count, seed = whole_number("bootstrap", bootstrap), whole_number("seed", seed)
     settings = with_known_rates(stages, surrogate, options, "bootstrap", varied)
+    if (
+        not (settings.outcome or settings.surrogate[1:] or "rates" in options)
+        and settings.model.estimated_rates
+    ):
+        raise InputError(
+            f"With not_at_random, a rate that is left out is estimated, which needs outcome=. Give "
+            f"{' and '.join(settings.model.estimated_rates)} too, as 0 if that error never happens."
+        )
     scan = scan_of(data, settings, reduce(Grid.times, grids))
     if count:
         refuse_bootstrap(scan.analysis)

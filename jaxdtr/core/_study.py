@@ -27,8 +27,8 @@ def stage_name(index: int) -> str:
     return f"stage{index + 1}"
 
 
-def stayers_name(index: int) -> str:
-    return f"{stage_name(index)}.stayers"
+def stayers_name(index: int, stratum: int) -> str:
+    return f"{stage_name(index)}.stayers{stratum}"
 
 
 def part_name(name: str, part: int) -> str:
@@ -179,13 +179,15 @@ class Blip(NamedTuple):
 class Lost(NamedTuple):
     """Those who were lost between a decision and the next, and not at random.
 
-    `rows` marks them all, and `unseen` those of them who lack the next stage's history. `shift` is
-    the log of their odds of the outcome over those of like patients who stayed.
+    `rows` marks them all. `shift` is the log of their odds of the outcome over those of like
+    patients who stayed. Of one who lacks the next stage's history, something may still be known,
+    such as that they did not respond. `strata` has those lost with the same knowledge and the
+    patients who are like them, the narrowest first.
     """
 
     rows: PerPatient
-    unseen: PerPatient
     shift: PerPatient
+    strata: tuple[tuple[PerPatient, PerPatient], ...]
 
 
 class StageData(NamedTuple):

@@ -29,7 +29,8 @@ def ridge() -> dtr.Method:
         Its covariance is the posterior's. Report its rule and that rule's value; it does not show
         which variables matter.
     """
-    return dtr.Method(_ridge, "ridge", penalty="small_trial")
+    what = "the last stage's tailoring terms by a normal prior, averaged over its spread"
+    return dtr.Method(_ridge, "ridge", penalty="small_trial", shrinks=what)
 
 
 def _ridge(p: dtr.Problem, key: Array) -> Any:

@@ -28,6 +28,12 @@ def test_it_does_not_depend_on_units_or_centring(study):
     close(usual[["blip", "conf_low"]], other[["blip", "conf_low"]])
 
 
+def test_its_joint_tests_are_those_of_the_unshrunk_fit(study):
+    result, plain = fit(study[:400], STAGE, **RIDGE), fit(study[:400], STAGE, penalty="small_trial")
+    close(result.test_tailoring()["p_value"], plain.test_tailoring()["p_value"])
+    assert "shrinks the last stage's tailoring terms" in result.notes[-1]
+
+
 def test_each_fold_of_the_value_is_shrunk_afresh(study):
     data = study[:400]
     result = fit(data, STAGE, **RIDGE)

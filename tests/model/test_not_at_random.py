@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import messy_trials
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import (
@@ -162,6 +163,46 @@ def test_it_does_not_depend_on_the_outcomes_coding_or_the_rows_order(ratio, seed
     close(estimates(other, "std_error"), estimates(usual, "std_error"))
 
 
+@pytest.mark.parametrize("known", ["eligible", "settled", "options"])
+def test_the_lost_are_like_those_of_whom_the_same_is_known(known):
+    rng, n = np.random.default_rng(0), 20_000
+    data = pd.DataFrame({"a1": rng.choice([-1, 1], n), "apart": rng.random(n) < 0.4})
+    y = rng.random(n) < np.where(data["apart"], 0.0 if known == "settled" else 0.8, 0.3)
+    is_lost = ~data["apart"] & (rng.logistic(size=n) < data["a1"] - 1 + np.log(0.5) * y)
+    later = {"z": rng.normal(size=n), "a2": rng.choice([-1, 1], n), "y": 1.0 * y}
+    data = data.join(pd.DataFrame(later).mask(is_lost, axis=0))
+    how = {
+        "eligible": "not apart",
+        "settled": {"apart": 0},
+        "options": {"apart": [-1, 1], "not apart": [-1, 1]},
+    }
+    stages = [
+        dtr.Stage("a1"),
+        dtr.Stage("a2", "a1 + z" + " + apart:a1" * (known == "options"), **{known: how[known]}),
+    ]
+    assumed = [dtr.NotAtRandom(ratio) for ratio in (0.5, 1 - 1e-9, 1)]
+    result, _ = heard(dtr.fit, data, stages, outcome="y", not_at_random=assumed[0])
+    for table in (result.effects(1)[:2], result.value([1, 1], propensity=0.5)):
+        assert ((table["estimate"] - y.mean()).abs() < 3.5 * table["std_error"]).all()
+    scan, _ = heard(
+        dtr.sensitivity, data, stages, surrogate=None, outcome="y", not_at_random=assumed
+    )
+    close(*np.reshape(blips(scan), (3, -1))[1:])
+
+
+@pytest.mark.parametrize(
+    ("assumed", "message"),
+    [
+        (dtr.NotAtRandom(refused=0.2, asked="y_star == 0"), "do not meet y_star == 0"),
+        (dtr.NotAtRandom({"x1 > 1": 0.2}), r"Add I\(x1 > 1\) to"),
+    ],
+)
+@pytest.mark.filterwarnings(QUIET)
+def test_a_condition_that_would_not_do_its_job_is_warned_of(assumed, message):
+    with pytest.warns(dtr.AnalysisWarning, match=message):
+        fit(with_gaps(SCENARIO.sample(1)), **CLAIMS, not_at_random=assumed)
+
+
 def test_a_group_in_which_nobody_is_lost_is_no_failure():
     data = SCENARIO.sample(1)
     data.loc[(data["a2"] == 1) & (data.index % 4 == 0), ["y", "y_star"]] = np.nan
@@ -196,7 +237,7 @@ def test_the_summary_the_report_and_the_diagnostics(tmp_path):
         f"Of {len(asked)} who were asked for a sample (y_star == 1), {asked.isna().sum()} gave"
         in summary
     )
-    assert f"{early} patients were lost before 'a2' with a2 == 1 unknown" in summary
+    assert f"For {early} patients who were lost, a2 == 1 is not known" in summary
     assert result.dropped.empty
     close(result.residuals(1)["residual"].mean(), 0)
     table = result.calibration()

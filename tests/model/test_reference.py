@@ -95,6 +95,19 @@ def test_claims_that_all_pass_the_test_are_no_contradiction():
     assert is_near(fit(data, ONE_STAGE, rates=rates, reference=KNOWN, penalty="small_trial"), 0.5)
 
 
+@pytest.mark.filterwarnings(QUIET)
+def test_an_accuracy_that_the_results_rule_out_is_warned_of():
+    data = trial(1000).assign(y=lambda d: d["y"].where(d["y_star"] == 1))
+    with pytest.warns(dtr.AnalysisWarning, match="are 1, which is more than a sensitivity of 0.6"):
+        fit(
+            data,
+            ONE_STAGE,
+            rates=dtr.Rates(gamma01=0),
+            reference=dtr.Rates(0.05, 0.4),
+            penalty=True,
+        )
+
+
 def test_a_false_positive_test_does_not_contradict_a_rate_of_0_or_a_settled_outcome(study):
     data = with_errors(study.assign(y_star=study["y_star"].mask(study["y"] == 1, 1)))
     data["died"] = (data["y_star"] == 0) & (data.index % 10 == 0)

@@ -1,12 +1,13 @@
 """A user's `Method`, as a correction and a learner. ``core/_problem`` runs it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note, remark
 from jaxdtr._common.pickling import as_it_stands, is_ours, version_of
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.likelihood import MLE
@@ -39,6 +40,7 @@ class UsersMethod(Correction):
     """Its function as an `Estimator` is the likelihood that `Problem.solve` maximises."""
 
     procedure: Procedure
+    shrinks: str = ""
     is_built_in = False
 
     @property
@@ -62,7 +64,13 @@ class UsersMethod(Correction):
         return f"Q-learning by the method {self.name}"
 
     def describe(self, settings: Settings) -> str:
-        return f"estimated the coefficients by the method {self.name}"
+        shrinking = f", which shrinks {self.shrinks}" * bool(self.shrinks)
+        return f"estimated the coefficients by the method {self.name}{shrinking}"
+
+    def notes(self, analysis: Analysis) -> Iterator[Note]:
+        if self.shrinks:
+            finding = f"The method {self.name} shrinks {self.shrinks}."
+            yield remark("shrunk", f"{finding} The joint tests are of the fit without that.")
 
     def explain(self, status: Status, is_outcome_sound: bool) -> str | None:
         if status == Status.NOT_FINITE:
@@ -89,4 +97,6 @@ def correction_by(method: Method) -> UsersMethod:
         procedure = Procedure(method.name, comparable(function), "")
     else:
         procedure = Procedure(method.name, as_it_stands(function), version_of(function))
-    return UsersMethod(method.name, MLE.log_likelihood, rates=True, procedure=procedure)
+    return UsersMethod(
+        method.name, MLE.log_likelihood, rates=True, procedure=procedure, shrinks=method.shrinks
+    )

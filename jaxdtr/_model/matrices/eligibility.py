@@ -50,6 +50,7 @@ class Eligibility(NamedTuple):
     ineligible: AnyArray
     groups: tuple[AnyArray, ...]
     unknown: tuple[Need, ...]
+    is_open: AnyArray  # known not to be settled
 
     @property
     def is_settled(self) -> AnyArray:
@@ -90,7 +91,7 @@ def eligibility_at(
         *((c, unplaced & xp.isnan(m)) for (c, _), m in zip(stage.options, members, strict=True)),
     ]
     unknown = [(n, rows) for c, rows in unknowns if c for n in c.columns if n in columns]
-    return Eligibility(settled, eligible, is_open & (faced == 0), groups, tuple(unknown))
+    return Eligibility(settled, eligible, is_open & (faced == 0), groups, tuple(unknown), is_open)
 
 
 def choosing(stage: StageText, eligibility: Eligibility) -> AnyArray:

@@ -172,6 +172,8 @@ class Correction(Estimator, Part):
         Whether its function is known to work, in float32 too, so that it needs no trial run.
     procedure : Procedure, optional
         A user's `Method`, which is run in place of every stage's equations.
+    shrinks : str
+        As in `Method`.
     """
 
     corrected_outcome: CorrectedOutcome | None = None
@@ -182,6 +184,7 @@ class Correction(Estimator, Part):
     suits_any_learner = False
     is_built_in = True
     procedure: Any = None
+    shrinks = ""
 
     @property
     def rests_on_validation(self) -> bool:

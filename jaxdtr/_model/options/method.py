@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
@@ -31,6 +31,9 @@ class Method(PicklesFunctions):
         The label in results. The default is the function's name.
     penalty : optional
         What the option of `fit` is by default, for a method that needs a prior.
+    shrinks : str, optional
+        What it shrinks and how, in words for the report. A joint test of shrunken terms has little
+        power, so the tests of tailoring are then those of the fit without the method.
 
     Examples
     --------
@@ -44,7 +47,9 @@ class Method(PicklesFunctions):
 
     function: Callable[[Problem, jax.Array], Any]
     name: str = ""
-    penalty: Any = field(default=None, kw_only=True)
+    _: KW_ONLY
+    penalty: Any = None
+    shrinks: str = ""
 
     def __post_init__(self) -> None:
         try:

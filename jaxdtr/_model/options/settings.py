@@ -26,7 +26,7 @@ from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, propensity_name, 
 
 # The settings that are not options of `fit`.
 _INTERNAL = ["is_for_value", "models_validation", "patchy_readings", "varies_rates"]
-_INTERNAL += ["lost_early", "has_usual_scale", "impute", "learnt"]
+_INTERNAL += ["lost_early", "models_loss", "has_usual_scale", "impute", "learnt"]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class Settings(PicklesFunctions):
     learnt: Any = None  # the `ModelSpec` of the first imputation, whose terms the others keep
     reference: Rates | None = None
     not_at_random: NotAtRandom | None = None
-    lost_early: tuple[int, ...] | None = None  # the stages after which some were lost for a reason
+    # Each stage after which some were lost for a reason, with the strata of those who were.
+    lost_early: tuple[tuple[int, tuple[int, ...]], ...] | None = None
+    models_loss: bool = False  # The lost are kept even if their odds ratio is 1.
     has_usual_scale: bool = True  # The user left `pseudo_outcome` to be chosen.
     models_validation: bool = False  # The study has each patient's chance of validation.
     patchy_readings: tuple[int, ...] = ()  # readings that some lack, if another is complete
@@ -83,7 +85,10 @@ class Settings(PicklesFunctions):
     def gaps(self) -> dict[str, ByCondition]:
         """The odds ratios of the gaps that are not at random, and that bear on this method."""
         uses_samples = self.surrogate and not self.method.ignores_errors
-        return {k: v for k, v in gaps(self.not_at_random).items() if k == "lost" or uses_samples}
+        given: dict[str, ByCondition] = {"lost": 1.0} if self.models_loss else {}
+        return given | {
+            k: v for k, v in gaps(self.not_at_random).items() if k == "lost" or uses_samples
+        }
 
     @property
     def second_starts(self) -> list[float]:

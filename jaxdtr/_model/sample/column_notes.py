@@ -189,7 +189,8 @@ def _stacked_imputations(table: Table) -> Iterator[Note]:
                 "stacked_imputations",
                 f"Column {header!r} numbers {len(copies):,} imputations of the same patients. "
                 "Taken together they count as more patients, so the errors are too small.",
-                "Fit each imputation by itself, and pool the results by Rubin's rules.",
+                f"To pool them by Rubin's rules, give missing=jaxdtr.Impute(column={header!r}) "
+                "(--imputed-by).",
             )
             return
 

@@ -1,7 +1,7 @@
 """Who has what each stage needs, and so who is in each stage's fit."""
 
 import operator
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -105,7 +105,7 @@ def follow_up_of(
     for j in reversed(range(len(stages) - 1)):
         is_gone &= ~(decided[j + 1] & eligibilities[j + 1].eligible)
         has_left = is_gone & decided[j] & xp.isnan(values[stages[j + 1].treatment])
-        lost.insert(0, has_left & (settings.lost_early is None or j in settings.lost_early))
+        lost.insert(0, has_left & (settings.lost_early is None or j in dict(settings.lost_early)))
     absent = {name: rows & ~reduce(operator.or_, lost) for name, rows in absent.items()}
     is_whole = ~reduce(operator.or_, absent.values())
     allowed = basics if settings.missing == "by_stage" else is_whole
@@ -120,6 +120,26 @@ def follow_up_of(
         follow_up.append(FollowUp(eligibility, *chain, fitted, lost[j] & fitted))
         followed = stayed
     return tuple(follow_up), absent
+
+
+def strata_after(sample: Sample, index: int) -> list[AnyArray]:
+    """What may be known at the next stage of a patient who lacks its history, the narrowest first.
+
+    That is their group of options, that they are eligible, that they are not settled, or nothing.
+    """
+    placed, everyone = sample.follow_up[index + 1].eligibility, sample.follow_up[0].known | True
+    return [*placed.groups, placed.eligible, placed.is_open, everyone]
+
+
+def lost_by_stratum(
+    sample: Sample, index: int, used: Iterable[int]
+) -> Iterator[tuple[AnyArray, AnyArray]]:
+    """For each `used` stratum, the lost who are known only to be in it, and the rest of it."""
+    strata = strata_after(sample, index)
+    unseen = sample.follow_up[index].lost & ~sample.follow_up[index + 1].known
+    for k in used:
+        yield unseen & strata[k], strata[k] & ~unseen
+        unseen = unseen & ~strata[k]
 
 
 def can_be_misread(settings: Settings, values: Columns, xp: ArrayModule) -> AnyArray:

@@ -30,7 +30,7 @@ from jaxdtr.core._study import (
 )
 from jaxdtr.core._types import PerPatient, Stacked, Status
 
-Regression = Callable[[Model, int, bool, Study, Fitted], AnyEquations]
+Regression = Callable[[Model, int, int | None, Study, Fitted], AnyEquations]
 
 
 def _blocks(model: Model, study: Study) -> list[Block]:
@@ -46,17 +46,18 @@ def _last_stage_blocks(model: Model, study: Study) -> list[Block]:
 
 
 def _earlier_blocks(model: Model, study: Study, regress: Regression) -> list[Block]:
-    """Each earlier stage's block, after one for those who stayed if some were lost for a reason."""
+    """Each earlier stage's block, after those for the stayers if some were lost for a reason."""
     blocks = []
     for index in reversed(range(len(study.stages) - 1)):
-        if study.stages[index].lost:
-            blocks.append(Block(stayers_name(index), partial(regress, model, index, True), None))
-        blocks.append(Block(stage_name(index), partial(regress, model, index, False)))
+        lost = study.stages[index].lost
+        for k in range(len(lost.strata) if lost else 0):
+            blocks.append(Block(stayers_name(index, k), partial(regress, model, index, k), None))
+        blocks.append(Block(stage_name(index), partial(regress, model, index, None)))
     return blocks
 
 
 def _best_regression(
-    model: Model, index: int, of_stayers: bool, study: Study, fitted: Fitted
+    model: Model, index: int, stratum: int | None, study: Study, fitted: Fitted
 ) -> AnyEquations:
     """The regression of the next stage's prediction under its best arm."""
     later, fit = study.stages[index + 1], fitted[stage_name(index + 1)]
@@ -68,29 +69,33 @@ def _best_regression(
         weights = stage_weights(model, study, fitted, index)
         return LinearEquations(study.stages[index].design, best, weights)
     target = or_settled(later, _chance(model, study, index + 1, best))
-    return _chance_regression(model, index, of_stayers, study, fitted, target)
+    return _chance_regression(model, index, stratum, study, fitted, target)
 
 
 def _chance_regression(
-    model: Model, index: int, of_stayers: bool, study: Study, fitted: Fitted, target: PerPatient
+    model: Model, index: int, stratum: int | None, study: Study, fitted: Fitted, target: PerPatient
 ) -> Equations:
+    """The regression of `target` in a stage's patients, or in the stayers of one `stratum`."""
     stage, weights = study.stages[index], stage_weights(model, study, fitted, index)
-    if stage.lost and of_stayers:
-        target = tilted(target, stage.lost.shift)
-        return logistic_equations(stage.design, target, weights * (1 - stage.lost.unseen))
-    return logistic_equations(stage.design, or_lost(study, fitted, index, target), weights)
+    if stage.lost and stratum is not None:
+        weights = weights * stage.lost.strata[stratum][1]
+    return logistic_equations(stage.design, or_lost(study, fitted, index, target, stratum), weights)
 
 
-def or_lost(study: Study, fitted: Fitted, index: int, chance: PerPatient) -> PerPatient:
+def or_lost(
+    study: Study, fitted: Fitted, index: int, chance: PerPatient, strata: int | None = None
+) -> PerPatient:
     """The next stage's `chance`, with that of each patient who was lost on the way to it.
 
     Their odds are those of like patients who stayed, times the assumed odds ratio. The like are
-    those with the same history at the next stage or, where that is not known, at this one.
+    those with the same history at the next stage or, where that is not known, those of their
+    stratum with the same history at this one. Only so many `strata` may have been fitted so far.
     """
     if (lost := study.stages[index].lost) is None:
         return chance
-    (stayers,) = fitted[stayers_name(index)]
-    return tilted(xp.where(lost.unseen > 0, logistic(stayers), chance), lost.shift)
+    for k, (unseen, _) in enumerate(lost.strata[:strata]):
+        chance = xp.where(unseen > 0, logistic(fitted[stayers_name(index, k)][0]), chance)
+    return tilted(chance, lost.shift)
 
 
 def _chance(model: Model, study: Study, index: int, linear: PerPatient) -> PerPatient:
@@ -114,10 +119,10 @@ def regime_blocks(model: Model, study: Study) -> list[Block]:
 
 
 def _regime_regression(
-    model: Model, index: int, of_stayers: bool, study: Study, fitted: Fitted
+    model: Model, index: int, stratum: int | None, study: Study, fitted: Fitted
 ) -> Equations:
     target, _ = chances_of_success(model, study, fitted, index + 1)
-    return _chance_regression(model, index, of_stayers, study, fitted, target)
+    return _chance_regression(model, index, stratum, study, fitted, target)
 
 
 def chances_of_success(
