@@ -28,6 +28,17 @@ def coin_trial(n=2000, seed=1, **columns):
     return pd.DataFrame({name: column.array for name, column in drawn.items()})
 
 
+def with_losses(data):
+    """A fifth are lost at the end, and only claims are tested."""
+    is_lost = np.arange(len(data)) % 5 == 0
+    tested = data["y"].where(data["y_star"] == 1)
+    return data.assign(y=tested.mask(is_lost), y_star=data["y_star"].mask(is_lost))
+
+
+def both_gaps(ratio):
+    return dtr.NotAtRandom(ratio, ratio, asked="y_star == 1")
+
+
 def read(data, *stages, **options):
     """The spec, sample, exclusions and notes of a fit, which compiles nothing."""
     return read_sample(data, make_settings(stages, outcome="y_star", **options))

@@ -92,7 +92,9 @@ def kink_cautions(solved: SolvedAnalysis) -> Iterator[Note]:
                 f"Stage {index + 2}'s blips are near 0, and taking the best of them may bias stage "
                 f"{index + 1}'s by {worst:.1f} standard errors, so its sandwich intervals can "
                 "miss.",
-                "The bootstrap's default intervals allow for that.",
+                "To see by how much, bootstrap the fit without imputation."
+                if analysis.settings.impute
+                else "The bootstrap's default intervals allow for that.",
             )
 
 

@@ -177,6 +177,17 @@ def test_the_reader_of_the_sandwich_is_cautioned_where_the_best_of_noise_biases_
         fit(scenario.sample(0), scenario.stages)
 
 
+def test_an_imputed_fit_is_not_sent_to_a_bootstrap_that_it_refuses():
+    scenario = real_trials.NO_EFFECTS
+    data = scenario.sample(0)
+    data["x2"] = data["x2"].mask(data.index % 10 == 0)
+    with pytest.warns(dtr.AnalysisWarning, match="bootstrap the fit without imputation"):
+        summary = " ".join(str(fit(data, scenario.stages, missing=dtr.Impute(3))).split())
+    assert "can miss their level." in summary
+    assert "bootstrap allows" not in summary
+    assert "default intervals allow" not in summary
+
+
 def _small_study(seed):
     rng, n = np.random.default_rng(seed), 150
     x, a = rng.normal(size=n), rng.choice([-1, 1], n)

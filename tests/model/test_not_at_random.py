@@ -12,6 +12,7 @@ from helpers import (
     QUIET,
     STAGES,
     blips,
+    both_gaps,
     close,
     estimates,
     fit,
@@ -19,6 +20,7 @@ from helpers import (
     same_fit,
     stacked,
     unbiased_with_coverage,
+    with_losses,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -29,20 +31,9 @@ CLAIMS = {"rates": dtr.Rates(gamma01=0)}
 SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.0, validation_ratio=0.6)
 
 
-def both(ratio):
-    return dtr.NotAtRandom(ratio, ratio, asked="y_star == 1")
-
-
-def with_gaps(data):
-    """A fifth are lost at the end, and only claims are tested."""
-    is_lost = np.arange(len(data)) % 5 == 0
-    tested = data["y"].where(data["y_star"] == 1)
-    return data.assign(y=tested.mask(is_lost), y_star=data["y_star"].mask(is_lost))
-
-
 def with_early_loss(data):
     """Some leave before the second stage's history is taken, and some just after."""
-    data, row = with_gaps(data).astype(float), np.arange(len(data))
+    data, row = with_losses(data).astype(float), np.arange(len(data))
     data.loc[row % 7 == 1, ["x2", "z2"]] = np.nan
     data.loc[(row % 7 == 1) | (row % 11 == 2), ["a2", "y_star", "y"]] = np.nan
     return data
@@ -58,13 +49,13 @@ def with_early_loss(data):
     ],
 )
 def test_the_reference_numbers(shared, ratio, expected):
-    result = fit(with_gaps(shared("two_stage.csv")), **CLAIMS, not_at_random=both(ratio))
+    result = fit(with_losses(shared("two_stage.csv")), **CLAIMS, not_at_random=both_gaps(ratio))
     close(blips(result)[2:], expected)
 
 
 def test_the_reference_numbers_with_the_prior(shared):
-    data = with_gaps(shared("two_stage.csv"))
-    result = fit(data, **CLAIMS, not_at_random=both(0.2), penalty="small_trial")
+    data = with_losses(shared("two_stage.csv"))
+    result = fit(data, **CLAIMS, not_at_random=both_gaps(0.2), penalty="small_trial")
     close(blips(result)[2:], [0.293872, 0.428421, 0.513617])
     close(blips(result, "std_error")[2:], [0.102518, 0.089634, 0.097275])
 
@@ -72,10 +63,10 @@ def test_the_reference_numbers_with_the_prior(shared):
 @pytest.mark.filterwarnings(QUIET)
 def test_the_ends_are_the_ordinary_fit_and_settled_failure():
     data = with_early_loss(SCENARIO.sample(1))
-    same_fit(fit(data, **CLAIMS, not_at_random=both(1)), fit(data, **CLAIMS), 1e-12)
-    nearly = fit(data, **CLAIMS, not_at_random=both(1 - 1e-9))
+    same_fit(fit(data, **CLAIMS, not_at_random=both_gaps(1)), fit(data, **CLAIMS), 1e-12)
+    nearly = fit(data, **CLAIMS, not_at_random=both_gaps(1 - 1e-9))
     same_fit(nearly, fit(data, **CLAIMS, pseudo_outcome="probability"))
-    russell = fit(data, **CLAIMS, not_at_random=both(0))
+    russell = fit(data, **CLAIMS, not_at_random=both_gaps(0))
     failures = data.assign(y=data["y"].fillna(0), left=data["a2"].isna())
     stages = [STAGES[0], replace(STAGES[1], settled={"left": 0})]
     settled = dtr.fit(failures, stages, outcome="y")
@@ -151,7 +142,7 @@ def test_known_truth_is_reached_where_gaps_at_random_miss_it():
 def test_it_does_not_depend_on_the_outcomes_coding_or_the_rows_order(ratio, seed):
     data = with_early_loss(SCENARIO.sample(1))[:600]
     options = {"penalty": "small_trial"}
-    usual, _ = heard(fit, data, **CLAIMS, **options, not_at_random=both(ratio))
+    usual, _ = heard(fit, data, **CLAIMS, **options, not_at_random=both_gaps(ratio))
     flipped = data.assign(y=1 - data["y"], y_star=1 - data["y_star"]).sample(
         frac=1, random_state=seed
     )
@@ -200,7 +191,7 @@ def test_the_lost_are_like_those_of_whom_the_same_is_known(known):
 @pytest.mark.filterwarnings(QUIET)
 def test_a_condition_that_would_not_do_its_job_is_warned_of(assumed, message):
     with pytest.warns(dtr.AnalysisWarning, match=message):
-        fit(with_gaps(SCENARIO.sample(1)), **CLAIMS, not_at_random=assumed)
+        fit(with_losses(SCENARIO.sample(1)), **CLAIMS, not_at_random=assumed)
 
 
 def test_a_group_in_which_nobody_is_lost_is_no_failure():
@@ -213,14 +204,16 @@ def test_a_group_in_which_nobody_is_lost_is_no_failure():
 
 @pytest.mark.filterwarnings(QUIET)
 def test_the_higher_peak_is_found_for_an_odds_ratio_near_0(shared):
-    data = with_gaps(shared("two_stage.csv"))
-    nearer, near = (fit(data, **CLAIMS, not_at_random=both(r), penalty=True) for r in (5e-5, 1e-4))
+    data = with_losses(shared("two_stage.csv"))
+    nearer, near = (
+        fit(data, **CLAIMS, not_at_random=both_gaps(r), penalty=True) for r in (5e-5, 1e-4)
+    )
     close(blips(nearer), blips(near), 0.02)
 
 
 @pytest.mark.parametrize("options", [{"method": "naive"}, {"surrogate": None, "outcome": "y_star"}])
 def test_missing_means_failure_with_no_correction(options):
-    data = with_gaps(SCENARIO.sample(1))
+    data = with_losses(SCENARIO.sample(1))
     result = fit(data, **options, not_at_random=dtr.NotAtRandom(lost=0))
     same_fit(result, dtr.fit(data.fillna({"y_star": 0}), STAGES, outcome="y_star"))
 
@@ -251,9 +244,9 @@ def test_the_summary_the_report_and_the_diagnostics(tmp_path):
 def test_the_lost_who_would_count_for_too_much_are_warned_of():
     data = with_early_loss(SCENARIO.sample(1))
     data.loc[data.index % 4 == 0, "x2"] = np.nan
-    _, said = heard(fit, data, **CLAIMS, not_at_random=both(0.5))
+    _, said = heard(fit, data, **CLAIMS, not_at_random=both_gaps(0.5))
     assert ["count for too much" in text for text in said] == [True]
-    assert heard(fit, data, **CLAIMS, not_at_random=both(0.5), missing=dtr.Impute(3))[1] == []
+    assert heard(fit, data, **CLAIMS, not_at_random=both_gaps(0.5), missing=dtr.Impute(3))[1] == []
 
 
 @pytest.mark.parametrize(
@@ -281,7 +274,7 @@ def test_impossible_assumptions_are_refused(arguments, message):
         ({"validation_chance": 0.5}, "with validation_chance="),
         ({"pseudo_outcome": "logit"}, "no finite logit"),
         ({"outcome": None}, "needs outcome="),
-        ({"not_at_random": [both(0.5)]}, "use jaxdtr.sensitivity"),
+        ({"not_at_random": [both_gaps(0.5)]}, "use jaxdtr.sensitivity"),
         (
             {"not_at_random": dtr.NotAtRandom({"a1 == 1": 0.2, "a2 == 1": 0.5})},
             "meets a1 == 1 and a2 == 1",
@@ -294,13 +287,16 @@ def test_impossible_assumptions_are_refused(arguments, message):
 )
 def test_what_cannot_go_with_it_is_refused_by_name(options, message):
     with pytest.raises(dtr.InputError, match=message):
-        fit(with_early_loss(SCENARIO.sample(1)), **{**CLAIMS, "not_at_random": both(0.5)} | options)
+        fit(
+            with_early_loss(SCENARIO.sample(1)),
+            **{**CLAIMS, "not_at_random": both_gaps(0.5)} | options,
+        )
 
 
 def test_refusers_cannot_be_both_certain_failures_and_certain_successes():
-    data = with_gaps(SCENARIO.sample(1)).assign(y=lambda d: d["y"].where(d["y"] == 1))
+    data = with_losses(SCENARIO.sample(1)).assign(y=lambda d: d["y"].where(d["y"] == 1))
     with pytest.raises(dtr.FitError, match="refused=0 makes failures"):
-        fit(data, rates=dtr.Rates(0, 0), not_at_random=both(0))
+        fit(data, rates=dtr.Rates(0, 0), not_at_random=both_gaps(0))
 
 
 def _losing(key, n, parameters):
@@ -329,7 +325,7 @@ def test_in_a_simulation_a_bootstrap_and_a_method():
     unbiased_with_coverage(simulation.summary())
     first = simulation.tidy().query("replicate == 0 and component == 'blip'")
     close(first["estimate"], blips(fit(scenario.sample(), scenario.stages, **scenario.options)))
-    data, options = with_early_loss(SCENARIO.sample(1)), {**CLAIMS, "not_at_random": both(0.3)}
+    data, options = with_early_loss(SCENARIO.sample(1)), {**CLAIMS, "not_at_random": both_gaps(0.3)}
     result = fit(data, **options)
     bootstrap = result.bootstrap(3)
     resample = data.loc[data.index.repeat(bootstrap.counts(1))]

@@ -4,7 +4,18 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import QUIET, STAGES, blips, close, estimates, fit, heard, same_fit
+from helpers import (
+    QUIET,
+    STAGES,
+    blips,
+    both_gaps,
+    close,
+    estimates,
+    fit,
+    heard,
+    same_fit,
+    with_losses,
+)
 
 import jaxdtr as dtr
 
@@ -15,33 +26,23 @@ BY_ARM = {"a2 == 1": [0.05, 0.35], "a2 == -1": 0.1}
 REGIMES = {"A": [-1, 1], "B": [-1, -1]}
 
 
-def both(ratio):
-    return dtr.NotAtRandom(ratio, ratio, asked="y_star == 1")
-
-
-def with_gaps(data):
-    is_lost = np.arange(len(data)) % 5 == 0
-    tested = data["y"].where(data["y_star"] == 1)
-    return data.assign(y=tested.mask(is_lost), y_star=data["y_star"].mask(is_lost))
-
-
 @pytest.fixture(scope="module")
 def scan():
-    assumed = [both({"a2 == 1": ratio}) for ratio in (0.05, 1, 0.4)]
+    assumed = [both_gaps({"a2 == 1": ratio}) for ratio in (0.05, 1, 0.4)]
     return dtr.sensitivity(
-        with_gaps(SCENARIO.sample(1)), STAGES, **ROLES, **CLAIMS, not_at_random=assumed
+        with_losses(SCENARIO.sample(1)), STAGES, **ROLES, **CLAIMS, not_at_random=assumed
     )
 
 
 def single(ratio):
-    data = with_gaps(SCENARIO.sample(1))
-    return heard(fit, data, **CLAIMS, not_at_random=both({"a2 == 1": ratio}))[0]
+    data = with_losses(SCENARIO.sample(1))
+    return heard(fit, data, **CLAIMS, not_at_random=both_gaps({"a2 == 1": ratio}))[0]
 
 
 def test_the_reference_tipping_points(shared):
-    assumed = [both({"a2 == 1": ratio}) for ratio in (1, 0.3, 0.05)]
+    assumed = [both_gaps({"a2 == 1": ratio}) for ratio in (1, 0.3, 0.05)]
     how = ROLES | {"gamma01": 0, "penalty": "small_trial", "not_at_random": assumed}
-    points = dtr.sensitivity(with_gaps(shared("two_stage.csv")), STAGES, **how).tipping_points()
+    points = dtr.sensitivity(with_losses(shared("two_stage.csv")), STAGES, **how).tipping_points()
     found = points.query("stage == 2").set_index("change")["lost where a2 == 1"]
     close(found[["loses significance", "becomes negative"]], [0.529317, 0.097504], 2e-6)
 
@@ -92,7 +93,7 @@ def test_the_plots_and_the_summary(scan, tmp_path):
 
 
 def test_lines_run_through_each_family_and_each_axis_of_a_product():
-    data, how = with_gaps(SCENARIO.sample(1))[:500], ROLES | CLAIMS | {"penalty": True}
+    data, how = with_losses(SCENARIO.sample(1))[:500], ROLES | CLAIMS | {"penalty": True}
 
     def lines(assumed):
         grid = dtr.sensitivity(data, STAGES, **how, not_at_random=assumed)._grid
@@ -106,9 +107,11 @@ def test_lines_run_through_each_family_and_each_axis_of_a_product():
 
 
 def test_every_point_has_the_scale_that_early_loss_calls_for():
-    data = with_gaps(SCENARIO.sample(1)).astype(float)
+    data = with_losses(SCENARIO.sample(1)).astype(float)
     data.loc[data.index % 7 == 1, ["x2", "z2", "a2", "y_star", "y"]] = np.nan
-    result = dtr.sensitivity(data, STAGES, **ROLES, **CLAIMS, not_at_random=[both(1), both(0.5)])
+    result = dtr.sensitivity(
+        data, STAGES, **ROLES, **CLAIMS, not_at_random=[both_gaps(1), both_gaps(0.5)]
+    )
     ordinary, _ = heard(fit, data, **CLAIMS, pseudo_outcome="probability")
     close(result.tidy().query("lost == 1")["estimate"], estimates(ordinary))
 
@@ -142,20 +145,22 @@ def test_a_grid_of_constant_rates_has_risks_and_marks_its_failures(study):
 
 
 def test_rates_and_odds_ratios_cross_with_imputation_and_a_reference_test():
-    data = with_gaps(SCENARIO.sample(1))[:600].assign(x2=lambda d: d["x2"].mask(d.index % 6 == 1))
+    data = with_losses(SCENARIO.sample(1))[:600].assign(x2=lambda d: d["x2"].mask(d.index % 6 == 1))
     how = {"missing": dtr.Impute(3), "reference": dtr.Rates(0.05, 0.05), "penalty": "small_trial"}
-    grid = {"gamma10": [0.1, 0.2], "gamma01": 0, "not_at_random": [both(1), both(0.3)]}
+    grid = {"gamma10": [0.1, 0.2], "gamma01": 0, "not_at_random": [both_gaps(1), both_gaps(0.3)]}
     table = dtr.sensitivity(data, STAGES, **ROLES, **how, **grid).tidy()
-    own = fit(data, **how, rates=dtr.Rates(0.2, 0), not_at_random=both(0.3))
+    own = fit(data, **how, rates=dtr.Rates(0.2, 0), not_at_random=both_gaps(0.3))
     close(table.query("gamma10 == 0.2 and lost == 0.3")["conf_low"], estimates(own, "conf_low"))
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_a_bootstrap_at_each_point_is_that_of_its_fit_and_resumes(tmp_path):
-    how = ROLES | CLAIMS | {"not_at_random": [both({"a2 == 1": r}) for r in (0.4, 0.2)]}
+    how = ROLES | CLAIMS | {"not_at_random": [both_gaps({"a2 == 1": r}) for r in (0.4, 0.2)]}
     how |= {"bootstrap": 40, "seed": 3, "checkpoint": tmp_path / "run"}
-    first, again = (dtr.sensitivity(with_gaps(SCENARIO.sample(1)), STAGES, **how) for _ in range(2))
+    first, again = (
+        dtr.sensitivity(with_losses(SCENARIO.sample(1)), STAGES, **how) for _ in range(2)
+    )
     close(first.tidy()["conf_low"][:14], estimates(single(0.4).bootstrap(40, seed=3), "conf_low"))
     assert again.tidy().equals(first.tidy())
 
@@ -165,8 +170,14 @@ def test_a_bootstrap_at_each_point_is_that_of_its_fit_and_resumes(tmp_path):
     [
         ({"not_at_random": []}, "a list of them"),
         ({"not_at_random": [0.2]}, "a list of them"),
-        ({"not_at_random": [both(0.2), dtr.NotAtRandom(1, 0.2, asked="x1 > 0")]}, "same asked="),
-        ({"not_at_random": [both(1), both(0.2)], "method": "design_based"}, "cannot be used with"),
+        (
+            {"not_at_random": [both_gaps(0.2), dtr.NotAtRandom(1, 0.2, asked="x1 > 0")]},
+            "same asked=",
+        ),
+        (
+            {"not_at_random": [both_gaps(1), both_gaps(0.2)], "method": "design_based"},
+            "cannot be used with",
+        ),
         ({"gamma10": [{"a2 == 1": 0.1}, {"a1 == 1": 0.1}]}, "same conditions"),
         ({"gamma10": {"a2 == 1": [0.1, 2]}}, "proportions between"),
     ],

@@ -183,8 +183,8 @@ def rule_details(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
 
 def nonregular_remark(solved: SolvedAnalysis) -> Iterator[str]:
     if share := later_share(solved.analysis, solved.values, solved.covariance):
+        remedy = "" if solved.analysis.imputed else "; the bootstrap allows for it"
         yield (
             f"For {share:.0%} of patients a later blip is not clearly away from 0. Where that "
-            "share is large, earlier stages' sandwich intervals can miss their level; the "
-            "bootstrap allows for it."
+            f"share is large, earlier stages' sandwich intervals can miss their level{remedy}."
         )
