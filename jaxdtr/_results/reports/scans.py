@@ -84,6 +84,8 @@ def _ranges(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _risks(result: Result, grid: Grid) -> Iterator[Any]:
+    if grid.is_plain:  # Its summary is kept as released; its risks are a table to ask for.
+        return
     if len(grid.points) > _MOST_ASKED:
         yield "On a grid of this size they take a while. Ask for its effects, or its value."
         return
