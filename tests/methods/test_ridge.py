@@ -49,7 +49,7 @@ def test_each_fold_of_the_value_is_shrunk_afresh(study):
     assert (np.array(analysis.spec.arms(0))[folds[0].arms[0]] != without).sum() <= 2
 
 
-def test_the_evidence_is_laplaces(study):
+def test_the_evidence_and_the_covariance_are_laplaces(study):
     data, stage = study[:300], dtr.Stage("a2")
     p = dtr.problem(data, stage, surrogate="y_star", outcome="y", penalty="small_trial")
     a, read, truth = (data[name].to_numpy(float) for name in ("a2", "y_star", "y"))
@@ -57,7 +57,7 @@ def test_the_evidence_is_laplaces(study):
     def log_prior(at):
         return -(((at[0] + at[1] * a.mean()) / 10) ** 2 + a.var() * (at[1] / 1.25) ** 2) / 2
 
-    def evidence(strength):
+    def laplace(strength):
         def posterior(at):
             chance, rates = expit(at[0] + at[1] * a), expit(at[2:])
             if_0 = (1 - chance) * np.where(read, rates[0], 1 - rates[0]) * (truth != 1)
@@ -74,12 +74,14 @@ def test_the_evidence_is_laplaces(study):
             ]
             for k in steps
         ]
-        return peak - np.linalg.slogdet(-np.array(corners) / 4e-6)[1] / 2
+        curvature = -np.array(corners) / 4e-6
+        return peak - np.linalg.slogdet(curvature)[1] / 2, np.linalg.inv(curvature)[:2, :2]
 
-    weak, strong = (
-        p.solve(penalty=lambda b, _, s=s: s * b[0] ** 2).log_evidence for s in (1.0, 90.0)
-    )
-    close(float(strong) - float(weak), evidence(90) - evidence(1), 1e-4)
+    weak, strong = (p.solve(penalty=lambda b, _, s=s: s * b[0] ** 2) for s in (1.0, 90.0))
+    evidence, covariance = laplace(90)
+    close(float(strong.log_evidence) - float(weak.log_evidence), evidence - laplace(1)[0], 1e-4)
+    close(strong.covariance, covariance)
+    close(p.backwards(strong)[1], covariance)
     close(p.log_prior(np.array([0.7, -0.4])), log_prior([0.7, -0.4]), 1e-12)
 
 

@@ -13,7 +13,7 @@ from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of, 
 from jaxdtr.core._equations import Given, LinearEquations
 from jaxdtr.core._estimators.stack import reported_slopes, reported_vector
 from jaxdtr.core._predictors import stage_of
-from jaxdtr.core._problem.last_stage import dropout_blocks, last_stage_blocks
+from jaxdtr.core._problem.last_stage import as_posterior, dropout_blocks, last_stage_blocks
 from jaxdtr.core._problem.stages import blip_spans, to_standard
 from jaxdtr.core._sandwich import covariance, linearise, loadings
 from jaxdtr.core._solvers.newton_method import Solution
@@ -54,6 +54,7 @@ def solve_backwards(
     blocks, solution, trusted = _last_blocks(model, study, last)
     solutions, later = dropout | {OUTCOME: solution}, last
     stack = linearise(blocks, study, solutions)
+    stack = as_posterior(stack) if trusted and last.solution is not None else stack
     for index in reversed(range(len(study.stages) - 1)):
         owner = stage_name(index)
         own = [b for b in model.learning.blocks(model, study) if stage_of(b.name) == owner]

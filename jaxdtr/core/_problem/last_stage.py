@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import logit
 
 from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of
-from jaxdtr.core._equations import Equations, quasi_likelihood
+from jaxdtr.core._equations import Equations, Given, quasi_likelihood
 from jaxdtr.core._estimators.nuisance import staying_blocks
 from jaxdtr.core._estimators.stack import outcome_blocks
 from jaxdtr.core._estimators.stages import or_settled
@@ -28,7 +28,7 @@ from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._problem.penalties import Penalised
 from jaxdtr.core._problem.precision import in_float64
 from jaxdtr.core._rates import RATE_NAMES
-from jaxdtr.core._sandwich import covariance, linearise, loadings
+from jaxdtr.core._sandwich import Stack, covariance, linearise, loadings
 from jaxdtr.core._solvers.kinks import Kinks
 from jaxdtr.core._solvers.linalg import factorise, square_root
 from jaxdtr.core._solvers.traced import Traced
@@ -52,7 +52,8 @@ class LastStage:
         readings, an array that broadcasts against ``problem.surrogate``.
     covariance : (p, p) array
         The sandwich of the coefficients. It allows for the rates' being estimated and for a smooth
-        penalty's curvature. It takes no credit for the lasso's shrinkage.
+        penalty's curvature. It takes no credit for the lasso's shrinkage. Where the fit's errors
+        are model-based, it is the posterior's, with a smooth penalty as part of the prior.
     chance_true : (n,) array
         P(Y = 1) given each patient's covariates and readings, or the true outcome if it is known.
     """
@@ -207,6 +208,7 @@ def solve_last_stage(
     best = search.best._replace(parameters=parameters, inverse_hessian=bread, status=status)
     best = best._replace(value=objective.equations.loss(parameters))
     stack = linearise(blocks, study, dropout | {OUTCOME: best})
+    stack = as_posterior(stack) if model.model_based else stack
     moves = loadings(stack, {OUTCOME: jnp.eye(len(parameters))})
     spread = covariance(blocks, study, stack, moves, OUTCOME if model.model_based else None)
     last = _at(model, study, search._replace(best=best), spread)
@@ -216,6 +218,16 @@ def solve_last_stage(
     positions, is_zero = jnp.array(list(l1)), jnp.abs(kinks.rows @ parameters) < _ROUNDING
     kept = jnp.where(is_zero, 0.0, last.coefficients[positions])
     return replace(last, coefficients=last.coefficients.at[positions].set(kept))
+
+
+def as_posterior(stack: Stack) -> Stack:
+    """The stack with a user's penalty counted as a prior, for errors that trust the model.
+
+    Away from its own peak, the likelihood's curvature alone can give a negative variance.
+    """
+    last = stack[OUTCOME]
+    curvature = Given(last.parameters, factorise(last.bread).inverse())
+    return stack | {OUTCOME: replace(last, equations=curvature)}
 
 
 _ROUNDING = 1e-9
