@@ -140,7 +140,6 @@ def fixed_values() -> Iterator[Row]:
 
 def small_trial() -> Iterator[Row]:
     methods: Row = {"naive": "naive", "mle": "mle", "penalised": {"penalty": True}}
-    methods["small_trial"] = {"penalty": "small_trial"}
     for row in (
         dtr.simulate(dtr.scenarios.smoking_trial(), REPLICATES, methods=methods)
         .summary()
