@@ -72,9 +72,14 @@ class Grid:
         """Whether it is of two constant rates, which one compiled fit can take as arguments."""
         return self.coordinates == tuple(map(Coordinate, RATE_NAMES))
 
+    @property
+    def is_gap(self) -> np.ndarray:
+        """For each coordinate, whether it is a gap's odds ratio and not a rate."""
+        return np.array([each.option in GAPS for each in self.coordinates])
+
     def departures(self, points: Any) -> np.ndarray:
         """How far points are from no errors, and from gaps at random."""
-        return np.abs(points - np.array([each.option in GAPS for each in self.coordinates])).sum(-1)
+        return np.abs(points - self.is_gap).sum(-1)
 
     def name(self, along: Sequence[int]) -> str:
         """Some coordinates in words. A condition that they share is said once."""
@@ -107,7 +112,7 @@ class Grid:
                 given[option] = given.get(option, {}) | {condition: value} if condition else value
         if rates := {name: given[name] for name in RATE_NAMES if name in given}:
             settings = replace(settings, rates=tuple(replace(r, **rates) for r in settings.rates))
-        if not any(each.option in GAPS for each in self.coordinates):
+        if not self.is_gap.any():
             return settings
         ratios = [given.get(name, 1.0) for name in GAPS]
         asked = getattr(settings.not_at_random, "asked", None)

@@ -78,7 +78,7 @@ def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
     Rates that vary with those terms bias a blip most.
     """
     analysis = solved.analysis
-    own = analysis.settings.pairs[: len(analysis.settings.rates)]
+    own = analysis.settings.surrogate_pairs
     names = [name for pair in own for name in pair.named("constant")]
     if not names or analysis.settings.outcome is None or not analysis.validation.is_validated.any():
         return None

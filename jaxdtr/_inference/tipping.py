@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxdtr._fit.grids import Grid
 from jaxdtr._fit.intervals import TidyColumns
-from jaxdtr._model.options.not_at_random import GAPS
 
 # For each quantity that can cross 0: what it means to go above 0, and to go below.
 _CROSSINGS = {
@@ -66,9 +65,7 @@ def _reach(grid: Grid, first: int, second: int) -> float:
 
     Just short of an odds ratio of 0 the fit can jump between peaks, so the search stops there.
     """
-    is_ending = np.array([each.option in GAPS for each in grid.coordinates]) & (
-        grid.points[second] == 0
-    )
+    is_ending = grid.is_gap & (grid.points[second] == 0)
     highest = grid.points[first][is_ending].max(initial=0)
     return max(1 - _LEAST_RATIO / highest, 0) if highest else 1.0
 

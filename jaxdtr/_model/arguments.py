@@ -163,7 +163,7 @@ def _check(settings: Settings) -> None:
             "An estimating function can be given fixed or known rates only. To estimate a rate, "
             "make it one of the Estimator's own parameters, with a residual of its own."
         )
-    for pair in settings.pairs[: len(settings.rates)] if settings.penalty else ():
+    for pair in settings.surrogate_pairs if settings.penalty else ():
         for name, kind in zip(("gamma10", "gamma01"), pair.kinds, strict=True):
             usable = kind == "constant" and not pair.named("regression", "per_patient")
             if getattr(settings.penalty, name) is not None and not usable:

@@ -150,7 +150,7 @@ def _as_fitted(result: "dtr.Fit", name: str) -> float:
     """The one value at which a sensitivity analysis holds a rate that it does not vary."""
     if not (settings := result._solved.analysis.settings).pairs:
         return 0.0
-    names = [pair.names[_RATES.index(name)] for pair in settings.pairs[: len(settings.rates)]]
+    names = [pair.names[_RATES.index(name)] for pair in settings.surrogate_pairs]
     rates = result.patient_rates()[names].to_numpy()
     mean = round(float(result.rates["estimate"][names].mean()), 5)
     if rates.max() - rates.min() > 1e-5:

@@ -73,6 +73,17 @@ class Settings(PicklesFunctions):
         return tuple(map(pair_of, self.all_rates, [*named, self.outcome]))
 
     @property
+    def surrogate_pairs(self) -> tuple[RatePair, ...]:
+        """The `pairs`, without that of any reference test."""
+        return self.pairs[: len(self.rates)]
+
+    @property
+    def surrogate_rates(self) -> dict[str, Any]:
+        """The `rates_by_name`, without those of any reference test."""
+        given = self.rates_by_name
+        return {name: given[name] for pair in self.surrogate_pairs for name in pair.names}
+
+    @property
     def all_rates(self) -> tuple[Rates, ...]:
         return (*self.rates, *filter(None, [self.reference]))
 
@@ -119,7 +130,7 @@ class Settings(PicklesFunctions):
 
     @property
     def rates_fixed_at_zero(self) -> list[str]:
-        own = list(self.rates_by_name.items())[: 2 * len(self.rates)]
+        own = self.surrogate_rates.items()
         return [name for name, rate in own if is_number(rate) and rate == 0]
 
     @property

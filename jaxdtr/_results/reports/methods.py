@@ -70,7 +70,7 @@ def _correction(solved: SolvedAnalysis) -> Iterator[str]:
         zeros = and_list([f"the {_rate_name(name)}" for name in settings.rates_fixed_at_zero])
         yield f"We {how}{f', taking {zeros} to be 0' * bool(zeros)}."
         return
-    own = list(settings.rates_by_name.items())[: 2 * len(settings.rates)]
+    own = settings.surrogate_rates.items()
     sources = {_rate_name(name): _rate_source(given) for name, given in own}
     rates = [f"the {name} {source}" for name, source in sources.items()]
     if len(sources) == 2 and len(shared := set(sources.values())) == 1:

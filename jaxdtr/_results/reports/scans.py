@@ -13,7 +13,6 @@ from jaxdtr._fit.failures import describe_failures
 from jaxdtr._fit.grids import Grid, Line
 from jaxdtr._fit.intervals import chosen_terms
 from jaxdtr._fit.scans import Scan
-from jaxdtr._model.options.not_at_random import GAPS
 from jaxdtr._results.display.document import Document, Section
 from jaxdtr._results.reports.detail import naive_failure
 
@@ -23,7 +22,7 @@ _MOST_ASKED = 30  # points, beyond which the summary leaves the risks to be aske
 
 
 def subject_of(grid: Grid) -> str:
-    are_gaps = dict.fromkeys(each.option in GAPS for each in grid.coordinates)
+    are_gaps = dict.fromkeys(grid.is_gap)
     subjects = ["outcomes missing for a reason" if k else "misclassification" for k in are_gaps]
     return f"Sensitivity to {and_list(subjects)}"
 
@@ -34,7 +33,7 @@ def sensitivity_document(result: Result, scan: Scan, intervals: str) -> Document
     spans = [c._replace(option=f"{c.option} {span_text(*own)}").label for c, *own in ends]
     extent = f"{len(grid.points):,} {'pairs of rates' if grid.is_plain else 'points'}"
     extent += f": {(', and ' if grid.is_plain else '; ').join(spans)}."
-    if any(each.option in GAPS for each in grid.coordinates):
+    if grid.is_gap.any():
         extent += " An odds ratio is that of the gap among successes over that among failures."
     heading = f"Blips over the grid, {analysis.layout.on_scale}"
     blips = chosen_terms(result.tidy(), None)
@@ -127,7 +126,7 @@ def curves_of(grid: Grid, table: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     """
     alone = [Line((0,), [k]) for k in range(len(grid.points))]
     lines, size = sorted(grid.lines, key=lambda line: -len(line.points)), len(table) // len(alone)
-    is_gap = [each.option in GAPS for each in grid.coordinates]
+    is_gap = grid.is_gap
     lines = [line for line in lines if is_gap[line.along[0]] == is_gap[lines[0].along[0]]]
     chosen, drawn, parts = [], set[int](), []
     for line in lines + alone:
