@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxdtr._data.readers.files import read_table
     from jaxdtr._data.readers.visits import widen
     from jaxdtr._fit.problem import problem
+    from jaxdtr._model.options.as_assigned import AS_ASSIGNED
     from jaxdtr._model.options.estimator import Estimator, Parameter
     from jaxdtr._model.options.impute import Impute
     from jaxdtr._model.options.method import Method
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 
 
 __all__ = [
+    "AS_ASSIGNED",
     "AnalysisWarning",
     "Beta",
     "BiasAnalysis",
@@ -81,6 +83,7 @@ _HOMES = {
     "_data.readers.files": ("read_table",),
     "_data.readers.visits": ("widen",),
     "_fit.problem": ("problem",),
+    "_model.options.as_assigned": ("AS_ASSIGNED",),
     "_model.options.impute": ("Impute",),
     "_model.options.method": ("Method",),
     "_model.options.not_at_random": ("NotAtRandom",),

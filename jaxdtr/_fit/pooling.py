@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, fdtrc
+from scipy.special import chdtrc, chdtri, fdtrc
 
-from jaxdtr._fit.intervals import DegreesOfFreedom, TidyColumns, wald
+from jaxdtr._fit.intervals import DegreesOfFreedom
 
 
 class Pooled(NamedTuple):
@@ -74,6 +74,37 @@ class Pooled(NamedTuple):
             df = 1 / (1 / df + 1 / _observed_df(increase / (1 + increase), left))
         return _f_test(statistic, count, df)
 
+    def mapped(self, slopes: np.ndarray, estimates: np.ndarray | None = None) -> "Pooled":
+        """Sums of the estimates or, by the delta method, other `estimates` with these slopes."""
+        within, between = (slopes @ each @ slopes.T for each in (self.within, self.between))
+        estimates = slopes @ self.estimates if estimates is None else estimates
+        return Pooled(estimates, within, between, self.imputations)
+
+    def test_on_rank(self, complete: float, most: int) -> dict[str, Any]:
+        """The joint test that all the estimates are 0, if they have `most` free dimensions or less.
+
+        It is made along their covariance's leading axes, and is NaN if there are none.
+        """
+        axes = np.zeros((0, len(self.estimates)))
+        if np.isfinite(self.covariance).all() and np.isfinite(self.estimates).all():
+            variances, vectors = np.linalg.eigh(self.within)
+            axes = vectors.T[variances > max(1e-10 * variances.max(initial=0), 1e-24)][::-1][:most]
+        own, count = self.mapped(axes), len(axes)
+        if not 0 < count < complete + 1:
+            return wald_test(np.nan, count, complete) | {"p_value": np.nan}
+        if self.imputations > 1:
+            return own.test(np.arange(count), complete)
+        return wald_test(float(own.estimates**2 @ (1 / own.within.diagonal())), count, complete)
+
+
+def wald_test(statistic: float, count: int, df: float = np.inf) -> dict[str, Any]:
+    """A chi-squared test of `count` estimates or, if their `df` are finite, Hotelling's."""
+    if np.isinf(df):
+        p_value = chdtrc(count, statistic) if count else 1.0
+        return {"statistic": statistic, "df": count, "p_value": p_value}
+    left = df - count + 1 if df > count - 1 else np.nan
+    return _f_test(statistic * left / (df * max(count, 1)), count, left)
+
 
 def _inflation(count: int) -> float:
     """From a sum of squares about the mean of so many imputations, to their part of a variance."""
@@ -98,12 +129,9 @@ def _df(share: Any, count: int, complete: DegreesOfFreedom) -> Any:
         return 1 / (share**2 / (count - 1) + 1 / observed)
 
 
-def pooled_wald(estimates: Any, variances: Any, level: float, df: DegreesOfFreedom) -> TidyColumns:
-    """Intervals for each estimate by itself."""
-    count, mean = len(estimates), np.mean(estimates, axis=0)
-    between = ((estimates - mean) ** 2).sum(axis=0) * _inflation(count)
-    total = np.mean(variances, axis=0) + between
-    return wald(mean, np.sqrt(total), level, _df(_ratio(between, total), count, df))
+def rubin_df(between: Any, total: Any, imputations: int, complete: DegreesOfFreedom) -> Any:
+    """The degrees of freedom of each estimate by itself, from the parts of its variance."""
+    return _df(_ratio(between, total), imputations, complete)
 
 
 def pooled_tests(results: list[dict[str, Any]]) -> dict[str, Any]:

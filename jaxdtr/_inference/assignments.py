@@ -18,11 +18,13 @@ from jaxdtr._data.columns.values import Values
 from jaxdtr._fit.solving import SolvedAnalysis, attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.matrices.spec import contrasts_of
+from jaxdtr._model.options.as_assigned import AS_ASSIGNED
 from jaxdtr._model.preparation import weak_prior
 from jaxdtr.core._study import Choice
 from jaxdtr.core._types import Status
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
+UNCHANGED = -1  # in place of a position, for `AS_ASSIGNED`
 _PENALISED = "it was learnt with a weak prior"
 _IN_SAMPLE = "the rule learnt from everyone was used, which flatters it"
 
@@ -121,7 +123,8 @@ def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
     spec, chosen, is_following = analysis.spec, [], analysis.weights > 0
     for index, entry in enumerate(per_stage(regime, len(spec.stages))):
         arms, treated = np.array(estimated[index]), analysis.treated(index)
-        available, everyone = analysis.arm_table(index).available, np.arange(len(arms))
+        # The last column is for `UNCHANGED`, which anyone can have.
+        available = np.column_stack([analysis.arm_table(index).available, treated])
         if isinstance(entry, ByGroup):
             groups = analysis.members(index)
             arms[treated] = np.select(list(groups), list(entry.arms))[treated]
@@ -129,9 +132,10 @@ def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
             arms[treated] = _apply_rule(analysis, index, entry)
         elif entry is not None:
             listed = list(entry) if isinstance(entry, list | tuple) else [entry]
-            wanted = [spec.arm(index, arm, f"The arm for stage {index + 1}") for arm in listed]
+            what = f"The arm for stage {index + 1}"
+            wanted = [UNCHANGED if a is AS_ASSIGNED else spec.arm(index, a, what) for a in listed]
             arms[treated] = np.array(wanted)[available[:, wanted].argmax(axis=1)][treated]
-        barred = treated & ~available[everyone, arms]
+        barred = treated & ~available[np.arange(len(arms)), arms]
         if (barred & is_following).any():
             row = int(np.argmax(barred & is_following))
             raise InputError(
@@ -140,7 +144,7 @@ def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
                 "or a list of arms of which each patient gets the first available."
             )
         chosen.append(np.where(barred, available.argmax(axis=1), arms))
-        is_following = is_following & ~(treated & (arms != given_arms(analysis, index)))
+        is_following = is_following & ~(treated & ~agrees_at(analysis, index, arms))
     return chosen
 
 
@@ -151,7 +155,8 @@ def _apply_rule(analysis: Analysis, index: int, rule: Any) -> np.ndarray:
     if np.shape(labels) != (len(patients),) or reordered:
         raise InputError(f"The rule for {name!r} must return one arm for each row, in order.")
     series = pd.Series(np.asarray(labels), patients.index, name=f"the rule for {name}")
-    arms = encode(series, spec.codings[name])
+    is_given, arms = ~series.isin([AS_ASSIGNED]).to_numpy(), np.full(len(series), 1.0 * UNCHANGED)
+    arms[is_given] = encode(series[is_given].infer_objects(), spec.codings[name])
     if np.isnan(arms).any():
         raise InputError(f"The rule for {name!r} gave no arm for {np.isnan(arms).sum():,} row(s).")
     return arms
@@ -214,18 +219,42 @@ def given_arms(analysis: Analysis, index: int) -> np.ndarray:
     return analysis.sample.columns[analysis.spec.stages[index].treatment]
 
 
-def choices_of(analysis: Analysis, arms: Arms) -> tuple[Choice, ...]:
-    """A regime's arms as the core takes them."""
-    return tuple(choice_at(analysis, index, at_stage) for index, at_stage in enumerate(arms))
+def agrees_at(analysis: Analysis, index: int, arms: np.ndarray) -> np.ndarray:
+    return (arms == given_arms(analysis, index)) | (arms == UNCHANGED)
 
 
-def choice_at(analysis: Analysis, index: int, arms: np.ndarray) -> Choice:
+def choices_of(analysis: Analysis, arms: Arms, beside: Sequence[Arms] = ()) -> tuple[Choice, ...]:
+    """A regime's arms as the core takes them, in a form that can be stacked with those `beside`."""
+    return tuple(
+        choice_at(analysis, j, at_stage, any(UNCHANGED in each[j] for each in (arms, *beside)))
+        for j, at_stage in enumerate(arms)
+    )
+
+
+def choice_at(
+    analysis: Analysis, index: int, arms: np.ndarray, leaves_some: bool = False
+) -> Choice:
     stage, treated = analysis.spec.stages[index], analysis.treated(index)
     members = [treated & rows for rows in analysis.members(index)]
     contrasts = [contrasts_of(group, arms, members[k], np).T for k, group in stage.choices]
     spared = [~treated, *(earlier.lost for earlier in analysis.sample.follow_up[:index])]
-    agrees: Any = 1.0 * (np.any(spared, axis=0) | (arms == given_arms(analysis, index)))
-    return Choice(tuple(contrasts), agrees)  # type: ignore[arg-type]
+    agrees: Any = 1.0 * (np.any(spared, axis=0) | agrees_at(analysis, index, arms))
+    assigned: Any = (
+        _assigned(analysis, index, treated & (arms == UNCHANGED)) if leaves_some else None
+    )
+    return Choice(tuple(contrasts), agrees, assigned)  # type: ignore[arg-type]
+
+
+def _assigned(analysis: Analysis, index: int, rows: np.ndarray) -> np.ndarray:
+    """See `Choice`. One who left before their arm was recorded has their group's shares."""
+    choices, given = analysis.spec.stages[index].choices, given_arms(analysis, index)
+    chances = np.zeros((max(len(group.arms) for _, group in choices), len(rows)))
+    for k, group in choices:
+        members = analysis.members(index)[k]
+        had = np.array([members & (given == arm) for arm in group.arms])
+        shares = had @ analysis.weights / (had @ analysis.weights).sum()
+        chances[: len(had)] += rows * members * np.where(np.isnan(given), shares[:, None], had)
+    return chances
 
 
 def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
@@ -244,7 +273,7 @@ def _followed(analysis: Analysis, regime: Any, rule: np.ndarray) -> pd.DataFrame
     table = pd.DataFrame()
     for index, arms in enumerate(chosen):
         given = given_arms(analysis, index)
-        agrees = pd.array(arms == given, dtype="boolean")
+        agrees = pd.array(agrees_at(analysis, index, arms), dtype="boolean")
         agrees[~analysis.treated(index) | np.isnan(given)] = pd.NA
         table[f"stage{index + 1}"] = agrees
     table["all_stages"] = table.fillna(True).all(axis=1).astype(bool)

@@ -14,9 +14,9 @@ from jaxdtr._common.notes import Note, Severity, raise_warnings, warning_once
 from jaxdtr._common.phrases import as_term
 from jaxdtr._common.regression import least_squares
 from jaxdtr._data.columns.table import Table
-from jaxdtr._fit.pooling import pooled_tests
+from jaxdtr._fit.pooling import pooled_tests, wald_test
 from jaxdtr._fit.solving import SolvedAnalysis, solve
-from jaxdtr._inference.model_checks import chi_squared, joint_wald
+from jaxdtr._inference.model_checks import joint_wald
 from jaxdtr._inference.scales import apply_link
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.advice import with_rates
@@ -189,7 +189,7 @@ def _likelihood_ratio(varying: SolvedAnalysis, slopes: dict[str, list[int]]) -> 
     )
     df = sum(len(positions) for name, positions in slopes.items() if name not in zero & also_zero)
     statistic = max(0.0, 2 * (varying.log_likelihood - constant.log_likelihood))
-    return chi_squared(statistic if df else 0.0, df)
+    return wald_test(statistic if df else 0.0, df)
 
 
 def _constant(varying: Analysis) -> SolvedAnalysis:
@@ -244,7 +244,7 @@ def score_test(solved: SolvedAnalysis, terms: Mapping[str, np.ndarray]) -> Score
     errors, estimated = _errors_and_nuisance(solved, weights)
     tested = {name: errors[name] for name in terms if name in errors}
     if not tested:
-        return ScoreTest(chi_squared(0.0, 0), 0)
+        return ScoreTest(wald_test(0.0, 0), 0)
     centred = [_centred(terms[name], weights * error.exposure) for name, error in tested.items()]
     pairs = list(zip(centred, tested.values(), strict=True))
     scores = np.vstack([columns * error.residuals for columns, error in pairs])
@@ -253,7 +253,7 @@ def score_test(solved: SolvedAnalysis, terms: Mapping[str, np.ndarray]) -> Score
     # expected variance is too small in one that has two. Their mean keeps the test's size.
     variance = (scores @ scores.T + _expected_variance(pairs, weights)) / 2
     statistic, df = _quadratic(scores.sum(axis=1), variance)
-    result = chi_squared(statistic, df)
+    result = wald_test(statistic, df)
     if analysis.sample.clusters is not None and df:
         clusters = np.unique(analysis.sample.clusters[analysis.used], return_inverse=True)[1]
         result = _by_cluster(scores, clusters, statistic, df)

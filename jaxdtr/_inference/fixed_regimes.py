@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxdtr._inference.assignments import ByGroup, given_arms
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.words import AS_TYPED, Words
 
 _NO_CHOICE = -1
 _MOST_LISTED = 8  # groups in a name. With more, those that get the commonest arm go unnamed.
@@ -60,7 +61,7 @@ class _Paths:
         return np.array([np.maximum.reduceat(row * self.counts, firsts).sum() for row in is_open])
 
 
-def fixed_regimes(analysis: Analysis, most: int) -> FixedRegimes:
+def fixed_regimes(analysis: Analysis, most: int, words: Words = AS_TYPED) -> FixedRegimes:
     """Every fixed regime that someone followed, or else up to `most` that were much followed."""
     paths, is_complete = _Paths.of(analysis), True
     # A row for each partial regime: the paths that agree with it, and its arm for each group.
@@ -88,26 +89,29 @@ def fixed_regimes(analysis: Analysis, most: int) -> FixedRegimes:
             is_open, chosen = is_open[parent[is_kept]] & allowed[arm[is_kept]], chosen[is_kept]
     order = np.argsort(-paths.most_followers(is_open), kind="stable")
     return FixedRegimes(
-        dict(_named(analysis, arms) for arms in chosen[order].tolist()), is_complete
+        dict(_named(analysis, arms, words) for arms in chosen[order].tolist()), is_complete
     )
 
 
-def _named(analysis: Analysis, chosen: list[int]) -> tuple[str, list[ByGroup]]:
-    words, entries, remaining = [], [], iter(chosen)
+def _named(analysis: Analysis, chosen: list[int], words: Words) -> tuple[str, list[ByGroup]]:
+    texts, entries, remaining = [], [], iter(chosen)
     for index, stage in enumerate(analysis.spec.stages):
         labels, pairs = analysis.spec.arms(index), [(g, next(remaining)) for g in stage.groups]
         reached = [(group.condition, labels[arm]) for group, arm in pairs if arm != _NO_CHOICE]
-        words += [f"{stage.treatment} = {_arms_text(reached)}"] if reached else []
+        if reached:
+            # The treatment is named once, with the first arm.
+            first, rest = _arms_text(reached, words)
+            texts.append(words.arm(stage.treatment, first) + rest)
         entries.append(ByGroup(tuple(g.arms[0] if arm == _NO_CHOICE else arm for g, arm in pairs)))
-    return ", then ".join(words), entries
+    return ", then ".join(texts), entries
 
 
-def _arms_text(reached: list[tuple[Any, Any]]) -> str:
-    """In words, the arm for each group's condition."""
-    if len(reached) == 1:
-        return str(reached[0][1])
-    if len(reached) <= _MOST_LISTED:
-        return " and ".join(f"{arm} if {condition.name}" for condition, arm in reached)
-    usual = Counter(arm for _, arm in reached).most_common(1)[0][0]
-    others = [f"{arm} if {condition.name}" for condition, arm in reached if arm != usual]
-    return f"{' and '.join(others)} and otherwise {usual}" if others else str(usual)
+def _arms_text(reached: list[tuple[Any, Any]], words: Words) -> tuple[Any, str]:
+    """In words, the arm for each group's condition: the first arm, and all that follows it."""
+    usual, otherwise = Counter(arm for _, arm in reached).most_common(1)[0][0], ""
+    if len(reached) > _MOST_LISTED or len(reached) == 1:
+        reached, otherwise = [p for p in reached if p[1] != usual], f" and otherwise {usual}"
+    if not reached:
+        return usual, ""
+    text = " and ".join(f"{arm} if {words.condition(condition)}" for condition, arm in reached)
+    return reached[0][1], text.removeprefix(str(reached[0][1])) + otherwise

@@ -5,21 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, expit, fdtrc
+from scipy.special import expit
 
 from jaxdtr._common.checks import whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import warn
 from jaxdtr._fit.intervals import critical_value, wald
+from jaxdtr._fit.pooling import wald_test
 from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
 from jaxdtr._inference.nonregular import nonregular_shares
 from jaxdtr._inference.scales import apply_link, pseudo_outcome
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._rates import RATE_NAMES
-
-
-def chi_squared(statistic: float, df: int) -> dict[str, Any]:
-    return {"statistic": statistic, "df": df, "p_value": chdtrc(df, statistic) if df else 1.0}
 
 
 def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
@@ -34,11 +31,7 @@ def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
         statistic = float(ratios @ np.linalg.solve(correlation, ratios))
     else:
         warn("A joint test is NaN: its estimates have a singular covariance, or too few clusters.")
-    if np.isinf(df):
-        return chi_squared(statistic, count)
-    left = df - count + 1 if df > count - 1 else np.nan  # Hotelling's T squared
-    f = statistic * left / (df * count)
-    return {"statistic": f, "df": count, "df_denominator": left, "p_value": fdtrc(count, left, f)}
+    return wald_test(statistic, count, df)
 
 
 def _require_errors(solved: SolvedAnalysis, question: str) -> None:

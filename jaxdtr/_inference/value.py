@@ -5,19 +5,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import names_wrong_keywords, one_of, whole_number
+from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import machine_memory, require_memory
 from jaxdtr._common.notes import raise_warnings, warn, warning_once
-from jaxdtr._fit.intervals import TidyColumns, usual_intervals, variance_ratio
-from jaxdtr._fit.pooling import pooled_wald
+from jaxdtr._fit.intervals import TidyColumns, usual_intervals, variance_ratio, wald
+from jaxdtr._fit.pooling import Pooled, rubin_df
 from jaxdtr._fit.refits import estimate_cost, refuse_bootstrap
-from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
+from jaxdtr._fit.simultaneous import LargestZ
+from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.assignments import (
     Arms,
     Fold,
@@ -28,20 +29,34 @@ from jaxdtr._inference.assignments import (
     regime_arms,
 )
 from jaxdtr._inference.fixed_regimes import fixed_regimes
-from jaxdtr._inference.valuation import Cases, Followers, Valuation
+from jaxdtr._inference.valuation import (
+    LEAST_EFFECTIVE_SIZE,
+    Followers,
+    Valuation,
+    products,
+    within_range,
+)
 from jaxdtr._inference.value_study import ValueStudy, value_study
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.matrices.memory import QUESTION
 from jaxdtr._model.preparation import weak_prior
-from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._inference.values import ESTIMATORS
 from jaxdtr.core._study import VALIDATION_NAME, staying_name
 
-_LEAST_EFFECTIVE_SIZE = 30
 _PLUG_IN = "plug_in"
 _MOST_COMPARED = 30
 _BYTES_IN_A_ROW = 500  # of the table, while it is being made
 _FEWER = "Name only the regimes that you want to compare."
+
+
+def embedded_regimes(analysis: Analysis) -> dict[str, Any]:
+    """Every fixed regime that someone followed, unless comparing them would not fit in memory."""
+    most = math.isqrt(2 * machine_memory() // _BYTES_IN_A_ROW) + 1
+    fixed = fixed_regimes(analysis, most)
+    if not fixed.is_complete:
+        work = f"There are more than {most:,} fixed regimes, and comparing even those"
+        require_memory(_BYTES_IN_A_ROW * len(ESTIMATORS) * most**2 / 2, work, _FEWER)
+    return fixed.named
 
 
 def _named_regimes(analysis: Analysis, regime: Any, with_fixed: bool) -> dict[str, Any]:
@@ -50,14 +65,8 @@ def _named_regimes(analysis: Analysis, regime: Any, with_fixed: bool) -> dict[st
     if not regime:
         raise InputError("regime is an empty dict. Name each regime: {'always 1': [1, 1]}.")
     named = {str(name): each for name, each in regime.items()}
-    if not with_fixed:
-        return named
-    most = math.isqrt(2 * machine_memory() // _BYTES_IN_A_ROW) + 1
-    fixed = fixed_regimes(analysis, most)
-    if not fixed.is_complete:
-        work = f"There are more than {most:,} fixed regimes, and comparing even those"
-        require_memory(_BYTES_IN_A_ROW * len(ESTIMATORS) * most**2 / 2, work, _FEWER)
-    return named | {name: each for name, each in fixed.named.items() if name not in named}
+    fixed = embedded_regimes(analysis) if with_fixed else {}
+    return named | {name: each for name, each in fixed.items() if name not in named}
 
 
 def value_terms(solved: SolvedAnalysis, level: float, **options: Any) -> pd.DataFrame:
@@ -84,8 +93,97 @@ def value_table(
     seed: int = 0,
     level: float = 0.95,
     fixed: bool = False,
+    simultaneous: bool = False,
 ) -> pd.DataFrame:
-    named = _named_regimes(solved.analysis, regime, fixed)
+    if simultaneous and fixed and regime is None:
+        # The estimated rule is not one of the trial's own, and would widen all their intervals.
+        named = embedded_regimes(solved.analysis)
+    else:
+        named = _named_regimes(solved.analysis, regime, fixed)
+    if simultaneous and (bootstrap or len(named) < 2):
+        raise InputError(
+            "simultaneous=True compares two or more regimes by their sandwich covariance. "
+            + ("Leave bootstrap= out." if bootstrap else "Name several, or give fixed=True.")
+        )
+    level = confidence_level(level)
+    found = compare_regimes(solved, named, estimator, propensity, folds, bootstrap, seed)
+    return found.table(level, simultaneous)
+
+
+class Comparison(NamedTuple):
+    """Regimes' values, `pooled` by each estimator in `rests_on`.
+
+    `arms` are those of the first imputation's `analysis`. `draws` has any bootstrap's deviations in
+    the table's order, with the factors by which their variances are to widen.
+    """
+
+    names: list[str]
+    rests_on: dict[str, str]
+    pooled: list[Pooled]
+    df: float
+    followers: np.ndarray
+    analysis: Analysis
+    arms: list[Arms]
+    draws: tuple[np.ndarray, np.ndarray] | None
+
+    def without_first(self) -> "Comparison":
+        return self._replace(
+            names=self.names[1:],
+            pooled=[each.mapped(np.eye(len(self.names))[1:]) for each in self.pooled],
+            followers=self.followers[1:],
+            arms=self.arms[1:],
+        )
+
+    def table(self, level: float, is_simultaneous: bool = False) -> pd.DataFrame:
+        estimates, within, between, counts = zip(*self.pooled, strict=True)
+        estimate = _with_differences(np.array(estimates))
+        of_gaps = _variances(np.array(between))
+        variances = _variances(np.array(within)) + of_gaps
+        df = rubin_df(of_gaps, variances, counts[0], self.df)
+        if self.draws:
+            deviations, spread = self.draws
+            how = level, np.array(False), spread, self.df
+            columns = usual_intervals(estimate, estimate + deviations, *how)
+        else:
+            columns = wald(estimate, np.sqrt(variances), level, df)
+        if not is_simultaneous:
+            return _table(self.names, self.rests_on, self.followers, columns)
+        is_best = self._make_simultaneous(columns, np.broadcast_to(df, estimate.shape), level)
+        table = _table(self.names, self.rests_on, self.followers, columns)
+        table.insert(table.columns.get_loc("p_value") + 1, "may_be_best", is_best)
+        return table
+
+    def _make_simultaneous(self, columns: TidyColumns, df: np.ndarray, level: float) -> Any:
+        """Widen the differences' limits and p-values in place; say which regimes may be best."""
+        size, step = len(self.names), len(self.pooled)
+        is_best = pd.array([None] * len(df), "boolean")
+        first, second = np.triu_indices(size, 1)
+        for k, pooled in enumerate(self.pooled):
+            rows = slice(size * step + k, None, step)
+            largest = LargestZ(pooled.covariance, df[rows].min())
+            estimate, error = columns["estimate"][rows], columns["std_error"][rows]
+            margin = largest.critical_value(level) * error
+            columns["conf_low"][rows], columns["conf_high"][rows] = (
+                estimate - margin,
+                estimate + margin,
+            )
+            ratios = np.divide(estimate, error, np.full(len(error), np.nan), where=error > 0)
+            columns["p_value"][rows] = [largest.p_value(z) for z in ratios]
+            is_clear = (np.abs(estimate) > margin) & (error > 0)
+            worse = np.where(self.analysis.settings.direction * estimate > 0, second, first)
+            is_best[k : size * step : step] = ~np.isin(range(size), worse[is_clear])
+        return is_best
+
+
+def compare_regimes(
+    solved: SolvedAnalysis,
+    named: dict[str, Any],
+    estimator: str | None,
+    propensity: Any,
+    folds: int = 1,
+    bootstrap: int = 0,
+    seed: int = 0,
+) -> Comparison:
     wanted = ESTIMATORS if estimator is None else [one_of("estimator", estimator, ESTIMATORS)]
     whole_number("bootstrap", bootstrap)
     seed = whole_number("seed", seed)
@@ -104,16 +202,18 @@ def value_table(
         splits = cross_fit(fits, folds, seed) if is_split else [[]] * len(fits)
         parts = zip(bases, regimes, splits, strict=True)
         found = [_estimates(*part, list(named), wanted, bootstrap, seed) for part in parts]
-    estimates, variances, followers, draws = zip(*found, strict=True)
-    df = fits[0].stage_df.min()
-    if bootstrap:
-        deviations, spread = draws[0]
-        figures = estimates[0], estimates[0] + deviations
-        columns = usual_intervals(*figures, level, np.array(False), spread, df)
-    else:
-        columns = pooled_wald(estimates, variances, level, df)
-    rests_on = {name: bases[0].rests_on(name) for name in wanted}
-    return _table(list(named), rests_on, np.mean(followers, axis=0), columns)
+    estimates, covariances, followers, draws = zip(*found, strict=True)
+    by_estimator = (np.swapaxes(each, 0, 1) for each in (estimates, covariances))
+    return Comparison(
+        names=list(named),
+        rests_on={name: bases[0].rests_on(name) for name in wanted},
+        pooled=list(map(Pooled.of, *by_estimator)),
+        df=fits[0].stage_df.min(),
+        followers=np.mean(followers, axis=0),
+        analysis=fits[0].analysis,
+        arms=regimes[0].in_sample,
+        draws=draws[0],
+    )
 
 
 def _estimates(
@@ -125,30 +225,25 @@ def _estimates(
     bootstrap: int,
     seed: int,
 ) -> tuple[np.ndarray, np.ndarray, list[Followers], Any]:
-    """From one imputation, the table's estimates and variances, and each regime's followers.
-
-    Last come any bootstrap's deviations, with the factor by which their variances are to widen.
-    """
+    """From one imputation: the values, their covariances, the followers and any draws."""
     # The weighted estimators give each patient the rule that was learnt without their fold.
     held_out = regimes.under(held_out_arms(splits)) if splits else regimes.in_sample
     cases = [regimes.in_sample if name == _PLUG_IN else held_out for name in wanted]
     valuation = Valuation(basis, wanted)
-    plain = _variances(_products(valuation.influences(cases)))
+    plain, covariances = valuation.covariances(cases)
     estimates, followers = valuation.values(cases), list(map(valuation.followers, held_out))
     if list(wanted) != [_PLUG_IN]:
         _check_followers(dict(zip(names, followers, strict=True)))
         raise_warnings(valuation.weight_notes())
-    centres, extra = estimates.copy(), _boundary_covariances(basis, wanted, cases)
+    centres, draws = estimates.copy(), None
     if splits:
-        extra += _instability(valuation, regimes, splits, len(wanted))
+        covariances += _instability(valuation, regimes, splits, len(wanted))
         if _PLUG_IN in wanted:
             centres[-1] = _held_out_plug_in(basis, valuation, regimes, splits, len(wanted))
-    estimate, draws = _with_differences(_within_range(centres)), None
-    variances = basis.rules.stage_inflation.max() * plain + _variances(extra)
     if bootstrap:
         deviations = _with_differences(valuation.bootstrap(cases, bootstrap, seed) - estimates)
-        draws = deviations, variance_ratio(variances, plain)
-    return estimate, variances, followers, draws
+        draws = deviations, variance_ratio(_variances(covariances), _variances(plain))
+    return within_range(centres), covariances, followers, draws
 
 
 def _check_memory(analysis: Analysis, regimes: int, estimators: int, bootstrap: int) -> None:
@@ -188,16 +283,6 @@ class _Regimes:
         return [arms.astype(np.int8) for arms in regime_arms(self._analysis, regime, rule)]
 
 
-def _boundary_covariances(basis: ValueStudy, wanted: Sequence[str], cases: Cases) -> np.ndarray:
-    """The extra covariances for a rate of 0 that may well be larger; see `at_upper_limits`."""
-    if (limits := basis.outcomes.upper_limits) is None:
-        return np.zeros((len(cases), len(cases[0]), len(cases[0])))
-    by_rates = basis._replace(model=resting_on_rates(basis.model))
-    points = basis.outcomes.estimate.outcome_fit.parameters, *limits.parameters
-    start, *moved = (Valuation(by_rates, wanted, at).values(cases) for at in points)
-    return boundary_covariance(np.stack(moved, axis=1) - start[:, None])
-
-
 def _instability(
     valuation: Valuation, regimes: _Regimes, folds: list[Fold], estimators: int
 ) -> np.ndarray:
@@ -210,7 +295,7 @@ def _instability(
         return valuation.influences([[arms[k] for k in regimes.learnt]] * estimators)
 
     full, size = influences(regimes.in_sample), len(regimes.in_sample)
-    each = [_products(full - influences(regimes.under(fold.arms))) for fold in folds]
+    each = [products(full - influences(regimes.under(fold.arms))) for fold in folds]
     covariances = np.zeros((estimators, size, size))
     rows, columns = np.ix_(regimes.learnt, regimes.learnt)
     covariances[:, rows, columns] = np.mean(each, axis=0)
@@ -260,10 +345,6 @@ def _plug_in(basis: ValueStudy, arms: list[Arms]) -> np.ndarray | None:
         return None
 
 
-def _products(influences: np.ndarray) -> np.ndarray:
-    return np.nan_to_num([each @ each.T for each in influences])
-
-
 def _with_differences(values: np.ndarray) -> np.ndarray:
     """From (estimators, regimes) on the last axes, the table's order: regimes, then their pairs."""
     first, second = np.triu_indices(values.shape[-1], 1)
@@ -281,21 +362,11 @@ def _variances(covariances: np.ndarray) -> np.ndarray:
     return np.concatenate([own, np.where(pairs > 1e-13 * both, pairs, 0)], axis=1).T.ravel()
 
 
-def _within_range(values: np.ndarray) -> np.ndarray:
-    """Clip values to [0, 1], with a warning. The mean of a corrected outcome can lie outside."""
-    if (outside := values.T[((values < 0) | (values > 1)).T]).size:
-        warn(
-            f"A weighted estimate of a value is {outside[0]:.3f}, and is shown at the nearer of 0 "
-            "and 1. There are too few events for the correction."
-        )
-    return np.clip(values, 0, 1)
-
-
 def _check_followers(followers: dict[str, Followers]) -> None:
     for name, (count, size) in followers.items():
         if not count:
             raise InputError(f"No patient followed the regime {name!r}. Use estimator='plug_in'.")
-        if size < _LEAST_EFFECTIVE_SIZE:
+        if size < LEAST_EFFECTIVE_SIZE:
             warn(f"Poor overlap: those who followed {name!r} count as only {size:.0f} patients.")
 
 

@@ -8,18 +8,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import names_wrong_keywords
+from jaxdtr._common.checks import names_wrong_keywords, one_of
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike, check_report_name, write_atomically
 from jaxdtr._common.notes import Severity, raise_warnings
 from jaxdtr._common.phrases import and_list
 from jaxdtr._common.progress import shows_work
+from jaxdtr._data.columns.table import Table
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis, solve
 from jaxdtr._inference.assignments import followed
 from jaxdtr._inference.constant_rates import check_rates, constant_rates_test
+from jaxdtr._inference.counts import baseline_table, path_table
 from jaxdtr._inference.effects import effect_table, risk_model_covariance
+from jaxdtr._inference.embedded import regimes_test
+from jaxdtr._inference.main_effects import main_effect_table
+from jaxdtr._inference.measures import USUAL
 from jaxdtr._inference.model_checks import (
     calibration,
     nonregularity,
@@ -41,6 +46,7 @@ from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._model.preparation import prepare
+from jaxdtr._model.words import PlainWords
 from jaxdtr._results.bias_analysis import BiasAnalysis
 from jaxdtr._results.bootstrap import Bootstrap, run_bootstrap
 from jaxdtr._results.comparing import stacked
@@ -63,6 +69,7 @@ from jaxdtr._results.reports.summary import (
 from jaxdtr._results.rules.clauses import stage_wording
 from jaxdtr._results.rules.picture import rule_picture
 from jaxdtr._results.sensitivity import Sensitivity
+from jaxdtr.core._inference.values import ESTIMATORS
 from jaxdtr.core._likelihood import logistic
 
 if TYPE_CHECKING:
@@ -155,11 +162,13 @@ class Fit(Regime):
         by: str | Sequence[str] | None = None,
         *,
         level: float = 0.95,
+        measures: Sequence[str] | str = USUAL,
     ) -> pd.DataFrame:
         """The risk under each arm, with risk differences and odds ratios.
 
         Each risk is the chance that the true outcome is 1, averaged over the patients who had that
-        stage's choice, if they got that arm and then followed the estimated rule.
+        stage's choice, if they got that arm and then followed the estimated rule. For the
+        effect of an arm whatever followed it in the trial, see `main_effects`.
 
         Parameters
         ----------
@@ -170,15 +179,79 @@ class Fit(Regime):
             ``"age > 60"``. A number with more than ten values is cut at its quartiles.
         level : float, default 0.95
             The intervals carry every later stage's uncertainty, and that of the patients' mix.
+        measures : list of str, optional
+            Any of ``"risk"``, ``"risk_difference"``, ``"odds_ratio"`` and ``"risk_ratio"``. The
+            default is the first three.
 
         Returns
         -------
         DataFrame
-            stage, any subgroups, arm, measure (``"risk"``, ``"risk_difference"`` or
-            ``"odds_ratio"``), estimate, std_error, conf_low, conf_high. Contrasts are against the
-            -1 or first arm. With ``options=``, they are within each, named in the column group.
+            stage, any subgroups, arm, measure, estimate, std_error, conf_low, conf_high, p_value.
+            Contrasts are against the -1 or first arm. With ``options=``, they are within each,
+            named in the column group. With `by`, p_interaction tests whether that measure is the
+            same in all the subgroups. It is NaN if the blip cannot differ between them.
         """
-        return effect_table(self._solved, stage, by, level)
+        return effect_table(self._solved, stage, by, level, measures)
+
+    @names_wrong_keywords
+    def main_effects(
+        self,
+        stage: int | None = None,
+        by: str | Sequence[str] | None = None,
+        *,
+        estimator: str = "doubly_robust",
+        propensity: Any = None,
+        measures: Sequence[str] | str = USUAL,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each stage's arms compared as randomised, with every other treatment as it was assigned.
+
+        This is the usual primary aim of a SMART. Each risk is the chance that the true outcome is
+        1, among the patients who had that stage's choice. No rule is assumed.
+
+        Parameters
+        ----------
+        stage, by, measures, level
+            As in `effects`. A subgroup's column need not be in any formula.
+        estimator, propensity
+            As in `value`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `effects`.
+        """
+        return main_effect_table(self._solved, stage, by, estimator, propensity, measures, level)
+
+    def paths(self) -> pd.DataFrame:
+        """Count the patients on each path through the trial, whether or not the fit could use them.
+
+        Returns
+        -------
+        DataFrame
+            A column for each treatment. Before one that not everyone faces alike is a column such
+            as stage2, with the condition that they met. Then come patients; lost, who have no
+            outcome; reporting, who have a surrogate; verified, who have a true outcome; the
+            reported_events and verified_events, which are those of 1; and left_out, whom some stage
+            of the fit could not use. Those whose outcome is settled are not lost.
+        """
+        return path_table(self._solved.analysis)
+
+    def baseline(self, columns: Sequence[str] | str | None = None) -> pd.DataFrame:
+        """Describe the baseline covariates by first arm, as they were recorded.
+
+        Parameters
+        ----------
+        columns : list of str, optional
+            Any columns of the data. The default is those in the first stage's formulas.
+
+        Returns
+        -------
+        DataFrame
+            variable, level, arm, patients, share, mean, sd. A measurement has one row for each
+            arm, and a category has one for each level too. Gaps have the level "missing".
+        """
+        return baseline_table(self._solved.analysis, columns)
 
     @names_wrong_keywords
     def bootstrap(
@@ -254,6 +327,7 @@ class Fit(Regime):
         seed: int = 0,
         level: float = 0.95,
         fixed: bool = False,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """The probability that the true outcome is 1 if everyone follows a regime.
 
@@ -262,9 +336,10 @@ class Fit(Regime):
         regime : optional
             The estimated regime by default. Otherwise a list with an entry for each stage: an
             arm, a list of arms of which each patient gets the first available, a function from
-            the patients' DataFrame to their arms, or None for the estimated rule.
-            Or another `Regime`. A dict of named regimes adds their differences. A function
-            is not shown the outcomes, its own treatment or later ones.
+            the patients' DataFrame to their arms, or None for the estimated rule. In place of an
+            arm, `AS_ASSIGNED` leaves a patient the one that they got. Or another `Regime`. A dict
+            of named regimes adds their differences. A function is not shown the outcomes, its own
+            treatment or later ones.
         estimator : {"doubly_robust", "ipw", "plug_in"}, optional
             The default is all three.
         propensity : optional
@@ -281,7 +356,12 @@ class Fit(Regime):
             For the folds and the bootstrap.
         level : float, default 0.95
         fixed : bool, default False
-            Add every regime that gives everyone the same arms, and that someone followed.
+            Add every regime that gives everyone the same arms, and that someone followed. In a
+            SMART these are the embedded regimes.
+        simultaneous : bool, default False
+            Make the differences' intervals and p-values hold for all of them at once, and add the
+            column may_be_best, which is false for a regime that some other clearly beats. With
+            `fixed`, the estimated rule is then compared only if `regime` names it.
 
         Returns
         -------
@@ -290,8 +370,27 @@ class Fit(Regime):
             followed (how many patients did), effective_n (their number after weighting) and
             rests_on (what must be right for the estimate to be).
         """
-        how = estimator, propensity, folds, bootstrap, seed, level, fixed
+        how = estimator, propensity, folds, bootstrap, seed, level, fixed, simultaneous
         return value_table(self._solved, regime, *how)
+
+    @names_wrong_keywords
+    def test_regimes(
+        self, *, estimator: str = "doubly_robust", propensity: Any = None
+    ) -> pd.DataFrame:
+        """One Wald test that all the embedded regimes have the same value.
+
+        Parameters
+        ----------
+        estimator, propensity
+            As in `value`, whose ``fixed=True`` gives the regimes.
+
+        Returns
+        -------
+        DataFrame
+            One row: statistic, df, p_value. With clusters or imputations the statistic is F, and
+            has a df_denominator.
+        """
+        return regimes_test(self._solved, estimator, propensity)
 
     def followed(self, regime: Any = None) -> pd.DataFrame:
         """Who got what a regime gives, at each stage (NA if ineligible) and at all_stages.
@@ -417,6 +516,36 @@ class Fit(Regime):
         picture = rule_picture(self._solved, self._stage_index(stage), by, level)
         return rule_plot(picture, self._look, ax)
 
+    @names_wrong_keywords
+    def plot_regimes(
+        self,
+        regime: Mapping[str, Any] | None = None,
+        *,
+        estimator: str = "doubly_robust",
+        propensity: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> "Figure":
+        """A forest plot of the embedded regimes' values, which marks those that may be best.
+
+        Parameters
+        ----------
+        regime : dict, optional
+            Named regimes to draw in their place.
+        estimator, propensity, level
+            As in `value`.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        estimator = one_of("estimator", estimator, ESTIMATORS)
+        how = {"estimator": estimator, "propensity": propensity, "level": level}
+        table = self.value(regime, fixed=regime is None, simultaneous=True, **how)
+        direction = self._state.direction
+        return plots.regime_forest(table, direction, level, self._look, ax)
+
     def plot_diagnostics(self, *, ax: Any = None) -> "Figure":
         """Calibration, and each earlier stage's residuals against its fitted values."""
         return diagnostic_plot(self._solved, ax)
@@ -431,6 +560,7 @@ class Fit(Regime):
         title: str | None = None,
         data_name: str | None = None,
         propensity: Any = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         """Write a self-contained HTML report: a page for a clinician, then the detail.
 
@@ -446,22 +576,27 @@ class Fit(Regime):
             The default name is that of the file which the data were read from.
         propensity : optional
             For the values of the regimes, as in `value`. In a trial, give the known chances.
+        labels : dict, optional
+            What the first page calls each column. The default is any label that it had in a file
+            from Stata, SPSS, SAS or R.
         """
         check_report_name(path)
         analysis, state = self._solved.analysis, self._state
-        treatments = and_list([stage.treatment for stage in state.spec.stages])
+        words = PlainWords(Table(analysis.frame), labels)
+        treatments = and_list([words.column(stage.treatment) for stage in state.spec.stages])
         table = self.tidy().drop(columns="scale", errors="ignore")
         contents = Contents(
             title=str(title or f"Choosing {treatments}"),
             data_name=str(data_name or analysis.frame.attrs.get(SOURCE, "not named")),
             summary=self._document(),
-            rules=self.rules(),
+            rules=self._rules(partial(stage_wording, self._solved, words=words), words),
             rates=self.rates,
             cautions=[note for note in self._notes if note.severity],
             coefficients=Section(f"All coefficients, {state.layout.on_scale}", [table]),
             further=list(self._further_sections(bootstrap, sensitivity)),
             bootstrap_seed=None if bootstrap is None else bootstrap.seed,
             propensity=propensity,
+            words=words,
         )
         write_atomically(path, report_page(self._solved, contents))
 

@@ -36,6 +36,8 @@ from jaxdtr._fit.scans import Figures, Scan, scan_of
 from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
 from jaxdtr._inference.assignments import estimated_arms
 from jaxdtr._inference.effects import effect_table, effect_terms
+from jaxdtr._inference.main_effects import main_effect_table, main_effect_terms
+from jaxdtr._inference.measures import USUAL
 from jaxdtr._inference.tipping import tipping_points
 from jaxdtr._inference.value import value_table, value_terms
 from jaxdtr._model.estimators.registry import look_of
@@ -59,7 +61,11 @@ class _Unstated(float):
 _ZERO = _Unstated(0.0)
 Values = Sequence[Any] | Mapping[str, Any] | float
 Question = Callable[[SolvedAnalysis], pd.DataFrame]
-_QUESTIONS = ("blips", "effects", "value")
+_QUESTIONS: dict[str, Callable[..., pd.DataFrame]] = {
+    "effects": effect_terms,
+    "main_effects": main_effect_terms,
+    "value": value_terms,
+}
 _FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 
 
@@ -108,9 +114,19 @@ class Sensitivity(Printable):
         by: str | Sequence[str] | None = None,
         *,
         level: float = 0.95,
+        measures: Sequence[str] | str = USUAL,
     ) -> pd.DataFrame:
         """`Fit.effects` at each grid point, with the point and its status. It uses no bootstrap."""
-        return self._stacked(self._answers(partial(effect_table, stage=stage, by=by, level=level)))
+        ask = partial(effect_table, stage=stage, by=by, level=level, measures=measures)
+        return self._stacked(self._answers(ask))
+
+    def main_effects(
+        self, stage: int | None = None, by: Any = None, **options: Any
+    ) -> pd.DataFrame:
+        """`Fit.main_effects` at each grid point, with the point and its status."""
+        return self._stacked(
+            self._answers(partial(main_effect_table, stage=stage, by=by, **options))
+        )
 
     def value(self, regime: Any = None, **options: Any) -> pd.DataFrame:
         """`Fit.value` at each grid point, with the point and its status.
@@ -149,10 +165,10 @@ class Sensitivity(Printable):
         ----------
         level : float, default 0.95
             A contrast is significant where its interval at this level leaves out 0.
-        of : {"blips", "effects", "value"}, default "blips"
-            The blips, the risk differences of `effects`, or the differences between regimes.
+        of : {"blips", "effects", "main_effects", "value"}, default "blips"
+            The blips, either method's risk differences, or the differences between regimes.
         **question
-            Options for `effects` or `value`. The value is doubly robust by default, and with no
+            Options for that method. The value is doubly robust by default, and with no
             ``regime=`` is that of every fixed regime.
 
         Returns
@@ -243,11 +259,11 @@ class Sensitivity(Printable):
 
     def _question(self, of: str, level: float, options: dict[str, Any]) -> Question | None:
         """What gives a fit's risks or values, as terms. The blips need no question."""
-        if one_of("of", of, _QUESTIONS) == "blips":
+        if one_of("of", of, ("blips", *_QUESTIONS)) == "blips":
             if options:
                 raise InputError(f"{next(iter(options))}= is no option for the blips. Give of=.")
             return None
-        return partial(effect_terms if of == "effects" else value_terms, level=level, **options)
+        return partial(_QUESTIONS[of], level=level, **options)
 
     def _terms(self, of: str, options: dict[str, Any]) -> pd.DataFrame:
         return self._stacked(self._answers(cast(Question, self._question(of, 0.95, options))))

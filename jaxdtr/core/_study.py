@@ -235,10 +235,14 @@ class Choice(NamedTuple):
 
     `contrasts` codes the arm that it chooses for each patient, with an entry for each group.
     `agrees` is 1 for those who were given that arm, and for those who had no choice.
+
+    `assigned` is for patients whose treatment the regime leaves as it was, and is 0 for the others.
+    Row k is the chance that each had the k-th arm of their group, which is 0 or 1 if it is known.
     """
 
     contrasts: tuple[Stacked, ...]
     agrees: PerPatient
+    assigned: Stacked | None = None
 
 
 class Population(NamedTuple):

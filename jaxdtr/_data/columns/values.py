@@ -37,6 +37,7 @@ _AMBIGUOUS_REDCAP_CODES = frozenset({"NI", "INV", "NP", "MSK"})
 
 Key = float | str
 ValueLabels = tuple[tuple[Any, str], ...]  # (code, label) pairs, in the codes' order
+COLUMN_LABELS = "column_labels"  # in a frame's attrs: {column: what a report calls it}
 VALUE_LABELS = "value_labels"  # in a frame's attrs: {column: {code: label}}, for numeric columns
 MISSING_CODES = frozenset({-999.0, -99.0, -9.0, 9.0, 99.0, 999.0})
 

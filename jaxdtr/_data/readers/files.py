@@ -15,7 +15,7 @@ from jaxdtr._common.limits import require_memory
 from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.table import MissingValues, Table, as_frame
-from jaxdtr._data.columns.values import VALUE_LABELS, label_of
+from jaxdtr._data.columns.values import COLUMN_LABELS, VALUE_LABELS, label_of
 from jaxdtr._data.readers import cells, delimited, packages, r_files
 from jaxdtr._data.readers.packages import FileTable, with_labels
 
@@ -71,7 +71,8 @@ def read_table(
     DataFrame
         A column is numeric only if all its values are. A column with value labels is a category
         of them in the codes' order, and answers to its codes too; one with labels on only a few
-        values stays numeric. Zero-padded IDs such as 007 stay text.
+        values stays numeric. Zero-padded IDs such as 007 stay text. The columns' own labels,
+        which a report uses, are in ``attrs["column_labels"]``.
     """
     how = (sheet, header_row, encoding, delimiter, decimal, missing_values, categories)
     return read_numbered(path, *how).reset_index(drop=True)
@@ -104,6 +105,7 @@ def read_numbered(
         whole_number("header_row", header_row, 1)
     missing = MissingValues.parse(missing_values)
     labels: Mapping[str, Any] = {}
+    described: dict[str, str] = {}
     file = Path(path).expanduser()
     if file.suffix.lower() in _UNREAD:
         raise InputError(f"Cannot read {path}: save the table itself as CSV, Excel or Parquet.")
@@ -115,6 +117,7 @@ def read_numbered(
             elif (coded := _read_coded(file, encoding, sheet)) is not None:
                 frame = as_frame(coded.frame).set_axis(range(1, len(coded.frame) + 1))
                 labels = coded.labels
+                described = {name: text for name, text in coded.column_labels.items() if text}
             else:
                 rows, delimiter = delimited.split(
                     _text(file, signature + opened.read(), encoding), delimiter
@@ -137,7 +140,8 @@ def read_numbered(
             pairs = [(label_of(code), str(label)) for code, label in by_code.items()]
             kept[name] = {code: label for code, label in pairs if code is not None}
     frame = cells.typed(frame, decimal, delimiter, missing, set(declared))
-    frame.attrs = {SOURCE: file.name} | ({VALUE_LABELS: kept} if kept else {})
+    attributes = {SOURCE: file.name, VALUE_LABELS: kept, COLUMN_LABELS: described}
+    frame.attrs = {key: each for key, each in attributes.items() if each}
     if twice := set(frame.columns[frame.columns.duplicated()]):
         warn(f"{path} has duplicate headers: {listing(sorted(twice))}. To use one, rename it.")
     return frame
@@ -167,7 +171,8 @@ def _read_coded(file: Path, encoding: str | None, sheet: str | int | None) -> Fi
         case ".parquet" | ".pq":
             import_extra("pyarrow", "parquet", "Reading Parquet files")
             frame = pd.read_parquet(file)
-            return FileTable(frame.reset_index(drop=not any(frame.index.names)), {})
+            own = frame.attrs.get(COLUMN_LABELS, {})
+            return FileTable(frame.reset_index(drop=not any(frame.index.names)), {}, own)
     return None
 
 

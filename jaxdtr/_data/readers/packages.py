@@ -21,10 +21,15 @@ Labels = Mapping[Any, str]
 
 
 class FileTable(NamedTuple):
-    """A table of codes, and the value labels of each column that has any."""
+    """A table of codes, with the value labels and the own label of each column that has any."""
 
     frame: pd.DataFrame
     labels: Mapping[str, Labels]
+    column_labels: Mapping[str, str | None]
+
+
+def _from_readstat(frame: pd.DataFrame, about: Any) -> FileTable:
+    return FileTable(frame, about.variable_value_labels, about.column_names_to_labels)
 
 
 def choose(names: Collection[str], wanted: str | int | None, kind: str) -> str:
@@ -44,23 +49,22 @@ def read_stata(file: Path) -> FileTable:
     """The codes and each column's labels. pandas's own labelling fails on a repeated label."""
     reader: Any  # The stubs of pandas lack its read method.
     with pd.read_stata(file, iterator=True, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
+        frame, sets, own = reader.read(), reader.value_labels(), reader.variable_labels()
         names = getattr(reader, "_lbllist", frame.columns)  # Nothing public names a column's set.
     labels = {column: sets[name] for column, name in zip(frame, names, strict=True) if name in sets}
-    return FileTable(frame, labels)
+    return FileTable(frame, labels, own)
 
 
 def read_spss(file: Path, encoding: str | None) -> FileTable:
     import pyreadstat
 
-    frame, about = pyreadstat.read_sav(file, encoding=encoding)
-    return FileTable(frame, about.variable_value_labels)
+    return _from_readstat(*pyreadstat.read_sav(file, encoding=encoding))
 
 
 def read_sas(file: Path, encoding: str | None) -> FileTable:
     import pyreadstat  # pandas's reader would bring deleted rows back.
 
-    return FileTable(pyreadstat.read_sas7bdat(file, encoding=encoding)[0], {})
+    return _from_readstat(*pyreadstat.read_sas7bdat(file, encoding=encoding))
 
 
 def read_transport(file: Path, encoding: str | None, member: str | int | None) -> FileTable:
@@ -69,9 +73,9 @@ def read_transport(file: Path, encoding: str | None, member: str | int | None) -
     members = _members(file.read_bytes())
     alone = members[choose(members, member, "data set")]
     try:
-        return FileTable(pyreadstat.read_xport(io.BytesIO(alone), encoding=encoding)[0], {})
+        return _from_readstat(*pyreadstat.read_xport(io.BytesIO(alone), encoding=encoding))
     except UnicodeError:  # The format does not record its encoding.
-        return FileTable(pyreadstat.read_xport(io.BytesIO(alone), encoding="cp1252")[0], {})
+        return _from_readstat(*pyreadstat.read_xport(io.BytesIO(alone), encoding="cp1252"))
 
 
 def _members(raw: bytes) -> dict[str, bytes]:

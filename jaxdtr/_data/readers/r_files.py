@@ -31,15 +31,17 @@ def read_r(file: Path, encoding: str | None, name: str | int | None) -> FileTabl
         # A data frame of a workspace is the default, whatever the lists beside it hold.
         outer = {key: each for key, each in frames.items() if key in objects}
         chosen = frames[choose(outer if outer and name is None else frames, name, "data frame")]
-        frame, labels = convert(chosen), {}
+        frame, labels, own = convert(chosen), {}, {}
         for position, column in enumerate(chosen.value):
             attributes = _tagged(column.attributes)
+            if "label" in attributes:  # as haven and Hmisc give
+                own[frame.columns[position]] = " ".join(map(str, convert(attributes["label"])))
             if "levels" not in attributes:
                 frame.isetitem(
                     position, _without_missing(frame.iloc[:, position], attributes, convert)
                 )
                 labels[frame.columns[position]] = _value_labels(attributes, convert)
-        return FileTable(frame, {header: each for header, each in labels.items() if each})
+        return FileTable(frame, {header: each for header, each in labels.items() if each}, own)
 
 
 def _data_frames(objects: dict[str, Any], convert: Convert) -> Iterator[tuple[str, Any]]:

@@ -14,7 +14,7 @@ from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.encoding import groups
 from jaxdtr._data.columns.numeric import numbers
 from jaxdtr._data.columns.table import Table
-from jaxdtr._data.columns.values import VALUE_LABELS, Values, label_of, plain
+from jaxdtr._data.columns.values import COLUMN_LABELS, VALUE_LABELS, Values, label_of, plain
 from jaxdtr._data.readers.files import frame_of
 
 POOLED = "pooled"  # in a frame's attrs: each column whose blanks were lost, with one that has them
@@ -76,7 +76,7 @@ def spread_visits(
         raise InputError("The data have no rows.")
     who, suffixes = _patients(table, patient), _suffixes(table, visit)
     passed_over = {table.position(n) for n in (visit, *_BOOKKEEPING) if n in table}
-    columns, labels, pooled = [], {}, {}
+    columns, labels, pooled, described = [], {}, {}, {}
     for position, header in enumerate(table.headers):
         if position in passed_over:
             continue
@@ -87,13 +87,16 @@ def spread_visits(
             columns.append(column.rename(name))
             if value_labels := table.frame.attrs.get(VALUE_LABELS, {}).get(header):
                 labels[name] = value_labels
+            if label := table.frame.attrs.get(COLUMN_LABELS, {}).get(header):
+                described[name] = label + f" ({name[len(header) + 1 :]})" * (name != header)
     arms = table[visit].astype(str).str.extract(_REDCAP_ARM)[1]
     if arms.nunique() > 1:
         columns += _redcap_arms(arms.astype("Int64").rename("redcap_arm"), who, suffixes, both)
     wide = pd.concat(columns, axis=1)
     if twice := set(wide.columns[wide.columns.duplicated()]):
         raise InputError(f"Widening would give two columns named {listing(twice)}. Rename one.")
-    wide.attrs = {key: each for key, each in {VALUE_LABELS: labels, POOLED: pooled}.items() if each}
+    attributes = {VALUE_LABELS: labels, POOLED: pooled, COLUMN_LABELS: described}
+    wide.attrs = {key: each for key, each in attributes.items() if each}
     return wide
 
 

@@ -59,7 +59,10 @@ class Step:
 
 @dataclass(frozen=True)
 class Flow:
+    """Steps one below another, which then split into any `branches`, side by side."""
+
     steps: Sequence[Step]
+    branches: Sequence["Flow"] = ()
 
 
 @dataclass(frozen=True)
@@ -187,8 +190,10 @@ def _item(item: Any, level: int) -> str:
             return _table(item)
         case Picture():
             return _picture(item)
-        case Flow(steps):
-            return f'<ol class="flow">{"".join(map(_step, steps))}</ol>'
+        case Flow(steps, branches):
+            below = "".join(_item(each, level) for each in branches)
+            below = below and f'<li class="branches">{below}</li>'
+            return f'<ol class="flow">{"".join(map(_step, steps))}{below}</ol>'
         case Note() if item.severity:
             return f'<p class="caution">{escape(str(item))}</p>'
         case Lead(text, rest):

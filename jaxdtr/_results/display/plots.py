@@ -98,6 +98,29 @@ def forest(table: pd.DataFrame, methods: Mapping[str, Look], ax: Any = None) -> 
     return canvas.figure
 
 
+def regime_forest(
+    table: pd.DataFrame, direction: float, level: float, method: Look, ax: Any
+) -> "Figure":
+    """The values in a table with simultaneous intervals, the best first."""
+    values = table[table["may_be_best"].notna()]
+    values = values.sort_values("estimate", ascending=direction < 0, kind="stable")
+    labels = [literal(textwrap.fill(name, 44)) for name in values["regime"]]
+    lines = max(label.count("\n") for label in labels) + 1
+    canvas = Canvas(ax, 1, (7.0, 1.1 + len(labels) * (0.14 + 0.17 * lines)))
+    (axes,), look, heights = canvas.panels, style_of(method), np.arange(len(values))
+    for is_best, name in ((True, "may be best"), (False, "clearly beaten by another")):
+        if (rows := (values["may_be_best"] == is_best).to_numpy(bool)).any():
+            own = look if is_best else look | {"color": "0.45", "markerfacecolor": "white"}
+            estimate, *limits = 100 * values[["estimate", "conf_low", "conf_high"]][rows].T.values
+            axes.hlines(heights[rows], *limits, color=own["color"])
+            axes.plot(estimate, heights[rows], ls="", ms=6, label=name, **own)
+    axes.set_yticks(heights, labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.set_xlabel(f"chance of the outcome (%), with {100 * level:g}% interval")
+    canvas.legend()
+    return canvas.figure
+
+
 def distributions(table: pd.DataFrame, draws: np.ndarray, method: Look, ax: Any) -> "Figure":
     canvas, colour = Canvas(ax, len(table), (3.2, 2.3)), style_of(method)["color"]
     for axes, row, values in zip(canvas.panels, table.to_dict("records"), draws.T, strict=True):

@@ -28,6 +28,7 @@ from jaxdtr._model.matrices.eligibility import choosing, history_needs
 from jaxdtr._model.matrices.rank import check_finite
 from jaxdtr._model.matrices.spec import ArmTable
 from jaxdtr._model.options.estimator import Learner
+from jaxdtr._model.words import AS_TYPED, Words
 from jaxdtr._results.display.canvas import Look
 from jaxdtr._results.display.document import Document, Printable, Section
 from jaxdtr._results.regime import storage
@@ -116,10 +117,13 @@ class Regime(Printable):
         -------
         list of str
         """
+        return self._rules(lambda index: () if formula else self._wording(index), AS_TYPED)
+
+    def _rules(self, wording: Callable[[int], Sequence[str | None]], words: Words) -> list[str]:
         state, rules = self._state, []
         for index in range(len(state.spec.stages)):
-            plain = () if formula else self._wording(index)
-            text = rule_in_words(state.spec, index, state.blip(index)[0], state.direction, plain)
+            plain, blip = wording(index), state.blip(index)[0]
+            text = rule_in_words(state.spec, index, blip, state.direction, plain, words)
             has_numbers = state.layout.is_risk_difference and not (plain and all(plain))
             rules.append(text + f" Effects are {state.layout.on_scale}." * has_numbers)
         return rules

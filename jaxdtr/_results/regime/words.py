@@ -5,10 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxdtr._model.matrices.spec import Group, ModelSpec
+from jaxdtr._model.words import AS_TYPED, Words
 
 
 def rule_in_words(
-    spec: ModelSpec, index: int, blip: np.ndarray, direction: float, plain: Sequence[str | None]
+    spec: ModelSpec,
+    index: int,
+    blip: np.ndarray,
+    direction: float,
+    plain: Sequence[str | None],
+    words: Words = AS_TYPED,
 ) -> str:
     """A stage's rule as text, with a sentence for each group of patients.
 
@@ -20,20 +26,23 @@ def rule_in_words(
     for position, group in enumerate(stage.groups):
         width = len(group.terms) * (len(group.arms) > 1)
         block, by_arm = by_arm[list(group.arms), :width], by_arm[:, width:]
-        conditions = [each.name for each in (stage.eligible, group.condition) if each]
+        conditions = [words.condition(each) for each in (stage.eligible, group.condition) if each]
         if len(conditions) > 1:
             conditions = [f"({c})" if " or " in c or "|" in c else c for c in conditions]
         who = f"where {' and '.join(conditions)}, " if conditions else ""
-        sentence = f"{who}{given.get(position) or _rule(spec, index, group, block, direction)}."
+        rule = given.get(position) or _rule(spec, index, group, block, direction, words)
+        sentence = f"{who}{rule}."
         sentences.append(sentence[0].upper() + sentence[1:])
     return " ".join([*sentences, *(() if plain and all(plain) else _glossary(spec, index))])
 
 
-def _rule(spec: ModelSpec, index: int, group: Group, by_arm: np.ndarray, direction: float) -> str:
+def _rule(
+    spec: ModelSpec, index: int, group: Group, by_arm: np.ndarray, direction: float, words: Words
+) -> str:
     """One group's rule as a formula. `by_arm` has a row of coefficients for each of its arms."""
     stage, arms = spec.stages[index], [spec.arms(index)[arm] for arm in group.arms]
-    names = [stage.blip.names[k] for k in group.terms]
-    give = [f"{stage.treatment} = {arm}" for arm in arms]
+    names = [words.column(stage.blip.names[k]) for k in group.terms]
+    give = [words.arm(stage.treatment, arm) for arm in arms]
     if len(arms) == 1:
         return f"{give[0]} is the only option"
     if names == ["Intercept"]:
@@ -43,7 +52,7 @@ def _rule(spec: ModelSpec, index: int, group: Group, by_arm: np.ndarray, directi
         return f"give {give[1]} if {test}; otherwise {give[0]}"
     scores = "; ".join(f"{a}: {_linear(row, names)}" for a, row in zip(arms, by_arm, strict=True))
     best = "largest" if direction > 0 else "smallest"
-    return f"give the {stage.treatment} with the {best} score ({scores})"
+    return f"give the {words.column(stage.treatment)} with the {best} score ({scores})"
 
 
 def _linear(coefficients: np.ndarray, names: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """The report's sections for a statistician, beyond a fit's summary."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
@@ -14,8 +15,11 @@ from jaxdtr._common.sources import __version__
 from jaxdtr._fit.intervals import chosen_terms, coefficient_table
 from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
 from jaxdtr._inference.assignments import estimated_arms
+from jaxdtr._inference.counts import baseline_table
 from jaxdtr._inference.model_checks import calibration, residuals, tailoring_tests
+from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
+from jaxdtr._model.words import Words
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
 from jaxdtr._results.display.document import Picture, Section
@@ -30,7 +34,24 @@ _ABOUT_BLIPS = (
 )
 
 
-def effects_section(effects: pd.DataFrame | None) -> Section:
+def baseline_section(analysis: Analysis, words: Words) -> Section:
+    items: list[Any] = []
+    with suppress(InputError):  # The first stage may have no covariates.
+        table, treatment = baseline_table(analysis), analysis.spec.stages[0].treatment
+        is_measured = table["level"].isna()
+        cells = [
+            f"{row.mean:.3g} ({row.sd:.2g})" if is_mean else f"{row.patients:,} ({row.share:.0%})"
+            for row, is_mean in zip(table.itertuples(), is_measured, strict=True)
+        ]
+        names = table["variable"].map(words.column) + (": " + table["level"]).fillna("")
+        arms = [words.arm(treatment, arm) for arm in table["arm"].unique()]
+        wide = pd.DataFrame(np.reshape(cells, (-1, len(arms))), columns=arms)
+        wide.insert(0, "", names[:: len(arms)].tolist())
+        items = ["Means with standard deviations, or counts with percentages.", wide]
+    return Section("Baseline, by first arm", items)
+
+
+def effects_section(effects: pd.DataFrame | None, is_as_assigned: bool) -> Section:
     if effects is None:
         return Section("", [])
     keys, tables = [name for name in ("stage", "group", "arm") if name in effects], []
@@ -41,21 +62,30 @@ def effects_section(effects: pd.DataFrame | None) -> Section:
     ):
         rows = effects[effects["measure"] == measure].fillna({"group": ""})
         tables.append(rows[keys].astype(str).assign(**{heading: cells(rows)}))
+    tables[1]["p_value"] = effects["p_value"]
+    rest = "every other treatment as assigned" if is_as_assigned else "the rule followed afterwards"
     about = (
-        "Averaged over each stage's patients, with the rule followed afterwards, and with 95% "
-        "intervals. Each arm is compared with the first."
+        f"Averaged over each stage's patients, with {rest}, and with 95% intervals. Each arm is "
+        "compared with the first."
     )
     table = tables[0].merge(tables[1], "left").merge(tables[2], "left")
-    return Section("Effects", [about, table])
+    return Section("Main effects" if is_as_assigned else "Effects", [about, table])
 
 
-def values_section(values: Values | None) -> Section:
+def values_section(analysis: Analysis, values: Values | None) -> Section:
     if values is None:
         return Section("", [])
     table = values.regimes[["regime", "estimate", "std_error", "conf_low", "conf_high", "followed"]]
     table = table.assign(effective_n=values.regimes["effective_n"].round().astype(int))
     rests_on = f"These rest on: {values.regimes['rests_on'].iloc[0]}."
-    return Section("Values of the regimes", [table, rests_on])
+    look, direction = look_of(analysis.settings.describe()), analysis.settings.direction
+    figure = plots.regime_forest(values.embedded, direction, 0.95, look, OFF_SCREEN)
+    test = [
+        "The Wald test of any difference between the fixed regimes:",
+        pd.DataFrame([values.test]),
+    ]
+    picture = Picture(figure, "The value of each fixed regime")
+    return Section("Values of the regimes", [table, rests_on, *test, picture])
 
 
 def _blips(solved: SolvedAnalysis) -> pd.DataFrame:

@@ -11,12 +11,16 @@ from jaxdtr._common.notes import warn
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.assignments import is_the_estimated
 from jaxdtr._inference.effects import effect_table
+from jaxdtr._inference.embedded import any_difference
 from jaxdtr._inference.fixed_regimes import FixedRegimes, fixed_regimes
-from jaxdtr._inference.value import value_table
+from jaxdtr._inference.main_effects import main_effect_table
+from jaxdtr._inference.value import compare_regimes
 from jaxdtr._model.options.settings import propensities
+from jaxdtr._model.words import Words
 
 RULE = "The rule above"
 FOLDS, SEED = 5, 0
+_MOST_WHOLE = 16  # fixed regimes, up to which all are compared
 _MOST_FIXED, _MOST_SEARCHED = 8, 1000
 
 
@@ -24,13 +28,16 @@ class Values(NamedTuple):
     """The values of the rule and of each fixed regime, and the rule's `gains` over each of those.
 
     All are by one estimator. `twin` is the row of a fixed regime that gives every patient what the
-    rule does, or 0 if there is none.
+    rule does, or 0 if there is none. `embedded` compares the fixed regimes alone, with simultaneous
+    intervals, and `test` is that of any difference between them.
     """
 
     regimes: pd.DataFrame
     gains: pd.DataFrame
     is_cross_fitted: bool
     twin: int
+    embedded: pd.DataFrame
+    test: dict[str, Any]
 
     @property
     def is_weighted(self) -> bool:
@@ -48,15 +55,30 @@ def stage_effects(solved: SolvedAnalysis) -> pd.DataFrame | None:
     return pd.concat(tables, ignore_index=True) if tables else None
 
 
-def regime_values(solved: SolvedAnalysis, propensity: Any) -> Values | None:
+def main_effects(
+    solved: SolvedAnalysis, values: Values | None, propensity: Any
+) -> pd.DataFrame | None:
+    """The main effects, by the estimator of the values."""
+    estimator = values.regimes["estimator"].iloc[0] if values else "doubly_robust"
+    try:
+        return main_effect_table(solved, estimator=estimator, propensity=propensity)
+    except NoRoomError:
+        raise
+    except (FitError, InputError):
+        warn("The data are too few to compare each stage's treatments as they were assigned.")
+        return None
+
+
+def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Values | None:
     """The values of the rule and the fixed regimes, by the most robust estimator that works."""
     if propensity is not None:
         propensities(propensity, len(solved.analysis.spec.stages))
-    fixed = fixed_regimes(solved.analysis, _MOST_SEARCHED)
-    named = {RULE: None} | dict(list(fixed.named.items())[:_MOST_FIXED])
+    fixed = fixed_regimes(solved.analysis, _MOST_SEARCHED, words)
+    most = _MOST_WHOLE if len(fixed.named) <= _MOST_WHOLE else _MOST_FIXED
+    named = {RULE: None} | dict(list(fixed.named.items())[:most])
     for estimator, folds in product(("doubly_robust", "plug_in"), (FOLDS, 1)):
         try:
-            table = value_table(solved, named, estimator, propensity, folds, seed=SEED)
+            found = compare_regimes(solved, named, estimator, propensity, folds, seed=SEED)
         except InputError as error:
             # A fault in the user's propensity must not be hidden, nor a lack of memory.
             if propensity is not None or isinstance(error, NoRoomError):
@@ -65,8 +87,10 @@ def regime_values(solved: SolvedAnalysis, propensity: Any) -> Values | None:
             continue
         else:
             twins = (k for k, r in enumerate(named.values()) if r and is_the_estimated(solved, r))
+            table, alone = found.table(0.95), found.without_first()
+            embedded = alone.table(0.95, is_simultaneous=True), any_difference(alone)
             gains = table[len(named) :][: len(named) - 1]
-            values = Values(table[: len(named)], gains, folds > 1, next(twins, 0))
+            values = Values(table[: len(named)], gains, folds > 1, next(twins, 0), *embedded)
             _warn_of_shortcomings(values, fixed)
             return values
     warn("The data are too few to estimate the chance of the outcome under each regime.")
@@ -79,7 +103,7 @@ def _warn_of_shortcomings(values: Values, fixed: FixedRegimes) -> None:
             f"Of more than {_MOST_SEARCHED:,} fixed regimes, only {_MOST_FIXED} that many patients "
             "followed are compared."
         )
-    elif (count := len(fixed.named)) > _MOST_FIXED:
+    elif (count := len(fixed.named)) > _MOST_WHOLE:
         warn(f"Of {count} fixed regimes, only the {_MOST_FIXED} most followed are compared.")
     if not values.is_cross_fitted:
         warn("The rule is judged on the patients whom it was learnt from, which flatters it.")

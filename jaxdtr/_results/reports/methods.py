@@ -67,11 +67,11 @@ def _correction(solved: SolvedAnalysis) -> Iterator[str]:
         yield f"The chance of verification was {chance}."
     how = settings.method.describe(settings)
     if settings.method.rests_on_validation:
-        zeros = and_list([f"the {_rate_name(name)}" for name in settings.rates_fixed_at_zero])
+        zeros = and_list([f"the {rate_name(name)}" for name in settings.rates_fixed_at_zero])
         yield f"We {how}{f', taking {zeros} to be 0' * bool(zeros)}."
         return
     own = settings.surrogate_rates.items()
-    sources = {_rate_name(name): _rate_source(given) for name, given in own}
+    sources = {rate_name(name): _rate_source(given) for name, given in own}
     rates = [f"the {name} {source}" for name, source in sources.items()]
     if len(sources) == 2 and len(shared := set(sources.values())) == 1:
         rates = [f"each of the false-positive and false-negative rates {shared.pop()}"]
@@ -93,7 +93,7 @@ def _reference_test(settings: Settings, rates: Rates) -> str:
     return f"That test, {settings.outcome}, could err too, with {and_list(parts)}."
 
 
-def _rate_name(name: str) -> str:
+def rate_name(name: str) -> str:
     kind, _, reading = name.partition("[")
     words = "false-positive rate" if kind == "gamma10" else "false-negative rate"
     return words + f" of {reading[:-1]}" * bool(reading)
@@ -163,5 +163,8 @@ def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
     folds = f"; the estimated rule was cross-fitted over {FOLDS} folds" * values.is_cross_fitted
     usual = " Its models of the outcome were fitted by maximum likelihood."
     return (
-        f"Regimes were compared by {how}{folds}.{usual * bool(analysis.settings.method.procedure)}"
+        f"Regimes were compared by {how}{folds}.{usual * bool(analysis.settings.method.procedure)} "
+        "Each stage's main effect was estimated in the same way, among the patients who had that "
+        "choice, with the other treatments as assigned. The fixed regimes were compared by a Wald "
+        "test, and by simultaneous intervals for all their differences."
     )

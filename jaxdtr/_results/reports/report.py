@@ -8,9 +8,13 @@ import pandas as pd
 
 from jaxdtr._common.notes import Note, collected_warnings
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.counts import path_table
+from jaxdtr._model.words import PlainWords
 from jaxdtr._results.display.document import Document, Section
 from jaxdtr._results.reports import detail, front_page
-from jaxdtr._results.reports.findings import regime_values, stage_effects
+from jaxdtr._results.reports.conclusion import conclusion
+from jaxdtr._results.reports.findings import main_effects, regime_values, stage_effects
+from jaxdtr._results.reports.flow import patient_flow
 from jaxdtr._results.reports.methods import methods_paragraph
 
 
@@ -27,16 +31,21 @@ class Contents(NamedTuple):
     further: Sequence[Section]
     bootstrap_seed: int | None
     propensity: Any
+    words: PlainWords
 
 
 def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
-    analysis = solved.analysis
+    analysis, words = solved.analysis, contents.words
     with collected_warnings() as noticed:
-        effects, values = stage_effects(solved), regime_values(solved, contents.propensity)
+        effects, values = stage_effects(solved), regime_values(solved, contents.propensity, words)
+        main = main_effects(solved, values, contents.propensity)
         sections = [
             Section("Methods", [methods_paragraph(solved, values, contents.propensity)]),
-            detail.effects_section(effects),
-            detail.values_section(values),
+            detail.baseline_section(analysis, words),
+            Section("Paths through the study", [path_table(analysis)]),
+            detail.effects_section(main, is_as_assigned=True),
+            detail.values_section(analysis, values),
+            detail.effects_section(effects, is_as_assigned=False),
             *contents.summary.sections,
             detail.comparison_section(solved),
             *contents.further,
@@ -49,14 +58,15 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
         prefix = f"{section.heading}: " * any(section is each for each in contents.further)
         notes += [replace(note, finding=prefix + note.finding) for note in _cautions_in(section)]
     cautions = list({note.finding: replace(note, advice="") for note in notes}.values())
-    caveats = front_page.cautions_section(analysis, cautions)
+    caveats = front_page.cautions_section(analysis, cautions, words)
     front = [
-        front_page.heading_section(analysis, contents.data_name),
-        front_page.conclusion(solved, effects, values),
+        front_page.heading_section(analysis, contents.data_name, words),
+        conclusion(solved, main, effects, values, words),
         *[caveats] * bool(cautions),  # Early, so that they stay on the first page.
-        front_page.study_row(solved, contents.rates),
-        front_page.rule_section(solved, contents.rules),
-        front_page.value_section(analysis, values),
+        front_page.value_section(values),
+        front_page.rule_section(solved, contents.rules, words),
+        Section("Patients", [patient_flow(analysis, words)]),
+        front_page.accuracy_section(solved, contents.rates, words),
         *[caveats] * (not cautions),
     ]
     later = Document(f"Detail: {contents.summary.title}", list(map(_without_advice, sections)))

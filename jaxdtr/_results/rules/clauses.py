@@ -11,6 +11,7 @@ import numpy as np
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.phrases import and_list
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._model.words import AS_TYPED, Words
 from jaxdtr._results.rules.group_rule import GroupRule, Point, Turn, Verdict, group_rules
 
 Clauses = tuple[tuple[tuple[str, ...], Any], ...]  # conditions that all hold, and their verdict
@@ -25,15 +26,17 @@ class _TooIntricateError(Exception):
     pass
 
 
-def stage_wording(solved: SolvedAnalysis, index: int) -> tuple[str | None, ...]:
+def stage_wording(
+    solved: SolvedAnalysis, index: int, words: Words = AS_TYPED
+) -> tuple[str | None, ...]:
     """The rule in words for each group with a choice, or None where the formula is simpler."""
-    return tuple(map(_in_words, group_rules(solved, index)))
+    return tuple(map(_in_words, group_rules(solved, index, words)))
 
 
 def _in_words(rule: GroupRule) -> str | None:
-    give = {arm: f"{rule.stage.treatment} = {rule.arms[arm]}" for arm in rule.group.arms}
+    give = {arm: rule.giving(arm) for arm in rule.group.arms}
     if len(advised := np.unique(rule.best(rule.observed))) == 1:
-        names = and_list(list(rule.values))
+        names = and_list(list(map(rule.words.column, rule.values)))
         span = f", whatever their {names}" + " within the study's range" * bool(rule.measurements)
         if rule.values and not _holds_throughout(rule, advised[0]):
             span = f" like the study's patients, though at other values of {names} that can change"
@@ -116,17 +119,17 @@ def _by_case(rule: GroupRule, leaves: Iterator[Clauses], cases: list[tuple[str, 
         return next(leaves)
     (name, values), *later = cases
     branches = [_by_case(rule, leaves, later) for _ in values]
-    parts = []
+    parts, called = [], rule.words.column(name)
     if name in rule.steps:
         ends: list[Turn | None] = [None, *rule.steps[name], None]
         for clauses, run in groupby(range(len(branches)), branches.__getitem__):
             places = list(run)
-            parts.append((_between(name, ends[places[0]], ends[places[-1] + 1]), clauses))
+            parts.append((_between(called, ends[places[0]], ends[places[-1] + 1]), clauses))
     else:
         for clauses in dict.fromkeys(branches):
             pairs = zip(values, branches, strict=True)
             labels = [rule.label(name, value) for value, each in pairs if each == clauses]
-            text = f"{name} {'=' if len(labels) == 1 else 'is'} {and_list(labels, 'or')}"
+            text = f"{called} {'=' if len(labels) == 1 else 'is'} {and_list(labels, 'or')}"
             parts.append(((text,) if len(labels) < len(values) else (), clauses))
     return tuple(((*first, *rest), verdict) for first, branch in parts for rest, verdict in branch)
 
@@ -135,7 +138,8 @@ def _along_one(rule: GroupRule, held: Point, verdict: Verdict) -> Clauses:
     (name,) = _smooth(rule)
     turns, answers = rule.turns(name, held, verdict, is_exact=verdict == rule.best)
     ends: list[Turn | None] = [None, *turns, None]
-    return tuple((_between(name, *ends[k : k + 2]), each) for k, each in enumerate(answers))
+    called = rule.words.column(name)
+    return tuple((_between(called, *ends[k : k + 2]), each) for k, each in enumerate(answers))
 
 
 def _between(name: str, low: Turn | None, high: Turn | None) -> tuple[str, ...]:
@@ -171,6 +175,9 @@ def _along_several(rule: GroupRule, held: Point, verdict: Verdict) -> Clauses:
     bound = f"{(slopes @ centre - fitted[0]) / slopes[lead]:.{digits}g}"
     for name, slope in zip(names, -slopes / slopes[lead], strict=True):
         if name != names[lead]:
-            bound += f" {'-' if slope < 0 else '+'} {abs(slope):.{digits}g} * {name}"
+            bound += (
+                f" {'-' if slope < 0 else '+'} {abs(slope):.{digits}g} * {rule.words.column(name)}"
+            )
     signs = ("<=", ">") if slopes[lead] > 0 else (">=", "<")
-    return tuple(((f"{names[lead]} {s} {bound}",), a) for s, a in zip(signs, arms, strict=True))
+    called = rule.words.column(names[lead])
+    return tuple(((f"{called} {s} {bound}",), a) for s, a in zip(signs, arms, strict=True))

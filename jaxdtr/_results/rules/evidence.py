@@ -12,6 +12,7 @@ from jaxdtr._common.notes import collected_warnings
 from jaxdtr._common.phrases import and_list, arm_name, p_text, with_interval
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.model_checks import tailoring_tests
+from jaxdtr._model.words import AS_TYPED, Words
 from jaxdtr._results.rules.clauses import conditions_by_verdict
 from jaxdtr._results.rules.group_rule import GroupRule, group_rules
 
@@ -30,11 +31,14 @@ class Evidence:
 
     solved: SolvedAnalysis
     index: int
+    words: Words = AS_TYPED
 
     def sentence(self) -> str:
         if not self.solved.has_errors:
             return ""
-        names = self.solved.analysis.spec.stages[self.index].blip.columns
+        names = list(
+            map(self.words.column, self.solved.analysis.spec.stages[self.index].blip.columns)
+        )
         columns = f"at least one of {and_list(names)}" if len(names) > 1 else and_list(names)
         claims = {
             "no treatment effect": "the choice matters",
@@ -54,11 +58,11 @@ class Evidence:
             return "The method does not say how sure its rule is."
         if not self._p_values["no treatment effect"] < 0.05:
             return "The data do not show which treatment is best."
-        rules = group_rules(self.solved, self.index)
+        rules = group_rules(self.solved, self.index, self.words)
         texts = list(map(self._group_verdict, rules))
         if len(set(texts)) > 1:
-            pairs = zip((rule.group.condition for rule in rules), texts, strict=True)
-            return " ".join(f"Where {who.name}, the {text}." for who, text in pairs if who and text)
+            pairs = zip((rule.conditions for rule in rules), texts, strict=True)
+            return " ".join(f"Where {who[0]}, the {text}." for who, text in pairs if who and text)
         if not texts[0]:
             return "No one treatment is clearly the best for anyone."
         return f"The {texts[0]}."
@@ -68,13 +72,11 @@ class Evidence:
         winners = np.unique(rule.best(rule.observed)[is_clear])
         if len(winners) > 1:
             is_one = len(rule.values) == 1  # Of several, some may play no part.
-            why = f"depends on {next(iter(rule.values))}" if is_one else "differs between patients"
-            return f"best treatment {why}"
+            why = f"depends on {self.words.column(next(iter(rule.values)))}"
+            return f"best treatment {why if is_one else 'differs between patients'}"
         whom = "everyone" if is_clear.all() else f"{_share(is_clear.mean())} of patients"
         rest = "" if is_clear.all() else "; for the others it is unclear"
-        return "".join(
-            f"best for {whom} is {rule.stage.treatment} = {rule.arms[arm]}{rest}" for arm in winners
-        )
+        return "".join(f"best for {whom} is {rule.giving(arm)}{rest}" for arm in winners)
 
     @cached_property
     def _p_values(self) -> dict[str, float]:
@@ -91,10 +93,10 @@ def _share(share: float) -> str:
     return f"{share:.0%}"
 
 
-def toss_up_sentence(solved: SolvedAnalysis, index: int) -> str:
+def toss_up_sentence(solved: SolvedAnalysis, index: int, words: Words = AS_TYPED) -> str:
     if not solved.has_errors:
         return ""
-    rules = group_rules(solved, index)
+    rules = group_rules(solved, index, words)
     flags = [rule.is_toss_up(rule.observed) for rule in rules]
     share = np.concatenate(flags).mean()
     if share == 0:
@@ -117,7 +119,8 @@ def _between(rules: list[GroupRule], flags: list[np.ndarray]) -> str:
     pairs = [r.leading_pair(r.observed)[:, flag] for r, flag in zip(rules, flags, strict=True)]
     if len(arms := np.unique(np.hstack(pairs))) > 2:
         return " between the best two arms"
-    names = [arm_name(rules[0].stage.treatment, rules[0].arms[k]) for k in arms]
+    treatment = rules[0].words.column(rules[0].stage.treatment)
+    names = [arm_name(treatment, rules[0].arms[k]) for k in arms]
     return f" between {and_list(names)}"
 
 

@@ -3,6 +3,7 @@
 Thresholds are found by evaluating the rule and bisecting, so any transform in a formula works.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,8 +15,9 @@ import pandas as pd
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._fit.intervals import TidyColumns, wald
 from jaxdtr._fit.solving import SolvedAnalysis
-from jaxdtr._inference.effects import value_label
+from jaxdtr._inference.subgroups import value_label
 from jaxdtr._model.matrices.spec import ArmTable, Group, StageSpec
+from jaxdtr._model.words import AS_TYPED, Words
 
 Point = Mapping[str, Any]  # a value, or an array of them, for some of the columns
 Verdict = Callable[[ArmTable], np.ndarray]  # an answer for each row, such as its best arm
@@ -40,6 +42,7 @@ class GroupRule:
     solved: SolvedAnalysis
     index: int
     position: int
+    words: Words = AS_TYPED
 
     @property
     def stage(self) -> StageSpec:
@@ -52,12 +55,15 @@ class GroupRule:
     @property
     def conditions(self) -> list[str]:
         """What puts a patient in this group, if anything does."""
-        return [self.group.condition.name] if self.group.condition else []
+        return [self.words.condition(self.group.condition)] if self.group.condition else []
 
     @property
     def arms(self) -> tuple[Any, ...]:
         """The labels of all the stage's arms."""
         return self.solved.analysis.spec.arms(self.index)
+
+    def giving(self, arm: int) -> str:
+        return self.words.arm(self.stage.treatment, self.arms[arm])
 
     @cached_property
     def patients(self) -> dict[str, np.ndarray]:
@@ -163,6 +169,7 @@ class GroupRule:
         self, name: str, of: Callable[[Any], np.ndarray], is_exact: bool
     ) -> tuple[list[Turn], list[Any]]:
         grid = self.grid(name)
+        grid = np.unique(grid.round()) if _is_whole(self.values[name]) else grid
         verdicts = of(grid)
         if not (places := np.flatnonzero(verdicts[1:] != verdicts[:-1])).size:
             return [], [verdicts[0]]
@@ -194,11 +201,15 @@ class GroupRule:
 
     def held_in_words(self, names: list[str]) -> str:
         return ", ".join(
-            f"{name} = {self._typical[name]:.4g}"
+            f"{self.words.column(name)} = {self._typical[name]:.4g}"
             if name in self.measurements
-            else f"{name} = {self.label(name, self._typical[name])}"
+            else f"{self.words.column(name)} = {self.label(name, self._typical[name])}"
             for name in names
         )
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return not (values[np.isfinite(values)] % 1).any()
 
 
 def _rounded(
@@ -207,7 +218,7 @@ def _rounded(
     """A threshold rounded to few digits.
 
     If `is_exact`, it keeps enough to put every patient on the same side as the rule does. Otherwise
-    a few in a thousand may fall on the other side.
+    a few in a thousand may fall on the other side. On a whole-number score it is a whole number.
     """
     low, high = np.nanmin(seen), np.nanmax(seen)
     fewest = int(np.ceil(-np.log10((high - low) / 200)))
@@ -218,9 +229,13 @@ def _rounded(
         moved = (seen >= value if is_closed else seen > value) != (seen >= cut)
         if moved.mean() <= (0 if is_exact else _MISPLACED):
             break
+    if value % 1 and _is_whole(seen):
+        return Turn(value, str(math.floor(cut)), False)
     return Turn(value, np.format_float_positional(value, max(places, 0), trim="-"), is_closed)
 
 
-def group_rules(solved: SolvedAnalysis, index: int) -> list[GroupRule]:
+def group_rules(solved: SolvedAnalysis, index: int, words: Words = AS_TYPED) -> list[GroupRule]:
     """The rule of each of a stage's groups that has a choice."""
-    return [GroupRule(solved, index, k) for k, _ in solved.analysis.spec.stages[index].choices]
+    return [
+        GroupRule(solved, index, k, words) for k, _ in solved.analysis.spec.stages[index].choices
+    ]

@@ -12,14 +12,17 @@ from jaxdtr._common.checks import confidence_level, listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.table import Table
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._model.words import AS_TYPED, Words
 from jaxdtr._results.display.rule_plot import RulePicture
 from jaxdtr._results.rules.group_rule import GroupRule, group_rules
 
 _MOST_CURVES = 4
 
 
-def rule_picture(solved: SolvedAnalysis, index: int, by: str | None, level: float) -> RulePicture:
-    rules, analysis = group_rules(solved, index), solved.analysis
+def rule_picture(
+    solved: SolvedAnalysis, index: int, by: str | None, level: float, words: Words = AS_TYPED
+) -> RulePicture:
+    rules, analysis = group_rules(solved, index, words), solved.analysis
     name, level = _variable(solved, rules, by), confidence_level(level)
     is_measured = any(name in rule.measurements for rule in rules)
     room = _MOST_CURVES // sum(len(rule.group.arms) - 1 for rule in rules)
@@ -37,11 +40,11 @@ def rule_picture(solved: SolvedAnalysis, index: int, by: str | None, level: floa
                 turns += [(t.value, t.text, owner) for t in rule.turns(name, point, rule.best)[0]]
     first, second = (str(rules[0].arms[arm]) for arm in rules[0].group.arms[:2])
     stage, layout = analysis.spec.stages[index], analysis.layout
-    sides = [f"{stage.treatment} = {arm}" for arm in (first, second)]
+    sides = list(map(rules[0].giving, rules[0].group.arms[:2]))
     sides = sides if is_one_pair else ["the second arm named", "the first arm named"]
     return RulePicture(
         title=f"Stage {index + 1}: {stage.treatment}",
-        variable=name or "",
+        variable=words.column(name or ""),
         held=", ".join(dict.fromkeys(filter(None, held))),
         measure=layout.contrast_name + f", {second} against {first}" * is_one_pair,
         is_ratio=layout.as_contrast(0.0) == 1,
@@ -102,7 +105,8 @@ def _curves(
         places = values if is_measured else [rule.label(name, v) for v in values]
         along = {name: values}
     table, (first, *others) = rule.at(point | along), rule.group.arms
-    who = rule.conditions + [f"{each} = {rule.label(each, value)}" for each, value in point.items()]
+    held = [f"{rule.words.column(k)} = {rule.label(k, value)}" for k, value in point.items()]
+    who = rule.conditions + held
     for arm in others:
         effect = rule.effect(table, (arm, first), level)
         pair = [] if is_one_pair else [f"{rule.arms[arm]} against {rule.arms[first]}"]

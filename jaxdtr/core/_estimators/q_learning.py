@@ -132,8 +132,11 @@ def chances_of_success(
 
     Both assume that the regime is followed at the later stages.
     """
-    stage, fit = study.stages[index], fitted[stage_name(index)]
-    chosen = _chance(model, study, index, predictor_under(stage, fit, study.regime[index]))
+    stage, fit, choice = study.stages[index], fitted[stage_name(index)], study.regime[index]
+    chosen = _chance(model, study, index, predictor_under(stage, fit, choice))
+    if choice.assigned is not None:
+        risks = _arm_risks(model, study, fitted, index)
+        chosen = chosen + (choice.assigned * (risks - chosen[None])).sum(axis=0)
     return or_settled(stage, chosen), _chance(model, study, index, fit.given)
 
 

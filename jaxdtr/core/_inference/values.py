@@ -94,35 +94,43 @@ def value_models(
     return _solved(model, shared_blocks(model, study), study, start, is_held)
 
 
-def regime_value(model: Model, shared: SolvedBlocks, regime: tuple[Choice, ...]) -> SolvedBlocks:
-    """Blocks whose means are a regime's value by each of `ESTIMATORS`."""
-    means = Block(MEANS, partial(_values, model))
-    return shared.then([*regime_blocks(model, shared.study), means], regime=regime)
+def regime_value(
+    model: Model, shared: SolvedBlocks, first: int = 0, **question: Any
+) -> SolvedBlocks:
+    """Blocks whose means are a regime's value by each of `ESTIMATORS`.
+
+    The `question` has the regime. It may have a population too, which starts at the stage `first`.
+    """
+    blocks = _from_stage(first, regime_blocks(model, shared.study))
+    return shared.then([*blocks, Block(MEANS, partial(_values, model, first))], **question)
 
 
-def _values(model: Model, study: Study, fitted: Fitted) -> Means:
-    population, inverse = cast(Population, study.population), inverse_chances(study, fitted)
+def _values(model: Model, first: int, study: Study, fitted: Fitted) -> Means:
+    population, inverse = cast(Population, study.population), inverse_chances(study, fitted, first)
+    stages = range(first, len(study.stages))
     outcome = or_settled(study.stages[-1], corrected_outcome(model, study, fitted))
-    successes = [chances_of_success(model, study, fitted, j) for j in range(len(study.stages))]
+    successes = [chances_of_success(model, study, fitted, j) for j in stages]
     under_regime, as_given = zip(*successes, strict=True)
-    onward = [or_lost(study, fitted, j, chance) for j, chance in enumerate(under_regime[1:])]
-    for stage, chance in zip(study.stages, onward, strict=False):
+    onward = [or_lost(study, fitted, j, p) for j, p in enumerate(under_regime[1:], first)]
+    for stage, chance in zip(study.stages[first:], onward, strict=False):
         outcome = xp.where(stage.lost.rows > 0, chance, outcome) if stage.lost else outcome
-    steps = zip(inverse, population.followed, [*onward, outcome], as_given, strict=True)
+    steps = zip(inverse, population.followed[first:], [*onward, outcome], as_given, strict=True)
     augmented = under_regime[0] + sum(w * here * (after - now) for w, here, after, now in steps)
     weights = study.total_weights * population.members
     return Means([augmented, outcome, under_regime[0]], [weights, weights * inverse[-1], weights])
 
 
-def inverse_chances(study: Study, fitted: Fitted) -> list[PerPatient]:
+def inverse_chances(study: Study, fitted: Fitted, first: int = 0) -> list[PerPatient]:
     """Each patient's inverse-probability weight for following the regime through each stage.
 
     It is 0 once they have departed from the regime or left the study.
     """
     inverse, through = cast(Population, study.population).members, []
-    for index, choice in enumerate(study.regime):
+    for index, choice in enumerate(study.regime[first:], first):
         inverse = inverse * choice.agrees
         for chance in chances_observed(study, fitted, propensity_name(index)):
+            if choice.assigned is not None:
+                chance = xp.where(choice.assigned.any(axis=0), 1.0, chance)
             inverse = inverse / chance
         if staying_name(index) in study.nuisance:
             inverse = inverse * inverse_chance(study, fitted, staying_name(index))
@@ -147,7 +155,7 @@ def values_each(
         models = value_models(model, replicate_study(study, replicate), start)
 
         def value(regime: tuple[Choice, ...]) -> RegimeValues:
-            solved = regime_value(model, models, regime)
+            solved = regime_value(model, models, regime=regime)
             return RegimeValues(solved.means, solved.status)
 
         values = map_in_turn(value, regimes)

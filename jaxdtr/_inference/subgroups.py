@@ -1,0 +1,197 @@
+"""The subgroups of ``by=``, within each group of a stage's options."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
+from jaxdtr._common.phrases import as_term, span_text
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.columns.values import label_of
+from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
+from jaxdtr._inference.measures import COLUMNS
+from jaxdtr._model.analysis import Analysis
+
+_MOST_CELLS = 200
+_MOST_VALUES = 10  # of a number, before it is cut at its quartiles
+
+
+class Cell(NamedTuple):
+    """One subgroup's patients in one group of options, with that group's arms.
+
+    Effects can differ between the group's subgroups in so many `ways`; None without subgroups.
+    """
+
+    labels: dict[str, Any]
+    arms: list[Any]
+    positions: tuple[int, ...]
+    rows: np.ndarray
+    ways: int | None
+
+    @property
+    def conditions(self) -> list[str]:
+        return conditions_of(self.labels)
+
+
+def conditions_of(labels: dict[str, Any]) -> list[str]:
+    """In words, who has these labels in a table of effects."""
+    own = {k: v for k, v in labels.items() if (k == "group" or k not in COLUMNS) and pd.notna(v)}
+    return [value if name == "group" else f"{name} = {value}" for name, value in own.items()]
+
+
+def cells_of(analysis: Analysis, index: int, by: Any, is_modelled: bool = True) -> list[Cell]:
+    """A stage's cells. Where an effect `is_modelled`, it can differ only as the blip does."""
+    table, stage = _subgroups(analysis, index, by, is_modelled), analysis.spec.stages[index]
+    names = [f"{name}_" if name in COLUMNS else name for name in table]
+    parts = table.groupby(list(table), observed=True) if names else [((), table)]
+    if len(parts) > _MOST_CELLS:
+        raise InputError(f"by= makes {len(parts):,} subgroups, and the limit is {_MOST_CELLS}.")
+    columns = {name for text in table for name in _parsed(text, Table(analysis.frame)).columns}
+    is_involved = [bool(term & columns) for term in _blip_terms(analysis, index)]
+    cells = []
+    for values, part in parts:
+        for k, group in stage.choices:
+            rows = part.index.to_numpy()[analysis.members(index)[k][part.index]]
+            labels = {"stage": index + 1, **dict(zip(names, values, strict=True))}
+            labels |= {"group": group.condition.name} if group.condition else {}
+            ways = sum(is_involved[term] for term in group.terms) if is_modelled else len(parts)
+            arms = [analysis.spec.arms(index)[arm] for arm in group.arms]
+            if rows.size:
+                cells.append(Cell(labels, arms, group.arms, rows, ways if names else None))
+    return cells
+
+
+def _blip_terms(analysis: Analysis, index: int) -> list[set[str]]:
+    """The columns in each of a blip's terms."""
+    blip = analysis.spec.stages[index].blip
+    return [{c for k, _ in p for c in blip.factors[k].expression.columns} for p in blip.products]
+
+
+def value_label(analysis: Analysis, name: str, code: float) -> Any:
+    """What the user calls one value of a coded column."""
+    coding = analysis.spec.codings[name]
+    if np.isnan(code):
+        return "missing"
+    if coding.is_presence:
+        return "recorded"
+    if coding.levels is not None:
+        return (*coding.levels, NOT_ELIGIBLE)[int(code)]
+    column = Table(analysis.frame)[name]
+    is_worded = coding.is_binary and not coding.labels and column.dtype.kind not in "iuf"
+    if coding.is_flag or is_worded:
+        first = np.argmax(analysis.sample.columns[name] == code)
+        return column[analysis.exclusions.kept].iloc[first]
+    return next((label for value, label in coding.labels if value == code), label_of(code))
+
+
+def _subgroups(analysis: Analysis, index: int, by: Any, is_modelled: bool) -> pd.DataFrame:
+    """An ordered category for each entry of `by`, for the patients who had this stage's choice."""
+    texts: list[Any] = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError(f"by must be a column, a condition, or a list of those; not {by!r}.")
+    rows = analysis.treated(index)
+    categories = {text: _category(analysis, index, text, rows) for text in texts}
+    table = pd.DataFrame(categories, np.flatnonzero(rows))
+    groups = np.argmax(analysis.members(index), axis=0)[rows]
+    # A term that also needs another column, such as x:sex, may average to 0 in every subgroup.
+    terms = _blip_terms(analysis, index)
+    for text in (text for text in texts if table[text].groupby(groups).nunique().max() > 1):
+        names = _parsed(text, Table(analysis.frame)).columns
+        for name in names:
+            is_tailoring = any(name in term and term <= set(names) for term in terms)
+            if not is_tailoring and (is_modelled or _is_later(analysis, index, name)):
+                warn(_forced_equal(analysis, index, name, is_modelled))
+    if lacking := [text for text in texts if table[text].isna().any()]:
+        count = f"{table.isna().any(axis=1).sum():,} of stage {index + 1}'s {len(table):,} patients"
+        if table.dropna().empty:
+            raise InputError(f"{count} lack {listing(lacking)}. Choose another by=.")
+        warn(f"{count} lack {listing(lacking)}, and are in no subgroup.")
+    return table.dropna()
+
+
+def _parsed(text: str, table: Table) -> Expression:
+    return Expression.parse(f"`{text}`" if text in table else text, table)
+
+
+def _category(analysis: Analysis, index: int, text: str, rows: np.ndarray) -> pd.Categorical:
+    table, codings = Table(analysis.patients), analysis.spec.codings
+    expression = _parsed(text, table)
+    columns = [table[name] for name in expression.columns]  # A wrong name is refused here.
+    unread = [name for name in expression.columns if name not in codings]
+    if unread and not expression.is_column:
+        raise InputError(
+            f"A condition in by= can use only the model's columns, not {listing(unread)}. Add it "
+            "to the blip, or put the condition's result in a column of the data."
+        )
+    _check_subgroup_columns(analysis, index, expression.columns)
+    if unread:
+        series = columns[0][rows]
+        is_number = series.dtype.kind in "fiu" and series.nunique() > _MOST_VALUES
+        return _quartiles(series.to_numpy(float)) if is_number else pd.Categorical(series)
+    if not expression.is_column:
+        codes = expression.holds(analysis.sample.columns, codings, np)[rows]
+        if np.isin(codes[~np.isnan(codes)], (0, 1)).all():
+            positions = np.nan_to_num(codes, nan=-1).astype(int)
+            return pd.Categorical.from_codes(positions, [False, True])
+        return _quartiles(codes)
+    name = expression.columns[0]
+    positions, values = pd.factorize(analysis.sample.columns[name][rows], sort=True)
+    if codings[name].is_number and len(values) > _MOST_VALUES:
+        return _quartiles(analysis.sample.columns[name][rows])
+    labels = pd.Index([value_label(analysis, name, value) for value in values])
+    if labels.is_unique:
+        return pd.Categorical.from_codes(positions, labels)
+    return pd.Categorical(labels.take(positions, fill_value=np.nan))
+
+
+def _check_subgroup_columns(analysis: Analysis, index: int, names: list[str]) -> None:
+    table, settings = Table(analysis.patients), analysis.settings
+    later = [*(stage.treatment for stage in settings.stages[index:]), *settings.outcomes]
+    for name in names:
+        if table.position(name) in map(table.position, later):
+            raise InputError(
+                f"{name!r} is not known before the decision at stage {index + 1}, so it makes no "
+                "subgroup there. Use a covariate or an earlier treatment, or a later stage=."
+            )
+
+
+def _is_later(analysis: Analysis, index: int, name: str) -> bool:
+    stages = range(len(analysis.spec.stages))
+    return next((k for k in stages if name in analysis.spec.columns_used(k)), index) > index
+
+
+def _forced_equal(analysis: Analysis, index: int, name: str, is_modelled: bool) -> str:
+    spec, stage, term = analysis.spec, analysis.settings.stages[index], as_term(name)
+    if _is_later(analysis, index, name):
+        return (
+            f"Only stages after stage {index + 1} use {name!r}. If it is measured after that "
+            "decision, it makes no subgroup there, and must stay out of that stage's formulas."
+        ) + " If before, the model assumes that the effect does not depend on it." * is_modelled
+    formulas = {"blip": stage.blip}
+    if name not in analysis.spec.stages[index].treatment_free.columns:
+        formulas = {"treatment_free": stage.treatment_free} | formulas
+    wider = {k: term if text.strip() == "1" else f"{text} + {term}" for k, text in formulas.items()}
+    alone = " alone" * (name in spec.stages[index].blip.columns)
+    return (
+        f"Stage {index + 1}'s blip does not have {name!r}{alone}, so the model assumes that a "
+        f"patient's {analysis.layout.contrast_name} does not depend on it{alone}, and can show an "
+        "effect in a subgroup that has none. If it is known before the decision, give that stage "
+        f"{', '.join(f'{k}={text!r}' for k, text in wider.items())}."
+    )
+
+
+def _quartiles(values: np.ndarray) -> pd.Categorical:
+    """The quartile group of each value, named by the range of values in the group."""
+    edges = np.unique(np.nanquantile(values, [0.25, 0.5, 0.75], method="lower"))
+    quartile = np.where(np.isnan(values), np.nan, np.searchsorted(edges, values))
+    codes, _ = pd.factorize(quartile, sort=True)
+    ends = [(values[codes == k].min(), values[codes == k].max()) for k in range(codes.max() + 1)]
+    for digits in range(4, 18):
+        names = [span_text(low, high, digits) for low, high in ends]
+        if len(set(names)) == len(names) and "e+" not in "".join(names):
+            break
+    return pd.Categorical.from_codes(codes, names)

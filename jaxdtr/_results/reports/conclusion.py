@@ -1,0 +1,150 @@
+"""A report's conclusion, in a protocol's order: main effects, fixed regimes, and then tailoring."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdtr._common.phrases import p_text
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.words import Words
+from jaxdtr._results.display.document import Lead, Section
+from jaxdtr._results.reports.findings import Values
+from jaxdtr._results.reports.front_page import per_cent
+from jaxdtr._results.rules.evidence import Evidence
+
+_MOST_CONTRASTS = 3  # at one stage
+
+
+class _Contrast(NamedTuple):
+    """One arm against its group's first, in words. `risks` are those of the two, in that order."""
+
+    arm: str
+    reference: str
+    where: str
+    risks: tuple[float, float]
+    difference: str
+    p_value: float
+
+
+def conclusion(
+    solved: SolvedAnalysis,
+    main: pd.DataFrame | None,
+    effects: pd.DataFrame | None,
+    values: Values | None,
+    words: Words,
+) -> Section:
+    analysis = solved.analysis
+    is_staged = len(analysis.spec.stages) > 1
+    kind = "embedded regimes" if is_staged else "fixed choices"
+    aims = {
+        "Main effects" + ", with the other stages' treatments as they were assigned" * is_staged: (
+            _main_effects(analysis, main, words)
+        ),
+        f"The {kind}, each of which gives everyone the same plan": _fixed(analysis, values),
+        "Tailoring the treatment to the patient": _tailoring(solved, effects, values, words),
+    }
+    given = [(heading, items) for heading, each in aims.items() if (items := list(each))]
+    numbered = [Section(f"{k}. {heading}", items) for k, (heading, items) in enumerate(given, 1)]
+    return Section("Conclusion", numbered)
+
+
+def _contrasts(
+    analysis: Analysis, table: pd.DataFrame | None, index: int, words: Words
+) -> Iterator[_Contrast]:
+    stage = analysis.spec.stages[index]
+    if table is None:
+        return
+    for _, group in stage.choices:
+        rows = table[table["stage"] == index + 1]
+        rows = (
+            rows[rows["group"] == group.condition.name] if group.condition and len(rows) else rows
+        )
+        risks = rows.loc[rows["measure"] == "risk", "estimate"].tolist()
+        differences = rows[rows["measure"] == "risk_difference"]
+        first, *others = (
+            words.arm(stage.treatment, analysis.spec.arms(index)[k]) for k in group.arms
+        )
+        who = " and ".join(words.condition(c) for c in (stage.eligible, group.condition) if c)
+        figures = others, risks[1:], per_cent(differences, " points"), differences["p_value"]
+        for arm, risk, text, p_value in zip(*figures, strict=False):
+            yield _Contrast(arm, first, who and f", where {who}", (risk, risks[0]), text, p_value)
+
+
+def _main_effects(analysis: Analysis, main: pd.DataFrame | None, words: Words) -> Iterator[Any]:
+    for index in range(len(analysis.spec.stages)):
+        contrasts = list(_contrasts(analysis, main, index, words))
+        if len(contrasts) > _MOST_CONTRASTS:
+            yield f"Stage {index + 1}'s {len(contrasts)} comparisons are in the detail."
+            continue
+        for arm, reference, where, (risk, other), difference, p_value in contrasts:
+            claim = f"{arm} and {reference} are not shown to differ"
+            if p_value < 0.05:
+                is_better = analysis.settings.direction * (risk - other) > 0
+                claim = f"{arm} did {'better' if is_better else 'worse'} than {reference}"
+            p = "" if np.isnan(p_value) else f"; {p_text(p_value)}"
+            yield Lead(
+                f"Stage {index + 1}{where}: {claim}.",
+                f"The chance of the outcome is {risk:.1%} against {other:.1%}, a difference of "
+                f"{difference}{p}.",
+            )
+
+
+def _fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
+    if values is None or len(fixed := values.embedded.dropna(subset="may_be_best")) < 3:
+        return  # Two fixed regimes are the arms of one main effect.
+    claim, p_value = "are too many to test", values.test["p_value"]
+    if not np.isnan(p_value):
+        claim = f"{'differ' if p_value < 0.05 else 'are not shown to differ'} ({p_text(p_value)})"
+    best = fixed["regime"].iloc[np.argmax(analysis.settings.direction * fixed["estimate"])]
+    rivals = fixed["may_be_best"].sum() - 1
+    rest = f"{rivals} of the others may be as good" if rivals else "it clearly beats every other"
+    rest = "any of them may be the best" if rivals == len(fixed) - 1 else rest
+    yield Lead(
+        f"The {len(fixed)} {claim}.",
+        f"The one that did best is \N{LEFT DOUBLE QUOTATION MARK}{best}"
+        f"\N{RIGHT DOUBLE QUOTATION MARK}. Allowing for all the comparisons, {rest}.",
+    )
+
+
+def _tailoring(
+    solved: SolvedAnalysis, effects: pd.DataFrame | None, values: Values | None, words: Words
+) -> Iterator[Lead]:
+    last = len(solved.analysis.spec.stages) - 1
+    for index in range(last + 1):
+        evidence = Evidence(solved, index, words)
+        # The last stage's average effect is its main effect, which has been given.
+        contrasts = _contrasts(solved.analysis, effects, index, words) if index < last else ()
+        changes = [
+            f"by {c.difference} with {c.arm} rather than {c.reference}{c.where}" for c in contrasts
+        ]
+        average = f" If the rule is followed afterwards, the chance changes {'; '.join(changes)}."
+        yield Lead(
+            f"Stage {index + 1}{', if the best treatment follows' * (index < last)}: "
+            + evidence.verdict(),
+            evidence.sentence() + average * (0 < len(changes) <= _MOST_CONTRASTS),
+        )
+    yield from _against_fixed(solved.analysis, values)
+
+
+def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
+    if values is None or values.gains.empty:
+        return
+    sign, (chance, *others) = analysis.settings.direction, per_cent(values.regimes)
+    if values.twin:
+        yield Lead(
+            f"The rule is a fixed regime: {values.regimes['regime'].iloc[values.twin]}.",
+            f"The chance of the outcome under it is {others[values.twin - 1]}. It was picked for "
+            "doing well in these data, which can flatter it.",
+        )
+        return
+    gains = sign * values.gains["estimate"].to_numpy()
+    rival = int(np.argmin(gains))
+    claim = "The rule is not shown to do better than the best fixed regime."
+    if ((gains > 0) & (values.gains["p_value"] < 0.05)).all():
+        claim = "The rule does better than every fixed regime compared."
+    name = values.regimes["regime"].iloc[rival + 1]
+    rest = f"The chance of the outcome is {chance} under it, and {others[rival]} with {name}."
+    yield Lead(claim, rest)
