@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from jaxdtr._results.fit import Fit, fit
     from jaxdtr._results.regime.regime import Regime, load
     from jaxdtr._results.sensitivity import Sensitivity, sensitivity
-    from jaxdtr._simulation.plan import Plan, plan
+    from jaxdtr._simulation.planning.plan import Plan, plan
     from jaxdtr._simulation.results import Simulation
     from jaxdtr._simulation.running import simulate
     from jaxdtr._simulation.scenario.scenario import Scenario
@@ -97,7 +97,7 @@ _HOMES = {
     "_results.fit": ("Fit", "fit"),
     "_results.regime.regime": ("Regime", "load"),
     "_results.sensitivity": ("Sensitivity", "sensitivity"),
-    "_simulation.plan": ("Plan", "plan"),
+    "_simulation.planning.plan": ("Plan", "plan"),
     "_simulation.results": ("Simulation",),
     "_simulation.running": ("simulate",),
     "_simulation.scenario.scenario": ("Scenario",),

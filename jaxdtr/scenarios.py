@@ -1,4 +1,4 @@
-"""The simulation designs of Liu and He, with every coefficient adjustable."""
+"""Designs to simulate or plan: those of Liu and He, and a SMART that is given by its rates."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,10 +14,11 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.stage import Stage
 from jaxdtr._simulation.scenario.scenario import Scenario, Truth
+from jaxdtr._simulation.scenario.smart import Smart
 from jaxdtr.core._fits.resampling import random_words
 from jaxdtr.core._tuning.control import computed_once
 
-__all__ = ["one_stage", "smoking_trial", "two_stage"]
+__all__ = ["one_stage", "smart", "smoking_trial", "two_stage"]
 
 
 def one_stage(
@@ -142,6 +143,70 @@ def smoking_trial(
         truth=_smoking_truth,
         options={} if validation_ratio else {"rates": Rates(gamma10, gamma01)},
     )
+
+
+def smart(
+    n: int = 400,
+    *,
+    response: Mapping[Any, float] | float,
+    success: Mapping[Any, Mapping[Any, Any]],
+    gamma10: float = 0.0,
+    gamma01: float = 0.0,
+    validation_ratio: float = 0.5,
+) -> Scenario:
+    """A two-stage SMART with no covariates and even randomisation, from its rates alone.
+
+    Parameters
+    ----------
+    n : int, default 400
+    response : dict or float
+        The share who respond to each first arm, or one share for all.
+    success : dict
+        For each first arm, the true chance of the outcome for a ``"responder"``, and under each
+        second arm for those who do not respond. The second arms may differ between first arms. If
+        responders are randomised again too, their entry is a dict by second arm.
+    gamma10, gamma01 : float, default 0
+        The misclassification rates. One that is 0 is taken as known. If both are, the outcome has
+        no error, and there is no surrogate.
+    validation_ratio : float, default 0.5
+        The share whose true outcome is seen, if it has an error. With 0, the rates are known.
+
+    Returns
+    -------
+    Scenario
+        Its columns are a1, responded, a2, any y_star, and y. Its stages are saturated.
+
+    Examples
+    --------
+    >>> import jaxdtr as dtr
+    >>> success = {"A": {"responder": 0.5, "switch": 0.2, "augment": 0.3},
+    ...            "B": {"responder": 0.5, "switch": 0.1, "augment": 0.5}}
+    >>> list(dtr.scenarios.smart(response={"A": 0.3, "B": 0.4}, success=success).sample())
+    ['a1', 'responded', 'a2', 'y']
+    """
+    design, parameters = Smart.with_rates(response, success)
+    _check(_errors(validation_ratio, gamma10, gamma01))
+    given = {"gamma10": gamma10, "gamma01": gamma01}
+    erring = {name: rate for name, rate in given.items() if rate}
+    if not erring:
+        return Scenario.from_numpy(
+            design, design.stages, n=n, parameters=parameters, surrogate=None
+        )
+    known: Any = {name: rate for name, rate in given.items() if not (rate and validation_ratio)}
+    return Scenario.from_numpy(
+        design,
+        design.stages,
+        n=n,
+        parameters=parameters | erring | {"validation_ratio": validation_ratio},
+        truth=_smart_truth,
+        options={"rates": Rates(**known)} if known else {},
+    )
+
+
+def _smart_truth(p: Mapping[str, Any]) -> Truth:
+    """The blips are left to be found from a census of the design."""
+    _check({"gamma10": 0, "gamma01": 0, **p})
+    return {}
 
 
 def _errors(validation_ratio: float, gamma10: float, gamma01: float) -> dict[str, Any]:

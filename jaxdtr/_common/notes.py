@@ -71,9 +71,9 @@ def warn(message: Note | str) -> None:
     if (gathered := _collector.get()) is not None:
         gathered.append(message if isinstance(message, Note) else Note("warning", message))
         return
-    package, level = f"{Path(__file__).parents[1]}{os.sep}", 1
+    own, level = (f"{Path(__file__).parents[1]}{os.sep}", contextmanager.__code__.co_filename), 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(own):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(message), AnalysisWarning, stacklevel=level)
 

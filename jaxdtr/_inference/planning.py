@@ -1,8 +1,8 @@
-"""The precision that a design would give, the cheapest design, and whom to verify next."""
+"""What can be planned, the cheapest design, and whom to verify next."""
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,60 +12,48 @@ from jaxdtr._common.checks import listing, suggestion, whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.phrases import and_list
 from jaxdtr._data.columns.table import Table
-from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.intervals import critical_value
-from jaxdtr._fit.padding import pad_study, tuning_for
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.forecasts import METHODS, ByShares, Forecast, Shares, at_the_likelihood
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.design_based import DESIGN_BASED
-from jaxdtr._model.estimators.registry import CORRECTIONS, correction_for
+from jaxdtr._model.estimators.registry import correction_for
 from jaxdtr._model.matrices.layout import Layout
 from jaxdtr._model.options.settings import Settings
-from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
-from jaxdtr.core._inference.planning import Information, expected_information, worth_of_verifying
-from jaxdtr.core._study import belongs_to
+from jaxdtr.core._inference.planning import worth_of_verifying
 
-METHODS = tuple(name for name in CORRECTIONS if correction_for(name).forecast)
 # With fewer verified, the rates would be identified by little but the logistic shape.
 _LEAST_SHARE = 0.05
 _FEW_CHECKS = 100
 _LEAST_CHANCE = 0.02
 
 
-def check_corrected(settings: Settings, what: str) -> None:
-    if not settings.surrogate:
-        raise InputError(f"{what} needs a surrogate. With none, no outcome is in doubt.")
+def uncovered_correction(settings: Settings) -> str | None:
+    """What keeps the worth of a verified outcome from being forecast, with the remedy."""
     if not settings.model.learning.models_outcome:
-        raise InputError(
-            f"{what} does not cover {settings.learning.title}. Use a fit by Q-learning."
-        )
+        return f"{settings.learning.title}. Use a fit by Q-learning."
     messy = {"reference=": settings.reference, "not_at_random=": settings.gaps}
     for option, given in (messy | {"imputed covariates": settings.impute}).items():
         if given:
-            raise InputError(f"{what} does not cover {option}. Use a plainer fit, or simulate.")
+            return f"{option}. Use a plainer fit, or simulate."
     if settings.method.forecast is None:
-        raise InputError(
-            f"{what} does not cover the method {settings.method.name!r}. Use a fit by "
-            f"{and_list(list(map(repr, METHODS)), 'or')}."
-        )
+        methods = and_list(list(map(repr, METHODS)), "or")
+        return f"the method {settings.method.name!r}. Use a fit by {methods}."
+    return None
 
 
-def check_plannable(settings: Settings) -> None:
-    """Refuse a design unless its patients are independent, equally weighted and read once."""
-    check_corrected(settings, "Planning")
-    uncovered = {
+def uncovered_design(settings: Settings, is_scaled: bool = False) -> str | None:
+    """Likewise for a plan. One that `is_scaled` needs only a variance that falls as 1 / n."""
+    features: dict[str, Any] = {
         "clusters": settings.cluster,
-        "weights": settings.weights,
-        "weights for dropout": settings.dropout,
-        "repeated readings": len(settings.surrogate) > 1,
-        "an external validation table": any(r.external is not None for r in settings.rates),
+        "an external validation table": any(r.external is not None for r in settings.all_rates),
     }
-    for feature, is_there in uncovered.items():
-        if is_there:
-            raise InputError(
-                f"Planning does not cover {feature}. Simulate the design instead, with "
-                "jaxdtr.simulate over a grid of sizes and shares."
-            )
+    if not is_scaled:
+        features |= {"weights": settings.weights, "weights for dropout": settings.dropout}
+        features |= {"repeated readings": len(settings.surrogate) > 1}
+    remedy = "Simulate the design instead, with jaxdtr.simulate over a grid of sizes and shares."
+    found = next((f"{name}. {remedy}" for name, is_there in features.items() if is_there), None)
+    return found if is_scaled else uncovered_correction(settings) or found
 
 
 def blip_position(layout: Layout, target: Any) -> int:
@@ -80,61 +68,6 @@ def blip_position(layout: Layout, target: Any) -> int:
     return int(matches[0])
 
 
-def at_the_likelihood(kernel: Any, solved: SolvedAnalysis, *arrays: Any) -> Any:
-    """Run a planning kernel at the fit. A design-based fit uses its working likelihood."""
-    study = pad_study(solved.analysis.study._replace(prior=None))
-    model = resting_on_rates(solved.analysis.settings.model)
-    parameters = solved.estimate.outcome_fit.parameters
-    return call(kernel, (model,), study, parameters, *arrays, tuning=tuning_for(study))
-
-
-class Shares(NamedTuple):
-    """The shares verified among patients with a surrogate of 0, and with a surrogate of 1."""
-
-    if_0: float
-    if_1: float
-
-
-class Forecast:
-    """The variances that a design would give, scaled to one patient enrolled.
-
-    It keeps no data of the patients that it was made from.
-    """
-
-    def __init__(self, solved: SolvedAnalysis) -> None:
-        analysis, layout = solved.analysis, solved.analysis.layout
-        if solved.diverged_rates:
-            raise InputError(
-                f"The pilot's formula for {solved.diverged_rates[0]} gives some patients a rate of "
-                "0, about which nothing can be forecast. Simplify it, or use penalty=True."
-            )
-        total, enrolled = at_the_likelihood(expected_information, solved), len(analysis.frame)
-        self.rates_at_0 = layout.labels(np.array(solved.at_boundary, int))
-        free = ~belongs_to(analysis.settings.model, analysis.study, self.rates_at_0)
-        self._information = Information(
-            total.unverified[np.ix_(free, free)] / enrolled,
-            total.gains[:, free][:, :, free] / enrolled,
-            total.readings / enrolled,
-            total.slopes[:, free],
-            total.floor * enrolled,
-        )
-        self._width = analysis.study.stages[-1].design.width
-        self.readings = self._information.readings
-        # Where a rate is known to be 0, one reading is as good as verified.
-        sure = [value for _, value in analysis.settings.sure_readings]
-        self.can_be_misread = ~np.isin([0, 1], sure)
-        self.estimates_rates = len(free) > self._width
-
-    def checks(self, shares: Shares) -> float:
-        return self.readings @ shares
-
-    def variances(self, method: str, shares: Shares) -> np.ndarray:
-        """The variance of each reported number; infinite if the design cannot estimate it."""
-        forecast: Any = correction_for(method).forecast
-        added = forecast(self._information, np.array(shares), self.can_be_misread, self._width)
-        return self._information.floor + added
-
-
 def power_of(effect: Any, std_error: Any, level: float) -> Any:
     """The power of the two-sided Wald test; NaN where there is no estimate to test."""
     ratio, critical = np.abs(effect) / std_error, critical_value(level)
@@ -143,51 +76,55 @@ def power_of(effect: Any, std_error: Any, level: float) -> Any:
 
 def cheapest_designs(
     forecast: Forecast, position: int, std_error: float, patient_cost: float, check_cost: float
-) -> Iterator[dict[str, Any]]:
-    """The cheapest design for each method.
+) -> Iterator[tuple[Shares | None, dict[str, Any]]]:
+    """The cheapest design for each method: its shares, and its row in the table."""
+    for method in forecast.methods:
+        shares = _best_shares(forecast, method, position, check_cost / patient_cost)
+        variances = {name: forecast.variances(name, shares)[position] for name in forecast.methods}
+        n = max(math.ceil(variances[method] / std_error**2), 2)
+        row: dict[str, Any] = {"method": method, "n": n}
+        checks, notes = 0, []
+        if isinstance(forecast, ByShares) and shares:
+            checks = round(n * forecast.checks(shares))
+            row |= {"verified_if_0": shares.if_0, "verified_if_1": shares.if_1, "checks": checks}
+            notes = list(_notes(forecast, method, shares, checks))
+        row["cost"] = n * patient_cost + checks * check_cost
+        row["std_error"] = math.sqrt(variances[method] / n)
+        if DESIGN_BASED.name in variances:
+            row["design_based_std_error"] = math.sqrt(variances[DESIGN_BASED.name] / n)
+        yield shares, row | {"note": " ".join(notes)}
 
-    The problem is convex in the numbers enrolled and verified, so a local search solves it.
-    """
+
+def _best_shares(forecast: Forecast, method: str, position: int, ratio: float) -> Shares | None:
+    """The problem is convex in the numbers enrolled and verified, so a local search solves it."""
+    if not isinstance(forecast, ByShares):
+        return None
     from scipy.optimize import minimize  # Slow to import, and rarely needed.
 
-    def cost_of_each(shares: Shares) -> float:
-        return patient_cost + check_cost * forecast.checks(shares)
-
-    def log_cost(values: np.ndarray, method: str) -> float:
-        shares = Shares(*values)
-        return math.log(forecast.variances(method, shares)[position] * cost_of_each(shares))
+    def log_cost(values: Any) -> float:
+        cost_of_each = 1 + ratio * forecast.checks(Shares(*values))
+        return math.log(forecast.variances(method, values)[position] * cost_of_each)
 
     bounds = [(_LEAST_SHARE, 1.0) if is_open else (0.0, 0.0) for is_open in forecast.can_be_misread]
-    for method in METHODS:
-        best = minimize(log_cost, np.mean(bounds, axis=1), (method,), bounds=bounds, tol=1e-12)
-        shares = Shares(*np.round(best.x, 2).tolist())
-        variances = {name: forecast.variances(name, shares)[position] for name in METHODS}
-        n = math.ceil(variances[method] / std_error**2)
-        checks = round(n * forecast.checks(shares))
-        yield {
-            "method": method,
-            "n": n,
-            "verified_if_0": shares.if_0,
-            "verified_if_1": shares.if_1,
-            "checks": checks,
-            "cost": n * patient_cost + checks * check_cost,
-            "std_error": math.sqrt(variances[method] / n),
-            "design_based_std_error": math.sqrt(variances[DESIGN_BASED.name] / n),
-            "note": " ".join(_notes(forecast, method, shares, checks)),
-        }
+    best = minimize(log_cost, np.mean(bounds, axis=1), bounds=bounds, tol=1e-12)
+    shares = Shares(*np.round(best.x, 2).tolist())
+    return min(shares, Shares(0.0, 0.0), key=log_cost) if forecast.needs_no_checks else shares
 
 
-def _notes(forecast: Forecast, method: str, shares: Shares, checks: int) -> Iterator[str]:
-    by_validation = correction_for(method).rests_on_validation
+def _notes(forecast: ByShares, method: str, shares: Shares, checks: int) -> Iterator[str]:
+    by_validation = method not in METHODS or correction_for(method).rests_on_validation
     if not by_validation and forecast.estimates_rates and _LEAST_SHARE in shares:
         yield f"A share is at its floor of {_LEAST_SHARE}, so this design leans on the model."
-    if checks < _FEW_CHECKS and (forecast.estimates_rates or by_validation):
+    if checks < _FEW_CHECKS and (forecast.estimates_rates or (by_validation and checks)):
         yield "With so few checks the forecast is too hopeful: simulate it."
 
 
 def next_wave(solved: SolvedAnalysis, count: int, target: str, seed: int) -> pd.DataFrame:
     analysis = solved.analysis
-    check_corrected(analysis.settings, "verify_next")
+    if not analysis.settings.surrogate:
+        raise InputError("verify_next needs a surrogate. With none, no outcome is in doubt.")
+    if uncovered := uncovered_correction(analysis.settings):
+        raise InputError(f"verify_next does not cover {uncovered}")
     analysis.require_room("Choosing whom to verify in a study")
     marked = 1.0 * (np.arange(len(analysis.layout)) == blip_position(analysis.layout, target))
     rng = np.random.default_rng(whole_number("seed", seed))

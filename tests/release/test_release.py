@@ -20,6 +20,7 @@ CORRECTED_DEFAULTS = {
     ("fit", "missing"): "'by_stage'",
     ("fit", "pseudo_outcome"): "None",
     ("Sensitivity.tidy", "interval"): "None",
+    ("Plan.cheapest", "target"): "None",
 }
 CORRECTED_FLAGS = {"missing": "by_stage", "pseudo_outcome": None}
 # Clustered errors depended on a covariate's origin. test_small_samples.py checks the new ones.

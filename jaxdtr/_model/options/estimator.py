@@ -160,7 +160,7 @@ class Correction(Estimator, Part):
         ``last_stage(model, study, roots)`` gives equations that refit Q-learning's last stage.
     forecast : callable, optional
         ``forecast(information, shares, can_be_misread, width)`` gives the variances of a planned
-        design; see `Forecast`. Without it, `plan` is refused.
+        design; see `OfBlips`. Without it, `plan` is refused.
     without_surrogate : Correction, optional
         What it amounts to when no surrogate is named.
     ignores_errors : bool

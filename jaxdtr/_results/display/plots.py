@@ -216,7 +216,7 @@ def precision_curves(
     terms, dashes = list(table.groupby(["stage", "term"], sort=False)), dict[Any, Any]()
     canvas = Canvas(ax, len(terms), (3.3, 2.9) if len(terms) > 1 else (6.4, 4.0))
     by_reading = [name for name in ("verified_if_1", "verified_if_0") if name in table]
-    line_keys = ["method", *(by_reading or ["verified"])]
+    line_keys = ["method", *(by_reading or table.filter(["verified"]))]
     for axes, ((stage, term), rows) in zip(canvas.panels, terms, strict=True):
         for (method, *shares), line in rows.groupby(line_keys, sort=False):
             dash = dashes.setdefault(tuple(shares), _DASHES[len(dashes) % len(_DASHES)])
@@ -228,7 +228,7 @@ def precision_curves(
             axes.axhline(0.8, **GUIDE)
     for method, look in styles(methods).items():
         canvas.panels[0].plot([], [], color=look["color"], label=method)
-    for shares, dash in dashes.items():
+    for shares, dash in dashes.items() if len(line_keys) > 1 else ():
         is_even = len(set(shares)) == 1
         text = f"{shares[0]:.0%}" if is_even else f"{shares[0]:.0%} of 1s, {shares[1]:.0%} of 0s"
         canvas.panels[0].plot([], [], color="0.3", ls=dash, label=f"{text} verified")

@@ -1,5 +1,6 @@
 """A design to simulate from."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import product
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxdtr._common.checks import is_number, names_wrong_keywords, suggestion, whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.limits import MOST_ROWS
-from jaxdtr._common.pickling import PicklesFunctions
+from jaxdtr._common.pickling import PicklesFunctions, is_ours
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.estimators.registry import (
     DEFAULT_CORRECTION,
@@ -208,11 +209,19 @@ def stated_truth(scenario: Scenario) -> Truth:
     return truth or {}
 
 
+def census_of(scenario: Scenario) -> Any:
+    """Any function of a built-in design that gives each kind of patient exactly its share."""
+    function = inspect.unwrap(scenario.generate)
+    return getattr(function, "census", None) if is_ours(function) else None
+
+
 def draw_pilot(scenario: Scenario, rows: int = _PILOT_ROWS, *, blind: bool) -> pd.DataFrame:
     """A sample of at least `rows` patients, from which a design's levels and truth are learnt.
 
     With `blind`, outcomes that were not validated are hidden.
     """
+    if census := census_of(scenario):
+        scenario = replace(scenario, generate=OnHost(census))
     return draw_frame(scenario, max(scenario.n, rows), 0, PILOT_REPLICATE, blind)
 
 

@@ -21,7 +21,7 @@ from jaxdtr._simulation.scenario.scenario import Scenario, draw_pilot, stated_tr
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._study import LINEAR
 
-_TRUTH_ROWS = 1_000_000
+TRUTH_ROWS = 1_000_000
 _SAME_TRUTH = 4.0  # standard errors
 Key = tuple[int, str]
 
@@ -67,7 +67,7 @@ class Truths:
                 raise InputError(f"The scenario's truth lacks the blip term(s) {listing(absent)}.")
             return stated
         if (target, link) not in self._simulated:
-            patients = draw_pilot(self._scenario, _TRUTH_ROWS, blind=False)
+            patients = draw_pilot(self._scenario, TRUTH_ROWS, blind=False)
             large = solve(prepare(patients, with_true_outcomes(self._scenario, settings)))
             entries, errors = large.analysis.layout, standard_errors(large.covariance)
             self._simulated[target, link] = {

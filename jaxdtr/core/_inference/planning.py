@@ -4,21 +4,24 @@ Each patient's history is kept, and every record that might follow from it is we
 probability under the likelihood. So nothing is simulated, and no derivative is written by hand.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdtr.core._arrays import xp
 from jaxdtr.core._blocks import parameters_of, solve_blocks
 from jaxdtr.core._estimators.stack import blocks_of, reported_slopes
 from jaxdtr.core._fits.search import solver_from
+from jaxdtr.core._inference.values import SolvedBlocks, terms_at_outcome
 from jaxdtr.core._likelihood import chance_given_readings, logistic
-from jaxdtr.core._outcome import OutcomeModel, rates_by_reading
+from jaxdtr.core._outcome import OutcomeModel, natural_parameters, rates_by_reading
 from jaxdtr.core._sandwich import covariance, linearise, loadings
 from jaxdtr.core._solvers.linalg import factorise
-from jaxdtr.core._study import LINEAR, OUTCOME, Model, Study
+from jaxdtr.core._study import LINEAR, OUTCOME, Model, Population, Study
 from jaxdtr.core._types import Matrix, Parameters, PerPatient
 
 
@@ -79,6 +82,45 @@ def worth_of_verifying(
     gamma10, gamma01 = rates_by_reading(natural)
     posterior = chance_given_readings(prior, gamma10, gamma01, readings)
     return weights * jnp.abs(leverage) * jnp.sqrt(jnp.maximum(posterior * (1 - posterior), 0))
+
+
+class ContrastVariances(NamedTuple):
+    """The variance of a doubly robust contrast if every outcome were `verified`, or none were.
+
+    Verifying only a share f of those who read 0, or 1, adds ``1 / f - 1`` times their `gains`.
+    `readings` is the expected number of patients with each reading.
+    """
+
+    verified: Any
+    unverified: Any
+    gains: Any
+    readings: Any
+
+
+def contrast_variances(model: Model, pair: Sequence[SolvedBlocks], first: int) -> ContrastVariances:
+    """For the first of two regimes' values less the second. It runs on the host."""
+    study, fitted = pair[0].study, pair[0].fitted
+    natural = natural_parameters(model, study, fitted[OUTCOME])
+    risk = logistic(natural[LINEAR])
+    # A patient's term in the contrast is `expected`, plus `lever` times their outcome's error.
+    terms = [terms_at_outcome(model, first, solved, risk) for solved in pair]
+    expected, lever = (one - other for one, other in zip(*terms, strict=True))
+    weights = study.total_weights * cast(Population, study.population).members
+    weights = weights / weights.sum()
+    floor = weights**2 @ (expected - weights @ expected) ** 2
+    squares, is_read = (weights * lever) ** 2, ~xp.isnan(study.readings[0])
+    gamma10, gamma01 = (rates[0] for rates in rates_by_reading(natural))
+    # Each patient's chance of each (reading, truth).
+    if_0, if_1 = xp.stack([1 - gamma10, gamma10]), xp.stack([gamma01, 1 - gamma01])
+    if_0, if_1 = if_0.reshape(2, -1) * (1 - risk), if_1.reshape(2, -1) * risk
+    reads = if_0 + if_1
+    rescaled = reads.prod(axis=0) / (1 - gamma10 - gamma01) ** 2
+    return ContrastVariances(
+        floor + squares @ (risk * (1 - risk)),
+        floor + squares @ xp.where(is_read, rescaled, risk * (1 - risk)),
+        (if_0 * if_1 / xp.maximum(reads, 1e-300)) @ (squares * is_read),
+        reads @ (study.weights_at(-1) * is_read),
+    )
 
 
 def _slopes_and_floor(model: Model, study: Study, parameters: Parameters) -> tuple[Matrix, Array]:

@@ -120,6 +120,16 @@ def _values(model: Model, first: int, study: Study, fitted: Fitted) -> Means:
     return Means([augmented, outcome, under_regime[0]], [weights, weights * inverse[-1], weights])
 
 
+def terms_at_outcome(
+    model: Model, first: int, solved: SolvedBlocks, outcome: PerPatient
+) -> tuple[PerPatient, PerPatient]:
+    """Each patient's doubly robust term if their last `outcome` were this, and its slope in it."""
+    study, fitted = solved.study, solved.fitted
+    augmented, own, _ = _values(model, first, study, fitted).targets
+    slope = inverse_chances(study, fitted, first)[-1] * (study.weights_at(-1) > 0)
+    return augmented + slope * (outcome - own), slope
+
+
 def inverse_chances(study: Study, fitted: Fitted, first: int = 0) -> list[PerPatient]:
     """Each patient's inverse-probability weight for following the regime through each stage.
 

@@ -1,0 +1,105 @@
+"""The one difference in risk that a trial is sized on: of two regimes, or a main effect."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxdtr._common.checks import listing
+from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warning_once
+from jaxdtr._fit.pooling import Pooled
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.assignments import UNCHANGED, Arms, per_stage, regime_arms
+from jaxdtr._inference.valuation import Valuation
+from jaxdtr._inference.value_study import ValueStudy, value_study
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.options.as_assigned import AS_ASSIGNED
+from jaxdtr.core._inference.values import ESTIMATORS
+
+ESTIMATOR = ESTIMATORS[0]
+_FORM = (
+    "contrast must be a treatment's name, for its main effect, or two regimes, as in "
+    "(['A', 'augment'], ['B', 'switch'])"
+)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The first regime's value less the second's. A main effect is among its `stage`'s patients."""
+
+    name: str
+    regimes: tuple[Any, ...]
+    propensity: Any
+    stage: int | None = None
+
+    @classmethod
+    def of(cls, given: Any, analysis: Analysis, propensity: Any) -> "Contrast":
+        if isinstance(given, str):
+            return cls._main_effect(given, analysis, propensity)
+        if not isinstance(given, Mapping | list | tuple) or len(given) != 2:
+            raise InputError(f"{_FORM}; not {given!r}.")
+        listed = given.values() if isinstance(given, Mapping) else given
+        regimes = tuple(per_stage(each, len(analysis.spec.stages)) for each in listed)
+        if any(entry is None for each in regimes for entry in each):
+            raise InputError(
+                "A contrast cannot have the estimated rule, which differs from study to study. "
+                "Give arms, a function, or a fitted regime that is to be kept as it is."
+            )
+        names = given if isinstance(given, Mapping) else map(_name, regimes)
+        result = cls(" - ".join(map(str, names)), regimes, propensity)
+        first, second = result.arms(analysis)
+        if np.array_equal(first, second):
+            raise InputError("The contrast's two regimes give every patient the same arms.")
+        return result
+
+    @classmethod
+    def _main_effect(cls, treatment: str, analysis: Analysis, propensity: Any) -> "Contrast":
+        names = [stage.treatment for stage in analysis.spec.stages]
+        if treatment not in names:
+            raise InputError(f"{_FORM}. The treatments are {listing(names)}, not {treatment!r}.")
+        index = names.index(treatment)
+        groups = [group.arms for _, group in analysis.spec.stages[index].choices]
+        if list(map(len, groups)) != [2]:
+            raise InputError(
+                f"{treatment!r} has more than one main effect. Give the contrast as two regimes, "
+                "with AS_ASSIGNED for the other stages."
+            )
+        arms = [analysis.spec.arms(index)[arm] for arm in reversed(groups[0])]
+        regimes = tuple([a if k == treatment else AS_ASSIGNED for k in names] for a in arms)
+        return cls(f"{treatment}: {arms[0]} - {arms[1]}", regimes, propensity, index)
+
+    def arms(self, analysis: Analysis) -> list[Arms]:
+        others = [np.full(len(analysis.weights), UNCHANGED)] * len(analysis.spec.stages)
+        return [regime_arms(analysis, each, others) for each in self.regimes]
+
+    def valuation(self, solved: SolvedAnalysis) -> tuple[ValueStudy, Valuation, list[Arms]]:
+        basis = value_study(solved, self.propensity, [ESTIMATOR])
+        valuation = Valuation(basis, [ESTIMATOR], stage=self.stage)
+        arms = self.arms(basis.rules.analysis)
+        if not all(valuation.followers(each).patients for each in arms):
+            raise InputError(f"No patient followed one of the regimes in {self.name!r}.")
+        return basis, valuation, arms
+
+    def estimate(self, solved: SolvedAnalysis) -> tuple[float, float, float]:
+        """The doubly robust estimate, its standard error and its degrees of freedom."""
+        values, covariances = [], []
+        with warning_once():
+            for _, valuation, arms in map(self.valuation, solved.parts):
+                covariances.append(valuation.covariances([arms])[1][0])
+                values.append(np.clip(valuation.values([arms])[0], 0, 1))
+        pooled = Pooled.of(values, covariances).mapped(np.array([[1.0, -1.0]]))
+        df = pooled.df(solved.parts[0].stage_df.min())
+        return pooled.estimates.item(), np.sqrt(pooled.covariance).item(), np.min(df)
+
+
+def _name(entries: list[Any]) -> str:
+    def named(entry: Any) -> str:
+        if isinstance(entry, list | tuple):
+            return " or ".join(map(named, entry))
+        return (
+            "as assigned" if entry is AS_ASSIGNED else "a rule" if callable(entry) else str(entry)
+        )
+
+    return f"({', '.join(map(named, entries))})"
