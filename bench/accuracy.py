@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import aims
 import designs
 import effects
 import messy_trials
@@ -240,6 +241,7 @@ SECTIONS = {
         planning.second_waves,
         *robustness.SECTIONS,
         *messy_trials.SECTIONS,
+        *aims.SECTIONS,
     )
 }
 

@@ -101,14 +101,14 @@ def _smoking_truth() -> dict[tuple[int, str], float]:
     return {(1, row.term): row.estimate for row in first.itertuples()} | second
 
 
-def _workers() -> ProcessPoolExecutor:
+def workers() -> ProcessPoolExecutor:
     quiet = partial(warnings.simplefilter, "ignore", dtr.AnalysisWarning)
     return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=quiet)
 
 
 def _rows(scenario: dtr.Scenario, methods: dict[str, Any], **labels: Any) -> Iterator[Row]:
-    with _workers() as workers:
-        summary = dtr.simulate(scenario, REPLICATES, methods=methods, executor=workers).summary()
+    with workers() as pool:
+        summary = dtr.simulate(scenario, REPLICATES, methods=methods, executor=pool).summary()
     for name, own in summary.groupby("method", sort=False):
         worst = own.loc[(own["bias"] / own["empirical_se"]).abs().idxmax()]
         ends = own["coverage"].agg(["min", "max"])
@@ -164,8 +164,8 @@ def messy_values() -> Iterator[Row]:
         "*none of them*": by_stage | dict.fromkeys(["penalty", "reference", "not_at_random"]),
     }
     for n, name in [(200, "all four options"), *((500, name) for name in analyses)]:
-        with _workers() as workers:
-            found = list(workers.map(partial(_patch_alone, analyses[name], n), range(FEWER)))
+        with workers() as pool:
+            found = list(pool.map(partial(_patch_alone, analyses[name], n), range(FEWER)))
         table = pd.concat(found)
         row: Row = {"n": n, "Analysis": name}
         for label, position, truth in ("Quit rate", 0, alone), ("Difference", 2, alone - augmented):
@@ -289,8 +289,8 @@ def _regrets(slopes: list[float], replicate: int) -> dict[str, float]:
 
 def ridge() -> Iterator[Row]:
     for name, slopes in _TAILORING.items():
-        with _workers() as workers:
-            table = pd.DataFrame(workers.map(partial(_regrets, slopes), range(FEWER)))
+        with workers() as pool:
+            table = pd.DataFrame(pool.map(partial(_regrets, slopes), range(FEWER)))
         regrets = {
             f"Regret: {k.lower()}": f"{100 * table[k].mean():.1f}" for k in table.columns[:3]
         }

@@ -245,7 +245,8 @@ def read_sample(
     except FitError as error:  # Merged spellings may be why a category has one level.
         raise FitError(" ".join([str(error), *map(str, remarks)]), error.diagnosis) from error
     decided = [follow_up.decided & follow_up.eligibility.eligible for follow_up in coded.follow_up]
-    if not settings.learnt:  # These are slow, and the first imputation has had them.
+    # These are slow, and the first imputation, or the fit that is being valued, has had them.
+    if not (settings.learnt or settings.is_for_value):
         notes += [*cautions_on_columns(coded), *remarks, *learner.notes]
         notes += [*placeholder_arms(coded)] or unoffered_arms(spec, coded.columns, decided)
     return spec, coded.sample, exclusions, tuple(dict.fromkeys(notes))

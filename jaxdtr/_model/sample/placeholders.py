@@ -127,8 +127,9 @@ def _splits(column: pd.Series, given: np.ndarray) -> Iterator[_Split]:
                 yield _Split(f"{name} >= {low}", f"{name} < {low}", above, numbers < own.min())
         elif len(levels := (values := Values(column)).levels()) <= _MOST_LEVELS:
             place = values.spread([None if v is None else levels.index(v) for v in values.level_of])
-            shares = pd.crosstab(place, given, normalize="index")
-            unions = [shares.index[shares[arm] > 1 - _SLIPS].astype(int) for arm in shares]
+            counts = _crossed(place, given)
+            is_usual = counts > (1 - _SLIPS) * counts.sum(axis=1, keepdims=True)
+            unions = list(map(np.flatnonzero, is_usual.T))
             for chosen in (*(each for each in unions if len(each) > 1), *np.c_[: len(levels)]):
                 named, inside = [levels[k] for k in chosen], np.isin(place, chosen)
                 tests = ("in", "not in", named) if named[1:] else ("==", "!=", named[0])
@@ -140,8 +141,18 @@ def _arms_without_choice(given: np.ndarray, before: np.ndarray, split: _Split) -
     """The group's arms, if the arm before decides them there and not outside it."""
     if min(split.inside.sum(), split.outside.sum()) < _FEWEST:
         return []
-    ours, theirs = (pd.crosstab(before[rows], given[rows]) for rows in split[2:])
-    within, usual = (each.max(axis=1).sum() / each.sum().sum() for each in (ours, theirs))
+    ours, theirs = (_crossed(before[rows], given[rows]) for rows in split[2:])
+    ours = ours[ours.any(axis=1)]
+    within, usual = (each.max(axis=1).sum() / max(each.sum(), 1) for each in (ours, theirs))
     is_luck = usual ** (split.inside.sum() - len(ours)) > _BY_LUCK
     is_decided = within >= 1 - _SLIPS > usual + _SLIPS and not is_luck
-    return sorted(set(ours.idxmax(axis=1))) if is_decided else []
+    return np.unique(ours.argmax(axis=1)).tolist() if is_decided else []
+
+
+def _crossed(codes: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Patients by code and arm. This is run many times, and pandas' crosstab is slow to start."""
+    is_known = ~np.isnan(codes)
+    places = codes[is_known].astype(int), given[is_known]
+    counts = np.zeros([each.max(initial=0) + 1 for each in places])
+    np.add.at(counts, places, 1)
+    return counts
