@@ -12,6 +12,7 @@ import pytest
 from helpers import SCENARIO, fit
 from hypothesis import HealthCheck, settings
 
+import jaxdtr as dtr
 from jaxdtr._fit.batch import cache, kernel
 
 # Tracing and pandas make millions of objects, and the usual collector rescans them all the time.
@@ -75,7 +76,7 @@ def shared():
         path = Path(__file__).parents[2] / "shared" / "data" / name
         if not path.exists():
             pytest.skip(f"the reference data {name} are not beside this checkout")
-        return pd.read_csv(path)
+        return pd.read_csv(path) if path.suffix == ".csv" else dtr.read_table(path)
 
     return read
 

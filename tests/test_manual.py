@@ -48,6 +48,7 @@ def at_its_pace(page):
         "command",
         "planning",
         "scenarios",
+        "smart",
     )
     return pytest.param(page, marks=[pytest.mark.slow] * is_long, id=page.name)
 

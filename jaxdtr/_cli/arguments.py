@@ -12,18 +12,11 @@ import click
 import jaxdtr as dtr
 from jaxdtr._cli import gaps
 from jaxdtr._cli.options import pick
-from jaxdtr._common.checks import one_of, suggestion
+from jaxdtr._common.checks import suggestion
 from jaxdtr._common.errors import InputError
-from jaxdtr._model.estimators.registry import RIVALS
+from jaxdtr._model.estimators.registry import RIVALS, learner_for
 
 _STAGE_FORM = '"treatment: treatment-free terms | blip terms", such as "a1: x1 + z1 | z1"'
-_DESIGNS = ("one-stage", "two-stage", "smoking-trial")
-
-
-def built_in_design(name: str) -> Any:
-    """The function of `jaxdtr.scenarios` that makes the design of this name."""
-    chosen = one_of("The scenario", name.replace("_", "-"), _DESIGNS)
-    return getattr(dtr.scenarios, chosen.replace("-", "_"))
 
 
 def method(name: str) -> Any:
@@ -48,7 +41,7 @@ def read(path: Path, options: dict[str, Any], widen: Any = None) -> tuple[Any, A
     by_column: dict[str, list[str]] = {}
     everywhere = []
     for text in given:
-        name, value = _split_name(text) or ("", "")
+        name, value = split_name(text) or ("", "")
         # Text such as "note: lost" is a value, unless it starts with a column or ends in a code.
         if name and (_origin(name, Table(frame), widen) or re.fullmatch(r"\D.*: *-?[\d.]+", text)):
             by_column.setdefault(name, []).append(value)
@@ -116,6 +109,11 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def take_propensity(common: dict[str, Any]) -> Any:
+    """Take the propensity out of a fit's arguments, if it is only for a value or a main effect."""
+    return None if learner_for(common["learning"]).is_doubly_robust else common.pop("propensity")
+
+
 def _penalty(options: dict[str, Any]) -> Any:
     if (scale := options["penalty_scale"]) is None:
         return "small_trial" if options["small_trial"] else options["penalty"] or None
@@ -175,7 +173,7 @@ def _by_stage(
 ) -> list[Any] | None:
     """A flag's value for each stage. The texts name their treatments, or come in stage order."""
     treatments = [stage.treatment.casefold() for stage in stages]
-    are_named = [(_split_name(text) or ("",))[0].casefold() in treatments for text in texts]
+    are_named = [(split_name(text) or ("",))[0].casefold() in treatments for text in texts]
     if len(texts) == len(stages) and not all(are_named):
         return list(texts)
     if may_serve_all and len(texts) == 1 and ":" not in texts[0]:
@@ -193,23 +191,34 @@ def _with_entry(flag: str, stage: "dtr.Stage", text: str) -> Any:
     return {**(getattr(stage, flag) or {}), condition: entry}
 
 
-def regimes(texts: Sequence[str], stages: int) -> dict[str, Any]:
+def regimes(texts: Sequence[str], stages: int, flag: str = "--regime") -> dict[str, Any]:
     """The estimated regime, and each comparator: ``NAME: ARM, ARM`` or ``NAME: FILE.json``."""
     named: dict[str, Any] = {"estimated": None}
     for text in texts:
-        name, given = _split_name(text) or (text, text)
+        name, given = split_name(text) or (text, text)
         entries = [[arm.strip(" '\"") for arm in part.split("|")] for part in given.split(",")]
         is_saved = given.lower().endswith(".json")
         if name in named or not (is_saved or len(entries) == stages):
             raise click.UsageError(
-                f"Give each --regime a new name and an arm for each of the {stages} stage(s), as "
-                f'in "usual care: A, B", with * for the estimated rule; not {text!r}.'
+                f"Give each {flag} a new name and an arm for each of the {stages} stage(s), as "
+                f'in "usual care: A, B", with * for the estimated rule and = for the arm as '
+                f"assigned; not {text!r}."
             )
-        named[name] = dtr.load(given) if is_saved else [None if e == ["*"] else e for e in entries]
+        listed = [
+            None if e == ["*"] else [dtr.AS_ASSIGNED if a == "=" else a for a in e] for e in entries
+        ]
+        named[name] = dtr.load(given) if is_saved else listed
     return named
 
 
-def _split_name(text: str) -> tuple[str, str] | None:
+def labels(texts: Sequence[str]) -> dict[str, str]:
+    pairs = list(map(split_name, texts))
+    if not all(pairs):
+        raise click.UsageError('Write --label as in "ftnd: nicotine dependence".')
+    return dict(filter(None, pairs))
+
+
+def split_name(text: str) -> tuple[str, str] | None:
     match = re.fullmatch(r"\s*(?:`([^`]+)`|([^:]*[^:\s]))\s*:(.*)", text, re.DOTALL)
     return (match[1] or match[2], match[3].strip()) if match else None
 
@@ -224,7 +233,7 @@ def _stage(given: str | dict[str, Any]) -> "dtr.Stage":
         if "treatment" not in table:
             raise InputError("Each [[stage]] needs a treatment.")
         return dtr.Stage(**table)
-    treatment, formulas = _split_name(given) or ("", "")
+    treatment, formulas = split_name(given) or ("", "")
     # A bar inside brackets is an "or", and one inside backticks is part of a name.
     outline = re.sub(r"`[^`]*`", lambda match: "_" * len(match[0]), formulas)
     bars = [k for k, character in enumerate(outline) if character == "|"]
@@ -239,7 +248,7 @@ def _stage(given: str | dict[str, Any]) -> "dtr.Stage":
 
 def _for_stage(flag: str, text: str, stages: list["dtr.Stage"]) -> tuple[int, Any]:
     treatments = [stage.treatment.casefold() for stage in stages]
-    treatment, value = _split_name(text) or ("", "")
+    treatment, value = split_name(text) or ("", "")
     if treatment.casefold() not in treatments:
         raise click.UsageError(
             f'Start --{flag} with a stage\'s treatment, as in "{stages[-1].treatment}: {text}".'

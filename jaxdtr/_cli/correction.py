@@ -61,10 +61,10 @@ reference = together(
 )
 
 
-def pilot(options: dict[str, Any]) -> "dtr.Fit":
+def pilot(options: dict[str, Any], common: dict[str, Any]) -> "dtr.Fit":
     """The maximum-likelihood fit from which `plan` and `verify-next` start."""
     how = {"rates": rates(options), "validation_chance": validation_chance(options)}
-    return dtr.fit(**arguments.of_analysis(options), **how)
+    return dtr.fit(**common, **how)
 
 
 def rates(options: dict[str, Any]) -> "dtr.Rates | None":

@@ -24,9 +24,10 @@ _GROUPS = {
     "The model": "learning propensity known_propensity penalty small_trial pseudo_outcome "
     "covariance",
     "Intervals": "level bootstrap interval adaptive seed checkpoint progress",
-    "Tables": "format by at_stage regime fixed_regimes estimator folds parameter against",
-    "Plots and the report": "plot plot_rule plot_diagnostics plot_contour plot_zip term title "
-    "data_name try_gamma10 try_gamma01",
+    "Tables": "format by at_stage effect_measure regime fixed_regimes simultaneous estimator folds "
+    "describe parameter against",
+    "Plots and the report": "plot plot_rule plot_regimes plot_diagnostics plot_contour plot_zip "
+    "term title label data_name try_gamma10 try_gamma01",
     "Reading the file": "positive patient visit missing_value category sheet header_row encoding "
     "delimiter decimal",
 }
@@ -174,10 +175,6 @@ interval = click.option(
     "--interval",
     type=click.Choice(["percentile", "basic", "normal"]),
     help="A textbook bootstrap interval, in place of the default.",
-)
-coefficients = together(
-    click.option("--psi", type=Numbers(), help="The last stage's true blip."),
-    click.option("--beta", type=Numbers(), help="The true treatment-free coefficients."),
 )
 plotting = together(
     click.option("--plot", type=FILE, help="Draw the blips, as .png, .pdf or .svg."),

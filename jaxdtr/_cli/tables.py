@@ -7,16 +7,22 @@ import click
 
 import jaxdtr as dtr
 from jaxdtr._cli import arguments
-from jaxdtr._cli.options import flag_of, integer, pick, repeated, together
+from jaxdtr._cli.options import flag_of, integer, pick, pick_given, repeated, together
 from jaxdtr._common.notes import warn
 
-# The tables that each flag bears on. --by and --at-stage also shape the picture of the rule.
+WEIGHTED = ("value", "main-effects", "regime-test")  # the tables that use a propensity
+_DRAWN = {"by": "plot_rule", "at_stage": "plot_rule"}  # flags that also shape a picture
+_DRAWN |= {"regime": "plot_regimes", "estimator": "plot_regimes"}
+# The tables that each flag bears on.
 _SERVES = {
-    "by": ("effects",),
-    "at_stage": ("effects", "predictions", "residuals"),
+    "by": ("effects", "main-effects"),
+    "at_stage": ("effects", "main-effects", "predictions", "residuals"),
+    "effect_measure": ("effects", "main-effects"),
     "regime": ("value",),
     "fixed_regimes": ("value",),
-    "estimator": ("value",),
+    "simultaneous": ("value",),
+    "estimator": WEIGHTED,
+    "describe": ("baseline",),
     "folds": ("value",),
     "parameter": ("profile",),
     "against": ("constant-rates",),
@@ -25,22 +31,36 @@ _BOOTSTRAPPED = (None, "coefficients", "value", "comparison", "rates")
 regimes = repeated(
     "--regime",
     '"NAME: ARM, ARM"',
-    "A comparator for the value: an arm for each stage, with * for the estimated rule and "
-    "A|B for the first available; or a saved regime's file. Repeat for several.",
+    "A comparator for the value: an arm for each stage, with * for the estimated rule, = for "
+    "the arm as assigned and A|B for the first available; or a saved regime's file. Repeat for "
+    "several.",
+)
+measures = click.option(
+    "--effect-measure",
+    type=click.Choice(["risk", "risk_difference", "odds_ratio", "risk_ratio"]),
+    metavar="NAME",
+    multiple=True,
+    help="Of the effects: risk, risk_difference, odds_ratio or risk_ratio. Repeat for several. The "
+    "default is the first three.",
 )
 flags = together(
     repeated("--by", "COLUMN", "Subgroups for the effects, or the variable for --plot-rule."),
     integer("--at-stage", 1, "The stage of the effects, predictions, residuals or --plot-rule."),
+    measures,
     regimes,
     click.option(
         "--fixed-regimes", is_flag=True, help="Compare the value with every fixed regime's."
     ),
     click.option(
+        "--simultaneous", is_flag=True, help="Intervals for all the regimes' differences at once."
+    ),
+    click.option(
         "--estimator",
         type=click.Choice(["doubly_robust", "ipw", "plug_in"]),
-        help="Of the value. The default is all three.",
+        help="The default is all three for the value, and otherwise the first.",
     ),
     integer("--folds", 1, "For the value. The default is 5."),
+    repeated("--describe", "COLUMN", "One for the baseline table. Repeat for several."),
     repeated(
         "--parameter",
         "LABEL",
@@ -53,7 +73,7 @@ flags = together(
 def check(options: dict[str, Any]) -> None:
     """Refuse or warn of a flag that would have no effect on the chosen table."""
     for name, tables in _SERVES.items():
-        is_drawn = name in ("by", "at_stage") and options["plot_rule"]
+        is_drawn = name in _DRAWN and options[_DRAWN[name]]
         if options[name] and options["table"] not in tables and not is_drawn:
             raise click.UsageError(f"{flag_of(name)} needs --table {' or '.join(tables)}.")
     if options["level"] != 0.95 and options["table"] in ("rates", "rate-formulas", "calibration"):
@@ -70,6 +90,20 @@ class Results(NamedTuple):
     naive: Callable[[], dict[str, "dtr.Fit"]]
     propensity: Any
 
+    def weighting(self, options: dict[str, Any]) -> dict[str, Any]:
+        return {"propensity": self.propensity, **pick_given(options, "estimator")}
+
+
+def compared(options: dict[str, Any]) -> dict[str, Any]:
+    """The regimes that were named. One alone is compared with the estimated rule."""
+    named = arguments.regimes(options["regime"], len(options["stage"]))
+    return dict(list(named.items())[len(named) > 2 :])
+
+
+def effect_options(options: dict[str, Any]) -> dict[str, Any]:
+    measures = {"measures": options["effect_measure"]} if options["effect_measure"] else {}
+    return {"level": options["level"], **measures}
+
 
 def _coefficients(results: Results, options: dict[str, Any]) -> Any:
     if results.bootstrap is None:
@@ -78,12 +112,15 @@ def _coefficients(results: Results, options: dict[str, Any]) -> Any:
 
 
 def _value(results: Results, options: dict[str, Any]) -> Any:
+    named: Any = arguments.regimes(options["regime"], len(options["stage"]))
+    if options["simultaneous"]:  # It is for the trial's own regimes, or for those that are named.
+        named = compared(options) if options["regime"] else None
     return results.fit.value(
-        arguments.regimes(options["regime"], len(options["stage"])),
+        named,
         propensity=results.propensity,
         folds=options["folds"] or 5,
-        fixed=options["fixed_regimes"],
-        **pick(options, "estimator", "bootstrap", "seed", "level"),
+        fixed=options["fixed_regimes"] or named is None,
+        **pick(options, "estimator", "bootstrap", "seed", "level", "simultaneous"),
     )
 
 
@@ -99,8 +136,14 @@ def _numbered(table: Any) -> Any:
 
 TABLES: dict[str, Callable[[Results, dict[str, Any]], Any]] = {
     "coefficients": _coefficients,
-    "effects": lambda r, o: r.fit.effects(o["at_stage"], list(o["by"]), level=o["level"]),
+    "effects": lambda r, o: r.fit.effects(o["at_stage"], list(o["by"]), **effect_options(o)),
+    "main-effects": lambda r, o: r.fit.main_effects(
+        o["at_stage"], list(o["by"]), **r.weighting(o), **effect_options(o)
+    ),
     "value": _value,
+    "regime-test": lambda r, o: r.fit.test_regimes(**r.weighting(o)),
+    "paths": lambda r, _: r.fit.paths(),
+    "baseline": lambda r, o: r.fit.baseline(list(o["describe"]) or None),
     "comparison": _comparison,
     "rates": lambda r, _: (r.bootstrap or r.fit).rates.rename_axis("rate").reset_index(),
     "rate-formulas": lambda r, _: r.fit.extra_parameters,

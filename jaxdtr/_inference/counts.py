@@ -109,6 +109,8 @@ def path_table(analysis: Analysis) -> pd.DataFrame:
         "verified_events": roll.reading([settings.outcome], 1),
         "left_out": roll.is_left_out,
     }
+    if not settings.surrogate:
+        del counts["reporting"], counts["reported_events"]
     keys = [pd.Series(each, name=f"{k}_" if k in counts else k) for k, each in steps.items()]
     return pd.DataFrame(counts).groupby(keys, observed=True, dropna=False).sum().reset_index()
 

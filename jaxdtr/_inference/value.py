@@ -107,6 +107,8 @@ def value_table(
         )
     level = confidence_level(level)
     found = compare_regimes(solved, named, estimator, propensity, folds, bootstrap, seed)
+    if simultaneous:
+        found.warn_if_thin()
     return found.table(level, simultaneous)
 
 
@@ -125,6 +127,19 @@ class Comparison(NamedTuple):
     analysis: Analysis
     arms: list[Arms]
     draws: tuple[np.ndarray, np.ndarray] | None
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether a weighted value rests on so few patients that its error is itself a guess."""
+        is_weighted = list(self.rests_on) != [_PLUG_IN]
+        return is_weighted and self.followers[:, 1].min() < LEAST_EFFECTIVE_SIZE
+
+    def warn_if_thin(self) -> None:
+        if self.is_thin:
+            warn(
+                "With so few following some regime, a test of the regimes is too quick to find a "
+                "difference, and one may be ruled out wrongly."
+            )
 
     def without_first(self) -> "Comparison":
         return self._replace(
@@ -363,11 +378,18 @@ def _variances(covariances: np.ndarray) -> np.ndarray:
 
 
 def _check_followers(followers: dict[str, Followers]) -> None:
-    for name, (count, size) in followers.items():
-        if not count:
-            raise InputError(f"No patient followed the regime {name!r}. Use estimator='plug_in'.")
-        if size < LEAST_EFFECTIVE_SIZE:
-            warn(f"Poor overlap: those who followed {name!r} count as only {size:.0f} patients.")
+    for name in (name for name, each in followers.items() if not each.patients):
+        raise InputError(f"No patient followed the regime {name!r}. Use estimator='plug_in'.")
+    few = {
+        k: each.effective for k, each in followers.items() if each.effective < LEAST_EFFECTIVE_SIZE
+    }
+    if few:
+        name = min(few, key=few.__getitem__)
+        others = f" For {len(few) - 1} more, they count as under {LEAST_EFFECTIVE_SIZE}."
+        warn(
+            f"Poor overlap: those who followed {name!r} count as only {few[name]:.0f} patients."
+            + others * (len(few) > 1)
+        )
 
 
 def _table(

@@ -233,7 +233,8 @@ class Fit(Regime):
             as stage2, with the condition that they met. Then come patients; lost, who have no
             outcome; reporting, who have a surrogate; verified, who have a true outcome; the
             reported_events and verified_events, which are those of 1; and left_out, whom some stage
-            of the fit could not use. Those whose outcome is settled are not lost.
+            of the fit could not use. Those whose outcome is settled are not lost. With no
+            surrogate, its two columns are left out.
         """
         return path_table(self._solved.analysis)
 

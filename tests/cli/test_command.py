@@ -50,6 +50,57 @@ assert not {"jax", "pandas", "numpy"} & set(sys.modules)
     assert python(code).count("Usage:") == 11
 
 
+@pytest.mark.filterwarnings(QUIET)
+def test_a_smarts_aims(fitted, study):
+    def same(flags, expected):
+        found = table(f"{FIT} {flags}")
+        assert list(found) == list(expected)
+        numbers = expected.select_dtypes("number").astype(float)
+        np.testing.assert_allclose(found[list(numbers)], numbers, rtol=1e-9)
+
+    how = {"propensity": ["x1", "x2"], "estimator": "ipw"}
+    flags = "--propensity x1 --propensity x2 --estimator ipw"
+    ratios = fitted.main_effects(2, "z2", **how, measures="risk_ratio")
+    same(f"{flags} --table main-effects --at-stage 2 --by z2 --effect-measure risk_ratio", ratios)
+    same("--table effects --effect-measure risk", fitted.effects(measures="risk"))
+    same(f"{flags} --table regime-test --plot-regimes forest.png", fitted.test_regimes(**how))
+    same(
+        f"{flags} --table value --simultaneous", fitted.value(fixed=True, simultaneous=True, **how)
+    )
+    named = {"estimated": None, "B": [1, dtr.AS_ASSIGNED]}
+    same(f'{flags} --table value --regime "B: 1, =" --folds 1', fitted.value(named, **how, folds=1))
+    same("--table paths", fitted.paths())
+    same("--table baseline --describe x2", fitted.baseline("x2"))
+    assert Path("forest.png").stat().st_size > 10_000
+    run(f'{FIT} --report r.html --label "z2: early response"')
+    assert "if early response = " in Path("r.html").read_text("utf-8")
+    assert "needs --table" in run(f"{FIT} --simultaneous", 2).stderr
+    grid = table(f"sensitivity trial.csv {MODEL} --gamma10 0,0.1 --table main-effects")
+    known = fit(study, outcome=None, rates=dtr.Rates(0.1, 0)).main_effects()
+    close(grid.query("gamma10 == 0.1")["estimate"], known["estimate"])
+
+
+def test_a_smart_is_sized_from_its_rates():
+    design = (
+        'plan --scenario smart --response "A -> 0.3, B -> 0.4" '
+        '--success "A: responder -> 0.5, switch -> 0.2, augment -> 0.3" '
+        '--success "B: responder -> 0.5, switch -> 0.1, augment -> 0.5"'
+    )
+    found = table(f'{design} --contrast "A, augment" --contrast "B, switch" --cheapest')
+    assert found["n"].tolist() == [980]  # by the formula in test_smart_plans.py
+    found = table(
+        f"{design} --gamma10 0.1 --main-effect a1 --effect contrast=0.2 "
+        "--n 300 --verified 0.5/0 --simulate 5"
+    )
+    assert found[["term", "effect", "failed"]].to_numpy().tolist() == [["a1: B - A", 0.2, 0]]
+    for flags, message in (
+        ('--contrast "A, augment"', "twice"),
+        ("--psi 1", "takes no --psi"),
+        ('--success "C: responder 0.5"', "write each rate once"),
+    ):
+        assert message in run(f"{design} {flags}", 2).stderr
+
+
 def test_fit_in_three_formats_at_full_precision(fitted):
     assert run(FIT).stdout == f"{fitted}\n"
     pd.testing.assert_frame_equal(table(FIT), fitted.tidy(), check_exact=True)

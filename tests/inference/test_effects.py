@@ -50,7 +50,13 @@ def standardised(reference, trial, rows):
 def test_effects_and_errors_are_those_of_statsmodels(trial, plain, reference, by):
     table = plain.effects(by=by)
     names = ["stage", *filter(None, [by]), "arm", "measure", "estimate", "std_error"]
-    assert list(table) == [*names, "conf_low", "conf_high"]
+    assert list(table) == [
+        *names,
+        "conf_low",
+        "conf_high",
+        "p_value",
+        *["p_interaction"] * bool(by),
+    ]
     for label, own in table.groupby(by) if by else [(None, table)]:
         rows = (trial.eval(by) == label).to_numpy() if by else np.ones(len(trial), bool)
         risks, influence = standardised(reference, trial, rows)

@@ -58,7 +58,7 @@ def test_a_report_on_millions_of_fixed_regimes_shows_a_few(tmp_path):
     result.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "Of more than 1,000 fixed regimes, only 8" in page
-    assert "a2 = D if site == 22 and otherwise usual" in page
+    assert "D if site = 22 and otherwise usual" in page
 
 
 def test_a_table_of_too_many_is_refused(monkeypatch):

@@ -237,8 +237,10 @@ def test_the_summary_the_report_and_the_diagnostics(tmp_path):
     close(*(np.average(table[k], weights=table["patients"]) for k in ("implied", "observed")))
     result.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert page.count("to be 0.2 where a2 == 1 and 1 otherwise") == 3
-    assert f"{early} lost, who count by assumption" in page
+    assert page.count("to be 0.2 where a2 == 1 and 1 otherwise") == 2
+    assert "to be 0.2 where a2 = 1 and 1 otherwise" in page
+    for _, own in data.groupby("a1"):
+        assert f"{own['y_star'].isna().sum()} lost, who count by assumption" in page
 
 
 def test_the_lost_who_would_count_for_too_much_are_warned_of():

@@ -153,7 +153,7 @@ def test_the_summary_and_the_report_say_so(study, tmp_path):
     result.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "its sensitivity taken to be 0.95 and its specificity taken to be 0.9" in page
-    assert "The outcome is a true y_star = 1" in page
+    assert "The outcome is the true state behind \u201cy\u201d" in page
     result.save(tmp_path / "regime.json")
     assert dtr.load(tmp_path / "regime.json").settings["reference"]["gamma10"] == 0.1
 

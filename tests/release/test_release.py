@@ -1,6 +1,7 @@
 """A program written against a release still runs, and gives the numbers and text that it gave."""
 
 import json
+import re
 from functools import partialmethod
 from pathlib import Path
 
@@ -86,4 +87,15 @@ def test_numbers_of_1_0(name, monkeypatch):
 )
 def test_numbers_and_text_of_1_1(name):
     pinned, corrected = PINNED["1.1.0"]["numbers"][name], CORRECTED_NUMBERS.get(name, ())
-    check_numbers(analyses_1_1.run(name), {k: v for k, v in pinned.items() if k not in corrected})
+    result, pinned = analyses_1_1.run(name), {k: v for k, v in pinned.items() if k not in corrected}
+    if "/report" in pinned:
+        check_report(result["report"], pinned.pop("/report"))
+    check_numbers(result, pinned)
+
+
+def check_report(now, before):
+    """The report now opens with a trial's aims. Its figures and the fit's detail remain."""
+    figures = [set(re.findall(r"-?\d+\.\d+", " ".join(lines))) for lines in (before, now)]
+    assert figures[0] <= figures[1]
+    start = next(k for k, line in enumerate(before) if line.startswith(" These rest on"))
+    assert now[start - len(before) + 1 :] == before[start + 1 :]

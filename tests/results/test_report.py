@@ -40,15 +40,16 @@ def test_the_first_page_has_what_a_clinician_needs(tmp_path):
     front, detail = read_report(result, tmp_path, title="Wilms & stage", sensitivity=grid)
     sensitivity, difference = (
         1 - result.rates["estimate"]["gamma01"],
-        result.effects()["estimate"][2],
+        result.main_effects()["estimate"][2],
     )
     values = result.value(fixed=True, estimator="doubly_robust")["estimate"][:3]
     for part in (
-        "Wilms & stage Data: nwtco. The outcome is central = 1, which is bad.",
+        "Wilms & stage Data: nwtco. The outcome is \u201ccentral\u201d, and a lower chance of it",
         "The best treatment depends on age_months. There is very strong evidence",
-        f"changes by {100 * difference:.1f} points",
-        f"4,018 patients {(data['late'][10:] == 0).sum():,} got late = 0",
-        "10 left out",
+        f"a difference of {100 * difference:.1f} points",
+        f"4,028 patients in the data late = 0: {(data['late'] == 0).sum():,} patients",
+        f"Analysed: {(data['late'][10:] == 0).sum():,}",
+        f"Left out: {(data['late'][:10] == 0).sum()} with no record of age_months",
         f"Sensitivity {sensitivity:.1%}",
         result.rules()[0],
         *(f"{value:.1%} (" for value in values),
@@ -61,6 +62,47 @@ def test_the_first_page_has_what_a_clinician_needs(tmp_path):
         assert part in detail
     assert not CODE.findall(front + detail)
     assert not plt.get_fignums()
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_a_smarts_first_page_has_its_aims_in_order_and_in_words(tmp_path):
+    success = {"A": {"responder": 0.4, "C": 0.3, "D": 0.3}}
+    success["B"] = {"responder": 0.4, "C": 0.1, "D": 0.5}
+    scenario = dtr.scenarios.smart(3000, response=0.4, success=success, gamma10=0.1)
+    data = scenario.sample().rename(columns={"y": "cot_neg", "responded": "resp_6w"})
+    data.loc[:29, ["y_star", "cot_neg"]] = np.nan
+    labels = {"cot_neg": "Abstinent", "resp_6w": "Quit at 6 weeks", "y_star": "Says quit"}
+    data.to_stata(
+        tmp_path / "t.dta",
+        variable_labels=labels,
+        value_labels={"resp_6w": {0: "No", 1: "Yes"}},
+        write_index=False,
+    )
+    stages = [dtr.Stage("a1"), dtr.Stage("a2", "1", "a1", eligible="resp_6w == 0")]
+    result = fit(dtr.read_table(tmp_path / "t.dta"), stages, outcome="cot_neg")
+    front, _ = read_report(result, tmp_path, propensity=0.5, labels={"y_star": "Self-report"})
+    main = result.main_effects(1, propensity=0.5)["estimate"]
+    on_b = data.query("a1 == 'B'")
+    parts = (
+        "The outcome is \u201cAbstinent\u201d",
+        "allow for errors in \u201cSelf-report\u201d",
+        "1. Main effects, with the other stages' treatments as they were assigned",
+        f"The chance of the outcome is {main[1]:.1%} against {main[0]:.1%}",
+        "Stage 2, where Quit at 6 weeks = No: D did better than C.",
+        "The 4 regimes differ (p < 0.001). The one that did best is \u201cB, then D\u201d.",
+        "Stage 1, if the best treatment follows:",
+        "We took patients with no outcome to be like similar ones",
+        f"{(on_b['a2'] == 'C').sum()} got C, {(on_b['a2'] == 'D').sum()} got D",
+        f"{on_b['resp_6w'].sum()} did not face this decision",
+        f"{on_b['y_star'].isna().sum()} with no outcome",
+    )
+    places = [front.index(part) for part in parts]
+    assert places == sorted(places)
+    assert not re.findall(r"gamma\d|cot_neg|resp_6w|y_star|==|not eligible|treatment_free", front)
+    # The rule is one of the fixed regimes, and has that regime's value and no other.
+    value = re.search(r"under it is ([\d.]+%)", front)[1]
+    assert f"B, then D (the rule) {value}" in front
+    assert "The rule minus this" not in front
 
 
 @pytest.mark.slow

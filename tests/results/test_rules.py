@@ -184,3 +184,16 @@ def test_a_yes_no_column_keeps_its_words_and_tied_arms_are_named():
     tied = pd.concat([half, half.query("a == 'low'").assign(a="high")], ignore_index=True)
     shown = " ".join(str(fitted_on(tied, "1")).split())
     assert "The choice between high and low is a toss-up for every patient" in shown
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000), st.sampled_from([-1, 1]), st.integers(-20, 3))
+def test_a_threshold_on_a_score_is_a_whole_number_that_advises_alike(seed, sign, lowest):
+    rng = np.random.default_rng(seed)
+    score, arm = rng.integers(11, size=1500), rng.choice(["drug", "usual"], 1500)
+    y = rng.logistic(size=1500) < sign * (arm == "drug") * (score - 4.6) / 2
+    data = pd.DataFrame({"score": score + lowest, "a": arm, "y": y})
+    result = dtr.fit(data, dtr.Stage("a", "score", "score"), outcome="y")
+    (rule,) = result.rules()
+    assert not re.search(r"\d\.\d", rule)
+    assert list(obeyed(rule, data)) == list(result.recommend(data)["treatment"])

@@ -16,7 +16,6 @@ from jaxdtr._model.estimators.registry import (
     DEFAULT_CORRECTION,
     RIVALS,
     correction_for,
-    learner_for,
 )
 
 _RATES = ("gamma10", "gamma01")
@@ -50,8 +49,10 @@ _RATES = ("gamma10", "gamma01")
 @tables.flags
 @flags.plotting
 @click.option("--plot-rule", type=flags.FILE, help="Draw the rule; see --at-stage and --by.")
+@click.option("--plot-regimes", type=flags.FILE, help="Draw the embedded regimes' values.")
 @click.option("--plot-diagnostics", type=flags.FILE, help="Draw calibration and residuals.")
 @click.option("--title", help="The report's title.")
+@flags.repeated("--label", '"COLUMN: TEXT"', "What it calls a column. Repeat for several.")
 @click.option("--data-name", metavar="TEXT", help="What it calls the data, if not by the file.")
 @click.option("--try-gamma10", type=flags.Numbers(), help="Rates for its sensitivity analysis.")
 @click.option(
@@ -76,9 +77,8 @@ def fit(**given: Any) -> None:
     method = arguments.method(options["method"])
     if rates is not None and not correction_for(method).rates:
         raise click.UsageError(f"The {options['method']} method uses no rates. Leave them out.")
-    is_valued = options["table"] == "value" or options["report"]
-    is_for_value = is_valued and not learner_for(options["learning"]).is_doubly_robust
-    propensity = common.pop("propensity") if is_for_value else None
+    is_valued = options["table"] in tables.WEIGHTED or options["report"] or options["plot_regimes"]
+    propensity = arguments.take_propensity(common) if is_valued else None
     how = {"method": method, "covariance": options["covariance"]}
     how["validation_chance"] = correction.validation_chance(options)
     result = dtr.fit(**common, **how, rates=rates)
@@ -91,8 +91,9 @@ def fit(**given: Any) -> None:
 
 def _check(options: dict[str, Any]) -> None:
     tables.check(options)
+    arguments.labels(options["label"])
     needs = dict.fromkeys(("adaptive", "checkpoint", "m", "alpha"), "bootstrap")
-    needs |= dict.fromkeys(("title", "data_name", "try_gamma10", "try_gamma01"), "report")
+    needs |= dict.fromkeys(("title", "label", "data_name", "try_gamma10", "try_gamma01"), "report")
     for name, needed in needs.items():
         if options[name] and not options[needed]:
             raise click.UsageError(f"{flags.flag_of(name)} needs --{needed}.")
@@ -131,6 +132,15 @@ def _write_files(results: tables.Results, common: dict[str, Any], options: dict[
     along = next(iter(options["by"]), None)
     draw(options["plot_rule"], result.plot_rule, options["at_stage"], along, level=options["level"])
     draw(options["plot_diagnostics"], result.plot_diagnostics)
+    if options["plot_regimes"]:
+        named = tables.compared(options) if options["regime"] else None
+        draw(
+            options["plot_regimes"],
+            result.plot_regimes,
+            named,
+            **results.weighting(options),
+            level=options["level"],
+        )
     if options["report"]:
         grid = {name: rates for name in _RATES if (rates := options[f"try_{name}"])}
         held: dict[str, Any] = {
@@ -143,6 +153,7 @@ def _write_files(results: tables.Results, common: dict[str, Any], options: dict[
             title=options["title"],
             data_name=options["data_name"] or options["data"].name,
             propensity=results.propensity,
+            labels=arguments.labels(options["label"]),
         )
 
 

@@ -9,7 +9,6 @@ from jaxdtr._cli import arguments, correction, gaps, tables
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import draw, emit
-from jaxdtr._model.estimators.registry import learner_for
 
 
 @click.command(cls=flags.GroupedHelp)
@@ -29,12 +28,15 @@ from jaxdtr._model.estimators.registry import learner_for
 @flags.bootstrap
 @flags.running
 @flags.reading
-@flags.table("coefficients", "effects", "value", "changes", "tipping-points", "status")
+@flags.table(
+    "coefficients", "effects", "main-effects", "value", "changes", "tipping-points", "status"
+)
 @click.option(
     "--of",
-    type=click.Choice(["blips", "effects", "value"]),
+    type=click.Choice(["blips", "effects", "main-effects", "value"]),
     help="What the tipping points and the plot are of. The default is the blips.",
 )
+@tables.measures
 @tables.regimes
 @flags.interval
 @flags.plotting
@@ -62,14 +64,17 @@ def sensitivity(**given: Any) -> None:
     question = _question(options)
     how = flags.how_to_run(options) | flags.pick(options, "bootstrap")
     common, of = arguments.of_analysis(options), options["of"] or "blips"
-    is_valued = "value" in (options["table"], of)
-    if is_valued and not learner_for(options["learning"]).is_doubly_robust:
-        question["propensity"] = common.pop("propensity")
+    is_valued = options["table"] in tables.WEIGHTED or of in tables.WEIGHTED
+    weighting = {"propensity": arguments.take_propensity(common)} if is_valued else {}
+    question |= weighting
     result = dtr.sensitivity(**common, **grid, **how)
-    which = {"of": of, **(question if of == "value" else {})}
+    asked = {"value": question, "main-effects": weighting}.get(of, {})
+    which = {"of": of.replace("-", "_"), **asked}
     match options["table"]:
         case "effects":
-            table = result.effects(level=options["level"])
+            table = result.effects(**tables.effect_options(options))
+        case "main-effects":
+            table = result.main_effects(**weighting, **tables.effect_options(options))
         case "value":
             table = result.value(**question, fixed=not options["regime"], level=options["level"])
         case "changes":
@@ -89,9 +94,10 @@ def _question(options: dict[str, Any]) -> dict[str, Any]:
     """The regimes to compare. With none named, they are the fixed ones."""
     if options["of"] and options["table"] != "tipping-points" and not options["plot"]:
         raise click.UsageError("--of needs --table tipping-points or --plot.")
+    if options["effect_measure"] and options["table"] not in ("effects", "main-effects"):
+        raise click.UsageError("--effect-measure needs --table effects or main-effects.")
     if not options["regime"]:
         return {}
     if "value" not in (options["table"], options["of"]):
         raise click.UsageError("--regime needs --table value or --of value.")
-    named = arguments.regimes(options["regime"], len(options["stage"]))
-    return {"regime": dict(list(named.items())[len(named) > 2 :])}
+    return {"regime": tables.compared(options)}

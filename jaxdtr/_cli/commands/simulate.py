@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import jaxdtr as dtr
-from jaxdtr._cli import arguments
+from jaxdtr._cli import arguments, designs
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import draw, emit
@@ -32,7 +32,7 @@ _METHODS = (*CORRECTIONS, *_VARIANTS, BENCHMARK, *RIVALS)
 @flags.number_lists("--validation-ratio", "Shares validated.")
 @flags.number_lists("--gamma10", "True values of gamma10.")
 @flags.number_lists("--gamma01", "True values of gamma01.")
-@flags.coefficients
+@designs.flags
 @click.option(
     "--method",
     type=click.Choice(_METHODS),
@@ -63,7 +63,8 @@ _METHODS = (*CORRECTIONS, *_VARIANTS, BENCHMARK, *RIVALS)
 def simulate(**given: Any) -> None:
     """Run a simulation study on a built-in design, at every combination of the values given.
 
-    SCENARIO is one-stage, two-stage (the default) or smoking-trial, or a TOML file of options.
+    SCENARIO is one-stage, two-stage (the default), smoking-trial or smart, or a TOML file of
+    options.
 
     \b
     Example:
@@ -100,13 +101,14 @@ def simulate(**given: Any) -> None:
 
 
 def _scenarios(options: dict[str, Any]) -> list["dtr.Scenario"]:
-    design = arguments.built_in_design(options["scenario"] or "two-stage")
+    design = designs.built_in(options["scenario"] or "two-stage", options)
     naive = {name for name in CORRECTIONS if correction_for(name).ignores_errors} | {BENCHMARK}
     is_naive = options["method"] and naive.issuperset(options["method"])
     is_unvalidated = 0 in flags.flatten(options["validation_ratio"])
-    if is_unvalidated and not is_naive and design is not dtr.scenarios.smoking_trial:
+    knows_rates = design.func in (dtr.scenarios.smoking_trial, dtr.scenarios.smart)
+    if is_unvalidated and not is_naive and not knows_rates:
         raise click.UsageError("With --validation-ratio 0, only --method naive can be fitted.")
-    cells = [flags.pick_given(options, "psi", "beta")]
+    cells: list[dict[str, Any]] = [{}]
     for name in ("n", "validation_ratio", "gamma10", "gamma01"):
         numbers = flags.flatten(options[name])
         values = [int(v) if name == "n" and v.is_integer() else v for v in numbers]

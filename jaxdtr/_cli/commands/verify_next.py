@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from jaxdtr._cli import correction
+from jaxdtr._cli import arguments, correction
 from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import emit
@@ -33,7 +33,7 @@ def verify_next(**given: Any) -> None:
     if not options["count"] or not options["target"]:
         example = "--count 200 --target stage2.blip.z2"
         raise click.UsageError(f"Give --count and --target, as in {example}.")
-    fit = correction.pilot(options)
+    fit = correction.pilot(options, arguments.of_analysis(options))
     table = fit.verify_next(options["count"], options["target"], seed=options["seed"])
     table = table.astype({"verify": int}).rename_axis("row")
     emit(table.reset_index(drop=bool(options["visit"]), allow_duplicates=True), None, options)

@@ -12,7 +12,7 @@ from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.words import Words
 from jaxdtr._results.display.document import Lead, Section
 from jaxdtr._results.reports.findings import Values
-from jaxdtr._results.reports.front_page import per_cent
+from jaxdtr._results.reports.front_page import per_cent, quoted
 from jaxdtr._results.rules.evidence import Evidence
 
 _MOST_CONTRASTS = 3  # at one stage
@@ -38,7 +38,7 @@ def conclusion(
 ) -> Section:
     analysis = solved.analysis
     is_staged = len(analysis.spec.stages) > 1
-    kind = "embedded regimes" if is_staged else "fixed choices"
+    kind = "fixed (embedded) regimes" if is_staged else "fixed choices"
     aims = {
         "Main effects" + ", with the other stages' treatments as they were assigned" * is_staged: (
             _main_effects(analysis, main, words)
@@ -102,10 +102,14 @@ def _fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
     rivals = fixed["may_be_best"].sum() - 1
     rest = f"{rivals} of the others may be as good" if rivals else "it clearly beats every other"
     rest = "any of them may be the best" if rivals == len(fixed) - 1 else rest
+    rest = f"Allowing for all the comparisons, {rest}."
+    if values.is_thin and p_value < 0.05:
+        claim = "cannot be compared reliably"
+        rest = f"Too few patients followed some of them to trust the test ({p_text(p_value)})."
+    elif values.is_thin:
+        rest = "Too few patients followed some of them to rule any out."
     yield Lead(
-        f"The {len(fixed)} {claim}.",
-        f"The one that did best is \N{LEFT DOUBLE QUOTATION MARK}{best}"
-        f"\N{RIGHT DOUBLE QUOTATION MARK}. Allowing for all the comparisons, {rest}.",
+        f"The {len(fixed)} regimes {claim}.", f"The one that did best is {quoted(best)}. {rest}"
     )
 
 
@@ -135,7 +139,7 @@ def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
     sign, (chance, *others) = analysis.settings.direction, per_cent(values.regimes)
     if values.twin:
         yield Lead(
-            f"The rule is a fixed regime: {values.regimes['regime'].iloc[values.twin]}.",
+            f"The rule is a fixed regime: {quoted(values.regimes['regime'].iloc[values.twin])}.",
             f"The chance of the outcome under it is {others[values.twin - 1]}. It was picked for "
             "doing well in these data, which can flatter it.",
         )
@@ -144,7 +148,8 @@ def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
     rival = int(np.argmin(gains))
     claim = "The rule is not shown to do better than the best fixed regime."
     if ((gains > 0) & (values.gains["p_value"] < 0.05)).all():
-        claim = "The rule does better than every fixed regime compared."
-    name = values.regimes["regime"].iloc[rival + 1]
+        claim = f"The rule {'seems to do' if values.is_thin else 'does'} better than every "
+        claim += "fixed regime compared."
+    name = quoted(values.regimes["regime"].iloc[rival + 1])
     rest = f"The chance of the outcome is {chance} under it, and {others[rival]} with {name}."
     yield Lead(claim, rest)

@@ -18,7 +18,7 @@ from jaxdtr._inference.value import compare_regimes
 from jaxdtr._model.options.settings import propensities
 from jaxdtr._model.words import Words
 
-RULE = "The rule above"
+RULE = "The rule"
 FOLDS, SEED = 5, 0
 _MOST_WHOLE = 16  # fixed regimes, up to which all are compared
 _MOST_FIXED, _MOST_SEARCHED = 8, 1000
@@ -29,7 +29,7 @@ class Values(NamedTuple):
 
     All are by one estimator. `twin` is the row of a fixed regime that gives every patient what the
     rule does, or 0 if there is none. `embedded` compares the fixed regimes alone, with simultaneous
-    intervals, and `test` is that of any difference between them.
+    intervals, and `test` is that of any difference between them. Neither is sound if `is_thin`.
     """
 
     regimes: pd.DataFrame
@@ -38,6 +38,7 @@ class Values(NamedTuple):
     twin: int
     embedded: pd.DataFrame
     test: dict[str, Any]
+    is_thin: bool
 
     @property
     def is_weighted(self) -> bool:
@@ -75,7 +76,7 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
         propensities(propensity, len(solved.analysis.spec.stages))
     fixed = fixed_regimes(solved.analysis, _MOST_SEARCHED, words)
     most = _MOST_WHOLE if len(fixed.named) <= _MOST_WHOLE else _MOST_FIXED
-    named = {RULE: None} | dict(list(fixed.named.items())[:most])
+    named = {RULE: None} | {name: fixed.named[name] for name in sorted(list(fixed.named)[:most])}
     for estimator, folds in product(("doubly_robust", "plug_in"), (FOLDS, 1)):
         try:
             found = compare_regimes(solved, named, estimator, propensity, folds, seed=SEED)
@@ -88,7 +89,7 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
         else:
             twins = (k for k, r in enumerate(named.values()) if r and is_the_estimated(solved, r))
             table, alone = found.table(0.95), found.without_first()
-            embedded = alone.table(0.95, is_simultaneous=True), any_difference(alone)
+            embedded = alone.table(0.95, is_simultaneous=True), any_difference(alone), alone.is_thin
             gains = table[len(named) :][: len(named) - 1]
             values = Values(table[: len(named)], gains, folds > 1, next(twins, 0), *embedded)
             _warn_of_shortcomings(values, fixed)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,10 @@ import pandas as pd
 
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import with_interval
+from jaxdtr._common.phrases import and_list, with_interval
 from jaxdtr._data.columns.values import plain
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.counts import Roll
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.words import PlainWords, Words
@@ -27,6 +27,10 @@ from jaxdtr._results.rules.evidence import toss_up_sentence
 from jaxdtr._results.rules.picture import rule_picture
 
 _FIGURES = ["estimate", "conf_low", "conf_high"]
+_PLAINLY = {
+    "uncarried_blip": "A later stage's model lacks terms that an earlier stage's tailoring needs, "
+    "so that tailoring may be understated, with too narrow an interval."
+}
 _CAUSAL = (
     "These are effects of treatment only if it was randomised, or if the models hold everything "
     "that influenced both the treatment and the outcome."
@@ -41,8 +45,12 @@ def event(analysis: Analysis, words: PlainWords) -> str:
     name = str(name or settings.surrogate[0])
     value = 1 if settings.positive is None else settings.positive
     value = words.value(name, value, value)
-    text = words.column(name) + f" ({value})" * (plain(value) not in ("1", "yes", "true"))
+    text = quoted(words.column(name)) + f" ({value})" * (plain(value) not in ("1", "yes", "true"))
     return f"the true state behind {text}" if is_behind else text
+
+
+def quoted(text: str) -> str:
+    return f"\N{LEFT DOUBLE QUOTATION MARK}{text}\N{RIGHT DOUBLE QUOTATION MARK}"
 
 
 def per_cent(table: pd.DataFrame, unit: str = "%") -> list[str]:
@@ -59,6 +67,8 @@ def _accuracy(solved: SolvedAnalysis, rates: pd.DataFrame, words: Words) -> Iter
         if settings.method.ignores_errors:
             reading = words.column(settings.surrogate[0])
             yield f"{reading} is taken as true. Nothing here is corrected for its errors."
+        elif not settings.surrogate:
+            yield "The outcome is taken to be recorded without error."
         elif "outcome" in settings.method.requires:
             yield "Only verified outcomes are used, so no correction is needed."
         else:
@@ -76,7 +86,7 @@ def _accuracy(solved: SolvedAnalysis, rates: pd.DataFrame, words: Words) -> Iter
     by_reading = {name: [cells[2 * k + 1], cells[2 * k]] for k, name in enumerate(names)}
     yield pd.DataFrame({"": ["Sensitivity", "Specificity"]} | by_reading)
     mean = " They are averages over patients." * bool({"regression", "per_patient"} & set(kinds))
-    claim = "Every figure on this page is corrected for these errors"
+    claim = "Every figure above is corrected for these errors"
     if settings.method.rests_on_validation:
         claim += ", by the verified outcomes"
         claim += ", taking the assumed 100% to be right" * bool(settings.rates_fixed_at_zero)
@@ -117,6 +127,7 @@ def value_section(values: Values | None) -> Section:
             "May be the best fixed regime": ["", *np.where(is_best, "yes", "no")],
         }
     )
+    table = table.iloc[:, :2] if values.is_thin else table
     if values.twin:
         return Section("The fixed regimes", [table[1:]])
     table["The rule minus this, in points"] = ["", *per_cent(values.gains, "")]
@@ -128,9 +139,14 @@ def value_section(values: Values | None) -> Section:
 
 
 def cautions_section(analysis: Analysis, cautions: Sequence[Note], words: PlainWords) -> Section:
-    cautions = [replace(note, finding=_for_a_clinician(note.finding, words)) for note in cautions]
-    assumed = " ".join(assumptions(analysis.settings))
-    untested = [f"{assumed} The data cannot show whether that is right."] * bool(assumed)
+    findings = dict.fromkeys(_PLAINLY.get(note.code, note.finding) for note in cautions)
+    cautions = [Note("caution", _for_a_clinician(finding, words)) for finding in findings]
+    assumed = _for_a_clinician(" ".join(assumptions(analysis.settings)), words)
+    if "lost" not in analysis.settings.gaps and Roll(analysis).is_lost.any():
+        assumed = (
+            f"We took patients with no outcome to be like similar ones who have one. {assumed}"
+        )
+    untested = [f"{assumed.strip()} The data cannot show whether that is right."] * bool(assumed)
     return Section("Cautions", [*cautions, *untested, _CAUSAL])
 
 
@@ -138,13 +154,18 @@ def _for_a_clinician(finding: str, words: PlainWords) -> str:
     def rate(match: re.Match[str]) -> str:
         return f"{'The' if match[1] is not None else 'the'} {rate_name(match[2])}"
 
+    finding = finding.replace(" == ", " = ")
     return words.prose(re.sub(r"(^|(?<=\. ))?(gamma(?:10|01)(?:\[[^\]]*\])?)", rate, finding))
 
 
 def heading_section(analysis: Analysis, data_name: str, words: PlainWords) -> Section:
-    wish = "good" if analysis.settings.good_outcome else "bad"
+    settings = analysis.settings
+    readings = and_list([quoted(words.column(name)) for name in settings.surrogate] or [""])
+    is_corrected = bool(settings.surrogate) and not settings.method.ignores_errors
+    corrected = f"The figures allow for errors in {readings}. " * is_corrected
     text = (
-        f"Data: {data_name}. The outcome is {event(analysis, words)}, which is {wish}. "
+        f"Data: {data_name}. The outcome is {event(analysis, words)}, and a "
+        f"{'higher' if settings.good_outcome else 'lower'} chance of it is better. {corrected}"
         "Brackets hold 95% confidence intervals. In a toss-up, either arm could be the better."
     )
     return Section("", [text])

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 _NEARLY_0 = 4  # A simulated truth within this many standard errors of 0 counts as 0.
 _USUAL_SHARES = (0.1, 0.3, 1.0)
-_SMALL = 1000  # In a smaller study, a blip's forecast is known to be hopeful.
+_SMALL = 600  # In a study of this size or less, a blip's forecast is known to be hopeful.
 _CONTRAST = "contrast"
 Verified = float | Mapping[int, float]
 
@@ -340,7 +340,7 @@ class Plan(Printable):
         return (
             " In so small a study, a blip's spread can be a fifth above its forecast: check it "
             "with simulate=1000 (--simulate)."
-        ) * (n < _SMALL and not self._contrast)
+        ) * (n <= _SMALL and not self._contrast)
 
     def _sizes(self, n: Any) -> list[int]:
         given = _listed("n", self._source.n if n is None else n)
