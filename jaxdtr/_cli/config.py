@@ -58,6 +58,13 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from error
 
 
+def _with_arrows(given: Any, prefix: str = "") -> str:
+    """A table of rates as its flag has it: ``{A = 0.3, B = 0.4}`` is ``A -> 0.3, B -> 0.4``."""
+    if not isinstance(given, dict):
+        return f"{prefix}-> {given}" if prefix else str(given)
+    return ", ".join(_with_arrows(each, f"{prefix}{name} ") for name, each in given.items())
+
+
 def _convert(context: click.Context, parameter: click.Parameter, value: Any, path: Path) -> Any:
     def one(item: Any) -> Any:
         is_text = parameter.multiple and parameter.type.name == "text"
@@ -75,6 +82,12 @@ def _convert(context: click.Context, parameter: click.Parameter, value: Any, pat
     if parameter.name == "missing_value" and isinstance(value, dict):  # {y = [9], age = -99}
         listed = {name: v if isinstance(v, list) else [v] for name, v in value.items()}
         value = [f"`{name}`: {each}" for name, values in listed.items() for each in values]
+    if parameter.name == "cheapest" and isinstance(value, bool):  # as the flag with no label
+        return "contrast" if value else None
+    if parameter.name == "response" and isinstance(value, dict):
+        value = _with_arrows(value)
+    if parameter.name in ("label", "success") and isinstance(value, dict):
+        value = [f"`{name}`: {_with_arrows(each)}" for name, each in value.items()]
     if parameter.multiple:
         return tuple(map(one, value if isinstance(value, list) else [value]))
     return one(value)

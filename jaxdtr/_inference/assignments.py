@@ -1,7 +1,7 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
@@ -133,6 +133,11 @@ def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
         elif entry is not None:
             listed = list(entry) if isinstance(entry, list | tuple) else [entry]
             what = f"The arm for stage {index + 1}"
+            if isinstance(entry, Mapping):
+                raise InputError(
+                    f"{what} cannot be a dict of chances. To leave it as it was randomised, give "
+                    "jaxdtr.AS_ASSIGNED."
+                )
             wanted = [UNCHANGED if a is AS_ASSIGNED else spec.arm(index, a, what) for a in listed]
             arms[treated] = np.array(wanted)[available[:, wanted].argmax(axis=1)][treated]
         barred = treated & ~available[np.arange(len(arms)), arms]
@@ -155,7 +160,10 @@ def _apply_rule(analysis: Analysis, index: int, rule: Any) -> np.ndarray:
     if np.shape(labels) != (len(patients),) or reordered:
         raise InputError(f"The rule for {name!r} must return one arm for each row, in order.")
     series = pd.Series(np.asarray(labels), patients.index, name=f"the rule for {name}")
-    is_given, arms = ~series.isin([AS_ASSIGNED]).to_numpy(), np.full(len(series), 1.0 * UNCHANGED)
+    is_given, arms = (
+        ~series.astype(object).isin([AS_ASSIGNED]).to_numpy(),
+        np.full(len(series), 1.0 * UNCHANGED),
+    )
     arms[is_given] = encode(series[is_given].infer_objects(), spec.codings[name])
     if np.isnan(arms).any():
         raise InputError(f"The rule for {name!r} gave no arm for {np.isnan(arms).sum():,} row(s).")

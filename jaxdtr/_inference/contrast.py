@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,15 @@ _FORM = (
     "contrast must be a treatment's name, for its main effect, or two regimes, as in "
     "(['A', 'augment'], ['B', 'switch'])"
 )
+
+
+class Difference(NamedTuple):
+    """A doubly robust estimate. `base` is the second regime's value."""
+
+    size: float
+    error: float
+    df: float
+    base: float
 
 
 @dataclass(frozen=True)
@@ -82,8 +91,7 @@ class Contrast:
             raise InputError(f"No patient followed one of the regimes in {self.name!r}.")
         return basis, valuation, arms
 
-    def estimate(self, solved: SolvedAnalysis) -> tuple[float, float, float]:
-        """The doubly robust estimate, its standard error and its degrees of freedom."""
+    def estimate(self, solved: SolvedAnalysis) -> Difference:
         values, covariances = [], []
         with warning_once():
             for _, valuation, arms in map(self.valuation, solved.parts):
@@ -91,7 +99,8 @@ class Contrast:
                 values.append(np.clip(valuation.values([arms])[0], 0, 1))
         pooled = Pooled.of(values, covariances).mapped(np.array([[1.0, -1.0]]))
         df = pooled.df(solved.parts[0].stage_df.min())
-        return pooled.estimates.item(), np.sqrt(pooled.covariance).item(), np.min(df)
+        error, base = np.sqrt(pooled.covariance).item(), np.mean(values, axis=0)[1]
+        return Difference(pooled.estimates.item(), error, np.min(df), base)
 
 
 def _name(entries: list[Any]) -> str:

@@ -1,6 +1,7 @@
 """Counts of a trial's patients: by their paths through it, and by their baseline covariates."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.encoding import covariate_coding, encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
@@ -122,7 +124,11 @@ def baseline_table(analysis: Analysis, columns: Any = None) -> pd.DataFrame:
     names = list(columns) if isinstance(columns, list | tuple) else [columns]
     if not names:
         raise InputError("The first stage has no covariates. Name the columns to describe.")
-    table = Table(analysis.imputed.original if analysis.imputed else analysis.frame)
+    if analysis.imputed and len(analysis.imputed.recorded):
+        analysis = replace(analysis, frame=analysis.imputed.recorded)
+    elif analysis.imputed:
+        warn("The stack has no rows numbered 0, so the baseline table is of its first imputation.")
+    table = Table(analysis.frame)
     declared = {name for each in analysis.spec.expressions for name in each.categories}
     arms, rows = Roll(analysis).arms(0), []
     for name in names:

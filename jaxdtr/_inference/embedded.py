@@ -27,6 +27,10 @@ def any_difference(found: Comparison) -> dict[str, Any]:
     result = found.pooled[0].mapped(contrasts).test_on_rank(found.df, len(contrasts))
     if np.isnan(result["p_value"]):
         warn("The regimes cannot be tested: the patients or clusters are too few for so many.")
+    elif result["df"] < len(contrasts):
+        warn(
+            "Some regimes' patients all had the same outcome, so the test leaves out a difference."
+        )
     return result
 
 

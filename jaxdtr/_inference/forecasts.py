@@ -127,5 +127,5 @@ def forecast_of(solved: SolvedAnalysis, contrast: Contrast | None, is_by_shares:
         return OfContrast(solved, contrast) if contrast else OfBlips(solved)
     enrolled = len(solved.analysis.frame)
     if contrast:
-        return AsAnalysed(ESTIMATOR, enrolled * np.array([contrast.estimate(solved)[1] ** 2]))
+        return AsAnalysed(ESTIMATOR, enrolled * np.array([contrast.estimate(solved).error ** 2]))
     return AsAnalysed(solved.analysis.settings.method.name, enrolled * solved.covariance.diagonal())

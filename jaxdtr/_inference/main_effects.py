@@ -1,6 +1,6 @@
 """Each stage's arms compared among its patients, with every other treatment as it was assigned."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import Note, raise_warnings, warning_once
+from jaxdtr._common.notes import Note, raise_warnings, warn, warning_once
 from jaxdtr._common.phrases import arm_name
+from jaxdtr._fit.intervals import critical_value
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.assignments import UNCHANGED
 from jaxdtr._inference.effects import by_subgroup, named_terms, stage_indices
@@ -17,7 +18,10 @@ from jaxdtr._inference.measures import USUAL, as_table, checked_measures
 from jaxdtr._inference.subgroups import Cell, cells_of
 from jaxdtr._inference.valuation import LEAST_EFFECTIVE_SIZE, Valuation, within_range
 from jaxdtr._inference.value_study import ValueStudy, value_study
+from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._inference.values import ESTIMATORS
+
+_NO_EVENTS = 0.25  # Fewer events than this are none, but for the adjustment.
 
 
 @names_wrong_keywords
@@ -41,6 +45,7 @@ def main_effect_table(
             cells = [cells_of(basis.rules.analysis, index, by, not is_weighted) for basis in bases]
             df = bases[0].rules.stage_df.min()
             rows += by_subgroup(cells, [each.risks for each in arms], df, measures, level)
+            raise_warnings(_set_aside(bases[0].rules.analysis, index))
             if is_weighted:
                 raise_warnings([*arms[0].valuation.weight_notes(), *arms[0].few_patients()])
     return as_table(rows)
@@ -48,6 +53,24 @@ def main_effect_table(
 
 def main_effect_terms(solved: SolvedAnalysis, level: float, **options: Any) -> pd.DataFrame:
     return named_terms(solved, main_effect_table(solved, level=level, **options))
+
+
+def _set_aside(analysis: Analysis, index: int) -> Iterator[Note]:
+    """A warning of patients whose outcome an analysis by intention to treat would have used."""
+    settings, sample = analysis.settings, analysis.sample
+    names = [settings.outcome] if settings.is_validation_only else settings.outcomes
+    has_outcome = np.any([~np.isnan(sample.measures[str(name)]) for name in names], axis=0)
+    is_unused = ~analysis.used & ~sample.follow_up[-1].is_settled & (analysis.weights > 0)
+    count = (has_outcome & is_unused & analysis.treated(index)).sum()
+    if count and index + 1 < len(settings.stages):
+        yield Note(
+            "outcome_set_aside",
+            f"{count:,} patient(s) have an outcome, but lack a later stage's treatment or "
+            f"covariate. Stage {index + 1}'s main effect counts them as lost, and does not use "
+            "their outcomes.",
+            f"To use them, fit stages[:{index + 1}] alone, impute the covariates, or let "
+            "eligible= exclude those who were not randomised again.",
+        )
 
 
 class _ArmValues:
@@ -59,7 +82,7 @@ class _ArmValues:
         self._is_weighted, self._sizes = wanted != ["plug_in"], dict[str, float]()
 
     def risks(self, cells: list[Cell]) -> tuple[np.ndarray, np.ndarray]:
-        analysis, regimes = self._analysis, []
+        analysis, regimes, sizes = self._analysis, [], dict[str, float]()
         stages, patients = len(analysis.spec.stages), len(analysis.weights)
         needed = 8.0 * patients * len(cells) * len(cells[0].arms) * 3
         analysis.require_room("Finding the main effects in a study", needed, "Use a wider by=.")
@@ -69,18 +92,30 @@ class _ArmValues:
                 arms[self._index, cell.rows] = position
                 regimes.append(list(arms))
                 if self._is_weighted:
-                    self._count(cell, label, self.valuation.followers(regimes[-1]).effective)
+                    size = self.valuation.followers(regimes[-1]).effective
+                    sizes[self._who(cell, label, size)] = size
+        self._sizes |= sizes
         covariance = self.valuation.covariances([regimes])[1][0]
-        return within_range(self.valuation.values([regimes]))[0], covariance
+        risks = self.valuation.values([regimes])[0]
+        for k, (who, size) in enumerate(sizes.items()):
+            if min(abs(risks[k]), abs(1 - risks[k])) * size < _NO_EVENTS:
+                # The sandwich would call this risk certain. Its error is set by the exact limit.
+                risks[k], reach = round(risks[k]), 1 - 0.025 ** (1 / size)
+                covariance[k, k] = max(covariance[k, k], (reach / critical_value(0.95)) ** 2)
+                warn(
+                    f"At stage {self._index + 1}, the risk of those who got {who} is estimated at "
+                    f"{risks[k]:.0%}, so the intervals that use it are rough."
+                )
+        return within_range(risks[None])[0], covariance
 
-    def _count(self, cell: Cell, label: Any, size: float) -> None:
+    def _who(self, cell: Cell, label: Any, size: float) -> str:
         arm = arm_name(self._analysis.spec.stages[self._index].treatment, label)
         who = " where ".join(filter(None, [arm, " and ".join(cell.conditions)]))
         if not size:
             raise InputError(
                 f"No patient with an outcome got {who}. Use a wider by=, or estimator='plug_in'."
             )
-        self._sizes[who] = size
+        return who
 
     def few_patients(self) -> list[Note]:
         who = min(self._sizes, key=self._sizes.__getitem__)

@@ -95,7 +95,7 @@ class Risks(NamedTuple):
             df = self.pooled.df(self.df, unit)
             limits = wald_for_rate(row["estimate"], row["std_error"], level, df)
             row["conf_low"], row["conf_high"] = map(float, limits)
-        return row
+        return row | {name: np.clip(row[name], 0, 1) for name in ("conf_low", "conf_high")}
 
     def _contrast(self, name: str, pooled: Pooled, slopes: np.ndarray, level: float) -> Row:
         row = self._wald(pooled, slopes, level)

@@ -385,7 +385,7 @@ def _check_followers(followers: dict[str, Followers]) -> None:
     }
     if few:
         name = min(few, key=few.__getitem__)
-        others = f" For {len(few) - 1} more, they count as under {LEAST_EFFECTIVE_SIZE}."
+        others = f" In all, {len(few)} regimes rest on fewer than {LEAST_EFFECTIVE_SIZE}."
         warn(
             f"Poor overlap: those who followed {name!r} count as only {few[name]:.0f} patients."
             + others * (len(few) > 1)

@@ -40,6 +40,7 @@ class Imputed(NamedTuple):
     analyses: tuple["Analysis", ...]
     filled: dict[str, int]
     original: pd.DataFrame
+    recorded: pd.DataFrame  # `original`, or a stack's rows numbered 0, of which it may have none
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note
+from jaxdtr._data.columns.numeric import numbers
 from jaxdtr._data.columns.table import Table, blank
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._data.readers.files import frame_of
@@ -90,13 +91,15 @@ def _with_imputations(frame: pd.DataFrame, settings: Settings, option: Impute) -
     first = replace(first, settings=replace(first.settings, learnt=first.spec))
     for other in others:
         check_alike(first, other)
+    recorded = frame
     if option.column is not None:
+        recorded = frame[numbers(Table(frame)[option.column]) == 0]
         frame, filled = frames[0], differing_values([first, *others])
     return replace(
         first,
         settings=replace(first.settings, impute=option),
         data_notes=(*first.data_notes, *notes),
-        imputed=Imputed((first, *others), filled, frame),
+        imputed=Imputed((first, *others), filled, frame, recorded),
     )
 
 

@@ -93,6 +93,16 @@ def test_a_smart_is_sized_from_its_rates():
         "--n 300 --verified 0.5/0 --simulate 5"
     )
     assert found[["term", "effect", "failed"]].to_numpy().tolist() == [["a1: B - A", 0.2, 0]]
+    Path("plan.toml").write_text("""
+scenario = "smart"
+response = {A = 0.3, B = 0.4}
+success.A = {responder = {taper = 0.5, stay = 0.6}, switch = 0.2, augment = 0.3}
+success.B = {responder = 0.5, switch = 0.1, augment = 0.5}
+main_effect = "a1"
+cheapest = true
+""")
+    z = (1.959964 + 0.841621) / (0.38 - 0.34)
+    assert table("plan plan.toml")["n"].item() == np.ceil(2 * (0.38 * 0.62 + 0.34 * 0.66) * z**2)
     for flags, message in (
         ('--contrast "A, augment"', "twice"),
         ("--psi 1", "takes no --psi"),

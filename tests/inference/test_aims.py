@@ -152,6 +152,8 @@ def test_as_assigned_in_any_regime():
     close(table.loc["all", ["estimate", "std_error"]], [data["y"].mean(), data["y"].sem(ddof=0)])
     after_b, _ = g_formula(data, "a1", "responded", "a2", "y", ("B", {0: "D", 1: None}))
     close(table["estimate"]["D"], np.where(data["a1"] == "B", after_b, data["y"]).mean())
+    with pytest.raises(dtr.InputError, match="AS_ASSIGNED"):
+        fit.value(["B", {"C": 0.5, "D": 0.5}])
     assert fit.followed(["B", ASSIGNED])["all_stages"].equals(data["a1"] == "B")
     resampled = (
         fit.value(regimes, **how, bootstrap=400)["std_error"] / table["std_error"].to_numpy()
@@ -238,6 +240,49 @@ def test_with_every_option_for_a_messy_trial():
     assert paths[["patients", "lost", "verified"]].sum().tolist() == counts
     gaps = fit.baseline("ftnd").query("level == 'missing'")["patients"]
     assert gaps.tolist() == data["ftnd"].isna().groupby(data["first"]).sum().tolist()
+
+
+def test_a_rule_may_give_arms_as_text():
+    data, scenario = trial()
+    fit = fitted_to(data, scenario)
+    regimes = {
+        "fit": fit,
+        "rule": ["B", lambda rows: np.repeat("D", len(rows))],
+        "arms": ["B", "D"],
+    }
+    close(fit.value(regimes, estimator="ipw")["estimate"][3:], 0)
+
+
+def test_outcomes_that_a_main_effect_sets_aside_are_counted():
+    data, scenario = trial()
+    data.loc[data.query("responded == 0 and y == 0").index[:31], "a2"] = None
+    fit, _ = heard(fitted_to, data, scenario)
+    (said,) = heard(fit.main_effects)[1]
+    assert said.startswith("31 patient(s) have an outcome")
+    alone = dtr.fit(data, scenario.stages[:1], outcome="y").main_effects()
+    close(figures(alone, "risk"), data.groupby("a1")["y"].mean())
+
+
+@pytest.mark.parametrize(("estimator", "end"), [("doubly_robust", 0), ("ipw", 1)])
+def test_an_arm_with_one_outcome_has_the_exact_limit(estimator, end):
+    data = pd.DataFrame({"a": ["A"] * 33 + ["B"] * 40, "y": [end] * 33 + [0, 1] * 20})
+    fit, _ = heard(dtr.fit, data, dtr.Stage("a"), outcome="y", penalty="small_trial")
+    table, said = heard(fit.main_effects, estimator=estimator, propensity=0.5)
+    exact = stats.binomtest(33 * end, 33).proportion_ci()
+    close(table.loc[0, ["estimate", "conf_low", "conf_high"]].astype(float), [end, *exact])
+    assert any(f"is estimated at {end:.0%}" in each for each in said)
+
+
+def test_the_baseline_of_a_stack_is_what_was_recorded():
+    data, _ = trial(300)
+    data["x"] = pd.Series(np.random.default_rng(0).normal(size=300)).mask(data.index % 5 == 0)
+    stack = pd.concat([data.fillna({"x": 9 + k if k else np.nan}).assign(m=k) for k in range(3)])
+    how = {"stages": dtr.Stage("a1", "x"), "outcome": "y", "missing": dtr.Impute(column="m")}
+    table = heard(dtr.fit, stack, **how)[0].baseline()
+    close(table["mean"][:2], data.groupby("a1")["x"].mean())
+    assert table["patients"][2:].sum() == 60
+    with pytest.warns(dtr.AnalysisWarning, match="no rows numbered 0"):
+        heard(dtr.fit, stack.query("m > 0"), **how)[0].baseline()
 
 
 def test_a_warning_points_at_the_users_line():

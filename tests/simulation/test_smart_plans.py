@@ -144,6 +144,25 @@ def test_a_forecast_that_is_off_says_by_how_much():
     assert any("5 of 5 simulated studies of 4 failed" in each for each in said)
 
 
+def test_a_stated_effect_that_changes_the_variance_is_warned_of():
+    def design(**risks):
+        return smart(
+            success={k: dict.fromkeys(["responder", "C", "D"], v) for k, v in risks.items()}
+        )
+
+    with pytest.warns(dtr.AnalysisWarning, match="15% against 5%, which needs about 1.8 times"):
+        stated = dtr.plan(design(A=0.05, B=0.05), contrast="a1", effects={"contrast": 0.1})
+    right = dtr.plan(design(A=0.05, B=0.15), contrast="a1")
+    close(scaled(right) / scaled(stated), 1.8, 0.05)
+
+
+def test_a_design_whose_test_rejects_too_often_is_warned_of():
+    plan = dtr.plan(smart(gamma10=0.3, validation_ratio=0), contrast=APART)
+    table, said = heard(plan.precision, 900, {1: 0.01, 0: 0}, simulate=25)
+    assert any(f"only {table['simulated_coverage'].item():.0%} of the" in each for each in said)
+    assert not any("go by simulated_power" in each for each in said)
+
+
 rates = st.integers(1, 9).map(lambda k: k / 10)
 second_arms = st.dictionaries(st.sampled_from(["C", "D", "E"]), rates, min_size=2)
 paths = st.tuples(rates | second_arms, second_arms).map(lambda p: {"responder": p[0], **p[1]})
@@ -188,6 +207,7 @@ def test_forced_arms_grids_and_numbered_arms():
         (lambda: smart(response=30), "above 0 and below 1, not 30"),
         (lambda: smart(success={"A": {"C": 0.1, "D": 0.2}, "B": {}}), "'responder'"),
         (lambda: smart(gamma10=0.6, gamma01=0.6), "below 1"),
+        (lambda: dtr.plan(smart(), contrast="a1", effects={"contrast": 12}), "such as 0.12"),
         (lambda: dtr.plan(smart(), contrast="value"), "The treatments are 'a1', 'a2'"),
         (lambda: dtr.plan(smart(), contrast=["A", "switch"]), "stage 2"),
         (lambda: dtr.plan(smart(), contrast=(None, APART[0])), "estimated rule"),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxdtr._common.phrases import p_text
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.valuation import LEAST_EFFECTIVE_SIZE
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.words import Words
 from jaxdtr._results.display.document import Lead, Section
@@ -41,10 +42,12 @@ def conclusion(
     kind = "fixed (embedded) regimes" if is_staged else "fixed choices"
     aims = {
         "Main effects" + ", with the other stages' treatments as they were assigned" * is_staged: (
-            _main_effects(analysis, main, words)
+            [*_main_effects(analysis, main, words), *_basis(values) * (main is not None)]
         ),
         f"The {kind}, each of which gives everyone the same plan": _fixed(analysis, values),
-        "Tailoring the treatment to the patient": _tailoring(solved, effects, values, words),
+        "Tailoring, by a rule that gives each patient what seems to suit them": _tailoring(
+            solved, effects, values, words
+        ),
     }
     given = [(heading, items) for heading, each in aims.items() if (items := list(each))]
     numbered = [Section(f"{k}. {heading}", items) for k, (heading, items) in enumerate(given, 1)]
@@ -73,6 +76,21 @@ def _contrasts(
             yield _Contrast(arm, first, who and f", where {who}", (risk, risks[0]), text, p_value)
 
 
+def _stage(analysis: Analysis, index: int, words: Words) -> str:
+    return f"Stage {index + 1}, {words.column(analysis.spec.stages[index].treatment)}"
+
+
+def _basis(values: Values | None) -> list[str]:
+    """What the main effects and the regimes' values assume about who got which treatment."""
+    if values is None or not values.is_weighted:
+        return ["These figures rest on the models of the outcome."] * bool(values)
+    if values.is_randomised:
+        return ["These figures, and the regimes', use the trial's stated chances of each arm."]
+    return [
+        "These figures, and the regimes', use chances of each arm that were fitted to the data."
+    ]
+
+
 def _main_effects(analysis: Analysis, main: pd.DataFrame | None, words: Words) -> Iterator[Any]:
     for index in range(len(analysis.spec.stages)):
         contrasts = list(_contrasts(analysis, main, index, words))
@@ -86,7 +104,7 @@ def _main_effects(analysis: Analysis, main: pd.DataFrame | None, words: Words) -
                 claim = f"{arm} did {'better' if is_better else 'worse'} than {reference}"
             p = "" if np.isnan(p_value) else f"; {p_text(p_value)}"
             yield Lead(
-                f"Stage {index + 1}{where}: {claim}.",
+                f"{_stage(analysis, index, words)}{where}: {claim}.",
                 f"The chance of the outcome is {risk:.1%} against {other:.1%}, a difference of "
                 f"{difference}{p}.",
             )
@@ -105,7 +123,7 @@ def _fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
     rest = f"Allowing for all the comparisons, {rest}."
     if values.is_thin and p_value < 0.05:
         claim = "cannot be compared reliably"
-        rest = f"Too few patients followed some of them to trust the test ({p_text(p_value)})."
+        rest = "Too few patients followed some of them for a test to be trusted."
     elif values.is_thin:
         rest = "Too few patients followed some of them to rule any out."
     yield Lead(
@@ -124,7 +142,8 @@ def _tailoring(
         changes = [
             f"by {c.difference} with {c.arm} rather than {c.reference}{c.where}" for c in contrasts
         ]
-        average = f" If the rule is followed afterwards, the chance changes {'; '.join(changes)}."
+        average = " Averaged over all its patients, with the rule followed afterwards, the chance "
+        average += f"changes {'; '.join(changes)}."
         yield Lead(
             f"Stage {index + 1}{', if the best treatment follows' * (index < last)}: "
             + evidence.verdict(),
@@ -138,10 +157,13 @@ def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
         return
     sign, (chance, *others) = analysis.settings.direction, per_cent(values.regimes)
     if values.twin:
+        size = values.regimes["effective_n"].iloc[values.twin]
+        doubt = f" Its followers count as only {size:.0f} patients, so that interval is too narrow."
+        doubt *= values.is_weighted and bool(size < LEAST_EFFECTIVE_SIZE)
         yield Lead(
             f"The rule is a fixed regime: {quoted(values.regimes['regime'].iloc[values.twin])}.",
             f"The chance of the outcome under it is {others[values.twin - 1]}. It was picked for "
-            "doing well in these data, which can flatter it.",
+            f"doing well in these data, which can flatter it.{doubt}",
         )
         return
     gains = sign * values.gains["estimate"].to_numpy()
@@ -151,5 +173,6 @@ def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
         claim = f"The rule {'seems to do' if values.is_thin else 'does'} better than every "
         claim += "fixed regime compared."
     name = quoted(values.regimes["regime"].iloc[rival + 1])
-    rest = f"The chance of the outcome is {chance} under it, and {others[rival]} with {name}."
+    rest = f"The chance of the outcome is {chance} under it, and {others[rival]} with {name}"
+    rest += f", a difference of {per_cent(values.gains, ' points')[rival]}."
     yield Lead(claim, rest)

@@ -39,6 +39,7 @@ class Values(NamedTuple):
     embedded: pd.DataFrame
     test: dict[str, Any]
     is_thin: bool
+    is_randomised: bool  # Every stage's chances were given as known.
 
     @property
     def is_weighted(self) -> bool:
@@ -72,8 +73,9 @@ def main_effects(
 
 def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Values | None:
     """The values of the rule and the fixed regimes, by the most robust estimator that works."""
-    if propensity is not None:
-        propensities(propensity, len(solved.analysis.spec.stages))
+    settings = solved.analysis.settings
+    given = (settings.propensity or None) if propensity is None else propensity
+    is_known = not any(isinstance(e, str | None) for e in propensities(given, len(settings.stages)))
     fixed = fixed_regimes(solved.analysis, _MOST_SEARCHED, words)
     most = _MOST_WHOLE if len(fixed.named) <= _MOST_WHOLE else _MOST_FIXED
     named = {RULE: None} | {name: fixed.named[name] for name in sorted(list(fixed.named)[:most])}
@@ -89,7 +91,12 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
         else:
             twins = (k for k, r in enumerate(named.values()) if r and is_the_estimated(solved, r))
             table, alone = found.table(0.95), found.without_first()
-            embedded = alone.table(0.95, is_simultaneous=True), any_difference(alone), alone.is_thin
+            embedded = (
+                alone.table(0.95, is_simultaneous=True),
+                any_difference(alone),
+                alone.is_thin,
+                is_known,
+            )
             gains = table[len(named) :][: len(named) - 1]
             values = Values(table[: len(named)], gains, folds > 1, next(twins, 0), *embedded)
             _warn_of_shortcomings(values, fixed)

@@ -52,7 +52,11 @@ def _analysed(roll: Roll, rows: np.ndarray, words: Words) -> Step:
         parts.append(f"{assumed:,} lost, who count by assumption")
     reasons = _counts([((rows & each).sum(), why) for why, each in roll.reasons(words)], "; ")
     extent = " of one or more stages" * (len(settings.stages) > 1)
-    return Step(f"Analysed: {used.sum():,}", parts, reasons and f"Left out{extent}: {reasons}")
+    return Step(
+        f"Analysed{' at every stage' * bool(extent)}: {used.sum():,}",
+        parts,
+        reasons and f"Left out{extent}: {reasons}",
+    )
 
 
 def _counts(pairs: list[tuple[int, str]], between: str) -> str:

@@ -23,13 +23,15 @@ from jaxdtr._results.display.rule_plot import rule_plot
 from jaxdtr._results.reports.findings import Values
 from jaxdtr._results.reports.gaps import assumptions
 from jaxdtr._results.reports.methods import rate_name
-from jaxdtr._results.rules.evidence import toss_up_sentence
+from jaxdtr._results.rules.evidence import FOR_EVERYONE, toss_up_sentence
 from jaxdtr._results.rules.picture import rule_picture
 
 _FIGURES = ["estimate", "conf_low", "conf_high"]
 _PLAINLY = {
     "uncarried_blip": "A later stage's model lacks terms that an earlier stage's tailoring needs, "
-    "so that tailoring may be understated, with too narrow an interval."
+    "so that tailoring may be understated, with too narrow an interval.",
+    "thin_fold": "With some patients set aside to score the rule, the rest were too few to find it "
+    "in the usual way, so its score is approximate.",
 }
 _CAUSAL = (
     "These are effects of treatment only if it was randomised, or if the models hold everything "
@@ -102,7 +104,8 @@ def rule_section(solved: SolvedAnalysis, rules: Sequence[str], words: Words) -> 
     stages = []
     for index, rule in enumerate(rules):
         toss_ups = toss_up_sentence(solved, index, words)
-        items: list[Any] = [Lead(f"Stage {index + 1}: {rule}", toss_ups)]
+        lean = ", a leaning and not a finding" * toss_ups.endswith(FOR_EVERYONE)
+        items: list[Any] = [Lead(f"Stage {index + 1}{lean}: {rule}", toss_ups)]
         with suppress(InputError):  # A transform may refuse values that no patient has.
             picture = rule_picture(solved, index, None, 0.95, words)
             method = look_of(solved.analysis.settings.describe())

@@ -18,6 +18,7 @@ from jaxdtr._results.rules.group_rule import GroupRule, group_rules
 
 _STRENGTHS = ((0.001, "very strong"), (0.01, "strong"), (0.05, "moderate"), (0.1, "weak"))
 _MOST_ROWS = 16
+FOR_EVERYONE = "for every patient."
 _MOST_CLAUSES = 3
 
 
@@ -103,7 +104,7 @@ def toss_up_sentence(solved: SolvedAnalysis, index: int, words: Words = AS_TYPED
         return "The choice is a toss-up for no patient."
     choice = f"The choice{_between(rules, flags)} is a toss-up"
     if share == 1:
-        return f"{choice} for every patient."
+        return f"{choice} {FOR_EVERYONE}"
     pairs = zip(rules, flags, strict=True)
     described = [_toss_ups(rule, flag.all()) for rule, flag in pairs if flag.any()]
     who = [clause for each in described for clause in each or ()]

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
 _NEARLY_0 = 4  # A simulated truth within this many standard errors of 0 counts as 0.
 _USUAL_SHARES = (0.1, 0.3, 1.0)
 _SMALL = 600  # In a study of this size or less, a blip's forecast is known to be hopeful.
+_SAME_VARIANCE = 0.1  # within this share
 _CONTRAST = "contrast"
 Verified = float | Mapping[int, float]
 
@@ -150,6 +151,8 @@ class Plan(Printable):
             )
             for name in (forecast.rates_at_0 if isinstance(forecast, ByShares) else ())
         ]
+        if contrast and stated:
+            self._cautions += _other_risks(self._own[0], self._effects[0].size)
 
     @names_wrong_keywords
     def precision(
@@ -181,8 +184,8 @@ class Plan(Printable):
             power. Unequal shares add verified_if_0 and verified_if_1. The error is infinite where
             a method cannot be used. A contrast has its effect, and the method ``"doubly_robust"``.
             A plan with no shares to choose has no column of them. `simulate` adds
-            simulated_std_error and simulated_power, and counts the studies that had to be
-            penalised and those that failed even so.
+            simulated_std_error, simulated_power and simulated_coverage, and counts the studies that
+            had to be penalised and those that failed even so.
         """
         forecast, sizes, designs = self._forecast, self._sizes(n), self._designs(verified)
         is_unequal, rows, cases = any(len(set(each or ())) > 1 for each in designs), [], []
@@ -252,7 +255,7 @@ class Plan(Printable):
         table.insert(place, "power", power_of(effect.size, table["std_error"], self._level))
         notes = table.pop("note")
         if is_by_power and effect.error:
-            size, error = effect
+            size, error, _ = effect
             notes += f" The effect is an estimate, {size:.3g} with an error of {error:.2g}."
         if not simulate:
             is_unchecked = ~notes.str.contains("simulate")
@@ -324,7 +327,7 @@ class Plan(Printable):
                 rows |= dict(zip(own, rehearsal.columns(design, targets, count, seed), strict=True))
         simulated = pd.DataFrame.from_dict(rows, "index", columns=COLUMNS).reindex(table.index)
         table = table.join(simulated.astype({"penalised": "Int64", "failed": "Int64"}))
-        warn_if_off(table, [self._target(k).label for _, k in cases], count)
+        warn_if_off(table, [self._target(k).label for _, k in cases], count, self._level)
         return table
 
     def _target(self, position: int) -> Target:
@@ -373,8 +376,8 @@ class Plan(Printable):
             )
         if forecast.estimates_rates and not np.dot(pair, forecast.can_be_misread):
             raise InputError(
-                "With nobody verified, the rates rest on the logistic shape alone, and no forecast "
-                "can be trusted. Verify some, or plan with known rates."
+                "With no doubtful reading verified, the rates rest on the logistic shape alone, "
+                "and no forecast can be trusted. Verify some, or plan with known rates."
             )
         return Shares(*map(float, pair))
 
@@ -418,6 +421,23 @@ class Plan(Printable):
         heading = f"Standard error (power at {alpha:g}, two-sided) with {self._source.n:,} enrolled"
         source = "a pilot" if self._source.is_pilot else "a scenario"
         return Document(f"Plan from {source}", [Section(heading, [wide]), Section("Notes", notes)])
+
+
+def _other_risks(own: Effect, stated: float) -> list[Note]:
+    """A caution if a stated difference implies risks at which an outcome has another variance."""
+    if not abs(stated) < 1:
+        raise InputError(f"A contrast is a difference in risk, such as 0.12; not {stated!r}.")
+    base = own.base or 0.0
+    old, new = np.clip([base + own.size, base + stated], 0, 1)
+    before, after = (base * (1 - base) + risk * (1 - risk) for risk in (old, new))
+    note = Note(
+        "other_risks",
+        f"The errors are those at the source's risks, {old:.0%} against {base:.0%}. At the stated "
+        f"effect they would be {new:.0%} against {base:.0%}, which needs about "
+        f"{after / max(before, 1e-3):.1f} times the patients that this plan says.",
+        "Plan from a scenario that has those risks, such as scenarios.smart.",
+    )
+    return [note] * bool(abs(after - before) > _SAME_VARIANCE * before)
 
 
 def _listed(name: str, given: Any) -> list[Any]:

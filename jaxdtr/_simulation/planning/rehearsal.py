@@ -21,7 +21,7 @@ from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.preparation import prepare
 from jaxdtr._simulation.planning.sources import Source
 
-COLUMNS = ["simulated_std_error", "simulated_power", "penalised", "failed"]
+COLUMNS = ["simulated_std_error", "simulated_power", "simulated_coverage", "penalised", "failed"]
 _CLOSE = 0.03  # A forecast of power may be this far off without a warning.
 
 
@@ -99,7 +99,7 @@ class Rehearsal:
 
     def _figures(self, solved: SolvedAnalysis, labels: list[str]) -> np.ndarray:
         if self.contrast:
-            size, error, df = self.contrast.estimate(solved)
+            size, error, df, _ = self.contrast.estimate(solved)
             columns, places = wald(np.array([size]), np.array([error]), self.level, df), [0]
         else:
             layout, columns = solved.analysis.layout, solved.wald(self.level)
@@ -115,16 +115,21 @@ def _simulated(target: Target, estimates: Any, margins: Any, count: int) -> dict
     """Estimates are moved to the effect at which power is wanted, if the source has another."""
     if len(estimates) < 2:
         return {"simulated_std_error": np.nan, "simulated_power": 0.0}
-    shift = target.effect - (estimates.mean() if target.centre is None else target.centre)
-    power = (np.abs(estimates + shift) > margins).sum() / count
-    return {"simulated_std_error": estimates.std(ddof=1), "simulated_power": power}
+    errors = estimates - (estimates.mean() if target.centre is None else target.centre)
+    return {
+        "simulated_std_error": estimates.std(ddof=1),
+        "simulated_power": (np.abs(target.effect + errors) > margins).sum() / count,
+        "simulated_coverage": (np.abs(errors) <= margins).mean(),
+    }
 
 
-def warn_if_off(table: pd.DataFrame, labels: Sequence[str], count: int) -> None:
+def warn_if_off(table: pd.DataFrame, labels: Sequence[str], count: int, level: float) -> None:
     """Say by how much a forecast is off, if that is more than chance and more than a little."""
     forecast, simulated = table["power"].to_numpy(), table["simulated_power"].to_numpy()
     gaps, errors = forecast - simulated, np.sqrt(forecast * (1 - forecast) / count)
     is_off = np.abs(gaps) > np.maximum(_CLOSE, 2 * errors)
+    coverage = table["simulated_coverage"].to_numpy(float)
+    is_narrow = level - coverage > max(_CLOSE, 3 * np.sqrt(level * (1 - level) / count))
     if is_off.any():
         k = int(np.argmax(np.where(is_off, np.abs(gaps), 0)))
         others = f" It is the furthest off of {is_off.sum()} that are." * bool(is_off.sum() > 1)
@@ -134,4 +139,13 @@ def warn_if_off(table: pd.DataFrame, labels: Sequence[str], count: int) -> None:
             f"{count:,} simulated studies. The forecast is {100 * abs(gaps[k]):.0f} points too "
             f"{'high' if gaps[k] > 0 else 'low'}, give or take {200 * errors[k]:.0f}.{others}"
         )
-        warn(Note("forecast_off", finding, "Go by simulated_power, and try sizes near this one."))
+        advice = "Try sizes near this one, and go by simulated_power." * (not is_narrow[k])
+        warn(Note("forecast_off", finding, advice))
+    if is_narrow.any():
+        k = int(np.nanargmin(coverage))
+        finding = (
+            f"With {table['n'].iloc[k]:,} enrolled, only {coverage[k]:.0%} of the simulated "
+            f"{table['method'].iloc[k]} intervals for {labels[k]} held the truth. That test "
+            "rejects too often, so its simulated power is too high."
+        )
+        warn(Note("too_narrow", finding, "Enrol more patients, or verify more outcomes."))

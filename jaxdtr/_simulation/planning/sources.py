@@ -39,6 +39,7 @@ class Effect(NamedTuple):
 
     size: float
     error: float
+    base: float | None = None  # the risk from which a contrast is a difference
 
 
 class FromScenario:
@@ -71,8 +72,8 @@ class FromScenario:
         frame = draw_pilot(self._scenario, _HISTORIES if is_exact else TRUTH_ROWS, blind=False)
         settings = with_true_outcomes(self._scenario, self.settings)
         with collected_warnings():  # They were given of the large sample.
-            size, error, _df = contrast.estimate(solve(prepare(frame, settings)))
-        return Effect(round(size, 4), 0.0) if is_exact else Effect(size, error)
+            size, error, _df, base = contrast.estimate(solve(prepare(frame, settings)))
+        return Effect(round(size, 4), 0.0, base) if is_exact else Effect(size, error, base)
 
     def study(self, n: int, stream: Any, is_verified: bool) -> tuple[pd.DataFrame, Settings]:
         draw = partial(draw_frame, self._scenario, n, *stream)
@@ -103,7 +104,8 @@ class FromPilot:
 
     def contrast(self, solved: SolvedAnalysis, contrast: Contrast) -> Effect:
         with collected_warnings():  # They were given with the forecast.
-            return Effect(*contrast.estimate(solved)[:2])
+            size, error, _, base = contrast.estimate(solved)
+        return Effect(size, error, base)
 
     def study(self, n: int, stream: Any, is_verified: bool) -> tuple[pd.DataFrame, Settings]:
         analysis, rng = self._solved.analysis, np.random.default_rng(stream)
