@@ -41,7 +41,7 @@ def _value(success: Any, first: str, second: str) -> float:
     )
 
 
-def _analysed(success: Any, n: int, errors: str, replicate: int) -> Row | None:
+def _analysed(success: Any, n: int, errors: str, chance: Any, replicate: int) -> Row | None:
     """Whether each interval misses its truth. Sex has no effect, so no interaction is real."""
     scenario = dtr.scenarios.smart(n, response=RESPONSE, success=success, **ERRORS[errors])
     sex = np.random.default_rng([1, replicate]).integers(2, size=n)
@@ -53,7 +53,7 @@ def _analysed(success: Any, n: int, errors: str, replicate: int) -> Row | None:
     main = [truths[2:].mean() - truths[:2].mean(), sum(second) / (2 - sum(RESPONSE.values()))]
     try:
         roles = {"surrogate": scenario.surrogate, "outcome": "y", **scenario.options}
-        fit = dtr.fit(data, STAGES, **roles, penalty="small_trial")
+        fit = dtr.fit(data, STAGES, **roles, penalty="small_trial", validation_chance=chance)
         only = {"measures": "risk_difference"}
         effects = fit.main_effects(**only, propensity=0.5)
         values = fit.value(regimes, estimator="doubly_robust", propensity=0.5, simultaneous=True)
@@ -83,14 +83,16 @@ def _shares(analyse: Any, count: int) -> Row:
 
 def stated_aims() -> Iterator[Row]:
     none, claims, both, _ = ERRORS
-    for regimes, n, errors in (
-        ("equal", 150, none),
-        ("equal", 300, claims),
-        ("equal", 600, both),
-        ("unequal", 300, claims),
+    for regimes, n, errors, chance in (
+        ("equal", 150, none, None),
+        ("equal", 300, claims, None),
+        ("equal", 300, claims, 0.5),
+        ("equal", 600, both, None),
+        ("unequal", 300, claims, None),
     ):
-        analyse = partial(_analysed, EQUAL if regimes == "equal" else UNEQUAL, n, errors)
-        yield {"Regimes": regimes, "n": n, "Outcome": errors} | _shares(analyse, REPLICATES)
+        analyse = partial(_analysed, EQUAL if regimes == "equal" else UNEQUAL, n, errors, chance)
+        row = {"Regimes": regimes, "n": n, "Outcome": errors + ", chance known" * bool(chance)}
+        yield row | _shares(analyse, REPLICATES)
 
 
 def _messy(truths: list[float], replicate: int) -> Row | None:
