@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 from jaxdtr._common.errors import InputError
@@ -76,13 +77,21 @@ class PlainWords(Words):
                 word = " and " if isinstance(operator, ast.And) else " or "
                 text = word.join(self._in_words(part, True) for part in parts)
                 return f"({text})" if is_nested else text
-            case ast.UnaryOp(ast.Not(), part):
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as operator, right):
+                joined = ast.And() if isinstance(operator, ast.BitAnd) else ast.Or()
+                return self._in_words(ast.BoolOp(joined, [left, right]), is_nested)
+            case ast.Call(ast.Name("is.na"), [ast.Name(name)]):
+                return f"{self.column(name)} is missing"
+            case ast.UnaryOp(ast.Not() | ast.Invert(), part):
                 return f"not {self._in_words(part, True)}"
             case ast.Compare(ast.Name(name), [sign], [right]) if type(sign) in _SIGNS | _LISTS:
                 parts = right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
                 values = " or ".join(self._compared(name, part) for part in parts)
                 return f"{self.column(name)} {(_SIGNS | _LISTS)[type(sign)]} {values}"
-        return self.prose(ast.unparse(node)).replace("==", "=")
+        labelled = deepcopy(node)
+        for each in (each for each in ast.walk(labelled) if isinstance(each, ast.Name)):
+            each.id = self.column(each.id)
+        return ast.unparse(labelled).replace("==", "=")
 
     def _compared(self, name: str, node: ast.expr) -> str:
         try:

@@ -12,6 +12,9 @@ import real_trials
 from helpers import QUIET, STAGES, blips, close, coin_trial, fit
 
 import jaxdtr as dtr
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._model.words import PlainWords
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 CODE = re.compile(r"[a-z_]{4,}=|Rates\(|jaxdtr\.[a-z]|fit\.[a-z]|\w\(\)|Python|--[a-z]")
@@ -205,3 +208,19 @@ def test_a_rule_that_is_a_fixed_regime_is_not_set_against_itself(tmp_path):
     value = result.value([arm], propensity=0.5, estimator="doubly_robust")["estimate"][0]
     front, _ = read_report(result, tmp_path, propensity=0.5)
     assert f"fixed regime: a1 = {arm}. The chance of the outcome under it is {value:.1%}" in front
+
+
+@pytest.mark.parametrize(
+    ("condition", "expected"),
+    [
+        ("!resp", "not Responded"),
+        ("resp == 0 & first == 'A'", "Responded = 0 and First arm = A"),
+        ("is.na(x) | (x > 2 && ~resp)", "Score is missing or (Score > 2 and not Responded)"),
+        ("first %in% c('A', 'B')", "First arm is A or B"),
+        ("inrange(x, 1, 2)", "1 <= Score <= 2"),
+    ],
+)
+def test_a_condition_is_put_in_words_however_it_was_typed(condition, expected):
+    table = Table(pd.DataFrame({"resp": [0, 1], "first": ["A", "B"], "x": [1.0, 2.5]}))
+    words = PlainWords(table, {"resp": "Responded", "first": "First arm", "x": "Score"})
+    assert words.condition(Expression.parse(condition, table)) == expected
