@@ -341,8 +341,8 @@ class Plan(Printable):
 
     def _if_small(self, n: int) -> str:
         return (
-            " In so small a study, a blip's spread can be a fifth above its forecast: check it "
-            "with simulate=1000 (--simulate)."
+            " In so small a study, a blip's spread can be up to a third above its forecast: "
+            "check it with simulate=1000 (--simulate)."
         ) * (n <= _SMALL and not self._contrast)
 
     def _sizes(self, n: Any) -> list[int]:
