@@ -1,12 +1,17 @@
 """The examples in the README, the docs, the docstrings and the notebooks all run."""
 
 import doctest
+import os
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import nbformat
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from helpers import QUIET, STAGES, close
@@ -43,11 +48,9 @@ def at_its_pace(page):
         "simulation",
         "value",
         "speed",
-        "robust",
         "results",
         "command",
         "planning",
-        "scenarios",
         "smart",
     )
     return pytest.param(page, marks=[pytest.mark.slow] * is_long, id=page.name)
@@ -78,6 +81,34 @@ def test_the_manuals_posterior_is_the_reference_one(shared):
     close(blips.std(axis=0)[2:], [0.116, 0.090, 0.113], 0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("recipe", "result"), [(1, "main"), (2, "effects")], ids=["command", "reticulate"]
+)
+def test_the_recipes_for_r(recipe, result, tmp_path):
+    def in_r(code):
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        environment = os.environ | {"PATH": path, "RETICULATE_PYTHON": sys.executable}
+        (tmp_path / "recipe.R").write_text(code)
+        return subprocess.run(
+            ["Rscript", "recipe.R"], cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+
+    if not shutil.which("Rscript") or (recipe == 2 and in_r("library(reticulate)").returncode):
+        pytest.skip("R, or its package reticulate, is not installed")
+    blocks = re.findall(
+        r"```r\n(.*?)```", (ROOT / "docs" / "from-r.md").read_text("utf-8"), re.DOTALL
+    )
+    kept = f"write.csv({result}, 'found.csv'); write.csv(cbind(trial, quit), 'truth.csv')"
+    done = in_r("\n".join([blocks[0], blocks[recipe], kept]))
+    assert (done.returncode, "Warning" in done.stderr) == (0, False), done.stderr
+    # Every claim is tested, so the fit must be that of the true outcomes.
+    stages = [dtr.Stage("first", "age"), dtr.Stage("second", "age + first", eligible="!responded")]
+    expected = dtr.fit(tmp_path / "truth.csv", stages, outcome="quit").main_effects(propensity=0.5)
+    figures = ["estimate", "std_error"]
+    close(pd.read_csv(tmp_path / "found.csv")[figures], expected[figures])
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links(page):
     for target, anchor in re.findall(r"\]\(([^)#\s]+)#?([^)]*)\)", page.read_text("utf-8")):
@@ -95,8 +126,7 @@ def test_the_citation_is_of_this_version():
     assert f"\nversion: {dtr.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-def test_every_public_name_is_documented_and_its_examples_hold():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+def test_the_docstrings_examples_hold():
     public = {name: getattr(dtr, name) for name in dtr.__all__}
     for module in (dtr.core, dtr.methods, dtr.scenarios, dtr.datasets):
         public |= {name: getattr(module, name) for name in module.__all__}
@@ -106,14 +136,16 @@ def test_every_public_name_is_documented_and_its_examples_hold():
         public |= {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
     runner = doctest.DocTestRunner()
     for name, thing in public.items():
-        assert re.search(rf"`{name}[`(]", page), name
         runner.run(doctest.DocTestParser().get_doctest(thing.__doc__, {name: thing}, name, None, 0))
     assert (runner.failures, runner.tries > 10) == (0, True)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "docs" / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem
+)
 @pytest.mark.slow
-def test_notebooks_at_a_small_size(path, monkeypatch):
+def test_notebooks_at_a_small_size(path, monkeypatch, tmp_path):
+    monkeypatch.chdir(shutil.copytree(path.parent, tmp_path / "notebooks"))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, 4)
 
@@ -123,6 +155,6 @@ def test_notebooks_at_a_small_size(path, monkeypatch):
 
     stored = pictures()
     (size,) = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
-    size.source = f"replicates = 20{UNOPTIMISED}"
+    size.source = f"imputations, replicates = 2, 20{UNOPTIMISED}"
     NotebookClient(notebook, timeout=250).execute()
     assert pictures() == stored

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 _SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
 
 

@@ -1,6 +1,6 @@
-"""Published rivals of maximum likelihood, and a ridge for many tailoring terms, as `Method`s.
+"""Published rivals of maximum likelihood, and a ridge for many tailoring terms.
 
-Each is a short file on the public interface alone, to copy and change.
+Each gives a `Method`, and is a short file on the public interface alone, to copy and change.
 """
 
 from jaxdtr.methods._firth import firth

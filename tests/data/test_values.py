@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import STAGES, blips, fit, same_fit
+from helpers import STAGES, blips, fit, heard, same_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -148,3 +148,12 @@ def test_a_float32_is_the_shortest_decimal_that_gives_it(given):
     expected = [float(str(number)) for number in single.to_numpy()]
     np.testing.assert_allclose(numbers(single), expected, rtol=2e-8)
     np.testing.assert_array_equal(numbers(single).astype("float32"), single)
+
+
+def test_rs_missing_whole_number_is_no_value(study):
+    age = pd.Series(np.arange(len(study)) % 50 + 20).mask(study.index < 50)
+    from_r, stage = study.assign(age=age.fillna(-(2**31)).astype("int32")), dtr.Stage("a2", "age")
+    result, (said,) = heard(fit, from_r, stage)
+    assert "In 'age', -2147483648 is R's NA" in said
+    same_fit(result, heard(fit, study.assign(age=age), stage)[0])
+    assert from_r["age"].min() == -(2**31)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxdtr._common.checks import listing, suggestion
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.limits import MOST_ROWS
+from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.numeric import as_floats
 from jaxdtr._data.columns.values import (
     VALUE_LABELS,
@@ -23,6 +24,8 @@ from jaxdtr._data.columns.values import (
     plain,
     spelling,
 )
+
+_R_NA = -(2**31)
 
 _ROWS_SEARCHED = 50
 # Another language's habits, which look like the name of a column.
@@ -53,6 +56,22 @@ def as_frame(data: Any) -> pd.DataFrame:
         )
     if len(frame) > MOST_ROWS:
         raise InputError(f"The data have {len(frame):,} rows; the limit is {MOST_ROWS:,}.")
+    return _without_r_codes(frame)
+
+
+def _without_r_codes(frame: pd.DataFrame) -> pd.DataFrame:
+    """R keeps a whole number's NA as the least 32-bit integer, and reticulate passes that on."""
+    narrow = (k for k, dtype in enumerate(frame.dtypes) if dtype == np.int32)
+    if not (coded := [k for k in narrow if (frame.iloc[:, k] == _R_NA).any()]):
+        return frame
+    frame = frame.copy()
+    for k in coded:
+        frame.isetitem(k, frame.iloc[:, k].mask(frame.iloc[:, k] == _R_NA))
+    warn(
+        f"In {listing(list(frame.columns[coded]))}, {_R_NA} is R's NA, and is taken as missing. Any NA in a "
+        "logical column has been lost on the way from R. To keep them all, first run "
+        "options(reticulate.pandas_use_nullable_dtypes = TRUE)."
+    )
     return frame
 
 
