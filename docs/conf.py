@@ -16,6 +16,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_cl
 html_theme, html_title = "furo", f"jaxdtr {release}"
 html_static_path, html_css_files = ["_static"], ["site.css"]
 html_show_copyright = html_copy_source = False
+smartquotes = False  # It would turn a flag's two hyphens into a dash.
 html_math_renderer = "mathml"
 
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3

@@ -26,7 +26,6 @@ from jaxdtr._data.columns.values import (
 )
 
 _R_NA = -(2**31)
-
 _ROWS_SEARCHED = 50
 # Another language's habits, which look like the name of a column.
 _HABITS = {
@@ -68,8 +67,8 @@ def _without_r_codes(frame: pd.DataFrame) -> pd.DataFrame:
     for k in coded:
         frame.isetitem(k, frame.iloc[:, k].mask(frame.iloc[:, k] == _R_NA))
     warn(
-        f"In {listing(list(frame.columns[coded]))}, {_R_NA} is R's NA, and is taken as missing. Any NA in a "
-        "logical column has been lost on the way from R. To keep them all, first run "
+        f"In {listing(list(frame.columns[coded]))}, {_R_NA} is R's NA, and is taken as missing. "
+        "Any NA in a logical column has been lost on the way from R. To keep them all, first run "
         "options(reticulate.pandas_use_nullable_dtypes = TRUE)."
     )
     return frame
