@@ -61,7 +61,13 @@ def _check_reference(app: Sphinx, environment: Any) -> None:
             logging.getLogger(__name__).warning(f"The public name {name} is not documented.")
 
 
+def _skips_field(app: Sphinx, what: str, name: str, member: Any, *_: Any) -> bool | None:
+    """A named tuple's fields are described in its own docstring."""
+    return str(member.__doc__).startswith("Alias for field") or None
+
+
 def setup(app: Sphinx) -> None:
     """Draw formulas, and warn of a public name that the reference lacks."""
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))
+    app.connect("autodoc-skip-member", _skips_field)
     app.connect("env-check-consistency", _check_reference)

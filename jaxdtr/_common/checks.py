@@ -74,7 +74,9 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
 
 def whole_number(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        is_round = isinstance(value, float) and value.is_integer() and value >= least
+        hint = f" Write {value:.0f}, or in R {value:.0f}L." if is_round else ""
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.{hint}")
     if int(value) > most:
         raise InputError(f"{name} must be at most {most:,}, not {int(value):,}.")
     return int(value)

@@ -15,6 +15,7 @@ from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.sample.coded import CodedTable, arms_of_groups
+from jaxdtr._model.sample.conditions import gap_signs
 from jaxdtr._model.words import AS_TYPED, Words
 
 INELIGIBLE, UNKNOWN = "not eligible", "unknown"
@@ -66,6 +67,15 @@ class Roll:
         return ~self.reading(self.coded.settings.outcomes) & ~is_settled
 
     @cached_property
+    def has_refused(self) -> np.ndarray:
+        """Who was asked for a sample and gave none, if the analysis says who was asked."""
+        analysis, marks = self._analysis, ~self.coded.everyone
+        if "refused" in analysis.settings.gaps:
+            given = analysis.settings, analysis.spec, analysis.sample
+            marks[analysis.exclusions.kept] = gap_signs("refused", *given, np) > 0
+        return marks
+
+    @cached_property
     def is_left_out(self) -> np.ndarray:
         """Who is missing from some stage of the fit, and has no settled or assumed outcome."""
         analysis, is_used = self._analysis, ~self.coded.everyone
@@ -107,6 +117,7 @@ def path_table(analysis: Analysis) -> pd.DataFrame:
         "lost": roll.is_lost,
         "reporting": roll.reading(settings.surrogate),
         "verified": roll.reading([settings.outcome]),
+        **({"refused": roll.has_refused} if "refused" in settings.gaps else {}),
         "reported_events": roll.reading(settings.surrogate, 1),
         "verified_events": roll.reading([settings.outcome], 1),
         "left_out": roll.is_left_out,

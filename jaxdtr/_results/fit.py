@@ -127,7 +127,7 @@ class Fit(Regime):
 
     @property
     def rates(self) -> pd.DataFrame:
-        """The misclassification rates: estimate, std_error, conf_low and conf_high (95%).
+        """The misclassification rates, with estimate, std_error, conf_low and conf_high (95%).
 
         Limits are Wald's on the logit scale, or the profile likelihood's for a rate within a
         standard error of 0. A rate that differs between patients is given as their mean.
@@ -234,7 +234,8 @@ class Fit(Regime):
             outcome; reporting, who have a surrogate; verified, who have a true outcome; the
             reported_events and verified_events, which are those of 1; and left_out, whom some stage
             of the fit could not use. Those whose outcome is settled are not lost. With no
-            surrogate, its two columns are left out.
+            surrogate, its two columns are left out. Under `NotAtRandom`, the lost count by
+            assumption and are not left out, and refused counts those who gave no sample.
         """
         return path_table(self._solved.analysis)
 

@@ -240,9 +240,11 @@ class Simulation(Printable):
 
         Parameters
         ----------
-        of, terms, ax
-            As in `plot`. There is a column for each method, and a row for each term and scenario.
-            For a grid, the default is the last term alone.
+        of, ax
+            As in `plot`.
+        terms : list of str, optional
+            There is a column for each method, and a row for each term and scenario. For a grid,
+            the default is the last term alone.
 
         Returns
         -------
@@ -354,5 +356,7 @@ def _check_measures(summary: pd.DataFrame, wanted: Sequence[str]) -> Sequence[st
     for measure in wanted or [""]:
         if measure == "relative_precision" and measure not in known:
             raise InputError("relative_precision needs reference=, the label of a method.")
+        if measure in ("value", "regret"):
+            raise InputError(f"The true {measure} of the estimated rules is in prediction().")
         one_of("A measure", measure, known)
     return wanted

@@ -237,7 +237,8 @@ def test_with_every_option_for_a_messy_trial():
     assert (test["df"].item(), "df_denominator" in test) == (3, True)
     paths = fit.paths()
     counts = [len(data), data["y_star"].isna().sum(), data["cotinine"].count()]
-    assert paths[["patients", "lost", "verified"]].sum().tolist() == counts
+    counts.append(data.query("y_star == 1")["cotinine"].isna().sum())
+    assert paths[["patients", "lost", "verified", "refused"]].sum().tolist() == counts
     gaps = fit.baseline("ftnd").query("level == 'missing'")["patients"]
     assert gaps.tolist() == data["ftnd"].isna().groupby(data["first"]).sum().tolist()
 

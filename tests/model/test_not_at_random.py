@@ -231,6 +231,10 @@ def test_the_summary_the_report_and_the_diagnostics(tmp_path):
         in summary
     )
     assert f"For {early} patients who were lost, a2 == 1 is not known" in summary
+    assert "Russell" not in summary
+    assert "the Russell Standard" in " ".join(
+        str(fit(data, **CLAIMS, not_at_random=both_gaps(0))).split()
+    )
     assert result.dropped.empty
     close(result.residuals(1)["residual"].mean(), 0)
     table = result.calibration()
@@ -241,6 +245,7 @@ def test_the_summary_the_report_and_the_diagnostics(tmp_path):
     assert "to be 0.2 where a2 = 1 and 1 otherwise" in page
     for _, own in data.groupby("a1"):
         assert f"{own['y_star'].isna().sum()} lost, who count by assumption" in page
+        assert f"{own.query('y_star == 1')['y'].isna().sum()} asked, who gave no sample" in page
 
 
 def test_the_lost_who_would_count_for_too_much_are_warned_of():

@@ -30,7 +30,7 @@ class Method(PicklesFunctions):
     name : str, optional
         The label in results. The default is the function's name.
     penalty : optional
-        What the option of `fit` is by default, for a method that needs a prior.
+        The default for the ``penalty`` of `fit`, for a method that needs a prior.
     shrinks : str, optional
         What it shrinks and how, in words for the report. A joint test of shrunken terms has little
         power, so the tests of tailoring are then those of the fit without the method.

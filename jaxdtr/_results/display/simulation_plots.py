@@ -42,7 +42,9 @@ def _with_limits(table: pd.DataFrame, measure: str) -> pd.DataFrame:
     """
     table = table[table[measure].notna() | (table["failed"] == table["replicates"])]
     centre, margin = table[measure], _Z_95 * table[f"{measure}_mcse"]
-    return table.assign(estimate=centre, conf_low=centre - margin, conf_high=centre + margin)
+    ends = (0, 1) if measure.endswith(("coverage", "power")) else (None, None)
+    low, high = (centre - margin).clip(*ends), (centre + margin).clip(*ends)
+    return table.assign(estimate=centre, conf_low=low, conf_high=high)
 
 
 def _words(measure: str) -> str:

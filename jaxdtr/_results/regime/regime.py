@@ -62,7 +62,7 @@ class Regime(Printable):
 
     @property
     def rates(self) -> pd.DataFrame:
-        """The misclassification rates: estimate, std_error, conf_low and conf_high (95%).
+        """The misclassification rates, with estimate, std_error, conf_low and conf_high (95%).
 
         A rate that differs between patients is given as their mean.
         """

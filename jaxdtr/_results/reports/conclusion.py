@@ -142,11 +142,11 @@ def _tailoring(
         changes = [
             f"by {c.difference} with {c.arm} rather than {c.reference}{c.where}" for c in contrasts
         ]
+        scope = "if the best treatment follows" if index < last else "patient by patient"
         average = " Averaged over all its patients, with the rule followed afterwards, the chance "
         average += f"changes {'; '.join(changes)}."
         yield Lead(
-            f"Stage {index + 1}{', if the best treatment follows' * (index < last)}: "
-            + evidence.verdict(),
+            f"Stage {index + 1}, {scope}: {evidence.verdict()}",
             evidence.sentence() + average * (0 < len(changes) <= _MOST_CONTRASTS),
         )
     yield from _against_fixed(solved.analysis, values)

@@ -47,13 +47,15 @@ def _stage(roll: Roll, index: int, rows: np.ndarray, words: Words) -> Iterator[s
 def _analysed(roll: Roll, rows: np.ndarray, words: Words) -> Step:
     settings, used, parts = roll.coded.settings, rows & ~roll.is_left_out, []
     if settings.surrogate and settings.outcome:
-        parts.append(f"{(used & roll.reading([settings.outcome])).sum():,} verified")
+        parts.append(f"{(used & roll.reading([settings.outcome])).sum():,} tested")
+    if refused := (used & roll.has_refused).sum():
+        parts.append(f"{refused:,} asked, who gave no sample")
     if assumed := (used & roll.is_lost).sum():
         parts.append(f"{assumed:,} lost, who count by assumption")
     reasons = _counts([((rows & each).sum(), why) for why, each in roll.reasons(words)], "; ")
     extent = " of one or more stages" * (len(settings.stages) > 1)
     return Step(
-        f"Analysed{' at every stage' * bool(extent)}: {used.sum():,}",
+        f"Analysed{' at every stage' * bool(extent and not assumed)}: {used.sum():,}",
         parts,
         reasons and f"Left out{extent}: {reasons}",
     )

@@ -87,6 +87,7 @@ def _accuracy(solved: SolvedAnalysis, rates: pd.DataFrame, words: Words) -> Iter
     names = names if len(settings.pairs) > 1 else [", ".join(names)]
     by_reading = {name: [cells[2 * k + 1], cells[2 * k]] for k, name in enumerate(names)}
     yield pd.DataFrame({"": ["Sensitivity", "Specificity"]} | by_reading)
+    untested = " A claim with no sample counts as false." * (settings.gaps.get("refused") == 0)
     mean = " They are averages over patients." * bool({"regression", "per_patient"} & set(kinds))
     claim = "Every figure above is corrected for these errors"
     if settings.method.rests_on_validation:
@@ -96,7 +97,7 @@ def _accuracy(solved: SolvedAnalysis, rates: pd.DataFrame, words: Words) -> Iter
         claim = f"They are those of the estimator {settings.method.name}"
     yield (
         "Sensitivity is the share of true events that were recorded, and specificity the share of "
-        f"true non-events that were recorded as such.{mean} {claim}."
+        f"true non-events that were recorded as such.{mean}{untested} {claim}."
     )
 
 

@@ -65,3 +65,6 @@ def assumptions(settings: Settings) -> Iterator[str]:
                 f"We took the odds of {what[name]} among successes, over those among failures "
                 f"with the same history and treatment, to be {in_words(ratios, '1')}."
             )
+    is_exact = settings.rates_fixed_at_zero == ["gamma01"] and not settings.reference
+    if settings.gaps == {"lost": 0, "refused": 0} and is_exact and settings.good_outcome:
+        yield "If every claim of success was to be tested, this is the Russell Standard."

@@ -94,6 +94,11 @@ def _risks(result: Result, grid: Grid) -> Iterator[Any]:
         except FitError as error:
             found = Note("no_risks", str(error))
     yield from (found, *noticed)
+    if "stage" in getattr(found, "columns", ()) and found["stage"].max() > 1:
+        yield (
+            "An earlier stage's risks assume that the rule is followed afterwards. The main "
+            "effects, as randomised, can have other tipping points than the blips."
+        )
 
 
 def _failures(grid: Grid, status: pd.DataFrame) -> Iterator[Note]:

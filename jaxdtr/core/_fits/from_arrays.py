@@ -30,8 +30,10 @@ class QLearning(NamedTuple):
 
     Attributes
     ----------
-    blips, treatment_free : tuple of Array
-        Each stage's coefficients, the first stage's first.
+    blips : tuple of Array
+        Each stage's blip coefficients, the first stage's first.
+    treatment_free : tuple of Array
+        Each stage's other coefficients.
     rates : Array
         ``(gamma10, gamma01)``.
     covariance : Array

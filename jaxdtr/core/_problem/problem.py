@@ -109,7 +109,7 @@ class Problem:
     @property
     @in_float64
     def stages(self) -> tuple[StageArrays, ...]:
-        """Each stage's treatment_free, blip, design, treatment and weights, from stage 0."""
+        """Each stage's treatment_free, blip, design, treatment and weights, indexed from 0."""
         stages = enumerate(self._study.stages)
         return tuple(stage_arrays(stage, self._weights_at(index)) for index, stage in stages)
 
@@ -126,7 +126,7 @@ class Problem:
     @property
     @in_float64
     def surrogate(self) -> Array:
-        """The readings as 0, 1 or NaN: a vector, or a matrix with a column for each reading.
+        """The readings as 0, 1 or NaN, in a vector, or a matrix with a column for each reading.
 
         A reference test that errs is the last reading.
         """
@@ -224,7 +224,8 @@ class Problem:
             coefficients and the rates, which is subtracted from the log-likelihood.
         l1 : dict, optional
             From labels of the last stage to the lasso's strength for each. That times the
-            coefficient's absolute value is subtracted too.
+            coefficient's absolute value is subtracted too. The strengths may be computed from the
+            data, as for the adaptive lasso. The covariance ignores this shrinkage.
         outcome : (n,) array, optional
             Outcomes to take as true for everyone, in a logistic regression with no rates. They may
             be fractional, and NaN leaves a patient out.
@@ -232,8 +233,15 @@ class Problem:
         Returns
         -------
         LastStage
-            With coefficients, rates, covariance, chance_true, log_evidence and ``draw(key)``. After
-            a failure, such as separation, they are NaN, and a `Method` fails with that cause.
+            After a failure, such as separation, its numbers are NaN, and a `Method` fails with that
+            cause. It has these members.
+
+            - ``coefficients``, which are those of ``stages[-1].design``.
+            - ``rates``, which is ``(gamma10, gamma01)``.
+            - ``covariance``, of the coefficients alone. It allows for estimating the rates.
+            - ``chance_true``, which is P(Y = 1) given each patient's record.
+            - ``log_evidence``, Laplace's log marginal likelihood, less constants.
+            - ``draw(key)``, this result at parameters drawn from their sampling distribution.
         """
         model, study, record = self._model, self._study, self._record
         if outcome is not None:

@@ -32,8 +32,10 @@ class Solution(NamedTuple):
 
     Attributes
     ----------
-    parameters, value : Array
-        The last point and the function there.
+    parameters : Array
+        The last point.
+    value : Array
+        The function there.
     inverse_hessian : Array
         Made positive definite where the Hessian was not.
     iterations : Array
