@@ -90,7 +90,7 @@ def cheapest_designs(
             notes = list(_notes(forecast, method, shares, checks))
         row["cost"] = n * patient_cost + checks * check_cost
         row["std_error"] = math.sqrt(variances[method] / n)
-        if DESIGN_BASED.name in variances:
+        if forecast.methods == METHODS:
             row["design_based_std_error"] = math.sqrt(variances[DESIGN_BASED.name] / n)
         yield shares, row | {"note": " ".join(notes)}
 

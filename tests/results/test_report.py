@@ -207,7 +207,10 @@ def test_a_rule_that_is_a_fixed_regime_is_not_set_against_itself(tmp_path):
     arm = result.recommend(coin_trial(1))["treatment"][0]
     value = result.value([arm], propensity=0.5, estimator="doubly_robust")["estimate"][0]
     front, _ = read_report(result, tmp_path, propensity=0.5)
-    assert f"fixed regime: a1 = {arm}. The chance of the outcome under it is {value:.1%}" in front
+    assert (
+        f"regime: \u201ca1 = {arm}\u201d. The chance of the outcome under it is {value:.1%}"
+        in front
+    )
 
 
 @pytest.mark.parametrize(
