@@ -127,7 +127,9 @@ def test_no_design_gives_advice_about_code_or_loses_a_caution(scenario, options,
     front, detail = read_report(result, tmp_path, bootstrap=result.bootstrap(40))
     assert not CODE.findall(front + detail)
     assert " nan" not in front + detail
-    assert all(note.finding in front for note in result._notes if note.severity)
+    for note in (note for note in result._notes if note.severity):
+        # The first page names a rate in words.
+        assert note.finding.replace("gamma01", "The false-negative rate") in front
 
 
 @pytest.mark.parametrize("name", ["r.pdf", "r.DOCX", "r.tex"])

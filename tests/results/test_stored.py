@@ -150,7 +150,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(study, tmp_path):
     assert "<b>" not in page
     assert [source[:22] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == [
         "data:image/png;base64,"
-    ] * 5
+    ] * 6
     naive = f"{blips(fit(data, stages, method='naive'))[3]:.3f} ("
     for part in (
         "&lt;script&gt;",
