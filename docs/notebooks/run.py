@@ -3,6 +3,7 @@
 Usage: python docs/notebooks/run.py [NAME ...]
 """
 
+import re
 import shutil
 import sys
 import tempfile
@@ -15,13 +16,11 @@ HERE = Path(__file__).resolve().parent
 
 
 def without_progress(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
-    """Drop the clocks and progress bars, but keep any warning."""
+    """Drop the clocks and progress bars. Keep any warning, but not the kernel's file it names."""
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
-        cell.outputs = [
-            output
-            for output in cell.outputs
-            if output.get("name") != "stderr" or "Warning" in output.text
-        ]
+        for output in (output for output in cell.outputs if output.get("name") == "stderr"):
+            output.text = "".join(re.findall(r"\w*Warning: .*\n", output.text))
+        cell.outputs = [output for output in cell.outputs if output.get("text") != ""]
     return notebook
 
 
