@@ -4,6 +4,7 @@ A contender takes the study's columns and returns a `Contender`.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import baselines
@@ -18,6 +19,11 @@ class Contender(NamedTuple):
 
     run: Callable[[int], Any]
     answer: Callable[[], np.ndarray]
+
+
+def read(path: str | Path) -> Columns:
+    table = np.genfromtxt(path, delimiter=",", names=True)
+    return {column: table[column].copy() for column in table.dtype.names}
 
 
 def _loop(columns: Columns, refit: Callable[[np.ndarray], np.ndarray]) -> Contender:

@@ -49,11 +49,9 @@ def write_study(path: str, rows: int = 2000, seed: int = 0) -> dict[str, Any]:
 def contender(name: str, path: str, count: int) -> dict[str, Any]:
     import contenders
 
-    table = np.genfromtxt(path, delimiter=",", names=True)
+    columns = contenders.read(path)
     start = time.perf_counter()
-    entrant = getattr(contenders, name)(
-        {column: table[column].copy() for column in table.dtype.names}
-    )
+    entrant = getattr(contenders, name)(columns)
     answer = entrant.answer().tolist()
     cold = time.perf_counter() - start
     return {"answer": answer, "cold": cold} | _median_of(5, lambda: entrant.run(count))

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdtr._common.platforms import tracing_for
+from jaxdtr._common.platforms import is_accelerated
 
 # ``run(function, static, *arrays, tuning=...)`` compiles a function once, and returns NumPy arrays.
 Run = Callable[..., Any]
@@ -51,8 +51,7 @@ def is_on_host() -> bool:
 
 
 def is_for_accelerator() -> bool:
-    """Whether this is traced for a GPU. Under a user's own ``jit``, JAX's default decides."""
-    return not is_on_host() and (tracing_for.value or jax.default_backend()) != "cpu"
+    return not is_on_host() and is_accelerated()
 
 
 def run_compiled(function: Callable[..., Any], static: Any, *arrays: Any, tuning: str) -> Any:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.platforms import unrounded_products
 from jaxdtr.core._arrays import is_on_host
 from jaxdtr.core._rates import constrain_rates
 from jaxdtr.core._tuning.logarithms import log
@@ -151,8 +152,10 @@ def log_likelihood(
         surrogate, outcome = (
             jnp.where(is_out, jnp.nan, jnp.asarray(v).T).T for v in (surrogate, outcome)
         )
+    with unrounded_products():
+        logits = design @ parameters[:width]
     each = jax.vmap(patient_log_likelihood, (0, None, None, 0, 0))(
-        jnp.dot(design, parameters[:width], precision="highest"), *rates, surrogate, outcome
+        logits, *rates, surrogate, outcome
     )
     if weights is None:
         return each.sum()

@@ -8,25 +8,29 @@ from functools import partial
 from typing import Any, Literal
 
 import jax
+import jaxlib
 import numpy as np
 
 from jaxdtr._common.errors import Error
 from jaxdtr._common.limits import is_short_of_mappings
-from jaxdtr._common.platforms import tracing_for
+from jaxdtr._common.platforms import tracing_for, unrounded_products
 from jaxdtr._fit.batch import cache
 
 Tuning = Literal["start_soon", "run_fast", "many_threads"]
 
+# Every core already has a chunk, so splitting operations between cores only adds waiting.
+# The barriers are those of core's computed_once, which the CPU backend would discard.
+_SKIPPED_PASSES = ["cpu-parallel-task-assigner", "cse_barrier_expander"]
+if jaxlib.__version__.startswith("0.12.0"):  # It crashes on a barrier in a loop that it hoists.
+    _SKIPPED_PASSES.append("small-while-loop-hoisting")
 # Hints for XLA's CPU backend. None changes a result beyond rounding, and a release of JAX that
 # does not know one runs without it.
 _CPU_OPTIONS: dict[Tuning, dict[str, Any]] = {
     # One small fit runs for milliseconds, so compiling is nearly all of its cost.
     "start_soon": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     "run_fast": {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
-    # Every core already has a chunk, so splitting operations between cores only adds waiting.
-    # The barriers are those of core's computed_once, which the CPU backend would discard.
     "many_threads": {
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+        "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_cpu_prefer_vector_width": 512,
         "xla_backend_optimization_level": 2,
@@ -85,9 +89,10 @@ def _compile_with_known(lowered: Any, options: Any) -> Any:
 @contextmanager
 def float64() -> Iterator[None]:
     """The settings that jaxdtr computes under. They hold for this thread only."""
+    chosen_devices()  # If there are none, this says why before JAX fails less clearly.
     with (
         jax.enable_x64(True),
-        jax.default_matmul_precision("highest"),  # A GPU would otherwise round float32 to TF32.
+        unrounded_products(),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.threefry_partitionable(True),
@@ -109,7 +114,7 @@ def call(
     """
     device = device or chosen_devices("cpu")[0]
     options = tuple((_CPU_OPTIONS[tuning] if device.platform == "cpu" else _GPU_OPTIONS).items())
-    with float64(), tracing_for(device.platform):
+    with tracing_for(device.platform), float64():
         return _program(function, static, arrays, options, device).run(arrays)
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.platforms import unrounded_products
 from jaxdtr.core._estimators.corrected_outcomes import RESCALED
 from jaxdtr.core._estimators.q_learning import Q_FUNCTIONS
 from jaxdtr.core._fits.full import estimate
@@ -132,7 +133,7 @@ def _check_shapes(
 
 
 @jax.jit
-@jax.default_matmul_precision("highest")
+@unrounded_products()
 def _q_learning(
     stages: Any, patients: dict[str, Array], weights: PerPatient, counts: PerPatient, known: Any
 ) -> QLearning:

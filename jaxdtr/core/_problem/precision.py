@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxdtr._common.platforms import unrounded_products
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -18,7 +20,7 @@ def in_float64(function: Function) -> Function:
     """
 
     @wraps(function)
-    @jax.default_matmul_precision("highest")
+    @unrounded_products()
     def precise(*arguments: Any, **keywords: Any) -> Any:
         with jax.core.eval_context():
             untransformed = get_opaque_trace_state()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.platforms import unrounded_products
 from jaxdtr.core._arrays import while_loop, xp
 from jaxdtr.core._solvers.linalg import Elimination, choose, factorise
 from jaxdtr.core._solvers.traced import Traced, traced
@@ -89,7 +90,7 @@ def newton(function: Callable[[Array], Array], start: Array) -> Solution:
 
 
 @jax.jit
-@jax.default_matmul_precision("highest")
+@unrounded_products()
 def _newton(function: Traced, start: Parameters) -> Solution:
     # The solver's loop cannot be differentiated, so it sees what `function` closes over as fixed.
     frozen = lax.stop_gradient(function).__call__

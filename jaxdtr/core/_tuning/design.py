@@ -15,6 +15,7 @@ from jaxdtr.core._types import Flag, Matrix, Parameters, PerPatient, Scalar, Sta
 
 _MOST_PAIR_VALUES = 4_000_000
 _MOST_FUSED_COLUMNS = 12
+_TILE = 8  # XLA multiplies this many rows at a time, and is three times as slow with fewer.
 # If the total weight is this many times `heaviest`, a resample loses rank with a probability below
 # exp(-35) for each column, by the matrix Chernoff bound.
 _STURDY = 35.0
@@ -39,7 +40,9 @@ class Design(NamedTuple):
         return self.columns.shape[0]
 
     def predict(self, coefficients: Parameters) -> PerPatient:
-        return coefficients @ self.columns
+        if is_for_accelerator():
+            return coefficients @ self.columns
+        return computed_once(combine(coefficients, self.columns))
 
     def project(self, values: PerPatient) -> Parameters:
         """``X' values``."""
@@ -81,6 +84,7 @@ class Design(NamedTuple):
         `heaviest` needs `weights`, which are given only if patients are resampled one by one.
         """
         (first, second), columns = np.triu_indices(self.width), self.columns
+        first, second = (np.pad(each, (0, -len(each) % _TILE)) for each in (first, second))
         fits = len(first) * columns.shape[1] <= _MOST_PAIR_VALUES
         return self._replace(
             pairs=columns[first] * columns[second] if fits else None,
