@@ -1,6 +1,6 @@
 """Measure jaxdtr against its speed and memory targets, in one run. It uses a GPU if JAX has one.
 
-Usage: python bench/run.py [--quick] [--paper FILE] [--peer FILE]
+Usage: python bench/run.py [--quick] [--only PART ...] [--paper FILE] [--output FILE]
 """
 
 import argparse
@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -238,15 +239,16 @@ def own_methods() -> Iterator[Target]:
         )
 
 
-def against_c(peer: str) -> Iterator[Target]:
+def against_c() -> Iterator[Target]:
     short, long = measure("simulations")["seconds"]
     yield at_most("Time for a simulated data set of 8,000, over one of 2,000", 4.2, long / short)
-    if Path(peer).exists() and shutil.which("gcc"):
-        printed = subprocess.check_output([sys.executable, peer], text=True)
-        detail, _, ratio = printed.strip().rpartition(": ")
-        yield at_least("The paper's design, over C on the same cores", 1, float(ratio), detail)
-        in_c = float(detail.rpartition(" ")[2].replace(",", ""))
-        yield at_least("Simulated data sets, over C's bootstrap refits", 0.2, 1 / short / in_c)
+    if not shutil.which("gcc"):
+        print("\nThere is no gcc, so the yardstick in C is left out.")
+        return
+    ours, in_c = json.loads(subprocess.check_output([sys.executable, HERE / "peer.py"])).values()
+    detail = f"{ours:,.0f} and {in_c:,.0f} a second"
+    yield at_least("The paper's design, over C on the same cores", 1, ours / in_c, detail)
+    yield at_least("Simulated data sets, over C's bootstrap refits", 0.2, 1 / short / in_c)
 
 
 def scaling() -> Iterator[Target]:
@@ -279,40 +281,53 @@ def paper(output: str) -> Iterator[Target]:
     yield at_least(what, 60, loop / ours, f"{ours:,.0f} s, {loop:,.0f} s")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="skip the large studies and the paper")
-    parser.add_argument("--paper", metavar="FILE", help="keep the output of jaxdtr reproduce")
-    parser.add_argument(
-        "--peer",
-        metavar="FILE",
-        default=str(HERE.parents[1] / "shared" / "speed" / "peer.py"),
-        help="a script whose last word is jaxdtr's speed over that of a bootstrap in C",
-    )
-    arguments = parser.parse_args()
-    compileall.compile_dir(HERE.parent / "jaxdtr", quiet=1)  # as an installation does
-    with tempfile.TemporaryDirectory() as folder:
-        study = str(Path(folder) / "study.csv")
-        machine = measure("write_study", study)
-        software = f"Python {platform.python_version()}, JAX {machine['jax']}"
-        print(f"{os.cpu_count()} {platform.machine()} cores, {software} on {machine['devices']}\n")
-        row("Job", "Program", "Warm, fits a second", "jaxdtr's lead", "Cold, s", "Cores", "Peak MB")
-        row("---", "---", *["---:"] * 5)
-        _, _, simulation = (compare(job, study) for job in JOBS)
-        targets = [
-            *start_up(study, folder),
-            *first_analyses(),
-            *imputed_fit(),
-            *harder_data(),
-            *own_methods(),
-            *against_c(arguments.peer),
-            at_least("Simulation, over NumPy and SciPy", 35, simulation),
-        ]
-        if not arguments.quick:
-            targets += [*scaling(), *questions(), *paper(arguments.paper or f"{folder}/paper")]
+def other_programs(study: str) -> Iterator[Target]:
+    header("Job", "Program", "Warm, fits a second", "jaxdtr's lead", "Cold, s", "Cores", "Peak MB")
+    _, _, simulation = (compare(job, study) for job in JOBS)
+    yield at_least("Simulation, over NumPy and SciPy", 35, simulation)
+
+
+def run(arguments: argparse.Namespace, folder: str) -> None:
+    study = f"{folder}/study.csv"
+    parts = {
+        "programs": partial(other_programs, study),
+        "start": partial(start_up, study, folder),
+        "first": first_analyses,
+        "imputed": imputed_fit,
+        "hard": harder_data,
+        "methods": own_methods,
+        "c": against_c,
+    }
+    long = {
+        "scaling": scaling,
+        "questions": questions,
+        "paper": partial(paper, arguments.paper or f"{folder}/paper"),
+    }
+    chosen = arguments.only or [*parts, *([] if arguments.quick else long)]
+    parts |= long
+    if unknown := set(chosen) - set(parts):
+        sys.exit(f"There is no part {unknown.pop()!r}. Choose from {', '.join(parts)}.")
+    machine = measure("write_study", study)
+    software = f"Python {platform.python_version()}, JAX {machine['jax']}"
+    print(f"{os.cpu_count()} {platform.machine()} cores, {software} on {machine['devices']}")
+    targets = [target for name in chosen for target in parts[name]()]
     header("Measure", "Target", "Measured", "Met")
     for *cells, met in targets:
         row(*cells, "yes" if met else "**no**")
+    if arguments.output:
+        arguments.output.write_text(json.dumps(machine | {"targets": targets}, default=bool))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="skip the large studies and the paper")
+    parser.add_argument("--only", nargs="+", metavar="PART", help="run only these, such as c")
+    parser.add_argument("--paper", metavar="FILE", help="keep the output of jaxdtr reproduce")
+    parser.add_argument("--output", metavar="FILE", type=Path, help="write the targets as JSON")
+    arguments = parser.parse_args()
+    compileall.compile_dir(HERE.parent / "jaxdtr", quiet=1)  # as an installation does
+    with tempfile.TemporaryDirectory() as folder:
+        run(arguments, folder)
 
 
 if __name__ == "__main__":

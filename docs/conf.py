@@ -1,7 +1,9 @@
 """The manual as a site, which ``sphinx-build -W docs site`` builds."""
 
 import inspect
+import shutil
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from docutils import nodes
@@ -66,8 +68,26 @@ def _skips_field(app: Sphinx, what: str, name: str, member: Any, *_: Any) -> boo
     return str(member.__doc__).startswith("Alias for field") or None
 
 
+def _borrow_notebooks(app: Sphinx) -> None:
+    """Sphinx reads pages only under docs, so the notebooks are copied there for the build."""
+    _return_notebooks(app)
+    shutil.copytree(Path(app.srcdir).parent / "notebooks", Path(app.srcdir, "notebooks"))
+
+
+def _return_notebooks(app: Sphinx, *_: Any) -> None:
+    shutil.rmtree(Path(app.srcdir, "notebooks"), ignore_errors=True)
+
+
+def _relink(app: Sphinx, page: str, source: list[str]) -> None:
+    """Links are written for the repository, in which docs and notebooks stand side by side."""
+    source[0] = source[0].replace("](../notebooks/", "](notebooks/").replace("](../docs/", "](../")
+
+
 def setup(app: Sphinx) -> None:
-    """Draw formulas, and warn of a public name that the reference lacks."""
+    """Show the notebooks, draw formulas, and warn of a public name that the reference lacks."""
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))
+    app.connect("builder-inited", _borrow_notebooks)
+    app.connect("source-read", _relink)
+    app.connect("build-finished", _return_notebooks)
     app.connect("autodoc-skip-member", _skips_field)
     app.connect("env-check-consistency", _check_reference)

@@ -71,6 +71,12 @@ def fitted():
 
 
 @pytest.fixture
+def two_stage():
+    """The study of the paper's design for which the reference numbers were computed."""
+    return pd.read_csv(Path(__file__).parent / "data" / "two_stage.csv")
+
+
+@pytest.fixture
 def shared():
     def read(name):
         path = Path(__file__).parents[2] / "shared" / "data" / name

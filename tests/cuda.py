@@ -21,6 +21,7 @@ import jaxdtr as dtr
 from jaxdtr._fit.batch import devices, kernel
 
 CARDS = {  # compute capability, multiprocessors, gigabytes, and shared memory in kilobytes
+    "H100": (9, 0, 132, 80, 228),
     "A100": (8, 0, 108, 80, 164),
     "RTX3060": (8, 6, 28, 12, 100),
 }
@@ -114,7 +115,7 @@ def check(work, name):
     run, resident, usual = devices.KernelTask.run, kernel.Resident.on, kernel._program
 
     def sized_run(task, *arguments):
-        found["estimate"] = task._shape(sized, task._longest)[0] * task.cost.memory
+        found["estimate"] = task.shape(sized)[0] * task.cost.memory
         return run(task, *arguments)
 
     def program(function, static, arrays, options, target):

@@ -71,9 +71,9 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_manuals_posterior_is_the_reference_one(shared):
+def test_the_manuals_posterior_is_the_reference_one(two_stage):
     (code,) = [code for _, code in examples(ROOT / "docs" / "own-method.md") if "NUTS" in code]
-    p = dtr.problem(shared("two_stage.csv"), STAGES, surrogate="y_star", outcome="y")
+    p = dtr.problem(two_stage, STAGES, surrogate="y_star", outcome="y")
     exec(code, namespace := {"p": p, "jax": jax, "jnp": jax.numpy})
     blips = namespace["draws"][:, [".blip." in label for label in p.labels]]
     # Three Monte Carlo errors of a mean of 200 effective draws whose spread is at most 0.18.
@@ -140,9 +140,7 @@ def test_the_docstrings_examples_hold():
     assert (runner.failures, runner.tries > 10) == (0, True)
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "docs" / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 @pytest.mark.slow
 def test_notebooks_at_a_small_size(path, monkeypatch, tmp_path):
     monkeypatch.chdir(shutil.copytree(path.parent, tmp_path / "notebooks"))

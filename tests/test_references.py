@@ -34,8 +34,8 @@ from jaxdtr._cli.paper.tables import NHEFS_STAGE
         ),
     ],
 )
-def test_two_stage(shared, options, expected, errors, loglik):
-    result = fit(shared("two_stage.csv"), **options)
+def test_two_stage(two_stage, options, expected, errors, loglik):
+    result = fit(two_stage, **options)
     close(blips(result), expected, 1e-5)
     close(blips(result, "std_error"), errors, 1e-5)
     close(result.loglik, loglik, 1e-5)
@@ -84,8 +84,8 @@ def test_wilms_tumour_by_design(chance, expected):
         ),
     ],
 )
-def test_g_estimation(shared, options, expected, errors):
-    data = shared("two_stage.csv")
+def test_g_estimation(two_stage, options, expected, errors):
+    data = two_stage
     result = fit(data, learning="g_estimation", propensity=["x1", "x2"], **options)
     close(blips(result), expected, 1e-5)
     close(blips(result, "std_error"), errors, 1e-5)

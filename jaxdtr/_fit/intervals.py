@@ -9,6 +9,7 @@ from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 from jaxdtr._common.checks import confidence_level, listing, one_of, suggestion
 from jaxdtr._common.errors import InputError
 from jaxdtr._model.matrices.layout import Layout
+from jaxdtr.core._inference.draws import Spread, are_sound, spread_of
 
 TidyColumns = dict[str, np.ndarray]
 DegreesOfFreedom = np.ndarray | float  # of a t distribution; infinite for the normal
@@ -55,85 +56,63 @@ def wald_for_rate(rate: Any, std_error: Any, level: float, df: DegreesOfFreedom)
     return expit(logit(rate) - margin), expit(logit(rate) + margin)
 
 
-def from_draws(
-    estimate: np.ndarray, draws: np.ndarray, level: float, interval: str = "percentile"
-) -> TidyColumns:
-    """Bootstrap intervals, and the p-values that invert them.
-
-    `draws` has a row for each replicate, which is NaN if that replicate failed.
-    """
-    one_of("interval", interval, INTERVALS)
-    tail = (1 - confidence_level(level)) / 2
-    draws = draws[(np.isfinite(draws) | np.isnan(estimate)).all(axis=1)]
-    if len(draws) < 2:
-        return wald(estimate, np.full_like(estimate, np.nan), level)
-    columns = wald(estimate, draws.std(axis=0, ddof=1), level)
-    if interval == "normal":
-        return columns
-    if interval == "basic":
-        draws = 2 * estimate - draws
-    # The (B + 1) p-th draw, as in R's boot. NumPy's default would cover 94% with 200 draws.
-    low, high = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
-    beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
-    p_value = np.minimum(1, 2 * (beyond + 1) / (len(draws) + 1))
-    return columns | {"conf_low": low, "conf_high": high, "p_value": p_value}
-
-
-def usual_intervals(
-    estimate: np.ndarray,
-    draws: np.ndarray,
-    level: float,
-    is_earlier: np.ndarray,
-    inflation: np.ndarray,
-    df: DegreesOfFreedom,
-) -> TidyColumns:
-    """A bootstrap's default: percentile intervals, but basic ones for the earlier stages.
-
-    Taking a maximum over noisy blips biases the earlier stages, and a percentile interval would
-    double that bias. For small samples, the draws' variance is multiplied by the sandwich's
-    `inflation`, and the limits are stretched by the ratio of the t quantile to the normal one.
-    """
-    deviations = (draws - estimate) * np.where(is_earlier, -1, 1) * np.sqrt(inflation)
-    columns = from_draws(estimate, estimate + deviations, level)
-    stretch = _t_value(level, df) / critical_value(level)
-    limits = {k: estimate + (columns[k] - estimate) * stretch for k in ("conf_low", "conf_high")}
-    p_value = _two_sided(ndtri(columns["p_value"] / 2), df)
-    return columns | limits | {"p_value": np.where(np.isfinite(df), p_value, columns["p_value"])}
-
-
 class Resampling(NamedTuple):
-    """How a bootstrap was drawn: each resample's `share` of the units, and whether m was chosen."""
+    """How a bootstrap was drawn, and which of its intervals is wanted.
 
-    share: float = 1.0
+    `share` is each resample's share of the units, and `is_adaptive` says whether m was chosen. A
+    `kind` is the textbook's interval. The default is percentile, but basic where `is_earlier`:
+    taking a maximum over noisy blips biases the earlier stages, and a percentile interval would
+    double that bias. For small samples, the default multiplies the draws' variance by the
+    sandwich's `inflation`, and stretches the limits by the t quantile on `df` over the normal one.
+    """
+
+    kind: str | None = None
+    is_earlier: np.ndarray | bool = False
+    inflation: np.ndarray | float = 1.0
+    df: DegreesOfFreedom = np.inf
+    share: np.ndarray | float = 1.0
     is_adaptive: bool = False
 
+    def limits(self, estimate: np.ndarray, spread: Spread, level: float) -> TidyColumns:
+        """Standard errors and limits. Arrays may have a row for each of many bootstraps."""
+        stretch, inflation = _t_value(level, self.df) / critical_value(level), self.inflation
+        if one_of("interval", self.kind, (None, *INTERVALS)):
+            stretch, inflation = np.ones(()), 1.0
+        ends = np.array([spread.low, spread.high]) - estimate
+        if self.kind == "normal":
+            ends = np.array([-spread.deviation, spread.deviation]) * critical_value(level)
+        ends = estimate + stretch * self._scale * ends
+        return {
+            "std_error": spread.deviation * np.sqrt(self.share * inflation),
+            "conf_low": ends.min(axis=0),
+            "conf_high": ends.max(axis=0),
+        }
+
+    def intervals(self, estimate: np.ndarray, draws: np.ndarray, level: float) -> TidyColumns:
+        """Intervals, and the p-values that invert them. A failed replicate's row is NaN."""
+        spread = spread_of(estimate, draws, confidence_level(level), np)
+        columns = {"estimate": estimate} | self.limits(estimate, spread, level)
+        if self.kind == "normal":
+            p_value = wald(estimate, spread.deviation * self._scale, level)["p_value"]
+            return columns | {"p_value": p_value}
+        moved = estimate + self._scale * (draws[are_sound(estimate, draws, np)] - estimate)
+        beyond = np.minimum((moved <= 0).sum(axis=0), (moved >= 0).sum(axis=0))
+        p_value = np.minimum(1, 2 * (beyond + 1) / (len(moved) + 1))
+        if self.kind is None:
+            widened = _two_sided(ndtri(p_value / 2), self.df)
+            p_value = np.where(np.isfinite(self.df), widened, p_value)
+        return columns | {"p_value": np.where(np.isnan(spread.deviation), np.nan, p_value)}
+
     @property
-    def is_full_size(self) -> bool:
-        return self.share == 1 and not self.is_adaptive
-
-    def intervals(
-        self,
-        estimate: np.ndarray,
-        draws: np.ndarray,
-        level: float,
-        kind: str | None,
-        is_earlier: np.ndarray,
-        *widening: Any,
-    ) -> TidyColumns:
-        """Intervals of this `kind`, or else the `usual_intervals` with their inflation and df."""
-
-        def of(draws: np.ndarray) -> TidyColumns:
-            if kind is not None:
-                return from_draws(estimate, draws, level, kind)
-            is_basic = is_earlier | (not self.is_full_size)
-            return usual_intervals(estimate, draws, level, is_basic, *widening)
-
-        if self.share == 1:
-            return of(draws)
+    def _scale(self) -> np.ndarray:
+        """What each draw's distance from the estimate is multiplied by; negative if basic."""
         # Resamples of m patients vary more than the study of n does, so they are shrunk to match.
         # Earlier stages' intervals keep the wider spread, which protects against non-regularity.
-        shrunk = estimate + (draws - estimate) * np.sqrt(self.share)
-        return of(np.where(is_earlier, draws, shrunk)) | {"std_error": of(shrunk)["std_error"]}
+        shrink = np.where(self.is_earlier, 1.0, np.sqrt(self.share))
+        if self.kind is not None:
+            return -shrink if self.kind == "basic" else shrink
+        is_basic = self.is_earlier | np.not_equal(self.share, 1) | self.is_adaptive
+        return np.where(is_basic, -shrink, shrink) * np.sqrt(self.inflation)
 
 
 def variance_ratio(variances: np.ndarray, plain: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note, warn
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.failures import warn_of_failures
-from jaxdtr._fit.intervals import critical_value, from_draws, standard_errors
+from jaxdtr._fit.intervals import Resampling, critical_value, standard_errors
 from jaxdtr._fit.refits import Runner, bootstrap_inputs, warm_starts_of
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.scales import pseudo_outcome
@@ -166,5 +166,6 @@ def _inner_inputs(seed: int, outer: Arrays, sizes: np.ndarray, items: np.ndarray
 
 
 def _coverage(truth: np.ndarray, estimates: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    limits = [from_draws(*pair, _TARGET, "basic") for pair in zip(estimates, draws, strict=True)]
+    basic = Resampling("basic")
+    limits = [basic.intervals(*pair, _TARGET) for pair in zip(estimates, draws, strict=True)]
     return np.mean([(c["conf_low"] <= truth) & (truth <= c["conf_high"]) for c in limits], axis=0)

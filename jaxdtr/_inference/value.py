@@ -14,7 +14,7 @@ from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import machine_memory, require_memory
 from jaxdtr._common.notes import raise_warnings, warn, warning_once
-from jaxdtr._fit.intervals import TidyColumns, usual_intervals, variance_ratio, wald
+from jaxdtr._fit.intervals import Resampling, TidyColumns, variance_ratio, wald
 from jaxdtr._fit.pooling import Pooled, rubin_df
 from jaxdtr._fit.refits import estimate_cost, refuse_bootstrap
 from jaxdtr._fit.simultaneous import LargestZ
@@ -157,8 +157,8 @@ class Comparison(NamedTuple):
         df = rubin_df(of_gaps, variances, counts[0], self.df)
         if self.draws:
             deviations, spread = self.draws
-            how = level, np.array(False), spread, self.df
-            columns = usual_intervals(estimate, estimate + deviations, *how)
+            resampling = Resampling(inflation=spread, df=self.df)
+            columns = resampling.intervals(estimate, estimate + deviations, level)
         else:
             columns = wald(estimate, np.sqrt(variances), level, df)
         if not is_simultaneous:

@@ -15,7 +15,7 @@ from jaxdtr._common.progress import shows_work
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import status_names, warn_of_failures
-from jaxdtr._fit.intervals import blips_to_show, coefficient_table, usual_intervals, variance_ratio
+from jaxdtr._fit.intervals import Resampling, blips_to_show, coefficient_table, variance_ratio
 from jaxdtr._fit.known_rates import (
     attempt_at,
     checked_analysis,
@@ -63,7 +63,7 @@ class BiasAnalysis(Replicates):
         median = self.draws.median().to_numpy()
         plain, df = self.draws.cov().to_numpy(), self._correction.df
         inflation = variance_ratio(self._correction.apply(plain).diagonal(), plain.diagonal())
-        columns = usual_intervals(median, self._values, level, np.array(False), inflation, df)
+        columns = Resampling(inflation=inflation, df=df).intervals(median, self._values, level)
         return coefficient_table(self._layout, columns)
 
     def _span(self, name: str) -> str:

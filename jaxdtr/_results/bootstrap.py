@@ -165,7 +165,7 @@ class Bootstrap(Replicates):
         No resample shows an error that the study did not, so the interval of a rate estimated at 0
         reaches at least as far as the fit's.
         """
-        columns = self._columns(0.95, None if self._resampling.is_full_size else "percentile")
+        columns = self._columns(0.95, None if self._is_full_size else "percentile")
         table = rate_table(self._layout, columns)
         if zero := self._layout.labels(np.array(self._solved.at_boundary)):
             profiled = rates_with_intervals(self._solved, 0.95).loc[zero, "conf_high"]
@@ -182,16 +182,17 @@ class Bootstrap(Replicates):
         return pd.Series(counts.astype(int), analysis.names, name="count")
 
     @property
-    def _resampling(self) -> Resampling:
-        return Resampling(self.m / int(self._analysis.study.units), self.alpha is not None)
+    def _is_full_size(self) -> bool:
+        return self.m == self._analysis.study.units and self.alpha is None
 
     def _columns(self, level: float, interval: str | None) -> TidyColumns:
         solved, earlier = self._solved, self._layout.is_earlier
         inflation = variance_ratio(np.diag(solved.covariance), np.diag(solved.plain_covariance))
         if not solved.has_errors:  # The draws' own covariance shows what few clusters call for.
             inflation = solved.cluster_correction.inflation(self._values)
-        figures = solved.values, self._values, level, interval, earlier
-        return self._resampling.intervals(*figures, inflation, solved.df)
+        size = self.m / int(self._analysis.study.units), self.alpha is not None
+        resampling = Resampling(interval, earlier, inflation, solved.df, *size)
+        return resampling.intervals(solved.values, self._values, level)
 
     def _document(self) -> Document:
         units = "clusters" if self._analysis.settings.cluster else "patients"
@@ -202,7 +203,7 @@ class Bootstrap(Replicates):
         ]
         if reached := int(self.status["at_boundary"].sum()):
             items.append(f"{reached:,} replicates have a rate of 0, on the boundary.")
-        kind = default_interval_name(self._layout) if self._resampling.is_full_size else "basic"
+        kind = default_interval_name(self._layout) if self._is_full_size else "basic"
         heading = f"Blips {self._layout.on_scale}, with 95% {kind} intervals"
         blips = Section(heading, [blips_to_show(self.tidy())])
         return Document("Bootstrap", [Section("", items), blips])

@@ -19,11 +19,10 @@ from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import warn_of_failures
 from jaxdtr._fit.grids import Grid, gap_grid, rate_grid
 from jaxdtr._fit.intervals import (
+    Resampling,
     TidyColumns,
     chosen_terms,
     coefficient_table,
-    from_draws,
-    usual_intervals,
     variance_ratio,
 )
 from jaxdtr._fit.known_rates import (
@@ -242,11 +241,9 @@ class Sensitivity(Printable):
         fit = self._fits[point]
         if point not in self._draws:
             return fit.wald(level)
-        if interval is not None:
-            return from_draws(fit.values, self._draws[point], level, interval)
         widening = variance_ratio(fit.errors**2, fit.plain), fit.df
-        is_earlier = self._analysis.layout.is_earlier
-        return usual_intervals(fit.values, self._draws[point], level, is_earlier, *widening)
+        resampling = Resampling(interval, self._analysis.layout.is_earlier, *widening)
+        return resampling.intervals(fit.values, self._draws[point], level)
 
     def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         points = self.status.loc[np.repeat(range(len(tables)), len(tables[0]))].reset_index()

@@ -1,5 +1,7 @@
 """A cell's replicates as a job: calling the kernel, and turning its output into intervals."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import numpy as np
 from jaxdtr._common.errors import Error, InputError
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost, batch_size, call_size, joined
-from jaxdtr._fit.batch.kernel import Resident
+from jaxdtr._fit.batch.kernel import Resident, on_cpu
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._fit.intervals import Resampling, critical_value, variance_ratio
 from jaxdtr._fit.refits import (
@@ -26,11 +28,19 @@ from jaxdtr._inference.nonregular import require_errors
 from jaxdtr._model.preparation import prepare
 from jaxdtr._model.study import constants_of
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.kernel import DataSet, Nested, RunTime, shifts_at_limits, simulate_each
+from jaxdtr._simulation.kernel import (
+    DataSet,
+    RunTime,
+    bootstrap_each,
+    shifts_at_limits,
+    simulate_each,
+)
+from jaxdtr._simulation.nested import Nested
 from jaxdtr._simulation.scenario.scenario import PILOT_REPLICATE, parameters_of
 from jaxdtr._simulation.template import drawn_on_host
 from jaxdtr.core._fits.search import WEAK_VARIANCE
-from jaxdtr.core._fits.warm_start import WarmStart
+from jaxdtr.core._fits.warm_start import WarmStart, suits_quasi_newton
+from jaxdtr.core._inference.draws import Spread
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
 from jaxdtr.core._study import OUTCOME, Model
 
@@ -47,26 +57,25 @@ class Intervals(NamedTuple):
 
 
 class _Replicates(FitTask):
-    """The task that draws and fits a cell's replicates.
-
-    It reduces each nested bootstrap to its intervals where it ran, so that memory stays bounded.
-    """
+    """The task that draws and fits a cell's replicates."""
 
     def __init__(self, cell: Cell, seed: int, intervals: Intervals) -> None:
-        self.template, self.intervals = cell.template, intervals
+        self.cell, self.template, self.intervals = cell, cell.template, intervals
         self.resamples = resamples = intervals.resamples
         settings, size = cell.template.settings, len(cell.template.layout)
         self.inner_cost = refit_cost(settings.model, cell.scenario.n, size)
         cost = estimate_cost(cell.scenario.n, size)
         if resamples:
             memory = cost.memory + _MOST_INNER * self.inner_cost.memory
-            cost = Cost(memory, resamples / _MOST_INNER / 4)
+            cost = Cost(memory, resamples / _MOST_INNER / 4, fits=_MOST_INNER)
         self.warm_start: WarmStart | None = None
         self.seed, self.parameters = seed, parameters_of(cell.scenario)
         compiled_in = {} if self.template.is_on_host else self.parameters
         m = np.int32(intervals.m) if isinstance(intervals.m, int) else None
-        numbers = RunTime(compiled_in, constants_of(settings), np.int64(seed), m)
-        super().__init__(simulate_each, settings.model, Resident(numbers), cost)
+        level = np.float64(intervals.level)
+        numbers = RunTime(compiled_in, constants_of(settings), np.int64(seed), level, m)
+        kernel = bootstrap_each if resamples else simulate_each
+        super().__init__(kernel, settings.model, Resident(numbers), cost)
 
     def __call__(self, replicates: np.ndarray, device: Any) -> Arrays:
         most = call_size(device, self.cost) if self.template.is_on_host else len(replicates)
@@ -106,9 +115,9 @@ class _Replicates(FitTask):
         return np.nan_to_num(variances)
 
     def _nested(self, results: Arrays, inflation: np.ndarray) -> Arrays:
-        """Each replicate's bootstrap standard errors, limits and count of failed resamples."""
+        """Each replicate's bootstrap standard errors and limits, from the spread of its draws."""
         (level, _, kind, m), is_earlier = self.intervals, self.template.layout.is_earlier
-        rates, shares = self.template.layout.rates, results["draws_share"]
+        rates, shares = self.template.layout.rates, results["draws_share"][:, None]
         lacks_errors = np.isnan(results["std_error"][:, :1]) & (results["status"] == 0)[:, None]
         if m == "adaptive":
             require_errors(not lacks_errors.any(), self.template.settings.method.name)
@@ -120,20 +129,14 @@ class _Replicates(FitTask):
         is_zero = np.zeros(inflation.shape, bool)
         is_zero[:, rates] = results["reported"][:, rates] == 0
         inflation = np.where(is_zero, 1.0, inflation)  # Such a rate has no plain variance.
-        df = results.get("freedom", np.full(len(inflation), np.inf))
-        rows = zip(shares, results["reported"], results["draws"], inflation, df, strict=True)
-        tidy = [
-            Resampling(share, m == "adaptive").intervals(
-                estimate, draws, level, kind, is_earlier, *widening
-            )
-            for share, estimate, draws, *widening in rows
-        ]
-        names = ("std_error", "conf_low", "conf_high")
-        limits = {f"bootstrap_{name}": np.array([each[name] for each in tidy]) for name in names}
+        df = results.get("freedom", np.inf)
+        resampling = Resampling(kind, is_earlier, inflation, df, shares, m == "adaptive")
+        spread = Spread(*(results[f"draws/{name}"] for name in Spread._fields))
+        limits = resampling.limits(results["reported"], spread, level)
         if not kind:  # A rate of 0 is 0 in every resample too, so it keeps its Wald upper limit.
             reach = np.where(is_zero, critical_value(level) * results["std_error"], -np.inf)
-            limits["bootstrap_conf_high"] = np.maximum(limits["bootstrap_conf_high"], reach)
-        return limits | {"bootstrap_failed": np.isnan(results["draws"][..., 0]).sum(axis=1)}
+            limits["conf_high"] = np.maximum(limits["conf_high"], reach)
+        return {f"bootstrap_{name}": values for name, values in limits.items()}
 
     def _warm_start(self, device: Any) -> WarmStart:
         """A pilot replicate's solution, from which the others start, or NaN for no warm start.
@@ -144,14 +147,31 @@ class _Replicates(FitTask):
         if self.warm_start is None:
             size = self.template.rate_parameters.shape[1]
             blank = WarmStart(np.full(size, np.nan), np.full((size, size), np.nan))  # type: ignore[arg-type]
-            inputs = self._inputs(np.full(1, PILOT_REPLICATE, np.uint32), blank)
-            pilot = super().__call__(inputs, device)
-            warm_start = warm_starts_of(pilot, 0)[OUTCOME]
-            sound = pilot["status"][0] == 0 and warm_start.inverse_hessian.max() < WEAK_VARIANCE / 2
-            self.warm_start = warm_start if sound else blank
+            # An accelerator's program would fit a whole batch for the sake of this one.
+            is_cpu = device.platform == "cpu"
+            pilot = self._pilot(blank, device) if is_cpu else self._host_pilot(blank)
+            self.warm_start = pilot if pilot.inverse_hessian.max() < WEAK_VARIANCE / 2 else blank
         return self.warm_start
 
+    def _pilot(self, blank: WarmStart, device: Any) -> WarmStart:
+        inputs = self._inputs(np.full(1, PILOT_REPLICATE, np.uint32), blank)
+        results = super().__call__(inputs, device)
+        return blank if results["status"][0] else warm_starts_of(results, 0)[OUTCOME]
+
+    def _host_pilot(self, blank: WarmStart) -> WarmStart:
+        """The same from one ordinary fit. A user's method starts from the likelihood's maximum."""
+        model = replace(self.model, procedure=None)
+        with suppress(Error), on_cpu():  # The replicates will say what is wrong with such data.
+            sample = self.cell.sample(self.seed, PILOT_REPLICATE)
+            study = prepare(sample, self.template.settings).study
+            if suits_quasi_newton(model) and study.starts.shape[1] == len(blank.parameters):
+                fit, _ = attempt(model, study)
+                return blank if fit.status else fit.outcome_fit
+        return blank
+
     def static(self, model: Model, device: Any) -> tuple[Any, ...]:
+        if not self.resamples:
+            return model, self.template
         inner_batch = min(batch_size(device, self.inner_cost), self.resamples, _MOST_INNER)
         nested = Nested(self.resamples, inner_batch, self.intervals.m == "adaptive")
         return model, self.template, nested

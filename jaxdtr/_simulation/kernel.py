@@ -13,21 +13,20 @@ from jaxdtr._inference.nonregular import USUAL_ALPHA, is_unclear, resample_size
 from jaxdtr._model.matrices.eligibility import choosing
 from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
 from jaxdtr._model.study import Constants, build_study
+from jaxdtr._simulation.nested import Draws, Nested, Source, first_draws, settled_draws
 from jaxdtr._simulation.scenario.drawing import EXTERNAL, draw
 from jaxdtr._simulation.template import Template, coded_columns, decided_columns
-from jaxdtr.core._fits.full import estimate
-from jaxdtr.core._fits.refits import refit, with_scores
-from jaxdtr.core._fits.resampling import fold_in, replicate_key, resample, with_key
-from jaxdtr.core._fits.warm_start import WarmStart, WarmStarts, suits_quasi_newton
-from jaxdtr.core._inference.clusters import cluster_correction
+from jaxdtr.core._fits.full import Estimate, estimate
+from jaxdtr.core._fits.resampling import replicate_key, with_key
+from jaxdtr.core._fits.warm_start import WarmStart
+from jaxdtr.core._inference.clusters import ClusterCorrection, cluster_correction
+from jaxdtr.core._inference.draws import spread_of
 from jaxdtr.core._inference.upper_limits import at_upper_limits
 from jaxdtr.core._screen import screened
 from jaxdtr.core._study import OUTCOME, Model, Study
-from jaxdtr.core._tuning.control import computed_once, in_batches
+from jaxdtr.core._tuning.control import by_batch, computed_once, in_batches
 from jaxdtr.core._tuning.design import standardise
 from jaxdtr.core._types import Status
-
-_BOOTSTRAP_STREAM = 2**31
 
 
 class RunTime(NamedTuple):
@@ -36,15 +35,8 @@ class RunTime(NamedTuple):
     parameters: dict[str, Any]
     constants: Constants
     seed: Any
+    level: Any
     m: Any = None  # the size of each resample, if that is fixed and not the data set's
-
-
-class Nested(NamedTuple):
-    """The bootstrap of each data set: its resamples, how many are in a batch, and if m adapts."""
-
-    resamples: int
-    batch: int
-    is_adaptive: bool
 
 
 class DataSet(NamedTuple):
@@ -90,48 +82,82 @@ def _study(
     return computed_once(with_key(study, key)), sample
 
 
+class _Fitted(NamedTuple):
+    """A data set with its fit. `result` has what a simulation keeps of it."""
+
+    result: dict[str, Any]
+    study: Study
+    sample: Sample
+    fit: Estimate
+    correction: ClusterCorrection | None
+
+
+def _fitted(model: Model, template: Template, numbers: RunTime, data_set: DataSet) -> _Fitted:
+    key = replicate_key(numbers.seed, data_set.replicate)
+    study, sample = _study(template, numbers, key, data_set.data)
+    is_whole = reduce(and_, [stage.fitted | stage.is_settled for stage in sample.follow_up])
+    is_whole = reduce(or_, [stage.lost for stage in sample.follow_up], is_whole)
+    fit = estimate(model, study, data_set.warm_start)
+    designs = [d for d in (*(s.design for s in study.stages), *study.extra_designs) if d]
+    collinear = reduce(or_, [jnp.isnan(design.to_original).any() for design in designs])
+    status = jnp.where(collinear, int(Status.COLLINEAR), screened(model, study, fit.status))
+    errors = jnp.sqrt(jnp.maximum(jnp.diagonal(fit.covariance), 0))
+    result: dict[str, Any] = {"reported": fit.reported, "std_error": errors, "status": status}
+    result |= {"dropped": (~is_whole).sum(), "warm_starts": {OUTCOME: fit.outcome_fit}}
+    correction = None
+    if study.clusters is not None:
+        correction = cluster_correction(model, study)
+        fit = fit._replace(covariance=correction.apply(fit.covariance))
+        result["variance"] = jnp.maximum(jnp.diagonal(fit.covariance), 0)
+        result["freedom"] = correction.df  # a key of the checkpoint format
+    return _Fitted(result, study, sample, fit, correction)
+
+
 def simulate_each(
+    model: Model, template: Template, batch: int, numbers: RunTime, inputs: DataSet, count: Any
+) -> dict[str, Any]:
+    return in_batches(
+        lambda each: _fitted(model, template, numbers, each).result, inputs, batch, count
+    )
+
+
+def bootstrap_each(
     model: Model,
     template: Template,
     nested: Nested,
     batch: int,
     numbers: RunTime,
     inputs: DataSet,
-    count: jax.Array,
+    count: Any,
 ) -> dict[str, Any]:
-    def one(data_set: DataSet) -> dict[str, Any]:
-        key = replicate_key(numbers.seed, data_set.replicate)
-        study, sample = _study(template, numbers, key, data_set.data)
-        is_whole = reduce(and_, [stage.fitted | stage.is_settled for stage in sample.follow_up])
-        is_whole = reduce(or_, [stage.lost for stage in sample.follow_up], is_whole)
-        fit = estimate(model, study, data_set.warm_start)
-        designs = [d for d in (*(s.design for s in study.stages), *study.extra_designs) if d]
-        collinear = reduce(or_, [jnp.isnan(design.to_original).any() for design in designs])
-        status = jnp.where(collinear, int(Status.COLLINEAR), screened(model, study, fit.status))
-        errors = jnp.sqrt(jnp.maximum(jnp.diagonal(fit.covariance), 0))
-        result = {"reported": fit.reported, "std_error": errors}
-        result |= {"status": status, "dropped": (~is_whole).sum()}
-        covariance, correction = fit.covariance, None
-        if study.clusters is not None:
-            correction = cluster_correction(model, study)
-            covariance = correction.apply(covariance)
-            result["variance"] = jnp.maximum(jnp.diagonal(covariance), 0)
-            result["freedom"] = correction.df  # a key of the checkpoint format
-        if nested.resamples:
-            size = study.units if numbers.m is None else numbers.m
-            if nested.is_adaptive:
-                size = _adaptive_size(template, study, sample, fit.reported, covariance)
-            # After a failed fit, a NaN start makes every resample stop at once.
-            warm_starts = jax.tree.map(
-                lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fit.warm_starts
-            )
-            result["draws"] = _bootstrap(model, study, warm_starts, key, nested, size)
-            result["draws_share"] = size / study.units
-            if correction and model.procedure:  # It may have no covariance to show this.
-                result["draws_inflation"] = correction.inflation(result["draws"])
-        return result | {"warm_starts": {OUTCOME: fit.outcome_fit}}
+    """`simulate_each`, with the spread of each data set's bootstrap. No draw leaves the device."""
 
-    return in_batches(one, inputs, batch, count)
+    def begin(data_set: DataSet) -> tuple[dict[str, Any], Any, Source, Draws]:
+        result, study, sample, fit, correction = _fitted(model, template, numbers, data_set)
+        size = study.units if numbers.m is None else numbers.m
+        if nested.is_adaptive:
+            size = _adaptive_size(template, study, sample, fit.reported, fit.covariance)
+        is_sound = result["status"] == 0  # If not, a NaN start makes every resample stop at once.
+        starts = jax.tree.map(lambda leaf: jnp.where(is_sound, leaf, jnp.nan), fit.warm_starts)
+        key = replicate_key(numbers.seed, data_set.replicate)
+        drawn = first_draws(model, nested, study, starts, key, size)
+        return result | {"draws_share": size / study.units}, correction, *drawn
+
+    def finish(result: dict[str, Any], correction: Any, draws: jax.Array) -> dict[str, Any]:
+        draws = jnp.where(result["status"] == 0, draws, jnp.nan)
+        if correction and model.procedure:  # It may have no covariance to show this.
+            result = result | {"draws_inflation": correction.inflation(draws)}
+        spread = spread_of(result["reported"], draws, numbers.level, jnp)  # type: ignore[arg-type]
+        return result | {"draws": spread, "bootstrap_failed": jnp.isnan(draws[:, 0]).sum()}
+
+    def of_batch(given: tuple[DataSet, jax.Array]) -> dict[str, Any]:
+        data_sets, is_wanted = given
+        results, corrections, sources, draws = in_batches(begin, data_sets, batch, batch)
+        is_needed = (is_wanted & (results["status"] == 0))[:, None]
+        draws = draws._replace(is_unsure=draws.is_unsure & is_needed)
+        return jax.vmap(finish)(results, corrections, settled_draws(model, nested, sources, draws))
+
+    return by_batch(of_batch, (inputs, jnp.arange(len(inputs.replicate)) < count), batch, count)
 
 
 def shifts_at_limits(
@@ -161,18 +187,3 @@ def _adaptive_size(
         unclear &= stage.known & choosing(spec.stages[index], stage.eligibility)
         share = jnp.maximum(share, jnp.average(unclear, weights=study.weights))
     return resample_size(study.units, share, USUAL_ALPHA, jnp)
-
-
-def _bootstrap(
-    model: Model, study: Study, warm_starts: WarmStarts, key: jax.Array, nested: Nested, size: Any
-) -> jax.Array:
-    count, batch, _ = nested
-    shared, stream = study.for_many_fits(), fold_in(key, _BOOTSTRAP_STREAM)
-    if suits_quasi_newton(model):
-        warm_starts = with_scores(model, shared, warm_starts)
-
-    def one(index: jax.Array) -> jax.Array:
-        fit = refit(model, resample(shared, fold_in(stream, index), size), warm_starts)
-        return jnp.where(fit.status == 0, fit.reported, jnp.nan)
-
-    return in_batches(one, jnp.arange(count + -count % batch), batch, count)[:count]

@@ -191,7 +191,8 @@ def influence(study: Study, stack: Stack, name: str) -> Stacked:
 
 def _per_copy(study: Study) -> PerPatient:
     """Weights are sampling weights, and enter a variance squared. Counts are copies, and do not."""
-    return 1 / xp.sqrt(xp.where(study.counts > 0, study.counts, 1.0))
+    counts = xp.where(study.counts > 0, study.counts, 1.0)
+    return xp.sqrt(counts) / counts  # XLA takes 1 / sqrt for one patient at a time.
 
 
 def _by_unit(scores: Stacked, study: Study) -> Stacked:

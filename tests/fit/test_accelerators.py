@@ -4,24 +4,29 @@ import json
 import os
 import subprocess
 import sys
-from collections import Counter
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from click.testing import CliRunner
-from helpers import QUIET, close, estimates, fit
+from helpers import QUIET, SCENARIO, close, estimates, fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdtr as dtr
-from jaxdtr._cli.main import main
+from jaxdtr._checkup import measuring
 from jaxdtr._common.platforms import tracing_for
 from jaxdtr._fit.batch import devices, executors, kernel
+from jaxdtr._simulation import jobs, nested
+from jaxdtr._simulation.cell import make_cells
+from jaxdtr.core._fits.refits import UNSURE
 from jaxdtr.core._solvers.linalg import factorise
+
+SMALL, SLOW = dtr.scenarios.one_stage(200, gamma01=0.02), pytest.mark.slow
 
 
 class Card:
@@ -48,6 +53,7 @@ def calls(monkeypatch):
     monkeypatch.setenv("JAXDTR_CACHE", "off")
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend else card])
     monkeypatch.setattr(kernel, "_program", on_the_cpu)
+    monkeypatch.setattr(devices, "_MOST_FITS", 64)
     monkeypatch.setattr(kernel.Resident, "on", lambda shared, _: resident(shared, cpu))
     return seen
 
@@ -90,66 +96,86 @@ def test_an_executor_s_workers_keep_to_the_kind_of_device_that_was_chosen(calls,
     assert [platform for _, platform in used] == ["gpu", "cpu", "cpu"]
 
 
-def test_a_platform_that_is_not_there_is_named():
-    command = [sys.executable, "-m", "jaxdtr", "check-gpu"]
-    environment = os.environ | {"JAX_PLATFORMS": "absent"}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert (done.returncode, "Traceback" in done.stderr) == (1, False)
-    assert "JAX finds no device for 'absent'. Unset JAX_PLATFORMS" in done.stderr
-
-
-def test_with_no_gpu_the_check_says_so():
-    with kernel.on_cpu():
-        done = CliRunner().invoke(main, ["check-gpu"])
-    assert (done.exit_code, "JAX sees no GPU" in done.output) == (1, True)
-
-
-@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
-def test_the_check_passes_the_accelerator_path_and_fails_a_wrong_one(calls, monkeypatch):
-    done = CliRunner().invoke(main, ["check-gpu", "--replicates", "50"])
-    assert (done.exit_code, "gives the CPU's numbers" in done.output) == (0, True), done.output
-    assert {"refit_each_quickly", "refit_each_in_full", "simulate_each"} <= {c[0] for c in calls}
-    real = devices.call
+def test_every_count_of_replicates_has_the_same_program(calls):
+    one = dtr.fit(SMALL.sample(2), SMALL.stages, outcome="y_star")
+    for count in (3, 40, 100):
+        one.bootstrap(count)
+    assert {call[:2] for call in calls} == {("refit_each_quickly", 64)}
+    assert sum(call[2] for call in calls) == 143
 
-    def slightly_wrong(*arguments, device, **options):
-        result = real(*arguments, device=device, **options)
-        error = 1e-3 * (device.platform == "gpu")
-        return jax.tree.map(lambda a: a * (1 + error) if a.dtype == float else a, result)
 
-    monkeypatch.setattr(devices, "call", slightly_wrong)
-    done = CliRunner().invoke(main, ["check-gpu", "--replicates", "50"])
-    assert (done.exit_code, "differ from the CPU's" in done.output) == (1, True)
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize("method", ["mle", pytest.param(dtr.methods.soft_threshold(), marks=SLOW)])
+def test_the_pilot_is_fitted_on_the_host_to_the_same_start(method):
+    (cell,) = make_cells(0, SCENARIO, {"one": {"method": method}})
+    compiled, on_host = (
+        jobs._Replicates(cell, 1, jobs.Intervals(0.95, 0, None))._warm_start(device)
+        for device in (jax.devices("cpu")[0], Card())
+    )
+    close(on_host.parameters, compiled.parameters)
+    close(on_host.inverse_hessian, compiled.inverse_hessian)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings(QUIET)
 @pytest.mark.usefixtures("unoptimised")
 def test_a_small_study_with_rates_of_0_has_the_same_numbers_in_few_calls(calls):
-    scenario = dtr.scenarios.one_stage(200, gamma01=0.02)
-    one = dtr.fit(scenario.sample(2), scenario.stages, surrogate="y_star", outcome="y")
+    one = dtr.fit(SMALL.sample(2), SMALL.stages, surrogate="y_star", outcome="y")
 
     def numbers():
-        plain = dtr.simulate(scenario, 100, methods=["mle"], chunk_size=64).tidy()
-        counts = Counter(call[:2] for call in calls)
-        nested = dtr.simulate(scenario, 6, methods=["mle"], bootstrap=10).tidy()
-        tables = plain[["estimate", "std_error"]], nested.filter(like="bootstrap")
-        return counts, [table.fillna(9) for table in (*tables, one.bootstrap(100).draws)]
+        plain = dtr.simulate(SMALL, 100, methods=["mle"], chunk_size=64).tidy()
+        made = list(calls)
+        resampled = dtr.simulate(SMALL, 6, methods=["mle"], bootstrap=10).tidy()
+        tables = plain[["estimate", "std_error"]], resampled.filter(like="bootstrap")
+        return made, [table.fillna(9) for table in (*tables, one.bootstrap(100).draws)]
 
     with kernel.on_cpu():
         _, expected = numbers()
-    counts, found = numbers()
+    made, found = numbers()
     for first, second in zip(expected, found, strict=True):
         # Where a rate seems to be 0 near separation, the widened limits are enormous.
         np.testing.assert_allclose(first, second, rtol=1e-4, atol=1e-6)
-    # The pilot and both chunks have one shape, and each chunk finishes its rates of 0 in one call.
-    assert {key[1] for key in counts if key[0] == "simulate_each"} == {64}
-    assert [count for key, count in counts.items() if key[0] == "shifts_at_limits"] == [2]
-    assert max(count for name, _, count in calls if name == "shifts_at_limits") > 20
+    # There is no call for the pilot, and each chunk finishes its rates of 0 in one call.
+    assert sorted(call[1:] for call in made if call[0] == "simulate_each") == [(64, 36), (64, 64)]
+    limits = [count for name, _, count in made if name == "shifts_at_limits"]
+    assert (len(limits), max(limits) > 20) == (2, True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(QUIET)
+@pytest.mark.usefixtures("unoptimised")
+def test_a_nested_bootstrap_searches_only_for_its_unsure_resamples(calls, monkeypatch):
+    statuses = {"refit_quickly": [], "refit_in_full": []}
+
+    def counted(name, real, *arguments):
+        jax.debug.callback(statuses[name].append, (result := real(*arguments)).status)
+        return result
+
+    for name in statuses:
+        monkeypatch.setattr(nested, name, partial(counted, name, getattr(nested, name)))
+    monkeypatch.setattr(kernel, "_programs", {})
+    dtr.simulate(dtr.scenarios.two_stage(500), 4, methods=["mle"], bootstrap=160)
+    quick, searched = (np.array(each) for each in statuses.values())
+    unsure = (quick == UNSURE).sum()
+    assert (len(quick), 0 < unsure < 200) == (640, True)
+    assert unsure <= len(searched) < unsure + 16  # They are searched for 16 at a time.
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised", "calls")
+@pytest.mark.parametrize(
+    "name", ["Simulation", "Weak data, n = 200", "50 clusters", "Grid of rates", "A Method"]
+)
+def test_the_accelerator_path_passes_the_check(name, monkeypatch):
+    monkeypatch.setattr(measuring, "start", lambda _: warnings.simplefilter("ignore"))
+    monkeypatch.setattr(measuring, "_LONG_ENOUGH", 0)
+    assert measuring.compare(name, 200, "off")["faults"] == []
 
 
 def compiled(job, card):
-    if not find_spec("jax_cuda12_plugin"):
+    if not (find_spec("jax_cuda12_plugin") or find_spec("jax_cuda13_plugin")):
         pytest.skip("it needs JAX's CUDA plugin, which .ci/run installs")
     command = [sys.executable, Path(__file__).parents[1] / "cuda.py", job, card]
     variables = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
@@ -159,7 +185,7 @@ def compiled(job, card):
 
 
 @pytest.mark.cuda
-@pytest.mark.parametrize("card", ["A100", "RTX3060"])
+@pytest.mark.parametrize("card", ["H100", "RTX3060"])
 @pytest.mark.parametrize("job", ["bootstrap", "simulation", "nested", "method"])
 def test_cuda_has_full_precision_no_callback_and_room(job, card):
     found = compiled(job, card)
@@ -172,6 +198,6 @@ def test_cuda_has_full_precision_no_callback_and_room(job, card):
 
 @pytest.mark.cuda
 def test_tf32_and_a_callback_would_be_found():
-    assert compiled("tf32", "A100")["tf32"] > 0
+    assert compiled("tf32", "H100")["tf32"] > 0
     with pytest.raises(AssertionError, match="callback"):
-        compiled("callback", "A100")
+        compiled("callback", "H100")

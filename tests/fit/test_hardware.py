@@ -138,7 +138,7 @@ def test_a_call_is_halved_until_the_device_can_hold_it(monkeypatch):
     monkeypatch.setattr(devices, "call", call)
     task = devices.KernelTask(SimpleNamespace(on=lambda _: None), Cost(1e3))
     assert list(task.run(None, (), np.arange(100), gpus(1)[0])["double"]) == list(range(0, 200, 2))
-    assert tried == [104, 52, 26, 26, 26, 26]
+    assert tried == [4096, 2048, 1024, 512, 256, 128, 64, 32, *[16] * 7]
     monkeypatch.setattr(devices, "call", lambda *a, **k: call(None, (99,), None, None, 0))
     with pytest.raises(jax.errors.JaxRuntimeError):
         task.run(None, (), np.arange(100), gpus(1)[0])

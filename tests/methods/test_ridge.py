@@ -14,8 +14,8 @@ STAGE = dtr.Stage("a2", CANDIDATES, CANDIDATES)
 RIDGE = {"method": dtr.methods.ridge()}
 
 
-def test_the_reference_numbers(shared):
-    result = fit(shared("two_stage.csv")[:400], STAGE, **RIDGE)
+def test_the_reference_numbers(two_stage):
+    result = fit(two_stage[:400], STAGE, **RIDGE)
     close(blips(result), [-0.053625, 0.066549, 0.069013, 0.309778, -0.004244, 0.167097])
     assert result.settings["penalty"] == "small_trial"
     assert 0.1 < result.rates["estimate"].min() < result.rates["estimate"].max() < 0.3

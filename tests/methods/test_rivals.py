@@ -27,9 +27,9 @@ def smooth(p, key):
 
 
 @pytest.fixture
-def run(shared):
+def run(two_stage):
     """A method's blips and their errors on the reference data."""
-    p = dtr.problem(shared("two_stage.csv"), STAGES, **ROLES)
+    p = dtr.problem(two_stage, STAGES, **ROLES)
 
     def result(method):
         coefficients, covariance = method(p, jax.random.key(KEY))
@@ -67,8 +67,8 @@ def test_gains(run, method, first, errors):
         ),
     ],
 )
-def test_penalties(shared, method, expected, rates):
-    result = fit(shared("two_stage.csv"), method=method)
+def test_penalties(two_stage, method, expected, rates):
+    result = fit(two_stage, method=method)
     close(blips(result), expected)
     close(result.rates["estimate"], rates)
 
@@ -149,8 +149,8 @@ def test_each_is_written_on_the_public_interface_alone():
             assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_")), path
 
 
-def test_the_command_takes_one_by_name(shared, tmp_path):
-    shared("two_stage.csv").to_csv(tmp_path / "data.csv", index=False)
+def test_the_command_takes_one_by_name(two_stage, tmp_path):
+    two_stage.to_csv(tmp_path / "data.csv", index=False)
     flags = ["--stage", "a1: x1 + z1 | z1", "--stage", "a2: x1 + z1*a1 + x2 | z2 + a1"]
     flags += ["--surrogate", "y_star", "--outcome", "y", "--method", "firth"]
     done = CliRunner().invoke(main, ["fit", str(tmp_path / "data.csv"), *flags])

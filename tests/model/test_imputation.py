@@ -47,8 +47,8 @@ def imputed():
 
 
 @pytest.mark.slow
-def test_the_reference_numbers(shared):
-    result = fit(with_gaps(shared("two_stage.csv")), missing=dtr.Impute(400), penalty="small_trial")
+def test_the_reference_numbers(two_stage):
+    result = fit(with_gaps(two_stage), missing=dtr.Impute(400), penalty="small_trial")
     close(blips(result), [0.005, 0.066, 0.358, 0.548, 0.691], 0.015)
     close(blips(result, "std_error"), [0.184, 0.093, 0.115, 0.103, 0.112], 0.015)
 

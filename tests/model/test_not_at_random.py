@@ -48,13 +48,13 @@ def with_early_loss(data):
         (0, [0.030467, 0.180412, 0.161599]),
     ],
 )
-def test_the_reference_numbers(shared, ratio, expected):
-    result = fit(with_losses(shared("two_stage.csv")), **CLAIMS, not_at_random=both_gaps(ratio))
+def test_the_reference_numbers(two_stage, ratio, expected):
+    result = fit(with_losses(two_stage), **CLAIMS, not_at_random=both_gaps(ratio))
     close(blips(result)[2:], expected)
 
 
-def test_the_reference_numbers_with_the_prior(shared):
-    data = with_losses(shared("two_stage.csv"))
+def test_the_reference_numbers_with_the_prior(two_stage):
+    data = with_losses(two_stage)
     result = fit(data, **CLAIMS, not_at_random=both_gaps(0.2), penalty="small_trial")
     close(blips(result)[2:], [0.293872, 0.428421, 0.513617])
     close(blips(result, "std_error")[2:], [0.102518, 0.089634, 0.097275])
@@ -203,8 +203,8 @@ def test_a_group_in_which_nobody_is_lost_is_no_failure():
 
 
 @pytest.mark.filterwarnings(QUIET)
-def test_the_higher_peak_is_found_for_an_odds_ratio_near_0(shared):
-    data = with_losses(shared("two_stage.csv"))
+def test_the_higher_peak_is_found_for_an_odds_ratio_near_0(two_stage):
+    data = with_losses(two_stage)
     nearer, near = (
         fit(data, **CLAIMS, not_at_random=both_gaps(r), penalty=True) for r in (5e-5, 1e-4)
     )

@@ -32,8 +32,8 @@ def trial(n, passed=0.1, seed=1):
     return drawn.assign(y=drawn["test"], y_star=1 * drawn["y_star"])
 
 
-def test_the_reference_numbers(shared):
-    data = with_errors(shared("two_stage.csv"))
+def test_the_reference_numbers(two_stage):
+    data = with_errors(two_stage)
     close(blips(fit(data, reference=KNOWN))[2:], [0.374122, 0.568649, 0.519897])
     close(blips(fit(data, reference=TABLE))[2:], [0.371748, 0.568062, 0.518023])
     by_design = fit(data, reference=KNOWN, method="design_based", validation_chance=0.3)

@@ -11,8 +11,8 @@ from jaxdtr._inference.small_samples import prior_shares
 SMALL = {"penalty": "small_trial"}
 
 
-def test_the_reference_numbers(shared):
-    result = fit(shared("two_stage.csv")[:168], **SMALL)
+def test_the_reference_numbers(two_stage):
+    result = fit(two_stage[:168], **SMALL)
     close(blips(result), [0.223587, 0.282130, -0.376904, 0.689637, 0.285737])
     close(blips(result, "std_error"), [0.361741, 0.325889, 0.376748, 0.330720, 0.335359])
     close(result.rates["estimate"], [0.235243, 0.197891])

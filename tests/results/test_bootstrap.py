@@ -1,10 +1,15 @@
 import baselines
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import QUIET, SCENARIO, blips, close, columns_of, estimates, fit
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import jaxdtr as dtr
+from jaxdtr._fit.batch.kernel import float64
+from jaxdtr.core._inference.draws import spread_of
 
 # A resample's repeated patients are not independent, which the fit's test of its rates can see.
 pytestmark = pytest.mark.filterwarnings("ignore:The misclassification rates seem")
@@ -195,3 +200,17 @@ def test_a_long_study_taken_in_slabs_keeps_the_shortcut():
     boot = fit(data, scenario.stages).bootstrap(8)
     close(boot.draws.iloc[5, :5], estimates(fit(resampled(data, boot, 5), scenario.stages)))
     assert boot.status["iterations"].max() < 12
+
+
+@given(st.integers(0, 99), st.integers(0, 60), st.floats(0.3, 0.999))
+def test_the_spread_is_numpy_s_of_the_replicates_that_converged(seed, sound, level):
+    rng = np.random.default_rng(seed)
+    draws = rng.normal(1e6, size=(60, 3)).round(seed % 3)  # with ties
+    draws[sound:, 0], kept = np.nan, draws[:sound].copy()
+    draws, tails, expected = rng.permutation(draws), [(1 - level) / 2, (1 + level) / 2], np.nan
+    if sound > 1:
+        expected = [kept.std(axis=0, ddof=1), *np.quantile(kept, tails, 0, method="weibull")]
+    with float64():
+        for xp in (np, jnp):
+            found = np.array(spread_of(xp.zeros(3), xp.asarray(draws), level, xp))
+            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)

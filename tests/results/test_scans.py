@@ -39,10 +39,10 @@ def single(ratio):
     return heard(fit, data, **CLAIMS, not_at_random=both_gaps({"a2 == 1": ratio}))[0]
 
 
-def test_the_reference_tipping_points(shared):
+def test_the_reference_tipping_points(two_stage):
     assumed = [both_gaps({"a2 == 1": ratio}) for ratio in (1, 0.3, 0.05)]
     how = ROLES | {"gamma01": 0, "penalty": "small_trial", "not_at_random": assumed}
-    points = dtr.sensitivity(with_losses(shared("two_stage.csv")), STAGES, **how).tipping_points()
+    points = dtr.sensitivity(with_losses(two_stage), STAGES, **how).tipping_points()
     found = points.query("stage == 2").set_index("change")["lost where a2 == 1"]
     close(found[["loses significance", "becomes negative"]], [0.529317, 0.097504], 2e-6)
 

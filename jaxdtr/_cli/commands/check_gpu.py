@@ -1,15 +1,22 @@
 """jaxdtr check-gpu."""
 
-import time
-from collections.abc import Callable
+import json
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import click
 
-import jaxdtr as dtr
+from jaxdtr._common.files import check_ending, write_atomically
 
-# Solvers stop within a millionth of a standard error, so a difference above this is a fault.
-_TOLERANCE = 1e-4
+_RELOADED = "Reloaded cache"
+_COLUMNS = {  # each figure's heading, unit and format
+    "compile_seconds": ("Compile, s", 1, ".1f"),
+    "gpu_per_second": ("GPU, a second", 1, ",.0f"),
+    "cpu_per_second": ("CPU, a second", 1, ",.0f"),
+    "peak_bytes": ("Peak GB", 1e9, ".2f"),
+    "difference": ("Gap, SEs", 1, ".0e"),
+}
 
 
 @click.command("check-gpu")
@@ -18,73 +25,89 @@ _TOLERANCE = 1e-4
     type=click.IntRange(min=50),
     default=10_000,
     show_default=True,
-    help="The replicates of each bootstrap. The simulations run a fraction of this.",
+    help="The replicates that are compared in the bootstrap. Heavier jobs run a fraction of this.",
 )
-def check_gpu(replicates: int) -> None:
+@click.option(
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Also write the findings to this JSON file, after every job.",
+)
+@click.option(
+    "--minutes",
+    type=click.FloatRange(min=0, min_open=True),
+    default=7.5,
+    show_default=True,
+    help="Stop after this long. One job may take a third of it.",
+)
+@click.option("--rehearse", is_flag=True, help="With no GPU, run the jobs on the CPU in its place.")
+def check_gpu(replicates: int, output: Path | None, minutes: float, rehearse: bool) -> None:
     """Check that a GPU gives the CPU's numbers, and time the two.
 
-    It runs two bootstraps and two simulations of the paper's two-stage design on each.
+    It runs bootstraps, simulations and a grid, on studies of 200 to a million patients. Each job
+    has a process of its own, so one that fails does not stop the others.
     """
-    import numpy as np
-    import pandas as pd
+    from jaxdtr._checkup import measuring
+    from jaxdtr._checkup.isolation import Budget
+    from jaxdtr._checkup.jobs import JOBS, USUAL
 
-    from jaxdtr._fit.batch.kernel import chosen_devices, on_cpu
-    from jaxdtr._results.display.document import Document, Section
+    if output:
+        check_ending(output, "The findings are JSON", ".json")
+    budget, jobs = Budget(minutes), dict[str, Any]()
+    machine = budget.run(measuring.machine)
+    _introduce(machine, rehearse)
 
-    cards = [device.device_kind for device in chosen_devices() if device.platform != "cpu"]
-    if not cards:
+    def save() -> None:
+        if output:
+            write_atomically(output, json.dumps(machine | {"jobs": jobs}, indent=1) + "\n")
+
+    def record(name: str, found: dict[str, Any]) -> None:
+        jobs[name] = found
+        _show(name, found)
+        save()
+
+    save()
+    _row("Job", [heading for heading, *_ in _COLUMNS.values()])
+    with tempfile.TemporaryDirectory() as cache:
+        for name in JOBS:
+            record(name, budget.run(measuring.compare, name, replicates, cache))
+            if name == USUAL and "error" not in jobs[name]:
+                record(_RELOADED, budget.run(measuring.reload, jobs[name], cache))
+    if failed := sum(bool(_faults(found)) for found in jobs.values()):
+        raise click.ClickException(
+            f"{failed} of {len(jobs)} jobs did not pass. Set JAX_PLATFORMS=cpu to keep off the "
+            "GPU, and report this table."
+        )
+    verdict = "The GPU gives the CPU's numbers, and repeats them exactly."
+    click.echo("\n" + (verdict if machine["cards"] else "The rehearsal passed. No GPU was used."))
+
+
+def _introduce(machine: dict[str, Any], rehearse: bool) -> None:
+    if "error" in machine:
+        raise click.ClickException(machine["error"])
+    click.echo(", ".join(f"{name} {version}" for name, version in machine["versions"].items()))
+    if not machine["cards"] and not rehearse:
         raise click.ClickException(
             "JAX sees no GPU. Install jaxdtr with the extra cuda13, or cuda for a CUDA 12 driver, "
             "and check that nvidia-smi shows the card and that JAX_PLATFORMS is not set."
         )
-    rows = []
-    for name, job in _jobs(replicates).items():
-        click.echo(f"{name} ...", err=True)
-        with on_cpu():
-            expected, cpu_speed = _timed(job)
-        found, gpu_speed = _timed(job)
-        # A replicate that fails on one device alone differs without limit.
-        gaps = np.abs(np.nan_to_num(found, nan=1e30) - np.nan_to_num(expected, nan=1e30))
-        rows.append((name, cpu_speed, gpu_speed, (gaps / np.nanstd(expected, axis=0)).max()))
-    table = pd.DataFrame(rows, columns=["job", "CPU", "GPU", "difference"])
-    shown = table.assign(
-        **{device: table[device].map("{:,.0f}".format) for device in ("CPU", "GPU")},
-        difference=table["difference"].map("{:.0e}".format),
-    )
-    heading = "Replicates a second once compiled, and the largest difference in standard errors"
-    click.echo(Document(", ".join(cards), [Section(heading, [shown])]).text())
-    if not (table["difference"] < _TOLERANCE).all():
-        raise click.ClickException(
-            "The GPU's numbers differ from the CPU's. Set JAX_PLATFORMS=cpu, and report this table."
-        )
-    click.echo("\nThe GPU gives the CPU's numbers.")
+    cards = ", ".join(machine["cards"]) or "no GPU, so both columns are the CPU's"
+    click.echo(f"{machine['cores']} cores, and {cards}\n")
 
 
-def _jobs(count: int) -> dict[str, Callable[[], Any]]:
-    """Each gives an array with a row for each replicate."""
-    scenario = dtr.scenarios.two_stage(2000)
-    study = scenario.sample(1), scenario.stages
-    usual, own = (
-        dtr.fit(*study, surrogate="y_star", outcome="y", method=method)
-        for method in ("mle", dtr.methods.soft_threshold())
-    )
-
-    def simulated(sets: int, columns: list[str], resamples: int = 0) -> Any:
-        result = dtr.simulate(scenario, sets, methods=["mle"], bootstrap=resamples, progress=False)
-        return result.tidy()[columns].to_numpy().reshape(sets, -1)
-
-    limits = ["bootstrap_conf_low", "bootstrap_conf_high"]
-    return {
-        "Bootstrap": lambda: usual.bootstrap(count, progress=False).draws.to_numpy(),
-        "Bootstrap of a Method": lambda: own.bootstrap(count, progress=False).draws.to_numpy(),
-        "Simulation": lambda: simulated(count // 2, ["estimate", "std_error"]),
-        "Simulation with 100 resamples": lambda: simulated(max(count // 50, 4), limits, 100),
-    }
+def _faults(found: dict[str, Any]) -> list[str]:
+    return [found["error"]] if "error" in found else found["faults"]
 
 
-def _timed(job: Callable[[], Any]) -> tuple[Any, float]:
-    """A job's numbers, and its replicates a second when it is run again."""
-    job()
-    start = time.perf_counter()
-    numbers = job()
-    return numbers, len(numbers) / (time.perf_counter() - start)
+def _show(name: str, found: dict[str, Any]) -> None:
+    cells = [
+        "" if found.get(key) is None else format(found[key] / unit, form)
+        for key, (_, unit, form) in _COLUMNS.items()
+    ]
+    _row(name, cells)
+    for fault in _faults(found):
+        click.echo(f"  FAILED: {fault}")
+
+
+def _row(name: str, cells: list[str]) -> None:
+    widths = [len(heading) + 2 for heading, *_ in _COLUMNS.values()]
+    click.echo((name.ljust(26) + "".join(map(str.rjust, cells, widths))).rstrip())

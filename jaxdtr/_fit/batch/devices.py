@@ -17,6 +17,7 @@ _CPU_BATCH_MEMORY = 300_000_000
 _CPU_WORK_PER_CALL = 600_000_000  # bytes touched: up to a tenth of a second
 _ASSUMED_DEVICE_MEMORY = 8 * 2**30
 _THREADS_PER_ACCELERATOR = 2  # While one waits for the device, the other does the host's part.
+_MOST_FITS = 4096  # side by side on an accelerator
 _FEW = 256  # replicates in one vmap on an accelerator, when only some are run again
 _in_use: list[Any] = []  # a device for each chunk that this process is running
 _released = threading.Condition()
@@ -26,11 +27,13 @@ class Cost(NamedTuple):
     """The bytes that one replicate works in, and how many times it passes over them.
 
     A CPU runs one replicate at a time, unless they share so much data that a `batch` is faster.
+    On an accelerator, each replicate runs this many `fits` side by side.
     """
 
     memory: float
     passes: float = 1.0
     batch: int = 1
+    fits: int = 1
 
 
 def slots(costs: list[Cost]) -> list[Any]:
@@ -67,7 +70,7 @@ def batch_size(device: Any, cost: Cost) -> int:
     if device.platform == "cpu":
         return _power_of_two(_CPU_BATCH_MEMORY / cost.memory, most=cost.batch)
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
-    return _power_of_two(memory / 4 / cost.memory, most=4096)
+    return _power_of_two(memory / 4 / cost.memory, most=_MOST_FITS // cost.fits)
 
 
 def call_size(device: Any, cost: Cost) -> int:
@@ -84,13 +87,7 @@ def chunk_size(count: int, per_call: int, workers: int, most_calls: int = 1) -> 
     Then no worker waits for the others, and little of a call is padding.
     """
     rounds = -(-count // (workers * per_call * most_calls))
-    return min(rounded_up(-(-count // (workers * rounds))), per_call * most_calls)
-
-
-def rounded_up(count: int) -> int:
-    """`count` rounded up by an eighth at most, so that similar counts share a compilation."""
-    step = 1 << max(count.bit_length() - 4, 0)
-    return -(-count // step) * step
+    return -(-count // (workers * rounds))
 
 
 def _power_of_two(limit: float, most: int) -> int:
@@ -102,11 +99,7 @@ class KernelTask:
 
     def __init__(self, shared: Resident, cost: Cost) -> None:
         self.shared, self.cost = shared, cost
-        self._most_at_once, self._longest = np.inf, 1
-
-    def expect(self, count: int) -> None:
-        """Prepare for chunks of this size. Shorter ones are then padded, and share the program."""
-        self._longest = max(self._longest, count)
+        self._most_at_once = _MOST_FITS
 
     def run(
         self,
@@ -122,9 +115,8 @@ class KernelTask:
         """
         items = np.arange(len(jax.tree.leaves(inputs)[0])) if only is None else only
         parts = []
-        self.expect(len(items))
         while len(items):
-            batch, size = self._shape(device, self._longest if only is None else _FEW)
+            batch, size = self.shape(device, _MOST_FITS if only is None else _FEW)
             now = items[:size]
             padded = now[np.minimum(np.arange(size), len(now) - 1)]
             chosen = jax.tree.map(itemgetter(padded), inputs)
@@ -142,12 +134,16 @@ class KernelTask:
             items = items[size:]
         return joined(parts)
 
-    def _shape(self, device: Any, wanted: int) -> tuple[int, int]:
-        """The replicates in one vmap, and in one call. On a CPU neither depends on `wanted`."""
-        batch = int(min(batch_size(device, self.cost), self._most_at_once))
+    def shape(self, device: Any, most: int = _MOST_FITS) -> tuple[int, int]:
+        """The replicates in one vmap, and in one call.
+
+        Neither depends on how many there are, so every count shares one program. Padding costs an
+        accelerator a fraction of a second, and compiling again would cost it several.
+        """
+        batch = min(batch_size(device, self.cost), self._most_at_once, most)
         if device.platform == "cpu":
             return batch, call_size(device, self.cost) // batch * batch
-        return (min(batch, rounded_up(wanted)),) * 2
+        return batch, batch
 
 
 def joined(parts: list[Arrays]) -> Arrays:

@@ -14,7 +14,7 @@ from jaxdtr._common.limits import require_memory
 from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import progress_bar
 from jaxdtr._fit.batch.checkpoint import Arrays, Checkpoint, Identity
-from jaxdtr._fit.batch.devices import Cost, KernelTask
+from jaxdtr._fit.batch.devices import Cost
 from jaxdtr._fit.batch.executors import Chunk, Task, backend, usable
 
 _RECOMPUTED = 8  # stored items of each job
@@ -74,13 +74,10 @@ def run(
     workers = backend(execution.executor, [job.cost for job in jobs])
 
     def chunk_size(job: Job) -> int:
-        size = execution.chunk_size or workers.chunk_size(job.cost, job.count)
-        if isinstance(job.task, KernelTask):
-            job.task.expect(min(size, job.count))
-        return size
+        return execution.chunk_size or workers.chunk_size(job.cost, job.count)
 
     if store is not None:
-        _check_stored(store, gathered, execution, chunk_size)
+        _check_stored(store, gathered, execution)
     queues = [results.missing_chunks(chunk_size) for results in gathered]
     # Each job's first chunk goes first, so that different kernels compile side by side.
     chunks = chain(*(islice(queue, 1) for queue in queues), *queues)
@@ -98,16 +95,12 @@ def run(
     return [results.arrays for results in gathered]
 
 
-def _check_stored(
-    store: Checkpoint, gathered: list["_Gathered"], execution: Execution, size: Callable[[Job], int]
-) -> None:
+def _check_stored(store: Checkpoint, gathered: list["_Gathered"], execution: Execution) -> None:
     """Recompute a few stored items, since the user's code may have been edited since they were."""
     checked = [each for each in gathered if each.job.figures and each.have.any()]
     if not checked:
         return
     items = {each: np.flatnonzero(each.have)[:_RECOMPUTED] for each in checked}
-    for each in checked:
-        size(each.job)  # These few then share the program of the chunks that follow.
 
     def recomputed(some: list[_Gathered]) -> dict[_Gathered, Arrays]:
         chunks = ((each, each.job.task, each.job.arguments(items[each])) for each in some)

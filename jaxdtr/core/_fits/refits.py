@@ -1,6 +1,6 @@
 """Refitting a study for many replicates: from a warm start where that is safe, or else in full."""
 
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ from jaxdtr.core._screen import screened
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._solvers.quasi_newton import Descent
 from jaxdtr.core._study import OUTCOME, Model, Study, belongs_to
-from jaxdtr.core._tuning.control import computed_once, in_batches, unless
+from jaxdtr.core._tuning.control import computed_once, in_batches
 from jaxdtr.core._tuning.design import lacks_rank
 from jaxdtr.core._types import Flag, Status, StatusCode
 
@@ -149,13 +149,8 @@ def _is_sound(objective: Objective, block: Block, warm_start: WarmStart, descent
     return has_arrived(descent) & ~is_on_plateau(designs, weights, descent.end) & ~is_collinear
 
 
-def refit_in_full(
-    model: Model, study: Study, warm_starts: WarmStarts, is_done: Flag | bool = False
-) -> Refit:
-    """Refit with the search and the diagnoses of a full fit, but without standard errors.
-
-    A replicate that `is_done` skips the search, so that it does not hold up its batch.
-    """
+def refit_in_full(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
+    """Refit with the search and the diagnoses of a full fit, but without standard errors."""
     if model.procedure:
         fit = model.procedure.estimate(model, study, warm_starts, needs_errors=False)
         return Refit(fit.reported, fit.status, fit.iterations, jnp.asarray(False))
@@ -165,7 +160,7 @@ def refit_in_full(
         warm = warm_starts[OUTCOME]
         is_fresh = _is_poor_start(model, study, warm) | suits_quasi_newton(model)
         start = jnp.where(is_fresh, study.starts[0], warm.parameters)
-        return solve_in_full(Objective(model, study, equations), start, is_done).best
+        return solve_in_full(Objective(model, study, equations), start).best
 
     solutions = solve_blocks(blocks_of(model, study), study, solver)
     outcome, is_rate = solutions[OUTCOME], belongs_to(model, study, model.estimated_rates)
@@ -175,17 +170,6 @@ def refit_in_full(
         outcome.iterations,
         jnp.any(diverged(model, study, outcome.inverse_hessian) & is_rate),
     )
-
-
-def refit(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
-    """Refit quickly, and then in full if that is unsure, within one compiled program.
-
-    This is for callers that cannot return to the host to gather the few unsure replicates.
-    """
-    if not suits_quasi_newton(model):
-        return refit_in_full(model, study, warm_starts)
-    quick = refit_quickly(model, study, warm_starts)
-    return unless(quick.status == 0, quick, partial(refit_in_full, model, study, warm_starts))
 
 
 class Replicate(NamedTuple):

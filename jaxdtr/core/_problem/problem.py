@@ -63,12 +63,12 @@ class Record:
     def is_open(self) -> bool:
         return get_opaque_trace_state() == self.level
 
-    def warm_start(self, has_outcomes: bool) -> WarmStart | None:
+    def warm_start(self, has_outcomes: bool, is_penalised: bool) -> WarmStart | None:
         if self.is_open and (same := self.warm_starts.get(solve_name(len(self.solves)))):
             return same
         if has_outcomes:
             return start_for_true_outcomes(self.likelihood) if self.likelihood else None
-        return self.warm_starts.get(OUTCOME) if self.is_open else None
+        return self.warm_starts.get(OUTCOME) if self.is_open and not is_penalised else None
 
 
 def solve_name(number: int) -> str:
@@ -251,7 +251,7 @@ class Problem:
             rates = jax.eval_shape(partial(rates_at, model), study, study.starts[0])
             function = traced("penalty", penalty, (), jnp.zeros(study.outcome_design.width), rates)
             _check_indices(penalty, study.outcome_design.width, rates.shape)
-        start = record and record.warm_start(outcome is not None)
+        start = record and record.warm_start(outcome is not None, penalty is not None)
         last = solve_last_stage(model, study, self._dropout, function, self._lasso(l1), start)
         if record and record.is_open:
             record.solves.append(last)

@@ -62,6 +62,7 @@ class _State(NamedTuple):
     least_in_reach: Array  # the value less twice the predicted fall; -inf until near a minimum
 
 
+@unrounded_products()
 def newton(function: Callable[[Array], Array], start: Array) -> Solution:
     """Minimise a smooth function by Newton's method on autodiff derivatives.
 

@@ -50,9 +50,7 @@ def in_batches(function: Callable[[Any], Any], inputs: Any, batch: int, count: A
     the branches that it does not need.
     """
     if batch > 1:
-        batches = jax.tree.map(lambda leaf: leaf.reshape(-1, batch, *leaf.shape[1:]), inputs)
-        results = in_batches(jax.vmap(function), batches, 1, -(-count // batch))
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
+        return by_batch(jax.vmap(function), inputs, batch, count)
 
     @jax.jit  # Traced once, for the shapes and for the loop.
     def one(k: Array) -> Any:
@@ -64,6 +62,13 @@ def in_batches(function: Callable[[Any], Any], inputs: Any, batch: int, count: A
     size, first = len(jax.tree.leaves(inputs)[0]), jnp.int32(0)
     empty = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), jax.eval_shape(one, first))
     return lax.fori_loop(first, jnp.int32(count), fill, empty)
+
+
+def by_batch(function: Callable[[Any], Any], inputs: Any, batch: int, count: Any) -> Any:
+    """`in_batches`, for a function that takes and gives a whole batch."""
+    batches = jax.tree.map(lambda leaf: leaf.reshape(-1, batch, *leaf.shape[1:]), inputs)
+    results = in_batches(function, batches, 1, -(-count // batch))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)
 
 
 def _at(values: Array, k: Array) -> Array:

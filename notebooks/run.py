@@ -1,6 +1,6 @@
 """Run the notebooks and store their output, which the site shows.
 
-Usage: python docs/notebooks/run.py [NAME ...]
+Usage: python notebooks/run.py [NAME ...]
 """
 
 import re

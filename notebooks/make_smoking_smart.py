@@ -1,6 +1,6 @@
 """Write smoking-smart.dta, the made-up trial of the notebook beside it.
 
-Usage: python docs/notebooks/make_smoking_smart.py
+Usage: python notebooks/make_smoking_smart.py
 """
 
 from datetime import datetime
