@@ -199,7 +199,8 @@ def main() -> None:
             show(name, found[name])
             if arguments.output:
                 arguments.output.write_text(json.dumps(machine | {"races": races}, indent=1))
-        print(verdict(race, found, has_card))
+        if said := verdict(race, found, has_card):
+            print(said)
 
 
 if __name__ == "__main__":

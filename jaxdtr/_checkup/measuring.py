@@ -25,7 +25,7 @@ from jaxdtr._fit.batch.kernel import chosen_devices, on_cpu
 TOLERANCE = 1e-4
 _FEWEST, _MOST = 8, 2_000_000  # replicates
 _MOST_RUNS = 8
-_LONG_ENOUGH = 0.5  # seconds, for a speed to be read from one run
+_LONGEST = 1.5  # seconds of one run, past which no more replicates are tried
 
 
 def machine() -> Findings:
@@ -118,14 +118,17 @@ def timed(run: Callable[[int], Any], count: int) -> Timed:
 
 
 def warm_speed(run: Callable[[int], Any], count: int) -> float:
-    """Replicates a second, with enough of them to fill the device. More share the same program."""
+    """Replicates a second, with so many that a call's fixed cost no longer shows."""
+    before = 0.0
     for _ in range(_MOST_RUNS):
         _, seconds, has_compiled = timed(run, count)
         speed = count / seconds
-        if not has_compiled:  # A rare replicate may need a further program, and is then rerun.
-            if seconds >= _LONG_ENOUGH or count >= _MOST:
-                break
-            count = min(round(2 * _LONG_ENOUGH * speed), _MOST)
+        if has_compiled:  # A rare replicate needed a further program.
+            continue
+        is_steady = seconds > _LONGEST / 8 and speed < 1.2 * before
+        if is_steady or seconds > _LONGEST or count >= _MOST:
+            break
+        before, count = speed, min(max(4 * count, round(speed * _LONGEST / 8)), _MOST)
     return speed
 
 

@@ -170,7 +170,7 @@ def test_a_nested_bootstrap_searches_only_for_its_unsure_resamples(calls, monkey
 )
 def test_the_accelerator_path_passes_the_check(name, monkeypatch):
     monkeypatch.setattr(measuring, "start", lambda _: warnings.simplefilter("ignore"))
-    monkeypatch.setattr(measuring, "_LONG_ENOUGH", 0)
+    monkeypatch.setattr(measuring, "_LONGEST", 0)
     assert measuring.compare(name, 200, "off")["faults"] == []
 
 
