@@ -3,16 +3,19 @@
 Usage: python bench/gpu.py [--output FILE] [--minutes 7.5] [--only WORD]
 
 It runs from a checkout that is not installed. Each entrant has a process of its own, so one that
-fails or hangs does not stop the others. The PyTorch rivals need PyTorch.
+fails or hangs does not stop the others. All get one card. The PyTorch rivals need PyTorch.
 """
 
 import argparse
 import json
+import os
 import sys
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,7 +50,7 @@ RACES = {
     "Bootstrap, n = 2,000": Race(2000, 3_000_000, 16_384, batches=(2048, 8192)),
     "Simulation": Race(2000, 250_000, 4096, resamples=0),
     "Simulation, 500 resamples": Race(2000, 2_000_000, 256, resamples=500),
-    "Bootstrap, n = 1,000,000": Race(1_000_000, 3000, 64, batches=(8, 32)),
+    "Bootstrap, n = 1,000,000": Race(1_000_000, 3000, 64, batches=(32, 128)),
 }
 RIVALS = {
     "Plain JAX": rivals.plain_jax,
@@ -67,26 +70,24 @@ def job_of(race: Race) -> Callable[[int], Any]:
     return partial(dtr.simulate, scenario, **options)
 
 
-def ours(race: Race, platform: str | None) -> Findings:
-    measuring.start("off")
-    with jax.default_device(platform):
+def ours(race: Race, device: str, cache: str) -> Findings:
+    measuring.start(cache)
+    jax.devices(device)  # It fails if this process does not get the card.
+    with jax.default_device("cpu") if device == "cpu" else nullcontext():
         run = job_of(race)
         first, again = measuring.timed(run, race.count), measuring.timed(run, race.count)
-        found = {
+        return {
             "per_second": measuring.warm_speed(run, race.count) * (race.resamples or 1),
             "compile_seconds": first.seconds - again.seconds,
             "peak_bytes": measuring.peak_bytes(),
         }
-    if platform:
-        return found
-    try:
-        return found | {"profile": profile(run, race.count)}
-    except Exception as error:  # A profiler needs more of the machine than the job does.
-        return found | {"profile": {"error": repr(error)}}
 
 
-def profile(run: Callable[[int], Any], count: int) -> Findings:
+def profile(race: Race, cache: str) -> Findings:
     """The launches and seconds of each kernel and copy in one warm run, the longest first."""
+    measuring.start(cache)
+    run, count = job_of(race), race.count
+    run(count)
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     seconds, launches = Counter[str](), Counter[str]()
@@ -114,7 +115,7 @@ def device_events(trace: Path) -> Iterator[Any]:
                 yield from (e for e in operations if not e.name.startswith(("while", "cond")))
 
 
-def rival(name: str, race: Race) -> Findings:
+def rival(name: str, race: Race, device: str) -> Findings:
     """Its speed at its best batch, once it agrees with the NumPy loop on one resample."""
     rng = np.random.default_rng(1)
     study = rivals.solved(baselines.draw(2, rng, race.n, ratio=0.3, rate=0.1))
@@ -122,12 +123,12 @@ def rival(name: str, race: Race) -> Findings:
     last = baselines.fit_newton(study.data, counts, study.free)
     for batch in race.batches:
         try:
-            entrant = RIVALS[name](study, batch)
+            entrant = RIVALS[name](study, batch, device)
             first, again = (measuring.timed(entrant.run, batch).seconds for _ in range(2))
             count = batch * max(round(1 / again), 1)
             speed = count / measuring.timed(entrant.run, count).seconds
-        except RuntimeError:  # The larger batch may not fit in memory.
-            if not tried:
+        except RuntimeError as error:
+            if not tried or "out of memory" not in str(error).lower():
                 raise
             break
         if not tried:
@@ -136,44 +137,50 @@ def rival(name: str, race: Race) -> Findings:
                 found, baselines.both_stages(study.data, counts, last), 0, 1e-6
             )
         tried.append({"per_second": speed, "compile_seconds": first - again, "batch": batch})
-    return max(tried, key=lambda each: each["per_second"])
+    versions = {k: str(sys.modules[k].__version__) for k in ("jax", "torch") if k in sys.modules}
+    return max(tried, key=lambda each: each["per_second"]) | {"versions": versions}
 
 
-def entrants(race: Race, has_card: bool) -> Iterator[tuple[str, Callable[[], Findings]]]:
-    few = race._replace(count=max(race.count // REHEARSAL, 1))
-    if has_card:
-        yield "jaxdtr", partial(ours, race, None)
-        yield "jaxdtr on the CPU", partial(ours, few, "cpu")
-    else:
-        race = few._replace(batches=tuple(max(b // REHEARSAL, 1) for b in race.batches[:1]))
-        yield "jaxdtr", partial(ours, race, None)
-    yield from ((name, partial(rival, name, race)) for name in RIVALS if race.batches)
+def entrants(races: dict[str, Race], device: str, cache: str) -> Iterator[tuple[str, str, Any]]:
+    """Each race's title, an entrant and its work, with what matters most first."""
+    few = {k: race._replace(count=max(race.count // REHEARSAL, 1)) for k, race in races.items()}
+    if device == "cpu":
+        races = {
+            k: r._replace(batches=[b // REHEARSAL for b in r.batches[:1]]) for k, r in few.items()
+        }
+    for title, race in races.items():
+        yield title, "jaxdtr", partial(ours, race, device, cache)
+        yield title, "Profile", partial(profile, race, cache)
+    for name in (name for name in RIVALS if "PyTorch" not in name or find_spec("torch")):
+        for title in (title for title, race in races.items() if race.batches):
+            yield title, name, partial(rival, name, races[title], device)
+    for title, race in few.items() if device != "cpu" else ():
+        yield title, "jaxdtr on the CPU", partial(ours, race, "cpu", cache)
 
 
-def show(name: str, found: Findings) -> None:
+def show(title: str, name: str, found: Findings) -> None:
+    print(f"{title:27}{name:20}", end="")
     if "error" in found:
-        return print(f"  {name:20} FAILED: {found['error']}")
-    peak = f", {found['peak_bytes'] / 1e9:.2f} GB" if found.get("peak_bytes") else ""
-    compiling = f"{max(found['compile_seconds'], 0):.1f} s to compile"
-    print(f"  {name:20} {found['per_second']:12,.0f} a second, {compiling}{peak}")
-    if "error" in (seen := found.get("profile", {})):
-        print(f"    No profile: {seen['error']}")
-    elif seen:
-        summary = "{replicates:,} in {seconds:.3f} s: {launches:,} launches, {device_seconds:.3f} s"
-        print("    " + summary.format(**seen))
-        for kernel in seen["kernels"][:SHOWN]:
-            share = kernel["seconds"] / seen["device_seconds"]
+        print(f"FAILED: {found['error']}")
+    elif "kernels" in found:
+        launches = "{launches:,} launches take {device_seconds:.3f} s".format(**found)
+        print(f"{found['replicates']:,} replicates in {found['seconds']:.3f} s; {launches}")
+        for kernel in found["kernels"][:SHOWN]:
+            share = kernel["seconds"] / found["device_seconds"]
             print(f"    {share:6.1%} {kernel['launches']:7,}  {kernel['name'][:80]}")
+    else:
+        peak = f", {found['peak_bytes'] / 1e9:.2f} GB" if found.get("peak_bytes") else ""
+        compiling = f"{max(found['compile_seconds'], 0):.1f} s to compile"
+        print(f"{found['per_second']:,.0f} fits a second, {compiling}{peak}")
 
 
-def verdict(race: Race, found: dict[str, Findings], has_card: bool) -> str:
-    speeds = {name: each["per_second"] for name, each in found.items() if "error" not in each}
-    if "jaxdtr" not in speeds:
-        return ""
-    parts = [f"{speeds['jaxdtr'] / race.target:.2f} of the target for an H100"] if has_card else []
-    if others := [speeds[name] for name in RIVALS if name in speeds]:
-        parts.append(f"{speeds['jaxdtr'] / max(others):.1f} times the fastest rival (target 2)")
-    return f"  jaxdtr has {', and '.join(parts)}." if parts else ""
+def verdicts(race: Race, found: dict[str, Findings], device: str) -> Iterator[str]:
+    speeds = {name: each["per_second"] for name, each in found.items() if "per_second" in each}
+    if "jaxdtr" in speeds and device != "cpu":
+        yield f"{speeds['jaxdtr'] / race.target:.2f} of the {race.target:,} wanted of an H100"
+    if "jaxdtr" in speeds and (others := [speeds[name] for name in RIVALS if name in speeds]):
+        ran = f"{len(others)} of {len(RIVALS)} rivals that ran"
+        yield f"{speeds['jaxdtr'] / max(others):.1f} times the fastest of {ran}, where 2 is wanted"
 
 
 def main() -> None:
@@ -183,24 +190,25 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run only the jobs with this in their name")
     arguments = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
-    budget, races = Budget(arguments.minutes), {}
+    os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
+    races = {title: race for title, race in RACES.items() if arguments.only in title}
+    budget, results = Budget(arguments.minutes), {title: {} for title in races}
     if "error" in (machine := budget.run(measuring.machine)):
         sys.exit(machine["error"])
-    has_card = bool(machine["cards"])
+    device = "cuda" if machine["cards"] else "cpu"
     print(", ".join(" ".join(pair) for pair in machine["versions"].items()))
-    print(f"{machine['cores']} cores, and {', '.join(machine['cards']) or 'no GPU: a rehearsal'}")
-    for title, race in RACES.items():
-        if arguments.only not in title:
-            continue
-        print(f"\n{title}")
-        races[title] = found = {}
-        for name, work in entrants(race, has_card):
-            found[name] = budget.run(work)
-            show(name, found[name])
+    print(f"{machine['cores']} cores, and {', '.join(machine['cards']) or 'no GPU: a rehearsal'}\n")
+    with tempfile.TemporaryDirectory() as cache:
+        for title, name, work in entrants(races, device, cache):
+            results[title][name] = budget.run(work)
+            show(title, name, results[title][name])
             if arguments.output:
-                arguments.output.write_text(json.dumps(machine | {"races": races}, indent=1))
-        if said := verdict(race, found, has_card):
-            print(said)
+                arguments.output.write_text(json.dumps(machine | {"races": results}, indent=1))
+    print()
+    for title, found in results.items():
+        for verdict in verdicts(races[title], found, device):
+            print(f"{title:27}jaxdtr has {verdict}.")
+    sys.exit(any("error" in each for found in results.values() for each in found.values()))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 Each rival draws its resamples on the device, starts Newton's method from the study's own fit, stops
 at jaxdtr's tolerance in float64, and then solves the first stage. Neither has any safeguard.
+The `device` is "cuda" or "cpu", and a rival that cannot have it fails.
 """
 
 from collections.abc import Callable
@@ -38,13 +39,13 @@ def solved(columns: baselines.Columns) -> Study:
     return Study(data, baselines.fit_newton(data, everyone, rough))
 
 
-def plain_jax(study: Study, batch: int) -> Rival:
+def plain_jax(study: Study, batch: int, device: str) -> Rival:
     """``vmap`` of Newton's method on ``jax.grad`` and ``jax.hessian``."""
     import jax
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
-    data, start = jax.device_put((study.data, study.start))
+    data, start = jax.device_put((study.data, study.start), jax.devices(device)[0])
     n = len(data.design)
 
     def loss(point: Any, data: Any, weights: Any) -> Any:
@@ -94,11 +95,10 @@ def _terms(logit: Any, rates: Any, weights: Any, offset: Any, slope: Any) -> tup
     return *per_patient, *(each.sum(1) for each in summed)
 
 
-def pytorch(study: Study, batch: int, is_compiled: bool = False) -> Rival:
+def pytorch(study: Study, batch: int, device: str, is_compiled: bool = False) -> Rival:
     """Batched Newton with derivatives by hand, in which every sum over patients is a product."""
     import torch
 
-    device = "cuda" if torch.cuda.is_available() else "cpu"
     x, first, tailoring, offset, slope, start = (
         torch.as_tensor(each, device=device) for each in (*study.data, study.start)
     )

@@ -26,7 +26,7 @@ class Budget:
     def run(self, function: Callable[..., Findings], *arguments: Any) -> Findings:
         """What the function returns in a new process, or else the `error` that stopped it."""
         if (seconds := min(self._longest, self._end - time.monotonic())) <= 0:
-            return {"error": "There was no time left to start it."}
+            return {"error": "There was no time left to start it. Give more --minutes."}
         context = multiprocessing.get_context("spawn")
         here, there = context.Pipe(duplex=False)
         process = context.Process(target=_answer, args=(there, function, *arguments))
@@ -34,7 +34,9 @@ class Budget:
         there.close()
         try:
             if not here.poll(seconds):
-                return {"error": f"It was stopped after {seconds:.0f} seconds."}
+                return {
+                    "error": f"It was stopped after {seconds:.0f} seconds. Give more --minutes."
+                }
             findings = here.recv()
             process.join(_TIME_TO_EXIT)
             return findings

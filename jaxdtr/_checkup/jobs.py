@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdtr import methods, scenarios
+from jaxdtr._results.bootstrap import Bootstrap
 from jaxdtr._results.fit import fit
-from jaxdtr._results.sensitivity import sensitivity
+from jaxdtr._results.sensitivity import Sensitivity, sensitivity
+from jaxdtr._simulation.results import Simulation
 from jaxdtr._simulation.running import simulate
 
 
@@ -20,57 +22,60 @@ class Outcome(NamedTuple):
     errors: np.ndarray
 
 
-Run = Callable[..., Outcome]  # of a count of replicates, and options such as a checkpoint
+class Work(NamedTuple):
+    """`run` is the public call for a count of replicates. Only it is timed, and not `read`."""
+
+    run: Callable[..., Any]
+    read: Callable[[Any], Outcome]
 
 
 class Job(NamedTuple):
     """`prepare` does the part that is not timed. It runs a `share` of the replicates asked for."""
 
-    prepare: Callable[[], Run]
+    prepare: Callable[[], Work]
     share: float = 1.0
 
 
-def bootstrap(n: int, **options: Any) -> Run:
+def bootstrap(n: int, **options: Any) -> Work:
     """The bootstrap of one study of `n` patients, fitted with these options."""
     scenario = scenarios.two_stage(n)
     data = scenario.sample(1).assign(site=np.arange(n) % 50)
     fitted = fit(data, scenario.stages, surrogate="y_star", outcome="y", **options)
 
-    def run(count: int, **execution: Any) -> Outcome:
-        result = fitted.bootstrap(count, progress=False, **execution)
-        numbers = result.draws.to_numpy()
-        return Outcome(numbers, result.status["status"].to_numpy(), result.draws.std().to_numpy())
+    def read(result: Bootstrap) -> Outcome:
+        draws = result.draws
+        return Outcome(draws.to_numpy(), result.status["status"].to_numpy(), draws.std().to_numpy())
 
-    return run
+    return Work(partial(fitted.bootstrap, progress=False), read)
 
 
-def simulation(resamples: int = 0) -> Run:
+def simulation(resamples: int = 0) -> Work:
     """Data sets of 2,000 with the sandwich, and with a bootstrap of each if it has `resamples`."""
-    scenario = scenarios.two_stage(2000)
     limits = ["bootstrap_conf_low", "bootstrap_conf_high"] if resamples else []
     columns = ["estimate", "std_error", *limits]
 
-    def run(count: int) -> Outcome:
-        study = simulate(scenario, count, methods=["mle"], bootstrap=resamples, progress=False)
-        tidy = study.tidy()
-        errors = tidy.groupby(["stage", "component", "term"], sort=False)["std_error"].median()
-        numbers = tidy[columns].to_numpy().reshape(count, -1)
-        return Outcome(numbers, tidy["status"].to_numpy(), errors.to_numpy().repeat(len(columns)))
+    def read(result: Simulation) -> Outcome:
+        tidy = result.tidy()
+        by_term = tidy.groupby(["stage", "component", "term"], sort=False)["std_error"].median()
+        errors = by_term.to_numpy().repeat(len(columns))
+        numbers = tidy[columns].to_numpy().reshape(-1, len(errors))
+        return Outcome(numbers, tidy["status"].to_numpy(), errors)
 
-    return run
+    options: Any = {"methods": ["mle"], "bootstrap": resamples, "progress": False}
+    return Work(partial(simulate, scenarios.two_stage(2000), **options), read)
 
 
-def grid() -> Run:
+def grid() -> Work:
     """Four known rates, which share the count of resamples between them."""
     scenario, rates = scenarios.two_stage(2000), [0.0, 0.05, 0.1, 0.15]
     scan = partial(sensitivity, scenario.sample(1), scenario.stages, surrogate="y_star")
 
-    def run(count: int) -> Outcome:
-        tidy = scan(gamma10=rates, bootstrap=count // len(rates), progress=False).tidy()
+    def read(result: Sensitivity) -> Outcome:
+        tidy = result.tidy()
         numbers = tidy[["estimate", "std_error", "conf_low", "conf_high"]].to_numpy().T
-        return Outcome(numbers, np.isnan(numbers), tidy["std_error"].to_numpy())
+        return Outcome(numbers, tidy["status"].to_numpy(), tidy["std_error"].to_numpy())
 
-    return run
+    return Work(lambda n: scan(gamma10=rates, bootstrap=n // len(rates), progress=False), read)
 
 
 USUAL = "Bootstrap"

@@ -54,18 +54,20 @@ def start(cache: str) -> None:
 def compare(name: str, replicates: int, cache: str) -> Findings:
     """One job on the card and on the CPU."""
     start(cache)
-    run, count = JOBS[name].prepare(), max(round(replicates * JOBS[name].share), _FEWEST)
+    (run, read), count = JOBS[name].prepare(), max(round(replicates * JOBS[name].share), _FEWEST)
     first, again = timed(run, count), timed(run, count)
-    found = {"replicates": count, "compile_seconds": max(first.seconds - again.seconds, 0)}
+    found: Findings = {"replicates": count, "device": chosen_devices()[0].device_kind}
+    found["compile_seconds"] = max(first.seconds - again.seconds, 0)
     found |= {"gpu_per_second": warm_speed(run, count), "peak_bytes": peak_bytes()}
     with on_cpu():
-        expected = run(count)
+        expected = read(run(count))
         found["cpu_per_second"] = warm_speed(run, count)
-    found |= {"difference": _difference(first.result, expected), "digest": _digest(first.result)}
+    outcome = read(first.result)
+    found |= {"difference": _difference(outcome, expected), "digest": _digest(outcome)}
     faults = {
         "Its numbers differ from the CPU's.": not found["difference"] < TOLERANCE,
-        "Its diagnoses differ from the CPU's.": (first.result.status != expected.status).any(),
-        "A second run gave other numbers.": _digest(again.result) != found["digest"],
+        "Its diagnoses differ from the CPU's.": _fails_otherwise(outcome, expected),
+        "A second run gave other numbers.": _digest(read(again.result)) != found["digest"],
     }
     return found | {"faults": [fault for fault, is_so in faults.items() if is_so]}
 
@@ -73,19 +75,22 @@ def compare(name: str, replicates: int, cache: str) -> Findings:
 def reload(before: Findings, cache: str) -> Findings:
     """The usual job from the programs that were kept `before`, and a checkpoint from the CPU."""
     start(cache)
-    run, count = JOBS[USUAL].prepare(), before["replicates"]
+    (run, read), count = JOBS[USUAL].prepare(), before["replicates"]
     first, again = timed(run, count), timed(run, count)
     with tempfile.TemporaryDirectory() as folder:
         with on_cpu():
             run(count // 2, checkpoint=folder)
-        difference = _difference(run(count, checkpoint=folder), first.result)
+        resumed, outcome = read(run(count, checkpoint=folder)), read(first.result)
+    difference = _difference(resumed, outcome)
+    is_same = difference < TOLERANCE and not _fails_otherwise(resumed, outcome)
     faults = {
         "It compiled again, and did not load its programs.": first.has_compiled,
-        "A new process gave other numbers.": _digest(first.result) != before["digest"],
-        "A checkpoint from the CPU gave other numbers.": not difference < TOLERANCE,
+        "A new process gave other numbers.": _digest(outcome) != before["digest"],
+        "A checkpoint from the CPU gave other numbers.": not is_same,
     }
     return {
         "replicates": count,
+        "device": chosen_devices()[0].device_kind,
         "compile_seconds": max(first.seconds - again.seconds, 0),
         "difference": difference,
         "faults": [fault for fault, is_so in faults.items() if is_so],
@@ -142,6 +147,12 @@ def _difference(found: Outcome, expected: Outcome) -> float:
     """The largest, in standard errors, among the numbers that both have."""
     gaps = np.nan_to_num(np.abs(found.numbers - expected.numbers))
     return float((gaps / np.where(expected.errors > 0, expected.errors, 1.0)).max())
+
+
+def _fails_otherwise(found: Outcome, expected: Outcome) -> bool:
+    """Whether a replicate has another status, or a number that only one of the two has."""
+    lacks = np.isnan(found.numbers) != np.isnan(expected.numbers)
+    return bool(lacks.any() or (found.status != expected.status).any())
 
 
 def _digest(outcome: Outcome) -> str:

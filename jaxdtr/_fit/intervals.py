@@ -76,7 +76,8 @@ class Resampling(NamedTuple):
     def limits(self, estimate: np.ndarray, spread: Spread, level: float) -> TidyColumns:
         """Standard errors and limits. Arrays may have a row for each of many bootstraps."""
         stretch, inflation = _t_value(level, self.df) / critical_value(level), self.inflation
-        if one_of("interval", self.kind, (None, *INTERVALS)):
+        if self.kind is not None:
+            one_of("interval", self.kind, INTERVALS)
             stretch, inflation = np.ones(()), 1.0
         ends = np.array([spread.low, spread.high]) - estimate
         if self.kind == "normal":

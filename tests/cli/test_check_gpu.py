@@ -47,9 +47,10 @@ def made_up(fault):
         if chosen_platform() is None:
             numbers += {"numbers": 1e-3, "repeat": 1e-9 * rng.random()}.get(fault, 0)
             status += fault == "diagnoses"
+            numbers[0] *= np.nan if fault == "blank" else 1
         return jobs.Outcome(numbers, status, np.ones(2))
 
-    return run
+    return jobs.Work(run, lambda outcome: outcome)
 
 
 def test_each_fault_is_named_and_the_other_jobs_go_on(monkeypatch, tmp_path):
@@ -61,17 +62,23 @@ def test_each_fault_is_named_and_the_other_jobs_go_on(monkeypatch, tmp_path):
 
     for name in list(jobs.JOBS):
         monkeypatch.delitem(jobs.JOBS, name)
-    for name in (jobs.USUAL, "crash", "numbers", "diagnoses", "repeat"):
+    for name in (jobs.USUAL, "crash", "numbers", "diagnoses", "blank", "repeat"):
         monkeypatch.setitem(jobs.JOBS, name, jobs.Job(partial(made_up, name)))
     monkeypatch.setattr(isolation.Budget, "run", in_this_process)
     monkeypatch.setattr(measuring, "start", lambda _: None)
     output = tmp_path / "found.json"
     done = CliRunner().invoke(main, ["check-gpu", "--rehearse", "--output", str(output)])
-    assert (done.exit_code, "4 of 6 jobs did not pass" in done.output) == (1, True), done.output
+    assert (done.exit_code, "5 of 7 jobs did not pass" in done.output) == (1, True), done.output
     found = json.loads(output.read_text())
     assert (found["cores"] > 0, "jaxlib" in found["versions"]) == (True, True)
     assert [found["jobs"][name]["faults"] for name in (jobs.USUAL, "Reloaded cache")] == [[], []]
-    for name, word in {"numbers": "numbers", "diagnoses": "diagnoses", "repeat": "second"}.items():
+    words = {
+        "numbers": "numbers",
+        "diagnoses": "diagnoses",
+        "blank": "diagnoses",
+        "repeat": "second",
+    }
+    for name, word in words.items():
         (fault,) = found["jobs"][name]["faults"]
         assert word in fault
 
@@ -90,5 +97,5 @@ def test_the_race_has_a_profile_and_a_rival_that_agrees(tmp_path):
     command = [sys.executable, ROOT / "bench" / "gpu.py", "--only", "2,000", "--output", "a.json"]
     subprocess.run(command, cwd=tmp_path, check=True)
     (race,) = json.loads((tmp_path / "a.json").read_text())["races"].values()
-    assert len(race["jaxdtr"]["profile"]["kernels"]) > 10
+    assert len(race["Profile"]["kernels"]) > 10
     assert race["Plain JAX"]["per_second"] > 0

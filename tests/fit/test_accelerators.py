@@ -103,6 +103,8 @@ def test_every_count_of_replicates_has_the_same_program(calls):
         one.bootstrap(count)
     assert {call[:2] for call in calls} == {("refit_each_quickly", 64)}
     assert sum(call[2] for call in calls) == 143
+    one.bootstrap(20, chunk_size=10)  # A chunk that the user chose is not padded.
+    assert calls[-2:] == [("refit_each_quickly", 10, 10)] * 2
 
 
 @pytest.mark.filterwarnings(QUIET)

@@ -61,6 +61,8 @@ def check_gpu(replicates: int, output: Path | None, minutes: float, rehearse: bo
             write_atomically(output, json.dumps(machine | {"jobs": jobs}, indent=1) + "\n")
 
     def record(name: str, found: dict[str, Any]) -> None:
+        if "faults" in found and found["device"] not in (machine["cards"] or [found["device"]]):
+            found["faults"].append("Its process did not get the card.")
         jobs[name] = found
         _show(name, found)
         save()
@@ -74,8 +76,8 @@ def check_gpu(replicates: int, output: Path | None, minutes: float, rehearse: bo
                 record(_RELOADED, budget.run(measuring.reload, jobs[name], cache))
     if failed := sum(bool(_faults(found)) for found in jobs.values()):
         raise click.ClickException(
-            f"{failed} of {len(jobs)} jobs did not pass. Set JAX_PLATFORMS=cpu to keep off the "
-            "GPU, and report this table."
+            f"{failed} of {len(jobs)} jobs did not pass. Unless they only ran out of time, set "
+            "JAX_PLATFORMS=cpu to keep off the GPU, and report this table."
         )
     verdict = "The GPU gives the CPU's numbers, and repeats them exactly."
     click.echo("\n" + (verdict if machine["cards"] else "The rehearsal passed. No GPU was used."))

@@ -100,6 +100,7 @@ class KernelTask:
     def __init__(self, shared: Resident, cost: Cost) -> None:
         self.shared, self.cost = shared, cost
         self._most_at_once = _MOST_FITS
+        self.chunk_size: int | None = None  # the user's, past which a batch would be padding
 
     def run(
         self,
@@ -143,7 +144,7 @@ class KernelTask:
         batch = min(batch_size(device, self.cost), self._most_at_once, most)
         if device.platform == "cpu":
             return batch, call_size(device, self.cost) // batch * batch
-        return batch, batch
+        return (min(batch, self.chunk_size or batch),) * 2
 
 
 def joined(parts: list[Arrays]) -> Arrays:

@@ -14,7 +14,7 @@ from jaxdtr._common.limits import require_memory
 from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import progress_bar
 from jaxdtr._fit.batch.checkpoint import Arrays, Checkpoint, Identity
-from jaxdtr._fit.batch.devices import Cost
+from jaxdtr._fit.batch.devices import Cost, KernelTask
 from jaxdtr._fit.batch.executors import Chunk, Task, backend, usable
 
 _RECOMPUTED = 8  # stored items of each job
@@ -64,6 +64,9 @@ def run(
     if execution.chunk_size is not None:
         whole_number("chunk_size", execution.chunk_size, least=1)
     execution = replace(execution, executor=usable(execution.executor))
+    for job in jobs:
+        if isinstance(job.task, KernelTask):
+            job.task.chunk_size = execution.chunk_size
     gathered = [_Gathered(job) for job in jobs]
     store = None
     if execution.checkpoint is not None and identity is not None:
