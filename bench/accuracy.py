@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 import aims
+import defaults
 import designs
 import effects
 import messy_trials
@@ -242,6 +243,7 @@ SECTIONS = {
         *robustness.SECTIONS,
         *messy_trials.SECTIONS,
         *aims.SECTIONS,
+        *defaults.SECTIONS,
     )
 }
 

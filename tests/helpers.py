@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import optimize, stats
 
 import jaxdtr as dtr
@@ -162,3 +163,17 @@ def is_near(result, truth, stage=1, term="Intercept"):
     """Whether a blip is within 3.5 standard errors of the truth."""
     row = result.tidy().query("component == 'blip' and stage == @stage and term == @term").iloc[0]
     return abs(row["estimate"] - truth) < 3.5 * row["std_error"]
+
+
+def refusal(function, *arguments, **keywords):
+    """The error of a call that is refused until its code is accepted."""
+    with pytest.raises(dtr.InputError, match="accept=") as caught:
+        function(*arguments, **keywords)
+    return caught.value
+
+
+def accepted(function, *arguments, **keywords):
+    """A refused call's result once that is accepted; and each refusal, then each warning."""
+    message = str(refusal(function, *arguments, **keywords))
+    result, said = heard(function, *arguments, **keywords, accept=pasted(message, "accept"))
+    return result, [*message.splitlines()[:-1], *said]

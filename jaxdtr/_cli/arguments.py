@@ -96,7 +96,7 @@ def of_analysis(options: dict[str, Any]) -> dict[str, Any]:
     data, missing_values = read(options["data"], options, widen)
     return {
         **pick(options, "outcome", "positive", "good_outcome", "weights", "cluster", "patient"),
-        **pick(options, "solver", "pseudo_outcome", "learning"),
+        **pick(options, "solver", "pseudo_outcome", "learning", "accept"),
         "missing": gaps.missing(options),
         "reference": _reference(options),
         "dropout": _by_stage("dropout", options["dropout"], stages),

@@ -73,6 +73,12 @@ def number_lists(flag: str, help: str) -> Decorator:
     return click.option(flag, type=Numbers(), multiple=True, help=help)
 
 
+accept = click.option(
+    "--accept",
+    metavar="CODE",
+    multiple=True,
+    help="Go on from a refusal, whose error has the code.",
+)
 config = click.option("--config", type=FILE, help="A TOML file of options. Flags override it.")
 study = together(
     click.argument("data", type=FILE, required=False),
@@ -103,6 +109,7 @@ study = together(
         "--good-outcome", type=click.IntRange(0, 1), default=1, help="0 if an outcome of 1 is bad."
     ),
     click.option("--patient", metavar="COLUMN", help="The ID. A repeated patient is refused."),
+    accept,
     click.option("--weights", metavar="COLUMN", help="Sampling or dropout weights."),
     click.option("--cluster", metavar="COLUMN", help="Groups to treat as the independent units."),
     click.option(

@@ -2,14 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Collection
-from contextvars import ContextVar
 from difflib import get_close_matches
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,7 +41,6 @@ _USUAL_NAMES = {
     for alias in aliases
 }
 _LARGEST_ALPHA = 0.25
-_is_inner_call = ContextVar("is_inner_call", default=False)
 
 
 class OptionError(InputError, TypeError):
@@ -98,29 +95,12 @@ def refuse_quoted_number(name: str, given: Any) -> None:
 def confidence_level(level: Any) -> float:
     if not is_number(level) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    if level <= _LARGEST_ALPHA:
+        raise InputError(
+            f"level={level:g} asks for {100 * level:g}% confidence, and looks like a test's alpha. "
+            f"For an alpha of {level:g}, give level={1 - level:g}."
+        )
     return float(level)
-
-
-def doubts_low_level(function: Function) -> Function:
-    """Decorate a public function, so that it warns once if its `level` looks like an alpha."""
-    if "level" not in (names := list(inspect.signature(function).parameters)):
-        return function
-
-    @wraps(function)
-    def checked(*arguments: Any, **keywords: Any) -> Any:
-        level: Any = (dict(zip(names, arguments, strict=False)) | keywords).get("level")
-        if is_number(level) and 0 < level <= _LARGEST_ALPHA and not _is_inner_call.get():
-            warn(
-                f"level={level:g} asks for {100 * level:g}% confidence, or tests with an alpha of "
-                f"{1 - level:g}. For an alpha of {level:g}, give level={1 - level:g}."
-            )
-        token = _is_inner_call.set(True)
-        try:
-            return function(*arguments, **keywords)
-        finally:
-            _is_inner_call.reset(token)
-
-    return cast(Function, checked)
 
 
 def no_such_option(name: str, known: Collection[str]) -> OptionError:

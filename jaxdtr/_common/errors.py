@@ -9,7 +9,17 @@ class Error(Exception):
 
 
 class InputError(Error, ValueError):
-    """Data, a formula, an option or a file that cannot be used as given."""
+    """Data, a formula, an option or a file that cannot be used as given.
+
+    Attributes
+    ----------
+    code : str or None
+        For data that could mean two things, what ``accept=`` takes in order to go on.
+    """
+
+    def __init__(self, *message: object, code: str | None = None) -> None:
+        super().__init__(*message)
+        self.code = code
 
 
 class FitError(Error):

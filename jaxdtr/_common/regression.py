@@ -1,9 +1,22 @@
-"""Small regressions in NumPy, for checks that would take longer to compile than to run."""
+"""Small regressions and tests in NumPy, which would take longer to compile than to run."""
+
+from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, gammaln
 
 _MOST_STEPS = 50
+
+
+def chance_of_so_few(both: int, first: int, second: int, total: int) -> float:
+    """Fisher's exact chance that groups of `first` and `second` patients share `both` or fewer."""
+
+    def log_ways(n: int, k: Any) -> Any:
+        return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+    shared = np.arange(max(first + second - total, 0), both + 1)
+    ways = log_ways(first, shared) + log_ways(total - first, second - shared)
+    return float(np.exp(ways - log_ways(total, second)).sum())
 
 
 def least_squares(columns: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:

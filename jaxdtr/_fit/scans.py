@@ -102,4 +102,5 @@ def scan_of(data: Any, settings: Settings, grid: Grid) -> Scan:
     scale, early = analysis.settings.pseudo_outcome, analysis.settings.lost_early or ()
     # The ordinary fit leaves out non-responders who were lost, which no other point would.
     settings = replace(settings, models_loss=any(len(strata) > 1 for _, strata in early))
+    settings = replace(settings, impute=analysis.settings.impute)  # The data may be a stack.
     return Scan(frame, replace(settings, pseudo_outcome=scale, varies_rates=False), grid, analysis)

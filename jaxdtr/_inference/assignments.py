@@ -95,7 +95,9 @@ class ByGroup:
 def per_stage(regime: Any, stages: int) -> list[Any]:
     """One entry for each stage: None for the estimated rule, arms, or a function."""
     if hasattr(regime, "recommend"):  # a fit, or a saved regime
-        return [lambda rows, j=j: regime.recommend(rows, j + 1)["treatment"] for j in range(stages)]
+        # A rule is valued as it stands, for everyone in this study.
+        advise = partial(regime.recommend, accept="far_patient")
+        return [lambda rows, j=j: advise(rows, j + 1)["treatment"] for j in range(stages)]
     entries = list(regime) if isinstance(regime, list | tuple) else [regime] * stages
     if len(entries) != stages:
         raise InputError(f"A regime needs one entry for each of the {stages} stage(s).")

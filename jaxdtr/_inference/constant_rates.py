@@ -136,7 +136,8 @@ def _against(solved: SolvedAnalysis, formula: str | None) -> dict[str, Any]:
     analysis, settings = solved.analysis, solved.analysis.settings
     if formula is not None:
         analysis = _with_estimated_rates(analysis, analysis.frame, formula)
-        raise_warnings(n for n in analysis.data_notes if n not in solved.analysis.data_notes)
+        new = (note for note in analysis.data_notes if note not in solved.analysis.data_notes)
+        raise_warnings(settings.judged(new, taker="the fit "))
     analysis.require_room("Testing the rates of a study")
     slopes = _slopes(analysis)
     if not settings.model.is_auxiliary:

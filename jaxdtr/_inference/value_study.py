@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError, InputError
-from jaxdtr._common.notes import raise_warnings, warn
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.q_learning import uncarried_blips
@@ -71,9 +71,11 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     is_modelled = settings.models_validation or outcome.uses_validation
     wanted = replace(logistic, propensity=entries, models_validation=is_modelled)
     analysis = _with_everyone(before, wanted)
-    raise_warnings(check_known_propensities(analysis.spec, analysis.study))
+    notes = list(check_known_propensities(analysis.spec, analysis.sample, analysis.study))
     if is_weighted and outcome.uses_validation:
-        raise_warnings(analysis.validation.cautions())
+        notes += analysis.validation.cautions()
+    for note in settings.judged(notes, taker="the fit "):
+        warn(note)  # A table has no notes in which to state what was accepted.
     # Without dropout=, dropout is modelled only for weighting, and only at stages where some left.
     nuisance = dict(analysis.study.nuisance)
     for name in () if settings.dropout else map(staying_name, range(len(settings.stages))):

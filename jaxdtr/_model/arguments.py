@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdtr._common.checks import no_such_option, one_of
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.refusals import accepted_codes
 from jaxdtr._data.columns.table import MissingValues
 from jaxdtr._model.estimators.registry import (
     DEFAULT_CORRECTION,
@@ -44,6 +45,7 @@ def make_settings(
     learning: str = DEFAULT_LEARNER,
     propensity: Any = None,
     validation_chance: Any = None,
+    accept: Any = (),
     **others: Any,
 ) -> Settings:
     """Check the options of `fit`, and fill in the defaults that depend on other options."""
@@ -75,6 +77,7 @@ def make_settings(
         dropout=dropout_formulas(dropout, len(stages)),
         validation_chance=checked_validation_chance(validation_chance),
         missing_values=MissingValues.parse(missing_values),
+        accept=accepted_codes(accept),
         **others,
     )
     if learner.is_doubly_robust:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import astuple
 from typing import cast
 
 import numpy as np
@@ -9,10 +10,13 @@ from scipy.special import bdtrc
 
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import and_list, as_typed
+from jaxdtr._common.refusals import BY_LUCK
+from jaxdtr._common.regression import chance_of_so_few
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.nuisance_checks import check_known_propensities
 from jaxdtr._model.options.advice import fixing_at_zero
+from jaxdtr._model.options.priors import Beta
 from jaxdtr._model.preparation import describe_constant_outcome
 from jaxdtr._model.sample.conditions import gap_notes
 from jaxdtr._model.sample.settled import reports_against
@@ -20,26 +24,39 @@ from jaxdtr._model.sample.settled import reports_against
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8
 _FEWEST_CHECKED = 5
-_BY_LUCK = 1e-3
+_LIKELY = 0.9  # So many of a group may well have one outcome, though it is not certain.
+_FLAT, _FIRM_PRIOR = Beta(1, 1), 10  # A prior that is worth so many patients says what a rate is.
 
 
-def design_notes(analysis: Analysis) -> Iterator[Note]:
+def design_notes(analysis: Analysis) -> list[Note]:
+    """What there is to know before solving. A refusal that was not accepted is raised."""
+    return analysis.settings.judged(_findings(analysis))
+
+
+def _findings(analysis: Analysis) -> Iterator[Note]:
     settings, measures = analysis.settings, analysis.sample.measures
     yield from analysis.data_notes
     if len(settings.surrogate) == 1 and settings.outcome is not None:
         blank = [np.isnan(measures[name][analysis.used]).mean() for name in settings.outcomes]
         if blank[0] > _MANY_BLANK and not blank[1]:
-            finding = "The true outcome is complete and the surrogate is not. Are they swapped?"
-            yield Note("swapped_outcomes", finding)
+            reading, truth = settings.outcomes
+            yield Note(
+                "swapped_outcomes",
+                f"The true outcome {truth!r} is complete, while the surrogate {reading!r} is blank "
+                f"for {blank[0]:.0%} of the patients, so the two seem to be swapped.",
+                f"Give surrogate={truth!r}, outcome={reading!r}. If they are the right way round, "
+                "leave surrogate= out, since it adds nothing.",
+            )
     if message := describe_constant_outcome(settings, analysis.sample):
-        yield Note("constant_outcome", f"{message} Only the penalty keeps the estimates finite.")
+        finding = f"{message} Only the penalty keeps the estimates finite."
+        yield Note("constant_outcome", finding, "Check its coding, and that of missing values.")
     if settings.cluster and analysis.cluster_count < _FEWEST_CLUSTERS:
         finding = f"With only {analysis.cluster_count} clusters, even corrected errors are rough."
         yield Note("few_clusters", finding)
     yield from unmeasured_rates(analysis)
     yield from gap_notes(settings, analysis.spec, analysis.sample, analysis.study)
     yield from _doubtful_reference(analysis)
-    yield from check_known_propensities(analysis.spec, analysis.study)
+    yield from check_known_propensities(analysis.spec, analysis.sample, analysis.study)
     if settings.models_validation and not analysis.validation.obstacle:
         yield from analysis.validation.cautions()
     yield from settings.learning.notes(analysis)
@@ -51,7 +68,7 @@ def _doubtful_reference(analysis: Analysis) -> Iterator[Note]:
     rates = list(settings.rates_by_name.values())[-2:] if settings.reference else []
     for value, (rate, name) in enumerate(zip(rates, ("specificity", "sensitivity"), strict=False)):
         count = (results == value).sum()
-        if rate is not None and bdtrc(count - 1, len(results), 1 - rate) < _BY_LUCK:
+        if rate is not None and bdtrc(count - 1, len(results), 1 - rate) < BY_LUCK:
             yield Note(
                 "doubtful_reference",
                 f"{count / len(results):.0%} of the {len(results):,} results in "
@@ -73,6 +90,7 @@ def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:
         own = slice(k, k + 1) if len(settings.pairs) > 1 else slice(None)
         for truth, name in enumerate(pair.names):
             is_told = rates.external is not None and rates.external[truth].any()
+            is_told |= sum(astuple(getattr(settings.penalty, name, None) or _FLAT)) >= _FIRM_PRIOR
             at_risk = (readings[:, own] == 1 - truth).any(axis=1)
             if name not in designs or is_told or rates.from_surrogate or at_risk.all():
                 continue
@@ -81,8 +99,10 @@ def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:
             is_passed_over = seen.sum() < 0.1 * at_risk.sum() * is_checked[~at_risk].mean()
             if seen.sum() < (_FEWEST_CHECKED if is_passed_over else at_risk.any()):
                 count = f"Only {seen.sum()}" if seen.any() else "None"
+                # In a small study, luck alone may pass them over. That is then no fault of design.
+                by_luck = chance_of_so_few(seen.sum(), at_risk.sum(), is_checked.sum(), len(seen))
                 yield Note(
-                    "unmeasured_rate",
+                    "unmeasured_rate" if by_luck < BY_LUCK else "weak_rates",
                     f"{count} of the {at_risk.sum():,} patients {who} had it checked, so {name} "
                     "rests on the model's assumptions and not on observed errors. The estimates "
                     "can be far off, whatever their intervals say.",
@@ -119,7 +139,7 @@ def describe_settled(analysis: Analysis, fewest: int) -> Note | None:
             opposite = re.sub(r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", negated)
             method = ", and use method='mle'" * settings.is_validation_only
             return Note(
-                "seems_settled",
+                "seems_settled" if _LIKELY ** len(seen) < BY_LUCK else "one_outcome",
                 f"All {len(seen):,} patients who were not eligible at stage {index + 1} and have "
                 f"{column!r} have the value {seen[0]:g}. If that is certain, as after death or "
                 "cure, the model does not suit them, and the earlier rules may be wrong.",

@@ -5,21 +5,22 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import ndtri
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import as_term
+from jaxdtr._common.refusals import BY_LUCK
+from jaxdtr._common.regression import chance_of_so_few
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.coded import CodedTable
-from jaxdtr._model.sample.follow_up import can_be_misread
+from jaxdtr._model.sample.follow_up import Sample, can_be_misread
 from jaxdtr.core._study import VALIDATION_NAME, Study, propensity_name, staying_name
 from jaxdtr.core._tuning.design import Design
 
-_CONTRADICTION = 3.9  # standard errors, which chance alone exceeds once in 10,000 times
-_BY_LUCK = 1e-3
+_MOST_LEVELS = 12  # of a covariate within which known chances are checked
 _LOPSIDED = 0.1  # the gap between two groups' shares of blanks that can bias a model
 _LEAST_CHANCE = 0.01
 _MANY_UNREACHED = 0.01  # as a share of those at risk
@@ -170,7 +171,7 @@ def _responses(coded: CodedTable) -> Iterator[_Response]:
 
 
 def selective_gaps(coded: CodedTable) -> Iterator[Note]:
-    """Warn if a column's blanks decide who is in a nuisance model, and depend on its response."""
+    """Refuse a column whose blanks decide who is in a nuisance model, and go with its response."""
     roles = {*coded.settings.outcomes, *coded.treatments}
     for response in _responses(coded):
         groups = {who: rows & response.at_risk for who, rows in response.alternatives.items()}
@@ -201,8 +202,9 @@ def _is_lopsided(is_out: np.ndarray, rows: np.ndarray, rest: np.ndarray) -> bool
     """Whether far more of `rows` than of the `rest` are out, beyond what luck would explain."""
     if not (rows.any() and rest.any()) or is_out[rows].mean() < is_out[rest].mean() + _LOPSIDED:
         return False
-    share = rows.sum() / (rows.sum() + rest.sum())
-    return betainc(is_out[rows].sum(), is_out[rest].sum() + 1, share) < _BY_LUCK
+    either = rows | rest
+    counts = is_out[rest].sum(), rest.sum(), is_out[either].sum(), either.sum()
+    return chance_of_so_few(*counts) < BY_LUCK
 
 
 class Contradiction(NamedTuple):
@@ -213,8 +215,8 @@ class Contradiction(NamedTuple):
     observed: float
 
 
-def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
-    """Refuse stated propensities that are not probabilities; warn if the data contradict them."""
+def check_known_propensities(spec: ModelSpec, sample: Sample, study: Study) -> Iterator[Note]:
+    """Refuse stated propensities that are not probabilities, or that the data contradict."""
     for index, stage in enumerate(spec.stages):
         pairs = zip(study.nuisance.get(propensity_name(index), ()), stage.choices, strict=False)
         for chance, (_, group) in pairs:
@@ -227,9 +229,12 @@ def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
                 )
             arms = [spec.arms(index)[arm] for arm in group.arms]
             faced = np.any(chance.observed, axis=0)
-            for k in reversed(range(len(arms))):
+            groups = {"": faced} | dict(_subgroups(spec, sample, index, faced))
+            checked = range(len(arms) - 1, 0 if len(arms) == 2 else -1, -1)
+            others = len(checked) * sum(len(each.choices) for each in spec.stages)
+            for k in checked:
                 got = np.asarray(chance.observed[k])
-                if clash := contradiction(study, got, stated[k], {"": faced}):
+                if clash := contradiction(study, got, stated[k], groups, others):
                     yield Note(
                         "propensity_contradicted",
                         f"{where} gives {clash.who} a chance of {clash.stated:.2f} of {arms[k]!r}, "
@@ -240,22 +245,49 @@ def check_known_propensities(spec: ModelSpec, study: Study) -> Iterator[Note]:
                     break
 
 
+def _subgroups(
+    spec: ModelSpec, sample: Sample, index: int, faced: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Those who `faced` a decision, by each level or each half of what was known before it."""
+    stage, earlier = spec.stages[index], [each.treatment for each in spec.stages[:index]]
+    for name in dict.fromkeys([*earlier, *stage.treatment_free.columns, *stage.blip.columns]):
+        values, levels = sample.columns[name], spec.codings[name].levels
+        distinct = np.unique(known := values[faced & ~np.isnan(values)])
+        if len(distinct) > _MOST_LEVELS and levels is None:
+            middle = np.median(known)
+            yield f" with {name} up to {middle:g}", faced & (values <= middle)
+            yield f" with {name} above {middle:g}", faced & (values > middle)
+        elif 1 < len(distinct) <= _MOST_LEVELS:
+            for value in distinct:
+                label = f"{value:g}" if levels is None else repr([*levels, None][int(value)])
+                yield f" with {name} = {label}", faced & (values == value)
+
+
 def contradiction(
-    study: Study, got: np.ndarray, stated: np.ndarray, groups: Mapping[str, np.ndarray]
+    study: Study,
+    got: np.ndarray,
+    stated: np.ndarray,
+    groups: Mapping[str, np.ndarray],
+    calls: int = 1,
 ) -> Contradiction | None:
     """The first group whose observed share is too far from its stated chance, if there is one.
 
-    Each group is tested whole, and then split into those above its mean chance and the rest.
+    Each group is tested whole, and then split into those above its mean chance and the rest. All
+    the tests of so many `calls` share one chance of a false alarm.
     """
     weights = np.asarray(study.weights)
     units = np.arange(len(got)) if study.clusters is None else np.asarray(study.clusters)
+    tests = calls * len(groups) * (3 if np.ptp(stated) > 1e-9 else 1)
+    limit = -ndtri(BY_LUCK / 2 / tests)  # standard errors
     for who, group in groups.items():
+        if not (weights * group).any():
+            continue
         high = stated > stated[group].mean() + 1e-9
         for rows in (group, group & high, group & ~high):
             scores = np.bincount(units, weights * rows * (got - stated))
             # In a small group with no events, the scores' own spread would be far too small.
             binomial = np.sqrt((weights * rows) ** 2 @ (stated * (1 - stated)))
-            if abs(scores.sum()) > _CONTRADICTION * max(np.linalg.norm(scores), binomial, 1e-3):
+            if abs(scores.sum()) > limit * max(np.linalg.norm(scores), binomial, 1e-3):
                 count = "" if rows.sum() == group.sum() else f"{rows.sum():,} "
                 said, seen = (float(np.average(v, weights=weights * rows)) for v in (stated, got))
                 return Contradiction(f"{count}patients{who}", said, seen)

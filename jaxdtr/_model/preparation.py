@@ -29,7 +29,9 @@ from jaxdtr._model.sample.column_notes import (
     cautions_on_columns,
     check_patients,
     remarks_on_columns,
+    stack_column,
 )
+from jaxdtr._model.sample.complete_cases import gaps_by_outcome
 from jaxdtr._model.sample.conditions import check_conditions
 from jaxdtr._model.sample.follow_up import Sample, lost_by_stratum, strata_after
 from jaxdtr._model.sample.gaps import (
@@ -69,6 +71,9 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
     frame = blank(frame, settings.missing_values, spare=settings.patient)
     settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
     settings = replace(attach_chances(settings, frame), lost_early=None)
+    is_undecided = settings.missing == "by_stage" and "stacked_imputations" not in settings.accept
+    if not settings.impute and is_undecided and (column := stack_column(Table(frame))):
+        settings = replace(settings, impute=Impute(column=column))
     if settings.impute:
         return _with_imputations(frame, settings, settings.impute)
     return _prepared(frame, settings, standardise)
@@ -232,7 +237,10 @@ def read_sample(
     coded = CodedTable(Table(frame), settings)
     notes += check_later_treatments(coded)
     check_ineligible_stay(coded)
-    notes += [*lopsided_losses(coded), *selective_gaps(coded), *doubtful_settling(coded)]
+    # Some checks are slow, and the first imputation, or the fit that is being valued, has had them.
+    is_first = not (settings.learnt or settings.is_for_value)
+    gaps = [*selective_gaps(coded)] or (gaps_by_outcome(coded) if is_first else ())
+    notes += [*lopsided_losses(coded), *gaps, *doubtful_settling(coded)]
     notes += overweighted_losses(coded)
     counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}
     is_incomplete = np.any([~coded.everyone, *coded.missing.values()], axis=0)
@@ -248,8 +256,7 @@ def read_sample(
     except FitError as error:  # Merged spellings may be why a category has one level.
         raise FitError(" ".join([str(error), *map(str, remarks)]), error.diagnosis) from error
     decided = [follow_up.decided & follow_up.eligibility.eligible for follow_up in coded.follow_up]
-    # These are slow, and the first imputation, or the fit that is being valued, has had them.
-    if not (settings.learnt or settings.is_for_value):
+    if is_first:
         notes += [*cautions_on_columns(coded), *remarks, *learner.notes]
         notes += [*placeholder_arms(coded)] or unoffered_arms(spec, coded.columns, decided)
     return spec, coded.sample, exclusions, tuple(dict.fromkeys(notes))

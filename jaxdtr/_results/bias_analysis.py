@@ -12,6 +12,7 @@ from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.phrases import span_text
 from jaxdtr._common.progress import shows_work
+from jaxdtr._common.refusals import assumptions
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import status_names, warn_of_failures
@@ -75,6 +76,7 @@ class BiasAnalysis(Replicates):
             f"{len(self.draws):,} replicates, each with its own rates and resample. The middle "
             f"95% of the rates were {self._span('gamma10')} and {self._span('gamma01')}.",
             self._failure_note(),
+            *assumptions(self._analysis.settings.accept),
         ]
         heading = f"Blips {self._layout.on_scale}: medians, with 95% intervals"
         blips = Section(heading, [blips_to_show(self.tidy())])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import doubts_low_level, names_wrong_keywords, whole_number
+from jaxdtr._common.checks import names_wrong_keywords, whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.values import key_of
@@ -21,7 +21,6 @@ _FIGURES = {"estimate", "conf_low", "conf_high"}
 
 
 @names_wrong_keywords
-@doubts_low_level
 def compare(
     results: Mapping[str, Any],
     *,

@@ -38,6 +38,7 @@ from jaxdtr._inference.profile import profile_table, rates_with_intervals
 from jaxdtr._inference.scales import apply_link, probability_models, scale_cautions
 from jaxdtr._inference.value import value_table
 from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.cautions import design_notes
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.method import Method
@@ -143,10 +144,11 @@ class Fit(Regime):
         *,
         treatment: Any = None,
         level: float | None = None,
+        accept: Collection[str] | str = (),
     ) -> Any:
         """As `Regime.predict`; `data` defaults to that stage's patients, by any ID."""
         if data is not None:
-            return super().predict(data, stage, treatment=treatment, level=level)
+            return super().predict(data, stage, treatment=treatment, level=level, accept=accept)
         analysis = self._solved.analysis
         rows = analysis.used if stage is None else analysis.rows(self._stage_index(stage))
         # One imputation's guess at a patient's gap is not to pass for a measurement.
@@ -679,6 +681,7 @@ def fit(
     propensity: Any = None,
     reference: Rates | None = None,
     not_at_random: NotAtRandom | None = None,
+    accept: Collection[str] | str = (),
 ) -> Fit:
     """Estimate a dynamic treatment regime, correcting for outcome misclassification.
 
@@ -751,6 +754,9 @@ def fit(
         design-based method does not.
     not_at_random : NotAtRandom, optional
         How being lost, and refusing a sample, depend on the true outcome. By default they do not.
+    accept : str or list of str, optional
+        Codes of refusals to go on from, such as ``"repeated_patient"``. Data that could mean two
+        things are refused, and the error has the code. The result then states what it assumes.
 
     Returns
     -------
@@ -772,6 +778,8 @@ def fit(
     ['gamma10', 'gamma01']
     """
     options = {name: value for name, value in locals().items() if name != "data"}
-    result = Fit(solve(prepare(data, make_settings(**options))))
+    analysis = prepare(data, make_settings(**options))
+    design_notes(analysis)  # A refusal comes first, since its cause may well make the fit fail.
+    result = Fit(solve(analysis))
     raise_warnings(result._notes)
     return result

@@ -14,6 +14,7 @@ from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.notes import collected_warnings, warn, warning_once
 from jaxdtr._common.progress import shows_work
+from jaxdtr._common.refusals import assumptions
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import warn_of_failures
@@ -287,7 +288,10 @@ class Sensitivity(Printable):
     def _document(self) -> Document:
         kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
         is_wald = self._analysis.settings.covariance == "model" and not self._draws
-        return sensitivity_document(self, self._scan, "Wald" if is_wald else kind)
+        document = sensitivity_document(self, self._scan, "Wald" if is_wald else kind)
+        if assumed := assumptions(self._analysis.settings.accept):
+            return Document(document.title, [*document.sections, Section("Notes", assumed)])
+        return document
 
     def _report_sections(self) -> list[Section]:
         picture = Picture(self.plot(ax=OFF_SCREEN), "The blips against the assumptions")

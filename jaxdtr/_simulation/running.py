@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxdtr._common.checks import (
     confidence_level,
-    doubts_low_level,
     listing,
     names_wrong_keywords,
     one_of,
@@ -36,7 +35,6 @@ from jaxdtr._simulation.scenario.scenario import Scenario, parameters_of
 
 @names_wrong_keywords
 @shows_work
-@doubts_low_level
 def simulate(
     scenario: Scenario | Sequence[Scenario],
     replicates: int = 500,

@@ -92,7 +92,7 @@ def make_template(
     of_design = _OF_THE_DESIGN[: 1 if settings.impute else None]
     raise_warnings(note for note in analysis.data_notes if note.code in of_design)
     raise_warnings(unmeasured_rates(analysis))
-    raise_warnings(check_known_propensities(spec, study))
+    raise_warnings(check_known_propensities(spec, sample, study))
     # Where the pilot has gaps, another data set may have them at other stages.
     may_differ = (
         analysis.exclusions.incomplete or settings.gaps

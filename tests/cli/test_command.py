@@ -8,7 +8,7 @@ import pytest
 import real_trials
 import wrong_models
 from click.testing import CliRunner
-from helpers import QUIET, STAGES, close, fit, python
+from helpers import QUIET, SCENARIO, STAGES, close, fit, python
 
 import jaxdtr as dtr
 from jaxdtr._cli.commands.reproduce import describe
@@ -331,8 +331,10 @@ def test_effects_profiles_and_predictions_are_the_librarys(fitted, study):
 
 
 @pytest.mark.filterwarnings(QUIET)
-def test_values_with_comparators_and_known_propensities(fitted):
+def test_values_with_comparators_and_known_propensities():
     flags = '--table value --regime "usual: 1, *" --fixed-regimes --propensity 0.5 --estimator ipw'
+    flags += " --accept propensity_contradicted"
+    fitted = fit(SCENARIO.sample(1), accept="propensity_contradicted")
     named = {"estimated": None, "usual": [1, None]}
     expected = fitted.value(named, propensity=0.5, estimator="ipw", fixed=True)
     found = table(f"{FIT} {flags}")
@@ -470,7 +472,9 @@ def test_scanning_odds_ratios_and_rates_by_arm(study):
     data = write_messy_trial(study).dropna(subset="x2")
     data.to_csv("trial.csv", index=False)
     scan = f"sensitivity trial.csv {MODEL} --outcome y --gamma01 0 --small-trial"
+    scan += " --accept propensity_contradicted"
     how = {"surrogate": "y_star", "outcome": "y", "gamma01": 0, "penalty": "small_trial"}
+    how["accept"] = "propensity_contradicted"
     expected = dtr.sensitivity(
         data, STAGES, **how, not_at_random=[dtr.NotAtRandom(r) for r in (1, 0.2)]
     )

@@ -266,7 +266,7 @@ def test_excel_cells_of_every_kind():
 
 
 def test_excel_sheets():
-    other = [["x"], [1]]
+    other = [["x", "w"], [1, 2]]
     path = workbook(hidden=["Old"], Old=other, Cover=[["The trial"]], Data=ROWS, More=other)
     with pytest.warns(dtr.AnalysisWarning, match="'Data', 'More'.*--sheet"):
         assert contents(dtr.read_table(path)) == EXPECTED

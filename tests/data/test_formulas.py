@@ -166,7 +166,7 @@ def test_transforms_learn_from_complete_rows_under_a_duplicate_index(data, term)
     data.loc[5, "age"] = np.nan
     data.index = data.index % 7
     complete, stage = data.dropna(subset=["x2", "age"]), dtr.Stage("a2", "x2", term)
-    result = fit(data, stage)
+    result = fit(data, stage, accept="selective_gap")
     assert result.n_obs == len(complete)
     same_fit(result, fit(complete, stage), 1e-12)
     close(result.recommend(complete.iloc[:3]), result.recommend(complete).iloc[:3], 1e-12)

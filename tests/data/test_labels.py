@@ -6,6 +6,7 @@ import polars as pl
 import pyreadstat
 import pytest
 from helpers import (
+    accepted,
     blips,
     cautions_of,
     close,
@@ -88,7 +89,7 @@ def test_a_label_that_means_missing_is_reported(labelled):
     labels = {"pain": {1: "Low", 8: "High", 9: "Refused"}, "educ": EDUCATION | {4: "Don't know"}}
     with pytest.raises(dtr.InputError, match=r"'Refused' in row.*missing_values=\{'pain'"):
         design(labelled(**labels), "pain")
-    with pytest.warns(dtr.AnalysisWarning, match="'educ' has the label \"Don't know\""):
+    with pytest.raises(dtr.InputError, match="'educ' has the label \"Don't know\""):
         plain_fit(labelled(**labels), dtr.Stage("a2", "educ"))
     expected = design(CODES[CODES["pain"] < 9], "pain")
     for value in (9, "refused"):
@@ -119,8 +120,9 @@ def test_labelled_outcomes_fit_by_their_codes(labelled):
     lost = run(labelled(y={0: "Retained", 1: "Lost to follow-up"}))
     same_fit(lost, run(CODES), 1e-12)
     assert lost.notes == ["In 'y', 'Lost to follow-up' counts as 1."]
-    with pytest.warns(dtr.AnalysisWarning, match="'No' has the code 1"):
-        same_fit(run(labelled(y={0: "Yes", 1: "No"})), lost, 1e-12)
+    result, (said,) = accepted(run, labelled(y={0: "Yes", 1: "No"}))
+    assert "'No' has the code 1" in said
+    same_fit(result, lost, 1e-12)
     shifted = CODES.assign(y=CODES["y"] + 1, y_star=CODES["y_star"] + 1)
     yes_no = dict.fromkeys(["y", "y_star"], {1: "No", 2: "Yes"})  # noqa: RUF024
     for positive, same in ((None, 1), (2, 1), (1, 0), ("yes", 1)):

@@ -135,8 +135,8 @@ def test_numbers_written_as_text_are_read_back_exactly(given):
 
 
 @pytest.mark.filterwarnings("ignore:The misclassification rates seem")
-def test_swapped_outcomes_are_warned_of(study):
-    with pytest.warns(dtr.AnalysisWarning, match="swapped"):
+def test_swapped_outcomes_are_refused(study):
+    with pytest.raises(dtr.InputError, match="swapped"):
         fit(study, surrogate="y", outcome="y_star")
 
 

@@ -38,7 +38,7 @@ def test_the_remedy_keeps_a_fixed_rate_and_offers_only_what_can_work():
     with pytest.warns(dtr.AnalysisWarning, match=r"Rates\(gamma10='a', gamma01=0.0\), or use"):
         fit(data, STAGE, rates=dtr.Rates(gamma01=0))
     with pytest.warns(dtr.AnalysisWarning) as seen:
-        fit(data, STAGE)
+        fit(data, STAGE, accept="unmeasured_rate")
     assert any("cannot help" in str(each.message) for each in seen)
 
 

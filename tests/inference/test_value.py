@@ -34,7 +34,8 @@ def test_against_the_true_value():
 
 @pytest.mark.filterwarnings("ignore:The propensity")  # It is wrong, which the algebra allows.
 def test_one_stage_by_hand_with_known_rates_and_propensity(data):
-    result = fit(data, dtr.Stage("a2", "x1 + x2", "z2"), outcome=None, rates=dtr.Rates(0.15, 0.1))
+    options = {"rates": dtr.Rates(0.15, 0.1), "accept": "propensity_contradicted"}
+    result = fit(data, dtr.Stage("a2", "x1 + x2", "z2"), outcome=None, **options)
     table = result.value(lambda d: d["z2"], propensity=0.4).set_index("estimator")
     corrected, model = (data["y_star"] - 0.15) / 0.75, result.predict(data.assign(a2=data["z2"]))
     weight = (data["a2"] == data["z2"]) / np.where(data["a2"] == 1, 0.4, 0.6)
@@ -85,7 +86,7 @@ def test_one_unverified_outcome_costs_almost_nothing():
 def test_where_some_had_no_chance_it_says_what_it_rests_on():
     data, stage = wrong_models.reported_trial(1, validated=(0, 0.6)), dtr.Stage("a", "x")
     with pytest.warns(dtr.AnalysisWarning) as seen:
-        table = fit(data, stage).value(1, propensity=0.5)
+        table = fit(data, stage, accept="unmeasured_rate").value(1, propensity=0.5)
     assert any("right only if the error model" in str(each.message) for each in seen)
     assert table["rests_on"][1] == "propensities; error and last outcome models"
     known = fit(data, stage, rates=dtr.Rates(0.1, 0.1)).value(1, propensity=0.5)

@@ -63,7 +63,7 @@ def test_declared_missing_values_hold_for_new_patients(study, tmp_path):
         (range(-5, 6), 8888),
     ],
 )
-def test_a_code_far_outside_a_covariate_is_warned_of(values, code):
+def test_a_code_far_outside_a_covariate_is_found(values, code):
     data = coin_trial(x=[float(value) for value in values])
     assert warnings_on(data, "x") == ()
     data.loc[:4, "x"] = code
@@ -153,7 +153,7 @@ def test_a_known_propensity_is_checked_against_the_shares():
     result = plain_fit(data, ONE)
     right = result.value(["drug"], propensity={"drug": 2 / 3, "placebo": 1 / 3})
     close(result.value(["drug"], propensity=dtr.Known("p"))["estimate"], right["estimate"], 1e-12)
-    with pytest.warns(dtr.AnalysisWarning, match=r"0\.67 of 'placebo', but 3\d% of them"):
+    with pytest.raises(dtr.InputError, match=r"0\.67 of 'placebo', but 3\d% of them"):
         result.value(["drug"], propensity=2 / 3)
 
 
@@ -162,7 +162,7 @@ def test_a_propensity_that_is_backwards_within_strata():
     data["a2"] = 1 * (np.random.default_rng(0).random(2000) < data["p"])
     result = plain_fit(data, ONE)
     result.value([1], propensity=dtr.Known("p"))
-    with pytest.warns(dtr.AnalysisWarning, match="a chance of 0.75"):
+    with pytest.raises(dtr.InputError, match="a chance of 0.75"):
         result.value([1], propensity=1 - data["p"])
 
 

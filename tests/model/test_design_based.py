@@ -154,7 +154,12 @@ def test_a_reading_that_cannot_err_needs_no_test(data):
     ("chance", "message"), [(0.3, "'y_star' is 0 a chance of 0.3"), ("x", r"y_star \* \(a\) \+ x")]
 )
 def test_a_chance_that_ignores_the_reading_is_cautioned(data, chance, message):
-    with pytest.warns(dtr.AnalysisWarning, match=message):
+    # A stated chance is refused, and one that is fitted on too few terms draws a warning.
+    is_fitted = isinstance(chance, str)
+    found, kind = (
+        (pytest.warns, dtr.AnalysisWarning) if is_fitted else (pytest.raises, dtr.InputError)
+    )
+    with found(kind, match=message):
         by_design(data, validation_chance=chance)
 
 

@@ -127,7 +127,7 @@ def test_a_second_reading_taken_because_of_the_first_is_not_averaged_in(data):
 
 
 def test_one_formula_for_all_stages_may_look_ahead(data):
-    with pytest.warns(dtr.AnalysisWarning, match="Stage 1's propensity uses 'x2'"):
+    with pytest.raises(dtr.InputError, match="Stage 1's propensity uses 'x2'"):
         g_fit(data, method="naive", propensity="x1 + x2")
 
 

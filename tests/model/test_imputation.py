@@ -114,7 +114,7 @@ def test_numbers_yes_no_columns_and_categories_keep_their_tailoring():
     data = tailored(20_000)
     result = fit(data, TAILORED, missing=dtr.Impute(5))
     assert all(is_near(result, truth, 2, term) for term, truth in TRUTH.items())
-    assert not is_near(fit(data, TAILORED), 0.2, 2)
+    assert not is_near(fit(data, TAILORED, accept="selective_gap"), 0.2, 2)
     for table in tables_of(result):
         assert table.where(data.notna()).equals(data.where(data.notna()))
         assert all(table[name].isin(data[name].dropna()).all() for name in ("x", "male", "kind"))
@@ -178,8 +178,9 @@ def test_what_a_patient_was_never_meant_to_have_stays_blank(study):
 @pytest.mark.filterwarnings(QUIET)
 def test_a_column_that_one_sequence_never_has_is_not_made_up(study):
     data = with_gaps(study).assign(x2=study["x2"].mask((study["a1"] == 1) & (study["a2"] == 1)))
+    stages = [STAGES[0], dtr.Stage("a2", "x1 + z1*a1 + x2", "z2")]
     with pytest.warns(dtr.AnalysisWarning, match=f"x2: {data['x2'].isna().sum()}"):
-        fit(data, [STAGES[0], dtr.Stage("a2", "x1 + z1*a1 + x2", "z2")], missing=FEW)
+        fit(data, stages, missing=FEW, accept="unoffered_arm")
 
 
 def test_with_no_gaps_it_is_the_ordinary_fit(study, fitted):

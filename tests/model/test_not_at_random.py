@@ -66,10 +66,11 @@ def test_the_ends_are_the_ordinary_fit_and_settled_failure():
     same_fit(fit(data, **CLAIMS, not_at_random=both_gaps(1)), fit(data, **CLAIMS), 1e-12)
     nearly = fit(data, **CLAIMS, not_at_random=both_gaps(1 - 1e-9))
     same_fit(nearly, fit(data, **CLAIMS, pseudo_outcome="probability"))
-    russell = fit(data, **CLAIMS, not_at_random=both_gaps(0))
+    accept = "propensity_contradicted"  # The two must agree under any chances.
+    russell = fit(data, **CLAIMS, not_at_random=both_gaps(0), accept=accept)
     failures = data.assign(y=data["y"].fillna(0), left=data["a2"].isna())
     stages = [STAGES[0], replace(STAGES[1], settled={"left": 0})]
-    settled = dtr.fit(failures, stages, outcome="y")
+    settled = dtr.fit(failures, stages, outcome="y", accept=accept)
     same_fit(russell, settled)
     for question in (lambda f: f.effects(1), lambda f: f.value([1, -1], propensity=0.5)):
         close(*(question(each)[["estimate", "std_error"]] for each in (russell, settled)))
@@ -189,8 +190,8 @@ def test_the_lost_are_like_those_of_whom_the_same_is_known(known):
     ],
 )
 @pytest.mark.filterwarnings(QUIET)
-def test_a_condition_that_would_not_do_its_job_is_warned_of(assumed, message):
-    with pytest.warns(dtr.AnalysisWarning, match=message):
+def test_a_condition_that_would_not_do_its_job_is_refused(assumed, message):
+    with pytest.raises(dtr.InputError, match=message):
         fit(with_losses(SCENARIO.sample(1)), **CLAIMS, not_at_random=assumed)
 
 

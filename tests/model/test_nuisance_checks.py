@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import blips, close, heard, is_near, pasted
+from helpers import accepted, blips, close, heard, is_near, pasted
 
 import jaxdtr as dtr
 
@@ -24,9 +24,9 @@ def trial(n=6000, seed=0):
     return data.assign(y=data["truth"].where(rng.random(n) < data["chance"]), luck=rng.random(n))
 
 
-def with_dropout(data, dropout, stage=STAGE):
+def with_dropout(data, dropout, stage=STAGE, run=heard):
     data = data.assign(y=data["truth"].where(data["stayed"]))
-    return heard(dtr.fit, data, stage, outcome="y", dropout=dropout)
+    return run(dtr.fit, data, stage, outcome="y", dropout=dropout)
 
 
 def test_right_models_draw_no_warning_and_give_the_truth():
@@ -45,7 +45,9 @@ def test_right_models_draw_no_warning_and_give_the_truth():
 def test_a_term_that_leavers_lack(column, dropout, share):
     data = trial()
     is_blank = ~data["stayed"] & (data["luck"] < share)
-    result, said = with_dropout(data.assign(**{column: data[column].mask(is_blank)}), dropout)
+    result, said = with_dropout(
+        data.assign(**{column: data[column].mask(is_blank)}), dropout, run=accepted
+    )
     assert f"{column!r} is missing for {is_blank.sum():,} of the" in said[0]
     assert ("weighted for dropout" in " ".join(str(result).split())) == (share < 1)
 
@@ -53,7 +55,9 @@ def test_a_term_that_leavers_lack(column, dropout, share):
 def test_a_later_term_that_leavers_lack():
     data = trial()
     data = data.assign(a0=data["luck"] < 0.5, relief=data["relief"].where(data["stayed"]))
-    _, said = with_dropout(data, ["a0", "a * relief"], [dtr.Stage("a0"), dtr.Stage("a", "x + a0")])
+    _, said = with_dropout(
+        data, ["a0", "a * relief"], [dtr.Stage("a0"), dtr.Stage("a", "x + a0")], accepted
+    )
     assert "'relief' is missing for" in said[0]
 
 
@@ -95,7 +99,7 @@ def test_a_group_in_which_nobody_stayed(terms, dropout, message):
 def test_a_covariate_that_only_the_verified_have(options):
     data = trial()
     data["x"] = data["x"].where(data["y"].notna())
-    said = heard(dtr.fit, data, STAGE, **ROLES, **options)[1]
+    said = accepted(dtr.fit, data, STAGE, **ROLES, **options)[1]
     assert f"'x' is missing for {data['y'].isna().sum():,} of the" in said[0]
     assert "weights= of 1 over" in said[0]
     kept = data.dropna().assign(w=1 / data["chance"])
@@ -107,7 +111,7 @@ def test_a_failure_names_the_covariate_that_only_the_verified_have():
     data["y"] = data["y"].where(data["s"] == 1)
     data["x"] = data["x"].where(data["y"].notna())
     with pytest.raises(dtr.FitError, match=r"^Column 'x' is missing for"):
-        dtr.fit(data, STAGE, **ROLES)
+        dtr.fit(data, STAGE, **ROLES, accept="selective_gap")
     said = heard(dtr.fit, data, STAGE, **ROLES, method="validation")[1]
     assert "depends on the surrogate" in said[0]
 
@@ -116,7 +120,7 @@ def test_a_propensity_term_that_one_arm_lacks():
     data = trial()
     data["dose"] = data["relief"].mask((data["a"] == 0) & (data["luck"] < 0.5))
     options = {"learning": "g_estimation", "propensity": "dose", "dropout": False}
-    said = heard(dtr.fit, data, STAGE, outcome="truth", **options)[1]
+    said = accepted(dtr.fit, data, STAGE, outcome="truth", **options)[1]
     assert "patients who got 0, against 0% of the others" in said[0]
 
 

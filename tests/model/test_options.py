@@ -8,7 +8,16 @@ import pytest
 import real_trials
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import blips, cautions_of, close, estimates, fit, same_fit, unbiased_with_coverage
+from helpers import (
+    accepted,
+    blips,
+    cautions_of,
+    close,
+    estimates,
+    fit,
+    same_fit,
+    unbiased_with_coverage,
+)
 from scipy.special import expit
 
 import jaxdtr as dtr
@@ -168,8 +177,9 @@ def test_what_else_is_recorded_for_the_settled_is_ignored():
     plain, filled = fit(data, DEATHS.stages), data.fillna({"a2": 1, "z": 5})
     same_fit(fit(filled.fillna({"y_star": data["cured"]}), DEATHS.stages), plain)
     for reading, count in ((0, 209), (1, 374)):
-        with pytest.warns(dtr.AnalysisWarning, match=f"{count} of them are recorded as {reading}"):
-            same_fit(fit(filled.fillna({"y_star": reading}), DEATHS.stages), plain)
+        result, (said,) = accepted(fit, filled.fillna({"y_star": reading}), DEATHS.stages)
+        assert f"{count} of them are recorded as {reading}" in said
+        same_fit(result, plain)
 
 
 def test_settled_outcomes_that_cannot_be():
@@ -191,11 +201,12 @@ def test_settled_outcomes_that_cannot_be():
 def test_deaths_taken_for_ineligibility_are_named_with_the_remedy():
     data = DEATHS.sample(0).query("cured == 0").fillna({"y_star": 0})
     stages = [DEATHS.stages[0], dtr.Stage("a2", "a1", "z", eligible="not died")]
-    with pytest.raises(dtr.FitError, match=r"settled=\{'died': 0\}"):
-        fit(data, stages)
-    with pytest.warns(dtr.AnalysisWarning) as caught:
-        fit(data, stages, penalty=True)
-    assert any("settled={'died': 0}" in str(each.message) for each in caught)
+    remedy = r"settled=\{'died': 0\}"
+    for penalty in (False, True):
+        with pytest.raises(dtr.InputError, match=remedy):
+            fit(data, stages, penalty=penalty)
+    with pytest.raises(dtr.FitError, match=remedy):
+        fit(data, stages, accept="seems_settled")
 
 
 def test_an_earlier_prediction_is_a_probability_and_a_misleading_scale_is_named():

@@ -96,9 +96,9 @@ def test_claims_that_all_pass_the_test_are_no_contradiction():
 
 
 @pytest.mark.filterwarnings(QUIET)
-def test_an_accuracy_that_the_results_rule_out_is_warned_of():
+def test_an_accuracy_that_the_results_rule_out_is_refused():
     data = trial(1000).assign(y=lambda d: d["y"].where(d["y_star"] == 1))
-    with pytest.warns(dtr.AnalysisWarning, match="are 1, which is more than a sensitivity of 0.6"):
+    with pytest.raises(dtr.InputError, match="are 1, which is more than a sensitivity of 0.6"):
         fit(
             data,
             ONE_STAGE,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, heard, is_near, pasted, same_fit
+from helpers import close, heard, is_near, pasted, refusal, same_fit
 
 import jaxdtr as dtr
 
@@ -27,10 +27,9 @@ def claims_tested(n=3000, claim=1, seed=0):
 @pytest.mark.parametrize("options", [{}, {"penalty": True}, {"method": "design_based"}])
 def test_a_rate_that_nobody_was_checked_for(claim, name, options):
     data = claims_tested(claim=claim)
-    try:
-        message = heard(dtr.fit, data, STAGE, **ROLES, **options)[1][0]
-    except dtr.FitError as error:
-        message = str(error)
+    with pytest.raises(dtr.Error) as caught:
+        dtr.fit(data, STAGE, **ROLES, **options)
+    message = str(caught.value)
     assert f"{(data['s'] != claim).sum():,} patients whose 's' is {1 - claim}" in message
     rates = pasted(message, "rates")
     assert vars(rates) == vars(dtr.Rates(**{name: 0}))
@@ -40,12 +39,12 @@ def test_a_rate_that_nobody_was_checked_for(claim, name, options):
 
 def test_the_advised_rates_keep_what_else_was_given():
     data = claims_tested()
-    said = heard(dtr.fit, data, STAGE, **ROLES, rates=dtr.Rates(gamma10="a"))[1]
-    assert vars(pasted(said[0], "rates")) == vars(dtr.Rates("a", 0))
+    said = str(refusal(dtr.fit, data, STAGE, **ROLES, rates=dtr.Rates(gamma10="a")))
+    assert vars(pasted(said, "rates")) == vars(dtr.Rates("a", 0))
     data["second"] = data["y"] * (data["luck"] > 0.03)
     options = {"surrogate": ["s", "second"], "penalty": True}
-    said = heard(dtr.fit, data, STAGE, **options, rates=[dtr.Rates(), dtr.Rates(0.02, 0.05)])[1]
-    rates = pasted(said[0], "rates")
+    said = refusal(dtr.fit, data, STAGE, **options, rates=[dtr.Rates(), dtr.Rates(0.02, 0.05)])
+    rates = pasted(str(said), "rates")
     assert [(each.gamma10, each.gamma01) for each in rates] == [(None, 0), (0.02, 0.05)]
     assert is_near(dtr.fit(data, STAGE, **options, rates=rates), 0.3)
 
@@ -53,10 +52,10 @@ def test_the_advised_rates_keep_what_else_was_given():
 def test_relatives_of_a_rate_from_nobody():
     data = claims_tested()
     strays = data["y"].fillna(data["truth"][data["s"] == 0][:2])
-    assert heard(dtr.fit, data.assign(y=strays), STAGE, **ROLES)[1][0].startswith("Only 2 of the")
+    assert str(refusal(dtr.fit, data.assign(y=strays), STAGE, **ROLES)).startswith("Only 2 of the")
     one_arm = data["y"].fillna(data["truth"].where((data["a"] == 1) & (data["luck"] < 0.6)))
     options = ROLES | {"rates": dtr.Rates(gamma01="a"), "penalty": True}
-    assert "In some group" in heard(dtr.fit, data.assign(y=one_arm), STAGE, **options)[1][0]
+    assert "In some group" in str(refusal(dtr.fit, data.assign(y=one_arm), STAGE, **options))
     assert heard(dtr.fit, data.assign(y=one_arm), STAGE, **ROLES)[1] == []
     assert (
         heard(dtr.fit, data, STAGE, **ROLES, rates=dtr.Rates(external=[[0, 0], [2, 300]]))[1] == []
@@ -145,20 +144,18 @@ def test_a_placeholder_for_those_who_had_no_decision(filler, columns):
     )
     data = whole[["a1", "truth", *columns]].assign(a2=filler(whole))
     stage = dtr.Stage("a2", "a1")
-    try:
-        (message,) = heard(dtr.fit, data, [FIRST, stage], outcome="truth")[1][:1]
-    except dtr.FitError as error:
-        message = str(error)
+    with pytest.raises(dtr.Error) as caught:
+        dtr.fit(data, [FIRST, stage], outcome="truth")
+    message = str(caught.value)
     again = [FIRST, replace(stage, eligible=pasted(message, "eligible"))]
     same_fit(
         dtr.fit(data, again, outcome="truth"), dtr.fit(whole, [FIRST, SECOND], outcome="truth")
     )
 
 
-def test_a_placeholder_with_no_column_of_response():
+def test_an_arm_called_0_may_have_a_larger_share():
     data = smart(4000)[["a1", "a2", "truth"]]
-    (message,) = heard(dtr.fit, data, [FIRST, dtr.Stage("a2", "a1")], outcome="truth")[1]
-    assert "may be a code for those who had no choice" in message
+    assert heard(dtr.fit, data, [FIRST, dtr.Stage("a2", "a1")], outcome="truth")[1] == []
 
 
 def test_a_third_arm_that_was_randomised_draws_no_warning():
@@ -184,7 +181,7 @@ def test_settled_is_neither_advised_nor_accepted_against_the_reports():
         (dtr.sensitivity, {"gamma10": [0.05, 0.1]}),
     ):
         for some in (stages, replace(stages[1], treatment_free="1")):
-            (message,) = heard(function, data, some, surrogate="s", **options)[1]
+            message = str(refusal(function, data, some, surrogate="s", **options))
             assert f"{count} of them are recorded as 0" in message
 
 
@@ -196,9 +193,8 @@ def test_settled_is_advised_for_the_cured_and_their_few_misreadings_are_accepted
         data["truth"].where(data["luck"] < 0.5),
         replace(SECOND, eligible="not `in-remission`"),
     )
-    with pytest.raises(dtr.FitError) as error:
-        dtr.fit(data, [FIRST, stage], **ROLES)
-    stage = replace(stage, settled=pasted(str(error.value), "settled"))
+    error = refusal(dtr.fit, data, [FIRST, stage], **ROLES)
+    stage = replace(stage, settled=pasted(str(error), "settled"))
     assert is_near(dtr.fit(data, [FIRST, stage], **ROLES), 0.4, stage=2)
 
 
@@ -222,8 +218,8 @@ def test_a_level_that_looks_like_an_alpha(fitted, study):
         lambda level: dtr.plan(fitted, level=level),
         lambda level: dtr.simulate(scenario, 2, methods="naive", level=level),
     ):
-        (message,) = heard(ask, 0.05)[1]
-        assert message.endswith("give level=0.95.")
+        with pytest.raises(dtr.InputError, match=r"give level=0\.95\.$"):
+            ask(0.05)
         assert heard(ask, 0.8)[1] == []
 
 

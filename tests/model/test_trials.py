@@ -12,6 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import (
     STAGES,
+    accepted,
     blips,
     close,
     columns_of,
@@ -100,9 +101,9 @@ def test_what_is_recorded_for_the_ineligible_is_ignored():
 def test_a_later_treatment_missing_for_many_points_to_eligible(study):
     with pytest.raises(dtr.InputError, match=r"'a2' is missing in .* Stage\(eligible="):
         fit(RESPONDERS.sample(0), [RESPONDERS.stages[0], dtr.Stage("a2", "x", "z")])
-    with pytest.warns(dtr.AnalysisWarning) as caught:
-        fit(study.assign(a2=study["a2"].mask(study.index % 10 == 0)))
-    assert "eligible=" in str(caught[0].message)
+    for every in (10, 3):
+        result, said = accepted(fit, study.assign(a2=study["a2"].mask(study.index % every == 0)))
+        assert ("eligible=" in said[0], result.n_obs) == (True, (study.index % every > 0).sum())
 
 
 def test_three_arms_agree_with_sum_contrasts_in_statsmodels():

@@ -22,6 +22,7 @@ import jaxdtr as dtr
 ROLES = {"surrogate": "y_star", "outcome": "y"}
 CLAIMS = {"rates": dtr.Rates(gamma01=0)}
 SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.0, validation_ratio=0.6)
+ANY_CHANCES = {"accept": "propensity_contradicted"}  # Scans must equal fits, whatever is stated.
 BY_ARM = {"a2 == 1": [0.05, 0.35], "a2 == -1": 0.1}
 REGIMES = {"A": [-1, 1], "B": [-1, -1]}
 
@@ -30,13 +31,18 @@ REGIMES = {"A": [-1, 1], "B": [-1, -1]}
 def scan():
     assumed = [both_gaps({"a2 == 1": ratio}) for ratio in (0.05, 1, 0.4)]
     return dtr.sensitivity(
-        with_losses(SCENARIO.sample(1)), STAGES, **ROLES, **CLAIMS, not_at_random=assumed
+        with_losses(SCENARIO.sample(1)),
+        STAGES,
+        **ROLES,
+        **CLAIMS,
+        **ANY_CHANCES,
+        not_at_random=assumed,
     )
 
 
 def single(ratio):
     data = with_losses(SCENARIO.sample(1))
-    return heard(fit, data, **CLAIMS, not_at_random=both_gaps({"a2 == 1": ratio}))[0]
+    return heard(fit, data, **CLAIMS, **ANY_CHANCES, not_at_random=both_gaps({"a2 == 1": ratio}))[0]
 
 
 def test_the_reference_tipping_points(two_stage):

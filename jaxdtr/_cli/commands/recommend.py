@@ -24,6 +24,7 @@ from jaxdtr._cli.output import check_files, emit
     is_flag=True,
     help="Add the chance of the outcome under the advice, with its limits.",
 )
+@flags.accept
 @flags.level
 @flags.reading
 @flags.writing
@@ -49,10 +50,10 @@ def recommend(**options: Any) -> None:
         present = Table(arguments.read(options["data"], options | {"missing_value": ()})[0])
         options["category"] = [*options["category"], *(name for name in exact if name in present)]
     patients, _ = arguments.read(options["data"], options, widen)
-    stage, level = options["stage"], options["level"]
-    table = regime.recommend(patients, stage, level=level)
+    stage, how = options["stage"], flags.pick(options, "level", "accept")
+    table = regime.recommend(patients, stage, **how)
     if options["predict"]:
-        chances = regime.predict(patients, stage, treatment="recommended", level=level)
+        chances = regime.predict(patients, stage, treatment="recommended", **how)
         for suffix, column in (("", "probability"), ("_low", "conf_low"), ("_high", "conf_high")):
             table[f"probability{suffix}"] = chances[column].to_numpy()
     table["treatment"] = table["treatment"].convert_dtypes(convert_string=False)

@@ -1,4 +1,4 @@
-"""Likely accidents in one column: refused where certain, and warned of where not."""
+"""Likely accidents in one column: errors where certain, and findings to accept where not."""
 
 import re
 from collections.abc import Iterator
@@ -82,7 +82,7 @@ def refuse_stray_arm(values: Values, arms: list[Any]) -> None:
 
 
 def words_for_missing(series: pd.Series, role: str, is_declared: bool = False) -> Iterator[str]:
-    """Warnings about levels that say that there is no answer.
+    """Findings about levels that say that there is no answer.
 
     In a category that `is_declared`, a word such as "Unknown" is taken to be meant as a level.
     """
@@ -103,24 +103,28 @@ def words_for_missing(series: pd.Series, role: str, is_declared: bool = False) -
 
 
 def likely_accidents(series: pd.Series, coding: Coding, is_declared: bool) -> Iterator[str]:
-    """Warnings about values that are used as they stand, and probably should not be."""
+    """Findings about values that are used as they stand, and probably should not be."""
     if coding.levels is not None:
         role = "an arm" if coding.is_treatment else "a level"
         yield from words_for_missing(series, role, is_declared)
     if not coding.is_number or coding.is_binary:
         return
-    for code, count, (low, high) in _sentinels(numbers(series, coding.labels)):
-        yield (
-            f"Column {series.name!r} is {code:g} in {count:,} row(s), far from its other values "
-            f"({low:.4g} to {high:.4g}). If that means missing, "
-            f"{declare_missing(series.name, int(code) if code % 1 == 0 else code)}."
-        )
+    yield from codes_for_missing(series.name, numbers(series, coding.labels))
     if series.dtype.kind == "O" and (twins := (values := Values(series)).twins):
         key = values.keys[twins[0]]
         same = sorted(spelling(values.cells[k]) for k in twins if values.keys[k] == key)
         yield (
             f"Column {series.name!r} is used as a number, so {' and '.join(same)} are one value. "
             f"If they are names, write C({series.name}), or give the column a categorical type."
+        )
+
+
+def codes_for_missing(name: Any, column: np.ndarray) -> Iterator[str]:
+    for code, count, (low, high) in _sentinels(column):
+        yield (
+            f"Column {name!r} is {code:g} in {count:,} row(s), far from its other values "
+            f"({low:.4g} to {high:.4g}). If that means missing, "
+            f"{declare_missing(name, int(code) if code % 1 == 0 else code)}."
         )
 
 

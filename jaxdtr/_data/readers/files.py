@@ -2,7 +2,7 @@
 
 import gzip
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxdtr._common.limits import require_memory
 from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.table import MissingValues, Table, as_frame
-from jaxdtr._data.columns.values import COLUMN_LABELS, VALUE_LABELS, label_of
+from jaxdtr._data.columns.values import COLUMN_LABELS, VALUE_LABELS, label_of, plain
 from jaxdtr._data.readers import cells, delimited, packages, r_files
 from jaxdtr._data.readers.packages import FileTable, with_labels
 
@@ -23,6 +23,7 @@ _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 SOURCE = "source"  # in a frame's attrs: the name of its file, for a report
 _UNREAD = (".zip", ".json", ".feather", ".numbers")
+_TOP_ROWS = 500  # of each sheet, which show its header and whether it lists another's columns
 _BYTES_PER_CHARACTER = 15  # as Python strings
 
 
@@ -50,8 +51,9 @@ def read_table(
     path : str or path
         Its ending gives the format. Excel, R and Parquet need the extra of that name.
     sheet : str or int, optional
-        A workbook's sheet, by name or by number from 1. The default is the first visible one with
-        data. Likewise a data set of a SAS transport file, or a data frame in an R file.
+        A workbook's sheet, by name or by number from 1. The default is the first visible one
+        with data, and several with like columns are refused.
+        Likewise a data set of a SAS transport file, or a data frame in an R file.
     header_row : int, optional
         The row of column names, from 1.
     encoding : str, optional
@@ -181,13 +183,42 @@ def _sheet_rows(file: Path, sheet: str | int | None) -> cells.Rows:
     with file.open("rb") as opened:
         workbook = calamine.CalamineWorkbook.from_filelike(opened)
     names = workbook.sheet_names
+
+    def rows_of(name: str, most: int | None = None) -> list[list[Any]]:
+        return workbook.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=most)
+
     if sheet is None:
         visible = calamine.SheetVisibleEnum.Visible
         shown = [about.name for about in workbook.sheets_metadata if about.visible == visible]
         filled = [name for name in shown if workbook.get_sheet_by_name(name).height > 1]
+        if filled[1:]:
+            filled = [_sheet_of_study({name: rows_of(name, _TOP_ROWS) for name in filled})]
         sheet = (filled or names)[0]
-        if len(filled) > 1:
-            sheets = listing(filled)
-            warn(f"Reading the first of the sheets {sheets}. Choose with sheet= or --sheet.")
-    chosen = workbook.get_sheet_by_name(packages.choose(names, sheet, "sheet"))
-    return dict(enumerate(chosen.to_python(skip_empty_area=False), 1))
+    return dict(enumerate(rows_of(packages.choose(names, sheet, "sheet")), 1))
+
+
+def _sheet_of_study(sheets: dict[str, list[list[Any]]]) -> str:
+    """The one sheet that holds patients, beside any of notes or codes. Several are refused."""
+
+    def texts(cells: Iterable[Any]) -> set[str]:
+        return {plain(cell) for cell in cells if isinstance(cell, str) and cell.strip()}
+
+    headers = {name: max(map(texts, rows), key=len) for name, rows in sheets.items()}
+
+    def is_codebook(name: str) -> bool:
+        listed = [texts(column[1:]) for column in zip(*sheets[name], strict=True)]
+        others = [header for other, header in headers.items() if other != name]
+        return any(len(each & header) > len(header) / 2 for each in listed for header in others)
+
+    tables = [name for name in sheets if len(headers[name]) > 1 and not is_codebook(name)]
+    first, *others = tables or sheets
+    own = headers[first]
+    if alike := [name for name in others if len(own & headers[name]) > len(own) / 2]:
+        raise InputError(
+            f"The sheets {listing([first, *alike])} have like columns, so the study may run over "
+            f"several of them. Choose one, as with sheet={first!r} (--sheet), or read each and "
+            "join them with pandas.concat."
+        )
+    if others:
+        warn(f"Reading the first of the sheets {listing(tables)}. Choose with sheet= or --sheet.")
+    return first

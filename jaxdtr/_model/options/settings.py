@@ -1,6 +1,6 @@
 """The options of a fit, and what they ask of the data and of the core."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
@@ -9,8 +9,10 @@ import pandas as pd
 
 from jaxdtr._common.checks import is_number, refuse_quoted_number
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import and_list
 from jaxdtr._common.pickling import PicklesFunctions
+from jaxdtr._common.refusals import judged
 from jaxdtr._data.columns.table import MissingValues, Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._model.options.estimator import Correction, Learner, extra_parameters
@@ -26,7 +28,7 @@ from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, propensity_name, 
 
 # The settings that are not options of `fit`.
 _INTERNAL = ["is_for_value", "models_validation", "patchy_readings", "varies_rates"]
-_INTERNAL += ["lost_early", "models_loss", "has_usual_scale", "impute", "learnt"]
+_INTERNAL += ["lost_early", "models_loss", "has_usual_scale", "impute", "learnt", "is_drawn"]
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Settings(PicklesFunctions):
     learnt: Any = None  # the `ModelSpec` of the first imputation, whose terms the others keep
     reference: Rates | None = None
     not_at_random: NotAtRandom | None = None
+    accept: tuple[str, ...] = ()
+    is_drawn: bool = False  # The data are simulated.
     # Each stage after which some were lost for a reason, with the strata of those who were.
     lost_early: tuple[tuple[int, tuple[int, ...]], ...] | None = None
     models_loss: bool = False  # The lost are kept even if their odds ratio is 1.
@@ -219,13 +223,17 @@ class Settings(PicklesFunctions):
         """Whether every stage is to use the validated rows alone."""
         return bool(self.surrogate) and "outcome" in self.method.requires
 
+    def judged(self, notes: Iterable[Note], taker: str = "") -> list[Note]:
+        """Refuse what was not accepted, except in simulated data, whose truth shows any harm."""
+        return list(notes) if self.is_drawn else judged(notes, self.accept, taker)
+
     def identity(self, is_uniform: bool) -> dict[str, Any]:
         """The description by which a checkpoint is matched to these settings.
 
         Where every stage has the same rows, missing="by_stage" and "drop" are the same analysis.
         Saved checkpoints call it "drop", and do not name the default learner.
         """
-        described = self.describe()
+        described = replace(self, accept=()).describe()  # What is accepted changes no number.
         if is_uniform and described["missing"] == "by_stage":
             described["missing"] = "drop"
         if self.learning.is_default:
@@ -235,6 +243,7 @@ class Settings(PicklesFunctions):
     def describe(self) -> dict[str, Any]:
         """The settings as JSON values, for a saved regime or a checkpoint."""
         rare: Any = {"reference": _describe_rates, "not_at_random": asdict}  # named only if given
+        rare["accept"] = list
         options = {name: getattr(self, name) for name in OPTIONS}
         options = {
             k: rare[k](v) if k in rare else v for k, v in options.items() if v or k not in rare

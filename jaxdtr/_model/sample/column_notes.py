@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, remark
-from jaxdtr._data.columns.accidents import likely_accidents, words_for_missing
+from jaxdtr._data.columns.accidents import codes_for_missing, likely_accidents, words_for_missing
 from jaxdtr._data.columns.encoding import groups
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values, key_of, label_of, plain, truth_of
@@ -23,6 +23,7 @@ _PATIENT = re.compile(
 _RECORD = re.compile(r"(record|study)?id")  # which may also number the rows, or name a study
 # How mice, Stata, SAS and SPSS number the imputations in a stack.
 _IMPUTATION = re.compile(r"x?(m|mi|mim|mj|imp(utation|uted)?(no|num|number|id|set|dataset)?)")
+_OWN_NAME = re.compile(r"x?(\.imp|_mi_m|_mj|_?imputation_)", re.IGNORECASE)  # R puts an X before _.
 _MOST_VISITS = 30  # With more rows to a value on average, "studyid" names studies.
 _FEWEST_IDS = 10  # A column with fewer values names something else, whatever it is called.
 _REMEDY = "jaxdtr needs a row for each patient, with a column for each stage's treatment"
@@ -34,6 +35,9 @@ def cautions_on_columns(coded: CodedTable) -> Iterator[Note]:
         if not is_declared or coded.codings[name].levels is not None:
             accidents = likely_accidents(coded.table[name][rows], coded.codings[name], is_declared)
             yield from (Note("likely_accident", text) for text in accidents)
+    for name in coded.settings.numbers:
+        accidents = codes_for_missing(name, coded.measures[name])
+        yield from (Note("likely_accident", text) for text in accidents)
     for header, example in coded.table.frame.attrs.get(POOLED, {}).items():
         if plain(header) in map(plain, (*coded.codings, *coded.outcomes)):
             yield Note(
@@ -137,7 +141,7 @@ def _label_of_one(coded: CodedTable, name: str) -> str | None:
 
 
 def check_patients(table: Table, patient: str | None, cluster: str | None) -> Iterator[Note]:
-    """Refuse repeats of a named ID, and warn of them in a column that looks like one."""
+    """Refuse repeats of a named ID, and those in a column that looks like one."""
     stacks = list(_stacked_imputations(table))
     yield from stacks
     if patient is not None:
@@ -174,17 +178,28 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
         )
 
 
-def _stacked_imputations(table: Table) -> Iterator[Note]:
-    """A warning if a column numbers copies of the data. The copy 0 is the original."""
+def stack_column(table: Table) -> str | None:
+    """The column that numbers imputations, if it has the very name that a package gives it.
+
+    Such a name is evidence enough, even after some rows have been removed.
+    """
+    return next((header for header, *_ in _numberings(table) if _OWN_NAME.fullmatch(header)), None)
+
+
+def _numberings(table: Table) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each column that may number copies of the data, its numbers, and those of the copies."""
     for position, header in enumerate(table.headers):
-        series = table.at(position) if _IMPUTATION.fullmatch(_bare(header)) else pd.Series()
-        numbers = pd.to_numeric(series.astype(str), errors="coerce").to_numpy(float)
-        copies = np.unique(numbers[numbers > 0])
-        if len(copies) < 2 or set(np.diff(copies)) != {1}:
-            continue
-        # The packages' own names are evidence enough, even after some rows have been removed.
-        is_named = {header.removeprefix("X")[:1], header[-1]} & {".", "_"}
-        if is_named or _are_copies(*(table.frame[numbers == k] for k in copies[:2])):
+        if _IMPUTATION.fullmatch(_bare(header)):
+            numbers = pd.to_numeric(table.at(position).astype(str), errors="coerce").to_numpy(float)
+            copies = np.unique(numbers[numbers > 0])  # The copy 0 is the original.
+            if len(copies) > 1 and set(np.diff(copies)) == {1}:
+                yield header, numbers, copies
+
+
+def _stacked_imputations(table: Table) -> Iterator[Note]:
+    for header, numbers, copies in _numberings(table):
+        first, second = (table.frame[numbers == k] for k in copies[:2])
+        if _OWN_NAME.fullmatch(header) or _are_copies(first, second):
             yield Note(
                 "stacked_imputations",
                 f"Column {header!r} numbers {len(copies):,} imputations of the same patients. "

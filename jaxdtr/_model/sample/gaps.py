@@ -10,6 +10,7 @@ from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import as_term
+from jaxdtr._common.refusals import BY_LUCK, judged
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.impute import USE_IMPUTATION
@@ -17,13 +18,11 @@ from jaxdtr._model.sample.coded import CodedTable
 from jaxdtr._model.sample.nuisance import has_two_dropout_steps
 from jaxdtr.core._study import staying_name
 
-# Shares of rows without a later treatment at which dropping them is warned of, and refused.
-_SUSPICIOUS_SHARE, _REFUSED_SHARE = 0.05, 0.2
-_EMPTY_BY_CHANCE = 1e-4  # An empty cell less likely than this is taken to be empty by design.
+_SUSPICIOUS_SHARE, _MOST_SHARE = 0.05, 0.2  # of the rows that a stage leaves out
 
 
 def check_later_treatments(coded: CodedTable) -> Iterator[Note]:
-    """Warn of, or refuse, many missing treatments after the first stage.
+    """Refuse many missing treatments after the first stage.
 
     A patient who has an outcome but no treatment did not drop out, and was probably ineligible.
     """
@@ -47,13 +46,14 @@ def check_later_treatments(coded: CodedTable) -> Iterator[Note]:
         if 2 * (lacking & ~coded.eligibilities[index].eligible).sum() > absent:
             conditions = listing([condition.name for condition in stage.conditions])
             what = f"Whether {stage.treatment!r} was faced ({conditions})"
-        message = (
+        finding = (
             f"{what} is missing in {absent:,} of {reached.sum():,} rows, "
-            f"and dropping them can bias the earlier stages. {remedy}"
+            f"and dropping them can bias the earlier stages."
         )
-        if absent >= _REFUSED_SHARE * reached.sum():
-            raise InputError(f"{message} To drop them all the same, remove them from the data.")
-        yield Note("missing_treatment", message)
+        note = Note("missing_treatment", finding, remedy)
+        if absent >= _MOST_SHARE * reached.sum():  # Other errors would follow, and hide the cause.
+            judged([note], settings.accept)
+        yield note
 
 
 def check_ineligible_stay(coded: CodedTable) -> None:
@@ -124,13 +124,13 @@ def overweighted_losses(coded: CodedTable) -> Iterator[Note]:
 
 
 def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]) -> Iterator[Note]:
-    """A caution for each stage where some arm clearly never follows an earlier arm, or a status."""
+    """A refusal for each stage where some arm clearly never follows an earlier arm, or a status."""
     for index, stage in enumerate(spec.stages):
         given, arms = columns[stage.treatment], spec.arms(index)
         for groups in () if stage.has_options else _groupings(spec, index, columns, rows[index]):
             received = [given[members].astype(int) for members in groups.values()]
             counts = np.array([np.bincount(each, minlength=len(arms)) for each in received])
-            never = np.argwhere((counts == 0) & (_chance_of_empty_cells(counts) < _EMPTY_BY_CHANCE))
+            never = np.argwhere((counts == 0) & (_chance_of_empty_cells(counts) < BY_LUCK))
             if not never.size:
                 continue
             options = {
@@ -144,8 +144,8 @@ def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]
             yield Note(
                 "unoffered_arm",
                 f"No patient with {list(groups)[never[0][0]]} got {stage.treatment} = "
-                f"{arms[never[0][1]]!r}. If they could not, the rule advises an impossible arm and "
-                "earlier stages are biased.",
+                f"{arms[never[0][1]]!r}, among those who have all that the stage needs. If they "
+                "could not, the rule advises an impossible arm and earlier stages are biased.",
                 advice,
             )
             break

@@ -27,7 +27,6 @@ _OF_RESPONSE = re.compile(
 _OF_DOSE = re.compile(r"dos(e|age)|session|pill|attend|adher|active|mg$")
 _FILLER = re.compile(r"(cont|stay|maint|same|none|no |not |unchanged|resp|remit).*")
 _BY_LUCK = 1e-6
-_UNEQUAL = 3.9  # standard errors, which chance alone exceeds once in 10,000 times
 _FEWEST = 5  # patients on each side
 _ROWS_CHECKED = 20_000
 _MOST_LEVELS = 6
@@ -48,7 +47,7 @@ class _Split(NamedTuple):
 
 
 def placeholder_arms(coded: CodedTable) -> Iterator[Note]:
-    """A warning for each stage at which some patients' arm seems to have been no choice."""
+    """A refusal for each stage at which some patients' arm seems to have been no choice."""
     for index, stage in enumerate(coded.settings.stages):
         if not stage.options:
             yield from islice(_at_stage(coded, index), 1)
@@ -81,15 +80,6 @@ def _at_stage(coded: CodedTable, index: int) -> Iterator[Note]:
                     f"no choice. {_HARM}",
                     f"Then give this stage eligible={eligible + split.opposite!r}.",
                 )
-    counts = np.bincount(given, minlength=len(arms))
-    for k in () if already or len(fillers) != 1 else fillers:
-        if _is_unequal(counts) and not _is_unequal(np.delete(counts, k)):
-            yield Note(
-                "unoffered_arm",
-                f"{counts[k] / len(given):.0%} of patients have {name} = {arms[k]!r}, while the "
-                f"other arms are equal, so that may be a code for those who had no choice. {_HARM}",
-                "Then give this stage eligible=, with a column that says who faced it.",
-            )
 
 
 def _fillers(arms: Sequence[Any], earlier: Any) -> list[int]:
@@ -102,12 +92,6 @@ def _fillers(arms: Sequence[Any], earlier: Any) -> list[int]:
         return (key == 0 and key not in before) or key in (9, 99, -9, -99)
 
     return [k for k, key in enumerate(keys) if len(arms) > 2 and is_filler(key)]
-
-
-def _is_unequal(counts: np.ndarray) -> bool:
-    share = 1 / len(counts)
-    spread = np.sqrt(counts.sum() * share * (1 - share))
-    return bool(np.abs(counts - counts.mean()).max() > _UNEQUAL * spread)
 
 
 def _is_recoded(column: pd.Series, given: np.ndarray) -> bool:

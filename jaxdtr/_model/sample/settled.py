@@ -7,6 +7,7 @@ from scipy.special import bdtrc
 
 from jaxdtr._common.checks import is_number
 from jaxdtr._common.notes import Note
+from jaxdtr._common.refusals import BY_LUCK
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.options.rates import Known, Rates
 from jaxdtr._model.options.settings import Settings
@@ -42,7 +43,7 @@ def doubtful_settling(coded: CodedTable) -> Iterator[Note]:
         if not rows.any():
             continue
         count, p_value = reports_against(coded.settings, coded.measures, rows, int(value))
-        if p_value < 1e-3:
+        if p_value < BY_LUCK:
             yield Note(
                 "doubtful_settling",
                 f"The outcome is taken to be {value:g} for the {rows.sum():,} patients with "

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import doubts_low_level
 from jaxdtr._common.notes import Note
 from jaxdtr._common.progress import shows_work
 
@@ -116,14 +115,14 @@ class Document:
 class Printable:
     """A result that shows its document when printed, and in a notebook.
 
-    Any of its public methods shows that it is working if it takes long, and doubts a low `level`.
+    Any of its public methods shows that it is working if it takes long.
     """
 
     def __init_subclass__(cls) -> None:
         is_ours = cls.__module__.startswith("jaxdtr.")
         for name, member in [pair for pair in vars(cls).items() if is_ours and pair[0][0] != "_"]:
             if inspect.isfunction(member):
-                setattr(cls, name, shows_work(doubts_low_level(member)))
+                setattr(cls, name, shows_work(member))
             elif isinstance(member, property) and member.fget:
                 setattr(cls, name, member.getter(shows_work(member.fget)))
 

@@ -86,9 +86,14 @@ class NewPatients:
         )
         return terms, names
 
-    def warn_if_far(
-        self, ranges: Sequence[Ranges], names: Iterable[str], rows: np.ndarray, what: str
-    ) -> None:
+    def far_rows(
+        self,
+        ranges: Sequence[Ranges],
+        names: Iterable[str],
+        rows: np.ndarray,
+        what: str,
+        is_accepted: bool,
+    ) -> np.ndarray:
         """Warn of `rows` far outside the study's `ranges`, which are by stage and may be absent."""
         known = ranges[self._index] if ranges else {}
         examples, any_far = [], np.zeros_like(rows)
@@ -102,10 +107,12 @@ class NewPatients:
                     f"the study had about {low:g} to {high:g}"
                 )
         if examples:
-            warn(
-                f"{any_far.sum():,} of {len(rows):,} rows lie far outside the study, so their "
-                f"{what} is an extrapolation: {'; '.join(examples)}. Check the units."
-            )
+            count = f"{any_far.sum():,} of {len(rows):,} rows lie far outside the study"
+            outcome = f"their {what} is an extrapolation" if is_accepted else f"they get no {what}"
+            way_on = " If the values are right, give accept=['far_patient'] (--accept far_patient)."
+            advice = "" if is_accepted else f" Check the units.{way_on}"
+            warn(f"{count}, so {outcome}: {'; '.join(examples)}.{advice}")
+        return any_far
 
 
 def _counts(absent: dict[str, np.ndarray]) -> str:

@@ -1,7 +1,7 @@
 """A fitted regime, without the patients it was fitted to."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxdtr._common.checks import whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.files import PathLike
 from jaxdtr._common.notes import warn
+from jaxdtr._common.refusals import accepted_codes, assumptions
 from jaxdtr._data.columns.table import MissingValues, Table, blank
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._data.readers.files import frame_of
@@ -129,7 +130,12 @@ class Regime(Printable):
         return rules
 
     def recommend(
-        self, data: Any, stage: int | None = None, *, level: float = 0.95
+        self,
+        data: Any,
+        stage: int | None = None,
+        *,
+        level: float = 0.95,
+        accept: Collection[str] | str = (),
     ) -> pd.DataFrame:
         """The best treatment for each patient at one stage.
 
@@ -142,6 +148,8 @@ class Regime(Printable):
             From 1. It may be left out when there is only one.
         level : float, default 0.95
             The confidence level.
+        accept : str or list of str, optional
+            With ``"far_patient"``, a patient far outside the study's range is advised too.
 
         Returns
         -------
@@ -151,7 +159,7 @@ class Regime(Printable):
             the added column runner_up. Rows with a missing value are NaN, with a warning. If the
             fit had ``patient=`` and `data` has that column, it comes first. After G-estimation,
             the column scale says that the blip is half a risk difference. A patient far outside
-            the study's range draws a warning.
+            the study's range gets no advice, and a warning says why.
 
             After imputation, a patient who lacks a tailoring variable gets the mean blip of those
             like them, so give all their history. The column to_measure names what they lack.
@@ -171,7 +179,7 @@ class Regime(Printable):
         offer = spec.arm_table(index, new.columns, rows, np, terms)
         names = [stage_spec.blip.names[k] for _, group in stage_spec.choices for k in group.terms]
         check_finite(offer.tailoring, names, table.frame.index)
-        new.warn_if_far(state.ranges, stage_spec.blip.columns, rows & has_choice, "advice")
+        rows &= ~self._withheld(new, stage_spec.blip.columns, rows & has_choice, "advice", accept)
         blip, covariance = state.blip(index)
         pair = offer.leading_pair(blip, state.direction)
         is_pair = len(arms) == 2 and not stage_spec.has_options
@@ -196,6 +204,7 @@ class Regime(Printable):
         *,
         treatment: Any = None,
         level: float | None = None,
+        accept: Collection[str] | str = (),
     ) -> Any:
         """The probability that the true outcome is 1.
 
@@ -210,12 +219,15 @@ class Regime(Printable):
             treatment in `data`.
         level : float, optional
             A confidence level, for intervals that carry every later stage's uncertainty.
+        accept : str or list of str, optional
+            As in `recommend`.
 
         Returns
         -------
         Series, or DataFrame
-            With the index of `data`. Rows with a missing value are NaN, with a warning. With a
-            `level`, the columns are probability, std_error, conf_low and conf_high.
+            With the index of `data`. A row with a missing value, or far outside the study, is NaN,
+            with a warning. With a `level`,
+            the columns are probability, std_error, conf_low and conf_high.
         """
         if not self._learner.equations.models_outcome:
             raise InputError(
@@ -240,7 +252,7 @@ class Regime(Printable):
         offer = spec.arm_table(index, columns, rows, np)
         check_finite(matrices.design(np), spec.design_names(index), table.frame.index)
         chosen = self._arms_to_predict(index, offer, columns[name], treatment, table.frame.index)
-        new.warn_if_far(self._state.ranges, new.columns, rows & eligibility.eligible, "prediction")
+        rows &= ~self._withheld(new, new.columns, rows & eligibility.eligible, "prediction", accept)
         design = np.hstack([matrices.treatment_free, offer.loadings(chosen)])
         result = pd.DataFrame(self._predictions(index, design, level), table.frame.index)
         result[~rows] = np.nan
@@ -248,6 +260,14 @@ class Regime(Printable):
         outcomes = eligibility.settled[is_settled]
         result[is_settled] = np.outer(outcomes, result.columns != "std_error")
         return result["probability"] if level is None else result
+
+    def _withheld(
+        self, new: NewPatients, names: Iterable[str], rows: np.ndarray, what: str, accept: Any
+    ) -> np.ndarray:
+        """Those of `rows` that lie far outside the study, unless the call or the fit accepts it."""
+        fitted = self._state.settings.get("accept", ())
+        is_accepted = "far_patient" in (*accepted_codes(accept), *fitted)
+        return new.far_rows(self._state.ranges, names, rows, what, is_accepted) & (not is_accepted)
 
     def save(self, path: PathLike) -> None:
         """Write the regime as versioned JSON, for `load`. It holds no patient's row."""
@@ -373,6 +393,8 @@ class Regime(Printable):
         source = f"the {state.settings['method']} method"
         source += f" with {self._learner.title}" * (not self._learner.is_default)
         sections = stage_sections(self.tidy(), self.rules(), state, lambda _: ())
+        if assumed := assumptions(state.settings.get("accept", ())):
+            sections.append(Section("Notes", assumed))
         return Document(f"Regime from {source}, {self.n_obs:,} patients", sections)
 
 

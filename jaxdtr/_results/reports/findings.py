@@ -83,8 +83,8 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
         try:
             found = compare_regimes(solved, named, estimator, propensity, folds, seed=SEED)
         except InputError as error:
-            # A fault in the user's propensity must not be hidden, nor a lack of memory.
-            if propensity is not None or isinstance(error, NoRoomError):
+            # A fault in the user's propensity must not be hidden, nor a refusal or lack of memory.
+            if propensity is not None or error.code or isinstance(error, NoRoomError):
                 raise
         except FitError:
             continue

@@ -10,7 +10,6 @@ import pandas as pd
 
 from jaxdtr._common.checks import (
     confidence_level,
-    doubts_low_level,
     is_number,
     names_wrong_keywords,
     one_of,
@@ -52,7 +51,6 @@ Verified = float | Mapping[int, float]
 
 @names_wrong_keywords
 @shows_work
-@doubts_low_level
 def plan(
     source: Scenario | Fit,
     *,

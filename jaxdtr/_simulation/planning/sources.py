@@ -71,6 +71,7 @@ class FromScenario:
         is_exact = bool(census_of(self._scenario))
         frame = draw_pilot(self._scenario, _HISTORIES if is_exact else TRUTH_ROWS, blind=False)
         settings = with_true_outcomes(self._scenario, self.settings)
+        settings = replace(settings, is_drawn=True)
         with collected_warnings():  # They were given of the large sample.
             size, error, _df, base = contrast.estimate(solve(prepare(frame, settings)))
         return Effect(round(size, 4), 0.0, base) if is_exact else Effect(size, error, base)
@@ -115,6 +116,7 @@ class FromPilot:
         rows = rng.integers(len(frame), size=n)
         frame = frame.iloc[rows].reset_index(drop=True)
         settings = replace(self.settings, patient=None, learnt=None, missing_values=MissingValues())
+        settings = replace(settings, is_drawn=True)
         if not is_verified:
             return frame, settings
         outcome = settings.outcome or _CHECKED

@@ -269,4 +269,4 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
             raise InputError("A scenario's external table needs one Rates, shared by all readings.")
         if None in (rates.gamma10, rates.gamma01):
             merged["rates"] = replace(rates, external=frame.attrs[EXTERNAL])
-    return read_external(make_settings(**merged), frame)
+    return replace(read_external(make_settings(**merged), frame), is_drawn=True)

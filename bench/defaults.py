@@ -1,0 +1,89 @@
+"""The sections of `accuracy.py` on what happens with no option given."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from messy_trials import workers
+
+import jaxdtr as dtr
+
+TRIALS = 2000
+_ARMS = ([0, 1], [-1, 1], ["placebo", "drug"], ["none", "low", "high"], ["continue", "switch"])
+
+
+def clean_trial(seed: int) -> tuple[pd.DataFrame, list[dtr.Stage], dict[str, Any], list[Any]]:
+    """A sound trial of a random design, with its stages, the options of its fit, and its chances.
+
+    Designs differ in size, stages, arms, allocation, who is verified, sites, and innocent gaps.
+    """
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([120, 200, 400, 800, 2000]))
+    columns = {
+        "age": rng.normal(50, 12, n).clip(18, 99).round(),
+        "cpd": rng.lognormal(2.7, 0.5, n).round(),
+        "ftnd": rng.binomial(10, 0.5, n),
+        "female": rng.integers(2, size=n),
+        "region": rng.choice(["north", "south", "west"], n, p=[0.5, 0.35, 0.15]),
+    }
+    data = pd.DataFrame({"id": np.arange(n) + 1, "site": rng.integers(20, size=n)} | columns)
+    terms = " + ".join(rng.choice(list(columns), rng.integers(1, 4), replace=False))
+    logit = rng.uniform(-1.5, 0.5) + (data["age"] - 50) / 20 - (data["ftnd"] - 5) / 5
+    stages, chances = [], []
+    for name in ["a1", "a2"][: rng.integers(1, 3)]:
+        arms = _ARMS[rng.integers(len(_ARMS))]
+        ratio = np.array([rng.choice([1, 1, 2]), *[1] * (len(arms) - 1)])
+        given = rng.choice(len(arms), n, p=ratio / ratio.sum())
+        data[name], faced = pd.Series(arms, dtype=object)[given].to_numpy(), np.ones(n, bool)
+        if stages and rng.random() < 0.6:
+            data["responded"] = rng.logistic(size=n) < logit - 0.5
+            faced, logit = ~data["responded"], logit + data["responded"]
+            data[name] = data[name].where(faced)
+        eligible = None if faced.all() else "not responded"
+        stages.append(dtr.Stage(name, terms + " + a1" * bool(stages), eligible=eligible))
+        chances.append(dict(zip(arms, ratio / ratio.sum(), strict=True)))
+        logit = logit + rng.uniform(0, 0.8) * faced * (given == 1)
+
+    y = 1.0 * (rng.logistic(size=n) < logit)
+    options: dict[str, Any] = {"surrogate": "report", "outcome": "test"}
+    denied = rng.choice([0.0, 0.05, 0.15])
+    report = np.where(rng.random(n) < np.where(y, denied, 0.12), 1 - y, y)
+    verified = np.where(report, rng.choice([0.3, 0.6, 1.0]), rng.choice([0.15, 0.3]))
+    if denied == 0:
+        verified, options["rates"] = verified * report, dtr.Rates(gamma01=0)
+    elif rng.random() < 0.5:
+        options["validation_chance"] = verified
+    stayed = rng.logistic(size=n) < rng.choice([2.0, 20.0]) + (data["age"] - 50) / 20
+    data["report"] = np.where(stayed, report, np.nan)
+    data["test"] = np.where(stayed & (rng.random(n) < verified), y, np.nan)
+    # These gaps depend on nothing, or on a covariate that is in the model.
+    first, *others = terms.split(" + ")
+    older = data["age"] > 50 if "age" in others else False
+    data[first] = data[first].mask(rng.random(n) < rng.choice([0, 0.03, 0.1]) * (1 + 2 * older))
+    options |= {"cluster": "site"} if rng.random() < 0.2 else {}
+    return data, stages, options, chances
+
+
+def _fate(seed: int) -> str:
+    warnings.simplefilter("ignore")
+    data, stages, options, chances = clean_trial(seed)
+    try:
+        dtr.fit(data, stages, **options).main_effects(propensity=chances)
+    except dtr.InputError as error:
+        return f"refused: {error.code or error}"
+    except dtr.FitError:
+        return "no estimate"
+    return "answered"
+
+
+def clean_trials() -> Iterator[dict[str, Any]]:
+    with workers() as pool:
+        fates = Counter(pool.map(_fate, range(TRIALS), chunksize=50))
+    for fate, count in fates.most_common():
+        yield {"The fit and its main effects": fate, f"Trials of {TRIALS:,}": count}
+
+
+SECTIONS = (clean_trials,)
