@@ -72,6 +72,10 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     wanted = replace(logistic, propensity=entries, models_validation=is_modelled)
     analysis = _with_everyone(before, wanted)
     notes = list(check_known_propensities(analysis.spec, analysis.sample, analysis.study))
+    noted = {note.code for note in before.data_notes}
+    notes += [
+        n for n in analysis.data_notes if n.code in {"likely_accident", "pooled_visits"} - noted
+    ]
     if is_weighted and outcome.uses_validation:
         notes += analysis.validation.cautions()
     for note in settings.judged(notes, taker="the fit "):

@@ -20,6 +20,7 @@ from jaxdtr._model.options.priors import Beta
 from jaxdtr._model.preparation import describe_constant_outcome
 from jaxdtr._model.sample.conditions import gap_notes
 from jaxdtr._model.sample.settled import reports_against
+from jaxdtr.core._tuning.design import Design
 
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8
@@ -109,17 +110,21 @@ def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:
                     f"{fixing_at_zero(settings, 1 - truth, k)} Otherwise fix it at a value "
                     "from another study, or give jaxdtr.sensitivity a range for each rate.",
                 )
-            elif design and _lacks_rank(np.asarray(design.columns)[:, analysis.used][:, seen]):
+            elif design and (apart := _unspanned(design, analysis.used, seen) & at_risk).any():
+                by_luck = chance_of_so_few(0, apart.sum(), seen.sum(), at_risk.sum())
                 yield Note(
-                    "unmeasured_rate",
+                    "unmeasured_rate" if by_luck < BY_LUCK else "weak_rates",
                     f"In some group of the formula for {name}, no patient {who} had it checked, so "
                     "its rate rests on the model's assumptions and not on observed errors.",
                     "Give that formula fewer terms.",
                 )
 
 
-def _lacks_rank(columns: np.ndarray) -> bool:
-    return np.linalg.matrix_rank(columns @ columns.T, rtol=1e-10) < len(columns)
+def _unspanned(design: Design, used: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Those of the patients `used` about whom the terms of those `seen` say nothing."""
+    columns = np.asarray(design.columns)[:, used]
+    sizes, axes = np.linalg.eigh(columns[:, seen] @ columns[:, seen].T)
+    return (np.abs(axes[:, sizes <= 1e-10 * sizes[-1]].T @ columns) > 1e-6).any(axis=0)
 
 
 def describe_settled(analysis: Analysis, fewest: int) -> Note | None:

@@ -20,7 +20,8 @@ from jaxdtr._model.sample.follow_up import Sample, can_be_misread
 from jaxdtr.core._study import VALIDATION_NAME, Study, propensity_name, staying_name
 from jaxdtr.core._tuning.design import Design
 
-_MOST_LEVELS = 12  # of a covariate within which known chances are checked
+# Known chances are checked within each value of a number, or of a category, that has no more.
+_MOST_LEVELS, _MOST_GROUPS = 12, 200
 _LOPSIDED = 0.1  # the gap between two groups' shares of blanks that can bias a model
 _LEAST_CHANCE = 0.01
 _MANY_UNREACHED = 0.01  # as a share of those at risk
@@ -240,7 +241,8 @@ def check_known_propensities(spec: ModelSpec, sample: Sample, study: Study) -> I
                         f"{where} gives {clash.who} a chance of {clash.stated:.2f} of {arms[k]!r}, "
                         f"but {clash.observed:.0%} of them got it.",
                         "Correct the chances, or give a formula so that they are fitted. A single "
-                        f"chance is that of {arms[-1]!r}.",
+                        f"chance is that of {arms[-1]!r}. If they are right, see whether missing "
+                        "values have removed more of one arm.",
                     )
                     break
 
@@ -257,10 +259,20 @@ def _subgroups(
             middle = np.median(known)
             yield f" with {name} up to {middle:g}", faced & (values <= middle)
             yield f" with {name} above {middle:g}", faced & (values > middle)
-        elif 1 < len(distinct) <= _MOST_LEVELS:
+        elif 1 < len(distinct) <= _MOST_GROUPS:
             for value in distinct:
                 label = f"{value:g}" if levels is None else repr([*levels, None][int(value)])
                 yield f" with {name} = {label}", faced & (values == value)
+
+
+def _independent_units(study: Study, got: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The clusters if they were mostly chosen whole, and otherwise the patients themselves."""
+    if study.clusters is not None:
+        clusters = np.asarray(study.clusters)
+        sizes, chosen = (np.bincount(clusters, each) for each in (rows, rows * got))
+        if ((chosen > 0) & (chosen < sizes)).sum() <= (sizes > 1).sum() / 2:
+            return clusters
+    return np.arange(len(got))
 
 
 def contradiction(
@@ -276,7 +288,7 @@ def contradiction(
     the tests of so many `calls` share one chance of a false alarm.
     """
     weights = np.asarray(study.weights)
-    units = np.arange(len(got)) if study.clusters is None else np.asarray(study.clusters)
+    units = _independent_units(study, got, groups[""])
     tests = calls * len(groups) * (3 if np.ptp(stated) > 1e-9 else 1)
     limit = -ndtri(BY_LUCK / 2 / tests)  # standard errors
     for who, group in groups.items():

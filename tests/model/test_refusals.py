@@ -125,14 +125,45 @@ def test_gaps_that_go_with_the_outcome(cause):
         assert not is_near(dtr.fit(data, stage, outcome="y", **meant), 0.3)
 
 
-def test_gaps_that_the_model_or_the_sites_explain_are_no_refusal():
-    data, stage = trial(20_000), dtr.Stage("a", "x + z")
-    by_z = data["x"].mask(data["luck"] < 1 / (1 + np.exp(1 - 2 * data["z"])))
-    assert is_near(dtr.fit(data.assign(x=by_z), stage, outcome="y"), 0.3)
-    # Sites differ in z, which the model lacks, and two of twenty never measured x.
-    data["site"] = pd.qcut(data["z"], 20, labels=False)
-    data["x"] = data["x"].mask(data["site"] < 2)
-    assert dtr.fit(data, STAGE, outcome="y", cluster="site").n_obs == 18_000
+@pytest.mark.parametrize("cause", ["z > 0.5", "abs(z) > 1", "z > 0 and a == 1"])
+def test_gaps_that_another_covariate_explains_are_no_refusal(cause):
+    data = trial(20_000)
+    data["y"] = data["y"].mask(data.eval("abs(z) > 1") & (data.index % 9 == 0), 1)
+    data["x"] = data["x"].mask(data.eval(cause) & (data["luck"] < 0.5))
+    data.loc[0, "z"] = np.nan
+    result = heard(dtr.fit, data, dtr.Stage("a", "x + z + I(z**2)", "z"), outcome="y")[0]
+    assert result.n_obs == len(data.dropna())
+
+
+def test_gaps_and_chances_are_judged_within_a_few_sites():
+    data, options = trial(6000), {"outcome": "y", "cluster": "site"}
+    data["site"] = pd.qcut(data["z"], 10, labels=False)  # Sites differ, and one never measured x.
+    assert dtr.fit(data.assign(x=data["x"].mask(data["site"] == 0)), STAGE, **options).n_obs == 5400
+    by_outcome = data["x"].mask(data.eval("y == 0 and a == 1 and luck < 0.5"))
+    assert refusal(dtr.fit, data.assign(x=by_outcome), STAGE, **options).code == "selective_gap"
+    error = refusal(dtr.fit(data, STAGE, **options).main_effects, propensity=0.7)
+    assert error.code == "propensity_contradicted"
+    whole = heard(dtr.fit, data.assign(a=1 * (data["site"] % 3 > 0)), STAGE, **options)[0]
+    assert len(heard(whole.main_effects, propensity=0.5)[0])  # Six sites of ten is no surprise.
+
+
+@pytest.mark.parametrize("column", ["a", "w", "site"])
+def test_gaps_by_outcome_in_what_is_no_covariate(column):
+    data = trial().assign(w=1.0, site=np.arange(3000) % 30)
+    data[column] = data[column].mask(data.eval("y == 0 and a == 1 and luck < 0.5"))
+    error = refusal(dtr.fit, data, STAGE, outcome="y", weights="w", cluster="site")
+    assert f"{column!r} is missing" in str(error)
+
+
+def test_a_code_in_a_column_that_only_the_propensity_uses():
+    result = dtr.fit(trial().assign(z=lambda d: d["z"].mask(d.index < 50, -99)), STAGE, outcome="y")
+    assert refusal(result.main_effects, propensity="z").code == "likely_accident"
+
+
+def test_unused_columns_of_a_sound_trial_are_no_refusal():
+    data = trial(400).assign(site=np.arange(400) // 50, subject=np.arange(400) % 50)
+    data["remission"] = data["luck"] < np.where(data["a"], 0.3, 0.005)
+    assert dtr.fit(data.assign(PT=(12 + data["z"]).round(1)), STAGE, outcome="y").n_obs == 400
 
 
 @pytest.mark.parametrize("severity", [lambda x: x, np.sign, lambda x: np.where(x > 0, "hi", "lo")])

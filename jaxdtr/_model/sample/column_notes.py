@@ -21,6 +21,7 @@ _PATIENT = re.compile(
     r"(patient|pat|pt|subject|subj|usubj|participant|person)(id|no|num|number)?|pid|mrn|seqn"
 )
 _RECORD = re.compile(r"(record|study)?id")  # which may also number the rows, or name a study
+_SITE = re.compile(r"(site|centre|center|clinic|hospital)(id|no|num|number|code)?")
 # How mice, Stata, SAS and SPSS number the imputations in a stack.
 _IMPUTATION = re.compile(r"x?(m|mi|mim|mj|imp(utation|uted)?(no|num|number|id|set|dataset)?)")
 _OWN_NAME = re.compile(r"x?(\.imp|_mi_m|_mj|_?imputation_)", re.IGNORECASE)  # R puts an X before _.
@@ -153,6 +154,10 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
             raise InputError(" ".join([f"{repeats}, but {_REMEDY}.", *map(str, stacks)]))
         return
     findings, is_cleared = [], False
+    sites = (
+        table.at(k) for k, header in enumerate(table.headers) if _SITE.fullmatch(_bare(header))
+    )
+    site = next(sites, None) if cluster is None else table[cluster]
     for position, header in enumerate(table.headers):
         name = _bare(header)
         if not (_PATIENT.fullmatch(name) or _RECORD.fullmatch(name)):
@@ -161,10 +166,12 @@ def check_patients(table: Table, patient: str | None, cluster: str | None) -> It
             codes = groups(table.at(position))
         except InputError:  # Lists, in a column that the analysis does not use.
             continue
-        rows = len(codes)
+        rows, values = len(codes), table.at(position)
+        if values.dtype.kind == "f" and (values % 1 > 0).mean() > 0.5:  # a measurement, such as PT
+            continue
         fewest = rows / _MOST_VISITS if name == "studyid" else min(_FEWEST_IDS, rows / 4)
-        if cluster is not None:  # A site may number its own patients from 1.
-            codes = codes * rows + np.nan_to_num(groups(table[cluster]))
+        if site is not None:  # A site may number its own patients from 1.
+            codes = codes * rows + pd.factorize(site.astype(str))[0].clip(0)
         repeats = _repeats(table.at(position), codes)
         is_unique_id = not repeats and bool(_PATIENT.fullmatch(name))
         is_cleared |= is_unique_id or plain(header) == plain(cluster)

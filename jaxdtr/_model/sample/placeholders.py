@@ -47,8 +47,11 @@ class _Split(NamedTuple):
 
 
 def placeholder_arms(coded: CodedTable) -> Iterator[Note]:
-    """A refusal for each stage at which some patients' arm seems to have been no choice."""
-    for index, stage in enumerate(coded.settings.stages):
+    """A refusal for each stage at which some patients' arm seems to have been no choice.
+
+    Nobody has responded before the first, so a response that goes with its arm is that arm's doing.
+    """
+    for index, stage in enumerate(coded.settings.stages[1:], 1):
         if not stage.options:
             yield from islice(_at_stage(coded, index), 1)
 
@@ -58,8 +61,8 @@ def _at_stage(coded: CodedTable, index: int) -> Iterator[Note]:
     rows = np.flatnonzero(follow_up.decided & follow_up.eligibility.eligible)
     rows, arms = rows[:: max(len(rows) // _ROWS_CHECKED, 1)], coded.codings[name].levels or ()
     given, already = coded.columns[name][rows].astype(int), coded.stages[index].eligible
-    before = coded.columns[coded.treatments[index - 1]][rows] if index else 0 * given
-    fillers = _fillers(arms, coded.codings[coded.treatments[index - 1]].levels) if index else []
+    before = coded.columns[coded.treatments[index - 1]][rows]
+    fillers = _fillers(arms, coded.codings[coded.treatments[index - 1]].levels)
     roles = {table.position(each) for each in (*coded.treatments, *coded.outcomes)}
     for position, header in enumerate(map(plain, table.headers)):
         is_response = bool(_OF_RESPONSE.search(header))
