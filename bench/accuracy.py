@@ -105,7 +105,7 @@ def _fits(scenario: dtr.Scenario, count: int, **options: Any) -> Iterator[dtr.Fi
     roles = {"surrogate": "y_star", "outcome": "y", **scenario.options, **options}
     for k in range(count):
         with suppress(dtr.FitError):
-            yield dtr.fit(scenario.sample(0, k), scenario.stages, **roles)
+            yield designs.fit(scenario.sample(0, k), scenario.stages, **roles)
 
 
 def joint_tests() -> Iterator[Row]:
@@ -165,7 +165,7 @@ def _covers(table: pd.DataFrame) -> pd.Series:
 def profiles() -> Iterator[Row]:
     scenario = dtr.scenarios.one_stage(500, gamma10=0.1, gamma01=0.0)
     tables = [
-        dtr.fit(scenario.sample(0, k), scenario.stages, surrogate="y_star", outcome="y")
+        designs.fit(scenario.sample(0, k), scenario.stages, surrogate="y_star", outcome="y")
         .profile()
         .assign(truth=[0.5, -0.5, 0.1, 0.0])
         for k in range(FEWER)
@@ -183,7 +183,9 @@ def nonregular() -> Iterator[Row]:
         scenario, tables, shares = dtr.scenarios.two_stage(psi=psi), [], []
         truth = scenario.truth(scenario.parameters)
         for k in range(FEWER):
-            fit = dtr.fit(scenario.sample(0, k), scenario.stages, surrogate="y_star", outcome="y")
+            fit = designs.fit(
+                scenario.sample(0, k), scenario.stages, surrogate="y_star", outcome="y"
+            )
             shares.append(fit.nonregularity()[2])
             results = {
                 "sandwich": fit,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import designs
 import messy_trials
 import numpy as np
 import pandas as pd
@@ -53,7 +54,7 @@ def _analysed(success: Any, n: int, errors: str, chance: Any, replicate: int) ->
     main = [truths[2:].mean() - truths[:2].mean(), sum(second) / (2 - sum(RESPONSE.values()))]
     try:
         roles = {"surrogate": scenario.surrogate, "outcome": "y", **scenario.options}
-        fit = dtr.fit(data, STAGES, **roles, penalty="small_trial", validation_chance=chance)
+        fit = designs.fit(data, STAGES, **roles, penalty="small_trial", validation_chance=chance)
         only = {"measures": "risk_difference"}
         effects = fit.main_effects(**only, propensity=0.5)
         values = fit.value(regimes, estimator="doubly_robust", propensity=0.5, simultaneous=True)
@@ -98,7 +99,7 @@ def stated_aims() -> Iterator[Row]:
 def _messy(truths: list[float], replicate: int) -> Row | None:
     data = messy_trials.smoking(np.random.default_rng([0, replicate]), 500, {})
     try:
-        fit = dtr.fit(data, messy_trials.STAGES, surrogate="y_star", **messy_trials.RIGHT)
+        fit = designs.fit(data, messy_trials.STAGES, surrogate="y_star", **messy_trials.RIGHT)
         table = fit.main_effects(propensity=0.5, measures="risk_difference")
     except dtr.Error:
         return None

@@ -5,6 +5,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -14,6 +15,10 @@ import numpy as np
 from scipy.special import expit
 
 import jaxdtr as dtr
+from jaxdtr._common.refusals import ASSUMPTIONS
+
+# Some designs are faulty on purpose, and a sound one's rare refusal must not end a long study.
+fit = partial(dtr.fit, accept=list(ASSUMPTIONS))
 
 BASE = dtr.scenarios.two_stage(gamma10=0.15, gamma01=0.1)
 Columns = dict[str, Any]

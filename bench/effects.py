@@ -80,7 +80,7 @@ def replicates(name: str, count: int) -> pd.DataFrame:
     options = {"surrogate": "y_star", "outcome": "y", **scenario.options, **options}
     for k in range(count):
         with suppress(dtr.FitError):
-            fit = dtr.fit(scenario.sample(0, k), scenario.stages, **options)
+            fit = designs.fit(scenario.sample(0, k), scenario.stages, **options)
             stages = dict.fromkeys(stage for stage, _ in risks)
             tables.append(pd.concat(map(fit.effects, stages)).assign(replicate=k))
     table = pd.concat(tables, ignore_index=True)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
+import designs
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -95,7 +96,7 @@ def smoking(rng: np.random.Generator, n: int, parameters: Any, forced: Any = Non
 @cache
 def _smoking_truth() -> dict[tuple[int, str], float]:
     everyone = smoking(np.random.default_rng(0), 1_000_000, {"is_clean": True})
-    fit = dtr.fit(everyone, STAGES, outcome="y", pseudo_outcome="probability")
+    fit = designs.fit(everyone, STAGES, outcome="y", pseudo_outcome="probability")
     first = fit.tidy().query("component == 'blip' and stage == 1")
     second = {(2, "Intercept"): (0.55 - 0.45 * 2.5) / 2, (2, "ftnd"): 0.45 / 4}
     return {(1, row.term): row.estimate for row in first.itertuples()} | second
@@ -140,7 +141,7 @@ def _patch_alone(options: dict[str, Any], n: int, replicate: int) -> pd.DataFram
     data = smoking(np.random.default_rng([0, replicate]), n, {"has_gaps": "missing" not in options})
     regimes = {"continue": ["patch", "continue"], "augment": ["patch", "augment"]}
     try:
-        fit = dtr.fit(data, STAGES, surrogate="y_star", **RIGHT | options)
+        fit = designs.fit(data, STAGES, surrogate="y_star", **RIGHT | options)
         return fit.value(regimes, estimator="doubly_robust", propensity=0.5).iloc[[0, 2]]
     except dtr.FitError:
         return None
@@ -277,7 +278,7 @@ def _regrets(slopes: list[float], replicate: int) -> dict[str, float]:
         ("Full", terms, "mle"),
         ("Ridge", terms, ridge),
     ):
-        fit = dtr.fit(
+        fit = designs.fit(
             data, dtr.Stage("a", terms, blip), **roles, method=method, penalty="small_trial"
         )
         values[name] = chance(fit.recommend(new)["treatment"].to_numpy(float)).mean()

@@ -55,11 +55,13 @@ def after_a_second_wave(is_chosen: bool, method: str, data: pd.DataFrame) -> dtr
     roles = {"stages": PAPER.stages, "surrogate": "y_star", "outcome": "y"}
     verified, chance = rng.permutation(len(data)) < (200 if is_chosen else 400), 0.2
     if is_chosen:
-        first = dtr.fit(data.assign(y=data["y"].where(verified)), **roles, validation_chance=0.1)
+        first = designs.fit(
+            data.assign(y=data["y"].where(verified)), **roles, validation_chance=0.1
+        )
         drawn = first.verify_next(200, "stage2.blip.z2", seed=int(rng.integers(2**31)))
         verified, chance = verified | drawn["verify"], drawn["validation_chance"]
     seen = data.assign(y=data["y"].where(verified))
-    return dtr.fit(seen, **roles, method=method, validation_chance=chance)
+    return designs.fit(seen, **roles, method=method, validation_chance=chance)
 
 
 def second_waves() -> Iterator[dict[str, Any]]:

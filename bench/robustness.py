@@ -69,7 +69,7 @@ def wrong_value_models() -> Iterator[Row]:
         (scenario,) = wrong.CURVED_LOGIT.grid(lean=[_LEANS[errors]])
         stage, tables = dtr.Stage("a", wrong.SQUARES[free]), []
         for k in range(FITTED_ALONE):
-            fit = dtr.fit(scenario.sample(0, k), stage, surrogate="y_star", outcome="y")
+            fit = designs.fit(scenario.sample(0, k), stage, surrogate="y_star", outcome="y")
             for name, formula in wrong.SQUARES.items():
                 table = fit.value({"+1": 1, "-1": -1}, propensity=formula)
                 tables.append(table.iloc[-3:].assign(propensity=name))
@@ -158,7 +158,7 @@ def rate_tests() -> Iterator[Row]:
         for k in range(FITTED_ALONE):
             data = wrong.reported_trial(k, **design)
             with suppress(dtr.FitError):
-                fit = dtr.fit(data, stage, surrogate="y_star", outcome="y", **options)
+                fit = designs.fit(data, stage, surrogate="y_star", outcome="y", **options)
                 p_values.append(fit.test_constant_rates()["p_value"])
         yield {
             "Design": name,

@@ -100,7 +100,7 @@ def test_too_few_clusters_are_said_to_be():
     [
         ({"validated": (0.06, 0.06)}, {}),
         ({"validated": (0.1, 0.6), "square": 0.8, "share_z": 0.1}, {}),
-        ({"validated": (0, 0.6)}, {"weights": "w"}),
+        ({"validated": (0, 0.6)}, {"weights": "w", "accept": "unmeasured_rate"}),
         ({"site_spread": 1.0}, {"cluster": "site"}),
     ],
     ids=str,

@@ -178,7 +178,8 @@ def questions_of_the_likelihood():
 
 def questions_of_a_design_based_trial():
     data, stages = smart()
-    fit = dtr.fit(data, stages, **ROLES, method="design_based", dropout=True)
+    accept = "propensity_contradicted"  # Its arms depend on a covariate, which 1.2.0 did not see.
+    fit = dtr.fit(data, stages, **ROLES, method="design_based", dropout=True, accept=accept)
     return _fit(fit) | {
         "value": fit.value(fixed=True, propensity=0.5),
         "main": fit.main_effects(propensity=0.5),
