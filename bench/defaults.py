@@ -80,8 +80,9 @@ def _fate(seed: int) -> str:
 
 
 def clean_trials() -> Iterator[dict[str, Any]]:
+    seeds = range(TRIALS, 2 * TRIALS)  # The earlier ones are for working on the checks.
     with workers() as pool:
-        fates = Counter(pool.map(_fate, range(TRIALS), chunksize=50))
+        fates = Counter(pool.map(_fate, seeds, chunksize=50))
     for fate, count in fates.most_common():
         yield {"The fit and its main effects": fate, f"Trials of {TRIALS:,}": count}
 

@@ -6,7 +6,7 @@ from dataclasses import astuple
 from typing import cast
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtr, bdtrc
 
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import and_list, as_typed
@@ -24,7 +24,7 @@ from jaxdtr.core._tuning.design import Design
 
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8
-_FEWEST_CHECKED = 5
+_FEWEST_CHECKED, _THIN_SAMPLE = 5, 0.1
 _LIKELY = 0.9  # So many of a group may well have one outcome, though it is not certain.
 _FLAT, _FIRM_PRIOR = Beta(1, 1), 10  # A prior that is worth so many patients says what a rate is.
 
@@ -102,6 +102,8 @@ def unmeasured_rates(analysis: Analysis) -> Iterator[Note]:
                 count = f"Only {seen.sum()}" if seen.any() else "None"
                 # In a small study, luck alone may pass them over. That is then no fault of design.
                 by_luck = chance_of_so_few(seen.sum(), at_risk.sum(), is_checked.sum(), len(seen))
+                if seen.any():  # They are strays only if too few for a thin sample by design.
+                    by_luck = max(by_luck, bdtr(seen.sum(), at_risk.sum(), _THIN_SAMPLE))
                 yield Note(
                     "unmeasured_rate" if by_luck < BY_LUCK else "weak_rates",
                     f"{count} of the {at_risk.sum():,} patients {who} had it checked, so {name} "
