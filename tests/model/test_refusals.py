@@ -218,6 +218,8 @@ def test_a_workbook_s_sheets(tmp_path):
         "notes": pd.DataFrame({"Read me": ["Locked in May.", "Ask before use."]}),
         "codes": pd.DataFrame({"variable": list(data), "meaning": "0 or 1"}),
         "final": data,
+        "arms": data.assign(a1=data["a1"].map({0: "placebo", 1: "drug"})),
+        "totals": pd.DataFrame({"placebo": [20], "drug": [20]}),
         "interim": data[:10].assign(site=1),
     }
 
@@ -229,6 +231,7 @@ def test_a_workbook_s_sheets(tmp_path):
 
     for names in (["notes", "codes", "final"], ["final", "codes", "notes"]):
         assert read(*names).shape == (40, 3)
+    assert heard(read, "arms", "totals")[0].shape == (40, 3)
     with pytest.raises(dtr.InputError, match="'interim', 'final' have like columns"):
         read("notes", "interim", "final")
     assert len(read("interim", "final", sheet="final")) == 40

@@ -23,6 +23,7 @@ _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _SPREADSHEET_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 SOURCE = "source"  # in a frame's attrs: the name of its file, for a report
 _UNREAD = (".zip", ".json", ".feather", ".numbers")
+_ROWS_PER_CODE = 5  # A codebook may give a column's values a row each.
 _TOP_ROWS = 500  # of each sheet, which show its header and whether it lists another's columns
 _BYTES_PER_CHARACTER = 15  # as Python strings
 
@@ -52,8 +53,8 @@ def read_table(
         Its ending gives the format. Excel, R and Parquet need the extra of that name.
     sheet : str or int, optional
         A workbook's sheet, by name or by number from 1. The default is the first visible one
-        with data, and several with like columns are refused.
-        Likewise a data set of a SAS transport file, or a data frame in an R file.
+        with data, and several with like columns are refused. Likewise a data set of a SAS
+        transport file, or a data frame in an R file.
     header_row : int, optional
         The row of column names, from 1.
     encoding : str, optional
@@ -207,6 +208,8 @@ def _sheet_of_study(sheets: dict[str, list[list[Any]]]) -> str:
 
     def is_codebook(name: str) -> bool:
         listed = [texts(column[1:]) for column in zip(*sheets[name], strict=True)]
+        # A column of arms may name another sheet's columns too, but it repeats a few words.
+        listed = [each for each in listed if _ROWS_PER_CODE * len(each) >= len(sheets[name])]
         others = [header for other, header in headers.items() if other != name]
         return any(len(each & header) > len(header) / 2 for each in listed for header in others)
 

@@ -226,8 +226,8 @@ class Regime(Printable):
         -------
         Series, or DataFrame
             With the index of `data`. A row with a missing value, or far outside the study, is NaN,
-            with a warning. With a `level`,
-            the columns are probability, std_error, conf_low and conf_high.
+            with a warning. With a `level`, the columns are probability, std_error, conf_low and
+            conf_high.
         """
         if not self._learner.equations.models_outcome:
             raise InputError(
