@@ -275,3 +275,20 @@ def test_the_source_is_noted_before_any_statistics_are_imported():
     assert python("import sys, jaxdtr; print('jaxdtr._common.sources' in sys.modules)").split() == [
         "True"
     ]
+
+
+def test_a_kept_program_that_calls_lapack_runs_in_a_new_process(tmp_path):
+    code = """
+import jax, numpy as np
+from jaxdtr._fit.batch import cache, kernel
+device = jax.devices("cpu")[0]
+with kernel.float64():
+    if (program := cache.load("factor", device)) is None:
+        lowered = jax.jit(jax.numpy.linalg.cholesky).lower(4 * np.eye(2))
+        program = cache.compile_and_save("factor", lowered.compile)
+        print("compiled")
+    print(program(4 * np.eye(2))[0, 0])
+"""
+    variables = {"JAXDTR_CACHE": str(tmp_path / "kept"), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    printed = [python(code, env=os.environ | variables).split() for _ in range(2)]
+    assert printed == [["compiled", "2.0"], ["2.0"]]

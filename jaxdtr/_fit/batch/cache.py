@@ -58,6 +58,10 @@ def load(name: str, device: Any) -> Any:
         return None
     with suppress(Exception):  # XLA refuses a program in many ways, and each means compiling it.
         program, inputs, outputs = pickle.loads(zlib.decompress(contents))
+        if b"lapack_" in program:
+            # JAX links LAPACK only as it lowers a call of it. Until then, such a program crashes.
+            one = jax.ShapeDtypeStruct((1, 1), "float32")
+            jax.jit(jax.lax.linalg.cholesky).trace(one).lower(lowering_platforms=("cpu",))
         return serialize_executable.deserialize_and_load(
             program, inputs, outputs, backend=device.client, execution_devices=[device]
         )
