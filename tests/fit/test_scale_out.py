@@ -104,7 +104,7 @@ def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
     fit(study, rates=dtr.Rates(from_surrogate=True)).bootstrap(1)
     dtr.simulate(dtr.scenarios.one_stage(), 1, methods=["mle"], bootstrap=8)
     dtr.sensitivity(study, STAGES, surrogate="y_star", gamma10=0.1)
-    batches = {"estimate_each", "refit_each_quickly", "refit_each_in_full", "simulate_each"}
+    batches = {"estimate_each", "refit_each_quickly", "refit_each_in_full", "bootstrap_each"}
     assert batches | {"_apply"} <= set(modules)
     for text in modules.values():
         assert "stablehlo.dot_general" in text or "stablehlo.multiply" in text
