@@ -367,10 +367,11 @@ def solve(analysis: Analysis) -> SolvedAnalysis:
 
 def naive_fit(analysis: Analysis) -> SolvedAnalysis:
     """The fit to the same patients and formulas that ignores misclassification."""
-    return solve(analysis.each(_as_naive))
+    return solve(analysis.each(as_naive))
 
 
-def _as_naive(analysis: Analysis) -> Analysis:
+def as_naive(analysis: Analysis) -> Analysis:
+    """One table's analysis with the surrogate taken as true."""
     unvalidated: Any = {"validation_chance": None, "models_validation": False, "reference": None}
     learner = learner_for(analysis.settings.learning.name)
     settings = replace(analysis.settings, method=NAIVE, learning=learner, rates=(), **unvalidated)

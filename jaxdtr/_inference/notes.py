@@ -10,7 +10,6 @@ from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
 from jaxdtr._inference.nonregular import kink_cautions
 from jaxdtr._inference.small_samples import better_intervals, small_sample_notes
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.cautions import design_notes
 from jaxdtr._model.nuisance_checks import weight_notes
 from jaxdtr._model.options.priors import USE_PRIOR
 from jaxdtr.core._study import propensity_name
@@ -23,8 +22,8 @@ _NOISY_IMPUTATION = 0.15  # standard errors
 
 
 def notes_on(solved: SolvedAnalysis) -> Iterator[Note]:
+    """The notes that follow the `design_notes`."""
     analysis = solved.analysis
-    yield from design_notes(analysis)
     yield from _validation_cautions(analysis)
     if not analysis.settings.method.rests_on_validation:
         yield from _weak_rates(solved)

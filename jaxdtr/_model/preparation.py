@@ -259,7 +259,7 @@ def read_sample(
     if is_first:
         notes += [*cautions_on_columns(coded), *remarks, *learner.notes]
         notes += [*placeholder_arms(coded)] or unoffered_arms(spec, coded.columns, decided)
-    elif any(isinstance(entry, str) for entry in settings.propensity):
+    elif settings.is_for_value and any(isinstance(entry, str) for entry in settings.propensity):
         notes += cautions_on_columns(coded)  # A value's propensity may bring further columns.
     return spec, coded.sample, exclusions, tuple(dict.fromkeys(notes))
 

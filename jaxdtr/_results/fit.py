@@ -17,7 +17,7 @@ from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
-from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis, solve
+from jaxdtr._fit.solving import PooledAnalysis, solve
 from jaxdtr._inference.assignments import followed
 from jaxdtr._inference.constant_rates import check_rates, constant_rates_test
 from jaxdtr._inference.counts import baseline_table, path_table
@@ -37,6 +37,7 @@ from jaxdtr._inference.planning import next_wave
 from jaxdtr._inference.profile import profile_table, rates_with_intervals
 from jaxdtr._inference.scales import apply_link, probability_models, scale_cautions
 from jaxdtr._inference.value import value_table
+from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.cautions import design_notes
 from jaxdtr._model.options.estimator import Estimator
@@ -91,8 +92,9 @@ class Fit(Regime):
         What the summary remarks on or warns of, such as a rate on the boundary.
     """
 
-    def __init__(self, solved: SolvedAnalysis) -> None:
-        analysis = solved.analysis
+    def __init__(self, analysis: Analysis) -> None:
+        notes = design_notes(analysis)  # A refusal comes first, as its cause may make the fit fail.
+        solved = solve(analysis)
         models = probability_models(solved)
         state = RegimeState(
             spec=analysis.spec,
@@ -118,7 +120,7 @@ class Fit(Regime):
             state = replace(state, histories=histories, missing_information=fractions)
         super().__init__(state)
         self._solved, self._rates_check = solved, check_rates(solved)
-        notes = [*notes_on(solved), *scale_cautions(solved, models)]
+        notes += [*notes_on(solved), *scale_cautions(solved, models)]
         if self._rates_check and not analysis.settings.method.rests_on_validation:
             notes += self._rates_check.cautions()
         self._notes = sorted(notes, key=lambda note: note.severity == Severity.REMARK)
@@ -778,8 +780,6 @@ def fit(
     ['gamma10', 'gamma01']
     """
     options = {name: value for name, value in locals().items() if name != "data"}
-    analysis = prepare(data, make_settings(**options))
-    design_notes(analysis)  # A refusal comes first, since its cause may well make the fit fail.
-    result = Fit(solve(analysis))
+    result = Fit(prepare(data, make_settings(**options)))
     raise_warnings(result._notes)
     return result

@@ -12,7 +12,6 @@ import pandas as pd
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._fit.batch.kernel import float64
-from jaxdtr._fit.solving import solve
 from jaxdtr._model.estimators.registry import (
     BENCHMARK,
     DEFAULT_CORRECTION,
@@ -103,7 +102,7 @@ class Cell(PicklesFunctions):
                         with_key(analysis.study, replicate_key(seed, replicate)).key
                     )
                 analysis = analysis.each(lambda a: replace(a, study=a.study._replace(key=key)))
-            return Fit(solve(analysis))
+            return Fit(analysis)
 
         return fit
 

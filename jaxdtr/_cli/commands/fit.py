@@ -114,12 +114,12 @@ def _bootstrap(result: "dtr.Fit", options: dict[str, Any]) -> "dtr.Bootstrap | N
 
 
 def _naive(result: "dtr.Fit") -> dict[str, "dtr.Fit"]:
-    from jaxdtr._fit.solving import naive_fit
+    from jaxdtr._fit.solving import as_naive
 
     settings = result._solved.analysis.settings
     if settings.method.ignores_errors or not settings.surrogate:
         return {}
-    return {"naive": dtr.Fit(naive_fit(result._solved.analysis))}
+    return {"naive": dtr.Fit(result._solved.analysis.each(as_naive))}
 
 
 def _write_files(results: tables.Results, common: dict[str, Any], options: dict[str, Any]) -> None:

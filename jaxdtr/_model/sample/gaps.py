@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import gammaln
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import as_term
 from jaxdtr._common.refusals import BY_LUCK, judged
+from jaxdtr._common.regression import chance_of_so_few
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.impute import USE_IMPUTATION
@@ -130,8 +130,13 @@ def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]
         for groups in () if stage.has_options else _groupings(spec, index, columns, rows[index]):
             received = [given[members].astype(int) for members in groups.values()]
             counts = np.array([np.bincount(each, minlength=len(arms)) for each in received])
-            never = np.argwhere((counts == 0) & (_chance_of_empty_cells(counts) < BY_LUCK))
-            if not never.size:
+            never = [
+                (group, arm)
+                for group, arm in np.argwhere(counts == 0)
+                if chance_of_so_few(0, counts[group].sum(), counts[:, arm].sum(), counts.sum())
+                < BY_LUCK
+            ]
+            if not never:
                 continue
             options = {
                 condition: [arm for arm, count in zip(arms, row, strict=True) if count]
@@ -167,11 +172,3 @@ def _groupings(
             continue
         groups[f"is.na({name})"] = ~np.any(list(groups.values()), axis=0)
         yield {condition: members & rows for condition, members in groups.items()}
-
-
-def _chance_of_empty_cells(counts: np.ndarray) -> np.ndarray:
-    """Each cell's hypergeometric chance of being empty, if arms were given regardless of group."""
-    total, firsts, seconds = counts.sum(), counts.sum(axis=1, keepdims=True), counts.sum(axis=0)
-    others = np.maximum(total - firsts - seconds, 0)
-    above = gammaln(total - firsts + 1) + gammaln(total - seconds + 1)
-    return np.exp(above - gammaln(total + 1) - gammaln(others + 1))
