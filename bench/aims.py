@@ -1,6 +1,7 @@
 """A SMART's stated aims: their coverage, their tests' size, and the power that a plan forecasts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 import jaxdtr as dtr
+from jaxdtr._inference.embedded import any_difference
+from jaxdtr._inference.value import compare_regimes
 
-REPLICATES, FEWER, PLANNED = 1000, 300, 2000
+REPLICATES, VARIED, FEWER, PLANNED = 1000, 400, 200, 500
 Row = dict[str, Any]
 RESPONSE = {"A": 0.3, "B": 0.4}
 # Every embedded regime has the value 0.29, though the paths differ.
@@ -42,11 +45,36 @@ def _value(success: Any, first: str, second: str) -> float:
     )
 
 
-def _analysed(success: Any, n: int, errors: str, chance: Any, replicate: int) -> Row | None:
-    """Whether each interval misses its truth. Sex has no effect, so no interaction is real."""
+def _varied(data: pd.DataFrame, how: str, rng: np.random.Generator) -> tuple[Any, Any, Any]:
+    """A trial's data, stages and options, with one feature that leaves its truths as they were."""
+    n, stages, options = len(data), STAGES, dict[str, Any]()
+    data = data.assign(
+        sex=rng.integers(2, size=n), age=rng.normal(size=n), cpd=rng.gamma(4, size=n)
+    )
+    if how == "no prior":
+        stages = [dtr.Stage("a1"), dtr.Stage("a2", "a1", eligible="responded == 0")]
+        options = {"method": "mle"}
+    elif how in ("two measurements", "imputed"):
+        stages = [
+            replace(each, treatment_free=f"{each.treatment_free} + age + cpd") for each in STAGES
+        ]
+    elif how == "15 clusters":
+        data["site"], options = rng.integers(15, size=n), {"cluster": "site"}
+    elif how == "weights":
+        data["weight"], options = rng.choice([1.0, 3.0], n), {"weights": "weight"}
+    elif how == "dropout":
+        is_lost = rng.random(n) < 0.1 + 0.15 * data["sex"]
+        data[["y_star", "y"]] = data[["y_star", "y"]].mask(is_lost, axis=0)
+    if how == "imputed":
+        data["age"], options = data["age"].mask(rng.random(n) < 0.2), {"missing": dtr.Impute(3)}
+    return data, stages, options
+
+
+def _analysed(success: Any, n: int, errors: str, how: str, replicate: int) -> Row | None:
+    """Whether each interval covers its truth. Sex has no effect, so no interaction is real."""
     scenario = dtr.scenarios.smart(n, response=RESPONSE, success=success, **ERRORS[errors])
-    sex = np.random.default_rng([1, replicate]).integers(2, size=n)
-    data = scenario.sample(0, replicate).assign(sex=sex)
+    rng = np.random.default_rng([1, replicate])
+    data, stages, options = _varied(scenario.sample(0, replicate), how, rng)
     regimes = {f"{a} {b}": [a, b] for a in RESPONSE for b in ("switch", "augment")}
     truths = np.array([_value(success, *each) for each in regimes.values()])
     pairs = np.subtract.outer(truths, truths)[np.triu_indices(4, 1)]
@@ -54,25 +82,23 @@ def _analysed(success: Any, n: int, errors: str, chance: Any, replicate: int) ->
     main = [truths[2:].mean() - truths[:2].mean(), sum(second) / (2 - sum(RESPONSE.values()))]
     try:
         roles = {"surrogate": scenario.surrogate, "outcome": "y", **scenario.options}
-        fit = designs.fit(data, STAGES, **roles, penalty="small_trial", validation_chance=chance)
-        only = {"measures": "risk_difference"}
-        effects = fit.main_effects(**only, propensity=0.5)
-        values = fit.value(regimes, estimator="doubly_robust", propensity=0.5, simultaneous=True)
-        by_sex = fit.main_effects(1, "sex", **only, propensity=0.5), fit.effects(2, "sex", **only)
-        test = fit.test_regimes(propensity=0.5)
+        fit = designs.fit(data, stages, **roles, **options)
+        only = {"measures": "risk_difference", "propensity": 0.5}
+        effects, by_sex = fit.main_effects(**only), how and fit.main_effects(1, "sex", **only)
+        # This is `value` and `test_regimes`, with the work that they share done once.
+        found = compare_regimes(fit._solved, regimes, "doubly_robust", 0.5)
+        values, test = found.table(0.95, is_simultaneous=True), any_difference(found)
     except dtr.Error:
         return None
     is_in = (effects["conf_low"] <= main) & (effects["conf_high"] >= main)
-    are_in = (values["conf_low"][4:] <= pairs) & (values["conf_high"][4:] >= pairs)
+    are_in = (values["conf_low"] <= [*truths, *pairs]) & (values["conf_high"] >= [*truths, *pairs])
     return {
         "Covers the first main effect": is_in.iloc[0],
         "The second": is_in.iloc[1],
-        "All six differences": are_in.all(),
-        "Keeps a best regime": values["may_be_best"][np.argmax(truths)],
-        "Finds that regimes differ": test["p_value"].item() < 0.05,
-        "Finds an interaction, in `main_effects`": by_sex[0]["p_interaction"].iloc[0] < 0.05,
-        "In `effects`": by_sex[1]["p_interaction"].iloc[0] < 0.05,
-    }
+        "A regime's value": are_in[:4].mean(),
+        "All six differences": are_in[4:].all(),
+        "Finds that regimes differ": test["p_value"] < 0.05,
+    } | ({"Finds an interaction": by_sex["p_interaction"].iloc[0] < 0.05} if how else {})
 
 
 def _shares(analyse: Any, count: int) -> Row:
@@ -84,16 +110,39 @@ def _shares(analyse: Any, count: int) -> Row:
 
 def stated_aims() -> Iterator[Row]:
     none, claims, both, _ = ERRORS
-    for regimes, n, errors, chance in (
-        ("equal", 150, none, None),
-        ("equal", 300, claims, None),
-        ("equal", 300, claims, 0.5),
-        ("equal", 600, both, None),
-        ("unequal", 300, claims, None),
-    ):
-        analyse = partial(_analysed, EQUAL if regimes == "equal" else UNEQUAL, n, errors, chance)
-        row = {"Regimes": regimes, "n": n, "Outcome": errors + ", chance known" * bool(chance)}
-        yield row | _shares(analyse, REPLICATES)
+    for n, errors in ((150, claims), (150, both), (150, none), (300, claims), (600, both)):
+        analyse = partial(_analysed, EQUAL, n, errors, "")
+        yield {"n": n, "Outcome": errors} | _shares(analyse, REPLICATES)
+
+
+def varied_aims() -> Iterator[Row]:
+    none, claims, *_ = ERRORS
+    tiny = "60 patients and no error"
+    yield {"With": tiny} | _shares(partial(_analysed, EQUAL, 60, none, tiny), VARIED)
+    for how in ("no prior", "two measurements", "15 clusters", "weights", "dropout", "imputed"):
+        count = FEWER if how == "imputed" else VARIED
+        yield {"With": how} | _shares(partial(_analysed, EQUAL, 200, claims, how), count)
+
+
+def _rule_s_value(replicate: int) -> Row | None:
+    scenario = dtr.scenarios.smart(200, response=RESPONSE, success=EQUAL, gamma10=0.1)
+    data, stages, _ = _varied(
+        scenario.sample(0, replicate), "", np.random.default_rng([1, replicate])
+    )
+    try:
+        fit = designs.fit(data, stages, surrogate="y_star", outcome="y", **scenario.options)
+        row = fit.value(estimator="doubly_robust", propensity=0.5).iloc[0]
+    except dtr.Error:
+        return None
+    return {
+        "Covers the rule's value": row["conf_low"]
+        <= _value(EQUAL, "A", "switch")
+        <= row["conf_high"]
+    }
+
+
+def cross_fitted_aim() -> Iterator[Row]:
+    yield _shares(_rule_s_value, FEWER)
 
 
 def _messy(truths: list[float], replicate: int) -> Row | None:
@@ -111,7 +160,7 @@ def messy_aims() -> Iterator[Row]:
     everyone = messy_trials.smoking(np.random.default_rng(0), 2_000_000, {"is_clean": True})
     first, second = (everyone.groupby(name)["y"].mean() for name in ("first", "second"))
     truths = [first["varenicline"] - first["patch"], second["augment"] - second["continue"]]
-    yield _shares(partial(_messy, truths), FEWER)
+    yield _shares(partial(_messy, truths), 300)
 
 
 def _planned(case: tuple[str, Any, int, str]) -> Row:
@@ -156,4 +205,4 @@ def blip_power() -> Iterator[Row]:
         yield {"n": row["n"], "Method": row["method"]} | _powers(row)
 
 
-SECTIONS = (stated_aims, messy_aims, planned_power, blip_power)
+SECTIONS = (stated_aims, varied_aims, cross_fitted_aim, messy_aims, planned_power, blip_power)

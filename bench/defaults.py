@@ -3,15 +3,18 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import real_trials
 from messy_trials import workers
 
 import jaxdtr as dtr
 
-TRIALS = 2000
+TRIALS, REPLICATES, FEWER = 2000, 1000, 500
 _ARMS = ([0, 1], [-1, 1], ["placebo", "drug"], ["none", "low", "high"], ["continue", "switch"])
 
 
@@ -87,4 +90,84 @@ def clean_trials() -> Iterator[dict[str, Any]]:
         yield {"The fit and its main effects": fate, f"Trials of {TRIALS:,}": count}
 
 
-SECTIONS = (clean_trials,)
+def _is_fitted(sites: int, method: str, replicate: int) -> bool:
+    scenario = dtr.scenarios.smoking_trial()
+    site = np.random.default_rng([1, replicate]).choice(list("ABCDEFGH"), scenario.n)
+    data, (stage,) = scenario.sample(0, replicate).assign(site=site), scenario.stages
+    stage = replace(stage, treatment_free=stage.treatment_free + " + site" * bool(sites))
+    try:
+        dtr.fit(data, stage, surrogate="y_star", method=method, **scenario.options)
+    except dtr.FitError:
+        return False
+    return True
+
+
+def failed_fits() -> Iterator[dict[str, Any]]:
+    with workers() as pool:
+        for sites in (0, 8):
+            row: dict[str, Any] = {"Sites": sites}
+            for method in ("mle", "auto"):
+                fitted = pool.map(partial(_is_fitted, sites, method), range(FEWER), chunksize=50)
+                row[f"Failed of {FEWER}, {method}"] = FEWER - sum(fitted)
+            yield row
+
+
+def _by_arm(n: int, difference: float, replicate: int) -> dict[str, float]:
+    """A blip of 0.3, with 30% verified and false claims that are commoner on the +1 arm."""
+    rng = np.random.default_rng([n, replicate])
+    x, a = rng.normal(size=n), rng.choice([-1, 1], n)
+    y = rng.logistic(size=n) < -0.5 + 0.5 * x + 0.3 * a
+    errs = rng.random(n) < np.where(y, 0.1, 0.15 + a * difference / 2)
+    verified = np.where(rng.random(n) < 0.3, y, np.nan)
+    data = pd.DataFrame({"x": x, "a": a, "y_star": 1 * (y ^ errs), "y": verified})
+    fit = dtr.fit(data, dtr.Stage("a", "x"), surrogate="y_star", outcome="y")
+    row, is_chosen = fit.tidy().iloc[-1], bool(len(fit.extra_parameters))
+    covers = row["conf_low"] <= 0.3 <= row["conf_high"]
+    return {"covers": covers, "chosen": is_chosen, "square": (row["estimate"] - 0.3) ** 2}
+
+
+def rates_by_arm() -> Iterator[dict[str, Any]]:
+    with workers() as pool:
+        for difference in (0, 0.04, 0.08, 0.12, 0.16, 0.2):
+            row: dict[str, Any] = {"Difference in gamma10": difference}
+            for n in (400, 2000):
+                found = pool.map(partial(_by_arm, n, difference), range(REPLICATES), chunksize=50)
+                means = pd.DataFrame(found).mean()
+                row[f"n = {n:,}: by arm, %"] = f"{100 * means['chosen']:.0f}"
+                row[f"n = {n:,}: coverage, %"] = f"{100 * means['covers']:.1f}"
+                row[f"n = {n:,}: RMSE"] = f"{means['square'] ** 0.5:.3f}"
+            yield row
+
+
+def _is_the_paper_s(design: str, replicate: int) -> bool:
+    scenario = getattr(dtr.scenarios, design)(2000)
+    fit = dtr.fit(scenario.sample(0, replicate), scenario.stages, surrogate="y_star", outcome="y")
+    return not fit.settings["chosen"]
+
+
+def paper_s_numbers() -> Iterator[dict[str, Any]]:
+    with workers() as pool:
+        for design in ("one_stage", "two_stage"):
+            same = pool.map(partial(_is_the_paper_s, design), range(REPLICATES), chunksize=50)
+            yield {"Design": design, "Nothing chosen, %": f"{100 * np.mean(list(same)):.1f}"}
+
+
+def _near_the_kink(replicate: int) -> dict[str, float]:
+    scenario = real_trials.NO_EFFECTS
+    fit = dtr.fit(scenario.sample(0, replicate), scenario.stages, surrogate="y_star", outcome="y")
+    row = fit.tidy().query("stage == 1 and component == 'blip'").iloc[0]
+    margin = 1.959964 * row["std_error"]
+    return {
+        "Wald's coverage, %": 100.0 * (abs(row["estimate"]) <= margin),
+        "The fit's": 100.0 * (row["conf_low"] <= 0 <= row["conf_high"]),
+        "Its width, as % of Wald's": 50 * (row["conf_high"] - row["conf_low"]) / margin,
+    }
+
+
+def best_of_noise() -> Iterator[dict[str, Any]]:
+    with workers() as pool:
+        found = pd.DataFrame(pool.map(_near_the_kink, range(FEWER), chunksize=50))
+    yield {name: f"{mean:.1f}" for name, mean in found.mean().items()}
+
+
+SECTIONS = (clean_trials, failed_fits, rates_by_arm, paper_s_numbers, best_of_noise)

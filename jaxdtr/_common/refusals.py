@@ -18,6 +18,7 @@ ASSUMPTIONS = {
     "far_patient": "the model holds far outside the study's range",
     "gap_unmodelled": "the chance of a gap depends only on the last stage's terms and the outcome",
     "late_covariate": "each propensity uses only what was known before its decision",
+    "late_subgroup": "a subgroup's column was known before the decision",
     "likely_accident": "every value is meant as it stands",
     "missing_treatment": "patients who lack a later treatment are like those who have one",
     "pooled_visits": "a column that was pooled over visits was known before each decision it is in",
@@ -32,6 +33,7 @@ ASSUMPTIONS = {
     "unmeasured_rate": "the model's logistic shape can stand in for errors that nobody checked",
     "unoffered_arm": "every patient who faced a decision could have had any of its arms",
     "validation_contradicted": "outcomes were verified with the stated chances",
+    "weighted_loss": "the weights allow for those who dropped out",
 }
 
 

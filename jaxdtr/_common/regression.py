@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import chdtrc, expit, gammaln
 
 _MOST_STEPS = 50
 
@@ -41,6 +41,29 @@ def logistic_regression(
         if score @ step < tolerance * weights.sum():
             break
     return coefficients
+
+
+def evidence_of_more(usual: np.ndarray, added: np.ndarray, passed: Any, clusters: Any) -> float:
+    """The p-value of a score test for what some columns add to a logistic regression of `passed`.
+
+    Both matrices have a row for each patient.
+    """
+    if passed.all() or not passed.any():
+        return 1.0
+    ones, columns = np.ones(len(passed)), np.linalg.qr(usual)[0].T
+    chance = expit(logistic_regression(columns, passed, ones, 1e-10) @ columns)
+    added = added.T - least_squares(columns, added.T, chance * (1 - chance)).T @ columns
+    axes, sizes, _ = np.linalg.svd(added.T, full_matrices=False)
+    added = axes.T[sizes > 1e-8 * max(sizes[0], 1)]
+    added = added / np.abs(added).max(axis=1, keepdims=True)
+    scores, variance = added * (passed - chance), information(added, chance, ones)
+    if clusters is not None:
+        sums = np.array([np.bincount(clusters.astype(int), row) for row in scores])
+        variance = variance + sums @ sums.T - scores @ scores.T if len(sums) else variance
+    sizes, axes = np.linalg.eigh(variance)
+    kept = sizes > 0.1  # A direction with less variance has too few patients to judge by.
+    statistic = (scores.sum(axis=1) @ axes[:, kept]) ** 2 @ (1 / sizes[kept])
+    return chdtrc(kept.sum(), statistic) if kept.any() else 1.0
 
 
 def information(columns: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:

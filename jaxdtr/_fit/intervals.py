@@ -46,6 +46,17 @@ def wald(
     }
 
 
+def stretched(
+    estimate: np.ndarray, std_error: np.ndarray, level: float, df: DegreesOfFreedom, stretch: Any
+) -> TidyColumns:
+    """`wald`, with the lower and upper limits further out by the two rows of any `stretch`."""
+    if stretch is None:
+        return wald(estimate, std_error, level, df)
+    low, high = (wald(estimate, std_error * side, level, df) for side in stretch)
+    p_value = np.where(estimate > 0, low["p_value"], high["p_value"])  # on the side that faces 0
+    return low | {"std_error": std_error, "conf_high": high["conf_high"], "p_value": p_value}
+
+
 def standard_errors(covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
 

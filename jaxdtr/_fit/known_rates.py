@@ -18,7 +18,7 @@ from jaxdtr._fit.solving import attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.cautions import design_notes
-from jaxdtr._model.estimators.registry import DEFAULT_CORRECTION, correction_for
+from jaxdtr._model.estimators.registry import AUTO, correction_for
 from jaxdtr._model.nuisance_checks import weight_notes
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.settings import OPTIONS, Settings
@@ -57,9 +57,10 @@ def with_known_rates(
     known += ["progress", *(name for name in OPTIONS if name != "rates")]
     for name in options.keys() - {*known, "rates"}:
         raise no_such_option(name, known)
+    options = {"method": AUTO} | options
     if not varied:
         return make_settings(stages, surrogate, **options)
-    correction = correction_for(options.get("method", DEFAULT_CORRECTION))
+    correction = correction_for(options["method"])
     if correction.rests_on_validation or options.get("validation_chance") is not None:
         raise InputError(
             "The design-based method and validation_chance assume no rates, so there are none to "

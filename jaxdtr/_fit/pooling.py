@@ -9,21 +9,25 @@ from jaxdtr._fit.intervals import DegreesOfFreedom
 
 
 class Pooled(NamedTuple):
-    """Pooled estimates. Their covariance is that `within` imputations plus that `between` them."""
+    """Pooled estimates. Their covariance is that `within` imputations plus that `between` them.
+
+    With each unit's `influences` on them, intervals and tests allow for the sandwich's own noise.
+    """
 
     estimates: np.ndarray
     within: np.ndarray
     between: np.ndarray
     imputations: int
+    influences: np.ndarray | None = None
 
     @classmethod
-    def of(cls, estimates: Any, covariances: Any) -> "Pooled":
+    def of(cls, estimates: Any, covariances: Any, influences: Any = (None,)) -> "Pooled":
         """A rate of 0 has a variance of NaN, which stands only if every imputation has it."""
         count, mean = len(estimates), np.mean(estimates, axis=0)
         is_blank, deviations = np.isnan(covariances).all(axis=0), estimates - mean
         within = np.where(is_blank, np.nan, np.nan_to_num(covariances).mean(axis=0))
         between = np.nan_to_num(deviations.T @ deviations) * _inflation(count)
-        return cls(mean, within, between, count)
+        return cls(mean, within, between, count, influences[0])
 
     @property
     def covariance(self) -> np.ndarray:
@@ -37,7 +41,19 @@ class Pooled(NamedTuple):
         )
 
     def df(self, complete: DegreesOfFreedom, slopes: np.ndarray | None = None) -> Any:
+        if self.influences is not None:
+            own = self if slopes is None else self.mapped(slopes[None])
+            complete = min(complete, own.sandwich_df())
         return _df(self.shares(slopes), self.imputations, complete)
+
+    def sandwich_df(self) -> float:
+        """The degrees of freedom of `within`, for all the estimates together."""
+        if self.influences is None or not np.isfinite(self.within).all():
+            return np.inf
+        variances, axes = np.linalg.eigh(self.within)
+        is_kept = variances > 1e-10 * variances.max(initial=0)
+        squares = (1 / variances[is_kept]) @ (axes.T[is_kept] @ self.influences) ** 2
+        return float(noise_df(squares.sum(), squares @ squares, len(squares), is_kept.sum()))
 
     @property
     def missing_information(self) -> np.ndarray:
@@ -78,7 +94,8 @@ class Pooled(NamedTuple):
         """Sums of the estimates or, by the delta method, other `estimates` with these slopes."""
         within, between = (slopes @ each @ slopes.T for each in (self.within, self.between))
         estimates = slopes @ self.estimates if estimates is None else estimates
-        return Pooled(estimates, within, between, self.imputations)
+        influences = None if self.influences is None else slopes @ self.influences
+        return Pooled(estimates, within, between, self.imputations, influences)
 
     def test_on_rank(self, complete: float, most: int) -> dict[str, Any]:
         """The joint test that all the estimates are 0, if they have `most` free dimensions or less.
@@ -90,11 +107,22 @@ class Pooled(NamedTuple):
             variances, vectors = np.linalg.eigh(self.within)
             axes = vectors.T[variances > max(1e-10 * variances.max(initial=0), 1e-24)][::-1][:most]
         own, count = self.mapped(axes), len(axes)
+        complete = min(complete, own.sandwich_df())
         if not 0 < count < complete + 1:
             return wald_test(np.nan, count, complete) | {"p_value": np.nan}
         if self.imputations > 1:
             return own.test(np.arange(count), complete)
         return wald_test(float(own.estimates**2 @ (1 / own.within.diagonal())), count, complete)
+
+
+def noise_df(total: Any, squares: Any, units: int, count: int = 1) -> Any:
+    """The degrees of freedom of the Wishart variable that is as noisy as a sandwich.
+
+    `total` and `squares` sum each unit's squared standardised influence on `count` estimates, and
+    the square of that. The two thirds were tuned by simulation; see the manual's method.
+    """
+    spread = np.maximum(squares - total**2 / max(count * units, 1), 1e-9)
+    return np.maximum(2 / 3 * count * (count + 1) / spread, count + 1)
 
 
 def wald_test(statistic: float, count: int, df: float = np.inf) -> dict[str, Any]:

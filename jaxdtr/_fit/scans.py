@@ -17,7 +17,7 @@ from jaxdtr._fit.refits import Refits
 from jaxdtr._fit.solving import SolvedAnalysis, cluster_correction_of, solve
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.preparation import prepare, private_copy
+from jaxdtr._model.preparation import prepare
 from jaxdtr.core._inference.clusters import ClusterCorrection
 
 
@@ -95,12 +95,12 @@ class Scan:
         return cluster_correction_of(self.analysis)
 
 
-def scan_of(data: Any, settings: Settings, grid: Grid) -> Scan:
+def scan_of(frame: pd.DataFrame, settings: Settings, grid: Grid) -> Scan:
     """`settings` have every gap that some point has, and 0 for each rate that the grid gives."""
-    analysis = checked_analysis(frame := private_copy(data), settings)
+    analysis = checked_analysis(frame, settings)
     # Every point has the scale that the patients who were lost early call for.
-    scale, early = analysis.settings.pseudo_outcome, analysis.settings.lost_early or ()
-    # The ordinary fit leaves out non-responders who were lost, which no other point would.
-    settings = replace(settings, models_loss=any(len(strata) > 1 for _, strata in early))
+    scale = analysis.settings.pseudo_outcome
+    # At odds ratios of 1, the ordinary fit would have other patients and another estimator.
+    settings = replace(settings, kept_gaps=tuple(settings.gaps))
     settings = replace(settings, impute=analysis.settings.impute)  # The data may be a stack.
     return Scan(frame, replace(settings, pseudo_outcome=scale, varies_rates=False), grid, analysis)

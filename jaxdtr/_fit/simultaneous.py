@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 _DIRECTIONS, _KEPT = 40_000, 400
+_LADDER, _FURTHEST_SHARE = np.arange(0, 40, 0.1), 0.2
 
 
 class LargestZ:
@@ -30,13 +31,26 @@ class LargestZ:
             ratios = np.abs(draws[k + 1 :] - draws[k]) * scales[:, None]
             largest = np.maximum(largest, ratios.max(axis=0))
         self._reaches = np.sort(largest).reshape(_KEPT, -1).mean(axis=1)
+        self._pairs = len(factor) * (len(factor) - 1) / 2
+        # Far out, the chance rests on the few directions that reach furthest, and on none beyond.
+        tails = self._tails(_LADDER)
+        is_sound = tails[:, -1] <= _FURTHEST_SHARE * tails.sum(axis=1)
+        self._furthest = _LADDER[np.logical_and.accumulate(is_sound)].max(initial=0)
 
     def p_value(self, z: np.ndarray | float) -> np.ndarray:
         """The chance that some pair's |z| is as large, if all the estimates have one mean."""
-        squares = (np.asarray(z)[..., None] / np.maximum(self._reaches, 1e-100)) ** 2
+        single = self._chance(1, np.square(z))
+        drawn = self._tails(np.minimum(np.abs(z), self._furthest)).mean(axis=-1)
+        return np.clip(drawn, single, self._pairs * single)  # Bonferroni's bound is tight there.
+
+    def _tails(self, z: np.ndarray) -> np.ndarray:
+        """The chance of so large a z, along each direction."""
+        return self._chance(self._rank, (z[..., None] / np.maximum(self._reaches, 1e-100)) ** 2)
+
+    def _chance(self, rank: int, squares: np.ndarray) -> np.ndarray:
         if np.isinf(self._df):
-            return chdtrc(self._rank, squares).mean(axis=-1)
-        return fdtrc(self._rank, min(self._df, 1e9), squares / self._rank).mean(axis=-1)
+            return chdtrc(rank, squares)
+        return fdtrc(rank, min(self._df, 1e9), squares / max(rank, 1))
 
     def critical_value(self, level: float) -> float:
         from scipy.optimize import brentq  # Slow to import, and rarely needed.

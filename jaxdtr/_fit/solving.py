@@ -375,6 +375,7 @@ def as_naive(analysis: Analysis) -> Analysis:
     unvalidated: Any = {"validation_chance": None, "models_validation": False, "reference": None}
     learner = learner_for(analysis.settings.learning.name)
     settings = replace(analysis.settings, method=NAIVE, learning=learner, rates=(), **unvalidated)
+    settings = replace(settings, shrunk_rates=(), undecided=(), chosen=None)
     if settings.model.is_mean_only:  # It has no coefficients to penalise.
         settings = replace(settings, penalty=None)
     return prepare(analysis.patients, settings)

@@ -1,6 +1,5 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import Note, warn
+from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values
@@ -25,8 +23,7 @@ from jaxdtr.core._types import Status
 
 Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
 UNCHANGED = -1  # in place of a position, for `AS_ASSIGNED`
-_PENALISED = "it was learnt with a weak prior"
-_IN_SAMPLE = "the rule learnt from everyone was used, which flatters it"
+_SPLITS, _MORE_FOLDS = 3, (1, 2, 4)
 
 
 def estimated_arms(analysis: Analysis, reported: np.ndarray) -> Arms:
@@ -44,39 +41,55 @@ class Fold(NamedTuple):
     arms: Arms
 
 
-def cross_fit(fits: Sequence[SolvedAnalysis], folds: int, seed: int) -> list[list[Fold]]:
-    """For each imputation's fit, the folds. A fold's rule is pooled over the imputations."""
-    study = fits[0].analysis.study
-    fold = np.random.default_rng(seed).permutation(int(study.units)) % folds
-    masks = [(fold if study.clusters is None else fold[study.clusters]) == k for k in range(folds)]
-    rules = np.mean([_without_each(solved, masks) for solved in fits], axis=0)
+def cross_fit(fits: Sequence[SolvedAnalysis], folds: int, seed: int) -> list[list[list[Fold]]]:
+    """For each imputation's fit, several splits into folds; none if the rule cannot be refitted.
+
+    A fold's rule is pooled over the imputations. More folds are used if one leaves too few patients.
+    """
+    study, rng, splits = fits[0].analysis.study, np.random.default_rng(seed), []
+    places, priors = _own_order(fits), [cache(partial(weak_prior, s.analysis)) for s in fits]
+    for _ in range(_SPLITS):
+        shuffled = rng.permutation(int(study.units))[places]
+        for count in dict.fromkeys(min(folds * more, int(study.units)) for more in _MORE_FOLDS):
+            masks = [shuffled % count == k for k in range(count)]
+            with suppress(FitError):
+                rules = [np.mean(list(map(partial(_without, m), fits, priors)), 0) for m in masks]
+                splits.append(list(zip(masks, rules, strict=True)))
+                break
+        else:
+            return [[] for _ in fits]
     return [
-        [
-            Fold(*pair)
-            for pair in zip(masks, map(partial(estimated_arms, s.analysis), rules), strict=True)
-        ]
+        [[Fold(mask, estimated_arms(s.analysis, rule)) for mask, rule in each] for each in splits]
         for s in fits
     ]
 
 
-def _without_each(solved: SolvedAnalysis, masks: list[np.ndarray]) -> list[np.ndarray]:
-    """The estimates without each fold, which in a small study may leave too few patients."""
-    analysis, study, results = solved.analysis, solved.analysis.study, []
-    prior, remedies = cache(partial(weak_prior, analysis)), []
-    for held_out in masks:
-        rest = study._replace(counts=1.0 * ~held_out)
-        result, _ = attempt(analysis.settings.model, rest)
-        if result.status != Status.CONVERGED:
-            if prior() is not None:
-                result, _ = attempt(analysis.settings.model, rest._replace(prior=prior()))
-            remedies.append(_PENALISED if result.status == Status.CONVERGED else _IN_SAMPLE)
-        results.append(np.asarray(result.reported if result.status == 0 else solved.values))
-    for remedy, count in Counter(remedies).items():
-        finding = (
-            f"In {count} of {len(masks)} folds, too few patients were left to fit the rule, so"
-        )
-        warn(Note("thin_fold", f"{finding} {remedy}.", "More folds would leave more patients."))
-    return results
+def _own_order(fits: Sequence[SolvedAnalysis]) -> np.ndarray:
+    """The place of each patient's unit, in an order that rows, units and labels do not change."""
+    analysis, keys = fits[0].analysis, []
+    for index, stage in enumerate(analysis.study.stages):
+        linear = analysis.matrices(index).design(np) @ fits[0].coefficients(index)
+        keys += [np.square(stage.design.columns).sum(axis=0), linear**2]
+    keys += [np.asarray(analysis.study.weights), analysis.truth, *analysis.readings.T]
+    ranks = np.unique(np.nan_to_num(keys, nan=-1).round(6), axis=1, return_inverse=True)[1].ravel()
+    if (clusters := analysis.sample.clusters) is None:
+        return np.argsort(np.argsort(ranks))
+    sums = [np.bincount(clusters.astype(int), ranks**power) for power in (2.0, 1.0)]
+    return np.argsort(np.lexsort(sums))[clusters.astype(int)]
+
+
+def _without(held_out: np.ndarray, solved: SolvedAnalysis, prior: Callable[[], Any]) -> np.ndarray:
+    """The estimates without a fold, under a weak prior if the rest have no finite ones."""
+    model, rest = (
+        solved.analysis.settings.model,
+        solved.analysis.study._replace(counts=1.0 * ~held_out),
+    )
+    result, _ = attempt(model, rest)
+    if result.status != Status.CONVERGED and prior() is not None:
+        result, _ = attempt(model, rest._replace(prior=prior()))
+    if result.status != Status.CONVERGED:
+        raise FitError("A fold leaves too few patients.", "not_identified")
+    return np.asarray(result.reported)
 
 
 def held_out_arms(folds: list[Fold]) -> Arms:

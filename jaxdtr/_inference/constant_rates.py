@@ -21,12 +21,12 @@ from jaxdtr._inference.scales import apply_link
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.advice import with_rates
 from jaxdtr._model.options.rates import Rates
-from jaxdtr._model.preparation import prepare
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.preparation import prepare, prepared_again
 from jaxdtr.core._likelihood import chance_given_readings
 from jaxdtr.core._rates import RATE_NAMES
 from jaxdtr.core._tuning.design import Design
 
-_EVIDENCE = 0.05
 _STRONG_EVIDENCE = 1e-4
 _ROUNDING = 1e-10
 
@@ -35,12 +35,17 @@ class RatesCheck(NamedTuple):
     """A fit's automatic test of constant rates.
 
     `suspect` is the one of `variables` that gives the most evidence, and `remedies` is the advice.
+    `erring` names the rates that show errors. `by_arm` is the p-value of the treatments alone, and
+    `by_tailoring` that of the tailoring terms beside them.
     """
 
     result: dict[str, Any]
     variables: list[str]
     suspect: str
     remedies: str
+    erring: list[str]
+    by_arm: float
+    by_tailoring: float
 
     def sentence(self) -> str:
         result, start = self.result, f"Test of constant rates against {', '.join(self.variables)}"
@@ -54,8 +59,8 @@ class RatesCheck(NamedTuple):
             kind, df = "F", f"{df} and {f'{left:.0f}' if left < 1e4 else 'over 10,000'}"
         return f"{start}: {kind} {result['statistic']:.2f} on {df} df, {self._p_value}."
 
-    def cautions(self) -> Iterator[Note]:
-        if self.result["p_value"] < _EVIDENCE:
+    def cautions(self, evidence: float) -> Iterator[Note]:
+        if self.result["p_value"] < evidence:
             yield Note(
                 "varying_rates",
                 f"The misclassification rates seem not to be constant ({self._p_value}), and to "
@@ -84,13 +89,25 @@ def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
         return None
     if not solved.is_maximum or analysis.settings.gaps:  # The score test would not be valid.
         return None
-    tests = []
+    if analysis.settings.shrunk_rates:
+        return None
+    tests, by_arm, by_tailoring = [], [], []
     for part in solved.parts:
-        variables, columns = zip(*_treatments_and_tailoring(part.analysis), strict=True)
-        tests.append(score_test(part, dict.fromkeys(names, np.array(columns)[:, analysis.used])))
+        variables, columns, is_arm = zip(*_treatments_and_tailoring(part.analysis), strict=True)
+        terms, scores = np.array(columns)[:, analysis.used], Scores.of(part)
+        arms = terms[np.array(is_arm)]
+        tests.append(scores.test(dict.fromkeys(names, terms)))
+        by_arm.append(scores.test(dict.fromkeys(names, arms)).result)
+        by_tailoring.append(scores.test(dict.fromkeys(names, terms), beside=arms).result)
     suspect = variables[np.bincount([test.strongest for test in tests]).argmax()]
-    result, remedies = pooled_tests([test.result for test in tests]), _remedies(analysis, suspect)
-    return RatesCheck(result, list(dict.fromkeys(variables)), suspect, remedies)
+    return RatesCheck(
+        pooled_tests([test.result for test in tests]),
+        list(dict.fromkeys(variables)),
+        suspect,
+        _remedies(analysis, suspect),
+        [name for name in names if name in scores.errors],
+        *(pooled_tests(each)["p_value"] for each in (by_arm, by_tailoring)),
+    )
 
 
 def _remedies(analysis: Analysis, suspect: str) -> str:
@@ -106,17 +123,17 @@ def _remedies(analysis: Analysis, suspect: str) -> str:
     return f'{first}, or use method="design_based", which needs no model of the errors.'
 
 
-def _treatments_and_tailoring(analysis: Analysis) -> Iterator[tuple[str, np.ndarray]]:
-    """The name and column of each treatment contrast and each tailoring term.
+def _treatments_and_tailoring(analysis: Analysis) -> Iterator[tuple[str, np.ndarray, bool]]:
+    """The name and column of each treatment contrast and tailoring term, and whether it is an arm.
 
     An intercept varies only with who faced the choice, so it goes by the treatment's name.
     """
     for stage, data in zip(analysis.spec.stages, analysis.study.stages, strict=True):
         for (_, group), blip in zip(stage.choices, data.blips, strict=True):
-            yield from ((stage.treatment, column) for column in np.asarray(blip.contrasts))
+            yield from ((stage.treatment, column, True) for column in np.asarray(blip.contrasts))
             for k, column in zip(group.terms, np.asarray(blip.tailoring), strict=True):
                 factors = [stage.blip.factors[f].expression.name for f, _ in stage.blip.products[k]]
-                yield ":".join(factors) or stage.treatment, column
+                yield ":".join(factors) or stage.treatment, column, False
 
 
 def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Series:
@@ -124,11 +141,19 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
     settings.method.require_equations("The test of constant rates")
     if not settings.rates:
         raise InputError(f"The {settings.method.name} method has no rates to test.")
+    if settings.shrunk_rates:  # The test is of the fit that the user described.
+        solved = solve(prepared_again(solved.analysis, _without_shrunk_rates(settings)))
+        settings = solved.analysis.settings
     is_automatic = formula is None and not settings.model.rates_named("regression")
     if is_automatic and (check := check_rates(solved)):
         return pd.Series({"test": "score"} | check.result)
     with warning_once():
         return pd.Series(pooled_tests([_against(part, formula) for part in solved.parts]))
+
+
+def _without_shrunk_rates(settings: Settings) -> Settings:
+    constant = settings.with_rates(dict.fromkeys(settings.shrunk_rates))
+    return replace(constant, shrunk_rates=())
 
 
 def _against(solved: SolvedAnalysis, formula: str | None) -> dict[str, Any]:
@@ -153,7 +178,7 @@ def _against(solved: SolvedAnalysis, formula: str | None) -> dict[str, Any]:
         )
     designs = dict(zip(analysis.settings.model.names, analysis.study.designs, strict=True))
     terms = {k: np.asarray(cast(Design, designs[k]).columns)[:, analysis.used] for k in slopes}
-    return {"test": "score"} | score_test(_constant(analysis), terms).result
+    return {"test": "score"} | Scores.of(_constant(analysis)).test(terms).result
 
 
 def _slopes(analysis: Analysis) -> dict[str, list[int]]:
@@ -231,22 +256,37 @@ class _Errors(NamedTuple):
     exposure: np.ndarray
 
 
-def score_test(solved: SolvedAnalysis, terms: Mapping[str, np.ndarray]) -> ScoreTest:
+class Scores(NamedTuple):
+    """The `errors` of each rate that has any, and the scores of all that was `estimated`."""
+
+    analysis: Analysis
+    weights: np.ndarray
+    errors: dict[str, _Errors]
+    estimated: np.ndarray
+
+    @classmethod
+    def of(cls, solved: SolvedAnalysis) -> "Scores":
+        weights = np.asarray(solved.analysis.study.weights)[solved.analysis.used]
+        return cls(solved.analysis, weights, *_errors_and_nuisance(solved, weights))
+
+    def test(self, terms: Mapping[str, np.ndarray], beside: Any = None) -> ScoreTest:
+        return _score_test(self, terms, beside)
+
+
+def _score_test(given: Scores, terms: Mapping[str, np.ndarray], beside: Any) -> ScoreTest:
     """The score test of constant rates against `terms`, which are (terms, patients) by rate.
 
-    It needs no second fit, and holds at a rate of 0. Each rate's errors, less those expected, are
-    summed against the terms. An unverified outcome is filled in as the design-based method fills
-    it, so the outcome model need not be right. Where some had no chance of validation it is filled
-    in by the likelihood. Whatever was estimated is projected out, as in Neyman's C(alpha) test, so
-    weights and a penalty do no harm.
+    Only what the terms add to any that are `beside` them is tested. It needs no second fit, and
+    holds at a rate of 0. Each rate's errors, less those expected, are summed against the terms. An
+    unverified outcome is filled in as the design-based method fills it, so the outcome model need
+    not be right. Where some had no chance of validation it is filled in by the likelihood. Whatever
+    was estimated is projected out, as in Neyman's C(alpha) test, so weights and priors do no harm.
     """
-    analysis = solved.analysis
-    weights = np.asarray(analysis.study.weights)[analysis.used]
-    errors, estimated = _errors_and_nuisance(solved, weights)
+    analysis, weights, errors, estimated = given
     tested = {name: errors[name] for name in terms if name in errors}
     if not tested:
         return ScoreTest(wald_test(0.0, 0), 0)
-    centred = [_centred(terms[name], weights * error.exposure) for name, error in tested.items()]
+    centred = [_centred(terms[k], weights * error.exposure, beside) for k, error in tested.items()]
     pairs = list(zip(centred, tested.values(), strict=True))
     scores = np.vstack([columns * error.residuals for columns, error in pairs])
     scores = weights * (scores - least_squares(estimated, scores, weights).T @ estimated)
@@ -317,9 +357,12 @@ def _rates_by_patient(solved: SolvedAnalysis) -> np.ndarray:
     return np.broadcast_to(rates, (2, *shape))[:, analysis.used]
 
 
-def _centred(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each term centred and scaled to a spread of 1. A constant term becomes 0."""
+def _centred(terms: np.ndarray, weights: np.ndarray, beside: np.ndarray | None) -> np.ndarray:
+    """Each term less its mean and any `beside`, with a spread of 1; or 0 if nothing is left."""
     centred = terms - (terms @ weights / weights.sum())[:, None]
+    if beside is not None:
+        others = _centred(beside, weights, None)
+        centred = centred - least_squares(others, centred, weights).T @ others
     spread, size = (np.sqrt(np.mean(each**2, axis=1, keepdims=True)) for each in (centred, terms))
     return centred / np.where(spread > _ROUNDING * size, spread, np.inf)
 

@@ -92,12 +92,13 @@ class Contrast:
         return basis, valuation, arms
 
     def estimate(self, solved: SolvedAnalysis) -> Difference:
-        values, covariances = [], []
+        values, covariances, influences = [], [], []
         with warning_once():
             for _, valuation, arms in map(self.valuation, solved.parts):
                 covariances.append(valuation.covariances([arms])[1][0])
                 values.append(np.clip(valuation.values([arms])[0], 0, 1))
-        pooled = Pooled.of(values, covariances).mapped(np.array([[1.0, -1.0]]))
+                influences.append(valuation.unit_influences([arms])[0])
+        pooled = Pooled.of(values, covariances, influences).mapped(np.array([[1.0, -1.0]]))
         df = pooled.df(solved.parts[0].stage_df.min())
         error, base = np.sqrt(pooled.covariance).item(), np.mean(values, axis=0)[1]
         return Difference(pooled.estimates.item(), error, np.min(df), base)

@@ -17,6 +17,7 @@ from jaxdtr._fit.pooling import Pooled
 from jaxdtr._fit.solving import SolvedAnalysis, boundary_covariance
 from jaxdtr._inference.assignments import choices_of, estimated_arms
 from jaxdtr._inference.measures import FIGURES, USUAL, Risks, Row, as_table, checked_measures
+from jaxdtr._inference.refitting import with_subgroups
 from jaxdtr._inference.subgroups import Cell, cells_of, conditions_of
 from jaxdtr.core._equations import Given
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
@@ -24,7 +25,7 @@ from jaxdtr.core._inference.values import arm_risks, given_risk_models, risk_mod
 from jaxdtr.core._problem.stages import to_standard
 from jaxdtr.core._study import stage_name
 
-RisksOf = Callable[[list[Cell]], tuple[np.ndarray, np.ndarray]]  # with their covariance
+RisksOf = Callable[[list[Cell]], tuple[np.ndarray, ...]]  # with what `Pooled.of` takes
 
 
 def effect_table(
@@ -38,13 +39,15 @@ def effect_table(
     indices, rows = stage_indices(solved, stage), []
     solved.analysis.require_room(work := "Finding the effects in a study")
     with warning_once():
-        cells = {j: [cells_of(part.analysis, j, by) for part in solved.parts] for j in indices}
-    for index in indices:
-        arms = sum(len(cell.arms) for cell in cells[index][0])
-        solved.analysis.require_room(work, 16.0 * arms * len(solved.analysis.weights) * bool(by))
-        models = [_RiskModels(part, index, solved.values).risks for part in solved.parts]
-        df = solved.parts[0].stage_df[index]
-        rows += by_subgroup(cells[index], models, df, ["risk", *measures], level)
+        for index in indices:
+            fits = [with_subgroups(part, index, by) for part in solved.parts]
+            is_modelled = fits[0] is solved.parts[0]
+            cells = [cells_of(each.analysis, index, by, is_modelled) for each in fits]
+            arms = sum(len(cell.arms) for cell in cells[0]) * bool(by)
+            solved.analysis.require_room(work, 16.0 * arms * len(solved.analysis.weights))
+            models = [_RiskModels(each, index, _later_rules(solved, each, index)) for each in fits]
+            risks, df = [each.risks for each in models], fits[0].stage_df[index]
+            rows += by_subgroup(cells, risks, df, ["risk", *measures], level)
     table = as_table(rows)
     risks = table.loc[table["measure"] == "risk", "estimate"]
     if (outside := risks[(risks <= 0) | (risks >= 1)]).size:
@@ -53,6 +56,15 @@ def effect_table(
             "few patients or events for a model that is linear in the risk."
         )
     return table[table["measure"].isin(measures)].reset_index(drop=True)
+
+
+def _later_rules(solved: SolvedAnalysis, refit: SolvedAnalysis, index: int) -> np.ndarray:
+    """A refit's estimates, with the fit's own blips at the stages after this one."""
+    values = refit.values.copy()
+    for later in range(index + 1, len(solved.analysis.spec.stages)):
+        if len(places := refit.analysis.layout.where(later + 1, "blip")) == len(solved.blip(later)):
+            values[places] = solved.blip(later)
+    return values
 
 
 def stage_indices(solved: SolvedAnalysis, stage: int | None) -> Sequence[int]:

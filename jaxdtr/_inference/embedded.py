@@ -17,7 +17,6 @@ from jaxdtr.core._inference.values import ESTIMATORS
 def regimes_test(solved: SolvedAnalysis, estimator: str, propensity: Any) -> pd.DataFrame:
     estimator = one_of("estimator", estimator, ESTIMATORS)
     found = compare_regimes(solved, embedded_regimes(solved.analysis), estimator, propensity)
-    found.warn_if_thin()
     return pd.DataFrame([any_difference(found)])
 
 

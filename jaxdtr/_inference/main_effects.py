@@ -1,6 +1,8 @@
 """Each stage's arms compared among its patients, with every other treatment as it was assigned."""
 
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,10 @@ from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.assignments import UNCHANGED
 from jaxdtr._inference.effects import by_subgroup, named_terms, stage_indices
 from jaxdtr._inference.measures import USUAL, as_table, checked_measures
-from jaxdtr._inference.subgroups import Cell, cells_of
+from jaxdtr._inference.refitting import with_everyone_randomised, with_subgroups
+from jaxdtr._inference.subgroups import Cell, cells_of, columns_of
 from jaxdtr._inference.valuation import LEAST_EFFECTIVE_SIZE, Valuation, within_range
 from jaxdtr._inference.value_study import ValueStudy, value_study
-from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._inference.values import ESTIMATORS
 
 _NO_EVENTS = 0.25  # Fewer events than this are none, but for the adjustment.
@@ -39,13 +41,21 @@ def main_effect_table(
     indices, is_weighted = stage_indices(solved, stage), estimator != "plug_in"
     solved.analysis.require_room("Finding the main effects in a study")
     with warning_once():
-        bases = [value_study(part, propensity, wanted) for part in solved.parts]
+        as_fitted = cache(lambda k: value_study(solved.parts[k], propensity, wanted))
         for index in indices:
+            spared = columns_of(solved.analysis, by)
+            fits = [with_everyone_randomised(s, index, propensity, spared) for s in solved.parts]
+            fits = fits if is_weighted else [with_subgroups(each, index, by) for each in fits]
+            is_same = list(map(operator.is_, fits, solved.parts))
+            bases = [
+                as_fitted(k) if is_same[k] else value_study(each, propensity, wanted)
+                for k, each in enumerate(fits)
+            ]
+            is_modelled = all(is_same) and not is_weighted
+            cells = [cells_of(basis.rules.analysis, index, by, is_modelled) for basis in bases]
             arms = [_ArmValues(basis, index, wanted) for basis in bases]
-            cells = [cells_of(basis.rules.analysis, index, by, not is_weighted) for basis in bases]
             df = bases[0].rules.stage_df.min()
             rows += by_subgroup(cells, [each.risks for each in arms], df, measures, level)
-            raise_warnings(_set_aside(bases[0].rules.analysis, index))
             if is_weighted:
                 raise_warnings([*arms[0].valuation.weight_notes(), *arms[0].few_patients()])
     return as_table(rows)
@@ -53,24 +63,6 @@ def main_effect_table(
 
 def main_effect_terms(solved: SolvedAnalysis, level: float, **options: Any) -> pd.DataFrame:
     return named_terms(solved, main_effect_table(solved, level=level, **options))
-
-
-def _set_aside(analysis: Analysis, index: int) -> Iterator[Note]:
-    """A warning of patients whose outcome an analysis by intention to treat would have used."""
-    settings, sample = analysis.settings, analysis.sample
-    names = [settings.outcome] if settings.is_validation_only else settings.outcomes
-    has_outcome = np.any([~np.isnan(sample.measures[str(name)]) for name in names], axis=0)
-    is_unused = ~analysis.used & ~sample.follow_up[-1].is_settled & (analysis.weights > 0)
-    count = (has_outcome & is_unused & analysis.treated(index)).sum()
-    if count and index + 1 < len(settings.stages):
-        yield Note(
-            "outcome_set_aside",
-            f"{count:,} patient(s) have an outcome, but lack a later stage's treatment or "
-            f"covariate. Stage {index + 1}'s main effect counts them as lost, and does not use "
-            "their outcomes.",
-            f"To use them, fit stages[:{index + 1}] alone, impute the covariates, or let "
-            "eligible= exclude those who were not randomised again.",
-        )
 
 
 class _ArmValues:
@@ -81,7 +73,7 @@ class _ArmValues:
         self._analysis, self._index = basis.rules.analysis, index
         self._is_weighted, self._sizes = wanted != ["plug_in"], dict[str, float]()
 
-    def risks(self, cells: list[Cell]) -> tuple[np.ndarray, np.ndarray]:
+    def risks(self, cells: list[Cell]) -> tuple[np.ndarray, ...]:
         analysis, regimes, sizes = self._analysis, [], dict[str, float]()
         stages, patients = len(analysis.spec.stages), len(analysis.weights)
         needed = 8.0 * patients * len(cells) * len(cells[0].arms) * 3
@@ -106,7 +98,11 @@ class _ArmValues:
                     f"At stage {self._index + 1}, the risk of those who got {who} is estimated at "
                     f"{risks[k]:.0%}, so the intervals that use it are rough."
                 )
-        return within_range(risks[None])[0], covariance
+        return (
+            within_range(risks[None])[0],
+            covariance,
+            self.valuation.unit_influences([regimes])[0],
+        )
 
     def _who(self, cell: Cell, label: Any, size: float) -> str:
         arm = arm_name(self._analysis.spec.stages[self._index].treatment, label)

@@ -1,6 +1,5 @@
 """Later blips near 0: the bias they cause, and Chakraborty, Laber and Zhao's m-out-of-n rule."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ from scipy.special import expit
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.errors import FitError, InputError
-from jaxdtr._common.notes import Note, warn
+from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.failures import warn_of_failures
 from jaxdtr._fit.intervals import Resampling, critical_value, standard_errors
@@ -27,7 +26,6 @@ _ALPHAS = (0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)
 _OUTER, _INNER = 200, 200
 _FIRST_OUTER = 2**31  # Beyond any replicate of the bootstrap itself, so the two share no draws.
 _TARGET = 0.95
-_HARMFUL_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 _NOISE_DRAWS = 32
 
 
@@ -67,35 +65,21 @@ def later_share(analysis: Analysis, values: np.ndarray, covariance: np.ndarray) 
     return max(nonregular_shares(analysis, values, covariance)[1:], default=0.0)
 
 
-def kink_cautions(solved: SolvedAnalysis) -> Iterator[Note]:
-    """Cautions for stages whose blips may be biased by the next stage's blips being near 0.
+def bias_of_best(solved: SolvedAnalysis, index: int) -> np.ndarray:
+    """The bias of a stage's blips, if those of the next stage that are unclear are in truth 0.
 
     The best of several noisy blips is too high on average, and more so after some arms than others.
     """
-    analysis, errors = solved.analysis, standard_errors(solved.covariance)
-    if analysis.settings.method.procedure:  # A user's method may not take the best.
-        return
-    for index in range(len(analysis.spec.stages) - 1):
-        positions, design = analysis.layout.where(index + 1), analysis.study.stages[index].design
-        excess, weights = _excess_of_best(solved, index + 1), solved.stage_weights[index]
-        columns, slope = np.asarray(design.columns), np.ones(len(weights))
-        if analysis.settings.pseudo_outcome == "probability":
-            mean = expit(analysis.matrices(index).design(np) @ solved.coefficients(index))
-            later = pseudo_outcome(solved, index + 1, solved.coefficients(index + 1), True)
-            slope, excess = mean * (1 - mean), excess * later * (1 - later)
-        information = (columns * weights * slope) @ columns.T
-        fitted = np.linalg.lstsq(information, columns @ (weights * excess))[0]
-        ratios = np.abs(design.to_original @ fitted) / errors[positions]
-        if (worst := np.nanmax(ratios[-len(solved.blip(index)) :])) > _HARMFUL_BIAS:
-            yield Note(
-                "nonregular_bias",
-                f"Stage {index + 2}'s blips are near 0, and taking the best of them may bias stage "
-                f"{index + 1}'s by {worst:.1f} standard errors, so its sandwich intervals can "
-                "miss.",
-                "To see by how much, bootstrap the fit without imputation."
-                if analysis.settings.impute
-                else "The bootstrap's default intervals allow for that.",
-            )
+    analysis, design = solved.analysis, solved.analysis.study.stages[index].design
+    excess, weights = _excess_of_best(solved, index + 1), solved.stage_weights[index]
+    columns, slope = np.asarray(design.columns), np.ones(len(weights))
+    if analysis.settings.pseudo_outcome == "probability":
+        mean = expit(analysis.matrices(index).design(np) @ solved.coefficients(index))
+        later = pseudo_outcome(solved, index + 1, solved.coefficients(index + 1), True)
+        slope, excess = mean * (1 - mean), excess * later * (1 - later)
+    information = (columns * weights * slope) @ columns.T
+    fitted = np.linalg.lstsq(information, columns @ (weights * excess))[0]
+    return np.asarray(design.to_original @ fitted)[-len(solved.blip(index)) :]
 
 
 def _excess_of_best(solved: SolvedAnalysis, index: int) -> np.ndarray:

@@ -55,7 +55,7 @@ def profile_table(
             hint = suggestion(label, allowed) or f" Choose from {listing(allowed)}."
             raise InputError(f"{label!r} is not a last-stage parameter or estimated rate.{hint}")
     rows = [
-        (*layout[k][:3], solved.values[k], *_profile_limits(solved, k, level))
+        (*layout[k][:3], solved.values[k], *profile_limits(solved, k, level))
         for k in map(allowed.__getitem__, labels)
     ]
     columns = ["stage", "component", "term", "estimate", "conf_low", "conf_high"]
@@ -63,7 +63,7 @@ def profile_table(
 
 
 @on_host()
-def _profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple[float, float]:
+def profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple[float, float]:
     """One parameter's profile-likelihood limits.
 
     A limit is infinite if the likelihood never falls far enough. If a fit on the way fails, the
@@ -177,7 +177,7 @@ def rates_with_intervals(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
         elif solved.is_maximum:
             # Imputed covariates say little of a rate, so the imputation nearest to it will do.
             nearest = min(solved.parts, key=lambda part: abs(part.values[k] - rate))
-            limits = _profile_limits(nearest, k, level)
+            limits = profile_limits(nearest, k, level)
         else:
             limits = 0 * rate, columns["conf_high"][k]
         columns["conf_low"][k], columns["conf_high"][k] = limits

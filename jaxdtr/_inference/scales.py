@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import expit
 
 from jaxdtr._common.errors import FitError
-from jaxdtr._common.notes import Note
 from jaxdtr._common.regression import information, logistic_regression
 from jaxdtr._fit.batch.kernel import float64
 from jaxdtr._fit.host import on_host
@@ -73,8 +72,10 @@ def _probability_models(solved: SolvedAnalysis, rule: SolvedAnalysis) -> list[np
     return models[:-1]
 
 
-def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iterator[Note]:
-    """Cautions for stages where the arm with the higher mean logit clearly has fewer successes."""
+def overruled_stages(
+    solved: SolvedAnalysis, models: Sequence[np.ndarray]
+) -> Iterator[tuple[int, float]]:
+    """Each stage where the higher mean logit clearly has fewer successes, and for what share."""
     analysis = solved.analysis
     if analysis.settings.pseudo_outcome != "logit":
         return
@@ -91,12 +92,7 @@ def scale_cautions(solved: SolvedAnalysis, models: Sequence[np.ndarray]) -> Iter
         covariance = other.blip_covariance(index)
         share = _share_overruled(solved, index, other.blip(index), covariance, _CLEAR)
         if share >= _MANY:
-            yield Note(
-                "logit_rule_overruled",
-                f"At stage {index + 1} the rule maximises the mean logit, but for {share:.0%} of "
-                "patients another arm clearly gives a better chance of the outcome.",
-                'To maximise that chance, use pseudo_outcome="probability".',
-            )
+            yield index, share
 
 
 def _on_probability_scale(analysis: Analysis) -> Analysis:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import warn
-from jaxdtr._common.phrases import as_term, span_text
+from jaxdtr._common.notes import Note, warn
+from jaxdtr._common.phrases import span_text
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._data.formulas.expression import Expression
@@ -45,12 +45,12 @@ def conditions_of(labels: dict[str, Any]) -> list[str]:
 
 def cells_of(analysis: Analysis, index: int, by: Any, is_modelled: bool = True) -> list[Cell]:
     """A stage's cells. Where an effect `is_modelled`, it can differ only as the blip does."""
-    table, stage = _subgroups(analysis, index, by, is_modelled), analysis.spec.stages[index]
+    table, stage = _subgroups(analysis, index, by).dropna(), analysis.spec.stages[index]
     names = [f"{name}_" if name in COLUMNS else name for name in table]
     parts = table.groupby(list(table), observed=True) if names else [((), table)]
     if len(parts) > _MOST_CELLS:
         raise InputError(f"by= makes {len(parts):,} subgroups, and the limit is {_MOST_CELLS}.")
-    columns = {name for text in table for name in _parsed(text, Table(analysis.frame)).columns}
+    columns = columns_of(analysis, by)
     is_involved = [bool(term & columns) for term in _blip_terms(analysis, index)]
     cells = []
     for values, part in parts:
@@ -88,29 +88,48 @@ def value_label(analysis: Analysis, name: str, code: float) -> Any:
     return next((label for value, label in coding.labels if value == code), label_of(code))
 
 
-def _subgroups(analysis: Analysis, index: int, by: Any, is_modelled: bool) -> pd.DataFrame:
-    """An ordered category for each entry of `by`, for the patients who had this stage's choice."""
+def _texts(by: Any) -> list[str]:
     texts: list[Any] = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     if not all(isinstance(text, str) for text in texts):
         raise InputError(f"by must be a column, a condition, or a list of those; not {by!r}.")
-    rows = analysis.treated(index)
+    return texts
+
+
+def columns_of(analysis: Analysis, by: Any) -> set[str]:
+    return {name for text in _texts(by) for name in _parsed(text, Table(analysis.frame)).columns}
+
+
+def outside_the_blip(analysis: Analysis, index: int, by: Any) -> pd.DataFrame:
+    """The subgroups between which a stage's blip cannot differ."""
+    table, terms = _subgroups(analysis, index, by), _blip_terms(analysis, index)
+
+    def is_tailoring(text: str) -> bool:
+        # A term that also needs another column, such as x:sex, may average to 0 in every subgroup.
+        names = columns_of(analysis, text)
+        return all(any(name in term and term <= names for term in terms) for name in names)
+
+    return table[[text for text in _varying(analysis, index, table) if not is_tailoring(text)]]
+
+
+def _varying(analysis: Analysis, index: int, table: pd.DataFrame) -> list[str]:
+    groups = np.argmax(analysis.members(index), axis=0)[table.index]
+    return [text for text in table if table[text].groupby(groups).nunique().max() > 1]
+
+
+def _subgroups(analysis: Analysis, index: int, by: Any) -> pd.DataFrame:
+    """An ordered category for each entry of `by`, for the patients who had this stage's choice."""
+    texts, rows = _texts(by), analysis.treated(index)
     categories = {text: _category(analysis, index, text, rows) for text in texts}
     table = pd.DataFrame(categories, np.flatnonzero(rows))
-    groups = np.argmax(analysis.members(index), axis=0)[rows]
-    # A term that also needs another column, such as x:sex, may average to 0 in every subgroup.
-    terms = _blip_terms(analysis, index)
-    for text in (text for text in texts if table[text].groupby(groups).nunique().max() > 1):
-        names = _parsed(text, Table(analysis.frame)).columns
-        for name in names:
-            is_tailoring = any(name in term and term <= set(names) for term in terms)
-            if not is_tailoring and (is_modelled or _is_later(analysis, index, name)):
-                warn(_forced_equal(analysis, index, name, is_modelled))
+    names = sorted(columns_of(analysis, _varying(analysis, index, table)))
+    late = [_late(index, name) for name in names if _is_later(analysis, index, name)]
+    analysis.settings.judged(late, taker="the fit ")
     if lacking := [text for text in texts if table[text].isna().any()]:
         count = f"{table.isna().any(axis=1).sum():,} of stage {index + 1}'s {len(table):,} patients"
         if table.dropna().empty:
             raise InputError(f"{count} lack {listing(lacking)}. Choose another by=.")
         warn(f"{count} lack {listing(lacking)}, and are in no subgroup.")
-    return table.dropna()
+    return table
 
 
 def _parsed(text: str, table: Table) -> Expression:
@@ -164,23 +183,12 @@ def _is_later(analysis: Analysis, index: int, name: str) -> bool:
     return next((k for k in stages if name in analysis.spec.columns_used(k)), index) > index
 
 
-def _forced_equal(analysis: Analysis, index: int, name: str, is_modelled: bool) -> str:
-    spec, stage, term = analysis.spec, analysis.settings.stages[index], as_term(name)
-    if _is_later(analysis, index, name):
-        return (
-            f"Only stages after stage {index + 1} use {name!r}. If it is measured after that "
-            "decision, it makes no subgroup there, and must stay out of that stage's formulas."
-        ) + " If before, the model assumes that the effect does not depend on it." * is_modelled
-    formulas = {"blip": stage.blip}
-    if name not in analysis.spec.stages[index].treatment_free.columns:
-        formulas = {"treatment_free": stage.treatment_free} | formulas
-    wider = {k: term if text.strip() == "1" else f"{text} + {term}" for k, text in formulas.items()}
-    alone = " alone" * (name in spec.stages[index].blip.columns)
-    return (
-        f"Stage {index + 1}'s blip does not have {name!r}{alone}, so the model assumes that a "
-        f"patient's {analysis.layout.contrast_name} does not depend on it{alone}, and can show an "
-        "effect in a subgroup that has none. If it is known before the decision, give that stage "
-        f"{', '.join(f'{k}={text!r}' for k, text in wider.items())}."
+def _late(index: int, name: str) -> Note:
+    return Note(
+        "late_subgroup",
+        f"Only stages after stage {index + 1} use {name!r}. If it is measured after that decision, "
+        "it makes no subgroup there.",
+        "Then ask for a later stage=. If before, add it to this stage's treatment_free.",
     )
 
 

@@ -18,6 +18,7 @@ from jaxdtr._fit.padding import pad_columns, pad_study
 from jaxdtr._fit.refits import FitTask, Runner, bootstrap_inputs, estimate_cost
 from jaxdtr._fit.solving import boundary_covariance
 from jaxdtr._inference.assignments import UNCHANGED, Arms, choices_of
+from jaxdtr._inference.leverage import leverage
 from jaxdtr._inference.value_study import ValueStudy
 from jaxdtr._model.nuisance_checks import weight_notes
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
@@ -34,7 +35,8 @@ from jaxdtr.core._study import OUTCOME, VALIDATION_NAME, Population
 from jaxdtr.core._types import Status
 
 Cases = Sequence[Sequence[Arms]]  # for each estimator, the arms of each regime
-LEAST_EFFECTIVE_SIZE = 30
+LEAST_EFFECTIVE_SIZE = 10
+_PLUG_IN = ESTIMATORS.index("plug_in")
 _BLOCKS = {
     "propensity": ("the propensity", "Give known chances, or fewer terms, as propensity=."),
     "staying": ("staying", "Fit again with fewer terms in dropout=."),
@@ -79,12 +81,24 @@ class Valuation:
         basis = self._basis
         return _converged(value_models(basis.model, basis.study, self._start, self._is_held))
 
+    @cached_property
+    def _leverages(self) -> dict[bool, np.ndarray]:
+        """The patients' leverage, by whether an estimator is a weighted one."""
+        kinds = {k != _PLUG_IN for k in self._wanted}
+        return {k: leverage(self._basis.model, self._models, k) for k in kinds}
+
     def values(self, cases: Cases) -> np.ndarray:
         return self._gather(cases, self._values)
 
     def influences(self, cases: Cases) -> np.ndarray:
         """Along a last axis, numbers whose products add up to the values' covariances."""
         return self._gather(cases, self._influences)
+
+    def unit_influences(self, cases: Cases) -> np.ndarray:
+        """The part of the `influences` that is each patient's or cluster's, widened alike."""
+        units, basis = slice(int(self._basis.study.units)), self._basis
+        widening = np.sqrt(basis.rules.stage_inflation.max())
+        return widening * np.nan_to_num(self.influences(cases)[..., units])
 
     def covariances(self, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
         """The plain covariances, and those widened for small samples as the fit's are."""
@@ -121,7 +135,8 @@ class Valuation:
                 solved = self.solved(arms)
                 self._values[key] = np.asarray(solved.means)[self._wanted]
                 if known is self._influences:
-                    known[key] = np.asarray(solved.influence())[self._wanted]
+                    rows = {k: solved.influence(leverage=h) for k, h in self._leverages.items()}
+                    known[key] = np.array([rows[k != _PLUG_IN][k] for k in self._wanted])
         return np.array([[known[_key(arms)][e] for arms in row] for e, row in enumerate(cases)])
 
     @on_host()

@@ -14,8 +14,8 @@ from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import machine_memory, require_memory
 from jaxdtr._common.notes import raise_warnings, warn, warning_once
-from jaxdtr._fit.intervals import Resampling, TidyColumns, variance_ratio, wald
-from jaxdtr._fit.pooling import Pooled, rubin_df
+from jaxdtr._fit.intervals import Resampling, TidyColumns, variance_ratio, wald, wald_for_rate
+from jaxdtr._fit.pooling import Pooled, noise_df, rubin_df
 from jaxdtr._fit.refits import estimate_cost, refuse_bootstrap
 from jaxdtr._fit.simultaneous import LargestZ
 from jaxdtr._fit.solving import SolvedAnalysis
@@ -107,8 +107,6 @@ def value_table(
         )
     level = confidence_level(level)
     found = compare_regimes(solved, named, estimator, propensity, folds, bootstrap, seed)
-    if simultaneous:
-        found.warn_if_thin()
     return found.table(level, simultaneous)
 
 
@@ -134,13 +132,6 @@ class Comparison(NamedTuple):
         is_weighted = list(self.rests_on) != [_PLUG_IN]
         return is_weighted and self.followers[:, 1].min() < LEAST_EFFECTIVE_SIZE
 
-    def warn_if_thin(self) -> None:
-        if self.is_thin:
-            warn(
-                "With so few following some regime, a test of the regimes is too quick to find a "
-                "difference, and one may be ruled out wrongly."
-            )
-
     def without_first(self) -> "Comparison":
         return self._replace(
             names=self.names[1:],
@@ -150,23 +141,38 @@ class Comparison(NamedTuple):
         )
 
     def table(self, level: float, is_simultaneous: bool = False) -> pd.DataFrame:
-        estimates, within, between, counts = zip(*self.pooled, strict=True)
+        estimates, within, between, counts, _ = zip(*self.pooled, strict=True)
         estimate = _with_differences(np.array(estimates))
-        of_gaps = _variances(np.array(between))
-        variances = _variances(np.array(within)) + of_gaps
-        df = rubin_df(of_gaps, variances, counts[0], self.df)
+        of_gaps, own = _variances(np.array(between)), _variances(np.array(within))
+        variances = own + of_gaps
+        df = rubin_df(of_gaps, variances, counts[0], np.minimum(self.df, self._each_df(own)))
         if self.draws:
             deviations, spread = self.draws
             resampling = Resampling(inflation=spread, df=self.df)
             columns = resampling.intervals(estimate, estimate + deviations, level)
         else:
             columns = wald(estimate, np.sqrt(variances), level, df)
+            is_value = np.arange(len(estimate)) < len(self.names) * len(self.pooled)
+            at = is_value & (estimate > 0) & (estimate < 1)
+            limits = wald_for_rate(estimate[at], columns["std_error"][at], level, df[at])
+            columns["conf_low"][at], columns["conf_high"][at] = limits
         if not is_simultaneous:
             return _table(self.names, self.rests_on, self.followers, columns)
-        is_best = self._make_simultaneous(columns, np.broadcast_to(df, estimate.shape), level)
+        joint = [
+            min(self.df, each.mapped(_centring(self.names)).sandwich_df()) for each in self.pooled
+        ]
+        df = rubin_df(of_gaps, variances, counts[0], np.resize(joint, len(df)))
+        is_best = self._make_simultaneous(columns, df, level)
         table = _table(self.names, self.rests_on, self.followers, columns)
         table.insert(table.columns.get_loc("p_value") + 1, "may_be_best", is_best)
         return table
+
+    def _each_df(self, variances: np.ndarray) -> np.ndarray:
+        """The sandwich's degrees of freedom for each of the table's rows, with these variances."""
+        influences = np.array([each.influences for each in self.pooled])
+        squares, fourths = _variances(products(influences)), _fourth_powers(influences)
+        variances = np.where(variances > 0, variances, np.inf)
+        return noise_df(squares / variances, fourths / variances**2, influences.shape[-1])
 
     def _make_simultaneous(self, columns: TidyColumns, df: np.ndarray, level: float) -> Any:
         """Widen the differences' limits and p-values in place; say which regimes may be best."""
@@ -177,13 +183,17 @@ class Comparison(NamedTuple):
             rows = slice(size * step + k, None, step)
             largest = LargestZ(pooled.covariance, df[rows].min())
             estimate, error = columns["estimate"][rows], columns["std_error"][rows]
-            margin = largest.critical_value(level) * error
+            # One pair may rest on fewer patients than the pairs do on average.
+            margin = np.fmax(
+                largest.critical_value(level) * error, estimate - columns["conf_low"][rows]
+            )
             columns["conf_low"][rows], columns["conf_high"][rows] = (
                 estimate - margin,
                 estimate + margin,
             )
             ratios = np.divide(estimate, error, np.full(len(error), np.nan), where=error > 0)
-            columns["p_value"][rows] = [largest.p_value(z) for z in ratios]
+            adjusted = [largest.p_value(z) for z in ratios]
+            columns["p_value"][rows] = np.maximum(adjusted, columns["p_value"][rows])
             is_clear = (np.abs(estimate) > margin) & (error > 0)
             worse = np.where(self.analysis.settings.direction * estimate > 0, second, first)
             is_best[k : size * step : step] = ~np.isin(range(size), worse[is_clear])
@@ -214,11 +224,11 @@ def compare_regimes(
         rule = np.mean([each.values for each in fits], axis=0)
         regimes = [_Regimes(each.analysis, rule, list(named.values())) for each in fits]
         is_split = regimes[0].learnt and folds > 1
-        splits = cross_fit(fits, folds, seed) if is_split else [[]] * len(fits)
+        splits = cross_fit(fits, folds, seed) if is_split else [None] * len(fits)
         parts = zip(bases, regimes, splits, strict=True)
         found = [_estimates(*part, list(named), wanted, bootstrap, seed) for part in parts]
-    estimates, covariances, followers, draws = zip(*found, strict=True)
-    by_estimator = (np.swapaxes(each, 0, 1) for each in (estimates, covariances))
+    *figures, followers, draws = zip(*found, strict=True)
+    by_estimator = (zip(*each, strict=True) for each in figures)
     return Comparison(
         names=list(named),
         rests_on={name: bases[0].rests_on(name) for name in wanted},
@@ -234,38 +244,52 @@ def compare_regimes(
 def _estimates(
     basis: ValueStudy,
     regimes: "_Regimes",
-    splits: list[Fold],
+    splits: list[list[Fold]] | None,
     names: list[str],
     wanted: Sequence[str],
     bootstrap: int,
     seed: int,
-) -> tuple[np.ndarray, np.ndarray, list[Followers], Any]:
-    """From one imputation: the values, their covariances, the followers and any draws."""
-    # The weighted estimators give each patient the rule that was learnt without their fold.
-    held_out = regimes.under(held_out_arms(splits)) if splits else regimes.in_sample
-    cases = [regimes.in_sample if name == _PLUG_IN else held_out for name in wanted]
-    valuation = Valuation(basis, wanted)
-    plain, covariances = valuation.covariances(cases)
-    estimates, followers = valuation.values(cases), list(map(valuation.followers, held_out))
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Any]:
+    """From one imputation: the values, their covariances and influences, followers and any draws.
+
+    With `splits`, each is the mean over those. If there are none, the rule has no value.
+    """
+    valuation, found, draws = Valuation(basis, wanted), [], None
+    for folds in splits or [[]]:
+        # The weighted estimators give each patient the rule that was learnt without their fold.
+        held_out = regimes.under(held_out_arms(folds)) if folds else regimes.in_sample
+        cases = [regimes.in_sample if name == _PLUG_IN else held_out for name in wanted]
+        plain, covariances = valuation.covariances(cases)
+        estimates, followers = valuation.values(cases), list(map(valuation.followers, held_out))
+        centres = estimates.copy()
+        if folds:
+            covariances += _instability(valuation, regimes, folds, len(wanted))
+            if _PLUG_IN in wanted:
+                held = _held_out_plug_in(basis, valuation, regimes, folds, len(wanted))
+                centres[-1, regimes.learnt] = held
+        if bootstrap and not draws:
+            deviations = _with_differences(valuation.bootstrap(cases, bootstrap, seed) - estimates)
+            draws = deviations, variance_ratio(_variances(covariances), _variances(plain))
+        found.append((centres, covariances, np.array(followers)))
+    centres, covariances, counts = (np.mean(each, axis=0) for each in zip(*found, strict=True))
     if list(wanted) != [_PLUG_IN]:
-        _check_followers(dict(zip(names, followers, strict=True)))
+        _check_followers(dict(zip(names, map(Followers._make, counts), strict=True)))
         raise_warnings(valuation.weight_notes())
-    centres, draws = estimates.copy(), None
-    if splits:
-        covariances += _instability(valuation, regimes, splits, len(wanted))
-        if _PLUG_IN in wanted:
-            centres[-1] = _held_out_plug_in(basis, valuation, regimes, splits, len(wanted))
-    if bootstrap:
-        deviations = _with_differences(valuation.bootstrap(cases, bootstrap, seed) - estimates)
-        draws = deviations, variance_ratio(_variances(covariances), _variances(plain))
-    return within_range(centres), covariances, followers, draws
+    if splits == []:
+        centres[:, regimes.learnt] = np.nan
+    if np.isnan(centres[:, regimes.learnt]).any():
+        warn(
+            "Without some of the patients the models cannot be fitted, so the estimated rule "
+            "cannot be judged on others, and has no value. Give its stages fewer terms."
+        )
+    return within_range(centres), covariances, valuation.unit_influences(cases), counts, draws
 
 
 def _check_memory(analysis: Analysis, regimes: int, estimators: int, bootstrap: int) -> None:
     """Each regime has an influence for every patient, and each pair has rows in the table."""
     patients, rows = len(analysis.weights), estimators * regimes * (regimes + 1) // 2
     contrasts = sum(len(blip.contrasts) + 1 for s in analysis.study.stages for blip in s.blips)
-    arrays = 2 * estimators + 1 + 3 * contrasts * bool(bootstrap)
+    arrays = 3 * estimators + 4 + 3 * contrasts * bool(bootstrap)
     needed = 8.0 * patients * regimes * arrays + rows * (_BYTES_IN_A_ROW + 40 * bootstrap)
     of_matrices = 8 * QUESTION * patients * analysis.study.parameter_count
     if bootstrap:
@@ -331,33 +355,26 @@ def _held_out_plug_in(
     needed = {VALIDATION_NAME} if settings.method.rests_on_validation else set()
     needed |= set(map(staying_name, range(len(settings.dropout))))
     nuisance = {name: each for name, each in basis.study.nuisance.items() if name in needed}
-    prior, values, failed = cache(partial(weak_prior, analysis)), [], 0
+    prior, values = cache(partial(weak_prior, analysis)), []
     for fold in folds:
-        arms = regimes.under(fold.arms)
+        arms = [each for k, each in enumerate(regimes.under(fold.arms)) if k in regimes.learnt]
         rest = basis.study._replace(counts=1.0 * ~fold.held_out, nuisance=nuisance)
         whole = everyone.values([arms] * estimators)[-1]
-        without = _plug_in(basis._replace(model=model, study=rest), arms)
-        if without is None and prior() is not None:
+        change = whole - _plug_in(basis._replace(model=model, study=rest), arms)
+        if np.isnan(change).any() and prior() is not None:
             # The prior moves the value too, so only the change that the fold makes is taken.
-            pair = [rest._replace(counts=counts) for counts in (rest.counts, basis.study.counts)]
+            pair = [rest._replace(counts=counts) for counts in (basis.study.counts, rest.counts)]
             bases = [basis._replace(model=model, study=s._replace(prior=prior())) for s in pair]
-            part, full = (_plug_in(each, arms) for each in bases)
-            without = None if part is None or full is None else whole + part - full
-        failed += without is None
-        values.append(whole if without is None else whole + (len(folds) - 1) * (whole - without))
-    if failed:
-        warn(
-            f"In {failed} of {len(folds)} folds, too few patients were left to fit the models, so "
-            "the plug-in value of the rule is partly judged on those whom it was learnt from."
-        )
+            change = np.subtract(*(_plug_in(each, arms) for each in bases))
+        values.append(whole + (len(folds) - 1) * change)
     return np.mean(values, axis=0)
 
 
-def _plug_in(basis: ValueStudy, arms: list[Arms]) -> np.ndarray | None:
+def _plug_in(basis: ValueStudy, arms: list[Arms]) -> np.ndarray:
     try:
         return Valuation(basis, [_PLUG_IN]).values([arms])[0]
     except FitError:
-        return None
+        return np.full(len(arms), np.nan)
 
 
 def _with_differences(values: np.ndarray) -> np.ndarray:
@@ -375,6 +392,23 @@ def _variances(covariances: np.ndarray) -> np.ndarray:
     pairs = both - 2 * covariances[:, first, second]
     # Regimes that give the same arms differ by exactly 0, whatever the rounding.
     return np.concatenate([own, np.where(pairs > 1e-13 * both, pairs, 0)], axis=1).T.ravel()
+
+
+def _fourth_powers(influences: np.ndarray) -> np.ndarray:
+    """For each of the table's rows, the sum of the fourth powers of the units' influences."""
+    first, second = np.triu_indices(influences.shape[1], 1)
+    rows = []
+    for each in influences:
+        centred = each - each.mean(axis=0)  # What the regimes share would only cancel.
+        squares = centred**2
+        even, odd = squares @ squares.T, (squares * centred) @ centred.T
+        one_way = even.diagonal()[:, None] + 3 * even - 4 * odd
+        rows.append(np.append((each**4).sum(axis=1), (one_way + one_way.T)[first, second]))
+    return np.transpose(rows).ravel()
+
+
+def _centring(names: list[str]) -> np.ndarray:
+    return np.eye(len(names)) - 1 / len(names)
 
 
 def _check_followers(followers: dict[str, Followers]) -> None:

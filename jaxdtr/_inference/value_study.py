@@ -91,7 +91,7 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
         outcomes = _solved_as_logistic(analysis, is_needed=set(estimators) != {"ipw"})
         analysis = outcomes.analysis
         for caution in uncarried_blips(analysis) if "plug_in" in estimators else ():
-            warn(f"The plug-in value rests on a logistic model. {caution}")
+            warn(f"The plug-in value rests on a logistic model. {caution.note}")
     else:
         rules = outcomes = _solved_again(solved, analysis)
     model = replace(wanted.model, corrected_outcome=outcome)

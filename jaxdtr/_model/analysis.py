@@ -41,6 +41,7 @@ class Imputed(NamedTuple):
     filled: dict[str, int]
     original: pd.DataFrame
     recorded: pd.DataFrame  # `original`, or a stack's rows numbered 0, of which it may have none
+    notes: tuple[Note, ...] = ()  # on how the gaps were filled
 
 
 @dataclass(frozen=True)

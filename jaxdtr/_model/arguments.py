@@ -1,5 +1,6 @@
 """The arguments of `fit` as settings: defaults that depend on others, and what cannot combine."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.refusals import accepted_codes
 from jaxdtr._data.columns.table import MissingValues
 from jaxdtr._model.estimators.registry import (
+    AUTO,
     DEFAULT_CORRECTION,
     DEFAULT_LEARNER,
     correction_for,
@@ -19,7 +21,7 @@ from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.not_at_random import NotAtRandom, gaps
 from jaxdtr._model.options.priors import as_penalty
-from jaxdtr._model.options.rates import Rates, for_readings, kinds
+from jaxdtr._model.options.rates import Rates, for_readings, is_left_out, kinds
 from jaxdtr._model.options.settings import (
     OPTIONS,
     Settings,
@@ -106,14 +108,32 @@ def make_settings(
     )
     for check in (_check, _check_validation, _check_pairing, correction.check, learner.check):
         check(settings)
-    return settings
+    if method != AUTO:
+        return settings
+    given = {"penalty": penalty, "pseudo_outcome": pseudo_outcome, "dropout": dropout}
+    left_out = [name for name, each in (given | {"covariance": covariance}).items() if each is None]
+    return replace(settings, undecided=tuple(_undecided(settings, left_out)), chosen=())
+
+
+def _undecided(settings: Settings, left_out: list[str]) -> Iterator[str]:
+    """What the user left out, and what would go with all that they gave."""
+    is_staged = settings.model.learning.models_outcome
+    is_sandwich = "covariance" in left_out or settings.covariance == "sandwich"
+    is_weighable = settings.missing == "by_stage" and is_sandwich
+    suits = {"penalty": is_staged, "pseudo_outcome": is_staged, "dropout": is_weighable}
+    yield from (name for name in left_out if suits.get(name, True))
+    yield from ["terms"] * is_staged
+    has_beta = any(getattr(settings.penalty, name, None) for name in RATE_NAMES)
+    for pair, rates in zip(settings.surrogate_pairs, settings.rates, strict=True):
+        for own, name in zip(pair.names, RATE_NAMES, strict=True):
+            if is_left_out(rates, name) and not has_beta:
+                yield own
 
 
 def _covariance(given: str | None, settings: Settings) -> str:
     model = settings.model
     if given is None:
-        # Under separation the residuals vanish, and a sandwich would be far too small.
-        return "model" if settings.penalty and settings.has_profile else "sandwich"
+        return settings.usual_covariance
     if given == "model" and model.is_auxiliary:
         raise InputError(
             "covariance='model' takes the likelihood to be right, which this method is meant not "

@@ -24,6 +24,7 @@ from jaxdtr.core._tuning.design import Design
 
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8
+_FEWEST_EVENTS = 10  # for each coefficient: the usual rule for a logistic regression
 _FEWEST_CHECKED, _THIN_SAMPLE = 5, 0.1
 _LIKELY = 0.9  # So many of a group may well have one outcome, though it is not certain.
 _FLAT, _FIRM_PRIOR = Beta(1, 1), 10  # A prior that is worth so many patients says what a rate is.
@@ -61,6 +62,16 @@ def _findings(analysis: Analysis) -> Iterator[Note]:
     if settings.models_validation and not analysis.validation.obstacle:
         yield from analysis.validation.cautions()
     yield from settings.learning.notes(analysis)
+
+
+def too_few_events(analysis: Analysis) -> str | None:
+    """In words, how few have the rarer outcome, if that is too few for the last stage's terms."""
+    recorded = np.where(np.isnan(analysis.truth), analysis.readings[:, 0], analysis.truth)
+    events = min((recorded[analysis.used] == value).sum() for value in (0, 1))
+    last = len(analysis.spec.stages)
+    if events >= _FEWEST_EVENTS * (width := len(analysis.layout.where(last))):
+        return None
+    return f"{events:,} patients have the rarer outcome, for {width} coefficients at stage {last}"
 
 
 def _doubtful_reference(analysis: Analysis) -> Iterator[Note]:

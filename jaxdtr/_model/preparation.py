@@ -90,22 +90,36 @@ def _with_imputations(frame: pd.DataFrame, settings: Settings, option: Impute) -
         frames, filled, notes = imputed_frames(frame, settings, option)
     else:
         frames, filled, notes = stacked_frames(frame, option.column)
+    analyses, recorded = _prepared_alike(frames, settings), frame
+    if option.column is not None:
+        recorded = frame[numbers(Table(frame)[option.column]) == 0]
+        frame, filled = frames[0], differing_values(analyses)
+    return _joined(Imputed(analyses, filled, frame, recorded, tuple(notes)), option)
+
+
+def prepared_again(analysis: Analysis, settings: Settings) -> Analysis:
+    """The analysis of the same table, or of the same imputations, under other settings."""
+    option, settings = settings.impute, replace(settings, lost_early=None, impute=None)
+    if analysis.imputed is None:
+        return _prepared(analysis.frame, settings)
+    frames = [each.frame for each in analysis.imputed.analyses]
+    analyses = _prepared_alike(frames, replace(settings, learnt=None))
+    return _joined(analysis.imputed._replace(analyses=analyses), option)
+
+
+def _prepared_alike(frames: Sequence[pd.DataFrame], settings: Settings) -> tuple[Analysis, ...]:
     first = _prepared(frames[0], settings)
     # Knots and scales are learnt once, so that a coefficient means the same in every imputation.
     others = [_prepared(each, replace(settings, learnt=first.spec)) for each in frames[1:]]
-    first = replace(first, settings=replace(first.settings, learnt=first.spec))
     for other in others:
         check_alike(first, other)
-    recorded = frame
-    if option.column is not None:
-        recorded = frame[numbers(Table(frame)[option.column]) == 0]
-        frame, filled = frames[0], differing_values([first, *others])
-    return replace(
-        first,
-        settings=replace(first.settings, impute=option),
-        data_notes=(*first.data_notes, *notes),
-        imputed=Imputed((first, *others), filled, frame, recorded),
-    )
+    return replace(first, settings=replace(first.settings, learnt=first.spec)), *others
+
+
+def _joined(imputed: Imputed, option: Impute | None) -> Analysis:
+    first = imputed.analyses[0]
+    settings, notes = replace(first.settings, impute=option), (*first.data_notes, *imputed.notes)
+    return replace(first, settings=settings, data_notes=notes, imputed=imputed)
 
 
 def _prepared(

@@ -34,6 +34,7 @@ from jaxdtr.core._tuning.design import Design
 # A rate for each group gives the likelihood no more local maxima than a constant rate does, though
 # its log odds vary more. So it may have this many times the usual variance before it is weak.
 _GROUPED_LEEWAY = 3.0
+_SCALE_OF_RATES = np.float64(1.0)  # of the prior for a rate's formula that the user did not give
 
 
 class Constants(NamedTuple):
@@ -58,7 +59,7 @@ def constants_of(settings: Settings) -> Constants:
         known=fixed,
         external=np.array(tables) if np.any(tables) else None,
         prior_scale=np.float64(penalty.scale) if penalty else None,
-        prior_counts=counts if penalty else None,
+        prior_counts=counts if penalty or settings.shrunk_rates else None,
         direction=np.float64(settings.direction),
         starts=_starting_values(settings),
     )
@@ -163,7 +164,8 @@ def build_study(
             return stages[-1].design
         if name not in terms:
             return None
-        matrix = terms[name].matrix(sample.columns, spec.codings, used, xp)
+        may_lack = name in settings.shrunk_rates  # Nobody is dropped for a formula of ours.
+        matrix = terms[name].matrix(sample.columns, spec.codings, used, xp, may_lack)
         return standardise(matrix, last_weights, terms[name].names, f"The formula for {name}")
 
     def separate_outcome_design() -> Design | None:
@@ -225,7 +227,7 @@ def build_study(
         clusters=None if clusters is None else xp.asarray(clusters, xp.int32),
         units=xp.asarray(len(weights) if clusters is None else clusters.max() + 1).astype(xp.int32),
         external=None if constants.external is None else xp.asarray(constants.external),
-        prior=None if settings.penalty is None else _prior(settings, constants, means, xp),
+        prior=None if constants.prior_counts is None else _prior(settings, constants, means, xp),
         direction=xp.asarray(constants.direction),
         starts=xp.concatenate(starts, axis=1),
         nuisance=nuisance,
@@ -249,10 +251,12 @@ def _has_groups_alone(design: Any, weights: AnyArray, xp: ArrayModule) -> AnyArr
 def _prior(settings: Settings, constants: Constants, means: list[Any], xp: ArrayModule) -> Prior:
     model = settings.model
     penalised = [LINEAR, *model.gaps, *model.rates_named("regression")]
+    scales = dict.fromkeys(penalised if settings.penalty else (), constants.prior_scale)
+    scales |= dict.fromkeys(settings.shrunk_rates, _SCALE_OF_RATES)
     rows = [
         [
-            precision(constants.prior_scale, mean, xp)
-            if name == other and name in penalised
+            precision(scales[name], mean, xp)
+            if name == other and name in scales
             else xp.zeros((len(mean), len(other_mean)))
             for other, other_mean in zip(model.names, means, strict=True)
         ]

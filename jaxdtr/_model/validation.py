@@ -6,23 +6,24 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, expit
+from scipy.special import chdtri, expit
 
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import as_term, as_typed
-from jaxdtr._common.regression import information, least_squares, logistic_regression
+from jaxdtr._common.phrases import as_term
+from jaxdtr._common.refusals import BY_LUCK
+from jaxdtr._common.regression import evidence_of_more, logistic_regression
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.nuisance_checks import contradiction
 from jaxdtr._model.options.advice import fixing_at_zero
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
-from jaxdtr._model.sample.nuisance import arm_columns, open_to_validation, reading_columns
+from jaxdtr._model.sample.nuisance import by_reading_and_arm, open_to_validation, reading_columns
 from jaxdtr.core._study import VALIDATION_NAME, Study
 from jaxdtr.core._tuning.design import Design
 
 _NO_CHANCE = 1e-6
-_LEVEL = 1e-3  # of the tests for a group that was passed over, and for missing terms
+_LEVEL = 1e-3  # of the test for a group that was passed over
 _FEWEST_EFFECTIVE = 30
 
 
@@ -144,13 +145,16 @@ class Validation:
                 f"{clash.stated:.2f}, but {clash.observed:.0%} of them were validated.",
                 "Correct it, or give a formula so that it is fitted.",
             )
-        elif self._evidence_of_more() < _LEVEL:
-            formula = self._wider_formula()
+        elif isinstance(given := self.settings.validation_chance, str) and self._lacks_products():
+            arms = " + ".join(as_term(stage.treatment) for stage in self.settings.stages)
+            formula = f"{as_term(self.settings.surrogate[0])} * ({arms})" + f" + {given}" * (
+                given != "1"
+            )
             yield Note(
-                "validation_misspecified",
+                "validation_contradicted",
                 "Who was validated depends on the surrogate or the treatment in a way that the "
                 "chance of validation does not allow for, which can bias the estimates badly.",
-                f"Give validation_chance={formula!r}, with any covariates that mattered too.",
+                f"Give validation_chance={formula!r}.",
             )
         weights = np.asarray(self.study.weights)[self.is_validated] / chance[self.is_validated]
         size = weights.sum() ** 2 / (weights @ weights)
@@ -160,19 +164,6 @@ class Validation:
                 f"Once weighted, the validated count as only {size:.0f} patients, so the "
                 "intervals may be too narrow.",
             )
-
-    def _wider_formula(self) -> str:
-        """The reading on each arm, with the present terms that everyone at risk has."""
-        settings, last, columns = self.settings, self.spec.stages[-1], self.sample.columns
-        arms = " + ".join(as_term(stage.treatment) for stage in settings.stages)
-        terms = [f"{as_term(settings.surrogate[0])} * ({arms})"]
-        if isinstance(settings.validation_chance, str):
-            terms.append(settings.validation_chance)
-        elif settings.validation_chance is None:
-            for each in (f.expression for f in (*last.treatment_free.factors, *last.blip.factors)):
-                if not any(np.isnan(columns[name][self.rows]).any() for name in each.required):
-                    terms.append(as_typed(each.source))
-        return " + ".join(dict.fromkeys(term for term in terms if term != "1"))
 
     @cached_property
     def _usual_columns(self) -> np.ndarray:
@@ -186,26 +177,14 @@ class Validation:
 
     @cached_property
     def _by_reading_and_arm(self) -> np.ndarray:
-        arms = arm_columns(self.spec, self.sample, np).T
-        reading = self._usual_columns[1]
-        return self.rows * np.vstack([self.rows, reading, arms, arms * reading])
+        return self.rows * by_reading_and_arm(self.spec, self.settings, self.sample, np).T
 
-    def _evidence_of_more(self) -> float:
-        """The p-value of a score test for what `flexible_model` adds."""
-        (columns, chance), weights = self.model, np.asarray(self.study.weights) * self.rows
-        spread, added = chance * (1 - chance), self._by_reading_and_arm
-        if len(columns):
-            added = added - least_squares(columns, added, weights * spread).T @ columns
-        scores = added * weights * (self.is_validated - chance)
-        variance = information(added, chance, weights**2)
-        if self.sample.clusters is not None:
-            units = np.asarray(self.sample.clusters, int)
-            sums = np.array([np.bincount(units, row) for row in scores])
-            variance = variance + sums @ sums.T - scores @ scores.T
-        sizes, axes = np.linalg.eigh(variance)
-        kept = sizes > 1  # A direction with less variance has too few patients to judge by.
-        statistic = (scores.sum(axis=1) @ axes[:, kept]) ** 2 @ (1 / sizes[kept])
-        return chdtrc(kept.sum(), statistic) if kept.any() else 1.0
+    def _lacks_products(self) -> bool:
+        usual, added = (
+            each.T[self.rows] for each in (self._model_columns, self._by_reading_and_arm)
+        )
+        clusters = None if self.sample.clusters is None else self.sample.clusters[self.rows]
+        return evidence_of_more(usual, added, self.is_validated[self.rows], clusters) < BY_LUCK
 
     def _fitted(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         chance, design = np.ones(len(rows)), columns[:, rows]

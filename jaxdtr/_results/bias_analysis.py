@@ -1,7 +1,7 @@
 """Probabilistic bias analysis: uncertain rates and sampling error together."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,12 @@ from jaxdtr._fit.known_rates import (
 )
 from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs
 from jaxdtr._fit.solving import cluster_correction_of
+from jaxdtr._inference.automatic import held_choices
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.priors import Distribution, complement, quantiles
+from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.options.stage import Stage
+from jaxdtr._model.preparation import private_copy
 from jaxdtr._results.bootstrap import Replicates
 from jaxdtr._results.display.document import Document, Section
 from jaxdtr.core._fits.full import Estimate
@@ -76,6 +79,7 @@ class BiasAnalysis(Replicates):
             f"{len(self.draws):,} replicates, each with its own rates and resample. The middle "
             f"95% of the rates were {self._span('gamma10')} and {self._span('gamma01')}.",
             self._failure_note(),
+            *(f"Chosen for this study: {each}" for each in self._analysis.settings.chosen or ()),
             *assumptions(self._analysis.settings.accept),
         ]
         heading = f"Blips {self._layout.on_scale}: medians, with 95% intervals"
@@ -117,7 +121,7 @@ def bias_analysis(
     seed, executor, checkpoint, chunk_size, progress
         As in `Fit.bootstrap`.
     **options
-        Other options of `fit`.
+        Other options of `fit`. The default method makes its choices once, at the median rates.
 
     Returns
     -------
@@ -129,7 +133,9 @@ def bias_analysis(
     beliefs = tuple(_belief(*pair) for pair in given.items())
     count, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed)
     settings = with_known_rates(stages, surrogate, options, "replicates", RATE_NAMES)
-    analysis = checked_analysis(data, settings)
+    frame, medians = private_copy(data), _rates_at(beliefs, np.full((1, 2), 0.5))[0].tolist()
+    at_medians = partial(Settings.with_rates, changes=dict(zip(RATE_NAMES, medians, strict=True)))
+    analysis = checked_analysis(frame, held_choices(frame, settings, at_medians))
     analysis.refuse_imputed("A bias analysis", "Use jaxdtr.sensitivity.")
     central = _central_fit(analysis, beliefs)
 

@@ -1,7 +1,6 @@
 """Fits side by side."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 
 from jaxdtr._common.checks import names_wrong_keywords, whole_number
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.values import key_of
 from jaxdtr._fit.intervals import chosen_terms
 from jaxdtr._model.matrices.spec import ModelSpec
@@ -46,7 +44,8 @@ def compare(
     -------
     DataFrame
         The columns that name a row, such as stage and term, then text for each analysis. Rows are
-        matched by name, and one that an analysis lacks is blank. pandas writes it with
+        matched by name, and one that an analysis lacks is blank. Blips that are coded in opposite
+        ways get rows of their own. pandas writes it with
         ``to_latex(index=False, escape=True)``, ``to_html``, ``to_markdown`` or ``to_excel``.
 
     Examples
@@ -78,20 +77,26 @@ def stacked(results: Any, terms: Any, level: float = 0.95) -> pd.DataFrame:
             "Give a dict from names to fits or bootstraps, as {'naive': naive, 'corrected': fit}. "
             "compare also takes a dict of tables alone, with estimate, conf_low and conf_high."
         )
-    _check_signs({str(name): each for name, each in results.items()})
     tables = [each.tidy(level).assign(name=str(name)) for name, each in results.items()]
-    return chosen_terms(pd.concat(tables, ignore_index=True), terms)
+    table = chosen_terms(pd.concat(tables, ignore_index=True), terms)
+    codings = _unlike({str(name): _Coded.of(each) for name, each in results.items()})
+    return table.assign(term=table["term"] + table["name"].map(codings))
 
 
-def _check_signs(results: Mapping[str, Any]) -> None:
-    """Warn if two analyses' blips point opposite ways only because of how something is coded."""
-    for (first, one), (second, other) in combinations(results.items(), 2):
-        for what, ours, theirs, remedy in _opposites(_Coded.of(one), _Coded.of(other)):
-            warn(
-                f"{what} is {ours!r} in {first!r} but {theirs!r} in {second!r}, so their blips "
-                f"have opposite signs where they agree. Make them alike with {remedy}."
-            )
-            return
+def _unlike(results: Mapping[str, "_Coded"]) -> dict[str, str]:
+    """For each analysis, words that keep its rows apart from those that are coded the other way.
+
+    Their blips would have opposite signs where they agree.
+    """
+    first, *_ = results
+    said = {name: dict[str, Any]() for name in results}
+    for name, coded in results.items():
+        for what, ours, theirs in _opposites(results[first], coded):
+            for each in said.values():
+                each.setdefault(what, ours)
+            said[name][what] = theirs
+    texts = {k: "; ".join(f"{what} {v}" for what, v in each.items()) for k, each in said.items()}
+    return {name: text and f" ({text})" for name, text in texts.items()}
 
 
 class _Coded(NamedTuple):
@@ -123,8 +128,8 @@ class _Coded(NamedTuple):
         return settings["outcome"] or settings["surrogate"][0], 1 if positive is None else positive
 
 
-def _opposites(one: _Coded, other: _Coded) -> Iterator[tuple[str, Any, Any, str]]:
-    """What two analyses code in opposite ways: its name, its +1 in each, and the option to give."""
+def _opposites(one: _Coded, other: _Coded) -> Iterator[tuple[str, Any, Any]]:
+    """What two analyses code in opposite ways: its name, and its +1 in each."""
     pairs = zip(one.choices(), other.choices(), strict=False)
     for (name, ours, signs), (_, theirs, others) in pairs:
         if len(ours) != 2 or len(theirs) != 2:
@@ -136,8 +141,9 @@ def _opposites(one: _Coded, other: _Coded) -> Iterator[tuple[str, Any, Any, str]
             shared = [a for a, b in zip(*keys, strict=True) if a == b]
             is_opposite = len(shared) == 2 or any(isinstance(key, str) for key in shared)
         if is_opposite:
-            yield f"The +1 arm of {name!r}", ours[1], theirs[1], "treated="
+            is_same = key_of(ours[1]) == key_of(theirs[1])  # The labels may have been swapped.
+            yield f"+1 is {name} =", ours[1], f"{theirs[1]}{', recoded' * is_same}"
     (column, ours), (same, theirs) = one.event, other.event
     is_comparable = column == same and type(key_of(ours)) is type(key_of(theirs))
     if is_comparable and key_of(ours) != key_of(theirs):
-        yield f"The event in {column!r}", ours, theirs, "positive="
+        yield f"the event is {column} =", ours, theirs

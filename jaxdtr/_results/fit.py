@@ -17,9 +17,10 @@ from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
-from jaxdtr._fit.solving import PooledAnalysis, solve
+from jaxdtr._fit.solving import PooledAnalysis
 from jaxdtr._inference.assignments import followed
-from jaxdtr._inference.constant_rates import check_rates, constant_rates_test
+from jaxdtr._inference.automatic import automatic_fit
+from jaxdtr._inference.constant_rates import constant_rates_test
 from jaxdtr._inference.counts import baseline_table, path_table
 from jaxdtr._inference.effects import effect_table, risk_model_covariance
 from jaxdtr._inference.embedded import regimes_test
@@ -35,11 +36,10 @@ from jaxdtr._inference.model_checks import (
 from jaxdtr._inference.notes import notes_on
 from jaxdtr._inference.planning import next_wave
 from jaxdtr._inference.profile import profile_table, rates_with_intervals
-from jaxdtr._inference.scales import apply_link, probability_models, scale_cautions
+from jaxdtr._inference.scales import apply_link
 from jaxdtr._inference.value import value_table
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.arguments import make_settings
-from jaxdtr._model.cautions import design_notes
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.method import Method
@@ -57,7 +57,7 @@ from jaxdtr._results.display.document import Document, Section
 from jaxdtr._results.display.rule_plot import rule_plot
 from jaxdtr._results.regime.incomplete import history_of
 from jaxdtr._results.regime.new_patients import coarse_ranges
-from jaxdtr._results.regime.regime import Regime, stage_sections
+from jaxdtr._results.regime.regime import Regime, choices_section, stage_sections
 from jaxdtr._results.regime.storage import RegimeState
 from jaxdtr._results.reports.detail import diagnostic_plot
 from jaxdtr._results.reports.report import Contents, report_page
@@ -93,9 +93,8 @@ class Fit(Regime):
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        notes = design_notes(analysis)  # A refusal comes first, as its cause may make the fit fail.
-        solved = solve(analysis)
-        models = probability_models(solved)
+        found, notes = automatic_fit(analysis)
+        solved, analysis = found.solved, found.solved.analysis
         state = RegimeState(
             spec=analysis.spec,
             layout=analysis.layout,
@@ -107,7 +106,7 @@ class Fit(Regime):
             is_logistic=analysis.settings.method.probability is logistic,
             df=solved.df,
             stage_df=solved.stage_df,
-            probability_models=models,
+            probability_models=found.probability_models,
             ranges=tuple(
                 coarse_ranges(analysis.spec, index, analysis.sample.columns, analysis.known(index))
                 for index in range(len(analysis.spec.stages))
@@ -119,10 +118,8 @@ class Fit(Regime):
             fractions = solved.pooled.missing_information
             state = replace(state, histories=histories, missing_information=fractions)
         super().__init__(state)
-        self._solved, self._rates_check = solved, check_rates(solved)
-        notes += [*notes_on(solved), *scale_cautions(solved, models)]
-        if self._rates_check and not analysis.settings.method.rests_on_validation:
-            notes += self._rates_check.cautions()
+        self._solved, self._diagnosis = solved, found
+        notes += notes_on(found)
         self._notes = sorted(notes, key=lambda note: note.severity == Severity.REMARK)
         self.converged = True
         self.dropped = pd.Series(analysis.exclusions.missing, dtype=int, name="missing")
@@ -180,7 +177,8 @@ class Fit(Regime):
             From 1. The default is every stage.
         by : str or list of str, optional
             Subgroups: a column that is known before the decision, or a condition such as
-            ``"age > 60"``. A number with more than ten values is cut at its quartiles.
+            ``"age > 60"``. A number with more than ten values is cut at its quartiles. If the
+            blip lacks that column, the model is fitted again with the subgroups in it.
         level : float, default 0.95
             The intervals carry every later stage's uncertainty, and that of the patients' mix.
         measures : list of str, optional
@@ -193,7 +191,7 @@ class Fit(Regime):
             stage, any subgroups, arm, measure, estimate, std_error, conf_low, conf_high, p_value.
             Contrasts are against the -1 or first arm. With ``options=``, they are within each,
             named in the column group. With `by`, p_interaction tests whether that measure is the
-            same in all the subgroups. It is NaN if the blip cannot differ between them.
+            same in all the subgroups.
         """
         return effect_table(self._solved, stage, by, level, measures)
 
@@ -211,7 +209,8 @@ class Fit(Regime):
         """Each stage's arms compared as randomised, with every other treatment as it was assigned.
 
         This is the usual primary aim of a SMART. Each risk is the chance that the true outcome is
-        1, among the patients who had that stage's choice. No rule is assumed.
+        1, among the patients who had that stage's choice. No rule is assumed. Every recorded
+        outcome is used and, if the chances of treatment are known, every patient who was randomised.
 
         Parameters
         ----------
@@ -354,7 +353,7 @@ class Fit(Regime):
             The default is that of G-estimation, or else a logistic model on the stage's own terms.
         folds : int, default 5
             The estimated rule is judged by patients who had no part in estimating it, against
-            optimism. 1 turns that off.
+            optimism. Three splits are averaged. 1 turns that off.
         bootstrap : int, default 0
             Replicates for percentile intervals, in place of the sandwich. The rules are held
             fixed and every model is refitted.
@@ -383,7 +382,7 @@ class Fit(Regime):
     def test_regimes(
         self, *, estimator: str = "doubly_robust", propensity: Any = None
     ) -> pd.DataFrame:
-        """One Wald test that all the embedded regimes have the same value.
+        """One F test that all the embedded regimes have the same value.
 
         Parameters
         ----------
@@ -393,8 +392,7 @@ class Fit(Regime):
         Returns
         -------
         DataFrame
-            One row: statistic, df, p_value. With clusters or imputations the statistic is F, and
-            has a df_denominator.
+            One row: statistic, df, df_denominator, p_value.
         """
         return regimes_test(self._solved, estimator, propensity)
 
@@ -632,7 +630,12 @@ class Fit(Regime):
                 except FitError:  # The rule is still worth keeping.
                     covariances.append(np.full((1, 1), np.nan))
         wording = tuple(map(self._wording, stages))
-        return replace(self._state, wording=wording, probability_covariances=tuple(covariances))
+        state = replace(self._state, wording=wording, stretch=self._stretch)
+        return replace(state, probability_covariances=tuple(covariances))
+
+    @property
+    def _stretch(self) -> np.ndarray | None:
+        return self._diagnosis.stretch
 
     def _wording(self, index: int) -> tuple[str | None, ...]:
         return stage_wording(self._solved, index)
@@ -649,7 +652,8 @@ class Fit(Regime):
         noted = [note for note in self._notes if note.code != "missing_values"]
         sections = [
             patients_section(solved),
-            rates_section(solved, self.rates, self.extra_parameters, self._rates_check),
+            choices_section(self._state.settings),
+            rates_section(solved, self.rates, self.extra_parameters, self._diagnosis.rates_check),
             *stage_sections(self.tidy(), self.rules(), self._state, partial(rule_details, solved)),
             Section("Notes", [*noted, *nonregular_remark(solved)]),
         ]
@@ -664,7 +668,7 @@ def fit(
     *,
     surrogate: str | Sequence[str] | None = None,
     outcome: str | None = None,
-    method: str | Estimator | Method = "mle",
+    method: str | Estimator | Method = "auto",
     rates: Rates | Sequence[Rates] | None = None,
     weights: str | None = None,
     cluster: str | None = None,
@@ -698,11 +702,14 @@ def fit(
         With none, this is ordinary Q-learning on `outcome`.
     outcome : str, optional
         The true binary outcome, missing outside the validation sample.
-    method : {"mle", "design_based", "naive", "validation"}, Estimator or Method, default "mle"
-        Corrected by a model of the errors; corrected by the validation sample, whatever the errors
-        depend on; the surrogate taken as true; the validation rows alone; or your own.
+    method : {"auto", "mle", "design_based", "naive", "validation"}, Estimator or Method
+        ``"mle"`` is the paper's estimator, which corrects by a model of the errors. The default,
+        ``"auto"``, is the same unless the study shows a need for the prior, rates by arm, further
+        terms, the probability scale or weights for dropout. It obeys any option that you give, and
+        the summary says what it chose. The others are corrected by the validation sample, whatever
+        the errors depend on; the surrogate taken as true; the validation rows alone; or your own.
     rates : Rates, or a list with one for each reading, optional
-        The error model. The default estimates two constant rates. For the design-based method it
+        The error model. The default estimates both rates. For the design-based method it
         is a working model, which decides only the precision. A method that has no rates ignores it.
     weights : str, optional
         A column of sampling or dropout weights. Errors treat them as known, and only their
@@ -712,6 +719,7 @@ def fit(
     penalty : "small_trial", bool or Penalty, optional
         A weakly informative prior, which keeps estimates finite under separation.
         ``"small_trial"`` keeps the estimated rates off 0 too, and suits a few hundred patients.
+        ``False`` keeps the default method from choosing it.
     pseudo_outcome : {"logit", "probability"}, optional
         Earlier stages regress the best attainable logit by least squares, or the best attainable
         probability by a fractional logistic model. The default is the logit, unless a stage has

@@ -35,6 +35,7 @@ from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, refuse_bootstra
 from jaxdtr._fit.scans import Figures, Scan, scan_of
 from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
 from jaxdtr._inference.assignments import estimated_arms
+from jaxdtr._inference.automatic import held_choices
 from jaxdtr._inference.effects import effect_table, effect_terms
 from jaxdtr._inference.main_effects import main_effect_table, main_effect_terms
 from jaxdtr._inference.measures import USUAL
@@ -43,10 +44,12 @@ from jaxdtr._inference.value import value_table, value_terms
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.options.not_at_random import NotAtRandom
 from jaxdtr._model.options.stage import Stage
+from jaxdtr._model.preparation import private_copy
 from jaxdtr._results.bootstrap import default_interval_name, run_bootstrap
 from jaxdtr._results.display import plots
 from jaxdtr._results.display.canvas import OFF_SCREEN
 from jaxdtr._results.display.document import Document, Picture, Printable, Section
+from jaxdtr._results.regime.regime import choices_section
 from jaxdtr._results.reports.scans import curves_of, sensitivity_document, subject_of
 from jaxdtr.core._fits.refits import Replicate
 
@@ -289,9 +292,10 @@ class Sensitivity(Printable):
         kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
         is_wald = self._analysis.settings.covariance == "model" and not self._draws
         document = sensitivity_document(self, self._scan, "Wald" if is_wald else kind)
-        if assumed := assumptions(self._analysis.settings.accept):
-            return Document(document.title, [*document.sections, Section("Notes", assumed)])
-        return document
+        settings = self._analysis.settings
+        chosen = [choices_section(settings.describe())] if settings.chosen else []
+        notes = Section("Notes", assumptions(settings.accept))
+        return Document(document.title, [*document.sections, *chosen, notes])
 
     def _report_sections(self) -> list[Section]:
         picture = Picture(self.plot(ax=OFF_SCREEN), "The blips against the assumptions")
@@ -336,7 +340,8 @@ def sensitivity(
     seed, executor, checkpoint, chunk_size, progress
         As in `Fit.bootstrap`.
     **options
-        Other options of `fit`, such as ``outcome``, ``weights`` or ``penalty``.
+        Other options of `fit`, such as ``outcome``, ``weights`` or ``penalty``. The default method
+        makes its choices once, at the lowest rates and with gaps at random.
 
     Returns
     -------
@@ -362,7 +367,10 @@ def sensitivity(
             f"With not_at_random, a rate that is left out is estimated, which needs outcome=. Give "
             f"{' and '.join(settings.model.estimated_rates)} too, as 0 if that error never happens."
         )
-    scan = scan_of(data, settings, reduce(Grid.times, grids))
+    whole, frame = reduce(Grid.times, grids), private_copy(data)
+    mildest = np.where(whole.is_gap, 1.0, whole.points[whole.departures(whole.points).argmin()])
+    settings = held_choices(frame, settings, partial(whole.settings_at, point=mildest))
+    scan = scan_of(frame, settings, whole)
     if count:
         refuse_bootstrap(scan.analysis)
     execution = Execution(executor, checkpoint, chunk_size, progress)

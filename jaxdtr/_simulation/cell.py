@@ -12,6 +12,7 @@ import pandas as pd
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._fit.batch.kernel import float64
+from jaxdtr._inference.automatic import pilot_choices, with_choices_of
 from jaxdtr._model.estimators.registry import (
     BENCHMARK,
     DEFAULT_CORRECTION,
@@ -26,6 +27,7 @@ from jaxdtr._model.preparation import prepare
 from jaxdtr._results.fit import Fit
 from jaxdtr._simulation.scenario.drawing import OnHost
 from jaxdtr._simulation.scenario.scenario import (
+    PILOT_REPLICATE,
     Scenario,
     draw_frame,
     draw_pilot,
@@ -66,8 +68,9 @@ class Cell(PicklesFunctions):
 
     @property
     def is_compiled(self) -> bool:
-        """Whether a data set is drawn and fitted in one program. Imputing is done on the host."""
-        return not (self.is_function or self.template.settings.impute)
+        """Whether a data set is drawn and fitted in one program. Imputing and choosing are not."""
+        settings = self.template.settings
+        return not (self.is_function or settings.impute or settings.undecided)
 
     @property
     def random_arguments(self) -> dict[str, bool]:
@@ -95,7 +98,10 @@ class Cell(PicklesFunctions):
             return lambda: method(data, **{name: offered[name] for name in self.random_arguments})
 
         def fit() -> Fit:
-            analysis = prepare(data, settings_for(self.scenario, method, data))
+            settings = settings_for(self.scenario, method, data)
+            if settings.undecided:
+                settings = with_choices_of(self.template.settings, settings)
+            analysis = prepare(data, settings)
             if analysis.study.key is not None:
                 with float64():
                     key: Any = np.asarray(
@@ -135,7 +141,9 @@ def _approach(method: Any) -> Approach:
     return method if is_function else {"method": method}
 
 
-def make_cells(number: int, scenario: Scenario, methods: dict[str, Approach]) -> Iterator[Cell]:
+def make_cells(
+    number: int, scenario: Scenario, methods: dict[str, Approach], is_resampled: bool = False
+) -> Iterator[Cell]:
     """A scenario's cell for each method, or by default for each that it has the data for."""
     if isinstance(scenario.generate, OnHost):
         scenario.generate.check_randomness(scenario.n, parameters_of(scenario))
@@ -154,6 +162,9 @@ def make_cells(number: int, scenario: Scenario, methods: dict[str, Approach]) ->
                 method |= dict.fromkeys(["surrogate", "rates", "reference", "not_at_random"])
             seen = pilot if is_blind else draw_pilot(scenario, blind=False)
             settings = settings_for(scenario, method, seen)
+            if settings.undecided:  # A study's size bears on the choices that are not left to it.
+                own = draw_frame(scenario, scenario.n, 0, PILOT_REPLICATE, is_blind)
+                settings = pilot_choices(own if is_resampled else seen, settings, is_resampled)
             template, probe = make_template(scenario, settings, seen, is_blind)
             layout = template.layout
         truth = truths.of(template.settings, layout)

@@ -69,7 +69,7 @@ class _Calls:
 
 def _of_fit(cell: Cell, fit: Fit, level: float) -> np.ndarray:
     """The figures of every parameter. A rate's limits are left to be made as a simulation does."""
-    layout, columns = fit._state.layout, fit._solved.wald(level)
+    layout, columns = fit._state.layout, fit._wald(level)
     figures = np.column_stack([columns[name] for name in FIGURES])
     figures[layout.rates, 2:] = np.nan
     return (

@@ -285,7 +285,9 @@ class Simulation(Printable):
         """The look in plots of each method, by its label."""
         return {
             c.label: look_of(
-                {"method": c.label} if c.is_function else c.template.settings.describe()
+                {"method": c.label}
+                if c.is_function or c.template.settings.chosen is not None
+                else c.template.settings.describe()
             )
             for c in self._cells
         }
@@ -342,9 +344,21 @@ class Simulation(Printable):
         sections = [
             Section(f"Blips, with the coverage of {100 * self._level:g}% intervals", blips),
             Section("Failures", [failures[shown] if len(failures) else "None."]),
+            Section("Choices", list(dict.fromkeys(filter(None, map(_choices, self._cells))))),
         ]
         count = len(self._results[0].converged)
         return Document(f"Simulation: {count:,} replicates, seed {self._seed}", sections)
+
+
+def _choices(cell: Cell) -> str:
+    """Where an automatic method made its choices, and those that it made from the pilot."""
+    settings = cell.template.settings
+    if cell.is_function or settings.chosen is None:
+        return ""
+    how = "made every choice once, from a pilot of the same size"
+    if settings.undecided:
+        how = "chose the prior and the rates in each data set, and the rest once from a pilot"
+    return f"{cell.label} {how}. The pilot called for: {' '.join(settings.chosen) or 'nothing.'}"
 
 
 def _chosen(table: pd.DataFrame, terms: Names | None) -> pd.DataFrame:

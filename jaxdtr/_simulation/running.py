@@ -23,6 +23,7 @@ from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.runner import Execution, run
 from jaxdtr._fit.failures import warn_if_unmoved
 from jaxdtr._fit.intervals import INTERVALS
+from jaxdtr._model.estimators.registry import AUTO
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.method import Method
 from jaxdtr._simulation.cell import Cell, make_cells, named_methods
@@ -65,6 +66,8 @@ def simulate(
         those or to a dict of options for `fit`: ``{"penalised": {"penalty": True}}``. The default
         is mle, naive and validation, less any that the scenario has no data for. The name
         ``"true_outcome"`` is a benchmark, which is fitted to every patient's true outcome.
+        A dict of options is for ``"mle"`` unless it names a method. ``"auto"`` chooses the prior
+        and the rates in each data set, which is slower, or with `bootstrap` once from a pilot.
 
         ``function(data)`` returns a DataFrame of stage, term and estimate, and if it can
         std_error, or conf_low and conf_high at `level`. Its exceptions are counted as failures.
@@ -101,7 +104,9 @@ def simulate(
         m = whole_number("m, if not 'adaptive',", m, least=2, most=min(s.n for s in scenarios))
     intervals = Intervals(level, resamples, one_of("interval", interval, (None, *INTERVALS)), m)
     named = {} if methods is None else named_methods(methods)
-    cells = [cell for each in enumerate(scenarios) for cell in make_cells(*each, named)]
+    cells = [
+        cell for each in enumerate(scenarios) for cell in make_cells(*each, named, resamples > 0)
+    ]
     if resamples and (functions := dict.fromkeys(c.label for c in cells if c.is_function)):
         warn(
             f"No bootstrap is run for {listing(functions)}, since a function of a DataFrame is too "
@@ -146,6 +151,7 @@ def _identity(
         described |= {k: np.asarray(v).tolist() for k, v in parameters_of(cell.scenario).items()}
         described |= cell.template.settings.identity(cell.template.is_uniform)
         described |= {"method": "a function"} if cell.is_function else {}
+        described |= {"method": AUTO} if cell.template.settings.undecided else {}
         settings |= {f"{k} (scenario {cell.number}, {cell.label})": v for k, v in described.items()}
         probe += cell.probe
         if cell.is_function:

@@ -104,6 +104,7 @@ def make_template(
     described = settings.describe() | {
         "rates": None,
         "penalty": settings.penalty is not None,
+        "chosen": settings.shrunk_rates,
     }
     sure_readings = settings.models_validation and settings.sure_readings
     others = {k: terms_to_json(t) for k, t in spec.others.items()}

@@ -39,7 +39,7 @@ def _ridge(p: dtr.Problem, key: Array) -> Any:
     def penalty(spread: Array, coefficients: Array, _: Array) -> Array:
         # The tailoring terms are taken out of the fit's prior, and given their own.
         released = p.log_prior(coefficients) - p.log_prior(untailored @ coefficients)
-        return released + ((tailoring @ coefficients / spread) ** 2).sum() / 2
+        return released + coefficients @ tailoring @ coefficients / spread**2 / 2
 
     def fit_at(spread: Array) -> tuple[Array, Array, Array]:
         last = p.solve(penalty=partial(penalty, spread))
@@ -54,13 +54,18 @@ def _ridge(p: dtr.Problem, key: Array) -> Any:
 
 
 def _split(p: dtr.Problem) -> tuple[Array, Array, int]:
-    """Two maps of the last stage's coefficients, and the number of tailoring coefficients.
+    """Two matrices for the last stage's coefficients, and the number of tailoring coefficients.
 
-    The first gives the coefficients with each tailoring term held at its mean. The second gives
-    each arm's standardised tailoring effects, the first arm's too, so that no arm is special.
+    The first gives the coefficients with each tailoring term held at its mean. The second is the
+    quadratic form that sums the variances of the terms' effects. It takes every arm, and all of a
+    category's levels together, so that neither a first arm nor a first level is special.
     """
     design, prefix = p.stages[-1].design, f"stage{len(p.stages)}.blip."
-    unit, places, intercept = np.eye(design.shape[1]), defaultdict(list), -1
+    unit, places, intercept = (
+        np.eye(design.shape[1]),
+        defaultdict[Any, Any](lambda: defaultdict(list)),
+        -1,
+    )
     for k, label in enumerate(p.labels[-len(unit) :]):
         if label.startswith(prefix) and label.endswith("Intercept"):
             intercept, arm = k, label.removesuffix("Intercept")
@@ -68,18 +73,25 @@ def _split(p: dtr.Problem) -> tuple[Array, Array, int]:
             raise dtr.InputError("The last blip needs its intercept, to shrink towards.")
         elif label.startswith(prefix):
             group = re.findall(r"^\[.*\] |$", arm.removeprefix(prefix))[0]
-            places[group, label.removeprefix(arm)].append((k, intercept))
+            term = re.sub(r"\[T\..*?\]", "", label.removeprefix(arm))
+            places[group, term][intercept].append(k)
     if not places:
         raise dtr.InputError("The last blip has no tailoring terms to shrink.")
-    untailored, rows = jnp.asarray(unit), []
-    for pairs in places.values():  # One term in one group of options, with a pair for each arm.
-        terms, intercepts = np.transpose(pairs)
-        squares = (design[:, intercepts] ** 2).sum(axis=1)
-        values = (design[:, terms] * design[:, intercepts]).sum(axis=1) / jnp.maximum(squares, 1)
-        weights = p.weights * (squares > 0)
-        mean = jnp.average(values, weights=weights)
-        size = jnp.sqrt(jnp.average((values - mean) ** 2, weights=weights))
-        untailored = untailored.at[terms, terms].set(0.0).at[intercepts, terms].set(mean)
-        arms = np.vstack([unit[terms], -unit[terms].sum(axis=0)])
-        rows.append(size * np.sqrt(len(terms) / len(arms)) * arms)
-    return untailored, jnp.concatenate(rows), sum(map(len, places.values()))
+    untailored, form, count = jnp.asarray(unit), jnp.zeros_like(unit), 0
+    for by_arm in places.values():  # One term in one group of options.
+        intercepts, terms = np.array(list(by_arm)), np.array(list(by_arm.values()))
+        codes = design[:, intercepts]
+        squares = (codes**2).sum(axis=1)
+        values = (
+            jnp.einsum("nal,na->nl", design[:, terms], codes) / jnp.maximum(squares, 1)[:, None]
+        )
+        weights = p.weights * (squares > 0) / (p.weights @ (squares > 0))
+        centred = values - (means := weights @ values)
+        untailored = untailored.at[terms, terms].set(0.0).at[intercepts[:, None], terms].set(means)
+        arms = (np.eye(len(terms)) + 1) * len(terms) / (len(terms) + 1)
+        own = np.ix_(terms.ravel(), terms.ravel())
+        form, count = (
+            form.at[own].set(jnp.kron(arms, centred.T * weights @ centred)),
+            count + terms.size,
+        )
+    return untailored, form, count

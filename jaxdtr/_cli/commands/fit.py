@@ -12,8 +12,8 @@ from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import draw, emit
 from jaxdtr._common.notes import warn
 from jaxdtr._model.estimators.registry import (
+    AUTO,
     CORRECTIONS,
-    DEFAULT_CORRECTION,
     RIVALS,
     correction_for,
 )
@@ -25,11 +25,12 @@ _RATES = ("gamma10", "gamma01")
 @flags.study
 @click.option(
     "--method",
-    type=click.Choice([*CORRECTIONS, *RIVALS]),
+    type=click.Choice([AUTO, *CORRECTIONS, *RIVALS]),
     metavar="NAME",
-    default=DEFAULT_CORRECTION,
+    default=AUTO,
     show_default=True,
-    help="mle corrects by a model of the errors, and design_based with none. naive does not "
+    help="mle corrects by a model of the errors, and auto is mle with the options that the study "
+    "needs. design_based needs no such model. naive does not "
     f"correct, and validation uses the validated alone. Others: {', '.join(RIVALS)}.",
 )
 @correction.flags

@@ -10,6 +10,7 @@ from jaxdtr._cli import options as flags
 from jaxdtr._cli.config import read_options
 from jaxdtr._cli.output import draw, emit
 from jaxdtr._model.estimators.registry import (
+    AUTO,
     BENCHMARK,
     CORRECTIONS,
     DEFAULT_LEARNER,
@@ -22,7 +23,7 @@ from jaxdtr._model.estimators.registry import (
 _VARIANTS: dict[str, Any] = {"penalised": {"penalty": True}}
 _VARIANTS["small_trial"] = {"penalty": "small_trial"}
 _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_LEARNER}
-_METHODS = (*CORRECTIONS, *_VARIANTS, BENCHMARK, *RIVALS)
+_METHODS = (AUTO, *CORRECTIONS, *_VARIANTS, BENCHMARK, *RIVALS)
 
 
 @click.command(cls=flags.GroupedHelp)

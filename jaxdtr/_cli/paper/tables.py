@@ -107,6 +107,7 @@ def _nhefs(size: Size) -> pd.DataFrame:
         datasets.nhefs().dropna(),
         NHEFS_STAGE,
         surrogate="qsmk",
+        method="mle",
         gamma10=list(printed["gamma10"]),
         **size.options("nhefs"),
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import combinations, compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class QLearner(Learner):
     is_default = True
 
     def notes(self, analysis: Analysis) -> Iterator[Note]:
-        yield from uncarried_blips(analysis)
+        yield from (each.note for each in uncarried_blips(analysis))
         if note := describe_settled(analysis, _CLEARLY_SETTLED):
             yield note
 
@@ -43,11 +44,27 @@ class QLearner(Learner):
 Q_LEARNING = QLearner()
 
 
-def uncarried_blips(analysis: Analysis) -> Iterator[Note]:
-    """Warn if a later stage's terms cannot express an earlier stage's blip.
+class Uncarried(NamedTuple):
+    """The `terms` of an `earlier` stage's blip that a `later` stage's `formula` cannot express."""
 
-    A pseudo-outcome is the later stage's fitted value, so it holds no effect that its terms lack.
-    """
+    earlier: int
+    later: int
+    formula: str
+    terms: list[str]
+
+    @property
+    def note(self) -> Note:
+        return Note(
+            "uncarried_blip",
+            f"Stage {self.later + 1}'s {self.formula} cannot carry stage {self.earlier + 1}'s "
+            "blip: whatever part of that effect its own terms do not explain is forced to 0, with "
+            "too small an error.",
+            f"Add {' + '.join(self.terms)} to it.",
+        )
+
+
+def uncarried_blips(analysis: Analysis) -> Iterator[Uncarried]:
+    """A pseudo-outcome is the later stage's fitted value, so it has no effect that those lack."""
     spec, columns = analysis.spec, analysis.sample.columns
     for earlier, later in combinations(range(len(spec.stages)), 2):
         rows = analysis.rows(earlier) & analysis.rows(later)
@@ -63,13 +80,7 @@ def uncarried_blips(analysis: Analysis) -> Iterator[Note]:
             lost = _unexplained(blips[rows & part], second.treatment_free[rows & part])
             if lost.any():
                 terms = compress(_products(spec, earlier), lost)
-                yield Note(
-                    "uncarried_blip",
-                    f"Stage {later + 1}'s {formula} cannot carry stage {earlier + 1}'s blip: "
-                    "whatever part of that effect its own terms do not explain is forced to 0, "
-                    "with too small an error.",
-                    f"Add {' + '.join(dict.fromkeys(terms))} to it.",
-                )
+                yield Uncarried(earlier, later, formula, list(dict.fromkeys(terms)))
 
 
 def _unexplained(columns: np.ndarray, design: np.ndarray) -> np.ndarray:

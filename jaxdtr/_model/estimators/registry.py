@@ -15,6 +15,7 @@ from jaxdtr._common.pickling import as_it_stands
 if TYPE_CHECKING:
     from jaxdtr._model.options.estimator import Correction, Learner
 
+AUTO = "auto"  # the first correction, with the options that the study shows a need for
 # From each name to "module:object". The first is the default.
 CORRECTIONS = {
     "mle": "likelihood:MLE",
@@ -50,7 +51,8 @@ def correction_for(method: Any) -> "Correction":
         return UsersEstimator(
             **{each.name: as_it_stands(getattr(method, each.name)) for each in fields(Estimator)}
         )
-    return _load(CORRECTIONS[one_of("method", method, CORRECTIONS)])
+    name = one_of("method", method, (AUTO, *CORRECTIONS))
+    return _load(CORRECTIONS[DEFAULT_CORRECTION if name == AUTO else name])
 
 
 def is_shipped(function: Any) -> bool:

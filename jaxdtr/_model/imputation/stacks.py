@@ -1,5 +1,7 @@
 """The completed tables in a stack from mice, Stata or SAS, and whether tables can be pooled."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -84,7 +86,7 @@ def check_alike(first: Analysis, other: Analysis) -> None:
         )
 
 
-def differing_values(analyses: list[Analysis]) -> dict[str, int]:
+def differing_values(analyses: Sequence[Analysis]) -> dict[str, int]:
     """For each covariate, the number of patients whose value is not the same in every table."""
     counts = {}
     for name in analyses[0].sample.columns:

@@ -37,7 +37,10 @@ class Known:
 @names_wrong_keywords
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """How the surrogate errs. A rate that is left out is estimated, as one constant.
+    """How the surrogate errs. A rate that is left out is estimated.
+
+    It is then one constant, unless ``method="auto"`` finds that it varies. The formula ``"1"``
+    keeps it constant.
 
     Parameters
     ----------
@@ -84,6 +87,7 @@ class Rates:
             if other is not None:
                 rate = _complement(other_name, other)
             object.__setattr__(self, name, _checked(name, rate))
+            object.__setattr__(self, f"_has_{name}", rate is not None)  # "1" has become None.
         if is_number(self.gamma10) and is_number(self.gamma01) and self.gamma10 + self.gamma01 >= 1:
             raise FitError(
                 f"gamma10 + gamma01 is {self.gamma10 + self.gamma01:g}, but must sum to less than "
@@ -133,6 +137,11 @@ def _kind(rate: Any) -> RateKind:
     if is_number(rate):
         return "fixed"
     return "regression" if isinstance(rate, str) else "per_patient"
+
+
+def is_left_out(rates: Rates, name: str) -> bool:
+    """Whether the user said nothing of a rate, not even that it is a constant."""
+    return not getattr(rates, f"_has_{name}") and rates.external is None
 
 
 def kinds(rates: Rates) -> tuple[RateKind, RateKind]:

@@ -1,6 +1,6 @@
 """The options of a fit, and what they ask of the data and of the core."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
@@ -23,12 +23,13 @@ from jaxdtr._model.options.rates import Known, Rates, by_labels, pair_of
 from jaxdtr._model.options.stage import Stage, describe_stage
 from jaxdtr.core._estimators.corrected_outcomes import EXPECTED, RESCALED, TRUE
 from jaxdtr.core._gaps import PREFIX
-from jaxdtr.core._rates import RatePair
+from jaxdtr.core._rates import RATE_NAMES, RatePair
 from jaxdtr.core._study import LINEAR, VALIDATION_NAME, Model, propensity_name, staying_name
 
 # The settings that are not options of `fit`.
 _INTERNAL = ["is_for_value", "models_validation", "patchy_readings", "varies_rates"]
-_INTERNAL += ["lost_early", "models_loss", "has_usual_scale", "impute", "learnt", "is_drawn"]
+_INTERNAL += ["lost_early", "kept_gaps", "has_usual_scale", "impute", "learnt", "is_drawn"]
+_INTERNAL += ["undecided", "chosen", "written", "shrunk_rates"]
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,16 @@ class Settings(PicklesFunctions):
     is_drawn: bool = False  # The data are simulated.
     # Each stage after which some were lost for a reason, with the strata of those who were.
     lost_early: tuple[tuple[int, tuple[int, ...]], ...] | None = None
-    models_loss: bool = False  # The lost are kept even if their odds ratio is 1.
+    kept_gaps: tuple[str, ...] = ()  # those that are modelled even at an odds ratio of 1
     has_usual_scale: bool = True  # The user left `pseudo_outcome` to be chosen.
     models_validation: bool = False  # The study has each patient's chance of validation.
     patchy_readings: tuple[int, ...] = ()  # readings that some lack, if another is complete
     is_for_value: bool = False  # Everyone who entered is kept, with their chances of staying.
     varies_rates: bool = False  # `rates` only holds the place of those that each refit is given.
+    undecided: tuple[str, ...] = ()  # the options and rates that method="auto" has yet to choose
+    chosen: tuple[str, ...] | None = None  # what it chose and why; None for a named method
+    written: tuple[str, ...] = ()  # formulas of our own making, whose redundant terms go silently
+    shrunk_rates: tuple[str, ...] = ()  # rates with such a formula, and with a prior for it
 
     @property
     def pairs(self) -> tuple[RatePair, ...]:
@@ -100,7 +105,7 @@ class Settings(PicklesFunctions):
     def gaps(self) -> dict[str, ByCondition]:
         """The odds ratios of the gaps that are not at random, and that bear on this method."""
         uses_samples = self.surrogate and not self.method.ignores_errors
-        given: dict[str, ByCondition] = {"lost": 1.0} if self.models_loss else {}
+        given: dict[str, ByCondition] = dict.fromkeys(self.kept_gaps, 1.0)
         return given | {
             k: v for k, v in gaps(self.not_at_random).items() if k == "lost" or uses_samples
         }
@@ -219,9 +224,31 @@ class Settings(PicklesFunctions):
         return self.model.is_likelihood and not (self.model.is_auxiliary or self.is_weighted)
 
     @property
+    def usual_covariance(self) -> str:
+        # Under separation the residuals vanish, and a sandwich would be far too small.
+        return "model" if self.penalty and self.has_profile else "sandwich"
+
+    @property
     def is_validation_only(self) -> bool:
         """Whether every stage is to use the validated rows alone."""
         return bool(self.surrogate) and "outcome" in self.method.requires
+
+    def with_terms(self, index: int, terms: Sequence[str], *formulas: str) -> "Settings":
+        """The settings with these terms added to the named formulas of a stage."""
+        stages, texts = list(self.stages), dict[str, Any]()
+        for name in formulas:
+            given = getattr(stages[index], name)
+            texts[name] = " + ".join(dict.fromkeys([*[given] * (given.strip() != "1"), *terms]))
+        stages[index] = replace(stages[index], **texts)
+        return replace(self, stages=tuple(stages), written=(*self.written, *texts.values()))
+
+    def with_rates(self, changes: Mapping[str, Any]) -> "Settings":
+        """The settings with other values or formulas for these of the `surrogate_rates`."""
+        rates = []
+        for pair, each in zip(self.surrogate_pairs, self.rates, strict=True):
+            own = zip(pair.names, RATE_NAMES, strict=True)
+            rates.append(replace(each, **{k: changes[name] for name, k in own if name in changes}))
+        return replace(self, rates=tuple(rates))
 
     def judged(self, notes: Iterable[Note], taker: str = "") -> list[Note]:
         """Refuse what was not accepted, except in simulated data, whose truth shows any harm."""
@@ -233,7 +260,7 @@ class Settings(PicklesFunctions):
         Where every stage has the same rows, missing="by_stage" and "drop" are the same analysis.
         Saved checkpoints call it "drop", and do not name the default learner.
         """
-        described = replace(self, accept=()).describe()  # What is accepted changes no number.
+        described = replace(self, accept=(), chosen=None).describe()  # These change no number.
         if is_uniform and described["missing"] == "by_stage":
             described["missing"] = "drop"
         if self.learning.is_default:
@@ -248,6 +275,7 @@ class Settings(PicklesFunctions):
         options = {
             k: rare[k](v) if k in rare else v for k, v in options.items() if v or k not in rare
         }
+        options |= {} if self.chosen is None else {"chosen": list(self.chosen)}
         return options | {
             "learning": self.learning.name,
             "validation_chance": describe_chance(self.validation_chance),

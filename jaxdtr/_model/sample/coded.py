@@ -275,7 +275,8 @@ class CodedTable:
             needs = history_needs(self.stages, self.eligibilities, index, self.everyone)
             for name, rows in (*needs, (stage.treatment, self.eligibilities[index].eligible)):
                 using[name] = using.get(name, False) | rows
-        others = {name for formula in self.formulas.values() for name in formula.required}
+        given = [f for name, f in self.formulas.items() if name not in self.settings.shrunk_rates]
+        others = {name for formula in given for name in formula.required}
         return dict.fromkeys(sorted(others), self.everyone) | using
 
 

@@ -163,7 +163,7 @@ def needs_of(
     stages = range(len(settings.stages))
     numbers = [name for name in settings.numbers if name != settings.weights]
     return Needs(
-        [*numbers, *required(settings.formulas)],
+        [*numbers, *required(k for k in settings.formulas if k not in settings.shrunk_rates)],
         [name for name in required([VALIDATION_NAME]) if name not in readings],
         [required([propensity_name(j)]) for j in stages],
         [required([staying_name(j)]) for j in stages],

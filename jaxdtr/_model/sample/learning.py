@@ -10,6 +10,7 @@ import numpy as np
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note, remark
+from jaxdtr._common.regression import evidence_of_more
 from jaxdtr._data.columns.values import Values, label_of
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
@@ -20,8 +21,10 @@ from jaxdtr._model.matrices.rank import check_finite, independent_columns, redun
 from jaxdtr._model.matrices.spec import Group, ModelSpec, StageSpec
 from jaxdtr._model.sample.coded import CodedTable, ParsedStage, arms_of_groups
 from jaxdtr._model.sample.follow_up import FollowUp
-from jaxdtr._model.sample.nuisance import nuisance_models
+from jaxdtr._model.sample.nuisance import NuisanceModel, nuisance_models
 from jaxdtr.core._study import VALIDATION_NAME
+
+_CROSSING = 0.01  # the p-value below which a nuisance model's terms are crossed with the arms
 
 
 class TermLearner:
@@ -70,6 +73,9 @@ class TermLearner:
             return self._finite(learnt, rows)
         terms = self.plain_terms(formula, rows, fitted)
         fitted = rows & fitted & self._coded.weighted
+        if formula.text in self._coded.settings.written:
+            matrix = terms.matrix(self._columns, self._codings, fitted, np, gaps=True)
+            return terms.without(redundant_columns(matrix, matrix[:, :0], fitted))
         for factor in terms.factors:
             self._note_unweighted_levels(factor, rows)
         terms = self._without_empty_cells(terms, fitted)
@@ -188,11 +194,22 @@ class SpecLearner(TermLearner):
         models = [m for m in nuisance_models(spec, coded.settings, coded.sample, np) if m.is_fitted]
         of_rates = sum(len(spec.others[name].names) for name in coded.settings.formulas)
         self._check_memory(of_rates + sum(model.parameter_count for model in models))
-        kept = {}
-        for model in models:
-            matrix, responses = model.matrix(), model.responses()
-            kept[model.name] = tuple(self._independent(matrix, rows) for rows, _ in responses)
+        kept = {model.name: tuple(self._kept(model)) for model in models}
         return replace(spec, kept=kept, conditions=coded.conditions)
+
+    def _kept(self, model: NuisanceModel) -> Iterator[tuple[int, ...]]:
+        """For each response, the independent columns: with the `crossings`, if those matter."""
+        matrix, coded = model.matrix(), self._coded
+        further = model.crossings() if model.given is None else matrix[:, :0]
+        for at_risk, (*_, passed) in model.responses():
+            own, rows = self._independent(matrix, at_risk), at_risk & coded.weighted
+            usual, added = np.nan_to_num(matrix[rows][:, own]), np.nan_to_num(further[rows])
+            clusters = None if coded.clusters is None else coded.clusters[rows]
+            if added.size and evidence_of_more(usual, added, passed[rows], clusters) < _CROSSING:
+                own = self._independent(np.nan_to_num(np.hstack([matrix, further])), at_risk)
+                finding = f"The model of {model.name} has products with the arms, which it needs."
+                self.notes.append(remark("crossed_with_arms", finding))
+            yield own
 
     def _independent(self, matrix: np.ndarray, rows: np.ndarray) -> tuple[int, ...]:
         rows = rows & self._coded.weighted

@@ -57,6 +57,10 @@ class NuisanceModel(ABC):
         matrices = self.spec.matrices(self.index, self.sample.columns, self.rows, self.xp)
         return matrices.design(self.xp)
 
+    def crossings(self) -> AnyArray:
+        """Products with the arms, which its usual terms gain if the data clearly call for them."""
+        return self.xp.zeros((len(self.rows), 0))
+
     def _known(self, part: int, rows: AnyArray) -> AnyArray:
         """The chances that the user gave, as (alternatives, patients)."""
         raise NotImplementedError
@@ -84,6 +88,8 @@ class NuisanceModel(ABC):
     def for_core(self, weights: AnyArray, standardise: Standardiser) -> tuple[Nuisance, ...]:
         """Each response as the core takes it: with its design, or with its known chances."""
         xp, parts, matrix = self.xp, [], self.matrix() if self.is_fitted else None
+        if matrix is not None and max(sum(self.spec.kept[self.name], (0,))) >= matrix.shape[1]:
+            matrix = xp.concatenate([matrix, self.crossings()], axis=1)
         for k, (at_risk, alternatives) in enumerate(self.responses()):
             rows = at_risk & (weights > 0)
             observed = 1.0 * xp.stack([rows & each for each in alternatives])
@@ -106,7 +112,8 @@ class NuisanceModel(ABC):
 class Staying(NuisanceModel):
     @property
     def rows(self) -> AnyArray:
-        return self.sample.follow_up[self.index].followed
+        follow_up = self.sample.follow_up[self.index]
+        return follow_up.followed & ~follow_up.lost  # Those lost for a reason count as themselves.
 
     def responses(self) -> list[Response]:
         stayed = self.sample.follow_up[self.index].stayed
@@ -114,6 +121,11 @@ class Staying(NuisanceModel):
             return [_passing(self.rows, stayed)]
         facing = self.rows & self.sample.follow_up[self.index + 1].eligibility.eligible
         return [_passing(self.rows, stayed | facing), _passing(facing, stayed)]
+
+    def crossings(self) -> AnyArray:
+        matrices = self.spec.matrices(self.index, self.sample.columns, self.rows, self.xp)
+        arms = arm_columns(self.spec, self.sample, self.xp, self.index + 1)
+        return _products(arms, matrices.treatment_free, self.xp)
 
 
 class Propensity(NuisanceModel):
@@ -178,10 +190,13 @@ class Verification(NuisanceModel):
         if model.weighs_validated:
             # The rates then rest on these weights alone, so the usual terms gain interactions.
             formulas = [spec.others[name] for name in model.rates_named("regression")]
-            of_rates = [terms.matrix(sample.columns, spec.codings, rows, xp) for terms in formulas]
+            of_rates = [t.matrix(sample.columns, spec.codings, rows, xp, True) for t in formulas]
             further = xp.concatenate([arm_columns(spec, sample, xp), *of_rates], axis=1)
             parts += [further, further * readings[:, :1]]
         return xp.concatenate(parts, axis=1)
+
+    def crossings(self) -> AnyArray:
+        return by_reading_and_arm(self.spec, self.settings, self.sample, self.xp)
 
     def _known(self, part: int, rows: AnyArray) -> AnyArray:
         stated = self.xp.where(rows, self._by_row(self.given), 1.0)
@@ -229,11 +244,25 @@ def reading_columns(settings: Settings, measures: Columns, xp: ArrayModule) -> A
     return xp.stack([*map(xp.nan_to_num, readings), *gaps]).T
 
 
-def arm_columns(spec: ModelSpec, sample: Sample, xp: ArrayModule) -> AnyArray:
-    """The contrasts of every stage's treatment."""
+def by_reading_and_arm(
+    spec: ModelSpec, settings: Settings, sample: Sample, xp: ArrayModule
+) -> AnyArray:
+    """A term for each first reading on each arm, by which many studies choose whom to validate."""
+    reading = reading_columns(settings, sample.measures, xp)[:, :1]
+    return _products(arm_columns(spec, sample, xp), reading, xp)
+
+
+def _products(first: AnyArray, second: AnyArray, xp: ArrayModule) -> AnyArray:
+    """Each column of both, a constant, and every product of a column of each."""
+    one, other = (xp.concatenate([xp.ones((len(m), 1)), m], axis=1) for m in (first, second))
+    return (one[:, :, None] * other[:, None, :]).reshape(len(one), -1)
+
+
+def arm_columns(spec: ModelSpec, sample: Sample, xp: ArrayModule, stages: Any = None) -> AnyArray:
+    """The contrasts of every stage's treatment, or of the first so many `stages`."""
     parts = [
         contrasts_of(group, sample.columns[stage.treatment], follow_up.eligibility.groups[k], xp)
-        for stage, follow_up in zip(spec.stages, sample.follow_up, strict=True)
+        for stage, follow_up in zip(spec.stages[:stages], sample.follow_up, strict=False)
         for k, group in stage.choices
     ]
     return xp.concatenate(parts, axis=1)

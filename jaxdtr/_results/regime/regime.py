@@ -1,7 +1,7 @@
 """A fitted regime, without the patients it was fitted to."""
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from jaxdtr._fit.intervals import (
     blips_to_show,
     coefficient_table,
     standard_errors,
+    stretched,
     wald,
     with_scale,
 )
@@ -85,7 +86,7 @@ class Regime(Printable):
         return table.drop(columns="stage").rename(columns={"component": "parameter"})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Every stage's coefficients, with Wald intervals.
+        """Every stage's coefficients, with intervals. They are Wald's unless a note says not.
 
         Parameters
         ----------
@@ -304,7 +305,12 @@ class Regime(Printable):
 
     def _wald(self, level: float) -> TidyColumns:
         state = self._state
-        return wald(state.values, standard_errors(state.covariance), level, state.df)
+        errors = standard_errors(state.covariance)
+        return stretched(state.values, errors, level, state.df, self._stretch)
+
+    @property
+    def _stretch(self) -> np.ndarray | None:
+        return self._state.stretch
 
     def _stage_index(self, stage: int | None) -> int:
         count = len(self._state.spec.stages)
@@ -393,6 +399,7 @@ class Regime(Printable):
         source = f"the {state.settings['method']} method"
         source += f" with {self._learner.title}" * (not self._learner.is_default)
         sections = stage_sections(self.tidy(), self.rules(), state, lambda _: ())
+        sections.insert(0, choices_section(state.settings))
         if assumed := assumptions(state.settings.get("accept", ())):
             sections.append(Section("Notes", assumed))
         return Document(f"Regime from {source}, {self.n_obs:,} patients", sections)
@@ -425,6 +432,13 @@ def load(path: PathLike) -> Regime:
                 "still advises as it did. Fit it again to get what you meant."
             )
     return Regime(state, rates)
+
+
+def choices_section(settings: Mapping[str, Any]) -> Section:
+    """What ``method="auto"`` chose, from a fit's described settings."""
+    nothing = ["Nothing. The study shows no need to depart from the plain estimator."]
+    items = settings["chosen"] or nothing if "chosen" in settings else []
+    return Section("Chosen for this study", items)
 
 
 def stage_sections(

@@ -32,7 +32,7 @@ class RegimeState:
     freedom, and `stage_df` those of a contrast at each stage. `probability_models` has coefficients
     for the probability of the outcome at each earlier stage. Files of format 1 lack that field and
     those below it, which are also by stage. The last two are only for imputed covariates, and the
-    very last is by estimate.
+    very last is by estimate. `stretch` is that of any intervals that are not Wald's.
     """
 
     spec: ModelSpec
@@ -51,6 +51,7 @@ class RegimeState:
     probability_covariances: tuple[np.ndarray, ...] = ()
     histories: tuple[History, ...] = ()
     missing_information: np.ndarray | None = None
+    stretch: np.ndarray | None = None
 
     @property
     def direction(self) -> float:
@@ -95,6 +96,8 @@ def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
     if state.missing_information is not None:
         body |= {"missing_information": _nullable(state.missing_information)}
         body |= {"histories": state.histories}
+    if state.stretch is not None:
+        body |= {"stretch": _nullable(state.stretch)}
     body = json.loads(json.dumps(body, default=_plain))
     header = {"format": FORMAT, "version": VERSION, "written_by": f"jaxdtr {__version__}"}
     document = header | {"sha256": _checksum(body), "regime": body}
@@ -164,6 +167,7 @@ def _from_json(body: dict[str, Any]) -> tuple[RegimeState, pd.DataFrame]:
             for columns, moments in body.get("histories", ())
         ),
         missing_information=fractions and np.array(fractions, float),
+        stretch=body.get("stretch") and np.nan_to_num(np.array(body["stretch"], float), nan=np.inf),
     )
     for index in range(len(state.spec.stages)):
         terms = [state.layout[k].term for k in state.layout.where(index + 1)]

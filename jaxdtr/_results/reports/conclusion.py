@@ -166,7 +166,8 @@ def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
             f"doing well in these data, which can flatter it.{doubt}",
         )
         return
-    gains = sign * values.gains["estimate"].to_numpy()
+    if np.isnan(gains := sign * values.gains["estimate"].to_numpy()).all():
+        return  # A caution says why the rule has no value.
     rival = int(np.argmin(gains))
     claim = "The rule is not shown to do better than the best fixed regime."
     if ((gains > 0) & (values.gains["p_value"] < 0.05)).all():

@@ -1,6 +1,5 @@
 """What a report estimates beyond the fit. Whatever cannot be estimated becomes a caution."""
 
-from itertools import product
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -34,7 +33,6 @@ class Values(NamedTuple):
 
     regimes: pd.DataFrame
     gains: pd.DataFrame
-    is_cross_fitted: bool
     twin: int
     embedded: pd.DataFrame
     test: dict[str, Any]
@@ -79,7 +77,8 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
     fixed = fixed_regimes(solved.analysis, _MOST_SEARCHED, words)
     most = _MOST_WHOLE if len(fixed.named) <= _MOST_WHOLE else _MOST_FIXED
     named = {RULE: None} | {name: fixed.named[name] for name in sorted(list(fixed.named)[:most])}
-    for estimator, folds in product(("doubly_robust", "plug_in"), (FOLDS, 1)):
+    folds = min(FOLDS, int(solved.analysis.study.units))
+    for estimator in ("doubly_robust", "plug_in"):
         try:
             found = compare_regimes(solved, named, estimator, propensity, folds, seed=SEED)
         except InputError as error:
@@ -98,7 +97,7 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
                 is_known,
             )
             gains = table[len(named) :][: len(named) - 1]
-            values = Values(table[: len(named)], gains, folds > 1, next(twins, 0), *embedded)
+            values = Values(table[: len(named)], gains, next(twins, 0), *embedded)
             _warn_of_shortcomings(values, fixed)
             return values
     warn("The data are too few to estimate the chance of the outcome under each regime.")
@@ -113,7 +112,5 @@ def _warn_of_shortcomings(values: Values, fixed: FixedRegimes) -> None:
         )
     elif (count := len(fixed.named)) > _MOST_WHOLE:
         warn(f"Of {count} fixed regimes, only the {_MOST_FIXED} most followed are compared.")
-    if not values.is_cross_fitted:
-        warn("The rule is judged on the patients whom it was learnt from, which flatters it.")
     if not values.is_weighted:
         warn("The regimes could not be compared by weighting, so that rests on the models alone.")

@@ -30,8 +30,6 @@ _FIGURES = ["estimate", "conf_low", "conf_high"]
 _PLAINLY = {
     "uncarried_blip": "A later stage's model lacks terms that an earlier stage's tailoring needs, "
     "so that tailoring may be understated, with too narrow an interval.",
-    "thin_fold": "With some patients set aside to score the rule, the rest were too few to find it "
-    "in the usual way, so its score is approximate.",
 }
 _CAUSAL = (
     "These are effects of treatment only if it was randomised, or if the models hold everything "
@@ -139,7 +137,7 @@ def value_section(values: Values | None) -> Section:
         "The rule is scored on patients who had no part in finding it, so it can fall short of a "
         "fixed regime that gives much the same advice."
     ]
-    return Section("The rule beside the fixed regimes", [table, *about * values.is_cross_fitted])
+    return Section("The rule beside the fixed regimes", [table, *about])
 
 
 def cautions_section(analysis: Analysis, cautions: Sequence[Note], words: PlainWords) -> Section:

@@ -111,6 +111,8 @@ def _rate_source(given: Any) -> str:
 
 def _patients(solved: SolvedAnalysis) -> Iterator[str]:
     settings, exclusions = solved.analysis.settings, solved.analysis.exclusions
+    if settings.chosen:
+        yield f"The following was chosen from the data. {' '.join(settings.chosen)}"
     yield from gap_sentences(solved)
     other = " other" * bool(settings.impute or "lost" in settings.gaps)
     lacking = (
@@ -160,11 +162,12 @@ def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
     how = "the fitted models"
     if values.is_weighted:
         how = f"a doubly robust estimator, with propensities {propensities_in_words(entries)}"
-    folds = f"; the estimated rule was cross-fitted over {FOLDS} folds" * values.is_cross_fitted
+    folds = f"; the estimated rule was cross-fitted over {FOLDS} folds, in three splits"
     usual = " Its models of the outcome were fitted by maximum likelihood."
     return (
         f"Regimes were compared by {how}{folds}.{usual * bool(analysis.settings.method.procedure)} "
         "Each stage's main effect was estimated in the same way, among the patients who had that "
         "choice, with the other treatments as assigned. The fixed regimes were compared by a Wald "
-        "test, and by simultaneous intervals for all their differences."
+        "test, and by simultaneous intervals for all their differences. These errors were corrected "
+        "for each patient's leverage, and referred to t and F distributions."
     )

@@ -104,7 +104,9 @@ def with_true_outcomes(scenario: Scenario, settings: Settings) -> Settings:
         )
     if not settings.learning.is_doubly_robust:
         scale = None if settings.learning.scale else settings.pseudo_outcome
-        return make_settings(settings.stages, pseudo_outcome=scale, **options)
+        options["dropout"] = settings.dropout if settings.chosen else options["dropout"]
+        exact = make_settings(settings.stages, pseudo_outcome=scale, **options)
+        return replace(exact, written=settings.written)
     if _target(replace(settings, stages=tuple(scenario.stages))) == _target(settings):
         propensity = scenario.options.get("propensity")
         return make_settings(scenario.stages, propensity=propensity, **options)

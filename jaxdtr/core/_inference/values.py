@@ -70,8 +70,11 @@ class SolvedBlocks:
         solution = self.solutions[MEANS]
         return xp.where(solution.inverse_hessian.diagonal() > 0, solution.parameters, xp.nan)
 
-    def influence(self, name: str = MEANS) -> Stacked:
-        return influence(self.study, self._stack, name)
+    def influence(self, name: str = MEANS, leverage: Any = 0.0) -> Stacked:
+        """Each patient's part is divided by the root of 1 less their `leverage`."""
+        # A part is already divided by the root of its count, and the residuals are not made again.
+        counts = self.study.counts * (1 - leverage)
+        return influence(self.study._replace(counts=counts), self._stack, name)
 
     @cached_property
     def _stack(self) -> Stack:
