@@ -22,6 +22,10 @@ def scale_tag(is_risk: bool) -> str:
     return " (risk difference)" if is_risk else " (log odds)"
 
 
+def level_text(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
 def p_text(p_value: float) -> str:
     """A p-value as text, which is never rounded across 0.05."""
     if p_value < 0.001:

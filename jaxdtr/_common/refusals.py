@@ -27,6 +27,7 @@ ASSUMPTIONS = {
     "results_unasked": "those who were asked for a sample are as was stated",
     "seems_settled": "the outcome of those who were not eligible was not certain",
     "selective_gap": "leaving out the patients who lack a covariate causes no bias",
+    "selective_validation": "the validated are like the other patients",
     "stacked_imputations": "the rows are different patients, and not imputations of the same ones",
     "swapped_outcomes": "the surrogate and the true outcome are the right way round",
     "unlike_codings": "the columns that are compared are coded as meant",
@@ -34,6 +35,7 @@ ASSUMPTIONS = {
     "unoffered_arm": "every patient who faced a decision could have had any of its arms",
     "validation_contradicted": "outcomes were verified with the stated chances",
     "weighted_loss": "the weights allow for those who dropped out",
+    "yes_no_slope": "that slope is 0 for those with a no",
 }
 
 

@@ -43,18 +43,22 @@ def logistic_regression(
     return coefficients
 
 
-def evidence_of_more(usual: np.ndarray, added: np.ndarray, passed: Any, clusters: Any) -> float:
+def evidence_of_more(
+    usual: np.ndarray, added: np.ndarray, passed: Any, clusters: Any, known: Any = None
+) -> float:
     """The p-value of a score test for what some columns add to a logistic regression of `passed`.
 
-    Both matrices have a row for each patient.
+    Both matrices have a row for each patient. With no `usual` columns, the chances are `known`.
     """
     if passed.all() or not passed.any():
         return 1.0
     ones, columns = np.ones(len(passed)), np.linalg.qr(usual)[0].T
-    chance = expit(logistic_regression(columns, passed, ones, 1e-10) @ columns)
-    added = added.T - least_squares(columns, added.T, chance * (1 - chance)).T @ columns
-    axes, sizes, _ = np.linalg.svd(added.T, full_matrices=False)
-    added = axes.T[sizes > 1e-8 * max(sizes[0], 1)]
+    scale = np.maximum(np.linalg.norm(added, axis=0), 1e-300)
+    if (chance := known) is None:
+        chance = expit(logistic_regression(columns, passed, ones, 1e-10) @ columns)
+        added = added - columns.T @ least_squares(columns, added.T, chance * (1 - chance))
+    axes, sizes, _ = np.linalg.svd(added / scale, full_matrices=False)
+    added = axes.T[sizes > 1e-6]
     added = added / np.abs(added).max(axis=1, keepdims=True)
     scores, variance = added * (passed - chance), information(added, chance, ones)
     if clusters is not None:

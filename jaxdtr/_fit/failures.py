@@ -13,7 +13,8 @@ from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.kernel import call, float64
 from jaxdtr._fit.padding import pad_study
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.cautions import describe_settled, unmeasured_rates
+from jaxdtr._model.checks.design import unmeasured_rates
+from jaxdtr._model.checks.settled import describe_settled
 from jaxdtr._model.options.priors import USE_PRIOR
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._fits.full import Estimate

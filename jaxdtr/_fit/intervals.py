@@ -20,7 +20,7 @@ def critical_value(level: float) -> float:
     return float(ndtri((1 + confidence_level(level)) / 2))
 
 
-def _t_value(level: float, df: DegreesOfFreedom) -> np.ndarray:
+def t_value(level: float, df: DegreesOfFreedom) -> np.ndarray:
     is_finite = np.isfinite(df)
     t = stdtrit(np.where(is_finite, df, 1), (1 + confidence_level(level)) / 2)
     return np.where(is_finite, t, critical_value(level))
@@ -34,7 +34,7 @@ def _two_sided(ratio: np.ndarray, df: DegreesOfFreedom) -> np.ndarray:
 def wald(
     estimate: np.ndarray, std_error: np.ndarray, level: float, df: DegreesOfFreedom = np.inf
 ) -> TidyColumns:
-    margin = _t_value(level, df) * std_error
+    margin = t_value(level, df) * std_error
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = _two_sided(estimate / std_error, df)
     return {
@@ -63,7 +63,7 @@ def standard_errors(covariance: np.ndarray) -> np.ndarray:
 
 def wald_for_rate(rate: Any, std_error: Any, level: float, df: DegreesOfFreedom) -> tuple[Any, Any]:
     """A rate's Wald limits, found on the logit scale so that they stay inside (0, 1)."""
-    margin = _t_value(level, df) * std_error / (rate * (1 - rate))
+    margin = t_value(level, df) * std_error / (rate * (1 - rate))
     return expit(logit(rate) - margin), expit(logit(rate) + margin)
 
 
@@ -86,7 +86,7 @@ class Resampling(NamedTuple):
 
     def limits(self, estimate: np.ndarray, spread: Spread, level: float) -> TidyColumns:
         """Standard errors and limits. Arrays may have a row for each of many bootstraps."""
-        stretch, inflation = _t_value(level, self.df) / critical_value(level), self.inflation
+        stretch, inflation = t_value(level, self.df) / critical_value(level), self.inflation
         if self.kind is not None:
             one_of("interval", self.kind, INTERVALS)
             stretch, inflation = np.ones(()), 1.0

@@ -17,9 +17,9 @@ from jaxdtr._fit.refits import Refits, Runner
 from jaxdtr._fit.solving import attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.arguments import make_settings
-from jaxdtr._model.cautions import design_notes
+from jaxdtr._model.checks.chances import weight_notes
+from jaxdtr._model.checks.design import design_notes
 from jaxdtr._model.estimators.registry import AUTO, correction_for
-from jaxdtr._model.nuisance_checks import weight_notes
 from jaxdtr._model.options.rates import Rates
 from jaxdtr._model.options.settings import OPTIONS, Settings
 from jaxdtr._model.preparation import prepare

@@ -1,7 +1,7 @@
 """Solving an analysis once, with every safeguard."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -113,6 +113,7 @@ class SolvedAnalysis:
     analysis: Analysis
     estimate: Estimate
     used_fallback: bool
+    level: float = field(default=0.95, kw_only=True)  # of the intervals in a summary or a report
 
     @property
     def parts(self) -> tuple["SolvedAnalysis", ...]:

@@ -44,7 +44,7 @@ class Fold(NamedTuple):
 def cross_fit(fits: Sequence[SolvedAnalysis], folds: int, seed: int) -> list[list[list[Fold]]]:
     """For each imputation's fit, several splits into folds; none if the rule cannot be refitted.
 
-    A fold's rule is pooled over the imputations. More folds are used if one leaves too few patients.
+    A fold's rule is pooled over the imputations. More are used if one leaves too few patients.
     """
     study, rng, splits = fits[0].analysis.study, np.random.default_rng(seed), []
     places, priors = _own_order(fits), [cache(partial(weak_prior, s.analysis)) for s in fits]

@@ -14,7 +14,8 @@ from jaxdtr._common.phrases import and_list, as_term, as_typed, p_text
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.diagnosis import Diagnosis
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.cautions import describe_settled, design_notes, too_few_events
+from jaxdtr._model.checks.design import design_notes, too_few_events
+from jaxdtr._model.checks.settled import describe_settled
 from jaxdtr._model.estimators.q_learning import uncarried_blips
 from jaxdtr._model.options.priors import SmallTrial
 from jaxdtr._model.options.settings import Settings

@@ -8,6 +8,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.host import on_host
 from jaxdtr._fit.padding import pad_study, tuning_for
+from jaxdtr._fit.pooling import noise_df
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.contrast import ESTIMATOR, Contrast
 from jaxdtr._model.estimators.registry import CORRECTIONS, correction_for
@@ -36,8 +37,11 @@ def at_the_likelihood(kernel: Any, solved: SolvedAnalysis, *arrays: Any) -> Any:
 class AsAnalysed:
     """The variances of one analysis, which only the number enrolled can change."""
 
-    def __init__(self, method: str, variances: np.ndarray) -> None:
-        self.methods, self._variances = (method,), variances
+    def __init__(self, method: str, variances: np.ndarray, df: float = np.inf) -> None:
+        self.methods, self._variances, self._df = (method,), variances, df
+
+    def df(self, shares: Shares | None) -> float:
+        return self._df
 
     def variances(self, method: str, shares: Shares | None) -> np.ndarray:
         return self._variances
@@ -71,6 +75,10 @@ class ByShares:
     def variances(self, method: str, shares: Any) -> np.ndarray:
         """The variance of each number that is forecast; infinite if it cannot be estimated."""
         raise NotImplementedError
+
+    def df(self, shares: Any) -> float:
+        """The degrees of freedom of its test, for each patient enrolled."""
+        return np.inf
 
 
 class OfBlips(ByShares):
@@ -110,7 +118,18 @@ class OfContrast(ByShares):
             found = contrast_variances(basis.model, pair, contrast.stage or 0)
         self._verified, self._gains = found.verified * enrolled, found.gains * enrolled
         self._unverified, self.readings = found.unverified * enrolled, found.readings / enrolled
-        self.needs_no_checks = not self.estimates_rates
+        self.needs_no_checks, self._found, self._enrolled = (
+            not self.estimates_rates,
+            found,
+            enrolled,
+        )
+
+    def df(self, shares: Any) -> float:
+        chances, fourth = np.where(self.can_be_misread, shares, 1.0), self._found.unverified_fourth
+        if chances.all():
+            fourth = (self._found.fourths / chances[:, None] ** [0, 0, 1, 2, 3]).sum()
+        variance = self.variances(ESTIMATOR, shares).item() / self._enrolled
+        return float(noise_df(1.0, fourth / variance**2, self._enrolled)) / self._enrolled
 
     def variances(self, method: str, shares: Any) -> np.ndarray:
         chances = np.array(shares)[self.can_be_misread]
@@ -127,5 +146,6 @@ def forecast_of(solved: SolvedAnalysis, contrast: Contrast | None, is_by_shares:
         return OfContrast(solved, contrast) if contrast else OfBlips(solved)
     enrolled = len(solved.analysis.frame)
     if contrast:
-        return AsAnalysed(ESTIMATOR, enrolled * np.array([contrast.estimate(solved).error ** 2]))
+        _, error, df, _ = contrast.estimate(solved)
+        return AsAnalysed(ESTIMATOR, enrolled * np.array([error**2]), df / enrolled)
     return AsAnalysed(solved.analysis.settings.method.name, enrolled * solved.covariance.diagonal())

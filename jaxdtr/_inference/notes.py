@@ -10,8 +10,8 @@ from jaxdtr._common.phrases import and_list
 from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
 from jaxdtr._inference.automatic import BY_TAILORING
 from jaxdtr._inference.diagnosis import Diagnosis
-from jaxdtr._model.cautions import too_few_events
-from jaxdtr._model.nuisance_checks import weight_notes
+from jaxdtr._model.checks.chances import weight_notes
+from jaxdtr._model.checks.design import too_few_events
 from jaxdtr._model.options.priors import USE_PRIOR
 from jaxdtr.core._predictors import owner_of
 from jaxdtr.core._study import propensity_name, stage_name
@@ -33,7 +33,6 @@ def notes_on(found: Diagnosis) -> Iterator[Note]:
     yield from _on_intervals(found)
     yield from _on_errors(solved)
     yield from _on_the_prior(solved)
-    yield from analysis.settings.method.notes(analysis)
 
 
 def _unmet_needs(found: Diagnosis) -> Iterator[Note]:

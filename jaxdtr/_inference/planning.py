@@ -1,7 +1,7 @@
 """What can be planned, the cheapest design, and whom to verify next."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxdtr._common.checks import listing, suggestion, whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.phrases import and_list
 from jaxdtr._data.columns.table import Table
-from jaxdtr._fit.intervals import critical_value
+from jaxdtr._fit.intervals import t_value
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.forecasts import METHODS, ByShares, Forecast, Shares, at_the_likelihood
 from jaxdtr._model.analysis import Analysis
@@ -68,20 +68,35 @@ def blip_position(layout: Layout, target: Any) -> int:
     return int(matches[0])
 
 
-def power_of(effect: Any, std_error: Any, level: float) -> Any:
-    """The power of the two-sided Wald test; NaN where there is no estimate to test."""
-    ratio, critical = np.abs(effect) / std_error, critical_value(level)
-    return np.where(np.isinf(std_error), np.nan, ndtr(ratio - critical) + ndtr(-ratio - critical))
+def power_of(effect: float, std_error: float, level: float, df: float = np.inf) -> float:
+    """The power of the two-sided test, by z or by t; NaN where there is no estimate to test."""
+    if np.isinf(std_error):
+        return np.nan
+    ratio, critical = abs(effect) / std_error, t_value(level, df := max(df, 2))
+    if np.isfinite(df):  # This normal form of the noncentral t is within 0.003 from 10 degrees.
+        spread = np.sqrt(1 + critical**2 / (2 * df))
+        ratio, critical = ratio / spread, critical * (1 - 1 / (4 * df)) / spread
+    return float(ndtr(ratio - critical) + ndtr(-ratio - critical))
 
 
 def cheapest_designs(
-    forecast: Forecast, position: int, std_error: float, patient_cost: float, check_cost: float
+    forecast: Forecast,
+    position: int,
+    std_error: float,
+    costs: tuple[float, float],
+    is_enough: Callable[[float, float], bool],
 ) -> Iterator[tuple[Shares | None, dict[str, Any]]]:
-    """The cheapest design for each method: its shares, and its row in the table."""
+    """The cheapest design for each method: its shares, and its row in the table.
+
+    It reaches `std_error`, and then grows until its error and degrees of freedom are enough.
+    """
+    patient_cost, check_cost = costs
     for method in forecast.methods:
         shares = _best_shares(forecast, method, position, check_cost / patient_cost)
         variances = {name: forecast.variances(name, shares)[position] for name in forecast.methods}
         n = max(math.ceil(variances[method] / std_error**2), 2)
+        while not is_enough(math.sqrt(variances[method] / n), n * forecast.df(shares)):
+            n += 1
         row: dict[str, Any] = {"method": method, "n": n}
         checks, notes = 0, []
         if isinstance(forecast, ByShares) and shares:

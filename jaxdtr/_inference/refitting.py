@@ -20,7 +20,7 @@ from jaxdtr._model.sample.coded import CodedTable
 
 
 def with_subgroups(solved: SolvedAnalysis, index: int, by: Any) -> SolvedAnalysis:
-    """One table's fit or, if a stage's blip lacks some of these subgroups, a refit that has them."""
+    """One table's fit or, if a stage's blip lacks these subgroups, a refit that has them."""
     analysis, settings = solved.analysis, solved.analysis.settings
     if (table := outside_the_blip(analysis, index, by)).columns.empty:
         return solved
@@ -45,9 +45,9 @@ def with_subgroups(solved: SolvedAnalysis, index: int, by: Any) -> SolvedAnalysi
         return solved_even_if_separated(prepare(frame, settings))
     except FitError as error:
         raise FitError(
-            f"Stage {index + 1}'s blip lacks {listing(list(table))}, and the model cannot be fitted "
-            f"with it ({error.diagnosis.replace('_', ' ')}). Every subgroup needs patients on each "
-            "arm: use a wider by=.",
+            f"Stage {index + 1}'s blip lacks {listing(list(table))}, and the model cannot be "
+            f"fitted with it ({error.diagnosis.replace('_', ' ')}). Every subgroup needs patients "
+            "on each arm: use a wider by=.",
             error.diagnosis,
         ) from error
 

@@ -20,7 +20,7 @@ from jaxdtr._fit.solving import boundary_covariance
 from jaxdtr._inference.assignments import UNCHANGED, Arms, choices_of
 from jaxdtr._inference.leverage import leverage
 from jaxdtr._inference.value_study import ValueStudy
-from jaxdtr._model.nuisance_checks import weight_notes
+from jaxdtr._model.checks.chances import weight_notes
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._estimators.nuisance import chances_by_model
 from jaxdtr.core._inference.values import (

@@ -12,8 +12,8 @@ from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import warn
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.checks.chances import check_known_propensities, check_validation
 from jaxdtr._model.estimators.q_learning import uncarried_blips
-from jaxdtr._model.nuisance_checks import check_known_propensities
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.settings import Settings, propensities
 from jaxdtr._model.preparation import prepare
@@ -77,7 +77,8 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
         n for n in analysis.data_notes if n.code in {"likely_accident", "pooled_visits"} - noted
     ]
     if is_weighted and outcome.uses_validation:
-        notes += analysis.validation.cautions()
+        # The values' intervals allow for having few validated.
+        notes += [note for note in check_validation(analysis) if note.code != "few_validated"]
     for note in settings.judged(notes, taker="the fit "):
         warn(note)  # A table has no notes in which to state what was accepted.
     # Without dropout=, dropout is modelled only for weighting, and only at stages where some left.

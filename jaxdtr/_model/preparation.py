@@ -14,37 +14,33 @@ from jaxdtr._data.columns.table import Table, blank
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._data.readers.files import frame_of
 from jaxdtr._model.analysis import Analysis, Exclusions, Imputed
+from jaxdtr._model.checks.arms import placeholder_arms, unoffered_arms
+from jaxdtr._model.checks.columns import cautions_on_columns, remarks_on_columns
+from jaxdtr._model.checks.design import describe_constant_outcome
+from jaxdtr._model.checks.gaps import (
+    check_ineligible_stay,
+    check_later_treatments,
+    gaps_by_outcome,
+    lopsided_losses,
+    overweighted_losses,
+    selective_gaps,
+)
+from jaxdtr._model.checks.patients import check_patients, stack_column
+from jaxdtr._model.checks.settled import doubtful_settling
 from jaxdtr._model.imputation.completing import imputed_frames
 from jaxdtr._model.imputation.stacks import check_alike, differing_values, stacked_frames
 from jaxdtr._model.matrices.layout import layout_of
 from jaxdtr._model.matrices.rank import orthonormaliser
 from jaxdtr._model.matrices.spec import ModelSpec
-from jaxdtr._model.nuisance_checks import selective_gaps
 from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.rates import attach_arrays
 from jaxdtr._model.options.settings import Settings, attach_chances, read_external
 from jaxdtr._model.sample.coded import CodedTable
-from jaxdtr._model.sample.column_notes import (
-    cautions_on_columns,
-    check_patients,
-    remarks_on_columns,
-    stack_column,
-)
-from jaxdtr._model.sample.complete_cases import gaps_by_outcome
 from jaxdtr._model.sample.conditions import check_conditions
 from jaxdtr._model.sample.follow_up import Sample, lost_by_stratum, strata_after
-from jaxdtr._model.sample.gaps import (
-    check_ineligible_stay,
-    check_later_treatments,
-    lopsided_losses,
-    overweighted_losses,
-    unoffered_arms,
-)
 from jaxdtr._model.sample.learning import SpecLearner
 from jaxdtr._model.sample.nuisance import Standardiser
-from jaxdtr._model.sample.placeholders import placeholder_arms
-from jaxdtr._model.sample.settled import doubtful_settling
 from jaxdtr._model.study import build_study, constants_of, is_uniform, patient_values, stage_rows
 from jaxdtr.core._study import Prior
 from jaxdtr.core._tuning.design import Design
@@ -200,20 +196,6 @@ def _check_sample(settings: Settings, spec: ModelSpec, sample: Sample, index: pd
         )
 
 
-def describe_constant_outcome(settings: Settings, sample: Sample) -> str | None:
-    """A message if the outcomes that the method reads are all 0 or all 1."""
-    roles = {"surrogate": settings.surrogate, "outcome": [settings.outcome]}
-    names = [name for role in settings.method.requires or roles for name in roles[role] if name]
-    used = stage_rows(settings, sample, -1, np)
-    seen = np.concatenate([sample.measures[name][used] for name in names])
-    if len(values := np.unique(seen[~np.isnan(seen)])) != 1:
-        return None
-    return (
-        f"The outcome has {'only' if values[0] else 'no'} events: {' and '.join(map(repr, names))} "
-        f"is {values[0]:g} wherever it is recorded, so there is nothing to compare."
-    )
-
-
 def _check_range(sample: Sample, index: pd.Index, column: str, above: float, rule: str) -> None:
     values = sample.measures[column]
     if (bad := (values < 0) | (values >= above)).any():
@@ -253,7 +235,8 @@ def read_sample(
     check_ineligible_stay(coded)
     # Some checks are slow, and the first imputation, or the fit that is being valued, has had them.
     is_first = not (settings.learnt or settings.is_for_value)
-    gaps = [*selective_gaps(coded)] or (gaps_by_outcome(coded) if is_first else ())
+    is_tested = is_first and not settings.is_drawn  # Simulated data are never refused.
+    gaps = [*selective_gaps(coded)] or (gaps_by_outcome(coded) if is_tested else ())
     notes += [*lopsided_losses(coded), *gaps, *doubtful_settling(coded)]
     notes += overweighted_losses(coded)
     counts = {name: int(rows.sum()) for name, rows in coded.missing.items()}

@@ -1,6 +1,6 @@
 """Who was validated, and whether they can represent everyone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,12 +9,8 @@ import numpy as np
 from scipy.special import chdtri, expit
 
 from jaxdtr._common.errors import FitError, InputError
-from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import as_term
-from jaxdtr._common.refusals import BY_LUCK
-from jaxdtr._common.regression import evidence_of_more, logistic_regression
+from jaxdtr._common.regression import logistic_regression
 from jaxdtr._model.matrices.spec import ModelSpec
-from jaxdtr._model.nuisance_checks import contradiction
 from jaxdtr._model.options.advice import fixing_at_zero
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
@@ -24,7 +20,6 @@ from jaxdtr.core._tuning.design import Design
 
 _NO_CHANCE = 1e-6
 _LEVEL = 1e-3  # of the test for a group that was passed over
-_FEWEST_EFFECTIVE = 30
 
 
 class Chances(NamedTuple):
@@ -75,7 +70,7 @@ class Validation:
         """
         if self.stated is not None:
             return self.model
-        columns = np.vstack([self._model_columns, self._by_reading_and_arm])
+        columns = np.vstack([self._model_columns, self.crossings])
         return Chances(columns, self._fitted(columns, self.rows))
 
     @cached_property
@@ -132,39 +127,6 @@ class Validation:
             "not_identified",
         )
 
-    def cautions(self) -> Iterator[Note]:
-        """Notes on chances of validation that look wrong, or that leave too little information."""
-        if not self.rows.any():
-            return
-        chance, groups = self.model.chance, {"": self.rows} | self.strata
-        is_stated = self.stated is not None
-        if is_stated and (clash := contradiction(self.study, self.is_validated, chance, groups)):
-            yield Note(
-                "validation_contradicted",
-                f"The stated chance of validation gives {clash.who} a chance of "
-                f"{clash.stated:.2f}, but {clash.observed:.0%} of them were validated.",
-                "Correct it, or give a formula so that it is fitted.",
-            )
-        elif isinstance(given := self.settings.validation_chance, str) and self._lacks_products():
-            arms = " + ".join(as_term(stage.treatment) for stage in self.settings.stages)
-            formula = f"{as_term(self.settings.surrogate[0])} * ({arms})" + f" + {given}" * (
-                given != "1"
-            )
-            yield Note(
-                "validation_contradicted",
-                "Who was validated depends on the surrogate or the treatment in a way that the "
-                "chance of validation does not allow for, which can bias the estimates badly.",
-                f"Give validation_chance={formula!r}.",
-            )
-        weights = np.asarray(self.study.weights)[self.is_validated] / chance[self.is_validated]
-        size = weights.sum() ** 2 / (weights @ weights)
-        if size < _FEWEST_EFFECTIVE and not self.is_validated[self.rows].all():
-            yield Note(
-                "few_validated",
-                f"Once weighted, the validated count as only {size:.0f} patients, so the "
-                "intervals may be too narrow.",
-            )
-
     @cached_property
     def _usual_columns(self) -> np.ndarray:
         readings = reading_columns(self.settings, self.sample.measures, np).T
@@ -176,15 +138,8 @@ class Validation:
         return np.asarray(source.columns) if isinstance(source, Design) else self._usual_columns
 
     @cached_property
-    def _by_reading_and_arm(self) -> np.ndarray:
+    def crossings(self) -> np.ndarray:
         return self.rows * by_reading_and_arm(self.spec, self.settings, self.sample, np).T
-
-    def _lacks_products(self) -> bool:
-        usual, added = (
-            each.T[self.rows] for each in (self._model_columns, self._by_reading_and_arm)
-        )
-        clusters = None if self.sample.clusters is None else self.sample.clusters[self.rows]
-        return evidence_of_more(usual, added, self.is_validated[self.rows], clusters) < BY_LUCK
 
     def _fitted(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         chance, design = np.ones(len(rows)), columns[:, rows]

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdtr._common.checks import is_number, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
-from jaxdtr._common.phrases import span_text
+from jaxdtr._common.phrases import level_text, span_text
 from jaxdtr._common.progress import shows_work
 from jaxdtr._common.refusals import assumptions
 from jaxdtr._fit.batch.checkpoint import Identity
@@ -74,7 +74,7 @@ class BiasAnalysis(Replicates):
         low, high = self.status[name].quantile([0.025, 0.975])
         return f"{span_text(low, high, 3)} for {name}"
 
-    def _document(self) -> Document:
+    def _document(self, level: float = 0.95) -> Document:
         items = [
             f"{len(self.draws):,} replicates, each with its own rates and resample. The middle "
             f"95% of the rates were {self._span('gamma10')} and {self._span('gamma01')}.",
@@ -82,8 +82,8 @@ class BiasAnalysis(Replicates):
             *(f"Chosen for this study: {each}" for each in self._analysis.settings.chosen or ()),
             *assumptions(self._analysis.settings.accept),
         ]
-        heading = f"Blips {self._layout.on_scale}: medians, with 95% intervals"
-        blips = Section(heading, [blips_to_show(self.tidy())])
+        heading = f"Blips {self._layout.on_scale}: medians, with {level_text(level)} intervals"
+        blips = Section(heading, [blips_to_show(self.tidy(level))])
         return Document("Probabilistic bias analysis", [Section("", items), blips])
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxdtr._common.checks import is_number, whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
+from jaxdtr._common.phrases import level_text
 from jaxdtr._fit.batch.checkpoint import Identity
 from jaxdtr._fit.batch.kernel import call
 from jaxdtr._fit.batch.runner import Execution
@@ -78,18 +79,24 @@ class Replicates(Printable):
 
         `terms` and `ax` are as in `Fit.plot`.
         """
-        table = chosen_terms(self.tidy(), terms)
+        return self._plot(terms, ax, 0.95)
+
+    def _plot(self, terms: Any, ax: Any, level: float) -> "Figure":
+        table = chosen_terms(self.tidy(level), terms)
         draws = self._values[:, self._layout.where()[table.index]]
-        return plots.distributions(table, draws, self._look, ax)
+        return plots.distributions(table, draws, self._look, ax, level)
 
     @property
     def _look(self) -> Look:
         return look_of(self._analysis.settings.describe())
 
-    def _report_sections(self) -> list[Section]:
-        document = self._document()
+    def _document(self, level: float = 0.95) -> Document:
+        raise NotImplementedError
+
+    def _report_sections(self, level: float) -> list[Section]:
+        document = self._document(level)
         overview, blips = document.sections
-        picture = Picture(self.plot(ax=OFF_SCREEN), "The distribution of the replicates")
+        picture = Picture(self._plot(None, OFF_SCREEN, level), "The distribution of the replicates")
         items = [*overview.items, f"{blips.heading}.", *blips.items, picture]
         return [Section(document.title, items)]
 
@@ -194,7 +201,7 @@ class Bootstrap(Replicates):
         resampling = Resampling(interval, earlier, inflation, solved.df, *size)
         return resampling.intervals(solved.values, self._values, level)
 
-    def _document(self) -> Document:
+    def _document(self, level: float = 0.95) -> Document:
         units = "clusters" if self._analysis.settings.cluster else "patients"
         alpha = "" if self.alpha is None else f" (m-out-of-n, alpha = {self.alpha:g})"
         items: list[Any] = [
@@ -204,8 +211,8 @@ class Bootstrap(Replicates):
         if reached := int(self.status["at_boundary"].sum()):
             items.append(f"{reached:,} replicates have a rate of 0, on the boundary.")
         kind = default_interval_name(self._layout) if self._is_full_size else "basic"
-        heading = f"Blips {self._layout.on_scale}, with 95% {kind} intervals"
-        blips = Section(heading, [blips_to_show(self.tidy())])
+        heading = f"Blips {self._layout.on_scale}, with {level_text(level)} {kind} intervals"
+        blips = Section(heading, [blips_to_show(self.tidy(level))])
         return Document("Bootstrap", [Section("", items), blips])
 
 

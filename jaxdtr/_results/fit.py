@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import names_wrong_keywords, one_of
+from jaxdtr._common.checks import confidence_level, names_wrong_keywords, one_of
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike, check_report_name, write_atomically
 from jaxdtr._common.notes import Severity, raise_warnings
@@ -17,7 +17,7 @@ from jaxdtr._common.progress import shows_work
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
-from jaxdtr._fit.solving import PooledAnalysis
+from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
 from jaxdtr._inference.assignments import followed
 from jaxdtr._inference.automatic import automatic_fit
 from jaxdtr._inference.constant_rates import constant_rates_test
@@ -210,7 +210,7 @@ class Fit(Regime):
 
         This is the usual primary aim of a SMART. Each risk is the chance that the true outcome is
         1, among the patients who had that stage's choice. No rule is assumed. Every recorded
-        outcome is used and, if the chances of treatment are known, every patient who was randomised.
+        outcome is used and, if the chances of treatment are known, everyone who was randomised.
 
         Parameters
         ----------
@@ -565,6 +565,7 @@ class Fit(Regime):
         data_name: str | None = None,
         propensity: Any = None,
         labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
     ) -> None:
         """Write a self-contained HTML report: a page for a clinician, then the detail.
 
@@ -583,33 +584,38 @@ class Fit(Regime):
         labels : dict, optional
             What the first page calls each column. The default is any label that it had in a file
             from Stata, SPSS, SAS or R.
+        level : float, default 0.95
+            Of every interval. A finding is claimed if its p-value is below one minus this.
         """
         check_report_name(path)
         analysis, state = self._solved.analysis, self._state
+        solved = replace(self._solved, level=confidence_level(level))
         words = PlainWords(Table(analysis.frame), labels)
         treatments = and_list([words.column(stage.treatment) for stage in state.spec.stages])
-        table = self.tidy().drop(columns="scale", errors="ignore")
+        table = self.tidy(level).drop(columns="scale", errors="ignore")
         contents = Contents(
             title=str(title or f"Choosing {treatments}"),
             data_name=str(data_name or analysis.frame.attrs.get(SOURCE, "not named")),
-            summary=self._document(),
+            summary=self._summary(solved),
             rules=self._rules(partial(stage_wording, self._solved, words=words), words),
-            rates=self.rates,
+            rates=self._rates_at(level),
             cautions=[note for note in self._notes if note.severity],
             coefficients=Section(f"All coefficients, {state.layout.on_scale}", [table]),
-            further=list(self._further_sections(bootstrap, sensitivity)),
+            further=list(self._further_sections(bootstrap, sensitivity, level)),
             bootstrap_seed=None if bootstrap is None else bootstrap.seed,
             propensity=propensity,
             words=words,
         )
-        write_atomically(path, report_page(self._solved, contents))
+        write_atomically(path, report_page(solved, contents))
 
-    def _further_sections(self, bootstrap: Any, sensitivity: Any) -> Iterator[Section]:
+    def _further_sections(
+        self, bootstrap: Any, sensitivity: Any, level: float
+    ) -> Iterator[Section]:
         """The report's sections for other analyses, each checked to be of this study."""
         if bootstrap is not None:
             if not isinstance(bootstrap, Bootstrap) or bootstrap._solved is not self._solved:
                 raise InputError("bootstrap must be the result of this fit's bootstrap().")
-            yield from bootstrap._report_sections()
+            yield from bootstrap._report_sections(level)
         is_list = isinstance(sensitivity, list | tuple)
         for each in sensitivity if is_list else filter(None, [sensitivity]):
             is_result = isinstance(each, Sensitivity | BiasAnalysis)
@@ -618,7 +624,7 @@ class Fit(Regime):
                     "sensitivity must come from jaxdtr.sensitivity or jaxdtr.bias_analysis, on "
                     "this fit's data and surrogate."
                 )
-            yield from each._report_sections()
+            yield from each._report_sections(level)
 
     def _state_to_save(self) -> RegimeState:
         """The state, with the parts that a fit computes on demand and a saved regime cannot."""
@@ -646,15 +652,22 @@ class Fit(Regime):
     def _custom_link(self, linear: np.ndarray) -> np.ndarray:
         return apply_link(self._solved.analysis, linear)
 
+    def _rates_at(self, level: float) -> pd.DataFrame:
+        return self.rates if level == 0.95 else rates_with_intervals(self._solved, level)
+
     def _document(self) -> Document:
-        solved, analysis = self._solved, self._solved.analysis
+        return self._summary(self._solved)
+
+    def _summary(self, solved: SolvedAnalysis) -> Document:
+        analysis, tidy = solved.analysis, self.tidy(solved.level)
+        rates, extras = self._rates_at(solved.level), self._extras(solved.level)
         # The section on patients already reports the missing values.
         noted = [note for note in self._notes if note.code != "missing_values"]
         sections = [
             patients_section(solved),
             choices_section(self._state.settings),
-            rates_section(solved, self.rates, self.extra_parameters, self._diagnosis.rates_check),
-            *stage_sections(self.tidy(), self.rules(), self._state, partial(rule_details, solved)),
+            rates_section(solved, rates, extras, self._diagnosis.rates_check),
+            *stage_sections(tidy, self.rules(), self._state, partial(rule_details, solved)),
             Section("Notes", [*noted, *nonregular_remark(solved)]),
         ]
         return Document(analysis.settings.method.title(analysis.settings), sections)

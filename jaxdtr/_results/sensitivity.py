@@ -215,15 +215,21 @@ class Sensitivity(Printable):
         `terms` and `ax` are as in `Fit.plot`. With `of` and `question`, as in `tipping_points`, it
         shows risks or values and their differences. A point with no fit is marked above the frame.
         """
-        if self._question(of, 0.95, question) is None:
-            table, measure = chosen_terms(self.tidy(), terms), None
+        return self._plot(terms, ax, of, 0.95, question)
+
+    def _plot(self, terms: Any, ax: Any, of: str, level: float, question: Any) -> "Figure":
+        if self._question(of, level, question) is None:
+            table, measure = chosen_terms(self.tidy(level), terms), None
         elif terms is None:
-            table, measure = self._terms(of, question), "chance of the outcome, or difference"
+            table, measure = (
+                self._terms(of, level, question),
+                "chance of the outcome, or difference",
+            )
         else:
             raise InputError("terms= picks among the blips. Choose with stage=, by= or regime=.")
         along, curves = curves_of(self._grid, table)
         method = look_of(self._analysis.settings.describe())
-        return plots.sensitivity_curves(curves, method, along, measure, ax)
+        return plots.sensitivity_curves(curves, method, along, measure, ax, level)
 
     def plot_contour(
         self, term: str = "Intercept", stage: int | None = None, *, ax: Any = None
@@ -266,8 +272,8 @@ class Sensitivity(Printable):
             return None
         return partial(_QUESTIONS[of], level=level, **options)
 
-    def _terms(self, of: str, options: dict[str, Any]) -> pd.DataFrame:
-        return self._stacked(self._answers(cast(Question, self._question(of, 0.95, options))))
+    def _terms(self, of: str, level: float, options: dict[str, Any]) -> pd.DataFrame:
+        return self._stacked(self._answers(cast(Question, self._question(of, level, options))))
 
     def _answer(self, ask: Question, point: np.ndarray) -> pd.DataFrame | None:
         try:
@@ -288,18 +294,20 @@ class Sensitivity(Printable):
         blank = first.assign(**{name: np.nan for name in _FIGURES if name in first})
         return [blank if table is None else table for table in found]
 
-    def _document(self) -> Document:
+    def _document(self, level: float = 0.95) -> Document:
         kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
         is_wald = self._analysis.settings.covariance == "model" and not self._draws
-        document = sensitivity_document(self, self._scan, "Wald" if is_wald else kind)
+        document = sensitivity_document(self, self._scan, "Wald" if is_wald else kind, level)
         settings = self._analysis.settings
         chosen = [choices_section(settings.describe())] if settings.chosen else []
         notes = Section("Notes", assumptions(settings.accept))
         return Document(document.title, [*document.sections, *chosen, notes])
 
-    def _report_sections(self) -> list[Section]:
-        picture = Picture(self.plot(ax=OFF_SCREEN), "The blips against the assumptions")
-        return [Section(subject_of(self._grid), [*self._document().sections, picture])]
+    def _report_sections(self, level: float) -> list[Section]:
+        picture = Picture(
+            self._plot(None, OFF_SCREEN, "blips", level, {}), "The blips against the assumptions"
+        )
+        return [Section(subject_of(self._grid), [*self._document(level).sections, picture])]
 
 
 @shows_work

@@ -16,10 +16,10 @@ from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.encoding import encode, groups
 from jaxdtr._fit.failures import check_estimator
 from jaxdtr._fit.solving import rate_parameters
-from jaxdtr._model.cautions import unmeasured_rates
+from jaxdtr._model.checks.chances import check_known_propensities
+from jaxdtr._model.checks.design import unmeasured_rates
 from jaxdtr._model.matrices.layout import Layout, layout_of
 from jaxdtr._model.matrices.spec import ModelSpec
-from jaxdtr._model.nuisance_checks import check_known_propensities
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.preparation import prepare
 from jaxdtr._model.sample.follow_up import Sample

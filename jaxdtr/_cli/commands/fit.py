@@ -98,8 +98,6 @@ def _check(options: dict[str, Any]) -> None:
     for name, needed in needs.items():
         if options[name] and not options[needed]:
             raise click.UsageError(f"{flags.flag_of(name)} needs --{needed}.")
-    if options["report"] and options["level"] != 0.95:
-        warn("The report's intervals are 95% ones. --level applies to the printed table.")
     if options["plot_rule"] and len(options["by"]) > 1:
         raise click.UsageError("--plot-rule draws one variable. Give --by once.")
     if options["plot_rule"] and len(options["stage"]) > 1 and not options["at_stage"]:
@@ -155,6 +153,7 @@ def _write_files(results: tables.Results, common: dict[str, Any], options: dict[
             data_name=options["data_name"] or options["data"].name,
             propensity=results.propensity,
             labels=arguments.labels(options["label"]),
+            level=options["level"],
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import as_typed
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.cautions import describe_settled
+from jaxdtr._model.checks.settled import describe_settled
 from jaxdtr._model.matrices.spec import Group, ModelSpec
 from jaxdtr._model.options.estimator import Learner
 from jaxdtr.core._estimators.q_learning import Q_FUNCTIONS

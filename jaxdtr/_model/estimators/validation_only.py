@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from jax import Array
-from scipy.special import chdtrc
 
 from jaxdtr._common.notes import Note
+from jaxdtr._common.refusals import BY_LUCK
+from jaxdtr._common.regression import evidence_of_more
 from jaxdtr._data.columns.numeric import outcomes
 from jaxdtr._data.columns.table import Table
 from jaxdtr._model.analysis import Analysis
@@ -14,8 +15,6 @@ from jaxdtr._model.options.estimator import Correction
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._likelihood import log_chance_of_record
 from jaxdtr.core._study import LINEAR
-
-_SELECTION_LEVEL = 1e-3
 
 
 def _truth_alone(parameters: dict[str, Array], patient: dict[str, Array]) -> Array:
@@ -50,7 +49,7 @@ class ValidationOnly(Correction):
                 "selective_validation",
                 f"Who was validated depends on {cause}, so the validation-only estimator can be "
                 "biased.",
-                "The mle is not.",
+                "Leave method= out, since the likelihood is not.",
             )
 
 
@@ -68,17 +67,9 @@ def _selection(analysis: Analysis) -> str | None:
     is_read = ~np.isnan(reading)
     causes = {
         "the surrogate": (reading[is_read, None], ~np.isnan(truth[is_read])),
-        "covariates or treatment": (design, analysis.used[rows]),
+        "covariates or treatment": (np.nan_to_num(design), analysis.used[rows]),
     }
     for cause, (columns, validated) in causes.items():
-        if validated.all() or not validated.any():
-            continue
-        centred = validated - validated.mean()
-        columns = np.nan_to_num(columns)  # A level with no weight has no column.
-        columns = columns - columns.mean(axis=0)
-        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-        coefficients, _, rank, _ = np.linalg.lstsq(columns, centred, rcond=1e-10)
-        statistic = len(centred) * (columns @ coefficients) @ centred / (centred @ centred)
-        if rank and chdtrc(rank, statistic) < _SELECTION_LEVEL:
+        if evidence_of_more(np.ones((len(columns), 1)), columns, validated, None) < BY_LUCK:
             return cause
     return None

@@ -10,6 +10,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, remark
 from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
+from jaxdtr._model.checks.gaps import check_ineligible_stay
 from jaxdtr._model.imputation.matching import Variable, match
 from jaxdtr._model.matrices.eligibility import Need, history_needs
 from jaxdtr._model.matrices.memory import require_room
@@ -17,7 +18,6 @@ from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.coded import CodedTable
 from jaxdtr._model.sample.follow_up import needs_of
-from jaxdtr._model.sample.gaps import check_ineligible_stay
 
 _FEWEST_RECORDED = 10
 _BY_LUCK = 1e-4  # If all of a sequence lack a column with less chance than this, it was by design.

@@ -1,6 +1,6 @@
 """Each patient's value of what the user gave by condition: known rates, and gaps' odds ratios."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,14 @@ import pandas as pd
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.errors import FitError, InputError
-from jaxdtr._common.notes import Note, Severity
-from jaxdtr._common.phrases import and_list
-from jaxdtr._common.regression import least_squares
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.not_at_random import ByCondition
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr.core._gaps import NEVER, PREFIX, gap_columns
-from jaxdtr.core._study import Study
 
 
-def _truth(spec: ModelSpec, sample: Sample, text: str, xp: ArrayModule) -> AnyArray:
+def meets(spec: ModelSpec, sample: Sample, text: str, xp: ArrayModule) -> AnyArray:
     everyone = sample.follow_up[0].known | True
     return spec.conditions[text].holds(sample.columns, spec.codings, xp) * everyone
 
@@ -29,7 +25,7 @@ def each_patient(
 ) -> AnyArray:
     if not isinstance(given, Mapping):
         return xp.full(len(sample.follow_up[0].known), given)
-    members = [_truth(spec, sample, text, xp) == 1 for text in given]
+    members = [meets(spec, sample, text, xp) == 1 for text in given]
     return xp.select(members, list(given.values()), otherwise)
 
 
@@ -49,7 +45,7 @@ def gap_signs(
     last = sample.follow_up[-1]
     if gap == "lost":
         return xp.where(last.lost, 1.0, -1.0 * last.fitted)
-    is_asked = _truth(spec, sample, str(getattr(settings.not_at_random, "asked", "")), xp) == 1
+    is_asked = meets(spec, sample, str(getattr(settings.not_at_random, "asked", "")), xp) == 1
     has_refused = xp.isnan(sample.measures[settings.outcomes[-1]])
     return (last.fitted & ~last.lost & is_asked) * xp.where(has_refused, 1.0, -1.0)
 
@@ -67,7 +63,7 @@ def check_conditions(settings: Settings, spec: ModelSpec, sample: Sample, index:
     """Refuse conditions that overlap or that nobody meets, and a reading that has no rate."""
     is_read = np.any([~np.isnan(sample.measures[name]) for name in settings.outcomes], axis=0)
     for name, conditions in settings.conditions.items():
-        truths = np.array([_truth(spec, sample, text, np) for text in conditions])
+        truths = np.array([meets(spec, sample, text, np) for text in conditions])
         for text, truth in zip(conditions, truths, strict=True):
             if not np.isin(truth[~np.isnan(truth)], (0, 1)).all() or not (truth == 1).any():
                 raise InputError(
@@ -95,42 +91,4 @@ def _check_certain_failures(settings: Settings, spec: ModelSpec, sample: Sample)
                 f"refused=0 makes failures of those who gave no sample, but a rate fixed at 0 "
                 f"makes their {name!r} of {value} certain. Leave that rate out, to be estimated.",
                 "rate_contradicted",
-            )
-
-
-def gap_notes(settings: Settings, spec: ModelSpec, sample: Sample, study: Study) -> Iterator[Note]:
-    """Conditions that will not do what the user may expect of them."""
-    used, columns = (
-        np.asarray(study.weights_at(-1)) > 0,
-        np.asarray(study.stages[-1].design.columns),
-    )
-    for gap in (gap for gap in settings.gaps if gap in settings.conditions):
-        truths = {text: _truth(spec, sample, text, np) for text in settings.conditions[gap]}
-        has_gap = np.any([stage.lost for stage in sample.follow_up], axis=0)
-        has_gap = has_gap if gap == "lost" else gap_signs(gap, settings, spec, sample, np) > 0
-        table = np.array(list(truths.values()))
-        if count := (has_gap & np.isnan(table).any(axis=0) & ~(table == 1).any(axis=0)).sum():
-            finding = (
-                f"For {count:,} patients who {'were lost' if gap == 'lost' else gap}, "
-                f"{and_list(list(truths), 'or')} is not known, so their odds ratio is 1."
-            )
-            yield Note("gap_unplaced", finding, severity=Severity.CAUTION)
-        for text, truth in truths.items():
-            meets = 1.0 * (truth == 1)
-            if np.abs(meets - least_squares(columns, meets, used) @ columns)[used].max() > 1e-6:
-                yield Note(
-                    "gap_unmodelled",
-                    f"The odds ratio for {gap} depends on {text}, which the last stage's terms do "
-                    "not mark out, so the model of that gap may be wrong.",
-                    f"Add I({text}) to that stage's formulas.",
-                )
-    if "refused" in settings.gaps:
-        has_result = used & ~np.isnan(sample.measures[settings.outcomes[-1]])
-        unasked = (has_result & (gap_signs("refused", settings, spec, sample, np) == 0)).sum()
-        if unasked > has_result.sum() / 2:
-            yield Note(
-                "results_unasked",
-                f"{unasked:,} of the {has_result.sum():,} patients with {settings.outcome!r} do "
-                f"not meet {settings.conditions['asked'][0]}, which says who was asked.",
-                "Check asked=. It reads the data's own values, whatever positive= is.",
             )

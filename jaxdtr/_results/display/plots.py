@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.phrases import scale_tag
+from jaxdtr._common.phrases import level_text, scale_tag
 from jaxdtr._results.display.canvas import (
     GUIDE,
     OFF_SCREEN,
@@ -75,7 +75,9 @@ def _by_scale(table: pd.DataFrame, splits_sizes: bool) -> list[pd.DataFrame]:
     return parts
 
 
-def forest(table: pd.DataFrame, methods: Mapping[str, Look], ax: Any = None) -> "Figure":
+def forest(
+    table: pd.DataFrame, methods: Mapping[str, Look], ax: Any = None, level: float = 0.95
+) -> "Figure":
     """A forest plot. `methods` has the method of each name in the table.
 
     Terms of unlike sizes get separate panels, unless the user gave a single Axes.
@@ -93,7 +95,7 @@ def forest(table: pd.DataFrame, methods: Mapping[str, Look], ax: Any = None) -> 
     for axes, part in zip(canvas.panels, parts, strict=True):
         interval_rows(axes, part, styles(methods), list(part["row"].unique()))
         axes.axvline(0, **GUIDE)
-        axes.set_xlabel(f"{_scale_label(part)}, with 95% interval")
+        axes.set_xlabel(f"{_scale_label(part)}, with {level_text(level)} interval")
     canvas.legend()
     return canvas.figure
 
@@ -121,13 +123,17 @@ def regime_forest(
     return canvas.figure
 
 
-def distributions(table: pd.DataFrame, draws: np.ndarray, method: Look, ax: Any) -> "Figure":
+def distributions(
+    table: pd.DataFrame, draws: np.ndarray, method: Look, ax: Any, level: float
+) -> "Figure":
     canvas, colour = Canvas(ax, len(table), (3.2, 2.3)), style_of(method)["color"]
     for axes, row, values in zip(canvas.panels, table.to_dict("records"), draws.T, strict=True):
         axes.hist(values[np.isfinite(values)], bins=40, color=colour, alpha=0.45)
         axes.axvline(row["estimate"], color="black", label="estimate")
         for limit in ("conf_low", "conf_high"):
-            axes.axvline(row[limit], color="black", ls="--", lw=1, label="95% interval")
+            axes.axvline(
+                row[limit], color="black", ls="--", lw=1, label=f"{level_text(level)} interval"
+            )
         axes.set_title(term_label(row["stage"], row["term"]), fontsize=10)
     canvas.panels[0].set_ylabel("replicates")
     canvas.label("x", _scale_label(table))
@@ -160,7 +166,7 @@ def diagnostics(
 
 
 def sensitivity_curves(
-    table: pd.DataFrame, method: Look, along: str, measure: str | None, ax: Any
+    table: pd.DataFrame, method: Look, along: str, measure: str | None, ax: Any, level: float
 ) -> "Figure":
     """Each term against the column x, which is called `along`, with a line for each curve."""
     terms, count = list(table.groupby(["stage", "term"], sort=False)), table["curve"].nunique()
@@ -182,7 +188,7 @@ def sensitivity_curves(
         axes.set_xlabel(literal(textwrap.fill(along, 36)))
         lift = 5 * count * bool(rows["estimate"].isna().any())
         axes.set_title(term_label(stage, term), fontsize=10, pad=6 + lift)
-    canvas.label("y", f"{measure or _scale_label(table)},\nwith 95% interval")
+    canvas.label("y", f"{measure or _scale_label(table)},\nwith {level_text(level)} interval")
     canvas.legend()
     return canvas.figure
 

@@ -81,8 +81,11 @@ class Regime(Printable):
     @property
     def extra_parameters(self) -> pd.DataFrame:
         """The coefficients of rate formulas, and an `Estimator`'s own parameters."""
+        return self._extras(0.95)
+
+    def _extras(self, level: float) -> pd.DataFrame:
         layout = self._state.layout
-        table = coefficient_table(layout, self._wald(0.95), layout.extras)
+        table = coefficient_table(layout, self._wald(level), layout.extras)
         return table.drop(columns="stage").rename(columns={"component": "parameter"})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:

@@ -42,9 +42,9 @@ def conclusion(
     kind = "fixed (embedded) regimes" if is_staged else "fixed choices"
     aims = {
         "Main effects" + ", with the other stages' treatments as they were assigned" * is_staged: (
-            [*_main_effects(analysis, main, words), *_basis(values) * (main is not None)]
+            [*_main_effects(solved, main, words), *_basis(values) * (main is not None)]
         ),
-        f"The {kind}, each of which gives everyone the same plan": _fixed(analysis, values),
+        f"The {kind}, each of which gives everyone the same plan": _fixed(solved, values),
         "Tailoring, by a rule that gives each patient what seems to suit them": _tailoring(
             solved, effects, values, words
         ),
@@ -91,7 +91,8 @@ def _basis(values: Values | None) -> list[str]:
     ]
 
 
-def _main_effects(analysis: Analysis, main: pd.DataFrame | None, words: Words) -> Iterator[Any]:
+def _main_effects(solved: SolvedAnalysis, main: pd.DataFrame | None, words: Words) -> Iterator[Any]:
+    analysis = solved.analysis
     for index in range(len(analysis.spec.stages)):
         contrasts = list(_contrasts(analysis, main, index, words))
         if len(contrasts) > _MOST_CONTRASTS:
@@ -99,7 +100,7 @@ def _main_effects(analysis: Analysis, main: pd.DataFrame | None, words: Words) -
             continue
         for arm, reference, where, (risk, other), difference, p_value in contrasts:
             claim = f"{arm} and {reference} are not shown to differ"
-            if p_value < 0.05:
+            if p_value < 1 - solved.level:
                 is_better = analysis.settings.direction * (risk - other) > 0
                 claim = f"{arm} did {'better' if is_better else 'worse'} than {reference}"
             p = "" if np.isnan(p_value) else f"; {p_text(p_value)}"
@@ -110,18 +111,19 @@ def _main_effects(analysis: Analysis, main: pd.DataFrame | None, words: Words) -
             )
 
 
-def _fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
+def _fixed(solved: SolvedAnalysis, values: Values | None) -> Iterator[Lead]:
     if values is None or len(fixed := values.embedded.dropna(subset="may_be_best")) < 3:
         return  # Two fixed regimes are the arms of one main effect.
     claim, p_value = "are too many to test", values.test["p_value"]
+    is_clear, analysis = p_value < 1 - solved.level, solved.analysis
     if not np.isnan(p_value):
-        claim = f"{'differ' if p_value < 0.05 else 'are not shown to differ'} ({p_text(p_value)})"
+        claim = f"{'differ' if is_clear else 'are not shown to differ'} ({p_text(p_value)})"
     best = fixed["regime"].iloc[np.argmax(analysis.settings.direction * fixed["estimate"])]
     rivals = fixed["may_be_best"].sum() - 1
     rest = f"{rivals} of the others may be as good" if rivals else "it clearly beats every other"
     rest = "any of them may be the best" if rivals == len(fixed) - 1 else rest
     rest = f"Allowing for all the comparisons, {rest}."
-    if values.is_thin and p_value < 0.05:
+    if values.is_thin and is_clear:
         claim = "cannot be compared reliably"
         rest = "Too few patients followed some of them for a test to be trusted."
     elif values.is_thin:
@@ -149,13 +151,13 @@ def _tailoring(
             f"Stage {index + 1}, {scope}: {evidence.verdict()}",
             evidence.sentence() + average * (0 < len(changes) <= _MOST_CONTRASTS),
         )
-    yield from _against_fixed(solved.analysis, values)
+    yield from _against_fixed(solved, values)
 
 
-def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
+def _against_fixed(solved: SolvedAnalysis, values: Values | None) -> Iterator[Lead]:
     if values is None or values.gains.empty:
         return
-    sign, (chance, *others) = analysis.settings.direction, per_cent(values.regimes)
+    sign, (chance, *others) = solved.analysis.settings.direction, per_cent(values.regimes)
     if values.twin:
         size = values.regimes["effective_n"].iloc[values.twin]
         doubt = f" Its followers count as only {size:.0f} patients, so that interval is too narrow."
@@ -170,7 +172,7 @@ def _against_fixed(analysis: Analysis, values: Values | None) -> Iterator[Lead]:
         return  # A caution says why the rule has no value.
     rival = int(np.argmin(gains))
     claim = "The rule is not shown to do better than the best fixed regime."
-    if ((gains > 0) & (values.gains["p_value"] < 0.05)).all():
+    if ((gains > 0) & (values.gains["p_value"] < 1 - solved.level)).all():
         claim = f"The rule {'seems to do' if values.is_thin else 'does'} better than every "
         claim += "fixed regime compared."
     name = quoted(values.regimes["regime"].iloc[rival + 1])

@@ -10,12 +10,13 @@ import pandas as pd
 
 from jaxdtr._common.errors import Error, InputError
 from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import with_interval
+from jaxdtr._common.phrases import level_text, with_interval
 from jaxdtr._common.sources import __version__
-from jaxdtr._fit.intervals import chosen_terms, coefficient_table
+from jaxdtr._fit.intervals import chosen_terms, coefficient_table, standard_errors, stretched
 from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
 from jaxdtr._inference.assignments import estimated_arms
 from jaxdtr._inference.counts import baseline_table
+from jaxdtr._inference.diagnosis import Diagnosis
 from jaxdtr._inference.model_checks import calibration, residuals, tailoring_tests
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
@@ -28,7 +29,7 @@ from jaxdtr._results.reports.findings import SEED, Values
 from jaxdtr._results.reports.front_page import per_cent
 
 _ABOUT_BLIPS = (
-    "Blips, with 95% intervals. A blip is the part of the {} that the treatment changes: with two "
+    "Blips, with {} intervals. A blip is the part of the {} that the treatment changes: with two "
     "arms, half the {} of the +1 arm against the other. A naive analysis takes the recorded "
     "outcome as true."
 )
@@ -51,7 +52,7 @@ def baseline_section(analysis: Analysis, words: Words) -> Section:
     return Section("Baseline, by first arm", items)
 
 
-def effects_section(effects: pd.DataFrame | None, is_as_assigned: bool) -> Section:
+def effects_section(effects: pd.DataFrame | None, level: float, is_as_assigned: bool) -> Section:
     if effects is None:
         return Section("", [])
     keys, tables = [name for name in ("stage", "group", "arm") if name in effects], []
@@ -65,31 +66,34 @@ def effects_section(effects: pd.DataFrame | None, is_as_assigned: bool) -> Secti
     tables[1]["p_value"] = effects["p_value"]
     rest = "every other treatment as assigned" if is_as_assigned else "the rule followed afterwards"
     about = (
-        f"Averaged over each stage's patients, with {rest}, and with 95% intervals. Each arm is "
-        "compared with the first."
+        f"Averaged over each stage's patients, with {rest}, and with {level_text(level)} "
+        "intervals. Each arm is compared with the first."
     )
     table = tables[0].merge(tables[1], "left").merge(tables[2], "left")
     return Section("Main effects" if is_as_assigned else "Effects", [about, table])
 
 
-def values_section(analysis: Analysis, values: Values | None) -> Section:
+def values_section(solved: SolvedAnalysis, values: Values | None) -> Section:
     if values is None:
         return Section("", [])
     table = values.regimes[["regime", "estimate", "std_error", "conf_low", "conf_high", "followed"]]
     table = table.assign(effective_n=values.regimes["effective_n"].round().astype(int))
     rests_on = f"These rest on: {values.regimes['rests_on'].iloc[0]}."
-    look, direction = look_of(analysis.settings.describe()), analysis.settings.direction
-    figure = plots.regime_forest(values.embedded, direction, 0.95, look, OFF_SCREEN)
+    settings = solved.analysis.settings
+    look, direction = look_of(settings.describe()), settings.direction
+    figure = plots.regime_forest(values.embedded, direction, solved.level, look, OFF_SCREEN)
     test = [
-        "The Wald test of any difference between the fixed regimes:",
+        "The test of any difference between the fixed regimes:",
         pd.DataFrame([values.test]),
     ]
     picture = Picture(figure, "The value of each fixed regime")
     return Section("Values of the regimes", [table, rests_on, *test, picture])
 
 
-def _blips(solved: SolvedAnalysis) -> pd.DataFrame:
-    return chosen_terms(coefficient_table(solved.analysis.layout, solved.wald(0.95)), None)
+def _blips(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
+    errors, stretch = standard_errors(solved.covariance), Diagnosis(solved).stretch
+    columns = stretched(solved.values, errors, level, solved.df, stretch)
+    return chosen_terms(coefficient_table(solved.analysis.layout, columns), None)
 
 
 def comparison_section(solved: SolvedAnalysis) -> Section:
@@ -105,13 +109,17 @@ def comparison_section(solved: SolvedAnalysis) -> Section:
         else:
             fits = {"naive": naive} | fits
             items.extend(_changes(solved, naive))
-    blips = {key: _blips(each) for key, each in fits.items()}
+    blips = {key: _blips(each, solved.level) for key, each in fits.items()}
     methods = {key: look_of(each.analysis.settings.describe()) for key, each in fits.items()}
     stacked = pd.concat([each.assign(name=key) for key, each in blips.items()], ignore_index=True)
-    picture = Picture(plots.forest(stacked, methods, OFF_SCREEN), "Blips with their 95% intervals")
+    figure, level = (
+        plots.forest(stacked, methods, OFF_SCREEN, solved.level),
+        level_text(solved.level),
+    )
+    picture = Picture(figure, f"Blips with their {level} intervals")
     table = side_by_side({key: each.drop(columns="component") for key, each in blips.items()})
     heading = f"Naive beside {label}" if len(blips) > 1 else "Blips"
-    return Section(heading, [_ABOUT_BLIPS.format(*words), table, *items, picture])
+    return Section(heading, [_ABOUT_BLIPS.format(level, *words), table, *items, picture])
 
 
 def naive_failure(error: Error) -> Note:

@@ -48,7 +48,7 @@ def stage_effects(solved: SolvedAnalysis) -> pd.DataFrame | None:
     tables = []
     for index in range(len(solved.analysis.spec.stages)):
         try:
-            tables.append(effect_table(solved, index + 1))
+            tables.append(effect_table(solved, index + 1, level=solved.level))
         except FitError as error:
             cause = error.diagnosis.replace("_", " ")
             warn(f"The risks at stage {index + 1} could not be estimated ({cause}).")
@@ -61,7 +61,9 @@ def main_effects(
     """The main effects, by the estimator of the values."""
     estimator = values.regimes["estimator"].iloc[0] if values else "doubly_robust"
     try:
-        return main_effect_table(solved, estimator=estimator, propensity=propensity)
+        return main_effect_table(
+            solved, estimator=estimator, propensity=propensity, level=solved.level
+        )
     except NoRoomError:
         raise
     except (FitError, InputError):
@@ -89,9 +91,9 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
             continue
         else:
             twins = (k for k, r in enumerate(named.values()) if r and is_the_estimated(solved, r))
-            table, alone = found.table(0.95), found.without_first()
+            table, alone = found.table(solved.level), found.without_first()
             embedded = (
-                alone.table(0.95, is_simultaneous=True),
+                alone.table(solved.level, is_simultaneous=True),
                 any_difference(alone),
                 alone.is_thin,
                 is_known,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import and_list, with_interval
+from jaxdtr._common.phrases import and_list, level_text, with_interval
 from jaxdtr._data.columns.values import plain
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.counts import Roll
@@ -106,7 +106,7 @@ def rule_section(solved: SolvedAnalysis, rules: Sequence[str], words: Words) -> 
         lean = ", a leaning and not a finding" * toss_ups.endswith(FOR_EVERYONE)
         items: list[Any] = [Lead(f"Stage {index + 1}{lean}: {rule}", toss_ups)]
         with suppress(InputError):  # A transform may refuse values that no patient has.
-            picture = rule_picture(solved, index, None, 0.95, words)
+            picture = rule_picture(solved, index, None, solved.level, words)
             method = look_of(solved.analysis.settings.describe())
             figure = rule_plot(picture, method, OFF_SCREEN, (5.0 if len(rules) > 1 else 7.0, 2.7))
             items.append(Picture(figure, f"The effect of treatment at stage {index + 1}"))
@@ -160,14 +160,15 @@ def _for_a_clinician(finding: str, words: PlainWords) -> str:
     return words.prose(re.sub(r"(^|(?<=\. ))?(gamma(?:10|01)(?:\[[^\]]*\])?)", rate, finding))
 
 
-def heading_section(analysis: Analysis, data_name: str, words: PlainWords) -> Section:
-    settings = analysis.settings
+def heading_section(solved: SolvedAnalysis, data_name: str, words: PlainWords) -> Section:
+    analysis, settings = solved.analysis, solved.analysis.settings
     readings = and_list([quoted(words.column(name)) for name in settings.surrogate] or [""])
     is_corrected = bool(settings.surrogate) and not settings.method.ignores_errors
     corrected = f"The figures allow for errors in {readings}. " * is_corrected
     text = (
         f"Data: {data_name}. The outcome is {event(analysis, words)}, and a "
         f"{'higher' if settings.good_outcome else 'lower'} chance of it is better. {corrected}"
-        "Brackets hold 95% confidence intervals. In a toss-up, either arm could be the better."
+        f"Brackets hold {level_text(solved.level)} confidence intervals. In a toss-up, either arm "
+        "could be the better."
     )
     return Section("", [text])

@@ -167,7 +167,7 @@ def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
     return (
         f"Regimes were compared by {how}{folds}.{usual * bool(analysis.settings.method.procedure)} "
         "Each stage's main effect was estimated in the same way, among the patients who had that "
-        "choice, with the other treatments as assigned. The fixed regimes were compared by a Wald "
-        "test, and by simultaneous intervals for all their differences. These errors were corrected "
-        "for each patient's leverage, and referred to t and F distributions."
+        "choice, with the other treatments as assigned. The fixed regimes were compared by an F "
+        "test, and by simultaneous intervals for all their differences. These errors were "
+        "corrected for each patient's leverage, and their noise was allowed for."
     )

@@ -43,9 +43,9 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
             Section("Methods", [methods_paragraph(solved, values, contents.propensity)]),
             detail.baseline_section(analysis, words),
             Section("Paths through the study", [path_table(analysis)]),
-            detail.effects_section(main, is_as_assigned=True),
-            detail.values_section(analysis, values),
-            detail.effects_section(effects, is_as_assigned=False),
+            detail.effects_section(main, solved.level, is_as_assigned=True),
+            detail.values_section(solved, values),
+            detail.effects_section(effects, solved.level, is_as_assigned=False),
             *contents.summary.sections,
             detail.comparison_section(solved),
             *contents.further,
@@ -60,7 +60,7 @@ def report_page(solved: SolvedAnalysis, contents: Contents) -> str:
     cautions = list({note.finding: replace(note, advice="") for note in notes}.values())
     caveats = front_page.cautions_section(analysis, cautions, words)
     front = [
-        front_page.heading_section(analysis, contents.data_name, words),
+        front_page.heading_section(solved, contents.data_name, words),
         conclusion(solved, main, effects, values, words),
         *[caveats] * bool(cautions),  # Early, so that they stay on the first page.
         front_page.value_section(values),

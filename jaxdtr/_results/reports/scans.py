@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxdtr._common.errors import FitError
 from jaxdtr._common.notes import Note, collected_warnings
-from jaxdtr._common.phrases import and_list, span_text
+from jaxdtr._common.phrases import and_list, level_text, span_text
 from jaxdtr._fit.failures import describe_failures
 from jaxdtr._fit.grids import Grid, Line
 from jaxdtr._fit.intervals import chosen_terms
@@ -27,7 +27,7 @@ def subject_of(grid: Grid) -> str:
     return f"Sensitivity to {and_list(subjects)}"
 
 
-def sensitivity_document(result: Result, scan: Scan, intervals: str) -> Document:
+def sensitivity_document(result: Result, scan: Scan, intervals: str, level: float) -> Document:
     grid, analysis = scan.grid, scan.analysis
     ends = zip(grid.coordinates, grid.points.min(axis=0), grid.points.max(axis=0), strict=True)
     spans = [c._replace(option=f"{c.option} {span_text(*own)}").label for c, *own in ends]
@@ -36,13 +36,15 @@ def sensitivity_document(result: Result, scan: Scan, intervals: str) -> Document
     if grid.is_gap.any():
         extent += " An odds ratio is that of the gap among successes over that among failures."
     heading = f"Blips over the grid, {analysis.layout.on_scale}"
-    blips = chosen_terms(result.tidy(), None)
+    blips = chosen_terms(result.tidy(level), None)
     has_intervals, ranges = blips["conf_low"].notna().any(), _ranges(blips)
-    heading += f", by 95% {intervals} intervals" * bool(has_intervals)
+    heading += f", by {level_text(level)} {intervals} intervals" * bool(has_intervals)
     sections = [
-        Section("Tipping points", list(_tipping(grid, result.tipping_points(), has_intervals))),
+        Section(
+            "Tipping points", list(_tipping(grid, result.tipping_points(level), has_intervals))
+        ),
         Section(heading, [extent, ranges, *_failures(grid, result.status)]),
-        Section("Risks over the grid", list(_risks(result, grid))),
+        Section("Risks over the grid", list(_risks(result, grid, level))),
         Section("Recommendations that differ from the naive rule", list(_changes(result, grid))),
     ]
     return Document(f"{subject_of(grid)}, {analysis.used.sum():,} patients", sections)
@@ -82,7 +84,7 @@ def _ranges(table: pd.DataFrame) -> pd.DataFrame:
     return ranges.reset_index().iloc[:, : None if table["conf_low"].notna().any() else -1]
 
 
-def _risks(result: Result, grid: Grid) -> Iterator[Any]:
+def _risks(result: Result, grid: Grid, level: float) -> Iterator[Any]:
     if grid.is_plain:  # Its summary is kept as released; its risks are a table to ask for.
         return
     if len(grid.points) > _MOST_ASKED:
@@ -90,7 +92,7 @@ def _risks(result: Result, grid: Grid) -> Iterator[Any]:
         return
     with collected_warnings() as noticed:
         try:
-            found = _ranges(result._terms("effects", {}))
+            found = _ranges(result._terms("effects", level, {}))
         except FitError as error:
             found = Note("no_risks", str(error))
     yield from (found, *noticed)

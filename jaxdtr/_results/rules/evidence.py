@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.notes import collected_warnings
-from jaxdtr._common.phrases import and_list, arm_name, p_text, with_interval
+from jaxdtr._common.phrases import and_list, arm_name, level_text, p_text, with_interval
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.model_checks import tailoring_tests
 from jaxdtr._model.words import AS_TYPED, Words
@@ -57,7 +57,7 @@ class Evidence:
         """What can be concluded. An arm is named only where it is clearly the best."""
         if not self.solved.has_errors:
             return "The method does not say how sure its rule is."
-        if not self._p_values["no treatment effect"] < 0.05:
+        if not self._p_values["no treatment effect"] < 1 - self.solved.level:
             return "The data do not show which treatment is best."
         rules = group_rules(self.solved, self.index, self.words)
         texts = list(map(self._group_verdict, rules))
@@ -162,14 +162,14 @@ def _by_category(rule: GroupRule) -> pd.DataFrame:
         ", ".join([*rule.conditions, *(f"{n} = {rule.label(n, points[n][k])}" for n in names)])
         for k in range(len(counts))
     ]
-    scale = f"{layout.contrast_name} (95% interval)"
+    scale = f"{layout.contrast_name} ({level_text(rule.solved.level)} interval)"
     return pd.DataFrame(
         {
             "patients with": who,
             "number": counts.to_numpy() if names else len(rule.observed.available),
             "give": [str(rule.arms[arm]) for arm in pair[0]],
             "rather than": [str(rule.arms[arm]) for arm in pair[1]],
-            scale: with_interval(rule.effect(table, pair), 2),
+            scale: with_interval(rule.effect(table, pair, rule.solved.level), 2),
             "choice": np.where(rule.is_toss_up(table), "toss-up", "clear"),
         }
     )

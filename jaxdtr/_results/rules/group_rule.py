@@ -131,8 +131,8 @@ class GroupRule:
         return table.leading_pair(self.solved.blip(self.index), direction)
 
     def is_toss_up(self, table: ArmTable) -> np.ndarray:
-        """Whether the 95% interval of the best arm against the runner-up includes no effect."""
-        return ~(self.contrast(table, self.leading_pair(table))["p_value"] < 0.05)
+        """Whether the interval of the best arm against the runner-up includes no effect."""
+        return ~(self.contrast(table, self.leading_pair(table))["p_value"] < 1 - self.solved.level)
 
     def grid(self, name: str) -> np.ndarray:
         values = self.values[name][np.isfinite(self.values[name])]

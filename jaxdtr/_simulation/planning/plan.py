@@ -197,8 +197,8 @@ class Plan(Printable):
                     row |= {"verified_if_0": shares.if_0, "verified_if_1": shares.if_1}
             row |= {"method": method, "stage": entry.stage, "term": entry.term}
             row |= {"effect": self._effects[k].size} if self._contrast else {}
-            power = power_of(self._effects[k].size, error, self._level)
-            rows.append(row | {"std_error": error, "power": float(power)})
+            power = power_of(self._effects[k].size, error, self._level, size * forecast.df(shares))
+            rows.append(row | {"std_error": error, "power": power})
             cases.append((Design(size, shares, method), k))
         return self._with_simulated(pd.DataFrame(rows), cases, simulate, seed)
 
@@ -241,16 +241,30 @@ class Plan(Printable):
         if power is not None and std_error is not None:
             raise InputError("Give power or std_error, not both.")
         effect = self._effects[position]
-        is_by_power = std_error is None
+        is_by_power, power = std_error is None, 0.8 if power is None else power
         if is_by_power:
-            std_error = self._error_for(
-                0.8 if power is None else power, effect, target or _CONTRAST
+            std_error = self._error_for(power, effect, target or _CONTRAST)
+
+        def is_enough(error: float, df: float) -> bool:
+            return not (
+                is_by_power and power_of(effect.size, error, self._level, df) < power - 1e-9
             )
+
         wanted = positive_number("std_error", std_error)
-        found = list(cheapest_designs(self._forecast, position, wanted, patient_cost, check_cost))
+        found = list(
+            cheapest_designs(
+                self._forecast, position, wanted, (patient_cost, check_cost), is_enough
+            )
+        )
         table = pd.DataFrame([row for _, row in found])
         place = table.columns.get_loc("std_error") + 1
-        table.insert(place, "power", power_of(effect.size, table["std_error"], self._level))
+        powers = [
+            power_of(
+                effect.size, row["std_error"], self._level, row["n"] * self._forecast.df(shares)
+            )
+            for shares, row in found
+        ]
+        table.insert(place, "power", powers)
         notes = table.pop("note")
         if is_by_power and effect.error:
             size, error, _ = effect

@@ -4,6 +4,7 @@ Each patient's history is kept, and every record that might follow from it is we
 probability under the likelihood. So nothing is simulated, and no derivative is written by hand.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -88,13 +89,17 @@ class ContrastVariances(NamedTuple):
     """The variance of a doubly robust contrast if every outcome were `verified`, or none were.
 
     Verifying only a share f of those who read 0, or 1, adds ``1 / f - 1`` times their `gains`.
-    `readings` is the expected number of patients with each reading.
+    `readings` is the expected number of patients with each reading. The sum of the fourth powers
+    of the patients' terms, which says how noisy its sandwich is, is `unverified_fourth`; or else
+    the sum of `fourths`, with a row for each reading, times 1, 1, 1 / f, 1 / f ** 2 and 1 / f ** 3.
     """
 
     verified: Any
     unverified: Any
     gains: Any
     readings: Any
+    fourths: Any
+    unverified_fourth: Any
 
 
 def contrast_variances(model: Model, pair: Sequence[SolvedBlocks], first: int) -> ContrastVariances:
@@ -115,11 +120,21 @@ def contrast_variances(model: Model, pair: Sequence[SolvedBlocks], first: int) -
     if_0, if_1 = if_0.reshape(2, -1) * (1 - risk), if_1.reshape(2, -1) * risk
     reads = if_0 + if_1
     rescaled = reads.prod(axis=0) / (1 - gamma10 - gamma01) ** 2
+    own, lever = weights * (expected - weights @ expected), weights * lever
+    given = if_1 / xp.maximum(reads, 1e-300)  # the chance of the outcome after each reading
+    base, errors = own + lever * (given - risk), (-lever * given, lever * (1 - given))
+    fourths = [
+        math.comb(4, k) * (base ** (4 - k) * (if_0 * errors[0] ** k + if_1 * errors[1] ** k))
+        for k in range(5)
+    ]
+    scaled = (xp.arange(2.0)[:, None] - gamma10) / (1 - gamma10 - gamma01)
     return ContrastVariances(
         floor + squares @ (risk * (1 - risk)),
         floor + squares @ xp.where(is_read, rescaled, risk * (1 - risk)),
         (if_0 * if_1 / xp.maximum(reads, 1e-300)) @ (squares * is_read),
         reads @ (study.weights_at(-1) * is_read),
+        xp.stack(fourths, axis=1).sum(axis=-1),
+        (reads * (own + lever * (scaled - risk)) ** 4).sum(),
     )
 
 

@@ -1,28 +1,26 @@
-"""The checks that every nuisance model gets: of arms, of staying and of being validated."""
+"""The chances of each arm, of staying and of being validated, and the weights that they give."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import as_term
 from jaxdtr._common.refusals import BY_LUCK
-from jaxdtr._common.regression import chance_of_so_few
+from jaxdtr._common.regression import evidence_of_more
+from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.checks.arms import groupings
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.coded import CodedTable
-from jaxdtr._model.sample.follow_up import Sample, can_be_misread
+from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr.core._study import VALIDATION_NAME, Study, propensity_name, staying_name
 from jaxdtr.core._tuning.design import Design
 
-# Known chances are checked within each value of a number, or of a category, that has no more.
-_MOST_LEVELS, _MOST_GROUPS = 12, 200
-_LOPSIDED = 0.1  # the gap between two groups' shares of blanks that can bias a model
+_FEWEST_EFFECTIVE = 30
 _LEAST_CHANCE = 0.01
 _MANY_UNREACHED = 0.01  # as a share of those at risk
 _HEAVY = 5.0  # times the mean weight
@@ -115,99 +113,6 @@ def _heavy(wording: _Wording, weights: np.ndarray) -> Iterator[Note]:
         )
 
 
-class _Response(NamedTuple):
-    """What a nuisance model is to explain, known even for the patients who lack its terms."""
-
-    columns: Collection[str]  # that a patient needs to be in the model
-    at_risk: np.ndarray
-    in_model: np.ndarray
-    alternatives: dict[str, np.ndarray]
-    consequence: str
-    remedy: str
-
-
-def _responses(coded: CodedTable) -> Iterator[_Response]:
-    settings, measures, last = coded.settings, coded.measures, coded.follow_up[-1]
-    reached = np.any([~np.isnan(measures[name]) for name in settings.outcomes], axis=0)
-    reached |= last.is_settled
-    given = [coded.columns[name] for name in coded.treatments]
-    needed: list[str] = []
-    for index, follow_up in enumerate(coded.follow_up):
-        own = [coded.formulas.get(name(index)) for name in (staying_name, propensity_name)]
-        parts: list[Any] = [coded.stages[index], *filter(None, own)]
-        needed = needed + [c for part in parts for each in part.expressions for c in each.columns]
-        is_treated = ~np.isnan(given[index]) & ~follow_up.is_settled
-        if staying_name(index) in settings.nuisance:
-            stayed = reached | np.any([~np.isnan(later) for later in given[index + 1 :]], axis=0)
-            yield _Response(
-                needed,
-                is_treated & (coded.follow_up[index - 1].followed if index else True),
-                follow_up.followed,
-                {"who left": ~stayed, "who stayed": stayed},
-                "so they are not in the model of staying, and its weights do not make up for them",
-                "Any dropout that depends on it will remain as bias.",
-            )
-        if isinstance(settings.nuisance.get(propensity_name(index), 0), str):
-            arms = coded.codings[coded.treatments[index]].levels or ()
-            yield _Response(
-                needed,
-                is_treated & follow_up.eligibility.eligible & follow_up.known,
-                follow_up.decided,
-                {f"who got {arm!r}": given[index] == k for k, arm in enumerate(arms)},
-                "so the propensity is fitted to the wrong patients",
-                "Only what was known before the decision belongs in it.",
-            )
-    if settings.surrogate and settings.outcome and not settings.method.requires:
-        is_validated = ~np.isnan(measures[settings.outcome])
-        yield _Response(
-            coded.missing,
-            can_be_misread(settings, measures, np) & ~last.is_settled,
-            last.fitted,
-            {"who were not validated": ~is_validated, "who were": is_validated},
-            "so they are dropped before the correction, which is then void if the surrogate "
-            "decided who was validated",
-            "To keep it, fit only the validated and any settled patients, with no surrogate= and "
-            "with weights= of 1 over each one's chance of having been kept.",
-        )
-
-
-def selective_gaps(coded: CodedTable) -> Iterator[Note]:
-    """Refuse a column whose blanks decide who is in a nuisance model, and go with its response."""
-    roles = {*coded.settings.outcomes, *coded.treatments}
-    for response in _responses(coded):
-        groups = {who: rows & response.at_risk for who, rows in response.alternatives.items()}
-        for name in sorted(coded.missing.keys() & set(response.columns) - roles):
-            is_out = coded.missing[name] & ~response.in_model
-            for who, rows in groups.items():
-                rest = response.at_risk & ~rows
-                if not _is_lopsided(is_out, rows, rest):
-                    continue
-                count = f"{(is_out & rows).sum():,} of the {rows.sum():,} patients {who}"
-                if levels := coded.unseen.get(name):
-                    finding = f"Nobody with {name} = {listing(levels)} has an outcome ({count})"
-                    yield Note(
-                        "unreached",
-                        f"{finding}, so nobody can stand for them, and the results leave them out.",
-                        "To include them, merge that level with a like one.",
-                    )
-                    continue
-                yield Note(
-                    "selective_gap",
-                    f"Column {name!r} is missing for {count}, against {is_out[rest].mean():.0%} of "
-                    f"the others, {response.consequence}.",
-                    f"Leave it out of the formulas, or fill it in for everyone. {response.remedy}",
-                )
-
-
-def _is_lopsided(is_out: np.ndarray, rows: np.ndarray, rest: np.ndarray) -> bool:
-    """Whether far more of `rows` than of the `rest` are out, beyond what luck would explain."""
-    if not (rows.any() and rest.any()) or is_out[rows].mean() < is_out[rest].mean() + _LOPSIDED:
-        return False
-    either = rows | rest
-    counts = is_out[rest].sum(), rest.sum(), is_out[either].sum(), either.sum()
-    return chance_of_so_few(*counts) < BY_LUCK
-
-
 class Contradiction(NamedTuple):
     """A group of patients, in words, with its stated chance and the share that was observed."""
 
@@ -230,12 +135,16 @@ def check_known_propensities(spec: ModelSpec, sample: Sample, study: Study) -> I
                 )
             arms = [spec.arms(index)[arm] for arm in group.arms]
             faced = np.any(chance.observed, axis=0)
-            groups = {"": faced} | dict(_subgroups(spec, sample, index, faced))
+            groups = {"": faced} | {
+                f" with {condition}": rows
+                for each in groupings(spec, index, sample.columns, faced)
+                for condition, rows in each.items()
+            }
             checked = range(len(arms) - 1, 0 if len(arms) == 2 else -1, -1)
             others = len(checked) * sum(len(each.choices) for each in spec.stages)
             for k in checked:
                 got = np.asarray(chance.observed[k])
-                if clash := contradiction(study, got, stated[k], groups, others):
+                if clash := _contradiction(study, got, stated[k], groups, others):
                     yield Note(
                         "propensity_contradicted",
                         f"{where} gives {clash.who} a chance of {clash.stated:.2f} of {arms[k]!r}, "
@@ -247,22 +156,44 @@ def check_known_propensities(spec: ModelSpec, sample: Sample, study: Study) -> I
                     break
 
 
-def _subgroups(
-    spec: ModelSpec, sample: Sample, index: int, faced: np.ndarray
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Those who `faced` a decision, by each level or each half of what was known before it."""
-    stage, earlier = spec.stages[index], [each.treatment for each in spec.stages[:index]]
-    for name in dict.fromkeys([*earlier, *stage.treatment_free.columns, *stage.blip.columns]):
-        values, levels = sample.columns[name], spec.codings[name].levels
-        distinct = np.unique(known := values[faced & ~np.isnan(values)])
-        if len(distinct) > _MOST_LEVELS and levels is None:
-            middle = np.median(known)
-            yield f" with {name} up to {middle:g}", faced & (values <= middle)
-            yield f" with {name} above {middle:g}", faced & (values > middle)
-        elif 1 < len(distinct) <= _MOST_GROUPS:
-            for value in distinct:
-                label = f"{value:g}" if levels is None else repr([*levels, None][int(value)])
-                yield f" with {name} = {label}", faced & (values == value)
+def check_validation(analysis: Analysis) -> Iterator[Note]:
+    """Refuse a chance of validation, known or a formula, that the data contradict."""
+    validation, settings, study = analysis.validation, analysis.settings, analysis.study
+    rows, is_validated = validation.rows, validation.is_validated
+    if not rows.any():
+        return
+    (columns, chance), given = validation.model, settings.validation_chance
+    groups, clusters = {"": rows} | validation.strata, analysis.sample.clusters
+    if validation.stated is not None and (
+        clash := _contradiction(study, is_validated, chance, groups)
+    ):
+        yield Note(
+            "validation_contradicted",
+            f"The stated chance of validation gives {clash.who} a chance of {clash.stated:.2f}, "
+            f"but {clash.observed:.0%} of them were validated.",
+            "Correct it, or give a formula so that it is fitted.",
+        )
+    elif given is not None:  # The usual terms are crossed with the arms unasked.
+        units, offset = (
+            None if clusters is None else clusters[rows],
+            None if len(columns) else chance[rows],
+        )
+        terms = columns.T[rows], validation.crossings.T[rows]
+        if evidence_of_more(*terms, is_validated[rows], units, offset) < BY_LUCK:
+            arms = " + ".join(as_term(stage.treatment) for stage in settings.stages)
+            own = [given] if isinstance(given, str) and given != "1" else []
+            formula = " + ".join([f"{as_term(settings.surrogate[0])} * ({arms})", *own])
+            yield Note(
+                "validation_contradicted",
+                "Who was validated depends on the surrogate or the treatment in a way that the "
+                "chance of validation does not allow for, which can bias the estimates badly.",
+                f"Give validation_chance={formula!r}.",
+            )
+    weights = np.asarray(study.weights)[is_validated] / chance[is_validated]
+    size = weights.sum() ** 2 / (weights @ weights)
+    if size < _FEWEST_EFFECTIVE and not is_validated[rows].all():
+        finding = f"Once weighted, the validated count as only {size:.0f} patients, so the "
+        yield Note("few_validated", f"{finding}blips' intervals may be too narrow.")
 
 
 def _independent_units(study: Study, got: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -275,7 +206,7 @@ def _independent_units(study: Study, got: np.ndarray, rows: np.ndarray) -> np.nd
     return np.arange(len(got))
 
 
-def contradiction(
+def _contradiction(
     study: Study,
     got: np.ndarray,
     stated: np.ndarray,

@@ -1,32 +1,31 @@
-"""Reasons for care that the design and the formulas show, before anything is solved."""
+"""The pass before solving: what the data, the design and the formulas show."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import astuple
-from typing import cast
 
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
-from jaxdtr._common.notes import Note
-from jaxdtr._common.phrases import and_list, as_typed
+from jaxdtr._common.notes import Note, Severity
+from jaxdtr._common.phrases import and_list
 from jaxdtr._common.refusals import BY_LUCK
-from jaxdtr._common.regression import chance_of_so_few
-from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._common.regression import chance_of_so_few, least_squares
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.nuisance_checks import check_known_propensities
+from jaxdtr._model.checks.chances import check_known_propensities, check_validation
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.advice import fixing_at_zero
 from jaxdtr._model.options.priors import Beta
-from jaxdtr._model.preparation import describe_constant_outcome
-from jaxdtr._model.sample.conditions import gap_notes
-from jaxdtr._model.sample.settled import reports_against
+from jaxdtr._model.options.settings import Settings
+from jaxdtr._model.sample.conditions import gap_signs, meets
+from jaxdtr._model.sample.follow_up import Sample
+from jaxdtr._model.study import stage_rows
+from jaxdtr.core._study import Study
 from jaxdtr.core._tuning.design import Design
 
 _MANY_BLANK = 0.25
 _FEWEST_CLUSTERS = 8
 _FEWEST_EVENTS = 10  # for each coefficient: the usual rule for a logistic regression
 _FEWEST_CHECKED, _THIN_SAMPLE = 5, 0.1
-_LIKELY = 0.9  # So many of a group may well have one outcome, though it is not certain.
 _FLAT, _FIRM_PRIOR = Beta(1, 1), 10  # A prior that is worth so many patients says what a rate is.
 
 
@@ -60,8 +59,9 @@ def _findings(analysis: Analysis) -> Iterator[Note]:
     yield from _doubtful_reference(analysis)
     yield from check_known_propensities(analysis.spec, analysis.sample, analysis.study)
     if settings.models_validation and not analysis.validation.obstacle:
-        yield from analysis.validation.cautions()
+        yield from check_validation(analysis)
     yield from settings.learning.notes(analysis)
+    yield from settings.method.notes(analysis)
 
 
 def too_few_events(analysis: Analysis) -> str | None:
@@ -140,28 +140,53 @@ def _unspanned(design: Design, used: np.ndarray, seen: np.ndarray) -> np.ndarray
     return (np.abs(axes[:, sizes <= 1e-10 * sizes[-1]].T @ columns) > 1e-6).any(axis=0)
 
 
-def describe_settled(analysis: Analysis, fewest: int) -> Note | None:
-    """A note if a stage's ineligible patients all have one outcome, as the dead or the cured do."""
-    settings, measures = analysis.settings, analysis.sample.measures
-    column = settings.outcome or settings.surrogate[0]
-    for index, follow_up in enumerate(analysis.sample.follow_up):
-        seen = measures[column][follow_up.eligibility.ineligible & analysis.used]
-        seen = seen[~np.isnan(seen)]
-        if len(seen) < fewest or seen.min() < seen.max():
-            continue
-        # If only claims are tested, every test may agree though many patients made no claim.
-        rows = follow_up.eligibility.ineligible
-        if reports_against(settings, measures, rows, int(seen[0]))[1] > 0.05:
-            condition = as_typed(cast(Expression, analysis.spec.stages[index].eligible).source)
-            negated = f"not ({condition})"  # Drop needless brackets and a double negative.
-            opposite = re.sub(r"^not \(not (\w+)\)$|^(not )\((\w+)\)$", r"\1\2\3", negated)
-            method = ", and use method='mle'" * settings.is_validation_only
-            return Note(
-                "seems_settled" if _LIKELY ** len(seen) < BY_LUCK else "one_outcome",
-                f"All {len(seen):,} patients who were not eligible at stage {index + 1} and have "
-                f"{column!r} have the value {seen[0]:g}. If that is certain, as after death or "
-                "cure, the model does not suit them, and the earlier rules may be wrong.",
-                f"Then give that stage settled={{{opposite!r}: {seen[0]:g}}}{method}. Their "
-                "logit is infinite, so with penalty=True the prior would decide the earlier rules.",
+def describe_constant_outcome(settings: Settings, sample: Sample) -> str | None:
+    """A message if the outcomes that the method reads are all 0 or all 1."""
+    roles = {"surrogate": settings.surrogate, "outcome": [settings.outcome]}
+    names = [name for role in settings.method.requires or roles for name in roles[role] if name]
+    used = stage_rows(settings, sample, -1, np)
+    seen = np.concatenate([sample.measures[name][used] for name in names])
+    if len(values := np.unique(seen[~np.isnan(seen)])) != 1:
+        return None
+    return (
+        f"The outcome has {'only' if values[0] else 'no'} events: {' and '.join(map(repr, names))} "
+        f"is {values[0]:g} wherever it is recorded, so there is nothing to compare."
+    )
+
+
+def gap_notes(settings: Settings, spec: ModelSpec, sample: Sample, study: Study) -> Iterator[Note]:
+    """Conditions that will not do what the user may expect of them."""
+    used, columns = (
+        np.asarray(study.weights_at(-1)) > 0,
+        np.asarray(study.stages[-1].design.columns),
+    )
+    for gap in (gap for gap in settings.gaps if gap in settings.conditions):
+        truths = {text: meets(spec, sample, text, np) for text in settings.conditions[gap]}
+        has_gap = np.any([stage.lost for stage in sample.follow_up], axis=0)
+        has_gap = has_gap if gap == "lost" else gap_signs(gap, settings, spec, sample, np) > 0
+        table = np.array(list(truths.values()))
+        if count := (has_gap & np.isnan(table).any(axis=0) & ~(table == 1).any(axis=0)).sum():
+            finding = (
+                f"For {count:,} patients who {'were lost' if gap == 'lost' else gap}, "
+                f"{and_list(list(truths), 'or')} is not known, so their odds ratio is 1."
             )
-    return None
+            yield Note("gap_unplaced", finding, severity=Severity.CAUTION)
+        for text, truth in truths.items():
+            marks = 1.0 * (truth == 1)
+            if np.abs(marks - least_squares(columns, marks, used) @ columns)[used].max() > 1e-6:
+                yield Note(
+                    "gap_unmodelled",
+                    f"The odds ratio for {gap} depends on {text}, which the last stage's terms do "
+                    "not mark out, so the model of that gap may be wrong.",
+                    f"Add I({text}) to that stage's formulas.",
+                )
+    if "refused" in settings.gaps:
+        has_result = used & ~np.isnan(sample.measures[settings.outcomes[-1]])
+        unasked = (has_result & (gap_signs("refused", settings, spec, sample, np) == 0)).sum()
+        if unasked > has_result.sum() / 2:
+            yield Note(
+                "results_unasked",
+                f"{unasked:,} of the {has_result.sum():,} patients with {settings.outcome!r} do "
+                f"not meet {settings.conditions['asked'][0]}, which says who was asked.",
+                "Check asked=. It reads the data's own values, whatever positive= is.",
+            )

@@ -1,4 +1,4 @@
-"""Noticing a code that stands in a treatment's column for patients who had no decision to make.
+"""Arms that some patients could not have had, and codes for those who had no decision to make.
 
 A responder who was not randomised again is often given 0, "continue" or their first arm. Taken as
 an arm, that does best, and is advised to everyone. The column of response gives it away, even if no
@@ -18,7 +18,11 @@ import pandas as pd
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import and_list, as_term, as_typed
+from jaxdtr._common.refusals import BY_LUCK
+from jaxdtr._common.regression import chance_of_so_few
 from jaxdtr._data.columns.values import Values, key_of, plain
+from jaxdtr._data.formulas.interpreter import Columns
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.sample.coded import CodedTable
 
 _OF_RESPONSE = re.compile(
@@ -29,12 +33,69 @@ _FILLER = re.compile(r"(cont|stay|maint|same|none|no |not |unchanged|resp|remit)
 _BY_LUCK = 1e-6
 _FEWEST = 5  # patients on each side
 _ROWS_CHECKED = 20_000
-_MOST_LEVELS = 6
+_MOST_LEVELS, _MOST_VALUES = 6, 12
 _SLIPS = 0.06  # the share of patients whose records may break the pattern
 _HARM = (
     "If they did not face this decision, the rule compares unlike patients, and earlier stages are "
     "biased."
 )
+
+
+def unoffered_arms(spec: ModelSpec, columns: Columns, rows: Sequence[np.ndarray]) -> Iterator[Note]:
+    """A refusal for each stage where some arm clearly never follows an earlier arm, or a status."""
+    for index, stage in enumerate(spec.stages):
+        given, arms = columns[stage.treatment], spec.arms(index)
+        for groups in () if stage.has_options else groupings(spec, index, columns, rows[index]):
+            received = [given[members].astype(int) for members in groups.values()]
+            counts = np.array([np.bincount(each, minlength=len(arms)) for each in received])
+            never = [
+                (group, arm)
+                for group, arm in np.argwhere(counts == 0)
+                if chance_of_so_few(0, counts[group].sum(), counts[:, arm].sum(), counts.sum())
+                < BY_LUCK / counts.size
+            ]
+            if not never:
+                continue
+            options = {
+                condition: [arm for arm, count in zip(arms, row, strict=True) if count]
+                for condition, row in zip(groups, counts, strict=True)
+            }
+            advice = f"Give this stage options={options!r}."
+            if max(map(len, options.values())) < 2:
+                advice = "Nobody then had a choice, so these data cannot compare the arms."
+            yield Note(
+                "unoffered_arm",
+                f"No patient with {list(groups)[never[0][0]]} got {stage.treatment} = "
+                f"{arms[never[0][1]]!r}, among those who have all that the stage needs. If they "
+                "could not, the rule advises an impossible arm and earlier stages are biased.",
+                advice,
+            )
+            break
+
+
+def groupings(
+    spec: ModelSpec, index: int, columns: Columns, rows: np.ndarray
+) -> Iterator[dict[str, np.ndarray]]:
+    """For each column known before a decision, these rows by each of its levels, or its halves."""
+    stage, earlier = spec.stages[index], [stage.treatment for stage in spec.stages[:index]]
+    for column in dict.fromkeys([*earlier, *stage.treatment_free.columns, *stage.blip.columns]):
+        coding, values, name = spec.codings[column], columns[column], as_term(column)
+        distinct = np.unique(known := values[rows & ~np.isnan(values)])
+        if coding.levels is not None:
+            groups = {f"{name} == {v!r}": values == k for k, v in enumerate(coding.levels)}
+        elif coding.is_binary or coding.is_flag:
+            groups = {name: values == 1, f"not {name}": values == 0}
+        elif len(distinct) <= _MOST_VALUES:
+            groups = {f"{name} == {v:.15g}": values == v for v in distinct}
+        else:
+            middle = float(f"{np.median(known):g}")
+            groups = {
+                f"{name} <= {middle:g}": values <= middle,
+                f"{name} > {middle:g}": values > middle,
+            }
+        groups[f"is.na({name})"] = ~np.any(list(groups.values()), axis=0)
+        if len(found := {k: own & rows for k, own in groups.items() if (own & rows).any()}) > 1:
+            yield found
 
 
 class _Split(NamedTuple):
