@@ -125,9 +125,9 @@ def _on_errors(solved: SolvedAnalysis) -> Iterator[Note]:
     for index in (index for index, kept in enumerate(solved.kept_variance) if kept.min() < 1e-8):
         yield Note(
             "single_clusters",
-            f"Part of stage {index + 1}'s effect is seen in single clusters, so its variation "
-            "between clusters cannot be allowed for, and its errors are too small.",
-            "Give that stage's blip fewer terms, or merge its groups.",
+            f"Part of stage {index + 1}'s effect is seen in single clusters, so the data cannot "
+            "show how it varies between them. Its errors assume that it varies as the rest does.",
+            "Otherwise give that stage's blip fewer terms, or merge its groups.",
         )
     if solved.used_fallback:
         yield remark("fallback_solver", "Newton's method did not converge, and L-BFGS did.")

@@ -71,6 +71,8 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     is_modelled = settings.models_validation or outcome.uses_validation
     wanted = replace(logistic, propensity=entries, models_validation=is_modelled)
     analysis = _with_everyone(before, wanted)
+    if logistic is not settings:  # The user's terms were not written for this model.
+        analysis = _with_blips_carried(analysis)
     notes = list(check_known_propensities(analysis.spec, analysis.sample, analysis.study))
     noted = {note.code for note in before.data_notes}
     notes += [
@@ -91,8 +93,6 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
         _check_same_patients(rules.analysis, analysis)
         outcomes = _solved_as_logistic(analysis, is_needed=set(estimators) != {"ipw"})
         analysis = outcomes.analysis
-        for caution in uncarried_blips(analysis) if "plug_in" in estimators else ():
-            warn(f"The plug-in value rests on a logistic model. {caution.note}")
     else:
         rules = outcomes = _solved_again(solved, analysis)
     model = replace(wanted.model, corrected_outcome=outcome)
@@ -136,6 +136,13 @@ def _with_everyone(before: Analysis, settings: Settings) -> Analysis:
                 f"The propensity needs {lacking or 'columns'}, which {lost:,} fitted row(s) lack."
             )
     return analysis
+
+
+def _with_blips_carried(analysis: Analysis) -> Analysis:
+    settings = analysis.settings
+    for each in uncarried_blips(analysis):
+        settings = settings.with_terms(each.later, each.terms, each.formula)
+    return analysis if settings is analysis.settings else prepare(analysis.frame, settings)
 
 
 def _solved_again(solved: SolvedAnalysis, analysis: Analysis) -> SolvedAnalysis:

@@ -63,7 +63,6 @@ from jaxdtr._results.reports.detail import diagnostic_plot
 from jaxdtr._results.reports.report import Contents, report_page
 from jaxdtr._results.reports.summary import (
     method_label,
-    nonregular_remark,
     patients_section,
     rates_section,
     rule_details,
@@ -668,7 +667,7 @@ class Fit(Regime):
             choices_section(self._state.settings),
             rates_section(solved, rates, extras, self._diagnosis.rates_check),
             *stage_sections(tidy, self.rules(), self._state, partial(rule_details, solved)),
-            Section("Notes", [*noted, *nonregular_remark(solved)]),
+            Section("Notes", noted),
         ]
         return Document(analysis.settings.method.title(analysis.settings), sections)
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 from jaxdtr._common.checks import is_number, listing, names_wrong_keywords, refuse_quoted_number
 from jaxdtr._common.errors import FitError, InputError
-from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.numeric import outcomes
 from jaxdtr._data.columns.values import Values, plain
@@ -250,12 +249,10 @@ def _order(axis: pd.Index, study: list[pd.Series], positive: Any) -> list[int]:
     for meanings in _meanings(axis, study, positive):
         if sorted(meanings) == [0, 1]:
             return [meanings.index(0), meanings.index(1)]
-    unclear = f"Of the external table's {listing(axis.tolist())}, nothing says which means 1."
-    remedy = "Label it as the study's outcomes are, or with 0 and 1."
-    if axis.is_monotonic_increasing:  # A crosstab sorts its labels, so this order says nothing.
-        raise InputError(f"{unclear} {remedy}")
-    warn(f"{unclear} {axis[1]!r} is taken to, being second. {remedy}")
-    return [0, 1]
+    raise InputError(
+        f"Of the external table's {listing(axis.tolist())}, nothing says which means 1. Label it "
+        "as the study's outcomes are, or with 0 and 1."
+    )
 
 
 def _meanings(axis: pd.Index, study: list[pd.Series], positive: Any) -> Iterator[list[Any]]:

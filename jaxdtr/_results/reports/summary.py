@@ -9,7 +9,6 @@ import pandas as pd
 from jaxdtr._common.phrases import and_list
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.constant_rates import RatesCheck
-from jaxdtr._inference.nonregular import later_share
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.priors import SmallTrial
 from jaxdtr._model.options.settings import chance_in_words
@@ -179,12 +178,3 @@ def rule_details(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
     yield from uptake(solved, index)
     if solved.has_errors:
         yield f"{Evidence(solved, index).sentence()} {toss_up_sentence(solved, index)}"
-
-
-def nonregular_remark(solved: SolvedAnalysis) -> Iterator[str]:
-    if share := later_share(solved.analysis, solved.values, solved.covariance):
-        remedy = "" if solved.analysis.imputed else "; the bootstrap allows for it"
-        yield (
-            f"For {share:.0%} of patients a later blip is not clearly away from 0. Where that "
-            f"share is large, earlier stages' sandwich intervals can miss their level{remedy}."
-        )
