@@ -11,6 +11,7 @@ from typing import Any
 from jaxdtr._common.errors import Error, FitError
 from jaxdtr._common.notes import Note, collected_warnings
 from jaxdtr._common.phrases import and_list, as_term, as_typed, p_text
+from jaxdtr._fit.pooling import wald_test
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.diagnosis import Diagnosis
 from jaxdtr._model.analysis import Analysis
@@ -23,6 +24,7 @@ from jaxdtr._model.preparation import prepare, prepared_again
 
 # Rates that differ by arm bias a blip most, and allowing for it costs little. See the manual.
 BY_ARM, BY_TAILORING = 0.1, 0.01
+_WORTH_A_FIT = 0.2
 _UNEVEN_LOSSES = ("lopsided_loss", "lost_overweighted")
 _PRIOR = "The prior for small trials"
 _PROBABILITY = "The probability scale at the earlier stages"
@@ -139,14 +141,10 @@ def _with_prior(analysis: Analysis, cause: str) -> Settings:
 
 def _for_the_data(analysis: Analysis) -> Diagnosis:
     found = _finite(analysis)
-    for step in (_varying_rates, _better_scale):
-        analysis = found.solved.analysis
-        if (settings := step(found)) is not analysis.settings:
-            with suppress(
-                FitError
-            ):  # The simpler fit then stands, and its notes say what it lacks.
-                found = _finite(prepared_again(analysis, settings))
-    return found.decided()
+    for step in (_with_varying_rates, _on_the_better_scale):
+        with suppress(FitError):  # The simpler fit then stands, and its notes say what it lacks.
+            found = step(found)
+    return found.changed(undecided=())
 
 
 def _finite(analysis: Analysis) -> Diagnosis:
@@ -167,25 +165,36 @@ def _finite(analysis: Analysis) -> Diagnosis:
     return Diagnosis(solve(prepared_again(analysis, _with_prior(analysis, cause))))
 
 
-def _varying_rates(found: Diagnosis) -> Settings:
+def _with_varying_rates(found: Diagnosis) -> Diagnosis:
     analysis, settings = found.solved.analysis, found.solved.analysis.settings
     check = found.rates_check if set(settings.undecided) & set(settings.surrogate_rates) else None
     if not check or not (names := [name for name in check.erring if name in settings.undecided]):
-        return settings
+        return found
     terms, what = [as_term(stage.treatment) for stage in settings.stages], "arm"
-    p_value = check.by_arm
+    # The likelihood ratio has more power than the score test, which spares most studies its fit.
+    p_value, has_ratio = check.by_arm, settings.has_profile and not settings.impute
     if check.by_tailoring < BY_TAILORING:
         terms += _tailoring_terms(analysis)
-        what, p_value = "arm and by the tailoring terms", check.by_tailoring
-    elif not p_value < BY_ARM:
-        return settings
+        what, p_value, has_ratio = "arm and by the tailoring terms", check.by_tailoring, False
+    if not p_value < (_WORTH_A_FIT if has_ratio else BY_ARM):
+        return found
     formula = " + ".join(dict.fromkeys(terms))
+    wider = settings.with_rates(dict.fromkeys(names, formula))
+    wider = replace(wider, written=(*settings.written, formula), shrunk_rates=tuple(names))
+    varying = _finite(prepared_again(analysis, wider))
+    if has_ratio and varying.solved.analysis.settings.penalty == settings.penalty:
+        slopes = (
+            len(varying.solved.analysis.layout.extras) - len(analysis.layout.extras) - len(names)
+        )
+        gain = varying.solved.log_likelihood - found.solved.log_likelihood
+        p_value = wald_test(max(2 * gain, 0), slopes)["p_value"]
+    if not p_value < BY_ARM:
+        return found
     reason = (
         f"Rates of error that differ by {what} ({formula}), as the verified outcomes suggest that "
         f"they do ({p_text(p_value)}). The differences in log odds have a standard normal prior."
     )
-    varying, written = settings.with_rates(dict.fromkeys(names, formula)), settings.written
-    return _choose(varying, "", reason, written=(*written, formula), shrunk_rates=tuple(names))
+    return varying.changed(chosen=(*(varying.solved.analysis.settings.chosen or ()), reason))
 
 
 def _tailoring_terms(analysis: Analysis) -> list[str]:
@@ -198,20 +207,21 @@ def _tailoring_terms(analysis: Analysis) -> list[str]:
     return list(map(as_typed, terms))
 
 
-def _better_scale(found: Diagnosis) -> Settings:
+def _on_the_better_scale(found: Diagnosis) -> Diagnosis:
     settings = found.solved.analysis.settings
     if "pseudo_outcome" not in settings.undecided or not found.overruled:
-        return settings
+        return found
     index, share = found.overruled[0]
     reason = (
         f"{_PROBABILITY}, as the mean logit would advise {share:.0%} of stage {index + 1}'s "
         "patients an arm that clearly gives a worse chance of the outcome."
     )
-    return _choose(settings, "pseudo_outcome", reason, pseudo_outcome="probability")
+    settings = _choose(settings, "pseudo_outcome", reason, pseudo_outcome="probability")
+    return _finite(prepared_again(found.solved.analysis, settings))
 
 
 def solved_even_if_separated(analysis: Analysis) -> SolvedAnalysis:
     """A fit that a question needs, and whose terms the user did not choose."""
     is_open = not (analysis.settings.penalty or analysis.settings.model.is_mean_only)
     settings = replace(analysis.settings, undecided=("penalty",) * is_open)
-    return _finite(replace(analysis, settings=settings)).decided().solved
+    return _finite(replace(analysis, settings=settings)).changed(undecided=()).solved

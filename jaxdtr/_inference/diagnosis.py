@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxdtr._common.notes import collected_warnings
 from jaxdtr._fit.intervals import critical_value, standard_errors
-from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
 from jaxdtr._inference.constant_rates import RatesCheck, check_rates
 from jaxdtr._inference.nonregular import bias_of_best
 from jaxdtr._inference.profile import profile_limits
@@ -24,12 +25,15 @@ _HARMFUL_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 class Diagnosis:
     solved: SolvedAnalysis
 
-    def decided(self) -> "Diagnosis":
-        """Close the choices, so that no later refit of this study makes any of its own."""
+    def changed(self, **records: Any) -> "Diagnosis":
+        """Itself, with other settings of those that only keep the record of the choices."""
         analysis = self.solved.analysis
-        if analysis.settings.undecided:
-            closed = analysis.each(lambda a: replace(a, settings=replace(a.settings, undecided=())))
-            self.solved = replace(self.solved, analysis=closed)
+        if any(getattr(analysis.settings, name) != value for name, value in records.items()):
+            analysis = analysis.each(lambda a: replace(a, settings=replace(a.settings, **records)))
+            self.solved = replace(self.solved, analysis=analysis)
+        if isinstance(self.solved, PooledAnalysis) and analysis.imputed:
+            pairs = zip(self.solved.fits, analysis.imputed.analyses, strict=True)
+            self.solved = replace(self.solved, fits=tuple(replace(s, analysis=a) for s, a in pairs))
         return self
 
     @cached_property

@@ -37,7 +37,7 @@ def two_stages(n=4000):
     return data.assign(y=1 * (rng.logistic(size=n) < logit))
 
 
-def uneven_losses(n=8000):
+def uneven_losses(n=30_000):
     """The first arms are alike, but half of arm 1's non-responders leave."""
     rng = np.random.default_rng(0)
     a1, a2 = rng.integers(2, size=(2, n))
@@ -83,7 +83,7 @@ def test_a_prior_does_not_hide_rates_that_nothing_identifies():
 
 
 def test_rates_by_arm_are_the_mode_of_their_posterior():
-    data = erring(2000, by_arm)
+    data = erring(6000, by_arm)
     result = fit(data, STAGE)
     x, a, read, y = data[["x", "a", "y_star", "y"]].to_numpy().T
 
@@ -123,7 +123,8 @@ def test_rates_that_vary_with_a_tailoring_term():
 
 
 def test_rates_by_arm_drop_nobody_in_a_smart():
-    scenario = dtr.scenarios.smart(3000, gamma10=0.05)
+    success = {arm: {"responder": 0.5, "switch": 0.2, "augment": 0.3} for arm in "AB"}
+    scenario = dtr.scenarios.smart(3000, response=0.4, success=success, gamma10=0.05)
     data, rng = scenario.sample(0), np.random.default_rng(0)
     lies = (data["a1"] == data["a1"][0]) & (data["y_star"] == 0) & (rng.random(3000) < 0.25)
     checked = np.where(rng.random(3000) < 0.5, 0.0, np.nan)
@@ -231,7 +232,7 @@ def test_a_simulation_chooses_in_each_data_set():
     study = dtr.simulate(scenario, 6, methods=["auto"])
     fits = [fit(scenario.sample(0, k), scenario.stages) for k in range(6)]
     assert len({bool(each.settings["penalty"]) for each in fits}) == 2
-    drawn = study.tidy().query("stage == 1").sort_values("replicate", kind="stable")
+    drawn = study.tidy().query("component == 'blip'").sort_values("replicate", kind="stable")
     close(drawn["estimate"], np.concatenate(list(map(blips, fits))), 1e-9)
     assert "in each data set" in str(study)
 
