@@ -17,8 +17,13 @@ STAGES = SCENARIO.stages
 QUIET = "ignore::jaxdtr.AnalysisWarning"
 
 
-def fit(data, stages=STAGES, **options):
+def default_fit(data, stages=STAGES, **options):
     return dtr.fit(data, stages, **{"surrogate": "y_star", "outcome": "y"} | options)
+
+
+def fit(data, stages=STAGES, **options):
+    """By the paper's estimator, which is what the independent references compute."""
+    return default_fit(data, stages, **{"method": "mle"} | options)
 
 
 def coin_trial(n=2000, seed=1, **columns):

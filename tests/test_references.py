@@ -45,7 +45,7 @@ def test_two_stage(two_stage, options, expected, errors, loglik):
     ("options", "blip", "loglik"),
     [
         ({"outcome": "central_all"}, 0.272772, -1414.511070),
-        ({"surrogate": "local", "outcome": "central"}, 0.521556, -1424.526395),
+        ({"surrogate": "local", "outcome": "central", "method": "mle"}, 0.521556, -1424.526395),
         ({"surrogate": "local", "rates": dtr.Rates(76 / 3569, 129 / 459)}, 0.595127, -1281.415340),
     ],
 )
@@ -55,7 +55,8 @@ def test_wilms_tumour(options, blip, loglik):
 
 
 @pytest.mark.parametrize(
-    ("chance", "expected"), [(668 / 4028, [0.274976, 0.101621]), (None, [0.280943, 0.100482])]
+    ("chance", "expected"),
+    [(668 / 4028, [0.274976, 0.101621]), ("local + late + age_months", [0.280943, 0.100482])],
 )
 def test_wilms_tumour_by_design(chance, expected):
     options = {"surrogate": "local", "outcome": "central", "validation_chance": chance}

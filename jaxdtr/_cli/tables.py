@@ -125,7 +125,7 @@ def _value(results: Results, options: dict[str, Any]) -> Any:
 
 
 def _comparison(results: Results, options: dict[str, Any]) -> Any:
-    fits = results.naive() | {options["method"]: results.bootstrap or results.fit}
+    fits = results.naive() | {results.fit.settings["method"]: results.bootstrap or results.fit}
     return dtr.compare(fits, terms=options["term"] or None, level=options["level"])
 
 

@@ -8,13 +8,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from jaxdtr._common.errors import Error, FitError
+from jaxdtr._common.errors import Error, FitError, InputError
 from jaxdtr._common.notes import Note, collected_warnings
 from jaxdtr._common.phrases import and_list, as_term, as_typed, p_text
 from jaxdtr._fit.pooling import wald_test
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.diagnosis import Diagnosis
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.arguments import open_rates
 from jaxdtr._model.checks.design import design_notes, too_few_events
 from jaxdtr._model.checks.settled import describe_settled
 from jaxdtr._model.estimators.q_learning import uncarried_blips
@@ -65,8 +66,12 @@ def pilot_choices(pilot: Any, settings: Settings, is_final: bool) -> Settings:
 def with_choices_of(source: Settings, settings: Settings) -> Settings:
     """`settings` with the choices of `source`, whose known rates and odds ratios may differ."""
     names = ["stages", "penalty", "covariance", "dropout", "pseudo_outcome"]
-    names += ["undecided", "chosen", "written", "shrunk_rates"]
-    settings = replace(settings, **{name: getattr(source, name) for name in names})
+    changes = {name: getattr(source, name) for name in (*names, "undecided", "chosen")}
+    return _with_rates_of(source, replace(settings, **changes))
+
+
+def _with_rates_of(source: Settings, settings: Settings) -> Settings:
+    settings = replace(settings, written=source.written, shrunk_rates=source.shrunk_rates)
     return settings.with_rates({k: source.rates_by_name[k] for k in source.shrunk_rates})
 
 
@@ -167,7 +172,11 @@ def _finite(analysis: Analysis) -> Diagnosis:
 
 def _with_varying_rates(found: Diagnosis) -> Diagnosis:
     analysis, settings = found.solved.analysis, found.solved.analysis.settings
-    check = found.rates_check if set(settings.undecided) & set(settings.surrogate_rates) else None
+    if not set(settings.undecided) & set(settings.surrogate_rates):
+        return found
+    if settings.gaps:
+        return _with_rates_as_if_at_random(found)
+    check = found.rates_check
     if not check or not (names := [name for name in check.erring if name in settings.undecided]):
         return found
     terms, what = [as_term(stage.treatment) for stage in settings.stages], "arm"
@@ -197,13 +206,26 @@ def _with_varying_rates(found: Diagnosis) -> Diagnosis:
     return varying.changed(chosen=(*(varying.solved.analysis.settings.chosen or ()), reason))
 
 
+def _with_rates_as_if_at_random(found: Diagnosis) -> Diagnosis:
+    """The tests of the rates need gaps that are at random, so that fit chooses for this one."""
+    analysis, settings = found.solved.analysis, found.solved.analysis.settings
+    with suppress(InputError), collected_warnings():
+        at_random = prepared_again(analysis, replace(settings, not_at_random=None))
+        source = _with_varying_rates(_finite(at_random)).solved.analysis.settings
+        if source.chosen and source.shrunk_rates:
+            settings = _choose(_with_rates_of(source, settings), "", source.chosen[-1])
+    is_same = settings is analysis.settings
+    return found if is_same else _finite(prepared_again(analysis, settings))
+
+
 def _tailoring_terms(analysis: Analysis) -> list[str]:
-    """Each blip's terms. One that some lack counts as 0 for them, so they get a term too."""
+    """Each blip's terms, and who faced its choice. A term that some lack counts as 0 for them."""
     terms = []
     for stage in analysis.spec.stages:
         sources = [[stage.blip.factors[f].expression for f, _ in p] for p in stage.blip.products]
-        own = [":".join(each.source for each in product) for product in sources if product]
-        terms += [*own, f"I({stage.eligible.source})"] if own and stage.eligible else own
+        terms += [":".join(each.source for each in product) for product in sources if product]
+        conditions = [stage.eligible, *(group.condition for group in stage.groups)]
+        terms += [f"I({each.source})" for each in conditions if each]
     return list(map(as_typed, terms))
 
 
@@ -225,3 +247,13 @@ def solved_even_if_separated(analysis: Analysis) -> SolvedAnalysis:
     is_open = not (analysis.settings.penalty or analysis.settings.model.is_mean_only)
     settings = replace(analysis.settings, undecided=("penalty",) * is_open)
     return _finite(replace(analysis, settings=settings)).changed(undecided=()).solved
+
+
+def solved_with_rates_chosen_again(frame: Any, settings: Settings) -> SolvedAnalysis:
+    """The same, where the question brings new tailoring terms with which the rates may differ."""
+    settings = settings.without_shrunk_rates()
+    solved = solved_even_if_separated(prepare(frame, settings))
+    found = Diagnosis(solved).changed(undecided=tuple(open_rates(settings)))
+    with suppress(FitError):
+        found = found if settings.chosen is None else _with_varying_rates(found)
+    return found.changed(undecided=()).solved

@@ -21,7 +21,6 @@ from jaxdtr._inference.scales import apply_link
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.advice import with_rates
 from jaxdtr._model.options.rates import Rates
-from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.preparation import prepare, prepared_again
 from jaxdtr.core._likelihood import chance_given_readings
 from jaxdtr.core._rates import RATE_NAMES
@@ -142,18 +141,13 @@ def constant_rates_test(solved: SolvedAnalysis, formula: str | None) -> pd.Serie
     if not settings.rates:
         raise InputError(f"The {settings.method.name} method has no rates to test.")
     if settings.shrunk_rates:  # The test is of the fit that the user described.
-        solved = solve(prepared_again(solved.analysis, _without_shrunk_rates(settings)))
+        solved = solve(prepared_again(solved.analysis, settings.without_shrunk_rates()))
         settings = solved.analysis.settings
     is_automatic = formula is None and not settings.model.rates_named("regression")
     if is_automatic and (check := check_rates(solved)):
         return pd.Series({"test": "score"} | check.result)
     with warning_once():
         return pd.Series(pooled_tests([_against(part, formula) for part in solved.parts]))
-
-
-def _without_shrunk_rates(settings: Settings) -> Settings:
-    constant = settings.with_rates(dict.fromkeys(settings.shrunk_rates))
-    return replace(constant, shrunk_rates=())
 
 
 def _against(solved: SolvedAnalysis, formula: str | None) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """What a converged fit shows about its own estimator. The choices and the notes both read it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ _HARMFUL_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 @dataclass
 class Diagnosis:
     solved: SolvedAnalysis
+    _stretches: dict[float, np.ndarray | None] = field(default_factory=dict)
 
     def changed(self, **records: Any) -> "Diagnosis":
         """Itself, with other settings of those that only keep the record of the choices."""
@@ -92,18 +93,22 @@ class Diagnosis:
             found[index] = bias_of_best(solved, index) / errors
         return {k: ratios for k, ratios in found.items() if np.abs(ratios).max() > _HARMFUL_BIAS}
 
-    @cached_property
-    def stretch(self) -> np.ndarray | None:
+    def stretch(self, level: float) -> np.ndarray | None:
         """As (2, estimates), how much further than Wald's the lower and upper limits reach."""
+        if level not in self._stretches:
+            self._stretches[level] = self._stretch(level)
+        return self._stretches[level]
+
+    def _stretch(self, level: float) -> np.ndarray | None:
         solved, layout = self.solved, self.solved.analysis.layout
         if not (self.biases or self.is_profiled):
             return None
-        stretch, z = np.ones((2, len(layout))), critical_value(0.95)
+        stretch, z = np.ones((2, len(layout))), critical_value(level)
         for index, ratios in self.biases.items():
             stretch[:, layout.where(index + 1, "blip")] += np.maximum([ratios, -ratios], 0) / z
         errors, last = standard_errors(solved.covariance), len(solved.analysis.spec.stages)
         for k in layout.where(last, "blip") if self.is_profiled else ():
             with collected_warnings():  # A limit that was not found is not known to be finite.
-                reach = np.abs(np.array(profile_limits(solved, k, 0.95)) - solved.values[k])
+                reach = np.abs(np.array(profile_limits(solved, k, level)) - solved.values[k])
             stretch[:, k] = np.nan_to_num(reach / (z * errors[k]), nan=np.inf, posinf=np.inf)
         return stretch

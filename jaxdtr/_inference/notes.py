@@ -69,7 +69,10 @@ def _on_intervals(found: Diagnosis) -> Iterator[Note]:
     advice *= not (settings.penalty or settings.model.is_mean_only)
     for code, cause in weak.items():
         if found.is_profiled:
-            finding = f"{cause}, so the last stage's blips have the profile likelihood's intervals."
+            finding = (
+                f"{cause}, so the last stage's blips have the profile likelihood's intervals. "
+                "Other intervals and tests are Wald's, and are rough."
+            )
             yield Note(code, finding, advice, Severity.CAUTION)
         else:
             better = "" if settings.impute else "Check them with fit.bootstrap(). "

@@ -10,13 +10,16 @@ import pandas as pd
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError
 from jaxdtr._common.phrases import as_term
+from jaxdtr._common.regression import evidence_of_more
 from jaxdtr._data.columns.table import Table
 from jaxdtr._fit.solving import SolvedAnalysis
-from jaxdtr._inference.automatic import solved_even_if_separated
+from jaxdtr._inference.automatic import solved_even_if_separated, solved_with_rates_chosen_again
 from jaxdtr._inference.subgroups import outside_the_blip
 from jaxdtr._model.options.settings import propensities
 from jaxdtr._model.preparation import prepare
 from jaxdtr._model.sample.coded import CodedTable
+
+_SELECTION = 0.01
 
 
 def with_subgroups(solved: SolvedAnalysis, index: int, by: Any) -> SolvedAnalysis:
@@ -42,7 +45,7 @@ def with_subgroups(solved: SolvedAnalysis, index: int, by: Any) -> SolvedAnalysi
         names = ["treatment_free", *["ineligible"] * bool(settings.stages[later].ineligible)]
         settings = settings.with_terms(later, carried, *names)
     try:
-        return solved_even_if_separated(prepare(frame, settings))
+        return solved_with_rates_chosen_again(frame, settings)
     except FitError as error:
         raise FitError(
             f"Stage {index + 1}'s blip lacks {listing(list(table))}, and the model cannot be "
@@ -60,7 +63,7 @@ def with_everyone_randomised(
     That needs only the arm and the outcome. So a typical value stands in for a gap in a covariate
     that is not `spared`, and a patient with an outcome but no later treatment is taken not to have
     faced that decision. Where the chances of treatment are fitted, an earlier covariate may be a
-    confounder, and those who lack it are still left out.
+    confounder, and those who lack it are still left out. So they are if it `_selects`.
     """
     analysis, settings = solved.analysis, solved.analysis.settings
     if settings.missing != "by_stage" or set(analysis.exclusions.missing) <= {*settings.outcomes}:
@@ -75,7 +78,7 @@ def with_everyone_randomised(
     is_changed = False
     for name in (coded.missing.keys() & coded.columns.keys()) - {*coded.treatments, *deciding}:
         rows = coded.missing[name] & (is_randomised if name in earlier else has_outcome)
-        if name not in (*coded.outcomes, *spared) and rows.any():
+        if name not in (*coded.outcomes, *spared) and rows.any() and not _selects(coded, name):
             _fill(frame, coded, name, rows)
             is_changed = True
     for j in range(index + 1, len(stages)):
@@ -89,6 +92,28 @@ def with_everyone_randomised(
     if not is_changed:
         return solved
     return solved_even_if_separated(prepare(frame, replace(settings, stages=tuple(stages))))
+
+
+def _selects(coded: CodedTable, name: str) -> bool:
+    """Whether a covariate tells whose outcome was recorded or verified, as no stand-in could."""
+    settings, values = coded.settings, coded.columns[name]
+    given = np.array([coded.measures[each] for each in settings.outcomes])
+    readings, is_known = given[: len(settings.surrogate)], ~np.isnan(values)
+    arms = np.array([coded.columns[each] for each in coded.treatments])
+    has_outcome = ~np.isnan(given).all(axis=0)
+    added = (values - np.nanmean(values))[:, None]
+    if coded.codings[name].levels is not None:
+        added = 1.0 * (values[:, None] == np.unique(values[is_known]))
+    for rows, passed, keys in (
+        (is_known, has_outcome, arms),
+        (is_known & has_outcome, ~np.isnan(given[-1]), np.vstack([arms, readings])),
+    ):
+        cells = np.unique(np.nan_to_num(keys[:, rows], nan=-9), axis=1, return_inverse=True)[1]
+        usual = 1.0 * (cells.reshape(-1, 1) == np.unique(cells))
+        crossed = (usual[:, :, None] * added[rows, None]).reshape(len(usual), -1)
+        if evidence_of_more(usual, crossed, passed[rows], None) < _SELECTION:
+            return True
+    return False
 
 
 def _fill(frame: pd.DataFrame, coded: CodedTable, name: str, rows: np.ndarray) -> None:

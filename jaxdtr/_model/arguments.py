@@ -123,6 +123,11 @@ def _undecided(settings: Settings, left_out: list[str]) -> Iterator[str]:
     suits = {"penalty": is_staged, "pseudo_outcome": is_staged, "dropout": is_weighable}
     yield from (name for name in left_out if suits.get(name, True))
     yield from ["terms"] * is_staged
+    yield from open_rates(settings)
+
+
+def open_rates(settings: Settings) -> Iterator[str]:
+    """The rates of which the user said nothing."""
     has_beta = any(getattr(settings.penalty, name, None) for name in RATE_NAMES)
     for pair, rates in zip(settings.surrogate_pairs, settings.rates, strict=True):
         for own, name in zip(pair.names, RATE_NAMES, strict=True):

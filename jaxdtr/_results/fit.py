@@ -635,12 +635,11 @@ class Fit(Regime):
                 except FitError:  # The rule is still worth keeping.
                     covariances.append(np.full((1, 1), np.nan))
         wording = tuple(map(self._wording, stages))
-        state = replace(self._state, wording=wording, stretch=self._stretch)
+        state = replace(self._state, wording=wording, stretch=self._stretch(0.95))
         return replace(state, probability_covariances=tuple(covariances))
 
-    @property
-    def _stretch(self) -> np.ndarray | None:
-        return self._diagnosis.stretch
+    def _stretch(self, level: float) -> np.ndarray | None:
+        return self._diagnosis.stretch(confidence_level(level))
 
     def _wording(self, index: int) -> tuple[str | None, ...]:
         return stage_wording(self._solved, index)

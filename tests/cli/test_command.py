@@ -87,7 +87,7 @@ def test_a_smart_is_sized_from_its_rates():
         '--success "B: responder -> 0.5, switch -> 0.1, augment -> 0.5"'
     )
     found = table(f'{design} --contrast "A, augment" --contrast "B, switch" --cheapest')
-    assert found["n"].tolist() == [980]  # by the formula in test_smart_plans.py
+    assert found["n"].tolist() == [984]  # by the formula in test_smart_plans.py
     found = table(
         f"{design} --gamma10 0.1 --main-effect a1 --effect contrast=0.2 "
         "--n 300 --verified 0.5/0 --simulate 5"

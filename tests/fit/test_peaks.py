@@ -20,7 +20,7 @@ def skewed(seed, n=500):
 
 
 def fit(data):
-    return dtr.fit(data, STAGE, surrogate="s", rates=RATES)
+    return dtr.fit(data, STAGE, surrogate="s", rates=RATES, method="mle")
 
 
 def peaks(data, starts):
@@ -38,12 +38,12 @@ def test_the_highest_peak_is_found_and_others_are_mentioned():
     with_several = 0
     for seed in range(60):
         try:
-            result, said = heard(fit, data := skewed(seed))
+            result, _ = heard(fit, data := skewed(seed))
         except dtr.FitError:
             continue
         heights = np.array(peaks(data, starts))
         assert result.loglik > heights.max() - 1e-4, seed
-        with_several += any("several peaks" in text for text in said)
+        with_several += any("several peaks" in text for text in result.notes)
     assert with_several
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import real_trials
-from helpers import QUIET, STAGES, close, coverage_is_nominal, estimates, fit, maximum
+from helpers import QUIET, STAGES, close, coverage_is_nominal, estimates, fit, heard, maximum
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, stats
@@ -120,24 +120,22 @@ def test_a_saved_regime_keeps_its_degrees_of_freedom(tmp_path):
 
 def test_a_rate_of_0_from_few_patients_widens_the_intervals():
     data = FEW.sample(0, 3)
-    with pytest.warns(dtr.AnalysisWarning, match="gamma01 is estimated at 0, but") as caught:
-        result = fit(data, FEW.stages)
+    result = fit(data, FEW.stages)
     limit = result.rates["conf_high"]["gamma01"]
-    assert f"as high as {limit:.2f}" in str(caught[0].message)
+    assert f"as high as {limit:.2f}" in " ".join(result.notes)
     at_zero, at_limit = (fit(data, FEW.stages, rates=dtr.Rates(gamma01=g)) for g in (0, limit))
     close(estimates(result), estimates(at_zero), 1e-5)
     shift = (estimates(at_limit) - estimates(at_zero)) / stats.norm.ppf(0.975)
     close(estimates(result, "std_error"), np.hypot(estimates(at_zero, "std_error"), shift), 2e-3)
-    with pytest.warns(dtr.AnalysisWarning, match="the validated count as only"):
-        ours, known = (each.value([1], propensity=0.5) for each in (result, at_zero))
+    ours, known = (heard(each.value, [1], propensity=0.5)[0] for each in (result, at_zero))
     assert (ours["std_error"] > 1.1 * known["std_error"]).all()
 
 
 def test_so_does_a_rate_formula_that_reaches_0_for_one_group():
     data, rates = FEW.sample(0, 3), dtr.Rates(gamma01="a")
     data.loc[data.query("y == 1 and a == 1").index[:2], "y_star"] = 0
-    with pytest.warns(dtr.AnalysisWarning, match="gamma01 is estimated at 0 for some"):
-        result = fit(data, FEW.stages, rates=rates)
+    result = fit(data, FEW.stages, rates=rates)
+    assert "gamma01 is estimated at 0 for some" in " ".join(result.notes)
     limits, plain = result._solved.upper_limits, np.diagonal(result._solved.plain_covariance)
     x, a, y, y_star = data[["x", "a", "y", "y_star"]].to_numpy().T
 
@@ -171,21 +169,17 @@ def test_with_no_effects_the_default_bootstrap_covers_and_the_percentile_does_no
     assert coverage["percentile"] < 0.88
 
 
-def test_the_reader_of_the_sandwich_is_cautioned_where_the_best_of_noise_biases_it():
-    scenario = real_trials.NO_EFFECTS
-    with pytest.warns(dtr.AnalysisWarning, match="sandwich intervals can miss"):
-        fit(scenario.sample(0), scenario.stages)
-
-
-def test_an_imputed_fit_is_not_sent_to_a_bootstrap_that_it_refuses():
+@pytest.mark.parametrize("missing", ["by_stage", dtr.Impute(3)])
+def test_intervals_reach_further_where_the_best_of_noise_biases_them(missing):
     scenario = real_trials.NO_EFFECTS
     data = scenario.sample(0)
-    data["x2"] = data["x2"].mask(data.index % 10 == 0)
-    with pytest.warns(dtr.AnalysisWarning, match="bootstrap the fit without imputation"):
-        summary = " ".join(str(fit(data, scenario.stages, missing=dtr.Impute(3))).split())
-    assert "can miss their level." in summary
-    assert "bootstrap allows" not in summary
-    assert "default intervals allow" not in summary
+    data["x2"] = data["x2"].mask((data.index % 10 == 0) & (missing != "by_stage"))
+    result = fit(data, scenario.stages, missing=missing)
+    assert any("further on that side" in note for note in result.notes)
+    table = result.tidy().query("component == 'blip'")
+    lopsided = table.eval("abs(conf_high + conf_low - 2 * estimate) / std_error")
+    assert lopsided[table["stage"] == 1].max() > 0.5
+    close(lopsided[table["stage"] == 2], 0)
 
 
 def _small_study(seed):

@@ -67,9 +67,16 @@ def test_the_adhd_trials_embedded_regimes(adhd):
     ]
     values, influences = map(np.array, zip(*by_hand, strict=True))
     close(fit.value(regimes, estimator="doubly_robust")["estimate"][:4], values)
-    gaps, moves = values[1:] - values[0], influences[1:] - influences[0]
-    statistic = gaps @ np.linalg.solve(moves @ moves.T, gaps)
-    close(fit.test_regimes().iloc[0], [statistic, 3, stats.chi2.sf(statistic, 3)])
+    # Every model is saturated, so a hat value is 1 over the size of the patient's cell in it.
+    paths = data.assign(A2=data["A2"].where(data["R"] == 0, 0))
+    cells = [paths.groupby(k)["R"].transform("size") for k in (["A1", "R", "A2"], ["A1", "R"])]
+    hats = (1 / cells[0] + (1 - data["R"]) / cells[1] + 1 / len(data)).to_numpy()
+    gaps, moves = values[1:] - values[0], (influences[1:] - influences[0]) / np.sqrt(1 - hats)
+    test = fit.test_regimes().iloc[0]
+    left = test["df_denominator"]
+    ratio = gaps @ np.linalg.solve(moves @ moves.T, gaps) * left / (3 * (left + 2))
+    close(test, [ratio, 3, left, stats.f.sf(ratio, 3, left)])
+    assert 20 < left < len(data)
 
 
 def test_the_adhd_trials_main_effects_and_counts(adhd):
@@ -79,9 +86,12 @@ def test_the_adhd_trials_main_effects_and_counts(adhd):
     cells = Table2x2(pd.crosstab(data["A1"], data["good"]).to_numpy()[::-1, ::-1])
     for measure, name in (("odds_ratio", "oddsratio"), ("risk_ratio", "riskratio")):
         row = table[table["measure"] == measure].iloc[0]
-        expected = [getattr(cells, name), *getattr(cells, f"{name}_confint")()]
-        close(row[["estimate", "conf_low", "conf_high"]].astype(float), expected)
-        close(row["p_value"], getattr(cells, f"{name}_pvalue")())
+        close(row["estimate"], getattr(cells, name))
+        # Woolf's limits, but for the leverage of 150 patients in six paths.
+        woolf = np.log(np.divide(getattr(cells, f"{name}_confint")(), row["estimate"]))
+        ours = np.log(row[["conf_low", "conf_high"]].astype(float) / row["estimate"])
+        close(ours / woolf, 1.03, 0.02)
+        assert 0 < row["p_value"] - getattr(cells, f"{name}_pvalue")() < 0.02
     again = data.query("R == 0")
     second = fit.main_effects(2, estimator="ipw", propensity=0.5)
     close(figures(second, "risk"), again.groupby("A2")["good"].mean())
@@ -117,10 +127,10 @@ def test_codiacs_has_paths_too_thin_to_test(shared):
     close(values["A1 = 0, then A2 = 0 if O2 == 0 and 0 if O2 == 1"], 0.626696)
     close(values["A1 = 0, then A2 = 1 if O2 == 0 and 0 if O2 == 1"], 0.935268)
     assert sum("Poor overlap" in each for each in said) == 1
-    test, said = heard(fit.test_regimes)
+    test, _ = heard(fit.test_regimes)
     # Each first arm's four regimes have three free values.
     assert test["df"].item() == 5
-    assert any("too quick to find a difference" in each for each in said)
+    assert test["df_denominator"].item() < 40
 
 
 def test_a_main_effect_is_not_the_effect_if_the_best_follows():
@@ -149,7 +159,8 @@ def test_as_assigned_in_any_regime():
     main = fit.main_effects(1).query("measure == 'risk_difference'")
     for name in ("estimate", "std_error", "p_value"):
         close(table[name]["B - A"], main[name])
-    close(table.loc["all", ["estimate", "std_error"]], [data["y"].mean(), data["y"].sem(ddof=0)])
+    close(table["estimate"]["all"], data["y"].mean())
+    assert 1 < table["std_error"]["all"] / data["y"].sem(ddof=0) < 1 + 10 / len(data)
     after_b, _ = g_formula(data, "a1", "responded", "a2", "y", ("B", {0: "D", 1: None}))
     close(table["estimate"]["D"], np.where(data["a1"] == "B", after_b, data["y"]).mean())
     with pytest.raises(dtr.InputError, match="AS_ASSIGNED"):
@@ -174,9 +185,12 @@ def test_interaction_is_the_test_of_a_difference_of_differences():
         "risk_ratio": signs @ np.log(risks) / np.sqrt((variances / risks**2).sum()),
     }
     fit = dtr.fit(data, stage, outcome="y")
-    for table in (ask(by="sex", measures=list(z)) for ask in (fit.effects, fit.main_effects)):
+    for ask, tolerance in ((fit.effects, 1e-6), (fit.main_effects, 0.005)):
+        table = ask(by="sex", measures=list(z))
         for measure, ratio in z.items():
-            close(figures(table, measure, "p_interaction"), 2 * stats.norm.sf(abs(ratio)))
+            # A main effect's error allows for leverage, which is about 0.3% of it here.
+            found = stats.norm.isf(figures(table, measure, "p_interaction") / 2)
+            close(found / abs(ratio), 1, tolerance)
 
 
 def test_simultaneous_intervals_rule_out_the_clearly_worse():
@@ -254,14 +268,11 @@ def test_a_rule_may_give_arms_as_text():
     close(fit.value(regimes, estimator="ipw")["estimate"][3:], 0)
 
 
-def test_outcomes_that_a_main_effect_sets_aside_are_counted():
+def test_a_main_effect_sets_no_outcome_aside():
     data, scenario = trial()
     data.loc[data.query("responded == 0 and y == 0").index[:31], "a2"] = None
     fit, _ = heard(fitted_to, data, scenario)
-    (said,) = heard(fit.main_effects)[1]
-    assert said.startswith("31 patient(s) have an outcome")
-    alone = dtr.fit(data, scenario.stages[:1], outcome="y").main_effects()
-    close(figures(alone, "risk"), data.groupby("a1")["y"].mean())
+    close(figures(fit.main_effects(1), "risk"), data.groupby("a1")["y"].mean())
 
 
 @pytest.mark.parametrize(("estimator", "end"), [("doubly_robust", 0), ("ipw", 1)])
@@ -287,7 +298,7 @@ def test_the_baseline_of_a_stack_is_what_was_recorded():
 
 
 def test_a_warning_points_at_the_users_line():
-    data, scenario = trial(60, 3)
+    data, scenario = trial(30, 3)
     fit, _ = heard(fitted_to, data, scenario, penalty=True)
     with pytest.warns(dtr.AnalysisWarning, match="count as only") as caught:
         fit.main_effects()

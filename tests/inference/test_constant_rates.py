@@ -15,7 +15,7 @@ VARYING = {"gamma10": (0.05, 0.25), "gamma01": (0, 0)}
 
 
 def test_it_catches_the_wilms_tumour_study(tmp_path):
-    result = dtr.fit(dtr.datasets.nwtco(), **WILMS)
+    result = dtr.fit(dtr.datasets.nwtco(), **WILMS, method="mle")
     (note,) = result.notes
     assert "rates=Rates(gamma10='late', gamma01='late')" in note
     assert 'method="design_based"' in note
@@ -30,7 +30,7 @@ def test_it_catches_the_wilms_tumour_study(tmp_path):
 
 def test_a_fit_that_does_not_rest_on_them_draws_no_caution():
     for options in ({"method": "design_based"}, {"rates": dtr.Rates("late", "late")}):
-        assert dtr.fit(dtr.datasets.nwtco(), **WILMS, **options).notes == []
+        assert "constant" not in str(dtr.fit(dtr.datasets.nwtco(), **WILMS, **options).notes)
 
 
 def test_the_remedy_keeps_a_fixed_rate_and_offers_only_what_can_work():

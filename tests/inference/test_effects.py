@@ -173,10 +173,8 @@ def test_a_subgroup_that_cannot_be(fitted, by, message):
         fitted.effects(1, by=by)
 
 
-def test_a_subgroup_that_the_model_cannot_see(fitted):
-    with pytest.warns(dtr.AnalysisWarning, match="does not have 'x1'"):
-        fitted.effects(1, by="x1")
-    with pytest.warns(dtr.AnalysisWarning, match="Only stages after stage 1 use 'z2'"):
+def test_a_subgroup_that_may_come_after_the_decision(fitted):
+    with pytest.raises(dtr.InputError, match="Only stages after stage 1 use 'z2'"):
         fitted.effects(1, by="z2")
 
 
@@ -188,7 +186,9 @@ def test_coverage(name):
     coverage_is_nominal(table.groupby(["stage", "arm", "measure"])["covered"].mean(), 150)
 
 
-def test_a_subgroup_that_the_blip_has_only_in_a_product_is_warned_of(study):
-    stage = dtr.Stage("a2", "x1 + z2", "x1 + x1:z2")
-    with pytest.warns(dtr.AnalysisWarning, match="does not have 'z2' alone"):
-        fit(study, stage).effects(by="z2")
+def test_a_subgroup_that_the_blip_has_only_in_a_product_gets_its_own_effect(study):
+    lacking, whole = (
+        fit(study, dtr.Stage("a2", "x1 + z2", "x1 + x1:z2" + more)).effects(by="z2")
+        for more in ("", " + z2")
+    )
+    close(lacking[["estimate", "std_error"]], whole[["estimate", "std_error"]], 1e-5)

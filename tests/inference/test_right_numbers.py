@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import QUIET, close, fit, heard, refusal
+from helpers import QUIET, close, default_fit, heard, refusal
 from scipy import stats
 from scipy.special import expit
 
@@ -104,7 +104,7 @@ def test_validation_is_crossed_with_the_arm():
         rng.random(8000) < np.where(data["y_star"] == data["a1"], 0.8, 0.15)
     )
     default, crossed = (
-        fit(data, dtr.Stage("a1"), method="design_based", validation_chance=chance).tidy()
+        default_fit(data, dtr.Stage("a1"), method="design_based", validation_chance=chance).tidy()
         for chance in (None, "y_star * a1")
     )
     pd.testing.assert_frame_equal(default, crossed, atol=1e-6)
@@ -184,3 +184,12 @@ def test_a_report_has_the_level_that_was_asked_for(tmp_path):
     assert f"({row['conf_low']:.1f} to {row['conf_high']:.1f})" in page
     assert "80% confidence" in page
     assert "95% " not in page
+
+
+def test_no_value_stands_in_for_a_covariate_that_decides_who_is_lost():
+    data, rng = trial(20_000, lambda d: expit(1.5 * d["age"]))
+    is_lost = rng.random(20_000) < np.where(data["a1"], expit(1.5 * data["age"] - 0.5), 0.05)
+    data = data.assign(y=data["y"].mask(is_lost), age=data["age"].mask(rng.random(20_000) < 0.3))
+    result, _ = heard(dtr.fit, data, dtr.Stage("a1", "age"), outcome="y", dropout=True)
+    row = heard(result.main_effects, propensity=0.5, **DIFFERENCE)[0].iloc[0]
+    assert abs(row["estimate"]) < 3 * row["std_error"]

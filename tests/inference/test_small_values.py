@@ -35,17 +35,19 @@ def test_g_estimation_has_a_value_where_a_logistic_model_separates():
     assert "weak prior" in said[0]
 
 
-@pytest.mark.parametrize("learning", ["q_learning", "g_estimation"])
-def test_a_thin_fold_is_counted_and_stops_nothing(learning):
+def test_a_thin_fold_gives_a_sound_value_or_none():
+    data = thin().query("index % 3 != 2")
     stage = dtr.Stage("a2", "a1", options={"r == 0": [0, 1], "r == 1": [0, 1]})
-    stages = [SATURATED[0], stage] if learning == "q_learning" else SATURATED
-    result = dtr.fit(thin().query("index % 3 != 2"), stages, outcome="y", learning=learning)
-    whole, counted = heard(result.value, folds=1)[0], 0
+    result = dtr.fit(data, [SATURATED[0], stage], outcome="y")
+    whole = heard(result.value, folds=1)[0]
     for seed in range(6):
-        table, said = heard(result.value, seed=seed, folds=3)
+        table, _ = heard(result.value, seed=seed, folds=3)
         assert (abs(table["estimate"] - whole["estimate"]) < 3 * table["std_error"]).all()
-        counted += any("of 3 folds, too few patients" in text for text in said)
-    assert counted
+    # One patient has a cell to themselves, so no fold that holds them out has a rule.
+    result = dtr.fit(data, SATURATED, outcome="y", learning="g_estimation")
+    table, said = heard(result.value, folds=3)
+    assert table["estimate"].isna().all()
+    assert any("fold" in text for text in said)
 
 
 @pytest.mark.filterwarnings(QUIET)

@@ -41,7 +41,11 @@ def test_one_stage_by_hand_with_known_rates_and_propensity(data):
     weight = (data["a2"] == data["z2"]) / np.where(data["a2"] == 1, 0.4, 0.6)
     ipw = np.average(corrected, weights=weight)
     close(table["estimate"], [(model + weight * (corrected - model)).mean(), ipw, model.mean()])
-    close(table["std_error"]["ipw"], np.linalg.norm(weight * (corrected - ipw)) / weight.sum())
+    design = data.eval("one = 1").eval("za = z2 * a2")[["one", "x1", "x2", "a2", "za"]].to_numpy()
+    risk = result.predict().to_numpy()
+    hats = (np.linalg.qr(design * np.sqrt(risk * (1 - risk))[:, None])[0] ** 2).sum(axis=1)
+    influence = weight * (corrected - ipw) / weight.sum()
+    close(table["std_error"]["ipw"], np.linalg.norm(influence / np.sqrt(1 - hats)))
     assert (table["followed"] == (weight > 0).sum()).all()
 
 

@@ -37,7 +37,7 @@ def test_its_joint_tests_are_those_of_the_unshrunk_fit(study):
 def test_each_fold_of_the_value_is_shrunk_afresh(study):
     data = study[:400]
     result = fit(data, STAGE, **RIDGE)
-    (folds,) = cross_fit([result._solved], 5, 0)
+    folds = cross_fit([result._solved], 5, 0)[0][0]
     analysis, whole = (
         result._solved.analysis,
         estimated_arms(result._solved.analysis, result._solved.values),

@@ -3,7 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import QUIET, accepted, blips, close, estimates, fit, heard, is_near, maximum, same_fit
+from helpers import (
+    QUIET,
+    accepted,
+    blips,
+    close,
+    default_fit,
+    estimates,
+    heard,
+    is_near,
+    maximum,
+    same_fit,
+)
 from scipy.special import expit
 
 import jaxdtr as dtr
@@ -50,7 +61,7 @@ def uneven_losses(n=30_000):
 
 
 def test_a_clean_study_gets_the_paper_s_numbers(two_stage):
-    default, paper = fit(two_stage), fit(two_stage, method="mle")
+    default, paper = default_fit(two_stage), default_fit(two_stage, method="mle")
     pd.testing.assert_frame_equal(default.tidy(), paper.tidy(), check_exact=True)
     assert default.settings["chosen"] == []
     assert "chosen" not in paper.settings
@@ -84,7 +95,7 @@ def test_a_prior_does_not_hide_rates_that_nothing_identifies():
 
 def test_rates_by_arm_are_the_mode_of_their_posterior():
     data = erring(6000, by_arm)
-    result = fit(data, STAGE)
+    result = default_fit(data, STAGE)
     x, a, read, y = data[["x", "a", "y_star", "y"]].to_numpy().T
 
     def log_posterior(at):
@@ -101,21 +112,21 @@ def test_rates_by_arm_are_the_mode_of_their_posterior():
     )
     assert is_near(result, 0.3)
     assert list(result.rates.index) == ["gamma10", "gamma01"]
-    constant = heard(fit, data, STAGE, method="mle")[0]
+    constant = heard(default_fit, data, STAGE, method="mle")[0]
     assert not is_near(constant, 0.3)
     pd.testing.assert_series_equal(result.test_constant_rates(), constant.test_constant_rates())
-    same_fit(heard(fit, data, STAGE, rates=dtr.Rates("1", "1"))[0], constant, 1e-12)
+    same_fit(heard(default_fit, data, STAGE, rates=dtr.Rates("1", "1"))[0], constant, 1e-12)
 
 
 def test_the_choice_ignores_units_labels_and_order():
     data = erring(2000, by_arm)
     other = data.assign(x=1000 * data["x"] + 7, a=data["a"].map({-1: "placebo", 1: "drug"}))[::-1]
-    close(blips(fit(other, STAGE)), -blips(fit(data, STAGE)))
+    close(blips(default_fit(other, STAGE)), -blips(default_fit(data, STAGE)))
 
 
 def test_rates_that_vary_with_a_tailoring_term():
     data = erring(8000, lambda data: expit(-1.7 + data["x"]))
-    result = fit(data, dtr.Stage("a", "x", "x"))
+    result = default_fit(data, dtr.Stage("a", "x", "x"))
     slopes = result.extra_parameters.set_index(["parameter", "term"])["estimate"]
     assert 0.7 < slopes["gamma10", "x"] < 1.4
     assert is_near(result, 0.3)
@@ -129,7 +140,7 @@ def test_rates_by_arm_drop_nobody_in_a_smart():
     lies = (data["a1"] == data["a1"][0]) & (data["y_star"] == 0) & (rng.random(3000) < 0.25)
     checked = np.where(rng.random(3000) < 0.5, 0.0, np.nan)
     data = data.assign(y_star=data["y_star"].mask(lies, 1), y=data["y"].mask(lies, checked))
-    result = fit(data, scenario.stages, **scenario.options)
+    result = default_fit(data, scenario.stages, **scenario.options)
     assert result.n_obs == 3000
     rates = result.patient_rates()["gamma10"].groupby(data["a1"] == data["a1"][0]).mean()
     close(rates, [0.05, 0.05 + 0.95 * 0.25], 0.04)
@@ -200,7 +211,7 @@ def test_the_lost_do_not_outweigh_those_who_lack_a_later_covariate():
 
 def test_the_choices_are_stated_and_saved(tmp_path):
     data = erring(2000, by_arm)
-    result = fit(data, STAGE)
+    result = default_fit(data, STAGE)
     result.save(tmp_path / "regime.json")
     result.report(tmp_path / "report.html", propensity=0.5)
     loaded = dtr.load(tmp_path / "regime.json")
@@ -222,7 +233,7 @@ def test_a_grid_holds_the_choices():
 
 @pytest.mark.slow
 def test_resamples_hold_the_choices():
-    result = fit(erring(2000, by_arm), STAGE)
+    result = default_fit(erring(2000, by_arm), STAGE)
     close(blips(result.bootstrap(400), "std_error") / blips(result, "std_error"), 1, 0.15)
 
 
@@ -230,7 +241,7 @@ def test_resamples_hold_the_choices():
 def test_a_simulation_chooses_in_each_data_set():
     scenario = dtr.scenarios.one_stage(120)
     study = dtr.simulate(scenario, 6, methods=["auto"])
-    fits = [fit(scenario.sample(0, k), scenario.stages) for k in range(6)]
+    fits = [default_fit(scenario.sample(0, k), scenario.stages) for k in range(6)]
     assert len({bool(each.settings["penalty"]) for each in fits}) == 2
     drawn = study.tidy().query("component == 'blip'").sort_values("replicate", kind="stable")
     close(drawn["estimate"], np.concatenate(list(map(blips, fits))), 1e-9)
@@ -245,3 +256,41 @@ def test_a_simulation_with_a_bootstrap_chooses_once():
     auto, prior = (rows["bootstrap_conf_low"] for _, rows in study.tidy().groupby("method"))
     close(auto.dropna(), prior.dropna(), 1e-9)
     assert "every choice once" in str(study)
+
+
+def test_rates_are_chosen_alike_when_gaps_are_not_at_random():
+    data = erring(4000, by_arm)
+    data.loc[::30, ["y", "y_star"]] = np.nan
+    at_random, nearly = (
+        heard(default_fit, data, STAGE, not_at_random=dtr.NotAtRandom(lost=ratio))[0]
+        for ratio in (1, 1.01)
+    )
+    assert "differ by arm" in chosen(nearly)
+    close(blips(nearly), blips(at_random), 0.002)
+
+
+def test_rates_may_differ_between_those_who_faced_a_choice_and_the_rest():
+    rng, n = np.random.default_rng(0), 20_000
+    a1, a2 = rng.choice([-1, 1], (2, n))
+    responded = rng.random(n) < 0.5
+    y = rng.random(n) < np.where(responded, 0.4, expit(0.5 * a2 - 1))
+    wrong = rng.random(n) < np.where(y, 0.1, np.where(responded, 0.35, 0.03))
+    data = pd.DataFrame({"a1": a1, "a2": np.where(responded, np.nan, a2), "responded": responded})
+    data = data.assign(y_star=1 * (y ^ wrong), y=np.where(rng.random(n) < 0.1, y, np.nan))
+    stages = [dtr.Stage("a1"), dtr.Stage("a2", "a1", eligible="not responded")]
+    assert is_near(default_fit(data, stages), 0.5, stage=2)
+    assert not is_near(default_fit(data, stages, method="mle"), 0.5, stage=2)
+
+
+def test_a_subgroup_that_the_blip_lacks_may_have_rates_of_its_own():
+    data = erring(6000, lambda d: np.where(d.index % 2, 0.35, 0.03)).eval("odd = index % 2")
+    lacking, whole, held = (
+        default_fit(data, stage, **options).effects(by="odd")["estimate"]
+        for stage, options in (
+            (STAGE, {}),
+            (dtr.Stage("a", "x + odd", "odd"), {}),
+            (STAGE, {"rates": dtr.Rates("1", "1")}),
+        )
+    )
+    close(lacking, whole, 1e-5)
+    assert np.abs(held - whole).max() > 0.05

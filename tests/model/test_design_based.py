@@ -9,7 +9,6 @@ from helpers import (
     close,
     estimates,
     fit,
-    pasted,
     same_fit,
     stacked,
     unbiased_with_coverage,
@@ -153,24 +152,17 @@ def test_a_reading_that_cannot_err_needs_no_test(data):
 @pytest.mark.parametrize(
     ("chance", "message"), [(0.3, "'y_star' is 0 a chance of 0.3"), ("x", r"y_star \* \(a\) \+ x")]
 )
-def test_a_chance_that_ignores_the_reading_is_cautioned(data, chance, message):
-    # A stated chance is refused, and one that is fitted on too few terms draws a warning.
-    is_fitted = isinstance(chance, str)
-    found, kind = (
-        (pytest.warns, dtr.AnalysisWarning) if is_fitted else (pytest.raises, dtr.InputError)
-    )
-    with found(kind, match=message):
+def test_a_chance_that_ignores_the_reading_is_refused(data, chance, message):
+    with pytest.raises(dtr.InputError, match=message):
         by_design(data, validation_chance=chance)
 
 
-def test_quotas_by_arm_and_reading_are_noticed(data):
+def test_quotas_by_arm_and_reading_are_allowed_for(data):
     data["y"] = data["y_all"].where(data.groupby(["a", "y_star"]).cumcount() < 100)
-    with pytest.warns(
-        dtr.AnalysisWarning, match=r"Give validation_chance='y_star \* \(a\)"
-    ) as said:
-        by_design(data)
-    for chance in ("y_star * (a)", pasted(str(said[0].message), "validation_chance")):
-        assert by_design(data, validation_chance=chance).notes == []
+    result = by_design(data)
+    assert "products with the arms" in result.notes[0]
+    assert (np.abs(blips(result) - [0.5, -0.5]) < 3 * blips(result, "std_error")).all()
+    assert by_design(data, validation_chance="y_star * (a)").notes == []
 
 
 def test_only_those_who_could_be_chosen_need_the_formula_s_columns(data):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import (
     QUIET,
+    accepted,
     blips,
     close,
     columns_of,
@@ -127,17 +128,20 @@ def test_a_model_that_is_not_identified_says_so(replicate):
     assert caught.value.diagnosis == "not_identified"
 
 
-def test_rates_from_the_surrogate_alone_warn_when_weak():
-    scenario = dtr.scenarios.one_stage(1500)
-    with pytest.warns(dtr.AnalysisWarning) as caught:
-        fit(scenario.sample(0), scenario.stages, outcome=None, rates=dtr.Rates(from_surrogate=True))
-    assert "weakly identified" in str(caught[0].message)
+def test_weak_rates_from_the_surrogate_alone_bring_the_profile_s_limits():
+    scenario, rates = dtr.scenarios.one_stage(1500), dtr.Rates(from_surrogate=True)
+    result = fit(scenario.sample(0), scenario.stages, outcome=None, rates=rates)
+    assert any("only weakly" in note for note in result.notes)
+    limits = ["conf_low", "conf_high"]
+    for level in (0.8, 0.95):
+        profile = result.profile("stage1.blip.Intercept", level=level)[limits]
+        close(result.tidy(level).query("component == 'blip'")[limits][:1], profile)
 
 
 def test_validation_by_report_biases_the_validation_estimator():
     scenario = designs.ERROR_MODELS["validated by report"]
-    with pytest.warns(dtr.AnalysisWarning, match="depends on the surrogate"):
-        biased = fit(scenario.sample(0), method="validation")
+    biased, said = accepted(fit, scenario.sample(0), method="validation")
+    assert "depends on the surrogate" in said[0]
     assert estimates(biased)[5] > 5 * estimates(biased, "std_error")[5]  # The true intercept is 0.
 
 
@@ -280,8 +284,7 @@ def test_a_few_discordant_rows_do_not_overrule_known_rates(study):
     data = study.assign(y=np.nan)
     data.loc[:4, ["y", "y_star"]] = [[0, 1], [0, 1], [1, 0], [1, 1], [0, 0]]
     for rates in (dtr.Rates(0.2, 0.2), dtr.Rates(external=[[800, 200], [200, 800]])):
-        with pytest.warns(dtr.AnalysisWarning, match="Check its coding"):
-            assert fit(data, rates=rates).converged
+        assert fit(data, rates=rates).converged
 
 
 def test_a_table_informs_only_the_rate_of_its_row(study):

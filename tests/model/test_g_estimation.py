@@ -131,10 +131,15 @@ def test_one_formula_for_all_stages_may_look_ahead(data):
         g_fit(data, method="naive", propensity="x1 + x2")
 
 
-def test_a_plug_in_value_that_cannot_see_the_first_stage_is_warned_of(data):
-    result = g_fit(data, [dtr.Stage("a1", "x1"), dtr.Stage("a2", "x2")], method="naive")
-    with pytest.warns(dtr.AnalysisWarning, match="cannot carry stage 1's blip"):
-        result.value([1, 1], estimator="plug_in")
+def test_a_plug_in_value_sees_the_first_stage_whatever_the_later_terms(data):
+    short, whole = (
+        g_fit(data, [dtr.Stage("a1", "x1"), dtr.Stage("a2", terms)], method="naive").value(
+            {"+": [1, 1], "-": [-1, 1]}, estimator="plug_in"
+        )
+        for terms in ("x2", "x2 + a1")
+    )
+    close(short["estimate"], whole["estimate"], 0.01)
+    assert abs(short["estimate"].iloc[-1]) > 0.02
 
 
 def test_an_external_table_gives_its_own_rates(data):
@@ -239,7 +244,7 @@ def test_its_value_is_that_of_its_own_rules(data, result):
 def test_no_overlap_is_named(data):
     data["a2"] = np.sign(data["x2"])
     with pytest.raises(dtr.FitError, match="no overlap"):
-        g_fit(data, method="naive", propensity=["x1", "I(x2 > 0)"])
+        g_fit(data, method="naive", propensity=["x1", "I(x2 > 0)"], accept="unoffered_arm")
 
 
 def test_rates_need_everyone_to_have_had_a_chance(data):

@@ -11,6 +11,7 @@ from helpers import QUIET, SCENARIO, STAGES, blips, close, estimates, fit, heard
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.special import logit
 
 import jaxdtr as dtr
 from jaxdtr._fit.pooling import Pooled, pooled_tests
@@ -70,11 +71,20 @@ def rubin(tables):
 @pytest.mark.filterwarnings(QUIET)
 def test_coefficients_effects_and_values_follow_rubins_rules(imputed):
     fits = [fit(table) for table in tables_of(imputed)]
-    questions = [lambda f: f.tidy(), lambda f: f.value([1, -1]), lambda f: f.effects(2).iloc[[2]]]
+    questions = [lambda f: f.tidy(), lambda f: f.effects(2).iloc[[2]]]
     for question in questions:
         (estimate, error, df, _), table = rubin(list(map(question, fits))), question(imputed)
         close(table[["estimate", "std_error"]].T, [estimate, error], 1e-9)
         close(table["conf_high"], estimate + stats.t.ppf(0.975, df) * error, 1e-8)
+    (estimate, error, df, _), table = (
+        rubin([f.value([1, -1]) for f in fits]),
+        imputed.value([1, -1]),
+    )
+    close(table[["estimate", "std_error"]].T, [estimate, error], 1e-9)
+    # A value's limits are on the logit scale, and its sandwich's noise leaves fewer df still.
+    reach = (logit(table["conf_high"]) - logit(estimate)) * estimate * (1 - estimate) / error
+    assert (reach >= stats.t.ppf(0.975, df) - 1e-8).all()
+    np.testing.assert_allclose(reach, stats.t.ppf(0.975, df), rtol=0.1)
     close(imputed.tidy()["missing_information"], rubin([f.tidy() for f in fits])[3], 1e-9)
     assert (imputed.n_obs, imputed.dropped.empty, np.isnan(imputed.loglik)) == (2000, True, True)
 

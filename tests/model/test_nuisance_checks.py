@@ -112,8 +112,8 @@ def test_a_failure_names_the_covariate_that_only_the_verified_have():
     data["x"] = data["x"].where(data["y"].notna())
     with pytest.raises(dtr.FitError, match=r"^Column 'x' is missing for"):
         dtr.fit(data, STAGE, **ROLES, accept="selective_gap")
-    said = heard(dtr.fit, data, STAGE, **ROLES, method="validation")[1]
-    assert "depends on the surrogate" in said[0]
+    with pytest.raises(dtr.InputError, match="depends on the surrogate"):
+        dtr.fit(data, STAGE, **ROLES, method="validation")
 
 
 def test_a_propensity_term_that_one_arm_lacks():
@@ -155,7 +155,10 @@ def test_the_advised_chance_of_validation_keeps_the_terms_that_it_had():
     chance = 1 / (1 + np.exp(1 - 2 * data["self-report"] * (2 * data["a"] - 1) - data["x"] / 2))
     data["y"] = data["truth"].where(data["luck"] < chance)
     options = {"surrogate": "self-report", "outcome": "y", "method": "design_based"}
-    advice = pasted(heard(dtr.fit, data, STAGE, **options)[1][0], "validation_chance")
+    assert is_near(dtr.fit(data, STAGE, **options), 0.3)
+    with pytest.raises(dtr.InputError) as caught:
+        dtr.fit(data, STAGE, **options, validation_chance="`self-report` + a + x")
+    advice = pasted(str(caught.value), "validation_chance")
     assert advice == "`self-report` * (a) + x"
     result, said = heard(dtr.fit, data, STAGE, **options, validation_chance=advice)
     assert (said, len(blips(result)), is_near(result, 0.3)) == ([], 1, True)

@@ -216,7 +216,7 @@ def test_an_earlier_prediction_is_a_probability_and_a_misleading_scale_is_named(
     data = pd.DataFrame({"a1": a1, "a2": a2, "z": z, "y": rng.random(n) < chance})
     stages = [dtr.Stage("a1"), dtr.Stage("a2", "a1 * z")]
     with pytest.warns(dtr.AnalysisWarning, match='pseudo_outcome="probability"'):
-        result = dtr.fit(data, stages, outcome="y")
+        result = dtr.fit(data, stages, outcome="y", method="mle")
     close(result.predict(stage=1).groupby(a1).mean(), [0.7, 0.595], 0.02)
     assert expit(estimates(result)[:2].sum()) > 0.8  # which is what a mean logit would give
     assert dtr.fit(data, stages, outcome="y", pseudo_outcome="probability").rules()[0] == (

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, heard, is_near, pasted, refusal, same_fit
+from helpers import blips, close, heard, is_near, pasted, refusal, same_fit
 
 import jaxdtr as dtr
 
@@ -93,16 +93,15 @@ def test_a_subgroup_that_the_blip_lacks():
     data["y"] = rng.random(2000) < 0.2 + 0.25 * data["a"] * (data["sex at birth"] == "F")
     for terms in ("1", "`sex at birth`"):
         result = dtr.fit(data, dtr.Stage("a", terms), outcome="y")
-        (message,) = heard(result.effects, by="sex at birth")[1]
-        free = pasted(message, "treatment_free") if terms == "1" else terms
-        again = dtr.fit(data, dtr.Stage("a", free, pasted(message, "blip")), outcome="y")
-        risks = again.effects(by="sex at birth").query("measure == 'risk'")["estimate"]
+        risks = result.effects(by="sex at birth").query("measure == 'risk'")["estimate"]
         close(risks, data.groupby(["sex at birth", "a"])["y"].mean())
 
 
 def test_a_column_of_eligibility_does_not_free_the_blip():
-    result = dtr.fit(claims_tested(), replace(STAGE, eligible="x > -1"), outcome="truth")
-    assert "blip does not have 'x'" in heard(result.effects, by="x")[1][0]
+    data = claims_tested().assign(band=lambda d: 1 * (d["x"] > -1) + (d["x"] > 0))
+    result = dtr.fit(data, dtr.Stage("a", eligible="band > 0"), outcome="truth")
+    risks = result.effects(by="band").query("measure == 'risk'")["estimate"]
+    close(risks, data.query("band > 0").groupby(["band", "a"])["truth"].mean())
 
 
 def smart(n=1000, seed=0):
@@ -119,10 +118,10 @@ def smart(n=1000, seed=0):
 FIRST, SECOND = dtr.Stage("a1"), dtr.Stage("a2", "a1", eligible="responded == 0")
 
 
-def test_a_subgroup_from_after_the_decision_is_not_advised_as_a_term():
+def test_a_subgroup_from_after_the_decision_is_refused():
     result = dtr.fit(smart(), [FIRST, SECOND], outcome="truth")
-    (message,) = heard(result.effects, 1, "responded")[1]
-    assert "must stay out of that stage's formulas" in message
+    with pytest.raises(dtr.InputError, match="late_subgroup"):
+        result.effects(1, "responded")
 
 
 @pytest.mark.parametrize(
@@ -202,9 +201,9 @@ def test_a_profile_is_not_advised_where_it_is_refused():
     data = claims_tested(60).assign(
         w=lambda d: 1 + d["luck"], x=lambda d: d["x"] + 1.5 * d["truth"]
     )
-    for options, call in (({}, "profile"), ({"weights": "w"}, "bootstrap")):
-        result, said = heard(dtr.fit, data, STAGE, outcome="truth", **options)
-        assert f"fit.{call}()" in said[0]
+    for options, words in (({}, "profile likelihood's"), ({"weights": "w"}, "fit.bootstrap()")):
+        result, _ = heard(dtr.fit, data, STAGE, outcome="truth", penalty=False, **options)
+        assert words in " ".join(result.notes)
     assert not result._solved.analysis.settings.has_profile
 
 
@@ -228,15 +227,9 @@ def test_fits_that_point_opposite_ways(tmp_path):
     first = dtr.fit(data, STAGE, outcome="truth")
     dtr.fit(data, replace(STAGE, treated="drug"), outcome="truth").save(tmp_path / "r.json")
     saved = dtr.load(tmp_path / "r.json")
-    for ask in (
-        lambda: dtr.compare({"one": first, "two": saved}),
-        lambda: first.plot({"two": saved}),
-    ):
-        assert "'placebo' in" in heard(ask)[1][0]
-    coded = dtr.fit(data.assign(a=data["a"] == "drug"), STAGE, outcome="truth")
-    renamed = dtr.fit(data.replace({"drug": "varenicline"})[:999], STAGE, outcome="truth")
-    for other in (coded, renamed):
-        assert "The +1 arm" in heard(dtr.compare, {"one": first, "two": other})[1][0]
     flipped = dtr.fit(data, STAGE, outcome="truth", positive=0)
-    assert "alike with positive=" in heard(dtr.compare, {"one": first, "two": flipped})[1][0]
-    assert heard(dtr.compare, {"one": first, "two": dtr.fit(data, STAGE, outcome="s")})[1] == []
+    for other in (saved, flipped):
+        table = dtr.compare({"one": first, "two": other})
+        assert table["term"].nunique() == 2 * len(blips(first))
+    assert len(first.plot({"two": saved}).axes[0].get_yticklabels()) == 2 * len(blips(first))
+    assert len(dtr.compare({"one": first, "two": dtr.fit(data, STAGE, outcome="s")})) == 1

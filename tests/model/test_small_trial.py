@@ -6,7 +6,7 @@ from helpers import QUIET, STAGES, blips, close, fit, maximum, pasted, same_fit
 from scipy.special import expit
 
 import jaxdtr as dtr
-from jaxdtr._inference.small_samples import prior_shares
+from jaxdtr._inference.notes import prior_shares
 
 SMALL = {"penalty": "small_trial"}
 

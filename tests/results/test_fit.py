@@ -182,7 +182,11 @@ def test_separation_is_named(study, method, complete):
     data = study.assign(marker=study["y"].fillna(study["y_star"]) if complete else rare)
     data["y_star"] = data["marker"] if complete else data["y_star"]
     found = diagnosis(
-        data, dtr.Stage("a2", "x1 + marker"), method=method, match="'marker'.*penalty=True"
+        data,
+        dtr.Stage("a2", "x1 + marker"),
+        method=method,
+        accept="selective_validation",
+        match="'marker'.*penalty=True",
     )
     assert found == "separation"
 

@@ -38,7 +38,7 @@ def test_the_first_page_has_what_a_clinician_needs(tmp_path):
     data = dtr.datasets.nwtco()
     data.loc[:9, "age_months"] = np.nan
     stage, roles = dtr.Stage("late", "age_months", "age_months"), {"surrogate": "local"}
-    result = dtr.fit(data, stage, outcome="central", good_outcome=0, **roles)
+    result = dtr.fit(data, stage, outcome="central", good_outcome=0, method="mle", **roles)
     grid = dtr.sensitivity(data, stage, gamma10=[0, 0.02, 0.5], **roles)
     front, detail = read_report(result, tmp_path, title="Wilms & stage", sensitivity=grid)
     sensitivity, difference = (

@@ -20,7 +20,7 @@ from helpers import (
 import jaxdtr as dtr
 
 ROLES = {"surrogate": "y_star", "outcome": "y"}
-CLAIMS = {"rates": dtr.Rates(gamma01=0)}
+CLAIMS = {"rates": dtr.Rates(gamma01=0), "method": "mle"}
 SCENARIO = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.0, validation_ratio=0.6)
 ANY_CHANCES = {"accept": "propensity_contradicted"}  # Scans must equal fits, whatever is stated.
 BY_ARM = {"a2 == 1": [0.05, 0.35], "a2 == -1": 0.1}
@@ -58,7 +58,7 @@ def test_each_point_is_its_own_fit_with_its_risks_and_values(scan):
     assert list(scan.status) == ["lost where a2 == 1", "refused where a2 == 1", "status"]
     tables = scan.tidy(), scan.effects(by="z1"), scan.value(REGIMES, propensity=0.5)
     for ratio in (1, 0.4):
-        own = single(ratio)
+        own = single(ratio - 1e-12)  # At 1 itself, a fit has no model of the gaps.
         expected = own.tidy(), own.effects(by="z1"), own.value(REGIMES, propensity=0.5)
         for table, wanted in zip(tables, expected, strict=True):
             rows = table[table["lost where a2 == 1"] == ratio]
@@ -118,8 +118,9 @@ def test_every_point_has_the_scale_that_early_loss_calls_for():
     result = dtr.sensitivity(
         data, STAGES, **ROLES, **CLAIMS, not_at_random=[both_gaps(1), both_gaps(0.5)]
     )
-    ordinary, _ = heard(fit, data, **CLAIMS, pseudo_outcome="probability")
-    close(result.tidy().query("lost == 1")["estimate"], estimates(ordinary))
+    nearly, _ = heard(fit, data, **CLAIMS, not_at_random=both_gaps(1 - 1e-12))
+    assert nearly.settings["pseudo_outcome"] == "probability"
+    close(result.tidy().query("lost == 1")["estimate"], estimates(nearly))
 
 
 def test_rates_by_arm_are_those_of_each_patient(study):

@@ -19,7 +19,7 @@ from jaxdtr._model.options.estimator import Correction, Learner, extra_parameter
 from jaxdtr._model.options.impute import Impute
 from jaxdtr._model.options.not_at_random import ByCondition, NotAtRandom, gaps, second_start
 from jaxdtr._model.options.priors import Penalty, describe_penalty
-from jaxdtr._model.options.rates import Known, Rates, by_labels, pair_of
+from jaxdtr._model.options.rates import Known, Rates, by_labels, is_left_out, pair_of
 from jaxdtr._model.options.stage import Stage, describe_stage
 from jaxdtr.core._estimators.corrected_outcomes import EXPECTED, RESCALED, TRUE
 from jaxdtr.core._gaps import PREFIX
@@ -247,8 +247,13 @@ class Settings(PicklesFunctions):
         rates = []
         for pair, each in zip(self.surrogate_pairs, self.rates, strict=True):
             own = zip(pair.names, RATE_NAMES, strict=True)
-            rates.append(replace(each, **{k: changes[name] for name, k in own if name in changes}))
+            new = {k: changes[name] for name, k in own if name in changes}
+            held = [k for k in RATE_NAMES if getattr(each, k) is None and not is_left_out(each, k)]
+            rates.append(replace(each, **dict.fromkeys(held, "1") | new))
         return replace(self, rates=tuple(rates))
+
+    def without_shrunk_rates(self) -> "Settings":
+        return replace(self.with_rates(dict.fromkeys(self.shrunk_rates)), shrunk_rates=())
 
     def judged(self, notes: Iterable[Note], taker: str = "") -> list[Note]:
         """Refuse what was not accepted, except in simulated data, whose truth shows any harm."""

@@ -309,11 +309,10 @@ class Regime(Printable):
     def _wald(self, level: float) -> TidyColumns:
         state = self._state
         errors = standard_errors(state.covariance)
-        return stretched(state.values, errors, level, state.df, self._stretch)
+        return stretched(state.values, errors, level, state.df, self._stretch(level))
 
-    @property
-    def _stretch(self) -> np.ndarray | None:
-        return self._state.stretch
+    def _stretch(self, level: float) -> np.ndarray | None:
+        return self._state.stretch  # that of 95%, since no data are at hand
 
     def _stage_index(self, stage: int | None) -> int:
         count = len(self._state.spec.stages)

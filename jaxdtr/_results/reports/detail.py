@@ -91,7 +91,7 @@ def values_section(solved: SolvedAnalysis, values: Values | None) -> Section:
 
 
 def _blips(solved: SolvedAnalysis, level: float) -> pd.DataFrame:
-    errors, stretch = standard_errors(solved.covariance), Diagnosis(solved).stretch
+    errors, stretch = standard_errors(solved.covariance), Diagnosis(solved).stretch(level)
     columns = stretched(solved.values, errors, level, solved.df, stretch)
     return chosen_terms(coefficient_table(solved.analysis.layout, columns), None)
 

@@ -169,5 +169,5 @@ def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
         "Each stage's main effect was estimated in the same way, among the patients who had that "
         "choice, with the other treatments as assigned. The fixed regimes were compared by an F "
         "test, and by simultaneous intervals for all their differences. These errors were "
-        "corrected for each patient's leverage, and their noise was allowed for."
+        "adjusted for each patient's leverage, and their noise was allowed for."
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxdtr._common.phrases import and_list
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.constant_rates import RatesCheck
+from jaxdtr._inference.diagnosis import Diagnosis
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.priors import SmallTrial
 from jaxdtr._model.options.settings import chance_in_words
@@ -176,5 +177,7 @@ def _role_of_rates(analysis: Analysis) -> str:
 
 def rule_details(solved: SolvedAnalysis, index: int) -> Iterator[Any]:
     yield from uptake(solved, index)
-    if solved.has_errors:
+    is_last = index == len(solved.analysis.spec.stages) - 1
+    # Wald's tests could contradict the profile's intervals, which stand just above.
+    if solved.has_errors and not (is_last and Diagnosis(solved).is_profiled):
         yield f"{Evidence(solved, index).sentence()} {toss_up_sentence(solved, index)}"
