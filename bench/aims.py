@@ -82,7 +82,7 @@ def _analysed(success: Any, n: int, errors: str, how: str, replicate: int) -> Ro
     main = [truths[2:].mean() - truths[:2].mean(), sum(second) / (2 - sum(RESPONSE.values()))]
     try:
         roles = {"surrogate": scenario.surrogate, "outcome": "y", **scenario.options}
-        fit = designs.fit(data, stages, **roles, **options)
+        fit = designs.fit(data, stages, **roles, **{"method": "auto"} | options)
         only = {"measures": "risk_difference", "propensity": 0.5}
         effects, by_sex = fit.main_effects(**only), how and fit.main_effects(1, "sex", **only)
         # This is `value` and `test_regimes`, with the work that they share done once.
@@ -130,7 +130,8 @@ def _rule_s_value(replicate: int) -> Row | None:
         scenario.sample(0, replicate), "", np.random.default_rng([1, replicate])
     )
     try:
-        fit = designs.fit(data, stages, surrogate="y_star", outcome="y", **scenario.options)
+        roles = {"surrogate": "y_star", "outcome": "y", **scenario.options}
+        fit = designs.fit(data, stages, method="auto", **roles)
         row = fit.value(estimator="doubly_robust", propensity=0.5).iloc[0]
     except dtr.Error:
         return None

@@ -18,7 +18,7 @@ import jaxdtr as dtr
 from jaxdtr._common.refusals import ASSUMPTIONS
 
 # Some designs are faulty on purpose, and a sound one's rare refusal must not end a long study.
-fit = partial(dtr.fit, accept=list(ASSUMPTIONS))
+fit = partial(dtr.fit, method="mle", accept=list(ASSUMPTIONS))
 
 BASE = dtr.scenarios.two_stage(gamma10=0.15, gamma01=0.1)
 Columns = dict[str, Any]

@@ -41,10 +41,12 @@ class Pooled(NamedTuple):
         )
 
     def df(self, complete: DegreesOfFreedom, slopes: np.ndarray | None = None) -> Any:
-        if self.influences is not None:
-            own = self if slopes is None else self.mapped(slopes[None])
-            complete = min(complete, own.sandwich_df())
-        return _df(self.shares(slopes), self.imputations, complete)
+        df = _df(shares := self.shares(slopes), self.imputations, complete)
+        if self.influences is None:
+            return df
+        own = self if slopes is None else self.mapped(slopes[None])
+        noisy = _df(shares, self.imputations, min(complete, own.sandwich_df()))
+        return np.maximum(noisy, np.minimum(df, 2))  # Pooling keeps the floor of `noise_df`.
 
     def sandwich_df(self) -> float:
         """The degrees of freedom of `within`, for all the estimates together."""

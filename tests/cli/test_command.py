@@ -8,7 +8,8 @@ import pytest
 import real_trials
 import wrong_models
 from click.testing import CliRunner
-from helpers import QUIET, SCENARIO, STAGES, close, fit, python
+from helpers import QUIET, SCENARIO, STAGES, close, python
+from helpers import default_fit as fit
 
 import jaxdtr as dtr
 from jaxdtr._cli.commands.reproduce import describe
@@ -37,6 +38,11 @@ def table(command):
     return pd.read_csv(
         io.StringIO(run(f"{command} --format csv").stdout), float_precision="round_trip"
     )
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return fit(SCENARIO.sample(1))
 
 
 def test_help_imports_nothing_heavy():
@@ -102,7 +108,8 @@ main_effect = "a1"
 cheapest = true
 """)
     z = (1.959964 + 0.841621) / (0.38 - 0.34)
-    assert table("plan plan.toml")["n"].item() == np.ceil(2 * (0.38 * 0.62 + 0.34 * 0.66) * z**2)
+    by_normal = np.ceil(2 * (0.38 * 0.62 + 0.34 * 0.66) * z**2)
+    assert table("plan plan.toml")["n"].item() == by_normal + 1  # for t
     for flags, message in (
         ('--contrast "A, augment"', "twice"),
         ("--psi 1", "takes no --psi"),

@@ -54,7 +54,7 @@ def g_formula(data, first, response, second, outcome, regime):
 def adhd(shared):
     data = shared("adhd-simulated-dataset.csv").eval("good = Y >= 4")
     stages = [dtr.Stage("A1"), dtr.Stage("A2", "A1", "A1", eligible="R == 0")]
-    return data.astype({"good": int}), dtr.fit(data, stages, outcome="good")
+    return data.astype({"good": int}), dtr.fit(data, stages, outcome="good", method="mle")
 
 
 def test_the_adhd_trials_embedded_regimes(adhd):

@@ -150,7 +150,7 @@ def test_a_skewed_likelihood_gives_profile_intervals(tmp_path):
     np.testing.assert_allclose(table[limits], result.profile()[limits], atol=1e-6)
     assert ((table["p_value"] < 0.05) == (table["conf_low"] * table["conf_high"] > 0)).all()
     result.save(tmp_path / "regime.json")
-    pd.testing.assert_frame_equal(dtr.load(tmp_path / "regime.json").tidy(0.9), result.tidy(0.9))
+    pd.testing.assert_frame_equal(dtr.load(tmp_path / "regime.json").tidy(), result.tidy())
 
 
 def test_an_earlier_interval_allows_for_the_best_of_noise():

@@ -47,7 +47,7 @@ def test_a_thin_fold_gives_a_sound_value_or_none():
     result = dtr.fit(data, SATURATED, outcome="y", learning="g_estimation")
     table, said = heard(result.value, folds=3)
     assert table["estimate"].isna().all()
-    assert any("fold" in text for text in said)
+    assert any("has no value" in text for text in said)
 
 
 @pytest.mark.filterwarnings(QUIET)

@@ -136,7 +136,7 @@ def test_rates_that_vary_with_a_tailoring_term():
 def test_rates_by_arm_drop_nobody_in_a_smart():
     success = {arm: {"responder": 0.5, "switch": 0.2, "augment": 0.3} for arm in "AB"}
     scenario = dtr.scenarios.smart(3000, response=0.4, success=success, gamma10=0.05)
-    data, rng = scenario.sample(0), np.random.default_rng(0)
+    data, rng = scenario.sample(0), np.random.default_rng(1)  # not the scenario's own stream
     lies = (data["a1"] == data["a1"][0]) & (data["y_star"] == 0) & (rng.random(3000) < 0.25)
     checked = np.where(rng.random(3000) < 0.5, 0.0, np.nan)
     data = data.assign(y_star=data["y_star"].mask(lies, 1), y=data["y"].mask(lies, checked))
@@ -279,7 +279,7 @@ def test_rates_may_differ_between_those_who_faced_a_choice_and_the_rest():
     data = data.assign(y_star=1 * (y ^ wrong), y=np.where(rng.random(n) < 0.1, y, np.nan))
     stages = [dtr.Stage("a1"), dtr.Stage("a2", "a1", eligible="not responded")]
     assert is_near(default_fit(data, stages), 0.5, stage=2)
-    assert not is_near(default_fit(data, stages, method="mle"), 0.5, stage=2)
+    assert not is_near(heard(default_fit, data, stages, method="mle")[0], 0.5, stage=2)
 
 
 def test_a_subgroup_that_the_blip_lacks_may_have_rates_of_its_own():

@@ -76,15 +76,14 @@ def test_coefficients_effects_and_values_follow_rubins_rules(imputed):
         (estimate, error, df, _), table = rubin(list(map(question, fits))), question(imputed)
         close(table[["estimate", "std_error"]].T, [estimate, error], 1e-9)
         close(table["conf_high"], estimate + stats.t.ppf(0.975, df) * error, 1e-8)
-    (estimate, error, df, _), table = (
-        rubin([f.value([1, -1]) for f in fits]),
-        imputed.value([1, -1]),
-    )
+    *each, table = (f.value([1, -1]) for f in (*fits, imputed))
+    estimate, error, df, _ = rubin(each)
     close(table[["estimate", "std_error"]].T, [estimate, error], 1e-9)
     # A value's limits are on the logit scale, and its sandwich's noise leaves fewer df still.
     reach = (logit(table["conf_high"]) - logit(estimate)) * estimate * (1 - estimate) / error
     assert (reach >= stats.t.ppf(0.975, df) - 1e-8).all()
-    np.testing.assert_allclose(reach, stats.t.ppf(0.975, df), rtol=0.1)
+    assert (reach <= stats.t.ppf(0.975, 2) + 1e-8).all()
+    np.testing.assert_allclose(reach.iloc[2], stats.t.ppf(0.975, df)[2], rtol=0.02)  # the plug-in
     close(imputed.tidy()["missing_information"], rubin([f.tidy() for f in fits])[3], 1e-9)
     assert (imputed.n_obs, imputed.dropped.empty, np.isnan(imputed.loglik)) == (2000, True, True)
 

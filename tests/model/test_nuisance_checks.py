@@ -159,7 +159,7 @@ def test_the_advised_chance_of_validation_keeps_the_terms_that_it_had():
     with pytest.raises(dtr.InputError) as caught:
         dtr.fit(data, STAGE, **options, validation_chance="`self-report` + a + x")
     advice = pasted(str(caught.value), "validation_chance")
-    assert advice == "`self-report` * (a) + x"
+    assert advice == "`self-report` * (a) + `self-report` + a + x"
     result, said = heard(dtr.fit, data, STAGE, **options, validation_chance=advice)
     assert (said, len(blips(result)), is_near(result, 0.3)) == ([], 1, True)
 

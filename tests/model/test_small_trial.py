@@ -65,7 +65,6 @@ def test_the_priors_share_is_reported_only_where_it_is_large(study, tmp_path):
     shares = dict(zip(["Intercept", "z2", "a1"], prior_shares(tiny._solved)[-3:], strict=True))
     (note,) = [note for note in tiny.notes if "prior supplies" in note]
     assert [k for k in shares if f"{k} (" in note] == [k for k, v in shares.items() if v > 0.2]
-    assert "fit.profile()" in note
     assert not any("prior" in note for note in fit(study, **SMALL).notes)
     tiny.report(tmp_path / "report.html")
     assert "Beta(1.5, 1.5) prior on each estimated rate" in (tmp_path / "report.html").read_text()

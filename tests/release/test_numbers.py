@@ -1,4 +1,4 @@
-"""An analysis that follows the manual gives the numbers that it gave when it was released."""
+"""An analysis that follows the manual gives its released numbers, or those of upgrading.md."""
 
 import json
 from pathlib import Path

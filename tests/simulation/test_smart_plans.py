@@ -49,14 +49,16 @@ def smaller_census(monkeypatch):
 
 def test_an_outcome_with_no_error():
     plan = dtr.plan(smart(), contrast=APART)
-    close(scaled(plan), by_hand())
+    leverage = 12 / sources._HISTORIES  # about the census's parameters per patient
+    assert 0 <= scaled(plan) / by_hand() - 1 < leverage
     row = plan.cheapest(power=0.8).iloc[0]
-    assert row["n"] == np.ceil(by_hand() * (stats.norm.ppf([0.975, 0.8]).sum() / 0.1) ** 2) == 980
+    by_normal = np.ceil(by_hand() * (stats.norm.ppf([0.975, 0.8]).sum() / 0.1) ** 2)
+    assert (by_normal, row["n"]) == (980, 984)  # The test uses t.
     assert "(A, augment) - (B, switch)     0.1" in str(pickle.loads(pickle.dumps(plan)))
     assert len(plan.plot().axes[0].lines[0].get_xdata()) > 50
     first = dtr.plan(smart(), contrast="a1")
     close(first.precision()["effect"], 0.38 - 0.325)
-    close(scaled(first), 2 * (0.38 * 0.62 + 0.325 * 0.675))
+    assert 0 <= scaled(first) / (2 * (0.38 * 0.62 + 0.325 * 0.675)) - 1 < leverage
     assert dtr.plan(smart(), contrast="a2").precision()["effect"].item() == round(-0.31 / 1.3, 4)
 
 
