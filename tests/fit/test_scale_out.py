@@ -29,7 +29,7 @@ from jaxdtr._fit.batch import devices, kernel, runner
 SCRIPT = """
 import sys, jaxdtr as dtr
 scenario = dtr.scenarios.two_stage(gamma10=0.2, gamma01=0.2)
-fit = dtr.fit(scenario.sample(1), scenario.stages, surrogate="y_star", outcome="y")
+fit = dtr.fit(scenario.sample(1), scenario.stages, surrogate="y_star", outcome="y", method="mle")
 """
 
 

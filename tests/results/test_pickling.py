@@ -56,5 +56,5 @@ def test_a_users_own_functions_pickle_too(study):
 @pytest.mark.slow
 def test_a_fit_comes_back_from_a_process_pool(study, fitted):
     with futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        work = partial(dtr.fit, study, STAGES, surrogate="y_star", outcome="y")
+        work = partial(dtr.fit, study, STAGES, surrogate="y_star", outcome="y", method="mle")
         same_fit(pool.submit(work).result(), fitted, 1e-12)
