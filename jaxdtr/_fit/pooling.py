@@ -41,12 +41,8 @@ class Pooled(NamedTuple):
         )
 
     def df(self, complete: DegreesOfFreedom, slopes: np.ndarray | None = None) -> Any:
-        df = _df(shares := self.shares(slopes), self.imputations, complete)
-        if self.influences is None:
-            return df
-        own = self if slopes is None else self.mapped(slopes[None])
-        noisy = _df(shares, self.imputations, min(complete, own.sandwich_df()))
-        return np.maximum(noisy, np.minimum(df, 2))  # Pooling keeps the floor of `noise_df`.
+        own = self if slopes is None or self.influences is None else self.mapped(slopes[None])
+        return _noisy_df(self.shares(slopes), self.imputations, complete, own.sandwich_df())
 
     def sandwich_df(self) -> float:
         """The degrees of freedom of `within`, for all the estimates together."""
@@ -159,9 +155,15 @@ def _df(share: Any, count: int, complete: DegreesOfFreedom) -> Any:
         return 1 / (share**2 / (count - 1) + 1 / observed)
 
 
-def rubin_df(between: Any, total: Any, imputations: int, complete: DegreesOfFreedom) -> Any:
+def _noisy_df(share: Any, count: int, complete: DegreesOfFreedom, noise: Any) -> Any:
+    """Also allowing for a sandwich's `noise_df`, whose floor of 2 still holds after pooling."""
+    floor = np.minimum(_df(share, count, complete), 2)
+    return np.maximum(_df(share, count, np.minimum(complete, noise)), floor)
+
+
+def rubin_df(between: Any, total: Any, count: int, complete: DegreesOfFreedom, noise: Any) -> Any:
     """The degrees of freedom of each estimate by itself, from the parts of its variance."""
-    return _df(_ratio(between, total), imputations, complete)
+    return _noisy_df(_ratio(between, total), count, complete, noise)
 
 
 def pooled_tests(results: list[dict[str, Any]]) -> dict[str, Any]:

@@ -145,7 +145,7 @@ class Comparison(NamedTuple):
         estimate = _with_differences(np.array(estimates))
         of_gaps, own = _variances(np.array(between)), _variances(np.array(within))
         variances = own + of_gaps
-        df = rubin_df(of_gaps, variances, counts[0], np.minimum(self.df, self._each_df(own)))
+        df = rubin_df(of_gaps, variances, counts[0], self.df, self._each_df(own))
         if self.draws:
             deviations, spread = self.draws
             resampling = Resampling(inflation=spread, df=self.df)
@@ -158,10 +158,8 @@ class Comparison(NamedTuple):
             columns["conf_low"][at], columns["conf_high"][at] = limits
         if not is_simultaneous:
             return _table(self.names, self.rests_on, self.followers, columns)
-        joint = [
-            min(self.df, each.mapped(_centring(self.names)).sandwich_df()) for each in self.pooled
-        ]
-        df = rubin_df(of_gaps, variances, counts[0], np.resize(joint, len(df)))
+        joint = [each.mapped(_centring(self.names)).sandwich_df() for each in self.pooled]
+        df = rubin_df(of_gaps, variances, counts[0], self.df, np.resize(joint, len(df)))
         is_best = self._make_simultaneous(columns, df, level)
         table = _table(self.names, self.rests_on, self.followers, columns)
         table.insert(table.columns.get_loc("p_value") + 1, "may_be_best", is_best)

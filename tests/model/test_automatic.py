@@ -278,8 +278,12 @@ def test_rates_may_differ_between_those_who_faced_a_choice_and_the_rest():
     data = pd.DataFrame({"a1": a1, "a2": np.where(responded, np.nan, a2), "responded": responded})
     data = data.assign(y_star=1 * (y ^ wrong), y=np.where(rng.random(n) < 0.1, y, np.nan))
     stages = [dtr.Stage("a1"), dtr.Stage("a2", "a1", eligible="not responded")]
-    assert is_near(default_fit(data, stages), 0.5, stage=2)
-    assert not is_near(heard(default_fit, data, stages, method="mle")[0], 0.5, stage=2)
+    ours, constant = (
+        heard(default_fit, data, stages, method=method)[0].effects(2, measures="risk")["estimate"]
+        for method in ("auto", "mle")
+    )
+    close(ours, truth := expit([-1.5, -0.5]), 0.03)
+    assert np.abs(constant - truth).max() > 0.05
 
 
 def test_a_subgroup_that_the_blip_lacks_may_have_rates_of_its_own():

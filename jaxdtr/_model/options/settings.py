@@ -247,9 +247,10 @@ class Settings(PicklesFunctions):
         rates = []
         for pair, each in zip(self.surrogate_pairs, self.rates, strict=True):
             own = zip(pair.names, RATE_NAMES, strict=True)
-            new = {k: changes[name] for name, k in own if name in changes}
             held = [k for k in RATE_NAMES if getattr(each, k) is None and not is_left_out(each, k)]
-            rates.append(replace(each, **dict.fromkeys(held, "1") | new))
+            new: dict[str, Any] = dict.fromkeys(held, "1")  # A constant by choice stays one.
+            new |= {k: changes[name] for name, k in own if name in changes}
+            rates.append(replace(each, **new))
         return replace(self, rates=tuple(rates))
 
     def without_shrunk_rates(self) -> "Settings":
