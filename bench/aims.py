@@ -14,7 +14,7 @@ import jaxdtr as dtr
 from jaxdtr._inference.embedded import any_difference
 from jaxdtr._inference.value import compare_regimes
 
-REPLICATES, VARIED, FEWER, PLANNED = 1000, 400, 200, 500
+REPLICATES, VARIED, FEWER, PLANNED = 1000, 400, 200, 2000
 Row = dict[str, Any]
 RESPONSE = {"A": 0.3, "B": 0.4}
 # Every embedded regime has the value 0.29, though the paths differ.
