@@ -95,9 +95,9 @@ def check_rates(solved: SolvedAnalysis) -> RatesCheck | None:
         variables, columns, is_arm = zip(*_treatments_and_tailoring(part.analysis), strict=True)
         terms, scores = np.array(columns)[:, analysis.used], Scores.of(part)
         arms = terms[np.array(is_arm)]
-        tests.append(scores.test(dict.fromkeys(names, terms)))
-        by_arm.append(scores.test(dict.fromkeys(names, arms)).result)
-        by_tailoring.append(scores.test(dict.fromkeys(names, terms), beside=arms).result)
+        tests.append(_score_test(scores, dict.fromkeys(names, terms)))
+        by_arm.append(_score_test(scores, dict.fromkeys(names, arms)).result)
+        by_tailoring.append(_score_test(scores, dict.fromkeys(names, terms), beside=arms).result)
     suspect = variables[np.bincount([test.strongest for test in tests]).argmax()]
     return RatesCheck(
         pooled_tests([test.result for test in tests]),
@@ -172,7 +172,7 @@ def _against(solved: SolvedAnalysis, formula: str | None) -> dict[str, Any]:
         )
     designs = dict(zip(analysis.settings.model.names, analysis.study.designs, strict=True))
     terms = {k: np.asarray(cast(Design, designs[k]).columns)[:, analysis.used] for k in slopes}
-    return {"test": "score"} | Scores.of(_constant(analysis)).test(terms).result
+    return {"test": "score"} | _score_test(Scores.of(_constant(analysis)), terms).result
 
 
 def _slopes(analysis: Analysis) -> dict[str, list[int]]:
@@ -263,11 +263,8 @@ class Scores(NamedTuple):
         weights = np.asarray(solved.analysis.study.weights)[solved.analysis.used]
         return cls(solved.analysis, weights, *_errors_and_nuisance(solved, weights))
 
-    def test(self, terms: Mapping[str, np.ndarray], beside: Any = None) -> ScoreTest:
-        return _score_test(self, terms, beside)
 
-
-def _score_test(given: Scores, terms: Mapping[str, np.ndarray], beside: Any) -> ScoreTest:
+def _score_test(given: Scores, terms: Mapping[str, np.ndarray], beside: Any = None) -> ScoreTest:
     """The score test of constant rates against `terms`, which are (terms, patients) by rate.
 
     Only what the terms add to any that are `beside` them is tested. It needs no second fit, and

@@ -42,8 +42,8 @@ def main_effect_table(
     solved.analysis.require_room("Finding the main effects in a study")
     with warning_once():
         as_fitted = cache(lambda k: value_study(solved.parts[k], propensity, wanted))
+        spared = columns_of(solved.analysis, by)
         for index in indices:
-            spared = columns_of(solved.analysis, by)
             fits = [with_everyone_randomised(s, index, propensity, spared) for s in solved.parts]
             fits = fits if is_weighted else [with_subgroups(each, index, by) for each in fits]
             is_same = list(map(operator.is_, fits, solved.parts))
