@@ -24,7 +24,7 @@ class Workload(NamedTuple):
     refit: Refit
 
     def fit(self) -> dtr.Fit:
-        return dtr.fit(self.data, method="mle", **self.options)  # as the loops beside it
+        return dtr.fit(self.data, **{"method": "mle"} | self.options)  # as the loops beside it
 
 
 def _with_rates(data: Arrays, weights: np.ndarray, terms: np.ndarray | None, fixed: Any) -> Any:
