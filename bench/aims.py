@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxdtr as dtr
-from jaxdtr._inference.embedded import any_difference
-from jaxdtr._inference.value import compare_regimes
+from jaxdtr._inference.value import Values
 
 REPLICATES, VARIED, FEWER, PLANNED = 1000, 400, 200, 2000
 Row = dict[str, Any]
@@ -86,8 +85,9 @@ def _analysed(success: Any, n: int, errors: str, how: str, replicate: int) -> Ro
         only = {"measures": "risk_difference", "propensity": 0.5}
         effects, by_sex = fit.main_effects(**only), how and fit.main_effects(1, "sex", **only)
         # This is `value` and `test_regimes`, with the work that they share done once.
-        found = compare_regimes(fit._solved, regimes, "doubly_robust", 0.5)
-        values, test = found.table(0.95, is_simultaneous=True), any_difference(found)
+        asked = Values(fit._solved, regimes, "doubly_robust", 0.5, simultaneous=True)
+        answers = asked.checked_answers()
+        values, test = asked.figures(answers, 0.95), asked.test(answers)
     except dtr.Error:
         return None
     is_in = (effects["conf_low"] <= main) & (effects["conf_high"] >= main)

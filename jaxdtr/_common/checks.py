@@ -117,6 +117,12 @@ def no_such_option(name: str, known: Collection[str]) -> OptionError:
     return OptionError(f"There is no option {name!r}.{hint or f' There are {listing(known, 30)}.'}")
 
 
+def listed_choices(name: str, given: Any, choices: Collection[str]) -> list[str]:
+    """One or several of the `choices`, each once."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    return list(dict.fromkeys(one_of(f"Each of {name}", each, choices) for each in listed))
+
+
 def names_wrong_keywords(function: Function) -> Function:
     """Decorate a function or a class, so that a wrong keyword names the right one."""
     if isinstance(function, type):

@@ -10,10 +10,8 @@ from jaxdtr._common.checks import is_number, no_such_option
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, raise_warnings, warn
 from jaxdtr._fit.batch.kernel import call
-from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.failures import check_estimator
 from jaxdtr._fit.host import on_host
-from jaxdtr._fit.refits import Refits, Runner
 from jaxdtr._fit.solving import attempt
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.arguments import make_settings
@@ -108,15 +106,9 @@ def screen_rates(analysis: Analysis, rates: np.ndarray) -> np.ndarray:
     return call(screen_each, (model,), outcomes, rate_inputs(rates), tuning="run_fast")
 
 
-def fit_at(analysis: Analysis, rates: np.ndarray, execution: Execution) -> Refits:
-    """A whole fit at each (gamma10, gamma01)."""
-    fits = Runner(analysis, execution).fit("Grid", len(rates), lambda k: rate_inputs(rates[k]))
-    return Refits.of(fits.arrays, screen_rates(analysis, rates))
-
-
-def warn_if_rates_unused(analysis: Analysis, fits: Refits) -> None:
+def warn_if_rates_unused(analysis: Analysis, values: np.ndarray) -> None:
     """Warn of a user's method that is refitted at many rates, and may never have read them."""
-    rates = fits.values[fits.converged][:, analysis.layout.rates]
+    rates = values[:, analysis.layout.rates]
     if rates.size and np.isnan(rates).all():
         warn(
             f"The method {analysis.settings.method.name!r} did not solve the likelihood outside a "
@@ -128,7 +120,7 @@ def warn_if_rates_unused(analysis: Analysis, fits: Refits) -> None:
 def at_rates(analysis: Analysis, rates: np.ndarray) -> Analysis:
     """The same analysis with another (gamma10, gamma01)."""
     known = analysis.study.known | dict(zip(RATE_NAMES, rates, strict=True))
-    return replace(analysis, study=analysis.study._replace(known=known))
+    return analysis.with_study(known=known)
 
 
 def attempt_at(analysis: Analysis, rates: np.ndarray) -> Estimate:

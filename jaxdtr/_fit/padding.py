@@ -14,6 +14,7 @@ from jaxdtr._fit.batch.cache import keep_size, kept_sizes
 from jaxdtr._fit.batch.kernel import Tuning
 from jaxdtr.core._study import Study
 from jaxdtr.core._tuning.design import Design
+from jaxdtr.core._tuning.slices import map_patients
 
 _MUCH_WORK = 2e8  # rows times parameters squared, past which optimised code repays its compilation
 _SMALL = 100_000
@@ -56,13 +57,22 @@ def pad_columns(arrays: Any, size: int) -> Any:
     return jax.tree.map(pad, arrays, is_leaf=lambda node: isinstance(node, Design))
 
 
-def pad_study(study: Study, tight: bool = False) -> Study:
-    if study.labels:  # A user's method sees the rows, and must get the same ones in every run.
-        return study
+def pad_rows(tree: Any, size: int) -> Any:
+    """Repeat the last patient, in arrays as `map_patients` takes them."""
+    return map_patients(lambda values, axis: values.take(np.arange(size), axis, mode="clip"), tree)
+
+
+def padded_rows(study: Study, tight: bool = False) -> int:
+    """A user's method sees the rows, and must get the same ones in every run, so it has no more."""
     rows = len(study.counts)
-    size = _padded_size(rows, tight, study.starts.shape)
-    source = np.minimum(np.arange(size), rows - 1)
-    padded = study.map_rows(lambda values, axis: np.take(values, source, axis))  # type: ignore[arg-type, return-value]
+    return rows if study.labels else _padded_size(rows, tight, study.starts.shape)
+
+
+def pad_study(study: Study, tight: bool = False) -> Study:
+    if study.labels:
+        return study
+    size = padded_rows(study, tight)
+    padded = pad_rows(study, size)
     origin = study.origin
     if origin is not None:
         origin = pad_columns(origin, _padded_size(len(origin), tight, "origin"))

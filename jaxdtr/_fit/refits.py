@@ -55,7 +55,7 @@ def estimate_cost(rows: int, parameters: int) -> Cost:
 
 
 class FitTask(KernelTask):
-    """A task that runs ``kernel(model, batch, shared, inputs, count)``, and retries with L-BFGS.
+    """A task that runs ``kernel(model, *more, batch, shared, inputs, count)``, or else L-BFGS.
 
     A `quick` kernel goes first, and `kernel` is compiled only if that marks a replicate UNSURE.
     """
@@ -67,9 +67,10 @@ class FitTask(KernelTask):
         shared: Resident,
         cost: Cost,
         quick: Callable[..., Any] | None = None,
+        more: tuple[Any, ...] = (),
     ) -> None:
         super().__init__(shared, cost)
-        self.kernel, self.model, self.quick = kernel, model, quick
+        self.kernel, self.model, self.quick, self.more = kernel, model, quick, more
 
     def __call__(self, inputs: Any, device: Any) -> Arrays:
         first = self.quick or self.kernel
@@ -86,15 +87,11 @@ class FitTask(KernelTask):
         return results
 
     def static(self, model: Model, device: Any) -> tuple[Any, ...]:
-        return (model,)
-
-
-def _for_many_fits(study: Study) -> Study:
-    return pad_study(study, tight=True).for_many_fits()
+        return (model, *self.more)
 
 
 def _for_refits(shared: tuple[Study, WarmStarts | None]) -> tuple[Study, WarmStarts | None]:
-    return _for_many_fits(shared[0]), shared[1]
+    return pad_study(shared[0], tight=True).for_many_fits(), shared[1]
 
 
 class Refits(NamedTuple):
@@ -163,7 +160,7 @@ class Runner:
         """Whole fits from the usual starting values, with their covariances and warm starts."""
         analysis, size = self.analysis, len(self.analysis.layout)
         cost = estimate_cost(len(analysis.weights), size)
-        shared = Resident(analysis.study, _for_many_fits)
+        shared = Resident(pad_study(analysis.study, tight=True), Study.for_many_fits)
         task = FitTask(estimate_each, analysis.settings.model, shared, cost)
         return self.run(label, Job("fits", count, task, inputs, cost, 8 * 2 * size * (size + 2)))
 
@@ -205,6 +202,11 @@ def warm_starts_of(results: Arrays, items: np.ndarray | slice | int) -> WarmStar
         return results[f"warm_starts/{block}/{name}"][items]
 
     return {b: WarmStart(part(b, "parameters"), part(b, "inverse_hessian")) for b in blocks}
+
+
+def extras_of(results: Arrays) -> Arrays:
+    """A user's method's own numbers, by name."""
+    return {k.partition("/")[2]: v for k, v in results.items() if k.startswith("extras/")}
 
 
 def converged_values(results: Arrays) -> np.ndarray:

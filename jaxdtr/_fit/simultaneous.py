@@ -50,7 +50,10 @@ class LargestZ:
     def _chance(self, rank: int, squares: np.ndarray) -> np.ndarray:
         if np.isinf(self._df):
             return chdtrc(rank, squares)
-        return fdtrc(rank, min(self._df, 1e9), squares / max(rank, 1))
+        # The whole covariance is estimated, and not only its scale, so the length is Hotelling's.
+        df = min(self._df, 1e9)
+        left = max(df - rank + 1, 1)
+        return fdtrc(rank, left, squares * left / (df * max(rank, 1)))
 
     def critical_value(self, level: float) -> float:
         from scipy.optimize import brentq  # Slow to import, and rarely needed.

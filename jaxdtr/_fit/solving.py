@@ -2,28 +2,35 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from jaxdtr._common.errors import FitError
 from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.estimates import Estimates
 from jaxdtr._fit.failures import check_estimator, raise_if_failed, raise_if_screened
 from jaxdtr._fit.host import on_host
 from jaxdtr._fit.intervals import TidyColumns, critical_value, standard_errors, wald
 from jaxdtr._fit.padding import pad_study, tuning_for
-from jaxdtr._fit.pooling import Pooled
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.naive import NAIVE
 from jaxdtr._model.estimators.registry import learner_for
+from jaxdtr._model.matrices.layout import Rules
 from jaxdtr._model.preparation import prepare
 from jaxdtr.core._estimators.nuisance import chances_by_model
 from jaxdtr.core._estimators.stack import contributions
 from jaxdtr.core._fits.full import Estimate, estimate
 from jaxdtr.core._fits.search import diverged
 from jaxdtr.core._fits.warm_start import WarmStart
-from jaxdtr.core._inference.clusters import ClusterCorrection, cluster_correction, coefficient_sets
+from jaxdtr.core._inference.clusters import (
+    ClusterCorrection,
+    cluster_correction,
+    coefficient_sets,
+    joint_df,
+    stage_allowances,
+)
 from jaxdtr.core._inference.upper_limits import UpperLimits, at_upper_limits
 from jaxdtr.core._outcome import OutcomeModel
 from jaxdtr.core._predictors import FittedAt
@@ -67,8 +74,8 @@ def is_uncertain_zero(kinds: np.ndarray, warm_start: WarmStart) -> np.ndarray:
 
 def boundary_covariance(shifts: np.ndarray) -> np.ndarray:
     """A covariance whose 95% intervals reach as far as each row of shifts does."""
-    scaled = np.nan_to_num(shifts) / critical_value(0.95)
-    return np.swapaxes(scaled, -1, -2) @ scaled
+    scaled = shifts.__array_namespace__().nan_to_num(shifts) / critical_value(0.95)
+    return scaled.swapaxes(-1, -2) @ scaled
 
 
 def cluster_correction_of(analysis: Analysis) -> ClusterCorrection:
@@ -89,21 +96,21 @@ def cluster_correction_of(analysis: Analysis) -> ClusterCorrection:
         return cluster_correction(model, study)
 
 
-def attempt(model: Model, study: Study) -> tuple[Estimate, bool]:
+def attempt(model: Model, study: Study, needs_errors: bool = True) -> tuple[Estimate, bool]:
     """A fit, failed or not, and whether it fell back on L-BFGS."""
-    result = _estimate(model, study)
+    result = _estimate(model, study, needs_errors)
     if result.status == Status.NOT_CONVERGED and model.solver == "newton":
-        second = _estimate(replace(model, solver="lbfgs"), study)
+        second = _estimate(replace(model, solver="lbfgs"), study, needs_errors)
         if second.status == Status.CONVERGED:
             return second, True
     return result, False
 
 
-def _estimate(model: Model, study: Study) -> Estimate:
+def _estimate(model: Model, study: Study, needs_errors: bool) -> Estimate:
     if model.solver != "newton" or model.procedure:  # These run only inside a compiled program.
         return call(estimate, (model,), pad_study(study), tuning=tuning_for(study))
     with on_host():
-        return estimate(model, study)
+        return estimate(model, study, needs_errors=needs_errors)
 
 
 @dataclass(frozen=True)
@@ -114,6 +121,7 @@ class SolvedAnalysis:
     estimate: Estimate
     used_fallback: bool
     level: float = field(default=0.95, kw_only=True)  # of the intervals in a summary or a report
+    like: "SolvedAnalysis | None" = field(default=None, kw_only=True)  # a fit of the same design
 
     @property
     def parts(self) -> tuple["SolvedAnalysis", ...]:
@@ -123,6 +131,10 @@ class SolvedAnalysis:
     @cached_property
     def values(self) -> np.ndarray:
         return snap_rates(np.array(self.estimate.reported), self.analysis.layout.rates)
+
+    @cached_property
+    def rule(self) -> Rules:
+        return self.analysis.layout.rule(self.values, self.estimate.rules)
 
     @cached_property
     def unshrunk(self) -> "SolvedAnalysis | None":
@@ -159,7 +171,7 @@ class SolvedAnalysis:
 
     @cached_property
     def cluster_correction(self) -> ClusterCorrection:
-        return cluster_correction_of(self.analysis)
+        return self.like.cluster_correction if self.like else cluster_correction_of(self.analysis)
 
     def _with_blanks(self, covariance: Any) -> np.ndarray:
         """With NaN for a parameter on the boundary, which has no standard error."""
@@ -216,19 +228,17 @@ class SolvedAnalysis:
 
     @on_host()
     def joint_df(self, positions: np.ndarray) -> float:
-        """The degrees of freedom for these estimates together; the fewest, if of several models."""
-        model, study, start, found = self.analysis.settings.model, self.analysis.study, 0, [np.inf]
-        for each in () if study.clusters is None else coefficient_sets(model, study):
-            if (is_chosen := np.isin(start + np.arange(len(each.rows)), positions)).any():
-                found.append(replace(each, rows=each.rows[is_chosen]).joint_df())
-            start += len(each.rows)
-        return min(found)
+        return float(joint_df(self.analysis.settings.model, self.analysis.study, positions))
+
+    @cached_property
+    @on_host()
+    def allowances(self) -> tuple[Any, Any]:
+        return stage_allowances(self.analysis.settings.model, self.analysis.study)
 
     @cached_property
     def stage_df(self) -> np.ndarray:
         """For each stage, the degrees of freedom of anything made of its coefficients."""
-        numbers = range(1, len(self.analysis.spec.stages) + 1)
-        return np.array([self.joint_df(self.analysis.layout.where(k, "blip")) for k in numbers])
+        return self.allowances[1]
 
     @cached_property
     @on_host()
@@ -239,11 +249,6 @@ class SolvedAnalysis:
             return [np.ones(1)] * len(study.stages)
         blips = list(coefficient_sets(model, study))[1 : 2 * len(study.stages) : 2]
         return [np.linalg.eigvalsh(each.kept) for each in blips]
-
-    @property
-    def stage_inflation(self) -> np.ndarray:
-        """For each stage, the mean factor by which few clusters widen its blips' variances."""
-        return np.array([1 / max(each.mean(), 1e-12) for each in self.kept_variance])
 
     @cached_property
     def stage_weights(self) -> np.ndarray:
@@ -314,12 +319,12 @@ class PooledAnalysis(SolvedAnalysis):
         return self.fits
 
     @cached_property
-    def pooled(self) -> Pooled:
-        return Pooled.of(*zip(*((each.values, each.covariance) for each in self.fits), strict=True))
+    def pooled(self) -> Estimates:
+        return Estimates.pooled([Estimates(e.values, e.covariance, df=e.df) for e in self.fits])
 
     @cached_property
     def values(self) -> np.ndarray:
-        return self.pooled.estimates
+        return self.pooled.values
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -327,15 +332,13 @@ class PooledAnalysis(SolvedAnalysis):
 
     @property
     def df(self) -> np.ndarray:
-        return self.pooled.df(self.fits[0].df)
+        return self.pooled.rows().df
 
     @cached_property
     def stage_df(self) -> np.ndarray:
-        blips, complete = (
-            partial(self.analysis.layout.where, component="blip"),
-            self.fits[0].stage_df,
-        )
-        return np.array([self.pooled.joint_df(blips(k), df) for k, df in enumerate(complete, 1)])
+        where, complete = self.analysis.layout.where, enumerate(self.fits[0].stage_df, 1)
+        blips = [self.pooled.take(where(k, "blip"))._replace(df=df) for k, df in complete]
+        return np.array([each.joint_df() for each in blips])
 
     @property
     def log_likelihood(self) -> float:
@@ -352,6 +355,9 @@ def _pooled(analysis: Analysis, imputations: Sequence[Analysis]) -> PooledAnalys
     if errors:  # The rest are no fair sample of the imputations, so they are not pooled.
         count = f"{len(errors):,} of {len(imputations):,} imputations could not be fitted."
         raise FitError(f"{count} {errors[0]}", errors[0].diagnosis) from errors[0]
+    if fits[0].estimate.rules:
+        instead = "Each imputation would have its own. Leave the rule out, or missing=."
+        analysis.refuse_imputed("A method that returns a rule", instead)
     used_fallback = any(each.used_fallback for each in fits)
     return PooledAnalysis(analysis, fits[0].estimate, used_fallback, tuple(fits))
 

@@ -1,101 +1,28 @@
 """The arms that a regime gives the study's patients: estimated, fixed, or a user's rule."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.errors import FitError, InputError
+from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values
-from jaxdtr._fit.solving import SolvedAnalysis, attempt
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.offers import UNCHANGED, Arms
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.matrices.spec import contrasts_of
+from jaxdtr._model.matrices.layout import Rules
 from jaxdtr._model.options.as_assigned import AS_ASSIGNED
-from jaxdtr._model.preparation import weak_prior
-from jaxdtr.core._study import Choice
-from jaxdtr.core._types import Status
-
-Arms = list[np.ndarray]  # For each stage, each row's position among the arms.
-UNCHANGED = -1  # in place of a position, for `AS_ASSIGNED`
-_SPLITS, _MORE_FOLDS = 3, (1, 2, 4)
 
 
-def estimated_arms(analysis: Analysis, reported: np.ndarray) -> Arms:
-    layout, sign = analysis.layout, analysis.settings.direction
-    return [
-        analysis.arm_table(j).best(reported[layout.where(j + 1, "blip")], sign)
-        for j in range(len(analysis.study.stages))
-    ]
-
-
-class Fold(NamedTuple):
-    """Who is held out, and everyone's arms under the regime estimated without them."""
-
-    held_out: np.ndarray
-    arms: Arms
-
-
-def cross_fit(fits: Sequence[SolvedAnalysis], folds: int, seed: int) -> list[list[list[Fold]]]:
-    """For each imputation's fit, several splits into folds; none if the rule cannot be refitted.
-
-    A fold's rule is pooled over the imputations. More are used if one leaves too few patients.
-    """
-    study, rng, splits = fits[0].analysis.study, np.random.default_rng(seed), []
-    places, priors = _own_order(fits), [cache(partial(weak_prior, s.analysis)) for s in fits]
-    for _ in range(_SPLITS):
-        shuffled = rng.permutation(int(study.units))[places]
-        for count in dict.fromkeys(min(folds * more, int(study.units)) for more in _MORE_FOLDS):
-            masks = [shuffled % count == k for k in range(count)]
-            with suppress(FitError):
-                rules = [np.mean(list(map(partial(_without, m), fits, priors)), 0) for m in masks]
-                splits.append(list(zip(masks, rules, strict=True)))
-                break
-        else:
-            return [[] for _ in fits]
-    return [
-        [[Fold(mask, estimated_arms(s.analysis, rule)) for mask, rule in each] for each in splits]
-        for s in fits
-    ]
-
-
-def _own_order(fits: Sequence[SolvedAnalysis]) -> np.ndarray:
-    """The place of each patient's unit, in an order that rows, units and labels do not change."""
-    analysis, keys = fits[0].analysis, []
-    for index, stage in enumerate(analysis.study.stages):
-        linear = analysis.matrices(index).design(np) @ fits[0].coefficients(index)
-        keys += [np.square(stage.design.columns).sum(axis=0), linear**2]
-    keys += [np.asarray(analysis.study.weights), analysis.truth, *analysis.readings.T]
-    ranks = np.unique(np.nan_to_num(keys, nan=-1).round(6), axis=1, return_inverse=True)[1].ravel()
-    if (clusters := analysis.sample.clusters) is None:
-        return np.argsort(np.argsort(ranks))
-    sums = [np.bincount(clusters.astype(int), ranks**power) for power in (2.0, 1.0)]
-    return np.argsort(np.lexsort(sums))[clusters.astype(int)]
-
-
-def _without(held_out: np.ndarray, solved: SolvedAnalysis, prior: Callable[[], Any]) -> np.ndarray:
-    """The estimates without a fold, under a weak prior if the rest have no finite ones."""
-    model, rest = (
-        solved.analysis.settings.model,
-        solved.analysis.study._replace(counts=1.0 * ~held_out),
-    )
-    result, _ = attempt(model, rest)
-    if result.status != Status.CONVERGED and prior() is not None:
-        result, _ = attempt(model, rest._replace(prior=prior()))
-    if result.status != Status.CONVERGED:
-        raise FitError("A fold leaves too few patients.", "not_identified")
-    return np.asarray(result.reported)
-
-
-def held_out_arms(folds: list[Fold]) -> Arms:
-    """Each patient's arms under the regime estimated without their own fold."""
-    masks = [fold.held_out for fold in folds]
-    return [np.select(masks, stage) for stage in zip(*(fold.arms for fold in folds), strict=True)]
+def estimated_arms(analysis: Analysis, rule: Rules) -> Arms:
+    sign = analysis.settings.direction
+    return [analysis.arm_table(index).best(own, sign) for index, own in enumerate(rule)]
 
 
 @dataclass(frozen=True)
@@ -103,6 +30,11 @@ class ByGroup:
     """A regime's entry for a stage: the position of the arm for each group of its options."""
 
     arms: tuple[int, ...]
+
+    def given_to(self, analysis: Analysis, index: int) -> Any:
+        """Each patient's arm, on the host or traced. It is `UNCHANGED` if they had no choice."""
+        groups = [analysis.treated(index) & members for members in analysis.members(index)]
+        return analysis.xp.select(groups, list(self.arms), UNCHANGED)
 
 
 def per_stage(regime: Any, stages: int) -> list[Any]:
@@ -120,7 +52,7 @@ def per_stage(regime: Any, stages: int) -> list[Any]:
 def is_the_estimated(solved: SolvedAnalysis, regime: Any) -> bool:
     """Whether `regime` agrees with the estimated rule for everyone who has followed it so far."""
     analysis = solved.analysis
-    estimated, is_following = estimated_arms(analysis, solved.values), analysis.weights > 0
+    estimated, is_following = estimated_arms(analysis, solved.rule), analysis.weights > 0
     for index, arms in enumerate(regime_arms(analysis, regime, estimated)):
         chosen = is_following & analysis.treated(index)
         if (arms != estimated[index])[chosen].any():
@@ -141,8 +73,7 @@ def regime_arms(analysis: Analysis, regime: Any, estimated: Arms) -> Arms:
         # The last column is for `UNCHANGED`, which anyone can have.
         available = np.column_stack([analysis.arm_table(index).available, treated])
         if isinstance(entry, ByGroup):
-            groups = analysis.members(index)
-            arms[treated] = np.select(list(groups), list(entry.arms))[treated]
+            arms[treated] = entry.given_to(analysis, index)[treated]
         elif callable(entry):
             arms[treated] = _apply_rule(analysis, index, entry)
         elif entry is not None:
@@ -246,43 +177,9 @@ def agrees_at(analysis: Analysis, index: int, arms: np.ndarray) -> np.ndarray:
     return (arms == given_arms(analysis, index)) | (arms == UNCHANGED)
 
 
-def choices_of(analysis: Analysis, arms: Arms, beside: Sequence[Arms] = ()) -> tuple[Choice, ...]:
-    """A regime's arms as the core takes them, in a form that can be stacked with those `beside`."""
-    return tuple(
-        choice_at(analysis, j, at_stage, any(UNCHANGED in each[j] for each in (arms, *beside)))
-        for j, at_stage in enumerate(arms)
-    )
-
-
-def choice_at(
-    analysis: Analysis, index: int, arms: np.ndarray, leaves_some: bool = False
-) -> Choice:
-    stage, treated = analysis.spec.stages[index], analysis.treated(index)
-    members = [treated & rows for rows in analysis.members(index)]
-    contrasts = [contrasts_of(group, arms, members[k], np).T for k, group in stage.choices]
-    spared = [~treated, *(earlier.lost for earlier in analysis.sample.follow_up[:index])]
-    agrees: Any = 1.0 * (np.any(spared, axis=0) | agrees_at(analysis, index, arms))
-    assigned: Any = (
-        _assigned(analysis, index, treated & (arms == UNCHANGED)) if leaves_some else None
-    )
-    return Choice(tuple(contrasts), agrees, assigned)  # type: ignore[arg-type]
-
-
-def _assigned(analysis: Analysis, index: int, rows: np.ndarray) -> np.ndarray:
-    """See `Choice`. One who left before their arm was recorded has their group's shares."""
-    choices, given = analysis.spec.stages[index].choices, given_arms(analysis, index)
-    chances = np.zeros((max(len(group.arms) for _, group in choices), len(rows)))
-    for k, group in choices:
-        members = analysis.members(index)[k]
-        had = np.array([members & (given == arm) for arm in group.arms])
-        shares = had @ analysis.weights / (had @ analysis.weights).sum()
-        chances[: len(had)] += rows * members * np.where(np.isnan(given), shares[:, None], had)
-    return chances
-
-
 def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
     """Who followed a regime. It is not known of a patient for whom the imputations disagree."""
-    table, *others = (_followed(part.analysis, regime, solved.values) for part in solved.parts)
+    table, *others = (_followed(part.analysis, regime, solved.rule) for part in solved.parts)
     for name in table if others else ():
         if (
             differs := np.any([table[name].ne(o[name]).fillna(False) for o in others], axis=0)
@@ -291,7 +188,7 @@ def followed(solved: SolvedAnalysis, regime: Any) -> pd.DataFrame:
     return solved.analysis.by_patient(table, solved.analysis.weights > 0)
 
 
-def _followed(analysis: Analysis, regime: Any, rule: np.ndarray) -> pd.DataFrame:
+def _followed(analysis: Analysis, regime: Any, rule: Rules) -> pd.DataFrame:
     chosen = regime_arms(analysis, regime, estimated_arms(analysis, rule))
     table = pd.DataFrame()
     for index, arms in enumerate(chosen):

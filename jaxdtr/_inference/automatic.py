@@ -24,8 +24,9 @@ from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.preparation import prepare, prepared_again
 
 # Rates that differ by arm bias a blip most, and allowing for it costs little. See the manual.
-BY_ARM, BY_TAILORING = 0.1, 0.01
-_WORTH_A_FIT = 0.2
+BY_ARM, BY_ARM_IF_FEW, BY_TAILORING = 0.125, 0.2, 0.01
+_FEW_VERIFIED = 200  # With fewer, the test misses even large differences.
+_WORTH_A_FIT = 1.6  # times the level
 _UNEVEN_LOSSES = ("lopsided_loss", "lost_overweighted")
 _PRIOR = "The prior for small trials"
 _PROBABILITY = "The probability scale at the earlier stages"
@@ -185,7 +186,8 @@ def _with_varying_rates(found: Diagnosis) -> Diagnosis:
     if check.by_tailoring < BY_TAILORING:
         terms += _tailoring_terms(analysis)
         what, p_value, has_ratio = "arm and by the tailoring terms", check.by_tailoring, False
-    if not p_value < (_WORTH_A_FIT if has_ratio else BY_ARM):
+    level = BY_ARM_IF_FEW if analysis.is_verified.sum() < _FEW_VERIFIED else BY_ARM
+    if not p_value < level * (_WORTH_A_FIT if has_ratio else 1):
         return found
     formula = " + ".join(dict.fromkeys(terms))
     wider = settings.with_rates(dict.fromkeys(names, formula))
@@ -197,7 +199,7 @@ def _with_varying_rates(found: Diagnosis) -> Diagnosis:
         )
         gain = varying.solved.log_likelihood - found.solved.log_likelihood
         p_value = wald_test(max(2 * gain, 0), slopes)["p_value"]
-    if not p_value < BY_ARM:
+    if not p_value < level:
         return found
     reason = (
         f"Rates of error that differ by {what} ({formula}), as the verified outcomes suggest that "

@@ -2,36 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import warning_once
-from jaxdtr._fit.pooling import Pooled
+from jaxdtr._fit.estimates import Rows
 from jaxdtr._fit.solving import SolvedAnalysis
-from jaxdtr._inference.assignments import UNCHANGED, Arms, per_stage, regime_arms
-from jaxdtr._inference.valuation import Valuation
-from jaxdtr._inference.value_study import ValueStudy, value_study
+from jaxdtr._inference.assignments import per_stage, regime_arms
+from jaxdtr._inference.inquiry import Inquiry, pooled
+from jaxdtr._inference.main_effects import MainEffects
+from jaxdtr._inference.offers import UNCHANGED, Arms
+from jaxdtr._inference.valuation import DOUBLY_ROBUST
+from jaxdtr._inference.value import Values
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.as_assigned import AS_ASSIGNED
-from jaxdtr.core._inference.values import ESTIMATORS
 
-ESTIMATOR = ESTIMATORS[0]
 _FORM = (
     "contrast must be a treatment's name, for its main effect, or two regimes, as in "
     "(['A', 'augment'], ['B', 'switch'])"
 )
-
-
-class Difference(NamedTuple):
-    """A doubly robust estimate. `base` is the second regime's value."""
-
-    size: float
-    error: float
-    df: float
-    base: float
 
 
 @dataclass(frozen=True)
@@ -83,25 +74,19 @@ class Contrast:
         others = [np.full(len(analysis.weights), UNCHANGED)] * len(analysis.spec.stages)
         return [regime_arms(analysis, each, others) for each in self.regimes]
 
-    def valuation(self, solved: SolvedAnalysis) -> tuple[ValueStudy, Valuation, list[Arms]]:
-        basis = value_study(solved, self.propensity, [ESTIMATOR])
-        valuation = Valuation(basis, [ESTIMATOR], stage=self.stage)
-        arms = self.arms(basis.rules.analysis)
-        if not all(valuation.followers(each).patients for each in arms):
-            raise InputError(f"No patient followed one of the regimes in {self.name!r}.")
-        return basis, valuation, arms
+    def inquiry(self, solved: SolvedAnalysis) -> Inquiry:
+        """The question, whose estimates are the second regime's value and then the first's."""
+        if self.stage is not None:
+            return MainEffects(solved, self.stage + 1, propensity=self.propensity)
+        regimes = dict(enumerate(reversed(self.regimes)))
+        return Values(solved, regimes, DOUBLY_ROBUST, self.propensity)
 
-    def estimate(self, solved: SolvedAnalysis) -> Difference:
-        values, covariances, influences = [], [], []
-        with warning_once():
-            for _, valuation, arms in map(self.valuation, solved.parts):
-                covariances.append(valuation.covariances([arms])[1][0])
-                values.append(np.clip(valuation.values([arms])[0], 0, 1))
-                influences.append(valuation.unit_influences([arms])[0])
-        pooled = Pooled.of(values, covariances, influences).mapped(np.array([[1.0, -1.0]]))
-        df = pooled.df(solved.parts[0].stage_df.min())
-        error, base = np.sqrt(pooled.covariance).item(), np.mean(values, axis=0)[1]
-        return Difference(pooled.estimates.item(), error, np.min(df), base)
+    def rows(self, solved: SolvedAnalysis) -> Rows:
+        """The second regime's value, the first's, and the contrast."""
+        answers = self.inquiry(solved).answers()
+        if not all(each.followers.all() for each in answers[0]):
+            raise InputError(f"No patient followed one of the regimes in {self.name!r}.")
+        return pooled(answers, 0).rows([(1, 0)])
 
 
 def _name(entries: list[Any]) -> str:

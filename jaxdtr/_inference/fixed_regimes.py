@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdtr._inference.assignments import ByGroup, given_arms
+from jaxdtr._inference.assignments import ByGroup, agrees_at, given_arms
+from jaxdtr._inference.offers import Arms
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.words import AS_TYPED, Words
 
@@ -115,3 +116,23 @@ def _arms_text(reached: list[tuple[Any, Any]], words: Words) -> tuple[Any, str]:
         return usual, ""
     text = " and ".join(f"{arm} if {words.condition(condition)}" for condition, arm in reached)
     return reached[0][1], text.removeprefix(str(reached[0][1])) + otherwise
+
+
+def free_contrasts(analysis: Analysis, regimes: Arms) -> np.ndarray:
+    """Orthonormal contrasts that span the ways in which the regimes' true values can differ.
+
+    A value is a sum over the paths that the regime allows. If responders and non-responders are
+    both randomised again, a first arm's four regimes thus have only three free values. Adjustment
+    for covariates blurs that in the estimates, so their covariance's own rank cannot be used.
+    """
+    stages = range(len(analysis.spec.stages))
+    # Someone who left early is on several paths at once, and adds none.
+    is_whole = analysis.used | analysis.sample.follow_up[-1].is_settled
+    free = [~analysis.treated(j) | np.isnan(given_arms(analysis, j)) for j in stages]
+    allows = [
+        np.all([free[j] | agrees_at(analysis, j, arms[j]) for j in stages], axis=0)[is_whole]
+        for arms in regimes
+    ]
+    paths = 1.0 * np.unique(allows, axis=1)
+    axes, sizes, _ = np.linalg.svd(paths - paths.mean(axis=0), full_matrices=False)
+    return axes.T[sizes > 1e-8]

@@ -1,16 +1,17 @@
 """The variances that a design would give, scaled to one patient enrolled."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxdtr._common.errors import InputError
 from jaxdtr._fit.batch.kernel import call
+from jaxdtr._fit.estimates import noise_df
 from jaxdtr._fit.host import on_host
 from jaxdtr._fit.padding import pad_study, tuning_for
-from jaxdtr._fit.pooling import noise_df
 from jaxdtr._fit.solving import SolvedAnalysis
-from jaxdtr._inference.contrast import ESTIMATOR, Contrast
+from jaxdtr._inference.contrast import Contrast
+from jaxdtr._inference.valuation import DOUBLY_ROBUST, RegimeValues
 from jaxdtr._model.estimators.registry import CORRECTIONS, correction_for
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
 from jaxdtr.core._inference.planning import Information, contrast_variances, expected_information
@@ -108,14 +109,15 @@ class OfBlips(ByShares):
 class OfContrast(ByShares):
     """The doubly robust estimate of one difference in risk."""
 
-    methods = (ESTIMATOR,)
+    methods = (DOUBLY_ROBUST,)
 
     def __init__(self, solved: SolvedAnalysis, contrast: Contrast) -> None:
         super().__init__(solved)
-        basis, valuation, arms = contrast.valuation(solved)
-        enrolled, pair = len(solved.analysis.frame), list(map(valuation.solved, arms))
+        call, enrolled = contrast.inquiry(solved).calls[0][0], len(solved.analysis.frame)
+        question = cast(RegimeValues, call.question)
         with on_host():
-            found = contrast_variances(basis.model, pair, contrast.stage or 0)
+            pair = [question.solved(call.valuation, arms) for arms in call.subject]
+            found = contrast_variances(call.basis.model, pair, contrast.stage or 0)
         self._verified, self._gains = found.verified * enrolled, found.gains * enrolled
         self._unverified, self.readings = found.unverified * enrolled, found.readings / enrolled
         self.needs_no_checks, self._found, self._enrolled = (
@@ -128,7 +130,7 @@ class OfContrast(ByShares):
         chances, fourth = np.where(self.can_be_misread, shares, 1.0), self._found.unverified_fourth
         if chances.all():
             fourth = (self._found.fourths / chances[:, None] ** [0, 0, 1, 2, 3]).sum()
-        variance = self.variances(ESTIMATOR, shares).item() / self._enrolled
+        variance = self.variances(DOUBLY_ROBUST, shares).item() / self._enrolled
         return float(noise_df(1.0, fourth / variance**2, self._enrolled)) / self._enrolled
 
     def variances(self, method: str, shares: Any) -> np.ndarray:
@@ -146,6 +148,6 @@ def forecast_of(solved: SolvedAnalysis, contrast: Contrast | None, is_by_shares:
         return OfContrast(solved, contrast) if contrast else OfBlips(solved)
     enrolled = len(solved.analysis.frame)
     if contrast:
-        _, error, df, _ = contrast.estimate(solved)
-        return AsAnalysed(ESTIMATOR, enrolled * np.array([error**2]), df / enrolled)
+        _, errors, df, _ = contrast.rows(solved)
+        return AsAnalysed(DOUBLY_ROBUST, enrolled * errors[-1:] ** 2, df[-1] / enrolled)
     return AsAnalysed(solved.analysis.settings.method.name, enrolled * solved.covariance.diagonal())

@@ -1,122 +1,159 @@
 """From each arm's risk in each subgroup to a table of risks, differences and ratios."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from jaxdtr._common.checks import one_of
+from jaxdtr._common.checks import confidence_level, listed_choices, whole_number
 from jaxdtr._common.errors import InputError
-from jaxdtr._fit.intervals import wald, wald_for_rate
-from jaxdtr._fit.pooling import Pooled
+from jaxdtr._common.phrases import arm_name
+from jaxdtr._fit.estimates import Estimates
+from jaxdtr._fit.intervals import TidyColumns
+from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.inquiry import Answers, Inquiry, Resampled, pooled
+from jaxdtr._inference.subgroups import Cell, conditions_of
 
-FIGURES = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
-COLUMNS = ("stage", "group", "arm", "measure", *FIGURES, "p_interaction")
-USUAL = ("risk", "risk_difference", "odds_ratio")
-Row = dict[str, Any]
-
-
-class _Scale(NamedTuple):
-    """A contrast is a difference between risks on some scale. Ratios have logarithmic ones."""
-
-    link: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
-    is_ratio: bool
-
-
-_CONTRASTS = {
-    "risk_difference": _Scale(np.asarray, np.ones_like, False),
-    "odds_ratio": _Scale(logit, lambda risk: 1 / (risk * (1 - risk)), True),
-    "risk_ratio": _Scale(np.log, lambda risk: 1 / risk, True),
+RISK, DIFFERENCE = "risk", "risk_difference"
+USUAL = (RISK, DIFFERENCE, "odds_ratio")
+# A ratio is a difference between risks on a logarithmic scale: its link, and that link's slope.
+_RATIOS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "odds_ratio": (logit, lambda risk: 1 / (risk * (1 - risk))),
+    "risk_ratio": (np.log, lambda risk: 1 / risk),
 }
-MEASURES = ("risk", *_CONTRASTS)
+MEASURES = (RISK, DIFFERENCE, *_RATIOS)
 
 
-def checked_measures(measures: Any) -> list[str]:
-    listed = list(measures) if isinstance(measures, list | tuple) else [measures]
-    if not listed:
-        raise InputError("measures is empty. Give at least one, such as 'risk_difference'.")
-    return [one_of("Each of measures", each, MEASURES) for each in listed]
+class _Group(NamedTuple):
+    """The subgroups of one group of a stage's options.
 
-
-class Risks(NamedTuple):
-    """The risks of one group of a stage's options, with every arm of one subgroup before the next.
-
-    Effects can differ between the subgroups in so many `ways`, which is None without subgroups.
+    `risks` has the position of each arm of each of the `cells`, among the `call`'s estimates.
     """
 
-    labels: list[Row]  # of each subgroup
-    arms: Sequence[Any]
-    pooled: Pooled
-    df: float
-    ways: int | None
+    call: int
+    cells: list[Cell]
+    risks: np.ndarray
 
-    def rows(self, measures: Sequence[str], level: float) -> Iterator[list[Row]]:
-        """Each subgroup's rows. Limits are found on the logit or log scale, to stay in range."""
-        size, units = len(self.arms), np.eye(len(self.pooled.estimates))
-        scaled = {name: self._on(_CONTRASTS[name]) for name in measures if name != "risk"}
-        tests = {name: self._interaction(each) for name, each in scaled.items()}
-        for labels, unit in zip(self.labels, units.reshape(-1, size, len(units)), strict=True):
-            rows = [
-                labels | {"arm": arm, "measure": "risk"} | self._risk(unit[k], level)
-                for k, arm in enumerate(self.arms)
-                if "risk" in measures
-            ]
-            for k in range(1, size):
-                for name, pooled in scaled.items():
-                    figures = self._contrast(name, pooled, unit[k] - unit[0], level)
-                    rows.append(
-                        labels | {"arm": self.arms[k], "measure": name} | figures | tests[name]
-                    )
-            yield rows
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Each arm against the first of its subgroup."""
+        size = self.risks.shape[1]
+        return [(k, k - k % size) for k in range(self.risks.size) if k % size]
 
-    def _on(self, scale: _Scale) -> Pooled:
-        """The risks on another scale, where they are NaN if they have no place on it."""
-        risks = self.pooled.estimates
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values, slopes = scale.link(risks), scale.slope(risks)
-        is_placed = np.isfinite(values)
-        slopes = np.diag(np.where(is_placed, slopes, 0))
-        return self.pooled.mapped(slopes, np.where(is_placed, values, np.nan))
 
-    def _wald(self, pooled: Pooled, slopes: np.ndarray, level: float) -> Row:
-        estimate = slopes[slopes != 0] @ pooled.estimates[slopes != 0]
-        error = (
-            np.nan if np.isnan(estimate) else np.sqrt(max(slopes @ pooled.covariance @ slopes, 0))
+class ByArm(Inquiry):
+    """The risk under each arm and its contrasts, with a call for each stage.
+
+    A subclass makes the calls, and gives `add_stage` the cells of each.
+    """
+
+    def __init__(
+        self, solved: SolvedAnalysis, stage: int | None, measures: Any, level: float
+    ) -> None:
+        self._measures = listed_choices("measures", measures, MEASURES)
+        if not self._measures:
+            raise InputError("measures is empty. Give at least one, such as 'risk_difference'.")
+        self.level, self._stages = confidence_level(level), solved.analysis.spec.stages
+        count = len(self._stages)
+        self.indices = (
+            range(count) if stage is None else [whole_number("stage", stage, 1, count) - 1]
         )
-        columns = wald(estimate, np.array(error), level, pooled.df(self.df, slopes))
-        return {name: float(columns[name]) for name in FIGURES}
+        self.calls, self.cells = [], list[list[Cell]]()
+        self._groups, self._rows = list[_Group](), list[tuple[Any, dict[str, Any]]]()
 
-    def _risk(self, unit: np.ndarray, level: float) -> Row:
-        row = self._wald(self.pooled, unit, level) | {"p_value": np.nan}
-        if 0 < row["estimate"] < 1:
-            df = self.pooled.df(self.df, unit)
-            limits = wald_for_rate(row["estimate"], row["std_error"], level, df)
-            row["conf_low"], row["conf_high"] = map(float, limits)
-        return row | {name: np.clip(row[name], 0, 1) for name in ("conf_low", "conf_high")}
+    def add_stage(self, cells: list[list[Cell]], widths: Sequence[int], rests_on: str) -> None:
+        """Add the rows of the next call. `cells` are by imputation, with so many estimates each."""
+        if len(set(map(len, cells))) > 1:
+            raise InputError("Only some imputations have some of these subgroups. Use a wider by=.")
+        own, call, starts = cells[0], len(self.cells), [0, *accumulate(widths)]
+        self.cells.append(own)
+        names = [cell.labels.get("group", "") for cell in own]
+        for _, alike in groupby(sorted(range(len(own)), key=names.__getitem__), names.__getitem__):
+            places = list(alike)
+            arms = own[places[0]].arms
+            risks = np.array([starts[k] + np.arange(len(arms)) for k in places])
+            self._groups.append(_Group(call, [own[k] for k in places], risks))
+            # These are in the order in which `figures` finds them, each with its key for sorting.
+            for rank, measure in enumerate(self._measures):
+                for place in places:
+                    for k in range(measure != RISK, len(arms)):
+                        row = own[place].labels | {"arm": arms[k], "measure": measure}
+                        key = call, place, measure != RISK, k, rank
+                        self._rows.append((key, row | {"rests_on": rests_on}))
 
-    def _contrast(self, name: str, pooled: Pooled, slopes: np.ndarray, level: float) -> Row:
-        row = self._wald(pooled, slopes, level)
-        if _CONTRASTS[name].is_ratio:
-            row |= {
-                k: np.exp(np.minimum(row[k], 700)) for k in ("estimate", "conf_low", "conf_high")
-            }
-            row["std_error"] *= row["estimate"]
-        return row
+    @cached_property
+    def _order(self) -> list[int]:
+        return sorted(range(len(self._rows)), key=lambda k: self._rows[k][0])
 
-    def _interaction(self, pooled: Pooled) -> Row:
-        """The test that the arms differ alike in every subgroup, on this scale."""
-        if self.ways is None:
-            return {}
-        # Centred both ways, so that neither the first arm nor the first subgroup is special.
-        centring = np.kron(*(np.eye(k) - 1 / k for k in (len(self.labels), len(self.arms))))
-        most = min(self.ways, len(self.labels) - 1) * (len(self.arms) - 1)
-        return {"p_interaction": pooled.mapped(centring).test_on_rank(self.df, most)["p_value"]}
+    @cached_property
+    def labels(self) -> pd.DataFrame:  # type: ignore[override]
+        table = pd.DataFrame([self._rows[k][1] for k in self._order])
+        last = [name for name in ("group", "arm", "measure", "rests_on") if name in table]
+        return table[[*table.columns.drop(last), *last]]
+
+    @cached_property
+    def terms(self) -> pd.DataFrame:
+        table = self.labels[self.labels["measure"].isin([RISK, DIFFERENCE])]
+        names = []
+        for row in table.to_dict("records"):
+            name = arm_name(self._stages[row["stage"] - 1].treatment, row["arm"])
+            if row["measure"] == DIFFERENCE:
+                name += f" minus {self._reference(row)}"
+            names.append(", ".join([name, *conditions_of(row)]))
+        return table[["stage"]].assign(term=names, is_contrast=table["measure"] == DIFFERENCE)
+
+    def of_terms(self, values: list[np.ndarray]) -> np.ndarray:
+        parts = []
+        for group in self._groups:
+            risks = values[group.call][:, group.risks]
+            differences = risks[..., 1:] - risks[..., :1]
+            each = [risks if measure == RISK else differences for measure in self._measures]
+            parts += [own.reshape(len(own), -1) for own in each]
+        return np.hstack(parts)[:, self._order][:, self.terms.index]
+
+    def _reference(self, row: dict[Any, Any]) -> str:
+        cells = self.cells[list(self.indices).index(row["stage"] - 1)]
+        cell = next(c for c in cells if c.labels.get("group") in (None, row.get("group")))
+        return arm_name(self._stages[row["stage"] - 1].treatment, cell.arms[0])
+
+    def figures(
+        self, answers: Answers, level: float, resampled: Resampled | None = None
+    ) -> TidyColumns:
+        found, parts = [pooled(answers, k, 0, resampled) for k in range(len(answers))], []
+        for group in self._groups:
+            risks, size = found[group.call].take(group.risks.ravel()), group.risks.size
+            rows = risks.rows(group.pairs)
+            plain = rows.of_risks(np.arange(len(rows.estimate)) < size, level)
+            for measure in self._measures:
+                scaled = risks.on_scale(*_RATIOS[measure]) if measure in _RATIOS else risks
+                columns = _ratios(scaled, group, level) if measure in _RATIOS else plain
+                own = slice(size) if measure == RISK else slice(size, None)
+                columns = {name: values[own] for name, values in columns.items()}
+                if group.cells[0].ways is not None:
+                    p_value = np.nan if measure == RISK else _interaction(scaled, group)
+                    columns["p_interaction"] = np.full(len(columns["estimate"]), p_value)
+                parts.append(columns)
+        has_test = set(self._measures) != {RISK}
+        names = [name for name in parts[0] if has_test or name != "p_interaction"]
+        return {name: np.concatenate([p[name] for p in parts])[self._order] for name in names}
 
 
-def as_table(rows: list[Row]) -> pd.DataFrame:
-    table = pd.DataFrame(rows)
-    labels = [name for name in table if name not in COLUMNS]
-    return table[["stage", *labels, *(name for name in COLUMNS[1:] if name in table)]]
+def _ratios(scaled: Estimates, group: _Group, level: float) -> TidyColumns:
+    """Their limits are found on the logit or log scale, to stay in range."""
+    columns = scaled.rows(group.pairs).columns(level)
+    for name in ("estimate", "conf_low", "conf_high"):
+        columns[name] = np.exp(np.minimum(columns[name], 700))
+    return columns | {"std_error": columns["std_error"] * columns["estimate"]}
+
+
+def _interaction(scaled: Estimates, group: _Group) -> float:
+    """The p-value of the test that the arms differ alike in every subgroup, on this scale."""
+    subgroups, arms = group.risks.shape
+    # Centred both ways, so that neither the first arm nor the first subgroup is special.
+    centring = np.kron(*(np.eye(k) - 1 / k for k in (subgroups, arms)))
+    most = min(group.cells[0].ways or 0, subgroups - 1) * (arms - 1)
+    return scaled.mapped(centring).on_rank(most).test()["p_value"]

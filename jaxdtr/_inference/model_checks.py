@@ -1,6 +1,6 @@
 """Tests and tables that check a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from jaxdtr._fit.pooling import wald_test
 from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
 from jaxdtr._inference.nonregular import nonregular_shares
 from jaxdtr._inference.scales import apply_link, pseudo_outcome
+from jaxdtr._model.matrices.layout import Layout
+from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._rates import RATE_NAMES
 
@@ -27,7 +29,7 @@ def joint_wald(solved: SolvedAnalysis, positions: Any) -> dict[str, Any]:
     statistic, is_finite = np.nan, np.isfinite(correlation).all()
     if df > count - 1 and is_finite and np.linalg.matrix_rank(correlation) == count:
         if isinstance(solved, PooledAnalysis) and solved.parts[1:]:
-            return solved.pooled.test(positions, df)
+            return solved.pooled.take(positions)._replace(df=df).test()
         statistic = float(ratios @ np.linalg.solve(correlation, ratios))
     else:
         warn("A joint test is NaN: its estimates have a singular covariance, or too few clusters.")
@@ -43,16 +45,20 @@ def _require_errors(solved: SolvedAnalysis, question: str) -> None:
 def tailoring_tests(solved: SolvedAnalysis) -> pd.DataFrame:
     _require_errors(solved, "A test of tailoring")
     solved = solved.unshrunk or solved
-    layout, rows = solved.analysis.layout, []
-    for number in range(1, len(solved.analysis.spec.stages) + 1):
-        blip = layout.where(number, "blip")
-        tested = {"no treatment effect": blip}
-        is_main = np.array(solved.analysis.spec.blip_terms(number - 1)) == "Intercept"
+    tested = hypotheses(solved.analysis.spec, solved.analysis.layout)
+    return pd.DataFrame(
+        {"stage": number, "hypothesis": hypothesis} | joint_wald(solved, positions)
+        for number, hypothesis, positions in tested
+    )
+
+
+def hypotheses(spec: ModelSpec, layout: Layout) -> Iterator[tuple[int, str, np.ndarray]]:
+    """Each test of tailoring: its stage, its name, and the estimates that it takes to be 0."""
+    for number in range(1, len(spec.stages) + 1):
+        yield number, "no treatment effect", (blip := layout.where(number, "blip"))
+        is_main = np.array(spec.blip_terms(number - 1)) == "Intercept"
         if is_main.any() and not is_main.all():
-            tested["no tailoring"] = blip[~is_main]
-        for hypothesis, positions in tested.items():
-            rows.append({"stage": number, "hypothesis": hypothesis} | joint_wald(solved, positions))
-    return pd.DataFrame(rows)
+            yield number, "no tailoring", blip[~is_main]
 
 
 def patient_rates(solved: SolvedAnalysis) -> pd.DataFrame:

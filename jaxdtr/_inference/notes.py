@@ -33,6 +33,17 @@ def notes_on(found: Diagnosis) -> Iterator[Note]:
     yield from _on_intervals(found)
     yield from _on_errors(solved)
     yield from _on_the_prior(solved)
+    if solved.estimate.is_projected:
+        yield remark("projected_rule", *projected(analysis.settings.method.name))
+
+
+def projected(method: str) -> tuple[str, str]:
+    """The finding and advice for a method that has a model of its own, and returns no rule."""
+    return (
+        f"The method {method!r} returns no rule, so its regime is that of the coefficients which "
+        "come closest to its own model.",
+        "To use and score the model as it is, return it as 'rule' in a dict.",
+    )
 
 
 def _unmet_needs(found: Diagnosis) -> Iterator[Note]:
@@ -134,7 +145,7 @@ def _on_errors(solved: SolvedAnalysis) -> Iterator[Note]:
         )
     if solved.used_fallback:
         yield remark("fallback_solver", "Newton's method did not converge, and L-BFGS did.")
-    share = solved.pooled.shares()[blips].max() if isinstance(solved, PooledAnalysis) else 0
+    share = solved.pooled.shares[blips].max() if isinstance(solved, PooledAnalysis) else 0
     if (noise := np.sqrt(share / len(solved.parts))) > _NOISY_IMPUTATION:
         yield Note(
             "few_imputations",

@@ -12,7 +12,7 @@ from jaxdtr._common.regression import information, logistic_regression
 from jaxdtr._fit.batch.kernel import float64
 from jaxdtr._fit.host import on_host
 from jaxdtr._fit.solving import SolvedAnalysis, solve
-from jaxdtr._inference.assignments import choice_at
+from jaxdtr._inference.offers import Offer
 from jaxdtr._model.analysis import Analysis
 from jaxdtr.core._estimators.q_learning import or_lost
 from jaxdtr.core._estimators.stages import or_settled, predictor_under
@@ -31,12 +31,14 @@ def pseudo_outcome(
     blip: np.ndarray | None = None,
 ) -> np.ndarray:
     """A stage's prediction from these coefficients, under the fit's rule or `blip`'s."""
-    blip = solved.blip(index) if blip is None else blip
+    blip = solved.rule[index] if blip is None else blip
     analysis, stage = solved.analysis, solved.analysis.study.stages[index]
-    best = analysis.arm_table(index).best(blip, analysis.settings.direction)
+    offer = Offer.of(analysis, index)
+    best = offer.table.best(blip, analysis.settings.direction)
     standardised: Any = np.linalg.solve(stage.design.to_original, coefficients)
     fitted = stage_predictors(stage).at(standardised)
-    linear = np.asarray(predictor_under(stage, fitted, choice_at(analysis, index, best)))
+    with on_host():
+        linear = np.asarray(predictor_under(stage, fitted, offer.choice(best)))
     if not is_probability:
         return linear
     is_last = index == len(analysis.spec.stages) - 1
@@ -65,7 +67,7 @@ def _probability_models(solved: SolvedAnalysis, rule: SolvedAnalysis) -> list[np
     analysis, stages = solved.analysis, len(solved.analysis.spec.stages)
     models = [solved.coefficients(j) for j in range(stages)]
     for index in reversed(range(stages - 1 if analysis.settings.pseudo_outcome == "logit" else 0)):
-        target = pseudo_outcome(solved, index + 1, models[index + 1], True, rule.blip(index + 1))
+        target = pseudo_outcome(solved, index + 1, models[index + 1], True, rule.rule[index + 1])
         design, weights = analysis.study.stages[index].design, solved.stage_weights[index]
         fitted = logistic_regression(np.asarray(design.columns), target, weights)
         models[index] = np.asarray(design.to_original) @ fitted
@@ -77,7 +79,7 @@ def overruled_stages(
 ) -> Iterator[tuple[int, float]]:
     """Each stage where the higher mean logit clearly has fewer successes, and for what share."""
     analysis = solved.analysis
-    if analysis.settings.pseudo_outcome != "logit":
+    if analysis.settings.pseudo_outcome != "logit" or solved.estimate.rules:
         return
     other = None
     for index, model in enumerate(models):

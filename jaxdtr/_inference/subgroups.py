@@ -13,9 +13,11 @@ from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
-from jaxdtr._inference.measures import COLUMNS
 from jaxdtr._model.analysis import Analysis
 
+# A table of effects has these, and one more for each entry of by=.
+COLUMNS = ["stage", "group", "arm", "measure", "estimate", "std_error", "conf_low", "conf_high"]
+COLUMNS += ["p_value", "p_interaction", "rests_on"]
 _MOST_CELLS = 200
 _MOST_VALUES = 10  # of a number, before it is cut at its quartiles
 

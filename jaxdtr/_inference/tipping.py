@@ -22,20 +22,20 @@ _LEAST_RATIO = 1e-3
 def tipping_points(
     grid: Grid,
     terms: dict[int, tuple[int, str]],
-    columns: Sequence[TidyColumns],
+    columns: TidyColumns,
     refit: Callable[[np.ndarray], TidyColumns | None],
     bootstrapped: bool,
 ) -> pd.DataFrame:
     """Each crossing between neighbouring points, going away from no errors and gaps at random.
 
-    `terms` has the stage and name of each contrast, by its position in each point's `columns`.
-    `refit` gives the columns anywhere, or None if that fit fails.
+    `terms` has the stage and name of each contrast, by its position in the `columns`, which have a
+    row for each point. `refit` gives the columns anywhere, or None if that fit fails.
     """
 
     @cache
     def between(first: int, second: int, share: float) -> TidyColumns | None:
         if share in (0, 1):
-            return columns[second if share else first]
+            return {name: each[second if share else first] for name, each in columns.items()}
         return refit(grid.points[first] + share * (grid.points[second] - grid.points[first]))
 
     def quantity(ends: Sequence[int], name: str, position: int, share: float) -> float:
@@ -48,7 +48,7 @@ def tipping_points(
         for along, ends in steps:
             first, second = sorted(ends, key=departures.__getitem__)
             for name, meanings in _CROSSINGS.items():
-                before, after = columns[first][name][k], columns[second][name][k]
+                before, after = columns[name][first, k], columns[name][second, k]
                 if np.isnan(before + after) or (before > 0) == (after > 0):
                     continue
                 share = before / (before - after)

@@ -1,42 +1,47 @@
-"""Valuing regimes one after another, on models that are fitted once for all of them."""
+"""The two questions that a study's models answer: regimes' values, and the risks under each arm.
+
+All of this runs on the host for one fit, and traced for a grid, a bootstrap or a simulation.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxdtr._common.arrays import AnyArray
 from jaxdtr._common.errors import FitError
-from jaxdtr._common.notes import Note, warn
-from jaxdtr._fit.batch.kernel import Resident
-from jaxdtr._fit.batch.runner import Execution, Job
-from jaxdtr._fit.failures import status_names, warn_of_failures
-from jaxdtr._fit.host import on_host
-from jaxdtr._fit.padding import pad_columns, pad_study
-from jaxdtr._fit.refits import FitTask, Runner, bootstrap_inputs, estimate_cost
-from jaxdtr._fit.solving import boundary_covariance
-from jaxdtr._inference.assignments import UNCHANGED, Arms, choices_of
-from jaxdtr._inference.leverage import leverage
-from jaxdtr._inference.value_study import ValueStudy
-from jaxdtr._model.checks.chances import weight_notes
+from jaxdtr._fit.estimates import Estimates
+from jaxdtr._fit.failures import status_names
+from jaxdtr._fit.intervals import critical_value
+from jaxdtr._inference.folds import Folds
+from jaxdtr._inference.offers import UNCHANGED, Arms, Offer
+from jaxdtr.core._arrays import is_on_host, map_in_turn, sum_by_cluster, xp
+from jaxdtr.core._equations import Given
 from jaxdtr.core._estimators.corrected_outcomes import resting_on_rates
-from jaxdtr.core._estimators.nuisance import chances_by_model
+from jaxdtr.core._inference.leverage import leverage
 from jaxdtr.core._inference.values import (
     ESTIMATORS,
     SolvedBlocks,
+    arm_risks,
+    given_risk_models,
     inverse_chances,
     regime_value,
+    risk_models,
     value_models,
-    values_each,
 )
-from jaxdtr.core._study import OUTCOME, VALIDATION_NAME, Population
+from jaxdtr.core._study import OUTCOME, VALIDATION_NAME, Model, Population, Study, stage_name
 from jaxdtr.core._types import Status
 
-Cases = Sequence[Sequence[Arms]]  # for each estimator, the arms of each regime
+DOUBLY_ROBUST, PLUG_IN = ESTIMATORS[0], ESTIMATORS[-1]
 LEAST_EFFECTIVE_SIZE = 10
-_PLUG_IN = ESTIMATORS.index("plug_in")
+_NO_EVENTS = 0.25  # Fewer events than this are none, but for the adjustment.
+_Z = critical_value(0.95)
 _BLOCKS = {
     "propensity": ("the propensity", "Give known chances, or fewer terms, as propensity=."),
     "staying": ("staying", "Fit again with fewer terms in dropout=."),
@@ -45,158 +50,373 @@ _BLOCKS = {
 }
 
 
-class Followers(NamedTuple):
-    """How many patients followed a regime, and how many they count as after weighting."""
+class Answer(NamedTuple):
+    """A question's estimates, with the estimators along the first axis.
 
-    patients: int
-    effective: float
-
-
-class Valuation:
-    """The values of regimes by the `wanted` estimators.
-
-    The outcome model is held at the parameters `held_at`, if these are given. Results have a row
-    for each estimator and a column for each regime. Regimes with the same arms are valued once.
-
-    A value is about everyone who entered the study. With a `stage`, it is about those who reached
-    that stage, and whose treatment there the regime sets.
+    `plain` has the covariances before any widening, and `raw` the values before they were kept in
+    range. For each regime, `followers` has their number and what they count as after weighting.
     """
 
-    def __init__(
-        self,
-        basis: ValueStudy,
-        wanted: Sequence[str],
-        held_at: Any = None,
-        stage: int | None = None,
-    ) -> None:
-        self._basis, self._wanted = basis, [ESTIMATORS.index(name) for name in wanted]
-        self._stage = stage
-        self._start = basis.outcomes.estimate.outcome_fit.parameters if held_at is None else held_at
-        self._is_held = held_at is not None
-        self._values: dict[bytes, np.ndarray] = {}
-        self._influences: dict[bytes, np.ndarray] = {}
+    values: Array
+    covariances: Array
+    influences: Array
+    plain: Array
+    raw: Array
+    followers: Array
+    is_eventless: Array
+    units: Any
+    df: Any
+
+    def estimates(self, estimator: int = 0) -> Estimates:
+        values, covariance, influences = (cast(AnyArray, each)[estimator] for each in self[:3])
+        return Estimates(values, covariance, influences, self.units, self.df)
+
+
+@dataclass(frozen=True, eq=False)
+class Valuation:
+    """A study with what is known of its fit, and the models that all its regimes share.
+
+    `start` is the outcome model's solution, which stays as it is if it `is_held`. `rule` has the
+    estimated regime's arms. For each stage, few clusters widen variances by `widening` and leave
+    `df`. `own_model` is that of the fit itself, whose corrected outcome may not be the `model`'s.
+    On the host, the last stage may be `given` by a user's method, and there may be a `weak_prior`.
+    """
+
+    model: Model
+    own_model: Model
+    study: Study
+    offers: tuple[Offer, ...]
+    start: Array
+    rule: Arms = None
+    widening: Any = None
+    df: Any = None
+    is_held: bool = False
+    given: Given | None = None
+    weak_prior: Callable[[], Any] | None = None
 
     @cached_property
-    def _models(self) -> SolvedBlocks:
-        basis = self._basis
-        return _converged(value_models(basis.model, basis.study, self._start, self._is_held))
+    def models(self) -> SolvedBlocks:
+        return _converged(value_models(self.model, self.study, self.start, self.is_held))
 
     @cached_property
-    def _leverages(self) -> dict[bool, np.ndarray]:
-        """The patients' leverage, by whether an estimator is a weighted one."""
-        kinds = {k != _PLUG_IN for k in self._wanted}
-        return {k: leverage(self._basis.model, self._models, k) for k in kinds}
+    def _leverages(self) -> dict[bool, Array]:
+        return {}
 
-    def values(self, cases: Cases) -> np.ndarray:
-        return self._gather(cases, self._values)
+    def leverage(self, is_weighted: bool) -> Array:
+        if is_weighted not in self._leverages:
+            self._leverages[is_weighted] = leverage(self.model, self.models, is_weighted)
+        return self._leverages[is_weighted]
 
-    def influences(self, cases: Cases) -> np.ndarray:
-        """Along a last axis, numbers whose products add up to the values' covariances."""
-        return self._gather(cases, self._influences)
 
-    def unit_influences(self, cases: Cases) -> np.ndarray:
-        """The part of the `influences` that is each patient's or cluster's, widened alike."""
-        units, basis = slice(int(self._basis.study.units)), self._basis
-        widening = np.sqrt(basis.rules.stage_inflation.max())
-        return widening * np.nan_to_num(self.influences(cases)[..., units])
+@dataclass(frozen=True)
+class Question:
+    """What is asked, less the arrays that are its *subject*. A compiled program is known by it.
 
-    def covariances(self, cases: Cases) -> tuple[np.ndarray, np.ndarray]:
-        """The plain covariances, and those widened for small samples as the fit's are."""
-        basis, plain = self._basis, products(self.influences(cases))
-        widened = basis.rules.stage_inflation.max() * plain
-        if (limits := basis.outcomes.upper_limits) is None:
-            return plain, widened
-        # A rate of 0 may well be larger; see `at_upper_limits`.
-        by_rates = basis._replace(model=resting_on_rates(basis.model))
-        wanted = [ESTIMATORS[k] for k in self._wanted]
-        start, *moved = (
-            Valuation(by_rates, wanted, at, self._stage).values(cases)
-            for at in (self._start, *limits.parameters)
+    With a `stage`, it is about those who reached that one.
+    """
+
+    stage: int | None
+
+    @property
+    def is_learnt(self) -> bool:
+        """Whether it judges the estimated rule, and so is to be cross-fitted."""
+        return False
+
+    def values(self, valuation: Valuation, subject: Any) -> Array:
+        """The estimates alone, with a row for each estimator. Traced, a failure gives NaN."""
+        raise NotImplementedError
+
+    def answer(
+        self, valuation: Valuation, subject: Any, shifts: Any = None, folds: Folds | None = None
+    ) -> Answer:
+        raise NotImplementedError
+
+    def shifts(self, valuation: Valuation, subject: Any, limits: Array) -> Array:
+        """How far the `values` move with each rate of 0 at its limit; see `at_upper_limits`."""
+        held = replace(valuation, model=resting_on_rates(valuation.model), is_held=True)
+        points = xp.concatenate([valuation.start[None], limits])
+        found = map_in_turn(lambda at: self.values(replace(held, start=at), subject), points)
+        return xp.nan_to_num(found[1:] - found[:1])
+
+    def _answer(
+        self, valuation: Valuation, values: Any, plain: Any, influences: Any, shifts: Any
+    ) -> Answer:
+        """Widen the covariances as a fit's are: for few clusters, and for a rate of 0."""
+        study, first = valuation.study, self.stage or 0
+        widening, size = valuation.widening[first:].max(), values.shape[1]
+        covariances = widening * plain
+        if shifts is not None:
+            covariances += _products(xp.moveaxis(shifts, 0, -1) / _Z)
+        units = study.counts if study.clusters is None else _by_cluster(study)
+        own = xp.sqrt(widening) * xp.nan_to_num(influences[..., : len(units)])
+        blank = xp.zeros((size, 2)), xp.zeros(values.shape, bool)
+        df = valuation.df[first:].min()
+        return Answer(values, covariances, own, plain, values, *blank, study.units, df)
+
+
+@dataclass(frozen=True)
+class RegimeValues(Question):
+    """The values of regimes. Its subject has each regime's arms, as (regimes, stages, patients).
+
+    A value is about everyone who entered the study or, with a `stage`, about those whose treatment
+    there the regime sets. `learnt` marks each regime's stages that follow the estimated rule, and
+    `leaves` the stages where some regime leaves some patients' treatment as it was assigned.
+    """
+
+    estimators: tuple[str, ...]
+    learnt: tuple[tuple[bool, ...], ...]
+    leaves: tuple[bool, ...]
+
+    @classmethod
+    def at_stage(cls, index: int, estimator: str, count: int, stages: int) -> "RegimeValues":
+        """For `count` regimes that set one stage's treatment, and leave the later ones."""
+        fixed = ((False,) * stages,) * count
+        return cls(index, (estimator,), fixed, tuple(j > index for j in range(stages)))
+
+    @property
+    def is_learnt(self) -> bool:
+        return bool(np.any(self.learnt))
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.estimators != (PLUG_IN,)
+
+    def under(self, rule: Arms, regimes: Arms) -> Arms:
+        """Each regime's arms, if the estimated rule gave these."""
+        return xp.where(np.array(self.learnt)[:, :, None], rule[None], regimes)
+
+    def solved(self, valuation: Valuation, arms: Arms) -> SolvedBlocks:
+        """One regime's models. The host has all the estimators, so that they share a program."""
+        offers = zip(valuation.offers, arms, self.leaves, strict=True)
+        asked: dict[str, Any] = {"regime": tuple(o.choice(own, k) for o, own, k in offers)}
+        if self.stage is not None:
+            followed = cast(Population, valuation.study.population).followed
+            members = followed[self.stage] * (arms[self.stage] != UNCHANGED)
+            asked["population"] = Population(members, followed)
+        model, first = valuation.model, self.stage or 0
+        return _converged(regime_value(model, valuation.models, self._solved_for, first, **asked))
+
+    def values(self, valuation: Valuation, subject: Arms) -> Array:
+        return self.values_of(valuation, self.under(valuation.rule, subject))
+
+    def values_of(self, valuation: Valuation, regimes: Arms) -> Array:
+        _ = valuation.models  # They are fitted outside the loop.
+        return _each_regime(lambda arms: self._means(self.solved(valuation, arms)), regimes).T
+
+    def answer(
+        self, valuation: Valuation, subject: Arms, shifts: Any = None, folds: Folds | None = None
+    ) -> Answer:
+        regimes, size = self.under(valuation.rule, subject), len(subject)
+        learnt, splits = np.flatnonzero(np.any(self.learnt, axis=1)), np.arange(size)[None]
+        if folds:
+            # After the regimes come the learnt ones under each split's rules, then each fold's.
+            rules = xp.concatenate([folds.held_out_arms(), folds.arms])
+            is_learnt = np.array(self.learnt)[None, learnt, :, None]
+            further = xp.where(is_learnt, rules[:, None], regimes[learnt][None])
+            regimes = xp.concatenate([regimes, further.reshape(-1, *regimes.shape[1:])])
+            places = size + np.arange(len(rules) * len(learnt)).reshape(len(rules), -1)
+            splits = np.repeat(splits, len(folds.counts), axis=0)
+            splits[:, learnt], of_folds = np.split(places, [len(splits)])
+        values, influences, followers = self._measured(valuation, regimes)
+        # The weighted estimators give each patient the rule that was learnt without their fold.
+        cases = [np.arange(size)[None] if k == PLUG_IN else splits for k in self.estimators]
+        found = self._answer(
+            valuation,
+            xp.stack([values[own, e].mean(axis=0) for e, own in enumerate(cases)]),
+            xp.stack([_products(influences[own, e]).mean(axis=0) for e, own in enumerate(cases)]),
+            xp.stack([influences[own[-1], e] for e, own in enumerate(cases)]),
+            shifts,
         )
-        return plain, widened + boundary_covariance(np.stack(moved, axis=1) - start[:, None])
+        if folds:
+            # The folds' rules share their data, so a rule that is unstable adds to the variance.
+            moved = xp.moveaxis(influences[of_folds] - influences[learnt][None], 2, 0)
+            spread = (_products(moved) * folds.shares[None, :, None, None]).sum(axis=1)
+            placing = np.eye(size)[learnt]
+            found = found._replace(covariances=found.covariances + placing.T @ spread @ placing)
+        if folds and PLUG_IN in self.estimators:
+            held = self._held_out(valuation, further[len(splits) :], values[of_folds, -1], folds)
+            is_held = xp.outer(np.equal(self.estimators, PLUG_IN), placing.any(axis=0))
+            found = found._replace(values=xp.where(is_held, held[placing.argmax(0)], found.values))
+        return self._in_range(found._replace(followers=followers[splits].mean(axis=0)))
 
-    def _question(self, arms: Arms) -> dict[str, Any]:
-        question: dict[str, Any] = {"regime": choices_of(self._basis.rules.analysis, arms)}
-        if self._stage is not None:
-            followed = cast(Population, self._basis.study.population).followed
-            members = followed[self._stage] * (arms[self._stage] != UNCHANGED)
-            question["population"] = Population(members, followed)
-        return question
+    @property
+    def _solved_for(self) -> tuple[str, ...]:
+        return ESTIMATORS if is_on_host() else self.estimators
 
-    @on_host()
-    def solved(self, arms: Arms) -> SolvedBlocks:
-        model, first = self._basis.model, self._stage or 0
-        return _converged(regime_value(model, self._models, first, **self._question(arms)))
+    def _means(self, solved: SolvedBlocks) -> Array:
+        return _if_sound(solved, solved.means)[np.array(self._places)]
 
-    @on_host()
-    def _gather(self, cases: Cases, known: dict[bytes, np.ndarray]) -> np.ndarray:
-        for key, arms in _distinct(cases).items():
-            if key not in known:
-                solved = self.solved(arms)
-                self._values[key] = np.asarray(solved.means)[self._wanted]
-                if known is self._influences:
-                    rows = {k: solved.influence(leverage=h) for k, h in self._leverages.items()}
-                    known[key] = np.array([rows[k != _PLUG_IN][k] for k in self._wanted])
-        return np.array([[known[_key(arms)][e] for arms in row] for e, row in enumerate(cases)])
+    @property
+    def _places(self) -> list[int]:
+        return list(map(self._solved_for.index, self.estimators))
 
-    @on_host()
-    def followers(self, arms: Arms) -> Followers:
-        study = self._basis.study._replace(**self._question(arms))
-        weights = inverse_chances(study, self._models.fitted, self._stage or 0)[-1]
-        weights = weights * self._basis.rules.analysis.weights
-        effective = weights.sum() ** 2 / (weights @ weights) if weights.any() else 0.0
-        return Followers(int((weights > 0).sum()), float(effective))
+    def _measured(self, valuation: Valuation, regimes: Arms) -> Any:
+        """Each regime's values, their influences, and its followers."""
+        kinds = [name != PLUG_IN for name in self.estimators]
+        leverages = {kind: valuation.leverage(kind) for kind in kinds}
+        valuation.models.linearised()
 
-    @on_host()
-    def weight_notes(self) -> list[Note]:
-        settings, study = self._basis.outcomes.analysis.settings, self._basis.study
-        return list(weight_notes(settings, study, chances_by_model(study, self._models.fitted)))
+        def one(arms: Arms) -> Any:
+            solved = self.solved(valuation, arms)
+            rows = solved.influence(leverages=list(leverages.values()))
+            by_kind = dict(zip(leverages, rows, strict=True))
+            own = [by_kind[kind][k] for kind, k in zip(kinds, self._places, strict=True)]
+            weights = inverse_chances(solved.study, solved.fitted, self.stage or 0)[-1]
+            weights = weights * solved.study.total_weights
+            effective = weights.sum() ** 2 / xp.maximum(weights @ weights, 1e-300)
+            return self._means(solved), xp.stack(own), xp.stack([(weights > 0).sum(), effective])
 
-    def bootstrap(self, cases: Cases, count: int, seed: int) -> np.ndarray:
-        """The values in each replicate, along a first axis; NaN where it failed."""
-        basis, distinct = self._basis, _distinct(cases)
-        analysis, study = basis.outcomes.analysis, pad_study(basis.study)
-        listed = list(distinct.values())
-        each = [choices_of(basis.rules.analysis, arms, listed) for arms in listed]
-        regimes = pad_columns(jax.tree.map(lambda *a: np.stack(a), *each), len(study.counts))
-        cost = estimate_cost(len(study.counts), study.parameter_count)
-        cost = cost._replace(passes=cost.passes * len(distinct))
-        task = FitTask(values_each, basis.model, Resident((study, self._start, regimes)), cost)
-        inputs = partial(bootstrap_inputs, seed, size=study.units)
-        job = Job("values", count, task, inputs, cost, 8 * len(ESTIMATORS) * len(distinct) + 64)
-        refits = Runner(analysis, Execution()).run("Bootstrap", job)
-        places = {key: place for place, key in enumerate(distinct)}
-        columns = [[places[_key(arms)] for arms in row] for row in cases]
-        draws = refits.values[:, columns, np.array(self._wanted)[:, None]]
-        nobody = np.isnan(draws).any(axis=(1, 2)) & refits.converged
-        warn_of_failures(refits.causes.mask(nobody, "nobody_followed"), "bootstrap replicates")
-        return draws
+        return _each_regime(one, regimes)
 
+    def _held_out(self, valuation: Valuation, regimes: Arms, whole: Any, folds: Folds) -> Array:
+        """The mean plug-in value of each fold's regimes in its held-out patients.
 
-def products(influences: np.ndarray) -> np.ndarray:
-    return np.nan_to_num([each @ each.T for each in influences])
-
-
-def within_range(values: np.ndarray) -> np.ndarray:
-    """Clip values to [0, 1], with a warning. The mean of a corrected outcome can lie outside."""
-    if (outside := values.T[((values < 0) | (values > 1)).T]).size:
-        warn(
-            f"A weighted estimate of a value is {outside[0]:.3f}, and is shown at the nearer of 0 "
-            "and 1. There are too few events for the correction."
+        They are too few to fit the model to. But to first order, the value from everyone is the
+        weighted mean of the values from them and from the rest, which gives theirs.
+        """
+        # The plug-in value has no use for the weighted estimators' models, which are slow to fit.
+        model, study, alone = (
+            valuation.own_model,
+            valuation.study,
+            replace(self, estimators=(PLUG_IN,)),
         )
-    return np.clip(values, 0, 1)
+        needed = (VALIDATION_NAME, *["staying"] * model.weighs_dropout)
+        study = study._replace(
+            nuisance={k: v for k, v in study.nuisance.items() if k.startswith(needed)}
+        )
+
+        def plug_in(own: Arms, **changes: Any) -> Array:
+            with suppress(FitError):
+                changed = replace(valuation, model=model, study=study._replace(**changes))
+                return alone.values_of(changed, own)[0]
+            return np.full(len(own), np.nan)
+
+        def change(fold: Any) -> Array:
+            own, is_held_out, of_everyone = fold
+            rest = study.counts * ~is_held_out
+            found = of_everyone - plug_in(own, counts=rest)
+            if valuation.weak_prior and np.isnan(found).any() and (prior := valuation.weak_prior()):
+                # The prior moves the value too, so only the change that the fold makes is taken.
+                return plug_in(own, prior=prior) - plug_in(own, prior=prior, counts=rest)
+            return found
+
+        changes = map_in_turn(change, (regimes, folds.held_out, whole))
+        others = np.repeat(folds.counts, folds.counts) - 1
+        return folds.shares @ (whole + others[:, None] * changes)
+
+    def _in_range(self, found: Answer) -> Answer:
+        """Keep the values within 0 and 1, outside which a corrected outcome's mean can lie."""
+        raw, size = found.values, found.followers[:, 1]
+        is_weighted = np.not_equal(self.estimators, PLUG_IN)[:, None]
+        events = xp.minimum(abs(raw), abs(1 - raw)) * size[None]
+        is_eventless = is_weighted & (events < _NO_EVENTS)
+        # The sandwich would call such a risk certain. Its error is set by the exact limit.
+        least = ((1 - 0.025 ** (1 / xp.maximum(size, 1e-9))) / _Z) ** 2
+        lacking = xp.maximum(least[None] - xp.diagonal(found.covariances, axis1=1, axis2=2), 0)
+        added = (is_eventless * lacking)[:, :, None] * np.eye(len(size))[None]
+        return found._replace(
+            values=xp.where(is_eventless, raw.round(), raw.clip(0, 1)),
+            covariances=found.covariances + added,
+            raw=raw,
+            is_eventless=is_eventless,
+        )
 
 
-def _key(arms: Arms) -> bytes:
-    return np.array(arms, np.int8).tobytes()
+@dataclass(frozen=True)
+class ArmRisks(Question):
+    """The risk under each arm of a stage, if the estimated rule is followed after it.
+
+    Its subject marks the patients of each subgroup. Every one has as many risks as the most arms.
+    """
+
+    stage: int
+
+    def values(self, valuation: Valuation, subject: Array) -> Array:
+        risks = partial(self._risks, valuation, self._models(valuation))
+        return map_in_turn(lambda members: _risks_in(risks(members)), subject).reshape(1, -1)
+
+    def answer(
+        self, valuation: Valuation, subject: Any, shifts: Any = None, folds: Folds | None = None
+    ) -> Answer:
+        models = self._models(valuation)
+        hats = 0.0 if valuation.given else leverage(valuation.model, models, False)
+        models.linearised()
+
+        def one(members: Array) -> Any:
+            solved = self._risks(valuation, models, members)
+            return _risks_in(solved), solved.influence(leverages=[hats])[0]
+
+        values, influences = map_in_turn(one, subject)
+        influences = influences.reshape(1, values.size, -1)
+        plain = _products(influences)
+        return self._answer(valuation, values.reshape(1, -1), plain, influences, shifts)
+
+    def _risks(self, valuation: Valuation, models: SolvedBlocks, members: Any) -> SolvedBlocks:
+        return arm_risks(valuation.model, self.stage, models, 1.0 * members)
+
+    def _models(self, valuation: Valuation) -> SolvedBlocks:
+        regime = tuple(map(Offer.choice, valuation.offers, valuation.rule))
+        asked = valuation.model, self.stage, valuation.study._replace(regime=regime)
+        if valuation.given:
+            models = given_risk_models(*asked, valuation.given)
+        else:
+            models = risk_models(*asked, valuation.start, valuation.is_held)
+        if is_on_host() and models.status and not valuation.is_held:
+            cause = str(status_names(np.asarray(models.status)))
+            raise FitError(
+                f"The model of the risk at stage {self.stage + 1} could not be fitted ({cause}). "
+                "Give that stage fewer terms.",
+                cause,
+            )
+        return models
 
 
-def _distinct(cases: Cases) -> dict[bytes, Arms]:
-    return {_key(arms): arms for row in cases for arms in row}
+@dataclass(frozen=True)
+class RiskCoefficients(ArmRisks):
+    """The coefficients of the model behind an earlier stage's risks. It has no subject."""
+
+    def values(self, valuation: Valuation, subject: Any) -> Array:
+        solution = self._models(valuation).solutions[stage_name(self.stage)]
+        return (valuation.study.stages[self.stage].design.to_original @ solution.parameters)[None]
+
+    def answer(
+        self, valuation: Valuation, subject: Any, shifts: Any = None, folds: Folds | None = None
+    ) -> Answer:
+        models, name = self._models(valuation), stage_name(self.stage)
+        to_original = valuation.study.stages[self.stage].design.to_original
+        values, rows = models.solutions[name].parameters, models.influence(name)[0]
+        values, rows = (to_original @ values)[None], (to_original @ rows)[None]
+        return self._answer(valuation, values, _products(rows), rows, shifts)
+
+
+def _risks_in(solved: SolvedBlocks) -> Array:
+    return _if_sound(solved, xp.nan_to_num(solved.means))
+
+
+def _if_sound(solved: SolvedBlocks, values: Array) -> Array:
+    return values if is_on_host() else xp.where(solved.status == 0, values, np.nan)
+
+
+def _by_cluster(study: Study) -> Array:
+    return sum_by_cluster(study.counts, cast(Any, study.clusters))
+
+
+def _products(influences: Array) -> Array:
+    return xp.nan_to_num(influences @ xp.swapaxes(influences, -1, -2))
+
+
+def _each_regime(function: Callable[[Arms], Any], regimes: Arms) -> Any:
+    """`map_in_turn`. The host values only once those that give the same arms, as folds often do."""
+    if not is_on_host():
+        return map_in_turn(function, regimes)
+    distinct = {arms.tobytes(): arms for arms in regimes}
+    found = {key: function(arms) for key, arms in distinct.items()}
+    return jax.tree.map(lambda *each: np.stack(each), *(found[a.tobytes()] for a in regimes))
 
 
 def _converged(solved: SolvedBlocks) -> SolvedBlocks:
-    for name, solution in solved.solutions.items():
+    """On the host, raise an error that names the model which failed."""
+    for name, solution in solved.solutions.items() if is_on_host() else ():
         if solution.status != Status.CONVERGED:
             cause = str(status_names(np.asarray(solution.status)))
             kind, stage = re.findall(r"([a-z]+)(\d*)", name)[0]

@@ -2,7 +2,8 @@
 
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +11,19 @@ import numpy as np
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import warn
+from jaxdtr._fit.host import on_host
 from jaxdtr._fit.solving import SolvedAnalysis, solve
+from jaxdtr._inference.offers import best_arms, offers_of
+from jaxdtr._inference.valuation import Valuation
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.checks.chances import check_known_propensities, check_validation
 from jaxdtr._model.estimators.q_learning import uncarried_blips
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.settings import Settings, propensities
-from jaxdtr._model.preparation import prepare
+from jaxdtr._model.preparation import prepare, weak_prior
+from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr.core._estimators.corrected_outcomes import AUGMENTED, RESCALED, TRUE
-from jaxdtr.core._study import CorrectedOutcome, Model, Population, Study, staying_name
+from jaxdtr.core._study import CorrectedOutcome, Model, Population, Prior, Study, staying_name
 
 _MODELS = {
     "doubly_robust": "propensities or outcome models",
@@ -27,7 +32,8 @@ _MODELS = {
 }
 
 
-class ValueStudy(NamedTuple):
+@dataclass(frozen=True)
+class ValueStudy:
     """The fits, model and study from which regimes' values are estimated.
 
     `rules` is the fit that learns the regime, and `outcomes` the fit whose Q-functions are used.
@@ -39,6 +45,26 @@ class ValueStudy(NamedTuple):
     outcomes: SolvedAnalysis
     model: Model
     study: Study
+
+    @cached_property
+    @on_host()
+    def valuation(self) -> Valuation:
+        rules, analysis = self.rules, self.outcomes.analysis
+        offers = offers_of(rules.analysis)
+        return Valuation(
+            self.model,
+            replace(analysis.settings.model, procedure=None),
+            self.study,
+            offers,
+            self.outcomes.estimate.outcome_fit.parameters,
+            best_arms(offers, rules.rule, self.study.direction),
+            *rules.allowances,
+            weak_prior=partial(getattr, self, "_weak_prior"),
+        )
+
+    @cached_property
+    def _weak_prior(self) -> Prior | None:
+        return weak_prior(self.outcomes.analysis)
 
     def rests_on(self, estimator: str) -> str:
         """The models and assumptions that must be right for this estimator to be."""
@@ -56,13 +82,30 @@ class ValueStudy(NamedTuple):
         return "; ".join(filter(None, [_MODELS[estimator], assumes, selection]))
 
 
+class ValueAnalyses(NamedTuple):
+    """A `ValueStudy` before anything is solved. `rules` is None if `outcomes` learns them too."""
+
+    rules: Analysis | None
+    outcomes: Analysis
+    model: Model
+    nuisance: tuple[str, ...]  # the models that are needed
+
+
 def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[str]) -> ValueStudy:
-    """Extend a fit to everyone who entered the study, with the models that `estimators` need.
+    learning, analysis, model, needed = value_analyses(solved.analysis, propensity, estimators)
+    rules = outcomes = _solved_again(solved, learning or analysis)
+    if learning:
+        outcomes = _solved_as_logistic(analysis, is_needed=set(estimators) != {"ipw"})
+        analysis = outcomes.analysis
+    return ValueStudy(rules, outcomes, model, for_values(analysis, needed))
+
+
+def value_analyses(before: Analysis, propensity: Any, estimators: Collection[str]) -> ValueAnalyses:
+    """Extend an analysis to everyone who entered the study, with the models that `estimators` need.
 
     Only the weighted estimators need nuisance models and a corrected outcome of their own.
     """
-    is_weighted = set(estimators) != {"plug_in"}
-    before, settings = solved.analysis, solved.analysis.settings
+    is_weighted, settings = set(estimators) != {"plug_in"}, before.settings
     entries = settings.propensity
     if is_weighted and (propensity is not None or not entries):
         entries = propensities(propensity, len(settings.stages))
@@ -70,9 +113,10 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     logistic = settings.learning.with_outcome_model(settings)
     is_modelled = settings.models_validation or outcome.uses_validation
     wanted = replace(logistic, propensity=entries, models_validation=is_modelled)
-    analysis = _with_everyone(before, wanted)
+    analysis, rules = _with_everyone(before, wanted), None
     if logistic is not settings:  # The user's terms were not written for this model.
-        analysis = _with_blips_carried(analysis)
+        analysis, rules = _with_blips_carried(analysis), _with_everyone(before, settings)
+        _check_same_patients(rules, analysis)
     notes = list(check_known_propensities(analysis.spec, analysis.sample, analysis.study))
     noted = {note.code for note in before.data_notes}
     notes += [
@@ -88,19 +132,18 @@ def value_study(solved: SolvedAnalysis, propensity: Any, estimators: Collection[
     for name in () if settings.dropout else map(staying_name, range(len(settings.stages))):
         if not is_weighted or not any(part.observed[0].any() for part in nuisance[name]):
             del nuisance[name]
-    if logistic is not settings:
-        rules = _solved_again(solved, _with_everyone(before, settings))
-        _check_same_patients(rules.analysis, analysis)
-        outcomes = _solved_as_logistic(analysis, is_needed=set(estimators) != {"ipw"})
-        analysis = outcomes.analysis
-    else:
-        rules = outcomes = _solved_again(solved, analysis)
     model = replace(wanted.model, corrected_outcome=outcome)
-    stages = outcomes.analysis.sample.follow_up
-    followed: Any = tuple(1.0 * follow_up.followed for follow_up in stages)
-    entered = Population(followed[0] + stages[0].is_settled, followed)
-    study = analysis.study._replace(nuisance=nuisance, population=entered)
-    return ValueStudy(rules, outcomes, model, study)
+    return ValueAnalyses(rules, analysis, model, tuple(nuisance))
+
+
+def for_values(analysis: Analysis, needed: Collection[str]) -> Study:
+    nuisance = {name: analysis.study.nuisance[name] for name in needed}
+    return analysis.study._replace(nuisance=nuisance, population=_entered(analysis.sample))
+
+
+def _entered(sample: Sample) -> Population:
+    followed: Any = tuple(1.0 * stage.followed for stage in sample.follow_up)
+    return Population(followed[0] + sample.follow_up[0].is_settled, followed)
 
 
 def _least_assuming(analysis: Analysis) -> CorrectedOutcome:
@@ -151,7 +194,7 @@ def _solved_again(solved: SolvedAnalysis, analysis: Analysis) -> SolvedAnalysis:
     The solution is reused unless the rows differ.
     """
     nuisance = {name: analysis.study.nuisance[name] for name in solved.analysis.study.nuisance}
-    bare = replace(analysis, study=analysis.study._replace(nuisance=nuisance))
+    bare = analysis.with_study(nuisance=nuisance, key=solved.analysis.study.key)
     is_same = np.array_equal(analysis.exclusions.kept, solved.analysis.exclusions.kept)
     return replace(solved, analysis=bare) if is_same else solve(bare)
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxdtr._common.arrays import ArrayModule
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.table import Table
@@ -17,7 +18,7 @@ from jaxdtr._model.matrices.memory import QUESTION, require_room
 from jaxdtr._model.matrices.spec import ArmTable, ModelSpec, StageMatrices
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.follow_up import Sample
-from jaxdtr._model.study import row_weights, stage_rows
+from jaxdtr._model.study import fixed_rates, known_by_patient, row_weights, stage_rows
 from jaxdtr._model.validation import Validation
 from jaxdtr.core._study import Study
 
@@ -72,9 +73,24 @@ class Analysis:
             analyses[0], settings=settings, imputed=self.imputed._replace(analyses=analyses)
         )
 
+    def with_study(self, **changes: Any) -> "Analysis":
+        return replace(self, study=self.study._replace(**changes))
+
+    def assuming(self, settings: Settings) -> "Analysis":
+        """The analysis under settings that differ only in known rates' and odds ratios' numbers."""
+        largest, by_patient = known_by_patient(settings, self.spec, self.sample, self.used, np)
+        known = self.study.known | fixed_rates(settings) | largest
+        study = self.study._replace(known=known, known_by_patient=by_patient)
+        return replace(self, settings=settings, study=study)
+
     def refuse_imputed(self, question: str, instead: str) -> None:
         if self.settings.impute:
             raise InputError(f"{question} does not allow for imputed covariates. {instead}")
+
+    @property
+    def xp(self) -> ArrayModule:
+        """NumPy or, for a simulated data set, ``jax.numpy``. That has no frame or exclusions."""
+        return self.study.weights.__array_namespace__()
 
     @cached_property
     def index(self) -> pd.Index:
@@ -83,11 +99,11 @@ class Analysis:
     @cached_property
     def weights(self) -> np.ndarray:
         """The user's weights, 0 where the estimator leaves a row out."""
-        return row_weights(self.settings, self.sample, np)
+        return row_weights(self.settings, self.sample, self.xp)
 
     def rows(self, index: int) -> np.ndarray:
         """Who is in a stage's equations."""
-        return stage_rows(self.settings, self.sample, index, np)
+        return stage_rows(self.settings, self.sample, index, self.xp)
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -148,7 +164,7 @@ class Analysis:
         return self.spec.matrices(index, self.sample.columns, self.known(index), np)
 
     def arm_table(self, index: int) -> ArmTable:
-        return self.spec.arm_table(index, self.sample.columns, self.known(index), np)
+        return self.spec.arm_table(index, self.sample.columns, self.known(index), self.xp)
 
     @cached_property
     def validation(self) -> Validation:

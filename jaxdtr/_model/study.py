@@ -14,7 +14,7 @@ from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.estimator import extra_parameters
 from jaxdtr._model.options.priors import Penalty, precision, prior_counts
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.sample.conditions import each_patient, known_of_gaps, shifts
+from jaxdtr._model.sample.conditions import each_patient, known_of_gaps
 from jaxdtr._model.sample.follow_up import Sample, lost_by_stratum
 from jaxdtr._model.sample.nuisance import Standardiser, nuisance_models
 from jaxdtr.core._rates import rate_starts
@@ -54,15 +54,30 @@ def constants_of(settings: Settings) -> Constants:
     counts = np.zeros((len(tables), 2, 2))
     for k, pair in enumerate(settings.pairs if penalty else ()):
         counts[k] = prior_counts(cast(Penalty, penalty), pair.kinds, k == len(settings.rates))
-    fixed = {k: np.float64(rate) for k, rate in settings.rates_by_name.items() if is_number(rate)}
     return Constants(
-        known=fixed,
+        known=fixed_rates(settings),
         external=np.array(tables) if np.any(tables) else None,
         prior_scale=np.float64(penalty.scale) if penalty else None,
         prior_counts=counts if penalty or settings.shrunk_rates else None,
         direction=np.float64(settings.direction),
         starts=_starting_values(settings),
     )
+
+
+def fixed_rates(settings: Settings) -> dict[str, Any]:
+    return {k: np.float64(rate) for k, rate in settings.rates_by_name.items() if is_number(rate)}
+
+
+def known_by_patient(
+    settings: Settings, spec: ModelSpec, sample: Sample, used: AnyArray, xp: ArrayModule
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The largest of each rate known by patient; and those rates, with the gaps' numbers."""
+    rates: dict[str, Any] = {k: sample.measures[c] for k, c in settings.known_columns.items()}
+    for name in settings.conditions.keys() & settings.rates_by_name.keys():
+        rates[name] = each_patient(settings.rates_by_name[name], 0.0, spec, sample, xp)
+    rates = {name: fill_inactive(each, used, xp) for name, each in rates.items()}
+    largest = {f"largest {name}": each.max() for name, each in rates.items()}
+    return largest, rates | known_of_gaps(settings, spec, sample, xp)
 
 
 def _starting_values(settings: Settings) -> np.ndarray:
@@ -155,9 +170,8 @@ def build_study(
         if not (used := dict(settings.lost_early or ()).get(index)):
             return None
         is_lost = sample.follow_up[index].lost
-        if_zero, if_one = shifts("lost", settings, spec, sample, xp)
         strata = tuple((1.0 * a, 1.0 * b) for a, b in lost_by_stratum(sample, index, used))
-        return Lost(1.0 * is_lost, is_lost * (if_one - if_zero), strata)
+        return Lost(1.0 * is_lost, strata)
 
     def extra(name: str) -> Design | None:
         if name in model.gaps:
@@ -195,33 +209,30 @@ def build_study(
         for design in (outcome_design or stages[-1].design, *extras)
     ]
     starts = [xp.outer(constants.starts[:, k], mean) for k, mean in enumerate(means)]
-    by_patient: dict[str, Any] = {k: sample.measures[c] for k, c in settings.known_columns.items()}
-    for name in settings.conditions.keys() & settings.rates_by_name.keys():
-        by_patient[name] = each_patient(settings.rates_by_name[name], 0.0, spec, sample, xp)
-    by_patient = {name: fill_inactive(rates, used, xp) for name, rates in by_patient.items()}
+    largest, by_patient = known_by_patient(settings, spec, sample, used, xp)
     clusters = sample.clusters
     nuisance = {
         each.name: each.for_core(weights, standardise)
         for each in nuisance_models(spec, settings, sample, xp)
     }
-    known = constants.known | {f"largest {k}": rates.max() for k, rates in by_patient.items()}
+    known = constants.known | largest
     if model.weighs_validated and settings.models_validation:
         counts = nuisance[VALIDATION_NAME][0].observed @ weights
         known[VALIDATED_SHARE] = counts[1] / counts.sum()
-    for_method: dict[str, Any] = {}
+    patients, for_method = patient_values(settings, sample, xp), dict[str, Any]()
+    filled = {name: fill_inactive(values, used, xp) for name, values in patients.items()}
     if model.procedure:
+        # It may read its columns at an earlier stage too.
+        filled |= {name: xp.nan_to_num(patients[name]) for name in settings.method.columns}
         layout = layout_of(settings, spec)
         labels = Labels(tuple(layout.labels(layout.where())))
         for_method = {"key": np.zeros(2, np.uint32), "labels": labels}
     return Study(
         stages=stages,
         extra_designs=extras,
-        patients={
-            k: xp.asarray(fill_inactive(v, used, xp))
-            for k, v in patient_values(settings, sample, xp).items()
-        },
+        patients={name: xp.asarray(values) for name, values in filled.items()},
         known=known,
-        known_by_patient=by_patient | known_of_gaps(settings, spec, sample, xp),
+        known_by_patient=by_patient,
         counts=xp.ones(len(weights)),
         weights=weights,
         clusters=None if clusters is None else xp.asarray(clusters, xp.int32),

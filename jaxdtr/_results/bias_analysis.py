@@ -153,7 +153,7 @@ def bias_analysis(
     refits = runner.refit("Bias analysis", count, inputs, central.warm_starts)
     refits = Refits.of(refits.arrays, screen_rates(analysis, rates()))
     warn_of_failures(refits.causes, "replicates", "This truncates the distributions.")
-    warn_if_rates_unused(analysis, refits)
+    warn_if_rates_unused(analysis, refits.values[refits.converged])
     return BiasAnalysis(analysis, rates(), refits)
 
 

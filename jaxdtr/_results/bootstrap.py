@@ -1,14 +1,14 @@
 """The bootstrap of a fit, and what it shares with any other set of replicates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.checks import is_number, whole_number
+from jaxdtr._common.checks import confidence_level, is_number, listed_choices, one_of, whole_number
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._common.phrases import level_text
@@ -31,8 +31,10 @@ from jaxdtr._fit.intervals import (
     variance_ratio,
 )
 from jaxdtr._fit.padding import pad_study
-from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, refuse_bootstrap
+from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, extras_of, refuse_bootstrap
 from jaxdtr._fit.solving import SolvedAnalysis, snap_rates
+from jaxdtr._inference.inquiry import Answers, Inquiry, Resampled
+from jaxdtr._inference.main_effects import MainEffects
 from jaxdtr._inference.nonregular import (
     USUAL_ALPHA,
     choose_alpha,
@@ -41,6 +43,9 @@ from jaxdtr._inference.nonregular import (
     resample_size,
 )
 from jaxdtr._inference.profile import rates_with_intervals
+from jaxdtr._inference.resampling import deviations_of
+from jaxdtr._inference.valuation import DOUBLY_ROBUST
+from jaxdtr._inference.value import Values, embedded_regimes
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.matrices.layout import Layout
@@ -95,9 +100,9 @@ class Replicates(Printable):
 
     def _report_sections(self, level: float) -> list[Section]:
         document = self._document(level)
-        overview, blips = document.sections
+        overview, blips, *asked = document.sections
         picture = Picture(self._plot(None, OFF_SCREEN, level), "The distribution of the replicates")
-        items = [*overview.items, f"{blips.heading}.", *blips.items, picture]
+        items = [*overview.items, f"{blips.heading}.", *blips.items, picture, *asked]
         return [Section(document.title, items)]
 
     def _failure_note(self) -> Note | str:
@@ -119,6 +124,8 @@ class Bootstrap(Replicates):
     status : DataFrame
         A row for each replicate: status (``"converged"`` or the cause of failure), converged,
         at_boundary (a rate is 0, which is no failure) and iterations.
+    extras : DataFrame
+        A row for each replicate, and a column for each number of its own that a `Method` returned.
     failures : Series
         The number of failed replicates, by cause.
     seed, m : int
@@ -128,8 +135,15 @@ class Bootstrap(Replicates):
     """
 
     def __init__(
-        self, solved: SolvedAnalysis, refits: Refits, seed: int, m: int, alpha: float | None
+        self,
+        solved: SolvedAnalysis,
+        refits: Refits,
+        seed: int,
+        m: int,
+        alpha: float | None,
+        estimands: dict[str, "_Resampled"],
     ) -> None:
+        self._estimands = estimands
         self._analysis = solved.analysis
         self._layout = layout = solved.analysis.layout
         self._solved, self.seed, self.m, self.alpha = solved, seed, m, alpha
@@ -146,8 +160,13 @@ class Bootstrap(Replicates):
             "iterations": refits.arrays["iterations"],
         }
         self.status = pd.DataFrame(status, rows)
+        self.extras = pd.DataFrame(extras_of(refits.arrays), rows).where(
+            self.status["converged"], axis=0
+        )
 
-    def tidy(self, level: float = 0.95, *, interval: str | None = None) -> pd.DataFrame:
+    def tidy(
+        self, level: float = 0.95, *, interval: str | None = None, of: str | None = None
+    ) -> pd.DataFrame:
         """The columns of ``fit.tidy()``, with bootstrap errors, intervals and p-values.
 
         Parameters
@@ -158,12 +177,37 @@ class Bootstrap(Replicates):
             One given by name is the textbook interval. The default is percentile for the last
             stage and basic for earlier ones, or for all after an m-out-of-n bootstrap, and is
             widened as the sandwich's is for few clusters or a rate that only seems to be 0.
+        of : {"value", "main_effects", "regimes"}, optional
+            One of the bootstrap's ``estimands``, in place of the coefficients. The table is that of
+            `Fit.value` or `Fit.main_effects`, by the doubly robust estimator.
 
         Returns
         -------
         DataFrame
         """
-        return coefficient_table(self._layout, self._columns(level, interval))
+        if of is None:
+            return coefficient_table(self._layout, self._columns(level, interval))
+        inquiry, answers, deviations = self._resampled(of)
+        resampled = Resampled(deviations, Resampling(interval, False, 1.0, np.inf, *self._size))
+        return inquiry.frame(inquiry.figures(answers, confidence_level(level), resampled))
+
+    def draws_of(self, estimand: str) -> pd.DataFrame:
+        """An estimand in each replicate, with a column for each of its risks and differences."""
+        inquiry, answers, deviations = self._resampled(estimand)
+        return pd.DataFrame(
+            inquiry.draws(answers, deviations), self.draws.index, inquiry.terms["term"]
+        )
+
+    def _resampled(self, estimand: str) -> "_Resampled":
+        if one_of("of", estimand, _ESTIMANDS) not in self._estimands:
+            raise InputError(
+                f"This bootstrap was not asked for that. Give it estimands=[{estimand!r}]."
+            )
+        return self._estimands[estimand]
+
+    @property
+    def _size(self) -> tuple[float, bool]:
+        return self.m / int(self._analysis.study.units), self.alpha is not None
 
     @property
     def rates(self) -> pd.DataFrame:
@@ -197,8 +241,7 @@ class Bootstrap(Replicates):
         inflation = variance_ratio(np.diag(solved.covariance), np.diag(solved.plain_covariance))
         if not solved.has_errors:  # The draws' own covariance shows what few clusters call for.
             inflation = solved.cluster_correction.inflation(self._values)
-        size = self.m / int(self._analysis.study.units), self.alpha is not None
-        resampling = Resampling(interval, earlier, inflation, solved.df, *size)
+        resampling = Resampling(interval, earlier, inflation, solved.df, *self._size)
         return resampling.intervals(solved.values, self._values, level)
 
     def _document(self, level: float = 0.95) -> Document:
@@ -213,16 +256,47 @@ class Bootstrap(Replicates):
         kind = default_interval_name(self._layout) if self._is_full_size else "basic"
         heading = f"Blips {self._layout.on_scale}, with {level_text(level)} {kind} intervals"
         blips = Section(heading, [blips_to_show(self.tidy(level))])
-        return Document("Bootstrap", [Section("", items), blips])
+        tables = {k: self.tidy(level, of=k).drop(columns="rests_on") for k in self._estimands}
+        asked = [Section(k.replace("_", " ").capitalize(), [table]) for k, table in tables.items()]
+        return Document("Bootstrap", [Section("", items), blips, *asked])
+
+
+class _Resampled(NamedTuple):
+    inquiry: Inquiry
+    answers: Answers
+    deviations: list[np.ndarray]
+
+
+def _regimes(solved: SolvedAnalysis, propensity: Any) -> Values:
+    return Values(solved, embedded_regimes(solved.analysis), DOUBLY_ROBUST, propensity)
+
+
+_ESTIMANDS: dict[str, Callable[..., Inquiry]] = {
+    "value": partial(Values, estimator=DOUBLY_ROBUST),
+    "main_effects": MainEffects,
+    "regimes": _regimes,
+}
 
 
 def run_bootstrap(
-    solved: SolvedAnalysis, replicates: int, seed: int, m: Any, alpha: Any, execution: Execution
+    solved: SolvedAnalysis,
+    replicates: int,
+    seed: int,
+    m: Any,
+    alpha: Any,
+    execution: Execution,
+    estimands: Any = (),
+    propensity: Any = None,
 ) -> Bootstrap:
     analysis, seed = solved.analysis, whole_number("seed", seed)
     refuse_bootstrap(analysis)
     count, units = whole_number("replicates", replicates, least=1), int(analysis.study.units)
-    chosen_alpha = None
+    names, chosen_alpha = listed_choices("estimands", estimands, _ESTIMANDS), None
+    if propensity is not None and not names:
+        raise InputError("propensity= is for the estimands. Leave it out, or give estimands=.")
+    # What cannot be asked is refused before any resampling.
+    inquiries = {name: _ESTIMANDS[name](solved, propensity=propensity) for name in names}
+    answers = {name: inquiry.checked_answers() for name, inquiry in inquiries.items()}
     if m is not None and m != "adaptive":
         m = whole_number("m, if not 'adaptive',", m, least=2, most=units)
     described = {"analysis": "bootstrap", "seed": seed, "m": m, "alpha": alpha}
@@ -248,4 +322,8 @@ def run_bootstrap(
     warn_of_failures(refits.causes, "bootstrap replicates", advice)
     last_stage = analysis.layout.where(len(analysis.spec.stages))
     warn_if_unmoved(refits.values[refits.converged][:, last_stage], analysis.settings)
-    return Bootstrap(solved, refits, seed, size, chosen_alpha)
+    resampled = {}
+    for name, inquiry in inquiries.items():
+        deviations = deviations_of(inquiry, runner, count, seed, size / units, name)
+        resampled[name] = _Resampled(inquiry, answers[name], deviations)
+    return Bootstrap(solved, refits, seed, size, chosen_alpha, resampled)

@@ -22,9 +22,8 @@ from jaxdtr._inference.assignments import followed
 from jaxdtr._inference.automatic import automatic_fit
 from jaxdtr._inference.constant_rates import constant_rates_test
 from jaxdtr._inference.counts import baseline_table, path_table
-from jaxdtr._inference.effects import effect_table, risk_model_covariance
-from jaxdtr._inference.embedded import regimes_test
-from jaxdtr._inference.main_effects import main_effect_table
+from jaxdtr._inference.effects import Effects, risk_model_covariance
+from jaxdtr._inference.main_effects import MainEffects
 from jaxdtr._inference.measures import USUAL
 from jaxdtr._inference.model_checks import (
     calibration,
@@ -37,7 +36,7 @@ from jaxdtr._inference.notes import notes_on
 from jaxdtr._inference.planning import next_wave
 from jaxdtr._inference.profile import profile_table, rates_with_intervals
 from jaxdtr._inference.scales import apply_link
-from jaxdtr._inference.value import value_table
+from jaxdtr._inference.value import Values, regimes_test
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.options.estimator import Estimator
@@ -135,6 +134,14 @@ class Fit(Regime):
             self._rates = rates_with_intervals(self._solved, 0.95)
         return self._rates.copy()
 
+    @property
+    def extras(self) -> pd.Series:
+        """The numbers of its own that a `Method` returned, by name; their means if imputing."""
+        each = pd.DataFrame(
+            [part.estimate.extras or {} for part in self._solved.parts], dtype=float
+        )
+        return each.mean(skipna=False)
+
     def predict(
         self,
         data: Any = None,
@@ -187,12 +194,12 @@ class Fit(Regime):
         Returns
         -------
         DataFrame
-            stage, any subgroups, arm, measure, estimate, std_error, conf_low, conf_high, p_value.
-            Contrasts are against the -1 or first arm. With ``options=``, they are within each,
+            stage, any subgroups, arm, measure, estimate, std_error, conf_low, conf_high, p_value
+            and rests_on, as in `value`. Contrasts are against the -1 or first arm. With ``options=``, they are within each,
             named in the column group. With `by`, p_interaction tests whether that measure is the
             same in all the subgroups.
         """
-        return effect_table(self._solved, stage, by, level, measures)
+        return Effects(self._solved, stage, by, level, measures).table()
 
     @names_wrong_keywords
     def main_effects(
@@ -223,7 +230,7 @@ class Fit(Regime):
         DataFrame
             The columns of `effects`.
         """
-        return main_effect_table(self._solved, stage, by, estimator, propensity, measures, level)
+        return MainEffects(self._solved, stage, by, estimator, propensity, measures, level).table()
 
     def paths(self) -> pd.DataFrame:
         """Count the patients on each path through the trial, whether or not the fit could use them.
@@ -265,6 +272,8 @@ class Fit(Regime):
         seed: int = 0,
         m: int | str | None = None,
         alpha: float | str | None = None,
+        estimands: Sequence[str] | str = (),
+        propensity: Any = None,
         executor: Any = None,
         checkpoint: PathLike | None = None,
         chunk_size: int | None = None,
@@ -282,6 +291,12 @@ class Fit(Regime):
             where p is the largest later-stage share in `nonregularity`.
         alpha : float or "auto", optional
             For ``m="adaptive"``: 0.1 by default, or chosen by a double bootstrap.
+        estimands : list of str, optional
+            Also resample the ``"value"`` of the estimated rule, the ``"main_effects"``, or the
+            fixed ``"regimes"`` with their differences, for `Bootstrap.tidy`. Every model behind
+            them is refitted, and the estimated rule is held, as in `value`.
+        propensity : optional
+            For those, as in `value`.
         executor : Dask Client or concurrent.futures.Executor, optional
             Where to run. The default is every core or device of this machine.
         checkpoint : str or path, optional
@@ -297,7 +312,9 @@ class Fit(Regime):
         Bootstrap
         """
         execution = Execution(executor, checkpoint, chunk_size, progress)
-        return run_bootstrap(self._solved, replicates, seed, m, alpha, execution)
+        return run_bootstrap(
+            self._solved, replicates, seed, m, alpha, execution, estimands, propensity
+        )
 
     def profile(
         self, parameters: Sequence[str] | None = None, *, level: float = 0.95
@@ -375,7 +392,7 @@ class Fit(Regime):
             rests_on (what must be right for the estimate to be).
         """
         how = estimator, propensity, folds, bootstrap, seed, level, fixed, simultaneous
-        return value_table(self._solved, regime, *how)
+        return Values(self._solved, regime, *how).table()
 
     @names_wrong_keywords
     def test_regimes(
@@ -516,6 +533,7 @@ class Fit(Regime):
         matplotlib Figure
             It shows a patient's odds ratio or, after G-estimation, risk difference.
         """
+        self._require_linear_rule("A plot of the rule")
         picture = rule_picture(self._solved, self._stage_index(stage), by, level)
         return rule_plot(picture, self._look, ax)
 
@@ -587,6 +605,7 @@ class Fit(Regime):
             Of every interval. A finding is claimed if its p-value is below one minus this.
         """
         check_report_name(path)
+        self._require_linear_rule("A report")
         analysis, state = self._solved.analysis, self._state
         solved = replace(self._solved, level=confidence_level(level))
         words = PlainWords(Table(analysis.frame), labels)
@@ -627,6 +646,7 @@ class Fit(Regime):
 
     def _state_to_save(self) -> RegimeState:
         """The state, with the parts that a fit computes on demand and a saved regime cannot."""
+        self._require_linear_rule("A saved regime")
         stages, covariances = range(len(self._state.spec.stages)), []
         for index in stages:
             if self._needs_risk_model(index):
@@ -640,6 +660,16 @@ class Fit(Regime):
 
     def _stretch(self, level: float) -> np.ndarray | None:
         return self._diagnosis.stretch(confidence_level(level))
+
+    def _rule(self, index: int) -> Any:
+        return self._solved.rule[index]
+
+    def _require_linear_rule(self, what: str) -> None:
+        if self._solved.estimate.rules:
+            raise InputError(
+                f"{what} needs a rule that is linear in the blip's terms, and this method returns "
+                "a function. Use recommend, followed and value, which apply it as it is."
+            )
 
     def _wording(self, index: int) -> tuple[str | None, ...]:
         return stage_wording(self._solved, index)
@@ -659,13 +689,17 @@ class Fit(Regime):
     def _summary(self, solved: SolvedAnalysis) -> Document:
         analysis, tidy = solved.analysis, self.tidy(solved.level)
         rates, extras = self._rates_at(solved.level), self._extras(solved.level)
+
+        def details(index: int) -> Any:
+            return () if callable(self._rule(index)) else rule_details(solved, index)
+
         # The section on patients already reports the missing values.
         noted = [note for note in self._notes if note.code != "missing_values"]
         sections = [
             patients_section(solved),
             choices_section(self._state.settings),
             rates_section(solved, rates, extras, self._diagnosis.rates_check),
-            *stage_sections(tidy, self.rules(), self._state, partial(rule_details, solved)),
+            *stage_sections(tidy, self.rules(), self._state, details),
             Section("Notes", noted),
         ]
         return Document(analysis.settings.method.title(analysis.settings), sections)

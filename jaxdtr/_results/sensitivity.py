@@ -3,16 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import listing, names_wrong_keywords, one_of, whole_number
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.files import PathLike
-from jaxdtr._common.notes import collected_warnings, warn, warning_once
+from jaxdtr._common.notes import collected_warnings, warning_once
 from jaxdtr._common.progress import shows_work
 from jaxdtr._common.refusals import assumptions
 from jaxdtr._fit.batch.checkpoint import Identity
@@ -29,18 +31,23 @@ from jaxdtr._fit.intervals import (
 from jaxdtr._fit.known_rates import (
     rate_inputs,
     rates_or_accuracies,
+    warn_if_rates_unused,
     with_known_rates,
 )
-from jaxdtr._fit.refits import Refits, Runner, bootstrap_inputs, refuse_bootstrap, warm_starts_of
-from jaxdtr._fit.scans import Figures, Scan, scan_of
+from jaxdtr._fit.refits import Runner, bootstrap_inputs, refuse_bootstrap
+from jaxdtr._fit.scans import Found, Scan, scan_of
 from jaxdtr._fit.solving import SolvedAnalysis, naive_fit
 from jaxdtr._inference.assignments import estimated_arms
 from jaxdtr._inference.automatic import held_choices
-from jaxdtr._inference.effects import effect_table, effect_terms
-from jaxdtr._inference.main_effects import main_effect_table, main_effect_terms
+from jaxdtr._inference.effects import Effects
+from jaxdtr._inference.fixed_regimes import fixed_regimes
+from jaxdtr._inference.inquiry import Inquiry
+from jaxdtr._inference.main_effects import MainEffects
 from jaxdtr._inference.measures import USUAL
+from jaxdtr._inference.sweeps import Ask, Sweep
 from jaxdtr._inference.tipping import tipping_points
-from jaxdtr._inference.value import value_table, value_terms
+from jaxdtr._inference.valuation import DOUBLY_ROBUST
+from jaxdtr._inference.value import Values
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._model.options.not_at_random import NotAtRandom
 from jaxdtr._model.options.stage import Stage
@@ -62,14 +69,23 @@ class _Unstated(float):
 
 
 _ZERO = _Unstated(0.0)
-Values = Sequence[Any] | Mapping[str, Any] | float
-Question = Callable[[SolvedAnalysis], pd.DataFrame]
-_QUESTIONS: dict[str, Callable[..., pd.DataFrame]] = {
-    "effects": effect_terms,
-    "main_effects": main_effect_terms,
-    "value": value_terms,
+Listed = Sequence[Any] | Mapping[str, Any] | float
+_MOST_COMPARED = 30
+
+
+def _values(solved: SolvedAnalysis, **options: Any) -> Values:
+    """By one estimator. The estimated rule changes in steps, so by default it is not followed."""
+    if "regime" not in options:
+        options["regime"] = fixed_regimes(solved.analysis, _MOST_COMPARED).named
+    options.setdefault("estimator", DOUBLY_ROBUST)
+    return Values(solved, **options)
+
+
+_QUESTIONS: dict[str, Callable[..., Inquiry]] = {
+    "effects": Effects,
+    "main_effects": MainEffects,
+    "value": _values,
 }
-_FIGURES = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 
 
 class Sensitivity(Printable):
@@ -85,10 +101,10 @@ class Sensitivity(Printable):
         it) and, after a bootstrap, failed_replicates.
     """
 
-    def __init__(self, scan: Scan, fits: list[Figures], draws: dict[int, np.ndarray]) -> None:
-        self._scan, self._analysis, self._fits, self._draws = scan, scan.analysis, fits, draws
-        self._grid = scan.grid
-        self.status = scan.grid.table.assign(status=[fit.status for fit in fits])
+    def __init__(self, scan: Scan, found: list[Found], draws: dict[int, np.ndarray]) -> None:
+        self._scan, self._analysis, self._grid, self._draws = scan, scan.analysis, scan.grid, draws
+        self._fits = {k: each for k, each in enumerate(found) if not isinstance(each, str)}
+        self.status = scan.grid.table.assign(status=_causes(found))
         if draws:
             failed = {point: np.isnan(values[:, 0]).sum() for point, values in draws.items()}
             self.status["failed_replicates"] = pd.Series(failed, dtype="Int64")
@@ -107,8 +123,10 @@ class Sensitivity(Printable):
         DataFrame
             The estimates of a point that the data cannot support are NaN.
         """
-        columns = [self._columns(point, level, interval) for point in range(len(self._fits))]
-        return self._stacked([coefficient_table(self._analysis.layout, each) for each in columns])
+        layout, columns = self._analysis.layout, self._columns(level, interval)
+        own = {name: values[:, layout.where()].ravel() for name, values in columns.items()}
+        labels = coefficient_table(layout, {name: values[0] for name, values in columns.items()})
+        return self._with_points(self._for_each_point(labels).assign(**own))
 
     @names_wrong_keywords
     def effects(
@@ -120,16 +138,13 @@ class Sensitivity(Printable):
         measures: Sequence[str] | str = USUAL,
     ) -> pd.DataFrame:
         """`Fit.effects` at each grid point, with the point and its status. It uses no bootstrap."""
-        ask = partial(effect_table, stage=stage, by=by, level=level, measures=measures)
-        return self._stacked(self._answers(ask))
+        return self._table(partial(Effects, stage=stage, by=by, level=level, measures=measures))
 
     def main_effects(
         self, stage: int | None = None, by: Any = None, **options: Any
     ) -> pd.DataFrame:
         """`Fit.main_effects` at each grid point, with the point and its status."""
-        return self._stacked(
-            self._answers(partial(main_effect_table, stage=stage, by=by, **options))
-        )
+        return self._table(partial(MainEffects, stage=stage, by=by, **options))
 
     def value(self, regime: Any = None, **options: Any) -> pd.DataFrame:
         """`Fit.value` at each grid point, with the point and its status.
@@ -143,7 +158,7 @@ class Sensitivity(Printable):
         -------
         DataFrame
         """
-        return self._stacked(self._answers(partial(value_table, regime=regime, **options)))
+        return self._table(partial(Values, regime=regime, **options))
 
     def changes(self) -> pd.DataFrame:
         """By point and stage, the share of patients advised otherwise than by the naive rule."""
@@ -151,12 +166,18 @@ class Sensitivity(Printable):
         at_random = analysis.each(
             lambda a: replace(a, settings=replace(a.settings, not_at_random=None))
         )
-        naive = estimated_arms(analysis, naive_fit(at_random).values)
-        for point, (_, values, *_) in zip(self._grid.points, self._fits, strict=True):
-            for index, arms in enumerate(estimated_arms(analysis, values)):
-                weights = analysis.weights * analysis.treated(index)
-                share = np.average(arms != naive[index], weights=weights)
-                rows.append((*point, index + 1, np.nan if np.isnan(values[0]) else share))
+        naive = estimated_arms(analysis, naive_fit(at_random).rule)
+        offers = [
+            (analysis.arm_table(j), analysis.weights * analysis.treated(j))
+            for j in range(len(naive))
+        ]
+        for k, point in enumerate(self._grid.points):
+            for index, (offer, weights) in enumerate(offers):
+                share = np.nan
+                if fit := self._fits.get(k):
+                    arms = offer.best(fit.rule[index], analysis.settings.direction)
+                    share = np.average(arms != naive[index], weights=weights)
+                rows.append((*point, index + 1, share))
         return pd.DataFrame(rows, columns=[*self._grid.table, "stage", "share_changed"])
 
     def tipping_points(
@@ -182,25 +203,20 @@ class Sensitivity(Printable):
             found by refitting, except that a bootstrap interval's crossing is interpolated.
         """
         if (ask := self._question(of, level, question)) is None:
-            layout, points = self._analysis.layout, range(len(self._fits))
+            layout = self._analysis.layout
             terms = {k: (layout[k].stage, layout[k].term) for k in layout.where(component="blip")}
-            columns = [self._columns(point, level, None) for point in points]
 
-            def refit(point: np.ndarray) -> Any:
-                return self._scan.figures_at(point).wald(level)
+            def refit(point: np.ndarray) -> TidyColumns | None:
+                (found,) = self._scan.fits(point[None], Execution())
+                return None if isinstance(found, str) else found.wald(level)
 
+            columns = self._columns(level, None)
             return tipping_points(self._grid, terms, columns, refit, bool(self._draws))
-        tables = self._answers(ask)
-        contrasts = tables[0][tables[0]["is_contrast"]]
-        terms = dict(
-            zip(
-                contrasts.index,
-                zip(contrasts["stage"], contrasts["term"], strict=True),
-                strict=True,
-            )
-        )
+        sweep, columns = self._swept(ask)
+        contrasts = sweep.inquiry.terms.query("is_contrast")
+        terms = {k: (stage, term) for k, stage, term, _ in contrasts.itertuples()}
         with collected_warnings():  # The grid's own points have given them.
-            return tipping_points(self._grid, terms, tables, partial(self._answer, ask), False)
+            return tipping_points(self._grid, terms, columns, sweep.at, False)
 
     def plot(
         self,
@@ -247,52 +263,59 @@ class Sensitivity(Printable):
             )
         return plots.sensitivity_contour(blips[blips["term"] == term], ax)
 
-    def _columns(self, point: int, level: float, interval: str | None) -> TidyColumns:
-        fit = self._fits[point]
-        if point not in self._draws:
-            return fit.wald(level)
-        widening = variance_ratio(fit.errors**2, fit.plain), fit.df
-        resampling = Resampling(interval, self._analysis.layout.is_earlier, *widening)
-        return resampling.intervals(fit.values, self._draws[point], level)
+    def _columns(self, level: float, interval: str | None) -> TidyColumns:
+        """The coefficients' figures, with a row for each point."""
 
-    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        points = self.status.loc[np.repeat(range(len(tables)), len(tables[0]))].reset_index()
-        parts = (
-            points[list(self._grid.table)],
-            pd.concat(tables, ignore_index=True),
-            points["status"],
-        )
-        return pd.concat(parts, axis=1)
+        def at(point: int) -> TidyColumns:
+            fit = self._fits[point]
+            if point not in self._draws:
+                return fit.wald(level)
+            widening = variance_ratio(fit.covariance.diagonal(), fit.plain_covariance.diagonal())
+            resampling = Resampling(interval, self._analysis.layout.is_earlier, widening, fit.df)
+            return resampling.intervals(fit.values, self._draws[point], level)
 
-    def _question(self, of: str, level: float, options: dict[str, Any]) -> Question | None:
-        """What gives a fit's risks or values, as terms. The blips need no question."""
+        return self._by_point(list(map(at, self._fits)))
+
+    def _by_point(self, found: Sequence[TidyColumns | None]) -> TidyColumns:
+        """The figures of each fitted point as a row for every point, with NaN where it has none."""
+        own = {k: each for k, each in zip(self._fits, found, strict=True) if each}
+        first = next(iter(own.values()))
+        columns = {k: np.full((len(self.status), len(v)), np.nan) for k, v in first.items()}
+        for name, values in columns.items():
+            values[list(own)] = [each[name] for each in own.values()]
+        return columns
+
+    def _swept(self, ask: Ask) -> tuple[Sweep, TidyColumns]:
+        with warning_once():
+            sweep = Sweep(self._scan, ask, self._grid.points[list(self._fits)])
+        return sweep, self._by_point(sweep.figures)
+
+    def _table(self, ask: Ask) -> pd.DataFrame:
+        sweep, columns = self._swept(ask)
+        return self._with_points(sweep.inquiry.frame({k: v.ravel() for k, v in columns.items()}))
+
+    def _terms(self, of: str, level: float, options: dict[str, Any]) -> pd.DataFrame:
+        """The risks or values and their differences, named as terms."""
+        sweep, columns = self._swept(cast(Ask, self._question(of, level, options)))
+        terms = sweep.inquiry.terms
+        own = {name: values[:, terms.index].ravel() for name, values in columns.items()}
+        return self._with_points(self._for_each_point(terms).assign(**own))
+
+    def _for_each_point(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.iloc[np.tile(np.arange(len(table)), len(self.status))].reset_index(drop=True)
+
+    def _with_points(self, table: pd.DataFrame) -> pd.DataFrame:
+        count = len(self.status)
+        points = self.status.iloc[np.repeat(range(count), len(table) // count)].reset_index()
+        return pd.concat([points[list(self._grid.table)], table, points["status"]], axis=1)
+
+    def _question(self, of: str, level: float, options: dict[str, Any]) -> Ask | None:
+        """What asks a fit for its risks or values. The blips need no question."""
         if one_of("of", of, ("blips", *_QUESTIONS)) == "blips":
             if options:
                 raise InputError(f"{next(iter(options))}= is no option for the blips. Give of=.")
             return None
         return partial(_QUESTIONS[of], level=level, **options)
-
-    def _terms(self, of: str, level: float, options: dict[str, Any]) -> pd.DataFrame:
-        return self._stacked(self._answers(cast(Question, self._question(of, level, options))))
-
-    def _answer(self, ask: Question, point: np.ndarray) -> pd.DataFrame | None:
-        try:
-            return ask(self._scan.solve_at(point))
-        except FitError as error:
-            warn(f"At {self._grid.in_words(point)}: {error}")
-            return None
-
-    def _answers(self, ask: Question) -> list[pd.DataFrame]:
-        """A question's table at each point, with NaN where it has no answer."""
-        with warning_once():
-            pairs = zip(self._grid.points, self._fits, strict=True)
-            found = [
-                self._answer(ask, p) if fit.status == "converged" else None for p, fit in pairs
-            ]
-        if (first := next((table for table in found if table is not None), None)) is None:
-            raise FitError("That could be estimated at no point of the grid.", "not_identified")
-        blank = first.assign(**{name: np.nan for name in _FIGURES if name in first})
-        return [blank if table is None else table for table in found]
 
     def _document(self, level: float = 0.95) -> Document:
         kind = default_interval_name(self._analysis.layout) if self._draws else "sandwich"
@@ -316,10 +339,10 @@ def sensitivity(
     stages: Sequence[Stage] | Stage,
     *,
     surrogate: str | Sequence[str] | None,
-    gamma10: Values = _ZERO,
-    gamma01: Values = _ZERO,
-    specificity: Values | None = None,
-    sensitivity: Values | None = None,
+    gamma10: Listed = _ZERO,
+    gamma01: Listed = _ZERO,
+    specificity: Listed | None = None,
+    sensitivity: Listed | None = None,
     not_at_random: Sequence[NotAtRandom] | NotAtRandom | None = None,
     bootstrap: int = 0,
     seed: int = 0,
@@ -382,22 +405,23 @@ def sensitivity(
     if count:
         refuse_bootstrap(scan.analysis)
     execution = Execution(executor, checkpoint, chunk_size, progress)
-    batch, fits = (
-        scan.batch(execution)
-        if scan.is_batched
-        else (None, list(map(scan.figures_at, scan.grid.points)))
-    )
-    causes = pd.Series([fit.status for fit in fits])
-    if not (fitted := np.flatnonzero(causes == "converged")).size:
+    found = scan.fits(scan.grid.points, execution)
+    fits = {k: each for k, each in enumerate(found) if not isinstance(each, str)}
+    if not fits:
         _explain_failure(scan)
-    warn_of_failures(causes, "grid points")
+    warn_if_rates_unused(scan.analysis, np.array([fit.values for fit in fits.values()]))
+    warn_of_failures(pd.Series(_causes(found)), "grid points")
     if not count:
-        return Sensitivity(scan, fits, {})
-    if batch:
-        return Sensitivity(scan, fits, _bootstrap(scan, batch, count, seed, execution))
+        return Sensitivity(scan, found, {})
+    if scan.is_plain:
+        return Sensitivity(scan, found, _bootstrap(scan, fits, count, seed, execution))
     with warning_once():
-        draws = {k: _bootstrap_point(scan, k, count, seed, execution) for k in fitted.tolist()}
-    return Sensitivity(scan, fits, draws)
+        draws = {k: _bootstrap_point(fit, k, count, seed, execution) for k, fit in fits.items()}
+    return Sensitivity(scan, found, draws)
+
+
+def _causes(found: list[Found]) -> list[str]:
+    return [each if isinstance(each, str) else "converged" for each in found]
 
 
 def _explain_failure(scan: Scan) -> None:
@@ -410,29 +434,34 @@ def _explain_failure(scan: Scan) -> None:
 
 
 def _bootstrap(
-    scan: Scan, fits: Refits, count: int, seed: int, execution: Execution
+    scan: Scan, fits: dict[int, SolvedAnalysis], count: int, seed: int, execution: Execution
 ) -> dict[int, np.ndarray]:
     """The replicates' estimates at each grid point that could be fitted, by its position."""
-    analysis, grid, fitted = scan.analysis, scan.grid.points, np.flatnonzero(fits.converged)
+    analysis, grid, fitted = scan.analysis, scan.grid.points, np.array(list(fits))
+    each = [(fit.estimate.reported, fit.estimate.warm_starts) for fit in fits.values()]
+    values, warm_starts = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
     def inputs(items: np.ndarray) -> Replicate:
         # The grid point varies fastest, so that a run with more replicates extends a checkpoint.
-        replicates, points = items // len(fitted), fitted[items % len(fitted)]
+        replicates, places = np.divmod(items, len(fitted))
         resamples = bootstrap_inputs(seed, replicates, analysis.study.units)
         return resamples._replace(
-            known=rate_inputs(grid[points]).known, warm_starts=warm_starts_of(fits.arrays, points)
+            known=rate_inputs(grid[fitted[places]]).known,
+            warm_starts=jax.tree.map(itemgetter(places), warm_starts),
         )
 
     described = {"analysis": "sensitivity", "seed": seed, "grid": grid.tolist()}
-    runner = Runner(analysis, execution, Identity(described, fits.values[fitted].ravel().tolist()))
+    runner = Runner(analysis, execution, Identity(described, values.ravel().tolist()))
     refits = runner.refit("Bootstrap", count * len(fitted), inputs)
     warn_of_failures(refits.causes, "bootstrap replicates")
     draws = refits.values.reshape(count, len(fitted), -1)
     return {int(point): draws[:, k] for k, point in enumerate(fitted)}
 
 
-def _bootstrap_point(scan: Scan, k: int, count: int, seed: int, execution: Execution) -> np.ndarray:
+def _bootstrap_point(
+    solved: SolvedAnalysis, k: int, count: int, seed: int, execution: Execution
+) -> np.ndarray:
     """The replicates' estimates at a point whose study is its own, as is its checkpoint."""
     folder = execution.checkpoint and Path(execution.checkpoint) / f"point{k}"
-    solved, own = scan.solve_at(scan.grid.points[k]), replace(execution, checkpoint=folder)
+    own = replace(execution, checkpoint=folder)
     return run_bootstrap(solved, count, seed, None, None, own)._values

@@ -3,15 +3,14 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.pickling import PicklesFunctions
-from jaxdtr._fit.batch.kernel import float64
+from jaxdtr._inference.aims import VALUE
 from jaxdtr._inference.automatic import pilot_choices, with_choices_of
 from jaxdtr._model.estimators.registry import (
     BENCHMARK,
@@ -23,8 +22,9 @@ from jaxdtr._model.estimators.registry import (
 from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.method import Method
-from jaxdtr._model.preparation import prepare
+from jaxdtr._model.options.settings import Settings
 from jaxdtr._results.fit import Fit
+from jaxdtr._simulation.data_sets import FromDesign
 from jaxdtr._simulation.scenario.drawing import OnHost
 from jaxdtr._simulation.scenario.scenario import (
     PILOT_REPLICATE,
@@ -36,16 +36,14 @@ from jaxdtr._simulation.scenario.scenario import (
     stated_truth,
 )
 from jaxdtr._simulation.scenario.truth import Truths, key_of, with_true_outcomes
-from jaxdtr._simulation.template import Template, make_template
-from jaxdtr.core._fits.resampling import replicate_key, with_key
+from jaxdtr._simulation.template import make_template
 
-VALUE = Entry(0, "value", "")
 Approach = dict[str, Any] | Callable[..., Any]  # the options of `fit`, or the user's own analysis
 _FUNCTION_STREAM = 2**31 + 3
 
 
 @dataclass(frozen=True)
-class Cell(PicklesFunctions):
+class Cell(FromDesign):
     """One method in one scenario. `truth` and `truth_error` have a value for each of `layout`.
 
     For a function, `template` only describes the stages, and `layout` has all that it may report.
@@ -53,10 +51,9 @@ class Cell(PicklesFunctions):
     """
 
     number: int
-    scenario: Scenario
     label: str
     method: Approach
-    template: Template
+    truths: Truths
     layout: Layout
     truth: np.ndarray
     truth_error: np.ndarray
@@ -68,9 +65,7 @@ class Cell(PicklesFunctions):
 
     @property
     def is_compiled(self) -> bool:
-        """Whether a data set is drawn and fitted in one program. Imputing and choosing are not."""
-        settings = self.template.settings
-        return not (self.is_function or settings.impute or settings.undecided)
+        return not self.is_function and super().is_compiled
 
     @property
     def random_arguments(self) -> dict[str, bool]:
@@ -86,31 +81,20 @@ class Cell(PicklesFunctions):
             }
         return {}
 
-    def sample(self, seed: int, replicate: int) -> pd.DataFrame:
-        return draw_frame(self.scenario, self.scenario.n, seed, replicate, self.template.is_blind)
+    def settings_for(self, data: pd.DataFrame) -> Settings:
+        settings = settings_for(self.scenario, cast(dict[str, Any], self.method), data)
+        return with_choices_of(self.template.settings, settings) if settings.undecided else settings
 
     def analysis(self, seed: int, replicate: int) -> Callable[[], Any]:
         """One replicate's analysis, ready to call: by the function, or as `fit` does it."""
-        data, method = self.sample(seed, replicate), self.method
-        if callable(method):
-            rng = np.random.default_rng([seed, replicate, _FUNCTION_STREAM])
-            offered = {"seed": int(rng.integers(2**31)), "rng": rng}
-            return lambda: method(data, **{name: offered[name] for name in self.random_arguments})
-
-        def fit() -> Fit:
-            settings = settings_for(self.scenario, method, data)
-            if settings.undecided:
-                settings = with_choices_of(self.template.settings, settings)
-            analysis = prepare(data, settings)
-            if analysis.study.key is not None:
-                with float64():
-                    key: Any = np.asarray(
-                        with_key(analysis.study, replicate_key(seed, replicate)).key
-                    )
-                analysis = analysis.each(lambda a: replace(a, study=a.study._replace(key=key)))
-            return Fit(analysis)
-
-        return fit
+        if not callable(method := self.method):
+            return lambda: Fit(self.prepared(seed, replicate))
+        data, rng = (
+            self.sample(seed, replicate),
+            np.random.default_rng([seed, replicate, _FUNCTION_STREAM]),
+        )
+        offered = {"seed": int(rng.integers(2**31)), "rng": rng}
+        return lambda: method(data, **{name: offered[name] for name in self.random_arguments})
 
 
 def named_methods(methods: Any) -> dict[str, Approach]:
@@ -168,7 +152,7 @@ def make_cells(
             template, probe = make_template(scenario, settings, seen, is_blind)
             layout = template.layout
         truth = truths.of(template.settings, layout)
-        yield Cell(number, scenario, label, method, template, layout, *truth, probe)
+        yield Cell(scenario, template, number, label, method, truths, layout, *truth, probe)
 
 
 def _default_methods(scenario: Scenario, pilot: pd.DataFrame) -> dict[str, Approach]:

@@ -24,7 +24,7 @@ from jaxdtr.core._types import Status
 
 FIGURES = ("estimate", "std_error", "conf_low", "conf_high")
 _ARRAYS = ("reported", *FIGURES[1:])
-_CAUSE, _MESSAGE = "U40", "U200"
+CAUSE, MESSAGE = "U40", "U200"
 _SHORT_CHUNKS = 100  # Nothing is known of its speed, so progress is shown and saved often.
 _FORM = "a DataFrame with the columns stage, term and estimate, and if it can std_error"
 Guard = AbstractContextManager[Any]
@@ -42,8 +42,8 @@ class _Calls:
         named = dict(zip(_ARRAYS, np.moveaxis(figures, -1, 0), strict=True))
         return named | {
             "status": np.where(np.array(causes) == "converged", 0, int(Status.NOT_CONVERGED)),
-            "cause": np.array(causes, _CAUSE),
-            "message": np.array(messages, _MESSAGE),
+            "cause": np.array(causes, CAUSE),
+            "message": np.array(messages, MESSAGE),
         }
 
     def _one(self, replicate: int) -> tuple[np.ndarray, str, str]:
@@ -53,8 +53,7 @@ class _Calls:
             with self.guard, collected_warnings():  # `Simulation.refit` shows the warnings.
                 result = analysis()
         except Exception as error:
-            diagnosis = error.diagnosis if isinstance(error, FitError) else ""
-            return figures, diagnosis or type(error).__name__, " ".join(str(error).split())
+            return figures, *cause_of(error)
         if isinstance(result, Fit) and not cell.is_function:
             return _of_fit(cell, result, self.level), "converged", ""
         table = result.tidy(self.level) if is_ours(result) else result
@@ -65,6 +64,16 @@ class _Calls:
             return figures, "not_finite", "An estimate is missing or infinite."
         figures[positions] = reported
         return figures, "converged", ""
+
+
+def cause_of(error: Exception) -> tuple[str, str]:
+    """A failed replicate's cause and message."""
+    diagnosis = error.diagnosis if isinstance(error, FitError) else ""
+    return diagnosis or type(error).__name__, " ".join(str(error).split())
+
+
+def host_cost(patients: int) -> Cost:
+    return Cost(2e5 + 8 * 50 * patients, _SHORT_CHUNKS)
 
 
 def _of_fit(cell: Cell, fit: Fit, level: float) -> np.ndarray:
@@ -123,7 +132,7 @@ def _read(cell: Cell, table: Any) -> tuple[list[int], np.ndarray]:
 def function_job(
     cell: Cell, name: str, count: int, analyses: Analyses, level: float, guard: Guard
 ) -> Job:
-    cost = Cost(2e5 + 8 * 50 * cell.scenario.n, _SHORT_CHUNKS)
+    cost = host_cost(cell.scenario.n)
     task, result_bytes = _Calls(cell, analyses, level, guard), 160 * len(cell.layout) + 960
 
     def is_still_right(version: int, chunk: Arrays) -> bool:

@@ -5,15 +5,15 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxdtr._common.errors import Error, InputError
+from jaxdtr._common.errors import Error, FitError, InputError
+from jaxdtr._common.notes import collected_warnings
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost, batch_size, call_size, joined
 from jaxdtr._fit.batch.kernel import Resident, on_cpu
 from jaxdtr._fit.batch.runner import Job
-from jaxdtr._fit.intervals import Resampling, critical_value, variance_ratio
+from jaxdtr._fit.intervals import Resampling, critical_value, standard_errors, variance_ratio
 from jaxdtr._fit.refits import (
     FitTask,
     estimate_cost,
@@ -25,24 +25,21 @@ from jaxdtr._fit.refits import (
 )
 from jaxdtr._fit.solving import attempt, boundary_covariance, is_uncertain_zero, snap_rates
 from jaxdtr._inference.nonregular import require_errors
-from jaxdtr._model.preparation import prepare
-from jaxdtr._model.study import constants_of
-from jaxdtr._simulation.cell import Cell
+from jaxdtr._simulation.data_sets import DataSets
 from jaxdtr._simulation.kernel import (
     DataSet,
-    RunTime,
     bootstrap_each,
     shifts_at_limits,
     simulate_each,
 )
 from jaxdtr._simulation.nested import Nested
-from jaxdtr._simulation.scenario.scenario import PILOT_REPLICATE, parameters_of
-from jaxdtr._simulation.template import drawn_on_host
+from jaxdtr._simulation.scenario.scenario import PILOT_REPLICATE
 from jaxdtr.core._fits.search import WEAK_VARIANCE
 from jaxdtr.core._fits.warm_start import WarmStart, suits_quasi_newton
 from jaxdtr.core._inference.draws import Spread
 from jaxdtr.core._solvers.newton_method import FLAT_VARIANCE
 from jaxdtr.core._study import OUTCOME, Model
+from jaxdtr.core._types import Status
 
 _MOST_INNER = 16
 
@@ -59,21 +56,20 @@ class Intervals(NamedTuple):
 class _Replicates(FitTask):
     """The task that draws and fits a cell's replicates."""
 
-    def __init__(self, cell: Cell, seed: int, intervals: Intervals) -> None:
-        self.cell, self.template, self.intervals = cell, cell.template, intervals
+    def __init__(self, source: DataSets, seed: int, intervals: Intervals) -> None:
+        self.source, self.template, self.intervals = source, source.template, intervals
         self.resamples = resamples = intervals.resamples
-        settings, size = cell.template.settings, len(cell.template.layout)
-        self.inner_cost = refit_cost(settings.model, cell.scenario.n, size)
-        cost = estimate_cost(cell.scenario.n, size)
+        settings, size = self.template.settings, len(self.template.layout)
+        self.inner_cost = refit_cost(settings.model, self.template.n, size)
+        cost = estimate_cost(self.template.n, size)
         if resamples:
             memory = cost.memory + _MOST_INNER * self.inner_cost.memory
             cost = Cost(memory, resamples / _MOST_INNER / 4, fits=_MOST_INNER)
         self.warm_start: WarmStart | None = None
-        self.seed, self.parameters = seed, parameters_of(cell.scenario)
-        compiled_in = {} if self.template.is_on_host else self.parameters
-        m = np.int32(intervals.m) if isinstance(intervals.m, int) else None
-        level = np.float64(intervals.level)
-        numbers = RunTime(compiled_in, constants_of(settings), np.int64(seed), level, m)
+        self.seed, numbers = (
+            seed,
+            source.run_time(self.template, seed, intervals.level, intervals.m),
+        )
         kernel = bootstrap_each if resamples else simulate_each
         super().__init__(kernel, settings.model, Resident(numbers), cost)
 
@@ -83,11 +79,7 @@ class _Replicates(FitTask):
         return joined([self._fit(replicates[k : k + most], device) for k in starts])
 
     def _inputs(self, replicates: np.ndarray, warm_start: WarmStart | None) -> DataSet:
-        data = None
-        if self.template.is_on_host:
-            source = self.template, self.parameters, self.seed
-            each = [drawn_on_host(*source, replicate) for replicate in replicates.tolist()]
-            data = jax.tree.map(lambda *columns: np.stack(columns), *each)
+        data = self.source.stacked(self.template, self.seed, replicates)
         return DataSet(replicates, repeated(warm_start, len(replicates)), data)
 
     def _fit(self, replicates: np.ndarray, device: Any) -> Arrays:
@@ -101,7 +93,28 @@ class _Replicates(FitTask):
         results["std_error"] = np.sqrt(variances)
         if self.resamples:
             results |= self._nested(results, variance_ratio(variances, plain))
+        for k in np.flatnonzero(results.pop("is_unlike", False)):
+            for name, value in self._on_host(replicates[k]).items():
+                if name in results:
+                    results[name][k] = value
         return {k: v for k, v in results.items() if not k.startswith(("warm_starts", "draws"))}
+
+    def _on_host(self, replicate: int) -> dict[str, Any]:
+        """The figures of `fit`, unless it finds other terms or is refused."""
+        try:
+            with collected_warnings():
+                solved = self.source.solved(self.seed, replicate)
+        except FitError as error:
+            return {"status": Status.__members__.get(error.diagnosis.upper(), Status.COLLINEAR)}
+        except InputError:
+            return {}
+        if solved.analysis.layout != self.template.layout:
+            return {}
+        errors = standard_errors(solved.covariance)
+        errors[solved.at_boundary] = 0
+        extras = {f"extras/{name}": value for name, value in (solved.estimate.extras or {}).items()}
+        figures = {"reported": solved.values, "std_error": errors, "freedom": solved.df}
+        return figures | extras | {"status": Status.CONVERGED}
 
     def _boundary_variances(self, inputs: DataSet, results: Arrays, device: Any) -> np.ndarray:
         """The extra variances of replicates with a rate of 0 that may well be larger."""
@@ -162,8 +175,7 @@ class _Replicates(FitTask):
         """The same from one ordinary fit. A user's method starts from the likelihood's maximum."""
         model = replace(self.model, procedure=None)
         with suppress(Error), on_cpu():  # The replicates will say what is wrong with such data.
-            sample = self.cell.sample(self.seed, PILOT_REPLICATE)
-            study = prepare(sample, self.template.settings).study
+            study = self.source.prepared(self.seed, PILOT_REPLICATE).study
             if suits_quasi_newton(model) and study.starts.shape[1] == len(blank.parameters):
                 fit, _ = attempt(model, study)
                 return blank if fit.status else fit.outcome_fit
@@ -177,14 +189,14 @@ class _Replicates(FitTask):
         return model, self.template, nested
 
 
-def simulation_job(cell: Cell, name: str, count: int, seed: int, intervals: Intervals) -> Job:
+def simulation_job(cell: DataSets, name: str, count: int, seed: int, intervals: Intervals) -> Job:
     task, layout = _Replicates(cell, seed, intervals), cell.template.layout
 
     @cache
     def has_peaks() -> bool:
         settings = cell.template.settings
         try:
-            study = prepare(cell.sample(seed, 0), settings).study
+            study = cell.prepared(seed, 0).study
         except Error:
             return bool(settings.rates)
         return missed_peaks(settings.model, study, attempt(settings.model, study)[0].outcome_fit)

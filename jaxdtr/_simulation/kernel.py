@@ -11,11 +11,12 @@ import numpy as np
 from jaxdtr._fit.solving import LIKELIHOOD_DROP
 from jaxdtr._inference.nonregular import USUAL_ALPHA, is_unclear, resample_size
 from jaxdtr._model.matrices.eligibility import choosing
-from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
+from jaxdtr._model.sample.follow_up import Sample
 from jaxdtr._model.study import Constants, build_study
+from jaxdtr._simulation.likeness import needs_host
 from jaxdtr._simulation.nested import Draws, Nested, Source, first_draws, settled_draws
 from jaxdtr._simulation.scenario.drawing import EXTERNAL, draw
-from jaxdtr._simulation.template import Template, coded_columns, decided_columns
+from jaxdtr._simulation.template import Template, coded_columns, sample_of
 from jaxdtr.core._fits.full import Estimate, estimate
 from jaxdtr.core._fits.resampling import replicate_key, with_key
 from jaxdtr.core._fits.warm_start import WarmStart
@@ -47,28 +48,18 @@ class DataSet(NamedTuple):
     data: Sample | None
 
 
-def _sample(template: Template, coded: Any, seen: Any) -> Sample:
-    spec, settings = template.spec, template.settings
-    columns, everyone = decided_columns(spec, coded, jnp), np.ones(template.n, bool)
-    eligibilities = [spec.eligibility(j, columns, everyone, jnp) for j in range(len(spec.stages))]
-    needs, values = needs_of(settings, spec.others, settings.surrogate), {**seen, **columns}
-    follow_up, _ = follow_up_of(spec.stages, eligibilities, needs, values, settings, jnp)
-    clusters: Any = None
-    if settings.cluster is not None:
-        clusters = jnp.unique(seen[settings.cluster], return_inverse=True, size=template.n)[1]
-    return Sample(columns, seen, clusters, follow_up)
-
-
-def _study(
-    template: Template, numbers: RunTime, key: jax.Array, data: Sample | None
-) -> tuple[Study, Sample]:
+def study_of(template: Template, numbers: RunTime, data_set: DataSet) -> tuple[Study, Sample]:
+    key, data = replicate_key(numbers.seed, data_set.replicate), data_set.data
     if data is None:
         drawn = draw(template.generate, template.n, key, numbers.parameters)
         seen = computed_once(template.seen(drawn, jnp))
         data = Sample(coded_columns(template.spec, seen, jnp), seen)
     constants, seen = numbers.constants, data.measures
-    sample = _sample(template, data.columns, seen)
+    sample, _ = sample_of(template, data.columns, seen, jnp)
     sample = sample._replace(columns=computed_once(sample.columns))
+    if (cluster := template.settings.cluster) is not None:
+        clusters = jnp.unique(seen[cluster], return_inverse=True, size=template.n)[1]
+        sample = sample._replace(clusters=clusters)
     if EXTERNAL in seen and any(each.external is not None for each in template.settings.rates):
         # The scenario's table is the surrogate's. A reference test's stays as it was given.
         tables: Any = jnp.asarray(constants.external).at[0].set(seen[EXTERNAL])
@@ -82,7 +73,7 @@ def _study(
     return computed_once(with_key(study, key)), sample
 
 
-class _Fitted(NamedTuple):
+class Fitted(NamedTuple):
     """A data set with its fit. `result` has what a simulation keeps of it."""
 
     result: dict[str, Any]
@@ -92,9 +83,8 @@ class _Fitted(NamedTuple):
     correction: ClusterCorrection | None
 
 
-def _fitted(model: Model, template: Template, numbers: RunTime, data_set: DataSet) -> _Fitted:
-    key = replicate_key(numbers.seed, data_set.replicate)
-    study, sample = _study(template, numbers, key, data_set.data)
+def fitted(model: Model, template: Template, numbers: RunTime, data_set: DataSet) -> Fitted:
+    study, sample = study_of(template, numbers, data_set)
     is_whole = reduce(and_, [stage.fitted | stage.is_settled for stage in sample.follow_up])
     is_whole = reduce(or_, [stage.lost for stage in sample.follow_up], is_whole)
     fit = estimate(model, study, data_set.warm_start)
@@ -110,15 +100,21 @@ def _fitted(model: Model, template: Template, numbers: RunTime, data_set: DataSe
         fit = fit._replace(covariance=correction.apply(fit.covariance))
         result["variance"] = jnp.maximum(jnp.diagonal(fit.covariance), 0)
         result["freedom"] = correction.df  # a key of the checkpoint format
-    return _Fitted(result, study, sample, fit, correction)
+    if fit.extras:
+        result["extras"] = fit.extras
+    for name, is_so in (("has_rule", fit.rules), ("is_projected", fit.is_projected is not None)):
+        result |= {name: True} if is_so else {}
+    return Fitted(result, study, sample, fit, correction)
 
 
 def simulate_each(
     model: Model, template: Template, batch: int, numbers: RunTime, inputs: DataSet, count: Any
 ) -> dict[str, Any]:
-    return in_batches(
-        lambda each: _fitted(model, template, numbers, each).result, inputs, batch, count
-    )
+    def one(data_set: DataSet) -> dict[str, Any]:
+        result, study, sample, *_ = fitted(model, template, numbers, data_set)
+        return result | {"is_unlike": needs_host(template, sample, study)}
+
+    return in_batches(one, inputs, batch, count)
 
 
 def bootstrap_each(
@@ -133,7 +129,7 @@ def bootstrap_each(
     """`simulate_each`, with the spread of each data set's bootstrap. No draw leaves the device."""
 
     def begin(data_set: DataSet) -> tuple[dict[str, Any], Any, Source, Draws]:
-        result, study, sample, fit, correction = _fitted(model, template, numbers, data_set)
+        result, study, sample, fit, correction = fitted(model, template, numbers, data_set)
         size = study.units if numbers.m is None else numbers.m
         if nested.is_adaptive:
             size = _adaptive_size(template, study, sample, fit.reported, fit.covariance)
@@ -166,8 +162,7 @@ def shifts_at_limits(
     """How far the estimates move from each `warm_start` when a rate of 0 is at its upper limit."""
 
     def one(data_set: DataSet) -> dict[str, jax.Array]:
-        key, solution = replicate_key(numbers.seed, data_set.replicate), data_set.warm_start
-        study, _ = _study(template, numbers, key, data_set.data)
+        (study, _), solution = study_of(template, numbers, data_set), data_set.warm_start
         limits = at_upper_limits(model, study, cast(WarmStart, solution), LIKELIHOOD_DROP)
         return {"shift": limits.shift}
 

@@ -1,96 +1,144 @@
 """How each replicate's regime does on a fresh test sample."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
 from jaxdtr._common.checks import listing
-from jaxdtr._common.errors import InputError
-from jaxdtr._common.pickling import is_ours
+from jaxdtr._common.errors import Error, InputError
 from jaxdtr._fit.batch.checkpoint import Arrays
 from jaxdtr._fit.batch.devices import Cost, KernelTask, joined
 from jaxdtr._fit.batch.kernel import Resident, float64
 from jaxdtr._fit.batch.runner import Job
 from jaxdtr._model.arguments import make_settings
+from jaxdtr._model.matrices.layout import Rules
 from jaxdtr._model.matrices.spec import ModelSpec
-from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.preparation import read_sample
+from jaxdtr._model.preparation import prepare, read_sample
 from jaxdtr._simulation.cell import Cell
-from jaxdtr._simulation.scenario.drawing import PROBABILITY, Drawn, accepts_forced, draw
+from jaxdtr._simulation.forcing import Patients, check_forcing
+from jaxdtr._simulation.kernel import DataSet, fitted
+from jaxdtr._simulation.scenario.drawing import PROBABILITY, Drawn, draw
 from jaxdtr._simulation.scenario.scenario import (
     PILOT_REPLICATE,
-    Scenario,
     draw_columns,
     draw_pilot,
-    parameters_of,
+    stated_truth,
 )
-from jaxdtr._simulation.template import Template, coded_columns, decided_columns
+from jaxdtr._simulation.scenario.truth import with_true_outcomes
+from jaxdtr._simulation.template import Template
 from jaxdtr.core._fits.resampling import replicate_key
 from jaxdtr.core._tuning.control import in_batches
 
 _TEST_STREAM = 2**31 + 1
+_ROUNDING = 1e-9
+# Test patients for each of a study's, so that a true value's variance is some 1% of an estimate's.
+_WITH_CHANCES, _WITH_OUTCOMES = 6, 25
 
 
-class _TestSample(NamedTuple):
-    """A test sample. ``draw(forced)`` gives the same patients, whatever treatments are forced."""
+@dataclass(frozen=True)
+class _Scoring:
+    """The templates of a method's test sample and of the reference's, which all methods share.
+
+    The reference follows the true blips. If it `knows_chances`, it departs from them at the last
+    stage wherever another arm has a better true chance. Unless it `is_whole`, only the value and
+    the regret are scored. A method whose rule is a function is `refitted` to get it.
+    """
 
     template: Template
-    draw: Callable[[Drawn], Drawn]
-    xp: ArrayModule
-
-    def of_stage(self, method: Callable[..., Any], drawn: Drawn, index: int) -> Any:
-        """Call a method of `ModelSpec` for one stage of these patients."""
-        spec, everyone = self.template.spec, np.ones(self.template.n, bool)
-        columns = decided_columns(spec, coded_columns(spec, drawn, self.xp), self.xp)
-        return method(spec, index, columns, everyone, self.xp)
-
-    def advice(self, drawn: Drawn, index: int, values: AnyArray) -> Any:
-        blip = values[self.template.layout.where(index + 1, "blip")]
-        offer = self.of_stage(ModelSpec.arm_table, drawn, index)
-        arms = self.template.spec.arms(index)
-        best = offer.best(blip, self.template.settings.direction, self.xp)
-        return self.xp.asarray(arms, None if self.template.is_on_host else float)[best]
-
-    def follow(self, values: AnyArray, first: int) -> dict[str, AnyArray]:
-        """The patients when the regime decides from stage `first` on."""
-        forced: dict[str, AnyArray] = {}
-        for index, stage in list(enumerate(self.template.spec.stages))[first:]:
-            forced[stage.treatment] = self.advice(self.draw(forced), index, values)
-        return self.draw(forced)
+    reference: Template
+    knows_chances: bool
+    is_whole: bool
+    predicts: bool
+    refitted: Template | None
 
 
-def _accuracy(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, Any]:
-    natural, scores, everywhere = test.draw({}), {}, True
-    for index in range(len(test.template.spec.stages)):
-        eligible = test.of_stage(ModelSpec.eligibility, natural, index).eligible
-        agrees = test.advice(natural, index, values) == test.advice(natural, index, truth)
-        scores[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
-        everywhere &= agrees | ~eligible
-    return scores | {"accuracy_joint": test.xp.mean(1.0 * everywhere)}
+class _Regime(NamedTuple):
+    patients: Patients
+    rule: Rules
+    knows_chances: bool = False
+
+    def advice(self, drawn: Drawn, index: int) -> AnyArray:
+        offer = self.patients.of_stage(ModelSpec.arm_table, drawn, index)
+        return offer.best(
+            self.rule[index], self.patients.template.settings.direction, self.patients.xp
+        )
+
+    def at_last(self, forced: Drawn, drawn: Drawn) -> tuple[AnyArray, AnyArray]:
+        """After some treatments were `forced`, the last stage's arms and the chances under them."""
+        patients, last, xp = self.patients, len(self.rule) - 1, self.patients.xp
+
+        def under(arms: AnyArray) -> AnyArray:
+            return patients.chances(patients.draw(forced | patients.giving(last, arms)))
+
+        advised = self.advice(drawn, last)
+        if not self.knows_chances:
+            return advised, under(advised)
+        offered = patients.of_stage(ModelSpec.arm_table, drawn, last).available.T
+        arms = xp.stack([xp.where(own, k, advised) for k, own in enumerate(offered)])
+        chances, sign = xp.stack(list(map(under, arms))), patients.template.settings.direction
+        is_best = xp.argmax(sign * chances + _ROUNDING * (arms == advised), axis=0)[None]
+        return tuple(xp.take_along_axis(each, is_best, axis=0)[0] for each in (arms, chances))
+
+    def value(self) -> AnyArray:
+        _, chances = self.at_last(*self.patients.follow(self.advice, range(len(self.rule) - 1)))
+        return self.patients.xp.average(chances, weights=self.patients.weights)
 
 
-def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dict[str, AnyArray]:
-    template, last = test.template, len(test.template.spec.stages) - 1
-    natural, sign = test.draw({}), template.settings.direction
+def _scores(
+    scoring: _Scoring, source: Callable[[Drawn], Drawn], xp: ArrayModule, fit: Any, truth: AnyArray
+) -> dict[str, Any]:
+    """`fit` has the estimates of the stages' coefficients, and the rule."""
+    (values, rule), patients = fit, Patients.of(scoring.template, source, xp)
+    own, sign = _Regime(patients, rule), scoring.template.settings.direction
+    reference = patients._replace(template=scoring.reference)
+    ideal = _Regime(reference, scoring.reference.layout.rule(truth), scoring.knows_chances)
+    scores = {"value": own.value()}
+    scores["regret"] = sign * (ideal.value() - scores["value"])
+    if not scoring.is_whole:
+        return scores
+    last_arms, best_chances = ideal.at_last({}, patients.natural)
+    scores |= _accuracy(own, ideal, last_arms)
+    return scores | (_classification(own, values, best_chances) if scoring.predicts else {})
+
+
+def _accuracy(own: _Regime, ideal: _Regime, last_arms: AnyArray) -> dict[str, Any]:
+    patients, true_arms = own.patients, dict[str, Any]()
+    for index in range(len(ideal.rule)):
+        arms = last_arms if index == len(ideal.rule) - 1 else ideal.advice(patients.natural, index)
+        true_arms |= ideal.patients.giving(index, arms)
+    scores, everywhere = {}, True
+    for index, stage in enumerate(patients.template.spec.stages):
+        eligible = patients.of_stage(ModelSpec.eligibility, patients.natural, index).eligible
+        given = patients.giving(index, own.advice(patients.natural, index))[stage.treatment]
+        if stage.treatment in true_arms:
+            agrees = given == true_arms[stage.treatment]
+            scores[f"accuracy_stage{index + 1}"] = (agrees & eligible).sum() / eligible.sum()
+            everywhere &= agrees | ~eligible
+    return scores | {"accuracy_joint": patients.xp.mean(1.0 * everywhere)}
+
+
+def _classification(own: _Regime, values: AnyArray, best_chances: AnyArray) -> dict[str, AnyArray]:
+    test, last = own.patients, len(own.rule) - 1
+    template, natural, sign = test.template, test.natural, test.template.settings.direction
     matrices = test.of_stage(ModelSpec.matrices, natural, last)
     offer = test.of_stage(ModelSpec.arm_table, natural, last)
     eligibility = test.of_stage(ModelSpec.eligibility, natural, last)
-    best = offer.scores(values[template.layout.where(last + 1, "blip")], sign, test.xp).max(axis=1)
+    best = offer.scores(own.rule[last], sign, test.xp).max(axis=1)
     free = matrices.treatment_free @ values[template.layout.where(last + 1, "treatment_free")]
     chance = template.settings.method.probability(
         free + sign * test.xp.where(eligibility.eligible, best, 0)
     )
     predicted = test.xp.where(eligibility.settled >= 0, eligibility.settled, chance) > 0.5
-    targets = {"outcome_": test.follow(values, last)[template.outcome] == 1}
-    if PROBABILITY in (ideal := test.follow(truth, last)):
-        targets[""] = ideal[PROBABILITY] > 0.5
+    targets = {"outcome_": test.follow(own.advice, range(last, last + 1))[1][template.outcome] == 1}
+    if PROBABILITY in natural:
+        targets[""] = best_chances > 0.5
     scores = {}
     for prefix, actual in targets.items():
         scores[f"{prefix}error_rate"] = (1.0 * (predicted != actual)).mean()
@@ -99,119 +147,95 @@ def _classification(test: _TestSample, values: AnyArray, truth: AnyArray) -> dic
     return scores
 
 
-def _value(test: _TestSample, values: AnyArray) -> AnyArray:
-    followed = test.follow(values, 0)
-    return followed.get(PROBABILITY, followed[test.template.outcome]).mean()
-
-
-def _scores(test: _TestSample, predicts: bool, values: AnyArray, truth: AnyArray) -> dict[str, Any]:
-    value = _value(test, values)
-    regret = test.template.settings.direction * (_value(test, truth) - value)
-    scores = _accuracy(test, values, truth)
-    scores |= _classification(test, values, truth) if predicts else {}
-    return scores | {"value": value, "regret": regret}
-
-
 def predict_each(
-    template: Template, predicts: bool, batch: int, shared: Any, inputs: Any, count: jax.Array
+    scoring: _Scoring, batch: int, shared: Any, inputs: Any, count: jax.Array
 ) -> dict[str, AnyArray]:
-    parameters, seed, truth = shared
+    (numbers, truth), template = shared, scoring.template
 
     def one(inputs: Any) -> dict[str, AnyArray]:
-        replicate, values = inputs
-        key = jax.random.fold_in(replicate_key(seed, replicate), _TEST_STREAM)
-        patients = partial(draw, template.generate, template.n, key, parameters)
-        return _scores(_TestSample(template, patients, jnp), predicts, values, truth)
+        (replicate, values), functions = inputs, ()
+        if own := scoring.refitted:
+            data_set = DataSet(replicate, None, None)
+            functions = fitted(own.settings.model, own, numbers, data_set).fit.rules
+        key = jax.random.fold_in(replicate_key(numbers.seed, replicate), _TEST_STREAM)
+        source = partial(draw, template.generate, template.n, key, numbers.parameters)
+        return _scores(
+            scoring, source, jnp, (values, template.layout.rule(values, functions)), truth
+        )
 
     return in_batches(one, inputs, batch, count)
 
 
-def _check_everyone_is_followed(scenario: Scenario, settings: Settings) -> None:
-    patients = draw_pilot(scenario, blind=False)
-    exclusions = read_sample(patients, make_settings(settings.stages, outcome=scenario.outcome))[2]
-    if exclusions.missing:
-        raise InputError(
-            f"The scenario's patients lack {listing(exclusions.missing)}, so how a regime serves "
-            "them is unknown. To score regimes, simulate the design without its dropout."
-        )
-
-
-def _check_forcing(scenario: Scenario, template: Template) -> None:
-    """Check that a forced treatment is given, and that forcing changes no other draw."""
-    patients = partial(draw_columns, scenario, template.n, (0, PILOT_REPLICATE))
-    test = _TestSample(template, patients, np)
-    natural = test.draw({})
-    for index, name in enumerate(stage.treatment for stage in template.spec.stages):
-        remedy = f"Always draw it, and then override it: {name} = forced.get({name!r}, drawn)."
-        offered = test.of_stage(ModelSpec.arm_table, natural, index).available
-        faced, arms = offered.any(axis=1), np.array(template.spec.arms(index))
-        arms = arms if template.is_on_host else arms.astype(float)
-        same = np.where(faced & pd.notna(natural[name]), natural[name], arms[0]).astype(arms.dtype)
-        again = test.draw({name: same})
-        if moved := [k for k in natural if k != name and not _is_same(natural[k], again[k])]:
-            raise InputError(
-                f"Forcing {name!r} to the drawn arms changes the scenario's {moved[0]!r}, "
-                f"so a regime would be scored on other patients. {remedy}"
-            )
-        first = arms[offered.argmax(axis=1)]
-        if not (np.asarray(test.draw({name: first})[name]) == first)[faced].all():
-            raise InputError(f"The scenario does not give the forced {name!r}. {remedy}")
-
-
-def _is_same(first: Any, second: Any) -> bool:
-    if isinstance(first, pd.Series):
-        return first.astype(object).equals(second.astype(object))
-    return np.allclose(first, second, equal_nan=True)
-
-
 class _Scores(KernelTask):
-    """The task that scores regimes. `numbers` are the parameters, seed and true coefficients."""
+    """The task that scores regimes. `truth` has the reference's coefficients."""
 
-    def __init__(self, template: Template, predicts: bool, numbers: Any, cost: Cost) -> None:
-        super().__init__(Resident(numbers), cost)
-        self.template, self.predicts, self.numbers = template, predicts, numbers
+    def __init__(self, scoring: _Scoring, cell: Cell, seed: int, truth: Any, cost: Cost) -> None:
+        super().__init__(Resident((cell.run_time(cell.template, seed), truth)), cost)
+        self.scoring, self.cell, self.seed, self.truth = scoring, cell, seed, truth
 
     def __call__(self, inputs: Any, device: Any) -> Arrays:
-        if self.template.is_on_host:
+        if self.scoring.template.is_on_host:
             return joined([self._on_host(*each) for each in zip(*inputs, strict=True)])
-        return self.run(predict_each, (self.template, self.predicts), inputs, device)
+        return self.run(predict_each, (self.scoring,), inputs, device)
 
     def _on_host(self, replicate: int, values: np.ndarray) -> Arrays:
-        template, (parameters, seed, truth) = self.template, self.numbers
-        stream = seed, replicate, _TEST_STREAM
-        patients = partial(template.generate.draw, template.n, stream, parameters)
-        test = _TestSample(template, patients, np)
+        template, rule = self.scoring.template, self.scoring.template.layout.rule(values)
+        stream = self.seed, replicate, _TEST_STREAM
+        source = partial(template.generate.draw, template.n, stream, self.cell.parameters)
+        with suppress(Error):  # A replicate that failed is scored all the same, and left out later.
+            rule = self.cell.solved(self.seed, replicate).rule if self.scoring.refitted else rule
         with float64(), np.errstate(invalid="ignore"):
-            scores = _scores(test, self.predicts, values, truth)
+            scores = _scores(self.scoring, source, np, (values, rule), self.truth)
         return {name: np.reshape(scores[name], 1) for name in sorted(scores)}
 
 
-def prediction_job(cell: Cell, estimates: np.ndarray, seed: int, test_size: int) -> Job:
-    """The job that scores each row of `estimates`, whose columns follow the cell's layout."""
-    if not accepts_forced(cell.scenario.generate):
-        raise InputError(
-            "To score a regime, the scenario's function needs a fourth argument, forced, and to "
-            "use it for each treatment: a = forced.get('a', drawn)."
-        )
-    _check_everyone_is_followed(cell.scenario, cell.template.settings)
-    old = cell.template
-    if old.is_on_host or not is_ours(old.generate):
-        _check_forcing(cell.scenario, old)
-    # Methods with one model spec and link share a compilation, whatever their sample size.
-    link, learner = old.settings.method.probability, old.settings.learning.name
-    key = old.generate, test_size, old.spec_key, link, old.settings.direction, learner
-    template, stages = replace(old, key=key, n=test_size), old.layout.where()
+def prediction_job(cell: Cell, name: str, results: Arrays, seed: int, test_size: int | None) -> Job:
+    """The job that scores each replicate's regime, from the `results` of the cell's own job.
 
-    def coefficients(values: np.ndarray) -> np.ndarray:
-        """The stages' coefficients, with 0 for those that a function or the truth lacks."""
-        columns = [cell.layout.index(e) if e in cell.layout else -1 for e in old.layout]
-        return np.nan_to_num(np.where(np.array(columns) < 0, 0, values[..., columns])[..., stages])
+    With no `test_size` it finds only the value and the regret, well enough to judge an estimate by.
+    """
+    scenario, old = cell.scenario, cell.template
+    patients = draw_pilot(scenario, blind=False)
+    lacking = read_sample(patients, make_settings(old.settings.stages, outcome=scenario.outcome))[2]
+    if lacking.missing:
+        raise InputError(
+            f"The scenario's patients lack {listing(lacking.missing)}, so how a regime serves "
+            "them is unknown. To score regimes, simulate the design without its dropout."
+        )
+    check_forcing(scenario, old)
+    chances = draw_columns(scenario, scenario.n, (0, PILOT_REPLICATE))
+    exact = prepare(patients, with_true_outcomes(scenario, cell.truths.defaults))
+    truth = np.nan_to_num(cell.truths.of(cell.truths.defaults, exact.layout)[0])
+    size = test_size or scenario.n * (_WITH_CHANCES if PROBABILITY in chances else _WITH_OUTCOMES)
+    is_stated = any(stage for stage, _ in stated_truth(scenario))
+    scoring = _Scoring(
+        _for_testing(old, size),
+        _for_testing(old.like(exact), size),
+        not is_stated and PROBABILITY in chances,
+        test_size is not None,
+        not cell.is_function and old.settings.model.learning.models_outcome,
+        old if "has_rule" in results else None,
+    )
+    # The stages' coefficients, with 0 for those that a function lacks.
+    columns = np.array([cell.layout.index(e) if e in cell.layout else -1 for e in old.layout])
+    columns = columns[old.layout.where()]
 
     def inputs(items: np.ndarray) -> Any:
-        return items.astype(np.uint32), coefficients(estimates[items])
+        values = np.where(columns < 0, 0, results["reported"][items][:, columns])
+        return items.astype(np.uint32), np.nan_to_num(values)
 
-    numbers = parameters_of(cell.scenario), np.int64(seed), coefficients(cell.truth)
-    predicts = not cell.is_function and old.settings.model.learning.models_outcome
-    cost = Cost(8 * test_size * 6 * len(stages))
-    task = _Scores(template, predicts, numbers, cost)
-    return Job("prediction", len(estimates), task, inputs, cost, result_bytes=8 * 16)
+    cost = Cost(8 * size * 6 * len(columns))
+    task = _Scores(scoring, cell, seed, truth, cost)
+    return Job(name, len(results["status"]), task, inputs, cost, result_bytes=8 * 16)
+
+
+def _for_testing(template: Template, size: int) -> Template:
+    """Methods with one model spec and link share a compilation, whatever their sample size."""
+    settings = template.settings
+    model = (
+        settings.method.probability,
+        settings.direction,
+        settings.learning.name,
+        settings.weights,
+    )
+    return replace(template, key=(template.generate, size, template.spec_key, *model), n=size)

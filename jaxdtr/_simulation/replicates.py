@@ -4,18 +4,22 @@ The formulas are those of R's rsimsum; the RMSE's error follows from the MSE's b
 """
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxdtr._common.notes import warn
 from jaxdtr._fit.batch.checkpoint import Arrays
+from jaxdtr._fit.estimates import Rows
 from jaxdtr._fit.failures import status_names, warn_of_failures
 from jaxdtr._fit.intervals import TidyColumns, wald, wald_for_rate
 from jaxdtr._fit.refits import converged_values
-from jaxdtr._simulation.cell import VALUE, Cell
+from jaxdtr._inference.aims import RISK, VALUE, Test
+from jaxdtr._model.matrices.layout import Entry
+from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.scenario.truth import Key, key_of
 
 KINDS = ("blips", "rates", "parameters", "value")
@@ -29,6 +33,11 @@ class CellResults:
     def __init__(self, cell: Cell, arrays: Arrays, level: float) -> None:
         self.cell, self.arrays, self.level = cell, arrays, level
         self.converged, self.estimates = arrays["status"] == 0, converged_values(arrays)
+
+    def with_arrays(self, more: Arrays) -> Self:
+        wider = copy(self)
+        wider.arrays = self.arrays | more
+        return wider
 
     @property
     def causes(self) -> np.ndarray:
@@ -72,8 +81,8 @@ class CellResults:
             rows = pd.DataFrame({name: values[:, k] for name, values in columns.items()})
             yield key_of(self.cell.layout[k]), k, rows[rows["estimate"].notna()]
 
-    def tidy(self) -> pd.DataFrame:
-        positions, count = self.estimated, len(self.converged)
+    def tidy(self, kind: str | None = None) -> pd.DataFrame:
+        positions, count = self.positions(kind) if kind else self.estimated, len(self.converged)
         entries = [self.cell.layout[k][:3] for k in positions]
         names = pd.DataFrame(entries, columns=["stage", "component", "term"])
         table = names.iloc[np.tile(np.arange(len(positions)), count)].reset_index(drop=True)
@@ -84,9 +93,16 @@ class CellResults:
         return table.assign(dropped_rows=np.repeat(dropped, len(positions)))
 
     def _columns(self) -> TidyColumns:
-        arrays, rates, blank = self.arrays, self.cell.layout.rates, np.nan * self.estimates
+        arrays, blank = self.arrays, np.nan * self.estimates
         errors = np.where(self.converged[:, None], arrays["std_error"], np.nan)
         df = np.broadcast_to(arrays.get("freedom", np.inf), errors.shape)
+        truth = {"truth": np.broadcast_to(arrays.get("truth", self.cell.truth), errors.shape)}
+        further = {name: arrays.get(name, blank) for name in _BOOTSTRAP}
+        further |= {"regret": arrays["regret"] + 0 * self.estimates} if "regret" in arrays else {}
+        return truth | self._intervals(errors, df) | further
+
+    def _intervals(self, errors: np.ndarray, df: np.ndarray) -> TidyColumns:
+        arrays, rates, blank = self.arrays, self.cell.layout.rates, np.nan * self.estimates
         columns = wald(self.estimates, errors, self.level, df)
         columns["p_value"][:, rates] = np.nan
         # As in `Fit.rates`, except that near 0 clipped Wald limits replace profile limits.
@@ -98,8 +114,31 @@ class CellResults:
             columns[name][:, rates] = np.where(rate > error, limits, clipped)
             given = arrays.get(name, blank)  # A function may report its own limits.
             columns[name] = np.where(np.isnan(given), columns[name], given)
-        truth = np.broadcast_to(arrays.get("truth", self.cell.truth), errors.shape)
-        return {"truth": truth} | columns | {name: arrays.get(name, blank) for name in _BOOTSTRAP}
+        return columns
+
+
+class EstimandResults(CellResults):
+    """One cell's results for an estimand, with a p_value among its arrays for each of `tests`."""
+
+    def __init__(self, cell: Cell, arrays: Arrays, level: float, tests: list[Test]) -> None:
+        super().__init__(cell, arrays, level)
+        self.tests = tests
+
+    def positions(self, kind: str) -> np.ndarray:
+        return np.arange(len(self.cell.layout))
+
+    def p_values(self) -> Iterator[tuple[Test, pd.Series]]:
+        """Each test's p-value in every replicate, which is NaN where there is none."""
+        found = np.where(self.converged[:, None], self.arrays["p_value"], np.nan)
+        return zip(self.tests, map(pd.Series, found.T), strict=True)
+
+    def _intervals(self, errors: np.ndarray, df: np.ndarray) -> TidyColumns:
+        rows, is_risk = Rows(self.estimates, errors, df), list(map(is_a_risk, self.cell.layout))
+        return rows.of_risks(np.array(is_risk, bool), self.level)
+
+
+def is_a_risk(entry: Entry) -> bool:
+    return entry == VALUE or entry.component == RISK
 
 
 def warn_of_failed(results: list[CellResults], what: str) -> None:
@@ -112,7 +151,7 @@ def mean_with_error(values: pd.Series) -> Measure:
     return values.mean(), values.sem()
 
 
-def _share(hits: pd.Series) -> Measure:
+def share_with_error(hits: pd.Series) -> Measure:
     share = hits.mean()
     return share, np.sqrt(share * (1 - share) / len(hits)) if len(hits) else np.nan
 
@@ -148,9 +187,9 @@ def _interval_measures(rows: pd.DataFrame, prefix: str) -> dict[str, Measure]:
     rows = rows[_has_interval(rows, prefix)]
     low, high, truth = rows[f"{prefix}conf_low"], rows[f"{prefix}conf_high"], rows["truth"]
     return {
-        f"{prefix}coverage": _share(((low <= truth) & (truth <= high))[truth.notna()]),
+        f"{prefix}coverage": share_with_error(((low <= truth) & (truth <= high))[truth.notna()]),
         f"{prefix}width": mean_with_error(high - low),
-        f"{prefix}power": _share((low > 0) | (high < 0)),
+        f"{prefix}power": share_with_error((low > 0) | (high < 0)),
     }
 
 
@@ -170,7 +209,7 @@ def _relative_precision(rows: pd.DataFrame, reference: pd.DataFrame) -> Measure:
 
 
 def measures_of(
-    rows: pd.DataFrame, truth_error: float, reference: pd.DataFrame | None
+    rows: pd.DataFrame, entry: Entry, truth_error: float, reference: pd.DataFrame | None
 ) -> dict[str, float]:
     """The performance measures of one term's converged replicates, with Monte Carlo errors.
 
@@ -185,6 +224,10 @@ def measures_of(
         "rmse": _root_mean(error**2),
     }
     measures |= _interval_measures(rows, "") | _interval_measures(rows, "bootstrap_")
+    if is_a_risk(entry):  # Nobody tests that a chance is 0.
+        measures["power"] = np.nan, np.nan
+    if "regret" in rows:
+        measures["regret"] = mean_with_error(rows["regret"])
     if reference is not None:
         measures["relative_precision"] = _relative_precision(rows, reference)
     values = {name: value for name, (value, _) in measures.items()}

@@ -1,6 +1,7 @@
 """The result of `simulate`."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,8 @@ import pandas as pd
 
 from jaxdtr._common.checks import listing, names_wrong_keywords, one_of, whole_number
 from jaxdtr._common.errors import InputError
-from jaxdtr._common.notes import warn
+from jaxdtr._common.notes import collected_warnings, warn
+from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.intervals import chosen_terms
 from jaxdtr._model.estimators.registry import look_of
 from jaxdtr._results.display import simulation_plots
@@ -17,19 +19,21 @@ from jaxdtr._results.display.canvas import Look
 from jaxdtr._results.display.document import Document, Printable, Section
 from jaxdtr._results.reports.comparison import methods_side_by_side
 from jaxdtr._simulation.cell import Cell
+from jaxdtr._simulation.estimands import ESTIMANDS, TAILORING, Questioning, extras
 from jaxdtr._simulation.replicates import (
     KINDS,
     CellResults,
     mean_with_error,
     measures_of,
+    share_with_error,
     without_interval,
 )
-from jaxdtr._simulation.values import regime_scores, value_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Names = Sequence[str] | str
+_KINDS, _TESTS = (*KINDS, "main_effects", "regimes", "extras"), "tests"
 
 
 class Simulation(Printable):
@@ -40,9 +44,10 @@ class Simulation(Printable):
     follows the method's name.
     """
 
-    def __init__(self, results: list[CellResults], seed: int) -> None:
-        self._results, self._seed, self._level = results, seed, results[0].level
-        self._cells = [each.cell for each in results]
+    def __init__(self, questioning: Questioning, answers: dict[str, list[CellResults]]) -> None:
+        self._questioning, self._answers, self._asked = questioning, answers, list(answers)
+        self._results, self._seed = questioning.results, questioning.seed
+        self._cells, self._level = [each.cell for each in self._results], self._results[0].level
 
     @names_wrong_keywords
     def summary(self, of: Names = "blips", *, reference: str | None = None) -> pd.DataFrame:
@@ -50,11 +55,15 @@ class Simulation(Printable):
 
         Parameters
         ----------
-        of : {"blips", "rates", "parameters", "value"} or a list of them
-            All but the blips have stage 0, and take their truth from the scenario's, as in
-            ``(0, "gamma10")``. Failing that, a rate's truth is the scenario's parameter of its
-            name, and the value's is the true value of each replicate's own regime.
-            For the value, each data set is fitted again, for `Fit.value`'s doubly robust estimate.
+        of : str or a list of them, default "blips"
+            ``"blips"``, ``"rates"``, ``"parameters"``, a `Method`'s ``"extras"``, or the estimands
+            ``"value"``, ``"main_effects"`` and ``"regimes"``. An estimand that `simulate` was not
+            given is found now, on this machine. The truth is the scenario's for that stage and
+            term, as in ``(0, "gamma10")``. Failing that, a rate's is the scenario's parameter of
+            its name, and the value's is the true value of each replicate's own regime.
+
+            ``"tests"`` stands alone. It has the tests of tailoring, and those of the main effects
+            and of the regimes if `simulate` was given them.
         reference : str, optional
             A method's label. It adds relative_precision: the per cent by which a method's
             precision, one over its variance, exceeds that one's.
@@ -67,7 +76,13 @@ class Simulation(Printable):
             the same with the prefix ``bootstrap_``; a ``_mcse`` column for each of those; and the
             counts replicates, failed, bootstrap_failed and no_interval. Measures leave failed
             replicates out, and those of intervals leave out the ones with no_interval.
+            The value adds the mean regret. A risk or a value has no power.
+
+            For the tests: method, stage, test, the share of replicates with a rejection at one
+            less the level, rejection_mcse, replicates, and those that failed to give a p-value.
         """
+        if of == _TESTS:
+            return self._rejections()
         one_of("reference", reference, dict.fromkeys([None, *(c.label for c in self._cells)]))
         terms, table = list(self._terms(of)), []
         standards = {
@@ -82,7 +97,9 @@ class Simulation(Printable):
             table.append(
                 self._labels(cell, key[0])
                 | {"stage": key[0], "term": key[1], "truth": truth}
-                | measures_of(rows, cell.truth_error[k], standard if reference else None)
+                | measures_of(
+                    rows, cell.layout[k], cell.truth_error[k], standard if reference else None
+                )
                 | {"replicates": count, "failed": count - len(rows)}
                 | {"bootstrap_failed": each.bootstrap_failed, "no_interval": without_interval(rows)}
             )
@@ -117,19 +134,35 @@ class Simulation(Printable):
             The grid's factors, stage, term, any truth that the methods share, and text for each
             method. If any replicate failed, a last column counts them. Write it as `compare`'s.
         """
-        summary = _chosen(self.summary(of, reference=reference), terms)
+        summary = self._chosen_summary(of, reference, terms)
         _check_measures(summary, [measure])
         keys = [*self._varying, "stage", "term"]
         return methods_side_by_side(summary, measure, keys, whole_number("digits", digits, most=8))
 
-    def tidy(self) -> pd.DataFrame:
+    def tidy(self, of: str | None = None) -> pd.DataFrame:
         """A row for each replicate, method and parameter, with its estimate, intervals and status.
 
-        Rates have stage 0 and the component ``"rate"``. Treatment-free terms have no truth.
+        Parameters
+        ----------
+        of : str, optional
+            One kind, as in `summary`. The default is every coefficient and rate.
+
+        Returns
+        -------
+        DataFrame
+            Rates have stage 0 and the component ``"rate"``. Treatment-free terms have no truth. The
+            value's truth is that of the replicate's own regime, beside its regret. The tests have
+            a p_value alone.
         """
+        if of == _TESTS:
+            tables = [
+                pd.DataFrame(labels | {"replicate": p.index, "p_value": p})
+                for labels, p in self._tests()
+            ]
+            return pd.concat(tables, ignore_index=True)
         tables = []
-        for each in self._results:
-            table = each.tidy()
+        for each in self._results if of is None else self._of_kind(of):
+            table = each.tidy(of)
             labels = pd.DataFrame([self._labels(each.cell)]).iloc[np.zeros(len(table), int)]
             tables.append(pd.concat([labels.reset_index(drop=True), table], axis=1))
         return pd.concat(tables, ignore_index=True).dropna(axis=1, how="all")
@@ -164,11 +197,12 @@ class Simulation(Printable):
             - The same with the prefix ``outcome_``: against outcomes drawn under that rule.
               G-estimation and functions have neither set, as they predict no outcomes.
             - ``value``: the true chance of the outcome under the estimated regime.
-            - ``regret``: how far that falls short of the true blips' regime.
+            - ``regret``: how far that falls short of the true rule, which all methods share.
         """
-        sizes = [whole_number("test_size", test_size, least=2)] * len(self._results)
-        all_scores, rows = regime_scores(self._results, self._seed, sizes, progress), []
-        for each, scores in zip(self._results, all_scores, strict=True):
+        size, rows = whole_number("test_size", test_size, least=2), []
+        questioning = replace(self._questioning, execution=Execution(progress=progress))
+        for place, scores in questioning.predictions(size).items():
+            each = self._results[place]
             is_whole = np.isfinite(each.estimates[:, each.positions("blips")]).all(axis=1)
             for measure, values in scores.items():
                 estimate, mcse = mean_with_error(pd.Series(values[is_whole]))
@@ -225,10 +259,10 @@ class Simulation(Printable):
         -------
         matplotlib Figure
         """
-        summary = _chosen(self.summary(of, reference=reference), terms)
+        summary = self._chosen_summary(of, reference, terms)
         wanted = _check_measures(summary, [measures] if isinstance(measures, str) else measures)
-        ideals = {"bias": 0, "relative_precision": 0}
-        ideals |= dict.fromkeys(["coverage", "bootstrap_coverage"], self._level)  # type: ignore[arg-type]
+        ideals = {"bias": 0, "relative_precision": 0, "regret": 0, "rejection": 1 - self._level}
+        ideals |= dict.fromkeys(["coverage", "bootstrap_coverage"], self._level)
         guides = {measure: ideals.get(measure) for measure in wanted}
         return simulation_plots.performance(summary, self._varying, guides, self._methods, ax)
 
@@ -265,20 +299,58 @@ class Simulation(Printable):
     def _terms(self, of: Names) -> Iterator[tuple[CellResults, Any, int, pd.DataFrame]]:
         """Each method's terms of these kinds, as `CellResults.by_term` gives them."""
         for kind in [of] if isinstance(of, str) else of or [""]:
-            results = self._values if one_of("of", kind, KINDS) == "value" else self._results
-            terms = [(each, *term) for each in results for term in each.by_term(kind)]
-            if not terms:
-                raise InputError(f"No method of this simulation estimates any {kind}.")
-            if unknown := {t[1]: ... for t in terms if len(t[3]) and t[3]["truth"].isna().all()}:
+            terms = [(each, *term) for each in self._of_kind(kind) for term in each.by_term(kind)]
+            unknown = {t[1]: ... for t in terms if len(t[3]) and t[3]["truth"].isna().all()}
+            if unknown and kind != "extras":  # Many of those estimate nothing.
                 warn(
                     f"The scenario has no truth for {listing(unknown)}, so bias and coverage are "
                     "blank there. Add it to the scenario's truth, under that key."
                 )
             yield from terms
 
-    @cached_property
-    def _values(self) -> list[CellResults]:
-        return value_results(self._results, self._seed)
+    def _of_kind(self, kind: str) -> list[CellResults]:
+        results = self._results
+        if one_of("of", kind, _KINDS) == "extras":
+            results = list(map(extras, results))
+        elif kind in ESTIMANDS:
+            results = self._answers_to(kind)
+        if not (results := [each for each in results if len(each.positions(kind))]):
+            raise InputError(f"No method of this simulation estimates any {kind}.")
+        return results
+
+    def _answers_to(self, estimand: str) -> list[Any]:
+        if estimand not in self._answers:
+            self._answers |= self._questioning.answers([estimand])
+        return self._answers[estimand]
+
+    def _tests(self) -> list[tuple[dict[str, Any], pd.Series]]:
+        """Each method's tests, as their labels and their p-values."""
+        names = [name for name in ("main_effects", "regimes") if name in self._asked]
+        results = [each for name in (*names, TAILORING) for each in self._answers_to(name)]
+        if not results:
+            raise InputError("No method of this simulation has tests, as a function gives none.")
+        order = [(cell.number, cell.label) for cell in self._cells]
+        return [
+            (self._labels(each.cell, 0) | {"stage": test.stage, "test": test.name}, p_values)
+            for each in sorted(results, key=lambda r: order.index((r.cell.number, r.cell.label)))
+            for test, p_values in each.p_values()
+        ]
+
+    def _rejections(self) -> pd.DataFrame:
+        rows = []
+        for labels, p_values in self._tests():
+            share, error = share_with_error(p_values.dropna() < 1 - self._level)
+            counts = {"replicates": len(p_values), "failed": p_values.isna().sum()}
+            rows.append(labels | {"rejection": share, "rejection_mcse": error} | counts)
+        return pd.DataFrame(rows)
+
+    def _chosen_summary(
+        self, of: Names, reference: str | None, terms: Names | None
+    ) -> pd.DataFrame:
+        summary = self.summary(of, reference=reference)
+        if of == _TESTS:
+            summary = summary.rename(columns={"test": "term"}).assign(truth=np.nan)
+        return _chosen(summary, terms)
 
     @property
     def _methods(self) -> dict[str, Look]:
@@ -343,11 +415,22 @@ class Simulation(Printable):
         shown = [k for k in wanted if k in failures]
         sections = [
             Section(f"Blips, with the coverage of {100 * self._level:g}% intervals", blips),
+            *self._estimand_sections(),
             Section("Failures", [failures[shown] if len(failures) else "None."]),
             Section("Choices", list(dict.fromkeys(filter(None, map(_choices, self._cells))))),
         ]
         count = len(self._results[0].converged)
         return Document(f"Simulation: {count:,} replicates, seed {self._seed}", sections)
+
+    def _estimand_sections(self) -> Iterator[Section]:
+        columns = [*self._varying, "method", "stage", "term", "test", "truth", "bias", "bias_mcse"]
+        columns += ["empirical_se", "mean_se", "coverage", "power", "regret", "rejection", "failed"]
+        kinds = [name for name in self._asked if name != TAILORING and self._answers[name]]
+        has_tests = any(self._answers[name] for name in self._asked if name != "value")
+        for kind in (*kinds, *[_TESTS] * has_tests):
+            with collected_warnings():  # The blanks show what truth is not known.
+                table = self.summary(kind).reindex(columns=columns).dropna(axis=1, how="all")
+            yield Section(kind.replace("_", " ").capitalize(), [table.round(4)])
 
 
 def _choices(cell: Cell) -> str:
@@ -370,7 +453,7 @@ def _check_measures(summary: pd.DataFrame, wanted: Sequence[str]) -> Sequence[st
     for measure in wanted or [""]:
         if measure == "relative_precision" and measure not in known:
             raise InputError("relative_precision needs reference=, the label of a method.")
-        if measure in ("value", "regret"):
+        if measure in ("value", "regret") and measure not in known:
             raise InputError(f"The true {measure} of the estimated rules is in prediction().")
         one_of("A measure", measure, known)
     return wanted

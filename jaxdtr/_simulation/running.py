@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from jaxdtr._common.checks import (
     confidence_level,
+    listed_choices,
     listing,
     names_wrong_keywords,
     one_of,
@@ -27,6 +28,7 @@ from jaxdtr._model.estimators.registry import AUTO
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.method import Method
 from jaxdtr._simulation.cell import Cell, make_cells, named_methods
+from jaxdtr._simulation.estimands import ESTIMANDS, Questioning
 from jaxdtr._simulation.functions import function_job, function_probe
 from jaxdtr._simulation.jobs import Intervals, simulation_job
 from jaxdtr._simulation.replicates import CellResults, warn_of_failed, warn_of_lacking_intervals
@@ -43,6 +45,8 @@ def simulate(
     methods: Sequence[str | Estimator | Method | Callable[..., Any]]
     | Mapping[str, Any]
     | None = None,
+    estimands: Sequence[str] | str = (),
+    propensity: Any = None,
     bootstrap: int = 0,
     m: int | str | None = None,
     interval: str | None = None,
@@ -74,9 +78,17 @@ def simulate(
         Unless there is an `executor`, it is called for one data set at a time. If it has a
         parameter ``seed`` or ``rng``, with no default but None, that is given an integer or a
         NumPy generator which depends only on `seed` and the replicate.
+    estimands : list of str, optional
+        What to ask of each fit beside its coefficients, on the same executor and checkpoint:
+        ``"value"`` of the estimated rule, ``"main_effects"``, the fixed ``"regimes"`` with their
+        differences and their test, and the tests of ``"tailoring"``. The estimates are the doubly
+        robust ones of `Fit.value` and `Fit.main_effects`. See `Simulation.summary`.
+    propensity : optional
+        For those estimates, as in `Fit.value`. A method's own option of that name comes before it,
+        and the scenario's after it.
     bootstrap : int, default 0
-        Resamples of each data set, for bootstrap intervals beside the sandwich's. A function gets
-        none, and a warning says so.
+        Resamples of each data set, for bootstrap intervals of the coefficients beside the
+        sandwich's. A function gets none, and a warning says so.
     m : int or "adaptive", optional
         The size of each resample, as in `Fit.bootstrap`. An adaptive one is chosen for each data
         set, with an alpha of 0.1.
@@ -103,6 +115,7 @@ def simulate(
     if m is not None and m != "adaptive":
         m = whole_number("m, if not 'adaptive',", m, least=2, most=min(s.n for s in scenarios))
     intervals = Intervals(level, resamples, one_of("interval", interval, (None, *INTERVALS)), m)
+    wanted = listed_choices("estimands", estimands, ESTIMANDS)
     named = {} if methods is None else named_methods(methods)
     cells = [
         cell for each in enumerate(scenarios) for cell in make_cells(*each, named, resamples > 0)
@@ -134,12 +147,14 @@ def simulate(
     if resamples and interval != unnamed:
         settings["interval"] = interval or "the default"
     execution = Execution(executor, checkpoint, chunk_size, progress)
-    arrays = run(jobs, execution, "Simulation", lambda: _identity(settings, cells, guard))
+    identity = cache(partial(_identity, settings, cells, guard))
+    arrays = run(jobs, execution, "Simulation", identity)
     results = [CellResults(*pair, level) for pair in zip(cells, arrays, strict=True)]
     warn_of_failed(results, "fits")
     warn_of_lacking_intervals(results)
     _warn_of_losses([each for each in results if each.cell.is_compiled], resamples)
-    return Simulation(results, seed)
+    answers = Questioning(results, seed, propensity, execution, identity).answers(wanted)
+    return Simulation(Questioning(results, seed, propensity), answers)
 
 
 def _identity(

@@ -14,15 +14,17 @@ from jaxdtr._common.notes import raise_warnings
 from jaxdtr._common.pickling import PicklesFunctions
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.columns.encoding import encode, groups
+from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._fit.failures import check_estimator
 from jaxdtr._fit.solving import rate_parameters
+from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.checks.chances import check_known_propensities
 from jaxdtr._model.checks.design import unmeasured_rates
 from jaxdtr._model.matrices.layout import Layout, layout_of
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.preparation import prepare
-from jaxdtr._model.sample.follow_up import Sample
+from jaxdtr._model.sample.follow_up import Sample, follow_up_of, needs_of
 from jaxdtr._model.study import is_uniform
 from jaxdtr._results.regime.storage import spec_to_json, terms_to_json
 from jaxdtr._simulation.scenario.drawing import EXTERNAL, Drawn, OnHost, hide_outcome, is_numeric
@@ -34,7 +36,10 @@ _OF_THE_DESIGN = ("unoffered_arm", "selective_gap")  # notes that hold for every
 
 @dataclass(frozen=True)
 class Template(PicklesFunctions):
-    """What is compiled in. Templates with one `key` differ only in numbers passed at run time."""
+    """What is compiled in. Templates with one `key` differ only in numbers passed at run time.
+
+    There is no `generate` for data sets that are resampled from a pilot study.
+    """
 
     key: Any
     generate: Any = field(compare=False)
@@ -48,11 +53,15 @@ class Template(PicklesFunctions):
 
     @property
     def is_on_host(self) -> bool:
-        return isinstance(self.generate, OnHost)
+        return isinstance(self.generate, OnHost | None)
 
     @property
     def spec_key(self) -> str:
         return json.dumps(spec_to_json(self.spec))
+
+    def like(self, pilot: Analysis) -> "Template":
+        """The template of another analysis of the same data sets."""
+        return template_of(pilot, self.generate, self.n, self.outcome, self.is_blind)
 
     def seen(self, drawn: Drawn, xp: ArrayModule) -> Drawn:
         return hide_outcome(drawn, self.outcome if self.is_blind else "", xp)
@@ -93,39 +102,39 @@ def make_template(
     raise_warnings(note for note in analysis.data_notes if note.code in of_design)
     raise_warnings(unmeasured_rates(analysis))
     raise_warnings(check_known_propensities(spec, sample, study))
-    # Where the pilot has gaps, another data set may have them at other stages.
-    may_differ = (
-        analysis.exclusions.incomplete or settings.gaps
-    ) and settings.missing == "by_stage"
-    uniform = is_uniform(settings, sample) and not may_differ
-    rates = rate_parameters(settings.model, study)
     numbers = pilot.apply(lambda column: column if is_numeric(column) else column.factorize()[0])
     probe = [*numbers.mean(), *numbers.std(), *check_estimator(analysis)]
+    drawn = scenario.generate, scenario.n, scenario.outcome, is_blind
+    return template_of(replace(analysis, settings=settings), *drawn), probe
+
+
+def template_of(pilot: Analysis, generate: Any, n: int, outcome: str, is_blind: bool) -> Template:
+    """The template for data sets of `n` patients that are like this large one."""
+    settings, spec = pilot.settings, pilot.spec
+    # Where the pilot has gaps, another data set may have them at other stages.
+    may_differ = (pilot.exclusions.incomplete or settings.gaps) and settings.missing == "by_stage"
+    uniform = is_uniform(settings, pilot.sample) and not may_differ
     described = settings.describe() | {
         "rates": None,
         "penalty": settings.penalty is not None,
         "chosen": settings.shrunk_rates,
     }
-    sure_readings = settings.models_validation and settings.sure_readings
-    others = {k: terms_to_json(t) for k, t in spec.others.items()}
-    by_condition = [settings.rates_by_name.get(name) for name in settings.conditions]
     structure = [
         described,
-        by_condition,
+        [settings.rates_by_name.get(name) for name in settings.conditions],
         settings.lost_early,
+        list(settings.nuisance),
         uniform,
-        sure_readings,
+        settings.models_validation and settings.sure_readings,
         spec.kept,
         spec_to_json(spec),
-        others,
+        {name: terms_to_json(terms) for name, terms in spec.others.items()},
     ]
-    columns = (settings.numbers, settings.method.requires, scenario.outcome, is_blind)
-    source = None if isinstance(scenario.generate, OnHost) else scenario.generate
-    key = (source, scenario.n, settings.model, columns, json.dumps(structure))
-    seen = scenario.outcome, is_blind
-    return Template(
-        key, scenario.generate, scenario.n, settings, spec, *seen, uniform, rates
-    ), probe
+    columns = (settings.numbers, settings.method.requires, outcome, is_blind)
+    source = None if isinstance(generate, OnHost) else generate
+    key = (source, n, settings.model, columns, json.dumps(structure))
+    rates = rate_parameters(settings.model, pilot.study)
+    return Template(key, generate, n, settings, spec, outcome, is_blind, uniform, rates)
 
 
 def _unscaled(matrix: Any, *_: Any) -> Design:
@@ -144,8 +153,24 @@ def _coded(values: Any, coding: Coding, xp: ArrayModule) -> Any:
     return xp.select(matches, list(map(float, range(len(matches)))), xp.nan) if matches else values
 
 
-def decided_columns(spec: ModelSpec, coded: Drawn, xp: ArrayModule) -> Drawn:
+def decided_columns(spec: ModelSpec, coded: Columns, xp: ArrayModule) -> Drawn:
     return spec.mark_undecided(coded, np.ones(len(next(iter(coded.values()))), bool), xp)
+
+
+def sample_of(
+    template: Template,
+    coded: Columns,
+    seen: Columns,
+    xp: ArrayModule,
+    settings: Settings | None = None,
+) -> tuple[Sample, dict[str, Any]]:
+    """A data set with its follow-up, and who lacks each column that they need."""
+    spec, settings = template.spec, settings or template.settings
+    columns, everyone = decided_columns(spec, coded, xp), np.ones(template.n, bool)
+    eligibilities = [spec.eligibility(j, columns, everyone, xp) for j in range(len(spec.stages))]
+    needs, values = needs_of(settings, spec.others, settings.surrogate), {**seen, **columns}
+    follow_up, absent = follow_up_of(spec.stages, eligibilities, needs, values, settings, xp)
+    return Sample(columns, seen, None, follow_up), absent
 
 
 def drawn_on_host(template: Template, parameters: Any, seed: int, replicate: int) -> Sample:

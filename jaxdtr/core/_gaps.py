@@ -22,6 +22,11 @@ def gap_columns(gap: str, signs: Any, shifts: Sequence[Any]) -> dict[str, Any]:
     return {f"{gap} sign": signs, f"{gap} if 0": shifts[0], f"{gap} if 1": shifts[1]}
 
 
+def log_odds_ratio(gap: str, values: Mapping[str, Any]) -> Any:
+    """That of the outcome in those with the gap, against like patients without it."""
+    return values[f"{PREFIX}{gap} if 1"] - values[f"{PREFIX}{gap} if 0"]
+
+
 def given_gaps(gaps: Sequence[str], logit: Array, values: Mapping[str, Any]) -> tuple[Array, Array]:
     """One patient's log odds of the outcome given their gaps, and the log chance of those gaps."""
 

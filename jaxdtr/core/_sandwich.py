@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxdtr.core._arrays import sum_by_cluster, xp
 from jaxdtr.core._blocks import Block, Solutions, parameters_of
 from jaxdtr.core._predictors import Fitted, Roots, owner_of, predictors_of
-from jaxdtr.core._solvers.linalg import small_product
+from jaxdtr.core._solvers.linalg import small_product, square_root
 from jaxdtr.core._study import Study
 from jaxdtr.core._tuning.control import computed_once
 from jaxdtr.core._tuning.design import cross
@@ -163,11 +163,12 @@ def _meat(blocks: Sequence[Block], study: Study, roots: Roots) -> Matrix:
     return sum_over_slices(of, study) if study.clusters is None else of(study)
 
 
-def influence(study: Study, stack: Stack, name: str) -> Stacked:
+def influence(study: Study, stack: Stack, name: str, leverages: Sequence[Any]) -> list[Stacked]:
     """A row for each of a block's parameters, such that ``rows @ rows.T`` is their covariance.
 
     There is a column for each patient or cluster, and then some for the outside evidence. Rows from
     stacks on the same study have the same columns, so they give covariances between stacks too.
+    They are given for each set of `leverages`, by which patients' parts are raised.
     """
     size = len(stack[name].parameters)
     moves = loadings(stack, {name: xp.eye(size)})
@@ -184,9 +185,9 @@ def influence(study: Study, stack: Stack, name: str) -> Stacked:
             # A block with a prior has the first part of the outcome model's, and so shares it.
             by_prior += move @ xp.eye(move.shape[1], by_prior.shape[1])
     if study.prior is not None:
-        values, vectors = xp.linalg.eigh(study.prior.precision)
-        outside.append(by_prior @ (vectors * xp.sqrt(xp.maximum(values, 0))[None, :]))
-    return xp.concatenate([_by_unit(patients * _per_copy(study), study), *outside], axis=1)
+        outside.append(by_prior @ square_root(study.prior.precision))
+    scales = [_per_copy(study._replace(counts=study.counts * (1 - each))) for each in leverages]
+    return [xp.concatenate([_by_unit(patients * s[None], study), *outside], axis=1) for s in scales]
 
 
 def _per_copy(study: Study) -> PerPatient:

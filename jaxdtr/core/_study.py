@@ -179,22 +179,21 @@ class Blip(NamedTuple):
 class Lost(NamedTuple):
     """Those who were lost between a decision and the next, and not at random.
 
-    `rows` marks them all. `shift` is the log of their odds of the outcome over those of like
-    patients who stayed. Of one who lacks the next stage's history, something may still be known,
+    `rows` marks them all. Of one who lacks the next stage's history, something may still be known,
     such as that they did not respond. `strata` has those lost with the same knowledge and the
     patients who are like them, the narrowest first.
     """
 
     rows: PerPatient
-    shift: PerPatient
     strata: tuple[tuple[PerPatient, PerPatient], ...]
 
 
 class StageData(NamedTuple):
     """One stage. The design's last columns are each group's contrasts times its tailoring columns.
 
-    `fitted` is 1 for those in this stage's equations, and None if that is everyone. `settled` is
-    the outcome of those for whom it is certain by this stage, and NaN for the others.
+    `fitted` is 1 for those in this stage's equations, and None if that is everyone. A user's method
+    may weight them by it. `settled` is the outcome of those for whom it is certain by this stage,
+    and NaN for the others.
 
     `treatment_free` and `gain` serve a user's method. The first has those columns in the user's
     units. With a `gain` of (slope, offset), the previous stage regresses

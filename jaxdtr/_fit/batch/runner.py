@@ -145,7 +145,7 @@ class _Gathered:
     def add(self, start: int, arrays: Arrays) -> None:
         for name, values in arrays.items():
             if name not in self.arrays:
-                self.arrays[name] = np.empty((self.job.count, *values.shape[1:]), values.dtype)
+                self.arrays[name] = np.zeros((self.job.count, *values.shape[1:]), values.dtype)
             # A checkpoint may hold more than is now asked for.
             span = slice(start, start + len(values))
             self.arrays[name][span] = values[: len(self.have[span])]

@@ -98,5 +98,10 @@ def correction_by(method: Method) -> UsersMethod:
     else:
         procedure = Procedure(method.name, as_it_stands(function), version_of(function))
     return UsersMethod(
-        method.name, MLE.log_likelihood, rates=True, procedure=procedure, shrinks=method.shrinks
+        method.name,
+        MLE.log_likelihood,
+        rates=True,
+        columns=method.columns,
+        procedure=procedure,
+        shrinks=method.shrinks,
     )

@@ -1,5 +1,6 @@
 """What each entry of the core's reported vector is."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._model.options.settings import Settings
 from jaxdtr.core._likelihood import logistic
 
+Rules = tuple[Any, ...]  # for each stage, its blip as `ArmTable` takes it
 _SCALE_NAMES = {
     "logit": "log-odds",
     "risk_difference": "risk-difference",
@@ -84,6 +86,11 @@ class Layout(tuple[Entry, ...]):
         """Whether each entry belongs to a stage before the last."""
         stages = np.array([entry.stage for entry in self])
         return (stages > 0) & (stages < stages.max())
+
+    def rule(self, values: Any, functions: Sequence[Any] = ()) -> Rules:
+        """The rule of these estimates, or of a user's `functions` at the stages that have one."""
+        each = enumerate(functions or [None] * max(entry.stage for entry in self), 1)
+        return tuple(own or values[self.where(stage, "blip")] for stage, own in each)
 
     def labels(self, positions: np.ndarray) -> list[str]:
         return [self[k].label for k in positions]

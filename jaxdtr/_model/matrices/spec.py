@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdtr._common.arrays import AnyArray, ArrayModule
+from jaxdtr._common.errors import InputError
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.interpreter import Columns
@@ -35,9 +36,20 @@ class ArmTable(NamedTuple):
     mixing: np.ndarray
     available: AnyArray
 
-    def effects(self, blip: AnyArray) -> AnyArray:
-        """(patients, arms): each arm's linear predictor minus the mean over the patient's arms."""
-        return self.tailoring @ (self.mixing @ blip).T
+    def effects(self, blip: Any) -> AnyArray:
+        """(patients, arms): each arm's linear predictor minus the mean over the patient's arms.
+
+        In place of its coefficients, `blip` may be a user's `Rule`.
+        """
+        if not callable(blip):
+            return self.tailoring @ (self.mixing @ blip).T
+        found, arms = blip(self.tailoring), len(self.mixing)
+        if found.shape[1:] not in [(arms,), *[()] * (arms == 2)]:
+            raise InputError(
+                f"With {arms} arms, a method's rule must give {'a blip, or ' * (arms == 2)}a row "
+                f"of {arms} effects for each patient. It gave the shape {found.shape[1:]} for each."
+            )
+        return found if found.ndim == 2 else found[:, None] * np.array([[-1.0, 1.0]])
 
     def scores(self, blip: AnyArray, direction: float, xp: ArrayModule = np) -> AnyArray:
         return xp.where(self.available, direction * self.effects(blip), -np.inf)
@@ -140,9 +152,9 @@ def _beside(matrices: list[AnyArray], xp: ArrayModule) -> AnyArray:
     return matrices[0] if len(matrices) == 1 else xp.concatenate([m.T for m in matrices]).T
 
 
-def contrasts_of(group: Group, arms: AnyArray, members: AnyArray, xp: ArrayModule) -> AnyArray:
+def contrasts_of(offered: Any, arms: AnyArray, members: AnyArray, xp: ArrayModule) -> AnyArray:
     """(patients, contrasts): the codes of each member's arm; 0 for others and for unknown arms."""
-    first, *others = (1.0 * (members & (arms == arm)) for arm in group.arms)
+    first, *others = (1.0 * (members & (arms == arm)) for arm in offered)
     return xp.stack([other - first for other in others]).T
 
 
@@ -252,7 +264,7 @@ class ModelSpec:
             previous = self.matrices(index - 1, columns, others, xp).design(xp)
             free.append(previous[:, np.array(stage.inherited)])
         contrasts = [
-            contrasts_of(group, columns[stage.treatment], rows & eligibility.groups[k], xp)
+            contrasts_of(group.arms, columns[stage.treatment], rows & eligibility.groups[k], xp)
             for k, group in stage.choices
         ]
         return StageMatrices(_beside(free, xp), tuple(zip(tailoring, contrasts, strict=True)))

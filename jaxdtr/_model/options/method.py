@@ -1,7 +1,7 @@
 """The public `Method`."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -27,8 +27,15 @@ class Method(PicklesFunctions):
         coefficients of every stage, or ``(coefficients, covariance)``, as `Problem.backwards` does.
         With no covariance, errors come from the bootstrap alone. A replicate's key depends only on
         the seed and its number, and that of a single fit is ``jax.random.key(0)``.
+
+        It may return a dict of ``"coefficients"`` and any of ``"covariance"``, ``"extras"`` and
+        ``"rule"``. The extras are a dict of its own numbers. The rule is a function from the last
+        stage's blip matrix to each patient's blip, or a list with one or None for each stage. With
+        more than two arms it gives a column for each arm's effect. It decides who gets which arm.
     name : str, optional
         The label in results. The default is the function's name.
+    columns : list of str, optional
+        Further numeric columns of the data, for `Problem.columns`. The last stage needs them.
     penalty : optional
         The default for the ``penalty`` of `fit`, for a method that needs a prior.
     shrinks : str, optional
@@ -48,6 +55,7 @@ class Method(PicklesFunctions):
     function: Callable[[Problem, jax.Array], Any]
     name: str = ""
     _: KW_ONLY
+    columns: Sequence[str] | str = ()
     penalty: Any = None
     shrinks: str = ""
 
@@ -59,6 +67,8 @@ class Method(PicklesFunctions):
             raise InputError(
                 f"A Method needs a function of (problem, key), not {self.function!r}: {error}."
             ) from error
+        columns = (self.columns,) if isinstance(self.columns, str) else tuple(self.columns)
+        object.__setattr__(self, "columns", columns)
         inner = getattr(self.function, "func", self.function)  # A partial has no name.
         usual = getattr(inner, "__name__", type(inner).__name__).replace("<lambda>", "method")
         object.__setattr__(self, "name", str(self.name or getattr(inner, "name", usual)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ class Settings(PicklesFunctions):
     written: tuple[str, ...] = ()  # formulas of our own making, whose redundant terms go silently
     shrunk_rates: tuple[str, ...] = ()  # rates with such a formula, and with a prior for it
 
-    @property
+    @cached_property
     def pairs(self) -> tuple[RatePair, ...]:
         """The rates of the readings, and then of any reference test that errs."""
         named = list(self.surrogate) if self.rates[1:] else [None] * len(self.rates)
@@ -153,7 +154,7 @@ class Settings(PicklesFunctions):
             if is_number(rate) and rate == 0 and not self.varies_rates
         ]
 
-    @property
+    @cached_property
     def model(self) -> Model:
         method, pairs, learning = self.method, self.pairs, self.learning.equations
         estimated = [name for pair in pairs for name in pair.named("constant", "regression")]

@@ -24,7 +24,7 @@ from jaxdtr._model.sample.follow_up import FollowUp
 from jaxdtr._model.sample.nuisance import NuisanceModel, nuisance_models
 from jaxdtr.core._study import VALIDATION_NAME
 
-_CROSSING = 0.01  # the p-value below which a nuisance model's terms are crossed with the arms
+CROSSING = 0.01  # the p-value below which a nuisance model's terms are crossed with the arms
 
 
 class TermLearner:
@@ -205,7 +205,7 @@ class SpecLearner(TermLearner):
             own, rows = self._independent(matrix, at_risk), at_risk & coded.weighted
             usual, added = np.nan_to_num(matrix[rows][:, own]), np.nan_to_num(further[rows])
             clusters = None if coded.clusters is None else coded.clusters[rows]
-            if added.size and evidence_of_more(usual, added, passed[rows], clusters) < _CROSSING:
+            if added.size and evidence_of_more(usual, added, passed[rows], clusters) < CROSSING:
                 own = self._independent(np.nan_to_num(np.hstack([matrix, further])), at_risk)
                 finding = f"The model of {model.name} has products with the arms, which it needs."
                 self.notes.append(remark("crossed_with_arms", finding))

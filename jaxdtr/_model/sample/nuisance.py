@@ -261,7 +261,9 @@ def _products(first: AnyArray, second: AnyArray, xp: ArrayModule) -> AnyArray:
 def arm_columns(spec: ModelSpec, sample: Sample, xp: ArrayModule, stages: Any = None) -> AnyArray:
     """The contrasts of every stage's treatment, or of the first so many `stages`."""
     parts = [
-        contrasts_of(group, sample.columns[stage.treatment], follow_up.eligibility.groups[k], xp)
+        contrasts_of(
+            group.arms, sample.columns[stage.treatment], follow_up.eligibility.groups[k], xp
+        )
         for stage, follow_up in zip(spec.stages[:stages], sample.follow_up, strict=False)
         for k, group in stage.choices
     ]

@@ -127,7 +127,10 @@ class Regime(Printable):
     def _rules(self, wording: Callable[[int], Sequence[str | None]], words: Words) -> list[str]:
         state, rules = self._state, []
         for index in range(len(state.spec.stages)):
-            plain, blip = wording(index), state.blip(index)[0]
+            if callable(blip := self._rule(index)):
+                rules.append(f"That of the method {state.settings['method']}; see recommend.")
+                continue
+            plain = wording(index)
             text = rule_in_words(state.spec, index, blip, state.direction, plain, words)
             has_numbers = state.layout.is_risk_difference and not (plain and all(plain))
             rules.append(text + f" Effects are {state.layout.on_scale}." * has_numbers)
@@ -185,11 +188,14 @@ class Regime(Printable):
         check_finite(offer.tailoring, names, table.frame.index)
         rows &= ~self._withheld(new, stage_spec.blip.columns, rows & has_choice, "advice", accept)
         blip, covariance = state.blip(index)
-        pair = offer.leading_pair(blip, state.direction)
+        pair = offer.leading_pair(rule := self._rule(index), state.direction)
         is_pair = len(arms) == 2 and not stage_spec.has_options
         compared = np.outer([1, 0], np.ones(len(rows), int)) if is_pair else pair
         df = state.stage_df[index]
         effect = wald(*offer.half_difference(blip, covariance, compared), level, df)
+        if callable(rule):  # The coefficients' intervals are not about it.
+            first, second = np.take_along_axis(offer.effects(rule).T, compared, axis=0)
+            effect = wald((first - second) / 2, np.full(len(rows), np.nan), level)
         labels = pd.Series(arms).to_numpy()
         result = {"blip": effect["estimate"]} | {k: effect[k] for k in ("conf_low", "conf_high")}
         result |= {} if is_pair else {"runner_up": labels[pair[1]]}
@@ -288,6 +294,10 @@ class Regime(Printable):
     def _state_to_save(self) -> RegimeState:
         return self._state
 
+    def _rule(self, index: int) -> Any:
+        """A stage's blip coefficients, or the function that a user's method gave in their place."""
+        return self._state.blip(index)[0]
+
     def _wording(self, index: int) -> tuple[str | None, ...]:
         return self._state.wording[index] if self._state.wording else ()
 
@@ -326,7 +336,7 @@ class Regime(Printable):
         """Each patient's arm for a prediction, which must be one that they could have."""
         state, arms = self._state, self._state.spec.arms(index)
         if treatment == "recommended":
-            return offer.best(state.blip(index)[0], state.direction)
+            return offer.best(self._rule(index), state.direction)
         if treatment is not None:
             given = np.full(len(given), state.spec.arm(index, treatment, "treatment"))
         chosen = np.minimum(np.nan_to_num(given).astype(int), len(arms) - 1)

@@ -129,8 +129,8 @@ def naive_failure(error: Error) -> Note:
 
 def _changes(solved: SolvedAnalysis, naive: SolvedAnalysis) -> Iterator[str]:
     analysis = solved.analysis
-    arms = estimated_arms(analysis, solved.values)
-    naive_arms = estimated_arms(analysis, naive.values)
+    arms = estimated_arms(analysis, solved.rule)
+    naive_arms = estimated_arms(analysis, naive.rule)
     for index, (ours, theirs) in enumerate(zip(arms, naive_arms, strict=True)):
         share = np.average(ours != theirs, weights=analysis.weights * analysis.treated(index))
         yield f"At stage {index + 1}, the two rules differ for {share:.1%} of patients."

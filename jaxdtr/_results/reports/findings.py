@@ -8,17 +8,17 @@ from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.limits import NoRoomError
 from jaxdtr._common.notes import warn
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference import value
 from jaxdtr._inference.assignments import is_the_estimated
-from jaxdtr._inference.effects import effect_table
-from jaxdtr._inference.embedded import any_difference
+from jaxdtr._inference.effects import Effects
 from jaxdtr._inference.fixed_regimes import FixedRegimes, fixed_regimes
-from jaxdtr._inference.main_effects import main_effect_table
-from jaxdtr._inference.value import compare_regimes
+from jaxdtr._inference.folds import FOLDS
+from jaxdtr._inference.main_effects import MainEffects
 from jaxdtr._model.options.settings import propensities
 from jaxdtr._model.words import Words
 
 RULE = "The rule"
-FOLDS, SEED = 5, 0
+SEED = 0
 _MOST_WHOLE = 16  # fixed regimes, up to which all are compared
 _MOST_FIXED, _MOST_SEARCHED = 8, 1000
 
@@ -48,7 +48,7 @@ def stage_effects(solved: SolvedAnalysis) -> pd.DataFrame | None:
     tables = []
     for index in range(len(solved.analysis.spec.stages)):
         try:
-            tables.append(effect_table(solved, index + 1, level=solved.level))
+            tables.append(Effects(solved, index + 1, level=solved.level).table())
         except FitError as error:
             cause = error.diagnosis.replace("_", " ")
             warn(f"The risks at stage {index + 1} could not be estimated ({cause}).")
@@ -61,9 +61,7 @@ def main_effects(
     """The main effects, by the estimator of the values."""
     estimator = values.regimes["estimator"].iloc[0] if values else "doubly_robust"
     try:
-        return main_effect_table(
-            solved, estimator=estimator, propensity=propensity, level=solved.level
-        )
+        return MainEffects(solved, None, None, estimator, propensity, level=solved.level).table()
     except NoRoomError:
         raise
     except (FitError, InputError):
@@ -82,7 +80,8 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
     folds = min(FOLDS, int(solved.analysis.study.units))
     for estimator in ("doubly_robust", "plug_in"):
         try:
-            found = compare_regimes(solved, named, estimator, propensity, folds, seed=SEED)
+            found = value.Values(solved, named, estimator, propensity, folds, seed=SEED)
+            answers = found.checked_answers()
         except InputError as error:
             # A fault in the user's propensity must not be hidden, nor a refusal or lack of memory.
             if propensity is not None or error.code or isinstance(error, NoRoomError):
@@ -91,13 +90,9 @@ def regime_values(solved: SolvedAnalysis, propensity: Any, words: Words) -> Valu
             continue
         else:
             twins = (k for k, r in enumerate(named.values()) if r and is_the_estimated(solved, r))
-            table, alone = found.table(solved.level), found.without_first()
-            embedded = (
-                alone.table(solved.level, is_simultaneous=True),
-                any_difference(alone),
-                alone.is_thin,
-                is_known,
-            )
+            alone = found.simultaneous_without_first()
+            table, others = (e.frame(e.figures(answers, solved.level)) for e in (found, alone))
+            embedded = others, alone.test(answers), alone.is_thin(answers), is_known
             gains = table[len(named) :][: len(named) - 1]
             values = Values(table[: len(named)], gains, next(twins, 0), *embedded)
             _warn_of_shortcomings(values, fixed)

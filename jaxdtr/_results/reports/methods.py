@@ -6,6 +6,7 @@ from typing import Any
 from jaxdtr._common.phrases import and_list
 from jaxdtr._common.sources import __version__
 from jaxdtr._fit.solving import SolvedAnalysis
+from jaxdtr._inference.folds import FOLDS
 from jaxdtr._model.analysis import Analysis
 from jaxdtr._model.options.not_at_random import in_words
 from jaxdtr._model.options.priors import SmallTrial
@@ -16,7 +17,7 @@ from jaxdtr._model.options.settings import (
     propensities,
     propensities_in_words,
 )
-from jaxdtr._results.reports.findings import FOLDS, Values
+from jaxdtr._results.reports.findings import Values
 from jaxdtr._results.reports.gaps import gap_sentences
 
 
@@ -163,9 +164,11 @@ def _valuation(analysis: Analysis, values: Values, propensity: Any) -> str:
     if values.is_weighted:
         how = f"a doubly robust estimator, with propensities {propensities_in_words(entries)}"
     folds = f"; the estimated rule was cross-fitted over {FOLDS} folds, in three splits"
+    rests_on = values.regimes["rests_on"].iloc[0].replace("; ", ", and on the ", 1)
     usual = " Its models of the outcome were fitted by maximum likelihood."
     return (
         f"Regimes were compared by {how}{folds}.{usual * bool(analysis.settings.method.procedure)} "
+        f"The conclusion is from that estimator, which rests on the {rests_on}. "
         "Each stage's main effect was estimated in the same way, among the patients who had that "
         "choice, with the other treatments as assigned. The fixed regimes were compared by an F "
         "test, and by simultaneous intervals for all their differences. These errors were "

@@ -8,21 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note, collected_warnings, warn
-from jaxdtr._common.progress import progress_bar
-from jaxdtr._fit.intervals import wald
-from jaxdtr._fit.solving import SolvedAnalysis, solve
+from jaxdtr._fit.batch.runner import Execution, Job, run
+from jaxdtr._fit.failures import status_names
+from jaxdtr._fit.intervals import t_value
+from jaxdtr._inference.aims import planned
 from jaxdtr._inference.contrast import Contrast
 from jaxdtr._inference.forecasts import METHODS, Shares
 from jaxdtr._model.estimators.registry import correction_for
 from jaxdtr._model.options.priors import Penalty
 from jaxdtr._model.options.settings import Settings
-from jaxdtr._model.preparation import prepare
+from jaxdtr._simulation.data_sets import DataSets
+from jaxdtr._simulation.jobs import Intervals, simulation_job
 from jaxdtr._simulation.planning.sources import Source
+from jaxdtr._simulation.questions import coefficients_job, estimand_job
 
 COLUMNS = ["simulated_std_error", "simulated_power", "simulated_coverage", "penalised", "failed"]
 _CLOSE = 0.03  # A forecast of power may be this far off without a warning.
+_CONVERGED, _TOO_FEW = "converged", "too few patients of some kind"
+_FEW = 300
 
 
 class Design(NamedTuple):
@@ -49,66 +53,69 @@ class Rehearsal:
 
     def columns(self, design: Design, targets: Sequence[Target], count: int, seed: int) -> Any:
         """For each target, the simulated error and power. A study that fails finds nothing."""
-        labels, found, causes = [each.label for each in targets], [], Counter[str]()
-        with progress_bar(f"Studies of {design.n:,}", count, 0, None) as bar, collected_warnings():
-            for replicate in range(count):
-                frame, settings = self._study(design, (seed, replicate))
-                figures, cause = self._analysed(frame, settings, labels)
-                found += [] if figures is None else [figures]
-                causes[cause] += 1
-                bar.update()
-        counts = {"penalised": causes.pop("penalised", 0), "failed": count - len(found)}
+        settings = self._settings(design)
+        found, causes = self._figures(settings, design, targets, np.arange(count), seed)
+        # An analyst who meets separation is told to add a weak prior, and so would.
+        failed = np.flatnonzero((causes != _CONVERGED) & (causes != _TOO_FEW))
+        if failed.size and not (settings.penalty or settings.model.is_mean_only):
+            penalised = replace(settings, penalty=Penalty())
+            found[:, failed], causes[failed] = self._figures(
+                penalised, design, targets, failed, seed
+            )
+        is_sound = causes == _CONVERGED
+        counts = {"penalised": is_sound[failed].sum(), "failed": count - is_sound.sum()}
         if counts["failed"]:
-            listed = ", ".join(f"{cause}: {k:,}" for cause, k in causes.items() if cause)
+            listed = ", ".join(f"{cause}: {k:,}" for cause, k in Counter(causes[~is_sound]).items())
             warn(
                 f"{counts['failed']:,} of {count:,} simulated studies of {design.n:,} failed "
                 f"({listed}), and count as finding nothing."
             )
-        estimates, margins = np.reshape(found, (-1, 2, len(targets))).transpose(1, 2, 0)
+        estimates, errors, df = found[:, is_sound].transpose(0, 2, 1)
+        margins = t_value(self.level, df) * errors
         return [
             _simulated(*each, count) | counts
             for each in zip(targets, estimates, margins, strict=True)
         ]
 
-    def _study(self, design: Design, stream: tuple[int, int]) -> tuple[pd.DataFrame, Settings]:
-        frame, settings = self.source.study(design.n, stream, design.shares is not None)
+    def _settings(self, design: Design) -> Settings:
+        settings = self.source.settings
         if design.shares is None:
-            return frame, settings
-        reading = frame[settings.surrogate[0]]
-        chance = np.where(reading.isna(), 1, np.where(reading == 1, *design.shares[::-1]))
-        is_checked = np.random.default_rng([*stream, 1]).random(len(frame)) < chance
-        frame[settings.outcome] = frame[settings.outcome].where(is_checked)
+            return settings
         method = correction_for(design.method) if design.method in METHODS else settings.method
         checks: Any = {"validation_chance": None, "models_validation": method.rests_on_validation}
-        return frame, replace(settings, method=method, **checks)
+        return replace(settings, method=method, **checks)
 
-    def _analysed(self, frame: pd.DataFrame, settings: Settings, labels: list[str]) -> Any:
-        """The estimates and their intervals' half-widths, and anything that is to be counted."""
-        # An analyst who meets separation is told to add a weak prior, and so would.
-        attempts = {"": settings}
-        if not (settings.penalty or settings.model.is_mean_only):
-            attempts["penalised"] = replace(settings, penalty=Penalty())
-        for remedy, each in attempts.items():
-            try:
-                return self._figures(solve(prepare(frame, each)), labels), remedy
-            except FitError as error:
-                cause = error.diagnosis
-            except InputError:
-                return None, "too few patients of some kind"
-        return None, cause
+    def _figures(
+        self,
+        settings: Settings,
+        design: Design,
+        targets: Sequence[Target],
+        studies: np.ndarray,
+        seed: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates, errors and df, as (3, studies, targets), and how each study ended."""
+        with collected_warnings():
+            source = self.source.studies(settings, design.n, design.shares)
+            job, places = self._job(source, [each.label for each in targets], len(studies), seed)
+        job = replace(job, arguments=lambda items: studies[items].astype(np.uint32))
+        (arrays,) = run([job], Execution(), f"Studies of {design.n:,}")
+        df = arrays.get("freedom", np.inf) + np.zeros(arrays["reported"].shape)
+        causes = arrays.get("cause", status_names(arrays["status"])).astype(object)
+        causes[np.isin(causes, ["InputError", "collinear", "one_arm"])] = _TOO_FEW
+        return np.array([arrays["reported"], arrays["std_error"], df])[..., places], causes
 
-    def _figures(self, solved: SolvedAnalysis, labels: list[str]) -> np.ndarray:
+    def _job(self, source: DataSets, labels: list[str], count: int, seed: int) -> tuple[Job, Any]:
+        """The job, and the places of these targets among its estimates."""
+        # A few studies are done on the host long before a program with a prior is compiled.
+        is_few = source.template.settings.penalty != self.source.settings.penalty and count < _FEW
         if self.contrast:
-            size, error, df, _ = self.contrast.estimate(solved)
-            columns, places = wald(np.array([size]), np.array([error]), self.level, df), [0]
-        else:
-            layout, columns = solved.analysis.layout, solved.wald(self.level)
-            present = [entry.label for entry in layout]
-            if not set(labels) <= set(present):
-                raise InputError("A level is absent.")
-            places = list(map(present.index, labels))
-        estimate = columns["estimate"]
-        return np.array([estimate, columns["conf_high"] - estimate])[:, places]
+            estimand = planned(pilot := source.pilot(), self.contrast)
+            estimand = replace(estimand, is_compiled=estimand.is_compiled and not is_few)
+            return estimand_job(source, pilot, estimand, "", count, seed, is_exact=False), [-1]
+        if is_few or not source.is_compiled:
+            return coefficients_job(source, labels, count, seed), slice(None)
+        job = simulation_job(source, "", count, seed, Intervals(self.level, 0, None))
+        return job, list(map([entry.label for entry in source.template.layout].index, labels))
 
 
 def _simulated(target: Target, estimates: Any, margins: Any, count: int) -> dict[str, float]:

@@ -2,36 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from scipy.special import expit
 
-from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import collected_warnings
-from jaxdtr._data.columns.table import MissingValues, Table
 from jaxdtr._fit.intervals import standard_errors
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.contrast import Contrast
-from jaxdtr._inference.counts import Roll
-from jaxdtr._model.analysis import Analysis
+from jaxdtr._inference.forecasts import Shares
 from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.preparation import prepare
+from jaxdtr._simulation.data_sets import DataSets
+from jaxdtr._simulation.planning.studies import Resamples, drawn_studies
 from jaxdtr._simulation.scenario.scenario import (
     Scenario,
     census_of,
-    draw_frame,
     draw_pilot,
     settings_for,
 )
-from jaxdtr._simulation.scenario.truth import TRUTH_ROWS, Truths, with_true_outcomes
-from jaxdtr.core._rates import RATE_NAMES
-from jaxdtr.core._study import LINEAR
+from jaxdtr._simulation.scenario.truth import TRUTH_ROWS, Truths, large_fit
 
 _HISTORIES, _HISTORIES_IF_IMPUTED = 100_000, 20_000
-_CHECKED = "verified outcome"  # a column for a pilot that had none
 
 
 class Effect(NamedTuple):
@@ -69,16 +62,13 @@ class FromScenario:
 
     def contrast(self, _: SolvedAnalysis, contrast: Contrast) -> Effect:
         is_exact = bool(census_of(self._scenario))
-        frame = draw_pilot(self._scenario, _HISTORIES if is_exact else TRUTH_ROWS, blind=False)
-        settings = with_true_outcomes(self._scenario, self.settings)
-        settings = replace(settings, is_drawn=True)
+        rows = _HISTORIES if is_exact else TRUTH_ROWS
         with collected_warnings():  # They were given of the large sample.
-            size, error, _df, base = contrast.estimate(solve(prepare(frame, settings)))
-        return Effect(round(size, 4), 0.0, base) if is_exact else Effect(size, error, base)
+            effect = _effect(contrast, large_fit(self._scenario, self.settings, rows))
+        return effect._replace(size=round(effect.size, 4), error=0.0) if is_exact else effect
 
-    def study(self, n: int, stream: Any, is_verified: bool) -> tuple[pd.DataFrame, Settings]:
-        draw = partial(draw_frame, self._scenario, n, *stream)
-        return self._frame(draw, is_verified), self.settings
+    def studies(self, settings: Settings, n: int, shares: Shares | None) -> DataSets:
+        return drawn_studies(self._scenario, settings, n, shares)
 
     def _frame(self, draw: Callable[..., pd.DataFrame], is_verified: bool) -> pd.DataFrame:
         seen, outcome = draw(blind=True), self._scenario.outcome
@@ -105,49 +95,15 @@ class FromPilot:
 
     def contrast(self, solved: SolvedAnalysis, contrast: Contrast) -> Effect:
         with collected_warnings():  # They were given with the forecast.
-            size, error, _, base = contrast.estimate(solved)
-        return Effect(size, error, base)
+            return _effect(contrast, solved)
 
-    def study(self, n: int, stream: Any, is_verified: bool) -> tuple[pd.DataFrame, Settings]:
-        analysis, rng = self._solved.analysis, np.random.default_rng(stream)
-        if self.settings.impute and self.settings.impute.column:
-            raise InputError("Imputations that were made elsewhere cannot be simulated again.")
-        frame = analysis.imputed.original if analysis.imputed else analysis.frame
-        rows = rng.integers(len(frame), size=n)
-        frame = frame.iloc[rows].reset_index(drop=True)
-        settings = replace(self.settings, patient=None, learnt=None, missing_values=MissingValues())
-        settings = replace(settings, is_drawn=True)
-        if not is_verified:
-            return frame, settings
-        outcome = settings.outcome or _CHECKED
-        for name, values in zip(
-            (settings.surrogate[0], outcome), self._records(analysis, rows, rng), strict=True
-        ):
-            frame = frame.drop(columns=Table(frame)[name].name) if name in Table(frame) else frame
-            frame[name] = values
-        return frame, replace(settings, outcome=outcome, positive=None)
+    def studies(self, settings: Settings, n: int, shares: Shares | None) -> DataSets:
+        return Resamples.of(self._solved, settings, n, shares)
 
-    def _records(self, analysis: Analysis, rows: np.ndarray, rng: np.random.Generator) -> Any:
-        """Readings and true outcomes from the fitted model, for the patients who had a record."""
-        settings, fitted = analysis.settings, self._solved.patient_parameters
-        chances = np.full((3, self.n), np.nan)
-        kept = np.flatnonzero(analysis.exclusions.kept)
-        each = [expit(fitted[LINEAR]), *(np.ravel(fitted[name]) for name in RATE_NAMES)]
-        chances[:, kept[analysis.used]] = np.array(each)[:, analysis.used]
-        risk, gamma10, gamma01 = chances[:, rows]
-        truth = rng.random(len(rows)) < risk
-        reading = rng.random(len(rows)) < np.where(truth, 1 - gamma01, gamma10)
-        # Someone outside the last stage keeps their record, so that they are placed as they were.
-        measures, blank = self._measures, np.full(self.n, np.nan)
-        read, known = (
-            measures.get(k, blank)[rows] for k in (settings.surrogate[0], settings.outcome)
-        )
-        reading = np.where(np.isnan(risk) | np.isnan(read), read, reading)
-        return reading, np.where(np.isnan(risk), known, truth)
 
-    @cached_property
-    def _measures(self) -> Any:
-        return Roll(self._solved.analysis).coded.measures
+def _effect(contrast: Contrast, solved: SolvedAnalysis) -> Effect:
+    (base, _, size), errors, *_ = contrast.rows(solved)
+    return Effect(size, errors[-1], base)
 
 
 Source = FromScenario | FromPilot

@@ -22,6 +22,7 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.pickling import closed_over, codes_in, is_ours, reachable_functions
 from jaxdtr._fit.batch.kernel import call, float64
 from jaxdtr.core._fits.resampling import replicate_key
+from jaxdtr.core._tuning.control import with_stored_noise
 
 Drawn = dict[str, Any]
 VALIDATED, PROBABILITY, EXTERNAL = "validated", "probability", "external"
@@ -79,8 +80,12 @@ def draw(
     generate: Callable[..., Any], n: int, key: jax.Array, parameters: Any, forced: Any = None
 ) -> Drawn:
     """The columns as floats, inside compiled code."""
-    columns = generated(generate, key, n, parameters, forced)
-    return {name: jnp.asarray(values, float) for name, values in columns.items()}
+
+    def columns() -> Drawn:
+        drawn = generated(generate, key, n, parameters, forced)
+        return OrderedDict((name, jnp.asarray(values, float)) for name, values in drawn.items())
+
+    return dict(with_stored_noise(columns))
 
 
 def _draw_in_order(generate: Any, n: int, parameters: Any, forced: Any, *stream: Any) -> Any:

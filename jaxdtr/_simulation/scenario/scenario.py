@@ -59,11 +59,12 @@ class Scenario(PicklesFunctions):
     parameters : mapping of str to number or array, optional
         Passed to `generate`. Scenarios that differ only in these share one compilation.
     truth : mapping or callable, optional
-        The true blips by ``(stage, term)``, or a function from `parameters` to them. The default
-        is Q-learning on the true outcomes of a million simulated patients, with any weights
-        in `options`. For methods that use G-estimation it is that, with these `stages` and any
-        ``propensity`` in `options`; a stated truth is theirs if `options` has their ``learning``.
-        Stage 0 holds any other truth, such as ``(0, "gamma10")``; see `Simulation.summary`.
+        The true blips by ``(stage, term)``, or a function from `parameters` to them. Every method
+        on their scale is scored against them, whatever its model. The default is Q-learning on the
+        true outcomes of a million simulated patients, with any weights in `options`. For methods
+        that use G-estimation it is that, with these `stages` and any ``propensity`` in `options`;
+        a stated truth is theirs if `options` has their ``learning``. It may hold any other term of
+        `Simulation.summary` too, such as ``(0, "gamma10")``.
     surrogate, outcome : default "y_star" and "y"
         As in `fit`.
     options : mapping, optional
@@ -215,14 +216,17 @@ def census_of(scenario: Scenario) -> Any:
     return getattr(function, "census", None) if is_ours(function) else None
 
 
+def as_census(scenario: Scenario) -> Scenario:
+    census = census_of(scenario)
+    return replace(scenario, generate=OnHost(census)) if census else scenario
+
+
 def draw_pilot(scenario: Scenario, rows: int = _PILOT_ROWS, *, blind: bool) -> pd.DataFrame:
     """A sample of at least `rows` patients, from which a design's levels and truth are learnt.
 
     With `blind`, outcomes that were not validated are hidden.
     """
-    if census := census_of(scenario):
-        scenario = replace(scenario, generate=OnHost(census))
-    return draw_frame(scenario, max(scenario.n, rows), 0, PILOT_REPLICATE, blind)
+    return draw_frame(as_census(scenario), max(scenario.n, rows), 0, PILOT_REPLICATE, blind)
 
 
 def draw_columns(scenario: Scenario, n: int, stream: tuple[int, int], forced: Any = None) -> Drawn:
@@ -257,7 +261,7 @@ def settings_for(scenario: Scenario, options: Mapping[str, Any], frame: pd.DataF
     merged: dict[str, Any] = {"stages": scenario.stages, **roles, **scenario.options, **options}
     # These options of a scenario apply only to the methods that use them.
     learner = learner_for(merged.get("learning", DEFAULT_LEARNER))
-    if "propensity" not in options and not learner.is_doubly_robust:
+    if not learner.is_doubly_robust:
         merged.pop("propensity", None)
     correction = correction_for(merged.get("method", DEFAULT_CORRECTION))
     is_uncorrected = correction.requires or not merged["surrogate"]

@@ -10,7 +10,8 @@ import numpy as np
 from jaxdtr._common.checks import is_number, listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._fit.intervals import standard_errors
-from jaxdtr._fit.solving import solve
+from jaxdtr._fit.solving import SolvedAnalysis, solve
+from jaxdtr._inference.aims import DIFFERENCE, RISK
 from jaxdtr._model.arguments import make_settings
 from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.options.estimator import Estimator
@@ -28,15 +29,17 @@ Key = tuple[int, str]
 
 def key_of(entry: Entry) -> Key:
     """An entry's (stage, term), as in a scenario's truth, a summary and a function's result."""
-    return entry.stage, entry.term if entry.stage else entry.label
+    is_term = entry.stage or entry.component in (RISK, DIFFERENCE)
+    return entry.stage, entry.term if is_term else entry.label
 
 
 class Truths:
     """One scenario's true values. `defaults` are its settings with no method named."""
 
     def __init__(self, scenario: Scenario, defaults: Settings) -> None:
-        self._scenario, self._defaults, self._stated = scenario, defaults, stated_truth(scenario)
+        self._scenario, self.defaults, self._stated = scenario, defaults, stated_truth(scenario)
         self._simulated: dict[Any, dict[Key, tuple[float, float]]] = {}
+        self.of_estimands: dict[Any, np.ndarray] = {}  # which the scenario's methods share
 
     def of(self, settings: Settings, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's truth and its Monte Carlo error. An unknown truth is NaN.
@@ -57,27 +60,52 @@ class Truths:
         return values, errors
 
     def _blips(self, settings: Settings, layout: Layout) -> dict[Key, tuple[float, float]]:
-        stated = {key: (value, 0.0) for key, value in self._stated.items() if key[0] != 0}
-        target = _target(settings)
-        link, usual_link = settings.method.probability, self._defaults.method.probability
-        is_stated = bool(stated) and target == _target(self._defaults)
-        if is_stated and link is usual_link:
-            keys = [key_of(layout[k]) for k in layout.where(component="blip")]
-            if absent := [key for key in keys if key not in stated]:
-                raise InputError(f"The scenario's truth lacks the blip term(s) {listing(absent)}.")
-            return stated
-        if (target, link) not in self._simulated:
-            patients = draw_pilot(self._scenario, TRUTH_ROWS, blind=False)
-            large = solve(prepare(patients, with_true_outcomes(self._scenario, settings)))
+        """What was stated, if it is on the method's scale. A wrong model then shows its bias."""
+        own, usual = self.on_own_terms(settings), self.defaults
+        keys = [key_of(layout[k]) for k in layout.where(component="blip")]
+        stated = {key: (self._stated[key], 0.0) for key in keys if key in self._stated}
+        treatments = [[stage.treatment for stage in each.stages] for each in (own, usual)]
+        if own.learning.scale != usual.learning.scale or treatments[0] != treatments[1]:
+            stated = {}
+        has_same_scale = own.has_usual_scale or own.pseudo_outcome == usual.pseudo_outcome
+        if not has_same_scale or own.good_outcome != usual.good_outcome:
+            stated = {key: pair for key, pair in stated.items() if key[0] == len(own.stages)}
+        elif stated and settings.stages == usual.stages and (absent := set(keys) - stated.keys()):
+            lacking = listing([key for key in keys if key in absent])
+            raise InputError(f"The scenario's truth lacks the blip term(s) {lacking}.")
+        if own.method.probability is usual.method.probability:
+            return stated if len(stated) == len(keys) else self._of_large_fit(own) | stated
+        found = self._of_large_fit(own)
+        # A scenario may state its truth on this estimator's scale, and that is then exact.
+        gaps = [abs(stated.get(key, [np.inf])[0] - v) / error for key, (v, error) in found.items()]
+        return stated if max(gaps) < _SAME_TRUTH else found
+
+    def on_own_terms(self, settings: Settings) -> Settings:
+        """A method's settings with any terms of the scenario's own model that it leaves out."""
+        if settings.learning.is_doubly_robust:
+            return settings
+        for index, (own, usual) in enumerate(
+            zip(settings.stages, self.defaults.stages, strict=False)
+        ):
+            if own.treatment == usual.treatment and own.treatment_free != usual.treatment_free:
+                settings = settings.with_terms(index, [usual.treatment_free], "treatment_free")
+        return settings
+
+    def _of_large_fit(self, settings: Settings) -> dict[Key, tuple[float, float]]:
+        if (known := (_target(settings), settings.method.probability)) not in self._simulated:
+            large = large_fit(self._scenario, settings, TRUTH_ROWS)
             entries, errors = large.analysis.layout, standard_errors(large.covariance)
-            self._simulated[target, link] = {
+            self._simulated[known] = {
                 key_of(entries[k]): (large.values[k], errors[k])
                 for k in entries.where(component="blip")
             }
-        found = self._simulated[target, link]
-        # A scenario may state its truth on this estimator's scale, and that is then exact.
-        gaps = [abs(stated.get(key, [np.inf])[0] - v) / error for key, (v, error) in found.items()]
-        return stated if is_stated and max(gaps) < _SAME_TRUTH else found
+        return self._simulated[known]
+
+
+def large_fit(scenario: Scenario, settings: Settings, rows: int) -> SolvedAnalysis:
+    """The fit to so many patients' true outcomes."""
+    exact = replace(with_true_outcomes(scenario, settings), is_drawn=True)
+    return solve(prepare(draw_pilot(scenario, rows, blind=False), exact))
 
 
 def _target(settings: Settings) -> tuple[tuple[Stage, ...], str, int]:

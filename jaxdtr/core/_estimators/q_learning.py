@@ -16,7 +16,7 @@ from jaxdtr.core._estimators.stages import (
     stage_weights,
     treatment_free,
 )
-from jaxdtr.core._gaps import tilted
+from jaxdtr.core._gaps import log_odds_ratio, tilted
 from jaxdtr.core._likelihood import logistic
 from jaxdtr.core._outcome import link
 from jaxdtr.core._predictors import Fitted
@@ -95,7 +95,7 @@ def or_lost(
         return chance
     for k, (unseen, _) in enumerate(lost.strata[:strata]):
         chance = xp.where(unseen > 0, logistic(fitted[stayers_name(index, k)][0]), chance)
-    return tilted(chance, lost.shift)
+    return tilted(chance, lost.rows * log_odds_ratio("lost", study.known_by_patient))
 
 
 def _chance(model: Model, study: Study, index: int, linear: PerPatient) -> PerPatient:

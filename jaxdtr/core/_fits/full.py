@@ -1,6 +1,6 @@
 """A whole fit, with every safeguard and the sandwich."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array, lax
 
@@ -36,6 +36,9 @@ class Estimate(NamedTuple):
     """The result of a full fit.
 
     `reported` is laid out by `reported_vector`. `optima` has the loss reached from each start.
+
+    The rest is for a user's method: its own numbers, and any `Rule` for each stage. Where it gave
+    `backwards` a model of its own and returned no rule, `is_projected` is set.
     """
 
     reported: Array
@@ -46,6 +49,9 @@ class Estimate(NamedTuple):
     log_likelihood: Scalar
     warm_starts: WarmStarts
     optima: Array
+    extras: dict[str, Array] | None = None
+    rules: tuple[Any, ...] = ()
+    is_projected: Array | None = None
 
     @property
     def outcome_fit(self) -> WarmStart:
@@ -53,16 +59,20 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    model: Model, study: Study, warm_start: WarmStart | None = None, is_differentiable: bool = False
+    model: Model,
+    study: Study,
+    warm_start: WarmStart | None = None,
+    is_differentiable: bool = False,
+    needs_errors: bool = True,
 ) -> Estimate:
-    """Fit a study from its own starting values, with the sandwich covariance.
+    """Fit a study from its own starting values, with the sandwich covariance if it `needs_errors`.
 
     A `warm_start` from a similar study saves time: cheap quasi-Newton steps go first, and Newton's
     method has only to confirm their result. Derivatives by the study's arrays are slow to trace, so
     the result has them only if `is_differentiable`.
     """
     if model.procedure:
-        return model.procedure.estimate(model, study, {OUTCOME: warm_start}, needs_errors=True)
+        return model.procedure.estimate(model, study, {OUTCOME: warm_start}, needs_errors)
     blocks, optima = blocks_of(model, study), []
     frozen = lax.stop_gradient(study) if is_differentiable else study
 
@@ -83,11 +93,14 @@ def estimate(
     if is_differentiable:
         solutions = _with_derivatives(blocks, study, solutions)
     roots, outcome = parameters_of(solutions), solutions[OUTCOME]
-    stack = linearise(blocks, study, solutions)
-    moves = loadings(stack, reported_slopes(model, study, roots))
+    spread = xp.full((1, 1), xp.nan)
+    if needs_errors:
+        stack = linearise(blocks, study, solutions)
+        moves = loadings(stack, reported_slopes(model, study, roots))
+        spread = covariance(blocks, study, stack, moves, OUTCOME if model.model_based else None)
     return Estimate(
         reported_vector(model, study, roots),
-        covariance(blocks, study, stack, moves, trusted=OUTCOME if model.model_based else None),
+        spread,
         first_failure(solutions),
         outcome.iterations,
         outcome.value,

@@ -52,6 +52,7 @@ class Refit(NamedTuple):
     status: StatusCode
     iterations: Array
     ran_off: Flag  # a key of the checkpoint format
+    extras: dict[str, Array] | None = None
 
 
 def needs_full_fit(model: Model, study: Study, warm_start: WarmStart) -> Any:
@@ -153,7 +154,7 @@ def refit_in_full(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
     """Refit with the search and the diagnoses of a full fit, but without standard errors."""
     if model.procedure:
         fit = model.procedure.estimate(model, study, warm_starts, needs_errors=False)
-        return Refit(fit.reported, fit.status, fit.iterations, jnp.asarray(False))
+        return Refit(fit.reported, fit.status, fit.iterations, jnp.asarray(False), fit.extras)
 
     def solver(equations: Equations) -> Solution:
         # Where the quasi-Newton steps gave up, the warm start is no help: start as a full fit does.
@@ -175,9 +176,9 @@ def refit_in_full(model: Model, study: Study, warm_starts: WarmStarts) -> Refit:
 class Replicate(NamedTuple):
     """How one fit of a batch differs from the study.
 
-    `known` replaces some of the study's known numbers, such as fixed rates. `seed` and `number`
-    select a bootstrap resample of `size` patients or clusters; with no `number`, nothing is
-    resampled. In a double bootstrap, `outer` is the number of the resample to draw from.
+    `known` and `known_by_patient` replace some of the study's, such as fixed rates. `seed` and
+    `number` select a bootstrap resample of `size` patients or clusters; with no `number`, nothing
+    is resampled. In a double bootstrap, `outer` is the number of the resample to draw from.
     """
 
     known: dict[str, Any] | None = None
@@ -186,11 +187,14 @@ class Replicate(NamedTuple):
     size: Any = None
     outer: Any = None
     warm_starts: WarmStarts | None = None
+    known_by_patient: dict[str, Any] | None = None
 
 
 def replicate_study(study: Study, replicate: Replicate) -> Study:
     if replicate.known is not None:
         study = study._replace(known=study.known | replicate.known)
+    if replicate.known_by_patient:
+        study = study._replace(known_by_patient=replicate.known_by_patient)
     if replicate.number is None:
         return study
     if replicate.outer is None:
@@ -208,7 +212,8 @@ def estimate_each(
     model: Model, batch: int, study: Study, inputs: Replicate, count: Array
 ) -> Estimate:
     def one(replicate: Replicate) -> Estimate:
-        return estimate(model, replicate_study(study, replicate))
+        fit = estimate(model, own := replicate_study(study, replicate))
+        return fit._replace(status=screened(model, own, fit.status)) if replicate.known else fit
 
     return in_batches(one, inputs, batch, count)
 

@@ -6,7 +6,7 @@ stage's blips, or of its other terms. So it does not matter how a covariate is c
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -99,21 +99,24 @@ class Coefficients:
 
         return map_in_turn(one, self.rows @ self._basis.T @ self._restoring[0] @ self._basis)
 
-    def joint_df(self) -> float:
+    def joint_df(self) -> Scalar:
         """The degrees of freedom of the Wishart variable that varies as their sandwich does.
 
-        That is Tipton and Pustejovsky's choice for a joint test. It runs on the host only.
+        That is Tipton and Pustejovsky's choice for a joint test.
         """
         rows, count = self._restoring[0] @ self._basis, len(self.rows)
-        absorbed = np.array([self._absorbed(row) for row in rows])  # (rows, columns, clusters)
-        own = np.einsum("sig,ti->stg", absorbed, rows)
-        lost = np.einsum("sig,tig->stg", absorbed, absorbed)
-        spread = np.trace(own) @ np.trace(own - 2 * lost) + (own * (own - 2 * lost)).sum()
-        for each in absorbed:
-            products = np.tensordot(each, absorbed, (1, 2))
-            spread += (products * (products + products.T)).sum()
-        size = np.trace(own - lost).sum()
-        return max(size**2 * (count + 1) / count / max(spread, 1e-12), 1.0)
+        absorbed = map_in_turn(self._absorbed, rows)  # (rows, columns, clusters)
+        own = xp.einsum("sig,ti->stg", absorbed, rows)
+        lost = xp.einsum("sig,tig->stg", absorbed, absorbed)
+
+        def crossed(each: Matrix) -> Scalar:
+            products = xp.tensordot(each, absorbed, (1, 2))
+            return (products * (products + products.T)).sum()
+
+        spread = xp.trace(own) @ xp.trace(own - 2 * lost) + (own * (own - 2 * lost)).sum()
+        spread += map_in_turn(crossed, absorbed).sum()
+        size = xp.trace(own - lost).sum()
+        return xp.maximum(size**2 * (count + 1) / count / xp.maximum(spread, 1e-12), 1.0)
 
 
 class ClusterCorrection(NamedTuple):
@@ -190,3 +193,22 @@ def cluster_correction(model: Model, study: Study) -> ClusterCorrection:
             placed(2, (k - 1, k)) / xp.maximum(sets[k - 1].seen + sets[k].seen, 1) for k in blips
         ),
     )
+
+
+def joint_df(model: Model, study: Study, positions: Any) -> Scalar:
+    """The degrees of freedom for these estimates together; the fewest, if of several models."""
+    start, found = 0, [xp.array(np.inf)]
+    for each in () if study.clusters is None else coefficient_sets(model, study):
+        if (is_chosen := np.isin(start + np.arange(len(each.rows)), positions)).any():
+            found.append(replace(each, rows=each.rows[is_chosen]).joint_df())
+        start += len(each.rows)
+    return xp.array(found).min()
+
+
+def stage_allowances(model: Model, study: Study) -> tuple[Array, Array]:
+    """For each stage's blips, the mean factor by which few clusters widen them, and their df."""
+    if study.clusters is None:
+        return xp.ones(len(study.stages)), xp.full(len(study.stages), np.inf)
+    blips = list(coefficient_sets(model, study))[1 : 2 * len(study.stages) : 2]
+    kept = xp.stack([xp.trace(each.kept) / len(each.rows) for each in blips])
+    return 1 / xp.maximum(kept, 1e-12), xp.stack([each.joint_df() for each in blips])

@@ -6,11 +6,11 @@ A mean is one more block of equations, so its error comes from the same sandwich
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 from jax import Array
 
-from jaxdtr.core._arrays import map_in_turn, xp
+from jaxdtr.core._arrays import xp
 from jaxdtr.core._blocks import Block, Solutions, first_failure, parameters_of, solve_blocks
 from jaxdtr.core._equations import Given, Means
 from jaxdtr.core._estimators.corrected_outcomes import corrected_outcome
@@ -22,12 +22,10 @@ from jaxdtr.core._estimators.q_learning import (
     shared_blocks,
 )
 from jaxdtr.core._estimators.stages import or_settled
-from jaxdtr.core._fits.refits import Replicate, replicate_study
 from jaxdtr.core._fits.search import solver_from
 from jaxdtr.core._predictors import Fitted, FittedAt, stage_of
 from jaxdtr.core._sandwich import Stack, influence, linearise
 from jaxdtr.core._study import (
-    Choice,
     Model,
     Population,
     Study,
@@ -35,7 +33,6 @@ from jaxdtr.core._study import (
     stage_name,
     staying_name,
 )
-from jaxdtr.core._tuning.control import in_batches
 from jaxdtr.core._types import Parameters, PerPatient, Stacked, StatusCode
 
 ESTIMATORS = ("doubly_robust", "ipw", "plug_in")
@@ -70,11 +67,14 @@ class SolvedBlocks:
         solution = self.solutions[MEANS]
         return xp.where(solution.inverse_hessian.diagonal() > 0, solution.parameters, xp.nan)
 
-    def influence(self, name: str = MEANS, leverage: Any = 0.0) -> Stacked:
-        """Each patient's part is divided by the root of 1 less their `leverage`."""
-        # A part is already divided by the root of its count, and the residuals are not made again.
-        counts = self.study.counts * (1 - leverage)
-        return influence(self.study._replace(counts=counts), self._stack, name)
+    def influence(self, name: str = MEANS, leverages: Sequence[Any] = (0.0,)) -> list[Stacked]:
+        """For each set of `leverages`, with each patient's part over the root of 1 less theirs."""
+        return influence(self.study, self._stack, name, leverages)
+
+    def linearised(self) -> None:
+        """Do now what later blocks' influences share, since a traced loop could not keep it."""
+        for block in self._stack.values():
+            _ = block.residuals
 
     @cached_property
     def _stack(self) -> Stack:
@@ -98,17 +98,20 @@ def value_models(
 
 
 def regime_value(
-    model: Model, shared: SolvedBlocks, first: int = 0, **question: Any
+    model: Model, shared: SolvedBlocks, estimators: tuple[str, ...], first: int, **question: Any
 ) -> SolvedBlocks:
-    """Blocks whose means are a regime's value by each of `ESTIMATORS`.
+    """Blocks whose means are a regime's value by each of these `ESTIMATORS`.
 
     The `question` has the regime. It may have a population too, which starts at the stage `first`.
     """
     blocks = _from_stage(first, regime_blocks(model, shared.study))
-    return shared.then([*blocks, Block(MEANS, partial(_values, model, first))], **question)
+    means = Block(MEANS, partial(_values, model, estimators, first))
+    return shared.then([*blocks, means], **question)
 
 
-def _values(model: Model, first: int, study: Study, fitted: Fitted) -> Means:
+def _values(
+    model: Model, estimators: tuple[str, ...], first: int, study: Study, fitted: Fitted
+) -> Means:
     population, inverse = cast(Population, study.population), inverse_chances(study, fitted, first)
     stages = range(first, len(study.stages))
     outcome = or_settled(study.stages[-1], corrected_outcome(model, study, fitted))
@@ -120,7 +123,8 @@ def _values(model: Model, first: int, study: Study, fitted: Fitted) -> Means:
     steps = zip(inverse, population.followed[first:], [*onward, outcome], as_given, strict=True)
     augmented = under_regime[0] + sum(w * here * (after - now) for w, here, after, now in steps)
     weights = study.total_weights * population.members
-    return Means([augmented, outcome, under_regime[0]], [weights, weights * inverse[-1], weights])
+    each = (augmented, weights), (outcome, weights * inverse[-1]), (under_regime[0], weights)
+    return Means(*zip(*(each[ESTIMATORS.index(name)] for name in estimators), strict=True))
 
 
 def terms_at_outcome(
@@ -128,7 +132,7 @@ def terms_at_outcome(
 ) -> tuple[PerPatient, PerPatient]:
     """Each patient's doubly robust term if their last `outcome` were this, and its slope in it."""
     study, fitted = solved.study, solved.fitted
-    augmented, own, _ = _values(model, first, study, fitted).targets
+    augmented, own, _ = _values(model, ESTIMATORS, first, study, fitted).targets
     slope = inverse_chances(study, fitted, first)[-1] * (study.weights_at(-1) > 0)
     return augmented + slope * (outcome - own), slope
 
@@ -149,32 +153,6 @@ def inverse_chances(study: Study, fitted: Fitted, first: int = 0) -> list[PerPat
             inverse = inverse * inverse_chance(study, fitted, staying_name(index))
         through.append(inverse)
     return through
-
-
-class RegimeValues(NamedTuple):
-    """One replicate's values, as (regimes, estimators)."""
-
-    reported: Array
-    status: StatusCode
-
-
-def values_each(
-    model: Model, batch: int, shared: tuple[Study, Parameters, Any], inputs: Replicate, count: Array
-) -> RegimeValues:
-    """`shared` has the study, its outcome model's parameters, and the regimes, stacked."""
-    study, start, regimes = shared
-
-    def one(replicate: Replicate) -> RegimeValues:
-        models = value_models(model, replicate_study(study, replicate), start)
-
-        def value(regime: tuple[Choice, ...]) -> RegimeValues:
-            solved = regime_value(model, models, regime=regime)
-            return RegimeValues(solved.means, solved.status)
-
-        values = map_in_turn(value, regimes)
-        return values._replace(status=values.status.max())
-
-    return in_batches(one, inputs, batch, count)
 
 
 def risk_models(

@@ -1,6 +1,6 @@
 """The public `Problem`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -43,6 +43,8 @@ from jaxdtr.core._solvers.traced import traced
 from jaxdtr.core._study import OUTCOME, Labels, Model, Study
 from jaxdtr.core._types import Matrix, Parameters, PerPatient, Scalar
 
+_OF_THE_LIKELIHOOD = ("surrogate", "outcome")
+
 
 @dataclass
 class Record:
@@ -55,7 +57,8 @@ class Record:
     warm_starts: Mapping[str, WarmStart | None]
     solves: list[LastStage] = field(default_factory=list)
     likelihood: LastStage | None = None  # the latest of them that was given no outcomes
-    is_maximum: bool = False  # whether that one had no penalty of the method's
+    is_maximum: bool = False  # whether that one had no penalty or weights of the method's
+    has_own_values: bool = False  # whether `backwards` was given a model of the method's
     passes: list[tuple[Matrix | None, Stages]] = field(default_factory=list)  # of `backwards`
     level: Any = field(default_factory=get_opaque_trace_state)
 
@@ -69,6 +72,11 @@ class Record:
         if has_outcomes:
             return start_for_true_outcomes(self.likelihood) if self.likelihood else None
         return self.warm_starts.get(OUTCOME) if self.is_open and not is_penalised else None
+
+
+class _Columns(dict[str, PerPatient]):
+    def __missing__(self, name: str) -> PerPatient:
+        raise InputError(f"The problem has no column {name!r}. Give the Method columns=[{name!r}].")
 
 
 def solve_name(number: int) -> str:
@@ -143,6 +151,13 @@ class Problem:
         """The true outcome as 0 or 1, and NaN where it was not verified."""
         return jnp.where(is_recorded(self._study), self._study.patients["outcome"], jnp.nan)
 
+    @property
+    @in_float64
+    def columns(self) -> dict[str, PerPatient]:
+        """The further columns that a `Method` names, by name. They are 0 where not recorded."""
+        patients = self._study.patients.items()
+        return _Columns({k: jnp.asarray(v) for k, v in patients if k not in _OF_THE_LIKELIHOOD})
+
     @in_float64
     def with_counts(self, counts: ArrayLike) -> "Problem":
         """The problem with so many copies of each row, for a fold or a resample of your own.
@@ -214,6 +229,7 @@ class Problem:
         penalty: Callable[[Array, Array], Any] | None = None,
         l1: Mapping[str, Any] | None = None,
         outcome: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> LastStage:
         """Fit the last stage by maximum likelihood, with the safeguards of `fit`.
 
@@ -229,6 +245,9 @@ class Problem:
         outcome : (n,) array, optional
             Outcomes to take as true for everyone, in a logistic regression with no rates. They may
             be fractional, and NaN leaves a patient out.
+        weights : (n,) array, optional
+            Analysis weights, such as balancing weights, which multiply the problem's own. Their
+            scale does not matter. The covariance is then a sandwich, which takes them as known.
 
         Returns
         -------
@@ -246,6 +265,8 @@ class Problem:
         model, study, record = self._model, self._study, self._record
         if outcome is not None:
             model, study = taking_as_true(model, study, self._each("outcome", outcome))
+        if weights is not None:
+            model, study = replace(model, model_based=False), self._weighted(study, -1, weights)
         function = None
         if penalty is not None:
             rates = jax.eval_shape(partial(rates_at, model), study, study.starts[0])
@@ -256,12 +277,16 @@ class Problem:
         if record and record.is_open:
             record.solves.append(last)
             if outcome is None:
-                record.likelihood, record.is_maximum = last, not (penalty or l1)
+                record.likelihood, record.is_maximum = last, not (penalty or l1) and weights is None
         return last
 
     @in_float64
     def backwards(
-        self, last: Any, *, gain: Callable[[Array, Array], Any] | None = None
+        self,
+        last: Any,
+        *,
+        gain: Callable[[Array, Array], Any] | None = None,
+        weights: Sequence[ArrayLike | None] | None = None,
     ) -> tuple[Parameters, Matrix]:
         """Fit each earlier stage to the best that the next one can reach.
 
@@ -276,6 +301,8 @@ class Problem:
             ``gain(blip, variance)`` replaces ``abs(blip)`` in every pseudo-outcome, patient by
             patient. With more than two arms, `blip` is the best arm's. Errors hold `variance`
             fixed.
+        weights : list of (n,) arrays, optional
+            Analysis weights as in `solve`, or None, for each stage but the last, from the first.
 
         Returns
         -------
@@ -289,6 +316,14 @@ class Problem:
         else:
             model, study = taking_as_true(model, study, study.patients["outcome"])
             given = self._own_last_stage(last)
+        earlier = len(study.stages) - 1
+        if weights is not None and not (isinstance(weights, Sequence) and len(weights) == earlier):
+            raise InputError(
+                f"backwards needs weights= as a list, with an array or None for each of the "
+                f"{earlier} earlier stage(s). The last stage's go to solve."
+            )
+        for index, each in enumerate(weights or ()):
+            study = study if each is None else self._weighted(study, index, each)
         function = None
         if gain is not None:
             blips = jnp.zeros(len(study.counts))
@@ -298,12 +333,21 @@ class Problem:
         covariance = stages.covariance[:size, :size]
         if self._record and self._record.is_open:
             is_joint = last is self._record.likelihood  # Its covariance covers the rates too.
+            self._record.has_own_values |= given.values is not None
             self._record.passes.append((covariance if is_joint else None, stages))
         return stages.coefficients, covariance
 
     def _weights_at(self, index: int) -> PerPatient:
         fitted = FittedAt(self._study, parameters_of(self._dropout))
         return jnp.asarray(stage_weights(self._model, self._study, fitted, index))
+
+    def _weighted(self, study: Study, index: int, weights: ArrayLike) -> Study:
+        """The study with one stage's patients weighted. The solvers need a mean weight of 1."""
+        before, stages = study.weights_at(index), list(study.stages)
+        weights = jnp.where(before > 0, self._each("weights", weights), 0.0)
+        weights = jnp.where(weights >= 0, weights, jnp.nan) * before.sum() / (before @ weights)
+        stages[index] = stages[index]._replace(fitted=weights)
+        return study._replace(stages=tuple(stages))
 
     def _each(self, name: str, values: Any) -> PerPatient:
         values = jnp.asarray(getattr(values, "values", values), float)

@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr.core._estimators.stack import reported_slopes, reported_vector
 from jaxdtr.core._fits.full import Estimate
 from jaxdtr.core._fits.resampling import GENERATOR
 from jaxdtr.core._fits.warm_start import WarmStart
 from jaxdtr.core._problem.problem import Problem, Record, problem_of, solve_name
+from jaxdtr.core._problem.rule import Rule
 from jaxdtr.core._solvers.newton_method import Solution
 from jaxdtr.core._study import OUTCOME, Model, Study, stage_name
 from jaxdtr.core._types import Matrix, Parameters, Status
@@ -25,6 +27,7 @@ _UNTRACEABLE = (
     "weights of 0 in place of picking out rows. In simulate, ordinary Python can be a plain "
     "function of a DataFrame"
 )
+_PARTS = ("coefficients", "covariance", "extras", "rule")
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Procedure:
         """
         record = Record(warm_starts)
         problem = problem_of(model, study, record)
-        coefficients, covariance = self._call(problem)
+        coefficients, covariance, extras, rules = self._call(problem)
         joint = next((each.covariance for c, each in record.passes if c is covariance), None)
         size, is_sound = len(coefficients), jnp.isfinite(coefficients).all()
         if covariance is None:
@@ -78,17 +81,32 @@ class Procedure:
             jnp.full((), jnp.nan),
             {name: WarmStart(s.parameters, s.inverse_hessian) for name, s in solutions.items()},
             optima,
+            extras,
+            rules,
+            jnp.asarray(True) if record.has_own_values and not rules else None,
         )
 
-    def _call(self, problem: Problem) -> tuple[Parameters, Matrix | None]:
+    def _call(self, problem: Problem) -> tuple[Parameters, Matrix | None, Any, tuple[Any, ...]]:
+        """The method's `_PARTS`, checked."""
         key = jax.random.wrap_key_data(cast(Array, problem._study.key), impl=GENERATOR)
-        size = len(problem.labels)
         try:
             result = self.function(problem, key)
+            if not isinstance(result, Mapping):
+                is_pair = isinstance(result, tuple | list) and len(result) == 2
+                result = dict(zip(_PARTS, result if is_pair else [result], strict=False))
+            extras, rules = (
+                _extras(result.get("extras")),
+                _rules(result.get("rule"), problem._study),
+            )
         except Exception as error:
             raise InputError(self._explain(error)) from error
-        is_pair = isinstance(result, tuple | list) and len(result) == 2
-        parts = [part for part in (result if is_pair else [result]) if part is not None]
+        if unknown := result.keys() - _PARTS:
+            raise InputError(
+                f"The method {self.name!r} returned {listing(unknown)}. Its dict may have "
+                f"{listing(_PARTS)}; put numbers of its own under 'extras'."
+            )
+        size = len(problem.labels)
+        parts = [result[name] for name in _PARTS[:2] if result.get(name) is not None]
         shapes = [getattr(part, "shape", type(part).__name__) for part in parts]
         if shapes not in ([(size,)], [(size,), (size, size)]):
             raise InputError(
@@ -96,7 +114,8 @@ class Procedure:
                 f"those and their {size} x {size} covariance, as problem.backwards does. It "
                 f"returned {' and '.join(map(str, shapes)) or None}."
             )
-        return jnp.asarray(parts[0], float), jnp.asarray(parts[1], float) if parts[1:] else None
+        covariance = jnp.asarray(parts[1], float) if parts[1:] else None
+        return jnp.asarray(parts[0], float), covariance, extras, rules
 
     def _explain(self, error: Exception) -> str:
         """What went wrong, and at which of the user's own lines."""
@@ -111,6 +130,27 @@ class Procedure:
             return f"The method {self.name!r} {_UNTRACEABLE}. JAX said{where}: {said}"
         kind = "failed" if isinstance(error, InputError) else f"raised {type(error).__name__}"
         return f"The method {self.name!r} {kind}{where}: {said}"
+
+
+def _extras(given: Any) -> dict[str, Array] | None:
+    if given is None:
+        return None
+    if not isinstance(given, Mapping) or any(map(jnp.ndim, given.values())):
+        raise InputError("extras must be a dict from names to single numbers.")
+    return {str(name): jnp.asarray(number, float) for name, number in given.items()}
+
+
+def _rules(given: Any, study: Study) -> tuple[Rule | None, ...]:
+    """An entry for each stage, or none if all are linear. One function is the last stage's."""
+    count = len(study.stages)
+    each = given if isinstance(given, list | tuple) else [*[None] * (count - 1), given]
+    if len(each) != count or not all(rule is None or callable(rule) for rule in each):
+        raise InputError(
+            "rule must be a function of the last stage's blip matrix, or a list with a function "
+            f"or None for each of the {count} stage(s)."
+        )
+    rules = tuple(rule and Rule.of(rule, s) for rule, s in zip(each, study.stages, strict=True))
+    return rules if any(rules) else ()
 
 
 def _likelihood_fit(record: Record, study: Study) -> tuple[Solution, Matrix, Array]:

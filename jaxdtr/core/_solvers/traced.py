@@ -43,11 +43,11 @@ class Traced:
 
 
 def traced(name: str, function: Callable[..., Any], shape: Any, *arguments: Any) -> Traced:
-    """Trace a function whose result must have this `shape`. The user knows it as `name`."""
+    """Trace a function whose result must have any `shape` given. The user knows it as `name`."""
     # The lambda is new, so JAX cannot hand back an earlier trace.
     closed, result = jax.make_jaxpr(lambda *at: function(*at), return_shape=True)(*arguments)
-    if getattr(result, "shape", None) != shape:
-        wanted = "a number for each patient" if shape else "one number, such as a sum"
+    if not hasattr(result, "shape") or shape not in (None, result.shape):
+        wanted = "a number for each patient" if shape != () else "one number, such as a sum"
         raise InputError(f"{name} must return {wanted}.")
     jaxpr, places, scalars = closed.jaxpr, dict[Any, int](), []
 

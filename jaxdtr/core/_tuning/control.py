@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Literal
 
 from jaxdtr.core._arrays import is_for_accelerator, is_on_host
 
@@ -19,6 +20,34 @@ def computed_once(arrays: Any) -> Any:
     if is_on_host() or sum(leaf.nbytes for leaf in jax.tree.leaves(arrays)) < _SMALL_LOOP_BYTES:
         return arrays
     return lax.optimization_barrier(arrays)
+
+
+def with_stored_noise(function: Callable[[], Any]) -> Any:
+    """``function()``, with whatever real numbers it draws from a random key `computed_once`.
+
+    XLA would otherwise turn the same bits into normal numbers for each column that they reach.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr = closed.jaxpr
+
+    def is_of(kind: Any, atom: Any) -> bool:
+        return jax.dtypes.issubdtype(atom.aval.dtype, kind)
+
+    draws = [s for s in jaxpr.eqns if any(is_of(jax.dtypes.prng_key, each) for each in s.invars)]
+    noise = [each for step in draws for each in step.outvars if is_of(jnp.floating, each)]
+    if noise and not jaxpr.effects:
+        drawn = jax.core.eval_jaxpr(jaxpr.replace(outvars=noise), closed.consts)
+        stored = {
+            id(v): Literal(computed_once(each), v.aval)
+            for v, each in zip(noise, drawn, strict=True)
+        }
+
+        def read(atoms: Any) -> list[Any]:
+            return [stored.get(id(atom), atom) for atom in atoms]
+
+        steps = [step.replace(invars=read(step.invars)) for step in jaxpr.eqns]
+        jaxpr = jaxpr.replace(eqns=steps, outvars=read(jaxpr.outvars))
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(jaxpr, closed.consts))
 
 
 def only_if(condition: Array, test: Callable[[Array], Array], values: Array) -> Array:

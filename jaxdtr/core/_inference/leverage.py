@@ -2,19 +2,20 @@
 
 from typing import Any
 
-import numpy as np
-
+from jaxdtr.core._arrays import xp
 from jaxdtr.core._estimators.nuisance import chances_by_model
 from jaxdtr.core._inference.values import SolvedBlocks
 from jaxdtr.core._outcome import link
+from jaxdtr.core._solvers.linalg import factorise
 from jaxdtr.core._study import OUTCOME, Model
 from jaxdtr.core._tuning.design import Design
+from jaxdtr.core._types import PerPatient
 
 _MOST = 0.75
 _LEAST_VARIANCE = 1e-4  # Where a model has diverged, the rest is only where its solver stopped.
 
 
-def leverage(model: Model, solved: SolvedBlocks, is_weighted: bool) -> np.ndarray:
+def leverage(model: Model, solved: SolvedBlocks, is_weighted: bool) -> PerPatient:
     """The sum of each patient's hat values: in the outcome's model, and in any behind weights."""
     study, fitted = solved.study, solved.fitted
     own = slice(study.outcome_design.width)
@@ -24,15 +25,17 @@ def leverage(model: Model, solved: SolvedBlocks, is_weighted: bool) -> np.ndarra
     for name, chances in chances_by_model(study, fitted).items() if is_weighted else ():
         for part, each in zip(study.nuisance[name], chances, strict=True):
             if isinstance(part.source, Design):
-                # Every alternative is taken against the rest, so that none is the reference.
                 weights = study.total_weights * part.observed.any(axis=0)
-                hats = [_hat_values(part.source, weights, chance) for chance in each]
-                total += (len(each) - 1) * np.mean(hats, axis=0)
-    return np.minimum(total, _MOST)
+                # Every alternative is taken against the rest, so that none is the reference.
+                distinct = each[1:] if len(each) == 2 else each
+                hats = sum(_hat_values(part.source, weights, chance) for chance in distinct)
+                is_needed = part.observed[0].any()  # If all passed, nothing was fitted.
+                total += is_needed * hats * (len(each) - 1) / len(distinct)
+    return xp.minimum(total, _MOST)
 
 
-def _hat_values(design: Design, weights: Any, chance: Any, prior: Any = 0) -> np.ndarray:
-    columns = np.asarray(design.columns)
-    weighted = columns * (weights * np.maximum(chance * (1 - chance), _LEAST_VARIANCE))
-    inverse = np.linalg.pinv(weighted @ columns.T + prior, hermitian=True)
-    return np.einsum("ij,ij->j", inverse @ columns, weighted)
+def _hat_values(design: Design, weights: PerPatient, chance: PerPatient, prior: Any = 0) -> Any:
+    weights = weights * xp.maximum(chance * (1 - chance), _LEAST_VARIANCE)
+    factor = factorise(design.gram(weights) + prior)
+    whitened = factor.transform / xp.sqrt(factor.pivots)[:, None] @ design.columns
+    return weights * (whitened * whitened).sum(axis=0)
