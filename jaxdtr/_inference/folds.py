@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -80,7 +80,7 @@ def own_order(study: Study, is_kept: Array) -> Array:
 @on_host()
 def shuffled_patients(study: Study, seed: int) -> np.ndarray:
     """Each patient's place in each split, for a study that is on the host."""
-    places = own_order(study, np.ones(len(study.counts), bool))
+    places = own_order(study, xp.ones(len(study.counts), bool))
     return shuffles(seed, int(study.units))[:, places]
 
 
@@ -102,7 +102,7 @@ def cross_fit(fits: Sequence[SolvedAnalysis], folds: int, seed: int) -> list[Fol
             return None
     return [
         Folds(
-            np.array(masks),
+            cast(Array, np.array(masks)),
             np.array([estimated_arms(each.analysis, rule) for rule in rules], np.int8),
             tuple(counts),
         )

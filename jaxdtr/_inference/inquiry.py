@@ -139,7 +139,7 @@ def pooled(
     if resampled is None:
         return found
     values = found.values + resampled.deviations[call][:, estimator]
-    plain = answers[call][0].plain[estimator]
+    plain = np.asarray(answers[call][0].plain[estimator])
     return found._replace(draws=Draws(values, plain, resampled.resampling))
 
 

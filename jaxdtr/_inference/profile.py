@@ -83,7 +83,16 @@ def profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple
     roots = {name: each.parameters for name, each in solved.estimate.warm_starts.items()}
     quantity = reported_quantity(model, study, roots, int(position))
     least = solved.estimate.loss
-    may_have_peaks = solution.inverse_hessian.diagonal().max() > WEAK_VARIANCE / 2
+    may_have_peaks = bool(solution.inverse_hessian.diagonal().max() > WEAK_VARIANCE / 2)
+    half_step = 0 * start
+    if not may_have_peaks and (estimate > scale or not is_rate):  # It is then nearly a parabola.
+        slope = quantity(start).slope
+        half_step = (
+            solution.inverse_hessian
+            @ slope
+            * scale
+            / (2 * slope @ solution.inverse_hessian @ slope)
+        )
     cutoff = least + _design_effect(solved) * critical_value(level) ** 2 / 2
 
     def point(target: float, *starts: Any) -> ProfilePoint:
@@ -100,11 +109,11 @@ def profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple
         With misclassification a profile can pass the cutoff and fall back, so the search goes on
         until it is far beyond.
         """
-        last, has_passed = start, False
+        last, has_passed = start + side * half_step, False
         for doubling in range(_MOST_DOUBLINGS):
             target = estimate + side * scale * 2**doubling
             try:
-                reached = point(target, start, 2 * last - start)
+                reached = point(target, *[start] * may_have_peaks, 2 * last - start)
             except _NoProfileError:
                 if has_passed:
                     return
@@ -124,11 +133,16 @@ def profile_limits(solved: SolvedAnalysis, position: int, level: float) -> tuple
         known = dict(rungs[max(last, 0) : last + 2])
         ends = [start, *(each.parameters for each in known.values())]
 
+        def guess(target: float) -> Any:
+            """On the line through the two nearest solutions."""
+            solved = {estimate: start} | {k: each.parameters for k, each in known.items()}
+            one, other = sorted(solved, key=lambda k: abs(k - target))[:2]
+            return solved[one] + (target - one) / (other - one) * (solved[other] - solved[one])
+
         def excess(target: float) -> float:
             """On the scale of a z statistic, where a profile is nearly a straight line."""
             if target not in known:
-                nearest = known[min(known, key=lambda other: abs(other - target))].parameters
-                known[target] = point(target, *(ends if may_have_peaks else [nearest]))
+                known[target] = point(target, *(ends if may_have_peaks else [guess(target)]))
             return np.sqrt(max(float(known[target].loss - least), 0)) - np.sqrt(cutoff - least)
 
         return float(known[brentq(excess, inside, outside, xtol=1e-7 * scale)].quantity)

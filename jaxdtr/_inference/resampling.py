@@ -44,7 +44,7 @@ def _deviations(
         cases = [question.under(each, call.subject) for each in rules]
         distinct = {arms.tobytes(): arms for each in cases for arms in each}
         regimes = np.array(list(distinct.values()))
-        centres = question.values_of(valuation, regimes)
+        centres = np.asarray(question.values_of(valuation, regimes))
     study = pad_study(valuation.study)
     rows = len(study.counts)
     shared = study, pad_rows(valuation.offers, rows), valuation.start, pad_columns(regimes, rows)

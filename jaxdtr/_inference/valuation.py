@@ -289,7 +289,7 @@ class RegimeValues(Question):
             with suppress(FitError):
                 changed = replace(valuation, model=model, study=study._replace(**changes))
                 return alone.values_of(changed, own)[0]
-            return np.full(len(own), np.nan)
+            return xp.full(len(own), np.nan)
 
         def change(fold: Any) -> Array:
             own, is_held_out, of_everyone = fold

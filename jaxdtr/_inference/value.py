@@ -148,7 +148,7 @@ class Values(Inquiry):
         (found,), question = super().answers(), self.calls[0][0].question
         if self.is_cross_fitted and self.fitted_folds[0] is None:
             is_learnt = np.any(getattr(question, "learnt", ()), axis=1)
-            blank = [np.where(is_learnt, np.nan, each.values) for each in found]
+            blank: Any = [np.where(is_learnt, np.nan, each.values) for each in found]
             found = [a._replace(values=v, raw=v) for a, v in zip(found, blank, strict=True)]
         return [found]
 

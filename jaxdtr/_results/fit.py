@@ -195,9 +195,9 @@ class Fit(Regime):
         -------
         DataFrame
             stage, any subgroups, arm, measure, estimate, std_error, conf_low, conf_high, p_value
-            and rests_on, as in `value`. Contrasts are against the -1 or first arm. With ``options=``, they are within each,
-            named in the column group. With `by`, p_interaction tests whether that measure is the
-            same in all the subgroups.
+            and rests_on, as in `value`. Contrasts are against the -1 or first arm. With
+            ``options=``, they are within each, named in the column group. With `by`, p_interaction
+            tests whether that measure is the same in all the subgroups.
         """
         return Effects(self._solved, stage, by, level, measures).table()
 

@@ -39,7 +39,7 @@ from jaxdtr.core._tuning.control import in_batches
 _TEST_STREAM = 2**31 + 1
 _ROUNDING = 1e-9
 # Test patients for each of a study's, so that a true value's variance is some 1% of an estimate's.
-_WITH_CHANCES, _WITH_OUTCOMES = 6, 25
+_WITH_CHANCES, _WITH_OUTCOMES = 4, 25
 
 
 @dataclass(frozen=True)

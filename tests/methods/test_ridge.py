@@ -7,7 +7,8 @@ from helpers import QUIET, blips, close, fit, maximum
 from scipy.special import expit, logit
 
 import jaxdtr as dtr
-from jaxdtr._inference.assignments import cross_fit, estimated_arms
+from jaxdtr._inference.assignments import estimated_arms
+from jaxdtr._inference.folds import cross_fit
 
 CANDIDATES = "x1 + z1 + a1 + x2 + z2"
 STAGE = dtr.Stage("a2", CANDIDATES, CANDIDATES)
@@ -37,16 +38,16 @@ def test_its_joint_tests_are_those_of_the_unshrunk_fit(study):
 def test_each_fold_of_the_value_is_shrunk_afresh(study):
     data = study[:400]
     result = fit(data, STAGE, **RIDGE)
-    folds = cross_fit([result._solved], 5, 0)[0][0]
+    folds = cross_fit([result._solved], 5, 0)[0]
     analysis, whole = (
         result._solved.analysis,
-        estimated_arms(result._solved.analysis, result._solved.values),
+        estimated_arms(result._solved.analysis, result._solved.rule),
     )
-    assert all((fold.arms[0] != whole[0]).any() for fold in folds)
-    weighted = data.assign(w=1.0 * ~folds[0].held_out)
+    assert all((arms[0] != whole[0]).any() for arms in folds.arms[:5])
+    weighted = data.assign(w=1.0 * ~folds.held_out[0])
     without = fit(weighted, STAGE, weights="w", **RIDGE).recommend(data)["treatment"]
     # Only the prior's standardisation differs, which moves a patient or two across the threshold.
-    assert (np.array(analysis.spec.arms(0))[folds[0].arms[0]] != without).sum() <= 2
+    assert (np.array(analysis.spec.arms(0))[folds.arms[0, 0]] != without).sum() <= 2
 
 
 def test_the_evidence_and_the_covariance_are_laplaces(study):

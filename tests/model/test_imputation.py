@@ -14,7 +14,8 @@ from scipy import stats
 from scipy.special import logit
 
 import jaxdtr as dtr
-from jaxdtr._fit.pooling import Pooled, pooled_tests
+from jaxdtr._fit.estimates import Estimates
+from jaxdtr._fit.pooling import pooled_tests
 
 FEW = dtr.Impute(4, seed=1)
 TERMS = "x + male + kind"
@@ -103,11 +104,9 @@ def test_joint_tests_have_their_size():
     rng, p_values = np.random.default_rng(0), []
     for _ in range(3000):  # With a third of the information missing, and no effect.
         each = rng.normal(size=3) * np.sqrt(1.5) + rng.normal(size=(10, 3)) * np.sqrt(0.5)
-        pooled = Pooled.of(each, np.tile(np.eye(3), (10, 1, 1)))
+        pooled = Estimates.pooled([Estimates(row, np.eye(3)) for row in each])
         squares = [{"df": 3, "p_value": stats.chi2.sf(row @ row, 3)} for row in each]
-        p_values.append(
-            [pooled.test(range(3), np.inf)["p_value"], pooled_tests(squares)["p_value"]]
-        )
+        p_values.append([pooled.test()["p_value"], pooled_tests(squares)["p_value"]])
     close((np.array(p_values) < 0.05).mean(axis=0), 0.05, 0.015)
 
 

@@ -248,8 +248,8 @@ def test_a_solver_that_goes_nowhere_fails(study):
 
 
 def test_lbfgs_is_the_fallback(study, fitted, monkeypatch):
-    def stalling(model, study, real=fitting._estimate):
-        result = real(model, study)
+    def stalling(model, study, needs_errors, real=fitting._estimate):
+        result = real(model, study, needs_errors)
         stalled = result._replace(status=1, reported=0 * result.reported)
         return stalled if model.solver == "newton" else result
 

@@ -37,9 +37,9 @@ def shown(monkeypatch):
 
 
 def test_a_slow_question_shows_a_clock_and_then_wipes_it(shown, fitted, monkeypatch):
-    monkeypatch.setattr(fitting, "value_table", slowly)
-    *clocks, wiped, end = shown(fitted.value).split("\r")
-    assert clocks[0] == "Working on value: 0 s"
+    monkeypatch.setattr(fitting, "regimes_test", slowly)
+    *clocks, wiped, end = shown(fitted.test_regimes).split("\r")
+    assert clocks[0] == "Working on test_regimes: 0 s"
     assert (wiped, end) == (" " * len(clocks[-1]), "")
 
 

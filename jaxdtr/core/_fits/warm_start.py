@@ -48,10 +48,10 @@ WarmStarts = dict[str, WarmStart]  # by the name of each block
 def suits_quasi_newton(model: Model) -> bool:
     """Whether this model's replicates may be fitted by quasi-Newton steps.
 
-    A model with parameters beyond the coefficients and rates may not, because it could have
-    plateaus that `is_peak` does not look for. A user's method decides for each of its own solves.
+    An estimator with parameters of its own may not, because it could have plateaus that `is_peak`
+    does not look for. A user's method decides for each of its own solves.
     """
-    usual = len(model.names) == 1 + len(model.estimated_rates) and not model.procedure
+    usual = len(model.names) == 1 + len(model.estimated_rates + model.gaps) and not model.procedure
     return usual and model.is_likelihood and model.solver == "newton" and not model.every_start
 
 
@@ -114,7 +114,7 @@ def is_peak(objective: Objective, warm_start: WarmStart, descent: Descent) -> Fl
     size = jnp.abs(point)
     is_inside = (size < _INTERIOR[1]) & ((size > _INTERIOR[0]) | is_pushed_to_zero)
     is_sound = has_arrived(descent) & (is_inside | ~is_rate).all() & ~saturated(objective, point)
-    if not model.rates_named("regression"):
+    if not (model.rates_named("regression") or model.gaps):
         return is_sound
     rates = point[study.outcome_design.width :]
     is_plateau = is_on_plateau(study.extra_designs, equations.weights, rates)
