@@ -131,7 +131,8 @@ class AnswerTask(KernelTask):
     """Runs ``kernel(*static, with_limits, ...)``, which gives `is_sure` and the `outcome`'s fit.
 
     What a rate of 0 calls for is slow to compile, so it is added only for the items that need it.
-    If few of the job's `count` do, they are left to the host.
+    If few of the job's `count` do, they are left to the host. Where their number is known as
+    `zeros`, that choice does not depend on how the job is cut into chunks.
     """
 
     def __init__(
@@ -142,17 +143,19 @@ class AnswerTask(KernelTask):
         cost: Cost,
         fitted: tuple[Model, Study],
         count: int,
+        zeros: int | None = None,
     ) -> None:
         super().__init__(shared, cost)
         self.kernel, self.static, self.rates = kernel, static, rate_parameters(*fitted)
-        self.count = count
+        self.count, self.zeros = count, zeros
 
     def __call__(self, inputs: Any, device: Any) -> Arrays:
         results = self.run(self.kernel, (*self.static, False), inputs, device)
         solution: Any = [results.pop(f"outcome/{name}") for name in WarmStart._fields[:2]]
         outcome = WarmStart(*solution)
         rows = np.flatnonzero(is_uncertain_zero(self.rates, outcome) & results["is_sure"])
-        if rows.size / len(outcome.parameters) * self.count < _WORTH_COMPILING:
+        expected = rows.size / len(outcome.parameters) * self.count
+        if not rows.size or (expected if self.zeros is None else self.zeros) < _WORTH_COMPILING:
             results["is_sure"][rows] = False
         else:
             again = self.run(self.kernel, (*self.static, True), inputs, device, only=rows)

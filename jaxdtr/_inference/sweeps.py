@@ -117,7 +117,10 @@ class _Batch:
                 (arrays,) = run([job], Execution(), "Grid")
             for k, is_sure in enumerate(arrays["is_sure"]):
                 calls = range(len(self.inquiry.calls))
-                each = [[arrays[f"answers/{j}/{f}"][k] for f in Answer._fields] for j in calls]
+                each: Any = [
+                    [arrays.get(f"answers/{j}/{f}", {k: None})[k] for f in Answer._fields]
+                    for j in calls
+                ]
                 yield [[Answer(*parts)] for parts in each] if is_sure else None
 
     def _inputs(self, points: np.ndarray, items: np.ndarray) -> list[Replicate]:

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdtr._common.arrays import AnyArray
 from jaxdtr._common.errors import FitError
 from jaxdtr._fit.estimates import Estimates
 from jaxdtr._fit.failures import status_names
@@ -55,11 +54,14 @@ class Answer(NamedTuple):
 
     `plain` has the covariances before any widening, and `raw` the values before they were kept in
     range. For each regime, `followers` has their number and what they count as after weighting.
+
+    Only the weighted estimators have `influences`, and a correction for small trials. The others
+    are functions of a fit's coefficients, and have the same sandwich as those.
     """
 
     values: Array
     covariances: Array
-    influences: Array
+    influences: Array | None
     plain: Array
     raw: Array
     followers: Array
@@ -68,8 +70,8 @@ class Answer(NamedTuple):
     df: Any
 
     def estimates(self, estimator: int = 0) -> Estimates:
-        values, covariance, influences = (cast(AnyArray, each)[estimator] for each in self[:3])
-        return Estimates(values, covariance, influences, self.units, self.df)
+        own: Any = [None if each is None else each[estimator] for each in self[:3]]
+        return Estimates(own[0], own[1], own[2], self.units, self.df)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +101,8 @@ class Valuation:
         return _converged(value_models(self.model, self.study, self.start, self.is_held))
 
     @cached_property
-    def _leverages(self) -> dict[bool, Array]:
-        return {}
-
-    def leverage(self, is_weighted: bool) -> Array:
-        if is_weighted not in self._leverages:
-            self._leverages[is_weighted] = leverage(self.model, self.models, is_weighted)
-        return self._leverages[is_weighted]
+    def leverage(self) -> Array:
+        return leverage(self.model, self.models)
 
 
 @dataclass(frozen=True)
@@ -139,7 +136,7 @@ class Question:
         return xp.nan_to_num(found[1:] - found[:1])
 
     def _answer(
-        self, valuation: Valuation, values: Any, plain: Any, influences: Any, shifts: Any
+        self, valuation: Valuation, values: Any, plain: Any, shifts: Any, influences: Any = None
     ) -> Answer:
         """Widen the covariances as a fit's are: for few clusters, and for a rate of 0."""
         study, first = valuation.study, self.stage or 0
@@ -148,7 +145,9 @@ class Question:
         if shifts is not None:
             covariances += _products(xp.moveaxis(shifts, 0, -1) / _Z)
         units = study.counts if study.clusters is None else _by_cluster(study)
-        own = xp.sqrt(widening) * xp.nan_to_num(influences[..., : len(units)])
+        own = None
+        if influences is not None:
+            own = xp.sqrt(widening) * xp.nan_to_num(influences[..., : len(units)])
         blank = xp.zeros((size, 2)), xp.zeros(values.shape, bool)
         df = valuation.df[first:].min()
         return Answer(values, covariances, own, plain, values, *blank, study.units, df)
@@ -219,13 +218,14 @@ class RegimeValues(Question):
             splits[:, learnt], of_folds = np.split(places, [len(splits)])
         values, influences, followers = self._measured(valuation, regimes)
         # The weighted estimators give each patient the rule that was learnt without their fold.
-        cases = [np.arange(size)[None] if k == PLUG_IN else splits for k in self.estimators]
+        kinds = [name != PLUG_IN for name in self.estimators]
+        cases = [splits if is_weighted else np.arange(size)[None] for is_weighted in kinds]
         found = self._answer(
             valuation,
             xp.stack([values[own, e].mean(axis=0) for e, own in enumerate(cases)]),
             xp.stack([_products(influences[own, e]).mean(axis=0) for e, own in enumerate(cases)]),
-            xp.stack([influences[own[-1], e] for e, own in enumerate(cases)]),
             shifts,
+            xp.stack([influences[own[-1], e] * kinds[e] for e, own in enumerate(cases)]),
         )
         if folds:
             # The folds' rules share their data, so a rule that is unstable adds to the variance.
@@ -253,7 +253,7 @@ class RegimeValues(Question):
     def _measured(self, valuation: Valuation, regimes: Arms) -> Any:
         """Each regime's values, their influences, and its followers."""
         kinds = [name != PLUG_IN for name in self.estimators]
-        leverages = {kind: valuation.leverage(kind) for kind in kinds}
+        leverages = {kind: valuation.leverage if kind else 0.0 for kind in kinds}
         valuation.models.linearised()
 
         def one(arms: Arms) -> Any:
@@ -339,17 +339,15 @@ class ArmRisks(Question):
         self, valuation: Valuation, subject: Any, shifts: Any = None, folds: Folds | None = None
     ) -> Answer:
         models = self._models(valuation)
-        hats = 0.0 if valuation.given else leverage(valuation.model, models, False)
         models.linearised()
 
         def one(members: Array) -> Any:
             solved = self._risks(valuation, models, members)
-            return _risks_in(solved), solved.influence(leverages=[hats])[0]
+            return _risks_in(solved), solved.influence()[0]
 
         values, influences = map_in_turn(one, subject)
         influences = influences.reshape(1, values.size, -1)
-        plain = _products(influences)
-        return self._answer(valuation, values.reshape(1, -1), plain, influences, shifts)
+        return self._answer(valuation, values.reshape(1, -1), _products(influences), shifts)
 
     def _risks(self, valuation: Valuation, models: SolvedBlocks, members: Any) -> SolvedBlocks:
         return arm_risks(valuation.model, self.stage, models, 1.0 * members)
@@ -386,7 +384,7 @@ class RiskCoefficients(ArmRisks):
         to_original = valuation.study.stages[self.stage].design.to_original
         values, rows = models.solutions[name].parameters, models.influence(name)[0]
         values, rows = (to_original @ values)[None], (to_original @ rows)[None]
-        return self._answer(valuation, values, _products(rows), rows, shifts)
+        return self._answer(valuation, values, _products(rows), shifts)
 
 
 def _risks_in(solved: SolvedBlocks) -> Array:

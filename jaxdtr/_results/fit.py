@@ -18,7 +18,7 @@ from jaxdtr._data.columns.table import Table
 from jaxdtr._data.readers.files import SOURCE
 from jaxdtr._fit.batch.runner import Execution
 from jaxdtr._fit.solving import PooledAnalysis, SolvedAnalysis
-from jaxdtr._inference.assignments import followed
+from jaxdtr._inference.assignments import estimated_arms, followed
 from jaxdtr._inference.automatic import automatic_fit
 from jaxdtr._inference.constant_rates import constant_rates_test
 from jaxdtr._inference.counts import baseline_table, path_table
@@ -93,6 +93,8 @@ class Fit(Regime):
     def __init__(self, analysis: Analysis) -> None:
         found, notes = automatic_fit(analysis)
         solved, analysis = found.solved, found.solved.analysis
+        if solved.estimate.rules:  # A rule of the wrong shape is refused now, before it is used.
+            estimated_arms(analysis, solved.rule)
         state = RegimeState(
             spec=analysis.spec,
             layout=analysis.layout,

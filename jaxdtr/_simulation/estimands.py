@@ -20,7 +20,7 @@ from jaxdtr._model.matrices.layout import Entry, Layout
 from jaxdtr._model.options.settings import describe_chance, propensities
 from jaxdtr._simulation.cell import Cell
 from jaxdtr._simulation.prediction import prediction_job
-from jaxdtr._simulation.questions import estimand_job, tailoring_job
+from jaxdtr._simulation.questions import Run, estimand_job, tailoring_job
 from jaxdtr._simulation.replicates import CellResults, EstimandResults, warn_of_failed
 from jaxdtr._simulation.scenario.scenario import stated_truth
 from jaxdtr._simulation.scenario.truth import key_of
@@ -63,12 +63,14 @@ class Questioning:
 
     def _asked(self, name: str, place: int, pilot: Any) -> tuple[Job, Cell, list[Test]]:
         """An estimand's job for one cell, the cell with its entries and truth, and its tests."""
-        cell, size = self.results[place].cell, (len(self.results[0].converged), self.seed)
+        cell, own = self.results[place].cell, self.results[place]
+        rates = own.estimates[:, own.positions("rates")]
+        run = Run(f"cell{place}-{name}", len(rates), self.seed, int((rates == 0).any(axis=1).sum()))
         if name == TAILORING:
             tests = [
                 Test(*each[:2]) for each in hypotheses(cell.template.spec, cell.template.layout)
             ]
-            job = tailoring_job(cell, pilot, f"cell{place}-{name}", *size)
+            job = tailoring_job(cell, pilot, run)
             return job, _with_entries(cell, [], np.zeros((2, 0))), tests
         offered = [cell.method.get("propensity"), self.propensity]  # type: ignore[union-attr]
         given = next((k for k in offered if k is not None), cell.scenario.options.get("propensity"))
@@ -76,7 +78,7 @@ class Questioning:
         # The job's name has the propensity, so that a checkpoint serves only its own.
         described = list(map(describe_chance, propensities(given, len(pilot.spec.stages))))
         suffix = hashlib.sha256(repr(described).encode()).hexdigest()[:8]
-        job = estimand_job(cell, pilot, estimand, f"cell{place}-{name}-{suffix}", *size)
+        job = estimand_job(cell, pilot, estimand, run._replace(name=f"{run.name}-{suffix}"))
         truth = np.zeros((2, 1)) if name == "value" else truth_of(cell, estimand)
         return job, _with_entries(cell, estimand.entries, truth), estimand.tests
 

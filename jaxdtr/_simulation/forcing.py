@@ -15,7 +15,7 @@ from jaxdtr._simulation.scenario.drawing import PROBABILITY, Drawn, accepts_forc
 from jaxdtr._simulation.scenario.scenario import PILOT_REPLICATE, Scenario, draw_columns
 from jaxdtr._simulation.template import Template, coded_columns, decided_columns
 
-Advice = Callable[[Drawn, int], AnyArray]  # each patient's arm at a stage, as a position
+Advice = Callable[[Drawn, int], AnyArray]  # each patient's arm, by position
 
 
 class Patients(NamedTuple):

@@ -48,6 +48,15 @@ _FIGURES = ("reported", "std_error", "freedom")
 _CURABLE = (Status.CONVERGED, Status.NOT_CONVERGED, Status.NOT_FINITE, Status.COLLINEAR)
 
 
+class Run(NamedTuple):
+    """A job's name, its replicates and their seed. So many have a rate of 0, if that is known."""
+
+    name: str
+    replicates: int
+    seed: int
+    zeros: int | None = None
+
+
 class _Inputs(NamedTuple):
     """A replicate as each template reads it, and any `shuffles` of its units into folds."""
 
@@ -171,15 +180,20 @@ class _Kernel(AnswerTask):
         cost: Cost,
         source: DataSets,
         pilot: Analysis,
-        count: int,
-        seed: int,
+        run: Run,
     ) -> None:
         self.templates = static.templates if kernel is aims_each else (static,)
-        numbers = Resident([source.run_time(template, seed) for template in self.templates])
+        numbers = Resident([source.run_time(template, run.seed) for template in self.templates])
         super().__init__(
-            kernel, (static,), numbers, cost, (pilot.settings.model, pilot.study), count
+            kernel,
+            (static,),
+            numbers,
+            cost,
+            (pilot.settings.model, pilot.study),
+            run.replicates,
+            run.zeros,
         )
-        self.source, self.seed, self.units = source, seed, source.template.n
+        self.source, self.seed, self.units = source, run.seed, source.template.n
         self.has_folds = kernel is aims_each and static.asked.is_cross_fitted
 
     def figures(self, replicates: np.ndarray, device: Any) -> Arrays:
@@ -211,7 +225,7 @@ class _Task:
     """It gives `_FIGURES` for so many `entries`, and a p_value for so many `tests`."""
 
     source: DataSets
-    seed: int
+    run: Run
     on_host: OnHost
     entries: int
     tests: int
@@ -238,7 +252,7 @@ class _Task:
             try:
                 with collected_warnings():  # `Simulation.refit` shows them.
                     rows[k], p_values[k] = self.on_host(
-                        self.source.solved(self.seed, int(replicates[k]))
+                        self.source.solved(self.run.seed, int(replicates[k]))
                     )
                 causes[k] = "converged" if np.isfinite(rows[k, 0]).all() else "not_finite"
             except Error as error:
@@ -252,11 +266,13 @@ class _Task:
             "message": messages,
         }
 
-    def job(self, name: str, count: int) -> Job:
+    def job(self) -> Job:
         cost = self.kernel.cost if self.kernel else host_cost(self.source.template.n)
         size = 160 * (self.entries + self.tests) + 960
         numbers = partial(np.asarray, dtype=np.uint32)
-        return Job(name, count, self, numbers, cost, size, figures=_recognised_by)
+        return Job(
+            self.run.name, self.run.replicates, self, numbers, cost, size, figures=_recognised_by
+        )
 
 
 def _recognised_by(results: Arrays) -> np.ndarray:
@@ -265,24 +281,18 @@ def _recognised_by(results: Arrays) -> np.ndarray:
 
 
 def estimand_job(
-    source: DataSets,
-    pilot: Analysis,
-    estimand: Estimand,
-    name: str,
-    count: int,
-    seed: int,
-    is_exact: bool = True,
+    source: DataSets, pilot: Analysis, estimand: Estimand, run: Run, is_exact: bool = True
 ) -> Job:
     kernel = None
     if source.is_compiled and estimand.is_compiled:
         with suppress(InputError, FitError):  # The replicates will fail likewise, and say why.
-            kernel = _aims_kernel(source, pilot, estimand, count, seed, is_exact)
+            kernel = _aims_kernel(source, pilot, estimand, run, is_exact)
     sizes = len(estimand.entries), len(estimand.tests)
-    return _Task(source, seed, estimand.figures, *sizes, kernel).job(name, count)
+    return _Task(source, run, estimand.figures, *sizes, kernel).job()
 
 
 def _aims_kernel(
-    source: DataSets, pilot: Analysis, estimand: Estimand, count: int, seed: int, is_exact: bool
+    source: DataSets, pilot: Analysis, estimand: Estimand, run: Run, is_exact: bool
 ) -> _Kernel:
     rules, outcomes, model, nuisance = value_analyses(pilot, estimand.propensity, [DOUBLY_ROBUST])
     questions = tuple(aim.question for aim in estimand.aims)
@@ -292,16 +302,16 @@ def _aims_kernel(
     program = _Program(asked, estimand.aims, templates, nuisance, estimand.stand_ins, is_exact)
     regimes = sum(len(aim.regimes) for aim in estimand.aims)
     cost = asked.cost(outcomes.study, source.template.n, regimes)
-    return _Kernel(aims_each, program, cost, source, outcomes, count, seed)
+    return _Kernel(aims_each, program, cost, source, outcomes, run)
 
 
-def tailoring_job(source: DataSets, pilot: Analysis, name: str, count: int, seed: int) -> Job:
+def tailoring_job(source: DataSets, pilot: Analysis, run: Run) -> Job:
     template, kernel = source.template, None
     if source.is_compiled and not template.settings.method.shrinks:
         cost = estimate_cost(template.n, len(template.layout))
-        kernel = _Kernel(tailoring_each, template, cost, source, pilot, count, seed)
+        kernel = _Kernel(tailoring_each, template, cost, source, pilot, run)
     tested = [each[:2] for each in hypotheses(template.spec, template.layout)]
-    return _Task(source, seed, partial(_tailoring, tested), 0, len(tested), kernel).job(name, count)
+    return _Task(source, run, partial(_tailoring, tested), 0, len(tested), kernel).job()
 
 
 def _tailoring(tested: list[tuple[int, str]], solved: SolvedAnalysis) -> Any:
@@ -309,9 +319,9 @@ def _tailoring(tested: list[tuple[int, str]], solved: SolvedAnalysis) -> Any:
     return np.zeros((3, 0)), p_values.reindex(tested).to_numpy()
 
 
-def coefficients_job(source: DataSets, labels: list[str], count: int, seed: int) -> Job:
+def coefficients_job(source: DataSets, labels: list[str], run: Run) -> Job:
     """Some coefficients' figures, from fits on the host."""
-    return _Task(source, seed, partial(_coefficients, labels), len(labels), 0, None).job("", count)
+    return _Task(source, run, partial(_coefficients, labels), len(labels), 0, None).job()
 
 
 def _coefficients(labels: list[str], solved: SolvedAnalysis) -> Any:

@@ -108,7 +108,7 @@ class Simulation(Printable):
     @names_wrong_keywords
     def table(
         self,
-        measure: str = "bias",
+        measure: str | None = None,
         *,
         of: Names = "blips",
         terms: Names | None = None,
@@ -119,8 +119,9 @@ class Simulation(Printable):
 
         Parameters
         ----------
-        measure : str, default "bias"
-            Any that `summary` gives with a Monte Carlo error.
+        measure : str, optional
+            Any that `summary` gives with a Monte Carlo error. The default is the bias, or for the
+            tests the rejection.
         of, reference
             As in `summary`.
         terms : list of str, optional
@@ -135,7 +136,9 @@ class Simulation(Printable):
             method. If any replicate failed, a last column counts them. Write it as `compare`'s.
         """
         summary = self._chosen_summary(of, reference, terms)
-        _check_measures(summary, [measure])
+        (measure,) = _check_measures(
+            summary, [measure or ("rejection" if of == _TESTS else "bias")]
+        )
         keys = [*self._varying, "stage", "term"]
         return methods_side_by_side(summary, measure, keys, whole_number("digits", digits, most=8))
 
@@ -234,7 +237,7 @@ class Simulation(Printable):
     @names_wrong_keywords
     def plot(
         self,
-        measures: Names = ("bias", "coverage"),
+        measures: Names | None = None,
         *,
         of: Names = "blips",
         terms: Names | None = None,
@@ -248,8 +251,9 @@ class Simulation(Printable):
 
         Parameters
         ----------
-        measures : list of str, default bias and coverage
-            Any that `summary` gives with a Monte Carlo error.
+        measures : list of str, optional
+            Any that `summary` gives with a Monte Carlo error. The default is bias and coverage, or
+            for the tests the rejection.
         of, terms, reference
             As in `table`.
         ax : matplotlib Axes or a list of them, optional
@@ -260,6 +264,8 @@ class Simulation(Printable):
         matplotlib Figure
         """
         summary = self._chosen_summary(of, reference, terms)
+        if measures is None:
+            measures = "rejection" if of == _TESTS else ("bias", "coverage")
         wanted = _check_measures(summary, [measures] if isinstance(measures, str) else measures)
         ideals = {"bias": 0, "relative_precision": 0, "regret": 0, "rejection": 1 - self._level}
         ideals |= dict.fromkeys(["coverage", "bootstrap_coverage"], self._level)

@@ -65,7 +65,7 @@ def test_the_sandwich_is_the_derivative_by_each_patient_s_count(kind):
         start = solver_from(model, study, solved.estimate.outcome_fit.parameters)
         solutions = solve_blocks(blocks, study, start)
         stack = linearise(blocks, study, solutions)
-        rows = influence(study, stack, first)
+        (rows,) = influence(study, stack, first, [0.0])
         summed = covariance(blocks, study, stack, loadings(stack, {first: np.eye(len(rows))}))
 
     def slopes(study, solutions):

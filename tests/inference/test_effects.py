@@ -56,6 +56,7 @@ def test_effects_and_errors_are_those_of_statsmodels(trial, plain, reference, by
         "conf_high",
         "p_value",
         *["p_interaction"] * bool(by),
+        "rests_on",
     ]
     for label, own in table.groupby(by) if by else [(None, table)]:
         rows = (trial.eval(by) == label).to_numpy() if by else np.ones(len(trial), bool)

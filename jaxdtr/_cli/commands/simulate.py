@@ -24,6 +24,7 @@ _VARIANTS: dict[str, Any] = {"penalised": {"penalty": True}}
 _VARIANTS["small_trial"] = {"penalty": "small_trial"}
 _VARIANTS |= {name: {"learning": name} for name in LEARNERS if name != DEFAULT_LEARNER}
 _METHODS = (AUTO, *CORRECTIONS, *_VARIANTS, BENCHMARK, *RIVALS)
+_ESTIMANDS = ("value", "main_effects", "regimes")
 
 
 @click.command(cls=flags.GroupedHelp)
@@ -49,9 +50,14 @@ _METHODS = (AUTO, *CORRECTIONS, *_VARIANTS, BENCHMARK, *RIVALS)
 @flags.table("summary", "paper", "replicates", "failures", "prediction")
 @click.option(
     "--of",
-    type=click.Choice(["blips", "rates", "value"]),
+    type=click.Choice(["blips", "rates", *_ESTIMANDS, "tests"]),
     multiple=True,
-    help="What the summary, the paper's table and the plots cover. The default is the blips.",
+    help="What the tables and the plots cover. The default is the blips.",
+)
+@click.option(
+    "--propensity",
+    type=float,
+    help="The known chance of the +1 arm at every stage, for values and main effects.",
 )
 @click.option("--reference", metavar="METHOD", help="Add precision relative to this method's.")
 @click.option(
@@ -81,14 +87,24 @@ def simulate(**given: Any) -> None:
         raise click.UsageError("--measure needs --table paper or --plot.")
     how = flags.pick(options, "replicates", "bootstrap", "level", "interval")
     how |= flags.how_to_run(options) | {"m": "adaptive" if options["adaptive"] else options["m"]}
+    of = list(dict.fromkeys(options["of"])) or ["blips"]
+    if of[1:] and ("tests" in of or (options["table"] == "replicates" and {*of} & {*_ESTIMANDS})):
+        raise click.UsageError(
+            "Give --of once for the tests, and for the replicates of an estimand."
+        )
+    estimands = [name for name in of if name in _ESTIMANDS]
+    estimands += ["main_effects", "regimes", "tailoring"] * (of == ["tests"])
+    if options["propensity"] is not None and not estimands:
+        raise click.UsageError("--propensity needs --of value, main_effects, regimes or tests.")
+    how |= {"estimands": estimands, "propensity": options["propensity"]}
     result = dtr.simulate(_scenarios(options), methods=methods or None, **how)
-    which = {"of": options["of"] or "blips", "reference": options["reference"]}
+    which = {"of": of if of[1:] else of[0], "reference": options["reference"]}
     terms, measures = options["term"] or None, options["measure"]
     match options["table"]:
         case "paper":
             table = result.table(*measures[:1], **which, terms=terms)
         case "replicates":
-            table = result.tidy()
+            table = result.tidy(None if of[0] in ("blips", "rates") else of[0])
         case "failures":
             table = result.failures()
         case "prediction":

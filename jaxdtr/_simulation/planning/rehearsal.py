@@ -21,7 +21,7 @@ from jaxdtr._model.options.settings import Settings
 from jaxdtr._simulation.data_sets import DataSets
 from jaxdtr._simulation.jobs import Intervals, simulation_job
 from jaxdtr._simulation.planning.sources import Source
-from jaxdtr._simulation.questions import coefficients_job, estimand_job
+from jaxdtr._simulation.questions import Run, coefficients_job, estimand_job
 
 COLUMNS = ["simulated_std_error", "simulated_power", "simulated_coverage", "penalised", "failed"]
 _CLOSE = 0.03  # A forecast of power may be this far off without a warning.
@@ -111,9 +111,9 @@ class Rehearsal:
         if self.contrast:
             estimand = planned(pilot := source.pilot(), self.contrast)
             estimand = replace(estimand, is_compiled=estimand.is_compiled and not is_few)
-            return estimand_job(source, pilot, estimand, "", count, seed, is_exact=False), [-1]
+            return estimand_job(source, pilot, estimand, Run("", count, seed), is_exact=False), [-1]
         if is_few or not source.is_compiled:
-            return coefficients_job(source, labels, count, seed), slice(None)
+            return coefficients_job(source, labels, Run("", count, seed)), slice(None)
         job = simulation_job(source, "", count, seed, Intervals(self.level, 0, None))
         return job, list(map([entry.label for entry in source.template.layout].index, labels))
 

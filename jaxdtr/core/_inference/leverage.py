@@ -15,14 +15,14 @@ _MOST = 0.75
 _LEAST_VARIANCE = 1e-4  # Where a model has diverged, the rest is only where its solver stopped.
 
 
-def leverage(model: Model, solved: SolvedBlocks, is_weighted: bool) -> PerPatient:
+def leverage(model: Model, solved: SolvedBlocks) -> PerPatient:
     """The sum of each patient's hat values: in the outcome's model, and in any behind weights."""
     study, fitted = solved.study, solved.fitted
     own = slice(study.outcome_design.width)
     prior = 0 if study.prior is None else study.prior.precision[own, own]
     risk = link(model, fitted[OUTCOME][0])
     total = _hat_values(study.outcome_design, study.weights_at(-1), risk, prior)
-    for name, chances in chances_by_model(study, fitted).items() if is_weighted else ():
+    for name, chances in chances_by_model(study, fitted).items():
         for part, each in zip(study.nuisance[name], chances, strict=True):
             if isinstance(part.source, Design):
                 weights = study.total_weights * part.observed.any(axis=0)
