@@ -19,7 +19,7 @@ Advice = Callable[[Drawn, int], AnyArray]  # each patient's arm, by position
 
 
 class Patients(NamedTuple):
-    """``draw(forced)`` gives the same patients, whatever is forced. `natural` has nothing forced."""
+    """``draw(forced)`` gives the same patients, whatever is forced. `natural` has none."""
 
     template: Template
     draw: Callable[[Drawn], Drawn]
