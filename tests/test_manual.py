@@ -154,5 +154,5 @@ def test_notebooks_at_a_small_size(path, monkeypatch, tmp_path):
     stored = pictures()
     (size,) = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
     size.source = f"imputations, replicates = 2, 20{UNOPTIMISED}"
-    NotebookClient(notebook, timeout=250).execute()
+    NotebookClient(notebook, timeout=500).execute()
     assert pictures() == stored

@@ -213,10 +213,20 @@ def test_simultaneous_intervals_rule_out_the_clearly_worse():
             fit.value(**how | options)
 
 
-@pytest.mark.parametrize(("count", "df"), [(2, np.inf), (4, np.inf), (8, np.inf), (4, 10)])
+@pytest.mark.parametrize(("count", "df"), [(2, np.inf), (4, np.inf), (8, np.inf), (2, 10)])
 def test_independent_estimates_have_tukeys_critical_value(count, df):
     expected = stats.studentized_range.ppf(0.95, count, df) / np.sqrt(2)
     close(LargestZ(np.eye(count), df).critical_value(0.95), expected, 0.005)
+
+
+def test_the_critical_value_allows_for_a_whole_covariance_that_is_estimated():
+    # Tukey's allows for one estimated variance. A sandwich estimates each pair's on its own.
+    samples = np.random.default_rng(0).normal(size=(100_000, 11, 4))
+    first, second = np.triu_indices(4, 1)
+    t = stats.ttest_1samp(samples[..., first] - samples[..., second], 0, axis=1).statistic
+    largest, tukeys = np.abs(t).max(axis=1), stats.studentized_range.ppf(0.95, 4, 10) / np.sqrt(2)
+    assert (largest <= tukeys).mean() < 0.945
+    assert 0.95 <= (largest <= LargestZ(np.eye(4), 10).critical_value(0.95)).mean() < 0.96
 
 
 @settings(max_examples=5)
