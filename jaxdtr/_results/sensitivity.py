@@ -161,12 +161,17 @@ class Sensitivity(Printable):
         return self._table(partial(Values, regime=regime, **options))
 
     def changes(self) -> pd.DataFrame:
-        """By point and stage, the share of patients advised otherwise than by the naive rule."""
+        """By point and stage, the share of patients advised otherwise than by the naive rule.
+
+        For a `Method` with no verified outcomes, that is its own rule with no errors.
+        """
         analysis, rows = self._analysis, []
         at_random = analysis.each(
             lambda a: replace(a, settings=replace(a.settings, not_at_random=None))
         )
-        naive = estimated_arms(analysis, naive_fit(at_random).rule)
+        is_own = analysis.settings.model.procedure and analysis.settings.outcome is None
+        unaware = self._scan.solve_at(1.0 * self._grid.is_gap) if is_own else naive_fit(at_random)
+        naive = estimated_arms(analysis, unaware.rule)
         offers = [
             (analysis.arm_table(j), analysis.weights * analysis.treated(j))
             for j in range(len(naive))

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -36,7 +36,7 @@ from jaxdtr._simulation.scenario.scenario import (
     stated_truth,
 )
 from jaxdtr._simulation.scenario.truth import Truths, key_of, with_true_outcomes
-from jaxdtr._simulation.template import make_template
+from jaxdtr._simulation.template import Template, make_template
 
 Approach = dict[str, Any] | Callable[..., Any]  # the options of `fit`, or the user's own analysis
 _FUNCTION_STREAM = 2**31 + 3
@@ -66,6 +66,12 @@ class Cell(FromDesign):
     @property
     def is_compiled(self) -> bool:
         return not self.is_function and super().is_compiled
+
+    @property
+    def population(self) -> Template:
+        """The template with the scenario's weights, which define whom every truth is about."""
+        settings = replace(self.template.settings, weights=self.truths.defaults.weights)
+        return replace(self.template, settings=settings)
 
     @property
     def random_arguments(self) -> dict[str, bool]:

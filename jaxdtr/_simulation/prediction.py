@@ -209,7 +209,7 @@ def prediction_job(cell: Cell, name: str, results: Arrays, seed: int, test_size:
     size = test_size or scenario.n * (_WITH_CHANCES if PROBABILITY in chances else _WITH_OUTCOMES)
     is_stated = any(stage for stage, _ in stated_truth(scenario))
     scoring = _Scoring(
-        _for_testing(old, size),
+        _for_testing(cell.population, size),
         _for_testing(old.like(exact), size),
         not is_stated and PROBABILITY in chances,
         test_size is not None,

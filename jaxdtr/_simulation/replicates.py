@@ -66,8 +66,9 @@ class CellResults:
 
         return np.array([k for k in self.estimated if kind_of(self.cell.layout[k]) == kind], int)
 
-    def failures(self) -> Iterator[dict[str, Any]]:
-        causes, first, counts = np.unique(self.causes, return_index=True, return_counts=True)
+    def failures(self, among: np.ndarray | bool = True) -> Iterator[dict[str, Any]]:
+        counted = np.where(among, self.causes, "converged")
+        causes, first, counts = np.unique(counted, return_index=True, return_counts=True)
         for cause, replicate, count in zip(causes, first.tolist(), counts.tolist(), strict=True):
             if cause != "converged":
                 message = str(self.arrays["message"][replicate]) if "message" in self.arrays else ""

@@ -81,9 +81,9 @@ class Simulation(Printable):
             For the tests: method, stage, test, the share of replicates with a rejection at one
             less the level, rejection_mcse, replicates, and those that failed to give a p-value.
         """
+        one_of("reference", reference, dict.fromkeys([None, *(c.label for c in self._cells)]))
         if of == _TESTS:
             return self._rejections()
-        one_of("reference", reference, dict.fromkeys([None, *(c.label for c in self._cells)]))
         terms, table = list(self._terms(of)), []
         standards = {
             (each.cell.number, each.cell.layout[k].scale, key): rows
@@ -174,9 +174,16 @@ class Simulation(Printable):
         """The number of failed replicates of each method, by cause.
 
         A function's cause is its exception's type. If any method is a function, the table also has
-        the first_replicate with each cause, and that exception's message.
+        the first_replicate with each cause, and that exception's message. Where a data set was
+        fitted and an estimand failed, the cause starts with that estimand's name.
         """
         rows = [self._labels(each.cell) | f for each in self._results for f in each.failures()]
+        fitted = {(r.cell.number, r.cell.label): r.converged for r in self._results}
+        for name in self._asked:
+            for each in self._answers[name]:
+                for own in each.failures(fitted[each.cell.number, each.cell.label]):
+                    cause = f"{name}: {own['cause']}"
+                    rows.append(self._labels(each.cell) | own | {"cause": cause})
         more = ["first_replicate", "message"] * any(cell.is_function for cell in self._cells)
         return pd.DataFrame(rows, columns=[*self._labels(self._cells[0]), "cause", "count", *more])
 
@@ -316,7 +323,9 @@ class Simulation(Printable):
 
     def _of_kind(self, kind: str) -> list[CellResults]:
         results = self._results
-        if one_of("of", kind, _KINDS) == "extras":
+        if one_of("of", kind, (*_KINDS, _TESTS)) == _TESTS:
+            raise InputError("The tests have no intervals or truth. Ask for them by themselves.")
+        if kind == "extras":
             results = list(map(extras, results))
         elif kind in ESTIMANDS:
             results = self._answers_to(kind)
@@ -386,7 +395,16 @@ class Simulation(Printable):
             k for k in table if table[k].dtype.kind in "fiub" or table[k].nunique(dropna=False) > 1
         ]
         taken = {"method", "stage", "term", "truth", "bias", "power", "width", "status", "count"}
-        taken |= {"estimate", "coverage", "failed", "no_interval", "cell"}
+        taken |= {
+            "estimate",
+            "coverage",
+            "failed",
+            "no_interval",
+            "cell",
+            "regret",
+            "test",
+            "rejection",
+        }
         taken |= {"scale"} if self._names_scales else set()
         return table[shown if len(table) > 1 else []].rename(columns={k: f"{k}_" for k in taken})
 

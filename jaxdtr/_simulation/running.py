@@ -27,6 +27,7 @@ from jaxdtr._fit.intervals import INTERVALS
 from jaxdtr._model.estimators.registry import AUTO
 from jaxdtr._model.options.estimator import Estimator
 from jaxdtr._model.options.method import Method
+from jaxdtr._model.options.settings import propensities
 from jaxdtr._simulation.cell import Cell, make_cells, named_methods
 from jaxdtr._simulation.estimands import ESTIMANDS, Questioning
 from jaxdtr._simulation.functions import function_job, function_probe
@@ -116,6 +117,7 @@ def simulate(
         m = whole_number("m, if not 'adaptive',", m, least=2, most=min(s.n for s in scenarios))
     intervals = Intervals(level, resamples, one_of("interval", interval, (None, *INTERVALS)), m)
     wanted = listed_choices("estimands", estimands, ESTIMANDS)
+    propensities(propensity, len(scenarios[0].stages))  # It may not be used until much later.
     named = {} if methods is None else named_methods(methods)
     cells = [
         cell for each in enumerate(scenarios) for cell in make_cells(*each, named, resamples > 0)

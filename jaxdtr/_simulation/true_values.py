@@ -36,7 +36,7 @@ def _simulated(cell: Cell, estimand: Estimand) -> np.ndarray:
     scenario, rows = cell.scenario, _ROWS_OF_CENSUS if census_of(cell.scenario) else _ROWS
     with suppress(InputError):
         check_forcing(scenario, cell.template)
-        patients = Patients.on_host(as_census(scenario), replace(cell.template, n=rows))
+        patients = Patients.on_host(as_census(scenario), replace(cell.population, n=rows))
         if np.isfinite(found := np.hstack([_forced(patients, aim) for aim in estimand.aims])).all():
             return found
     with suppress(Error), collected_warnings():  # A summary says that the truth is not known.

@@ -216,6 +216,17 @@ def test_save_report_and_recommend(study, fitted):
     ]
 
 
+@pytest.mark.slow
+def test_simulate_gives_an_estimand():
+    flags = "--n 400 --method naive --replicates 5 --of main_effects --propensity 0.5"
+    study = dtr.simulate(dtr.scenarios.smoking_trial(400), 5, methods="naive", propensity=0.5)
+    close(
+        table(f"simulate smoking-trial {flags}")["bias"],
+        study.summary("main_effects")["bias"],
+        1e-9,
+    )
+
+
 def test_sensitivity_and_simulate(study):
     expected = dtr.sensitivity(study, STAGES, surrogate="y_star", gamma10=[0, 0.1, 0.2])
     pd.testing.assert_frame_equal(
@@ -247,6 +258,8 @@ def test_sensitivity_and_simulate(study):
         ("simulate typo.toml", 1, "no option 'surogate'"),
         ("fit typo.toml", 1, "Did you mean 'surrogate'"),
         ("recommend trial.csv trial.csv", 1, "not a regime"),
+        ("simulate --of tests --plot-zip z.png", 2, "no intervals"),
+        ("simulate --propensity 0.5", 2, "needs --of"),
         ("simulate --gamma10 2", 1, "between 0 and 1"),
     ],
 )

@@ -137,3 +137,22 @@ def test_mistakes_are_named(more, message):
     method = dtr.Method(lambda p, key: {"coefficients": jnp.zeros(4)} | more(p))
     with pytest.raises(dtr.InputError, match=message):
         fit(BENT.sample(), BENT.stages, method=method)
+
+
+def test_a_rule_that_gives_nan_advises_nobody():
+    def logged(shift):
+        def method(p, key):
+            return {
+                "coefficients": p.backwards(p.solve())[0],
+                "rule": lambda b: jnp.log(b[:, 1] + shift),
+            }
+
+        data = SCENARIO.sample()
+        return fit(data, dtr.Stage("a2", "x1", "x1"), method=dtr.Method(method)), data
+
+    with pytest.raises(dtr.FitError) as caught:
+        logged(0.0)
+    assert caught.value.diagnosis == "not_finite"
+    result, data = logged(4.5)
+    with pytest.raises(dtr.InputError, match="rule gives NaN"):
+        result.recommend(data.assign(x1=-4.6))

@@ -247,3 +247,37 @@ def test_what_is_refused():
         study.summary(of="regimes")
     with pytest.raises(dtr.InputError, match="a function gives none"):
         study.summary(of="tests")
+
+
+def unequally_sampled(rng, n, parameters, forced):
+    x = rng.normal(size=n)
+    a = forced.get("a", rng.choice([0, 1], n))
+    chance = expit(x + a * (0.3 + x))
+    return {
+        "x": x,
+        "a": a,
+        "y": rng.random(n) < chance,
+        "probability": chance,
+        "w": 1 + 4 * (x > 0),
+    }
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_truths_take_the_scenario_s_weights_whatever_the_first_method_s_are(on_host):
+    how = {"n": 400, "surrogate": None, "options": {"weights": "w"}}
+    scenario = dtr.Scenario.from_numpy(unequally_sampled, dtr.Stage("a", "x", "x"), **how)
+    methods = {"unweighted": {"weights": None}, "weighted": {}}
+    study = dtr.simulate(scenario, 4, methods=methods, propensity=0.5)
+    x = np.linspace(-6, 6, 2000)
+    treated = np.average(expit(0.3 + 2 * x), weights=np.exp(-(x**2) / 2) * (1 + 4 * (x > 0)))
+    close(study.summary("main_effects").query("term == 'a = 1'")["truth"], [treated] * 2, 0.003)
+    regrets = study.prediction().query("measure == 'regret'")["estimate"]
+    assert regrets.between(0, 0.02).all()
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_a_failed_estimand_is_among_the_failures():
+    errorless = dtr.Method(lambda p, key: p.backwards(p.solve())[0], name="errorless")
+    study = dtr.simulate(dtr.scenarios.one_stage(500), 3, methods=errorless, estimands="tailoring")
+    ((cause, count),) = study.failures()[["cause", "count"]].to_numpy()
+    assert (cause.partition(":")[0], count) == ("tailoring", 3)

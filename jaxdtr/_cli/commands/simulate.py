@@ -92,6 +92,8 @@ def simulate(**given: Any) -> None:
         raise click.UsageError(
             "Give --of once for the tests, and for the replicates of an estimand."
         )
+    if of == ["tests"] and options["plot_zip"]:
+        raise click.UsageError("The tests have no intervals for --plot-zip. Use --plot.")
     estimands = [name for name in of if name in _ESTIMANDS]
     estimands += ["main_effects", "regimes", "tailoring"] * (of == ["tests"])
     if options["propensity"] is not None and not estimands:

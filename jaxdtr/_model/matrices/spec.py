@@ -49,6 +49,8 @@ class ArmTable(NamedTuple):
                 f"With {arms} arms, a method's rule must give {'a blip, or ' * (arms == 2)}a row "
                 f"of {arms} effects for each patient. It gave the shape {found.shape[1:]} for each."
             )
+        if isinstance(found, np.ndarray) and np.isnan(found[self.available.sum(axis=1) > 1]).any():
+            raise InputError("The method's rule gives NaN for some patients. Define it for them.")
         return found if found.ndim == 2 else found[:, None] * np.array([[-1.0, 1.0]])
 
     def scores(self, blip: AnyArray, direction: float, xp: ArrayModule = np) -> AnyArray:

@@ -139,7 +139,7 @@ def zip_plot(
         axes.set_title(literal(names[c]) + covered, fontsize=10)
         axes.set(ylim=(0, 101), ylabel=rows[r] if c == 0 else "")
     canvas.label(
-        "x", "interval less the truth, by centile of its distance; titles give the coverage"
+        "x", "interval less the truth, by centile of\nits distance; titles give the coverage"
     )
     canvas.legend()
     return canvas.figure

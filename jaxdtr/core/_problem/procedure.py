@@ -55,6 +55,10 @@ class Procedure:
         coefficients, covariance, extras, rules = self._call(problem)
         joint = next((each.covariance for c, each in record.passes if c is covariance), None)
         size, is_sound = len(coefficients), jnp.isfinite(coefficients).all()
+        for rule, stage in zip(rules, problem.stages if rules else (), strict=True):
+            if rule is not None:
+                has_choice = stage.treatment.reshape(len(stage.blip), -1).any(axis=1)
+                is_sound &= ~(jnp.isnan(rule(stage.blip)).T & has_choice).any()
         if covariance is None:
             covariance, joint = jnp.full((size, size), jnp.nan), None
         elif needs_errors:
