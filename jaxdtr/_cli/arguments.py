@@ -37,7 +37,9 @@ def read(path: Path, options: dict[str, Any], widen: Any = None) -> tuple[Any, A
         if re.fullmatch(r"(.*:\s*)?-?[\d.]+(, ?-?[\d.]+)+", value):
             raise click.UsageError(f"Repeat --missing-value for each value in {value}.")
     how = pick(options, "sheet", "header_row", "encoding", "delimiter", "decimal")
-    frame = read_numbered(path, **how, missing_values=given, categories=options["category"])
+    numbering = map(options.get, ("patient", "visit", "imputed_by"))
+    declared = MissingValues.parse(given).sparing(*numbering)
+    frame = read_numbered(path, **how, missing_values=declared, categories=options["category"])
     by_column: dict[str, list[str]] = {}
     everywhere = []
     for text in given:
@@ -59,8 +61,7 @@ def read(path: Path, options: dict[str, Any], widen: Any = None) -> tuple[Any, A
     lists = {
         name: [*everywhere, *missing.of(name), *missing.of(_origin(name, table, widen))]
         for name in wide.headers
-        if wide.headers.count(name) == 1
-        and name.casefold() != str(options.get("patient")).casefold()
+        if wide.headers.count(name) == 1 and declared.of(name)
     }
     return frame, {name: list(dict.fromkeys(values)) for name, values in lists.items() if values}
 

@@ -10,7 +10,13 @@ from typing import Any
 import click
 
 from jaxdtr._common.errors import InputError, import_extra
-from jaxdtr._common.files import check_ending, check_report_name, write_atomically
+from jaxdtr._common.files import (
+    check_ending,
+    check_regime_name,
+    check_report_name,
+    write_atomically,
+    writing,
+)
 
 _FORMATS = {
     ".csv": "csv",
@@ -34,6 +40,8 @@ def check_files(options: dict[str, Any]) -> None:
         raise InputError(f"Cannot draw {path}. Give a name that ends in .png, .pdf or .svg.")
     if options.get("report"):
         check_report_name(options["report"])
+    if options.get("save"):
+        check_regime_name(options["save"])
     if output := options.get("output"):
         check_ending(output, "The result is a table", ".txt", *_FORMATS)
 
@@ -70,10 +78,14 @@ def _as_json(table: Any) -> str:
 
 
 def _for_excel(value: Any) -> Any:
-    """Text with each control character in Excel's own notation, since its XML cannot hold them."""
+    """Text with each control character in Excel's own notation, since its XML cannot hold them.
+
+    Text that looks like that notation has its underscore written in it.
+    """
     if not isinstance(value, str):
         return value
-    return re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", lambda match: f"_x{ord(match[0]):04X}_", value)
+    special = r"[\0-\x08\x0b\x0c\x0e-\x1f]|_(?=x[\dA-Fa-f]{4}_)"
+    return re.sub(special, lambda match: f"_x{ord(match[0]):04X}_", value)
 
 
 def _as_workbook(table: Any) -> bytes:
@@ -85,7 +97,7 @@ def _as_workbook(table: Any) -> bytes:
             workbook, index=False
         )
         for cell in (cell for row in workbook.book.active for cell in row):
-            if cell.data_type == "f":  # A label that starts with = is no formula.
+            if cell.data_type in ("f", "e"):  # A label is no formula or error, whatever it says.
                 cell.data_type = "s"
     return file.getvalue()
 
@@ -105,7 +117,7 @@ def _as_latex(table: Any) -> str:
 
 
 def _plain_markdown(text: Any) -> str:
-    return re.sub(r"([\\`*_|<>\[\]$])", r"\\\1", str(text))
+    return re.sub(r"([\\`*_|<>\[\]$~&^])", r"\\\1", str(text))
 
 
 def draw(path: Path | None, plot: Callable[..., Any], *arguments: Any, **keywords: Any) -> None:
@@ -127,7 +139,8 @@ def emit(table: Any, text: Any, options: dict[str, Any]) -> None:
     content: str | bytes
     match by_ending if by_ending == "excel" else options["format"] or by_ending:
         case "excel":
-            content = _as_workbook(table)
+            with writing(target):  # openpyxl goes through a temporary file.
+                content = _as_workbook(table)
         case "csv":
             content = _as_csv(table)
         case "json":

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from functools import wraps
+from itertools import product
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
@@ -62,21 +63,26 @@ def listing(values: Collection[Any], most: int = 8) -> str:
     return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
+def _as_int(value: Any) -> Any:
+    """A whole number as an int, since every plain number from R is a double."""
+    is_whole = is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
+    return int(value) if is_whole else value
+
+
 def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
-    if not any(type(value) is type(choice) and value == choice for choice in choices):
-        hint = suggestion(value, choices) if isinstance(value, str) else ""
-        raise InputError(f"{name} must be one of {listing(choices)}, not {value!r}.{hint}")
-    return value
+    for choice, given in product(choices, (value, _as_int(value))):
+        if type(given) is type(choice) and given == choice:
+            return choice
+    hint = suggestion(value, choices) if isinstance(value, str) else ""
+    raise InputError(f"{name} must be one of {listing(choices)}, not {value!r}.{hint}")
 
 
 def whole_number(name: str, value: Any, least: int = 0, most: int = 2**63 - 1) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        is_round = isinstance(value, float) and value.is_integer() and value >= least
-        hint = f" Write {value:.0f}, or in R {value:.0f}L." if is_round else ""
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.{hint}")
-    if int(value) > most:
-        raise InputError(f"{name} must be at most {most:,}, not {int(value):,}.")
-    return int(value)
+    if type(number := _as_int(value)) is not int or number < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if number > most:
+        raise InputError(f"{name} must be at most {most:,}, not {number:,}.")
+    return number
 
 
 def positive_number(name: str, value: Any) -> float:

@@ -11,6 +11,7 @@ from jaxdtr._common.notes import Note, Severity, remark
 BY_LUCK = 1e-4  # A refusal that rests on a statistical test needs a p-value below this.
 # A warning with one of these codes is a refusal. A user who accepts it assumes that ...
 ASSUMPTIONS = {
+    "alike_imputations": "the values that are the same in every imputation are known",
     "constant_outcome": "the outcome truly never varied, so that the prior decides the estimates",
     "doubtful_reference": "the reference test is as accurate as was stated",
     "doubtful_settling": "the settled outcomes are certain, whatever was recorded",

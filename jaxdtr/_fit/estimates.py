@@ -113,7 +113,7 @@ class Estimates(NamedTuple):
 
     @property
     def missing_information(self) -> np.ndarray:
-        fractions = self.shares + (1 - self.shares) * 2 / (self._replace(df=np.inf).rows().df + 3)
+        fractions = self.shares + (1 - self.shares) * 2 / (self.rows().df + 3)
         return np.where(np.isnan(self.within.diagonal()), np.nan, fractions)
 
     def take(self, positions: Any) -> "Estimates":

@@ -184,6 +184,11 @@ def gap_grid(assumed: Sequence[NotAtRandom]) -> tuple[Grid, NotAtRandom]:
         )
     ratios = [gaps(each) for each in assumed]
     entries = [{k: v for pair in each.items() for k, v in _entry(*pair).items()} for each in ratios]
+    if any(np.inf in entry.values() for entry in entries):
+        raise InputError(
+            "A scan cannot run up to an infinite odds ratio. End it at a large one, such as 1000, "
+            "and give the infinite one to jaxdtr.fit."
+        )
     entries = entries if any(entries) else [{Coordinate(GAPS[0]): 1.0}]
     widest = {name: given for each in ratios for name, given in each.items()}
     return Grid.of(entries, 1.0), NotAtRandom(**widest, asked=next(iter(asked), None))

@@ -10,10 +10,13 @@ import pandas as pd
 
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import warn
-from jaxdtr._data.columns.encoding import covariate_coding, encode
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
+from jaxdtr._data.formulas.expression import column_or_expression
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.checks.columns import further_coding
 from jaxdtr._model.sample.coded import CodedTable, arms_of_groups
 from jaxdtr._model.sample.conditions import gap_signs
 from jaxdtr._model.words import AS_TYPED, Words
@@ -138,12 +141,20 @@ def baseline_table(analysis: Analysis, columns: Any = None) -> pd.DataFrame:
     if analysis.imputed and len(analysis.imputed.recorded):
         analysis = replace(analysis, frame=analysis.imputed.recorded)
     elif analysis.imputed:
-        warn("The stack has no rows numbered 0, so the baseline table is of its first imputation.")
+        warn("The stack lacks the data before imputation, so this table is of its first one.")
     table = Table(analysis.frame)
-    declared = {name for each in analysis.spec.expressions for name in each.categories}
+    declared = {table.position(n) for each in analysis.spec.expressions for n in each.categories}
+    checked = set(map(table.position, analysis.spec.codings))
     arms, rows = Roll(analysis).arms(0), []
     for name in names:
-        for level, members, values in _levels(table[name], name in declared):
+        expression = column_or_expression(name, table)
+        if not expression.is_column:
+            raise InputError(f"baseline describes columns, and {name!r} is not one. Add it as one.")
+        (column,), position = expression.columns, table.position(expression.columns[0])
+        is_category = position in declared or expression.is_declared_category
+        used = ~pd.isna(arms) & (position not in checked)
+        coding = further_coding(table, column, used, is_category, analysis.settings)
+        for level, members, values in _levels(table[column], coding, is_category):
             for arm in arms.categories:
                 own = values[members & (arms == arm)]
                 row = {"variable": name, "level": level, "arm": arm, "patients": len(own)}
@@ -152,9 +163,10 @@ def baseline_table(analysis: Analysis, columns: Any = None) -> pd.DataFrame:
     return pd.DataFrame(rows).astype({"level": "string"})
 
 
-def _levels(series: pd.Series, is_category: bool) -> Iterator[tuple[Any, np.ndarray, pd.Series]]:
+def _levels(
+    series: pd.Series, coding: Coding, is_category: bool
+) -> Iterator[tuple[Any, np.ndarray, pd.Series]]:
     """Each level with its patients. A measurement has the one level None, and its values."""
-    coding = covariate_coding(series, is_category)
     codes = encode(series, coding)
     seen, blank = np.unique(codes[~np.isnan(codes)]), pd.Series(np.full(len(codes), np.nan))
     if coding.levels is None and len(seen) > _FEW_VALUES and not is_category:

@@ -82,7 +82,7 @@ def _require_outcome_model(settings: Settings) -> None:
 def calibration(solved: SolvedAnalysis, groups: int) -> pd.DataFrame:
     """Each reading against its implied probability, or the true outcome if no reading is used."""
     analysis, settings = solved.analysis, solved.analysis.settings
-    whole_number("groups", groups, least=1)
+    groups = whole_number("groups", groups, least=1)
     _require_outcome_model(settings)
     if settings.model.last_stage or (settings.gaps and solved.is_maximum):
         return _calibration_by_corrected_outcome(solved, groups)

@@ -145,7 +145,7 @@ def next_wave(solved: SolvedAnalysis, count: int, target: str, seed: int) -> pd.
     rng = np.random.default_rng(whole_number("seed", seed))
     is_open, first = _first_wave(analysis)
     is_left = is_open & np.isnan(analysis.truth)
-    if whole_number("count", count, least=1) > is_left.sum():
+    if (count := whole_number("count", count, least=1)) > is_left.sum():
         raise InputError(f"count is {count:,}, but only {is_left.sum():,} outcomes are in doubt.")
     worth = at_the_likelihood(worth_of_verifying, solved, marked)[: len(is_open)]
     second = _chances(worth, is_left, count)

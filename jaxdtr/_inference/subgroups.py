@@ -9,11 +9,14 @@ from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, warn
 from jaxdtr._common.phrases import span_text
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.encoding import encode
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import label_of
-from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._data.formulas.expression import column_or_expression
 from jaxdtr._data.formulas.interpreter import NOT_ELIGIBLE
 from jaxdtr._model.analysis import Analysis
+from jaxdtr._model.checks.columns import further_coding
 
 # A table of effects has these, and one more for each entry of by=.
 COLUMNS = ["stage", "group", "arm", "measure", "estimate", "std_error", "conf_low", "conf_high"]
@@ -75,18 +78,20 @@ def _blip_terms(analysis: Analysis, index: int) -> list[set[str]]:
 
 def value_label(analysis: Analysis, name: str, code: float) -> Any:
     """What the user calls one value of a coded column."""
-    coding = analysis.spec.codings[name]
+    column = Table(analysis.frame)[name][analysis.exclusions.kept]
+    return _label(column, analysis.spec.codings[name], analysis.sample.columns[name], code)
+
+
+def _label(column: pd.Series, coding: Coding, codes: np.ndarray, code: float) -> Any:
     if np.isnan(code):
         return "missing"
     if coding.is_presence:
         return "recorded"
     if coding.levels is not None:
         return (*coding.levels, NOT_ELIGIBLE)[int(code)]
-    column = Table(analysis.frame)[name]
     is_worded = coding.is_binary and not coding.labels and column.dtype.kind not in "iuf"
     if coding.is_flag or is_worded:
-        first = np.argmax(analysis.sample.columns[name] == code)
-        return column[analysis.exclusions.kept].iloc[first]
+        return column.iloc[int(np.argmax(codes == code))]
     return next((label for value, label in coding.labels if value == code), label_of(code))
 
 
@@ -98,7 +103,11 @@ def _texts(by: Any) -> list[str]:
 
 
 def columns_of(analysis: Analysis, by: Any) -> set[str]:
-    return {name for text in _texts(by) for name in _parsed(text, Table(analysis.frame)).columns}
+    return {
+        name
+        for text in _texts(by)
+        for name in column_or_expression(text, Table(analysis.frame)).columns
+    }
 
 
 def outside_the_blip(analysis: Analysis, index: int, by: Any) -> pd.DataFrame:
@@ -134,36 +143,36 @@ def _subgroups(analysis: Analysis, index: int, by: Any) -> pd.DataFrame:
     return table
 
 
-def _parsed(text: str, table: Table) -> Expression:
-    return Expression.parse(f"`{text}`" if text in table else text, table)
-
-
 def _category(analysis: Analysis, index: int, text: str, rows: np.ndarray) -> pd.Categorical:
-    table, codings = Table(analysis.patients), analysis.spec.codings
-    expression = _parsed(text, table)
-    columns = [table[name] for name in expression.columns]  # A wrong name is refused here.
-    unread = [name for name in expression.columns if name not in codings]
-    if unread and not expression.is_column:
-        raise InputError(
-            f"A condition in by= can use only the model's columns, not {listing(unread)}. Add it "
-            "to the blip, or put the condition's result in a column of the data."
-        )
+    table = Table(analysis.patients)
+    codings, columns = dict(analysis.spec.codings), dict(analysis.sample.columns)
+    for name in codings:  # However it is spelt in by=, a column then has the model's name for it.
+        table.name(name)
+    expression = column_or_expression(text, table)
     _check_subgroup_columns(analysis, index, expression.columns)
-    if unread:
-        series = columns[0][rows]
-        is_number = series.dtype.kind in "fiu" and series.nunique() > _MOST_VALUES
-        return _quartiles(series.to_numpy(float)) if is_number else pd.Categorical(series)
-    if not expression.is_column:
-        codes = expression.holds(analysis.sample.columns, codings, np)[rows]
-        if np.isin(codes[~np.isnan(codes)], (0, 1)).all():
-            positions = np.nan_to_num(codes, nan=-1).astype(int)
-            return pd.Categorical.from_codes(positions, [False, True])
-        return _quartiles(codes)
-    name = expression.columns[0]
-    positions, values = pd.factorize(analysis.sample.columns[name][rows], sort=True)
-    if codings[name].is_number and len(values) > _MOST_VALUES:
-        return _quartiles(analysis.sample.columns[name][rows])
-    labels = pd.Index([value_label(analysis, name, value) for value in values])
+    declared = {n for each in (*analysis.spec.expressions, expression) for n in each.categories}
+    for name in expression.columns:
+        if name not in codings or codings[name].is_presence:
+            codings[name] = Coding(is_presence=True)
+            if name in expression.valued:
+                codings[name] = further_coding(
+                    table, name, rows, name in declared, analysis.settings
+                )
+            columns[name] = encode(table[name], codings[name])
+    name = expression.columns[0] if expression.is_column else ""
+    codes = columns[name] if name else expression.holds(columns, codings, np) * np.ones(len(rows))
+    positions, values = pd.factorize(codes[rows], sort=True)
+    if name:
+        is_measured = codings[name].is_number and name not in declared
+        if is_measured and len(values) > _MOST_VALUES:
+            return _quartiles(codes[rows])
+        labels = pd.Index([_label(table[name], codings[name], codes, value) for value in values])
+    elif expression.is_declared_category:
+        labels = pd.Index(list(map(label_of, values)))
+    elif np.isin(values, (0, 1)).all():
+        labels = pd.Index(values.astype(bool))
+    else:
+        return _quartiles(codes[rows])
     if labels.is_unique:
         return pd.Categorical.from_codes(positions, labels)
     return pd.Categorical(labels.take(positions, fill_value=np.nan))

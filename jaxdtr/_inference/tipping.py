@@ -55,8 +55,11 @@ def tipping_points(
                 if name == "estimate" or not bootstrapped:
                     reach = _reach(grid, first, second)
                     share = _root(partial(quantity, (first, second), name, k), reach, share)
-                point = grid.points[first] + share * (grid.points[second] - grid.points[first])
-                rows.append((*term, meanings[int(before > 0)], along, *point))
+                step = grid.points[second] - grid.points[first]
+                point = grid.points[first] + share * step
+                # Between odds ratios on both sides of 1, the first part of the way leads inwards.
+                is_inward = grid.departures(point) < grid.departures(point - 1e-6 * step) - 1e-12
+                rows.append((*term, meanings[int((before > 0) != is_inward)], along, *point))
     return pd.DataFrame(rows, columns=["stage", "term", "change", "along", *grid.table])
 
 

@@ -7,10 +7,13 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import warn
+from jaxdtr._data.columns.table import MissingValues, Table, blank
+from jaxdtr._data.columns.values import Values
 from jaxdtr._fit.host import on_host
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.offers import best_arms, offers_of
@@ -171,7 +174,7 @@ def _least_assuming(analysis: Analysis) -> CorrectedOutcome:
 
 
 def _with_everyone(before: Analysis, settings: Settings) -> Analysis:
-    analysis = prepare(before.frame, replace(settings, is_for_value=True))
+    analysis = prepare(_with_arms_of(before), replace(settings, is_for_value=True))
     for index in range(len(settings.stages)):
         if lost := (before.rows(index).sum() - analysis.rows(index).sum()).clip(0):
             lacking = listing(analysis.exclusions.missing.keys() - before.exclusions.missing.keys())
@@ -179,6 +182,15 @@ def _with_everyone(before: Analysis, settings: Settings) -> Analysis:
                 f"The propensity needs {lacking or 'columns'}, which {lost:,} fitted row(s) lack."
             )
     return analysis
+
+
+def _with_arms_of(fit: Analysis) -> pd.DataFrame:
+    """The data, less labels such as "Screen failure", which only rows outside the fit have."""
+    dropped, strays = Table(fit.frame[~fit.exclusions.kept]), dict[str, Any]()
+    for name in (stage.treatment for stage in fit.spec.stages):
+        find = fit.spec.codings[name].find
+        strays[name] = tuple(v for v in Values(dropped[name]).levels() if find(v) is None)
+    return blank(fit.frame, MissingValues((), {name: v for name, v in strays.items() if v}))
 
 
 def _with_blips_carried(analysis: Analysis) -> Analysis:

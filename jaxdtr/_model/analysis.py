@@ -41,7 +41,7 @@ class Imputed(NamedTuple):
     analyses: tuple["Analysis", ...]
     filled: dict[str, int]
     original: pd.DataFrame
-    recorded: pd.DataFrame  # `original`, or a stack's rows numbered 0, of which it may have none
+    recorded: pd.DataFrame  # `original`, or a stack's data before imputation, which it may lack
     notes: tuple[Note, ...] = ()  # on how the gaps were filled
 
 

@@ -64,6 +64,7 @@ def make_settings(
         raise InputError("rates= describes a surrogate's errors, but no surrogate= is given.")
     if isinstance(others.get("missing"), Impute):
         others["impute"] = others.pop("missing")
+    others["good_outcome"] = one_of("good_outcome", others.get("good_outcome", 1), (1, 0))
     stages = as_stages(stages)
     learner = correction.learner_given(learner_for(learning))
     has_settled = any(stage.settled for stage in stages)
@@ -165,7 +166,6 @@ def _correction(method: Any, readings: tuple[str, ...], outcome: str | None) -> 
 
 
 def _check(settings: Settings) -> None:
-    one_of("good_outcome", settings.good_outcome, (1, 0))
     one_of("missing, if not a jaxdtr.Impute(),", settings.missing, ("by_stage", "drop", "raise"))
     settles_later = any(stage.settled for stage in settings.stages[1:])
     if settings.pseudo_outcome == "logit" and settles_later:

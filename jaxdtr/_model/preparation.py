@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import pandas as pd
 
 from jaxdtr._common.errors import FitError, InputError
 from jaxdtr._common.notes import Note
-from jaxdtr._data.columns.numeric import numbers
 from jaxdtr._data.columns.table import Table, blank
+from jaxdtr._data.columns.values import declare_missing
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._data.readers.files import frame_of
 from jaxdtr._model.analysis import Analysis, Exclusions, Imputed
@@ -28,7 +29,12 @@ from jaxdtr._model.checks.gaps import (
 from jaxdtr._model.checks.patients import check_patients, stack_column
 from jaxdtr._model.checks.settled import doubtful_settling
 from jaxdtr._model.imputation.completing import imputed_frames
-from jaxdtr._model.imputation.stacks import check_alike, differing_values, stacked_frames
+from jaxdtr._model.imputation.stacks import (
+    check_alike,
+    differing_values,
+    read_stack,
+    unvaried_fills,
+)
 from jaxdtr._model.matrices.layout import layout_of
 from jaxdtr._model.matrices.rank import orthonormaliser
 from jaxdtr._model.matrices.spec import ModelSpec
@@ -64,7 +70,8 @@ def prepare(data: Any, settings: Settings, standardise: Standardiser | None = No
     """
     frame = private_copy(data)
     settings.missing_values.check_columns(Table(frame))
-    frame = blank(frame, settings.missing_values, spare=settings.patient)
+    numbering = settings.impute.column if settings.impute else None
+    frame = blank(frame, settings.missing_values.sparing(settings.patient, numbering))
     settings = read_external(replace(settings, rates=attach_arrays(frame, settings.rates)), frame)
     settings = replace(attach_chances(settings, frame), lost_early=None)
     is_undecided = settings.missing == "by_stage" and "stacked_imputations" not in settings.accept
@@ -82,15 +89,23 @@ def private_copy(data: Any) -> pd.DataFrame:
 
 def _with_imputations(frame: pd.DataFrame, settings: Settings, option: Impute) -> Analysis:
     settings = replace(settings, impute=None)
+    if frame.empty:
+        raise InputError("The data have no rows.")
     if option.column is None:
-        frames, filled, notes = imputed_frames(frame, settings, option)
-    else:
-        frames, filled, notes = stacked_frames(frame, option.column)
-    analyses, recorded = _prepared_alike(frames, settings), frame
-    if option.column is not None:
-        recorded = frame[numbers(Table(frame)[option.column]) == 0]
-        frame, filled = frames[0], differing_values(analyses)
-    return _joined(Imputed(analyses, filled, frame, recorded, tuple(notes)), option)
+        frames, filled, notes = imputed_frames(frame, settings, option, partial(_screen, settings))
+        analyses = _prepared_alike(frames, settings)
+        return _joined(Imputed(analyses, filled, frame, frame, tuple(notes)), option)
+    roles = [settings.patient, *(stage.treatment for stage in settings.stages), *settings.outcomes]
+    stack = read_stack(frame, option.column, [name for name in roles if name])
+    analyses = _prepared_alike(stack.frames, settings)
+    filled, notes = differing_values(analyses), [*stack.notes, *unvaried_fills(stack, analyses)]
+    return _joined(Imputed(analyses, filled, stack.frames[0], stack.original, tuple(notes)), option)
+
+
+def _screen(settings: Settings, frame: pd.DataFrame) -> None:
+    """Raise what the columns and formulas would be refused for, however their gaps were filled."""
+    if not settings.is_drawn:
+        settings.judged(read_sample(frame, settings)[-1])
 
 
 def prepared_again(analysis: Analysis, settings: Settings) -> Analysis:
@@ -179,7 +194,8 @@ def _check_sample(settings: Settings, spec: ModelSpec, sample: Sample, index: pd
                 label = spec.arms(number)[empty[0]]
                 raise FitError(
                     f"Treatment {stage.treatment!r} has no patient on {label!r} {where}, and one "
-                    "arm alone says nothing of its effect.",
+                    "arm alone says nothing of its effect. If that label is no arm, "
+                    f"{declare_missing(stage.treatment, label)}.",
                     "one_arm",
                 )
     if not settings.penalty and (message := describe_constant_outcome(settings, sample)):

@@ -1,6 +1,9 @@
 """Fits side by side."""
 
+import ast
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +11,7 @@ import pandas as pd
 
 from jaxdtr._common.checks import names_wrong_keywords, whole_number
 from jaxdtr._common.errors import InputError
-from jaxdtr._data.columns.values import key_of
+from jaxdtr._data.columns.values import key_of, label_of
 from jaxdtr._fit.intervals import chosen_terms
 from jaxdtr._model.matrices.spec import ModelSpec
 from jaxdtr._results.bootstrap import Replicates
@@ -45,7 +48,7 @@ def compare(
     DataFrame
         The columns that name a row, such as stage and term, then text for each analysis. Rows are
         matched by name, and one that an analysis lacks is blank. Blips that are coded in opposite
-        ways get rows of their own. pandas writes it with
+        ways, or against other reference levels, get rows of their own. pandas writes it with
         ``to_latex(index=False, escape=True)``, ``to_html``, ``to_markdown`` or ``to_excel``.
 
     Examples
@@ -57,7 +60,7 @@ def compare(
     >>> list(dtr.compare({"corrected": fit}))
     ['stage', 'term', 'corrected']
     """
-    whole_number("digits", digits, most=8)
+    digits = whole_number("digits", digits, most=8)
     if isinstance(results, Mapping) and results and terms is None:
         given = {str(k): v for k, v in results.items() if isinstance(v, pd.DataFrame)}
         if len(given) == len(results) and all(set(t) >= _FIGURES for t in given.values()):
@@ -79,8 +82,23 @@ def stacked(results: Any, terms: Any, level: float = 0.95) -> pd.DataFrame:
         )
     tables = [each.tidy(level).assign(name=str(name)) for name, each in results.items()]
     table = chosen_terms(pd.concat(tables, ignore_index=True), terms)
-    codings = _unlike({str(name): _Coded.of(each) for name, each in results.items()})
-    return table.assign(term=table["term"] + table["name"].map(codings))
+    coded = {str(name): _Coded.of(each) for name, each in results.items()}
+    return table.assign(term=_with_references(table, coded) + table["name"].map(_unlike(coded)))
+
+
+def _with_references(table: pd.DataFrame, results: Mapping[str, "_Coded"]) -> pd.Series:
+    """The terms, each with the reference levels that it depends on and the analyses differ in."""
+    keys = table[["stage", "component", "term"]].to_numpy().tolist()
+    own = [results[name].references(*key) for name, key in zip(table["name"], keys, strict=True)]
+    seen: dict[Any, set[Any]] = defaultdict(set)
+    for (stage, component, _), references in zip(keys, own, strict=True):
+        for what, level in references.items():
+            seen[stage, component, what].add(key_of(level))
+    said = [
+        "".join(f" (reference {k} = {v})" for k, v in each.items() if len(seen[*key[:2], k]) > 1)
+        for key, each in zip(keys, own, strict=True)
+    ]
+    return table["term"] + said
 
 
 def _unlike(results: Mapping[str, "_Coded"]) -> dict[str, str]:
@@ -120,6 +138,24 @@ class _Coded(NamedTuple):
             for _, group in stage.choices:
                 signs = 1 * (given == group.arms[-1]) - (given == group.arms[0])
                 yield stage.treatment, [self.spec.arms(index)[k] for k in group.arms], signs
+
+    def references(self, number: int, component: str, term: str) -> dict[str, Any]:
+        """The reference level of each category, or of several arms, that a coefficient rests on."""
+        if not number:
+            return {}
+        stage, found = self.spec.stages[number - 1], dict[str, Any]()
+        terms = stage.blip if component == "blip" else stage.treatment_free
+        products = [{f for f, _ in each} for each in terms.products]
+        is_own = [term.endswith((f": {n}", f"] {n}")) or term == n for n in terms.names]
+        for own, (k, factor) in product(compress(products, is_own), enumerate(terms.factors)):
+            is_reduced = not any((k, 0) in each for each in terms.products)
+            if factor.values and is_reduced and own | {k} in products:
+                levels, first = factor.expression.levels(self.spec.codings), factor.values[0]
+                name = ast.unparse(factor.expression.subject)
+                found[name] = levels[int(first)] if levels else label_of(first)
+        if component == "blip" and not stage.has_options and self.spec.arms(number - 1)[2:]:
+            found[stage.treatment] = self.spec.arms(number - 1)[0]
+        return found
 
     @property
     def event(self) -> tuple[str, Any]:

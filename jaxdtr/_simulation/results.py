@@ -229,7 +229,7 @@ class Simulation(Printable):
         Fit
             Or, for a function, whatever it returns. Its exception is raised.
         """
-        whole_number("scenario", scenario, most=self._cells[-1].number)
+        scenario = whole_number("scenario", scenario, most=self._cells[-1].number)
         cells = {cell.label: cell for cell in self._cells if cell.number == scenario}
         cell = cells[one_of("method", method or next(iter(cells)), cells)]
         return cell.analysis(self._seed, replicate)()

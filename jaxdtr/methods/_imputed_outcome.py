@@ -1,7 +1,7 @@
 """Multiple imputation of the true outcome, pooled by Rubin's rules."""
 
 from functools import partial
-from numbers import Integral
+from numbers import Real
 from typing import Any
 
 import jax
@@ -26,7 +26,7 @@ def imputed_outcome(draws: int = 20) -> dtr.Method:
     Method
         Its covariance is by Rubin's rules.
     """
-    if not isinstance(draws, Integral) or draws < 2:
+    if not isinstance(draws, Real) or draws % 1 or draws < 2:
         raise dtr.InputError(f"draws must be a whole number of at least 2, not {draws!r}.")
     return dtr.Method(partial(_imputed_outcome, int(draws)), "imputed_outcome")
 

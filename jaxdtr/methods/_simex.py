@@ -1,7 +1,7 @@
 """MC-SIMEX, of Küchenhoff, Mwalili and Lesaffre (2006)."""
 
 from functools import partial
-from numbers import Integral
+from numbers import Real
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ def simex(draws: int = 50) -> dtr.Method:
     Method
         It has no covariance, so its errors come from the bootstrap.
     """
-    if not isinstance(draws, Integral) or draws < 1:
+    if not isinstance(draws, Real) or draws % 1 or draws < 1:
         raise dtr.InputError(f"draws must be a whole number of at least 1, not {draws!r}.")
     return dtr.Method(partial(_simex, int(draws)), "simex")
 

@@ -3,6 +3,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import real_trials
@@ -495,3 +496,21 @@ def test_scanning_odds_ratios_and_rates_by_arm(study):
         f'{scan} --gamma10 "a2 == 1 -> 0.1,0.2" --gamma10 "a2 == -1 -> 0.1" --table status'
     )
     assert by_arm["gamma10 where a2 == 1"].tolist() == [0.1, 0.2]
+
+
+def test_labels_stay_text_and_a_failed_write_is_ours(study, monkeypatch):
+    labels = {"a1": study["a1"].map({-1: "~~old~~", 1: "R&amp;D"})}
+    study.assign(**labels, z1=np.where(study["z1"] > 0, "#REF!", "b")).to_csv("t.csv", index=False)
+    command = 'fit t.csv --stage "a1: z1" --outcome y_star --table baseline --output'
+    run(f"{command} t.md"), run(f"{command} t.xlsx")
+    assert all(text in Path("t.md").read_text() for text in (r"\~\~old", r"R\&amp;D"))
+    cells = [cell for row in openpyxl.load_workbook("t.xlsx").active for cell in row]
+    assert {cell.data_type for cell in cells if cell.value == "#REF!"} == {"s"}
+    monkeypatch.setattr("tempfile.tempdir", "no such folder")
+    assert "Cannot write t.xlsx" in run(f"{command} t.xlsx", 1).output
+
+
+def test_a_missing_code_spares_the_columns_that_number_rows(study):
+    study.assign(id=range(len(study))).to_csv("t.csv", index=False)
+    found = table(f"fit t.csv {MODEL} --outcome y --patient id --missing-value 9")
+    close(found["estimate"], table(FIT)["estimate"])

@@ -133,3 +133,10 @@ def test_a_data_frame_in_a_list_with_other_packages_labels():
         "plain": ["low", "high", "mid"],
         "foreign": ["Yes", "No", "Yes"],
     }
+
+
+def test_a_mistyped_year_does_not_lose_the_table(tmp_path):
+    frame = pd.DataFrame({"a": [0.0, 1.0], "seen": [1.38e10, 5.9e11]})
+    pyreadstat.write_sav(frame, tmp_path / "trial.sav", variable_format={"seen": "DATE11"})
+    with pytest.warns(dtr.AnalysisWarning, match="stored numbers"):
+        assert dtr.read_table(tmp_path / "trial.sav").to_dict() == frame.to_dict()

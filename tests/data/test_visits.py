@@ -136,3 +136,16 @@ def test_repeating_instruments_with_no_events(visit):
     names = ["id", "redcap_repeat_instrument", "redcap_repeat_instance", "age", "dose", "co"]
     wide = dtr.widen(pd.DataFrame(rows, columns=names), "id", visit)
     assert wide.iloc[0].to_dict() == {"id": 1, "age": 50, "dose_1": 10, "dose_2": 20, "co": 7}
+
+
+def test_redcap_s_export_with_labels_has_its_arms():
+    events = [f"Week {k} (Arm {arm})" for arm in ("1: Patch", "2: Gum (4 mg)") for k in (4, 8)]
+    visits = {"Record ID": [1, 1, 2, 2], "Event Name": events, "Quit": [1, 0, 0, 1]}
+    wide = dtr.widen(visits | {"Repeat Instance": [None] * 4}, "Record ID", "Event Name")
+    expected = {"Quit_Week_4": [1, 0], "Quit_Week_8": [0, 1], "redcap_arm": [1, 2]}
+    assert wide.to_dict("list") == {"Record ID": [1, 2]} | expected
+
+
+def test_results_that_agree_by_luck_keep_their_visits():
+    visits = {"id": [1, 1, 2, 2, 3, 3], "month": [3, 6] * 3, "test": [1, 1, 1, None, None, 0]}
+    assert dtr.widen(visits, "id", "month")["test_6"].fillna(-1).tolist() == [1, -1, 0]

@@ -88,24 +88,31 @@ def _explain_word(values: Values, position: int) -> str:
 
 def outcomes(columns: Mapping[str, pd.Series], positive: Any) -> dict[str, np.ndarray]:
     """Each column as `binary` reads it. A label in one column names its code in the others."""
+    codings = [_coding(Values(series)) for series in columns.values()]
+    usual = [v for each in codings if len(each.levels or ()) == 2 for v in each.levels or ()]
     if positive is None:
-        return {name: binary(series) for name, series in columns.items()}
+        return {name: binary(series, usual=usual) for name, series in columns.items()}
     labels = [pair for series in columns.values() for pair in labels_of(series)]
     names = [
         positive,
         *(code for code, label in labels if key_of(label) == key_of(positive)),
         *(label for code, label in labels if key_of(code) == key_of(positive)),
     ]
-    codings = [_coding(Values(series)) for series in columns.values()]
     if all(coding.find(positive) is None for coding in codings):
         raise InputError(f"positive={positive!r} is not a value of {' or '.join(columns)}.")
-    return {name: binary(series, names) for name, series in columns.items()}
+    return {name: binary(series, names, usual=usual) for name, series in columns.items()}
 
 
 def binary(
-    series: pd.Series, positive: Sequence[Any] = (), remedy: str | None = _NAME_POSITIVE
+    series: pd.Series,
+    positive: Sequence[Any] = (),
+    remedy: str | None = _NAME_POSITIVE,
+    usual: Sequence[Any] = (),
 ) -> np.ndarray:
-    """0, 1 or NaN. The first of `positive` that the column has is the value that means 1."""
+    """0, 1 or NaN. The first of `positive` that the column has is the value that means 1.
+
+    If it has too many values, those that are `usual` in the study's other outcomes are not blamed.
+    """
     values = Values(series)
     coding = _coding(values)
     levels, codes = coding.levels or (), coding.numbers() or []
@@ -120,7 +127,8 @@ def binary(
         truths = [0.0]
     is_answered |= wanted is not None and means_missing(levels[wanted])
     if truths is None or not is_answered:
-        raise InputError(_explain(values, coding, has_missing or not is_answered, positive, remedy))
+        is_gapped, stray = has_missing or not is_answered, _stray(values, [*positive, *usual])
+        raise InputError(_explain(values, coding, is_gapped, positive, remedy, stray))
     by_key = dict(zip(map(key_of, levels), truths, strict=True))
     return values.spread([by_key.get(key) for key in values.keys])
 
@@ -132,7 +140,12 @@ def _coding(values: Values) -> Coding:
 
 
 def _explain(
-    values: Values, coding: Coding, has_missing: bool, positive: Sequence[Any], remedy: str | None
+    values: Values,
+    coding: Coding,
+    has_missing: bool,
+    positive: Sequence[Any],
+    remedy: str | None,
+    stray: int,
 ) -> str:
     name, levels = values.name, coding.levels or ()
     if len(levels) <= 2 and not has_missing:
@@ -146,19 +159,25 @@ def _explain(
             f"{min(measured):g} to {max(measured):g}, but must be binary. Make a 0/1 column that "
             "says who passed a threshold, and name that."
         )
-    stray = _stray(values)
     return (
         f"Column {name!r} should be binary, but has {values.where(stray)} (its values are "
         f"{listing(levels)}). Correct it; or if it means missing, {values.declare_missing(stray)}."
     )
 
 
-def _stray(values: Values) -> int:
+def _stray(values: Values, usual: Sequence[Any]) -> int:
     """The value least likely to be one of the two outcomes."""
     present = [k for k, key in enumerate(values.keys) if key is not None]
     for k in present:
         if values.keys[k] in MISSING_CODES or means_missing(values.labels[k]):
             return k
-    ranked = sorted(present, key=lambda k: (not truth_of([values.keys[k]]), -values.counts[k]))
-    usual = list(dict.fromkeys(values.keys[k] for k in ranked))[:2]
-    return next((k for k in present if values.keys[k] not in usual), ranked[-1])
+    known = set(map(key_of, usual))
+
+    def doubt(k: int) -> tuple[bool, bool, int]:
+        key = values.keys[k]
+        is_mark = not re.search(r"\w", str(key))
+        return not (key in known or truth_of([key])), is_mark, -values.counts[k]
+
+    ranked = sorted(present, key=doubt)
+    likeliest = list(dict.fromkeys(values.keys[k] for k in ranked))[:2]
+    return next((k for k in present if values.keys[k] not in likeliest), ranked[-1])

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ from jaxdtr._data.columns.values import (
     spelling,
 )
 
+# What mice, Stata, SAS and SPSS call an imputation's number. R puts an X before _, and a SAS
+# transport file keeps 8 letters.
+STACK_COLUMN = re.compile(r"x?(\.imp|_mi_m|_mj|_?imputation_|_imputat)", re.IGNORECASE)
 _R_NA = -(2**31)
 _ROWS_SEARCHED = 50
 # Another language's habits, which look like the name of a column.
@@ -142,6 +145,7 @@ class Table:
 class MissingValues:
     everywhere: tuple[Any, ...] = ()
     by_column: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    spared: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, given: Any) -> "MissingValues":
@@ -155,10 +159,15 @@ class MissingValues:
     def __bool__(self) -> bool:
         return bool(self.everywhere or self.by_column)
 
+    def sparing(self, *names: str | None) -> "MissingValues":
+        """Columns that number rows hold no answers, so they lose only the values named for them."""
+        return replace(self, spared=tuple(plain(name) for name in names if name))
+
     def of(self, header: Any) -> tuple[Any, ...]:
         """The values that mean missing in this column."""
         lists = (values for name, values in self.by_column.items() if plain(name) == plain(header))
-        return sum(lists, self.everywhere)
+        is_spared = plain(header) in self.spared or STACK_COLUMN.fullmatch(str(header))
+        return sum(lists, () if is_spared else self.everywhere)
 
     def check_columns(self, table: Table) -> None:
         for name in self.by_column:
@@ -190,14 +199,13 @@ def is_declared(value: Any, declared: Collection[Any]) -> bool:
     return key_of(value) in map(key_of, declared)
 
 
-def blank(frame: pd.DataFrame, missing: MissingValues, spare: str | None = None) -> pd.DataFrame:
-    """The frame with declared values blanked. The column `spare` loses only those named for it."""
+def blank(frame: pd.DataFrame, missing: MissingValues) -> pd.DataFrame:
+    """The frame with declared values blanked."""
     if not missing:
         return frame
     result, table = frame.copy(deep=False), Table(frame)
     for position, header in enumerate(table.headers):
-        rules = MissingValues((), missing.by_column) if plain(header) == plain(spare) else missing
-        if declared := rules.of(header):
+        if declared := missing.of(header):
             result.isetitem(position, blank_column(table.at(position), declared))
     return result
 

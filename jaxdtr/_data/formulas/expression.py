@@ -1,7 +1,8 @@
 """One factor of a formula, or a condition."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -42,14 +43,13 @@ class Expression:
 
     @cached_property
     def tree(self) -> ast.expr:
-        return syntax.parse(self.source, self.is_legacy)
+        with _within_the_stack():
+            return syntax.parse(self.source, self.is_legacy)
 
     @cached_property
     def name(self) -> str:
-        try:
+        with _within_the_stack():
             return ast.unparse(self.tree)
-        except RecursionError as error:
-            raise InputError("An expression in the formula is nested too deeply.") from error
 
     @cached_property
     def columns(self) -> list[str]:
@@ -141,9 +141,27 @@ class Expression:
         """A float for each row, or a matrix. A transform learns into `state` on its first use."""
         if self.levels(codings) is not None:
             return columns[self.columns[0]]
-        return Interpreter(columns, codings, state, xp, self.is_legacy).number(self.subject)
+        with _within_the_stack():
+            return Interpreter(columns, codings, state, xp, self.is_legacy).number(self.subject)
 
     def holds(self, columns: Columns, codings: Mapping[str, Coding], xp: ArrayModule) -> AnyArray:
         """Each row's value as a condition: 1, 0, or NaN where unknown."""
         interpreter = Interpreter(columns, codings, {}, xp, self.is_legacy)
-        return (interpreter.truth if self.is_column else interpreter.number)(self.subject)
+        with _within_the_stack():
+            return (interpreter.truth if self.is_column else interpreter.number)(self.subject)
+
+
+def column_or_expression(text: str, table: Table) -> Expression:
+    """Where the whole text is a header, it is that column, whatever signs it has."""
+    return Expression.parse(f"`{text}`" if text in table else text, table)
+
+
+@contextmanager
+def _within_the_stack() -> Iterator[None]:
+    try:
+        yield
+    except (RecursionError, MemoryError) as error:
+        raise InputError(
+            "An expression is nested too deeply. Keep it to 100 operations, one within another, "
+            "or put its result in a column of the data."
+        ) from error

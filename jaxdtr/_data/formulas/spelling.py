@@ -26,7 +26,7 @@ _SYNONYMS = {
 _INSTEAD = {"relevel": "C(x, reference='b')", "ns": "cr(x, df=3)", "ifelse": "I(condition)"}
 _KEYWORD = r"(?:and|or|not|in|if|else|for|is|True|False)(?![\w.])"
 _TOKEN = re.compile(
-    rf"""(?P<other>"[^"]*"|'[^']*'|%in%|[!~<>=]=|{_KEYWORD})
+    rf"""(?P<other>"[^"]*"|'[^']*'|%in%|%/?%|[!~<>=]=|{_KEYWORD})
     |(?P<number>\d+\.?\d*(?:[eE][-+]?\d+)?(?![\w.]))
     |`(?P<quoted>[^`]+)`
     |(?P<option>,\s*\w+\s*=(?![=<>]))

@@ -12,13 +12,15 @@ from jaxdtr._common.errors import InputError
 from jaxdtr._common.limits import MOST_LEVELS
 from jaxdtr._data.formulas.spelling import FUNCTIONS, QUOTED
 
-# The tabs mark an and or an or that was written as a symbol. The user's text has none.
+# The tabs mark an operator that was written as R's symbol. The user's text has none.
 _SYMBOLS = {"&": "\tand ", "&&": "\tand ", "|": "\tor ", "||": "\tor ", "!": "~"}
+_SYMBOLS |= {"%/%": "\t//", "%%": "\t%"}
 _OTHERS = {"^": "**", "%in%": " in ", "~=": "!=", "<>": "!=", "!=": "!=", "is.na(": "is_na("}
 _TOKEN = re.compile(
     rf"{QUOTED}|(?P<span>(?<![\w.])(-?\d{{1,9}}) *: *(-?\d{{1,9}}))"
-    r"|is\.na\(|%in%|[~!]=|<>|&&?|\|\|?|[!^]"
+    r"|is\.na\(|%in%|%/?%|[~!]=|<>|&&?|\|\|?|[!^]"
 )
+_LONGEST_CHAIN = 100  # of & or |. A longer one stays flat, where nesting would exhaust the stack.
 LOGIC = (ast.And, ast.Or, ast.Not, ast.BitAnd, ast.BitOr, ast.Invert)
 _ALLOWED = (
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
@@ -45,8 +47,8 @@ def parse(source: str, tight_logic: bool = False) -> ast.expr:
         tree = ast.parse(code, mode="eval").body
         _check(tree, source, columns)
         if not tight_logic:
-            tree = _with_symbols(_Loosen().visit(tree), code.encode(), True)
-    except (SyntaxError, RecursionError, MemoryError) as error:
+            tree = _with_symbols(_Loosen(code.encode()).visit(tree), code.encode(), True)
+    except SyntaxError as error:
         is_stata = re.search(r"[=<>] *\.(?!\d)", re.sub(QUOTED, "", source))
         hint = " Test for a missing value with is.na(column)." if is_stata else ""
         raise InputError(f"Cannot read {source!r} as an expression.{hint}") from error
@@ -79,6 +81,20 @@ def _check(tree: ast.expr, source: str, columns: dict[str, str]) -> None:
 
 class _Loosen(ast.NodeTransformer):
     """Makes ``~x == 1`` negate the whole comparison, and rewrites c, inlist and inrange."""
+
+    def __init__(self, code: bytes) -> None:
+        self._code = code
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        """In R, ``a * b %/% c`` divides b alone."""
+        is_from_r = b"\t" in self._code[node.left.end_col_offset : node.right.col_offset]
+        self.generic_visit(node)
+        match node.left:
+            case ast.BinOp(op=ast.Mult() | ast.Div()) as left if is_from_r:
+                if left.col_offset == node.col_offset:  # No bracket opens before it.
+                    inner = ast.BinOp(left.right, node.op, node.right)
+                    return ast.copy_location(ast.BinOp(left.left, left.op, inner), node)
+        return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         holder: ast.Compare | ast.BinOp = node
@@ -122,7 +138,7 @@ def _with_symbols(node: Any, code: bytes, is_safe: bool) -> Any:
     Otherwise the name would lose its brackets.
     """
     is_symbol = False
-    if isinstance(node, ast.BoolOp) and is_safe:
+    if isinstance(node, ast.BoolOp) and is_safe and len(node.values) <= _LONGEST_CHAIN:
         is_symbol = b"\t" in code[node.values[0].end_col_offset : node.values[1].col_offset]
     is_word = isinstance(node, ast.BoolOp) or isinstance(getattr(node, "op", None), ast.Not)
     is_safe = is_symbol or not (is_word or isinstance(node, ast.Compare))

@@ -8,6 +8,7 @@ import math
 import operator
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
@@ -27,7 +28,9 @@ from jaxdtr._data.columns.values import check_level_count, label_of
 from jaxdtr._data.formulas.expression import Expression
 from jaxdtr._data.formulas.interpreter import Columns
 from jaxdtr._data.formulas.spelling import QUOTED, asking_for_backticks, respell
+from jaxdtr._data.formulas.transforms import EXTENDS
 
+_FEWEST_APART = 10
 _MOST_CROSSED = 10  # factors in one product, which has 2**10 terms
 _PIECE = re.compile(rf"{QUOTED}|[A-Za-z][\w.]*\(|.")
 
@@ -132,6 +135,12 @@ class Terms:
     def required(self) -> list[str]:
         return list(dict.fromkeys(name for f in self.factors for name in f.expression.required))
 
+    def extended(self) -> "Terms":
+        """These terms for another imputation, whose values may lie a little further out."""
+        states = [{k: v | {EXTENDS: True} for k, v in f.state.items()} for f in self.factors]
+        pairs = zip(self.factors, states, strict=True)
+        return replace(self, factors=tuple(replace(f, state=state) for f, state in pairs))
+
     def without(self, positions: Collection[int]) -> "Terms":
         kept = [k for k in range(len(self.names)) if k not in positions]
         products = tuple(self.products[k] for k in kept)
@@ -195,16 +204,21 @@ def learn_terms(
     codings: Mapping[str, Coding],
     active: np.ndarray,
     weighted: np.ndarray,
+    taught: list[tuple[list[str], np.ndarray]],
 ) -> Terms:
     """Fit a formula to the active rows, each factor to those of them that have its columns.
 
-    A category keeps only the levels that some `weighted` row has.
+    A category keeps only the levels that some `weighted` row has. `taught` gathers the columns and
+    the rows from which each transform has learnt.
     """
     expressions, learnt = formula.expressions, []
     for expression in expressions:
         rows = recorded(expression, columns, active, np)
         subset = {name: columns[name][rows] for name in expression.columns}
-        learnt.append(_learn_factor(expression, subset, codings, weighted[rows]))
+        state = _state_from_like_rows(expression, columns, codings, rows, taught)
+        is_new = not state
+        learnt.append(_learn_factor(expression, subset, codings, weighted[rows], state))
+        taught += [(expression.columns, rows)] * bool(is_new and state)
     factors, labels = [factor for factor, _ in learnt], [label for _, label in learnt]
     terms = [[expressions.index(expression) for expression in term] for term in formula.terms]
     products: list[tuple[tuple[int, int], ...]] = []
@@ -227,10 +241,34 @@ def learn_terms(
     return Terms(formula.text, tuple(factors), tuple(products), tuple(names))
 
 
+def _state_from_like_rows(
+    expression: Expression,
+    columns: Columns,
+    codings: Mapping[str, Coding],
+    rows: np.ndarray,
+    taught: list[tuple[list[str], np.ndarray]],
+) -> dict[str, Any]:
+    """What a transform learns from an earlier one's rows, if those have only a few more patients.
+
+    A saved regime holds both means, and their difference would be those patients' values.
+    """
+    for names, wider in taught:
+        is_like = not (rows & ~wider).any() and (wider & ~rows).sum() < _FEWEST_APART
+        if is_like and names == expression.columns:
+            with suppress(InputError), np.errstate(all="ignore"):
+                subset, state = {name: columns[name][wider] for name in names}, dict[str, Any]()
+                expression.evaluate(subset, codings, state, np)
+                return state
+    return {}
+
+
 def _learn_factor(
-    expression: Expression, columns: Columns, codings: Mapping[str, Coding], weighted: np.ndarray
+    expression: Expression,
+    columns: Columns,
+    codings: Mapping[str, Coding],
+    weighted: np.ndarray,
+    state: dict[str, Any],
 ) -> tuple[Factor, list[str]]:
-    state: dict[str, Any] = {}
     with np.errstate(all="ignore"):
         result = expression.evaluate(columns, codings, state, np)
     levels = expression.levels(codings)

@@ -16,6 +16,7 @@ TRANSFORMS: dict[str, tuple[Any, tuple[str, ...], dict[str, Any]]] = {
     "bs": (basis_spline, ("df", "knots", "degree", "lower_bound", "upper_bound"), {}),
     "cr": (natural_cubic_spline, ("df",), {"constraints": "center"}),
 }
+EXTENDS = "extends"  # in a state: a spline goes on past its bounds, as R's does
 
 
 def apply_transform(
@@ -42,6 +43,8 @@ def apply_transform(
             f"{(~np.isfinite(values)).sum():,} row(s). Look for log(0) or a division by 0."
         )
     working = _from_json(state)
+    if working.pop(EXTENDS, False) and name == "bs":
+        options["extrapolation"] = "extend"
     try:
         result = function(values, **options, **fixed, _state=working)
     except (ValueError, TypeError, KeyError, IndexError) as error:

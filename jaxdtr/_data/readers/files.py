@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxdtr._common.checks import listing, names_wrong_keywords, one_of, whole_number
 from jaxdtr._common.errors import Error, InputError, import_extra
-from jaxdtr._common.files import PathLike
+from jaxdtr._common.files import PathLike, remember_table
 from jaxdtr._common.limits import require_memory
 from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import shows_work
@@ -105,7 +105,7 @@ def read_numbered(
         raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
     one_of("decimal", decimal, (None, ".", ","))
     if header_row is not None:
-        whole_number("header_row", header_row, 1)
+        header_row = whole_number("header_row", header_row, 1)
     missing = MissingValues.parse(missing_values)
     labels: Mapping[str, Any] = {}
     described: dict[str, str] = {}
@@ -133,6 +133,7 @@ def read_numbered(
     except Exception as error:  # Each format's reader has its own kinds of error.
         reason = getattr(error, "strerror", None) or f"it is damaged or of another format ({error})"
         raise InputError(f"Cannot read {path}: {reason}.") from error
+    remember_table(file)
     table = Table(frame)
     missing.check_columns(table)
     declared = map(table.position, [categories] if isinstance(categories, str) else categories)

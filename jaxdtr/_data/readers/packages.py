@@ -2,7 +2,8 @@
 
 import io
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from copy import copy
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.notes import warn
 from jaxdtr._data.columns.numeric import as_floats
 from jaxdtr._data.columns.table import is_declared
 from jaxdtr._data.columns.values import Label, label_of, means_missing, plain
@@ -28,7 +30,12 @@ class FileTable(NamedTuple):
     column_labels: Mapping[str, str | None]
 
 
-def _from_readstat(frame: pd.DataFrame, about: Any) -> FileTable:
+def _from_readstat(read: Callable[..., Any], source: Any, encoding: str | None) -> FileTable:
+    try:
+        frame, about = read(copy(source), encoding=encoding)
+    except OverflowError:
+        frame, about = read(source, encoding=encoding, disable_datetime_conversion=True)
+        warn("A date is outside the years 1 to 9999, so all dates are read as the stored numbers.")
     return FileTable(frame, about.variable_value_labels, about.column_names_to_labels)
 
 
@@ -37,6 +44,7 @@ def choose(names: Collection[str], wanted: str | int | None, kind: str) -> str:
     if wanted is None and len(names) != 1:
         held = f"the {kind}s {listing(names, 30)}. Choose one with sheet= or --sheet"
         raise InputError(f"It holds {held if names else f'no {kind}'}.")
+    wanted = label_of(wanted) if isinstance(wanted, float) else wanted
     choices = {str(k): name for k, name in enumerate(names, 1)} | {plain(n): n for n in names}
     if wanted in names or wanted is None:
         return next(name for name in names if wanted in (None, name))
@@ -58,13 +66,13 @@ def read_stata(file: Path) -> FileTable:
 def read_spss(file: Path, encoding: str | None) -> FileTable:
     import pyreadstat
 
-    return _from_readstat(*pyreadstat.read_sav(file, encoding=encoding))
+    return _from_readstat(pyreadstat.read_sav, file, encoding)
 
 
 def read_sas(file: Path, encoding: str | None) -> FileTable:
     import pyreadstat  # pandas's reader would bring deleted rows back.
 
-    return _from_readstat(*pyreadstat.read_sas7bdat(file, encoding=encoding))
+    return _from_readstat(pyreadstat.read_sas7bdat, file, encoding)
 
 
 def read_transport(file: Path, encoding: str | None, member: str | int | None) -> FileTable:
@@ -73,9 +81,9 @@ def read_transport(file: Path, encoding: str | None, member: str | int | None) -
     members = _members(file.read_bytes())
     alone = members[choose(members, member, "data set")]
     try:
-        return _from_readstat(*pyreadstat.read_xport(io.BytesIO(alone), encoding=encoding))
+        return _from_readstat(pyreadstat.read_xport, io.BytesIO(alone), encoding)
     except UnicodeError:  # The format does not record its encoding.
-        return _from_readstat(*pyreadstat.read_xport(io.BytesIO(alone), encoding="cp1252"))
+        return _from_readstat(pyreadstat.read_xport, io.BytesIO(alone), "cp1252")
 
 
 def _members(raw: bytes) -> dict[str, bytes]:

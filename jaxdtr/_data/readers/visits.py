@@ -11,6 +11,7 @@ from jaxdtr._common.checks import listing, names_wrong_keywords
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import warn
 from jaxdtr._common.progress import shows_work
+from jaxdtr._common.refusals import BY_LUCK
 from jaxdtr._data.columns.encoding import groups
 from jaxdtr._data.columns.numeric import numbers
 from jaxdtr._data.columns.table import Table
@@ -21,7 +22,8 @@ POOLED = "pooled"  # in a frame's attrs: each column whose blanks were lost, wit
 _MOST_VISITS = 200
 _INSTANCE = "redcap_repeat_instance"
 _BOOKKEEPING = (_INSTANCE, "redcap_repeat_instrument")
-_REDCAP_ARM = re.compile(r"(.+)_arm_(\d+)")
+_AS_LABELLED = dict(zip(("Repeat Instance", "Repeat Instrument"), _BOOKKEEPING, strict=True))
+_REDCAP_ARM = re.compile(r"(.+)(?:_arm_| \(Arm )(\d+)(?::.*\)$)?")  # raw, or exported with labels
 
 
 @names_wrong_keywords
@@ -72,7 +74,8 @@ def spread_visits(
     With `both`, a column that never varies is also given by visit. New patients may have had only
     one visit, and then nothing varies.
     """
-    if (table := Table(frame)).frame.empty:
+    visit = _AS_LABELLED.get(visit, visit)
+    if (table := Table(frame.rename(columns=_AS_LABELLED))).frame.empty:
         raise InputError("The data have no rows.")
     who, suffixes = _patients(table, patient), _suffixes(table, visit)
     passed_over = {table.position(n) for n in (visit, *_BOOKKEEPING) if n in table}
@@ -191,7 +194,8 @@ def _is_constant(cells: pd.DataFrame, first_visits: pd.Series) -> bool:
 def _has_telling_blanks(cells: pd.DataFrame, who: np.ndarray, suffixes: pd.Categorical) -> bool:
     """Whether pooling a constant column would lose at which visits each patient has it.
 
-    That matters for a flag, which has only one value, and for what is mostly recorded after entry.
+    That matters for what is mostly recorded after entry, and wherever a patient's values may agree
+    by luck: in a flag, which has only one value, or if few patients have it twice.
     """
     attended = pd.DataFrame({"who": who, "visit": suffixes.codes}).drop_duplicates()
     entry, first = (each.groupby("who")["visit"].min() for each in (attended, cells))
@@ -200,7 +204,9 @@ def _has_telling_blanks(cells: pd.DataFrame, who: np.ndarray, suffixes: pd.Categ
     is_patchy |= (first > entry[first.index]).any() and first.nunique() > 1
     is_late = (first > entry[first.index]).mean() > 0.5
     is_once_at_entry = (cells["visit"].to_numpy() == entry[cells["who"]].to_numpy()).all()
-    return bool(is_patchy and not is_once_at_entry and (cells["value"].nunique() == 1 or is_late))
+    repeats = len(cells.drop_duplicates(["who", "visit"])) - len(first)
+    luck = (cells["value"].value_counts(normalize=True) ** 2).sum() ** repeats
+    return bool(is_patchy and not is_once_at_entry and (luck > BY_LUCK or is_late))
 
 
 def _first(column: pd.Series, who: np.ndarray, rows: np.ndarray) -> pd.Series:

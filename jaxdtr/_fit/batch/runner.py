@@ -62,7 +62,8 @@ def run(
     needed = kept + max(job.cost.memory for job in jobs)
     require_memory(needed, f"{total:,} replicates", "Ask for fewer.")
     if execution.chunk_size is not None:
-        whole_number("chunk_size", execution.chunk_size, least=1)
+        size = whole_number("chunk_size", execution.chunk_size, least=1)
+        execution = replace(execution, chunk_size=size)
     execution = replace(execution, executor=usable(execution.executor))
     for job in jobs:
         if isinstance(job.task, KernelTask):

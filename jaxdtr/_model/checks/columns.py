@@ -1,34 +1,37 @@
 """Values that are likely accidents, and how columns were read where that may surprise."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.notes import Note, remark
-from jaxdtr._data.columns.accidents import codes_for_missing, likely_accidents, words_for_missing
+from jaxdtr._data.columns.accidents import (
+    codes_for_missing,
+    likely_accidents,
+    refuse_missing_code,
+    words_for_missing,
+)
+from jaxdtr._data.columns.coding import Coding
+from jaxdtr._data.columns.encoding import covariate_coding
+from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values, key_of, plain, truth_of
 from jaxdtr._data.readers.visits import POOLED
+from jaxdtr._model.options.settings import Settings
 from jaxdtr._model.sample.coded import CodedTable
 
 
 def cautions_on_columns(coded: CodedTable) -> Iterator[Note]:
     for name, rows in coded.rows_using().items():
-        is_declared = name in coded.categories
-        if not is_declared or coded.codings[name].levels is not None:
-            accidents = likely_accidents(coded.table[name][rows], coded.codings[name], is_declared)
-            yield from (Note("likely_accident", text) for text in accidents)
+        yield from _accidents(
+            coded.table[name][rows], coded.codings[name], name in coded.categories
+        )
     for name in coded.settings.numbers:
         accidents = codes_for_missing(name, coded.measures[name])
         yield from (Note("likely_accident", text) for text in accidents)
-    for header, example in coded.table.frame.attrs.get(POOLED, {}).items():
-        if plain(header) in map(plain, (*coded.codings, *coded.outcomes)):
-            yield Note(
-                "pooled_visits",
-                f"Column {header!r} was blank at differing visits, and widening pooled them, which "
-                "can bring a later visit into an earlier decision.",
-                f"For one visit, use a name such as {example!r}. If any visit is meant, give the "
-                "column another name.",
-            )
+    yield from _pooled_visits(coded.table, [*coded.codings, *coded.outcomes])
     if (cluster := coded.settings.cluster) and coded.table[cluster].dtype.kind == "O":
         accidents = words_for_missing(coded.table[cluster], "one cluster")
         yield from (Note("likely_accident", text) for text in accidents)
@@ -40,6 +43,36 @@ def cautions_on_columns(coded: CodedTable) -> Iterator[Note]:
                 "event_label",
                 f"In {name!r}, {label!r} has the code 1, and so counts as the event.",
                 "If it should not, give positive=0.",
+            )
+
+
+def further_coding(
+    table: Table, name: str, rows: np.ndarray, is_declared: bool, settings: Settings
+) -> Coding:
+    """The coding of a column that a question names, refused in these `rows` as in a formula."""
+    coding = covariate_coding(table[name], is_declared)
+    if coding.is_number and not is_declared:
+        refuse_missing_code(table[name][rows])
+    findings = [*_accidents(table[name][rows], coding, is_declared), *_pooled_visits(table, [name])]
+    settings.judged(findings, taker="the fit ")
+    return coding
+
+
+def _accidents(series: pd.Series, coding: Coding, is_declared: bool) -> Iterator[Note]:
+    if not is_declared or coding.levels is not None:
+        accidents = likely_accidents(series, coding, is_declared)
+        yield from (Note("likely_accident", text) for text in accidents)
+
+
+def _pooled_visits(table: Table, names: Sequence[str]) -> Iterator[Note]:
+    for header, example in table.frame.attrs.get(POOLED, {}).items():
+        if plain(header) in map(plain, names):
+            yield Note(
+                "pooled_visits",
+                f"Column {header!r} was blank at differing visits, and widening pooled them, which "
+                "can bring a later visit into an earlier decision.",
+                f"For one visit, use a name such as {example!r}. If any visit is meant, give the "
+                "column another name.",
             )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note
 from jaxdtr._data.columns.encoding import groups
-from jaxdtr._data.columns.table import Table
+from jaxdtr._data.columns.table import STACK_COLUMN, Table
 from jaxdtr._data.columns.values import label_of, plain
 
 _PATIENT = re.compile(
@@ -18,8 +18,7 @@ _PATIENT = re.compile(
 _RECORD = re.compile(r"(record|study)?id")  # which may also number the rows, or name a study
 _SITE = re.compile(r"(site|centre|center|clinic|hospital)(id|no|num|number|code)?")
 # How mice, Stata, SAS and SPSS number the imputations in a stack.
-_IMPUTATION = re.compile(r"x?(m|mi|mim|mj|imp(utation|uted)?(no|num|number|id|set|dataset)?)")
-_OWN_NAME = re.compile(r"x?(\.imp|_mi_m|_mj|_?imputation_)", re.IGNORECASE)  # R puts an X before _.
+_IMPUTATION = re.compile(r"x?(m|mi|mim|mj|imp(utation|utat|uted)?(no|num|number|id|set|dataset)?)")
 _MOST_VISITS = 30  # With more rows to a value on average, "studyid" names studies.
 _FEWEST_IDS = 10  # A column with fewer values names something else, whatever it is called.
 _REMEDY = "jaxdtr needs a row for each patient, with a column for each stage's treatment"
@@ -74,14 +73,15 @@ def stack_column(table: Table) -> str | None:
 
     Such a name is evidence enough, even after some rows have been removed.
     """
-    return next((header for header, *_ in _numberings(table) if _OWN_NAME.fullmatch(header)), None)
+    return next((name for name, *_ in _numberings(table) if STACK_COLUMN.fullmatch(name)), None)
 
 
 def _numberings(table: Table) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Each column that may number copies of the data, its numbers, and those of the copies."""
     for position, header in enumerate(table.headers):
         if _IMPUTATION.fullmatch(_bare(header)):
-            numbers = pd.to_numeric(table.at(position).astype(str), errors="coerce").to_numpy(float)
+            digits = table.at(position).astype(str).str.replace(r"^[^\d-]+", "", regex=True)
+            numbers = pd.to_numeric(digits, errors="coerce").to_numpy(float, na_value=np.nan)
             copies = np.unique(numbers[numbers > 0])  # The copy 0 is the original.
             if len(copies) > 1 and set(np.diff(copies)) == {1}:
                 yield header, numbers, copies
@@ -90,7 +90,7 @@ def _numberings(table: Table) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 def _stacked_imputations(table: Table) -> Iterator[Note]:
     for header, numbers, copies in _numberings(table):
         first, second = (table.frame[numbers == k] for k in copies[:2])
-        if _OWN_NAME.fullmatch(header) or _are_copies(first, second):
+        if STACK_COLUMN.fullmatch(header) or _are_copies(first, second):
             yield Note(
                 "stacked_imputations",
                 f"Column {header!r} numbers {len(copies):,} imputations of the same patients. "

@@ -1,6 +1,7 @@
 """Which blanks are gaps, and the tables in which a donor's value fills each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,10 @@ class Completed(NamedTuple):
     notes: list[Note]
 
 
-def imputed_frames(frame: pd.DataFrame, settings: Settings, option: Impute) -> Completed:
+def imputed_frames(
+    frame: pd.DataFrame, settings: Settings, option: Impute, screen: Callable[[pd.DataFrame], None]
+) -> Completed:
+    """Impute, once `screen` has passed a table whose gaps have arbitrary recorded values."""
     coded = CodedTable(Table(frame), settings)
     check_ineligible_stay(coded)
     coded_rows, sequences = np.flatnonzero(coded.weighted), _sequences(coded)[coded.weighted]
@@ -42,14 +46,21 @@ def imputed_frames(frame: pd.DataFrame, settings: Settings, option: Impute) -> C
         return Completed([frame], {}, [])
     work, hint = f"Fitting {option.imputations:,} imputations", "Ask for fewer."
     require_room(work, _COPIES * option.imputations, len(frame), 2 * len(variables), hint)
+
+    def completed(*donors: np.ndarray) -> pd.DataFrame:
+        table = frame.copy(deep=False)
+        for (name, variable), rows in zip(variables.items(), donors, strict=True):
+            if name in filled:
+                position, source = coded.table.position(name), np.arange(len(frame))
+                source[coded_rows[variable.gaps]] = coded_rows[rows]
+                table.isetitem(position, frame.iloc[:, position].array.take(source))
+        return table
+
+    arbitrary = [(np.flatnonzero(~np.isnan(v.values)), v.gaps.sum()) for v in variables.values()]
+    screen(completed(*starmap(np.resize, arbitrary)))
     outcome = _outcome_columns(coded)[coded.weighted]
     matches = match(list(variables.values()), outcome, sequences, option.imputations, option.seed)
-    frames = [frame.copy(deep=False) for _ in range(option.imputations)]
-    for (name, variable), donors in zip(variables.items(), matches.donors, strict=True):
-        position, source = coded.table.position(name), np.arange(len(frame))
-        for completed, rows in zip(frames if name in filled else (), donors, strict=False):
-            source[coded_rows[variable.gaps]] = coded_rows[rows]
-            completed.isetitem(position, frame.iloc[:, position].array.take(source))
+    frames = list(map(completed, *matches.donors))
     finding = (
         f"{matches.borrowed:,} of the {sum(filled.values()):,} gaps are in sequences of arms that "
         "are too small to impute within. They were imputed from all the patients, with a mean and "

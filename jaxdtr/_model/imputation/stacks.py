@@ -1,65 +1,144 @@
 """The completed tables in a stack from mice, Stata or SAS, and whether tables can be pooled."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxdtr._common.checks import listing
 from jaxdtr._common.errors import InputError
-from jaxdtr._data.columns.numeric import numbers
+from jaxdtr._common.notes import Note
+from jaxdtr._common.refusals import BY_LUCK
 from jaxdtr._data.columns.table import Table
+from jaxdtr._data.columns.values import Values, label_of, plain
 from jaxdtr._model.analysis import Analysis
-from jaxdtr._model.imputation.completing import Completed
+
+_ORIGINAL = re.compile(r"original|observed|unimputed|incomplete|raw")
+_ALIKE = "Errors from such tables are too small, since they take what was filled in as known."
 
 
-def stacked_frames(frame: pd.DataFrame, column: str) -> Completed:
-    """The tables numbered in `column`, each with its patients in the order of the first."""
-    number = numbers(Table(frame)[column])
-    if np.isnan(number).any():
-        raise InputError(
-            f"Column {column!r} is blank in {np.isnan(number).sum():,} row(s). It must give every "
-            "row the number of its imputation."
-        )
-    sizes = dict(
-        zip(*(each.tolist() for each in np.unique(number, return_counts=True)), strict=True)
-    )
-    if len(set(sizes.values())) > 1:
-        counts = listing([f"{k:g} has {size:,}" for k, size in sizes.items()]).replace("'", "")
-        raise InputError(
-            f"The imputations in {column!r} differ in size ({counts} rows). Each must hold every "
-            "patient once: in R, use complete(imp, 'long'), and in Stata, mi convert flong."
-        )
-    frames = [frame[number == k] for k in sizes if k != 0]
+class Stack(NamedTuple):
+    """The completed `frames`, with their patients in one order, and the data before imputation.
+
+    Those may have no rows.
+    """
+
+    frames: list[pd.DataFrame]
+    original: pd.DataFrame
+    notes: list[Note]
+
+
+def read_stack(frame: pd.DataFrame, column: str, unimputed: Sequence[str]) -> Stack:
+    """The tables that `column` tells apart. The `unimputed` columns must be the same in each."""
+    table = Table(frame)
+    tables = _tables(frame, table[column])
+    has_start = any(label == 0 or _ORIGINAL.search(plain(label)) for label in tables)
+    original = tables.pop(_original(tables), frame[:0])
+    frames = list(tables.values())
     if len(frames) < 2 or len(frames) > len(frames[0]) * 10:
         raise InputError(
-            f"Column {column!r} numbers {len(frames):,} imputation(s) of {max(sizes.values()):,} "
-            "row(s). It must tell at least 2 completed tables apart, as .imp does for mice."
+            f"Column {column!r} numbers {len(frames):,} imputation(s) of "
+            f"{max(map(len, [original, *frames])):,} row(s). It must tell at least 2 completed "
+            "tables apart, as .imp does for mice."
         )
-    shared = _unimputed(frames)
-    return Completed([_aligned(each, frames[0], shared) for each in frames], {}, [])
+    cells = np.array([_hashes(each) for each in frames])
+    cells[:, table.position(column)] = 0
+    orders = _orders(cells, [table.position(name) for name in unimputed])
+    frames = [each.iloc[order] for each, order in zip(frames, orders, strict=True)]
+    alike = Note(
+        "alike_imputations",
+        f"The {len(frames):,} tables in {column!r} are all the same. {_ALIKE}",
+        "Impute with random draws. If nothing was missing, fit one table.",
+    )
+    is_copied = not has_start and _differences(cells, orders) == 0
+    return Stack([each.set_axis(frames[0].index) for each in frames], original, [alike] * is_copied)
 
 
-def _unimputed(frames: list[pd.DataFrame]) -> list[int]:
-    """The positions of the columns that have the same values in every table, in any order."""
+def _tables(frame: pd.DataFrame, labels: pd.Series) -> dict[Any, pd.DataFrame]:
+    """Each label's rows, with imp2 before imp10."""
+    values = Values(labels)
+    levels = sorted(values.levels(), key=lambda v: len(v) if isinstance(v, str) else 0)
+    places = values.spread([None if v is None else levels.index(v) for v in values.level_of])
+    if np.isnan(places).any():
+        raise InputError(
+            f"Column {labels.name!r} is blank, or declared missing, in {np.isnan(places).sum():,} "
+            "row(s). It must give every row the number of its imputation."
+        )
+    tables = {level: frame[places == k] for k, level in enumerate(levels)}
+    if len(set(map(len, tables.values()))) > 1:
+        counts = listing([f"{k} has {len(each):,}" for k, each in tables.items()]).replace("'", "")
+        raise InputError(
+            f"The imputations in {labels.name!r} differ in size ({counts} rows). Each must hold "
+            "every patient once: in R, use complete(imp, 'long'), and in Stata, mi convert flong."
+        )
+    return tables
 
-    def digests(frame: pd.DataFrame) -> list[int]:
-        return [int(_hashes(frame, [k]).sum()) for k in range(frame.shape[1])]
 
-    each = np.array(list(map(digests, frames)), object)
-    return np.flatnonzero((each == each[0]).all(axis=0)).tolist()
+def _original(tables: dict[Any, pd.DataFrame]) -> Any:
+    """The label of the data before imputation: one that says so, or a first table with gaps."""
+    first, *others = tables
+    if named := [label for label in tables if _ORIGINAL.search(plain(label))]:
+        return named[0]
+    own, rest = _blanks(tables[first]), np.array([_blanks(tables[k]) for k in others])
+    return first if others and ((rest == rest[0]).all(axis=0) & (own > rest[0])).any() else None
 
 
-def _hashes(frame: pd.DataFrame, positions: list[int]) -> np.ndarray:
-    return pd.util.hash_pandas_object(frame.iloc[:, positions], index=False).to_numpy()
+def _blanks(frame: pd.DataFrame) -> np.ndarray:
+    return np.array([_is_blank(frame.iloc[:, k]).sum() for k in range(frame.shape[1])])
 
 
-def _aligned(frame: pd.DataFrame, first: pd.DataFrame, shared: list[int]) -> pd.DataFrame:
-    """A table with its patients in the first's order, by the `shared` columns, such as an ID."""
-    if shared:
-        own, wanted = (np.argsort(_hashes(each, shared), kind="stable") for each in (frame, first))
-        frame = frame.iloc[own[np.argsort(wanted)]]
-    return frame.set_axis(first.index)
+def _is_blank(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind != "O":
+        return column.isna().to_numpy()
+    codes, cells = pd.factorize(column.astype(str).where(column.notna()))
+    return np.array([*(label_of(cell) is None for cell in cells), True])[codes]
+
+
+def _hashes(frame: pd.DataFrame) -> list[np.ndarray]:
+    columns = (frame.iloc[:, k] for k in range(frame.shape[1]))
+    return [pd.util.hash_pandas_object(each, index=False).to_numpy() for each in columns]
+
+
+def _orders(cells: np.ndarray, unimputed: list[int]) -> np.ndarray:
+    """The order that lines each table up with the first, from hashes in (tables, columns, rows).
+
+    A column helps to tell the patients apart if every table has the same rows with it as well. An
+    imputed one can pass that test by luck, so those with the most values, as an ID has, go first.
+    """
+    by_variety = sorted(range(cells.shape[1]), key=lambda k: -len(np.unique(cells[0, k])))
+    keys = np.zeros_like(cells[:, 0])
+    for k in dict.fromkeys([*unimputed, *by_variety]):
+        wider = pd.util.hash_array((keys + cells[:, k]).ravel()).reshape(keys.shape)
+        keys = keys if np.ptp(wider.sum(axis=1)) else wider
+    ranked = np.argsort(keys, axis=1, kind="stable")
+    as_given = np.broadcast_to(np.arange(keys.shape[1]), keys.shape)
+    return min(as_given, ranked[:, np.argsort(ranked[0])], key=lambda o: _differences(cells, o))
+
+
+def _differences(cells: np.ndarray, orders: np.ndarray) -> int:
+    pairs = zip(cells, orders, strict=True)
+    return sum(int((each[:, order] != cells[0]).sum()) for each, order in pairs)
+
+
+def unvaried_fills(stack: Stack, analyses: Sequence[Analysis]) -> Iterator[Note]:
+    """A refusal for each covariate whose gaps have the same values in every table, beyond luck."""
+    before, after, differing = (
+        Table(stack.original),
+        Table(stack.frames[0]),
+        differing_values(analyses),
+    )
+    for name in (name for name in analyses[0].sample.columns if name not in differing):
+        gaps = _is_blank(before[name]).sum() - _is_blank(after[name]).sum()
+        gaps -= (~analyses[0].exclusions.kept).sum()  # Those may have been all the gaps.
+        shares = after[name].value_counts(normalize=True).to_numpy()
+        if gaps > 0 and (shares ** len(analyses)).sum() ** gaps < BY_LUCK:
+            yield Note(
+                "alike_imputations",
+                f"Every imputation fills the gaps in {name!r} with the same values. {_ALIKE}",
+                "Impute with random draws, and not with predictions.",
+            )
 
 
 def check_alike(first: Analysis, other: Analysis) -> None:

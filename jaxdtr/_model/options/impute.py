@@ -28,7 +28,8 @@ class Impute:
     column : str, optional
         Pool imputations that were made elsewhere instead. The data are then a stack of completed
         tables, numbered in this column: ``".imp"`` from mice, ``"_mi_m"`` from Stata's flong style,
-        or ``"_Imputation_"`` from SAS. Rows numbered 0 are the data before imputation.
+        or ``"_Imputation_"`` from SAS. Any labels will do. A first table that still has its gaps is
+        the data before imputation, and is set aside.
 
     Examples
     --------

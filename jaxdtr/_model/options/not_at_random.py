@@ -23,7 +23,8 @@ class NotAtRandom:
     Each number is the odds of that gap among successes over the odds among failures, for patients
     with the same history and treatment. A success is the fit's ``good_outcome``. The data cannot
     tell what these odds ratios are, so they are assumed; vary them with `sensitivity`. At 1 the
-    gap is at random, and at 0 everyone who has it is a failure, as in the Russell Standard.
+    gap is at random, and at 0 everyone who has it is a failure, as in the Russell Standard. At
+    infinity everyone who has it is a success.
 
     Parameters
     ----------
@@ -50,11 +51,11 @@ class NotAtRandom:
         for name in GAPS:
             given = by_condition(name, getattr(self, name))
             for ratio in values_of(given):
-                if not is_number(ratio) or not 0 <= ratio < np.inf:
+                if not is_number(ratio) or not ratio >= 0:
                     raise InputError(
-                        f"{name} must be an odds ratio, finite and at least 0, not {ratio!r}. It "
-                        "is 1 if the gap is at random, and 0 if only failures have it. For "
-                        "several, give jaxdtr.sensitivity a list of NotAtRandom."
+                        f"{name} must be an odds ratio of at least 0, not {ratio!r}. It is 1 if "
+                        "the gap is at random, 0 if only failures have it, and inf if only "
+                        "successes do. For several, give jaxdtr.sensitivity a list of NotAtRandom."
                     )
             object.__setattr__(self, name, given)
         if not isinstance(self.asked, str) and (self.asked is not None or "refused" in gaps(self)):
@@ -88,7 +89,8 @@ def second_start(ratios: ByCondition) -> float:
 
     With one near 0 the likelihood can have a second peak, where successes have the gap after all.
     """
-    furthest = max((np.log(ratio) for ratio in values_of(ratios) if ratio), key=abs, default=0.0)
+    logs = [np.log(ratio) for ratio in values_of(ratios) if 0 < ratio < np.inf]
+    furthest = max(logs, key=abs, default=0.0)
     return -furthest if abs(furthest) > _EXTREME else 0.0
 
 

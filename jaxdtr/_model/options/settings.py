@@ -1,5 +1,6 @@
 """The options of a fit, and what they ask of the data and of the core."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -276,7 +277,8 @@ class Settings(PicklesFunctions):
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON values, for a saved regime or a checkpoint."""
-        rare: Any = {"reference": _describe_rates, "not_at_random": asdict}  # named only if given
+        # These are named only if they were given.
+        rare: Any = {"reference": _describe_rates, "not_at_random": _describe_gaps}
         rare["accept"] = list
         options = {name: getattr(self, name) for name in OPTIONS}
         options = {
@@ -382,6 +384,10 @@ def attach_chances(settings: Settings, frame: pd.DataFrame) -> Settings:
     if not isinstance(chance, str | None):
         chance = _as_known(frame, "known validation chance", chance, what)
     return replace(settings, propensity=propensity, validation_chance=chance)
+
+
+def _describe_gaps(assumed: NotAtRandom) -> Any:
+    return json.loads(json.dumps(asdict(assumed)), parse_constant=str)  # JSON has no infinity.
 
 
 def describe_chance(entry: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxdtr._data.columns.encoding import covariate_coding, encode, groups, trea
 from jaxdtr._data.columns.numeric import numbers, outcomes
 from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values, label_of
-from jaxdtr._data.formulas.expression import Expression
+from jaxdtr._data.formulas.expression import Expression, column_or_expression
 from jaxdtr._data.formulas.terms import Formula
 from jaxdtr._model.matrices.eligibility import (
     Eligibility,
@@ -76,7 +77,7 @@ class CodedTable:
             if isinstance(text, str)
         }
         texts = [text for each in settings.conditions.values() for text in each]
-        self.conditions = {text: self._condition(text) for text in texts}
+        self.conditions = {text: column_or_expression(text, table) for text in texts}
         self._check_roles()
         self.everyone = np.ones(len(table.frame), bool)
         self.measures = outcomes({n: table[n] for n in settings.outcomes}, settings.positive)
@@ -99,11 +100,8 @@ class CodedTable:
     def sample(self) -> Sample:
         return Sample(self.columns, self.measures, self.clusters, self.follow_up)
 
-    def _condition(self, text: str) -> Expression:
-        return Expression.parse(f"`{text}`" if text in self.table else text, self.table)
-
     def _parse(self, stage: Stage) -> ParsedStage:
-        table, condition = self.table, self._condition
+        table, condition = self.table, partial(column_or_expression, table=self.table)
         return ParsedStage(
             table.name(stage.treatment),
             stage.treated,

@@ -34,8 +34,10 @@ def shifts(
 ) -> tuple[AnyArray, AnyArray]:
     """What an outcome of 0, and one of 1, adds to each patient's log odds of a gap."""
     ratios = each_patient(settings.gaps[gap], 1.0, spec, sample, xp)
-    of_success = xp.log(xp.maximum(ratios, np.exp(NEVER)))
-    return of_success * (1 - settings.good_outcome), of_success * settings.good_outcome
+    is_certain = xp.isinf(ratios)  # Failures then never have the gap, as successes do at 0.
+    of_success = xp.log(xp.where(is_certain, 1.0, xp.maximum(ratios, np.exp(NEVER))))
+    of_failure = NEVER * is_certain
+    return (of_failure, of_success) if settings.good_outcome else (of_success, of_failure)
 
 
 def gap_signs(
@@ -79,16 +81,17 @@ def check_conditions(settings: Settings, spec: ModelSpec, sample: Sample, index:
                 f"({wrong.sum():,} such row(s)). Give conditions of which each patient meets one."
             )
     if "refused" in settings.gaps:
-        _check_certain_failures(settings, spec, sample)
+        _check_certain_outcomes(settings, spec, sample)
 
 
-def _check_certain_failures(settings: Settings, spec: ModelSpec, sample: Sample) -> None:
-    is_failure = each_patient(settings.gaps["refused"], 1.0, spec, sample, np) == 0
-    is_failure &= gap_signs("refused", settings, spec, sample, np) > 0
+def _check_certain_outcomes(settings: Settings, spec: ModelSpec, sample: Sample) -> None:
+    ratios = each_patient(settings.gaps["refused"], 1.0, spec, sample, np)
+    has_refused = gap_signs("refused", settings, spec, sample, np) > 0
     for name, value in settings.sure_readings:
-        if value == settings.good_outcome and (sample.measures[name][is_failure] == value).any():
+        ratio, fate = (0, "failures") if value == settings.good_outcome else (np.inf, "successes")
+        if (sample.measures[name][has_refused & (ratios == ratio)] == value).any():
             raise FitError(
-                f"refused=0 makes failures of those who gave no sample, but a rate fixed at 0 "
+                f"refused={ratio} makes {fate} of those who gave no sample, but a rate fixed at 0 "
                 f"makes their {name!r} of {value} certain. Leave that rate out, to be estimated.",
                 "rate_contradicted",
             )

@@ -33,6 +33,7 @@ class TermLearner:
     def __init__(self, coded: CodedTable) -> None:
         self._coded, self._columns, self._codings = coded, coded.columns, coded.codings
         self.notes: list[Note] = []
+        self._taught: list[tuple[list[str], np.ndarray]] = []
         self._parameters, self._widest = 0, (0, "")
 
     def _check_memory(self, more: int) -> None:
@@ -44,7 +45,9 @@ class TermLearner:
     def plain_terms(self, formula: Formula, rows: np.ndarray, fitted: np.ndarray) -> Terms:
         """A formula's terms. Transforms learn from all `rows`, and levels from the `fitted`."""
         weighted = rows & self._coded.weighted
-        terms = learn_terms(formula, self._columns, self._codings, rows, weighted & fitted)
+        terms = learn_terms(
+            formula, self._columns, self._codings, rows, weighted & fitted, self._taught
+        )
         self._widest = max(self._widest, (len(terms.names), terms.text))
         self._check_memory(len(terms.names))
         return self._finite(terms, rows)
@@ -70,7 +73,7 @@ class TermLearner:
         Terms that were `learnt` from another imputation are kept, with their knots and scales.
         """
         if learnt and learnt.text == formula.text:
-            return self._finite(learnt, rows)
+            return self._finite(learnt.extended(), rows)
         terms = self.plain_terms(formula, rows, fitted)
         fitted = rows & fitted & self._coded.weighted
         if formula.text in self._coded.settings.written:

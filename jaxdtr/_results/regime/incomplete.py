@@ -2,6 +2,8 @@
 
 The blip is linear in its terms, so its mean given what is known needs only the regression of the
 unknown terms on that. Means and covariances give this for any pattern of gaps, with no rows kept.
+Exact moments of two sets that differ by one patient would give that patient's row by subtraction,
+so each set has random weights of its own.
 """
 
 from collections.abc import Sequence
@@ -15,6 +17,7 @@ from jaxdtr._model.matrices.spec import ModelSpec
 
 _FEWEST = 10
 _PATIENTS_A_COLUMN = 4  # A sequence of arms with fewer takes the moments of everyone.
+_BLUR, _MOST_BLUR = 3.0, 0.9  # A weight strays from 1 by so many roots of its leverage, at most.
 
 
 class Moments(NamedTuple):
@@ -68,7 +71,7 @@ def history_of(imputations: Sequence[Analysis], index: int) -> History:
     del known[spec.stages[index].treatment]
     names = [name for name in known if not np.isnan(columns[name][rows]).any()]
     features = np.array(
-        [_features(spec, index, names, a.sample.columns, rows) for a in imputations]
+        [_features(a.spec, index, names, a.sample.columns, rows) for a in imputations]
     )
     arms, groups = _earlier_arms(spec, index, columns, rows), [(None, np.ones(rows.sum(), bool))]
     for sequence in np.unique(arms, axis=0) if index else ():
@@ -85,7 +88,8 @@ def history_of(imputations: Sequence[Analysis], index: int) -> History:
     for sequence, members in groups:
         if (members & kept).sum() >= _FEWEST:
             stack = features[:, members & kept].reshape(-1, features.shape[2])
-            weights = np.tile(imputations[0].weights[rows][members & kept], len(features))
+            blurred = _blurred(_leverages(features.mean(axis=0), members & kept)[members & kept])
+            weights = np.tile(imputations[0].weights[rows][members & kept] * blurred, len(features))
             covariance = np.atleast_2d(np.cov(stack.T, aweights=weights))
             covariance *= np.outer(*[np.ptp(stack, axis=0) > 0] * 2)  # A constant has none at all.
             moments.append(Moments(sequence, np.average(stack, 0, weights), covariance))
@@ -94,14 +98,28 @@ def history_of(imputations: Sequence[Analysis], index: int) -> History:
 
 def _stands_alone(features: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Whom a rare level singles out. The moments would give away that patient's other values."""
-    if not rows.any():
-        return rows
+    return rows & (_leverages(features, rows) > 1 - 1e-6) if rows.any() else rows
+
+
+def _leverages(features: np.ndarray, rows: np.ndarray) -> np.ndarray:
     centred = (features - features[rows].mean(axis=0)) * rows[:, None]
     columns = centred / np.where(
         np.ptp(features[rows], axis=0) > 0, np.linalg.norm(centred, axis=0), np.inf
     )
     inverse = np.linalg.pinv(columns.T @ columns, 1e-10, hermitian=True)
-    return rows & ((columns @ inverse * columns).sum(axis=1) + 1 / rows.sum() > 1 - 1e-6)
+    return (columns @ inverse * columns).sum(axis=1) + 1 / rows.sum()
+
+
+def _blurred(leverages: np.ndarray) -> np.ndarray:
+    """Weights near 1, whose noise in a sum is several patients' worth however many there are.
+
+    They are seeded and dealt out by the leverages, which the file does not hold, and which units,
+    labels and the rows' order do not change.
+    """
+    distinct, ranks, ties = np.unique(leverages.round(9), return_inverse=True, return_counts=True)
+    rng = np.random.default_rng([len(leverages), round(1e6 * np.log(leverages).mean() ** 2)])
+    draws = rng.uniform(-1, 1, len(distinct)) / np.sqrt(ties)
+    return 1 + draws[ranks] * np.minimum(_BLUR * np.sqrt(leverages), _MOST_BLUR)
 
 
 def expected_terms(

@@ -314,7 +314,7 @@ class Regime(Printable):
         settings = self._state.settings
         missing = MissingValues.parse(settings.get("missing_values"))
         frame = frame_of(data, self._exact_categories)
-        return Table(blank(frame, missing, spare=settings.get("patient")))
+        return Table(blank(frame, missing.sparing(settings.get("patient"))))
 
     def _wald(self, level: float) -> TidyColumns:
         state = self._state

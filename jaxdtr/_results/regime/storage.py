@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdtr._common.errors import Error, InputError
-from jaxdtr._common.files import PathLike, write_atomically
+from jaxdtr._common.files import PathLike, check_regime_name, write_atomically
 from jaxdtr._common.sources import __version__
 from jaxdtr._data.columns.coding import Coding
 from jaxdtr._data.formulas.expression import Expression
@@ -73,6 +73,7 @@ def _checksum(body: Any) -> str:
 
 
 def write(path: PathLike, state: RegimeState, rates: pd.DataFrame) -> None:
+    check_regime_name(path)
     models = state.probability_models
     body = {
         "settings": state.settings,

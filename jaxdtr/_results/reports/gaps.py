@@ -58,8 +58,8 @@ def _counts(analysis: Analysis) -> Iterator[str]:
 def assumptions(settings: Settings) -> Iterator[str]:
     what = {"lost": "being lost", "refused": "giving no sample when asked"}
     for name, ratios in settings.gaps.items():
-        if ratios == 0:
-            yield f"We took {what[name]} to mean failure."
+        if ratios in (0, float("inf")):
+            yield f"We took {what[name]} to mean {'success' if ratios else 'failure'}."
         else:
             yield (
                 f"We took the odds of {what[name]} among successes, over those among failures "

@@ -19,6 +19,7 @@ from jaxdtr._common.checks import (
 from jaxdtr._common.errors import InputError
 from jaxdtr._common.notes import Note, raise_warnings
 from jaxdtr._common.progress import shows_work
+from jaxdtr._data.columns.values import key_of
 from jaxdtr._fit.intervals import chosen_terms
 from jaxdtr._fit.solving import SolvedAnalysis
 from jaxdtr._inference.contrast import Contrast
@@ -330,7 +331,7 @@ class Plan(Printable):
         seed = whole_number("seed", seed)
         if not whole_number("simulate", count):
             return table
-        whole_number("simulate", count, least=2)
+        count = whole_number("simulate", count, least=2)
         rehearsal, rows = Rehearsal(self._source, self._contrast, self._level), dict[int, Any]()
         for design in dict.fromkeys(design for design, _ in cases):
             own = [j for j, (each, _) in enumerate(cases) if each == design]
@@ -379,8 +380,9 @@ class Plan(Printable):
         ) * (bool(self._source.settings.surrogate) and not isinstance(self._forecast, ByShares))
 
     def _shares(self, given: Any, forecast: ByShares) -> Shares:
-        is_by_reading = isinstance(given, Mapping) and set(given) == {0, 1}
-        pair = (given[0], given[1]) if is_by_reading else (given, given)
+        # The names of a list from R are text.
+        own = {key_of(k): v for k, v in given.items()} if isinstance(given, Mapping) else {}
+        pair = (own[0], own[1]) if set(own) == {0, 1} else (given, given)
         if not all(is_number(share) and 0 <= share <= 1 for share in pair):
             raise InputError(
                 "verified must be a share from 0 to 1, or one for each value of the surrogate, as "
