@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from traceback import clear_frames
 
 from jaxdtr._common.errors import InputError
 
@@ -64,6 +65,7 @@ def writing(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        clear_frames(error.__traceback__)  # A half-written workbook must close before its buffer.
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
 
 

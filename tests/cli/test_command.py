@@ -514,7 +514,7 @@ def test_scanning_odds_ratios_and_rates_by_arm(study):
 def test_labels_stay_text_and_a_failed_write_is_ours(study, monkeypatch):
     labels = {"a1": study["a1"].map({-1: "~~old~~", 1: "R&amp;D"})}
     study.assign(**labels, z1=np.where(study["z1"] > 0, "#REF!", "b")).to_csv("t.csv", index=False)
-    command = 'fit t.csv --stage "a1: z1" --outcome y_star --table baseline --output'
+    command = 'fit t.csv --stage "a1: z1 | 1" --outcome y_star --table baseline --output'
     run(f"{command} t.md"), run(f"{command} t.xlsx")
     assert all(text in Path("t.md").read_text() for text in (r"\~\~old", r"R\&amp;D"))
     cells = [cell for row in openpyxl.load_workbook("t.xlsx").active for cell in row]

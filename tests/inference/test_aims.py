@@ -303,7 +303,7 @@ def test_the_baseline_of_a_stack_is_what_was_recorded():
     table = heard(dtr.fit, stack, **how)[0].baseline()
     close(table["mean"][:2], data.groupby("a1")["x"].mean())
     assert table["patients"][2:].sum() == 60
-    with pytest.warns(dtr.AnalysisWarning, match="no rows numbered 0"):
+    with pytest.warns(dtr.AnalysisWarning, match="lacks the data before imputation"):
         heard(dtr.fit, stack.query("m > 0"), **how)[0].baseline()
 
 

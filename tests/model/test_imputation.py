@@ -248,7 +248,10 @@ def test_a_stack_made_elsewhere_is_pooled_in_any_order(imputed, tmp_path):
         (lambda stack: stack[:-1], "differ in size .*4 has 1,999"),
         (lambda stack: stack[:2000], "numbers 1 imputation"),
         (lambda stack: stack.assign(**{".imp": range(1, 8001)}), "at least 2 completed tables"),
-        (lambda stack: stack.assign(**{".imp": stack[".imp"].replace(2, np.nan)}), "is blank in"),
+        (
+            lambda stack: stack.assign(**{".imp": stack[".imp"].replace(2, np.nan)}),
+            "is blank, or declared missing, in",
+        ),
         (lambda stack: stack.assign(y=stack["y"].fillna(stack[".imp"] % 2)), "'y', or who"),
         (
             lambda stack: stack.assign(
@@ -291,7 +294,8 @@ def test_failed_imputations_are_counted_and_not_pooled(imputed):
         fit(stack_of(tables), dtr.Stage("a2", "marker"), missing=dtr.Impute(column=".imp"))
 
 
-def test_a_new_patient_with_a_gap_gets_the_regression_of_the_blip(tmp_path):
+def test_a_new_patient_with_a_gap_gets_the_regression_of_the_blip(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxdtr._results.regime.incomplete._BLUR", 0.0)
     study = SCENARIO.sample(1)
     study["z2"] = (study["x2"] * study["a1"] + study["z2"]).round(2)  # so that history tells of it
     result = fit(with_gaps(study), missing=FEW)
@@ -323,7 +327,8 @@ def test_a_saved_regime_gives_no_patient_away(tmp_path):
     for x in (3.0, -3.0):  # Only this patient has their site, so its products would show their x.
         stack = stack_of([data.assign(x=data["x"].mask(data.index == 7, x)).fillna(filler)] * 2)
         stage, options = dtr.Stage("a2", "x + site", "x"), {"missing": dtr.Impute(column=".imp")}
-        heard(fit, stack, stage, penalty=True, **options)[0].save(tmp_path / "regime.json")
+        options |= {"penalty": True, "accept": "alike_imputations"}
+        heard(fit, stack, stage, **options)[0].save(tmp_path / "regime.json")
         saved.append(json.loads((tmp_path / "regime.json").read_text())["regime"]["histories"])
     assert saved[0] == saved[1]
     assert str(saved[0]).count(".") < 40

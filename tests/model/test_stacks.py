@@ -128,3 +128,15 @@ def test_two_stages_moments_do_not_give_away_the_patient_between_them(tmp_path):
         first, later = (stage.treatment_free.factors[1].state for stage in spec.stages)
         assert first == later != {}
     assert np.sqrt(np.mean(np.square(misses))) > 4  # no better than guessing the mean
+
+
+@pytest.mark.filterwarnings(QUIET)
+def test_the_blur_is_within_the_sampling_error_and_ignores_units_and_order(monkeypatch):
+    def advice(data):
+        return pooled(data).recommend({"age": [np.nan] * 2, "male": [0, 1]})["blip"]
+
+    data = stack(TABLES[:2], [1, 2])
+    blurred, slope = advice(data), estimates(pooled(data))[-1]
+    close(advice(data.assign(age=12 * data["age"] - 7).sample(frac=1, random_state=0)), blurred)
+    monkeypatch.setattr("jaxdtr._results.regime.incomplete._BLUR", 0.0)
+    assert 0 < np.abs(advice(data) - blurred).max() < 0.5 * abs(slope) * 10 / np.sqrt(150)

@@ -206,7 +206,8 @@ def _has_telling_blanks(cells: pd.DataFrame, who: np.ndarray, suffixes: pd.Categ
     is_once_at_entry = (cells["visit"].to_numpy() == entry[cells["who"]].to_numpy()).all()
     repeats = len(cells.drop_duplicates(["who", "visit"])) - len(first)
     luck = (cells["value"].value_counts(normalize=True) ** 2).sum() ** repeats
-    return bool(is_patchy and not is_once_at_entry and (luck > BY_LUCK or is_late))
+    is_lucky = luck == 1 or (luck > BY_LUCK and repeats < len(first))
+    return bool(is_patchy and not is_once_at_entry and (is_lucky or is_late))
 
 
 def _first(column: pd.Series, who: np.ndarray, rows: np.ndarray) -> pd.Series:
