@@ -42,7 +42,7 @@ def right():
         range(11),
         range(1, 12),
         [f"imp{k}" for k in range(1, 11)],
-        [f"set {k}" for k in range(11)],
+        [f"draw {k}" for k in range(11)],
         ["Original data", *map(str, range(1, 11))],
     ],
 )
@@ -72,6 +72,8 @@ def test_tables_that_fill_the_gaps_alike_are_refused():
     other = [TABLES[0].assign(male=RNG.integers(2, size=300)) for _ in range(3)]
     for data in (stack([BEFORE, *other], range(4)), stack([TABLES[0]] * 3, range(1, 4))):
         assert refusal(pooled, data).code == "alike_imputations"
+    lost = stack([BEFORE, *other], range(4)).eval("y = y.where(id < 200)")
+    assert refusal(pooled, lost.sample(frac=1, random_state=0)).code == "alike_imputations"
     complete = dtr.fit(FULL, STAGE, outcome="y", method="mle")
     same_fit(pooled(stack([FULL] * 3, range(3))), complete)
     one_gap = FULL.assign(male=FULL["male"].mask(FULL["id"] == 0))

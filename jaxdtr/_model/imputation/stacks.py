@@ -15,7 +15,7 @@ from jaxdtr._data.columns.table import Table
 from jaxdtr._data.columns.values import Values, label_of, plain
 from jaxdtr._model.analysis import Analysis
 
-_ORIGINAL = re.compile(r"original|observed|unimputed|incomplete|raw")
+_ORIGINAL = re.compile(r"\b(original|observed|unimputed|incomplete|raw)")
 _ALIKE = "Errors from such tables are too small, since they take what was filled in as known."
 
 
@@ -45,7 +45,9 @@ def read_stack(frame: pd.DataFrame, column: str, unimputed: Sequence[str]) -> St
         )
     cells = np.array([_hashes(each) for each in frames])
     cells[:, table.position(column)] = 0
-    orders = _orders(cells, [table.position(name) for name in unimputed])
+    orders = _orders(cells, fixed := [table.position(name) for name in unimputed])
+    if len(original):
+        original = original.iloc[_orders(np.array([cells[0], _hashes(original)]), fixed)[1]]
     frames = [each.iloc[order] for each, order in zip(frames, orders, strict=True)]
     alike = Note(
         "alike_imputations",
@@ -124,16 +126,12 @@ def _differences(cells: np.ndarray, orders: np.ndarray) -> int:
 
 def unvaried_fills(stack: Stack, analyses: Sequence[Analysis]) -> Iterator[Note]:
     """A refusal for each covariate whose gaps have the same values in every table, beyond luck."""
-    before, after, differing = (
-        Table(stack.original),
-        Table(stack.frames[0]),
-        differing_values(analyses),
-    )
-    for name in (name for name in analyses[0].sample.columns if name not in differing):
-        gaps = _is_blank(before[name]).sum() - _is_blank(after[name]).sum()
-        gaps -= (~analyses[0].exclusions.kept).sum()  # Those may have been all the gaps.
+    before, after = Table(stack.original), Table(stack.frames[0])
+    differing, first = differing_values(analyses), analyses[0]
+    for name in (k for k in first.sample.columns if k not in differing and len(stack.original)):
+        gaps = (_is_blank(before[name]) & ~_is_blank(after[name]) & first.exclusions.kept).sum()
         shares = after[name].value_counts(normalize=True).to_numpy()
-        if gaps > 0 and (shares ** len(analyses)).sum() ** gaps < BY_LUCK:
+        if (shares ** len(analyses)).sum() ** gaps < BY_LUCK:
             yield Note(
                 "alike_imputations",
                 f"Every imputation fills the gaps in {name!r} with the same values. {_ALIKE}",
