@@ -29,7 +29,6 @@ from jaxdtr._simulation.scenario.scenario import (
     PILOT_REPLICATE,
     draw_columns,
     draw_pilot,
-    stated_truth,
 )
 from jaxdtr._simulation.scenario.truth import with_true_outcomes
 from jaxdtr._simulation.template import Template
@@ -207,11 +206,10 @@ def prediction_job(cell: Cell, name: str, results: Arrays, seed: int, test_size:
     exact = prepare(patients, with_true_outcomes(scenario, cell.truths.defaults))
     truth = np.nan_to_num(cell.truths.of(cell.truths.defaults, exact.layout)[0])
     size = test_size or scenario.n * (_WITH_CHANCES if PROBABILITY in chances else _WITH_OUTCOMES)
-    is_stated = any(stage for stage, _ in stated_truth(scenario))
     scoring = _Scoring(
         _for_testing(cell.population, size),
         _for_testing(old.like(exact), size),
-        not is_stated and PROBABILITY in chances,
+        PROBABILITY in chances and not cell.truths.states_blips,
         test_size is not None,
         not cell.is_function and old.settings.model.learning.models_outcome,
         old if "has_rule" in results else None,

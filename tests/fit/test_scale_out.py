@@ -103,7 +103,7 @@ def test_the_kernels_lower_for_cuda_without_host_callbacks(study, monkeypatch):
     fit(study).bootstrap(1)
     fit(study, rates=dtr.Rates(from_surrogate=True)).bootstrap(1)
     dtr.simulate(dtr.scenarios.one_stage(), 1, methods=["mle"], bootstrap=8)
-    dtr.sensitivity(study, STAGES, surrogate="y_star", gamma10=0.1)
+    dtr.sensitivity(study, STAGES, surrogate="y_star", gamma10=np.linspace(0, 0.1, 11))
     batches = {"estimate_each", "refit_each_quickly", "refit_each_in_full", "bootstrap_each"}
     assert batches | {"_apply"} <= set(modules)
     for text in modules.values():

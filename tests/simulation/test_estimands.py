@@ -265,6 +265,7 @@ def unequally_sampled(rng, n, parameters, forced):
 @pytest.mark.filterwarnings(QUIET)
 def test_truths_take_the_scenario_s_weights_whatever_the_first_method_s_are(on_host):
     how = {"n": 400, "surrogate": None, "options": {"weights": "w"}}
+    how["truth"] = {(1, "a = 0"): 0.617}  # A main effect may be stated without the blips.
     scenario = dtr.Scenario.from_numpy(unequally_sampled, dtr.Stage("a", "x", "x"), **how)
     methods = {"unweighted": {"weights": None}, "weighted": {}}
     study = dtr.simulate(scenario, 4, methods=methods, propensity=0.5)

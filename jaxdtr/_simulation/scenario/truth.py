@@ -1,7 +1,8 @@
 """The true value of what a method estimates."""
 
+import re
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,9 @@ import numpy as np
 
 from jaxdtr._common.checks import is_number, listing
 from jaxdtr._common.errors import InputError
+from jaxdtr._common.phrases import arm_name
+from jaxdtr._data.columns.table import Table
+from jaxdtr._data.columns.values import Values
 from jaxdtr._fit.intervals import standard_errors
 from jaxdtr._fit.solving import SolvedAnalysis, solve
 from jaxdtr._inference.aims import DIFFERENCE, RISK
@@ -59,20 +63,29 @@ class Truths:
         values, errors = np.array(pairs, float).T
         return values, errors
 
+    @cached_property
+    def states_blips(self) -> bool:
+        """Whether the truth has a stage's terms beyond main effects, which start with an arm."""
+        if not (terms := {re.split(", | minus ", k)[0] for stage, k in self._stated if stage}):
+            return False
+        pilot = Table(draw_pilot(self._scenario, blind=True))
+        names = [stage.treatment for stage in self.defaults.stages]
+        return bool(terms - {arm_name(k, arm) for k in names for arm in Values(pilot[k]).levels()})
+
     def _blips(self, settings: Settings, layout: Layout) -> dict[Key, tuple[float, float]]:
         """What was stated, if it is on the method's scale. A wrong model then shows its bias."""
         own, usual = self.on_own_terms(settings), self.defaults
         keys = [key_of(layout[k]) for k in layout.where(component="blip")]
         stated = {key: (self._stated[key], 0.0) for key in keys if key in self._stated}
         treatments = [[stage.treatment for stage in each.stages] for each in (own, usual)]
-        if own.learning.scale != usual.learning.scale or treatments[0] != treatments[1]:
-            stated = {}
+        is_alike = own.learning.scale == usual.learning.scale and treatments[0] == treatments[1]
+        stated = stated if is_alike else {}
         has_same_scale = own.has_usual_scale or own.pseudo_outcome == usual.pseudo_outcome
         if not has_same_scale or own.good_outcome != usual.good_outcome:
             stated = {key: pair for key, pair in stated.items() if key[0] == len(own.stages)}
-        elif stated and settings.stages == usual.stages and (absent := set(keys) - stated.keys()):
-            lacking = listing([key for key in keys if key in absent])
-            raise InputError(f"The scenario's truth lacks the blip term(s) {lacking}.")
+        elif is_alike and settings.stages == usual.stages:
+            if (lacking := [key for key in keys if key not in stated]) and self.states_blips:
+                raise InputError(f"The scenario's truth lacks the blip term(s) {listing(lacking)}.")
         if own.method.probability is usual.method.probability:
             return stated if len(stated) == len(keys) else self._of_large_fit(own) | stated
         found = self._of_large_fit(own)
