@@ -80,12 +80,12 @@ class Truths:
         treatments = [[stage.treatment for stage in each.stages] for each in (own, usual)]
         is_alike = own.learning.scale == usual.learning.scale and treatments[0] == treatments[1]
         stated = stated if is_alike else {}
+        lacking = [key for key in keys if key not in stated]
         has_same_scale = own.has_usual_scale or own.pseudo_outcome == usual.pseudo_outcome
         if not has_same_scale or own.good_outcome != usual.good_outcome:
             stated = {key: pair for key, pair in stated.items() if key[0] == len(own.stages)}
-        elif is_alike and settings.stages == usual.stages:
-            if (lacking := [key for key in keys if key not in stated]) and self.states_blips:
-                raise InputError(f"The scenario's truth lacks the blip term(s) {listing(lacking)}.")
+        elif is_alike and settings.stages == usual.stages and lacking and self.states_blips:
+            raise InputError(f"The scenario's truth lacks the blip term(s) {listing(lacking)}.")
         if own.method.probability is usual.method.probability:
             return stated if len(stated) == len(keys) else self._of_large_fit(own) | stated
         found = self._of_large_fit(own)
