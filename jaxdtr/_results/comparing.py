@@ -153,8 +153,9 @@ class _Coded(NamedTuple):
                 levels, first = factor.expression.levels(self.spec.codings), factor.values[0]
                 name = ast.unparse(factor.expression.subject)
                 found[name] = levels[int(first)] if levels else label_of(first)
-        if component == "blip" and not stage.has_options and self.spec.arms(number - 1)[2:]:
-            found[stage.treatment] = self.spec.arms(number - 1)[0]
+        arms = sorted(map(str, self.spec.arms(number - 1)))
+        if component == "blip" and not stage.has_options and arms[2:]:
+            found[stage.treatment] = f"the mean of {', '.join(arms)}"
         return found
 
     @property

@@ -65,6 +65,17 @@ def test_terms_with_another_reference_level_are_kept_apart():
     assert "Intercept (reference grade = II)" in table["term"].tolist()
 
 
+def test_several_arms_are_compared_only_against_one_mean():
+    def shared_rows(*orders):
+        arms = [pd.Categorical(np.sort([*k])[DATA["site"] % 3], [*k], True) for k in orders]
+        table = dtr.compare({k: fit(DATA.assign(arm=own)) for k, own in enumerate(arms)})
+        return table[(table != "").all(axis=1)]
+
+    (row,) = shared_rows("ABC", "BAC").to_numpy()
+    assert row[-1] == row[-2]
+    assert shared_rows("ABC", "BCD").empty
+
+
 @pytest.mark.filterwarnings(QUIET)
 def test_screen_failures_are_in_no_main_effect():
     screened = pd.concat([DATA, DATA[:100].assign(arm="Screen Failure", y=np.nan)])
