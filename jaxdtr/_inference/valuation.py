@@ -18,6 +18,7 @@ from jaxdtr._common.errors import FitError
 from jaxdtr._fit.estimates import Estimates
 from jaxdtr._fit.failures import status_names
 from jaxdtr._fit.intervals import critical_value
+from jaxdtr._fit.solving import boundary_covariance
 from jaxdtr._inference.folds import Folds
 from jaxdtr._inference.offers import UNCHANGED, Arms, Offer
 from jaxdtr.core._arrays import is_on_host, map_in_turn, sum_by_cluster, xp
@@ -143,10 +144,10 @@ class Question:
         widening, size = valuation.widening[first:].max(), values.shape[1]
         covariances = widening * plain
         if shifts is not None:
-            covariances += _products(xp.moveaxis(shifts, 0, -1) / _Z)
-        units = study.counts if study.clusters is None else _by_cluster(study)
+            covariances += boundary_covariance(xp.moveaxis(shifts, 0, -2))
         own = None
         if influences is not None:
+            units = study.counts if study.clusters is None else _by_cluster(study)
             own = xp.sqrt(widening) * xp.nan_to_num(influences[..., : len(units)])
         blank = xp.zeros((size, 2)), xp.zeros(values.shape, bool)
         df = valuation.df[first:].min()

@@ -88,30 +88,29 @@ def _explain_word(values: Values, position: int) -> str:
 
 def outcomes(columns: Mapping[str, pd.Series], positive: Any) -> dict[str, np.ndarray]:
     """Each column as `binary` reads it. A label in one column names its code in the others."""
-    codings = [_coding(Values(series)) for series in columns.values()]
-    usual = [v for each in codings if len(each.levels or ()) == 2 for v in each.levels or ()]
+    beside = list(columns.values())
     if positive is None:
-        return {name: binary(series, usual=usual) for name, series in columns.items()}
+        return {name: binary(series, beside=beside) for name, series in columns.items()}
     labels = [pair for series in columns.values() for pair in labels_of(series)]
     names = [
         positive,
         *(code for code, label in labels if key_of(label) == key_of(positive)),
         *(label for code, label in labels if key_of(code) == key_of(positive)),
     ]
-    if all(coding.find(positive) is None for coding in codings):
+    if all(_coding(Values(series)).find(positive) is None for series in beside):
         raise InputError(f"positive={positive!r} is not a value of {' or '.join(columns)}.")
-    return {name: binary(series, names, usual=usual) for name, series in columns.items()}
+    return {name: binary(series, names, beside=beside) for name, series in columns.items()}
 
 
 def binary(
     series: pd.Series,
     positive: Sequence[Any] = (),
     remedy: str | None = _NAME_POSITIVE,
-    usual: Sequence[Any] = (),
+    beside: Sequence[pd.Series] = (),
 ) -> np.ndarray:
     """0, 1 or NaN. The first of `positive` that the column has is the value that means 1.
 
-    If it has too many values, those that are `usual` in the study's other outcomes are not blamed.
+    If it has too many values, those of the binary outcomes `beside` it are not blamed.
     """
     values = Values(series)
     coding = _coding(values)
@@ -127,6 +126,8 @@ def binary(
         truths = [0.0]
     is_answered |= wanted is not None and means_missing(levels[wanted])
     if truths is None or not is_answered:
+        others = [_coding(Values(each)).levels or () for each in beside]
+        usual = [value for own in others if len(own) == 2 for value in own]
         is_gapped, stray = has_missing or not is_answered, _stray(values, [*positive, *usual])
         raise InputError(_explain(values, coding, is_gapped, positive, remedy, stray))
     by_key = dict(zip(map(key_of, levels), truths, strict=True))

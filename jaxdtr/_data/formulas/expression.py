@@ -43,7 +43,7 @@ class Expression:
 
     @cached_property
     def tree(self) -> ast.expr:
-        with _within_the_stack():
+        with _within_the_stack((RecursionError, MemoryError)):  # Python's parser may raise either.
             return syntax.parse(self.source, self.is_legacy)
 
     @cached_property
@@ -157,10 +157,10 @@ def column_or_expression(text: str, table: Table) -> Expression:
 
 
 @contextmanager
-def _within_the_stack() -> Iterator[None]:
+def _within_the_stack(signs: tuple[type[Exception], ...] = (RecursionError,)) -> Iterator[None]:
     try:
         yield
-    except (RecursionError, MemoryError) as error:
+    except signs as error:
         raise InputError(
             "An expression is nested too deeply. Keep it to 100 operations, one within another, "
             "or put its result in a column of the data."
